@@ -1,0 +1,144 @@
+//! Our codecs beside the `raptorq` and `raptor-code` crates, taking turns on one thread.
+//!
+//! `cargo bench --bench codec -- WORD` runs only the rows whose name has that word in it.
+
+mod contenders;
+mod memory;
+
+use std::time::{Duration, Instant};
+
+use contenders::{Contender, Symbol, T};
+use fastrand::Rng;
+use rqcast::fec::{BlockEncoder, Kernel, Scheme};
+
+const HEADLINE_SIZES: [usize; 3] = [1_000, 10_000, 50_000];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Work {
+    Encode { cached: bool },
+    Decode { loss_percent: usize },
+}
+
+const ENCODE: Work = Work::Encode { cached: true };
+const DECODE: Work = Work::Decode { loss_percent: 10 };
+
+fn main() {
+    if memory::run_as_child() {
+        return;
+    }
+    let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
+    let others = [
+        Work::Encode { cached: false },
+        Work::Decode { loss_percent: 1 },
+        Work::Decode { loss_percent: 100 },
+    ];
+    let mut rows = Vec::new();
+    for work in [ENCODE, DECODE].into_iter().chain(others) {
+        rows.extend([10, 100].iter().chain(&HEADLINE_SIZES).map(|&k| (Scheme::RaptorQ, work, k)));
+    }
+    for work in [ENCODE, Work::Encode { cached: false }, DECODE] {
+        rows.extend([1_000, 8_192].map(|k| (Scheme::Raptor, work, k)));
+    }
+
+    println!("MB/s of source data at T = {T}, and the ratio to the peer; medians\n");
+    let kernels: String =
+        Kernel::available().map(|kernel| format!("{:>18}", kernel.name())).collect();
+    println!("{:<36}{:>7}{kernels}", "", "peer");
+    let mut headline = Vec::new();
+    for (scheme, work, k) in rows {
+        let name = match work {
+            Work::Encode { cached: true } => format!("{scheme} encode K={k}"),
+            Work::Encode { cached: false } => format!("{scheme} encode, no plan K={k}"),
+            Work::Decode { loss_percent } => format!("{scheme} decode, {loss_percent}% lost K={k}"),
+        };
+        if !name.contains(&filter) {
+            continue;
+        }
+        let speeds = measure(scheme, work, k);
+        let cell = |speed: &f64| format!("{speed:>10.0} {:>6.1}x", speed / speeds[0]);
+        println!(
+            "{name:<36}{:>7.0}{}",
+            speeds[0],
+            speeds[1..].iter().map(cell).collect::<String>()
+        );
+        if scheme == Scheme::RaptorQ && HEADLINE_SIZES.contains(&k) {
+            headline.push((work, speeds[1] / speeds[0]));
+        }
+    }
+    if "memory".contains(&filter) {
+        memory::report();
+    }
+    let mean = |wanted| {
+        let ratios = headline.iter().filter(|row| row.0 == wanted).map(|row| row.1);
+        (ratios.clone().count() == HEADLINE_SIZES.len()).then(|| ratios.product::<f64>().cbrt())
+    };
+    if let (Some(encode), Some(decode)) = (mean(ENCODE), mean(DECODE)) {
+        println!("\nencode {encode:.1}x decode {decode:.1}x");
+    }
+}
+
+/// The median speed of the peer, then of each kernel. All get the same fresh data in a trial, and
+/// the first turn goes round.
+fn measure(scheme: Scheme, work: Work, k: usize) -> Vec<f64> {
+    let peer =
+        if scheme == Scheme::Raptor { Contender::RaptorCodeCrate } else { Contender::RaptorqCrate };
+    let mut contenders = vec![peer];
+    contenders.extend(Kernel::available().map(|kernel| Contender::Ours(scheme, kernel)));
+    let mut times = vec![Vec::new(); contenders.len()];
+    let (mut rng, mut block, start) = (Rng::new(), vec![0; k * T], Instant::now());
+    let fewest = if scheme == Scheme::Raptor { 3 } else { 7 };
+    while times[0].len() < fewest || start.elapsed() < Duration::from_secs(1) {
+        rng.fill(&mut block);
+        let turns = (0..contenders.len()).map(|turn| (turn + times[0].len()) % contenders.len());
+        let turns: Vec<usize> = turns.collect();
+        match work {
+            Work::Encode { cached } => {
+                let mut agreed = None;
+                for index in turns {
+                    let (time, repair) =
+                        contenders[index].encode(&block, k.div_ceil(10) as u32, cached);
+                    assert!(
+                        agreed.as_ref().is_none_or(|agreed| *agreed == repair),
+                        "encoders differ"
+                    );
+                    agreed.get_or_insert(repair);
+                    times[index].push(time);
+                }
+            }
+            Work::Decode { loss_percent } => {
+                let received = receive(scheme, &block, loss_percent, &mut rng);
+                let results: Vec<_> = turns
+                    .iter()
+                    .map(|&index| contenders[index].decode(&received, &block))
+                    .collect();
+                // A set without full rank is no trial, for anyone.
+                if let Some(results) = results.into_iter().collect::<Option<Vec<_>>>() {
+                    turns.iter().zip(results).for_each(|(&index, time)| times[index].push(time));
+                }
+            }
+        }
+    }
+    let speed = |mut times: Vec<Duration>| {
+        times.sort();
+        block.len() as f64 / times[times.len() / 2].as_secs_f64() / 1e6
+    };
+    times.into_iter().map(speed).collect()
+}
+
+/// What is left of the source symbols, and repair symbols for those lost and a few spare: two for
+/// RaptorQ, and twenty for Raptor, which needs them to fail as seldom.
+fn receive(scheme: Scheme, block: &[u8], loss_percent: usize, rng: &mut Rng) -> Vec<Symbol> {
+    let k = block.len() / T;
+    let lost = (k * loss_percent).div_ceil(100);
+    let mut esis = rng.choose_multiple(0..k as u32, k - lost);
+    esis.sort_unstable();
+    let spare = if scheme == Scheme::Raptor { 20 } else { 2 };
+    esis.extend((k as u32 + rng.u32(..10_000)..).take(lost + spare));
+    let encoder = BlockEncoder::new(scheme, block, T).unwrap();
+    let symbol = |esi| {
+        let mut symbol = vec![0; T];
+        encoder.symbol(esi, &mut symbol).unwrap();
+        (esi, symbol)
+    };
+    esis.into_iter().map(symbol).collect()
+}

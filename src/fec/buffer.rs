@@ -1,0 +1,126 @@
+//! Working memory that starts on a cache line. Large buffers are on huge pages, and are reused.
+
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use memmap2::MmapMut;
+
+use super::error::Error;
+use super::kernel::LINE;
+
+const HUGE_PAGE: usize = 2 << 20;
+/// Below this the allocator is as good as the pool.
+const POOLED_FROM: usize = 128 << 10;
+const POOL_BUFFERS: usize = 4;
+const POOL_BYTES: usize = 96 << 20;
+
+/// Freed buffers, oldest first. Blocks come one after another in the same size, and faulting in
+/// fresh pages for each can cost as much as coding it.
+static POOL: Mutex<Vec<Memory>> = Mutex::new(Vec::new());
+
+pub(super) fn clear_pool() {
+    pool().clear();
+}
+
+fn pool() -> MutexGuard<'static, Vec<Memory>> {
+    POOL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) struct Buffer {
+    memory: Memory,
+    used: Range<usize>,
+}
+
+impl Buffer {
+    /// A buffer that holds zeros, or what an earlier one held: write before you read.
+    pub(super) fn new(length: usize) -> Result<Self, Error> {
+        let huge = length >= HUGE_PAGE;
+        let alignment = if huge { HUGE_PAGE } else { LINE };
+        let needed = length.checked_add(alignment).ok_or(Error::OutOfMemory)?;
+        let memory = match Memory::reuse(needed).or_else(|| huge.then(|| Memory::map(needed))?) {
+            Some(memory) => memory,
+            None => Memory::allocate(needed)?,
+        };
+        let start = memory.bytes().as_ptr().addr().wrapping_neg() % alignment;
+        Ok(Self { memory, used: start..start + length })
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if (POOLED_FROM..=POOL_BYTES).contains(&self.memory.bytes().len()) {
+            let mut pool = pool();
+            pool.push(std::mem::replace(&mut self.memory, Memory::Heap(Vec::new())));
+            while pool.len() > POOL_BUFFERS
+                || pool.iter().map(|memory| memory.bytes().len()).sum::<usize>() > POOL_BYTES
+            {
+                pool.remove(0);
+            }
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory.bytes()[self.used.clone()]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::Heap(heap) => &mut heap[self.used.clone()],
+            Memory::Mapped(map) => &mut map[self.used.clone()],
+        }
+    }
+}
+
+enum Memory {
+    Heap(Vec<u8>),
+    Mapped(MmapMut),
+}
+
+impl Memory {
+    /// New memory is this much larger than asked, so that it also fits the next block's needs.
+    fn with_slack(length: usize) -> usize {
+        length.saturating_add(length / 32)
+    }
+
+    fn reuse(length: usize) -> Option<Self> {
+        if length < POOLED_FROM {
+            return None;
+        }
+        let mut pool = pool();
+        let fits = length..length.saturating_add(length / 8);
+        let found = pool.iter().rposition(|memory| fits.contains(&memory.bytes().len()));
+        if found.is_none() {
+            // The sizes in use have changed, and the old buffers would only add to the peak.
+            pool.retain(|memory| memory.bytes().len() > 2 * length);
+        }
+        Some(pool.remove(found?))
+    }
+
+    /// Symbols are read in random order, so on small pages most reads would miss the TLB.
+    fn map(length: usize) -> Option<Self> {
+        let map = MmapMut::map_anon(Self::with_slack(length)).ok()?;
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(memmap2::Advice::HugePage); // Only a hint.
+        Some(Self::Mapped(map))
+    }
+
+    fn allocate(length: usize) -> Result<Self, Error> {
+        let (mut heap, length) = (Vec::new(), Self::with_slack(length));
+        heap.try_reserve_exact(length).map_err(|_| Error::OutOfMemory)?;
+        heap.resize(length, 0);
+        Ok(Self::Heap(heap))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Heap(heap) => heap,
+            Self::Mapped(map) => map,
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Plain loops over bytes, which the compiler vectorises for the target's baseline.
+
+use super::{Job, LINE, Line, Vector};
+use crate::fec::gf256;
+
+#[derive(Clone, Copy)]
+pub(super) struct Portable;
+
+impl Portable {
+    #[inline(never)]
+    pub(super) fn run<const N: usize>(self, job: impl Job) {
+        job.run::<Self, N>(self);
+    }
+}
+
+impl Vector for Portable {
+    type Lanes = Line;
+    type Factor = u8;
+
+    #[inline(always)]
+    fn load(self, line: &Line) -> Line {
+        *line
+    }
+
+    #[inline(always)]
+    fn store(self, lanes: Line, line: &mut Line) {
+        *line = lanes;
+    }
+
+    #[inline(always)]
+    fn add(self, mut a: Line, b: Line) -> Line {
+        for lane in 0..LINE {
+            a[lane] ^= b[lane];
+        }
+        a
+    }
+
+    #[inline(always)]
+    fn double(self, mut lanes: Line) -> Line {
+        for lane in &mut lanes {
+            *lane = gf256::double(*lane);
+        }
+        lanes
+    }
+
+    #[inline(always)]
+    fn factor(self, value: u8) -> u8 {
+        value
+    }
+
+    #[inline(always)]
+    fn mul(self, mut lanes: Line, mut factor: u8) -> Line {
+        let mut product = [0; LINE];
+        while factor != 0 {
+            let mask = (factor & 1).wrapping_neg();
+            for lane in 0..LINE {
+                product[lane] ^= lanes[lane] & mask;
+            }
+            lanes = self.double(lanes);
+            factor >>= 1;
+        }
+        product
+    }
+
+    #[inline(always)]
+    fn prefetch(self, _: *const u8) {}
+}

@@ -1,0 +1,228 @@
+//! AVX-512 with GFNI, and AVX2.
+//!
+//! Each back end is a token that only its `detect` can make. Holding one is the proof that the
+//! processor has the instructions, and every `unsafe` block here rests on it.
+
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::{Job, Line, Vector};
+use crate::fec::gf256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Avx512(());
+
+impl Avx512 {
+    pub(super) fn detect() -> Option<Self> {
+        let present = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("gfni");
+        present.then_some(Self(()))
+    }
+
+    pub(super) fn run<const N: usize>(self, job: impl Job) {
+        #[target_feature(enable = "avx512f,avx512bw,gfni")]
+        fn enabled<const N: usize>(cpu: Avx512, job: impl Job) {
+            job.run::<Avx512, N>(cpu);
+        }
+        // SAFETY: `self` proves these features.
+        unsafe { enabled::<N>(self, job) }
+    }
+}
+
+/// Multiplication by each element as an 8 × 8 bit matrix. GFNI's own multiplication is in another
+/// field, but its affine transform applies any matrix: byte 7 − i selects the bits of output bit i.
+static MATRICES: [i64; 256] = {
+    let mut matrices = [0; 256];
+    let mut cell = 0;
+    while cell < 256 * 64 {
+        let (value, output, input) = (cell / 64, cell / 8 % 8, cell % 8);
+        let bit = gf256::mul(value as u8, 1 << input) >> output & 1;
+        matrices[value] |= (bit as i64) << (8 * (7 - output) + input);
+        cell += 1;
+    }
+    matrices
+};
+
+impl Vector for Avx512 {
+    type Lanes = __m512i;
+    type Factor = __m512i;
+
+    #[inline(always)]
+    fn load(self, line: &Line) -> __m512i {
+        // SAFETY: `self` proves the feature, and a line is 64 readable bytes.
+        unsafe { _mm512_loadu_si512(line.as_ptr().cast()) }
+    }
+
+    #[inline(always)]
+    fn store(self, lanes: __m512i, line: &mut Line) {
+        // SAFETY: `self` proves the feature, and a line is 64 writable bytes.
+        unsafe { _mm512_storeu_si512(line.as_mut_ptr().cast(), lanes) }
+    }
+
+    #[inline(always)]
+    fn add(self, a: __m512i, b: __m512i) -> __m512i {
+        // SAFETY: `self` proves the feature.
+        unsafe { _mm512_xor_si512(a, b) }
+    }
+
+    #[inline(always)]
+    fn double(self, lanes: __m512i) -> __m512i {
+        self.mul(lanes, self.factor(2))
+    }
+
+    #[inline(always)]
+    fn factor(self, value: u8) -> __m512i {
+        // SAFETY: `self` proves the feature.
+        unsafe { _mm512_set1_epi64(MATRICES[usize::from(value)]) }
+    }
+
+    #[inline(always)]
+    fn mul(self, lanes: __m512i, factor: __m512i) -> __m512i {
+        // SAFETY: `self` proves the features.
+        unsafe { _mm512_gf2p8affine_epi64_epi8::<0>(lanes, factor) }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        prefetch(address);
+    }
+
+    #[inline(always)]
+    fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
+        stream(pairs);
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Avx2(());
+
+impl Avx2 {
+    pub(super) fn detect() -> Option<Self> {
+        is_x86_feature_detected!("avx2").then_some(Self(()))
+    }
+
+    pub(super) fn run<const N: usize>(self, job: impl Job) {
+        #[target_feature(enable = "avx2")]
+        fn enabled<const N: usize>(cpu: Avx2, job: impl Job) {
+            job.run::<Avx2, N>(cpu);
+        }
+        // SAFETY: `self` proves this feature.
+        unsafe { enabled::<N>(self, job) }
+    }
+
+    #[inline(always)]
+    fn double_half(self, half: __m256i) -> __m256i {
+        // SAFETY: `self` proves the feature.
+        unsafe {
+            let carries = _mm256_cmpgt_epi8(_mm256_setzero_si256(), half);
+            let reduction = _mm256_and_si256(carries, _mm256_set1_epi8(0x1d));
+            _mm256_xor_si256(_mm256_add_epi8(half, half), reduction)
+        }
+    }
+
+    #[inline(always)]
+    fn mul_half(self, half: __m256i, [low, high]: [__m256i; 2]) -> __m256i {
+        // SAFETY: `self` proves the feature.
+        unsafe {
+            let nibble = _mm256_set1_epi8(0x0f);
+            let low = _mm256_shuffle_epi8(low, _mm256_and_si256(half, nibble));
+            let shifted = _mm256_srli_epi16::<4>(half);
+            _mm256_xor_si256(low, _mm256_shuffle_epi8(high, _mm256_and_si256(shifted, nibble)))
+        }
+    }
+}
+
+/// Each element's products with the 16 low nibbles, twice, and with the 16 high ones, twice.
+static NIBBLES: [Line; 256] = {
+    let mut tables = [[0; 64]; 256];
+    let mut cell = 0;
+    while cell < 256 * 64 {
+        let (value, place) = (cell / 64, cell % 64);
+        tables[value][place] = gf256::mul(value as u8, ((place % 16) << (place / 32 * 4)) as u8);
+        cell += 1;
+    }
+    tables
+};
+
+impl Vector for Avx2 {
+    type Lanes = [__m256i; 2];
+    type Factor = [__m256i; 2];
+
+    #[inline(always)]
+    fn load(self, line: &Line) -> Self::Lanes {
+        let halves = line.as_ptr().cast::<__m256i>();
+        // SAFETY: `self` proves the feature, and a line is 64 readable bytes.
+        unsafe { [_mm256_loadu_si256(halves), _mm256_loadu_si256(halves.add(1))] }
+    }
+
+    #[inline(always)]
+    fn store(self, lanes: Self::Lanes, line: &mut Line) {
+        let halves = line.as_mut_ptr().cast::<__m256i>();
+        // SAFETY: `self` proves the feature, and a line is 64 writable bytes.
+        unsafe {
+            _mm256_storeu_si256(halves, lanes[0]);
+            _mm256_storeu_si256(halves.add(1), lanes[1]);
+        }
+    }
+
+    #[inline(always)]
+    fn add(self, a: Self::Lanes, b: Self::Lanes) -> Self::Lanes {
+        // SAFETY: `self` proves the feature.
+        unsafe { [_mm256_xor_si256(a[0], b[0]), _mm256_xor_si256(a[1], b[1])] }
+    }
+
+    #[inline(always)]
+    fn double(self, lanes: Self::Lanes) -> Self::Lanes {
+        [self.double_half(lanes[0]), self.double_half(lanes[1])]
+    }
+
+    #[inline(always)]
+    fn factor(self, value: u8) -> Self::Factor {
+        self.load(&NIBBLES[usize::from(value)])
+    }
+
+    #[inline(always)]
+    fn mul(self, lanes: Self::Lanes, factor: Self::Factor) -> Self::Lanes {
+        [self.mul_half(lanes[0], factor), self.mul_half(lanes[1], factor)]
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        prefetch(address);
+    }
+
+    #[inline(always)]
+    fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
+        stream(pairs);
+    }
+}
+
+#[inline(always)]
+fn prefetch(address: *const u8) {
+    // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+}
+
+#[inline(always)]
+fn stream<'a>(pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
+    /// Orders the streaming stores before whatever follows, also when unwinding.
+    struct Fence;
+    impl Drop for Fence {
+        fn drop(&mut self) {
+            // SAFETY: every x86-64 processor has SSE.
+            unsafe { _mm_sfence() }
+        }
+    }
+    let _fence = Fence;
+    for (from, to) in pairs {
+        let (from, to) = (from.as_ptr().cast::<__m128i>(), to.as_mut_ptr().cast::<__m128i>());
+        assert!(to.is_aligned(), "rows start on lines");
+        for quarter in 0..4 {
+            // SAFETY: every x86-64 processor has SSE2; both lines are 64 bytes; `to` is aligned,
+            // and stays borrowed until the fence.
+            unsafe { _mm_stream_si128(to.add(quarter), _mm_loadu_si128(from.add(quarter))) }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! RaptorQ (RFC 6330) and Raptor (RFC 5053) behind one interface.
+//!
+//! An *object* is cut into *source blocks*, and each block into K *source symbols* of T bytes.
+//! An encoder makes as many *repair symbols* as are asked of it, and a decoder recovers the block
+//! from any K symbols or very few more. A symbol is named by its block's number (SBN) and its
+//! encoding symbol ID (ESI); the ESIs below K are the source symbols.
+//!
+//! ```
+//! use rqcast::fec::{ObjectDecoder, ObjectEncoder, Oti, PayloadId, Scheme};
+//!
+//! let data: Vec<u8> = (0..100_000u32).map(|n| n as u8).collect();
+//! let oti = Oti::derive(Scheme::RaptorQ, data.len() as u64, 1400, 16 << 20)?;
+//! let encoder = ObjectEncoder::new(oti, &data)?;
+//!
+//! // The receiver needs the OTI, and each symbol with its payload ID.
+//! let mut decoder = ObjectDecoder::new(Oti::from_bytes(Scheme::RaptorQ, &oti.to_bytes())?);
+//! let mut symbol = vec![0; oti.symbol_size()];
+//! for sbn in 0..oti.blocks() {
+//!     for esi in (0..).filter(|esi| esi % 3 != 0) { // every third symbol is lost
+//!         let id = PayloadId { sbn, esi };
+//!         encoder.symbol(id, &mut symbol)?;
+//!         if decoder.push(id, &symbol)? {
+//!             break;
+//!         }
+//!     }
+//! }
+//! assert_eq!(decoder.finish()?, data);
+//! # Ok::<(), rqcast::fec::Error>(())
+//! ```
+//!
+//! [`BlockEncoder`] and [`BlockDecoder`] do the same for one block.
+//!
+//! The codes repair loss, not damage: a wrong symbol yields a wrong block, so check a digest.
+
+mod buffer;
+mod cache;
+mod code;
+mod decoder;
+mod encoder;
+mod error;
+mod gf256;
+mod kernel;
+mod object;
+mod oti;
+mod program;
+pub(crate) mod reed_solomon;
+mod scheme;
+mod solver;
+
+pub use decoder::BlockDecoder;
+pub use encoder::{BlockEncoder, clear_caches};
+pub use error::Error;
+pub use kernel::Kernel;
+pub use object::{ObjectDecoder, ObjectEncoder};
+pub use oti::{Block, Oti};
+pub use scheme::{PayloadId, Scheme};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,142 @@
+//! The solver against plain Gaussian elimination, which needs the code's private equations.
+
+use fastrand::Rng;
+
+use super::code::{Code, MAX_DEGREE};
+use super::*;
+
+pub(crate) fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    rng.fill(&mut bytes);
+    bytes
+}
+
+pub(super) fn naive_mul(a: u8, b: u8) -> u8 {
+    let mut product = (0..8).fold(0u16, |sum, bit| sum ^ (u16::from(a) * u16::from(b & 1 << bit)));
+    for bit in (8..15).rev() {
+        if product >> bit & 1 == 1 {
+            product ^= 0x11d << (bit - 8);
+        }
+    }
+    product as u8
+}
+
+fn is_sufficient(code: &Code, k: usize, esis: &[u32]) -> bool {
+    let written_out = |columns: &[u16]| {
+        (0..code.columns as u16).map(|column| columns.contains(&column).into()).collect::<Vec<u8>>()
+    };
+    let mut rows: Vec<Vec<u8>> =
+        (0..code.ldpc.len()).map(|r| written_out(code.ldpc.row(r))).collect();
+    rows.extend(
+        (0..code.dense.count).map(|h| code.dense.coefficients.iter().map(|c| c[h]).collect()),
+    );
+    let isis = (k as u32..code.extended as u32).chain(esis.iter().map(|&esi| code.isi(k, esi)));
+    rows.extend(isis.map(|isi| written_out(code.lt_row(isi, &mut [0; MAX_DEGREE]))));
+    (0..code.columns).all(|column| {
+        let Some(found) = rows.iter().position(|row| row[column] != 0) else { return false };
+        let pivot = rows.swap_remove(found);
+        for row in rows.iter_mut().filter(|row| row[column] != 0) {
+            let factor = row[column];
+            for (value, &other) in row.iter_mut().zip(&pivot) {
+                *value = gf256::mul(*value, pivot[column]) ^ gf256::mul(other, factor);
+            }
+        }
+        true
+    })
+}
+
+#[test]
+fn decodes_exactly_when_gaussian_elimination_can() {
+    let mut rng = Rng::with_seed(2);
+    for (scheme, trials) in [(Scheme::RaptorQ, 3000), (Scheme::Raptor, 500)] {
+        let mut rank_failures = 0;
+        for _ in 0..trials {
+            let k = rng.usize(4..28);
+            let code = Code::get(scheme, k).unwrap();
+            let block = random_bytes(&mut rng, k * 3);
+            let encoder = BlockEncoder::new(scheme, &block, 3).unwrap();
+            let mut decoder = BlockDecoder::new(scheme, block.len(), 3).unwrap();
+            let (mut esis, mut symbol) = (Vec::new(), [0; 3]);
+            let range = if rng.bool() { 3 * k as u32 } else { scheme.encoding_symbols(k as u32) };
+            loop {
+                let esi = rng.u32(..range);
+                encoder.symbol(esi, &mut symbol).unwrap();
+                decoder.push(esi, &symbol).unwrap();
+                if !esis.contains(&esi) {
+                    esis.push(esi);
+                }
+                if esis.len() >= k && is_sufficient(&code, k, &esis) {
+                    assert_eq!(decoder.decode().unwrap(), block);
+                    break;
+                }
+                assert_eq!(decoder.decode(), Err(Error::NeedMoreSymbols));
+                rank_failures += usize::from(esis.len() >= k);
+            }
+        }
+        assert!(rank_failures >= 5, "{scheme}: the trials must include rank failures");
+    }
+}
+
+/// Repair ESIs whose rows satisfy `keep`.
+fn picked(code: &Code, keep: impl Fn(&[u16]) -> bool) -> impl Iterator<Item = u32> {
+    (code.extended as u32..).filter(move |&isi| keep(code.lt_row(isi, &mut [0; MAX_DEGREE])))
+}
+
+fn feed(block: &[u8], esis: impl Iterator<Item = u32>, decoder: &mut BlockDecoder) {
+    let encoder = BlockEncoder::new(Scheme::RaptorQ, block, 2).unwrap();
+    let mut symbol = [0; 2];
+    for esi in esis {
+        encoder.symbol(esi, &mut symbol).unwrap();
+        decoder.push(esi, &symbol).unwrap();
+    }
+}
+
+#[test]
+fn a_crafted_set_meets_the_work_limit_and_decodes_without_it() {
+    let code = Code::get(Scheme::RaptorQ, 4000).unwrap();
+    let block = random_bytes(&mut Rng::with_seed(3), 2 * code.extended);
+    let mut decoder = BlockDecoder::new(Scheme::RaptorQ, block.len(), 2).unwrap();
+    feed(&block, picked(&code, |row| row.len() > 30).take(code.extended + 5), &mut decoder);
+    assert_eq!(decoder.decode(), Err(Error::TooCostly));
+    decoder.set_work_limit(usize::MAX);
+    assert_eq!(decoder.decode().unwrap(), block);
+}
+
+#[test]
+fn a_flood_of_useless_symbols_does_not_crowd_out_the_useful_ones() {
+    let code = Code::get(Scheme::RaptorQ, 200).unwrap();
+    let block = random_bytes(&mut Rng::with_seed(4), 2 * code.extended);
+    let mut decoder = BlockDecoder::new(Scheme::RaptorQ, block.len(), 2).unwrap();
+    let narrow = picked(&code, |row| row.iter().all(|&column| column >= 100));
+    feed(&block, narrow.take(2000), &mut decoder);
+    assert_eq!(decoder.decode(), Err(Error::NeedMoreSymbols));
+    feed(&block, 1_000_000..1_000_200, &mut decoder);
+    assert_eq!(decoder.decode().unwrap(), block);
+}
+
+#[test]
+fn every_raptor_block_size_has_a_solvable_code() {
+    for k in (4..300).chain((300..8192).step_by(97)).chain([8192]) {
+        let block = random_bytes(&mut Rng::with_seed(k as u64), k);
+        let encoder = BlockEncoder::new(Scheme::Raptor, &block, 1).unwrap();
+        for (esi, &byte) in block.iter().enumerate() {
+            let mut symbol = [0];
+            encoder.symbol(esi as u32, &mut symbol).unwrap();
+            assert_eq!(symbol, [byte], "K = {k}");
+        }
+    }
+}
+
+#[test]
+fn reed_solomon_repair_is_the_polynomial_at_powers_of_alpha() {
+    // The source symbols are the values of 7 + 3x + x² at 1, α and α² (RFC 5510 §8.2.1).
+    let value = |x| 7 ^ naive_mul(3, x) ^ naive_mul(x, x);
+    let encoder = BlockEncoder::new(Scheme::ReedSolomon, &[1, 2, 4].map(value), 1).unwrap();
+    let mut x = 8;
+    for esi in 3..255 {
+        let mut symbol = [0];
+        encoder.symbol(esi, &mut symbol).unwrap();
+        assert_eq!(symbol, [value(x)]);
+        x = naive_mul(x, 2);
+    }
+}

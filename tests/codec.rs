@@ -1,0 +1,238 @@
+//! The library through its public interface, against the `raptorq` and `raptor-code` crates.
+
+use fastrand::Rng;
+use raptorq::{EncodingPacket, ObjectTransmissionInformation as TheirOti};
+use rqcast::fec::{
+    BlockDecoder, BlockEncoder, Error, Kernel, ObjectDecoder, ObjectEncoder, Oti, PayloadId, Scheme,
+};
+
+fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    rng.fill(&mut bytes);
+    bytes
+}
+
+fn symbol(encoder: &BlockEncoder, esi: u32, size: usize) -> Vec<u8> {
+    let mut symbol = vec![0xee; size];
+    encoder.symbol(esi, &mut symbol).unwrap();
+    symbol
+}
+
+fn packet(sbn: u32, esi: u32, symbol: Vec<u8>) -> EncodingPacket {
+    EncodingPacket::new(raptorq::PayloadId::new(sbn as u8, esi), symbol)
+}
+
+/// Both encode a block alike, and each decodes the other's symbols.
+fn agrees_with_raptorq(k: u32, size: usize) {
+    let mut rng = Rng::with_seed(k.into());
+    let block = random_bytes(&mut rng, k as usize * size);
+    let oti = TheirOti::new(block.len() as u64, size as u16, 1, 1, 1);
+    let theirs = raptorq::SourceBlockEncoder::new(0, &oti, &block);
+    let ours = BlockEncoder::new(Scheme::RaptorQ, &block, size).unwrap();
+
+    let lost = k.div_ceil(20);
+    let mut packets = theirs.source_packets();
+    rng.shuffle(&mut packets);
+    packets.truncate((k - lost) as usize);
+    packets.extend(theirs.repair_packets(0, lost));
+    packets.extend(theirs.repair_packets(rng.u32(60_000..16_000_000), 2));
+    packets.extend(theirs.repair_packets((1 << 24) - 1 - k, 1));
+
+    let mut decoder = BlockDecoder::new(Scheme::RaptorQ, block.len(), size).unwrap();
+    let mut our_packets = Vec::new();
+    for theirs in &packets {
+        let esi = theirs.payload_id().encoding_symbol_id();
+        let ours = symbol(&ours, esi, size);
+        assert_eq!(ours, theirs.data(), "K = {k}, ESI {esi}");
+        decoder.push(esi, theirs.data()).unwrap();
+        our_packets.push(packet(0, esi, ours));
+    }
+    assert!(decoder.decode().unwrap() == block, "K = {k}");
+    let decoded = raptorq::SourceBlockDecoder::new(0, &oti, block.len() as u64).decode(our_packets);
+    assert!(decoded.unwrap() == block, "K = {k}");
+}
+
+fn every_extended_size() -> Vec<u32> {
+    let mut sizes: Vec<u32> = (1..=56_403).map(raptorq::extended_source_block_symbols).collect();
+    sizes.dedup();
+    assert_eq!(sizes.len(), 477);
+    sizes
+}
+
+#[test]
+fn raptorq_equals_the_peer_at_the_even_rows_of_table_2() {
+    every_extended_size().into_iter().step_by(2).for_each(|k| agrees_with_raptorq(k, 4));
+}
+
+#[test]
+fn raptorq_equals_the_peer_at_the_odd_rows_of_table_2() {
+    every_extended_size().into_iter().skip(1).step_by(2).for_each(|k| agrees_with_raptorq(k, 4));
+}
+
+#[test]
+fn raptorq_equals_the_peer_on_padded_blocks() {
+    (1..130).chain([999, 5000, 55_844]).for_each(|k| agrees_with_raptorq(k, 1 + k as usize % 150));
+}
+
+#[test]
+fn raptor_equals_the_peer() {
+    for k in (4..120).chain([255, 256, 1000, 2501, 8192]) {
+        let mut rng = Rng::with_seed(k.into());
+        let block = random_bytes(&mut rng, k as usize * 4);
+        let mut theirs = raptor_code::SourceBlockEncoder::new(&block, k as usize).unwrap();
+        let ours = BlockEncoder::new(Scheme::Raptor, &block, 4).unwrap();
+        let mut our_decoder = BlockDecoder::new(Scheme::Raptor, block.len(), 4).unwrap();
+        let mut their_decoder = raptor_code::SourceBlockDecoder::new(k as usize);
+        for esi in (k / 3..k + k / 3 + 30).chain([65_520, 65_521, 65_535]) {
+            assert_eq!(symbol(&ours, esi, 4), theirs.fountain(esi), "K = {k}, ESI {esi}");
+            our_decoder.push(esi, &theirs.fountain(esi)).unwrap();
+            their_decoder.push_encoding_symbol(&symbol(&ours, esi, 4), esi);
+        }
+        assert_eq!(our_decoder.decode().unwrap(), block);
+        assert_eq!(their_decoder.decode(block.len()).unwrap(), block);
+    }
+}
+
+#[test]
+fn blocks_and_uneven_sub_blocks_equal_the_peers() {
+    let mut rng = Rng::with_seed(1);
+    for _ in 0..150 {
+        let (al, units) = (rng.u8(1..9), rng.u16(1..20));
+        let (t, n, z) = (u16::from(al) * units, rng.u16(1..=units), rng.u8(1..5));
+        let length = rng.usize(4 * usize::from(t)..90 * usize::from(t));
+        let data = random_bytes(&mut rng, length);
+        let their_oti = TheirOti::new(length as u64, t, z, n, al);
+        let oti = Oti::from_bytes(Scheme::RaptorQ, &their_oti.serialize()).unwrap();
+        assert_eq!(oti.to_bytes(), their_oti.serialize());
+
+        let (ours, mut decoder) =
+            (ObjectEncoder::new(oti, &data).unwrap(), ObjectDecoder::new(oti));
+        let packets = raptorq::Encoder::new(&data, their_oti).get_encoded_packets(60);
+        for (index, packet) in packets.iter().enumerate() {
+            let id = PayloadId::from_bytes(Scheme::RaptorQ, packet.payload_id().serialize());
+            assert_eq!(id.to_bytes(Scheme::RaptorQ).unwrap(), packet.payload_id().serialize());
+            let mut symbol = vec![0; t.into()];
+            ours.symbol(id, &mut symbol).unwrap();
+            assert_eq!(symbol, packet.data(), "{oti:?} {id:?}");
+            if index % 4 != 0 {
+                decoder.push(id, packet.data()).unwrap();
+            }
+        }
+        assert_eq!(decoder.finish().unwrap(), data);
+    }
+}
+
+#[test]
+fn every_scheme_carries_symbol_groups_in_any_order_with_duplicates() {
+    let mut rng = Rng::with_seed(2);
+    for scheme in [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon] {
+        for length in [0, 1, 3, 4, 5, 63, 64, 65, 1000, 20_000] {
+            let data = random_bytes(&mut rng, length);
+            let oti = Oti::derive(scheme, length as u64, 64, 2048).unwrap();
+            let encoder = ObjectEncoder::new(oti, &data).unwrap();
+            let mut packets = Vec::new();
+            for sbn in 0..oti.blocks() {
+                let k = oti.block(sbn).unwrap().symbols;
+                let end = scheme.encoding_symbols(k).min(2 * k + 60);
+                for esi in (0..end).step_by(3).filter(|esi| end == k || esi % 4 != 0) {
+                    let mut payload = vec![0; (end - esi).min(3) as usize * oti.symbol_size()];
+                    encoder.symbol(PayloadId { sbn, esi }, &mut payload).unwrap();
+                    packets.extend(vec![(PayloadId { sbn, esi }, payload); rng.usize(1..3)]);
+                }
+            }
+            rng.shuffle(&mut packets);
+            let mut decoder = ObjectDecoder::new(oti);
+            assert_eq!(decoder.finish().is_ok(), length == 0);
+            for (id, payload) in packets {
+                decoder.push(id, &payload).unwrap();
+            }
+            assert_eq!(decoder.finish().unwrap(), data, "{oti:?}");
+        }
+    }
+}
+
+#[test]
+fn the_last_source_symbol_may_lack_its_padding() {
+    let data: Vec<u8> = (1..=61).collect();
+    // With two sub-blocks the padding is still the symbol's last three bytes.
+    for sub_blocks in [1, 2] {
+        let oti = Oti::new(Scheme::RaptorQ, 61, 16, 1, sub_blocks, 4).unwrap();
+        let (id, mut payload) = (PayloadId { sbn: 0, esi: 0 }, [0; 64]);
+        ObjectEncoder::new(oti, &data).unwrap().symbol(id, &mut payload).unwrap();
+        let mut decoder = ObjectDecoder::new(oti);
+        assert!(matches!(decoder.push(id, &payload[..60]), Err(Error::Length { .. })));
+        assert_eq!(decoder.push(id, &payload[..61]), Ok(true));
+        assert_eq!(decoder.finish().unwrap(), data);
+    }
+}
+
+#[test]
+fn every_kernel_gives_the_peers_symbols_at_every_width() {
+    let mut rng = Rng::with_seed(3);
+    for size in (1..1600).step_by(37).chain([64, 1408, 1452, 9000]) {
+        let k = rng.u32(1..200);
+        let mut padded = random_bytes(&mut rng, k as usize * size);
+        let length = padded.len() - rng.usize(..size);
+        padded[length..].fill(0);
+        let oti = TheirOti::new(padded.len() as u64, size as u16, 1, 1, 1);
+        let repair = raptorq::SourceBlockEncoder::new(0, &oti, &padded).repair_packets(0, k + 3);
+        for kernel in Kernel::available() {
+            let block = &padded[..length];
+            let encoder = BlockEncoder::with_kernel(Scheme::RaptorQ, block, size, kernel).unwrap();
+            let mut decoder =
+                BlockDecoder::with_kernel(Scheme::RaptorQ, length, size, kernel).unwrap();
+            for (esi, packet) in (k..).zip(&repair) {
+                assert_eq!(symbol(&encoder, esi, size), packet.data(), "{kernel:?}, T = {size}");
+                decoder.push(esi, packet.data()).unwrap();
+            }
+            assert_eq!(decoder.decode().unwrap(), block, "{kernel:?}, T = {size}");
+        }
+    }
+}
+
+#[test]
+fn failures_are_as_rare_as_section_5_8_demands() {
+    let (mut rng, mut failures) = (Rng::with_seed(4), [0; 3]);
+    for _ in 0..40_000 {
+        let mut decoder = BlockDecoder::new(Scheme::RaptorQ, 10, 1).unwrap();
+        for index in 0..12usize {
+            decoder.push(rng.u32(..1 << 24), &[0]).unwrap();
+            if let Some(spare) = index.checked_sub(9) {
+                failures[spare] += u32::from(decoder.decode().is_err());
+            }
+        }
+    }
+    assert!(
+        (1..=400).contains(&failures[0]) && failures[1] <= 4 && failures[2] == 0,
+        "{failures:?}"
+    );
+}
+
+#[test]
+fn bad_parameters_and_symbols_are_errors() {
+    for (length, size) in [(0, 4), (4, 0), (4, 65_536), (56_404, 1), (usize::MAX, 1)] {
+        let result = BlockDecoder::new(Scheme::RaptorQ, length, size);
+        assert!(matches!(result, Err(Error::OutOfRange { .. })), "{length} {size}");
+    }
+    assert!(BlockEncoder::new(Scheme::Raptor, &[0; 8193], 1).is_err());
+    let three = BlockEncoder::new(Scheme::Raptor, b"abc", 1).unwrap();
+    assert_eq!(three.symbol(3, &mut [0]), Err(Error::UnknownSymbol(3)));
+
+    let oti = Oti::with_block_length(Scheme::RaptorQ, 100, 8, 10).unwrap();
+    assert!(matches!(ObjectEncoder::new(oti, &[0; 99]), Err(Error::Length { .. })));
+    let (encoder, mut decoder) =
+        (ObjectEncoder::new(oti, &[0; 100]).unwrap(), ObjectDecoder::new(oti));
+    let id = |sbn, esi| PayloadId { sbn, esi };
+    assert_eq!(encoder.symbol(id(2, 0), &mut [0; 8]), Err(Error::UnknownBlock(2)));
+    assert_eq!(decoder.push(id(2, 0), &[0; 8]), Err(Error::UnknownBlock(2)));
+    assert_eq!(encoder.symbol(id(0, 1 << 24), &mut [0; 8]), Err(Error::UnknownSymbol(1 << 24)));
+    assert_eq!(decoder.push(id(0, u32::MAX), &[0; 16]), Err(Error::UnknownSymbol(u32::MAX)));
+    for length in [0, 7, 9] {
+        assert!(matches!(
+            encoder.symbol(id(0, 0), &mut vec![0; length]),
+            Err(Error::Length { .. })
+        ));
+        assert!(matches!(decoder.push(id(0, 0), &vec![0; length]), Err(Error::Length { .. })));
+    }
+    assert_eq!(id(256, 0).to_bytes(Scheme::RaptorQ), Err(Error::UnknownBlock(256)));
+}
