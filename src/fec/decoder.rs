@@ -155,7 +155,9 @@ impl BlockDecoder {
     /// The block's memory, for reading source symbols straight into it before any is pushed.
     #[cfg(feature = "cli")]
     pub(crate) fn block_mut(&mut self) -> &mut [u8] {
-        &mut self.rows[..self.length]
+        let (block, padding) = self.rows[..self.k * self.symbol_size].split_at_mut(self.length);
+        padding.fill(0);
+        block
     }
 
     /// Declares that the source symbol `esi` was written to [`block_mut`](Self::block_mut).
@@ -164,7 +166,6 @@ impl BlockDecoder {
         self.admit(esi).map(drop)
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) fn set_points(&mut self, points: Points) {
         self.points = points;
     }

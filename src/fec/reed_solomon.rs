@@ -8,6 +8,10 @@ use super::kernel::{Combine, Kernel};
 
 /// Which point each ESI stands for. Senders differ in this, and nothing on the wire says so.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(
+    not(feature = "cli"),
+    expect(dead_code, reason = "only the receiver meets other senders")
+)]
 pub(crate) enum Points {
     /// 1, α, α², …: the matrix of RFC 5510 §8.2.1.
     Rfc,
@@ -18,7 +22,14 @@ pub(crate) enum Points {
 }
 
 impl Points {
+    #[cfg(feature = "cli")]
     pub(crate) const ALL: [Self; 3] = [Self::Rfc, Self::Rizzo, Self::Counting];
+
+    /// Another choice, to try after this one.
+    #[cfg(feature = "cli")]
+    pub(crate) fn next(self) -> Self {
+        Self::ALL[(self as usize + 1) % Self::ALL.len()]
+    }
 
     fn of(self, esi: u32) -> u8 {
         match self {

@@ -140,3 +140,30 @@ fn reed_solomon_repair_is_the_polynomial_at_powers_of_alpha() {
         x = naive_mul(x, 2);
     }
 }
+
+#[test]
+fn reused_memory_never_shows_through_the_padding() {
+    let (mut rng, size) = (Rng::with_seed(5), 1001);
+    for scheme in [Scheme::RaptorQ, Scheme::Raptor, Scheme::ReedSolomon] {
+        let block = random_bytes(&mut rng, 199 * size + 1);
+        let soil = || drop(BlockEncoder::new(Scheme::NoCode, &vec![0xff; 224 * size], size));
+        soil();
+        let encoder = BlockEncoder::new(scheme, &block, size).unwrap();
+        let mut symbol = vec![0; size];
+        encoder.symbol(199, &mut symbol).unwrap();
+        assert!(symbol[1..].iter().all(|&byte| byte == 0));
+
+        soil();
+        let mut decoder = BlockDecoder::new(scheme, block.len(), size).unwrap();
+        #[cfg(feature = "cli")]
+        {
+            decoder.block_mut()[190 * size..].copy_from_slice(&block[190 * size..]);
+            (190..200).for_each(|esi| decoder.assume(esi).unwrap());
+        }
+        for esi in 20..240 {
+            encoder.symbol(esi, &mut symbol).unwrap();
+            decoder.push(esi, if esi == 199 { &symbol[..1] } else { &symbol }).unwrap();
+        }
+        assert!(decoder.decode().unwrap() == block, "{scheme}");
+    }
+}

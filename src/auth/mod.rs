@@ -1,0 +1,9 @@
+//! Signed FDTs, sealed packets and their keys. `docs/security.md` gives the byte layouts.
+
+mod keys;
+mod seal;
+mod sign;
+
+pub(crate) use keys::{KeyError, load};
+pub(crate) use seal::{Opener, SEAL_OVERHEAD, Sealer, Secret, is_sealed};
+pub(crate) use sign::{SIGNATURE_LENGTH, SigningKey, Trust};

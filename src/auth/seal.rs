@@ -1,0 +1,154 @@
+//! Whole packets under AES-256-GCM.
+//!
+//! Each sealer derives its own key from the secret and a random salt, and counts its nonces from
+//! zero. So no nonce repeats under a key, whoever else holds the secret, with nothing stored.
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
+use ring::hkdf::{HKDF_SHA256, Salt as HkdfSalt};
+
+use crate::base::random;
+
+/// An LCT version that does not exist, then the layout's version.
+const MAGIC: [u8; 2] = [0xf0, 1];
+const HEADER: usize = MAGIC.len() + size_of::<Salt>() + 4;
+const TAG: usize = 16;
+/// A key is retired well before GCM's bounds come into view.
+const PACKETS_PER_KEY: u32 = 1 << 28;
+const CACHED_KEYS: usize = 64;
+
+/// What sealing adds to a packet.
+pub(crate) const SEAL_OVERHEAD: usize = HEADER + TAG;
+
+type Salt = [u8; 12];
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Secret(pub(crate) [u8; 32]);
+
+impl Secret {
+    fn derive(&self, salt: &Salt) -> LessSafeKey {
+        let extracted = HkdfSalt::new(HKDF_SHA256, salt).extract(&self.0);
+        let key = extracted.expand(&[b"rqcast seal v1"], &AES_256_GCM);
+        LessSafeKey::new(key.expect("HKDF yields 32 bytes").into())
+    }
+}
+
+fn nonce(counter: [u8; 4]) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[8..].copy_from_slice(&counter);
+    Nonce::assume_unique_for_key(nonce)
+}
+
+/// Whether a datagram has the form of a sealed one.
+pub(crate) fn is_sealed(datagram: &[u8]) -> bool {
+    datagram.len() >= SEAL_OVERHEAD && datagram.starts_with(&MAGIC)
+}
+
+/// Not `Clone`: a copy would repeat nonces.
+pub(crate) struct Sealer {
+    secret: Secret,
+    salt: Salt,
+    key: LessSafeKey,
+    counter: u32,
+}
+
+impl Sealer {
+    pub(crate) fn new(secret: Secret) -> Self {
+        let salt = random();
+        Self { key: secret.derive(&salt), secret, salt, counter: 0 }
+    }
+
+    /// Appends to `out` the sealed form of the packet that `write` appends.
+    pub(crate) fn seal(&mut self, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.counter == PACKETS_PER_KEY {
+            *self = Self::new(self.secret.clone());
+        }
+        let (start, counter) = (out.len(), self.counter.to_be_bytes());
+        self.counter += 1;
+        out.extend(MAGIC.iter().chain(&self.salt).chain(&counter));
+        write(out);
+        let (header, packet) = out[start..].split_at_mut(HEADER);
+        let tag = self.key.seal_in_place_separate_tag(nonce(counter), Aad::from(header), packet);
+        out.extend_from_slice(tag.expect("a datagram is within GCM's length").as_ref());
+    }
+}
+
+pub(crate) struct Opener {
+    secret: Secret,
+    /// Only keys that have opened a packet, so forgeries cannot push one out.
+    keys: Vec<(Salt, LessSafeKey)>,
+}
+
+impl Opener {
+    pub(crate) fn new(secret: Secret) -> Self {
+        Self { secret, keys: Vec::new() }
+    }
+
+    /// Decrypts in place, and returns where in the datagram the packet lies if it is authentic.
+    pub(crate) fn open(&mut self, datagram: &mut [u8]) -> Option<std::ops::Range<usize>> {
+        if !is_sealed(datagram) {
+            return None;
+        }
+        let (header, sealed) = datagram.split_at_mut(HEADER);
+        let (salt, counter): (&Salt, _) =
+            (header[MAGIC.len()..].first_chunk()?, *header.last_chunk()?);
+        let mut open = |key: &LessSafeKey| {
+            let packet = key.open_in_place(nonce(counter), Aad::from(&*header), sealed).ok()?;
+            Some(HEADER..HEADER + packet.len())
+        };
+        if let Some((_, key)) = self.keys.iter().rfind(|known| known.0 == *salt) {
+            return open(key);
+        }
+        let key = self.secret.derive(salt);
+        let packet = open(&key)?;
+        if self.keys.len() == CACHED_KEYS {
+            self.keys.remove(0);
+        }
+        self.keys.push((*salt, key));
+        Some(packet)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sealed(sealer: &mut Sealer) -> Vec<u8> {
+        let mut datagram = Vec::new();
+        sealer.seal(&mut datagram, |packet| packet.extend(b"in the clear"));
+        datagram
+    }
+
+    #[test]
+    fn only_the_right_secret_opens_only_the_untouched_packet() {
+        let datagram = sealed(&mut Sealer::new(Secret([1; 32])));
+        assert_eq!(datagram.len(), 12 + SEAL_OVERHEAD);
+        assert_eq!(Opener::new(Secret([2; 32])).open(&mut datagram.clone()), None);
+        let (mut opener, mut copy) = (Opener::new(Secret([1; 32])), datagram.clone());
+        let packet = opener.open(&mut copy).unwrap();
+        assert_eq!(&copy[packet.clone()], b"in the clear");
+        assert_ne!(&datagram[packet], b"in the clear");
+        for index in 0..datagram.len() {
+            let mut changed = datagram.clone();
+            changed[index] ^= 1;
+            assert_eq!(opener.open(&mut changed), None);
+            assert_eq!(opener.open(&mut datagram.clone()[..index]), None);
+        }
+    }
+
+    #[test]
+    fn no_salt_and_counter_repeat_across_sealers_or_when_the_counter_ends() {
+        let mut headers = std::collections::HashSet::new();
+        let mut opener = Opener::new(Secret([1; 32]));
+        for _ in 0..100 {
+            let mut sealer = Sealer::new(Secret([1; 32]));
+            for step in 0..6 {
+                if step == 2 {
+                    sealer.counter = PACKETS_PER_KEY - 1;
+                }
+                let mut datagram = sealed(&mut sealer);
+                assert!(headers.insert(datagram[..HEADER].to_vec()));
+                assert!(opener.open(&mut datagram).is_some());
+            }
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `rqcast` program.
+
+fn main() -> std::process::ExitCode {
+    rqcast::cli::main()
+}

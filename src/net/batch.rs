@@ -1,0 +1,85 @@
+//! Outgoing packets, laid out for segmentation offload.
+
+use std::ops::Range;
+
+/// What one `sendmsg` takes with `UDP_SEGMENT`.
+const MAX_BURST_BYTES: usize = 65_000;
+const MAX_BURST_PACKETS: usize = 64;
+
+/// Packets end to end, grouped into bursts.
+pub(crate) struct Batch {
+    bytes: Vec<u8>,
+    /// Each burst's place, and the length of its packets.
+    bursts: Vec<(Range<usize>, usize)>,
+    burst_limit: usize,
+}
+
+/// Packets that leave together. All have one length but the last, which may be shorter.
+#[derive(Clone, Copy)]
+pub(crate) struct Burst<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) segment: usize,
+}
+
+impl Batch {
+    /// A burst will hold one packet, and more while they fit in `burst_limit` bytes.
+    pub(crate) fn new(capacity: usize, burst_limit: usize) -> Self {
+        let burst_limit = burst_limit.min(MAX_BURST_BYTES);
+        Self { bytes: Vec::with_capacity(capacity), bursts: Vec::new(), burst_limit }
+    }
+
+    /// Adds the packet that `write` appends.
+    pub(crate) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        let (end, length) = (self.bytes.len(), self.bytes.len() - start);
+        match self.bursts.last_mut() {
+            Some((burst, segment))
+                if length <= *segment
+                    && burst.len().is_multiple_of(*segment)
+                    && burst.len() + length
+                        <= self.burst_limit.min(*segment * MAX_BURST_PACKETS) =>
+            {
+                burst.end = end;
+            }
+            _ => self.bursts.push((start..end, length)),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(crate) fn bursts(&self) -> impl Iterator<Item = Burst<'_>> {
+        self.bursts
+            .iter()
+            .map(|(range, segment)| Burst { bytes: &self.bytes[range.clone()], segment: *segment })
+    }
+}
+
+impl<'a> Burst<'a> {
+    pub(crate) fn packets(self) -> std::slice::Chunks<'a, u8> {
+        self.bytes.chunks(self.segment)
+    }
+
+    /// Its bytes on the link, with `overhead` for each packet.
+    pub(crate) fn link_bytes(self, overhead: usize) -> u64 {
+        (self.bytes.len() + self.packets().len() * overhead) as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_ends_at_a_short_packet_a_longer_one_or_its_limit() {
+        let mut batch = Batch::new(0, 30);
+        for length in [10, 10, 4, 4, 10, 10, 10, 10, 40] {
+            batch.push(|bytes| bytes.extend(vec![0; length]));
+        }
+        let lengths: Vec<Vec<usize>> =
+            batch.bursts().map(|b| b.packets().map(<[u8]>::len).collect()).collect();
+        assert_eq!(lengths, [&[10, 10, 4][..], &[4], &[10, 10, 10], &[10], &[40]]);
+    }
+}

@@ -1,0 +1,213 @@
+//! UDP datagrams in pcap and pcapng files.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use etherparse::defrag::IpDefragPool;
+use etherparse::{
+    EtherType, IpNumber, NetSlice, PacketBuilder, SlicedPacket, TransportSlice, UdpSlice,
+};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapReader, PcapWriter};
+use pcap_file::pcapng::{Block, PcapNgReader};
+
+use super::Group;
+use super::outlet::Marking;
+
+const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+/// Unfinished IP fragments are forgotten after this many, which bounds their memory to 32 MiB.
+const FRAGMENT_WINDOW: u32 = 256;
+
+pub(crate) struct Datagram<'a> {
+    /// Since 1970, on the capture's clock.
+    pub(crate) time: Duration,
+    pub(crate) from: SocketAddr,
+    pub(crate) to: SocketAddr,
+    pub(crate) payload: &'a [u8],
+}
+
+/// How a capture ended.
+pub(crate) enum End {
+    Whole,
+    /// It is cut off or damaged after the datagrams that were read.
+    Broken(String),
+}
+
+/// Hands each datagram to `visit`, until that returns false.
+pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::Result<End> {
+    let not_a_capture = |_| io::Error::other("it is neither a pcap nor a pcapng file");
+    let mut input = BufReader::new(File::open(path)?);
+    let mut frames = Frames { visit, fragments: IpDefragPool::new(), fragment_count: 0 };
+    if input.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
+        let mut reader =
+            PcapNgReader::new(input).map_err(|error| not_a_capture(error.to_string()))?;
+        let mut time = Duration::ZERO;
+        while let Some(next) = reader.next_block() {
+            let (block, state) = match next {
+                Ok(next) => next,
+                Err(error) => return Ok(End::Broken(error.to_string())),
+            };
+            let (interface, frame) = match &block {
+                Block::EnhancedPacket(packet) => {
+                    time = packet.timestamp;
+                    (packet.interface_id as usize, &packet.data)
+                }
+                Block::SimplePacket(packet) => (0, &packet.data),
+                _ => continue,
+            };
+            let Some(interface) = state.interfaces().get(interface) else { continue };
+            if !frames.handle(interface.linktype, time, frame) {
+                break;
+            }
+        }
+    } else {
+        let mut reader =
+            PcapReader::new(input).map_err(|error| not_a_capture(error.to_string()))?;
+        let PcapHeader { datalink, ts_resolution, .. } = reader.header();
+        let unit =
+            if ts_resolution == pcap_file::pcap::PcapTsResolution::NanoSecond { 1 } else { 1000 };
+        // Raw, because tools write frames that are longer than the header's snapshot length.
+        while let Some(next) = reader.next_raw_packet() {
+            let packet = match next {
+                Ok(packet) => packet,
+                Err(error) => return Ok(End::Broken(error.to_string())),
+            };
+            let fraction = Duration::from_nanos(u64::from(packet.ts_frac) * unit);
+            if !frames.handle(
+                datalink,
+                Duration::from_secs(packet.ts_sec.into()) + fraction,
+                &packet.data,
+            ) {
+                break;
+            }
+        }
+    }
+    Ok(End::Whole)
+}
+
+struct Frames<F> {
+    visit: F,
+    fragments: IpDefragPool<u32>,
+    fragment_count: u32,
+}
+
+impl<F: FnMut(Datagram<'_>) -> bool> Frames<F> {
+    fn handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> bool {
+        self.try_handle(link, time, frame).unwrap_or(true)
+    }
+
+    /// Nothing if the frame holds no whole UDP datagram.
+    fn try_handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> Option<bool> {
+        let typed = |type_at: usize, header: usize| {
+            let kind = EtherType(u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?));
+            SlicedPacket::from_ether_type(kind, frame.get(header..)?).ok()
+        };
+        let packet = match link {
+            DataLink::ETHERNET => typed(12, 14),
+            DataLink::LINUX_SLL => typed(14, 16),
+            DataLink::LINUX_SLL2 => typed(0, 20),
+            DataLink::NULL | DataLink::LOOP => SlicedPacket::from_ip(frame.get(4..)?).ok(),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => SlicedPacket::from_ip(frame).ok(),
+            _ => None,
+        }?;
+        let (from, to): (IpAddr, IpAddr) = match packet.net.as_ref()? {
+            NetSlice::Ipv4(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
+            NetSlice::Ipv6(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into())
+            }
+            NetSlice::Arp(_) => return None,
+        };
+        let whole;
+        let udp = match &packet.transport {
+            Some(TransportSlice::Udp(udp)) => udp.clone(),
+            None if packet.is_ip_payload_fragmented() => {
+                let count = self.fragment_count.wrapping_add(1);
+                self.fragment_count = count;
+                if count.is_multiple_of(FRAGMENT_WINDOW) {
+                    self.fragments.retain(|&seen| count.wrapping_sub(seen) < FRAGMENT_WINDOW);
+                }
+                whole = self.fragments.process_sliced_packet(&packet, count, ()).ok()??;
+                UdpSlice::from_slice(&whole.payload)
+                    .ok()
+                    .filter(|_| whole.ip_number == IpNumber::UDP)?
+            }
+            _ => return None,
+        };
+        let (from, to) =
+            (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
+        Some((self.visit)(Datagram { time, from, to, payload: udp.payload() }))
+    }
+}
+
+/// Writes datagrams as Ethernet frames, from an address reserved for documentation.
+pub(crate) struct Writer {
+    file: PcapWriter<BufWriter<File>>,
+    marking: Marking,
+    frame: Vec<u8>,
+}
+
+impl Writer {
+    pub(crate) fn create(path: &Path, marking: Marking) -> io::Result<Self> {
+        let header = PcapHeader { snaplen: 262_144, ..PcapHeader::default() };
+        let file = PcapWriter::with_header(BufWriter::new(File::create(path)?), header);
+        Ok(Self { file: file.map_err(cause)?, marking, frame: Vec::new() })
+    }
+
+    pub(crate) fn write(&mut self, time: Duration, group: Group, payload: &[u8]) -> io::Result<()> {
+        const SOURCE: [u8; 6] = [2, 0, 0, 0, 0, 1];
+        let hops = self.marking.ttl.unwrap_or(if group.is_multicast() { 1 } else { 64 });
+        let mac = |multicast| if group.is_multicast() { multicast } else { [2, 0, 0, 0, 0, 2] };
+        let (destination, headers) = match group.0.ip() {
+            IpAddr::V4(ip) => {
+                let ([_, b, c, d], source) = (ip.octets(), Ipv4Addr::new(192, 0, 2, 1).octets());
+                let mut header =
+                    etherparse::Ipv4Header::new(0, hops, IpNumber::UDP, source, ip.octets())
+                        .map_err(cause)?;
+                header.dscp = self.marking.dscp.try_into().map_err(cause)?;
+                (
+                    mac([1, 0, 0x5e, b & 0x7f, c, d]),
+                    etherparse::IpHeaders::Ipv4(header, Default::default()),
+                )
+            }
+            IpAddr::V6(ip) => {
+                let [.., a, b, c, d] = ip.octets();
+                let header = etherparse::Ipv6Header {
+                    traffic_class: self.marking.dscp << 2,
+                    hop_limit: hops,
+                    source: Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).octets(),
+                    destination: ip.octets(),
+                    ..Default::default()
+                };
+                (
+                    mac([0x33, 0x33, a, b, c, d]),
+                    etherparse::IpHeaders::Ipv6(header, Default::default()),
+                )
+            }
+        };
+        self.frame.clear();
+        let builder = PacketBuilder::ethernet2(SOURCE, destination).ip(headers);
+        builder
+            .udp(group.0.port(), group.0.port())
+            .write(&mut self.frame, payload)
+            .map_err(cause)?;
+        let packet =
+            PcapPacket::new(time, self.frame.len() as u32, &self.frame[..]).map_err(cause)?;
+        self.file.write_packet(&packet).map(drop).map_err(cause)
+    }
+
+    pub(crate) fn finish(mut self) -> io::Result<()> {
+        self.file.flush().map_err(cause)
+    }
+}
+
+/// The innermost error, which is the one that says "no space".
+fn cause(error: impl std::error::Error + 'static) -> io::Error {
+    let chain =
+        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    io::Error::other(chain.last().map(ToString::to_string).unwrap_or_default())
+}

@@ -1,0 +1,155 @@
+//! A socket that hears one group on one interface.
+
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use bytes::BytesMut;
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+use super::interface::Interface;
+use super::{Group, sys};
+
+/// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
+pub(crate) const WANTED_BUFFER: usize = 8 << 20;
+
+const MAX_DATAGRAM: usize = 1 << 16;
+const SLAB: usize = 1 << 20;
+/// How much is read before the task lets others run.
+const TURN_BYTES: usize = 256 << 10;
+const TURN_READS: usize = 256;
+
+/// What one read gave: datagrams from one sender that the kernel has joined.
+pub(crate) struct Arrival {
+    pub(crate) from: SocketAddr,
+    pub(crate) bytes: BytesMut,
+    /// The length of each datagram but the last.
+    pub(crate) segment: usize,
+}
+
+impl Arrival {
+    pub(crate) fn datagrams(mut self) -> impl Iterator<Item = BytesMut> {
+        std::iter::from_fn(move || {
+            let length = self.segment.min(self.bytes.len());
+            (length > 0).then(|| self.bytes.split_to(length))
+        })
+    }
+}
+
+pub(crate) struct Inlet {
+    socket: UdpSocket,
+    /// Datagrams are read into the front of this and split off, without a copy.
+    slab: BytesMut,
+    /// The kernel's count of what it dropped for want of buffer, as last seen.
+    drops: u32,
+}
+
+impl Inlet {
+    /// Multicast needs an interface; `source` then makes the join source-specific.
+    pub(crate) fn open(
+        group: Group,
+        interface: Option<&Interface>,
+        source: Option<IpAddr>,
+    ) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(group.0), Type::DGRAM.nonblocking(), None)?;
+        if setsockopt(&socket, sockopt::RcvBufForce, &WANTED_BUFFER).is_err() {
+            socket.set_recv_buffer_size(WANTED_BUFFER)?;
+        }
+        // Old kernels lack these two, and work without them.
+        let _ = setsockopt(&socket, sockopt::UdpGroSegment, &true);
+        let _ = setsockopt(&socket, sockopt::RxqOvfl, &1);
+        // Unicast goes to one socket only, so there a second receiver is better refused.
+        socket.set_reuse_address(group.is_multicast())?;
+        let mut local = group.0;
+        if let SocketAddr::V6(local) = &mut local {
+            socket.set_only_v6(true)?;
+            local.set_scope_id(interface.map_or(local.scope_id(), |interface| interface.index));
+        }
+        if let Some(interface) = interface.filter(|_| !group.is_multicast() || group.0.is_ipv6()) {
+            // IPv6 matches a join by its group alone. Where binding is not allowed, a group that
+            // comes in on two interfaces only yields duplicates.
+            let _ = socket.bind_device(Some(interface.name.as_bytes()));
+        }
+        // Bound to the group's address, it does not hear other groups on the same port.
+        socket.bind(&local.into())?;
+        if let Some(interface) = interface.filter(|_| group.is_multicast()) {
+            join(&socket, group.0.ip(), interface.index, source)?;
+        }
+        Ok(Self { socket: UdpSocket::from_std(socket.into())?, slab: BytesMut::new(), drops: 0 })
+    }
+
+    /// The bytes of buffer that the kernel granted.
+    pub(crate) fn buffer(&self) -> usize {
+        // It reports twice the figure, for its own bookkeeping.
+        socket2::SockRef::from(&self.socket).recv_buffer_size().unwrap_or(0) / 2
+    }
+
+    /// Waits for datagrams, and returns those that are there with the number of local drops since
+    /// the last call.
+    pub(crate) async fn receive(&mut self) -> io::Result<(Vec<Arrival>, u32)> {
+        let (mut arrivals, mut bytes, drops_before) = (Vec::new(), 0, self.drops);
+        while arrivals.is_empty() {
+            self.socket.readable().await?;
+            while bytes < TURN_BYTES && arrivals.len() < TURN_READS {
+                let Self { socket, slab, drops } = self;
+                match socket.try_io(Interest::READABLE, || read(socket, slab, drops)) {
+                    Ok(arrival) => {
+                        bytes += arrival.bytes.len();
+                        arrivals.push(arrival);
+                    }
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        tokio::task::consume_budget().await;
+        Ok((arrivals, self.drops.wrapping_sub(drops_before)))
+    }
+}
+
+fn join(socket: &Socket, group: IpAddr, index: u32, source: Option<IpAddr>) -> io::Result<()> {
+    if group.is_ipv4() {
+        socket.set_multicast_all_v4(false)?;
+    }
+    match (group, source) {
+        (_, Some(source)) => sys::join_source(socket, index, group, source),
+        (IpAddr::V4(group), None) => {
+            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index))
+        }
+        (IpAddr::V6(group), None) => socket.join_multicast_v6(&group, index),
+    }
+}
+
+fn read(socket: &UdpSocket, slab: &mut BytesMut, drops: &mut u32) -> io::Result<Arrival> {
+    if slab.len() < MAX_DATAGRAM {
+        // This takes the old memory back if all that was split off has been dropped.
+        slab.clear();
+        slab.resize(SLAB, 0);
+    }
+    let (mut control, mut buffers) = ([0; 64], [IoSliceMut::new(&mut slab[..MAX_DATAGRAM])]);
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut buffers,
+        Some(&mut control),
+        MsgFlags::empty(),
+    )?;
+    let (length, mut segment) = (message.bytes, message.bytes);
+    for control in message.cmsgs()? {
+        match control {
+            ControlMessageOwned::UdpGroSegments(size) => segment = size as usize,
+            ControlMessageOwned::RxqOvfl(count) => *drops = count,
+            _ => {}
+        }
+    }
+    let from = message.address.and_then(|address| {
+        let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
+        v4.or(address.as_sockaddr_in6().map(|&v6| SocketAddr::from(v6)))
+    });
+    let from = from.ok_or_else(|| io::Error::other("a datagram came without its source"))?;
+    Ok(Arrival { from, bytes: slab.split_to(length), segment })
+}

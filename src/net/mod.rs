@@ -1,0 +1,19 @@
+//! Interfaces, sockets and capture files.
+
+mod batch;
+pub(crate) mod capture;
+mod group;
+pub(crate) mod inlet;
+pub(crate) mod interface;
+pub(crate) mod outlet;
+mod route;
+pub(crate) mod sys;
+pub(crate) mod timer;
+
+pub(crate) use batch::{Batch, Burst};
+pub(crate) use group::{Group, ip_overhead, link_overhead};
+
+/// A kernel setting, such as `net/core/rmem_max`.
+pub(crate) fn sysctl(path: &str) -> Option<u64> {
+    std::fs::read_to_string(format!("/proc/sys/{path}")).ok()?.trim().parse().ok()
+}

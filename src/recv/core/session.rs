@@ -1,0 +1,226 @@
+//! What is known of one sender's run, and the table of those.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use super::assembly::Assembly;
+use super::reporter::Reporter;
+use super::{Receiver, limits};
+use crate::base::digest::Tag;
+use crate::base::time::Wall;
+use crate::fec::reed_solomon::Points;
+use crate::recv::event::Event;
+use crate::wire::fdt::{Coding, Offer, Part};
+use crate::wire::{InstanceId, Toi, Tsi};
+
+/// RFC 5651 §4.1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct SessionId {
+    pub(super) source: IpAddr,
+    pub(super) tsi: Tsi,
+}
+
+/// An object of a session.
+pub(super) type Route = (SessionId, Toi);
+
+pub(super) struct Session {
+    pub(super) serial: u64,
+    /// Where its last accepted FDT came from, which is where reports go.
+    pub(super) address: SocketAddr,
+    /// The source ports that its FDTs have had lately.
+    pub(super) ports: VecDeque<u16>,
+    pub(super) started: (Duration, Wall),
+    pub(super) last_heard: Duration,
+    /// When it last described a new object, or sent one that it had not described.
+    pub(super) last_news: Duration,
+    pub(super) bindings: HashMap<Toi, Binding>,
+    pub(super) assemblies: VecDeque<Assembly>,
+    /// What each instance was, and when it was last read.
+    pub(super) instances: HashMap<InstanceId, (Tag, Duration)>,
+    /// Nothing until an FDT has been accepted.
+    pub(super) newest: Option<InstanceId>,
+    pub(super) offer: Option<Offer>,
+    pub(super) is_ours: bool,
+    pub(super) is_complete: bool,
+    pub(super) is_closed: bool,
+    /// The Reed-Solomon points that its FDTs suggest.
+    pub(super) points: Points,
+    /// The refusals that have been reported.
+    pub(super) complaints: Vec<Tag>,
+    pub(super) reporter: Reporter,
+    /// Its share of the session memory, as last counted, and the bindings' part of it now.
+    counted: usize,
+    binding_bytes: usize,
+}
+
+pub(super) struct Binding {
+    pub(super) target: Target,
+    pub(super) instance: InstanceId,
+    pub(super) expires: Option<Duration>,
+    /// The memory that it and its transfer take.
+    pub(super) bytes: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Target {
+    Transfer {
+        key: Tag,
+        part: Option<Part>,
+        coding: Coding,
+    },
+    /// For the reason with this tag.
+    Refused(Tag),
+}
+
+impl Binding {
+    /// RFC 6726 §3.3: an expired instance does not describe packets.
+    pub(super) fn is_valid(&self, now: Duration) -> bool {
+        self.expires.is_none_or(|expires| now <= expires)
+    }
+
+    pub(super) fn key(&self) -> Option<Tag> {
+        match self.target {
+            Target::Transfer { key, .. } => Some(key),
+            Target::Refused(_) => None,
+        }
+    }
+}
+
+impl Session {
+    fn bytes(&self) -> usize {
+        let ranges = self.offer.as_ref().map_or(0, |offer| offer.tois.capacity());
+        let assemblies: usize = self.assemblies.iter().map(Assembly::bytes).sum();
+        2048 + self.binding_bytes + assemblies + 96 * self.instances.len() + 12 * ranges
+    }
+}
+
+impl Receiver {
+    pub(super) fn touch_session(&mut self, id: SessionId, from: SocketAddr) {
+        let now = self.now;
+        if let Some(session) = self.sessions.get_mut(&id) {
+            session.last_heard = now.elapsed;
+            return;
+        }
+        if self.sessions.len() >= limits::SESSIONS {
+            self.evict_session(id);
+        }
+        let session = Session {
+            serial: self.next_serial(),
+            address: from,
+            ports: VecDeque::new(),
+            started: (now.elapsed, now.wall),
+            last_heard: now.elapsed,
+            last_news: now.elapsed,
+            bindings: HashMap::new(),
+            assemblies: VecDeque::new(),
+            instances: HashMap::new(),
+            newest: None,
+            offer: None,
+            is_ours: false,
+            is_complete: false,
+            is_closed: false,
+            points: Points::Rfc,
+            complaints: Vec::new(),
+            reporter: Reporter::default(),
+            counted: 0,
+            binding_bytes: 0,
+        };
+        self.sessions.insert(id, session);
+    }
+
+    /// Counts the session's memory again, and makes room for it at the cost of the others. False
+    /// if it is over the limit all by itself.
+    pub(super) fn account(&mut self, id: SessionId) -> bool {
+        let Some(session) = self.sessions.get_mut(&id) else { return false };
+        let bytes = session.bytes();
+        self.session_bytes = self.session_bytes - session.counted + bytes;
+        session.counted = bytes;
+        // No session may take so much that a second one of the same size could only evict it.
+        let fits = bytes <= limits::SESSION_BYTES / 4 * 3;
+        while self.session_bytes > limits::SESSION_BYTES && self.evict_session(id) {}
+        fits
+    }
+
+    /// Forgets the session heard longest ago. With `--trust`, strangers' sessions go first, and a
+    /// stranger never displaces a trusted one while there is another to displace.
+    fn evict_session(&mut self, spared: SessionId) -> bool {
+        let is_trusted =
+            |session: &Session| self.policy.trust.is_some() && session.newest.is_some();
+        let others = self.sessions.iter().filter(|(id, _)| **id != spared);
+        let victim = others
+            .min_by_key(|(_, session)| (is_trusted(session), session.last_heard, session.serial));
+        victim.map(|(id, _)| *id).map(|id| self.forget_session(id)).is_some()
+    }
+
+    pub(super) fn expire_sessions(&mut self) {
+        let now = self.now.elapsed;
+        for id in self.sessions.keys().copied().collect::<Vec<_>>() {
+            if now.saturating_sub(self.sessions[&id].last_heard) > self.policy.session_timeout {
+                self.forget_session(id);
+            } else {
+                self.unbind_where(id, false, |_, binding, is_settled| {
+                    is_settled && !binding.is_valid(now)
+                });
+                self.account(id);
+            }
+            if self.sessions.is_empty() {
+                self.sessions.shrink_to_fit();
+            }
+        }
+    }
+
+    fn forget_session(&mut self, id: SessionId) {
+        let Some(session) = self.sessions.remove(&id) else { return };
+        self.session_bytes -= session.counted;
+        session.bindings.values().filter_map(Binding::key).for_each(|key| self.release(key, false));
+    }
+
+    /// The flag is only a hint: what was collected stays, for a sender that comes back.
+    pub(super) fn close_session(&mut self, id: SessionId) {
+        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.is_closed) else {
+            return;
+        };
+        session.is_closed = true;
+        self.next_tick = self.now.elapsed;
+        let session = &self.sessions[&id];
+        if session.newest.is_some() {
+            let unfinished = self.standing(session).lacking;
+            self.tell(Event::Closed { sender: id.source, unfinished });
+        }
+    }
+
+    pub(super) fn bind(&mut self, (id, toi): Route, binding: Binding) {
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        if let Some(transfer) = binding.key().and_then(|key| self.transfers.get_mut(&key)) {
+            transfer.references += 1;
+        }
+        session.binding_bytes += binding.bytes;
+        session.last_news = self.now.elapsed;
+        if let Some(old) = session.bindings.insert(toi, binding) {
+            session.binding_bytes -= old.bytes;
+            old.key().into_iter().for_each(|key| self.release(key, false));
+        }
+    }
+
+    /// Drops the bindings that `pick` chooses, given whether their transfer is at rest.
+    pub(super) fn unbind_where(
+        &mut self,
+        id: SessionId,
+        withdrawn: bool,
+        pick: impl Fn(Toi, &Binding, bool) -> bool,
+    ) {
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        let is_settled =
+            |binding: &Binding| binding.key().is_none_or(|key| self.transfers[&key].is_settled());
+        let picked = |toi: &Toi, binding: &mut Binding| {
+            // The first test spares most bindings a look at their transfer.
+            (pick(*toi, binding, true) || pick(*toi, binding, false))
+                && pick(*toi, binding, is_settled(binding))
+        };
+        let gone: Vec<Binding> =
+            session.bindings.extract_if(picked).map(|(_, binding)| binding).collect();
+        session.binding_bytes -= gone.iter().map(|binding| binding.bytes).sum::<usize>();
+        gone.iter().filter_map(Binding::key).for_each(|key| self.release(key, withdrawn));
+    }
+}

@@ -1,0 +1,327 @@
+//! The downloads that are open on disk, and the work that waits on them.
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, SystemTime};
+
+use super::Input;
+use super::workers::{Done, Pool, Product};
+use crate::base::text;
+use crate::recv::core::Ticket;
+use crate::store::{
+    DecodeRequest, Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
+};
+use crate::wire::fdt::FileInfo;
+
+/// The most that a kill can lose, beyond what is queued.
+const CHECKPOINT: Duration = Duration::from_millis(400);
+const SWEEP: Duration = Duration::from_secs(60);
+/// The downloads that keep their files open between writes.
+const MAX_OPEN: usize = 64;
+/// The blocks that are decoded at once fit in this, unless there is only one.
+const DECODE_BYTES: u64 = 72 << 20;
+/// Hashing comes back to the queue this often, so that no file keeps the others waiting.
+const HASH_SLICE: u64 = 64 << 20;
+
+type Description = (Box<FileInfo>, Version);
+
+struct Download {
+    partial: Partial,
+    size: u64,
+    /// Absent while a worker has it.
+    verifier: Option<Box<Verifier>>,
+    /// How far the data is final, and what to deliver once it is hashed that far.
+    end: u64,
+    delivery: Option<Description>,
+    is_queued: bool,
+}
+
+pub(super) struct Downloads {
+    store: Arc<Store>,
+    inventory: Inventory,
+    open: HashMap<Ticket, Download>,
+    /// The symbols that are not yet written, and whose they are.
+    run: Run,
+    writer: Option<Ticket>,
+    with_files: VecDeque<Ticket>,
+    unrecorded: HashSet<Ticket>,
+    next_checkpoint: Duration,
+    next_sweep: Duration,
+    decoders: Pool,
+    finishers: Pool,
+    /// In the order of the bytes, so that hashing can follow close behind.
+    decodes: BTreeMap<(Ticket, u32, u32), DecodeRequest>,
+    decode_bytes: u64,
+    compares: BTreeMap<Ticket, VecDeque<Description>>,
+    hashes: VecDeque<Ticket>,
+    failures: VecDeque<(Ticket, Failure)>,
+    is_stopping: bool,
+}
+
+impl Downloads {
+    pub(super) fn new(
+        store: Arc<Store>,
+        limit: Option<u64>,
+        results: mpsc::Sender<Input>,
+    ) -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Ok(Self {
+            inventory: Inventory::load(&store, limit),
+            store,
+            open: HashMap::new(),
+            run: Run::default(),
+            writer: None,
+            with_files: VecDeque::new(),
+            unrecorded: HashSet::new(),
+            next_checkpoint: Duration::ZERO,
+            next_sweep: SWEEP,
+            decoders: Pool::start("decode", cores.min(16), &results)?,
+            finishers: Pool::start("finish", 3, &results)?,
+            decodes: BTreeMap::new(),
+            decode_bytes: 0,
+            compares: BTreeMap::new(),
+            hashes: VecDeque::new(),
+            failures: VecDeque::new(),
+            is_stopping: false,
+        })
+    }
+
+    pub(super) fn poll_failure(&mut self) -> Option<(Ticket, Failure)> {
+        self.failures.pop_front()
+    }
+
+    /// False if it fails.
+    pub(super) fn open(
+        &mut self,
+        ticket: Ticket,
+        file: &FileInfo,
+        restore: impl FnMut(Record) -> bool,
+    ) -> bool {
+        let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
+        let admitted = self.inventory.admit(&self.store, ticket.key, size);
+        match admitted.and_then(|()| Ok(Partial::open(&self.store, ticket.key, restore)?)) {
+            Ok(partial) => {
+                let verifier = Some(Box::new(Verifier::new(file)));
+                self.open.insert(
+                    ticket,
+                    Download { partial, size, verifier, end: 0, delivery: None, is_queued: false },
+                );
+                true
+            }
+            Err(failure) => {
+                self.failures.push_back((ticket, failure));
+                false
+            }
+        }
+    }
+
+    /// Uses the download's files. If that fails, the download is closed to all further use.
+    fn with_partial<R>(
+        &mut self,
+        ticket: Ticket,
+        mut act: impl FnMut(&mut Partial, &mut Run) -> io::Result<R>,
+    ) -> Option<R> {
+        let partial = &mut self.open.get_mut(&ticket)?.partial;
+        let was_open = partial.is_open();
+        let result = loop {
+            match act(partial, &mut self.run).map_err(Failure::from) {
+                Err(failure) if failure.is_no_space() && self.inventory.remove_idlest() => {}
+                result => break result,
+            }
+        };
+        if !was_open && partial.is_open() {
+            self.with_files.push_back(ticket);
+        }
+        if self.with_files.len() > MAX_OPEN
+            && let Some(oldest) =
+                self.with_files.pop_front().and_then(|oldest| self.open.get_mut(&oldest))
+        {
+            oldest.partial.close_files();
+        }
+        result.map_err(|failure| self.fail(ticket, failure)).ok()
+    }
+
+    fn fail(&mut self, ticket: Ticket, mut failure: Failure) {
+        if let Some(download) =
+            self.open.remove(&ticket).filter(|_| failure.kind == FailureKind::DiskFull)
+        {
+            let (size, free) = (text::size(download.size), text::size(self.store.space().0));
+            failure.reason = format!(
+                "{} (it needs {size} and room for repair; {free} are free)",
+                failure.reason
+            );
+        }
+        self.failures.push_back((ticket, failure));
+    }
+
+    /// `extend` adds a symbol to the run, or says that it does not follow on.
+    pub(super) fn store(&mut self, ticket: Ticket, mut extend: impl FnMut(&mut Run) -> bool) {
+        if self.writer != Some(ticket) || !extend(&mut self.run) {
+            self.flush();
+            self.writer = Some(ticket);
+            extend(&mut self.run);
+        }
+    }
+
+    fn flush(&mut self) {
+        let Some(ticket) = self.writer.take() else { return };
+        if let Some(bytes) = self.with_partial(ticket, Partial::write) {
+            self.unrecorded.insert(ticket);
+            if let Err(failure) = self.inventory.add(ticket.key, bytes) {
+                self.fail(ticket, failure);
+            }
+        }
+        self.run.clear();
+    }
+
+    pub(super) fn note(&mut self, ticket: Ticket, record: Record) {
+        self.flush();
+        self.with_partial(ticket, |partial, _| partial.note(record));
+        self.unrecorded.insert(ticket);
+    }
+
+    pub(super) fn tick(&mut self, now: Duration) {
+        if now >= self.next_checkpoint {
+            self.next_checkpoint = now + CHECKPOINT;
+            self.checkpoint();
+        }
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP;
+            self.inventory.sweep(SystemTime::now());
+        }
+        self.dispatch();
+    }
+
+    pub(super) fn checkpoint(&mut self) {
+        self.flush();
+        for ticket in std::mem::take(&mut self.unrecorded) {
+            self.with_partial(ticket, |partial, _| partial.checkpoint());
+        }
+    }
+
+    pub(super) fn close(&mut self, ticket: Ticket, keep: bool) {
+        if keep {
+            self.flush();
+            self.with_partial(ticket, |partial, _| partial.checkpoint());
+            self.inventory.put_aside(ticket.key);
+        } else {
+            self.inventory.remove(ticket.key);
+        }
+        self.open.remove(&ticket);
+        self.compares.remove(&ticket);
+    }
+
+    pub(super) fn compare(&mut self, ticket: Ticket, file: Box<FileInfo>, version: Version) {
+        self.compares.entry(ticket).or_default().push_back((file, version));
+    }
+
+    pub(super) fn decode(&mut self, ticket: Ticket, request: DecodeRequest) {
+        self.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
+    }
+
+    pub(super) fn hash(&mut self, ticket: Ticket, end: u64, delivery: Option<Description>) {
+        let Some(download) = self.open.get_mut(&ticket) else { return };
+        (download.end, download.delivery) = (end, delivery);
+        self.queue_hash(ticket);
+    }
+
+    fn queue_hash(&mut self, ticket: Ticket) {
+        if let Some(download) = self.open.get_mut(&ticket).filter(|download| !download.is_queued)
+            && let Some(verifier) = &download.verifier
+            && (verifier.position < download.end || download.delivery.is_some())
+        {
+            download.is_queued = true;
+            self.hashes.push_back(ticket);
+        }
+    }
+
+    /// Takes a worker's result, and returns it unless it has been dealt with here.
+    pub(super) fn returned(&mut self, done: Done) -> Option<Product> {
+        let pool =
+            if done.decode_bytes.is_some() { &mut self.decoders } else { &mut self.finishers };
+        pool.running -= 1;
+        self.decode_bytes -= done.decode_bytes.unwrap_or(0);
+        match done.result {
+            Ok(Product::Hashed(verifier)) => {
+                self.open.get_mut(&done.ticket)?.verifier = Some(verifier);
+                self.queue_hash(done.ticket);
+                None
+            }
+            Ok(product) => Some(product),
+            Err(failure) => {
+                while failure.is_no_space() && self.inventory.remove_idlest() {}
+                self.fail(done.ticket, failure);
+                None
+            }
+        }
+    }
+
+    pub(super) fn is_working(&self) -> bool {
+        self.decoders.running + self.finishers.running > 0
+    }
+
+    pub(super) fn stop_dispatching(&mut self) {
+        self.is_stopping = true;
+    }
+
+    /// Hands waiting work to the threads that are free.
+    pub(super) fn dispatch(&mut self) {
+        if self.is_stopping {
+            return;
+        }
+        while self.finishers.has_room() {
+            if let Some(ticket) = self.hashes.pop_front() {
+                self.start_hash(ticket);
+            } else if let Some(mut waiting) = self.compares.first_entry() {
+                let (ticket, store) = (*waiting.key(), self.store.clone());
+                let Some((file, version)) = waiting.get_mut().pop_front() else {
+                    waiting.remove();
+                    continue;
+                };
+                self.finishers.run(ticket, None, move || {
+                    Ok(Product::Compared(store.adopt(ticket.key, &file, version)))
+                });
+            } else {
+                break;
+            }
+        }
+        while self.decoders.has_room()
+            && let Some(next) = self.decodes.first_entry()
+        {
+            let bytes = next.get().layout.oti.block(next.get().sbn).map_or(0, |block| block.length);
+            if self.decode_bytes > 0 && self.decode_bytes + bytes > DECODE_BYTES {
+                break;
+            }
+            let ((ticket, part, sbn), request) = next.remove_entry();
+            self.flush();
+            if let Some(files) = self.with_partial(ticket, |partial, _| partial.block_files(part)) {
+                self.decode_bytes += bytes;
+                let work =
+                    move || Ok(Product::Decoded { part, sbn, result: files.decode(request)? });
+                self.decoders.run(ticket, Some(bytes), work);
+            }
+        }
+    }
+
+    fn start_hash(&mut self, ticket: Ticket) -> Option<()> {
+        self.flush();
+        let data = self.with_partial(ticket, |partial, _| partial.data())?;
+        let download = self.open.get_mut(&ticket)?;
+        download.is_queued = false;
+        let (mut verifier, end, store) =
+            (download.verifier.take()?, download.end, self.store.clone());
+        match download.delivery.take() {
+            Some((file, version)) => self.finishers.run(ticket, None, move || {
+                let delivery =
+                    store.deliver((ticket.key, &data, end), *verifier, &file, version)?;
+                Ok(Product::Delivered(delivery, file.is_bundle()))
+            }),
+            None => self.finishers.run(ticket, None, move || {
+                verifier.advance(&data, end.min(verifier.position + HASH_SLICE))?;
+                Ok(Product::Hashed(verifier))
+            }),
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,412 @@
+//! The thread that runs the core and carries out its actions.
+//!
+//! It writes symbols itself, a run at a time. All that is slow goes to the [`workers`].
+
+mod downloads;
+mod gate;
+mod workers;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::core::{Action, Outcome, Outlook, Policy, Receiver};
+use super::event::Skip;
+use super::exec::Hook;
+use super::{Ending, Event, Job, Observer, Options, Status};
+use crate::base::digest::Tag;
+use crate::base::time::{Clock, Meter, Now, Throttle};
+use crate::base::{lock, random, text};
+use crate::net::inlet::{Arrival, WANTED_BUFFER};
+use crate::store::{Delivery, Placed, Placement, Store};
+use downloads::Downloads;
+use gate::Gate;
+use workers::{Done, Product};
+
+const PUBLISH: Duration = Duration::from_millis(200);
+const IDLE_WAKE: Duration = Duration::from_secs(2);
+/// A receiver that has heard nothing for this long says so.
+const SILENCE: Duration = Duration::from_secs(10);
+const NOTHING_HEARD: &str = "heard nothing yet; check that a sender is running with the same --group, \
+    that the firewall lets its UDP port in, rp_filter, and the sender's --ttl (`rqcast doctor` helps)";
+
+pub(super) enum Input {
+    /// The permit holds the arrivals' place in the bounded queue.
+    Arrivals {
+        arrivals: Vec<Arrival>,
+        drops: u32,
+        _permit: OwnedSemaphorePermit,
+    },
+    Done(Done),
+    Listening(Vec<String>),
+    Event(Event),
+    Stop,
+}
+
+pub(super) struct Engine {
+    core: Receiver,
+    store: Arc<Store>,
+    downloads: Downloads,
+    gate: Gate,
+    hook: Option<Hook>,
+    queue: mpsc::Receiver<Input>,
+    observer: Observer,
+    status: Arc<Mutex<Status>>,
+    next_publish: Duration,
+    /// Of bytes, symbols and lost symbols.
+    meters: [Meter; 3],
+    drop_warnings: Throttle,
+    member_failures: Throttle,
+    /// Whether anything but a packet has happened since the outlook was last taken.
+    has_news: bool,
+}
+
+impl Engine {
+    pub(super) fn new(
+        job: &Job,
+        store: Store,
+        (inputs, queue): (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+        observer: Observer,
+        status: Arc<Mutex<Status>>,
+        now: Now,
+    ) -> io::Result<Self> {
+        let (options, store) = (&job.options, Arc::new(store));
+        let is_capture = options.pcap.is_some();
+        let policy = Policy {
+            trust: job.trust.clone(),
+            max_size: options.max_size.0,
+            identity: (!options.silent && !is_capture).then(|| identity(options)),
+            session_timeout: if is_capture { Duration::MAX } else { Duration::from_secs(600) },
+        };
+        if !options.once && !is_capture && job.trust.is_none() && job.secret.is_none() {
+            let message = "accepting files from anyone who can reach this group; --trust or --secret restricts that";
+            observer(&Event::Warning { message: message.into() });
+        }
+        Ok(Self {
+            core: Receiver::new(policy, now, u64::from_ne_bytes(random())),
+            downloads: Downloads::new(
+                store.clone(),
+                options.max_partial.map(|size| size.0),
+                inputs,
+            )?,
+            store,
+            gate: Gate::new(job),
+            hook: job.exec.clone().map(|words| Hook::start(words, &options.out)).transpose()?,
+            queue,
+            observer,
+            status,
+            next_publish: Duration::ZERO,
+            meters: Default::default(),
+            drop_warnings: Throttle::new(1, Duration::from_secs(600)),
+            member_failures: Throttle::new(200, Duration::from_millis(500)),
+            has_news: false,
+        })
+    }
+
+    pub(super) fn run(mut self, clock: Clock, options: &Options) -> Ending {
+        let (mut silence, mut now) = (Some(SILENCE), clock.now());
+        let ending = loop {
+            let is_active =
+                self.core.counters.packets > 0 && lock(&self.status).bits_per_second > 0;
+            let wake = if is_active || options.timeout.is_some() {
+                self.next_publish
+            } else {
+                now.elapsed + IDLE_WAKE
+            };
+            let wake = self.core.deadline().map_or(wake, |deadline| deadline.min(wake));
+            let input = self.queue.recv_timeout(wake.saturating_sub(clock.now().elapsed));
+            now = clock.now();
+            match input {
+                Ok(Input::Stop) | Err(RecvTimeoutError::Disconnected) => break Ending::Stopped,
+                Ok(input) => self.handle(now, input),
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            self.tick(now);
+            if !std::mem::take(&mut self.has_news) {
+                continue;
+            }
+            match options.once.then(|| self.core.outlook()) {
+                Some(Outlook::Complete) if !self.core.owes_reports() => break Ending::Complete,
+                Some(Outlook::Complete) => continue,
+                Some(Outlook::Failed) => break Ending::Failed,
+                _ => {}
+            }
+            let timeout =
+                options.timeout.filter(|timeout| self.core.stalled_for(now.elapsed) >= timeout.0);
+            let has_heard = self.core.counters.packets + self.core.counters.unauthentic > 0;
+            if silence.take_if(|limit| now.elapsed >= *limit || timeout.is_some()).is_some()
+                && !has_heard
+            {
+                self.tell(Event::Warning { message: NOTHING_HEARD.into() });
+            }
+            if let Some(timeout) = timeout {
+                self.tell(Event::Warning {
+                    message: format!("no progress for {}; giving up", text::span(timeout.0)),
+                });
+                self.list_incomplete();
+                break Ending::Incomplete;
+            }
+        };
+        self.shut_down(now);
+        ending
+    }
+
+    fn handle(&mut self, now: Now, input: Input) {
+        match input {
+            Input::Arrivals { arrivals, drops, .. } => {
+                self.count_drops(now, drops);
+                for arrival in arrivals {
+                    let from = arrival.from;
+                    arrival.datagrams().for_each(|datagram| self.receive(now, from, datagram));
+                }
+            }
+            Input::Done(done) => self.handle_done(now, done),
+            Input::Listening(mut places) => {
+                places.sort();
+                lock(&self.status).listening = places;
+            }
+            Input::Event(event) => self.tell(event),
+            Input::Stop => {}
+        }
+    }
+
+    pub(super) fn receive(&mut self, now: Now, from: SocketAddr, datagram: BytesMut) {
+        match self.gate.admit(now, from, datagram) {
+            Ok(Some(packet)) => self.core.handle_datagram(now, from, packet),
+            Ok(None) => {}
+            Err(hint) => {
+                self.core.counters.unauthentic += 1;
+                hint.into_iter().for_each(|reason| {
+                    self.tell(Event::Refused { sender: from.ip(), reason: reason.into() })
+                });
+            }
+        }
+        self.act(now);
+    }
+
+    fn count_drops(&mut self, now: Now, drops: u32) {
+        self.core.counters.local_drops += u64::from(drops);
+        if drops > 0 && self.drop_warnings.allows(now.elapsed) {
+            let cure = match crate::net::sysctl("net/core/rmem_max") {
+                Some(limit) if limit >= WANTED_BUFFER as u64 => "lower the sender's --rate".into(),
+                _ => format!(
+                    "run `sysctl -w net.core.rmem_max={WANTED_BUFFER}` and restart, or lower the sender's --rate"
+                ),
+            };
+            self.tell(Event::Warning {
+                message: format!("this host is dropping packets, which slows delivery; {cure}"),
+            });
+        }
+    }
+
+    pub(super) fn tick(&mut self, now: Now) {
+        if self.core.deadline().is_some_and(|deadline| deadline <= now.elapsed) {
+            self.core.handle_timeout(now);
+            self.has_news = true;
+        }
+        self.downloads.tick(now.elapsed);
+        self.act(now);
+        if now.elapsed >= self.next_publish {
+            self.publish(now);
+            self.has_news = true;
+        }
+    }
+
+    /// Carries out what the core asks, and tells it how that went, until neither has more to say.
+    fn act(&mut self, now: Now) {
+        loop {
+            while let Some((ticket, failure)) = self.downloads.poll_failure() {
+                self.core.handle_outcome(now, ticket, Outcome::Failed(failure));
+            }
+            let Some(action) = self.core.poll_action() else { return };
+            match action {
+                Action::Judge(ticket, file, version) => {
+                    let verdict = self.store.judge(ticket.key, &file, version);
+                    self.core.handle_outcome(now, ticket, Outcome::Judged(verdict));
+                }
+                Action::Open(ticket, file) => {
+                    if self
+                        .downloads
+                        .open(ticket, &file, |record| self.core.restore(ticket, record))
+                    {
+                        self.core.handle_outcome(now, ticket, Outcome::Opened);
+                    }
+                }
+                Action::Store { ticket, object, id, spool_index, symbol } => {
+                    self.downloads.store(ticket, |run| {
+                        run.extend((&object.0, object.1), id, spool_index, &symbol)
+                    });
+                }
+                Action::Note(ticket, record) => self.downloads.note(ticket, record),
+                Action::Compare(ticket, file, version) => {
+                    self.downloads.compare(ticket, file, version)
+                }
+                Action::Decode(ticket, request) => self.downloads.decode(ticket, request),
+                Action::Hash(ticket, end) => self.downloads.hash(ticket, end, None),
+                Action::Deliver(ticket, size, file, version) => {
+                    self.downloads.hash(ticket, size, Some((file, version)))
+                }
+                Action::PutAside(ticket) => self.downloads.close(ticket, true),
+                Action::Discard(ticket) => self.downloads.close(ticket, false),
+                Action::Report(to, report) => self.gate.send_report(to, &report),
+                Action::Event(event) => self.tell(event),
+            }
+        }
+    }
+
+    fn handle_done(&mut self, now: Now, done: Done) {
+        let ticket = done.ticket;
+        let outcome = match self.downloads.returned(done) {
+            None | Some(Product::Hashed(_)) => None,
+            Some(Product::Compared(is_present)) => Some(Outcome::Compared(is_present)),
+            Some(Product::Decoded { part, sbn, result }) => {
+                Some(Outcome::Decoded { part, sbn, result })
+            }
+            Some(Product::Delivered(Delivery::Mismatch, _)) => Some(Outcome::Mismatch),
+            Some(Product::Delivered(Delivery::Done(placed, failures), bundle)) => {
+                self.has_news = true;
+                Some(self.announce(now, placed, failures, bundle))
+            }
+        };
+        self.has_news |= matches!(outcome, Some(Outcome::Compared(true)));
+        outcome.into_iter().for_each(|outcome| self.core.handle_outcome(now, ticket, outcome));
+        self.act(now);
+        self.downloads.dispatch();
+    }
+
+    fn announce(
+        &mut self,
+        now: Now,
+        placed: Vec<Placed>,
+        failures: Vec<(String, crate::store::Failure)>,
+        is_bundle: bool,
+    ) -> Outcome {
+        let is_superseded =
+            !placed.is_empty() && placed.iter().all(|one| one.placement == Placement::Superseded);
+        for Placed { name, placement } in placed {
+            if let Placement::Delivered { size, sha256, check } = placement {
+                self.core.counters.delivered += 1;
+                self.core.counters.delivered_bytes += size;
+                self.tell(Event::Delivered {
+                    name: name.clone(),
+                    location: name.location(),
+                    size,
+                    sha256,
+                    check,
+                });
+                if let Some(hook) = &self.hook {
+                    hook.push(name, size, sha256, check);
+                }
+            } else if let Some(reason) =
+                Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
+            {
+                self.tell(Event::Skipped { name, reason });
+            }
+        }
+        let worst = failures.iter().map(|(_, failure)| failure.kind).max();
+        let reason = format!(
+            "{} of it could not be delivered",
+            text::count(failures.len() as u64, "member")
+        );
+        for (name, failure) in failures {
+            if self.member_failures.allows(now.elapsed) {
+                let retrying = failure.kind != crate::store::FailureKind::Refused;
+                self.tell(Event::Failed { name, reason: failure.reason, retrying });
+            }
+        }
+        match worst {
+            Some(kind) => Outcome::Failed(crate::store::Failure { kind, reason }),
+            None => Outcome::Finished(if is_superseded {
+                Placement::Superseded
+            } else {
+                Placement::Present
+            }),
+        }
+    }
+
+    pub(super) fn tell(&self, event: Event) {
+        (self.observer)(&event);
+    }
+
+    fn publish(&mut self, now: Now) {
+        self.next_publish = now.elapsed + PUBLISH;
+        let counters = self.core.counters;
+        let totals = [counters.bytes, counters.symbols, counters.lost];
+        let [bytes, symbols, lost] =
+            std::array::from_fn(|n| self.meters[n].read(now.elapsed, totals[n]));
+        let (transfers, transfer_count) = self.core.transfers(20);
+        let eta_seconds =
+            self.core.bytes_lacking().checked_div(bytes).filter(|_| transfer_count > 0);
+        let mut status = lock(&self.status);
+        *status = Status {
+            listening: std::mem::take(&mut status.listening),
+            senders: self.core.senders(20),
+            transfers,
+            transfer_count,
+            bits_per_second: 8 * bytes,
+            loss: lost as f64 / (lost + symbols).max(1) as f64,
+            eta_seconds,
+            counters,
+        };
+    }
+
+    /// Waits until the workers have nothing left to do.
+    pub(super) fn finish_work(&mut self, now: Now) {
+        self.downloads.dispatch();
+        while self.downloads.is_working()
+            && let Ok(input) = self.queue.recv()
+        {
+            if let Input::Done(done) = input {
+                self.handle_done(now, done);
+            }
+        }
+    }
+
+    /// At the end of a capture: does what can still be done, and says what is missing.
+    pub(super) fn conclude(&mut self, now: Now) -> Ending {
+        self.core.handle_end();
+        self.act(now);
+        self.finish_work(now);
+        if self.list_incomplete() {
+            return Ending::Incomplete;
+        }
+        if !self.core.has_heard_of_a_file() {
+            self.tell(Event::Incomplete {
+                detail: "the capture holds no FLUTE file that could be accepted".into(),
+            });
+            return Ending::Incomplete;
+        }
+        Ending::Complete
+    }
+
+    fn list_incomplete(&self) -> bool {
+        let lines = self.core.incomplete();
+        let is_incomplete = !lines.is_empty();
+        lines.into_iter().for_each(|detail| self.tell(Event::Incomplete { detail }));
+        is_incomplete
+    }
+
+    pub(super) fn shut_down(mut self, now: Now) {
+        self.downloads.stop_dispatching();
+        self.finish_work(now);
+        self.downloads.checkpoint();
+        self.core.put_all_aside();
+        self.act(now);
+        self.publish(now);
+        tracing::debug!("{:?}", self.core.counters);
+        self.hook.into_iter().for_each(Hook::finish);
+    }
+}
+
+/// The same after a restart, and different for each directory of a host.
+fn identity(options: &Options) -> (u64, Vec<u8>) {
+    let host = nix::unistd::gethostname().unwrap_or_default().into_encoded_bytes();
+    let out = options.out.canonicalize().unwrap_or_default();
+    let Tag(tag) = Tag::of(&[&host, out.as_os_str().as_encoded_bytes()]);
+    (u128::from_be_bytes(tag) as u64, host)
+}

@@ -1,0 +1,79 @@
+//! The threads that decode, hash and deliver.
+
+use std::io;
+use std::sync::{Arc, Mutex, mpsc};
+
+use super::Input;
+use crate::base::lock;
+use crate::recv::core::Ticket;
+use crate::store::{Decoded, Delivery, Failure, Verifier};
+
+pub(in crate::recv) enum Product {
+    Compared(bool),
+    Decoded {
+        part: u32,
+        sbn: u32,
+        result: Decoded,
+    },
+    Hashed(Box<Verifier>),
+    /// With whether it was a bundle.
+    Delivered(Delivery, bool),
+}
+
+pub(in crate::recv) struct Done {
+    pub(super) ticket: Ticket,
+    /// The memory that was set aside for a decode; nothing for other work.
+    pub(super) decode_bytes: Option<u64>,
+    pub(super) result: Result<Product, Failure>,
+}
+
+type Task = Box<dyn FnOnce() -> Done + Send>;
+
+/// It is handed no more tasks than it has threads, so the order stays the engine's to choose.
+pub(super) struct Pool {
+    tasks: mpsc::Sender<Task>,
+    threads: usize,
+    pub(super) running: usize,
+}
+
+impl Pool {
+    pub(super) fn start(
+        name: &str,
+        threads: usize,
+        results: &mpsc::Sender<Input>,
+    ) -> io::Result<Self> {
+        let (tasks, queue) = mpsc::channel::<Task>();
+        let queue = Arc::new(Mutex::new(queue));
+        for _ in 0..threads {
+            let (queue, results) = (queue.clone(), results.clone());
+            crate::base::spawn(name, move || {
+                let next = || lock(&queue).recv().ok();
+                while let Some(task) = next() {
+                    let _ = results.send(Input::Done(task()));
+                }
+            })?;
+        }
+        Ok(Self { tasks, threads, running: 0 })
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.running < self.threads
+    }
+
+    pub(super) fn run(
+        &mut self,
+        ticket: Ticket,
+        decode_bytes: Option<u64>,
+        work: impl FnOnce() -> Result<Product, Failure> + Send + 'static,
+    ) {
+        self.running += 1;
+        // The engine waits for every task, so even a bug in one must give an answer.
+        let task = move || {
+            let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+            let result = result
+                .unwrap_or_else(|_| Err(Failure::refused("an internal error; please report it")));
+            Done { ticket, decode_bytes, result }
+        };
+        self.tasks.send(Box::new(task)).expect("the threads outlive the pool");
+    }
+}

@@ -1,0 +1,146 @@
+//! What a receiver tells its user. The field names are those of `--json`.
+
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use crate::base::digest::Digest;
+use crate::store::{Check, Placement};
+use crate::wire::Name;
+
+/// All text in it is printable.
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub(crate) enum Event {
+    Listening {
+        group: String,
+        interface: Option<String>,
+    },
+    /// A session's first FDT was accepted.
+    Sender {
+        sender: IpAddr,
+        tsi: u64,
+    },
+    Receiving {
+        name: Name,
+        size: Option<u64>,
+        resumed: u64,
+    },
+    Delivered {
+        name: Name,
+        location: String,
+        size: u64,
+        sha256: Digest,
+        check: Check,
+    },
+    Skipped {
+        name: Name,
+        reason: Skip,
+    },
+    Withdrawn {
+        name: Name,
+    },
+    /// The content did not match its digest, and is collected again.
+    Mismatch {
+        name: Name,
+    },
+    Failed {
+        name: String,
+        reason: String,
+        retrying: bool,
+    },
+    Refused {
+        sender: IpAddr,
+        reason: String,
+    },
+    Closed {
+        sender: IpAddr,
+        unfinished: u64,
+    },
+    /// Something that the user can cure, and how.
+    Warning {
+        message: String,
+    },
+    Incomplete {
+        detail: String,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Skip {
+    Present,
+    Taken,
+    Superseded,
+}
+
+impl Skip {
+    pub(super) fn of(placement: Placement) -> Option<Self> {
+        match placement {
+            Placement::Delivered { .. } => None,
+            Placement::Present => Some(Self::Present),
+            Placement::Taken => Some(Self::Taken),
+            Placement::Superseded => Some(Self::Superseded),
+        }
+    }
+}
+
+impl Event {
+    fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refused { .. } | Self::Skipped { reason: Skip::Superseded, .. })
+    }
+
+    pub(super) fn is_trouble(&self) -> bool {
+        self.is_refusal() || matches!(self, Self::Failed { .. } | Self::Mismatch { .. })
+    }
+
+    /// Writes it to the log.
+    pub(crate) fn log(&self) {
+        use tracing::{error, info, warn};
+
+        use crate::base::text::{count, size};
+        match self {
+            Self::Listening { group, interface: Some(interface) } => {
+                info!("listening to {group} on {interface}")
+            }
+            Self::Listening { group, interface: None } => info!("listening at {group}"),
+            Self::Sender { sender, tsi } => info!("heard {sender} (session {tsi:x})"),
+            Self::Receiving { name, size: bytes, resumed } => {
+                let bytes = bytes.map_or("size not yet known".into(), size);
+                match resumed {
+                    0 => info!("receiving {name} ({bytes})"),
+                    _ => info!("resuming {name} ({} of {bytes})", size(*resumed)),
+                }
+            }
+            Self::Delivered { name, check: Check::Unverified, .. } => {
+                warn!("{name} is unverified: its sender gave no digest");
+            }
+            Self::Delivered { name, sha256, .. } => info!("delivered {name} (SHA-256 {sha256})"),
+            Self::Skipped { name, reason: Skip::Present } => info!("{name} is already in place"),
+            Self::Skipped { name, reason: Skip::Taken } => {
+                info!(
+                    "{name} was already delivered from this run of its sender, and has been moved away"
+                );
+            }
+            Self::Skipped { name, reason: Skip::Superseded } => {
+                warn!("{name} is refused: it is older than the version that was delivered");
+            }
+            Self::Withdrawn { name } => info!("the sender withdrew {name}"),
+            Self::Mismatch { name } => error!("{name}: digest mismatch; collecting it again"),
+            Self::Failed { name, reason, retrying: true } => {
+                error!("{name}: {reason} (will try again)")
+            }
+            Self::Failed { name, reason, retrying: false } => error!("{name}: {reason}"),
+            Self::Refused { sender, reason } => warn!("refused from {sender}: {reason}"),
+            Self::Closed { sender, unfinished: 0 } => tracing::debug!("{sender} has stopped"),
+            Self::Closed { sender, unfinished } => {
+                warn!(
+                    "{sender} has stopped with {} unfinished; sending again adds to what is here",
+                    count(*unfinished, "object")
+                );
+            }
+            Self::Warning { message } => warn!("{message}"),
+            Self::Incomplete { detail } => error!("incomplete: {detail}"),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! A receiver's figures, for progress bars, `rqcast status` and the metrics.
+
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use crate::wire::Name;
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub(crate) struct Status {
+    /// Each group with the interface that it is joined on.
+    pub(crate) listening: Vec<String>,
+    pub(crate) senders: Vec<SenderStatus>,
+    /// The largest downloads under way.
+    pub(crate) transfers: Vec<TransferStatus>,
+    pub(crate) transfer_count: u64,
+    /// Of UDP payload.
+    pub(crate) bits_per_second: u64,
+    /// The share of symbols that has not come lately, local drops included.
+    pub(crate) loss: f64,
+    pub(crate) eta_seconds: Option<u64>,
+    #[serde(flatten)]
+    pub(crate) counters: Counters,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct SenderStatus {
+    pub(crate) address: IpAddr,
+    pub(crate) tsi: u64,
+    pub(crate) objects: u64,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct TransferStatus {
+    pub(crate) name: Name,
+    pub(crate) size: Option<u64>,
+    pub(crate) received: u64,
+}
+
+/// Totals since the start. `docs/cli.md` says what each counts.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub(crate) struct Counters {
+    pub(crate) packets: u64,
+    pub(crate) bytes: u64,
+    pub(crate) symbols: u64,
+    pub(crate) lost: u64,
+    pub(crate) local_drops: u64,
+    pub(crate) duplicates: u64,
+    pub(crate) malformed: u64,
+    pub(crate) invalid: u64,
+    pub(crate) unauthentic: u64,
+    pub(crate) refused: u64,
+    pub(crate) delivered: u64,
+    pub(crate) delivered_bytes: u64,
+    pub(crate) mismatches: u64,
+    pub(crate) failures: u64,
+    pub(crate) unlogged: u64,
+}

@@ -1,0 +1,319 @@
+//! Which symbols go next.
+//!
+//! Objects are sent in *rounds*: each visits every block, in a new random order, and sends its next
+//! run of ESIs. Any stretch of time thus serves all blocks in proportion, so a late start or an
+//! outage costs a receiver no more than the time itself.
+//!
+//! Objects that were found together form a *cohort*. Within it the objects that have had the
+//! fewest rounds go first, so all reach any given surplus together even if some started later.
+//! Cohorts share the link by weight, and a new one outweighs those that only have repair left.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::base::units::Percent;
+use crate::fec::{Oti, Scheme};
+use crate::wire::Toi;
+
+/// The rounds in which a block's K symbols are sent.
+const ROUNDS: u64 = 200;
+/// Where all cohorts go that have been sent twice over.
+const STALE: u64 = u64::MAX;
+/// RFC 5053's repair symbols repeat from here on.
+const RAPTOR_PERIOD: u32 = 65_521;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Order {
+    /// All blocks at once, a little of each: best under loss and for late receivers
+    Interleaved,
+    /// Block after block, each with its repair: reads and writes the disk in order
+    Sequential,
+}
+
+/// Symbols of one block with consecutive ESIs, all source or all repair.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Run {
+    pub(crate) toi: Toi,
+    pub(crate) sbn: u32,
+    pub(crate) esi: u32,
+    pub(crate) count: u32,
+}
+
+struct Object {
+    oti: Oti,
+    /// For each block, the symbols sent so far.
+    sent: Vec<u64>,
+    rounds: u64,
+}
+
+#[derive(Default)]
+struct Cohort {
+    /// The objects, by the round that they wait for.
+    waiting: BTreeMap<u64, Vec<Toi>>,
+    round: u64,
+    /// What is left of the round, last first: a block, and the count to bring it up to.
+    visits: Vec<(Toi, u32, u64)>,
+    /// The bytes that it has sent, over its weight.
+    clock: u64,
+}
+
+pub(super) struct Schedule {
+    order: Order,
+    repair: Option<Percent>,
+    rng: fastrand::Rng,
+    objects: HashMap<Toi, Object>,
+    cohorts: BTreeMap<u64, Cohort>,
+    /// The cohort that has a run under way, or had the last.
+    current: (u64, bool),
+    pub(super) unsent_bytes: u64,
+}
+
+impl Schedule {
+    pub(super) fn new(order: Order, repair: Option<Percent>, seed: u64) -> Self {
+        let (objects, cohorts) = Default::default();
+        Self {
+            order,
+            repair,
+            rng: fastrand::Rng::with_seed(seed),
+            objects,
+            cohorts,
+            current: (0, false),
+            unsent_bytes: 0,
+        }
+    }
+
+    pub(super) fn add(&mut self, toi: Toi, oti: Oti, cohort: u64) {
+        if oti.blocks() == 0 {
+            return;
+        }
+        self.unsent_bytes += oti.transfer_length();
+        self.objects.insert(toi, Object { oti, sent: vec![0; oti.blocks() as usize], rounds: 0 });
+        let cohort = self.cohort(cohort);
+        cohort.waiting.entry(0).or_default().push(toi);
+        cohort.round = 0;
+    }
+
+    fn cohort(&mut self, id: u64) -> &mut Cohort {
+        let clock = self.cohorts.values().map(|cohort| cohort.clock).min().unwrap_or(0);
+        self.cohorts.entry(id).or_insert_with(|| Cohort { clock, ..Cohort::default() })
+    }
+
+    pub(super) fn remove(&mut self, toi: Toi) {
+        if let Some(Object { oti, sent, .. }) = self.objects.remove(&toi) {
+            self.unsent_bytes -=
+                sent.iter().zip(0..).map(|(&sent, sbn)| unsent(&oti, sbn, sent)).sum::<u64>();
+        }
+        if self.objects.is_empty() {
+            self.cohorts.clear();
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        !self.cohorts.is_empty()
+    }
+
+    /// The most symbols of a block that are ever sent.
+    fn limit(&self, k: u32) -> u64 {
+        self.repair.map_or(u64::MAX, |repair| u64::from(k) + repair.of(k))
+    }
+
+    /// How many of a block's symbols are sent by the end of this many rounds.
+    fn target(&self, oti: &Oti, k: u32, rounds: u64) -> u64 {
+        // Small blocks need more luck, so they get more than their share.
+        let margin = if oti.scheme() == Scheme::NoCode { 0 } else { 3 * k.isqrt() + 6 };
+        let target = match self.order {
+            Order::Interleaved => (rounds * u64::from(k + margin)).div_ceil(ROUNDS),
+            Order::Sequential if self.repair.is_some() && margin > 0 => u64::MAX,
+            Order::Sequential => {
+                rounds * u64::from(k + margin + if margin > 0 { k / 20 } else { 0 })
+            }
+        };
+        target.min(self.limit(k))
+    }
+
+    /// How far a cohort has come, in hundredths of its size.
+    fn level(&self, cohort: &Cohort) -> u64 {
+        cohort.round * 100 / if self.order == Order::Interleaved { ROUNDS } else { 1 }
+    }
+
+    /// The next run, and its bytes.
+    pub(super) fn next_run(&mut self, max_bytes: usize) -> Option<(Run, u64)> {
+        loop {
+            let (id, is_under_way) = self.current;
+            let keeps_turn =
+                is_under_way && self.order == Order::Interleaved && self.cohorts.contains_key(&id);
+            let id = if keeps_turn {
+                id
+            } else {
+                *self.cohorts.iter().min_by_key(|(_, cohort)| cohort.clock)?.0
+            };
+            let weight = match self.level(&self.cohorts[&id]) {
+                _ if id == STALE => 1,
+                ..115 => 32,
+                _ => 8,
+            };
+            self.current = (id, false);
+            let cohort = self.cohorts.get_mut(&id)?;
+            let Some(&(toi, sbn, target)) = cohort.visits.last() else {
+                self.start_round(id);
+                continue;
+            };
+            let Some(Object { oti, sent, .. }) =
+                self.objects.get_mut(&toi).filter(|object| object.sent[sbn as usize] < target)
+            else {
+                cohort.visits.pop();
+                continue;
+            };
+            let (k, sent) = (oti.block(sbn).ok()?.symbols, &mut sent[sbn as usize]);
+            let period = oti.scheme().encoding_symbols(k).min(if oti.scheme() == Scheme::Raptor {
+                RAPTOR_PERIOD
+            } else {
+                u32::MAX
+            });
+            let esi = (*sent % u64::from(period)) as u32;
+            let to_boundary = if esi < k { k - esi } else { period - esi };
+            let count = (target - *sent)
+                .min(to_boundary.into())
+                .min((max_bytes / oti.symbol_size()).max(1) as u64);
+            self.unsent_bytes -= unsent(oti, sbn, *sent) - unsent(oti, sbn, *sent + count);
+            *sent += count;
+            let bytes = count * (oti.symbol_size() as u64 + 64);
+            cohort.clock += bytes * 32 / weight;
+            self.current = (id, *sent < target);
+            return Some((Run { toi, sbn, esi, count: count as u32 }, bytes));
+        }
+    }
+
+    fn start_round(&mut self, id: u64) {
+        let Some(mut cohort) = self.cohorts.remove(&id) else { return };
+        let Some((round, mut tois)) = cohort.waiting.pop_first() else { return };
+        cohort.round = round;
+        if id != STALE && self.level(&cohort) >= 200 {
+            tois.extend(cohort.waiting.into_values().flatten());
+            let stale = self.cohort(STALE);
+            let next = stale.waiting.first_key_value().map_or(0, |(&round, _)| round);
+            return stale.waiting.entry(next).or_default().extend(tois);
+        }
+        tois.sort_unstable();
+        tois.retain(|&toi| {
+            let Some(object) = self.objects.get(&toi) else { return false };
+            let mut has_more = false;
+            for (&sent, sbn) in object.sent.iter().zip(0..) {
+                let k = object.oti.block(sbn).map_or(0, |block| block.symbols);
+                let target = self.target(&object.oti, k, object.rounds + 1);
+                cohort.visits.extend((target > sent).then_some((toi, sbn, target)));
+                has_more |= target < self.limit(k);
+            }
+            self.objects.entry(toi).and_modify(|object| object.rounds += 1);
+            has_more
+        });
+        match self.order {
+            // So that periodic loss cannot pick on one block.
+            Order::Interleaved => self.rng.shuffle(&mut cohort.visits),
+            Order::Sequential => cohort.visits.reverse(),
+        }
+        if !tois.is_empty() {
+            cohort.waiting.entry(round + 1).or_default().append(&mut tois);
+        }
+        self.cohorts.insert(id, cohort);
+    }
+
+    pub(super) fn lengthen(&mut self, symbols: u32) {
+        let Some(&(toi, sbn, target)) =
+            self.cohorts.get(&self.current.0).and_then(|cohort| cohort.visits.last())
+        else {
+            return;
+        };
+        let Some(object) = self.objects.get(&toi) else { return };
+        let limit = self.limit(object.oti.block(sbn).map_or(0, |block| block.symbols));
+        let longer = (object.sent[sbn as usize] + u64::from(symbols)).clamp(target, limit);
+        if let Some(visit) =
+            self.cohorts.get_mut(&self.current.0).and_then(|cohort| cohort.visits.last_mut())
+        {
+            visit.2 = longer;
+            self.current.1 = longer > object.sent[sbn as usize];
+        }
+    }
+
+    pub(super) fn rest_of_run(&self) -> u64 {
+        let visit = self.cohorts.get(&self.current.0).and_then(|cohort| cohort.visits.last());
+        visit
+            .and_then(|&(toi, sbn, target)| {
+                Some(target - self.objects.get(&toi)?.sent[sbn as usize])
+            })
+            .unwrap_or(0)
+    }
+}
+
+/// The bytes of a block that are left after its first `sent` symbols.
+fn unsent(oti: &Oti, sbn: u32, sent: u64) -> u64 {
+    oti.block(sbn).map_or(0, |block| {
+        block.length.saturating_sub(sent.saturating_mul(oti.symbol_size() as u64))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn oti(scheme: Scheme, symbols: u64, k: u32) -> Oti {
+        Oti::with_block_length(scheme, symbols * 100, 100, k).unwrap()
+    }
+
+    fn symbols(schedule: &mut Schedule) -> impl Iterator<Item = (u128, u32, u32)> {
+        std::iter::from_fn(|| schedule.next_run(4000)).flat_map(|(run, _)| {
+            (run.esi..run.esi + run.count).map(move |esi| (run.toi.0, run.sbn, esi))
+        })
+    }
+
+    #[test]
+    fn every_block_counts_up_to_its_limit_and_keeps_step_with_the_others() {
+        let mut schedule = Schedule::new(Order::Interleaved, Some("25%".parse().unwrap()), 1);
+        schedule.add(Toi(1), oti(Scheme::RaptorQ, 8000, 2000), 0);
+        let mut next = [0; 4];
+        for (_, sbn, esi) in symbols(&mut schedule) {
+            assert_eq!(esi, next[sbn as usize]);
+            next[sbn as usize] += 1;
+            assert!(next.iter().max().unwrap() - next.iter().min().unwrap() <= 11);
+        }
+        assert_eq!((next, schedule.unsent_bytes, schedule.has_work()), ([2500; 4], 0, false));
+    }
+
+    #[test]
+    fn sequential_order_finishes_each_block_with_its_repair() {
+        let mut schedule = Schedule::new(Order::Sequential, Some("50%".parse().unwrap()), 1);
+        schedule.add(Toi(1), oti(Scheme::RaptorQ, 4, 2), 0);
+        let sent: Vec<_> = symbols(&mut schedule).map(|(_, sbn, esi)| (sbn, esi)).collect();
+        assert_eq!(sent, [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]);
+    }
+
+    #[test]
+    fn esis_wrap_where_the_scheme_ends() {
+        for (scheme, period) in [(Scheme::NoCode, 1000), (Scheme::Raptor, 65_521)] {
+            let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+            schedule.add(Toi(1), oti(scheme, 1000, 1000), 0);
+            assert!(
+                symbols(&mut schedule).zip(0..140_000).all(|((_, _, esi), n)| esi == n % period)
+            );
+        }
+    }
+
+    #[test]
+    fn a_new_object_does_not_wait_behind_old_ones_nor_starve_them() {
+        let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+        (1..=50).for_each(|n| schedule.add(Toi(n), oti(Scheme::RaptorQ, 1000, 1000), n as u64));
+        assert_eq!(symbols(&mut schedule).take(200_000).count(), 200_000);
+        schedule.add(Toi(99), oti(Scheme::RaptorQ, 1000, 1000), 99);
+        let until_sent = symbols(&mut schedule).position(|symbol| symbol == (99, 0, 999)).unwrap();
+        assert!((1010..1060).contains(&until_sent), "{until_sent}");
+    }
+
+    #[test]
+    fn a_latecomer_to_a_cohort_catches_up_first() {
+        let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+        schedule.add(Toi(1), oti(Scheme::RaptorQ, 1000, 1000), 0);
+        assert_eq!(symbols(&mut schedule).take(500).count(), 500);
+        schedule.add(Toi(2), oti(Scheme::RaptorQ, 1000, 1000), 0);
+        assert!(symbols(&mut schedule).take(490).all(|(toi, ..)| toi == 2));
+    }
+}

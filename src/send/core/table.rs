@@ -1,0 +1,304 @@
+//! The FDT, cut into *pages* that are each one instance and, where possible, one packet.
+//!
+//! A page goes out at once when it changes, a few more times soon after, and then in turn with the
+//! others for as long as the session lasts. The first page also carries the offer.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::{Bound, Range};
+use std::time::Duration;
+
+use super::Settings;
+use crate::auth::SIGNATURE_LENGTH;
+use crate::base::digest::Digest;
+use crate::base::time::{Now, Wall};
+use crate::fec::{Oti, PayloadId, Scheme};
+use crate::wire::fdt::{self, Dialect, Entry, Offer};
+use crate::wire::packet::{FDT_HEADER, Header};
+use crate::wire::{InstanceId, Toi};
+
+const LIFETIME: Duration = Duration::from_secs(3600);
+/// The pauses after which a changed page is repeated.
+const ECHOES: [Duration; 4] = [
+    Duration::from_millis(5),
+    Duration::from_millis(20),
+    Duration::from_millis(80),
+    Duration::from_millis(250),
+];
+/// The bytes of data that must pass for each byte of an echo, and of a page in its turn.
+const ECHO_RATIO: u64 = 10;
+const CYCLE_RATIO: u64 = 50;
+/// The least time from one cycle through the pages to the next, with data and without.
+const CYCLE: Duration = Duration::from_millis(50);
+const IDLE_CYCLE: Duration = Duration::from_millis(200);
+/// What a page keeps free for the root element, and an entry for a digest that is to follow.
+const ROOT_ROOM: usize = 280;
+const DIGEST_ROOM: usize = 90;
+
+const FIRST: u32 = 0;
+
+#[derive(Default)]
+struct Page {
+    entries: Vec<(Entry, usize)>,
+    /// Nothing if it has changed since it was last written.
+    issued: Option<Issued>,
+}
+
+struct Issued {
+    id: InstanceId,
+    document: Vec<u8>,
+    /// By the wall clock, so that it is also renewed when that is set.
+    fresh: Range<Wall>,
+}
+
+pub(super) struct Table {
+    settings: Settings,
+    pages: BTreeMap<u32, Page>,
+    page_of: BTreeMap<u32, u32>,
+    offer: Offer,
+    awaiting_digests: usize,
+    instances: u32,
+    changed: BTreeSet<u32>,
+    /// When each page's next echo is due, and how many it has had.
+    echoes: BTreeSet<(Duration, u32, usize)>,
+    /// The page that had the last turn, and when its cycle began.
+    turn: (u32, Duration),
+    /// The whole cycles that are owed, without pause.
+    owed_cycles: u32,
+    data_since: u64,
+    /// The last page's length and time.
+    last: (u64, Duration),
+    packets: VecDeque<Vec<u8>>,
+}
+
+impl Table {
+    pub(super) fn new(settings: Settings) -> Self {
+        Self {
+            offer: Offer { next: 1, reports: settings.reports, ..Offer::default() },
+            settings,
+            pages: BTreeMap::from([(FIRST, Page::default())]),
+            page_of: BTreeMap::new(),
+            awaiting_digests: 0,
+            instances: 0,
+            changed: BTreeSet::new(),
+            echoes: BTreeSet::new(),
+            turn: (u32::MAX, Duration::ZERO),
+            owed_cycles: 0,
+            data_since: 0,
+            last: (0, Duration::ZERO),
+            packets: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn add(&mut self, mut entry: Entry) -> Option<Toi> {
+        let toi = self.offer.next;
+        self.offer.next = toi.checked_add(1)?;
+        entry.toi = Toi(toi.into());
+        self.awaiting_digests += usize::from(entry.file.awaits_digest());
+        let length =
+            fdt::element(&entry).len() + if entry.file.awaits_digest() { DIGEST_ROOM } else { 0 };
+        let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
+        let room = self.settings.packet_size.saturating_sub(FDT_HEADER + ROOT_ROOM + signature);
+        let fits = |page: &Page| {
+            page.entries.is_empty()
+                || page.entries.iter().map(|entry| entry.1).sum::<usize>() + length <= room
+        };
+        let (&last, page) = self.pages.last_key_value()?;
+        let number = if self.pages[&FIRST].entries.is_empty() {
+            FIRST
+        } else if fits(page) {
+            last
+        } else {
+            toi
+        };
+        self.pages.entry(number).or_default().entries.push((entry, length));
+        self.page_of.insert(toi, number);
+        self.touch(number);
+        self.revise();
+        Some(Toi(toi.into()))
+    }
+
+    pub(super) fn amend(&mut self, toi: Toi, size: u64, sha256: Digest) {
+        let Some(&number) = self.page_of.get(&(toi.0 as u32)) else { return };
+        let entries = self.pages.get_mut(&number).into_iter().flat_map(|page| &mut page.entries);
+        for (entry, _) in entries.filter(|(entry, _)| entry.toi == toi) {
+            self.awaiting_digests -= usize::from(entry.file.awaits_digest());
+            (entry.file.size, entry.file.sha256) = (Some(size), Some(sha256));
+        }
+        self.touch(number);
+    }
+
+    pub(super) fn remove(&mut self, toi: Toi) {
+        let Some(number) = self.page_of.remove(&(toi.0 as u32)) else { return };
+        let Some(page) = self.pages.get_mut(&number) else { return };
+        let gone = page.entries.extract_if(.., |(entry, _)| entry.toi == toi);
+        self.awaiting_digests -= gone.filter(|(entry, _)| entry.file.awaits_digest()).count();
+        page.issued = None;
+        if page.entries.is_empty() && number != FIRST {
+            self.pages.remove(&number);
+        }
+        self.revise();
+    }
+
+    pub(super) fn set_whole(&mut self, is_whole: bool) {
+        if std::mem::replace(&mut self.offer.whole, is_whole) != is_whole {
+            self.revise();
+        }
+    }
+
+    fn revise(&mut self) {
+        self.offer.revision += 1;
+        // A session that has never had a file has nothing to say.
+        if self.offer.next > 1 {
+            self.touch(FIRST);
+        }
+    }
+
+    fn touch(&mut self, number: u32) {
+        self.pages.entry(number).and_modify(|page| page.issued = None);
+        self.changed.insert(number);
+    }
+
+    pub(super) fn whole_revision(&self) -> Option<u64> {
+        self.offer.whole.then_some(self.offer.revision)
+    }
+
+    /// Whether it has all that it will have, and has sent that as often as it owes.
+    pub(super) fn is_final(&self) -> bool {
+        let is_sent = self.changed.is_empty() && self.owed_cycles == 0 && self.packets.is_empty();
+        self.offer.whole && self.awaiting_digests == 0 && is_sent
+    }
+
+    pub(super) fn repeat_all(&mut self, cycles: u32) {
+        self.owed_cycles = if self.pages.len() > 100 { cycles / 2 } else { cycles };
+        self.turn.0 = u32::MAX;
+    }
+
+    pub(super) fn count_data(&mut self, bytes: u64) {
+        self.data_since += bytes;
+    }
+
+    pub(super) fn poll(&mut self, now: Now, has_data: bool) -> Option<Vec<u8>> {
+        while self.packets.is_empty() {
+            let number = self.next_page(now.elapsed, has_data)?;
+            self.send(number, now);
+        }
+        self.packets.pop_front()
+    }
+
+    fn next_page(&mut self, now: Duration, has_data: bool) -> Option<u32> {
+        if let Some(number) = self.changed.pop_first() {
+            self.echoes.insert((now + ECHOES[0], number, 0));
+            return Some(number);
+        }
+        let has_paid = |ratio: u64| match has_data {
+            true => self.data_since >= self.last.0 * ratio,
+            false => now >= self.last.1 + self.settings.rate.time(self.last.0 * ratio),
+        };
+        if let Some(&(due, number, count)) = self.echoes.first()
+            && due <= now
+            && has_paid(ECHO_RATIO)
+        {
+            self.echoes.pop_first();
+            self.echoes
+                .extend(ECHOES.get(count + 1).map(|&pause| (now + pause, number, count + 1)));
+            return Some(number);
+        }
+        let next = self
+            .pages
+            .range((Bound::Excluded(self.turn.0), Bound::Unbounded))
+            .next()
+            .map(|(&number, _)| number);
+        let pause = if has_data { CYCLE } else { IDLE_CYCLE };
+        let is_due = has_paid(CYCLE_RATIO)
+            && (next.is_some() || now >= self.turn.1 + pause)
+            && !self.page_of.is_empty();
+        if !is_due && self.owed_cycles == 0 {
+            return None;
+        }
+        self.turn = next.map_or((FIRST, now), |number| (number, self.turn.1));
+        if self.pages.last_key_value().is_some_and(|(&last, _)| last == self.turn.0) {
+            self.owed_cycles = self.owed_cycles.saturating_sub(1);
+        }
+        Some(self.turn.0)
+    }
+
+    /// With no data to send, how long until a page may be due.
+    pub(super) fn idle_wait(&self, now: Now) -> Duration {
+        let paid = |ratio: u64| self.last.1 + self.settings.rate.time(self.last.0 * ratio);
+        let is_between_cycles =
+            self.pages.last_key_value().is_some_and(|(&last, _)| last <= self.turn.0);
+        let turn = match self.page_of.is_empty() {
+            true => now.elapsed + Duration::from_secs(1),
+            false if is_between_cycles => paid(CYCLE_RATIO).max(self.turn.1 + IDLE_CYCLE),
+            false => paid(CYCLE_RATIO),
+        };
+        let due = self.echoes.first().map_or(turn, |echo| echo.0.max(paid(ECHO_RATIO)).min(turn));
+        due.saturating_sub(now.elapsed).max(Duration::from_millis(1))
+    }
+
+    fn send(&mut self, number: u32, now: Now) {
+        if number == FIRST && self.pages[&FIRST].issued.is_none() {
+            self.offer.tois.clear();
+            for &toi in self.page_of.keys() {
+                match self.offer.tois.last_mut() {
+                    Some(range) if range.end() + 1 == toi => *range = *range.start()..=toi,
+                    _ => self.offer.tois.push(toi..=toi),
+                }
+            }
+        }
+        let Some(page) = self.pages.get_mut(&number) else { return };
+        let settings = &self.settings;
+        let issued = match page.issued.take().filter(|issued| issued.fresh.contains(&now.wall)) {
+            Some(issued) => page.issued.insert(issued),
+            None => {
+                let files: String =
+                    page.entries.iter().map(|(entry, _)| fdt::element(entry)).collect();
+                let expires = (now.wall.plus(LIFETIME).ntp() >> 32) as u32;
+                let mut document = fdt::instance(
+                    settings.dialect,
+                    expires,
+                    (number == FIRST).then_some(&self.offer),
+                    &files,
+                );
+                if let Some(key) = &settings.key {
+                    document = key.sign(settings.tsi, &document);
+                }
+                let id = InstanceId::wrapping(self.instances);
+                self.instances = self.instances.wrapping_add(1);
+                page.issued.insert(Issued {
+                    id,
+                    document: document.into_bytes(),
+                    fresh: now.wall..now.wall.plus(LIFETIME / 2),
+                })
+            }
+        };
+        let size = settings.packet_size - FDT_HEADER;
+        let oti = Oti::with_block_length(
+            Scheme::NoCode,
+            issued.document.len() as u64,
+            size as u16,
+            1 << 16,
+        );
+        let header = Header::new(settings.tsi, Toi::FDT, Scheme::NoCode).with_instance(issued.id);
+        let header = header.with_oti(&oti.expect("a page has a length")).with_time(now.wall.ntp());
+        for (symbol, esi) in issued.document.chunks(size).zip(0..) {
+            let mut packet = Vec::with_capacity(FDT_HEADER + symbol.len());
+            header.write(PayloadId { sbn: 0, esi }, &mut packet);
+            packet.extend_from_slice(symbol);
+            self.packets.push_back(packet);
+        }
+        // Some receivers deliver an empty file only when one of its packets comes.
+        let empty = page.entries.iter().filter(|(entry, _)| entry.coding.length == Some(0));
+        for (entry, _) in empty.filter(|_| settings.dialect == Dialect::Of2005) {
+            let (mut packet, oti) =
+                (Vec::new(), Oti::with_block_length(Scheme::NoCode, 0, size as u16, 1));
+            let header = Header::new(settings.tsi, entry.toi, Scheme::NoCode);
+            header
+                .with_oti(&oti.expect("an empty object is valid"))
+                .write(PayloadId { sbn: 0, esi: 0 }, &mut packet);
+            self.packets.push_back(packet);
+        }
+        self.data_since = 0;
+        self.last = (self.packets.iter().map(|packet| packet.len() as u64 + 42).sum(), now.elapsed);
+    }
+}

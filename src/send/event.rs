@@ -1,0 +1,134 @@
+//! What a sender tells its user. The field names are those of `--json`.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::base::digest::Digest;
+use crate::base::text;
+use crate::wire::Name;
+
+/// All text in it is printable.
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub(crate) enum Event {
+    Sending {
+        group: String,
+        interface: Option<String>,
+        rate: String,
+        fec: String,
+        symbol_size: u16,
+    },
+    /// A file, or a bundle of so many `entries`, is in the air.
+    Offered {
+        name: Name,
+        size: Option<u64>,
+        entries: u64,
+    },
+    Hashed {
+        name: Name,
+        sha256: Digest,
+    },
+    /// All that there is to send is in the air, and takes so long without loss.
+    Ready {
+        entries: u64,
+        bytes: u64,
+        seconds: f64,
+    },
+    /// Every source symbol has gone once.
+    RepairOnly {
+        endless: bool,
+    },
+    /// It has changed, and its new content will follow.
+    Withdrawn {
+        name: Name,
+    },
+    Removed {
+        name: Name,
+    },
+    Failed {
+        name: String,
+        reason: String,
+    },
+    Confirmed {
+        address: IpAddr,
+        host: String,
+        confirmed: u32,
+        expected: u32,
+    },
+    /// At the end: a receiver that reported, and lacks something.
+    Unconfirmed {
+        address: IpAddr,
+        host: String,
+        have: u32,
+        total: u32,
+    },
+    Warning {
+        message: String,
+    },
+    Finished {
+        packets: u64,
+        bytes: u64,
+        seconds: f64,
+    },
+}
+
+impl Event {
+    /// Writes it to the log.
+    pub(crate) fn log(&self) {
+        use tracing::{debug, error, info, warn};
+        let span = |seconds: &f64| text::span(Duration::from_secs_f64(*seconds));
+        match self {
+            Self::Sending { group, interface, rate, fec, symbol_size } => {
+                let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
+                info!("sending to {group}{on} at {rate} ({fec}, {symbol_size}-byte symbols)");
+            }
+            Self::Offered { name, size, entries: 1 } => {
+                info!("offering {name} ({})", size.map_or("size not yet known".into(), text::size));
+            }
+            Self::Offered { name, entries, .. } => {
+                info!("offering {entries} small files, links and directories as {name}")
+            }
+            Self::Hashed { name, sha256 } => debug!("{name} has the SHA-256 {sha256}"),
+            Self::Ready { bytes, seconds, .. } => {
+                info!(
+                    "{} on offer; a receiver needs about {}, plus what it loses",
+                    text::size(*bytes),
+                    span(seconds)
+                );
+            }
+            Self::RepairOnly { endless: true } => {
+                info!(
+                    "all has been sent once, and only repair remains; stop with Ctrl-C when the receivers are done"
+                );
+            }
+            Self::RepairOnly { endless: false } => {
+                info!("all has been sent once, and only repair remains; Ctrl-C stops early")
+            }
+            Self::Withdrawn { name } => {
+                warn!("{name} has changed; it is withdrawn, and its new content will be sent")
+            }
+            Self::Removed { name } => info!("{name} is gone, and no longer sent"),
+            Self::Failed { name, reason } => error!("{name}: {reason}"),
+            Self::Confirmed { address, host, confirmed, expected } => {
+                info!("{address} ({host}) has everything: {confirmed} of {expected}");
+            }
+            Self::Unconfirmed { address, host, have, total } => {
+                warn!(
+                    "{address} ({host}) does not have everything: {have} of {}",
+                    text::count((*total).into(), "object")
+                );
+            }
+            Self::Warning { message } => warn!("{message}"),
+            Self::Finished { packets, bytes, seconds } => {
+                info!(
+                    "sent {} ({}) in {}",
+                    text::count(*packets, "packet"),
+                    text::size(*bytes),
+                    span(seconds)
+                );
+            }
+        }
+    }
+}

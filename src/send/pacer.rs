@@ -1,0 +1,66 @@
+//! Spacing bursts so that the link carries the rate, no more and no less.
+
+use std::time::Duration;
+
+use crate::base::units::Rate;
+
+/// Time that was lost to a busy processor is made up, as far back as this.
+const MAX_DEBT: Duration = Duration::from_millis(100);
+/// It is made up at no more than 5/4 of the rate, give or take this much.
+const SLACK: Duration = Duration::from_micros(250);
+
+pub(super) struct Pacer {
+    rate: Rate,
+    /// When the next burst is due at the rate, and how early it may go while catching up.
+    due: Duration,
+    earliest: Duration,
+}
+
+impl Pacer {
+    pub(super) fn new(rate: Rate) -> Self {
+        Self { rate, due: Duration::ZERO, earliest: Duration::ZERO }
+    }
+
+    /// After a time with nothing to send, which is not to be made up.
+    pub(super) fn resume(&mut self, now: Duration) {
+        self.due = self.due.max(now);
+    }
+
+    /// How long to wait before a burst of so many bytes on the link.
+    pub(super) fn admit(&mut self, now: Duration, bytes: u64) -> Duration {
+        if self.rate == Rate::Max {
+            return Duration::ZERO;
+        }
+        let time = self.rate.time(bytes);
+        self.due = self.due.max(now.saturating_sub(MAX_DEBT));
+        let start = self.due.max(self.earliest).max(now.saturating_sub(SLACK));
+        self.due += time;
+        self.earliest = start + time.mul_f64(0.8);
+        start.saturating_sub(now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rate_holds_through_late_wake_ups_and_bursts_stay_apart() {
+        for bits in [100_000, 50_000_000, 1_000_000_000] {
+            let (rate, mut rng) = (Rate::Bits(bits), fastrand::Rng::with_seed(bits));
+            let (mut pacer, burst) =
+                (Pacer::new(rate), rate.bytes(Duration::from_millis(1)).max(1514));
+            let (mut now, mut times) = (Duration::ZERO, Vec::new());
+            while now < Duration::from_secs(60) {
+                now += pacer.admit(now, burst) + Duration::from_micros(rng.u64(..100));
+                times.push(now);
+                if rng.u32(..1000) == 0 {
+                    now += Duration::from_millis(30);
+                }
+            }
+            let achieved = (times.len() as u64 * burst * 8) as f64 / now.as_secs_f64();
+            assert!((achieved / bits as f64 - 1.0).abs() < 0.005, "{achieved} for {bits}");
+            assert!(times.windows(2).all(|pair| pair[1] - pair[0] > Duration::from_micros(400)));
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! How files are cut into parts, blocks and symbols.
+
+use std::ops::Range;
+
+use super::options::{Fec, Options};
+use crate::fec::{Oti, Scheme};
+use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
+
+/// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly.
+const TARGET_SYMBOLS: u64 = 8192;
+/// Blocks grow up to these before a file is cut into parts, and no further, which is what bounds
+/// the memory of an encode or a decode.
+const MAX_SYMBOLS: u64 = 16_384;
+pub(super) const MAX_BLOCK_BYTES: u64 = 23 << 20;
+/// Other receivers hold whole blocks in memory, some no more than 10 MiB of them.
+const COMPAT_BLOCK_BYTES: u64 = 3 << 19;
+const MAX_BLOCKS: u64 = 255;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Profile {
+    scheme: Scheme,
+    pub(crate) symbol_size: u16,
+    /// The K that is aimed for, and the largest.
+    block_symbols: (u64, u64),
+    pub(super) part_size: u64,
+    pub(super) is_compat: bool,
+}
+
+impl Profile {
+    pub(crate) fn new(options: &Options, packet_size: usize) -> Self {
+        let scheme = match options.fec {
+            Fec::Raptorq => Scheme::RaptorQ,
+            Fec::Raptor => Scheme::Raptor,
+            Fec::None => Scheme::NoCode,
+        };
+        let header = DATA_HEADER + if options.compat { OTI_EXTENSION } else { 0 };
+        let size = (packet_size - header) as u64 / 4 * 4;
+        let most = if options.compat { 2 * COMPAT_BLOCK_BYTES } else { MAX_BLOCK_BYTES } / size;
+        let most = most.min(MAX_SYMBOLS).min(scheme.max_source_symbols().into());
+        let target =
+            if options.compat { most / 2 } else { TARGET_SYMBOLS.min(MAX_BLOCK_BYTES / 2 / size) };
+        // Only RaptorQ is short of block numbers, and other receivers cannot join parts.
+        let blocks = if options.compat && scheme != Scheme::RaptorQ { 65_535 } else { MAX_BLOCKS };
+        let part_size = options.part_size.map_or(u64::MAX, |size| size.0).min(blocks * most * size);
+        Self {
+            scheme,
+            symbol_size: size as u16,
+            block_symbols: (target, most),
+            part_size,
+            is_compat: options.compat,
+        }
+    }
+
+    pub(super) fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// What two runs must share for their symbols to be the same.
+    pub(super) fn identity(&self) -> Vec<u8> {
+        let (target, most) = self.block_symbols;
+        [self.scheme.encoding_id().into(), self.symbol_size.into(), target, most, self.part_size]
+            .map(u64::to_be_bytes)
+            .concat()
+    }
+
+    /// The coding of an object of at most a part's size.
+    pub(crate) fn oti(&self, length: u64) -> Oti {
+        let (target, most) = self.block_symbols;
+        let full = u64::from(self.symbol_size);
+        let (scheme, size) = match self.scheme {
+            // Raptor has no code for fewer than four symbols, so they get smaller.
+            Scheme::Raptor if (4..=3 * full).contains(&length) => (Scheme::Raptor, length / 4),
+            Scheme::Raptor if length < 4 => (Scheme::NoCode, full),
+            _ if length == 0 => (Scheme::NoCode, full),
+            scheme => (scheme, full),
+        };
+        let k = length.div_ceil(size).div_ceil(MAX_BLOCKS).clamp(target, most);
+        Oti::with_block_length(scheme, length, size as u16, k as u32)
+            .expect("a part is within the scheme's limits")
+    }
+
+    /// A file's parts, all about as large.
+    pub(super) fn parts(&self, size: u64) -> impl Iterator<Item = Range<u64>> + use<> {
+        let count = size.div_ceil(self.part_size).max(1);
+        let step = size.div_ceil(count);
+        (0..count).map(move |index| index * step..size.min((index + 1) * step))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_size_fits_any_scheme_and_packet_size() {
+        for fec in [Fec::Raptorq, Fec::Raptor, Fec::None] {
+            for (compat, packet_size) in
+                [(false, 174), (false, 1472), (true, 1472), (false, 8972), (true, 65_507)]
+            {
+                let profile =
+                    Profile::new(&Options { fec, compat, ..Options::default() }, packet_size);
+                let part = profile.part_size;
+                for size in (0..6000).chain([1 << 30, part - 1, part, part + 1, 24 << 30]) {
+                    let mut end = 0;
+                    for range in profile.parts(size) {
+                        assert!(range.start == end && (size == 0 || !range.is_empty()));
+                        end = range.end;
+                        let oti = profile.oti(range.end - range.start);
+                        let Ok(last) = oti.block(oti.blocks().wrapping_sub(1)) else { continue };
+                        assert!(oti.block(0).unwrap().length <= MAX_BLOCK_BYTES);
+                        assert!(oti.scheme() != Scheme::Raptor || last.symbols >= 4);
+                    }
+                    assert_eq!(end, size);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Who has reported what, for `--expect`.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Event;
+use crate::base::text::Printable;
+use crate::wire::{Report, Tsi};
+
+/// Receivers are remembered up to this many beyond those that are expected.
+const MAX_EXTRA: usize = 10_000;
+
+/// The time over which so many receivers are to spread their reports.
+pub(crate) fn spread(expected: u32) -> Duration {
+    Duration::from_millis(u64::from(expected).clamp(100, 10_000))
+}
+
+pub(crate) struct Roster {
+    tsi: Tsi,
+    expected: u32,
+    /// Cloned hosts share an identifier, and receivers behind one address share that.
+    receivers: BTreeMap<(IpAddr, u64), Report>,
+    /// A revision, and how many have all of it.
+    confirmed: (Option<u64>, u32),
+}
+
+impl Roster {
+    pub(crate) fn new(tsi: Tsi, expected: u32) -> Self {
+        Self { tsi, expected, receivers: BTreeMap::new(), confirmed: (None, 0) }
+    }
+
+    /// `revision` is that of the offer, if it is whole. Returns the news, if there is any.
+    pub(crate) fn hear(
+        &mut self,
+        address: IpAddr,
+        report: Report,
+        revision: Option<u64>,
+    ) -> Option<Event> {
+        let key = (address, report.receiver);
+        let is_full = self.receivers.len() >= (self.expected as usize).min(100_000) + MAX_EXTRA;
+        let known = self.receivers.get(&key);
+        // A late report must not take back a later one.
+        if report.tsi != self.tsi || known.map_or(is_full, |known| has_all(known, revision)) {
+            return None;
+        }
+        if self.confirmed.0 != revision {
+            self.confirmed = (revision, 0);
+        }
+        let host = Printable(&report.host).to_string();
+        let is_confirmed = has_all(&report, revision);
+        self.receivers.insert(key, report);
+        self.confirmed.1 += u32::from(is_confirmed);
+        is_confirmed.then_some(Event::Confirmed {
+            address,
+            host,
+            confirmed: self.confirmed.1,
+            expected: self.expected,
+        })
+    }
+
+    /// How many more receivers must confirm.
+    pub(crate) fn outstanding(&self, revision: Option<u64>) -> u32 {
+        self.expected.saturating_sub(if self.confirmed.0 == revision {
+            self.confirmed.1
+        } else {
+            0
+        })
+    }
+
+    /// Those that have everything, or those that do not.
+    pub(super) fn names(&self, revision: Option<u64>, confirmed: bool) -> Vec<String> {
+        let picked =
+            self.receivers.iter().filter(|(_, report)| has_all(report, revision) == confirmed);
+        picked
+            .map(|((address, _), report)| format!("{address} ({})", Printable(&report.host)))
+            .collect()
+    }
+
+    /// What to say at the end if too few have confirmed.
+    pub(super) fn shortfall(&self, revision: Option<u64>) -> Vec<Event> {
+        let lacking = self.receivers.iter().filter(|(_, report)| !has_all(report, revision));
+        let unconfirmed = |(&(address, _), report): (&(IpAddr, u64), &Report)| Event::Unconfirmed {
+            address,
+            host: Printable(&report.host).to_string(),
+            have: report.have,
+            total: report.total,
+        };
+        let mut events: Vec<Event> = lacking.map(unconfirmed).collect();
+        let silent = (self.expected as usize).saturating_sub(self.receivers.len());
+        let (confirmed, expected) = (self.expected - self.outstanding(revision), self.expected);
+        events.push(Event::Warning {
+            message: format!(
+                "{confirmed} of {expected} receivers have confirmed; {silent} never reported"
+            ),
+        });
+        events
+    }
+}
+
+fn has_all(report: &Report, revision: Option<u64>) -> bool {
+    Some(report.revision) == revision && report.total > 0 && report.have == report.total
+}

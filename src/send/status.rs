@@ -1,0 +1,29 @@
+//! A sender's figures, for its progress bar, `rqcast status` and the metrics.
+
+use serde::Serialize;
+
+use crate::wire::Name;
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub(crate) struct Status {
+    /// Each group with the interface that it is sent through.
+    pub(crate) sending: Vec<String>,
+    /// The newest files and bundles on offer, and how many there are.
+    pub(crate) transfers: Vec<Name>,
+    pub(crate) transfer_count: u64,
+    pub(crate) offered_bytes: u64,
+    /// Of those, the bytes that have not yet gone once.
+    pub(crate) unsent_bytes: u64,
+    /// On the link, for one group.
+    pub(crate) bits_per_second: u64,
+    pub(crate) packets: u64,
+    pub(crate) bytes: u64,
+    /// The files that cannot be sent.
+    pub(crate) failures: u64,
+    /// With `expect`: the receivers that have everything, and those that lack something.
+    pub(crate) confirmed: Vec<String>,
+    pub(crate) unconfirmed: Vec<String>,
+    /// The offer's revision, while receivers can have all of it.
+    #[serde(skip)]
+    pub(super) whole_revision: Option<u64>,
+}

@@ -1,0 +1,134 @@
+//! Decoding one block where it lies on disk.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::journal::Layout;
+use crate::fec::reed_solomon::Points;
+use crate::fec::{self, Block, BlockDecoder, Scheme};
+
+const CHUNK: usize = 256 << 10;
+/// Rewriting this many bytes between two holes costs less than another write.
+const BRIDGE: usize = 8 << 10;
+
+#[derive(Debug, Clone)]
+pub(crate) struct DecodeRequest {
+    pub(crate) layout: Layout,
+    pub(crate) sbn: u32,
+    /// For each source symbol, whether it is in the data file.
+    pub(crate) in_place: Vec<bool>,
+    pub(crate) spooled: u32,
+    /// For Reed-Solomon, unless a spare symbol shows otherwise.
+    pub(crate) points: Points,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Decoded {
+    /// The block is in the data file. For Reed-Solomon, a spare symbol may have shown the points.
+    Whole(Option<Points>),
+    NeedsMore,
+    /// What is stored is damaged, or was picked to be costly. Better to start again.
+    Hopeless,
+}
+
+/// Its own handles, so that the work is harmless if the download is discarded meanwhile.
+pub(crate) struct BlockFiles {
+    pub(super) data: Arc<File>,
+    pub(super) spool: Arc<File>,
+}
+
+impl BlockFiles {
+    pub(crate) fn decode(&self, request: DecodeRequest) -> io::Result<Decoded> {
+        match self.try_decode(request) {
+            Ok(decoded) => Ok(decoded),
+            Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok(Decoded::NeedsMore),
+            Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
+            Err(Trouble::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
+            Err(_) => Ok(Decoded::Hopeless),
+        }
+    }
+
+    fn try_decode(&self, request: DecodeRequest) -> Result<Decoded, Trouble> {
+        let Layout { part, oti } = request.layout;
+        let block = oti.block(request.sbn)?;
+        let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
+        if oti.sub_blocks() == 1 {
+            self.data.read_exact_at(decoder.block_mut(), start)?;
+        }
+        let in_place = request.in_place;
+        (0..block.symbols)
+            .filter(|&esi| in_place[esi as usize])
+            .try_for_each(|esi| decoder.assume(esi))?;
+        let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
+        self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
+
+        let shown = (oti.scheme() == Scheme::ReedSolomon).then(|| decoder.infer_points()).flatten();
+        decoder.set_points(shown.unwrap_or(request.points));
+        if oti.sub_blocks() == 1 {
+            self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;
+        } else {
+            let (symbols, mut chunk, mut result) = (decoder.decode()?, Vec::new(), Ok(()));
+            oti.for_each_piece(block, |to, from, length| {
+                chunk.extend_from_slice(&symbols[from..from + length]);
+                if result.is_ok() && (chunk.len() >= CHUNK || (to + length) as u64 == block.length)
+                {
+                    result =
+                        self.data.write_all_at(&chunk, start + (to + length - chunk.len()) as u64);
+                    chunk.clear();
+                }
+            });
+            result?;
+        }
+        Ok(Decoded::Whole(shown))
+    }
+
+    fn for_each_spooled(
+        &self,
+        layout: &Layout,
+        (sbn, block): (u32, Block),
+        count: u32,
+        mut visit: impl FnMut(u32, &[u8]) -> Result<(), fec::Error>,
+    ) -> Result<(), Trouble> {
+        let stride = layout.spool_stride();
+        let step = (CHUNK / stride).min(count as usize).max(1);
+        let mut buffer = vec![0; step * stride];
+        for first in (0..count).step_by(step) {
+            let entries = &mut buffer[..step.min((count - first) as usize) * stride];
+            self.spool.read_exact_at(entries, layout.spool_offset(sbn, block, first))?;
+            for (esi, symbol) in entries.chunks(stride).filter_map(<[u8]>::split_first_chunk) {
+                visit(u32::from_be_bytes(*esi), symbol)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fill_holes(
+        &self,
+        decoder: &mut BlockDecoder,
+        in_place: &[bool],
+        size: usize,
+        start: u64,
+    ) -> Result<(), Trouble> {
+        let bytes = decoder.decode()?;
+        let mut holes =
+            (0..in_place.len()).filter(|&esi| !in_place[esi]).map(|esi| esi * size).peekable();
+        while let Some(from) = holes.next() {
+            let mut to = from + size;
+            while let Some(next) = holes.next_if(|&next| next <= to + BRIDGE) {
+                to = next + size;
+            }
+            self.data.write_all_at(&bytes[from..to.min(bytes.len())], start + from as u64)?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Trouble {
+    #[error(transparent)]
+    Codec(#[from] fec::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

@@ -1,0 +1,273 @@
+//! From a complete download to a named file: verify, sync, then rename.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::partial::{DATA, PARTIALS};
+use super::tree::{Directory, open_own, set_mode_and_time};
+use super::{Failure, Store, Verdict, Version};
+use crate::base::digest::{Digest, Hasher, Tag};
+use crate::base::time::Wall;
+use crate::base::{lock, text};
+use crate::wire::fdt::FileInfo;
+use crate::wire::{Attributes, Encoding, Name};
+
+/// Encoded content may expand to this size, or to this multiple of its own if that is more.
+const FREE_EXPANSION: u64 = 256 << 20;
+const MAX_EXPANSION: u64 = 250;
+
+/// Hashes a download from its start, as far as it is complete.
+pub(crate) struct Verifier {
+    hasher: Hasher,
+    pub(crate) position: u64,
+}
+
+impl Verifier {
+    pub(crate) fn new(file: &FileInfo) -> Self {
+        Self { hasher: Hasher::new(needs_md5(file)), position: 0 }
+    }
+
+    pub(crate) fn advance(&mut self, data: &File, end: u64) -> io::Result<()> {
+        let mut buffer = vec![0; end.saturating_sub(self.position).min(256 << 10) as usize];
+        while self.position < end {
+            let wanted = buffer.len().min((end - self.position) as usize);
+            let length = data.read_at(&mut buffer[..wanted], self.position)?;
+            self.hasher.update(&buffer[..length]);
+            // A file that was cut short fails on its digest.
+            self.position = if length == 0 { end } else { self.position + length as u64 };
+        }
+        Ok(())
+    }
+}
+
+fn needs_md5(file: &FileInfo) -> bool {
+    file.sha256.is_none() && file.md5.is_some() && file.marks.is_none()
+}
+
+/// Which of the sender's digests the content matched.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Check {
+    Sha256,
+    Md5,
+    /// The sender gave none.
+    Unverified,
+}
+
+impl Check {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Sha256 => "sha256",
+            Self::Md5 => "md5",
+            Self::Unverified => "unverified",
+        }
+    }
+}
+
+fn check(file: &FileInfo, hasher: &Hasher) -> Option<Check> {
+    match (file.sha256, file.md5) {
+        _ if file.awaits_digest() => None,
+        (Some(expected), _) => (hasher.sha256() == expected).then_some(Check::Sha256),
+        (None, Some(expected)) => (hasher.md5() == Some(expected)).then_some(Check::Md5),
+        (None, None) => Some(Check::Unverified),
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Delivery {
+    /// The content does not match its digest.
+    Mismatch,
+    /// What became of the file, or of each file in the bundle, and of any member that failed.
+    Done(Vec<Placed>, Vec<(String, Failure)>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Placed {
+    pub(crate) name: Name,
+    pub(crate) placement: Placement,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Placement {
+    Delivered {
+        size: u64,
+        sha256: Digest,
+        check: Check,
+    },
+    /// The same content was there already.
+    Present,
+    Taken,
+    Superseded,
+}
+
+impl Placement {
+    /// Why a file with this verdict is not put in place, if it is not.
+    pub(crate) fn instead(verdict: Verdict) -> Option<Self> {
+        match verdict {
+            Verdict::Wanted => None,
+            Verdict::Taken => Some(Self::Taken),
+            Verdict::Superseded => Some(Self::Superseded),
+        }
+    }
+}
+
+impl Store {
+    /// Whether this version of the file is worth fetching.
+    pub(crate) fn judge(&self, key: Tag, file: &FileInfo, version: Version) -> Verdict {
+        let exists =
+            if file.is_bundle() { self.manifest(key).exists() } else { self.has(&file.name) };
+        lock(&self.ledger).judge(&file.name, version, exists, Wall::now())
+    }
+
+    pub(super) fn has(&self, name: &Name) -> bool {
+        Directory::holding(&self.out, name).is_some_and(|(directory, leaf)| directory.has(leaf))
+    }
+
+    /// Whether the content is in place already. If so, it takes this version's mode and time.
+    pub(crate) fn adopt(&self, key: Tag, file: &FileInfo, version: Version) -> bool {
+        if file.is_bundle() {
+            return self.adopt_bundle(key, file, version).unwrap_or(false);
+        }
+        let size = if file.encoding == Encoding::Identity { file.size } else { file.decoded_size };
+        let matches = |hasher: &Hasher| file.has_digest() && check(file, hasher).is_some();
+        let Some(found) =
+            size.and_then(|size| self.find(&file.name, size, needs_md5(file), matches))
+        else {
+            return false;
+        };
+        let mut ledger = lock(&self.ledger);
+        if ledger.judge(&file.name, version, true, Wall::now()) == Verdict::Wanted {
+            let _ = self.apply(&found, file.attributes);
+            // The file is right even where this cannot be written down.
+            let _ = ledger.record(&[(&file.name, version)], true);
+        }
+        true
+    }
+
+    /// The file of this name, if it has this size and its digest `matches`.
+    pub(super) fn find(
+        &self,
+        name: &Name,
+        size: u64,
+        md5: bool,
+        matches: impl Fn(&Hasher) -> bool,
+    ) -> Option<File> {
+        let (directory, leaf) = Directory::holding(&self.out, name)?;
+        let file = directory.open_file(leaf, size)?;
+        let mut verifier = Verifier { hasher: Hasher::new(md5), position: 0 };
+        verifier.advance(&file, size).ok()?;
+        matches(&verifier.hasher).then_some(file)
+    }
+
+    pub(super) fn apply(&self, file: &File, attributes: Attributes) -> io::Result<()> {
+        let mode =
+            attributes.mode().map(|mode| mode | if self.rules.world_readable { 0o444 } else { 0 });
+        set_mode_and_time(file, mode, attributes.mtime)
+    }
+
+    /// Finishes the download `key`, whose `size` bytes are all in `data`.
+    pub(crate) fn deliver(
+        &self,
+        (key, data, size): (Tag, &File, u64),
+        mut verifier: Verifier,
+        file: &FileInfo,
+        version: Version,
+    ) -> Result<Delivery, Failure> {
+        if needs_md5(file) && verifier.hasher.md5().is_none() {
+            verifier = Verifier::new(file);
+        }
+        data.set_len(size)?;
+        let is_final = file.encoding == Encoding::Identity && !file.is_bundle();
+        std::thread::scope(|scope| {
+            // The disk can work while the processor hashes.
+            let early_sync = (is_final && size > 4 << 20).then(|| scope.spawn(|| data.sync_data()));
+            verifier.advance(data, size)?;
+            early_sync.map_or(Ok(()), |sync| sync.join().expect("syncing does not panic"))
+        })?;
+        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let checked = check(file, &verifier.hasher);
+        match checked {
+            _ if file.encoding != Encoding::Identity => {
+                self.expand(&directory, (data, size), checked, file, version)
+            }
+            None => Ok(Delivery::Mismatch),
+            Some(_) if file.is_bundle() => self.unpack(key, &directory, data, file, version),
+            Some(check) => {
+                let delivered =
+                    Placement::Delivered { size, sha256: verifier.hasher.sha256(), check };
+                self.place(&directory.join(DATA), data, file, version, delivered)
+            }
+        }
+    }
+
+    /// Removes the content encoding. Senders differ on whether the digest is that of the encoded
+    /// bytes or the decoded ones, so either may match.
+    fn expand(
+        &self,
+        directory: &Path,
+        (mut data, size): (&File, u64),
+        checked: Option<Check>,
+        file: &FileInfo,
+        version: Version,
+    ) -> Result<Delivery, Failure> {
+        let limit = size.saturating_mul(MAX_EXPANSION).max(FREE_EXPANSION).min(self.rules.max_size);
+        let limit = file.decoded_size.map_or(limit, |declared| declared.min(limit));
+        let (path, mut hasher) = (directory.join("plain"), Hasher::new(needs_md5(file)));
+        let plain = open_own(&path)?;
+        plain.set_len(0)?;
+        data.rewind()?;
+        let decoded = file.encoding.decode(BufReader::new(data)).take(limit.saturating_add(1));
+        let size = match hasher.copy(decoded, &plain) {
+            Ok(size) => size,
+            Err(error) if error.raw_os_error().is_some() => return Err(error.into()),
+            Err(_) => return Ok(Delivery::Mismatch),
+        };
+        if size > limit {
+            return Err(Failure::refused(format!(
+                "it expands to more than {}, its limit",
+                text::size(limit)
+            )));
+        }
+        let Some(check) = checked.or(check(file, &hasher)) else { return Ok(Delivery::Mismatch) };
+        self.place(
+            &path,
+            &plain,
+            file,
+            version,
+            Placement::Delivered { size, sha256: hasher.sha256(), check },
+        )
+    }
+
+    fn place(
+        &self,
+        path: &Path,
+        content: &File,
+        file: &FileInfo,
+        version: Version,
+        delivered: Placement,
+    ) -> Result<Delivery, Failure> {
+        self.apply(content, file.attributes)?;
+        content.sync_all()?;
+        let name = &file.name;
+        let done = |placement| {
+            Ok(Delivery::Done(vec![Placed { name: name.clone(), placement }], Vec::new()))
+        };
+        let mut ledger = lock(&self.ledger);
+        if let Some(placement) =
+            Placement::instead(ledger.judge(name, version, self.has(name), Wall::now()))
+        {
+            return done(placement);
+        }
+        let (parents, leaf) = name.split();
+        let directory = Directory::walk(&self.out, parents, true)?;
+        ledger.record(&[(name, version)], false)?;
+        directory.receive(path, leaf)?;
+        // The file has its name now, and nothing that fails after this undoes that.
+        let _ = ledger.record(&[(name, version)], true);
+        drop(ledger);
+        let _ = directory.file.sync_all();
+        done(delivered)
+    }
+}

@@ -1,0 +1,117 @@
+//! Append-only files of fixed-size records.
+//!
+//! A file is four bytes of magic, a 32-bit version and their CRC-32, then records, each followed
+//! by its own CRC-32. Numbers are big-endian.
+
+use std::io::{self, BufReader, Read};
+use std::ops::ControlFlow;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::tree::open_own;
+
+const HEADER: u64 = 12;
+
+#[derive(Debug)]
+pub(super) enum Error {
+    /// The file has this version, which is later than ours.
+    Newer(u32),
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+/// A kind of file whose records have `N` bytes.
+pub(super) struct Format<const N: usize> {
+    pub(super) magic: [u8; 4],
+    pub(super) version: u32,
+}
+
+impl<const N: usize> Format<N> {
+    const STRIDE: u64 = N as u64 + 4;
+
+    /// Appends over whatever a crash left of a last record.
+    pub(super) fn append(
+        &self,
+        path: &Path,
+        records: impl IntoIterator<Item = [u8; N]>,
+        sync: bool,
+    ) -> io::Result<()> {
+        let file = open_own(path)?;
+        let (mut bytes, length) = (Vec::new(), file.metadata()?.len());
+        let position = match length.checked_sub(HEADER) {
+            Some(body) => length - body % Self::STRIDE,
+            None => {
+                push_checked(&mut bytes, [self.magic, self.version.to_be_bytes()].as_flattened());
+                0
+            }
+        };
+        for record in records {
+            push_checked(&mut bytes, &record);
+        }
+        file.write_all_at(&bytes, position)?;
+        if sync { file.sync_data() } else { Ok(()) }
+    }
+
+    /// Hands over each record, or nothing for a damaged one. If `visit` breaks, the file is cut
+    /// off before that record. A file with a damaged header is emptied, and counts as one damaged
+    /// record.
+    pub(super) fn read(
+        &self,
+        path: &Path,
+        mut visit: impl FnMut(Option<[u8; N]>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        if path.symlink_metadata().is_err() {
+            return Ok(());
+        }
+        let file = open_own(path)?;
+        let length = file.metadata()?.len();
+        let mut input = BufReader::with_capacity(64 << 10, &file);
+        let header = if length < HEADER { None } else { read_checked::<8>(&mut input)? };
+        let version = header.and_then(|header| header.strip_prefix(&self.magic)?.try_into().ok());
+        match version.map(u32::from_be_bytes) {
+            Some(version) if version > self.version => return Err(Error::Newer(version)),
+            Some(version) if version == self.version => {}
+            _ if length == 0 => return Ok(()),
+            _ => {
+                let _ = visit(None);
+                return Ok(file.set_len(0)?);
+            }
+        }
+        for index in 0..(length - HEADER) / Self::STRIDE {
+            if visit(read_checked(&mut input)?).is_break() {
+                return Ok(file.set_len(HEADER + index * Self::STRIDE)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Lays fields end to end, and pads them with zeros.
+pub(super) fn record<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
+    let mut record = [0; N];
+    record.iter_mut().zip(fields.iter().copied().flatten()).for_each(|(to, from)| *to = *from);
+    record
+}
+
+fn checksum(bytes: &[u8]) -> [u8; 4] {
+    let mut crc = flate2::Crc::new();
+    crc.update(bytes);
+    crc.sum().to_be_bytes()
+}
+
+fn push_checked(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend_from_slice(bytes);
+    out.extend(checksum(bytes));
+}
+
+fn read_checked<const N: usize>(input: &mut impl Read) -> io::Result<Option<[u8; N]>> {
+    let (mut bytes, mut stored) = ([0; N], [0; 4]);
+    input.read_exact(&mut bytes)?;
+    input.read_exact(&mut stored)?;
+    Ok((checksum(&bytes) == stored).then_some(bytes))
+}

@@ -1,0 +1,179 @@
+//! One download's files, as the thread that takes in symbols writes them.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::ops::ControlFlow;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::block::BlockFiles;
+use super::journal::{JOURNAL, Layout, Record, Symbols};
+use super::tree::open_own;
+use super::{Store, create_private, log};
+use crate::base::digest::Tag;
+use crate::fec::{Block, PayloadId};
+
+pub(super) const PARTIALS: &str = "partial";
+pub(super) const DATA: &str = "data";
+
+const MAX_RUN: usize = 256 << 10;
+const MAX_OPEN_SPOOLS: usize = 8;
+
+/// Symbols that go to disk in one write.
+#[derive(Default)]
+pub(crate) struct Run {
+    /// What they are, and their offset in the data file or the spool.
+    head: Option<(Symbols, u64)>,
+    bytes: Vec<u8>,
+}
+
+impl Run {
+    /// Adds a symbol, unless it does not follow on. `spool_index` is its place among the block's
+    /// spooled symbols; without one it goes to the data file.
+    pub(crate) fn extend(
+        &mut self,
+        (layout, block): (&Layout, Block),
+        PayloadId { sbn, esi }: PayloadId,
+        spool_index: Option<u32>,
+        symbol: &[u8],
+    ) -> bool {
+        let (size, spooled) = (layout.oti.symbol_size(), spool_index.is_some());
+        let within = u64::from(esi) * size as u64;
+        let offset = match spool_index {
+            Some(index) => layout.spool_offset(sbn, block, index),
+            None => layout.part.offset + block.offset + within,
+        };
+        let next = Symbols { part: layout.part.index, sbn, esi, count: 0, spooled };
+        let (symbols, start) = self.head.get_or_insert((next, offset));
+        let follows = Symbols { esi: symbols.esi + symbols.count, count: 0, ..*symbols } == next;
+        if !follows || *start + self.bytes.len() as u64 != offset || self.bytes.len() >= MAX_RUN {
+            return false;
+        }
+        symbols.count += 1;
+        if spooled {
+            self.bytes.extend(esi.to_be_bytes());
+            self.bytes.extend_from_slice(symbol);
+            self.bytes.resize(self.bytes.len() + size - symbol.len(), 0);
+        } else {
+            self.bytes
+                .extend_from_slice(&symbol[..(block.length - within).min(size as u64) as usize]);
+        }
+        true
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.head = None;
+        self.bytes.clear();
+    }
+}
+
+/// Its files are opened as they are needed, and can be closed at any time.
+pub(crate) struct Partial {
+    directory: PathBuf,
+    data: Option<Arc<File>>,
+    spools: HashMap<u32, Arc<File>>,
+    /// True of the files, but not yet in the journal.
+    unrecorded: Vec<Record>,
+}
+
+impl Partial {
+    /// Creates the download `key`, or hands `restore` the records of an earlier one, as far as
+    /// they are whole and it takes them.
+    pub(crate) fn open(
+        store: &Store,
+        key: Tag,
+        mut restore: impl FnMut(Record) -> bool,
+    ) -> io::Result<Self> {
+        let directory = store.directory(PARTIALS)?.join(key.to_string());
+        create_private(&directory)?;
+        let has_data = directory.join(DATA).metadata().is_ok_and(|data| data.len() > 0);
+        let journal = directory.join("journal");
+        let read = JOURNAL.read(&journal, |bytes| {
+            let record = bytes.filter(|_| has_data).and_then(|bytes| Record::parse(&bytes));
+            if record.is_some_and(&mut restore) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
+        });
+        match read {
+            Ok(()) => {}
+            Err(log::Error::Newer(_)) => std::fs::remove_file(journal)?,
+            Err(log::Error::Io(error)) => return Err(error),
+        }
+        Ok(Self { directory, data: None, spools: HashMap::new(), unrecorded: Vec::new() })
+    }
+
+    /// Returns the bytes written.
+    pub(crate) fn write(&mut self, run: &mut Run) -> io::Result<u64> {
+        let Some((symbols, offset)) = run.head else { return Ok(0) };
+        let file = if symbols.spooled { self.spool(symbols.part) } else { self.data() };
+        file?.write_all_at(&run.bytes, offset)?;
+        match self.unrecorded.last_mut() {
+            Some(Record::Symbols(last))
+                if (Symbols { esi: last.esi + last.count, count: symbols.count, ..*last })
+                    == symbols =>
+            {
+                last.count += symbols.count;
+            }
+            _ => self.unrecorded.push(Record::Symbols(symbols)),
+        }
+        Ok(run.bytes.len() as u64)
+    }
+
+    pub(crate) fn note(&mut self, record: Record) -> io::Result<()> {
+        if let Record::Object(layout) = record {
+            let data = self.data()?;
+            if data.metadata()?.len() < layout.end() {
+                data.set_len(layout.end())?;
+            }
+        }
+        self.unrecorded.push(record);
+        Ok(())
+    }
+
+    /// Brings the journal up to date. It follows the data, so it never claims what a kill would
+    /// lose. It is not synced: after a power cut the digest decides.
+    pub(crate) fn checkpoint(&mut self) -> io::Result<()> {
+        if !self.unrecorded.is_empty() {
+            let records = self.unrecorded.iter().map(|record| record.to_bytes());
+            JOURNAL.append(&self.directory.join("journal"), records, false)?;
+            self.unrecorded = Vec::new();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.data.is_some() || !self.spools.is_empty()
+    }
+
+    pub(crate) fn close_files(&mut self) {
+        self.data = None;
+        self.spools = HashMap::new();
+    }
+
+    pub(crate) fn data(&mut self) -> io::Result<Arc<File>> {
+        if let Some(data) = &self.data {
+            return Ok(data.clone());
+        }
+        Ok(self.data.insert(Arc::new(open_own(&self.directory.join(DATA))?)).clone())
+    }
+
+    pub(crate) fn block_files(&mut self, part: u32) -> io::Result<BlockFiles> {
+        Ok(BlockFiles { data: self.data()?, spool: self.spool(part)? })
+    }
+
+    fn spool(&mut self, part: u32) -> io::Result<Arc<File>> {
+        if let Some(spool) = self.spools.get(&part) {
+            return Ok(spool.clone());
+        }
+        if self.spools.len() == MAX_OPEN_SPOOLS {
+            self.spools.clear();
+        }
+        let spool = Arc::new(open_own(&self.directory.join(format!("spool-{part}")))?);
+        self.spools.insert(part, spool.clone());
+        Ok(spool)
+    }
+}

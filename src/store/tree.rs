@@ -1,0 +1,156 @@
+//! Reaching names below the output directory without ever following a link.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat, renameat};
+use nix::sys::stat::{Mode, UtimensatFlags, fstatat, futimens, mkdirat, utimensat};
+use nix::sys::time::TimeSpec;
+
+use crate::base::text::Printable;
+use crate::wire::{Mtime, Name};
+
+/// Opens or creates one of the state's files. Anything else in its place is damage, and goes.
+pub(super) fn open_own(path: &Path) -> io::Result<File> {
+    match path.symlink_metadata() {
+        Ok(found) if found.is_dir() => fs::remove_dir_all(path)?,
+        Ok(found) if !found.is_file() => fs::remove_file(path)?,
+        // A delivery that was cut short may have given it the sender's mode already.
+        Ok(found) if found.mode() & 0o600 != 0o600 => {
+            fs::set_permissions(path, Permissions::from_mode(0o600))?
+        }
+        _ => {}
+    }
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .custom_flags(nix::libc::O_NOFOLLOW)
+        .open(path)
+}
+
+pub(super) fn set_mode_and_time(
+    file: &File,
+    mode: Option<u32>,
+    mtime: Option<Mtime>,
+) -> io::Result<()> {
+    // Not every file system has modes, and that is no reason to withhold the content.
+    if let Some(mode) = mode {
+        let _ = file.set_permissions(Permissions::from_mode(mode));
+    }
+    match mtime.map(|mtime| futimens(file, &TimeSpec::UTIME_OMIT, &timespec(mtime))) {
+        Some(Err(errno)) if errno != Errno::EPERM => Err(errno.into()),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn set_link_time(path: &Path, mtime: Mtime) -> io::Result<()> {
+    Ok(utimensat(
+        AT_FDCWD,
+        path,
+        &TimeSpec::UTIME_OMIT,
+        &timespec(mtime),
+        UtimensatFlags::NoFollowSymlink,
+    )?)
+}
+
+fn timespec(mtime: Mtime) -> TimeSpec {
+    TimeSpec::new(mtime.seconds as _, mtime.nanos as _)
+}
+
+/// An open directory at or below the output directory.
+pub(super) struct Directory {
+    pub(super) file: File,
+    is_root: bool,
+}
+
+impl Directory {
+    /// Walks from `out` down `path`, one component at a time.
+    pub(super) fn walk(out: &Path, path: &Path, create: bool) -> io::Result<Self> {
+        let mut directory = Self { file: File::open(out)?, is_root: true };
+        for component in path {
+            directory = directory.enter(component, create)?;
+        }
+        Ok(directory)
+    }
+
+    /// The directory that holds `name`, if there is one, and the name within it.
+    pub(super) fn holding<'a>(out: &Path, name: &'a Name) -> Option<(Self, &'a OsStr)> {
+        let (parents, leaf) = name.split();
+        Some((Self::walk(out, parents, false).ok()?, leaf))
+    }
+
+    fn enter(&self, name: &OsStr, create: bool) -> io::Result<Self> {
+        let open = || {
+            openat(
+                &self.file,
+                name,
+                OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC,
+                Mode::empty(),
+            )
+        };
+        let opened = match open() {
+            Err(Errno::ENOENT) if create => {
+                match self.change(|| mkdirat(&self.file, name, Mode::from_bits_truncate(0o777))) {
+                    Ok(()) | Err(Errno::EEXIST) => open(),
+                    Err(errno) => Err(errno),
+                }
+            }
+            result => result,
+        };
+        match opened {
+            Ok(opened) => Ok(Self { file: opened.into(), is_root: false }),
+            Err(Errno::ENOTDIR | Errno::ELOOP) => Err(io::Error::other(format!(
+                "{} is a link or a file where a directory is needed; move it away",
+                Printable::path(name.as_ref())
+            ))),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Adds to the directory even if it is read-only, and leaves its mode and time as the sender
+    /// set them, since a tree's files arrive in any order.
+    fn change(&self, act: impl FnOnce() -> nix::Result<()>) -> nix::Result<()> {
+        let Some(before) = self.file.metadata().ok().filter(|_| !self.is_root) else {
+            return act();
+        };
+        let read_only = (before.mode() & 0o200 == 0).then_some(before.mode());
+        let _ = set_mode_and_time(&self.file, read_only.map(|mode| mode | 0o200), None);
+        let result = act();
+        let _ = set_mode_and_time(&self.file, read_only, Some(Mtime::of(&before)));
+        result
+    }
+
+    /// Gives `from` this name in one step, replacing any file or link that has it.
+    pub(super) fn receive(&self, from: &Path, name: &OsStr) -> io::Result<()> {
+        self.change(|| renameat(AT_FDCWD, from, &self.file, name)).map_err(|errno| match errno {
+            Errno::EISDIR | Errno::ENOTEMPTY => {
+                io::Error::other("a directory has its name; move that away")
+            }
+            Errno::EXDEV => io::Error::other("its directory is on another file system than --out"),
+            errno => errno.into(),
+        })
+    }
+
+    pub(super) fn has(&self, name: &OsStr) -> bool {
+        fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok()
+    }
+
+    /// The regular file of this name, if it has `size` bytes.
+    pub(super) fn open_file(&self, name: &OsStr, size: u64) -> Option<File> {
+        let found = fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
+        if found.st_mode & nix::libc::S_IFMT != nix::libc::S_IFREG || found.st_size as u64 != size {
+            return None;
+        }
+        let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+        openat(&self.file, name, flags, Mode::empty()).ok().map(File::from)
+    }
+
+    pub(super) fn is_link_to(&self, name: &OsStr, target: &[u8]) -> bool {
+        readlinkat(&self.file, name).is_ok_and(|found| found.as_encoded_bytes() == target)
+    }
+}
