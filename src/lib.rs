@@ -35,3 +35,7 @@ mod daemon;
 #[cfg(feature = "cli")]
 #[doc(hidden)] // For the binary alone, and no part of the interface.
 pub mod cli;
+
+#[cfg(all(feature = "cli", any(test, fuzzing)))]
+#[doc(hidden)]
+pub mod harness;

@@ -18,6 +18,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use crate::base::text::{self, Printable};
+use crate::base::units::Rate;
 use crate::{daemon, recv, send};
 
 /// Deliver files to any number of LAN hosts over UDP multicast, with no back channel
@@ -128,13 +129,17 @@ fn parse() -> Result<Cli, Fatal> {
 }
 
 fn run(Cli { command, verbose }: Cli) -> Result<Exit, Fatal> {
-    crate::net::sys::share_one_heap();
+    crate::net::sys::tune_allocator();
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(65_536), hard); // Each bundle holds a descriptor.
     }
     console::start_logging(verbose, matches!(command, Command::Daemon { check: false, .. }));
     match command {
         Command::Send(options) => {
+            if options.rate == Rate::Max {
+                // It would take a whole core without end, so it gets what others leave.
+                crate::net::sys::lower_priority(10);
+            }
             let job = send::Job::new(options, false)?;
             block_on(1, |stop| transfer::send(job, stop))
         }

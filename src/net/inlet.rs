@@ -1,16 +1,15 @@
 //! A socket that hears one group on one interface.
 
 use std::io::{self, IoSliceMut};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
-use tokio::io::Interest;
-use tokio::net::UdpSocket;
 
 use super::interface::Interface;
 use super::{Group, sys};
@@ -19,10 +18,13 @@ use super::{Group, sys};
 pub(crate) const WANTED_BUFFER: usize = 8 << 20;
 
 const MAX_DATAGRAM: usize = 1 << 16;
-const SLAB: usize = 1 << 20;
+const SLAB: usize = 512 << 10;
 /// How much is read before the task lets others run.
-const TURN_BYTES: usize = 256 << 10;
-const TURN_READS: usize = 256;
+const TURN_BYTES: usize = 512 << 10;
+const TURN_READS: usize = 1024;
+/// While packets flow, the socket is read on a timer, which costs far less than being woken for
+/// each burst. The pause is at most this, and less than the buffer lasts at 2 Gbit/s.
+const MAX_PAUSE: Duration = Duration::from_millis(12);
 
 /// What one read gave: datagrams from one sender that the kernel has joined.
 pub(crate) struct Arrival {
@@ -47,6 +49,11 @@ pub(crate) struct Inlet {
     slab: BytesMut,
     /// The kernel's count of what it dropped for want of buffer, as last seen.
     drops: u32,
+    max_pause: Duration,
+    /// The time to leave between reads, and when the socket was last found empty.
+    pause: Duration,
+    emptied: Instant,
+    bytes_since: usize,
 }
 
 impl Inlet {
@@ -80,7 +87,17 @@ impl Inlet {
         if let Some(interface) = interface.filter(|_| group.is_multicast()) {
             join(&socket, group.0.ip(), interface.index, source)?;
         }
-        Ok(Self { socket: UdpSocket::from_std(socket.into())?, slab: BytesMut::new(), drops: 0 })
+        let max_pause = Duration::from_nanos(socket.recv_buffer_size()? as u64 * 2).min(MAX_PAUSE);
+        let (slab, emptied) = (BytesMut::new(), Instant::now());
+        Ok(Self {
+            socket: socket.into(),
+            slab,
+            drops: 0,
+            max_pause,
+            pause: Duration::ZERO,
+            emptied,
+            bytes_since: 0,
+        })
     }
 
     /// The bytes of buffer that the kernel granted.
@@ -93,21 +110,33 @@ impl Inlet {
     /// the last call.
     pub(crate) async fn receive(&mut self) -> io::Result<(Vec<Arrival>, u32)> {
         let (mut arrivals, mut bytes, drops_before) = (Vec::new(), 0, self.drops);
-        while arrivals.is_empty() {
-            self.socket.readable().await?;
-            while bytes < TURN_BYTES && arrivals.len() < TURN_READS {
-                let Self { socket, slab, drops } = self;
-                match socket.try_io(Interest::READABLE, || read(socket, slab, drops)) {
-                    Ok(arrival) => {
-                        bytes += arrival.bytes.len();
-                        arrivals.push(arrival);
-                    }
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                    Err(error) => return Err(error),
+        if self.pause >= Duration::from_millis(1) {
+            tokio::time::sleep(self.pause).await;
+        }
+        self.pause = Duration::ZERO;
+        while bytes < TURN_BYTES && arrivals.len() < TURN_READS {
+            match read(&self.socket, &mut self.slab, &mut self.drops) {
+                Ok(arrival) => {
+                    bytes += arrival.bytes.len();
+                    self.bytes_since += arrival.bytes.len();
+                    arrivals.push(arrival);
+                }
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                // It is watched only now, since a watched socket wakes the thread for every burst.
+                Err(_) if arrivals.is_empty() => {
+                    drop(sys::watch_readable(&self.socket)?.readable().await?)
+                }
+                Err(_) => {
+                    // Aim for a turn's worth of bytes in each pause.
+                    let time = std::mem::replace(&mut self.emptied, Instant::now()).elapsed();
+                    let share =
+                        TURN_BYTES as f64 / std::mem::take(&mut self.bytes_since).max(1) as f64;
+                    self.pause = time.min(MAX_PAUSE).mul_f64(share).min(self.max_pause);
+                    break;
                 }
             }
         }
-        tokio::task::consume_budget().await;
+        tokio::task::yield_now().await;
         Ok((arrivals, self.drops.wrapping_sub(drops_before)))
     }
 }

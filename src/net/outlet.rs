@@ -151,3 +151,35 @@ fn classify(error: io::Error) -> SendError {
         _ => SendError::Down(error),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::net::{Batch, interface};
+
+    #[tokio::test]
+    async fn a_burst_that_cannot_be_offloaded_goes_packet_by_packet() {
+        let listener = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let group = Group(listener.local_addr().unwrap());
+        let loopback = interface::for_sending(group, None).unwrap();
+        let mut outlet =
+            Outlet::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
+        // Without checksums the kernel takes the option, and then refuses each offloaded send.
+        sys::set_option(
+            &socket2::SockRef::from(&*outlet.socket),
+            libc::SOL_SOCKET,
+            libc::SO_NO_CHECK,
+            &1,
+        )
+        .unwrap();
+        let mut batch = Batch::new(0, 1000);
+        (0..3).for_each(|n| batch.push(|bytes| bytes.extend([n; 10])));
+        outlet.send(batch.bursts().next().unwrap()).await.unwrap();
+        assert!(!outlet.segmentation);
+        for n in 0..3 {
+            let mut buffer = [0; 100];
+            let length = listener.recv(&mut buffer).await.unwrap();
+            assert_eq!(buffer[..length], [n; 10]);
+        }
+    }
+}

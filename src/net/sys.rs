@@ -110,18 +110,23 @@ pub(super) fn watch_readable(descriptor: impl AsFd) -> io::Result<AsyncFd<OwnedF
     Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
 }
 
-/// Lets the calling thread yield to all other work.
-pub(crate) fn run_in_background() {
-    // SAFETY: it takes integers only. On Linux the value belongs to the thread.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 19) };
+/// Makes the calling thread, and those that it starts, yield to other work, as `nice` does.
+pub(crate) fn lower_priority(steps: c_int) {
+    // SAFETY: it takes an integer only. On Linux the value belongs to the thread.
+    unsafe { libc::nice(steps) };
 }
 
-/// Makes all threads share one heap, so that what one frees another can use and the memory
-/// limits hold for the process as a whole.
-pub(crate) fn share_one_heap() {
+/// Makes all threads share one heap, so that what one frees another can use and the memory limits
+/// hold for the process as a whole; and keeps packet buffers from going back to the kernel, only
+/// to be faulted in again a millisecond later.
+pub(crate) fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes integers only.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
+    for (setting, value) in [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_THRESHOLD, 4 << 20),
+        (libc::M_TRIM_THRESHOLD, 12 << 20),
+    ] {
+        // SAFETY: it takes integers only.
+        unsafe { libc::mallopt(setting, value) };
     }
 }

@@ -22,7 +22,7 @@ use crate::wire::Report;
 
 /// The link time that is made ahead, which rides out a slow read or an encode.
 const QUEUE: Duration = Duration::from_millis(80);
-const MAX_QUEUED: u64 = 40;
+const MAX_QUEUED: u64 = 8;
 const REFRESH: Duration = Duration::from_secs(1);
 
 /// A batch, and whether the producer had nothing to send before it.
@@ -52,7 +52,7 @@ pub(super) async fn run(
     }
     let depth = (options.rate.bytes(QUEUE)
         / producer.batch_bytes().max(settings.packet_size) as u64)
-        .clamp(1, MAX_QUEUED);
+        .clamp(2, MAX_QUEUED);
     let ((queue, mut batches), clock, closing) =
         (mpsc::channel(depth as usize), Clock::start(), CancellationToken::new());
     let _close_on_error = closing.clone().drop_guard();

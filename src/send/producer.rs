@@ -6,14 +6,15 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use super::catalog::{Change, Item, ItemId, Nudge};
-use super::core::{Order, Run, Sender, Settings, Step};
+use super::core::{Loom, Order, Run, STRANDS, Sender, Settings, Step};
 use super::profile::Profile;
 use super::repair::{Miss, Object, Repairs};
 use super::{Event, Job, Observer, Status};
 use crate::auth::Sealer;
 use crate::base::time::Now;
+use crate::base::units::Rate;
 use crate::base::{lock, random};
-use crate::fec::{PayloadId, Scheme};
+use crate::fec::{Block, Scheme};
 use crate::net::Batch;
 use crate::wire::fdt::{Coding, Entry};
 use crate::wire::packet::{DATA_HEADER, Header};
@@ -21,8 +22,8 @@ use crate::wire::{Name, Toi};
 
 /// A burst is what the link carries in this time, so that a cheap switch can take it.
 pub(super) const BURST: Duration = Duration::from_millis(1);
-pub(super) const BATCH: Duration = Duration::from_millis(8);
-const MAX_BATCH: u64 = 256 << 10;
+const BATCH: Duration = Duration::from_millis(32);
+const MAX_BATCH: u64 = 1 << 20;
 
 pub(super) enum Output {
     Packets(Batch),
@@ -43,7 +44,7 @@ pub(super) struct Producer {
     /// Items that were withdrawn here, and of which the catalog has yet to learn.
     spoiled: HashSet<ItemId>,
     nudges: mpsc::Sender<Nudge>,
-    symbols: Vec<u8>,
+    loom: Loom,
     offered_bytes: u64,
     /// Whether the offer has changed since it was last announced, and since it was all sent.
     is_unannounced: bool,
@@ -76,7 +77,7 @@ impl Producer {
             items: BTreeMap::new(),
             spoiled: HashSet::new(),
             nudges,
-            symbols: Vec::new(),
+            loom: Loom::default(),
             offered_bytes: 0,
             is_unannounced: false,
             is_unsent: false,
@@ -183,21 +184,23 @@ impl Producer {
     pub(super) fn produce(&mut self, now: Now) -> Output {
         let wanted = self.batch_bytes();
         let mut batch =
-            Batch::new(wanted + wanted / 2 + 4096, self.settings.rate.bytes(BURST) as usize);
-        let output = loop {
-            match self.core.poll(now, wanted / 3) {
+            Batch::new(wanted + wanted / 4 + 4096, self.settings.rate.bytes(BURST) as usize);
+        let idle = loop {
+            match self.core.poll(now, wanted / STRANDS) {
                 Step::Packet(packet) => {
                     push(&mut batch, &mut self.sealer, |out| out.extend(packet))
                 }
-                Step::Symbols(run) => self.write_run(run, &mut batch),
-                Step::Wait(time) if batch.len() == 0 => break Output::Wait(time),
-                Step::Done if batch.len() == 0 => break Output::Done,
-                Step::Wait(_) | Step::Done => break Output::Packets(batch),
+                Step::Symbols(run) => self.add_run(run, &mut batch),
+                Step::Wait(time) => break Some(Output::Wait(time)),
+                Step::Done => break Some(Output::Done),
             }
-            if batch.len() >= wanted {
-                break Output::Packets(batch);
+            let is_woven = self.loom.len() == 0 && batch.len() >= wanted / 2;
+            if is_woven || batch.len() + self.loom.len() >= wanted {
+                break None;
             }
         };
+        self.weave(&mut batch);
+        let output = idle.filter(|_| batch.len() == 0).unwrap_or(Output::Packets(batch));
         lock(&self.status).unsent_bytes = self.core.unsent_bytes();
         if self.is_unsent && self.core.has_sent_all() {
             self.is_unsent = false;
@@ -211,60 +214,69 @@ impl Producer {
         output
     }
 
-    fn write_run(&mut self, run: Run, batch: &mut Batch) {
-        let Some(length) = self.fetch(run) else {
-            if let Some(&(_, _, item)) = self.objects.get(&run.toi) {
-                self.withdraw(item);
-                self.spoiled.insert(item);
-                let _ = self.nudges.send(Nudge::Rescan);
-                self.publish();
+    fn weave(&mut self, batch: &mut Batch) {
+        let mut last = None;
+        self.loom.weave(|toi, id, symbol| {
+            if last.is_none_or(|(last, _)| last != toi) {
+                last = self.objects.get(&toi).map(|(_, header, _)| (toi, header));
             }
-            return;
-        };
-        let (object, header, _) = &self.objects[&run.toi];
-        for (esi, symbol) in
-            (run.esi..).zip(self.symbols[..length].chunks(object.oti.symbol_size()))
-        {
-            push(batch, &mut self.sealer, |out| {
-                header.write(PayloadId { sbn: run.sbn, esi }, out);
-                out.extend_from_slice(symbol);
-            });
-        }
+            if let Some((_, header)) = last {
+                push(batch, &mut self.sealer, |out| {
+                    header.write(id, out);
+                    out.extend_from_slice(symbol);
+                });
+            }
+        });
     }
 
-    /// Puts the run's symbols in the buffer, and returns their length. Nothing if the source is
-    /// spoiled.
-    fn fetch(&mut self, run: Run) -> Option<usize> {
-        let object = &self.objects.get(&run.toi)?.0;
-        let (block, size) = (object.oti.block(run.sbn).ok()?, object.oti.symbol_size());
-        let length = run.count as usize * size;
-        if self.symbols.len() < length {
-            self.symbols.resize(length, 0);
+    fn add_run(&mut self, run: Run, batch: &mut Batch) {
+        if !self.loom.has_room_for(run) || self.settings.order == Order::Sequential {
+            self.weave(batch);
         }
-        let out = &mut self.symbols[..length];
-        if run.esi < block.symbols {
-            let within = u64::from(run.esi) * size as u64;
-            let (data, padding) =
-                out.split_at_mut((block.length - within).min(length as u64) as usize);
-            object.source.read(object.offset + block.offset + within, data)?;
-            padding.fill(0);
-            // By now the offer's size is known, and with it each block's share of the memory.
-            if run.esi + run.count > block.symbols / 8 {
-                self.repairs.prefetch((run.toi, run.sbn), object, block.symbols);
+        let Some((object, _, item)) = self.objects.get(&run.toi) else { return };
+        let (item, size) = (*item, object.oti.symbol_size());
+        let fill = |out: &mut [u8]| {
+            let block = object.oti.block(run.sbn).ok()?;
+            if run.esi < block.symbols {
+                // By now the offer's size is known, and with it each block's share of the memory.
+                if run.esi + run.count > block.symbols / 8 {
+                    self.repairs.prefetch((run.toi, run.sbn), object, block.symbols);
+                }
+                return read_source(object, block, run.esi, out);
             }
-            return Some(if object.oti.scheme() == Scheme::NoCode { data.len() } else { length });
+            if let Some(Miss(time)) = self.repairs.symbols(run, object, out)?
+                && self.settings.order == Order::Interleaved
+            {
+                // The run keeps the link busy for as long as the next block takes to encode.
+                let rate = match self.settings.rate {
+                    Rate::Max => Rate::Bits(lock(&self.status).bits_per_second),
+                    rate => rate,
+                };
+                let symbols = rate.bytes(time) / size as u64;
+                let rest = self.core.lengthen_run(symbols.min(block.symbols.into()) as u32);
+                self.repairs.stash_current(object, run.esi + run.count + rest as u32);
+            }
+            Some(out.len())
+        };
+        if self.loom.add(run, size, fill).is_none() {
+            self.withdraw(item);
+            self.spoiled.insert(item);
+            let _ = self.nudges.send(Nudge::Rescan);
+            self.publish();
+        } else if self.loom.is_full() {
+            self.weave(batch);
         }
-        if let Some(Miss(time)) = self.repairs.symbols(run, object, out)?
-            && self.settings.order == Order::Interleaved
-        {
-            // The run must keep the link busy for longer than the next block takes to encode.
-            let symbols = self.settings.rate.bytes(time.mul_f64(1.5)) / size as u64;
-            self.core.lengthen_run(symbols.min(block.symbols.into()) as u32);
-            self.repairs
-                .stash_current(object, run.esi + run.count + self.core.rest_of_run() as u32);
-        }
-        Some(length)
     }
+}
+
+/// Returns the length to send, or nothing if the source is spoiled.
+fn read_source(object: &Object, block: Block, esi: u32, out: &mut [u8]) -> Option<usize> {
+    let (within, length) = (u64::from(esi) * object.oti.symbol_size() as u64, out.len());
+    let (data, padding) = out.split_at_mut((block.length - within).min(length as u64) as usize);
+    object.source.read(object.offset + block.offset + within, data)?;
+    padding.fill(0);
+    // Some receivers need No-Code's last symbol without its padding, and the codes' with it.
+    Some(if object.oti.scheme() == Scheme::NoCode { data.len() } else { length })
 }
 
 fn push(batch: &mut Batch, sealer: &mut Option<Sealer>, write: impl FnOnce(&mut Vec<u8>)) {

@@ -7,7 +7,7 @@ use crate::fec::{Oti, Scheme};
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
 /// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly.
-const TARGET_SYMBOLS: u64 = 8192;
+const TARGET_SYMBOLS: u64 = 4096;
 /// Blocks grow up to these before a file is cut into parts, and no further, which is what bounds
 /// the memory of an encode or a decode.
 const MAX_SYMBOLS: u64 = 16_384;

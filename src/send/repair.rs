@@ -295,7 +295,7 @@ impl Repairs {
 fn start_background() -> io::Result<(mpsc::Sender<Request>, mpsc::Receiver<(Request, Stock)>)> {
     let ((requests, queue), (results, done)) = (mpsc::channel::<Request>(), mpsc::channel());
     crate::base::spawn("encode", move || {
-        crate::net::sys::run_in_background();
+        crate::net::sys::lower_priority(19);
         while let Ok(first) = queue.recv() {
             let mut buffer = Vec::new(); // Freed whenever there is nothing to do.
             for request in std::iter::once(first)

@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSlice};
 use std::ops::ControlFlow;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::block::BlockFiles;
 use super::journal::{JOURNAL, Layout, Record, Symbols};
@@ -18,7 +19,7 @@ use crate::fec::{Block, PayloadId};
 pub(super) const PARTIALS: &str = "partial";
 pub(super) const DATA: &str = "data";
 
-const MAX_RUN: usize = 256 << 10;
+const MAX_RUN: u32 = 128;
 const MAX_OPEN_SPOOLS: usize = 8;
 
 /// Symbols that go to disk in one write.
@@ -26,7 +27,9 @@ const MAX_OPEN_SPOOLS: usize = 8;
 pub(crate) struct Run {
     /// What they are, and their offset in the data file or the spool.
     head: Option<(Symbols, u64)>,
-    bytes: Vec<u8>,
+    /// The packets' own memory, so that the kernel's copy is the only one.
+    pieces: Vec<Bytes>,
+    length: usize,
 }
 
 impl Run {
@@ -37,7 +40,7 @@ impl Run {
         (layout, block): (&Layout, Block),
         PayloadId { sbn, esi }: PayloadId,
         spool_index: Option<u32>,
-        symbol: &[u8],
+        symbol: &Bytes,
     ) -> bool {
         let (size, spooled) = (layout.oti.symbol_size(), spool_index.is_some());
         let within = u64::from(esi) * size as u64;
@@ -48,24 +51,34 @@ impl Run {
         let next = Symbols { part: layout.part.index, sbn, esi, count: 0, spooled };
         let (symbols, start) = self.head.get_or_insert((next, offset));
         let follows = Symbols { esi: symbols.esi + symbols.count, count: 0, ..*symbols } == next;
-        if !follows || *start + self.bytes.len() as u64 != offset || self.bytes.len() >= MAX_RUN {
+        if !follows || *start + self.length as u64 != offset || symbols.count == MAX_RUN {
             return false;
         }
         symbols.count += 1;
         if spooled {
-            self.bytes.extend(esi.to_be_bytes());
-            self.bytes.extend_from_slice(symbol);
-            self.bytes.resize(self.bytes.len() + size - symbol.len(), 0);
+            let padding = vec![0; size - symbol.len()];
+            self.pieces.extend([
+                Bytes::copy_from_slice(&esi.to_be_bytes()),
+                symbol.clone(),
+                padding.into(),
+            ]);
+            self.length += layout.spool_stride();
         } else {
-            self.bytes
-                .extend_from_slice(&symbol[..(block.length - within).min(size as u64) as usize]);
+            let length = (block.length - within).min(size as u64) as usize;
+            self.pieces.push(symbol.slice(..length));
+            self.length += length;
         }
         true
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.head.is_none()
+    }
+
     pub(crate) fn clear(&mut self) {
         self.head = None;
-        self.bytes.clear();
+        self.pieces.clear();
+        self.length = 0;
     }
 }
 
@@ -107,10 +120,10 @@ impl Partial {
     }
 
     /// Returns the bytes written.
-    pub(crate) fn write(&mut self, run: &mut Run) -> io::Result<u64> {
+    pub(crate) fn write(&mut self, run: &Run) -> io::Result<u64> {
         let Some((symbols, offset)) = run.head else { return Ok(0) };
         let file = if symbols.spooled { self.spool(symbols.part) } else { self.data() };
-        file?.write_all_at(&run.bytes, offset)?;
+        write_all_at(&*file?, &run.pieces, offset)?;
         match self.unrecorded.last_mut() {
             Some(Record::Symbols(last))
                 if (Symbols { esi: last.esi + last.count, count: symbols.count, ..*last })
@@ -120,7 +133,7 @@ impl Partial {
             }
             _ => self.unrecorded.push(Record::Symbols(symbols)),
         }
-        Ok(run.bytes.len() as u64)
+        Ok(run.length as u64)
     }
 
     pub(crate) fn note(&mut self, record: Record) -> io::Result<()> {
@@ -176,4 +189,20 @@ impl Partial {
         self.spools.insert(part, spool.clone());
         Ok(spool)
     }
+}
+
+fn write_all_at(file: &File, pieces: &[Bytes], mut offset: u64) -> io::Result<()> {
+    let mut slices: Vec<IoSlice<'_>> =
+        pieces.iter().filter(|piece| !piece.is_empty()).map(|piece| IoSlice::new(piece)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        let written =
+            nix::sys::uio::pwritev(file, rest, offset.try_into().map_err(io::Error::other)?)?;
+        if written == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut rest, written);
+        offset += written as u64;
+    }
+    Ok(())
 }

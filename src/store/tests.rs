@@ -1,1 +1,128 @@
+//! The stored formats, byte for byte, and the limits on the disk that downloads hold.
 
+use std::time::{Duration, SystemTime};
+
+use super::journal::Symbols;
+use super::*;
+use crate::base::digest::Tag;
+use crate::base::time::Wall;
+use crate::fec::{Oti, PayloadId, Scheme};
+use crate::wire::fdt::{FileInfo, Part};
+use crate::wire::{Name, Tsi};
+
+const RULES: Rules = Rules { max_size: u64::MAX, world_readable: false, remember: true };
+const KEY: Tag = Tag([0xab; 16]);
+
+fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<u8> = text.chars().filter_map(|c| Some(c.to_digit(16)? as u8)).collect();
+    digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+}
+
+fn layout() -> Layout {
+    Layout {
+        part: Part { index: 1, offset: 8 },
+        oti: Oti::with_block_length(Scheme::RaptorQ, 16, 4, 2).unwrap(),
+    }
+}
+
+// Released formats. A change to any of these needs a new version and a migration.
+const JOURNAL_1: &str = "52514a4e00000001c9843665
+    0100000001000000000000000806000000001000000402000104000070956f27
+    0200000001000000010000000100000001000000000000000000000052940e4c
+    0300000001000000010000000900000001000000000000000000000020326c1e
+    0500000001000000000000000000000000000000000000000000000006371ba7
+    0400000001000000010000000000000000000000000000000000000062e5ddfc";
+const LEDGER_1: &str = "52514c4400000001556dcdd9
+    3b196fd4907bedf51c3090e9835f2f7c000000000000000100000000000000020000000000000003077cdb7251";
+
+#[test]
+fn a_download_of_version_1_is_written_and_read_as_released() {
+    let out = tempfile::tempdir().unwrap();
+    let (store, layout) = (Store::open(out.path(), RULES).unwrap(), layout());
+    let mut partial = Partial::open(&store, KEY, |_| panic!("it is new")).unwrap();
+    partial.note(Record::Object(layout)).unwrap();
+    for (esi, spool_index) in [(1, None), (9, Some(0))] {
+        let mut run = Run::default();
+        assert!(run.extend(
+            (&layout, layout.oti.block(1).unwrap()),
+            PayloadId { sbn: 1, esi },
+            spool_index,
+            &b"abcd"[..].into()
+        ));
+        partial.write(&run).unwrap();
+    }
+    let ends = [Record::Reset { part: 1, sbn: 0 }, Record::Decoded { part: 1, sbn: 1 }];
+    ends.into_iter().for_each(|record| partial.note(record).unwrap());
+    partial.checkpoint().unwrap();
+
+    let directory = out.path().join(".rqcast/partial").join("ab".repeat(16));
+    assert_eq!(fs::read(directory.join("journal")).unwrap(), hex(JOURNAL_1));
+    assert_eq!(fs::read(directory.join("data")).unwrap(), [&[0; 20][..], b"abcd"].concat());
+    assert_eq!(
+        fs::read(directory.join("spool-1")).unwrap(),
+        [&[0; 66 * 8][..], b"\0\0\0\x09abcd"].concat()
+    );
+
+    let symbols =
+        |esi, spooled| Record::Symbols(Symbols { part: 1, sbn: 1, esi, count: 1, spooled });
+    let expected =
+        [[Record::Object(layout), symbols(1, false), symbols(9, true)].as_slice(), &ends].concat();
+    // A kill may have cut the journal anywhere.
+    for length in 0..=hex(JOURNAL_1).len() {
+        fs::write(directory.join("journal"), &hex(JOURNAL_1)[..length]).unwrap();
+        let mut records = Vec::new();
+        Partial::open(&store, KEY, |record| {
+            records.push(record);
+            true
+        })
+        .unwrap();
+        assert_eq!(records, expected[..length.saturating_sub(12) / 32]);
+    }
+}
+
+#[test]
+fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
+    let out = tempfile::tempdir().unwrap();
+    let (path, file) = (out.path().join(".rqcast/ledger"), FileInfo::new(Name::new(b"a").unwrap()));
+    let version = |offered| Version {
+        run: Some(Tsi(1)),
+        offered: Wall(offered),
+        local: Wall(3),
+        signed: true,
+    };
+    let store = Store::open(out.path(), RULES).unwrap();
+    crate::base::lock(&store.ledger).record(&[(&file.name, version(2))], true).unwrap();
+    assert_eq!(fs::read(&path).unwrap(), hex(LEDGER_1));
+    drop(store);
+
+    let store = Store::open(out.path(), RULES).unwrap();
+    let verdicts = [1, 2, 3].map(|offered| store.judge(KEY, &file, version(offered)));
+    assert_eq!(verdicts, [Verdict::Superseded, Verdict::Taken, Verdict::Wanted]);
+    drop(store);
+
+    fs::remove_file(&path).unwrap();
+    log::Format::<1> { magic: *b"RQLD", version: 2 }.append(&path, [[0]], false).unwrap();
+    assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Newer(_, 2))));
+    assert_eq!(path.metadata().unwrap().len(), 17);
+}
+
+#[test]
+fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
+    let out = tempfile::tempdir().unwrap();
+    let store = Store::open(out.path(), RULES).unwrap();
+    let mut inventory = Inventory::load(&store, Some(300_000));
+    let exists =
+        |key: u8| out.path().join(".rqcast/partial").join(Tag([key; 16]).to_string()).exists();
+    for key in [1, 2, 3].map(|key| Tag([key; 16])) {
+        inventory.admit(&store, key, 120_000).unwrap();
+        Partial::open(&store, key, |_| true).unwrap();
+        inventory.add(key, 120_000).unwrap();
+        inventory.put_aside(key);
+    }
+    assert_eq!([1, 2, 3].map(exists), [false, true, true]);
+    assert!(inventory.admit(&store, KEY, 300_001).unwrap_err().reason.contains("--max-partial"));
+    inventory.sweep(SystemTime::now() + Duration::from_secs(6 * 86_400));
+    assert!(exists(2));
+    inventory.sweep(SystemTime::now() + Duration::from_secs(8 * 86_400));
+    assert_eq!([2, 3].map(exists), [false; 2]);
+}

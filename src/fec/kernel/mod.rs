@@ -69,7 +69,12 @@ impl Kernel {
             Backend::Avx2(_) => 6,
             Backend::Portable => 3,
         };
-        let widest = (SLAB_BYTES / LINE / slots.max(1)).clamp(2, registers);
+        // As measured: beyond four lines a strip gains little, and costs cache.
+        let widest = match slots {
+            ..512 => registers,
+            512..12_000 => registers.min(4),
+            _ => 2,
+        };
         let lines = symbol_size.div_ceil(LINE);
         Strips { symbol_size, lines, count: lines.div_ceil(widest) }
     }
@@ -105,8 +110,6 @@ impl fmt::Debug for Kernel {
     }
 }
 
-/// The working set that a strip aims for.
-const SLAB_BYTES: usize = 512 << 10;
 /// What is larger than this is not expected to stay in any cache.
 const CACHED_BYTES: usize = 4 << 20;
 

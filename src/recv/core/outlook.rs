@@ -121,6 +121,13 @@ impl Receiver {
         if !stalled.is_zero() && self.is_busy() { Duration::ZERO } else { stalled }
     }
 
+    /// Whether it holds nothing, and counts nothing as held.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn is_empty(&self) -> bool {
+        let counted = self.session_bytes + self.progress_bytes + self.open_transfers;
+        self.deadline().is_none() && self.orphans.routes().next().is_none() && counted == 0
+    }
+
     pub(crate) fn has_heard_of_a_file(&self) -> bool {
         !self.transfers.is_empty() || self.counters.delivered > 0
     }

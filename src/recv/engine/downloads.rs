@@ -24,6 +24,12 @@ const DECODE_BYTES: u64 = 72 << 20;
 /// Hashing comes back to the queue this often, so that no file keeps the others waiting.
 const HASH_SLICE: u64 = 64 << 20;
 
+/// More than our sender weaves together.
+const MAX_RUNS: usize = 24;
+const MAX_PINNED: usize = 4 << 20;
+
+/// A download, a part and a block.
+pub(super) type Owner = (Ticket, u32, u32);
 type Description = (Box<FileInfo>, Version);
 
 struct Download {
@@ -41,9 +47,9 @@ pub(super) struct Downloads {
     store: Arc<Store>,
     inventory: Inventory,
     open: HashMap<Ticket, Download>,
-    /// The symbols that are not yet written, and whose they are.
-    run: Run,
-    writer: Option<Ticket>,
+    /// The symbols that are not yet written: a run for each of the blocks last heard, oldest first.
+    runs: VecDeque<(Owner, Run)>,
+    arrived: usize,
     with_files: VecDeque<Ticket>,
     unrecorded: HashSet<Ticket>,
     next_checkpoint: Duration,
@@ -70,8 +76,8 @@ impl Downloads {
             inventory: Inventory::load(&store, limit),
             store,
             open: HashMap::new(),
-            run: Run::default(),
-            writer: None,
+            runs: VecDeque::new(),
+            arrived: 0,
             with_files: VecDeque::new(),
             unrecorded: HashSet::new(),
             next_checkpoint: Duration::ZERO,
@@ -120,12 +126,12 @@ impl Downloads {
     fn with_partial<R>(
         &mut self,
         ticket: Ticket,
-        mut act: impl FnMut(&mut Partial, &mut Run) -> io::Result<R>,
+        mut act: impl FnMut(&mut Partial) -> io::Result<R>,
     ) -> Option<R> {
         let partial = &mut self.open.get_mut(&ticket)?.partial;
         let was_open = partial.is_open();
         let result = loop {
-            match act(partial, &mut self.run).map_err(Failure::from) {
+            match act(partial).map_err(Failure::from) {
                 Err(failure) if failure.is_no_space() && self.inventory.remove_idlest() => {}
                 result => break result,
             }
@@ -156,29 +162,60 @@ impl Downloads {
     }
 
     /// `extend` adds a symbol to the run, or says that it does not follow on.
-    pub(super) fn store(&mut self, ticket: Ticket, mut extend: impl FnMut(&mut Run) -> bool) {
-        if self.writer != Some(ticket) || !extend(&mut self.run) {
-            self.flush();
-            self.writer = Some(ticket);
-            extend(&mut self.run);
+    pub(super) fn store(&mut self, owner: Owner, mut extend: impl FnMut(&mut Run) -> bool) {
+        let index = self.runs.iter().rposition(|run| run.0 == owner).unwrap_or_else(|| {
+            let mut run = Run::default();
+            if self.runs.len() == MAX_RUNS {
+                self.write(0);
+                run = self.runs.pop_front().map_or(run, |(_, emptied)| emptied);
+            }
+            self.runs.push_back((owner, run));
+            self.runs.len() - 1
+        });
+        if !extend(&mut self.runs[index].1) {
+            self.write(index);
+            extend(&mut self.runs[index].1);
         }
     }
 
-    fn flush(&mut self) {
-        let Some(ticket) = self.writer.take() else { return };
-        if let Some(bytes) = self.with_partial(ticket, Partial::write) {
+    fn write(&mut self, index: usize) {
+        let ((ticket, ..), mut run) = (self.runs[index].0, std::mem::take(&mut self.runs[index].1));
+        if !run.is_empty()
+            && let Some(bytes) = self.with_partial(ticket, |partial| partial.write(&run))
+        {
             self.unrecorded.insert(ticket);
             if let Err(failure) = self.inventory.add(ticket.key, bytes) {
                 self.fail(ticket, failure);
             }
         }
-        self.run.clear();
+        run.clear();
+        self.runs[index].1 = run;
+    }
+
+    fn flush(&mut self, picks: impl Fn(Owner) -> bool) {
+        for index in 0..self.runs.len() {
+            if picks(self.runs[index].0) {
+                self.write(index);
+            }
+        }
     }
 
     pub(super) fn note(&mut self, ticket: Ticket, record: Record) {
-        self.flush();
-        self.with_partial(ticket, |partial, _| partial.note(record));
+        if let Record::Decoded { part, sbn } | Record::Reset { part, sbn } = record {
+            self.flush(|owner| owner == (ticket, part, sbn));
+        }
+        self.with_partial(ticket, |partial| partial.note(record));
         self.unrecorded.insert(ticket);
+    }
+
+    /// Counts what has been read off the sockets. A symbol that waits in a run keeps the whole
+    /// buffer that it came in, so none may wait while very many more come.
+    pub(super) fn count_arrivals(&mut self, bytes: usize) {
+        self.arrived += bytes;
+        if self.arrived > MAX_PINNED {
+            self.arrived = 0;
+            self.flush(|_| true);
+        }
     }
 
     pub(super) fn tick(&mut self, now: Duration) {
@@ -194,16 +231,16 @@ impl Downloads {
     }
 
     pub(super) fn checkpoint(&mut self) {
-        self.flush();
+        self.flush(|_| true);
         for ticket in std::mem::take(&mut self.unrecorded) {
-            self.with_partial(ticket, |partial, _| partial.checkpoint());
+            self.with_partial(ticket, |partial| partial.checkpoint());
         }
     }
 
     pub(super) fn close(&mut self, ticket: Ticket, keep: bool) {
         if keep {
-            self.flush();
-            self.with_partial(ticket, |partial, _| partial.checkpoint());
+            self.flush(|owner| owner.0 == ticket);
+            self.with_partial(ticket, |partial| partial.checkpoint());
             self.inventory.put_aside(ticket.key);
         } else {
             self.inventory.remove(ticket.key);
@@ -294,8 +331,8 @@ impl Downloads {
                 break;
             }
             let ((ticket, part, sbn), request) = next.remove_entry();
-            self.flush();
-            if let Some(files) = self.with_partial(ticket, |partial, _| partial.block_files(part)) {
+            self.flush(|owner| owner == (ticket, part, sbn));
+            if let Some(files) = self.with_partial(ticket, |partial| partial.block_files(part)) {
                 self.decode_bytes += bytes;
                 let work =
                     move || Ok(Product::Decoded { part, sbn, result: files.decode(request)? });
@@ -305,8 +342,8 @@ impl Downloads {
     }
 
     fn start_hash(&mut self, ticket: Ticket) -> Option<()> {
-        self.flush();
-        let data = self.with_partial(ticket, |partial, _| partial.data())?;
+        self.flush(|owner| owner.0 == ticket);
+        let data = self.with_partial(ticket, |partial| partial.data())?;
         let download = self.open.get_mut(&ticket)?;
         download.is_queued = false;
         let (mut verifier, end, store) =

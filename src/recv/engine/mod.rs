@@ -176,6 +176,7 @@ impl Engine {
     }
 
     pub(super) fn receive(&mut self, now: Now, from: SocketAddr, datagram: BytesMut) {
+        self.downloads.count_arrivals(datagram.len());
         match self.gate.admit(now, from, datagram) {
             Ok(Some(packet)) => self.core.handle_datagram(now, from, packet),
             Ok(None) => {}
@@ -238,7 +239,7 @@ impl Engine {
                     }
                 }
                 Action::Store { ticket, object, id, spool_index, symbol } => {
-                    self.downloads.store(ticket, |run| {
+                    self.downloads.store((ticket, object.0.part.index, id.sbn), |run| {
                         run.extend((&object.0, object.1), id, spool_index, &symbol)
                     });
                 }

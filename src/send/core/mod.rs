@@ -1,5 +1,6 @@
 //! The sender without I/O: objects and the time go in, and what to send next comes out.
 
+mod loom;
 mod schedule;
 mod table;
 
@@ -14,6 +15,7 @@ use crate::fec::Oti;
 use crate::wire::fdt::{Dialect, Entry};
 use crate::wire::packet::Header;
 use crate::wire::{Toi, Tsi};
+pub(crate) use loom::{Loom, STRANDS};
 use schedule::Schedule;
 pub(crate) use schedule::{Order, Run};
 use table::Table;
@@ -65,7 +67,7 @@ pub(crate) struct Sender {
 impl Sender {
     pub(crate) fn new(settings: Settings, seed: u64) -> Self {
         Self {
-            schedule: Schedule::new(settings.order, settings.repair, seed),
+            schedule: Schedule::new(settings.order, settings.repair, settings.rate, seed),
             table: Table::new(settings.clone()),
             settings,
             phase: Phase::Sending,
@@ -104,14 +106,10 @@ impl Sender {
         }
     }
 
-    /// Lengthens the run that was polled last by up to `symbols`, taken from its later rounds.
-    pub(crate) fn lengthen_run(&mut self, symbols: u32) {
-        self.schedule.lengthen(symbols);
-    }
-
-    /// The symbols that the run that was polled last still has to come.
-    pub(crate) fn rest_of_run(&self) -> u64 {
-        self.schedule.rest_of_run()
+    /// Has the block of the run that was polled last go on, alone, for up to `symbols` more than
+    /// its round allows. Returns how many it will still send before another block's turn.
+    pub(crate) fn lengthen_run(&mut self, symbols: u32) -> u64 {
+        self.schedule.lengthen(symbols).unwrap_or(0)
     }
 
     /// Ends the session now.

@@ -4,18 +4,24 @@
 //! run of ESIs. Any stretch of time thus serves all blocks in proportion, so a late start or an
 //! outage costs a receiver no more than the time itself.
 //!
+//! A receiver can hash a file only from its start, so the last source symbols of each block are an
+//! exception: they go block after block, and a receiver that lost nothing hashes while they come.
+//!
 //! Objects that were found together form a *cohort*. Within it the objects that have had the
 //! fewest rounds go first, so all reach any given surplus together even if some started later.
 //! Cohorts share the link by weight, and a new one outweighs those that only have repair left.
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::base::units::Percent;
+use super::loom::STRANDS;
+use crate::base::units::{Percent, Rate};
 use crate::fec::{Oti, Scheme};
 use crate::wire::Toi;
 
 /// The rounds in which a block's K symbols are sent.
 const ROUNDS: u64 = 200;
+/// About how fast a receiver reads and hashes.
+const HASH_BITS_PER_SECOND: f64 = 10e9;
 /// Where all cohorts go that have been sent twice over.
 const STALE: u64 = u64::MAX;
 /// RFC 5053's repair symbols repeat from here on.
@@ -46,13 +52,25 @@ struct Object {
     rounds: u64,
 }
 
+#[derive(Clone, Copy)]
+struct Visit {
+    toi: Toi,
+    sbn: u32,
+    /// The count to bring the block's symbols up to.
+    target: u64,
+    /// Whether it keeps its place, and so is not woven with others.
+    is_alone: bool,
+}
+
 #[derive(Default)]
 struct Cohort {
     /// The objects, by the round that they wait for.
     waiting: BTreeMap<u64, Vec<Toi>>,
     round: u64,
-    /// What is left of the round, last first: a block, and the count to bring it up to.
-    visits: Vec<(Toi, u32, u64)>,
+    /// What is left of the round, last first.
+    visits: Vec<Visit>,
+    /// Whether the last visit has just had a turn, and needs another.
+    has_served: bool,
     /// The bytes that it has sent, over its weight.
     clock: u64,
 }
@@ -60,24 +78,32 @@ struct Cohort {
 pub(super) struct Schedule {
     order: Order,
     repair: Option<Percent>,
+    /// The share of the source symbols that goes block after block.
+    home_stretch: f64,
     rng: fastrand::Rng,
     objects: HashMap<Toi, Object>,
     cohorts: BTreeMap<u64, Cohort>,
-    /// The cohort that has a run under way, or had the last.
-    current: (u64, bool),
+    /// The cohort that had the last run, whose visit is still its last.
+    current: u64,
+    /// Whether that visit goes on until it is done.
+    is_lengthened: bool,
     pub(super) unsent_bytes: u64,
 }
 
 impl Schedule {
-    pub(super) fn new(order: Order, repair: Option<Percent>, seed: u64) -> Self {
+    pub(super) fn new(order: Order, repair: Option<Percent>, rate: Rate, seed: u64) -> Self {
+        // It lasts as long as hashing does. A receiver that joins within it can need that much more.
+        let home_stretch = (rate.nominal() as f64 / HASH_BITS_PER_SECOND).min(0.25);
         let (objects, cohorts) = Default::default();
         Self {
             order,
             repair,
+            home_stretch,
             rng: fastrand::Rng::with_seed(seed),
             objects,
             cohorts,
-            current: (0, false),
+            current: 0,
+            is_lengthened: false,
             unsent_bytes: 0,
         }
     }
@@ -139,22 +165,29 @@ impl Schedule {
     /// The next run, and its bytes.
     pub(super) fn next_run(&mut self, max_bytes: usize) -> Option<(Run, u64)> {
         loop {
-            let (id, is_under_way) = self.current;
-            let keeps_turn =
-                is_under_way && self.order == Order::Interleaved && self.cohorts.contains_key(&id);
-            let id = if keeps_turn {
-                id
-            } else {
-                *self.cohorts.iter().min_by_key(|(_, cohort)| cohort.clock)?.0
-            };
+            let keeps_turn = self.is_lengthened && self.cohorts.contains_key(&self.current);
+            let least_served = self.cohorts.iter().min_by_key(|(_, cohort)| cohort.clock)?;
+            let id = if keeps_turn { self.current } else { *least_served.0 };
             let weight = match self.level(&self.cohorts[&id]) {
                 _ if id == STALE => 1,
                 ..115 => 32,
                 _ => 8,
             };
-            self.current = (id, false);
+            (self.current, self.is_lengthened) = (id, false);
             let cohort = self.cohorts.get_mut(&id)?;
-            let Some(&(toi, sbn, target)) = cohort.visits.last() else {
+            // The next few visits take turns, so that there are different blocks to weave.
+            if std::mem::take(&mut cohort.has_served) {
+                let turns = cohort
+                    .visits
+                    .iter()
+                    .rev()
+                    .take(STRANDS)
+                    .take_while(|visit| !visit.is_alone)
+                    .count();
+                let first = cohort.visits.len() - turns;
+                cohort.visits[first..].rotate_right(turns.min(1));
+            }
+            let Some(&Visit { toi, sbn, target, .. }) = cohort.visits.last() else {
                 self.start_round(id);
                 continue;
             };
@@ -179,7 +212,8 @@ impl Schedule {
             *sent += count;
             let bytes = count * (oti.symbol_size() as u64 + 64);
             cohort.clock += bytes * 32 / weight;
-            self.current = (id, *sent < target);
+            cohort.has_served = *sent < target;
+            self.is_lengthened = keeps_turn && *sent < target;
             return Some((Run { toi, sbn, esi, count: count as u32 }, bytes));
         }
     }
@@ -201,47 +235,43 @@ impl Schedule {
             for (&sent, sbn) in object.sent.iter().zip(0..) {
                 let k = object.oti.block(sbn).map_or(0, |block| block.symbols);
                 let target = self.target(&object.oti, k, object.rounds + 1);
-                cohort.visits.extend((target > sent).then_some((toi, sbn, target)));
+                let is_sequential = self.order == Order::Sequential;
+                let stretch =
+                    u64::from(k) - (f64::from(k) * self.home_stretch) as u64..u64::from(k);
+                let is_last = stretch.contains(&target) && object.sent.len() > 1;
+                let visit = Visit {
+                    toi,
+                    sbn,
+                    target: if is_last { stretch.end } else { target },
+                    is_alone: is_last || is_sequential,
+                };
+                cohort.visits.extend((visit.target > sent).then_some(visit));
                 has_more |= target < self.limit(k);
             }
             self.objects.entry(toi).and_modify(|object| object.rounds += 1);
             has_more
         });
-        match self.order {
-            // So that periodic loss cannot pick on one block.
-            Order::Interleaved => self.rng.shuffle(&mut cohort.visits),
-            Order::Sequential => cohort.visits.reverse(),
-        }
+        cohort.visits.reverse();
+        cohort.visits.sort_by_key(|visit| !visit.is_alone);
+        // So that periodic loss cannot pick on one block.
+        let alone = cohort.visits.partition_point(|visit| visit.is_alone);
+        self.rng.shuffle(&mut cohort.visits[alone..]);
         if !tois.is_empty() {
             cohort.waiting.entry(round + 1).or_default().append(&mut tois);
         }
         self.cohorts.insert(id, cohort);
     }
 
-    pub(super) fn lengthen(&mut self, symbols: u32) {
-        let Some(&(toi, sbn, target)) =
-            self.cohorts.get(&self.current.0).and_then(|cohort| cohort.visits.last())
-        else {
-            return;
-        };
-        let Some(object) = self.objects.get(&toi) else { return };
-        let limit = self.limit(object.oti.block(sbn).map_or(0, |block| block.symbols));
-        let longer = (object.sent[sbn as usize] + u64::from(symbols)).clamp(target, limit);
-        if let Some(visit) =
-            self.cohorts.get_mut(&self.current.0).and_then(|cohort| cohort.visits.last_mut())
-        {
-            visit.2 = longer;
-            self.current.1 = longer > object.sent[sbn as usize];
-        }
-    }
-
-    pub(super) fn rest_of_run(&self) -> u64 {
-        let visit = self.cohorts.get(&self.current.0).and_then(|cohort| cohort.visits.last());
-        visit
-            .and_then(|&(toi, sbn, target)| {
-                Some(target - self.objects.get(&toi)?.sent[sbn as usize])
-            })
-            .unwrap_or(0)
+    pub(super) fn lengthen(&mut self, symbols: u32) -> Option<u64> {
+        let &Visit { toi, sbn, target, .. } = self.cohorts.get(&self.current)?.visits.last()?;
+        let object = self.objects.get(&toi)?;
+        let (sent, limit) =
+            (object.sent[sbn as usize], self.limit(object.oti.block(sbn).ok()?.symbols));
+        let longer = (sent + u64::from(symbols)).clamp(target, limit);
+        *self.cohorts.get_mut(&self.current)?.visits.last_mut()? =
+            Visit { toi, sbn, target: longer, is_alone: true };
+        self.is_lengthened = longer > sent;
+        Some(longer - sent)
     }
 }
 
@@ -268,7 +298,8 @@ mod tests {
 
     #[test]
     fn every_block_counts_up_to_its_limit_and_keeps_step_with_the_others() {
-        let mut schedule = Schedule::new(Order::Interleaved, Some("25%".parse().unwrap()), 1);
+        let mut schedule =
+            Schedule::new(Order::Interleaved, Some("25%".parse().unwrap()), Rate::Bits(1000), 1);
         schedule.add(Toi(1), oti(Scheme::RaptorQ, 8000, 2000), 0);
         let mut next = [0; 4];
         for (_, sbn, esi) in symbols(&mut schedule) {
@@ -280,8 +311,18 @@ mod tests {
     }
 
     #[test]
+    fn the_last_source_symbols_go_block_after_block_and_before_any_repair() {
+        let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1_000_000_000), 1);
+        schedule.add(Toi(1), oti(Scheme::RaptorQ, 8000, 2000), 0);
+        let sent: Vec<_> = symbols(&mut schedule).take(8000).collect();
+        assert!(sent.iter().all(|symbol| symbol.2 < 2000));
+        assert!(sent[7200..].is_sorted() && !sent[7000..].is_sorted());
+    }
+
+    #[test]
     fn sequential_order_finishes_each_block_with_its_repair() {
-        let mut schedule = Schedule::new(Order::Sequential, Some("50%".parse().unwrap()), 1);
+        let mut schedule =
+            Schedule::new(Order::Sequential, Some("50%".parse().unwrap()), Rate::Bits(1000), 1);
         schedule.add(Toi(1), oti(Scheme::RaptorQ, 4, 2), 0);
         let sent: Vec<_> = symbols(&mut schedule).map(|(_, sbn, esi)| (sbn, esi)).collect();
         assert_eq!(sent, [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]);
@@ -290,7 +331,7 @@ mod tests {
     #[test]
     fn esis_wrap_where_the_scheme_ends() {
         for (scheme, period) in [(Scheme::NoCode, 1000), (Scheme::Raptor, 65_521)] {
-            let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+            let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1000), 1);
             schedule.add(Toi(1), oti(scheme, 1000, 1000), 0);
             assert!(
                 symbols(&mut schedule).zip(0..140_000).all(|((_, _, esi), n)| esi == n % period)
@@ -300,7 +341,7 @@ mod tests {
 
     #[test]
     fn a_new_object_does_not_wait_behind_old_ones_nor_starve_them() {
-        let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+        let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1000), 1);
         (1..=50).for_each(|n| schedule.add(Toi(n), oti(Scheme::RaptorQ, 1000, 1000), n as u64));
         assert_eq!(symbols(&mut schedule).take(200_000).count(), 200_000);
         schedule.add(Toi(99), oti(Scheme::RaptorQ, 1000, 1000), 99);
@@ -310,7 +351,7 @@ mod tests {
 
     #[test]
     fn a_latecomer_to_a_cohort_catches_up_first() {
-        let mut schedule = Schedule::new(Order::Interleaved, None, 1);
+        let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1000), 1);
         schedule.add(Toi(1), oti(Scheme::RaptorQ, 1000, 1000), 0);
         assert_eq!(symbols(&mut schedule).take(500).count(), 500);
         schedule.add(Toi(2), oti(Scheme::RaptorQ, 1000, 1000), 0);

@@ -1,0 +1,97 @@
+# Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
+function __fish_rqcast_global_optspecs
+    string join \n v/verbose h/help V/version
+end
+
+function __fish_rqcast_needs_command
+    # Figure out if the current invocation already has a command.
+    set -l cmd (commandline -opc)
+    set -e cmd[1]
+    argparse -s (__fish_rqcast_global_optspecs) -- $cmd 2>/dev/null
+    or return
+    if set -q argv[1]
+        # Also print the command, so this can be used to figure out what it is.
+        echo $argv[1]
+        return 1
+    end
+    return 0
+end
+
+function __fish_rqcast_using_subcommand
+    set -l cmd (__fish_rqcast_needs_command)
+    test -z "$cmd"
+    and return 1
+    contains -- $cmd[1] $argv
+end
+
+complete -c rqcast -n "__fish_rqcast_needs_command" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_needs_command" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_needs_command" -s V -l version -d 'Print version'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files, and then repair for them until stopped'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "recv" -d 'Receive files into a directory'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "daemon" -d 'Run the senders and receivers of a config file'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "status" -d 'Show what the daemon is doing'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check this host\'s network, and say how to cure what is wrong'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted, or `max`' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after this much repair, such as 25% [default: repair without end]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Ask for reports, and stop when this many receivers have everything' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code' -r -f -a "raptorq\t'RFC 6330'
+raptor\t'RFC 5053'
+none\t'RFC 5445: a plain carousel'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l order -d 'The order of the blocks [default: interleaved; with --compat, sequential]' -r -f -a "interleaved\t'All blocks at once, a little of each: best under loss and for late receivers'
+sequential\t'Block after block, each with its repair: reads and writes the disk in order'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for encoded blocks and repair symbols' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut files that are larger than this into parts [default: about 6 GB]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Seal every packet with the secret in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l out -d 'Deliver files into this directory, which is created if need be' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are sealed with the secret in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is on offer is in place'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d 'Make delivered files readable by all local users, whatever their mode at the sender'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l config -d 'The config file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l check -d 'Only check the file'
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand status" -l status-socket -d 'The daemon\'s `status-socket`, if its config sets one' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand status" -l json -d 'Print JSON'
+complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check this group; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l duration -d 'Listen for senders for this long' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -l secret -d 'Write a shared secret to NAME.secret instead'
+complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand demo" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand demo" -s h -l help -d 'Print help'

@@ -1,0 +1,218 @@
+//! One sender and many receivers on a virtual clock, over links with seeded faults.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use super::host::{Host, policy};
+use super::station::{START, Station, settings};
+use crate::base::time::{Now, Wall};
+use crate::fec::{Oti, Scheme};
+use crate::recv::Event;
+use crate::recv::core::{Outlook, Policy};
+use crate::send::core::Settings;
+use crate::send::profile::Profile;
+use crate::send::roster::{Roster, spread};
+use crate::wire::Tsi;
+
+fn sender() -> SocketAddr {
+    "192.0.2.1:9".parse().unwrap()
+}
+
+fn oti(length: usize) -> Oti {
+    Profile::new(&Default::default(), 1472).oti(length as u64)
+}
+
+fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// A Gilbert link: it loses `loss` of the packets, in bursts of `burst` on average.
+struct Link {
+    loss: f64,
+    burst: f64,
+    is_bad: bool,
+    rng: Rng,
+}
+
+impl Link {
+    fn new(loss: f64, burst: f64, seed: u64) -> Self {
+        Self { loss, burst, is_bad: false, rng: Rng::with_seed(seed) }
+    }
+
+    fn passes(&mut self) -> bool {
+        let lose = match (self.burst > 1.0, self.is_bad) {
+            (false, _) => self.loss,
+            (true, true) => 1.0 - 1.0 / self.burst,
+            (true, false) => self.loss / (1.0 - self.loss) / self.burst,
+        };
+        self.is_bad = self.rng.f64() < lose;
+        !self.is_bad
+    }
+}
+
+/// What each receiver had to hear, over the file's own packets: the mean and the worst.
+fn overheads(receivers: u64) -> (f64, f64) {
+    let (oti, mut station) = (oti(128 << 20), Station::new(settings(), 1));
+    station.offer("image", oti, None);
+    let needed = oti.source_symbols() as usize;
+    let air: Vec<(Now, Bytes)> = station.take(3 * needed).collect();
+    let overhead = |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let loss = if seed < 2 { 0.3 } else { 0.3 * rng.f64() };
+        let mut link =
+            Link::new(loss, if seed % 2 == 0 { 1.0 } else { 2.0 + 8.0 * rng.f64() }, seed);
+        let mut host = Host::new(policy(), false, START, seed);
+        let mut heard = air[rng.usize(..needed * 5 / 4)..].iter().filter(|_| link.passes());
+        let count = heard.position(|(now, packet)| {
+            host.hear(*now, sender(), packet.clone());
+            !host.files.is_empty()
+        });
+        (count.unwrap() + 1) as f64 / needed as f64
+    };
+    let all: Vec<f64> = (0..receivers).map(overhead).collect();
+    (all.iter().sum::<f64>() / all.len() as f64, all.into_iter().fold(0.0, f64::max))
+}
+
+#[test]
+fn thirty_receivers_each_hear_at_most_5_percent_more_than_the_file() {
+    let (_, worst) = overheads(30);
+    assert!((1.0..=1.05).contains(&worst), "{worst}");
+}
+
+#[test]
+#[ignore = "takes a minute: cargo test --release --lib -- --ignored --nocapture"]
+fn a_thousand_receivers_each_hear_at_most_5_percent_more_than_the_file() {
+    let (mean, worst) = overheads(1000);
+    println!("packets heard over the file's own: mean {mean:.4}, worst {worst:.4}");
+    assert!((1.0..=1.05).contains(&worst));
+}
+
+#[test]
+fn files_arrive_through_loss_duplicates_and_reordering_in_every_scheme() {
+    for (seed, scheme) in
+        [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode].into_iter().cycle().take(12).enumerate()
+    {
+        let (mut rng, mut station) =
+            (Rng::with_seed(seed as u64), Station::new(settings(), seed as u64));
+        let files: Vec<Vec<u8>> = (0..8)
+            .map(|n| random_bytes(n, if n == 0 { 0 } else { rng.usize(400..200_000) }))
+            .collect();
+        for (index, content) in files.iter().enumerate() {
+            let oti = Oti::with_block_length(scheme, content.len() as u64, 100, 500).unwrap();
+            station.offer(&index.to_string(), oti, Some(content));
+        }
+        let (mut host, mut link, mut delayed) =
+            (Host::new(policy(), true, START, 0), Link::new(0.3, 4.0, 9), Vec::new());
+        for (now, packet) in station.skip(rng.usize(..5000)).take(400_000).filter(|_| link.passes())
+        {
+            delayed.extend(vec![packet; 1 + usize::from(rng.u8(..) < 10)]);
+            while delayed.len() > 20 {
+                host.hear(now, sender(), delayed.swap_remove(rng.usize(..delayed.len())));
+            }
+            if host.files.len() == files.len() {
+                break;
+            }
+        }
+        assert!(host.files.values().eq(&files), "{scheme}, seed {seed}");
+        assert_eq!(host.core.outlook(), Outlook::Complete);
+    }
+}
+
+#[test]
+fn data_that_comes_before_its_fdt_is_kept_and_no_packet_is_special() {
+    let content = random_bytes(1, 300_000);
+    let mut station =
+        Station::new(Settings { repair: Some("3%".parse().unwrap()), ..settings() }, 1);
+    station.offer("a", oti(content.len()), Some(&content));
+    let (mut fdts, data): (Vec<_>, Vec<_>) = station.partition(|(_, packet)| packet[3] == 0);
+    let mut host = Host::new(policy(), true, START, 0);
+    data[1..data.len() - 1]
+        .iter()
+        .for_each(|(now, packet)| host.hear(*now, sender(), packet.clone()));
+    assert!(host.files.is_empty());
+    let (now, fdt) = fdts.swap_remove(fdts.len() - 5);
+    host.hear(now, sender(), fdt);
+    assert!(host.files.values().eq([&content]));
+}
+
+#[test]
+fn the_receivers_own_clock_never_expires_a_table_and_a_long_run_renews_it() {
+    let slow = Settings { rate: "1k".parse().unwrap(), ..settings() };
+    for skew_years in [-40i64, 0, 40] {
+        let (content, mut station) = (random_bytes(1, 2_000_000), Station::new(slow.clone(), 1));
+        station.offer("a", oti(content.len()), Some(&content));
+        let mut host = Host::new(policy(), true, START, 0);
+        for (now, packet) in station.by_ref().take(1500) {
+            let wall = Wall(now.wall.0.saturating_add_signed(skew_years * 365 * 86_400_000_000));
+            host.hear(Now { wall, ..now }, sender(), packet);
+        }
+        assert!(station.now.elapsed > Duration::from_secs(4 * 3600));
+        assert!(host.files.values().eq([&content]));
+    }
+}
+
+#[test]
+fn a_table_that_its_own_senders_clock_has_expired_is_refused_with_the_reason() {
+    let mut station = Station::new(settings(), 1);
+    station.offer("a", oti(0), Some(b""));
+    let mut fdt = station.next().unwrap().1.to_vec();
+    fdt[41] = fdt[41].wrapping_add(1); // EXT_TIME's seconds, 18 hours on.
+    let mut host = Host::new(policy(), true, START, 0);
+    host.hear(START, sender(), fdt.into());
+    assert!(
+        matches!(&host.events[..], [Event::Refused { reason, .. }] if reason.contains("expired"))
+    );
+}
+
+#[test]
+fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
+    let (mut station, mut host) =
+        (Station::new(settings(), 1), Host::new(policy(), true, START, 0));
+    let (large, small) = (random_bytes(1, 3_000_000), random_bytes(2, 3000));
+    let toi = station.offer("large", oti(large.len()), Some(&large));
+    station.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender(), packet));
+    station.core.withdraw(toi);
+    station.offer("small", oti(small.len()), Some(&small));
+    station.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender(), packet));
+    assert!(host.events.iter().any(|event| matches!(event, Event::Withdrawn { .. })));
+    assert!(host.files.values().eq([&small]) && host.core.outlook() == Outlook::Complete);
+}
+
+#[test]
+fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
+    let slow = Settings { rate: "1M".parse().unwrap(), reports: Some(spread(1000)), ..settings() };
+    let (content, mut station) = (random_bytes(1, 20_000), Station::new(slow, 1));
+    station.offer("a", oti(content.len()), Some(&content));
+    let host = |id| {
+        Host::new(Policy { identity: Some((id, b"host".to_vec())), ..policy() }, true, START, id)
+    };
+    let mut hosts: Vec<(Host, bool)> = (0..1000).map(|id| (host(id), true)).collect();
+    let (mut roster, mut link, mut times) =
+        (Roster::new(Tsi(7), 1000), Link::new(0.2, 1.0, 1), Vec::new());
+    while hosts.iter().any(|host| host.1) {
+        let (now, packet) = station.next().unwrap();
+        assert!(now.elapsed < Duration::from_secs(20));
+        for (host, is_running) in hosts.iter_mut().filter(|host| host.1) {
+            if link.passes() {
+                host.hear(now, sender(), packet.clone())
+            } else {
+                host.tick(now)
+            }
+            for report in host.reports.drain(..) {
+                times.push(now.elapsed);
+                if link.passes() {
+                    roster.hear(sender().ip(), report, station.core.whole_revision());
+                }
+            }
+            // As with `--once`.
+            *is_running = host.core.outlook() != Outlook::Complete || host.core.owes_reports();
+        }
+    }
+    assert_eq!(roster.outstanding(station.core.whole_revision()), 0);
+    assert!(times.windows(300).all(|window| window[299] - window[0] > Duration::from_millis(100)));
+}
