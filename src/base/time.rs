@@ -20,7 +20,8 @@ impl Wall {
 
     /// The 64-bit NTP timestamp, which wraps in 2036.
     pub(crate) fn ntp(self) -> u64 {
-        (self.0 / 1_000_000 + NTP_TO_UNIX) << 32 | ((self.0 % 1_000_000) << 32) / 1_000_000
+        let fraction = ((self.0 % 1_000_000) << 32) / 1_000_000;
+        (self.0 / 1_000_000 + NTP_TO_UNIX) << 32 | fraction
     }
 
     /// How many microseconds the timestamp `ntp` is later than this, in the nearest NTP era.

@@ -62,7 +62,9 @@ pub fn fdt(data: &[u8]) {
                         .all(|part| matches!(part, std::path::Component::Normal(_)))
                 );
                 assert_eq!(Name::from_location(&name.location()), Ok(name));
-                SCHEMES.into_iter().for_each(|scheme| drop(entry.coding.oti(scheme)));
+                let mut otis =
+                    SCHEMES.into_iter().filter_map(|scheme| entry.coding.oti(scheme)?.ok());
+                assert!(otis.all(|oti| Some(oti.transfer_length()) == entry.coding.length));
             }
             Err(refused) => assert!(!refused.reason.contains(is_unsafe)),
         }

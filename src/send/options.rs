@@ -115,7 +115,9 @@ pub(crate) struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { paths: Vec::new(), ..flag_defaults(&["."]) }
+        let mut options: Self = flag_defaults(&["."]);
+        options.paths.clear();
+        options
     }
 }
 

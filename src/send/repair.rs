@@ -89,6 +89,9 @@ struct Request {
     wanted: Weak<()>,
 }
 
+/// The way to the background thread, and the way back.
+type Background = (mpsc::Sender<Request>, mpsc::Receiver<(Request, Stock)>);
+
 pub(super) struct Repairs {
     budget: u64,
     /// What is kept or asked for, and what all encoders together would take.
@@ -99,7 +102,7 @@ pub(super) struct Repairs {
     /// The block that was last encoded on the spot and not kept.
     current: Option<(Key, BlockEncoder)>,
     buffer: Vec<u8>,
-    background: Option<(mpsc::Sender<Request>, mpsc::Receiver<(Request, Stock)>)>,
+    background: Option<Background>,
 }
 
 /// A block had to be encoded on the spot, and will have to be again.
@@ -292,7 +295,7 @@ impl Repairs {
     }
 }
 
-fn start_background() -> io::Result<(mpsc::Sender<Request>, mpsc::Receiver<(Request, Stock)>)> {
+fn start_background() -> io::Result<Background> {
     let ((requests, queue), (results, done)) = (mpsc::channel::<Request>(), mpsc::channel());
     crate::base::spawn("encode", move || {
         crate::net::sys::lower_priority(19);

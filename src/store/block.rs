@@ -54,6 +54,11 @@ impl BlockFiles {
         let Layout { part, oti } = request.layout;
         let block = oti.block(request.sbn)?;
         let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
+        // A data file that has been cut short must fail on its digest, not here again and again.
+        let last = request.layout.end() - 1;
+        if self.data.metadata()?.len() <= last {
+            self.data.write_all_at(&[0], last)?;
+        }
         if oti.sub_blocks() == 1 {
             self.data.read_exact_at(decoder.block_mut(), start)?;
         }

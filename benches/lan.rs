@@ -1,0 +1,233 @@
+//! Delivery time over a LAN of namespaces, beside whichever of UFTP, udpcast and flute are installed.
+//!
+//! `cargo bench --bench lan -- WORD…` runs only the races and the tools that the words name.
+//! It needs `unshare`, `ip`, `tc`, `nft` and `ethtool`, and 4 GiB of memory for the files.
+
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/support/lan.rs"]
+mod lan;
+
+use std::path::Path;
+use std::process::{Child, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use lan::{Lan, sh};
+
+const RUNS: usize = 3;
+const PATIENCE: Duration = Duration::from_secs(30);
+const FILE: &str = "/run/files/payload";
+
+struct Race {
+    name: &'static str,
+    mib: u64,
+    /// The link's rate; 0 for none.
+    mbit: u64,
+    /// In percent, for each receiver.
+    loss: &'static [u32],
+    /// The seconds by which the last receiver starts late, and for which it hears nothing.
+    late: u64,
+    outage: u64,
+}
+
+const PLAIN: Race = Race { name: "clean", mib: 128, mbit: 200, loss: &[0; 4], late: 0, outage: 0 };
+const RACES: [Race; 7] = [
+    PLAIN,
+    Race { name: "lossy", loss: &[0, 1, 5, 10], ..PLAIN },
+    Race { name: "crowd", mib: 64, mbit: 100, loss: &[10; 16], ..PLAIN },
+    Race { name: "late", loss: &[5, 5], late: 2, ..PLAIN },
+    Race { name: "outage", loss: &[1, 1], outage: 2, ..PLAIN },
+    Race { name: "gigabit", mib: 1024, mbit: 1000, loss: &[5, 5], ..PLAIN },
+    Race { name: "unlimited", mib: 1024, mbit: 0, loss: &[0], ..PLAIN },
+];
+
+/// Each tool's name and its sending program.
+const TOOLS: [(&str, &str); 4] =
+    [("rqcast", ""), ("uftp", "uftp"), ("udpcast", "udp-sender"), ("flute", "flute-sender")];
+
+fn main() {
+    let words: Vec<String> =
+        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if !lan::is_inside() {
+        let mut inside =
+            lan::respawn().expect("this kernel allows no user namespaces, or `ip` is missing");
+        std::process::exit(inside.args(&words).status().unwrap().code().unwrap_or(1));
+    }
+    let picks = |name: &str, all: &[&str]| {
+        words.iter().any(|word| word == name) || !words.iter().any(|word| all.contains(&&**word))
+    };
+    let is_there = |program: &str| program.is_empty() || lan::is_installed(program);
+    let tools = TOOLS
+        .iter()
+        .filter(|tool| is_there(tool.1) && picks(tool.0, &TOOLS.map(|tool| tool.0)))
+        .map(|tool| tool.0);
+    println!(
+        "Seconds until the last receiver has the file, and that over the ideal; median of {RUNS}\n"
+    );
+    println!("{:<10}{}", "", tools.clone().map(|tool| format!("{tool:>18}")).collect::<String>());
+    for race in RACES.iter().filter(|race| picks(race.name, &RACES.map(|race| race.name))) {
+        let hosts = race.loss.len() + 1;
+        let lan = Lan::new(hosts);
+        sh(&format!(
+            "mkdir /run/files; mount -t tmpfs none /run/files; head -c {}M /dev/urandom > {FILE}",
+            race.mib
+        ));
+        (1..=hosts)
+            .for_each(|host| drop(sh(&format!("ip -n h{host} route add 224.0.0.0/4 dev eth0"))));
+        if race.mbit > 0 {
+            sh(&format!(
+                "tc -n h1 qdisc add dev eth0 root tbf rate {}mbit burst 256k latency 50ms",
+                race.mbit
+            ));
+        }
+        print!("{:<10}", race.name);
+        for tool in tools.clone() {
+            let mut times: Vec<f64> = Vec::new();
+            // Two failures decide the median.
+            while times.len() < RUNS
+                && times.iter().filter(|time| time.is_infinite()).count() <= RUNS / 2
+            {
+                times.push(race.run(&lan, tool).unwrap_or(f64::INFINITY));
+            }
+            times.sort_by(f64::total_cmp);
+            print!("{:>18}", race.describe(times[times.len() / 2]));
+        }
+        println!();
+        sh("nft flush ruleset; for host in $(ls /run/netns); do ip link del port${host#h}; ip netns del $host; done
+            ip link del switch; umount /run/files");
+    }
+}
+
+impl Race {
+    fn worst_loss(&self) -> f64 {
+        f64::from(*self.loss.iter().max().unwrap()) / 100.0
+    }
+
+    /// The ideal is the file's bytes in full frames, at the link's rate less the worst loss.
+    fn describe(&self, seconds: f64) -> String {
+        let bytes = (self.mib << 20) as f64;
+        let ideal =
+            bytes * 8.0 * 1514.0 / 1472.0 / (self.mbit as f64 * 1e6) / (1.0 - self.worst_loss());
+        match self.mbit {
+            _ if seconds.is_infinite() => "unfinished".into(),
+            0 => format!("{seconds:.1} s {:.0} MB/s", bytes / seconds / 1e6),
+            _ => format!("{seconds:.1} s {:.3}x", seconds / (ideal + self.outage as f64)),
+        }
+    }
+
+    /// The peers are told the rate, the receivers and the loss in advance.
+    fn sender(&self, tool: &str) -> String {
+        let (kbit, present) = (self.mbit * 965, self.loss.len() - usize::from(self.late > 0));
+        let or = |limited: String, unlimited: &str| {
+            if self.mbit > 0 { limited } else { unlimited.into() }
+        };
+        match tool {
+            "rqcast" => {
+                format!("rqcast send --rate {} {FILE}", or(format!("{}M", self.mbit), "max"))
+            }
+            "uftp" => {
+                let hosts = (2..2 + present)
+                    .map(|host| format!("10.9.0.{host}"))
+                    .collect::<Vec<_>>()
+                    .join(",");
+                format!(
+                    "uftp -I eth0 -H {hosts} -R {} -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1 {FILE}",
+                    or(kbit.to_string(), "-1")
+                )
+            }
+            "udpcast" => format!(
+                "udp-sender --file {FILE} --interface eth0 --full-duplex --nokbd --no-progress --min-receivers {present} \
+                 --mcast-data-address 239.1.1.1 --rexmit-hello-interval 50 {}",
+                or(format!("--max-bitrate {}m", self.mbit), "")
+            ),
+            _ => {
+                let parity = (4096.0 * (1.03 / (1.0 - self.worst_loss()) - 1.0)) as u32;
+                format!(
+                    "flute-sender -d 239.1.1.1 -b {kbit} --fec raptorq --source-block-length 4096 --parity-symbols {parity} --max-transfer-count 100 {FILE}"
+                )
+            }
+        }
+    }
+
+    fn run(&self, lan: &Lan, tool: &str) -> Option<f64> {
+        let hosts = 2..2 + self.loss.len();
+        let (last, out) = (hosts.end - 1, |host| format!("/run/files/{host}"));
+        let receiver = |host| match tool {
+            "rqcast" => format!("rqcast recv --out {}", out(host)),
+            "uftp" => format!("uftpd -d -q -t -I eth0 -B 4194304 -D {}", out(host)),
+            "udpcast" => format!(
+                "udp-receiver --file {}/payload --interface eth0 --nosync --nokbd --no-progress",
+                out(host)
+            ),
+            _ => format!("flute-receiver -g 239.1.1.1 -i 10.9.0.{host} {}", out(host)),
+        };
+        for host in hosts.clone() {
+            lan.set_loss(host, 0);
+            sh(&format!("rm -rf {0}; mkdir {0}", out(host)));
+        }
+        let early = hosts.clone().filter(|&host| host < last || self.late == 0);
+        let mut running: Vec<Process> =
+            early.map(|host| Process::start(lan, host, &receiver(host))).collect();
+        sleep(Duration::from_millis(500));
+        let mut start = Instant::now();
+        running.push(Process::start(lan, 1, &self.sender(tool)));
+        // Loss starts a moment later, which spares the peers' handshakes.
+        sleep(Duration::from_millis(200));
+        hosts.clone().zip(self.loss).for_each(|(host, &loss)| lan.set_loss(host, loss));
+        if self.late > 0 {
+            sleep(Duration::from_secs(self.late).saturating_sub(start.elapsed()));
+            start = Instant::now();
+            running.push(Process::start(lan, last, &receiver(last)));
+        }
+        if self.outage > 0 {
+            sleep(Duration::from_secs(1));
+            lan.set_loss(last, 100);
+            sleep(Duration::from_secs(self.outage));
+            lan.set_loss(last, self.loss[last - 2]);
+        }
+        for host in hosts.clone() {
+            while !Path::new(&out(host))
+                .join("payload")
+                .metadata()
+                .is_ok_and(|file| file.len() == self.mib << 20)
+            {
+                PATIENCE.checked_sub(start.elapsed())?;
+                sleep(Duration::from_millis(5));
+            }
+        }
+        let seconds = start.elapsed().as_secs_f64();
+        drop(running);
+        let is_right =
+            |host| sh(&format!("cmp -s {FILE} {}/payload || echo differs", out(host))).is_empty();
+        hosts.into_iter().all(is_right).then_some(seconds)
+    }
+}
+
+/// Killed when it is dropped.
+struct Process(Child);
+
+impl Process {
+    fn start(lan: &Lan, host: usize, line: &str) -> Self {
+        let mut words = line.split_whitespace();
+        let program = words
+            .next()
+            .map(|name| if name == "rqcast" { env!("CARGO_BIN_EXE_rqcast") } else { name });
+        let mut command = lan.command(host, program.unwrap());
+        Self(
+            command
+                .args(words)
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap(),
+        )
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,116 @@
+//! Capture files, and what tshark makes of our packets.
+
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+
+use crate::support::*;
+
+#[test]
+fn tshark_reads_the_fields_that_we_wrote() {
+    if !has(&["tshark"]) {
+        return;
+    }
+    let place = Place::new();
+    place.file("a b", 20_000);
+    let tshark = |flags: &str| {
+        place.sh(&format!(
+            "tshark -r sent.pcap -d udp.port==4001,alc -o udp.check_checksum:TRUE {flags}"
+        ))
+    };
+    for (fec, id) in [("raptorq", 6), ("raptor", 1), ("none", 0)] {
+        let packets = place.packets(&format!("--repair 50% --fec {fec} 'a b'"));
+        let number =
+            |bytes: &[u8]| bytes.iter().fold(0, |number, &byte| number << 8 | u32::from(byte));
+        let line = |(packet, esi): (&Vec<u8>, u32)| {
+            format!(
+                "{}\t1\t{id}\t0\t0x{:08x}\t1\n",
+                number(&packet[8..12]),
+                if id == 0 { esi % 14 } else { esi }
+            )
+        };
+        let expected: String =
+            packets.iter().filter(|packet| is_data(packet)).zip(0..).map(line).collect();
+        let fields = "-e rmt-lct.tsi -e rmt-lct.toi -e rmt-fec.encoding_id -e rmt-fec.sbn -e rmt-fec.esi -e udp.checksum.status";
+        assert_eq!(tshark(&format!("-Y 'alc && rmt-lct.toi == 1' -T fields {fields}")), expected);
+        assert_eq!(expected.lines().count(), 21);
+
+        let table = tshark("-Y 'rmt-lct.toi == 0' -V");
+        let digest =
+            place.sh("sha256sum 'a b' | cut -c-64 | tr a-f A-F | basenc --base16 -d | base64");
+        for text in [
+            "FLUTE version (V): 2",
+            "<FDT-Instance",
+            "Content-Location=\"file:///a%20b\"",
+            digest.trim(),
+        ] {
+            assert!(table.contains(text), "{text}: {table}");
+        }
+        assert_eq!(tshark("-Y '_ws.malformed || _ws.expert.severity >= warning'"), "");
+    }
+}
+
+#[test]
+fn every_link_type_and_both_formats_are_read() {
+    if !has(&["editcap"]) {
+        return;
+    }
+    let place = Place::new();
+    let (content, packets) = (place.file("a", 20_000), place.packets("--repair 0% a"));
+    for is_v6 in [false, true] {
+        let kind: &[u8] = if is_v6 { &[0x86, 0xdd] } else { &[8, 0] };
+        for (link, header) in [
+            (DataLink::ETHERNET, [&[1; 12], kind].concat()),
+            (DataLink::ETHERNET, [&[1; 12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 6][..], kind].concat()),
+            (DataLink::LINUX_SLL, [&[0; 14], kind].concat()),
+            (DataLink::LINUX_SLL2, [kind, &[0; 18]].concat()),
+            (DataLink::RAW, Vec::new()),
+        ] {
+            let mut writer = PcapWriter::with_header(
+                Vec::new(),
+                PcapHeader { datalink: link, ..PcapHeader::default() },
+            )
+            .unwrap();
+            for packet in &packets {
+                let (ip, mut frame) = (
+                    if is_v6 {
+                        PacketBuilder::ipv6([1; 16], [255; 16], 1)
+                    } else {
+                        PacketBuilder::ipv4([1; 4], [239; 4], 1)
+                    },
+                    header.clone(),
+                );
+                ip.udp(1, 2).write(&mut frame, packet).unwrap();
+                // From long ago, which must not make the FDT look expired or early.
+                writer
+                    .write_packet(
+                        &PcapPacket::new(Duration::from_secs(1000), frame.len() as u32, frame)
+                            .unwrap(),
+                    )
+                    .unwrap();
+            }
+            place.write("x.pcap", writer.into_inner());
+            place.sh("editcap -F pcapng x.pcap x.pcapng; editcap -F nsecpcap x.pcap x.nanos");
+            for name in ["x.pcap", "x.pcapng", "x.nanos"] {
+                place.sh("rm -f out/a");
+                place.run(&format!("recv --pcap {name} --out out"), 0);
+                assert!(place.holds("out/a", &content), "{link:?} {name}");
+            }
+        }
+    }
+}
+
+#[test]
+fn group_narrows_a_capture_and_what_is_missing_is_listed() {
+    let place = Place::new();
+    let [a, b] = ["a", "b"].map(|name| place.file(name, 100_000));
+    place.sh("$RQCAST send --pcap a.pcap --repair 0% a; $RQCAST send --pcap b.pcap --duration 100ms --group [ff15::1]:9 b
+              (cat a.pcap; tail -c +25 b.pcap) > both.pcap; head -c 50000 a.pcap > cut.pcap");
+    place.run("recv --pcap both.pcap --out all", 0);
+    place.run("recv --pcap both.pcap --out one --group [ff15::1]:9", 0);
+    assert!(place.holds("all/a", a) && place.holds("all/b", b) && place.list("one") == ["b"]);
+    place.run("recv --pcap cut.pcap --out cut", 3).logged("cut off").logged("of 100000 bytes");
+    place.run("recv --pcap a.pcap --out none --group 239.2.2.2", 3).logged("no FLUTE file");
+}

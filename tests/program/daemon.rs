@@ -1,0 +1,197 @@
+//! The daemon: hot folders, reloads, and what it tells systemd and its operators.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::support::*;
+
+fn start(place: &Place, tables: &str) -> Process {
+    place.write("c.toml", format!("status-socket = 'status'\n{tables}"));
+    let daemon = place.start("daemon --config c.toml");
+    wait_until("the status socket", || place.path("status").exists());
+    daemon
+}
+
+fn status(place: &Place) -> Value {
+    serde_json::from_str(&place.run("status --json --status-socket status", 0).stdout()).unwrap()
+}
+
+#[test]
+fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_deletion() {
+    isolated(|place| {
+        let (early, _) = (place.file("hot/early", 1000), place.file("hot/.hidden", 10));
+        let daemon = start(place, "[[send]]\nwatch = 'hot'\nrate = '20M'\n[[recv]]\nout = 'out'");
+        place.await_file("out/early", early);
+        place.await_file("out/sub/dir/new", place.file("hot/sub/dir/new", 700_000));
+        let moved = place.file("elsewhere", 5000);
+        fs::rename(place.path("elsewhere"), place.path("hot/moved")).unwrap();
+        place.await_file("out/moved", moved);
+        place.await_file("out/early", place.file("hot/early", 2000));
+
+        place.sh("rm -r hot/*");
+        wait_until("silence", || status(place)["send"][0]["transfer_count"] == 0);
+        assert_eq!(place.list("out"), ["early", "moved", "sub"]);
+        place.sh("rm -r hot");
+        pause(300);
+        place.await_file("out/again", place.file("hot/again", 10));
+        daemon.stop(0);
+    });
+}
+
+#[test]
+fn a_hot_folder_waits_for_a_writer_however_long_it_pauses() {
+    isolated(|place| {
+        place.write("hot/before", "half");
+        let mut before = fs::File::options().append(true).open(place.path("hot/before")).unwrap();
+        let _daemon = start(place, "[[send]]\nwatch = 'hot'\n[[recv]]\nout = 'out'");
+        let mut after = fs::File::create(place.path("hot/after")).unwrap();
+        after.write_all(b"half").unwrap();
+        for name in ["one", "two", "three"] {
+            place.await_file(&format!("out/{name}"), place.file(&format!("hot/{name}"), 10));
+        }
+        assert_eq!(place.list("out"), ["one", "three", "two"]);
+        [&mut before, &mut after]
+            .into_iter()
+            .for_each(|file| file.write_all(b" and half").unwrap());
+        drop((before, after));
+        place.await_file("out/before", "half and half");
+        place.await_file("out/after", "half and half");
+    });
+}
+
+#[test]
+fn a_hot_folder_misses_nothing_when_events_are_lost() {
+    isolated(|place| {
+        place.write("hot/first", "");
+        let daemon = start(place, "[[send]]\nwatch = 'hot'\n[[recv]]\nout = 'out'");
+        place.await_file("out/first", "");
+        let queue: usize = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events")
+            .unwrap()
+            .trim()
+            .parse()
+            .unwrap();
+        daemon.signal(Signal::SIGSTOP);
+        (0..queue / 2).for_each(|n| place.write(format!("hot/.noise{}", n % 2), "x"));
+        let content = place.file("hot/sub/last", 100);
+        daemon.signal(Signal::SIGCONT);
+        place.await_file("out/sub/last", content);
+    });
+}
+
+#[test]
+fn a_reload_loses_no_transfer_and_a_bad_config_changes_nothing() {
+    isolated(|place| {
+        let content = place.file("a", 6_000_000);
+        let tables = "[[send]]\npaths = 'a'\nrate = '12M'\n[[recv]]\nout = 'same'\n[[recv]]\nout = 'changed'\n";
+        let daemon = start(place, tables);
+        wait_until("progress", || {
+            status(place)["recv"][1]["transfers"][0]["received"].as_u64() > Some(500_000)
+        });
+
+        place.write("c.toml", "[[recv]]\nuot = 'x'");
+        daemon.signal(Signal::SIGHUP);
+        daemon.await_log("keeping the old config");
+        daemon.logged("c.toml, line 2: unknown key `uot`");
+        place.write(
+            "c.toml",
+            format!("status-socket = 'status'\n{tables}silent = true\n[[recv]]\nout = 'added'"),
+        );
+        daemon.signal(Signal::SIGHUP);
+        ["same/a", "changed/a", "added/a"]
+            .into_iter()
+            .for_each(|name| place.await_file(name, &content));
+        let log = daemon.stop(0).log();
+        assert_eq!(
+            ["offering a", "resuming a", "receiving a"].map(|text| log.matches(text).count()),
+            [1, 1, 3]
+        );
+    });
+}
+
+#[test]
+fn status_and_metrics_show_the_same_figures() {
+    isolated(|place| {
+        let (content, _relay) = (place.file("a", 3_000_000), Relay::losing(10));
+        let tables = "metrics = '127.0.0.1:9464'\n[[send]]\npaths = ['a']\ngroup = '239.9.9.9:5000'\n[[recv]]\nout = 'o\"ut'";
+        let _daemon = start(place, tables);
+        place.await_file("o\"ut/a", content);
+        wait_until("the figures", || status(place)["recv"][0]["delivered"] == 1);
+        let figures = &status(place)["recv"][0];
+        let [lost, symbols] = ["lost", "symbols"].map(|key| figures[key].as_f64().unwrap());
+        assert!(lost / (lost + symbols) > 0.07, "{figures}");
+
+        let _idler = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
+        let (mut client, mut reply) =
+            (std::net::TcpStream::connect("127.0.0.1:9464").unwrap(), String::new());
+        client.write_all(b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
+        client.read_to_string(&mut reply).unwrap();
+        let labels = format!(
+            "{{table=\"1\",path=\"{}/o\\\"ut\"}}",
+            place.path("").canonicalize().unwrap().display()
+        );
+        for name in ["lost", "symbols", "local_drops", "delivered_bytes"] {
+            assert!(
+                reply.contains(&format!("\nrqcast_recv_{name}_total{labels} {}\n", figures[name])),
+                "{name}: {reply}"
+            );
+        }
+        let text = place.run("status --status-socket status", 0).stdout();
+        assert!(text.contains("1 file delivered (3.0 MB)") && text.contains("sending a"), "{text}");
+    });
+}
+
+#[test]
+fn systemd_hears_of_readiness_reloads_and_life() {
+    isolated(|place| {
+        let socket = UnixDatagram::bind(place.path("notify")).unwrap();
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        place.write("c.toml", "status-socket = 'status'\n[[recv]]\nout = 'out'");
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" \"$@\"", PROGRAM])
+            .env("NOTIFY_SOCKET", place.path("notify"))
+            .env("WATCHDOG_USEC", "300000");
+        let daemon = place.spawn(command, "daemon --config c.toml");
+        let hear = |state: &str| {
+            wait_until(state, || {
+                let mut buffer = [0; 512];
+                let length = socket.recv(&mut buffer).unwrap();
+                String::from_utf8_lossy(&buffer[..length]).contains(state)
+            });
+        };
+        ["READY=1", "WATCHDOG=1", "WATCHDOG=1"].into_iter().for_each(hear);
+        daemon.signal(Signal::SIGHUP);
+        ["RELOADING=1", "READY=1"].into_iter().for_each(hear);
+        daemon.signal(Signal::SIGTERM);
+        hear("STOPPING=1");
+        daemon.exits(0);
+        assert!(!place.path("status").exists());
+    });
+}
+
+#[test]
+fn the_shipped_configs_are_valid_also_with_their_options_uncommented() {
+    let place = Place::new();
+    place.sh("$RQCAST keygen sender; $RQCAST keygen --secret lab; cp sender.pub trusted.pub");
+    let configs: Vec<_> =
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap().collect();
+    assert!(configs.len() >= 3);
+    for config in configs {
+        let text = fs::read_to_string(config.unwrap().path()).unwrap();
+        let uncommented: Vec<&str> = text
+            .lines()
+            .map(|line| {
+                line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line)
+            })
+            .collect();
+        for text in [text.clone(), uncommented.join("\n")] {
+            place.write("c.toml", text);
+            assert!(place.run("daemon --check --config c.toml", 0).stdout().contains("is valid"));
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Kills, restarts, changes and full disks.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal;
+
+use crate::lan::sh;
+use crate::support::*;
+
+#[test]
+fn a_hundred_kills_never_leave_a_wrong_file_nor_lose_what_was_kept() {
+    isolated(|place| {
+        let (content, _relay) = (place.file("a", 4_000_000), Relay::losing(20));
+        let _sender = place.start(&format!("send {VIA_RELAY} --rate 40M --part-size 1M a"));
+        let (mut rng, mut round, mut kept, mut resumptions) =
+            (fastrand::Rng::with_seed(1), 0, 0, 0);
+        for _ in 0..100 {
+            let receiver = place.start(&format!("recv --out {round} --json"));
+            pause(if rng.bool() { rng.u64(..60) } else { rng.u64(400..560) });
+            receiver.signal(Signal::SIGKILL);
+            assert!(receiver.events("mismatch").is_empty() && receiver.events("failed").is_empty());
+            if let Some(resumed) =
+                receiver.events("receiving").first().and_then(|event| event["resumed"].as_u64())
+            {
+                assert!(resumed >= kept);
+                (resumptions, kept) = (resumptions + u32::from(resumed > 0), resumed);
+            }
+            drop(receiver);
+            if place.path(format!("{round}/a")).exists() {
+                assert!(place.holds(format!("{round}/a"), &content));
+                (round, kept) = (round + 1, 0);
+            }
+        }
+        place.run(&format!("recv --out {round} --once"), 0);
+        assert!(
+            place.holds(format!("{round}/a"), &content) && round > 0 && resumptions > 10,
+            "{round} {resumptions}"
+        );
+    });
+}
+
+#[test]
+fn a_restarted_sender_adds_to_what_a_receiver_holds() {
+    let place = Place::new();
+    let content = place.file("a", 10_000_000);
+    let run = |repair: &str, seed| {
+        place.packets(&format!("--repair {repair} a")).into_iter().filter(lossy(30, seed))
+    };
+    place.replay(run("25%", 2), "--out alone", 3);
+    place.replay(run("0%", 1).chain(run("25%", 2)), "--out standing", 0);
+    place.replay(run("0%", 1), "--out restarted", 3).logged("incomplete: a: ");
+    place.replay(run("25%", 2), "--out restarted", 0).logged("resuming a");
+    assert!(place.holds("standing/a", &content) && place.holds("restarted/a", &content));
+    assert!(place.list("restarted/.rqcast/partial").is_empty());
+}
+
+#[test]
+fn damaged_state_costs_a_download_and_never_gives_a_wrong_file() {
+    let place = Place::new();
+    let (content, packets) = (place.file("a", 400_000), place.packets("--repair 400% a"));
+    for name in ["data", "journal", "spool-0", "../../ledger"] {
+        for damage in [
+            "truncate -s 100 $F",
+            "printf damage | dd of=$F bs=1 seek=50 conv=notrunc",
+            "head -c 500000 /dev/urandom > $F",
+            "rm -f $F",
+            "rm -f $F; mkdir $F",
+            "rm -f $F; ln -s $PWD/victim $F",
+        ] {
+            place.sh("rm -rf out; echo untouched > victim");
+            place.replay(
+                packets.clone().into_iter().take(340).filter(lossy(40, 1)),
+                "--out out",
+                3,
+            );
+            place.sh(&format!("F=$(echo out/.rqcast/partial/*)/{name}; {damage}"));
+            place.replay(packets[340..].to_vec(), "--out out", 0);
+            assert!(
+                place.holds("out/a", &content) && place.holds("victim", "untouched\n"),
+                "{name}: {damage}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_second_receiver_on_one_directory_is_refused() {
+    isolated(|place| {
+        let _first = place.listen("--out out");
+        place.run("recv --out out", 1).logged("another receiver is using out");
+    });
+}
+
+#[test]
+fn what_is_in_place_or_was_taken_away_is_not_fetched_again() {
+    isolated(|place| {
+        let (content, relay) = (place.file("a", 100_000), Relay::losing(0));
+        let sender = place.start(&format!("send {VIA_RELAY} --rate 10M a"));
+        place.write("had/a", &content);
+        let inode = place.path("had/a").metadata().unwrap().ino();
+        assert_eq!(place.run("recv --out had --once", 0).logged("already in place").stdout(), "");
+        assert_eq!(place.path("had/a").metadata().unwrap().ino(), inode);
+
+        let receiver = place.listen("--out out");
+        wait_until("the delivery", || !receiver.stdout().is_empty());
+        fs::remove_file(place.path("out/a")).unwrap();
+        relay.await_more(500);
+        receiver.stop(0);
+        place.run("recv --out out --once", 0).logged("moved away");
+        assert!(place.list("out").is_empty());
+
+        place.write("had/a", vec![0; content.len()]);
+        place.run("recv --out had --once", 0);
+        assert!(place.holds("had/a", &content));
+
+        let _receiver = place.listen("--out out");
+        sender.stop(0);
+        let _sender = place.start("send a");
+        place.await_file("out/a", content);
+    });
+}
+
+#[test]
+fn of_two_versions_in_the_air_the_newer_stays() {
+    isolated(|place| {
+        let [old, new] = ["old/a", "new/a"].map(|name| place.file(name, 300_000));
+        let (relay, receiver) = (Relay::losing(0), place.listen("--out out"));
+        let _old = place.start(&format!("send {VIA_RELAY} --rate 20M old/a"));
+        place.await_file("out/a", &old);
+        let reader = fs::File::open(place.path("out/a")).unwrap();
+        let newer = place.start("send new/a");
+        place.await_file("out/a", &new);
+        assert_eq!(reader.metadata().unwrap().nlink(), 0, "it is replaced, not written over");
+        place.run("recv --out late --once", 0);
+        newer.stop(0);
+        relay.await_more(1000);
+        assert_eq!(receiver.stop(0).stdout().lines().count(), 2);
+        place.run("recv --out out --once --timeout 1s", 3).logged("older than");
+        assert!(place.holds("out/a", &new) && place.holds("late/a", &new));
+    });
+}
+
+#[test]
+fn a_file_that_changes_in_flight_is_withdrawn_and_sent_anew() {
+    isolated(|place| {
+        place.file("a", 20_000_000);
+        place.file("tree/b", 10);
+        let (receiver, sender) = (place.listen("--out out"), place.start("send --rate 40M a tree"));
+        receiver.await_log("receiving a");
+        let (large, small) = (random_bytes(1, 20_000_000), random_bytes(2, 20));
+        std::os::unix::fs::FileExt::write_all_at(
+            &fs::File::options().write(true).open(place.path("a")).unwrap(),
+            &large,
+            0,
+        )
+        .unwrap();
+        place.write("tree/b", &small);
+        place.await_file("out/a", large);
+        place.await_file("out/tree/b", small);
+        sender.logged("a has changed");
+        assert!(!receiver.logged("withdrew a").log().contains("mismatch"));
+    });
+}
+
+#[test]
+fn files_that_shrink_or_vanish_fail_alone_and_by_name() {
+    isolated(|place| {
+        let [_, _, kept] = ["shrinks", "vanishes", "stays"].map(|name| place.file(name, 4_000_000));
+        let (receiver, sender) = (
+            place.listen("--out out --once"),
+            place.start("send --rate 20M --repair 10% shrinks vanishes stays"),
+        );
+        receiver.await_log("receiving vanishes");
+        place.sh("truncate -s 5 shrinks; rm vanishes");
+        sender
+            .exits(1)
+            .logged("shrinks: it shrank from 4.0 MB to 5 B")
+            .logged("vanishes: it has vanished");
+        receiver.exits(0);
+        assert!(place.holds("out/stays", kept) && place.list("out") == ["shrinks", "stays"]);
+    });
+}
+
+#[test]
+fn a_file_that_cannot_be_read_fails_alone() {
+    isolated(|place| {
+        let content = place.file("tree/fine", 10);
+        place.file("tree/small", 10);
+        place.file("tree/large", 1_000_000);
+        // In a user namespace without a mapping, even root has no way past the mode.
+        let log = place.sh("chmod 0 tree/small tree/large; unshare --user $RQCAST send --pcap x --repair 0% tree 2>&1 || echo exit $?");
+        assert!(
+            ["tree/small: it cannot be read", "tree/large: it cannot be read", "exit 1"]
+                .iter()
+                .all(|text| log.contains(text)),
+            "{log}"
+        );
+        place.run("recv --pcap x --out out", 0);
+        assert!(place.list("out/tree") == ["fine"] && place.holds("out/tree/fine", content));
+    });
+}
+
+#[test]
+fn a_file_that_does_not_fit_fails_alone_and_comes_when_there_is_room() {
+    isolated(|place| {
+        let out = place.path("out").display().to_string();
+        sh(&format!("mkdir {out}; mount -t tmpfs -o size=12m none {out}"));
+        let (old, _) = (place.file("out/large", 1000), place.file("out/ballast", 8_000_000));
+        let (large, small) = (place.file("large", 6_000_000), place.file("small", 1000));
+        let (receiver, _sender) =
+            (place.listen("--out out"), place.start("send --rate 20M large small"));
+        receiver.await_log("large: no space: it needs 6.0 MB, and 4.");
+        place.await_file("out/small", small);
+        assert!(place.holds("out/large", &old));
+
+        fs::remove_file(place.path("out/ballast")).unwrap();
+        receiver.await_log("receiving large");
+        place.sh("cat /dev/zero > out/ballast || true");
+        receiver.await_log("no space: the disk or the quota filled up");
+        assert!(place.holds("out/large", &old));
+        fs::remove_file(place.path("out/ballast")).unwrap();
+        place.await_file("out/large", large);
+        drop(receiver);
+        sh(&format!("umount {out}"));
+    });
+}
+
+#[test]
+fn a_write_error_fails_one_file_and_not_the_receiver() {
+    let place = Place::new();
+    let (_, small) = (place.file("large", 3_000_000), place.file("small", 1000));
+    place.packets("--repair 0% large small");
+    let log =
+        place.sh("ulimit -f 1000; $RQCAST recv --pcap sent.pcap --out out 2>&1 || echo exit $?");
+    assert!(
+        log.contains("large: File too large")
+            && log.contains("exit 3")
+            && place.holds("out/small", small),
+        "{log}"
+    );
+}
+
+#[test]
+fn a_second_interrupt_ends_the_program_at_once() {
+    isolated(|place| {
+        place.write("a", "");
+        place.sh("mkfifo gate");
+        let mut receiver = place.listen("--out out --exec 'cat gate'");
+        place.run("send --repair 0% a", 0);
+        place.await_file("out/a", "");
+        let _gate = fs::File::options().write(true).open(place.path("gate")).unwrap();
+        receiver.signal(Signal::SIGINT);
+        pause(300);
+        assert!(receiver.is_running(), "it waits for the command");
+        receiver.stop(3);
+    });
+}

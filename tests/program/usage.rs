@@ -1,0 +1,52 @@
+//! Mistakes get one clear line and the right exit code.
+
+use crate::support::*;
+
+#[test]
+fn each_mistake_gets_one_line_and_its_exit_code() {
+    isolated(|place| {
+        place.write("a", "");
+        place.write("d/a", "");
+        place.sh("mkfifo pipe");
+        crate::lan::sh("ip link set lo multicast off");
+        for (arguments, code, cure) in [
+            ("send absent", 1, "cannot send absent: No such file"),
+            ("send pipe", 1, "pipe it to `-`"),
+            ("send a d/a", 2, "would both arrive as a"),
+            ("send -", 2, "--name"),
+            ("send --name ../x a", 2, "`..`"),
+            ("send --rate 200 a", 2, "such as 800k, 200M"),
+            ("send --group 239.1.1 a", 2, "such as 239.1.1.1"),
+            ("send --repair 5 a", 2, "such as 25%"),
+            ("send --pcap x a", 2, "--repair or --duration"),
+            ("send --secret a a", 2, "rqcast keygen --secret"),
+            ("send --raet 5M a", 2, "--rate"),
+            ("send a", 1, "no interface can carry multicast"),
+            ("send --interface eth7 a", 1, "one of: lo"),
+            ("send --group 192.0.2.1 a", 1, "no route"),
+            ("recv --once", 2, "--out"),
+            ("recv --out a/b", 1, "cannot write to a/b"),
+            ("recv --out /proc/x", 1, "choose another --out"),
+            ("recv --out o --source ::1", 2, "both IPv6"),
+            ("recv --out o --trust absent", 2, "--trust absent"),
+            ("recv --out o --pcap d/a", 1, "neither a pcap nor a pcapng"),
+            ("daemon --config absent", 2, "cannot read absent"),
+            ("status --status-socket absent", 1, "no daemon answers"),
+        ] {
+            let process = place.run(arguments, code);
+            assert_eq!(process.logged(cure).log().lines().count(), 1);
+            assert_eq!(process.stdout(), "");
+        }
+    });
+}
+
+#[test]
+fn verbosity_follows_the_flag_and_rust_log() {
+    let place = Place::new();
+    place.write("a", "");
+    let log = |prefix: &str, flag: &str| {
+        place.sh(&format!("{prefix} $RQCAST send {flag} --pcap x --repair 0% a 2>&1"))
+    };
+    assert!(log("", "-v").contains("SHA-256") && !log("", "").contains("SHA-256"));
+    assert_eq!(log("RUST_LOG=warn", "-v"), "");
+}
