@@ -13,7 +13,6 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use clap::error::ErrorKind;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -130,9 +129,6 @@ fn parse() -> Result<Cli, Fatal> {
 
 fn run(Cli { command, verbose }: Cli) -> Result<Exit, Fatal> {
     crate::net::sys::tune_allocator();
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(65_536), hard); // Each bundle holds a descriptor.
-    }
     console::start_logging(verbose, matches!(command, Command::Daemon { check: false, .. }));
     match command {
         Command::Send(options) => {

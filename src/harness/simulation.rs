@@ -216,3 +216,18 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
     assert_eq!(roster.outstanding(station.core.whole_revision()), 0);
     assert!(times.windows(300).all(|window| window[299] - window[0] > Duration::from_millis(100)));
 }
+
+#[test]
+fn an_offer_of_more_objects_than_a_receiver_holds_at_once_still_arrives() {
+    let (mut station, mut host) =
+        (Station::new(settings(), 1), Host::new(policy(), false, START, 0));
+    (0..45_000).for_each(|index| _ = station.offer(&index.to_string(), oti(3000), None));
+    let is_complete = station.take(8_000_000).any(|(now, packet)| {
+        host.hear(now, sender(), packet);
+        host.files.len() == 45_000
+    });
+    assert!(is_complete && host.core.outlook() == Outlook::Complete, "{}", host.files.len());
+    assert!(host.events.iter().any(
+        |event| matches!(event, Event::Refused { reason, .. } if reason.contains("their turn"))
+    ));
+}

@@ -61,14 +61,9 @@ impl Producer {
         observer: Observer,
         status: Arc<Mutex<Status>>,
     ) -> io::Result<Self> {
-        let options = &job.options;
         Ok(Self {
             core: Sender::new(settings.clone(), u64::from_ne_bytes(random())),
-            repairs: Repairs::new(
-                options.memory.0,
-                options.repair,
-                settings.order == Order::Interleaved,
-            )?,
+            repairs: Repairs::new(job.options.memory.0, &settings)?,
             settings,
             profile,
             overhead: (link_overhead + DATA_HEADER) as u64,
@@ -80,7 +75,7 @@ impl Producer {
             loom: Loom::default(),
             offered_bytes: 0,
             is_unannounced: false,
-            is_unsent: false,
+            is_unsent: true,
             observer,
             status,
         })
@@ -252,8 +247,8 @@ impl Producer {
                     Rate::Max => Rate::Bits(lock(&self.status).bits_per_second),
                     rate => rate,
                 };
-                let symbols = rate.bytes(time) / size as u64;
-                let rest = self.core.lengthen_run(symbols.min(block.symbols.into()) as u32);
+                let symbols = (rate.bytes(time) / size as u64).max(3);
+                let rest = self.core.lengthen_run(symbols.min(u64::from(block.symbols) + 2) as u32);
                 self.repairs.stash_current(object, run.esi + run.count + rest as u32);
             }
             Some(out.len())

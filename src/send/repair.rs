@@ -9,7 +9,7 @@ use std::io;
 use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use super::core::Run;
+use super::core::{Order, Run, Settings};
 use super::profile::MAX_BLOCK_BYTES;
 use super::source::{Source, Spoiled};
 use crate::base::units::Percent;
@@ -18,6 +18,10 @@ use crate::wire::Toi;
 
 /// The background thread's working memory: a block, and its encoder.
 const PREFETCH_BYTES: u64 = 2 * MAX_BLOCK_BYTES + (10 << 20);
+
+/// Blocks this small take microseconds to encode, so when there are many none is kept.
+const TINY_SYMBOLS: u32 = 64;
+const MAX_TINY_SHELVES: usize = 256;
 
 /// One object's bytes.
 #[derive(Clone)]
@@ -98,6 +102,8 @@ pub(super) struct Repairs {
     used: u64,
     demand: u64,
     limit: Option<Percent>,
+    keeps_encoders: bool,
+    has_encoders: bool,
     shelves: HashMap<Key, Shelf>,
     /// The block that was last encoded on the spot and not kept.
     current: Option<(Key, BlockEncoder)>,
@@ -109,7 +115,10 @@ pub(super) struct Repairs {
 pub(super) struct Miss(pub(super) Duration);
 
 impl Repairs {
-    pub(super) fn new(memory: u64, limit: Option<Percent>, ahead: bool) -> io::Result<Self> {
+    pub(super) fn new(memory: u64, settings: &Settings) -> io::Result<Self> {
+        let (limit, ahead) = (settings.repair, settings.order == Order::Interleaved);
+        // A hot folder fills up for weeks, and at a modest rate encoding again costs little.
+        let keeps_encoders = !settings.is_standing || settings.rate.nominal() > 200_000_000;
         let background =
             (ahead && memory >= 2 * PREFETCH_BYTES).then(start_background).transpose()?;
         let budget = memory - if background.is_some() { PREFETCH_BYTES } else { 0 };
@@ -119,6 +128,8 @@ impl Repairs {
             used: 0,
             demand: 0,
             limit,
+            keeps_encoders,
+            has_encoders: false,
             shelves: HashMap::new(),
             current: None,
             buffer: Vec::new(),
@@ -150,15 +161,23 @@ impl Repairs {
         }
     }
 
+    /// The ESI at which a block's sending ends.
+    fn end(&self, k: u32) -> u64 {
+        self.limit.map_or(u64::MAX, |limit| u64::from(k) + limit.of(k))
+    }
+
     /// How to stock a block from `first` on: a stash of so many, or else its encoder; and the
     /// memory that this takes. Nothing if there is no room or no need.
     fn plan(&mut self, object: &Object, k: u32, first: u32) -> Option<(Option<u32>, u64)> {
-        let end = self.limit.map_or(u64::MAX, |limit| u64::from(k) + limit.of(k));
-        let left = end
+        let left = self
+            .end(k)
             .checked_sub(first.into())
             .filter(|&left| left > 0 && object.oti.scheme() != Scheme::NoCode)?;
+        if k < TINY_SYMBOLS && self.shelves.len() > MAX_TINY_SHELVES {
+            return None;
+        }
         let (whole, size) = (object.encoder_bytes(k), object.oti.symbol_size() as u64);
-        let plan = if self.demand <= self.budget && left > u64::from(k) / 2 {
+        let plan = if self.keeps_encoders && self.demand <= self.budget && left > u64::from(k) / 2 {
             (None, whole)
         } else {
             // A fifth of K serves most receivers, and leaves room for a second stash if any does.
@@ -168,7 +187,7 @@ impl Repairs {
                 (share.min(u64::MAX.into()) as u64 / size).min(u64::from(k) / 5 + 8).min(left);
             (Some(count as u32), count * size)
         };
-        if self.used + plan.1 > self.budget && self.demand > self.budget {
+        if self.demand > self.budget && std::mem::take(&mut self.has_encoders) {
             // Encoders that were kept while the offer was smaller.
             let is_whole =
                 |shelf: &Shelf| matches!(shelf.stocks.front(), Some((Stock::Encoder(_), _)));
@@ -180,6 +199,7 @@ impl Repairs {
                 .collect();
             whole.into_iter().for_each(|key| self.clear(key));
         }
+        self.has_encoders |= plan.0.is_none();
         (plan.1 > 0 && self.used + plan.1 <= self.budget).then_some(plan)
     }
 
@@ -231,6 +251,10 @@ impl Repairs {
                     "a block that was just encoded has every symbol"
                 );
             }
+        }
+        let k = object.oti.block(run.sbn).ok()?.symbols;
+        if u64::from(run.esi + run.count) >= self.end(k) {
+            self.clear(key);
         }
         // Once a stash is half used, the next one is made if there is room.
         if let Some((Stock::Stash { first, symbols }, _)) =

@@ -2,9 +2,12 @@
 
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
+
+use nix::fcntl::{FallocateFlags, fallocate};
 
 use crate::base::digest::Tag;
 use crate::base::text;
@@ -49,12 +52,9 @@ pub(super) struct Source {
 
 enum Content {
     /// Opened for each read, so that any number can be on offer, and a replaced one is noticed.
-    Path {
-        path: PathBuf,
-        identity: Tag,
-        size: u64,
-    },
-    Scratch(Arc<File>),
+    Path { path: PathBuf, identity: Tag, size: u64 },
+    /// A stretch of a scratch file, which is given back to the disk when this is dropped.
+    Scratch(Arc<File>, Range<u64>),
 }
 
 impl Source {
@@ -62,8 +62,8 @@ impl Source {
         Arc::new(Self { content: Content::Path { path, identity, size }, spoiled: OnceLock::new() })
     }
 
-    pub(super) fn scratch(file: Arc<File>) -> Arc<Self> {
-        Arc::new(Self { content: Content::Scratch(file), spoiled: OnceLock::new() })
+    pub(super) fn scratch(file: Arc<File>, range: Range<u64>) -> Arc<Self> {
+        Arc::new(Self { content: Content::Scratch(file, range), spoiled: OnceLock::new() })
     }
 
     /// Why a read has failed, if one has. All later ones then fail too.
@@ -91,7 +91,9 @@ impl Source {
             _ => Spoiled::Failed(format!("it cannot be read: {error}")),
         };
         let (path, expected, size) = match &self.content {
-            Content::Scratch(file) => return file.read_exact_at(buffer, offset).map_err(failed),
+            Content::Scratch(file, range) => {
+                return file.read_exact_at(buffer, range.start + offset).map_err(failed);
+            }
             Content::Path { path, identity, size } => (path, *identity, *size),
         };
         let file = open(path).map_err(failed)?;
@@ -102,6 +104,16 @@ impl Source {
             true => read.map_err(failed),
             false if metadata.len() < size => Err(Spoiled::Failed(shrank(size, metadata.len()))),
             false => Err(Spoiled::Changed),
+        }
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        if let Content::Scratch(file, range) = &self.content {
+            let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+            // Where holes cannot be made, the room comes back when the file is closed.
+            let _ = fallocate(file, flags, range.start as _, (range.end - range.start) as _);
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::base::digest::Tag;
 /// A download that nothing has been added to for this long is removed.
 const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 86_400);
 /// The most downloads, and the most manifests, that are kept for later.
-const MAX_KEPT: usize = 4096;
+const MAX_KEPT: usize = 32_768;
 
 pub(crate) struct Inventory {
     state: PathBuf,

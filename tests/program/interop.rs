@@ -76,7 +76,16 @@ fn we_receive_from_flute_in_every_scheme_and_encoding() {
         (Oti::new_reed_solomon_rs28(1400, 60, 40).unwrap(), 15),
     ] {
         for cenc in [Cenc::Null, Cenc::Gzip, Cenc::Zlib, Cenc::Deflate] {
-            let files = files(&[0, 17, 1399, 1400, 1401, 10_000, 500_000]);
+            // It refuses to code the few bytes of a compressed empty file with Raptor.
+            let files = files(&[
+                if cenc == Cenc::Null { 0 } else { 30 },
+                17,
+                1399,
+                1400,
+                1401,
+                10_000,
+                500_000,
+            ]);
             let mut packets = flute_sends(
                 &oti,
                 &Config { fdt_cenc: cenc, ..Config::default() },

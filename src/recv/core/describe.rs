@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::assembly::{self, Assembly, Step};
-use super::session::{Binding, SessionId, Target};
+use super::session::{BINDING_BYTES, Binding, SessionId, TRANSFER_BYTES, Target, Unbind};
 use super::{Receiver, limits};
 use crate::base::digest::Tag;
 use crate::base::text;
@@ -107,7 +107,7 @@ impl Receiver {
         if restarted && !session.is_ours {
             (session.is_complete, session.newest) = (false, None);
             session.assemblies.clear();
-            self.unbind_where(id, false, |_, _, _| true);
+            self.unbind(id, Unbind::Restarted, |_, _| true);
         }
     }
 
@@ -202,7 +202,7 @@ impl Receiver {
             .filter(|new| session.offer.as_ref().is_none_or(|old| new.revision > old.revision));
         if let Some(offer) = offer {
             session.offer = Some(offer.clone());
-            self.unbind_where(id, true, |toi, _, _| offer.has_withdrawn(toi));
+            self.unbind(id, Unbind::Withdrawn, |toi, _| offer.has_withdrawn(toi));
             self.next_tick = self.next_tick.min(self.now.elapsed + Duration::from_millis(20));
         }
         if is_first {
@@ -250,7 +250,7 @@ impl Receiver {
                             target,
                             instance: heard.instance,
                             expires: heard.expires,
-                            bytes: 384,
+                            bytes: BINDING_BYTES,
                         },
                     );
                     self.orphans.take((heard.id, toi));
@@ -265,17 +265,21 @@ impl Receiver {
         if self.account(id) {
             return true;
         }
-        // Other senders never withdraw a file, so their finished ones have to make way.
-        if self.sessions.get(&id).is_some_and(|session| !session.is_ours)
-            && self.notices.allows(self.now.elapsed)
-        {
-            self.unbind_where(id, false, |_, _, is_settled| is_settled);
+        // The search is long, so it is not made for every file that does not fit.
+        if self.now.elapsed >= self.next_search {
+            self.next_search = self.now.elapsed + Duration::from_millis(200);
+            match self.sessions.get(&id).is_some_and(|session| session.is_ours) {
+                true => self.condense(id),
+                // Other senders never withdraw a file, so their finished ones have to go.
+                false => self.unbind(id, Unbind::Settled, |_, _| true),
+            }
         }
         let fits = self.account(id);
         if !fits {
             self.refuse_session(
                 id,
-                "it offers more files at once than a receiver keeps track of".into(),
+                "it offers more files than can be collected at once; the rest wait their turn"
+                    .into(),
             );
         }
         fits
@@ -285,6 +289,12 @@ impl Receiver {
         let route = (heard.id, toi);
         let Some(session) = self.sessions.get_mut(&heard.id) else { return };
         if session.offer.as_ref().is_some_and(|offer| offer.has_withdrawn(toi)) {
+            return;
+        }
+        if let Some(binding) =
+            session.bindings.get_mut(&toi).filter(|binding| binding.target == Target::Delivered)
+        {
+            binding.expires = heard.expires;
             return;
         }
         if let Some(binding) = session.bindings.get_mut(&toi)
@@ -308,8 +318,10 @@ impl Receiver {
             return;
         }
         let (key, version) = (self.key(&file), self.version(heard, &file));
-        let (target, bytes) =
-            (Target::Transfer { key, part, coding }, 1200 + file.name.as_bytes().len());
+        let (target, bytes) = (
+            Target::Transfer { key, part, coding },
+            BINDING_BYTES + TRANSFER_BYTES + file.name.as_bytes().len(),
+        );
         self.offer(key, file, version, self.sessions[&heard.id].points);
         self.bind(
             route,

@@ -243,22 +243,23 @@ impl Receiver {
         }
     }
 
-    /// Frees the memory of the transfer that has been idle longest. It resumes from disk later.
+    /// Frees the memory of the transfers that have been idle longest. They resume from disk later.
+    /// One run's files wait for each other instead, since in a large offer all are mostly idle.
     pub(super) fn put_idlest_aside(&mut self, spared: Tag) -> bool {
         // The search is long, so a flood must not cause one for each packet.
         if self.now.elapsed < self.next_search {
             return false;
         }
+        let run = self.transfers[&spared].version.run;
+        let is_another_runs = |other: &&Transfer| {
+            other.ticket.key != spared && (run.is_none() || other.version.run != run)
+        };
         let is_idle = |transfer: &&Transfer| {
             transfer.state == State::Collecting
                 && transfer.jobs == 0
                 && transfer.last_added + IDLE < self.now.elapsed
         };
-        let idle = self
-            .transfers
-            .values()
-            .filter(is_idle)
-            .filter(|transfer| transfer.ticket.key != spared);
+        let idle = self.transfers.values().filter(is_idle).filter(is_another_runs);
         let mut idle: Vec<(Duration, Tag)> =
             idle.map(|transfer| (transfer.last_added, transfer.ticket.key)).collect();
         idle.sort_unstable();

@@ -9,7 +9,7 @@ pub(super) const SESSION_BYTES: usize = 48 << 20;
 /// Unfinished FDT instances in a session.
 pub(super) const ASSEMBLIES: usize = 64;
 /// Downloads under way. Beyond this, an idle one is put aside or the new one waits.
-pub(super) const OPEN_TRANSFERS: usize = 16_384;
+pub(super) const OPEN_TRANSFERS: usize = 32_768;
 /// The memory for the lists of which symbols have come.
 pub(super) const PROGRESS_BYTES: usize = 32 << 20;
 /// The largest source block that has to be decoded in memory.

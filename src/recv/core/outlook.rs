@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Receiver;
-use super::session::Session;
+use super::session::{Session, Target};
 use super::transfer::State;
 use crate::recv::status::{SenderStatus, TransferStatus};
 use crate::store::FailureKind;
@@ -40,7 +40,8 @@ impl Receiver {
             }
             known += 1;
             let Some(transfer) = binding.key().map(|key| &self.transfers[&key]) else {
-                standing.failed += 1;
+                let is_delivered = binding.target == Target::Delivered;
+                *(if is_delivered { &mut standing.in_place } else { &mut standing.failed }) += 1;
                 continue;
             };
             match transfer.state {
@@ -156,7 +157,10 @@ impl Receiver {
             })
             .collect();
         for (id, session) in self.sessions.iter().filter(|(_, session)| session.newest.is_some()) {
-            let refused = session.bindings.iter().filter(|(_, binding)| binding.key().is_none());
+            let refused = session
+                .bindings
+                .iter()
+                .filter(|(_, binding)| matches!(binding.target, Target::Refused(_)));
             lines.extend(
                 refused.map(|(toi, _)| format!("object {} from {}: refused", toi.0, id.source)),
             );

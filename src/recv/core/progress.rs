@@ -10,12 +10,12 @@ use crate::fec::reed_solomon::Points;
 use crate::fec::{Block, PayloadId, Scheme};
 use crate::store::{DecodeRequest, Decoded, Layout, Record, SPARE_SYMBOLS};
 
-const OBJECT_BYTES: usize = 2048;
-const TALLY_BYTES: usize = 192;
+const OBJECT_BYTES: usize = 480;
+const TALLY_BYTES: usize = 160;
 
 #[derive(Default)]
 pub(super) struct Progress {
-    objects: BTreeMap<u32, Object>,
+    objects: BTreeMap<u32, Box<Object>>,
     /// The memory that this takes, as estimated.
     pub(super) bytes: usize,
     /// The file's bytes that the symbols so far are worth.
@@ -26,7 +26,7 @@ pub(super) struct Progress {
 
 struct Object {
     layout: Layout,
-    open: BTreeMap<u32, Tally>,
+    open: BTreeMap<u32, Box<Tally>>,
     whole: SparseSet,
     /// The first block that is not whole.
     frontier: u32,
@@ -90,10 +90,9 @@ impl Progress {
         {
             return false;
         }
-        self.objects.insert(
-            index,
-            Object { layout, open: BTreeMap::new(), whole: SparseSet::default(), frontier: 0 },
-        );
+        let object =
+            Object { layout, open: BTreeMap::new(), whole: SparseSet::default(), frontier: 0 };
+        self.objects.insert(index, Box::new(object));
         self.bytes += OBJECT_BYTES;
         true
     }
@@ -126,7 +125,7 @@ impl Progress {
         let Some(object) = self.objects.get_mut(&part) else { return Added::Needless };
         let tally = object.open.entry(sbn).or_insert_with(|| {
             self.bytes += TALLY_BYTES;
-            Tally::default()
+            Box::default()
         });
         let skipped = tally
             .next_esi
@@ -136,7 +135,9 @@ impl Progress {
         if tally.in_file.contains(esi) || tally.in_spool.contains(esi) {
             return Added::Duplicate;
         }
-        if spooled && tally.count() >= block.symbols + SPARE_SYMBOLS {
+        if spooled
+            && (tally.count() >= block.symbols + SPARE_SYMBOLS || tally.in_spool.is_costly(esi))
+        {
             return Added::Needless;
         }
         let (bytes, worth) = (tally.bytes(), tally.worth(block, &object.layout));
@@ -160,7 +161,8 @@ impl Progress {
     /// The blocks that have K symbols and have not been tried with all that they have.
     pub(super) fn ripe_blocks(&self) -> Vec<(u32, u32)> {
         let mut ripe = Vec::new();
-        for (&part, Object { layout, open, .. }) in &self.objects {
+        for (&part, object) in &self.objects {
+            let Object { layout, open, .. } = &**object;
             let is_ripe = |sbn: u32, tally: &Tally| {
                 tally.count() > tally.tried
                     && layout.oti.block(sbn).is_ok_and(|block| tally.count() >= block.symbols)

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::assembly::Assembly;
 use super::reporter::Reporter;
+use super::transfer::State;
 use super::{Receiver, limits};
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
@@ -54,6 +55,18 @@ pub(super) struct Session {
     binding_bytes: usize,
 }
 
+/// The memory that a binding takes, and a transfer without its name and progress.
+pub(super) const BINDING_BYTES: usize = 200;
+pub(super) const TRANSFER_BYTES: usize = 800;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unbind {
+    Withdrawn,
+    Restarted,
+    /// Only where nothing more is to be done for the file.
+    Settled,
+}
+
 pub(super) struct Binding {
     pub(super) target: Target,
     pub(super) instance: InstanceId,
@@ -69,6 +82,8 @@ pub(super) enum Target {
         part: Option<Part>,
         coding: Coding,
     },
+    /// It is in place, and its transfer has been forgotten to make room.
+    Delivered,
     /// For the reason with this tag.
     Refused(Tag),
 }
@@ -82,7 +97,7 @@ impl Binding {
     pub(super) fn key(&self) -> Option<Tag> {
         match self.target {
             Target::Transfer { key, .. } => Some(key),
-            Target::Refused(_) => None,
+            Target::Delivered | Target::Refused(_) => None,
         }
     }
 }
@@ -159,13 +174,8 @@ impl Receiver {
             if now.saturating_sub(self.sessions[&id].last_heard) > self.policy.session_timeout {
                 self.forget_session(id);
             } else {
-                self.unbind_where(id, false, |_, binding, is_settled| {
-                    is_settled && !binding.is_valid(now)
-                });
+                self.unbind(id, Unbind::Settled, |_, binding| !binding.is_valid(now));
                 self.account(id);
-            }
-            if self.sessions.is_empty() {
-                self.sessions.shrink_to_fit();
             }
         }
     }
@@ -203,24 +213,41 @@ impl Receiver {
         }
     }
 
-    /// Drops the bindings that `pick` chooses, given whether their transfer is at rest.
-    pub(super) fn unbind_where(
+    /// Drops those of the bindings that `pick` chooses which the reason applies to.
+    pub(super) fn unbind(
         &mut self,
         id: SessionId,
-        withdrawn: bool,
-        pick: impl Fn(Toi, &Binding, bool) -> bool,
+        why: Unbind,
+        pick: impl Fn(Toi, &Binding) -> bool,
     ) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        let is_settled =
-            |binding: &Binding| binding.key().is_none_or(|key| self.transfers[&key].is_settled());
+        let applies = |key: Tag| why != Unbind::Settled || self.transfers[&key].is_settled();
         let picked = |toi: &Toi, binding: &mut Binding| {
-            // The first test spares most bindings a look at their transfer.
-            (pick(*toi, binding, true) || pick(*toi, binding, false))
-                && pick(*toi, binding, is_settled(binding))
+            pick(*toi, binding) && binding.key().is_none_or(applies)
         };
         let gone: Vec<Binding> =
             session.bindings.extract_if(picked).map(|(_, binding)| binding).collect();
         session.binding_bytes -= gone.iter().map(|binding| binding.bytes).sum::<usize>();
-        gone.iter().filter_map(Binding::key).for_each(|key| self.release(key, withdrawn));
+        if session.bindings.len() < session.bindings.capacity() / 8 {
+            session.bindings.shrink_to_fit();
+        }
+        gone.iter()
+            .filter_map(Binding::key)
+            .for_each(|key| self.release(key, why == Unbind::Withdrawn));
+    }
+
+    /// Keeps of the objects that are in place only that they are.
+    pub(super) fn condense(&mut self, id: SessionId) {
+        let Some(session) = self.sessions.get(&id) else { return };
+        let in_place = |binding: &Binding| {
+            binding.key().is_some_and(|key| self.transfers[&key].state == State::InPlace)
+        };
+        let done = session.bindings.iter().filter(|(_, binding)| in_place(binding));
+        let done = done.map(|(&toi, binding)| {
+            (toi, Binding { target: Target::Delivered, bytes: BINDING_BYTES, ..*binding })
+        });
+        done.collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|(toi, binding)| self.bind((id, toi), binding));
     }
 }

@@ -1,27 +1,43 @@
 //! A set of numbers that costs about two bits for each where they are dense, and nothing elsewhere.
 
-use std::collections::BTreeMap;
-
 const WORDS: usize = 8;
 const CHUNK: u32 = 64 * WORDS as u32;
 
+type Chunk = (u32, [u64; WORDS]);
+
+/// In order. Numbers mostly come in order too, so a chunk is seldom put before others.
 #[derive(Default)]
-pub(super) struct SparseSet(BTreeMap<u32, [u64; WORDS]>);
+pub(super) struct SparseSet(Vec<Chunk>);
 
 impl SparseSet {
     pub(super) fn contains(&self, number: u32) -> bool {
         let (word, bit) = place(number);
-        self.0.get(&(number / CHUNK)).is_some_and(|chunk| chunk[word] & bit != 0)
+        self.find(number).is_ok_and(|index| self.0[index].1[word] & bit != 0)
     }
 
     pub(super) fn insert(&mut self, number: u32) {
+        let index = self.find(number).unwrap_or_else(|index| {
+            if self.0.len() == self.0.capacity() {
+                self.0.reserve_exact(1 + self.0.len() / 4);
+            }
+            self.0.insert(index, (number / CHUNK, [0; WORDS]));
+            index
+        });
         let (word, bit) = place(number);
-        self.0.entry(number / CHUNK).or_default()[word] |= bit;
+        self.0[index].1[word] |= bit;
     }
 
-    /// The memory that it takes, roughly: tree nodes are half full, and the first is taken whole.
+    /// Whether inserting this would move so many chunks that only a crafted stream could ask it.
+    pub(super) fn is_costly(&self, number: u32) -> bool {
+        self.find(number).is_err_and(|index| self.0.len() - index > 1024)
+    }
+
     pub(super) fn bytes(&self) -> usize {
-        if self.0.is_empty() { 0 } else { 768 + 128 * self.0.len() }
+        self.0.capacity() * size_of::<Chunk>()
+    }
+
+    fn find(&self, number: u32) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&(number / CHUNK), |chunk| chunk.0)
     }
 }
 

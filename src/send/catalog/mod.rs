@@ -11,10 +11,11 @@ mod walk;
 mod watch;
 
 use std::collections::{HashMap, HashSet};
+use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use super::profile::Profile;
@@ -115,6 +116,7 @@ pub(super) struct Catalog {
     entries: HashMap<Name, scan::Entry>,
     items: HashMap<ItemId, (Arc<Source>, Vec<Name>)>,
     heap: pack::Heap,
+    scratch: Weak<File>,
     /// The paths that the last scan could not use, which have been reported.
     troubles: HashSet<PathBuf>,
     /// What was offered and is gone, which counts as a failure until it is back.
@@ -150,6 +152,7 @@ impl Catalog {
             entries: HashMap::new(),
             items: HashMap::new(),
             heap: pack::Heap::default(),
+            scratch: Weak::new(),
             troubles: HashSet::new(),
             vanished: HashSet::new(),
             scans: 0,

@@ -25,6 +25,7 @@ const FIRST_BUNDLE: u64 = 2 << 20;
 const MAX_BUNDLE: u64 = 32 << 20;
 /// In a hot folder, where deleting one member means sending the others again.
 const MAX_WATCHED_BUNDLE: u64 = 4 << 20;
+const SCRATCH_BYTES: u64 = 1 << 30;
 /// A file up to this size has its digest in its first FDT.
 const HASHED_AT_ONCE: u64 = 4 << 20;
 
@@ -152,7 +153,8 @@ impl Catalog {
         members: &[(Found, Option<Wall>)],
         packed: &mut Vec<(Name, Option<Wall>)>,
     ) -> io::Result<(FileInfo, Arc<Source>)> {
-        let (mut writer, mut content) = (bundle::Writer::new(source::scratch_file()?), Vec::new());
+        let (scratch, start) = self.scratch()?;
+        let (mut writer, mut content) = (bundle::Writer::new(&*scratch), Vec::new());
         for (found, offered) in members {
             match read_member(found, &mut content) {
                 Ok(kind) => {
@@ -168,9 +170,10 @@ impl Catalog {
                 Err(why) => self.spoil(&found.name, &why),
             }
         }
-        let (mut scratch, mut hasher) = (writer.finish()?, Hasher::new(false));
-        scratch.rewind()?;
-        let size = hasher.copy(&scratch, io::sink())?;
+        let (size, mut hasher) = (writer.finish()?.stream_position()? - start, Hasher::new(false));
+        let source = Source::scratch(scratch, start..start + size);
+        hasher::hash(&source, 0..size, &mut hasher)
+            .ok_or_else(|| io::Error::other("it cannot be read back"))?;
         let sha256 = hasher.sha256();
         let name = Name::new(format!("rqcast-{:.16}.tar.gz", sha256.to_string()).as_bytes())
             .map_err(io::Error::other)?;
@@ -185,7 +188,21 @@ impl Catalog {
             marks: Some(marks),
             ..FileInfo::new(name)
         };
-        Ok((file, Source::scratch(Arc::new(scratch))))
+        Ok((file, source))
+    }
+
+    /// Where the next bundle goes. Bundles share a file, so that their number costs no descriptors.
+    fn scratch(&mut self) -> io::Result<(Arc<fs::File>, u64)> {
+        let current = self
+            .scratch
+            .upgrade()
+            .and_then(|file| Some((file.clone(), (&*file).seek(SeekFrom::End(0)).ok()?)));
+        if let Some(current) = current.filter(|current| current.1 < SCRATCH_BYTES) {
+            return Ok(current);
+        }
+        let file = Arc::new(source::scratch_file()?);
+        self.scratch = Arc::downgrade(&file);
+        Ok((file, 0))
     }
 
     /// Nothing if the source is spoiled.

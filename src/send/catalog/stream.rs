@@ -34,8 +34,10 @@ impl Catalog {
         })?;
 
         let marks = Some(Marks { tag: Tag(random()), offered: Wall::now(), is_bundle: false });
-        let (mut file, source) =
-            (FileInfo { marks, ..FileInfo::new(name.clone()) }, Source::scratch(scratch.clone()));
+        let (mut file, source) = (
+            FileInfo { marks, ..FileInfo::new(name.clone()) },
+            Source::scratch(scratch.clone(), 0..0),
+        );
         let (mut hasher, mut size, mut part) = (Hasher::new(false), 0, Part::default());
         let (start, mut cut_at) = (Instant::now(), FIRST_CUT);
         (self.observer)(&Event::Offered { name: name.clone(), size: None, entries: 1 });

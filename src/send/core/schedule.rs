@@ -86,7 +86,7 @@ pub(super) struct Schedule {
     /// The cohort that had the last run, whose visit is still its last.
     current: u64,
     /// Whether that visit goes on until it is done.
-    is_lengthened: bool,
+    keeps_turn: bool,
     pub(super) unsent_bytes: u64,
 }
 
@@ -103,7 +103,7 @@ impl Schedule {
             objects,
             cohorts,
             current: 0,
-            is_lengthened: false,
+            keeps_turn: false,
             unsent_bytes: 0,
         }
     }
@@ -165,7 +165,7 @@ impl Schedule {
     /// The next run, and its bytes.
     pub(super) fn next_run(&mut self, max_bytes: usize) -> Option<(Run, u64)> {
         loop {
-            let keeps_turn = self.is_lengthened && self.cohorts.contains_key(&self.current);
+            let keeps_turn = self.keeps_turn && self.cohorts.contains_key(&self.current);
             let least_served = self.cohorts.iter().min_by_key(|(_, cohort)| cohort.clock)?;
             let id = if keeps_turn { self.current } else { *least_served.0 };
             let weight = match self.level(&self.cohorts[&id]) {
@@ -173,7 +173,7 @@ impl Schedule {
                 ..115 => 32,
                 _ => 8,
             };
-            (self.current, self.is_lengthened) = (id, false);
+            (self.current, self.keeps_turn) = (id, false);
             let cohort = self.cohorts.get_mut(&id)?;
             // The next few visits take turns, so that there are different blocks to weave.
             if std::mem::take(&mut cohort.has_served) {
@@ -213,7 +213,7 @@ impl Schedule {
             let bytes = count * (oti.symbol_size() as u64 + 64);
             cohort.clock += bytes * 32 / weight;
             cohort.has_served = *sent < target;
-            self.is_lengthened = keeps_turn && *sent < target;
+            self.keeps_turn = (keeps_turn || self.order == Order::Sequential) && *sent < target;
             return Some((Run { toi, sbn, esi, count: count as u32 }, bytes));
         }
     }
@@ -270,7 +270,7 @@ impl Schedule {
         let longer = (sent + u64::from(symbols)).clamp(target, limit);
         *self.cohorts.get_mut(&self.current)?.visits.last_mut()? =
             Visit { toi, sbn, target: longer, is_alone: true };
-        self.is_lengthened = longer > sent;
+        self.keeps_turn = longer > sent;
         Some(longer - sent)
     }
 }
