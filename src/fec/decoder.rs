@@ -8,7 +8,7 @@ use super::buffer::Buffer;
 use super::code::Code;
 use super::error::{Error, has_length};
 use super::kernel::{Emit, Kernel, LINE, Replay};
-use super::reed_solomon::{Interpolation, Points};
+use super::reed_solomon::Interpolation;
 use super::scheme::Scheme;
 use super::solver::{Solver, Wanted};
 
@@ -43,7 +43,6 @@ pub struct BlockDecoder {
     symbol_size: usize,
     kernel: Kernel,
     work_limit: usize,
-    points: Points,
     code: Option<Arc<Code>>,
     /// One symbol a row. A source symbol has the row of its ESI, and a repair symbol borrows a
     /// vacant one, so the block is decoded in place.
@@ -94,7 +93,6 @@ impl BlockDecoder {
             symbol_size,
             kernel,
             work_limit: DEFAULT_WORK_LIMIT,
-            points: Points::Rfc,
             code: None,
             rows: Buffer::new((k + SPARE.min(k)) * symbol_size)?,
             occupants: vec![VACANT; k],
@@ -164,23 +162,6 @@ impl BlockDecoder {
     #[cfg(feature = "cli")]
     pub(crate) fn assume(&mut self, esi: u32) -> Result<(), Error> {
         self.admit(esi).map(drop)
-    }
-
-    pub(crate) fn set_points(&mut self, points: Points) {
-        self.points = points;
-    }
-
-    /// The Reed-Solomon points under which a spare symbol agrees with the others, if only one
-    /// choice does.
-    #[cfg(feature = "cli")]
-    pub(crate) fn infer_points(&self) -> Option<Points> {
-        let spare = self.held.get(self.k)?;
-        let mut symbol = vec![0; self.symbol_size];
-        let mut fitting = Points::ALL.into_iter().filter(|&points| {
-            self.polynomial(points).evaluate(self.kernel, &self.rows, spare.esi, &mut symbol);
-            self.rows[spare.row as usize * self.symbol_size..].starts_with(&symbol)
-        });
-        fitting.next().filter(|_| fitting.next().is_none())
     }
 
     /// Finds a row for the symbol, unless it is not needed.
@@ -314,12 +295,9 @@ impl BlockDecoder {
         Ok(())
     }
 
-    fn polynomial(&self, points: Points) -> Interpolation {
-        Interpolation::new(points, self.held[..self.k].iter().map(|held| (held.esi, held.row)))
-    }
-
     fn interpolate(&mut self) {
-        let (polynomial, size) = (self.polynomial(self.points), self.symbol_size);
+        let known = self.held[..self.k].iter().map(|held| (held.esi, held.row));
+        let (polynomial, size) = (Interpolation::new(known), self.symbol_size);
         let missing: Vec<u32> = self.missing_esis().collect();
         let mut symbols = vec![0; missing.len() * size];
         for (&esi, symbol) in missing.iter().zip(symbols.chunks_mut(size)) {

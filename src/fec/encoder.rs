@@ -9,7 +9,7 @@ use super::code::{CODES, Code, MAX_DEGREE};
 use super::error::{Error, has_length};
 use super::kernel::{Gather, Kernel, LINE, Replay, Spread, Strips};
 use super::program::Program;
-use super::reed_solomon::{Interpolation, Points};
+use super::reed_solomon::Interpolation;
 use super::scheme::Scheme;
 use super::solver::{Solver, Wanted};
 
@@ -72,7 +72,7 @@ impl BlockEncoder {
             data[..block.len()].copy_from_slice(block);
             data[block.len()..].fill(0);
             let polynomial = (scheme == Scheme::ReedSolomon)
-                .then(|| Interpolation::new(Points::Rfc, (0..k as u32).map(|esi| (esi, esi))));
+                .then(|| Interpolation::new((0..k as u32).map(|esi| (esi, esi))));
             return Ok(Self {
                 scheme,
                 k,

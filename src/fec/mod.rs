@@ -43,7 +43,7 @@ mod kernel;
 mod object;
 mod oti;
 mod program;
-pub(crate) mod reed_solomon;
+mod reed_solomon;
 mod scheme;
 mod solver;
 

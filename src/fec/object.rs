@@ -7,7 +7,6 @@ use super::decoder::BlockDecoder;
 use super::encoder::BlockEncoder;
 use super::error::Error;
 use super::oti::{Block, Oti};
-use super::reed_solomon::Points;
 use super::scheme::PayloadId;
 
 /// Makes any symbol of any block of an object. The [module](super) has an example.
@@ -63,13 +62,12 @@ pub struct ObjectDecoder {
     oti: Oti,
     blocks: BTreeMap<u32, BlockDecoder>,
     decoded: u32,
-    pub(crate) points: Points,
 }
 
 impl ObjectDecoder {
     /// A decoder that holds no symbols yet.
     pub fn new(oti: Oti) -> Self {
-        Self { oti, blocks: BTreeMap::new(), decoded: 0, points: Points::Rfc }
+        Self { oti, blocks: BTreeMap::new(), decoded: 0 }
     }
 
     /// Adds a packet's payload: one symbol, or several with consecutive ESIs. A last source symbol
@@ -80,7 +78,6 @@ impl ObjectDecoder {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(self.oti.block_decoder(block)?),
         };
-        decoder.set_points(self.points);
         if is_decoded(decoder)? {
             return Ok(true);
         }

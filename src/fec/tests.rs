@@ -128,11 +128,11 @@ fn every_raptor_block_size_has_a_solvable_code() {
 }
 
 #[test]
-fn reed_solomon_repair_is_the_polynomial_at_powers_of_alpha() {
-    // The source symbols are the values of 7 + 3x + x² at 1, α and α² (RFC 5510 §8.2.1).
+fn reed_solomon_repair_is_the_polynomial_at_rizzos_points() {
+    // The source symbols are the values of 7 + 3x + x² at 0, 1 and α.
     let value = |x| 7 ^ naive_mul(3, x) ^ naive_mul(x, x);
-    let encoder = BlockEncoder::new(Scheme::ReedSolomon, &[1, 2, 4].map(value), 1).unwrap();
-    let mut x = 8;
+    let encoder = BlockEncoder::new(Scheme::ReedSolomon, &[0, 1, 2].map(value), 1).unwrap();
+    let mut x = 4;
     for esi in 3..255 {
         let mut symbol = [0];
         encoder.symbol(esi, &mut symbol).unwrap();

@@ -114,7 +114,7 @@ impl Host {
                     sbn,
                     self.has_payloads,
                 ) {
-                    Ok(()) => Decoded::Whole(None),
+                    Ok(()) => Decoded::Whole,
                     Err(Error::NeedMoreSymbols) => Decoded::NeedsMore,
                     Err(_) => Decoded::Hopeless,
                 };

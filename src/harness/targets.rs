@@ -243,8 +243,6 @@ pub fn receiver(data: &[u8]) {
         );
         host.core.outlook();
     }
-    host.core.handle_end();
-    host.tick(now);
     let reasons = host.events.iter().filter_map(|event| match event {
         Event::Refused { reason, .. } | Event::Failed { reason, .. } => Some(reason.clone()),
         _ => None,

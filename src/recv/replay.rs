@@ -44,8 +44,7 @@ pub(super) fn run(
             message: format!("the capture is cut off or damaged: {}", excerpt(reason)),
         });
     }
-    let ending =
-        end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude(now) });
+    let ending = end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude() });
     engine.shut_down(now);
     ending
 }

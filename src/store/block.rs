@@ -6,8 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use super::journal::Layout;
-use crate::fec::reed_solomon::Points;
-use crate::fec::{self, Block, BlockDecoder, Scheme};
+use crate::fec::{self, Block, BlockDecoder};
 
 const CHUNK: usize = 256 << 10;
 /// Rewriting this many bytes between two holes costs less than another write.
@@ -20,14 +19,12 @@ pub(crate) struct DecodeRequest {
     /// For each source symbol, whether it is in the data file.
     pub(crate) in_place: Vec<bool>,
     pub(crate) spooled: u32,
-    /// For Reed-Solomon, unless a spare symbol shows otherwise.
-    pub(crate) points: Points,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Decoded {
-    /// The block is in the data file. For Reed-Solomon, a spare symbol may have shown the points.
-    Whole(Option<Points>),
+    /// The block is in the data file.
+    Whole,
     NeedsMore,
     /// What is stored is damaged, or was picked to be costly. Better to start again.
     Hopeless,
@@ -69,8 +66,6 @@ impl BlockFiles {
         let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
         self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
 
-        let shown = (oti.scheme() == Scheme::ReedSolomon).then(|| decoder.infer_points()).flatten();
-        decoder.set_points(shown.unwrap_or(request.points));
         if oti.sub_blocks() == 1 {
             self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;
         } else {
@@ -86,7 +81,7 @@ impl BlockFiles {
             });
             result?;
         }
-        Ok(Decoded::Whole(shown))
+        Ok(Decoded::Whole)
     }
 
     fn for_each_spooled(

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::Read;
 
-use crate::fec::reed_solomon::Points;
-use crate::fec::{ObjectDecoder, Oti, PayloadId, Scheme};
+use crate::fec::{ObjectDecoder, Oti, PayloadId};
 use crate::wire::{Encoding, InstanceId, fdt};
 
 /// A block is given up after this many symbols beyond K.
@@ -29,8 +28,7 @@ pub(super) enum Step {
     /// The packet does not fit the OTI.
     Invalid,
     Abandoned,
-    /// The instance, or for Reed-Solomon what it is under each choice of points.
-    Complete(Vec<(Points, Vec<u8>)>),
+    Complete(Vec<u8>),
 }
 
 impl Assembly {
@@ -71,27 +69,16 @@ impl Assembly {
         if self.ready < self.oti.blocks() || self.symbols.len() == known && known > 1 {
             return Step::Waiting;
         }
-        let choices = if self.oti.scheme() == Scheme::ReedSolomon {
-            &Points::ALL[..]
-        } else {
-            &Points::ALL[..1]
-        };
-        let decoded: Vec<_> = choices
-            .iter()
-            .rev()
-            .filter_map(|&points| Some((points, self.decode(points)?)))
-            .collect();
         self.attempts += 1;
-        match decoded.is_empty() {
-            false => Step::Complete(decoded),
-            true if self.attempts < ATTEMPTS => Step::Waiting,
-            true => Step::Abandoned,
+        match self.decode() {
+            Some(instance) => Step::Complete(instance),
+            None if self.attempts < ATTEMPTS => Step::Waiting,
+            None => Step::Abandoned,
         }
     }
 
-    fn decode(&self, points: Points) -> Option<Vec<u8>> {
+    fn decode(&self) -> Option<Vec<u8>> {
         let mut decoder = ObjectDecoder::new(self.oti);
-        decoder.points = points;
         for (&(sbn, esi), symbol) in &self.symbols {
             decoder.push(PayloadId { sbn, esi }, symbol).ok()?;
         }

@@ -10,7 +10,6 @@ use crate::base::digest::Tag;
 use crate::base::text;
 use crate::base::time::Wall;
 use crate::fec::Scheme;
-use crate::fec::reed_solomon::Points;
 use crate::recv::event::Event;
 use crate::store::Version;
 use crate::wire::fdt::{self, Entry, Fdt, FileInfo, Refused};
@@ -58,9 +57,9 @@ impl Receiver {
         let Some(instance) = packet.instance else { return self.counters.malformed += 1 };
         self.touch_session(id, from);
         self.notice_restart(id, from, packet.closes_session);
-        let Some(candidates) = self.assemble(id, instance, packet) else { return };
+        let Some(bytes) = self.assemble(id, instance, packet) else { return };
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        let (tag, now) = (Tag::of(&[&candidates[0].1]), self.now.elapsed);
+        let (tag, now) = (Tag::of(&[&bytes]), self.now.elapsed);
         let before = session.instances.get(&instance).filter(|before| before.0 == tag).copied();
         if before.is_some_and(|(_, read)| now < read + REREAD) {
             return;
@@ -70,18 +69,14 @@ impl Receiver {
         }
         session.instances.insert(instance, (tag, now));
 
-        let mut result = Err(String::new());
-        for (points, bytes) in candidates {
-            result = result.or_else(|_| self.read(id, packet, bytes).map(|fdt| (points, fdt)));
-        }
-        match result {
-            Ok((points, fdt)) => {
+        match self.read(id, packet, bytes) {
+            Ok(fdt) => {
                 let lifetime = packet.time.and_then(|time| fdt.lifetime(time));
                 let expires =
                     lifetime.map(|seconds| now + Duration::from_secs(seconds.max(0) as u64 + 1));
                 let heard =
                     Heard { id, instance, time: packet.time, expires, is_new: before.is_none() };
-                self.accept(heard, from, points, fdt);
+                self.accept(heard, from, fdt);
             }
             Err(reason) => self.refuse_session(id, format!("its file table is refused: {reason}")),
         }
@@ -116,7 +111,7 @@ impl Receiver {
         id: SessionId,
         instance: InstanceId,
         packet: &Packet<'_>,
-    ) -> Option<Vec<(Points, Vec<u8>)>> {
+    ) -> Option<Vec<u8>> {
         let Some(scheme) = Scheme::from_encoding_id(packet.codepoint) else {
             self.refuse_session(id, unsupported(packet.codepoint));
             return None;
@@ -141,7 +136,7 @@ impl Receiver {
             return None;
         }
         match assembly.add(payload_id, payload) {
-            Step::Complete(candidates) => return Some(candidates),
+            Step::Complete(bytes) => return Some(bytes),
             Step::Abandoned => return None,
             Step::Invalid => self.counters.invalid += 1,
             Step::Waiting => {}
@@ -186,14 +181,14 @@ impl Receiver {
         }
     }
 
-    fn accept(&mut self, heard: Heard, from: SocketAddr, points: Points, fdt: Fdt) {
+    fn accept(&mut self, heard: Heard, from: SocketAddr, fdt: Fdt) {
         let id = heard.id;
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let is_first = session.newest.is_none();
         if session.newest.is_none_or(|newest| heard.instance.after(newest) > 0) {
             session.newest = Some(heard.instance);
         }
-        (session.address, session.points) = (from, points);
+        session.address = from;
         session.is_complete |= fdt.complete;
         session.is_ours |= fdt.offer.is_some()
             || fdt.entries.iter().flatten().any(|entry| entry.file.marks.is_some());
@@ -322,7 +317,7 @@ impl Receiver {
             Target::Transfer { key, part, coding },
             BINDING_BYTES + TRANSFER_BYTES + file.name.as_bytes().len(),
         );
-        self.offer(key, file, version, self.sessions[&heard.id].points);
+        self.offer(key, file, version);
         self.bind(
             route,
             Binding { target, instance: heard.instance, expires: heard.expires, bytes },

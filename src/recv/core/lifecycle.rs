@@ -7,14 +7,13 @@ use super::transfer::{IDLE, State, Transfer};
 use super::{Action, Outcome, Receiver, Ticket, limits};
 use crate::base::digest::Tag;
 use crate::base::time::Now;
-use crate::fec::reed_solomon::Points;
 use crate::recv::event::{Event, Skip};
 use crate::store::{Failure, FailureKind, Placement, Version};
 use crate::wire::fdt::FileInfo;
 
 impl Receiver {
     /// A session has begun to offer this file.
-    pub(super) fn offer(&mut self, key: Tag, file: FileInfo, version: Version, points: Points) {
+    pub(super) fn offer(&mut self, key: Tag, file: FileInfo, version: Version) {
         let ticket = Ticket { key, serial: self.next_serial() };
         let Some(transfer) = self.transfers.get_mut(&key) else {
             let transfer = Transfer {
@@ -31,7 +30,6 @@ impl Receiver {
                 failures: 0,
                 last_failure: None,
                 offered_again: false,
-                points: (points, false),
             };
             self.transfers.insert(key, transfer);
             return self.judge(key);
@@ -146,7 +144,7 @@ impl Receiver {
                 if transfer.failures == 0 || transfer.last_failure == Some(FailureKind::TooLarge) {
                     self.tell(Event::Receiving { name, size, resumed });
                 }
-                self.try_all_blocks(key, false);
+                self.try_all_blocks(key);
                 self.replay_parked(key);
             }
             Outcome::Decoded { part, sbn, result } => self.handle_decoded(key, part, sbn, result),
@@ -160,8 +158,6 @@ impl Receiver {
                 }
             }
             Outcome::Mismatch => {
-                // With no spare symbol to show them, the Reed-Solomon points were a guess.
-                transfer.points = (transfer.points.0.next(), false);
                 let pause = backoff(transfer.failures) - backoff(0);
                 transfer.failures += 1;
                 self.counters.mismatches += 1;
@@ -302,17 +298,13 @@ impl Receiver {
         self.transfers.remove(&key);
     }
 
-    pub(super) fn tend_transfers(&mut self, is_end: bool) {
+    pub(super) fn tend_transfers(&mut self) {
         let now = self.now.elapsed;
         let needs_care = |transfer: &&Transfer| match transfer.state {
             State::Finishing => false,
             _ if transfer.references == 0 => transfer.jobs == 0,
             State::Resting(until) => until <= now,
             State::Waiting => transfer.file.size == Some(0),
-            State::Collecting => {
-                is_end
-                    || (transfer.last_added + IDLE..transfer.last_added + 4 * IDLE).contains(&now)
-            }
             _ => false,
         };
         let keys: Vec<Tag> = self
@@ -330,7 +322,6 @@ impl Receiver {
                     self.judge(key);
                 }
                 State::Waiting => self.open(key),
-                State::Collecting => self.try_all_blocks(key, true),
                 _ => {}
             }
         }

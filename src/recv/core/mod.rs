@@ -116,13 +116,8 @@ impl Receiver {
         self.next_tick = now.elapsed + if is_quiet { 8 * TICK } else { TICK };
         self.orphans.expire(now.elapsed);
         self.expire_sessions();
-        self.tend_transfers(false);
+        self.tend_transfers();
         self.send_reports();
-    }
-
-    /// No more packets will come, so whatever was waiting for a better chance is tried now.
-    pub(crate) fn handle_end(&mut self) {
-        self.tend_transfers(true);
     }
 
     pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {

@@ -6,8 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::sparse_set::SparseSet;
-use crate::fec::reed_solomon::Points;
-use crate::fec::{Block, PayloadId, Scheme};
+use crate::fec::{Block, PayloadId};
 use crate::store::{DecodeRequest, Decoded, Layout, Record, SPARE_SYMBOLS};
 
 const OBJECT_BYTES: usize = 480;
@@ -177,14 +176,8 @@ impl Progress {
     }
 
     /// Marks the block whole if all its source symbols are in the file, or else returns the
-    /// decode to start, if one could succeed now. Unless `sure`, Reed-Solomon waits for a spare.
-    pub(super) fn ripen(
-        &mut self,
-        part: u32,
-        sbn: u32,
-        points: Points,
-        sure: bool,
-    ) -> Option<DecodeRequest> {
+    /// decode to start, if one could succeed now.
+    pub(super) fn ripen(&mut self, part: u32, sbn: u32) -> Option<DecodeRequest> {
         let object = self.objects.get_mut(&part)?;
         let (layout, block) = (object.layout, object.layout.oti.block(sbn).ok()?);
         let tally = object.open.get_mut(&sbn).filter(|tally| !tally.is_decoding)?;
@@ -192,13 +185,12 @@ impl Progress {
             self.close(part, sbn, true);
             return None;
         }
-        let spare = u32::from(layout.oti.scheme() == Scheme::ReedSolomon && !sure);
-        if tally.count() < block.symbols + spare || tally.count() == tally.tried {
+        if tally.count() < block.symbols || tally.count() == tally.tried {
             return None;
         }
         (tally.tried, tally.is_decoding) = (tally.count(), true);
         let in_place = (0..block.symbols).map(|esi| tally.in_file.contains(esi)).collect();
-        Some(DecodeRequest { layout, sbn, in_place, spooled: tally.spooled, points })
+        Some(DecodeRequest { layout, sbn, in_place, spooled: tally.spooled })
     }
 
     /// Takes a decode's result, and returns what the journal should know of it.
@@ -206,7 +198,7 @@ impl Progress {
         let object = self.objects.get_mut(&part)?;
         let (tally, block) = (object.open.get_mut(&sbn)?, object.layout.oti.block(sbn).ok()?);
         tally.is_decoding = false;
-        let is_whole = matches!(result, Decoded::Whole(_));
+        let is_whole = result == Decoded::Whole;
         if result == Decoded::NeedsMore && tally.tried < block.symbols + SPARE_SYMBOLS {
             return None;
         }

@@ -10,7 +10,6 @@ use super::transfer::State;
 use super::{Receiver, limits};
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
-use crate::fec::reed_solomon::Points;
 use crate::recv::event::Event;
 use crate::wire::fdt::{Coding, Offer, Part};
 use crate::wire::{InstanceId, Toi, Tsi};
@@ -45,8 +44,6 @@ pub(super) struct Session {
     pub(super) is_ours: bool,
     pub(super) is_complete: bool,
     pub(super) is_closed: bool,
-    /// The Reed-Solomon points that its FDTs suggest.
-    pub(super) points: Points,
     /// The refusals that have been reported.
     pub(super) complaints: Vec<Tag>,
     pub(super) reporter: Reporter,
@@ -135,7 +132,6 @@ impl Receiver {
             is_ours: false,
             is_complete: false,
             is_closed: false,
-            points: Points::Rfc,
             complaints: Vec::new(),
             reporter: Reporter::default(),
             counted: 0,

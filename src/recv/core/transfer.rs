@@ -9,7 +9,6 @@ use super::session::Route;
 use super::{Action, Receiver, Ticket, limits};
 use crate::base::digest::Tag;
 use crate::base::text;
-use crate::fec::reed_solomon::Points;
 use crate::fec::{Block, PayloadId, Scheme};
 use crate::store::{Decoded, Failure, FailureKind, Layout, Record, Version};
 use crate::wire::fdt::FileInfo;
@@ -53,8 +52,6 @@ pub(super) struct Transfer {
     pub(super) last_failure: Option<FailureKind>,
     /// It was offered anew while it was being finished.
     pub(super) offered_again: bool,
-    /// The Reed-Solomon points, and whether a spare symbol has confirmed them.
-    pub(super) points: (Points, bool),
 }
 
 impl Transfer {
@@ -191,27 +188,23 @@ impl Receiver {
             symbol,
         });
         if is_ripe {
-            self.try_block(key, part, sbn, false);
+            self.try_block(key, part, sbn);
             self.advance(key);
         }
     }
 
     /// Starts the block's decode if it has symbols enough, or counts it whole if it needs none.
-    pub(super) fn try_block(&mut self, key: Tag, part: u32, sbn: u32, last_chance: bool) {
-        let (points, confirmed) = self.transfers[&key].points;
-        // One symbol more than K shows which Reed-Solomon points the sender uses.
-        let request = self.change_progress(key, |progress| {
-            progress.ripen(part, sbn, points, confirmed || last_chance)
-        });
+    pub(super) fn try_block(&mut self, key: Tag, part: u32, sbn: u32) {
+        let request = self.change_progress(key, |progress| progress.ripen(part, sbn));
         if let (Some(request), Some(transfer)) = (request.flatten(), self.transfers.get_mut(&key)) {
             transfer.jobs += 1;
             self.actions.push_back(Action::Decode(transfer.ticket, request));
         }
     }
 
-    pub(super) fn try_all_blocks(&mut self, key: Tag, last_chance: bool) {
+    pub(super) fn try_all_blocks(&mut self, key: Tag) {
         for (part, sbn) in self.transfers[&key].progress.ripe_blocks() {
-            self.try_block(key, part, sbn, last_chance);
+            self.try_block(key, part, sbn);
         }
         self.advance(key);
     }
@@ -221,11 +214,8 @@ impl Receiver {
             self.change_progress(key, |progress| progress.decoded(part, sbn, result)).flatten();
         let Some(transfer) = self.transfers.get_mut(&key) else { return };
         transfer.jobs -= 1;
-        if let Decoded::Whole(Some(points)) = result {
-            transfer.points = (points, true);
-        }
         self.actions.extend(record.map(|record| Action::Note(transfer.ticket, record)));
-        self.try_block(key, part, sbn, false);
+        self.try_block(key, part, sbn);
         self.advance(key);
     }
 

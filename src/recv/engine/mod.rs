@@ -368,11 +368,8 @@ impl Engine {
         }
     }
 
-    /// At the end of a capture: does what can still be done, and says what is missing.
-    pub(super) fn conclude(&mut self, now: Now) -> Ending {
-        self.core.handle_end();
-        self.act(now);
-        self.finish_work(now);
+    /// At the end of a capture: says what is missing.
+    pub(super) fn conclude(&self) -> Ending {
         if self.list_incomplete() {
             return Ending::Incomplete;
         }
