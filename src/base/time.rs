@@ -85,7 +85,9 @@ pub(crate) struct Meter {
 impl Meter {
     /// Units a second.
     pub(crate) fn read(&mut self, now: Duration, total: u64) -> u64 {
-        if now >= self.marks[1].0 + Duration::from_secs(1) {
+        if total == self.marks[0].1 {
+            self.marks = [(now, total); 2]; // A quiet time must not dilute what follows it.
+        } else if now >= self.marks[1].0 + Duration::from_secs(1) {
             self.marks = [self.marks[1], (now, total)];
         }
         let (then, before) = self.marks[0];
