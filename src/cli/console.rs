@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Once};
 
 use indicatif::MultiProgress;
 use tracing::{Level, Subscriber};
@@ -23,9 +23,13 @@ pub(super) static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::n
 
 /// A reader that has gone away is no reason to stop delivering.
 pub(super) fn print(bytes: impl AsRef<[u8]>) {
-    let write = || drop(io::stdout().write_all(bytes.as_ref()));
+    static COMPLAINT: Once = Once::new();
+    let write = || io::stdout().write_all(bytes.as_ref());
     // A full pipe must not hold up the log.
-    if io::stdout().is_terminal() { BARS.suspend(write) } else { write() }
+    let result = if io::stdout().is_terminal() { BARS.suspend(write) } else { write() };
+    if let Some(error) = result.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+        COMPLAINT.call_once(|| tracing::error!("cannot write to standard output: {error}"));
+    }
 }
 
 pub(super) fn fatal(message: &str) {

@@ -253,7 +253,7 @@ async fn hear(mut inlet: Inlet, time: Duration, stop: CancellationToken) -> Hear
 fn describe(datagram: &[u8]) -> String {
     match Packet::parse(datagram) {
         Ok(packet) if Scheme::from_encoding_id(packet.codepoint).is_some() => {
-            format!("FLUTE session {:x}", packet.tsi.0)
+            format!("FLUTE session {}", packet.tsi.0)
         }
         Ok(packet) => format!("FLUTE with the unsupported FEC Encoding ID {}", packet.codepoint),
         Err(_) if crate::auth::is_sealed(datagram) => "sealed, so a receiver needs --secret".into(),

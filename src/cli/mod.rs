@@ -10,6 +10,7 @@ mod transfer;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use clap::error::ErrorKind;
@@ -118,9 +119,10 @@ fn parse() -> Result<Cli, Fatal> {
             error.exit();
         }
         let text = error.to_string();
-        let paragraphs = text
-            .split("\n\n")
-            .filter(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
+        let wants_usage = error.kind() == ErrorKind::UnknownArgument && !text.contains("tip:");
+        let is_dropped =
+            |part: &str| part.starts_with("For more") || part.starts_with("Usage:") && !wants_usage;
+        let paragraphs = text.split("\n\n").filter(|part| !is_dropped(part));
         let words = |paragraph: &str| paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
         let line = paragraphs.map(words).collect::<Vec<_>>().join("; ");
         Fatal(Exit::Usage, Printable(line.trim_start_matches("error: ").as_bytes()).to_string())
@@ -181,9 +183,12 @@ fn block_on<F: Future<Output = Result<Exit, Fatal>>>(
         let asked = stop.clone();
         crate::base::spawn("signals", move || {
             signals.block_on(async {
+                let mut first = None;
                 loop {
                     tokio::select! { _ = interrupts.recv() => {}, _ = terminations.recv() => {} }
-                    if asked.is_cancelled() {
+                    // `timeout` signals a process and then its group, which is one request.
+                    if first.get_or_insert_with(Instant::now).elapsed() > Duration::from_millis(100)
+                    {
                         std::process::exit(Exit::Incomplete as i32);
                     }
                     asked.cancel();

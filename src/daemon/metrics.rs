@@ -94,7 +94,7 @@ fn encode<S>(
 
 pub(super) struct Server {
     pub(super) address: SocketAddr,
-    _task: JoinSet<()>,
+    task: JoinSet<()>,
 }
 
 impl Server {
@@ -115,7 +115,12 @@ impl Server {
                 }
             }
         });
-        Ok(Self { address, _task: task })
+        Ok(Self { address, task })
+    }
+
+    /// Returns once the address is free.
+    pub(super) async fn stop(mut self) {
+        self.task.shutdown().await;
     }
 }
 

@@ -91,12 +91,23 @@ struct Daemon {
 impl Daemon {
     /// Tables that have not changed are not touched. If it fails, nothing is.
     async fn apply(&mut self, config: Config) -> Result<(), Error> {
-        if self.metrics.as_ref().map(|server| server.address) != config.metrics {
+        let before = self.metrics.as_ref().map(|server| server.address);
+        if before != config.metrics {
+            // The new address may overlap the old one.
+            if let Some(server) = self.metrics.take() {
+                server.stop().await;
+            }
             let serve = |address| {
                 metrics::Server::start(address, self.board.clone())
                     .map_err(|error| Error::Metrics(address, error))
             };
-            self.metrics = config.metrics.map(serve).transpose()?;
+            match config.metrics.map(serve).transpose() {
+                Ok(server) => self.metrics = server,
+                Err(error) => {
+                    self.metrics = before.and_then(|address| serve(address).ok());
+                    return Err(error);
+                }
+            }
         }
         let socket = config.status_socket.unwrap_or_else(status::default_socket);
         if self.status.as_ref().is_none_or(|server| server.path != socket) {

@@ -40,6 +40,19 @@ pub(super) enum Figures {
     Recv(Arc<Mutex<recv::Status>>),
 }
 
+impl Figures {
+    /// Keeps the totals of a table that has ended, and clears what was going on.
+    pub(super) fn come_to_rest(&self) {
+        match self {
+            Self::Send(status) => lock(status).come_to_rest(),
+            Self::Recv(status) => {
+                let mut status = lock(status);
+                *status = recv::Status { counters: status.counters, ..Default::default() };
+            }
+        }
+    }
+}
+
 /// What one table shows.
 pub(super) struct Panel {
     pub(super) label: String,

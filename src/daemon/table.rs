@@ -106,6 +106,7 @@ async fn supervise(table: Table, panel: Arc<Panel>, stop: CancellationToken) {
                 attempt.await
             }
         };
+        panel.figures.come_to_rest();
         let Err(error) = result.unwrap_or_else(|panic| Err(panic.to_string())) else {
             return *lock(&panel.state) = "finished".into();
         };

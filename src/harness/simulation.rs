@@ -11,7 +11,7 @@ use super::station::{START, Station, settings};
 use crate::base::time::{Now, Wall};
 use crate::fec::{Oti, Scheme};
 use crate::recv::Event;
-use crate::recv::core::{Outlook, Policy};
+use crate::recv::core::{Action, Outcome, Outlook, Policy};
 use crate::send::core::Settings;
 use crate::send::profile::Profile;
 use crate::send::roster::{Roster, spread};
@@ -230,4 +230,34 @@ fn an_offer_of_more_objects_than_a_receiver_holds_at_once_still_arrives() {
     assert!(host.events.iter().any(
         |event| matches!(event, Event::Refused { reason, .. } if reason.contains("their turn"))
     ));
+}
+
+#[test]
+fn steady_change_does_not_keep_old_files_from_a_late_receiver() {
+    let mut station = Station::new(Settings { rate: "1M".parse().unwrap(), ..settings() }, 1);
+    (0..12).for_each(|index| _ = station.offer(&format!("old{index}"), oti(100), None));
+    let mut host = Host::new(policy(), false, START, 0);
+    for step in 0..60 {
+        let toi = station.offer(&format!("new{step}"), oti(100), None);
+        let packets = station.by_ref().take(40).filter(|_| step >= 20);
+        packets.for_each(|(now, packet)| host.hear(now, sender(), packet));
+        station.core.withdraw(toi);
+    }
+    assert_eq!(host.files.keys().filter(|name| name.as_bytes().starts_with(b"old")).count(), 12);
+}
+
+#[test]
+fn a_transfer_that_nothing_leads_to_is_forgotten_even_while_it_is_being_compared() {
+    let mut core = crate::recv::core::Receiver::new(policy(), START, 0);
+    for run in 0..100u64 {
+        let mut station = Station::new(settings(), 1);
+        station.offer("a", oti(8), Some(&run.to_be_bytes()));
+        core.handle_datagram(START, sender(), station.next().unwrap().1);
+        while let Some(action) = core.poll_action() {
+            if let Action::Judge(ticket, ..) = action {
+                core.handle_outcome(START, ticket, Outcome::Judged(crate::store::Verdict::Wanted));
+            }
+        }
+    }
+    assert_eq!(core.incomplete().len(), 1);
 }

@@ -33,7 +33,7 @@ pub(crate) struct Datagram<'a> {
 pub(crate) enum End {
     Whole,
     /// It is cut off or damaged after the datagrams that were read.
-    Broken(String),
+    Broken,
 }
 
 /// Hands each datagram to `visit`, until that returns false.
@@ -48,7 +48,7 @@ pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::
         while let Some(next) = reader.next_block() {
             let (block, state) = match next {
                 Ok(next) => next,
-                Err(error) => return Ok(End::Broken(error.to_string())),
+                Err(_) => return Ok(End::Broken),
             };
             let (interface, frame) = match &block {
                 Block::EnhancedPacket(packet) => {
@@ -73,7 +73,7 @@ pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::
         while let Some(next) = reader.next_raw_packet() {
             let packet = match next {
                 Ok(packet) => packet,
-                Err(error) => return Ok(End::Broken(error.to_string())),
+                Err(_) => return Ok(End::Broken),
             };
             let fraction = Duration::from_nanos(u64::from(packet.ts_frac) * unit);
             if !frames.handle(
@@ -153,6 +153,10 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn create(path: &Path, marking: Marking) -> io::Result<Self> {
+        let holds_data = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+        if holds_data && read(path, |_| false).is_err() {
+            return Err(io::Error::other("it exists and is not a capture; choose another name"));
+        }
         let header = PcapHeader { snaplen: 262_144, ..PcapHeader::default() };
         let file = PcapWriter::with_header(BufWriter::new(File::create(path)?), header);
         Ok(Self { file: file.map_err(cause)?, marking, frame: Vec::new() })

@@ -104,7 +104,7 @@ impl Event {
                 info!("listening to {group} on {interface}")
             }
             Self::Listening { group, interface: None } => info!("listening at {group}"),
-            Self::Sender { sender, tsi } => info!("heard {sender} (session {tsi:x})"),
+            Self::Sender { sender, tsi } => info!("heard {sender} (session {tsi})"),
             Self::Receiving { name, size: bytes, resumed } => {
                 let bytes = bytes.map_or("size not yet known".into(), size);
                 match resumed {
@@ -132,7 +132,7 @@ impl Event {
             }
             Self::Failed { name, reason, retrying: false } => error!("{name}: {reason}"),
             Self::Refused { sender, reason } => warn!("refused from {sender}: {reason}"),
-            Self::Closed { sender, unfinished: 0 } => tracing::debug!("{sender} has stopped"),
+            Self::Closed { sender, unfinished: 0 } => info!("{sender} has stopped sending"),
             Self::Closed { sender, unfinished } => {
                 warn!(
                     "{sender} has stopped with {} unfinished; sending again adds to what is here",

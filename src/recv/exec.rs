@@ -75,6 +75,9 @@ impl Hook {
 
     /// Waits for the commands that are due.
     pub(super) fn finish(self) {
+        if self.queued.load(Ordering::Relaxed) > 0 {
+            tracing::info!("waiting for --exec; interrupt twice to leave at once");
+        }
         drop(self.queue);
         let _ = self.thread.join();
     }

@@ -37,7 +37,7 @@ pub(crate) enum Error {
     Key(#[from] KeyError),
     #[error(transparent)]
     Store(#[from] store::OpenError),
-    #[error("cannot listen at {0}: {1}; stop what uses that port, or choose another with --group")]
+    #[error("cannot listen at {0}: {1}; choose a free port from 1024 up with --group")]
     Listen(Group, io::Error),
     #[error("cannot read {path}: {1}", path = Printable::path(.0))]
     Capture(PathBuf, io::Error),

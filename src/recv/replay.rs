@@ -8,7 +8,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::engine::Engine;
 use super::{Ending, Error, Event, Options};
-use crate::base::text::excerpt;
 use crate::base::time::{Now, Wall};
 use crate::net::capture::{self, End};
 
@@ -39,10 +38,9 @@ pub(super) fn run(
         !stop.is_cancelled()
     });
     let end = end.map_err(|error| Error::Capture(path.into(), error));
-    if let Ok(End::Broken(reason)) = &end {
-        engine.tell(Event::Warning {
-            message: format!("the capture is cut off or damaged: {}", excerpt(reason)),
-        });
+    if let Ok(End::Broken) = &end {
+        let message = "the capture is cut off or damaged, and was read as far as it goes".into();
+        engine.tell(Event::Warning { message });
     }
     let ending = end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude() });
     engine.shut_down(now);

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::base::digest::Digest;
 use crate::base::text;
+use crate::base::units::Rate;
 use crate::wire::Name;
 
 /// All text in it is printable.
@@ -16,7 +17,8 @@ pub(crate) enum Event {
     Sending {
         group: String,
         interface: Option<String>,
-        rate: String,
+        /// Nothing for `max`.
+        bits_per_second: Option<u64>,
         fec: String,
         symbol_size: u16,
     },
@@ -80,7 +82,8 @@ impl Event {
         use tracing::{debug, error, info, warn};
         let span = |seconds: &f64| text::span(Duration::from_secs_f64(*seconds));
         match self {
-            Self::Sending { group, interface, rate, fec, symbol_size } => {
+            Self::Sending { group, interface, bits_per_second, fec, symbol_size } => {
+                let rate = bits_per_second.map_or(Rate::Max, Rate::Bits);
                 let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
                 info!("sending to {group}{on} at {rate} ({fec}, {symbol_size}-byte symbols)");
             }
@@ -88,7 +91,7 @@ impl Event {
                 info!("offering {name} ({})", size.map_or("size not yet known".into(), text::size));
             }
             Self::Offered { name, entries, .. } => {
-                info!("offering {entries} small files, links and directories as {name}")
+                info!("offering {entries} small files, links and directories, bundled as {name}")
             }
             Self::Hashed { name, sha256 } => debug!("{name} has the SHA-256 {sha256}"),
             Self::Ready { bytes, seconds, .. } => {
@@ -107,12 +110,14 @@ impl Event {
                 info!("all has been sent once, and only repair remains; Ctrl-C stops early")
             }
             Self::Withdrawn { name } => {
-                warn!("{name} has changed; it is withdrawn, and its new content will be sent")
+                warn!("{name} has changed; it is withdrawn, and will be sent anew")
             }
             Self::Removed { name } => info!("{name} is gone, and no longer sent"),
             Self::Failed { name, reason } => error!("{name}: {reason}"),
             Self::Confirmed { address, host, confirmed, expected } => {
-                info!("{address} ({host}) has everything: {confirmed} of {expected}");
+                info!(
+                    "{address} ({host}) has everything ({confirmed} confirmed, {expected} expected)"
+                );
             }
             Self::Unconfirmed { address, host, have, total } => {
                 warn!(

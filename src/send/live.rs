@@ -25,8 +25,13 @@ const QUEUE: Duration = Duration::from_millis(80);
 const MAX_QUEUED: u64 = 8;
 const REFRESH: Duration = Duration::from_secs(1);
 
-/// A batch, and whether the producer had nothing to send before it.
-type Queued = (Batch, bool);
+struct Queued {
+    batch: Batch,
+    /// Whether the producer had nothing to send before it.
+    was_idle: bool,
+    /// Whether, once it has left, everything has been sent once.
+    completes: bool,
+}
 
 pub(super) async fn run(
     job: Job,
@@ -74,21 +79,22 @@ pub(super) async fn run(
         timer: Timer::new()?,
         clock,
         overhead,
+        has_sent_all: false,
         status: &status,
     };
     let deadline = options.duration.map_or(Duration::from_secs(1 << 32), |duration| duration.0);
     let was_stopped = tokio::select! {
         result = transmitter.run(&mut links, &mut batches) => result.map(|()| false)?,
-        () = audience.listen(clock, options.watch.is_none()) => false,
+        () = audience.listen(options.watch.is_none()) => false,
         () = tokio::time::sleep(deadline) => false,
         () = stop.cancelled() => true,
     };
     // What is queued is dropped, so the end comes at once; the close packets follow it.
-    let had_sent_all = batches.is_closed() && batches.is_empty();
+    let has_run_out = batches.is_closed() && batches.is_empty();
     closing.cancel();
     catalog.wake_producer();
     drop(batches);
-    let (has_made_all, farewell) = thread.await.expect("the producer does not panic");
+    let farewell = thread.await.expect("the producer does not panic");
     for burst in farewell.iter().flat_map(Batch::bursts) {
         let _ = links.send(burst).await;
     }
@@ -104,21 +110,20 @@ pub(super) async fn run(
         .for_each(|event| observer(&event));
     let is_complete = match options.expect {
         Some(_) if options.watch.is_none() => shortfall.is_none(),
-        _ if was_stopped && options.repair.is_some() && options.watch.is_none() => had_sent_all,
-        _ => has_made_all,
+        _ if was_stopped && options.repair.is_some() && options.watch.is_none() => has_run_out,
+        _ => transmitter.has_sent_all || options.watch.is_some() && lock(&status).unsent_bytes == 0,
     };
     Ok(job.ending(was_stopped, is_complete, &observer, &status))
 }
 
-/// Returns whether everything was sent once, and the packets that close the session if they were
-/// not queued.
+/// Returns the packets that close the session, if they were not queued.
 fn produce(
     mut producer: Producer,
     changes: &sync_mpsc::Receiver<Change>,
     queue: &mpsc::Sender<Queued>,
     clock: Clock,
     closing: &CancellationToken,
-) -> (bool, Vec<Batch>) {
+) -> Vec<Batch> {
     let (mut was_idle, mut farewell) = (true, Vec::new());
     loop {
         changes.try_iter().take(1000).for_each(|change| producer.apply(change));
@@ -129,7 +134,9 @@ fn produce(
         match producer.produce(clock.now()) {
             Output::Packets(batch) if is_closing => farewell.push(batch),
             Output::Packets(batch) => {
-                drop(queue.blocking_send((batch, std::mem::take(&mut was_idle))))
+                let (was_idle, completes) =
+                    (std::mem::take(&mut was_idle), producer.has_sent_all());
+                let _ = queue.blocking_send(Queued { batch, was_idle, completes });
             }
             Output::Wait(time) => {
                 was_idle |= !time.is_zero();
@@ -139,7 +146,7 @@ fn produce(
                     Err(RecvTimeoutError::Disconnected) => producer.close(),
                 }
             }
-            Output::Done => return (producer.has_sent_all(), farewell),
+            Output::Done => return farewell,
         }
     }
 }
@@ -149,6 +156,7 @@ struct Transmitter<'a> {
     timer: Timer,
     clock: Clock,
     overhead: usize,
+    has_sent_all: bool,
     status: &'a Mutex<Status>,
 }
 
@@ -180,7 +188,7 @@ impl Transmitter<'_> {
                 continue;
             }
             match tokio::time::timeout(2 * REFRESH, batches.recv()).await {
-                Ok(Some((batch, was_idle))) => self.send(links, &batch, was_idle).await?,
+                Ok(Some(queued)) => self.send(links, queued).await?,
                 Ok(None) => return Ok(()),
                 Err(_) => {}
             }
@@ -190,8 +198,7 @@ impl Transmitter<'_> {
     async fn send(
         &mut self,
         links: &mut Links,
-        batch: &Batch,
-        was_idle: bool,
+        Queued { batch, was_idle, completes }: Queued,
     ) -> Result<(), Error> {
         if was_idle {
             self.pacer.resume(self.clock.now().elapsed);
@@ -204,6 +211,7 @@ impl Transmitter<'_> {
             status.packets += burst.packets().len() as u64;
             status.bytes += bytes;
         }
+        self.has_sent_all = completes && !links.is_down();
         Ok(())
     }
 }
@@ -219,33 +227,29 @@ struct Audience<'a> {
 
 impl Audience<'_> {
     /// Returns when enough have confirmed, if that is to end the run.
-    async fn listen(&mut self, clock: Clock, ends_run: bool) {
-        let mut next_listing = Duration::ZERO;
-        while let Some(roster) = &mut self.roster
-            && let Some((from, mut datagram)) = self.replies.recv().await
-        {
-            let plain = self
-                .opener
-                .as_mut()
-                .map_or(Some(0..datagram.len()), |opener| opener.open(&mut datagram));
-            let Some(report) = plain.and_then(|range| Report::parse(&datagram[range])) else {
-                continue;
-            };
-            let (revision, now) = (lock(self.status).whole_revision, clock.now().elapsed);
-            roster
-                .hear(from.ip(), report, revision)
-                .iter()
-                .for_each(|event| (self.observer)(event));
-            if now >= next_listing {
-                next_listing = now + REFRESH / 4;
-                let mut status = lock(self.status);
-                (status.confirmed, status.unconfirmed) =
-                    (roster.names(revision, true), roster.names(revision, false));
-            }
-            if ends_run && roster.outstanding(revision) == 0 {
-                return;
+    async fn listen(&mut self, ends_run: bool) {
+        let Some(roster) = &mut self.roster else { return std::future::pending().await };
+        // On a timer, since a change of the offer outdates the lists without any report.
+        let mut listings = tokio::time::interval(REFRESH / 2);
+        loop {
+            tokio::select! {
+                _ = listings.tick() => {
+                    let mut status = lock(self.status);
+                    status.confirmed = roster.names(status.whole_revision, true);
+                    status.unconfirmed = roster.names(status.whole_revision, false);
+                }
+                Some((from, mut datagram)) = self.replies.recv() => {
+                    let whole = Some(0..datagram.len());
+                    let plain = self.opener.as_mut().map_or(whole, |opener| opener.open(&mut datagram));
+                    let report = plain.and_then(|range| Report::parse(&datagram[range]));
+                    let revision = lock(self.status).whole_revision;
+                    let news = report.and_then(|report| roster.hear(from.ip(), report, revision));
+                    news.iter().for_each(|event| (self.observer)(event));
+                    if ends_run && roster.outstanding(revision) == 0 {
+                        return;
+                    }
+                }
             }
         }
-        std::future::pending().await
     }
 }

@@ -24,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::auth::{KeyError, SEAL_OVERHEAD, Secret, SigningKey};
 use crate::base::text::Printable;
+use crate::base::units::Rate;
 use crate::base::{lock, random};
 use crate::net::{Group, interface, ip_overhead, link_overhead};
 use crate::wire::Tsi;
@@ -156,7 +157,7 @@ impl Job {
             observer(&Event::Sending {
                 group: group.to_string(),
                 interface: interface.map(String::from),
-                rate: options.rate.to_string(),
+                bits_per_second: (options.rate != Rate::Max).then(|| options.rate.nominal()),
                 fec: profile.scheme().to_string(),
                 symbol_size: profile.symbol_size,
             });
@@ -175,17 +176,17 @@ impl Job {
         observer: &Observer,
         status: &Mutex<Status>,
     ) -> Ending {
-        let Options { repair, expect, watch, .. } = &self.options;
-        if was_stopped && (watch.is_some() || repair.is_none() && expect.is_none()) {
+        let has_failures = lock(status).failures > 0;
+        if !is_complete && !has_failures && self.options.expect.is_none() {
+            observer(&Event::Warning { message: "it ended before everything was sent".into() });
+        }
+        if was_stopped && self.options.is_endless() {
             Ending::Complete
-        } else if lock(status).failures > 0 {
+        } else if has_failures {
             Ending::Failed
         } else if is_complete {
             Ending::Complete
         } else {
-            if expect.is_none() {
-                observer(&Event::Warning { message: "it ended before everything was sent".into() });
-            }
             Ending::Incomplete
         }
     }

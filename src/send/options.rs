@@ -57,7 +57,7 @@ pub(crate) struct Options {
     pub(crate) duration: Option<Span>,
 
     /// Ask for reports, and stop when this many receivers have everything
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = |text: &str| text.parse::<NonZeroU32>().map_err(|_| "give a number from 1 up"))]
     pub(crate) expect: Option<NonZeroU32>,
 
     /// The code
@@ -124,6 +124,12 @@ impl Default for Options {
 impl Options {
     pub(crate) fn reads_stdin(&self) -> bool {
         self.paths.iter().any(|path| path == Path::new("-"))
+    }
+
+    /// Whether only a signal ends the run.
+    pub(super) fn is_endless(&self) -> bool {
+        self.duration.is_none()
+            && (self.watch.is_some() || self.repair.is_none() && self.expect.is_none())
     }
 
     pub(super) fn marking(&self) -> Marking {

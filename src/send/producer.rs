@@ -49,6 +49,8 @@ pub(super) struct Producer {
     /// Whether the offer has changed since it was last announced, and since it was all sent.
     is_unannounced: bool,
     is_unsent: bool,
+    is_endless: bool,
+    is_service: bool,
     observer: Observer,
     status: Arc<Mutex<Status>>,
 }
@@ -76,6 +78,8 @@ impl Producer {
             offered_bytes: 0,
             is_unannounced: false,
             is_unsent: true,
+            is_endless: job.options.is_endless(),
+            is_service: job.is_service,
             observer,
             status,
         })
@@ -202,8 +206,9 @@ impl Producer {
             if self.settings.repair.is_none_or(|repair| repair.of(1) > 0)
                 && !self.items.is_empty()
                 && !self.settings.is_standing
+                && !self.is_service
             {
-                (self.observer)(&Event::RepairOnly { endless: self.settings.repair.is_none() });
+                (self.observer)(&Event::RepairOnly { endless: self.is_endless });
             }
         }
         output

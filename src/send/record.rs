@@ -1,5 +1,6 @@
 //! `send --pcap`: writing the packets to a capture, on a clock that runs at the link's rate.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -24,6 +25,14 @@ pub(super) fn run(
     let (options, failed) = (&job.options, |error| Error::Capture(path.into(), error));
     let (groups, mtu) =
         (Group::or_default(&options.group), options.mtu.map_or(ETHERNET_MTU, usize::from));
+    let identity = |path: &Path| {
+        path.metadata().ok().filter(|found| found.is_file()).map(|found| (found.dev(), found.ino()))
+    };
+    if identity(path).is_some()
+        && options.paths.iter().any(|input| identity(input) == identity(path))
+    {
+        return Err(Error::Usage("--pcap names a file that is to be sent; give it another".into()));
+    }
     let mut writer = capture::Writer::create(path, options.marking()).map_err(failed)?;
     let places: Vec<_> = groups.iter().map(|&group| (group, None)).collect();
     let Run { mut producer, changes, catalog: _catalog, overhead, .. } =

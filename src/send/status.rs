@@ -27,3 +27,10 @@ pub(crate) struct Status {
     #[serde(skip)]
     pub(super) whole_revision: Option<u64>,
 }
+
+impl Status {
+    pub(crate) fn come_to_rest(&mut self) {
+        (self.sending, self.transfers, self.transfer_count, self.bits_per_second) =
+            Default::default();
+    }
+}

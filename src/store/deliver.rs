@@ -131,6 +131,7 @@ impl Store {
             return self.adopt_bundle(key, file, version).unwrap_or(false);
         }
         let size = if file.encoding == Encoding::Identity { file.size } else { file.decoded_size };
+        let before = lock(&self.ledger).latest(&file.name);
         let matches = |hasher: &Hasher| file.has_digest() && check(file, hasher).is_some();
         let Some(found) =
             size.and_then(|size| self.find(&file.name, size, needs_md5(file), matches))
@@ -138,6 +139,9 @@ impl Store {
             return false;
         };
         let mut ledger = lock(&self.ledger);
+        if ledger.latest(&file.name) != before {
+            return false; // What was hashed has been replaced meanwhile.
+        }
         if ledger.judge(&file.name, version, true, Wall::now()) == Verdict::Wanted {
             let _ = self.apply(&found, file.attributes);
             // The file is right even where this cannot be written down.

@@ -51,6 +51,9 @@ struct Entry {
     flags: u8,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Latest(Option<(u64, Wall)>);
+
 const HAS_RUN: u8 = 1;
 const SIGNED: u8 = 2;
 /// An entry is written before the rename and again, with this flag, after it. So a crash between
@@ -98,8 +101,8 @@ impl Ledger {
         } else if same_run {
             entry.offered > version.offered
         } else {
-            // An entry from the future means that our clock was set back.
-            entry.local > version.local && entry.local <= now
+            // A stored entry from the future means that our clock was set back.
+            entry.local > version.local && (entry.local <= now || self.path.is_none())
         };
         if is_newer {
             Verdict::Superseded
@@ -112,6 +115,11 @@ impl Ledger {
         } else {
             Verdict::Wanted
         }
+    }
+
+    /// Differs from an earlier answer if the name has been delivered to since.
+    pub(super) fn latest(&self, name: &Name) -> Latest {
+        Latest(self.entries.get(&key(name)).map(|entry| (entry.run, entry.offered)))
     }
 
     pub(super) fn record(&mut self, versions: &[(&Name, Version)], landed: bool) -> io::Result<()> {
@@ -204,7 +212,9 @@ mod tests {
 
     #[test]
     fn unsigned_versions_are_ordered_by_our_clock_and_signed_ones_by_the_senders() {
-        let (mut ledger, name) = (Ledger::load(None).unwrap(), Name::new(b"a").unwrap());
+        let directory = tempfile::tempdir().unwrap();
+        let mut ledger = Ledger::load(Some(directory.path().join("ledger"))).unwrap();
+        let name = Name::new(b"a").unwrap();
         let first = version(1, 5000, 100, true);
         ledger.record(&[(&name, first)], false).unwrap();
         assert_eq!(ledger.judge(&name, first, false, NOW), Verdict::Wanted);

@@ -74,6 +74,9 @@ impl Store {
     pub(crate) fn open(out: &Path, rules: Rules) -> Result<Self, OpenError> {
         let failed = |error| OpenError::Io(out.into(), error);
         let state = out.join(STATE_DIRECTORY);
+        if out.exists() && !out.is_dir() {
+            return Err(failed(io::ErrorKind::NotADirectory.into()));
+        }
         fs::create_dir_all(out).and_then(|()| create_private(&state)).map_err(failed)?;
         nix::unistd::access(out, nix::unistd::AccessFlags::W_OK)
             .map_err(|errno| failed(errno.into()))?;

@@ -38,6 +38,10 @@ pub(super) fn set_mode_and_time(
     mode: Option<u32>,
     mtime: Option<Mtime>,
 ) -> io::Result<()> {
+    // Setting what is already so would still look like a change to whoever watches the file.
+    let found = file.metadata()?;
+    let mode = mode.filter(|mode| (mode ^ found.mode()) & 0o7777 != 0);
+    let mtime = mtime.filter(|&mtime| mtime != Mtime::of(&found));
     // Not every file system has modes, and that is no reason to withhold the content.
     if let Some(mode) = mode {
         let _ = file.set_permissions(Permissions::from_mode(mode));

@@ -12,11 +12,13 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::deliver::{Check, Delivery, Placed, Placement};
+use super::ledger::Latest;
 use super::tree::{Directory, open_own, set_link_time, set_mode_and_time};
 use super::{Failure, Store, Verdict, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
 use crate::base::{Fields, lock, text};
+use crate::wire::Attributes;
 use crate::wire::bundle::{self, Kind, Member};
 use crate::wire::fdt::FileInfo;
 
@@ -31,8 +33,8 @@ struct Staged {
     path: PathBuf,
     size: u64,
     sha256: Digest,
-    /// The same content is in place already.
-    present: bool,
+    /// If the same content is in place already: what the ledger said when that was found.
+    present: Option<Latest>,
 }
 
 impl Store {
@@ -96,7 +98,7 @@ impl Store {
         path: PathBuf,
         sync: bool,
     ) -> io::Result<Result<Staged, Failure>> {
-        let (mut hasher, mut size, mut present) = (Hasher::new(false), 0, false);
+        let (mut hasher, mut size, mut present) = (Hasher::new(false), 0, None);
         match &member.kind {
             Kind::File => {
                 let file = File::create_new(&path)?;
@@ -109,7 +111,8 @@ impl Store {
                     ))));
                 }
                 let same = |found: &Hasher| found.sha256() == hasher.sha256();
-                present = self.find(&member.name, size, false, same).is_some();
+                let latest = lock(&self.ledger).latest(&member.name);
+                present = self.find(&member.name, size, false, same).map(|_| latest);
                 self.apply(&file, member.attributes)?;
                 if sync {
                     file.sync_all()?;
@@ -150,13 +153,14 @@ impl Store {
                 judge(self.has(&one.member.name))
             }) {
                 Some(placement) => report(one, placement),
-                None => wanted.push(one),
+                None => wanted.push((one, one.present == Some(ledger.latest(&one.member.name)))),
             }
         }
-        let versions: Vec<_> = wanted.iter().map(|one| (&one.member.name, one.version)).collect();
+        let versions: Vec<_> =
+            wanted.iter().map(|(one, _)| (&one.member.name, one.version)).collect();
         ledger.record(&versions, false)?;
-        for one in wanted {
-            match self.land_one(one) {
+        for (one, is_present) in wanted {
+            match self.land_one(one, is_present) {
                 Ok(placement) => {
                     report(one, placement);
                     landed.push((&one.member.name, one.version));
@@ -168,27 +172,33 @@ impl Store {
         Ok(placed)
     }
 
-    fn land_one(&self, one: &Staged) -> io::Result<Placement> {
+    fn land_one(&self, one: &Staged, is_present: bool) -> io::Result<Placement> {
         let Member { name, attributes, .. } = &one.member;
         if one.member.kind == Kind::Directory {
-            // We must be able to enter it, to deliver what belongs there.
-            let always = if self.rules.world_readable { 0o555 } else { 0o500 };
-            let directory = Directory::walk(&self.out, name.as_path(), true)?;
-            set_mode_and_time(
-                &directory.file,
-                attributes.mode().map(|mode| mode | always),
-                attributes.mtime,
+            self.apply_to_directory(
+                &Directory::walk(&self.out, name.as_path(), true)?,
+                *attributes,
             )?;
             return Ok(Placement::Present);
         }
         let (parents, leaf) = name.split();
         let directory = Directory::walk(&self.out, parents, true)?;
-        if let Some(file) = one.present.then(|| directory.open_file(leaf, one.size)).flatten() {
+        if let Some(file) = is_present.then(|| directory.open_file(leaf, one.size)).flatten() {
             self.apply(&file, *attributes)?;
             return Ok(Placement::Present);
         }
         directory.receive(&one.path, leaf)?;
         Ok(Placement::Delivered { size: one.size, sha256: one.sha256, check: Check::Sha256 })
+    }
+
+    fn apply_to_directory(&self, directory: &Directory, attributes: Attributes) -> io::Result<()> {
+        // We must be able to enter it, to deliver what belongs there.
+        let always = if self.rules.world_readable { 0o555 } else { 0o500 };
+        set_mode_and_time(
+            &directory.file,
+            attributes.mode().map(|mode| mode | always),
+            attributes.mtime,
+        )
     }
 
     fn write_manifest(&self, key: Tag, staging: &Path, staged: &[Staged]) -> io::Result<()> {
@@ -226,15 +236,21 @@ impl Store {
                 Wall::now(),
             );
             if verdict == Verdict::Wanted {
+                let latest = lock(&self.ledger).latest(&member.name);
                 self.holds(&member, content).ok_or(io::ErrorKind::NotFound)?;
-                members.push((member.name, version));
+                members.push((member.name, version, latest));
             }
             Ok(())
         })?;
         manifest.set_modified(SystemTime::now())?;
         let mut ledger = lock(&self.ledger);
-        let versions =
-            members.iter().map(|(name, version)| (name, *version)).chain([(&bundle.name, version)]);
+        if members.iter().any(|(name, _, latest)| ledger.latest(name) != *latest) {
+            return Ok(false);
+        }
+        let versions = members
+            .iter()
+            .map(|(name, version, _)| (name, *version))
+            .chain([(&bundle.name, version)]);
         let still_wanted = |&(name, version): &_| {
             ledger.judge(name, version, true, Wall::now()) == Verdict::Wanted
         };
@@ -246,7 +262,8 @@ impl Store {
     fn holds(&self, member: &Member, summary: &mut dyn Read) -> Option<()> {
         match &member.kind {
             Kind::Directory => {
-                Directory::walk(&self.out, member.name.as_path(), false).ok().map(drop)
+                let directory = Directory::walk(&self.out, member.name.as_path(), false).ok()?;
+                self.apply_to_directory(&directory, member.attributes).ok()
             }
             Kind::Link(target) => {
                 let (directory, leaf) = Directory::holding(&self.out, &member.name)?;

@@ -114,7 +114,7 @@ impl<'a> Packet<'a> {
         Some(())
     }
 
-    /// Whether there is nothing after the header, which RFC 5775 §4.3 allows.
+    /// Whether there is nothing after the header, which RFC 5775 §4.1 allows.
     pub(crate) fn is_bare(&self) -> bool {
         self.body.is_empty()
     }

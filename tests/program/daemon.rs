@@ -36,8 +36,8 @@ fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_del
         place.sh("rm -r hot/*");
         wait_until("silence", || status(place)["send"][0]["transfer_count"] == 0);
         assert_eq!(place.list("out"), ["early", "moved", "sub"]);
-        place.sh("rm -r hot");
-        pause(300);
+        place.sh("rm -r hot; mkdir hot");
+        pause(500);
         place.await_file("out/again", place.file("hot/again", 10));
         daemon.stop(0);
     });
@@ -194,4 +194,45 @@ fn the_shipped_configs_are_valid_also_with_their_options_uncommented() {
             assert!(place.run("daemon --check --config c.toml", 0).stdout().contains("is valid"));
         }
     }
+}
+
+#[test]
+fn a_carousel_waits_for_a_file_that_is_missing_or_being_replaced() {
+    isolated(|place| {
+        let daemon = start(
+            place,
+            "[[send]]\npaths = 'a'\n[[send]]\npaths = 'b'\nrepair = '100%'\n[[recv]]\nout = 'out'",
+        );
+        daemon.await_log("b: it does not exist");
+        place.await_file("out/a", place.file("a", 10));
+        place.await_file("out/b", place.file("b", 10));
+        place.sh("rm a");
+        daemon.await_log("a is gone");
+        place.await_file("out/a", place.file("a", 20));
+    });
+}
+
+#[test]
+fn a_host_is_listed_as_having_everything_only_while_that_is_so() {
+    isolated(|place| {
+        place.write("hot/a", "a");
+        let _open = fs::File::create(place.path("hot/unfinished")).unwrap();
+        let _daemon = start(place, "[[send]]\nwatch = 'hot'\nexpect = 1");
+        place.run("recv --once --out out", 0);
+        let listed = |list: &str| status(place)["send"][0][list].as_array().unwrap().len() == 1;
+        wait_until("the report", || listed("confirmed"));
+        place.write("hot/b", "b");
+        wait_until("the change", || listed("unconfirmed") && !listed("confirmed"));
+    });
+}
+
+#[test]
+fn a_reload_can_move_the_metrics_to_an_overlapping_address() {
+    isolated(|place| {
+        let daemon = start(place, "metrics = '127.0.0.1:9464'\n[[recv]]\nout = 'out'");
+        place.sh("sed -i s/127.0.0.1/0.0.0.0/ c.toml");
+        daemon.signal(Signal::SIGHUP);
+        daemon.await_log("reloaded");
+        assert!(std::net::TcpStream::connect("127.0.0.2:9464").is_ok());
+    });
 }

@@ -280,3 +280,55 @@ fn compat_without_a_code_meets_the_needs_of_rt_libflute() {
         "32-bit TSI and TOI, and no padding"
     );
 }
+
+fn as_instance(mut table: Vec<u8>, id: u8) -> Vec<u8> {
+    table[19] = id;
+    table
+}
+
+#[test]
+fn the_later_instance_has_the_newer_version_in_whatever_order_they_are_heard() {
+    let place = Place::new();
+    let run = |(id, name): (u8, &str)| {
+        let files = format!("<File TOI='{id}' Content-Location='{name}'/>");
+        [as_instance(table(1, &files), id), forged(1, id.into(), &[b'0' + id])]
+    };
+    for (out, order) in
+        [("a", [(1, "f"), (3, "g"), (2, "f")]), ("b", [(2, "f"), (3, "g"), (1, "f")])]
+    {
+        place.replay(order.into_iter().flat_map(run), &format!("--out {out}"), 0);
+        assert!(place.holds(format!("{out}/f"), "2"));
+    }
+}
+
+#[test]
+fn one_runs_leftovers_neither_enter_the_next_runs_file_nor_go_unlisted() {
+    let place = Place::new();
+    let config = Config { toi_initial_value: Some(1), ..Config::default() };
+    let run = |name: &str, byte: u8| {
+        flute_sends(
+            &Oti::default(),
+            &config,
+            Cenc::Null,
+            false,
+            &[(name.into(), vec![byte; 20_000])],
+        )
+    };
+    place.replay([run("a", 1).split_off(8), run("a", 2)].concat(), "--out out", 0);
+    assert!(place.holds("out/a", [2; 20_000]));
+
+    let mut unfinished = run("b", 1);
+    unfinished.remove(8);
+    place.replay([unfinished, run("c", 2)].concat(), "--out out", 3).logged("incomplete: b: ");
+}
+
+#[test]
+fn a_file_that_comes_again_in_other_symbols_loses_none_of_them() {
+    let (place, files) = (Place::new(), files(&[100_000]));
+    let run = |size| {
+        flute_sends(&Oti::new_no_code(size, 64), &Config::default(), Cenc::Null, true, &files)
+    };
+    place.replay(run(1400)[..40].to_vec(), "--out out", 3);
+    place.replay(run(1000), "--out out", 0);
+    assert!(place.holds("out/dir/100000", &files[0].1));
+}

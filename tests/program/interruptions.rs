@@ -98,9 +98,13 @@ fn what_is_in_place_or_was_taken_away_is_not_fetched_again() {
         let (content, relay) = (place.file("a", 100_000), Relay::losing(0));
         let sender = place.start(&format!("send {VIA_RELAY} --rate 10M a"));
         place.write("had/a", &content);
-        let inode = place.path("had/a").metadata().unwrap().ino();
+        place.sh("touch -r a had/a");
+        let identity = || {
+            place.path("had/a").metadata().map(|found| (found.ino(), found.ctime_nsec())).unwrap()
+        };
+        let before = identity();
         assert_eq!(place.run("recv --out had --once", 0).logged("already in place").stdout(), "");
-        assert_eq!(place.path("had/a").metadata().unwrap().ino(), inode);
+        assert_eq!(identity(), before);
 
         let receiver = place.listen("--out out");
         wait_until("the delivery", || !receiver.stdout().is_empty());

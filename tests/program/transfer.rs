@@ -153,6 +153,18 @@ fn bounded_senders_end_by_themselves() {
         place.run("send --repair 10% a", 0);
         place.run("send --duration 2s a", 0);
         place.run("send --duration 200ms --rate 1M a", 3).logged("before everything was sent");
+        place.run("send --duration 140ms a", 3);
+        for (flags, code) in [("", 0), ("--duration 1h", 3), ("--repair 5%", 3)] {
+            let sender = place.start(&format!("send --rate 100k {flags} a"));
+            sender.await_log("on offer");
+            sender.stop(code).logged("before everything was sent");
+        }
+        place.write("empty", "");
+        let sender = place.start("send empty");
+        sender.await_log("only repair");
+        pause(500);
+        place.run("recv --out out --once", 0);
+        sender.stop(0);
         place.run("recv --out out --timeout 300ms", 3).logged("heard nothing").logged("firewall");
         place.listen("--out out").stop(0);
         place.listen("--out out --once").stop(3);

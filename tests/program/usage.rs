@@ -7,6 +7,7 @@ fn each_mistake_gets_one_line_and_its_exit_code() {
     isolated(|place| {
         place.write("a", "");
         place.write("d/a", "");
+        place.write("notes", "not to be lost");
         place.sh("mkfifo pipe");
         crate::lan::sh("ip link set lo multicast off");
         for (arguments, code, cure) in [
@@ -19,6 +20,11 @@ fn each_mistake_gets_one_line_and_its_exit_code() {
             ("send --group 239.1.1 a", 2, "such as 239.1.1.1"),
             ("send --repair 5 a", 2, "such as 25%"),
             ("send --pcap x a", 2, "--repair or --duration"),
+            ("send --pcap a --repair 0% a", 2, "to be sent"),
+            ("send --pcap notes --repair 0% a", 1, "is not a capture"),
+            ("send --expect 0 a", 2, "from 1 up"),
+            ("recv incoming", 2, "--out <DIR>"),
+            ("recv --out a", 1, "not a directory"),
             ("send --secret a a", 2, "rqcast keygen --secret"),
             ("send --raet 5M a", 2, "--rate"),
             ("send a", 1, "no interface can carry multicast"),

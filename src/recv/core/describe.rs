@@ -1,35 +1,29 @@
-//! From FDT packets to the transfers that they describe.
+//! From an instance's entries to the transfers that they describe.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::assembly::{self, Assembly, Step};
+use super::Receiver;
 use super::session::{BINDING_BYTES, Binding, SessionId, TRANSFER_BYTES, Target, Unbind};
-use super::{Receiver, limits};
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::base::time::Wall;
 use crate::fec::Scheme;
 use crate::recv::event::Event;
 use crate::store::Version;
-use crate::wire::fdt::{self, Entry, Fdt, FileInfo, Refused};
-use crate::wire::packet::Packet;
-use crate::wire::{Encoding, InstanceId};
-
-/// An instance that has not changed is read again this seldom. That mends whatever was dropped
-/// for want of room.
-const REREAD: Duration = Duration::from_secs(5);
+use crate::wire::InstanceId;
+use crate::wire::fdt::{Entry, FileInfo, Refused};
 
 /// How one FDT instance came.
 #[derive(Clone, Copy)]
-struct Heard {
-    id: SessionId,
-    instance: InstanceId,
+pub(super) struct Heard {
+    pub(super) id: SessionId,
+    pub(super) instance: InstanceId,
     /// The sender's clock.
-    time: Option<u64>,
-    expires: Option<Duration>,
+    pub(super) time: Option<u64>,
+    pub(super) expires: Option<Duration>,
+    pub(super) date: Wall,
     /// Whether this ID had other content before, or none.
-    is_new: bool,
+    pub(super) is_new: bool,
 }
 
 pub(super) fn unsupported(encoding_id: u8) -> String {
@@ -48,166 +42,10 @@ pub(super) fn unsupported(encoding_id: u8) -> String {
 }
 
 impl Receiver {
-    pub(super) fn handle_fdt_packet(
-        &mut self,
-        id: SessionId,
-        from: SocketAddr,
-        packet: &Packet<'_>,
-    ) {
-        let Some(instance) = packet.instance else { return self.counters.malformed += 1 };
-        self.touch_session(id, from);
-        self.notice_restart(id, from, packet.closes_session);
-        let Some(bytes) = self.assemble(id, instance, packet) else { return };
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        let (tag, now) = (Tag::of(&[&bytes]), self.now.elapsed);
-        let before = session.instances.get(&instance).filter(|before| before.0 == tag).copied();
-        if before.is_some_and(|(_, read)| now < read + REREAD) {
-            return;
-        }
-        if session.instances.len() >= 32_768 {
-            session.instances.retain(|_, (_, read)| now < *read + REREAD);
-        }
-        session.instances.insert(instance, (tag, now));
-
-        match self.read(id, packet, bytes) {
-            Ok(fdt) => {
-                let lifetime = packet.time.and_then(|time| fdt.lifetime(time));
-                let expires =
-                    lifetime.map(|seconds| now + Duration::from_secs(seconds.max(0) as u64 + 1));
-                let heard =
-                    Heard { id, instance, time: packet.time, expires, is_new: before.is_none() };
-                self.accept(heard, from, fdt);
-            }
-            Err(reason) => self.refuse_session(id, format!("its file table is refused: {reason}")),
-        }
-        if !self.account(id) {
-            self.sessions.entry(id).and_modify(|session| session.instances.clear());
-        }
-    }
-
-    /// Other senders restart with the same TSI and TOIs. Files with digests tell themselves apart;
-    /// for the rest, an FDT after the close flag or from a new port is taken as a new run.
-    fn notice_restart(&mut self, id: SessionId, from: SocketAddr, closing: bool) {
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        let is_new_port = !session.ports.contains(&from.port());
-        let restarted = session.is_closed && !closing || is_new_port && !session.ports.is_empty();
-        if is_new_port {
-            session.ports.truncate(7);
-            session.ports.push_front(from.port());
-        }
-        if restarted {
-            session.is_closed = false;
-            session.instances.clear();
-        }
-        if restarted && !session.is_ours {
-            (session.is_complete, session.newest) = (false, None);
-            session.assemblies.clear();
-            self.unbind(id, Unbind::Restarted, |_, _| true);
-        }
-    }
-
-    fn assemble(
-        &mut self,
-        id: SessionId,
-        instance: InstanceId,
-        packet: &Packet<'_>,
-    ) -> Option<Vec<u8>> {
-        let Some(scheme) = Scheme::from_encoding_id(packet.codepoint) else {
-            self.refuse_session(id, unsupported(packet.codepoint));
-            return None;
-        };
-        let assemblies = &mut self.sessions.get_mut(&id)?.assemblies;
-        let stated = packet.oti(scheme);
-        let fits = |one: &Assembly| {
-            one.instance == instance && stated.as_ref().is_none_or(|oti| *oti == Ok(one.oti))
-        };
-        let found = assemblies.iter().position(fits).and_then(|index| assemblies.remove(index));
-        let assembly = found.or_else(|| Some(Assembly::new(instance, stated.clone()?.ok()?)));
-        let (Some(mut assembly), Some((payload_id, payload))) = (assembly, packet.payload(scheme))
-        else {
-            self.counters.invalid += 1;
-            return None;
-        };
-        if !assembly::is_modest(&assembly.oti) {
-            self.refuse_session(
-                id,
-                format!("its file table is over the limit of {} MiB", fdt::MAX_LENGTH >> 20),
-            );
-            return None;
-        }
-        match assembly.add(payload_id, payload) {
-            Step::Complete(bytes) => return Some(bytes),
-            Step::Abandoned => return None,
-            Step::Invalid => self.counters.invalid += 1,
-            Step::Waiting => {}
-        }
-        assemblies.truncate(limits::ASSEMBLIES - 1);
-        assemblies.push_front(assembly);
-        if !self.account(id) {
-            self.sessions.get_mut(&id)?.assemblies.clear();
-        }
-        None
-    }
-
-    fn read(&self, id: SessionId, packet: &Packet<'_>, bytes: Vec<u8>) -> Result<Fdt, String> {
-        // Ours are never compressed, so with `--trust` nothing is done before the check.
-        let bytes = match &self.policy.trust {
-            Some(trust) => {
-                trust.verify(id.tsi, &bytes).map(|()| bytes).map_err(|error| error.to_string())?
-            }
-            None => {
-                let encoding = packet.encoding.unwrap_or(Some(Encoding::Identity));
-                assembly::expand(encoding.ok_or("its content encoding is not supported")?, bytes)?
-            }
-        };
-        let fdt = fdt::parse(&bytes).map_err(|error| error.to_string())?;
-        // Without EXT_TIME the sender's clock is unknown, and ours must not stand in for it.
-        match packet.time.and_then(|time| fdt.lifetime(time)) {
-            Some(..0) => Err("by the sender's own clock it has expired".into()),
-            _ => Ok(fdt),
-        }
-    }
-
-    /// Says why, once for each session and reason.
-    fn refuse_session(&mut self, id: SessionId, reason: String) {
-        self.counters.refused += 1;
-        let (Some(session), tag) = (self.sessions.get_mut(&id), Tag::of(&[reason.as_bytes()]))
-        else {
-            return;
-        };
-        if session.complaints.len() < 8 && !session.complaints.contains(&tag) {
-            session.complaints.push(tag);
-            self.tell(Event::Refused { sender: id.source, reason });
-        }
-    }
-
-    fn accept(&mut self, heard: Heard, from: SocketAddr, fdt: Fdt) {
-        let id = heard.id;
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        let is_first = session.newest.is_none();
-        if session.newest.is_none_or(|newest| heard.instance.after(newest) > 0) {
-            session.newest = Some(heard.instance);
-        }
-        session.address = from;
-        session.is_complete |= fdt.complete;
-        session.is_ours |= fdt.offer.is_some()
-            || fdt.entries.iter().flatten().any(|entry| entry.file.marks.is_some());
-        let offer = fdt
-            .offer
-            .filter(|new| session.offer.as_ref().is_none_or(|old| new.revision > old.revision));
-        if let Some(offer) = offer {
-            session.offer = Some(offer.clone());
-            self.unbind(id, Unbind::Withdrawn, |toi, _| offer.has_withdrawn(toi));
-            self.next_tick = self.next_tick.min(self.now.elapsed + Duration::from_millis(20));
-        }
-        if is_first {
-            self.tell(Event::Sender { sender: id.source, tsi: id.tsi.0 });
-        }
-        for entry in fdt.entries {
-            match entry.and_then(|entry| self.screen(entry)) {
-                Ok(entry) => self.describe(heard, entry),
-                Err(refused) => self.refuse_entry(heard, refused),
-            }
+    pub(super) fn take_entry(&mut self, heard: Heard, entry: Result<Entry, Refused>) {
+        match entry.and_then(|entry| self.screen(entry)) {
+            Ok(entry) => self.describe(heard, entry),
+            Err(refused) => self.refuse_entry(heard, refused),
         }
     }
 
@@ -346,18 +184,14 @@ impl Receiver {
     }
 
     fn version(&self, heard: Heard, file: &FileInfo) -> Version {
-        let (session, now) = (&self.sessions[&heard.id], self.now.wall);
+        let now = self.now.wall;
         let signed = self.policy.trust.is_some();
         if let Some(marks) = file.marks {
             let age = heard.time.map_or(0, |time| marks.offered.micros_until(time).max(0));
             let local = Wall(now.0.saturating_sub(age as u64));
             return Version { run: Some(heard.id.tsi), offered: marks.offered, local, signed };
         }
-        // RFC 6726 §3.4.2: of two files with one name, that in the later instance is the newer.
-        let behind = session.newest.map_or(0, |newest| newest.after(heard.instance));
-        let local =
-            if behind > 0 { Wall(session.started.1.0.saturating_sub(behind as u64)) } else { now };
-        Version { run: None, offered: local, local, signed }
+        Version { run: None, offered: heard.date, local: heard.date, signed }
     }
 }
 

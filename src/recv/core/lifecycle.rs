@@ -25,6 +25,7 @@ impl Receiver {
                 references: 0,
                 parked: Vec::new(),
                 jobs: 0,
+                comparisons: 0,
                 last_added: Duration::ZERO,
                 best: 0,
                 failures: 0,
@@ -85,10 +86,12 @@ impl Receiver {
     }
 
     fn compare(&mut self, key: Tag) {
-        if let Some(transfer) =
-            self.transfers.get_mut(&key).filter(|transfer| can_compare(&transfer.file))
+        if let Some(transfer) = self
+            .transfers
+            .get_mut(&key)
+            .filter(|transfer| can_compare(&transfer.file) && transfer.comparisons < 4)
         {
-            transfer.jobs += 1;
+            (transfer.jobs, transfer.comparisons) = (transfer.jobs + 1, transfer.comparisons + 1);
             let file = Box::new(transfer.file.clone());
             self.actions.push_back(Action::Compare(transfer.ticket, file, transfer.version));
         }
@@ -185,6 +188,7 @@ impl Receiver {
     }
 
     fn settle(&mut self, key: Tag, placement: Placement) {
+        self.abandoned.remove(&self.transfers[&key].file.name);
         let is_superseded = placement == Placement::Superseded;
         if !is_superseded {
             self.last_progress = self.now.elapsed;
@@ -221,13 +225,13 @@ impl Receiver {
         let serial = self.next_serial();
         self.change_progress(key, |progress| *progress = Progress::default());
         let Some(transfer) = self.transfers.get_mut(&key) else { return };
-        let (old, was_open) = (transfer.ticket, transfer.is_open());
+        let (old, was_open, had_jobs) = (transfer.ticket, transfer.is_open(), transfer.jobs > 0);
         let can_resume = transfer.file.marks.is_some() || transfer.file.has_digest();
         (transfer.ticket.serial, transfer.state, transfer.jobs) = (serial, state, 0);
-        transfer.last_added = Duration::ZERO;
+        (transfer.last_added, transfer.comparisons) = (Duration::ZERO, 0);
         self.open_transfers -= usize::from(was_open);
         match keep && can_resume {
-            true if was_open => self.actions.push_back(Action::PutAside(old)),
+            true if was_open || had_jobs => self.actions.push_back(Action::PutAside(old)),
             true => {}
             false => self.actions.push_back(Action::Discard(old)),
         }
@@ -286,13 +290,18 @@ impl Receiver {
             let name = transfer.file.name.clone();
             self.tell(Event::Withdrawn { name });
             self.forget(key, false);
-        } else if transfer.jobs == 0 {
+        } else if transfer.jobs == 0 || !transfer.is_open() {
             self.forget(key, true);
         }
     }
 
     fn forget(&mut self, key: Tag, keep: bool) {
-        if !keep || self.transfers[&key].is_open() {
+        let transfer = &self.transfers[&key];
+        let is_unfinished = keep && !matches!(transfer.state, State::InPlace | State::Superseded);
+        if is_unfinished && self.abandoned.len() < limits::ABANDONED_NAMES {
+            self.abandoned.insert(transfer.file.name.clone());
+        }
+        if !keep || transfer.is_open() || transfer.jobs > 0 {
             self.reset(key, keep, State::Waiting);
         }
         self.transfers.remove(&key);
@@ -304,7 +313,7 @@ impl Receiver {
             State::Finishing => false,
             _ if transfer.references == 0 => transfer.jobs == 0,
             State::Resting(until) => until <= now,
-            State::Waiting => transfer.file.size == Some(0),
+            State::Waiting => transfer.file.size == Some(0) || !transfer.parked.is_empty(),
             _ => false,
         };
         let keys: Vec<Tag> = self
@@ -321,7 +330,9 @@ impl Receiver {
                     transfer.state = State::Admitting;
                     self.judge(key);
                 }
-                State::Waiting => self.open(key),
+                State::Waiting if transfer.file.size == Some(0) || self.openings.allows(now) => {
+                    self.open(key)
+                }
                 _ => {}
             }
         }

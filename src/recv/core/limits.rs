@@ -17,3 +17,8 @@ pub(super) const BLOCK_BYTES: u64 = 88 << 20;
 /// Packets that came before their FDT, and how long they are kept.
 pub(super) const ORPHAN_BYTES: usize = 32 << 20;
 pub(super) const ORPHAN_TIME: Duration = Duration::from_secs(60);
+/// A session that has sent this many packets gets disk for its files at once. Others wait their
+/// turn, since making a download costs far more than inventing a session.
+pub(super) const PROVING_PACKETS: u64 = 64;
+/// Files that were never finished and are no longer offered, remembered only to be listed.
+pub(super) const ABANDONED_NAMES: usize = 256;

@@ -6,6 +6,7 @@
 
 mod assembly;
 mod describe;
+mod instances;
 mod lifecycle;
 mod limits;
 mod messages;
@@ -17,7 +18,7 @@ mod session;
 mod sparse_set;
 mod transfer;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -30,8 +31,8 @@ use crate::base::digest::Tag;
 use crate::base::time::{Now, Throttle};
 use crate::fec::Scheme;
 use crate::store::{Failure, Layout};
-use crate::wire::Toi;
 use crate::wire::packet::Packet;
+use crate::wire::{Name, Toi};
 pub(crate) use messages::{Action, Outcome, Ticket};
 use orphans::Orphans;
 pub(crate) use outlook::Outlook;
@@ -70,6 +71,8 @@ pub(crate) struct Receiver {
     notices: Throttle,
     complaints: Throttle,
     report_limit: Throttle,
+    openings: Throttle,
+    abandoned: BTreeSet<Name>,
     pub(crate) counters: Counters,
 }
 
@@ -94,6 +97,8 @@ impl Receiver {
             notices: Throttle::new(50, Duration::from_millis(500)),
             complaints: Throttle::new(200, Duration::from_millis(500)),
             report_limit: Throttle::new(20, Duration::from_millis(20)),
+            openings: Throttle::new(100, Duration::from_millis(20)),
+            abandoned: BTreeSet::new(),
             counters: Counters::default(),
         }
     }
@@ -201,16 +206,25 @@ impl Receiver {
         if part.is_none() {
             transfer.file.size.get_or_insert(layout.oti.transfer_length());
         }
-        if transfer.state != State::Collecting {
-            transfer.park(route);
-            self.orphans.keep(route, datagram, self.now.elapsed);
-            return self.open(key);
-        }
-        if !transfer.progress.has(&layout) {
-            if !self.add_object(key, layout) {
+        if transfer.state == State::Collecting && !transfer.progress.has(&layout) {
+            if self.add_object(key, layout) {
+                self.replay_parked(key);
+            } else if self.transfers[&key].state != State::Waiting {
                 return;
             }
-            self.replay_parked(key);
+        }
+        if let Some(transfer) =
+            self.transfers.get_mut(&key).filter(|one| one.state != State::Collecting)
+        {
+            transfer.park(route);
+            self.orphans.keep(route, datagram, self.now.elapsed);
+            let is_proven = self.sessions[&id].packets >= limits::PROVING_PACKETS;
+            if transfer.state == State::Waiting
+                && (is_proven || self.openings.allows(self.now.elapsed))
+            {
+                self.open(key);
+            }
+            return;
         }
         if let Some((id, Ok((block, symbols)))) = symbols {
             for (esi, symbol) in symbols {

@@ -1,5 +1,6 @@
 //! How things stand: what is still missing, and whether all that is on offer is in place.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::Receiver;
@@ -7,6 +8,7 @@ use super::session::{Session, Target};
 use super::transfer::State;
 use crate::recv::status::{SenderStatus, TransferStatus};
 use crate::store::FailureKind;
+use crate::wire::Name;
 
 /// A sender that has been silent this long no longer counts as offering anything.
 pub(super) const LIVE: Duration = Duration::from_secs(2);
@@ -80,7 +82,7 @@ impl Receiver {
                 // Its FDT may be about to come.
                 if is_live
                     && session.complaints.is_empty()
-                    && now < session.started.0 + Duration::from_millis(300)
+                    && now < session.started + Duration::from_millis(300)
                 {
                     return Outlook::Waiting;
                 }
@@ -183,6 +185,12 @@ impl Receiver {
                 ));
             }
         }
+        let is_offered: HashSet<&Name> =
+            self.transfers.values().map(|transfer| &transfer.file.name).collect();
+        let abandoned = self.abandoned.iter().filter(|name| !is_offered.contains(name));
+        lines.extend(
+            abandoned.map(|name| format!("{name}: its sender went on without finishing it")),
+        );
         lines.sort();
         lines
     }

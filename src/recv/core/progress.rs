@@ -35,12 +35,24 @@ struct Object {
 struct Tally {
     in_file: SparseSet,
     in_spool: SparseSet,
+    /// What the sets are expected to take. It counts from the start, so that no more blocks begin
+    /// than there is memory to finish.
+    reserved: usize,
     placed: u32,
     spooled: u32,
     /// How many symbols the last decode had.
     tried: u32,
     is_decoding: bool,
     next_esi: Option<u32>,
+}
+
+/// What there is memory for. Some block must always be able to finish, and so free its own.
+#[derive(Clone, Copy)]
+pub(super) enum Room {
+    Plenty,
+    ForOpenBlocks,
+    ForFirstBlocks,
+    None,
 }
 
 #[derive(PartialEq, Eq)]
@@ -62,7 +74,7 @@ impl Tally {
     }
 
     fn bytes(&self) -> usize {
-        TALLY_BYTES + self.in_file.bytes() + self.in_spool.bytes()
+        TALLY_BYTES + self.reserved.max(self.in_file.bytes() + self.in_spool.bytes())
     }
 
     fn worth(&self, block: Block, layout: &Layout) -> u64 {
@@ -96,17 +108,16 @@ impl Progress {
         true
     }
 
-    /// The pair says whether there is memory to start a block, and to add to one.
-    pub(super) fn add(
-        &mut self,
-        part: u32,
-        block: Block,
-        id: PayloadId,
-        (may_start, may_grow): (bool, bool),
-    ) -> Added {
+    pub(super) fn add(&mut self, part: u32, block: Block, id: PayloadId, room: Room) -> Added {
         let Some(object) = self.objects.get(&part) else { return Added::Needless };
         let tally = object.open.get(&id.sbn);
-        if tally.is_none() && (!may_start || object.whole.contains(id.sbn)) || !may_grow {
+        let is_wanted = match room {
+            Room::Plenty => tally.is_some() || !object.whole.contains(id.sbn),
+            Room::ForOpenBlocks => tally.is_some(),
+            Room::ForFirstBlocks => object.open.keys().next() == Some(&id.sbn),
+            Room::None => false,
+        };
+        if !is_wanted {
             return Added::Needless;
         }
         let is_decoding = tally.is_some_and(|tally| tally.is_decoding);
@@ -123,8 +134,10 @@ impl Progress {
     ) -> Added {
         let Some(object) = self.objects.get_mut(&part) else { return Added::Needless };
         let tally = object.open.entry(sbn).or_insert_with(|| {
-            self.bytes += TALLY_BYTES;
-            Box::default()
+            let tally =
+                Tally { reserved: 2 * SparseSet::bytes_for(block.symbols), ..Tally::default() };
+            self.bytes += tally.bytes();
+            Box::new(tally)
         });
         let skipped = tally
             .next_esi
@@ -283,5 +296,24 @@ impl Progress {
                 is_valid
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fec::{Oti, Scheme};
+
+    #[test]
+    fn a_block_needs_no_more_memory_to_finish_than_it_was_charged_to_begin() {
+        let oti = Oti::with_block_length(Scheme::RaptorQ, 16_384, 1, 16_384).unwrap();
+        let (mut progress, block) = (Progress::default(), oti.block(0).unwrap());
+        progress.add_object(Layout { part: Default::default(), oti });
+        progress.add(0, block, PayloadId { sbn: 0, esi: 0 }, Room::Plenty);
+        let charged = progress.bytes;
+        for esi in (2..2 * 16_384).step_by(2) {
+            progress.add(0, block, PayloadId { sbn: 0, esi }, Room::ForOpenBlocks);
+        }
+        assert_eq!((progress.bytes, progress.received), (charged, 16_384));
     }
 }

@@ -28,16 +28,16 @@ pub(super) struct Session {
     pub(super) serial: u64,
     /// Where its last accepted FDT came from, which is where reports go.
     pub(super) address: SocketAddr,
-    /// The source ports that its FDTs have had lately.
+    /// The source ports of its first packet and of its FDTs.
     pub(super) ports: VecDeque<u16>,
-    pub(super) started: (Duration, Wall),
+    pub(super) started: Duration,
     pub(super) last_heard: Duration,
+    pub(super) packets: u64,
     /// When it last described a new object, or sent one that it had not described.
     pub(super) last_news: Duration,
     pub(super) bindings: HashMap<Toi, Binding>,
     pub(super) assemblies: VecDeque<Assembly>,
-    /// What each instance was, and when it was last read.
-    pub(super) instances: HashMap<InstanceId, (Tag, Duration)>,
+    pub(super) instances: HashMap<InstanceId, Instance>,
     /// Nothing until an FDT has been accepted.
     pub(super) newest: Option<InstanceId>,
     pub(super) offer: Option<Offer>,
@@ -50,6 +50,14 @@ pub(super) struct Session {
     /// Its share of the session memory, as last counted, and the bindings' part of it now.
     counted: usize,
     binding_bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Instance {
+    pub(super) content: Tag,
+    pub(super) last_read: Duration,
+    /// About when it was issued, by our clock.
+    pub(super) date: Wall,
 }
 
 /// The memory that a binding takes, and a transfer without its name and progress.
@@ -111,7 +119,7 @@ impl Receiver {
     pub(super) fn touch_session(&mut self, id: SessionId, from: SocketAddr) {
         let now = self.now;
         if let Some(session) = self.sessions.get_mut(&id) {
-            session.last_heard = now.elapsed;
+            (session.last_heard, session.packets) = (now.elapsed, session.packets + 1);
             return;
         }
         if self.sessions.len() >= limits::SESSIONS {
@@ -120,9 +128,10 @@ impl Receiver {
         let session = Session {
             serial: self.next_serial(),
             address: from,
-            ports: VecDeque::new(),
-            started: (now.elapsed, now.wall),
+            ports: VecDeque::from([from.port()]),
+            started: now.elapsed,
             last_heard: now.elapsed,
+            packets: 1,
             last_news: now.elapsed,
             bindings: HashMap::new(),
             assemblies: VecDeque::new(),

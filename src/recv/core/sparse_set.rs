@@ -32,6 +32,11 @@ impl SparseSet {
         self.find(number).is_err_and(|index| self.0.len() - index > 1024)
     }
 
+    /// The memory for so many numbers in a row.
+    pub(super) fn bytes_for(numbers: u32) -> usize {
+        (numbers / CHUNK * 5 / 4 + 1) as usize * size_of::<Chunk>()
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.0.capacity() * size_of::<Chunk>()
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::progress::{Added, Progress};
+use super::progress::{Added, Progress, Room};
 use super::session::Route;
 use super::{Action, Receiver, Ticket, limits};
 use crate::base::digest::Tag;
@@ -45,6 +45,8 @@ pub(super) struct Transfer {
     pub(super) parked: Vec<Route>,
     /// The decodes and comparisons under way.
     pub(super) jobs: u32,
+    /// The comparisons of this attempt, which are dear.
+    pub(super) comparisons: u32,
     pub(super) last_added: Duration,
     /// The most that it ever had, so that fetching it again does not count as progress.
     pub(super) best: u64,
@@ -159,16 +161,20 @@ impl Receiver {
         symbol: Bytes,
     ) {
         let (part, id) = (object.0.part.index, PayloadId { sbn, esi });
-        // Blocks that are under way may go over the limit, or none would ever finish and free any.
-        let may_start = self.make_room(key);
-        let may_grow = self.progress_bytes <= limits::PROGRESS_BYTES / 4 * 5;
+        self.make_room(key);
+        let room = match self.progress_bytes * 4 / limits::PROGRESS_BYTES {
+            ..4 => Room::Plenty,
+            4 => Room::ForOpenBlocks,
+            5 => Room::ForFirstBlocks,
+            _ => Room::None,
+        };
         let Some(transfer) =
             self.transfers.get_mut(&key).filter(|transfer| transfer.state == State::Collecting)
         else {
             return;
         };
         self.progress_bytes -= transfer.progress.bytes;
-        let added = transfer.progress.add(part, object.1, id, (may_start, may_grow));
+        let added = transfer.progress.add(part, object.1, id, room);
         self.progress_bytes += transfer.progress.bytes;
         let Added::Kept { spool_index, skipped, is_ripe } = added else {
             self.counters.duplicates += u64::from(added == Added::Duplicate);

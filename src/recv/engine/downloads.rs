@@ -286,8 +286,15 @@ impl Downloads {
                 None
             }
             Ok(product) => Some(product),
-            Err(failure) => {
-                while failure.is_no_space() && self.inventory.remove_idlest() {}
+            Err(mut failure) => {
+                // Where idle downloads can make the room, what this one has is kept for another try.
+                let size = self.open.get(&done.ticket).map_or(0, |download| download.size);
+                while failure.is_no_space()
+                    && self.store.space().0 <= size
+                    && self.inventory.remove_idlest()
+                {
+                    failure.kind = FailureKind::TooLarge;
+                }
                 self.fail(done.ticket, failure);
                 None
             }

@@ -3,6 +3,7 @@
 //! It writes symbols itself, a run at a time. All that is slow goes to the [`workers`].
 
 mod downloads;
+mod figures;
 mod gate;
 mod workers;
 
@@ -16,19 +17,17 @@ use bytes::BytesMut;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::core::{Action, Outcome, Outlook, Policy, Receiver};
-use super::event::Skip;
 use super::exec::Hook;
 use super::{Ending, Event, Job, Observer, Options, Status};
 use crate::base::digest::Tag;
 use crate::base::time::{Clock, Meter, Now, Throttle};
 use crate::base::{lock, random, text};
 use crate::net::inlet::{Arrival, WANTED_BUFFER};
-use crate::store::{Delivery, Placed, Placement, Store};
+use crate::store::{Delivery, Store};
 use downloads::Downloads;
 use gate::Gate;
 use workers::{Done, Product};
 
-const PUBLISH: Duration = Duration::from_millis(200);
 const IDLE_WAKE: Duration = Duration::from_secs(2);
 /// A receiver that has heard nothing for this long says so.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -280,80 +279,8 @@ impl Engine {
         self.downloads.dispatch();
     }
 
-    fn announce(
-        &mut self,
-        now: Now,
-        placed: Vec<Placed>,
-        failures: Vec<(String, crate::store::Failure)>,
-        is_bundle: bool,
-    ) -> Outcome {
-        let is_superseded =
-            !placed.is_empty() && placed.iter().all(|one| one.placement == Placement::Superseded);
-        for Placed { name, placement } in placed {
-            if let Placement::Delivered { size, sha256, check } = placement {
-                self.core.counters.delivered += 1;
-                self.core.counters.delivered_bytes += size;
-                self.tell(Event::Delivered {
-                    name: name.clone(),
-                    location: name.location(),
-                    size,
-                    sha256,
-                    check,
-                });
-                if let Some(hook) = &self.hook {
-                    hook.push(name, size, sha256, check);
-                }
-            } else if let Some(reason) =
-                Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
-            {
-                self.tell(Event::Skipped { name, reason });
-            }
-        }
-        let worst = failures.iter().map(|(_, failure)| failure.kind).max();
-        let reason = format!(
-            "{} of it could not be delivered",
-            text::count(failures.len() as u64, "member")
-        );
-        for (name, failure) in failures {
-            if self.member_failures.allows(now.elapsed) {
-                let retrying = failure.kind != crate::store::FailureKind::Refused;
-                self.tell(Event::Failed { name, reason: failure.reason, retrying });
-            }
-        }
-        match worst {
-            Some(kind) => Outcome::Failed(crate::store::Failure { kind, reason }),
-            None => Outcome::Finished(if is_superseded {
-                Placement::Superseded
-            } else {
-                Placement::Present
-            }),
-        }
-    }
-
     pub(super) fn tell(&self, event: Event) {
         (self.observer)(&event);
-    }
-
-    fn publish(&mut self, now: Now) {
-        self.next_publish = now.elapsed + PUBLISH;
-        let counters = self.core.counters;
-        let totals = [counters.bytes, counters.symbols, counters.lost];
-        let [bytes, symbols, lost] =
-            std::array::from_fn(|n| self.meters[n].read(now.elapsed, totals[n]));
-        let (transfers, transfer_count) = self.core.transfers(20);
-        let eta_seconds =
-            self.core.bytes_lacking().checked_div(bytes).filter(|_| transfer_count > 0);
-        let mut status = lock(&self.status);
-        *status = Status {
-            listening: std::mem::take(&mut status.listening),
-            senders: self.core.senders(20),
-            transfers,
-            transfer_count,
-            bits_per_second: 8 * bytes,
-            loss: lost as f64 / (lost + symbols).max(1) as f64,
-            eta_seconds,
-            counters,
-        };
     }
 
     /// Waits until the workers have nothing left to do.

@@ -26,6 +26,7 @@ use crate::base::lock;
 use crate::base::time::Wall;
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, Part};
+use scan::Backlog;
 pub(super) use walk::Roots;
 use watch::Watch;
 
@@ -190,7 +191,8 @@ impl Catalog {
         while !self.is_stopped() {
             self.keep_watch(nudges);
             let (start, offers) = (Instant::now(), self.next_item);
-            let is_settled = self.scan(roots);
+            let backlog = self.scan(roots);
+            let is_settled = backlog != Backlog::Settling;
             // A scan that packed bundles says little about what the next will cost.
             let cost = if offers == self.next_item { start.elapsed() } else { Duration::ZERO };
             let is_empty =
@@ -200,11 +202,13 @@ impl Catalog {
             if empty_since.is_some_and(|since| self.next_item == 0 || since.elapsed() > POLL) {
                 return self.send(Change::Abandon);
             }
-            self.send(Change::Whole(is_settled && !is_empty));
-            let pause = match (is_settled, &self.watch) {
-                (false, _) => SETTLE.max(2 * cost),
-                (true, Some(_)) => WATCHED_POLL.max(1000 * cost),
-                (true, None) => POLL.max(30 * cost),
+            // A service whose paths are missing waits for them.
+            let is_waiting = self.items.is_empty() && !self.is_watching();
+            self.send(Change::Whole(is_settled && !is_waiting));
+            let pause = match (backlog, &self.watch) {
+                (Backlog::Settling, _) => SETTLE.max(2 * cost),
+                (Backlog::None, Some(_)) => WATCHED_POLL.max(1000 * cost),
+                _ => POLL.max(30 * cost),
             };
             if let Ok(Nudge::Rescan) = queue.recv_timeout(pause) {
                 // What changes comes in bunches.
@@ -218,7 +222,7 @@ impl Catalog {
     fn keep_watch(&mut self, nudges: &mpsc::Sender<Nudge>) {
         let Some(folder) = &self.folder else { return };
         let inode = folder.metadata().ok().map(|metadata| metadata.ino());
-        if self.watch.as_ref().map(|watch| watch.inode) != inode {
+        if !self.watch.as_ref().is_some_and(|watch| watch.is_on(inode)) {
             self.watch = inode.and_then(|inode| {
                 let started = Watch::start(folder, inode, nudges.clone());
                 if let Some(error) = started.as_ref().err().filter(|_| self.scans == 0) {

@@ -32,6 +32,8 @@ pub(super) struct Entry {
 enum State {
     /// It has been as it is since this time.
     Settling(Instant),
+    /// A writer has it, for as long as it likes.
+    Open,
     /// It is to be offered now; again, if it has the time of an earlier offer.
     Due(Option<Wall>),
     Offered(ItemId, Wall),
@@ -39,9 +41,17 @@ enum State {
     Failed(Instant),
 }
 
+/// What a scan could not offer yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Backlog {
+    None,
+    /// Only files that writers have open, which the offer does not wait for.
+    Open,
+    Settling,
+}
+
 impl Catalog {
-    /// Returns whether all that there is has been offered.
-    pub(super) fn scan(&mut self, roots: &Roots) -> bool {
+    pub(super) fn scan(&mut self, roots: &Roots) -> Backlog {
         self.scans += 1;
         self.withdraw_spoiled();
         let (mut troubles, mut failures) = (HashSet::new(), 0);
@@ -62,6 +72,17 @@ impl Catalog {
                     );
                     (path, Event::Warning { message })
                 }
+                // What was there before is reported as gone, and once is enough.
+                Sighting::Missing(_, name)
+                    if self.entries.contains_key(&name) || self.vanished.contains(&name) =>
+                {
+                    return ControlFlow::Continue(());
+                }
+                Sighting::Missing(path, _) => {
+                    failures += 1;
+                    let name = Printable::path(&path).to_string();
+                    (path, Event::Failed { name, reason: "it does not exist".into() })
+                }
                 Sighting::Failed(path, reason) => {
                     failures += 1;
                     let name = Printable::path(&path).to_string();
@@ -75,7 +96,7 @@ impl Catalog {
             ControlFlow::Continue(())
         });
         if flow.is_break() {
-            return false;
+            return Backlog::Settling;
         }
         self.troubles = troubles;
         self.take_the_rest();
@@ -87,7 +108,11 @@ impl Catalog {
         lock(&self.status).failures =
             (failures + self.vanished.len() + count(|state| matches!(state, State::Failed(_))))
                 as u64;
-        count(|state| matches!(state, State::Settling(_) | State::Due(_))) == 0
+        match count(|state| matches!(state, State::Settling(_) | State::Due(_))) {
+            0 if count(|state| matches!(state, State::Open)) == 0 => Backlog::None,
+            0 => Backlog::Open,
+            _ => Backlog::Settling,
+        }
     }
 
     fn consider(&mut self, found: Found) {
@@ -120,9 +145,11 @@ impl Catalog {
         }
         let state = entry.state;
         match state {
-            State::Settling(since) if now >= since + SETTLE && !self.is_being_written(&found) => {
-                self.take(found, None)
+            State::Settling(since) if now < since + SETTLE => {}
+            State::Settling(_) | State::Open if self.is_being_written(&found) => {
+                self.entries.entry(found.name).and_modify(|entry| entry.state = State::Open);
             }
+            State::Settling(_) | State::Open => self.take(found, None),
             State::Due(offered) => self.take(found, offered),
             State::Failed(since) if now >= since + RETRY && !self.is_bounded => {
                 self.take(found, None)
@@ -232,7 +259,7 @@ impl Catalog {
                 self.withdraw(item);
             }
             match entry.state {
-                State::Settling(_) if entry.changes == 0 => {}
+                State::Settling(_) | State::Open if entry.changes == 0 => {}
                 _ if self.is_watching() || self.is_service => {
                     (self.observer)(&Event::Removed { name })
                 }

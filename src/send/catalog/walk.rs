@@ -24,6 +24,8 @@ pub(super) enum Sighting {
     Found(Box<Found>),
     /// It is of a kind that is never sent.
     Skipped(PathBuf),
+    /// A path that was named is not there.
+    Missing(PathBuf, Name),
     Failed(PathBuf, String),
 }
 
@@ -127,6 +129,9 @@ impl Walker<'_> {
                 (Ok(name), Ok(metadata)) => (name, metadata),
                 (_, Err(error)) if error.kind() == io::ErrorKind::NotFound && !is_root => {
                     return ControlFlow::Continue(());
+                }
+                (Ok(name), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
+                    return (self.visit)(Sighting::Missing(path, name));
                 }
                 (_, Err(error)) => {
                     return (self.visit)(Sighting::Failed(

@@ -17,7 +17,7 @@ pub(super) struct Watch {
     _watcher: RecommendedWatcher,
     state: Arc<State>,
     /// The folder's inode, by which a replaced folder is noticed.
-    pub(super) inode: u64,
+    inode: u64,
 }
 
 #[derive(Default)]
@@ -26,6 +26,8 @@ struct State {
     written: Mutex<HashSet<PathBuf>>,
     /// A nudge is on its way, so that a storm of events queues only one.
     has_nudged: AtomicBool,
+    /// The folder itself was removed, and one in its place may well have the same inode.
+    is_dead: AtomicBool,
 }
 
 impl Watch {
@@ -35,8 +37,14 @@ impl Watch {
         nudges: mpsc::Sender<Nudge>,
     ) -> notify::Result<Self> {
         let state = Arc::new(State::default());
-        let shared = state.clone();
+        let (shared, root) = (state.clone(), folder.to_owned());
         let handle = move |event: notify::Result<notify::Event>| {
+            if event
+                .as_ref()
+                .is_ok_and(|event| event.kind.is_remove() && event.paths.contains(&root))
+            {
+                shared.is_dead.store(true, Ordering::Relaxed);
+            }
             shared.note(event);
             if !shared.has_nudged.swap(true, Ordering::Relaxed) {
                 let _ = nudges.send(Nudge::Rescan);
@@ -49,6 +57,10 @@ impl Watch {
         )?;
         watcher.watch(folder, RecursiveMode::Recursive)?;
         Ok(Self { _watcher: watcher, state, inode })
+    }
+
+    pub(super) fn is_on(&self, inode: Option<u64>) -> bool {
+        inode == Some(self.inode) && !self.state.is_dead.load(Ordering::Relaxed)
     }
 
     /// Called before a scan: what happens from now on needs another.

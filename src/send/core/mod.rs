@@ -150,7 +150,11 @@ impl Sender {
             return Step::Symbols(run);
         }
         match self.phase {
-            Phase::Sending if self.table.is_final() && !self.settings.is_standing => {
+            Phase::Sending
+                if self.table.is_final()
+                    && self.settings.repair.is_some()
+                    && !self.settings.is_standing =>
+            {
                 self.table.repeat_all(FINAL_CYCLES);
                 let reports =
                     self.settings.reports.map(|spread| 4 * spread + Duration::from_secs(5));

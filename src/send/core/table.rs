@@ -11,6 +11,7 @@ use super::Settings;
 use crate::auth::SIGNATURE_LENGTH;
 use crate::base::digest::Digest;
 use crate::base::time::{Now, Wall};
+use crate::base::units::Rate;
 use crate::fec::{Oti, PayloadId, Scheme};
 use crate::wire::fdt::{self, Dialect, Entry, Offer};
 use crate::wire::packet::{FDT_HEADER, Header};
@@ -41,6 +42,8 @@ struct Page {
     entries: Vec<(Entry, usize)>,
     /// Nothing if it has changed since it was last written.
     issued: Option<Issued>,
+    /// Its entry among the echoes: when, and how many came before.
+    echo: Option<(Duration, usize)>,
 }
 
 struct Issued {
@@ -48,6 +51,29 @@ struct Issued {
     document: Vec<u8>,
     /// By the wall clock, so that it is also renewed when that is set.
     fresh: Range<Wall>,
+}
+
+/// Keeps one kind of repetition to its share of the link. Each has its own, so none starves another.
+struct Budget {
+    ratio: u64,
+    /// The data that must still pass; or, with none to send, the time until which to wait.
+    owed: u64,
+    until: Duration,
+}
+
+impl Budget {
+    fn new(ratio: u64) -> Self {
+        Self { ratio, owed: 0, until: Duration::ZERO }
+    }
+
+    fn allows(&self, now: Duration, has_data: bool) -> bool {
+        if has_data { self.owed == 0 } else { now >= self.until }
+    }
+
+    fn spend(&mut self, bytes: u64, now: Duration, rate: Rate) {
+        self.owed = bytes * self.ratio;
+        self.until = now + rate.time(self.owed);
+    }
 }
 
 pub(super) struct Table {
@@ -60,13 +86,12 @@ pub(super) struct Table {
     changed: BTreeSet<u32>,
     /// When each page's next echo is due, and how many it has had.
     echoes: BTreeSet<(Duration, u32, usize)>,
+    echo_budget: Budget,
+    cycle_budget: Budget,
     /// The page that had the last turn, and when its cycle began.
     turn: (u32, Duration),
     /// The whole cycles that are owed, without pause.
     owed_cycles: u32,
-    data_since: u64,
-    /// The last page's length and time.
-    last: (u64, Duration),
     packets: VecDeque<Vec<u8>>,
 }
 
@@ -83,8 +108,8 @@ impl Table {
             echoes: BTreeSet::new(),
             turn: (u32::MAX, Duration::ZERO),
             owed_cycles: 0,
-            data_since: 0,
-            last: (0, Duration::ZERO),
+            echo_budget: Budget::new(ECHO_RATIO),
+            cycle_budget: Budget::new(CYCLE_RATIO),
             packets: VecDeque::new(),
         }
     }
@@ -174,45 +199,57 @@ impl Table {
     }
 
     pub(super) fn count_data(&mut self, bytes: u64) {
-        self.data_since += bytes;
+        for budget in [&mut self.echo_budget, &mut self.cycle_budget] {
+            budget.owed = budget.owed.saturating_sub(bytes);
+        }
     }
 
     pub(super) fn poll(&mut self, now: Now, has_data: bool) -> Option<Vec<u8>> {
         while self.packets.is_empty() {
-            let number = self.next_page(now.elapsed, has_data)?;
-            self.send(number, now);
+            if let Some(number) = self.changed.pop_first() {
+                self.plan_echo(number, now.elapsed, 0);
+                self.send(number, now);
+            } else if let Some(number) = self.next_echo(now.elapsed, has_data) {
+                let bytes = self.send(number, now);
+                self.echo_budget.spend(bytes, now.elapsed, self.settings.rate);
+            } else {
+                let number = self.next_turn(now.elapsed, has_data)?;
+                let bytes = self.send(number, now);
+                self.cycle_budget.spend(bytes, now.elapsed, self.settings.rate);
+            }
         }
         self.packets.pop_front()
     }
 
-    fn next_page(&mut self, now: Duration, has_data: bool) -> Option<u32> {
-        if let Some(number) = self.changed.pop_first() {
-            self.echoes.insert((now + ECHOES[0], number, 0));
-            return Some(number);
+    /// Replaces the page's next echo with the one that follows `count` others.
+    fn plan_echo(&mut self, number: u32, now: Duration, count: usize) {
+        let Some(page) = self.pages.get_mut(&number) else { return };
+        let next = ECHOES.get(count).map(|&pause| (now + pause, count));
+        if let Some((due, count)) = std::mem::replace(&mut page.echo, next) {
+            self.echoes.remove(&(due, number, count));
         }
-        let has_paid = |ratio: u64| match has_data {
-            true => self.data_since >= self.last.0 * ratio,
-            false => now >= self.last.1 + self.settings.rate.time(self.last.0 * ratio),
-        };
-        if let Some(&(due, number, count)) = self.echoes.first()
-            && due <= now
-            && has_paid(ECHO_RATIO)
-        {
-            self.echoes.pop_first();
-            self.echoes
-                .extend(ECHOES.get(count + 1).map(|&pause| (now + pause, number, count + 1)));
-            return Some(number);
-        }
+        self.echoes.extend(next.map(|(due, count)| (due, number, count)));
+    }
+
+    fn next_echo(&mut self, now: Duration, has_data: bool) -> Option<u32> {
+        self.echoes
+            .first()
+            .filter(|echo| echo.0 <= now && self.echo_budget.allows(now, has_data))?;
+        let (_, number, count) = self.echoes.pop_first()?;
+        self.plan_echo(number, now, count + 1);
+        Some(number)
+    }
+
+    fn next_turn(&mut self, now: Duration, has_data: bool) -> Option<u32> {
         let next = self
             .pages
             .range((Bound::Excluded(self.turn.0), Bound::Unbounded))
             .next()
             .map(|(&number, _)| number);
         let pause = if has_data { CYCLE } else { IDLE_CYCLE };
-        let is_due = has_paid(CYCLE_RATIO)
-            && (next.is_some() || now >= self.turn.1 + pause)
-            && !self.page_of.is_empty();
-        if !is_due && self.owed_cycles == 0 {
+        let is_due = self.cycle_budget.allows(now, has_data)
+            && (next.is_some() || now >= self.turn.1 + pause);
+        if (!is_due || self.page_of.is_empty()) && self.owed_cycles == 0 {
             return None;
         }
         self.turn = next.map_or((FIRST, now), |number| (number, self.turn.1));
@@ -224,19 +261,20 @@ impl Table {
 
     /// With no data to send, how long until a page may be due.
     pub(super) fn idle_wait(&self, now: Now) -> Duration {
-        let paid = |ratio: u64| self.last.1 + self.settings.rate.time(self.last.0 * ratio);
         let is_between_cycles =
             self.pages.last_key_value().is_some_and(|(&last, _)| last <= self.turn.0);
         let turn = match self.page_of.is_empty() {
             true => now.elapsed + Duration::from_secs(1),
-            false if is_between_cycles => paid(CYCLE_RATIO).max(self.turn.1 + IDLE_CYCLE),
-            false => paid(CYCLE_RATIO),
+            false if is_between_cycles => self.cycle_budget.until.max(self.turn.1 + IDLE_CYCLE),
+            false => self.cycle_budget.until,
         };
-        let due = self.echoes.first().map_or(turn, |echo| echo.0.max(paid(ECHO_RATIO)).min(turn));
+        let due =
+            self.echoes.first().map_or(turn, |echo| echo.0.max(self.echo_budget.until).min(turn));
         due.saturating_sub(now.elapsed).max(Duration::from_millis(1))
     }
 
-    fn send(&mut self, number: u32, now: Now) {
+    /// Queues the page's packets, and returns their bytes on the link.
+    fn send(&mut self, number: u32, now: Now) -> u64 {
         if number == FIRST && self.pages[&FIRST].issued.is_none() {
             self.offer.tois.clear();
             for &toi in self.page_of.keys() {
@@ -246,7 +284,7 @@ impl Table {
                 }
             }
         }
-        let Some(page) = self.pages.get_mut(&number) else { return };
+        let Some(page) = self.pages.get_mut(&number) else { return 0 };
         let settings = &self.settings;
         let issued = match page.issued.take().filter(|issued| issued.fresh.contains(&now.wall)) {
             Some(issued) => page.issued.insert(issued),
@@ -298,7 +336,6 @@ impl Table {
                 .write(PayloadId { sbn: 0, esi: 0 }, &mut packet);
             self.packets.push_back(packet);
         }
-        self.data_since = 0;
-        self.last = (self.packets.iter().map(|packet| packet.len() as u64 + 42).sum(), now.elapsed);
+        self.packets.iter().map(|packet| packet.len() as u64 + 42).sum()
     }
 }

@@ -56,8 +56,9 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, Error> {
                         fdt.expires = root.parsed("Expires").unwrap_or_default();
                         fdt.complete = root.flag("Complete");
                         fdt.offer = offer(&root)?;
+                        // Every file gets a copy, so only what is short can be inherited.
                         root.0.retain(|(name, value)| {
-                            value.len() < 100
+                            name.len() + value.len() < 160
                                 && INHERITED.iter().any(|start| name.starts_with(start))
                         });
                     }

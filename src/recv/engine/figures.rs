@@ -1,0 +1,87 @@
+//! What the engine tells of its work: deliveries as events, and its figures as a status.
+
+use std::time::Duration;
+
+use super::Engine;
+use crate::base::time::Now;
+use crate::base::{lock, text};
+use crate::recv::core::Outcome;
+use crate::recv::event::Skip;
+use crate::recv::{Event, Status};
+use crate::store::{Failure, FailureKind, Placed, Placement};
+
+const PUBLISH: Duration = Duration::from_millis(200);
+
+impl Engine {
+    pub(super) fn announce(
+        &mut self,
+        now: Now,
+        placed: Vec<Placed>,
+        failures: Vec<(String, Failure)>,
+        is_bundle: bool,
+    ) -> Outcome {
+        let is_superseded =
+            !placed.is_empty() && placed.iter().all(|one| one.placement == Placement::Superseded);
+        for Placed { name, placement } in placed {
+            if let Placement::Delivered { size, sha256, check } = placement {
+                self.core.counters.delivered += 1;
+                self.core.counters.delivered_bytes += size;
+                self.tell(Event::Delivered {
+                    name: name.clone(),
+                    location: name.location(),
+                    size,
+                    sha256,
+                    check,
+                });
+                if let Some(hook) = &self.hook {
+                    hook.push(name, size, sha256, check);
+                }
+            } else if let Some(reason) =
+                Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
+            {
+                self.tell(Event::Skipped { name, reason });
+            }
+        }
+        let worst = failures.iter().map(|(_, failure)| failure.kind).max();
+        let reason = format!(
+            "{} of it could not be delivered",
+            text::count(failures.len() as u64, "member")
+        );
+        for (name, failure) in failures {
+            if self.member_failures.allows(now.elapsed) {
+                let retrying = failure.kind != FailureKind::Refused;
+                self.tell(Event::Failed { name, reason: failure.reason, retrying });
+            }
+        }
+        match worst {
+            Some(kind) => Outcome::Failed(Failure { kind, reason }),
+            None => Outcome::Finished(if is_superseded {
+                Placement::Superseded
+            } else {
+                Placement::Present
+            }),
+        }
+    }
+
+    pub(super) fn publish(&mut self, now: Now) {
+        self.next_publish = now.elapsed + PUBLISH;
+        let counters = self.core.counters;
+        let totals = [counters.bytes, counters.symbols, counters.lost];
+        let [bytes, symbols, lost] =
+            std::array::from_fn(|n| self.meters[n].read(now.elapsed, totals[n]));
+        let (transfers, transfer_count) = self.core.transfers(20);
+        let eta_seconds =
+            self.core.bytes_lacking().checked_div(bytes).filter(|_| transfer_count > 0);
+        let mut status = lock(&self.status);
+        *status = Status {
+            listening: std::mem::take(&mut status.listening),
+            senders: self.core.senders(20),
+            transfers,
+            transfer_count,
+            bits_per_second: 8 * bytes,
+            loss: lost as f64 / (lost + symbols).max(1) as f64,
+            eta_seconds,
+            counters,
+        };
+    }
+}
