@@ -67,7 +67,7 @@ impl Hasher {
 
     /// Hashes all that `from` yields while copying it to `to`, and returns its length.
     pub(crate) fn copy(&mut self, mut from: impl io::Read, mut to: impl Write) -> io::Result<u64> {
-        let (mut buffer, mut total) = ([0; 32 << 10], 0);
+        let (mut buffer, mut total) = ([0; 8 << 10], 0);
         loop {
             let length = from.read(&mut buffer)?;
             if length == 0 {

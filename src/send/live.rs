@@ -206,6 +206,7 @@ impl Transmitter<'_> {
         for burst in batch.bursts() {
             let bytes = burst.link_bytes(self.overhead);
             self.timer.sleep(self.pacer.admit(self.clock.now().elapsed, bytes)).await?;
+            self.pacer.depart(self.clock.now().elapsed);
             links.send(burst).await?;
             let mut status = lock(self.status);
             status.packets += burst.packets().len() as u64;

@@ -5,20 +5,22 @@ use std::time::Duration;
 use crate::base::units::Rate;
 
 /// Time that was lost to a busy processor is made up, as far back as this.
-const MAX_DEBT: Duration = Duration::from_millis(100);
-/// It is made up at no more than 5/4 of the rate, give or take this much.
-const SLACK: Duration = Duration::from_micros(250);
+const MAX_DEBT: Duration = Duration::from_millis(250);
+/// It is made up at no more than 10/7 of the rate, but a timer that is this late costs nothing.
+const SLACK: Duration = Duration::from_micros(350);
 
 pub(super) struct Pacer {
     rate: Rate,
-    /// When the next burst is due at the rate, and how early it may go while catching up.
+    /// When the next burst is due at the rate.
     due: Duration,
-    earliest: Duration,
+    /// When the last burst left, and the least time from then until the next.
+    start: Duration,
+    gap: Duration,
 }
 
 impl Pacer {
     pub(super) fn new(rate: Rate) -> Self {
-        Self { rate, due: Duration::ZERO, earliest: Duration::ZERO }
+        Self { rate, due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
     }
 
     /// After a time with nothing to send, which is not to be made up.
@@ -33,10 +35,15 @@ impl Pacer {
         }
         let time = self.rate.time(bytes);
         self.due = self.due.max(now.saturating_sub(MAX_DEBT));
-        let start = self.due.max(self.earliest).max(now.saturating_sub(SLACK));
+        let start = self.due.max(self.start + self.gap).max(now.saturating_sub(SLACK));
         self.due += time;
-        self.earliest = start + time.mul_f64(0.8);
+        (self.start, self.gap) = (start, time.mul_f64(0.7));
         start.saturating_sub(now)
+    }
+
+    /// The burst is leaving now, which may be later than it was told.
+    pub(super) fn depart(&mut self, now: Duration) {
+        self.start = self.start.max(now.saturating_sub(SLACK));
     }
 }
 
@@ -53,14 +60,15 @@ mod tests {
             let (mut now, mut times) = (Duration::ZERO, Vec::new());
             while now < Duration::from_secs(60) {
                 now += pacer.admit(now, burst) + Duration::from_micros(rng.u64(..100));
-                times.push(now);
                 if rng.u32(..1000) == 0 {
                     now += Duration::from_millis(30);
                 }
+                pacer.depart(now);
+                times.push(now);
             }
             let achieved = (times.len() as u64 * burst * 8) as f64 / now.as_secs_f64();
             assert!((achieved / bits as f64 - 1.0).abs() < 0.005, "{achieved} for {bits}");
-            assert!(times.windows(2).all(|pair| pair[1] - pair[0] > Duration::from_micros(400)));
+            assert!(times.windows(2).all(|pair| pair[1] - pair[0] > Duration::from_micros(250)));
         }
     }
 }

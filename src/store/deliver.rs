@@ -165,10 +165,12 @@ impl Store {
         matches(&verifier.hasher).then_some(file)
     }
 
+    pub(super) fn mode(&self, attributes: Attributes) -> Option<u32> {
+        attributes.mode().map(|mode| mode | if self.rules.world_readable { 0o444 } else { 0 })
+    }
+
     pub(super) fn apply(&self, file: &File, attributes: Attributes) -> io::Result<()> {
-        let mode =
-            attributes.mode().map(|mode| mode | if self.rules.world_readable { 0o444 } else { 0 });
-        set_mode_and_time(file, mode, attributes.mtime)
+        set_mode_and_time(file, self.mode(attributes), attributes.mtime)
     }
 
     /// Finishes the download `key`, whose `size` bytes are all in `data`.
@@ -267,7 +269,7 @@ impl Store {
         let (parents, leaf) = name.split();
         let directory = Directory::walk(&self.out, parents, true)?;
         ledger.record(&[(name, version)], false)?;
-        directory.receive(path, leaf)?;
+        directory.change(|| directory.receive(path, leaf))?;
         // The file has its name now, and nothing that fails after this undoes that.
         let _ = ledger.record(&[(name, version)], true);
         drop(ledger);

@@ -117,6 +117,10 @@ impl Ledger {
         }
     }
 
+    pub(super) fn may_know(&self, name: &Name) -> bool {
+        self.entries.contains_key(&FORGOTTEN) || self.entries.contains_key(&key(name))
+    }
+
     /// Differs from an earlier answer if the name has been delivered to since.
     pub(super) fn latest(&self, name: &Name) -> Latest {
         Latest(self.entries.get(&key(name)).map(|entry| (entry.run, entry.offered)))

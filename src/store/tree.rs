@@ -42,6 +42,14 @@ pub(super) fn set_mode_and_time(
     let found = file.metadata()?;
     let mode = mode.filter(|mode| (mode ^ found.mode()) & 0o7777 != 0);
     let mtime = mtime.filter(|&mtime| mtime != Mtime::of(&found));
+    overwrite_mode_and_time(file, mode, mtime)
+}
+
+pub(super) fn overwrite_mode_and_time(
+    file: &File,
+    mode: Option<u32>,
+    mtime: Option<Mtime>,
+) -> io::Result<()> {
     // Not every file system has modes, and that is no reason to withhold the content.
     if let Some(mode) = mode {
         let _ = file.set_permissions(Permissions::from_mode(mode));
@@ -118,20 +126,21 @@ impl Directory {
 
     /// Adds to the directory even if it is read-only, and leaves its mode and time as the sender
     /// set them, since a tree's files arrive in any order.
-    fn change(&self, act: impl FnOnce() -> nix::Result<()>) -> nix::Result<()> {
+    pub(super) fn change<R>(&self, act: impl FnOnce() -> R) -> R {
         let Some(before) = self.file.metadata().ok().filter(|_| !self.is_root) else {
             return act();
         };
         let read_only = (before.mode() & 0o200 == 0).then_some(before.mode());
-        let _ = set_mode_and_time(&self.file, read_only.map(|mode| mode | 0o200), None);
+        let _ = overwrite_mode_and_time(&self.file, read_only.map(|mode| mode | 0o200), None);
         let result = act();
-        let _ = set_mode_and_time(&self.file, read_only, Some(Mtime::of(&before)));
+        let _ = overwrite_mode_and_time(&self.file, read_only, Some(Mtime::of(&before)));
         result
     }
 
-    /// Gives `from` this name in one step, replacing any file or link that has it.
+    /// Gives `from` this name in one step, replacing any file or link that has it. It belongs
+    /// within a [`change`](Self::change).
     pub(super) fn receive(&self, from: &Path, name: &OsStr) -> io::Result<()> {
-        self.change(|| renameat(AT_FDCWD, from, &self.file, name)).map_err(|errno| match errno {
+        renameat(AT_FDCWD, from, &self.file, name).map_err(|errno| match errno {
             Errno::EISDIR | Errno::ENOTEMPTY => {
                 io::Error::other("a directory has its name; move that away")
             }

@@ -13,7 +13,7 @@ use std::time::SystemTime;
 
 use super::deliver::{Check, Delivery, Placed, Placement};
 use super::ledger::Latest;
-use super::tree::{Directory, open_own, set_link_time, set_mode_and_time};
+use super::tree::{Directory, open_own, overwrite_mode_and_time, set_link_time, set_mode_and_time};
 use super::{Failure, Store, Verdict, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
@@ -54,21 +54,30 @@ impl Store {
         let _ = fs::remove_dir_all(&staging);
         create_private(&staging)?;
         let (mut staged, mut failures) = (Vec::new(), Vec::new());
+        let mut current: Option<(PathBuf, Option<Directory>)> = None;
         data.rewind()?;
         bundle::read(BufReader::with_capacity(64 << 10, data), |member, content| {
             match member {
                 Ok(member) => {
+                    // Members come a directory at a time.
+                    let (parents, leaf) = member.name.split();
+                    if current.as_ref().is_none_or(|(path, _)| path != parents) {
+                        current =
+                            Some((parents.into(), Directory::walk(&self.out, parents, false).ok()));
+                    }
+                    let may_exist =
+                        matches!(&current, Some((_, Some(directory))) if directory.has(leaf));
                     let (path, name) =
-                        (staging.join(staged.len().to_string()), member.name.to_string());
+                        (staging.join(staged.len().to_string()), member.name.clone());
                     match self.stage(
                         member,
                         version,
                         content,
                         path,
-                        staged.len() < SYNCED_SINGLY,
+                        (staged.len() < SYNCED_SINGLY, may_exist),
                     )? {
                         Ok(member) => staged.push(member),
-                        Err(failure) => failures.push((name, failure)),
+                        Err(failure) => failures.push((name.to_string(), failure)),
                     }
                 }
                 Err(refusal) => {
@@ -96,7 +105,7 @@ impl Store {
         bundle: Version,
         content: &mut dyn Read,
         path: PathBuf,
-        sync: bool,
+        (sync, may_exist): (bool, bool),
     ) -> io::Result<Result<Staged, Failure>> {
         let (mut hasher, mut size, mut present) = (Hasher::new(false), 0, None);
         match &member.kind {
@@ -111,9 +120,15 @@ impl Store {
                     ))));
                 }
                 let same = |found: &Hasher| found.sha256() == hasher.sha256();
-                let latest = lock(&self.ledger).latest(&member.name);
-                present = self.find(&member.name, size, false, same).map(|_| latest);
-                self.apply(&file, member.attributes)?;
+                if may_exist {
+                    let latest = lock(&self.ledger).latest(&member.name);
+                    present = self.find(&member.name, size, false, same).map(|_| latest);
+                }
+                overwrite_mode_and_time(
+                    &file,
+                    self.mode(member.attributes),
+                    member.attributes.mtime,
+                )?;
                 if sync {
                     file.sync_all()?;
                 }
@@ -145,44 +160,66 @@ impl Store {
         };
         let (mut ledger, now) = (lock(&self.ledger), Wall::now());
         for one in staged {
-            let judge = |exists| ledger.judge(&one.member.name, one.version, exists, now);
-            let is_new = judge(true) == Verdict::Wanted && judge(false) == Verdict::Wanted;
-            match Placement::instead(if is_new {
-                Verdict::Wanted
-            } else {
-                judge(self.has(&one.member.name))
-            }) {
+            // The disk is looked at only where the ledger knows the name, or has forgotten some.
+            let exists = ledger.may_know(&one.member.name) && self.has(&one.member.name);
+            match Placement::instead(ledger.judge(&one.member.name, one.version, exists, now)) {
                 Some(placement) => report(one, placement),
-                None => wanted.push((one, one.present == Some(ledger.latest(&one.member.name)))),
+                None => wanted.push((
+                    one,
+                    one.present.is_some_and(|then| then == ledger.latest(&one.member.name)),
+                )),
             }
         }
         let versions: Vec<_> =
             wanted.iter().map(|(one, _)| (&one.member.name, one.version)).collect();
         ledger.record(&versions, false)?;
-        for (one, is_present) in wanted {
-            match self.land_one(one, is_present) {
-                Ok(placement) => {
-                    report(one, placement);
-                    landed.push((&one.member.name, one.version));
+        let is_directory = |one: &Staged| one.member.kind == Kind::Directory;
+        let are_siblings = |(a, _): &(&Staged, bool), (b, _): &(&Staged, bool)| {
+            !is_directory(a)
+                && !is_directory(b)
+                && a.member.name.split().0 == b.member.name.split().0
+        };
+        for group in wanted.chunk_by(are_siblings) {
+            let first = &group[0].0.member;
+            let path =
+                if is_directory(group[0].0) { first.name.as_path() } else { first.name.split().0 };
+            let results: Vec<Result<Placement, Failure>> =
+                match Directory::walk(&self.out, path, true) {
+                    Err(error) => vec![Err(error.into()); group.len()],
+                    Ok(directory) if is_directory(group[0].0) => {
+                        let applied = self.apply_to_directory(&directory, first.attributes);
+                        vec![applied.map(|()| Placement::Present).map_err(Failure::from)]
+                    }
+                    Ok(directory) => directory.change(|| {
+                        group
+                            .iter()
+                            .map(|&(one, is_present)| {
+                                Ok(self.land_one(&directory, one, is_present)?)
+                            })
+                            .collect()
+                    }),
+                };
+            for ((one, _), result) in group.iter().zip(results) {
+                match result {
+                    Ok(placement) => {
+                        report(one, placement);
+                        landed.push((&one.member.name, one.version));
+                    }
+                    Err(failure) => failures.push((one.member.name.to_string(), failure)),
                 }
-                Err(error) => failures.push((one.member.name.to_string(), error.into())),
             }
         }
         let _ = ledger.record(&landed, true);
         Ok(placed)
     }
 
-    fn land_one(&self, one: &Staged, is_present: bool) -> io::Result<Placement> {
-        let Member { name, attributes, .. } = &one.member;
-        if one.member.kind == Kind::Directory {
-            self.apply_to_directory(
-                &Directory::walk(&self.out, name.as_path(), true)?,
-                *attributes,
-            )?;
-            return Ok(Placement::Present);
-        }
-        let (parents, leaf) = name.split();
-        let directory = Directory::walk(&self.out, parents, true)?;
+    fn land_one(
+        &self,
+        directory: &Directory,
+        one: &Staged,
+        is_present: bool,
+    ) -> io::Result<Placement> {
+        let (leaf, attributes) = (one.member.name.split().1, &one.member.attributes);
         if let Some(file) = is_present.then(|| directory.open_file(leaf, one.size)).flatten() {
             self.apply(&file, *attributes)?;
             return Ok(Placement::Present);
@@ -203,7 +240,7 @@ impl Store {
 
     fn write_manifest(&self, key: Tag, staging: &Path, staged: &[Staged]) -> io::Result<()> {
         let path = staging.join("manifest");
-        let mut writer = bundle::Writer::new(open_own(&path)?);
+        let mut writer = bundle::Writer::new(open_own(&path)?, true);
         for one in staged {
             let summary = [&one.size.to_be_bytes()[..], &one.sha256.0].concat();
             writer.add(&one.member, if one.member.kind == Kind::File { &summary } else { &[] })?;

@@ -36,10 +36,10 @@ pub(crate) enum Kind {
 pub(crate) struct Writer<W: Write>(tar::Builder<io::BufWriter<GzEncoder<W>>>);
 
 impl<W: Write> Writer<W> {
-    pub(crate) fn new(out: W) -> Self {
-        // Tar's headers and padding can double the size of small files. Level 2 removes them, and
-        // is the fastest that does not enlarge data that is already compressed.
-        let gzip = GzEncoder::new(out, Compression::new(2));
+    /// In a `hurry` it packs twice as fast, but adds 5% to what is already compressed.
+    pub(crate) fn new(out: W, hurry: bool) -> Self {
+        // Tar's headers and padding can double the size of small files, and any level removes them.
+        let gzip = GzEncoder::new(out, Compression::new(if hurry { 1 } else { 2 }));
         Self(tar::Builder::new(io::BufWriter::with_capacity(64 << 10, gzip)))
     }
 
@@ -187,7 +187,7 @@ mod tests {
     }
 
     fn pack(members: impl IntoIterator<Item = Member>, content: &[u8]) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new());
+        let mut writer = Writer::new(Vec::new(), false);
         for member in members {
             writer.add(&member, if member.kind == Kind::File { content } else { b"" }).unwrap();
         }

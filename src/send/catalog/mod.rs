@@ -110,6 +110,8 @@ pub(super) struct Catalog {
     profile: Profile,
     is_service: bool,
     is_recording: bool,
+    /// Whether the link is faster than careful packing.
+    is_hurried: bool,
     /// With `--repair` a run has to end, so a file that keeps changing is given up.
     is_bounded: bool,
     folder: Option<PathBuf>,
@@ -146,6 +148,7 @@ impl Catalog {
         let mut catalog = Self {
             profile,
             is_service: job.is_service,
+            is_hurried: options.rate.nominal() > 250_000_000,
             is_recording: options.pcap.is_some(),
             is_bounded: options.repair.is_some() && options.watch.is_none(),
             folder: if let Roots::Folder(folder) = &roots { Some(folder.clone()) } else { None },

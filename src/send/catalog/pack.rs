@@ -22,7 +22,7 @@ const LARGE: u64 = 512 << 10;
 const FEW: usize = 32;
 /// The first bundle is small, so that sending starts at once; each next one is twice as large.
 const FIRST_BUNDLE: u64 = 2 << 20;
-const MAX_BUNDLE: u64 = 32 << 20;
+const MAX_BUNDLE: u64 = 8 << 20;
 /// In a hot folder, where deleting one member means sending the others again.
 const MAX_WATCHED_BUNDLE: u64 = 4 << 20;
 const SCRATCH_BYTES: u64 = 1 << 30;
@@ -154,7 +154,8 @@ impl Catalog {
         packed: &mut Vec<(Name, Option<Wall>)>,
     ) -> io::Result<(FileInfo, Arc<Source>)> {
         let (scratch, start) = self.scratch()?;
-        let (mut writer, mut content) = (bundle::Writer::new(&*scratch), Vec::new());
+        let (mut writer, mut content) =
+            (bundle::Writer::new(&*scratch, self.is_hurried), Vec::new());
         for (found, offered) in members {
             match read_member(found, &mut content) {
                 Ok(kind) => {
