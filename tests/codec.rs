@@ -3,7 +3,8 @@
 use fastrand::Rng;
 use raptorq::{EncodingPacket, ObjectTransmissionInformation as TheirOti};
 use rqcast::fec::{
-    BlockDecoder, BlockEncoder, Error, Kernel, ObjectDecoder, ObjectEncoder, Oti, PayloadId, Scheme,
+    self, BlockDecoder, BlockEncoder, Error, Kernel, ObjectDecoder, ObjectEncoder, Oti, PayloadId,
+    Scheme,
 };
 
 fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
@@ -190,6 +191,46 @@ fn every_kernel_gives_the_peers_symbols_at_every_width() {
     }
 }
 
+/// Few symbols are made and recovered in another way than many, so the counts span the change.
+#[test]
+fn any_number_of_symbols_made_at_once_equals_the_peers_and_repairs_as_many() {
+    let mut rng = Rng::with_seed(5);
+    let shapes =
+        [(4, 9), (33, 70), (100, 1408), (549, 129), (1000, 200), (4096, 520), (8192, 1025)];
+    for (k, size) in shapes {
+        let mut padded = random_bytes(&mut rng, k * size);
+        let length = padded.len() - rng.usize(..size);
+        padded[length..].fill(0);
+        let (block, first) = (&padded[..length], rng.u32(k as u32..60_000));
+        let oti = TheirOti::new(padded.len() as u64, size as u16, 1, 1, 1);
+        let packets = raptorq::SourceBlockEncoder::new(0, &oti, &padded)
+            .repair_packets(first - k as u32, 450);
+        let raptorq: Vec<u8> = packets.iter().flat_map(|packet| packet.data()).copied().collect();
+        let mut theirs = raptor_code::SourceBlockEncoder::new(&padded, k).unwrap();
+        let raptor: Vec<u8> = (first..first + 450).flat_map(|esi| theirs.fountain(esi)).collect();
+
+        for (scheme, expected) in [(Scheme::RaptorQ, raptorq), (Scheme::Raptor, raptor)] {
+            for (kernel, count) in Kernel::available()
+                .flat_map(|kernel| [0, 1, 9, 47, 130, 400].map(|count| (kernel, count)))
+            {
+                let case = format!("{scheme}, {kernel:?}, K = {k}, {count} symbols");
+                let mut repair = vec![0xee; count * size];
+                fec::encode_with_kernel(scheme, block, size, first, &mut repair, kernel).unwrap();
+                assert!(repair == expected[..repair.len()], "{case}");
+
+                let lost = rng.choose_multiple(0..k as u32, count.min(k));
+                let source = (0..).zip(block.chunks(size)).filter(|(esi, _)| !lost.contains(esi));
+                let repair = (first..).zip(expected.chunks(size)).take(lost.len() + 40);
+                let mut symbols: Vec<_> = source.chain(repair).collect();
+                rng.shuffle(&mut symbols);
+                let mut decoder = BlockDecoder::with_kernel(scheme, length, size, kernel).unwrap();
+                symbols.into_iter().for_each(|(esi, symbol)| decoder.push(esi, symbol).unwrap());
+                assert!(decoder.decode().unwrap() == block, "{case}");
+            }
+        }
+    }
+}
+
 #[test]
 fn failures_are_as_rare_as_section_5_8_demands() {
     let (mut rng, mut failures) = (Rng::with_seed(4), [0; 3]);
@@ -217,6 +258,11 @@ fn bad_parameters_and_symbols_are_errors() {
     assert!(BlockEncoder::new(Scheme::Raptor, &[0; 8193], 1).is_err());
     let three = BlockEncoder::new(Scheme::Raptor, b"abc", 1).unwrap();
     assert_eq!(three.symbol(3, &mut [0]), Err(Error::UnknownSymbol(3)));
+    let encode = |first, out: &mut [u8]| fec::encode(Scheme::Raptor, &[0; 100], 2, first, out);
+    assert!(matches!(encode(50, &mut [0; 3]), Err(Error::Length { .. })));
+    assert_eq!(encode(65_534, &mut [0; 4]), Ok(()));
+    assert_eq!(encode(65_535, &mut [0; 4]), Err(Error::UnknownSymbol(65_536)));
+    assert_eq!(encode(u32::MAX, &mut [0; 2]), Err(Error::UnknownSymbol(u32::MAX)));
 
     let oti = Oti::with_block_length(Scheme::RaptorQ, 100, 8, 10).unwrap();
     assert!(matches!(ObjectEncoder::new(oti, &[0; 99]), Err(Error::Length { .. })));

@@ -16,26 +16,41 @@ pub(crate) enum Contender {
     RaptorCodeCrate,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Encoding {
+    pub(crate) cached: bool,
+    pub(crate) keep: bool,
+}
+
 impl Contender {
     /// From a block's bytes to `count` repair symbols. The clock covers making and freeing the
-    /// encoder and the memory for the symbols, and with `cached` off the plan as well.
-    pub(crate) fn encode(self, block: &[u8], count: u32, cached: bool) -> (Duration, Vec<u8>) {
+    /// encoder and the memory for the symbols, and with `cached` off the plan as well. With
+    /// `keep`, ours go through an encoder that could make any more, as the peers' always do.
+    pub(crate) fn encode(
+        self,
+        block: &[u8],
+        count: u32,
+        Encoding { cached, keep }: Encoding,
+    ) -> (Duration, Vec<u8>) {
         let k = (block.len() / T) as u32;
         match self {
             Self::Ours(scheme, kernel) => {
-                if cached {
-                    BlockEncoder::new(scheme, &block[..k as usize], 1).unwrap();
-                } else {
-                    fec::clear_caches();
-                }
-                timed(|| {
-                    let encoder = BlockEncoder::with_kernel(scheme, block, T, kernel).unwrap();
+                let encode = || {
                     let mut repair = vec![0; count as usize * T];
-                    for (esi, symbol) in (k..).zip(repair.chunks_mut(T)) {
-                        encoder.symbol(esi, symbol).unwrap();
+                    if keep {
+                        let encoder = BlockEncoder::with_kernel(scheme, block, T, kernel).unwrap();
+                        for (esi, symbol) in (k..).zip(repair.chunks_mut(T)) {
+                            encoder.symbol(esi, symbol).unwrap();
+                        }
+                    } else {
+                        fec::encode_with_kernel(scheme, block, T, k, &mut repair, kernel).unwrap();
                     }
                     repair
-                })
+                };
+                if !cached {
+                    fec::clear_caches();
+                }
+                timed(encode)
             }
             Self::RaptorqCrate => {
                 let generate = || raptorq::SourceBlockEncodingPlan::generate(k as u16);

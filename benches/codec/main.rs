@@ -7,7 +7,7 @@ mod memory;
 
 use std::time::{Duration, Instant};
 
-use contenders::{Contender, Symbol, T};
+use contenders::{Contender, Encoding, Symbol, T};
 use fastrand::Rng;
 use rqcast::fec::{BlockEncoder, Kernel, Scheme};
 
@@ -15,11 +15,13 @@ const HEADLINE_SIZES: [usize; 3] = [1_000, 10_000, 50_000];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Work {
-    Encode { cached: bool },
+    Encode(Encoding),
     Decode { loss_percent: usize },
 }
 
-const ENCODE: Work = Work::Encode { cached: true };
+const ENCODE: Work = Work::Encode(Encoding { cached: true, keep: false });
+const ENCODE_KEPT: Work = Work::Encode(Encoding { cached: true, keep: true });
+const ENCODE_UNPLANNED: Work = Work::Encode(Encoding { cached: false, keep: false });
 const DECODE: Work = Work::Decode { loss_percent: 10 };
 
 fn main() {
@@ -28,7 +30,8 @@ fn main() {
     }
     let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
     let others = [
-        Work::Encode { cached: false },
+        ENCODE_KEPT,
+        ENCODE_UNPLANNED,
         Work::Decode { loss_percent: 1 },
         Work::Decode { loss_percent: 100 },
     ];
@@ -36,7 +39,7 @@ fn main() {
     for work in [ENCODE, DECODE].into_iter().chain(others) {
         rows.extend([10, 100].iter().chain(&HEADLINE_SIZES).map(|&k| (Scheme::RaptorQ, work, k)));
     }
-    for work in [ENCODE, Work::Encode { cached: false }, DECODE] {
+    for work in [ENCODE, ENCODE_KEPT, ENCODE_UNPLANNED, DECODE] {
         rows.extend([1_000, 8_192].map(|k| (Scheme::Raptor, work, k)));
     }
 
@@ -47,8 +50,9 @@ fn main() {
     let mut headline = Vec::new();
     for (scheme, work, k) in rows {
         let name = match work {
-            Work::Encode { cached: true } => format!("{scheme} encode K={k}"),
-            Work::Encode { cached: false } => format!("{scheme} encode, no plan K={k}"),
+            ENCODE => format!("{scheme} encode K={k}"),
+            ENCODE_KEPT => format!("{scheme} encode, kept K={k}"),
+            Work::Encode(_) => format!("{scheme} encode, no plan K={k}"),
             Work::Decode { loss_percent } => format!("{scheme} decode, {loss_percent}% lost K={k}"),
         };
         if !name.contains(&filter) {
@@ -86,17 +90,23 @@ fn measure(scheme: Scheme, work: Work, k: usize) -> Vec<f64> {
     contenders.extend(Kernel::available().map(|kernel| Contender::Ours(scheme, kernel)));
     let mut times = vec![Vec::new(); contenders.len()];
     let (mut rng, mut block, start) = (Rng::new(), vec![0; k * T], Instant::now());
+    if let Work::Encode(how) = work {
+        // Off the clock, this leaves our plans in the cache.
+        for contender in &contenders[1..] {
+            contender.encode(&block, k.div_ceil(10) as u32, how);
+        }
+    }
     let fewest = if scheme == Scheme::Raptor { 3 } else { 7 };
     while times[0].len() < fewest || start.elapsed() < Duration::from_secs(1) {
         rng.fill(&mut block);
         let turns = (0..contenders.len()).map(|turn| (turn + times[0].len()) % contenders.len());
         let turns: Vec<usize> = turns.collect();
         match work {
-            Work::Encode { cached } => {
+            Work::Encode(how) => {
                 let mut agreed = None;
                 for index in turns {
                     let (time, repair) =
-                        contenders[index].encode(&block, k.div_ceil(10) as u32, cached);
+                        contenders[index].encode(&block, k.div_ceil(10) as u32, how);
                     assert!(
                         agreed.as_ref().is_none_or(|agreed| *agreed == repair),
                         "encoders differ"

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::buffer::Buffer;
 use super::code::Code;
+use super::direct::{Direct, Plan};
 use super::error::{Error, has_length};
 use super::kernel::{Emit, Kernel, LINE, Replay};
 use super::reed_solomon::Interpolation;
@@ -66,6 +67,8 @@ struct Held {
 
 enum Attempt {
     None,
+    /// The symbols suffice, and few are missing.
+    Direct,
     /// A solver, and the rows of `held` that it took, by index.
     Open(Box<Solver>, Vec<u32>),
     /// The work limit was met with this many symbols.
@@ -124,6 +127,10 @@ impl BlockDecoder {
             has_length(symbol, self.symbol_size)?;
         }
         if let Some(row) = self.admit(esi)? {
+            // Symbols tend to come in order, from one buffer, to rows that are not in cache.
+            let later = |bytes: &[u8]| bytes.as_ptr().wrapping_add(3 * self.symbol_size);
+            let rows = &self.rows[row * self.symbol_size..];
+            self.kernel.prefetch([later(symbol), later(rows)], self.symbol_size);
             let row = &mut self.rows[row * self.symbol_size..][..self.symbol_size];
             let (data, padding) = row.split_at_mut(symbol.len());
             data.copy_from_slice(symbol);
@@ -197,12 +204,18 @@ impl BlockDecoder {
     }
 
     fn wants_more(&mut self) -> bool {
-        self.scheme != Scheme::ReedSolomon
-            && match self.plan() {
-                Ok(()) => false,
-                Err(Error::TooCostly) => self.held.len() < 2 * self.k + SPARE,
-                Err(_) => true,
-            }
+        if self.scheme == Scheme::ReedSolomon || matches!(self.attempt, Attempt::Direct) {
+            return false;
+        }
+        if self.plan_directly().is_some() {
+            self.attempt = Attempt::Direct;
+            return false;
+        }
+        match self.plan() {
+            Ok(()) => false,
+            Err(Error::TooCostly) => self.held.len() < 2 * self.k + SPARE,
+            Err(_) => true,
+        }
     }
 
     /// Gives an open solve the symbol that is about to be held; false if it has no use for it.
@@ -250,6 +263,18 @@ impl BlockDecoder {
         (0..self.k as u32).filter(|&esi| !self.has_source(esi))
     }
 
+    /// The short way, if few symbols are missing and the others suffice. Where they do not, the
+    /// solver takes over, since it can go on from there.
+    fn plan_directly(&self) -> Option<Plan> {
+        matches!(self.attempt, Attempt::None | Attempt::Direct).then_some(())?;
+        let size = (self.k, self.symbol_size);
+        let direct = Direct::choose(self.scheme, size, self.missing, self.kernel)?;
+        let repair = self.held.iter().filter(|held| held.esi as usize >= self.k);
+        let repair: Vec<_> =
+            repair.take(self.missing + 2 * SPARE).map(|held| (held.esi, held.row)).collect();
+        direct.plan_decoding(&self.missing_esis().collect::<Vec<_>>(), &repair)
+    }
+
     /// Starts a solve if none is open, and succeeds if it has full rank.
     fn plan(&mut self) -> Result<(), Error> {
         let count = self.held.len();
@@ -259,7 +284,7 @@ impl BlockDecoder {
             Attempt::TooCostly(tried) if count <= tried + self.k / 16 => {
                 return Err(Error::TooCostly);
             }
-            Attempt::None | Attempt::TooCostly(_) => {
+            Attempt::None | Attempt::Direct | Attempt::TooCostly(_) => {
                 let code = Code::get(self.scheme, self.k).ok_or(Error::NeedMoreSymbols)?;
                 let isis = self.held.iter().map(|held| code.isi(self.k, held.esi));
                 self.attempt = Attempt::TooCostly(count);
@@ -275,6 +300,10 @@ impl BlockDecoder {
     }
 
     fn solve(&mut self) -> Result<(), Error> {
+        if let Some(plan) = self.plan_directly() {
+            plan.emit(&plan.run(&self.rows)?, &mut self.rows);
+            return Ok(());
+        }
         self.plan()?;
         let Attempt::Open(solver, taken) = std::mem::replace(&mut self.attempt, Attempt::None)
         else {

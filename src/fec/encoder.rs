@@ -1,26 +1,80 @@
 //! The encoder of one source block.
 
 use std::fmt;
-use std::sync::Arc;
 
 use super::buffer::Buffer;
-use super::cache::Cache;
-use super::code::{CODES, Code, MAX_DEGREE};
+use super::cache::{Cache, SPARSE_SYMBOLS};
+use super::code::{CODES, Code};
+use super::direct::{Direct, GENERATORS};
 use super::error::{Error, has_length};
-use super::kernel::{Gather, Kernel, LINE, Replay, Spread, Strips};
+use super::intermediate::Intermediate;
+use super::kernel::Kernel;
 use super::program::Program;
 use super::reed_solomon::Interpolation;
 use super::scheme::Scheme;
 use super::solver::{Solver, Wanted};
 
-static PLANS: Cache<Program> = Cache::new();
+static PLANS: Cache<Program> = Cache::new(SPARSE_SYMBOLS);
 
-/// Frees what is kept to speed up the next block: plans for the block sizes last used (about 10 MB
+/// Frees what is kept to speed up the next block: plans for the block sizes last used (about 30 MB
 /// at the most) and freed buffers (96 MiB at the most).
 pub fn clear_caches() {
     PLANS.clear();
+    GENERATORS.clear();
     CODES.clear();
     super::buffer::clear_pool();
+}
+
+/// Fills `out` with whole symbols of `block`, from the ESI `first` on.
+///
+/// They equal a [`BlockEncoder`]'s. For up to a few hundred symbols of a block of up to 8,192,
+/// this is the faster way: it reads the block once and keeps no copy of it.
+///
+/// ```
+/// use rqcast::fec::{self, BlockEncoder, Scheme};
+///
+/// let block = vec![7; 100 * 1400];
+/// let mut repair = vec![0; 10 * 1400];
+/// fec::encode(Scheme::RaptorQ, &block, 1400, 100, &mut repair)?;
+///
+/// let mut last = [0; 1400];
+/// BlockEncoder::new(Scheme::RaptorQ, &block, 1400)?.symbol(109, &mut last)?;
+/// assert!(repair.ends_with(&last));
+/// # Ok::<(), fec::Error>(())
+/// ```
+pub fn encode(
+    scheme: Scheme,
+    block: &[u8],
+    symbol_size: usize,
+    first: u32,
+    out: &mut [u8],
+) -> Result<(), Error> {
+    encode_with_kernel(scheme, block, symbol_size, first, out, Kernel::best())
+}
+
+/// As [`encode`], on the given kernel.
+pub fn encode_with_kernel(
+    scheme: Scheme,
+    block: &[u8],
+    symbol_size: usize,
+    first: u32,
+    out: &mut [u8],
+    kernel: Kernel,
+) -> Result<(), Error> {
+    let k = scheme.source_symbols(block.len(), symbol_size)?;
+    has_length(out, out.len().next_multiple_of(symbol_size))?;
+    let (count, limit) = (out.len() / symbol_size, scheme.encoding_symbols(k as u32));
+    if count > limit.saturating_sub(first) as usize {
+        return Err(Error::UnknownSymbol(first.max(limit)));
+    }
+    let esis = first..first + count as u32;
+    if let Some(direct) = Direct::choose(scheme, (k, symbol_size), count, kernel) {
+        let plan = direct.plan_encoding(esis);
+        plan.emit(&plan.run(block)?, out);
+        return Ok(());
+    }
+    let encoder = BlockEncoder::with_kernel(scheme, block, symbol_size, kernel)?;
+    esis.zip(out.chunks_mut(symbol_size)).try_for_each(|(esi, symbol)| encoder.symbol(esi, symbol))
 }
 
 /// Makes any symbol of one block, in any order.
@@ -40,16 +94,13 @@ pub struct BlockEncoder {
     k: usize,
     symbol_size: usize,
     kernel: Kernel,
-    data: Buffer,
     form: Form,
 }
 
-/// What `data` holds.
 enum Form {
-    /// The intermediate symbols: one a row, in the order of the plan's slots.
-    Intermediate { code: Arc<Code>, plan: Arc<Program>, strips: Strips },
-    /// The source symbols.
-    Source(Option<Interpolation>),
+    Intermediate(Intermediate),
+    /// The source symbols, and for Reed-Solomon the polynomial through them.
+    Source(Buffer, Option<Interpolation>),
 }
 
 impl BlockEncoder {
@@ -67,39 +118,19 @@ impl BlockEncoder {
         kernel: Kernel,
     ) -> Result<Self, Error> {
         let k = scheme.source_symbols(block.len(), symbol_size)?;
-        let Some(code) = Code::get(scheme, k) else {
+        let form = if let Some(code) = Code::get(scheme, k) {
+            let make = || Solver::plan_encoding(&code, Wanted::Intermediate);
+            let plan = PLANS.get((scheme, code.extended), make);
+            Form::Intermediate(Intermediate::new((code, plan), block, symbol_size, kernel)?)
+        } else {
             let mut data = Buffer::new(k * symbol_size)?;
             data[..block.len()].copy_from_slice(block);
             data[block.len()..].fill(0);
             let polynomial = (scheme == Scheme::ReedSolomon)
                 .then(|| Interpolation::new((0..k as u32).map(|esi| (esi, esi))));
-            return Ok(Self {
-                scheme,
-                k,
-                symbol_size,
-                kernel,
-                data,
-                form: Form::Source(polynomial),
-            });
+            Form::Source(data, polynomial)
         };
-        let plan = PLANS.get((scheme, code.extended), || {
-            let isis = 0..code.extended as u32;
-            Solver::new(code.clone(), code.extended, isis.clone(), usize::MAX)
-                .expect("the source symbols of a block are cheap to solve")
-                .compile(&isis.collect::<Vec<_>>(), Wanted::Intermediate)
-        });
-        let strips = kernel.strips(symbol_size, plan.slots);
-        let mut data = Buffer::new(code.columns * strips.lines * LINE)?;
-        let slab = &mut Buffer::new(plan.slots * strips.widest() * LINE)?[..];
-        for strip in strips.iter() {
-            let rows = block.get(strip.bytes.start..).unwrap_or_default();
-            kernel.run(&strip, Replay { program: &plan, rows, symbol_size, slab });
-            let rows = &mut data[strip.bytes.start..];
-            kernel.run(&strip, Spread { slab, rows, row_lines: strips.lines });
-        }
-        let form =
-            Form::Intermediate { code, plan, strips: kernel.strips(symbol_size, MAX_DEGREE) };
-        Ok(Self { scheme, k, symbol_size, kernel, data, form })
+        Ok(Self { scheme, k, symbol_size, kernel, form })
     }
 
     /// K, which is also the first repair symbol's ESI.
@@ -114,24 +145,12 @@ impl BlockEncoder {
             return Err(Error::UnknownSymbol(esi));
         }
         match &self.form {
-            Form::Intermediate { code, plan, strips } => {
-                let (mut columns, mut slots) = ([0; MAX_DEGREE], [0; MAX_DEGREE]);
-                let columns = code.lt_row(code.isi(self.k, esi), &mut columns);
-                for (slot, &column) in slots.iter_mut().zip(columns) {
-                    *slot = plan.slot_of[usize::from(column)];
-                }
-                let terms = &slots[..columns.len()];
-                for strip in strips.iter() {
-                    let (rows, row_lines) = (&self.data[strip.bytes.start..], strips.lines);
-                    let out = &mut out[strip.bytes.clone()];
-                    self.kernel.run(&strip, Gather { rows, row_lines, terms, out });
-                }
+            Form::Intermediate(symbols) => symbols.symbol(symbols.code.isi(self.k, esi), out),
+            Form::Source(data, Some(polynomial)) if esi as usize >= self.k => {
+                polynomial.evaluate(self.kernel, data, esi, out);
             }
-            Form::Source(Some(polynomial)) if esi as usize >= self.k => {
-                polynomial.evaluate(self.kernel, &self.data, esi, out);
-            }
-            Form::Source(_) => {
-                out.copy_from_slice(&self.data[esi as usize * out.len()..][..out.len()]);
+            Form::Source(data, _) => {
+                out.copy_from_slice(&data[esi as usize * out.len()..][..out.len()]);
             }
         }
         Ok(())

@@ -28,17 +28,21 @@
 //! # Ok::<(), rqcast::fec::Error>(())
 //! ```
 //!
-//! [`BlockEncoder`] and [`BlockDecoder`] do the same for one block.
+//! [`BlockEncoder`] and [`BlockDecoder`] do the same for one block. Where the number of repair
+//! symbols is known beforehand, [`encode`] makes them faster.
 //!
 //! The codes repair loss, not damage: a wrong symbol yields a wrong block, so check a digest.
 
+mod bits;
 mod buffer;
 mod cache;
 mod code;
 mod decoder;
+mod direct;
 mod encoder;
 mod error;
 mod gf256;
+mod intermediate;
 mod kernel;
 mod object;
 mod oti;
@@ -48,7 +52,7 @@ mod scheme;
 mod solver;
 
 pub use decoder::BlockDecoder;
-pub use encoder::{BlockEncoder, clear_caches};
+pub use encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
 pub use error::Error;
 pub use kernel::Kernel;
 pub use object::{ObjectDecoder, ObjectEncoder};

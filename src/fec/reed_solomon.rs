@@ -4,7 +4,7 @@
 //! symbols give any other by Lagrange interpolation.
 
 use super::gf256;
-use super::kernel::{Combine, Kernel};
+use super::kernel::Kernel;
 
 /// The point that an ESI stands for: 0, 1, α, α², …
 ///
@@ -39,16 +39,6 @@ impl Interpolation {
         for (term, &(known, weight, row)) in terms.iter_mut().zip(&self.nodes) {
             *term = (gf256::mul(gf256::mul(product, weight), gf256::inverse(x ^ known)), row);
         }
-        combine(kernel, rows, &terms[..self.nodes.len()], out);
-    }
-}
-
-/// `out = Σ coefficient · row`, for rows as long as `out`.
-pub(super) fn combine(kernel: Kernel, rows: &[u8], terms: &[(u8, u32)], out: &mut [u8]) {
-    let symbol_size = out.len();
-    for strip in kernel.strips(symbol_size, terms.len()).iter() {
-        let rows = rows.get(strip.bytes.start..).unwrap_or_default();
-        kernel
-            .run(&strip, Combine { rows, symbol_size, terms, out: &mut out[strip.bytes.clone()] });
+        kernel.combine(rows, &terms[..self.nodes.len()], out);
     }
 }

@@ -77,6 +77,41 @@ fn decodes_exactly_when_gaussian_elimination_can() {
     }
 }
 
+#[test]
+fn the_direct_way_decodes_exactly_when_gaussian_elimination_can() {
+    let mut rng = Rng::with_seed(6);
+    for (scheme, trials) in [(Scheme::RaptorQ, 2000), (Scheme::Raptor, 300)] {
+        let mut outcomes = [0, 0];
+        for _ in 0..trials {
+            let k = rng.usize(4..28);
+            let block = random_bytes(&mut rng, k * 3);
+            let encoder = BlockEncoder::new(scheme, &block, 3).unwrap();
+            let lost = rng.usize(1..=k);
+            let missing = rng.choose_multiple(0..k as u32, lost);
+            let spare = if scheme == Scheme::Raptor { rng.usize(..5) } else { 0 };
+            let esis = rng.choose_multiple(k as u32..1000, lost + spare);
+            let places = missing.iter().copied().chain(k as u32..);
+            let repair: Vec<_> = esis.iter().copied().zip(places).collect();
+            let mut rows = [block.clone(), vec![0; 3 * spare]].concat();
+            for &(esi, row) in &repair {
+                encoder.symbol(esi, &mut rows[3 * row as usize..][..3]).unwrap();
+            }
+
+            let held: Vec<u32> =
+                (0..k as u32).filter(|esi| !missing.contains(esi)).chain(esis).collect();
+            let direct = direct::Direct::new(scheme, (k, 3), Kernel::best()).unwrap();
+            let plan = direct.plan_decoding(&missing, &repair);
+            assert_eq!(plan.is_some(), is_sufficient(&Code::get(scheme, k).unwrap(), k, &held));
+            outcomes[usize::from(plan.is_some())] += 1;
+            if let Some(plan) = plan {
+                plan.emit(&plan.run(&rows).unwrap(), &mut rows);
+                assert_eq!(rows[..3 * k], block);
+            }
+        }
+        assert!(outcomes.iter().all(|&count| count >= 5), "{scheme}: {outcomes:?}");
+    }
+}
+
 /// Repair ESIs whose rows satisfy `keep`.
 fn picked(code: &Code, keep: impl Fn(&[u16]) -> bool) -> impl Iterator<Item = u32> {
     (code.extended as u32..).filter(move |&isi| keep(code.lt_row(isi, &mut [0; MAX_DEGREE])))

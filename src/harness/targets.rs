@@ -13,7 +13,7 @@ use crate::base::Fields;
 use crate::base::digest::{Digest, Tag};
 use crate::base::text::is_unsafe;
 use crate::base::time::{Now, Wall};
-use crate::fec::{BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, PayloadId, Scheme};
+use crate::fec::{self, BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, PayloadId, Scheme};
 use crate::recv::Event;
 use crate::recv::core::{Action, Outcome, Policy, Receiver};
 use crate::store::{Partial, Rules, Store, Verdict, Verifier, Version};
@@ -98,6 +98,11 @@ fn true_symbols(scheme: Scheme, mut input: Fields<'_>) -> Option<()> {
         let first = u32::from_be_bytes([0, rest[0], rest[1], rest[2]]) >> (flags & 15);
         for esi in first..=first + u32::from(flags >> 5) {
             assert_eq!(encoder.symbol(esi, &mut symbol), decoder.push(esi, &symbol));
+        }
+        if flags == 0 {
+            let mut alone = vec![0; size];
+            let made = fec::encode(scheme, &block, size, first, &mut alone).map(|()| alone);
+            assert_eq!(made, encoder.symbol(first, &mut symbol).map(|()| symbol.clone()));
         }
         match (flags & 16 != 0).then(|| decoder.decode()) {
             Some(Ok(decoded)) => assert!(decoded == block),

@@ -10,7 +10,7 @@ mod tables;
 
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::{Cache, SPARSE_SYMBOLS};
 use super::gf256;
 use super::scheme::Scheme;
 
@@ -19,7 +19,7 @@ pub(super) const MAX_DEGREE: usize = 40;
 /// The most dense rows in either code.
 pub(super) const MAX_DENSE: usize = 16;
 
-pub(super) static CODES: Cache<Code> = Cache::new();
+pub(super) static CODES: Cache<Code> = Cache::new(SPARSE_SYMBOLS);
 
 pub(super) struct Code {
     /// K', the block's symbols with the zero symbols that RaptorQ pads it with.

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::registers::Registers;
 use super::{CACHED_BYTES, Job, LINE, Line, Vector};
 use crate::fec::program::{DenseStage, NO_SLOT, Program, Slot};
 
@@ -130,7 +131,7 @@ impl Job for Spread<'_> {
 }
 
 /// `out = Σ terms`, over rows that start on lines.
-pub(crate) struct Gather<'a> {
+pub(super) struct Gather<'a> {
     /// The rows, from this strip's first byte on.
     pub(crate) rows: &'a [u8],
     pub(crate) row_lines: usize,
@@ -151,7 +152,7 @@ impl Job for Gather<'_> {
 }
 
 /// `out = Σ coefficient · row`.
-pub(crate) struct Combine<'a> {
+pub(super) struct Combine<'a> {
     /// The rows, from this strip's first byte on.
     pub(crate) rows: &'a [u8],
     pub(crate) symbol_size: usize,
@@ -172,6 +173,20 @@ impl Job for Combine<'_> {
     }
 }
 
+/// Asks for so many bytes from each address, which need not be valid.
+pub(super) struct Prefetch<const COUNT: usize>(pub(super) [*const u8; COUNT], pub(super) usize);
+
+impl<const COUNT: usize> Job for Prefetch<COUNT> {
+    #[inline(always)]
+    fn run<V: Vector, const N: usize>(self, cpu: V) {
+        for offset in (0..self.1).step_by(LINE) {
+            for address in self.0 {
+                cpu.prefetch_far(address.wrapping_add(offset));
+            }
+        }
+    }
+}
+
 #[inline(always)]
 fn prefetch_slot<V: Vector, const N: usize>(cpu: V, slots: &[[Line; N]], slot: Option<&Slot>) {
     if let Some(lines) = slot.and_then(|&slot| slots.get(usize::from(slot))) {
@@ -184,98 +199,4 @@ fn prefetch<V: Vector, const N: usize>(cpu: V, start: *const u8) {
     for line in 0..N {
         cpu.prefetch(start.wrapping_add(line * LINE));
     }
-}
-
-/// One strip of one symbol, held in registers.
-struct Registers<V: Vector, const N: usize> {
-    cpu: V,
-    lanes: [V::Lanes; N],
-}
-
-impl<V: Vector, const N: usize> Registers<V, N> {
-    #[inline(always)]
-    fn zero(cpu: V) -> Self {
-        Self { cpu, lanes: [cpu.load(&[0; LINE]); N] }
-    }
-
-    #[inline(always)]
-    fn read(cpu: V, bytes: &[u8], offset: usize) -> Self {
-        let mut this = Self::zero(cpu);
-        this.add_bytes(bytes, offset);
-        this
-    }
-
-    #[inline(always)]
-    fn sum(cpu: V, slots: &[[Line; N]], terms: &[Slot]) -> Self {
-        let mut this = Self::zero(cpu);
-        for &slot in terms {
-            this.add(&slots[usize::from(slot)]);
-        }
-        this
-    }
-
-    /// Adds the strip that starts at `offset`, with zeros for what `bytes` lacks.
-    #[inline(always)]
-    fn add_bytes(&mut self, bytes: &[u8], offset: usize) {
-        let rest = bytes.get(offset..).unwrap_or_default();
-        match rest.as_chunks::<LINE>().0.first_chunk::<N>() {
-            Some(lines) => self.add(lines),
-            None => self.add(&padded(rest)),
-        }
-    }
-
-    #[inline(always)]
-    fn add(&mut self, lines: &[Line; N]) {
-        for (lanes, line) in self.lanes.iter_mut().zip(lines) {
-            *lanes = self.cpu.add(*lanes, self.cpu.load(line));
-        }
-    }
-
-    #[inline(always)]
-    fn add_multiple(&mut self, lines: &[Line; N], factor: u8) {
-        let factor = self.cpu.factor(factor);
-        for (lanes, line) in self.lanes.iter_mut().zip(lines) {
-            *lanes = self.cpu.add(*lanes, self.cpu.mul(self.cpu.load(line), factor));
-        }
-    }
-
-    #[inline(always)]
-    fn double(&mut self) {
-        for lanes in &mut self.lanes {
-            *lanes = self.cpu.double(*lanes);
-        }
-    }
-
-    #[inline(always)]
-    fn add_to(&self, lines: &mut [Line; N]) {
-        for (lanes, line) in self.lanes.iter().zip(lines) {
-            self.cpu.store(self.cpu.add(*lanes, self.cpu.load(line)), line);
-        }
-    }
-
-    #[inline(always)]
-    fn store(&self, lines: &mut [Line; N]) {
-        for (lanes, line) in self.lanes.iter().zip(lines) {
-            self.cpu.store(*lanes, line);
-        }
-    }
-
-    /// Stores as much of the strip as `out` holds.
-    #[inline(always)]
-    fn write(&self, out: &mut [u8]) {
-        if let Some(lines) = out.as_chunks_mut::<LINE>().0.first_chunk_mut::<N>() {
-            self.store(lines);
-        } else {
-            let mut lines = [[0; LINE]; N];
-            self.store(&mut lines);
-            out.copy_from_slice(&lines.as_flattened()[..out.len()]);
-        }
-    }
-}
-
-#[cold]
-fn padded<const N: usize>(bytes: &[u8]) -> [Line; N] {
-    let mut lines = [[0; LINE]; N];
-    lines.as_flattened_mut()[..bytes.len()].copy_from_slice(bytes);
-    lines
 }

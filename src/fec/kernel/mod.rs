@@ -5,13 +5,21 @@
 
 mod jobs;
 mod portable;
+mod product;
+mod registers;
+#[cfg(target_arch = "x86_64")]
+mod tiles;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::fmt;
 use std::ops::Range;
 
-pub(super) use jobs::{Combine, Emit, Gather, Replay, Spread};
+use super::bits::BitMatrix;
+use super::program::Slot;
+use jobs::{Combine, Gather, Prefetch};
+pub(super) use jobs::{Emit, Replay, Spread};
+use product::Product;
 
 /// The bytes in a cache line, which is the unit of all vector work.
 pub(super) const LINE: usize = 64;
@@ -79,6 +87,54 @@ impl Kernel {
         Strips { symbol_size, lines, count: lines.div_ceil(widest) }
     }
 
+    /// The most rows for which [`multiply`](Self::multiply) is faster than a solve, as measured.
+    pub(super) fn product_rows(self) -> usize {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx512(_) => 320,
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx2(_) => 160,
+            Backend::Portable => 130,
+        }
+    }
+
+    /// `out = Σ terms`, for rows as long as `out` once rounded up to whole lines.
+    pub(super) fn sum(self, rows: &[u8], terms: &[Slot], out: &mut [u8]) {
+        let strips = self.strips(out.len(), terms.len());
+        for strip in strips.iter() {
+            let (rows, out) = (&rows[strip.bytes.start..], &mut out[strip.bytes.clone()]);
+            self.run(&strip, Gather { rows, row_lines: strips.lines, terms, out });
+        }
+    }
+
+    /// `out = Σ coefficient · row`, for rows as long as `out`.
+    pub(super) fn combine(self, rows: &[u8], terms: &[(u8, u32)], out: &mut [u8]) {
+        let symbol_size = out.len();
+        for strip in self.strips(symbol_size, terms.len()).iter() {
+            let rows = rows.get(strip.bytes.start..).unwrap_or_default();
+            let out = &mut out[strip.bytes.clone()];
+            self.run(&strip, Combine { rows, symbol_size, terms, out });
+        }
+    }
+
+    /// Says that `length` bytes from each address are needed soon. No address need be valid.
+    pub(super) fn prefetch<const COUNT: usize>(self, addresses: [*const u8; COUNT], length: usize) {
+        self.run_at::<1>(Prefetch(addresses, length.min(2048)));
+    }
+
+    /// See [`Product`].
+    pub(super) fn multiply(
+        self,
+        matrix: &BitMatrix,
+        rows: &[u8],
+        symbol_size: usize,
+        out: &mut [u8],
+    ) {
+        if matrix.height() > 0 {
+            self.run_at::<1>(Product { matrix, rows, symbol_size, out });
+        }
+    }
+
     pub(super) fn run(self, strip: &Strip, job: impl Job) {
         match strip.lines {
             1 => self.run_at::<1>(job),
@@ -135,12 +191,11 @@ impl Strips {
     }
 
     pub(super) fn iter(self) -> impl Iterator<Item = Strip> {
+        let (narrow, wider) = (self.lines / self.count, self.lines % self.count);
         (0..self.count).map(move |index| {
-            let lines = index * self.lines / self.count..(index + 1) * self.lines / self.count;
-            Strip {
-                bytes: lines.start * LINE..(lines.end * LINE).min(self.symbol_size),
-                lines: lines.len(),
-            }
+            let (first, lines) =
+                (index * narrow + index.min(wider), narrow + usize::from(index < wider));
+            Strip { bytes: first * LINE..((first + lines) * LINE).min(self.symbol_size), lines }
         })
     }
 }
@@ -166,6 +221,13 @@ pub(super) trait Vector: Copy {
     fn mul(self, lanes: Self::Lanes, factor: Self::Factor) -> Self::Lanes;
     /// Asks for the line at this address, which need not be valid.
     fn prefetch(self, address: *const u8);
+    /// The same for a line that is not needed soon, and stays out of the nearest cache.
+    fn prefetch_far(self, address: *const u8);
+
+    #[inline(always)]
+    fn multiply(self, product: Product<'_>) {
+        product.by_tables(self);
+    }
 
     /// Copies lines, around the caches where the processor can.
     #[inline(always)]

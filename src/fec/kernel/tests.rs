@@ -1,6 +1,7 @@
 //! Every kernel against arithmetic done bit by bit.
 
 use super::*;
+use crate::fec::bits;
 use crate::fec::tests::{naive_mul, random_bytes};
 
 #[test]
@@ -9,7 +10,7 @@ fn every_kernel_multiplies_every_pair_of_elements() {
     for kernel in Kernel::available() {
         for factor in 0..=255 {
             let mut out = [0; 256];
-            crate::fec::reed_solomon::combine(kernel, &row, &[(factor, 0)], &mut out);
+            kernel.combine(&row, &[(factor, 0)], &mut out);
             let expected: Vec<u8> = row.iter().map(|&x| naive_mul(x, factor)).collect();
             assert_eq!(out[..], expected, "{kernel:?} times {factor}");
         }
@@ -26,7 +27,7 @@ fn every_kernel_combines_rows_of_every_length_and_offset() {
             let rows = &memory[size % LINE..][..3 * size - rng.usize(..size)];
             let terms = [(rng.u8(..), 2), (1, 0), (rng.u8(..), 1)];
             let mut out = vec![0xee; size];
-            crate::fec::reed_solomon::combine(kernel, rows, &terms, &mut out);
+            kernel.combine(rows, &terms, &mut out);
             for (place, &actual) in out.iter().enumerate() {
                 let byte = |row: u32| rows.get(row as usize * size + place).copied().unwrap_or(0);
                 let expected = terms.iter().fold(0, |sum, &(f, row)| sum ^ naive_mul(f, byte(row)));
@@ -50,6 +51,34 @@ fn every_kernel_doubles_every_element() {
             let mut line = input;
             kernel.run_at::<1>(Double(&mut line));
             assert_eq!(line, input.map(|x| naive_mul(x, 2)), "{kernel:?}");
+        }
+    }
+}
+
+#[test]
+fn every_kernel_multiplies_matrices_of_every_shape() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    for kernel in Kernel::available() {
+        for _ in 0..300 {
+            let (height, width, size) = (rng.usize(1..40), rng.usize(1..300), rng.usize(1..270));
+            let mut matrix = BitMatrix::new(width, height);
+            for _ in 0..height {
+                let row = matrix.push();
+                (0..width).filter(|_| rng.bool()).for_each(|column| bits::set(row, column));
+            }
+            // The last row is cut short, or others follow it.
+            let length = (width - 1) * size + rng.usize(1..4 * size);
+            let (rows, stride) = (random_bytes(&mut rng, length), size.next_multiple_of(LINE));
+            let mut out = vec![0xee; height.next_multiple_of(8) * stride];
+            kernel.multiply(&matrix, &rows, size, &mut out);
+            for (picks, actual) in matrix.rows().zip(out.chunks(stride)) {
+                let mut expected = vec![0; size];
+                for (column, row) in rows.chunks(size).enumerate().take(width) {
+                    let factor = bits::bit(picks, column);
+                    expected.iter_mut().zip(row).for_each(|(sum, byte)| *sum ^= factor * byte);
+                }
+                assert_eq!(actual[..size], expected, "{kernel:?}, {height} by {width} by {size}");
+            }
         }
     }
 }

@@ -7,6 +7,8 @@
 
 use std::arch::x86_64::*;
 
+use super::product::Product;
+use super::tiles::Tiles;
 use super::{Job, Line, Vector};
 use crate::fec::gf256;
 
@@ -33,13 +35,13 @@ impl Avx512 {
 
 /// Multiplication by each element as an 8 × 8 bit matrix. GFNI's own multiplication is in another
 /// field, but its affine transform applies any matrix: byte 7 − i selects the bits of output bit i.
-static MATRICES: [i64; 256] = {
+static MATRICES: [u64; 256] = {
     let mut matrices = [0; 256];
     let mut cell = 0;
     while cell < 256 * 64 {
         let (value, output, input) = (cell / 64, cell / 8 % 8, cell % 8);
         let bit = gf256::mul(value as u8, 1 << input) >> output & 1;
-        matrices[value] |= (bit as i64) << (8 * (7 - output) + input);
+        matrices[value] |= (bit as u64) << (8 * (7 - output) + input);
         cell += 1;
     }
     matrices
@@ -74,8 +76,7 @@ impl Vector for Avx512 {
 
     #[inline(always)]
     fn factor(self, value: u8) -> __m512i {
-        // SAFETY: `self` proves the feature.
-        unsafe { _mm512_set1_epi64(MATRICES[usize::from(value)]) }
+        self.tile(MATRICES[usize::from(value)])
     }
 
     #[inline(always)]
@@ -86,12 +87,42 @@ impl Vector for Avx512 {
 
     #[inline(always)]
     fn prefetch(self, address: *const u8) {
-        prefetch(address);
+        prefetch::<_MM_HINT_T0>(address);
+    }
+
+    #[inline(always)]
+    fn prefetch_far(self, address: *const u8) {
+        prefetch::<_MM_HINT_T1>(address);
     }
 
     #[inline(always)]
     fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
         stream(pairs);
+    }
+
+    #[inline(always)]
+    fn multiply(self, product: Product<'_>) {
+        product.by_tiles(self);
+    }
+}
+
+impl Tiles for Avx512 {
+    #[inline(always)]
+    fn tile(self, tile: u64) -> __m512i {
+        // SAFETY: `self` proves the feature.
+        unsafe { _mm512_set1_epi64(tile as i64) }
+    }
+
+    #[inline(always)]
+    fn zip(self, a: __m512i, b: __m512i) -> [__m512i; 2] {
+        // SAFETY: `self` proves the feature.
+        unsafe { [_mm512_unpacklo_epi8(a, b), _mm512_unpackhi_epi8(a, b)] }
+    }
+
+    #[inline(always)]
+    fn flip(self, lanes: __m512i) -> __m512i {
+        // With the data as the matrix, each byte of the constant picks out one of its columns.
+        self.mul(self.tile(0x0102_0408_1020_4080), lanes)
     }
 }
 
@@ -190,7 +221,12 @@ impl Vector for Avx2 {
 
     #[inline(always)]
     fn prefetch(self, address: *const u8) {
-        prefetch(address);
+        prefetch::<_MM_HINT_T0>(address);
+    }
+
+    #[inline(always)]
+    fn prefetch_far(self, address: *const u8) {
+        prefetch::<_MM_HINT_T1>(address);
     }
 
     #[inline(always)]
@@ -200,9 +236,9 @@ impl Vector for Avx2 {
 }
 
 #[inline(always)]
-fn prefetch(address: *const u8) {
+fn prefetch<const HINT: i32>(address: *const u8) {
     // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+    unsafe { _mm_prefetch::<HINT>(address.cast()) }
 }
 
 #[inline(always)]

@@ -6,7 +6,7 @@
 //! passes visit only the columns that the outputs depend on.
 
 use super::Solver;
-use super::dense::{Coefficients, has};
+use super::dense::Coefficients;
 use crate::fec::code::{Code, MAX_DEGREE, MAX_DENSE};
 use crate::fec::program::{Combination, DenseStage, NO_SLOT, Program, Slot, Sum};
 
@@ -24,6 +24,9 @@ pub(super) fn max_inactive(code: &Code) -> usize {
 pub(crate) enum Wanted<'a> {
     /// Every intermediate symbol, left in its slot.
     Intermediate,
+    /// The same without the dense rows. The columns that they would settle are given instead, in
+    /// the rows after the caller's symbols.
+    FreeAsGiven,
     /// These source symbols, each in the row of its ESI.
     Source(&'a [u32]),
 }
@@ -58,10 +61,19 @@ impl Solver {
         self.invert_binary(&mut build, first_side, &mut forward);
 
         let mut backward = Vec::with_capacity(2 * self.code.columns);
-        let dense = (!free.is_empty()).then(|| self.solve_free(&mut build, &free, &mut backward));
+        let is_given = matches!(wanted, Wanted::FreeAsGiven);
+        if is_given {
+            loads.extend(free.iter().map(|free| self.inactive_slot(free.0)));
+        }
+        let dense = (!free.is_empty() && !is_given).then(|| self.solve_free(&mut build, &free));
+        if !free.is_empty() {
+            self.add_free(&mut build, &free, &mut backward);
+        }
 
         let (outputs, needed) = match wanted {
-            Wanted::Intermediate => (Vec::new(), (0..pivots.len() as Slot).rev().collect()),
+            Wanted::Intermediate | Wanted::FreeAsGiven => {
+                (Vec::new(), (0..pivots.len() as Slot).rev().collect())
+            }
             Wanted::Source(esis) => {
                 let (mut columns, first) = ([0; MAX_DEGREE], build.terms.len());
                 let sum = |&esi: &u32| {
@@ -123,13 +135,8 @@ impl Solver {
         }
     }
 
-    /// Solves the free columns from the dense rows, and adds them to the pivot columns.
-    fn solve_free(
-        &self,
-        build: &mut Builder,
-        free: &[(usize, Coefficients)],
-        sums: &mut Vec<Sum>,
-    ) -> DenseStage {
+    /// Solves the free columns from the dense rows.
+    fn solve_free(&self, build: &mut Builder, free: &[(usize, Coefficients)]) -> DenseStage {
         let rows = &self.code.dense;
         let first_target = build.allocate(rows.count);
         let targets = first_target..first_target + rows.count as Slot;
@@ -150,12 +157,6 @@ impl Solver {
             let mut terms = factors.iter().copied().zip(targets.clone());
             combinations.push(combination(self.inactive_slot(*column), &mut terms));
         }
-        for (index, &column) in self.dense.pivots.iter().enumerate() {
-            let present =
-                free.iter().map(|free| free.0).filter(|&f| has(self.dense.row(index).0, f));
-            let terms = present.chain([column]).map(|column| self.inactive_slot(column));
-            sums.push(build.sum(self.inactive_slot(column), terms));
-        }
         let columns = self.triangle.slot_of[..=rows.taps.len()].iter();
         let peeled = self.triangle.pivots.len() as Slot;
         DenseStage {
@@ -163,6 +164,15 @@ impl Solver {
             columns: columns.map(|&slot| if slot < peeled { slot } else { NO_SLOT }).collect(),
             first_target: first_target.into(),
             combinations,
+        }
+    }
+
+    /// Adds the free columns to the pivot columns whose rows have them.
+    fn add_free(&self, build: &mut Builder, free: &[(usize, Coefficients)], sums: &mut Vec<Sum>) {
+        for (index, &column) in self.dense.pivots.iter().enumerate() {
+            let present = free.iter().map(|free| free.0).filter(|&f| self.dense.has(index, f));
+            let terms = present.chain([column]).map(|column| self.inactive_slot(column));
+            sums.push(build.sum(self.inactive_slot(column), terms));
         }
     }
 

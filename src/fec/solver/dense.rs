@@ -4,36 +4,34 @@
 //! determine the few *free* columns that are left without a pivot.
 
 use super::peel::Triangle;
+use crate::fec::bits::{self, BitMatrix};
 use crate::fec::code::{Code, MAX_DENSE, SparseRows};
 use crate::fec::gf256;
 
 /// One byte for each dense row.
-pub(super) type Coefficients = [u8; MAX_DENSE];
+pub(crate) type Coefficients = [u8; MAX_DENSE];
 
-pub(super) struct DenseSystem {
+pub(crate) struct DenseSystem {
     /// The words in a set of inactive columns.
     words: usize,
     /// The binary rows in reduced echelon form. Each is a set of columns, then the set of
     /// `sources` that it is the sum of.
     basis: Vec<u64>,
     /// The pivot column of each row of the basis.
-    pub(super) pivots: Vec<usize>,
+    pub(crate) pivots: Vec<usize>,
+    /// The same as a set, and for each of those columns its row.
+    is_pivot: Vec<u64>,
+    row_of: Vec<u32>,
     /// The solver's rows that the basis was made from.
-    pub(super) sources: Vec<u32>,
+    pub(crate) sources: Vec<u32>,
     /// The dense rows' coefficients in each inactive column.
-    pub(super) coefficients: Vec<Coefficients>,
+    pub(crate) coefficients: Vec<Coefficients>,
 }
 
 impl DenseSystem {
     pub(super) fn new(code: &Code, triangle: &Triangle, rows: &SparseRows, rest: &[u32]) -> Self {
         let inactive = triangle.inactive();
-        let mut system = Self {
-            words: inactive.div_ceil(64),
-            basis: Vec::new(),
-            pivots: Vec::new(),
-            sources: Vec::new(),
-            coefficients: vec![[0; MAX_DENSE]; inactive],
-        };
+        let mut system = Self::with_dense_rows(vec![[0; MAX_DENSE]; inactive]);
         // Short rows cost least to evaluate, and LDPC rows, which are long, come first.
         let rest: Vec<(u32, &[u16])> =
             rest.iter().rev().map(|&row| (row, rows.row(row as usize))).collect();
@@ -49,6 +47,36 @@ impl DenseSystem {
             }
         }
         system
+    }
+
+    /// A system with these columns, and no binary rows yet.
+    pub(crate) fn with_dense_rows(coefficients: Vec<Coefficients>) -> Self {
+        let (columns, words) = (coefficients.len(), coefficients.len().div_ceil(64));
+        Self {
+            words,
+            basis: Vec::with_capacity(columns * 2 * words),
+            pivots: Vec::with_capacity(columns),
+            is_pivot: vec![0; words],
+            row_of: vec![0; columns],
+            sources: Vec::with_capacity(columns),
+            coefficients,
+        }
+    }
+
+    /// Takes rows until every column has its pivot. Column n is bit `places[n]` of each.
+    pub(crate) fn add_rows(&mut self, rows: &BitMatrix, places: &[usize]) {
+        let mut row = vec![0; 2 * self.words];
+        for (all, source) in rows.rows().zip(0..) {
+            if self.pivots.len() == places.len() {
+                break;
+            }
+            row.fill(0);
+            for (word, places) in row.iter_mut().zip(places.chunks(64)) {
+                let bits = places.iter().map(|&place| u64::from(bits::bit(all, place)));
+                *word = bits.rfold(0, |word, bit| 2 * word + bit);
+            }
+            self.insert(&mut row, source);
+        }
     }
 
     /// Takes one more row, and says whether it was independent of the binary rows so far.
@@ -106,44 +134,65 @@ impl DenseSystem {
     }
 
     fn insert(&mut self, row: &mut [u64], source: u32) {
-        // The basis is reduced, so no row of it changes another's pivot bit.
-        let original = row[..self.words].to_vec();
-        for (known, &pivot) in self.basis.chunks_exact(row.len()).zip(&self.pivots) {
-            xor_if(has(&original, pivot), row, known);
+        // With the width a constant, a short row stays in registers.
+        match self.words {
+            1 => self.insert_at(1, row, source),
+            2 => self.insert_at(2, row, source),
+            3 => self.insert_at(3, row, source),
+            4 => self.insert_at(4, row, source),
+            words => self.insert_at(words, row, source),
         }
-        let Some(pivot) = ones(&row[..self.words]).next() else { return };
-        flip(&mut row[self.words..], self.sources.len());
-        for known in self.basis.chunks_exact_mut(row.len()) {
-            xor_if(has(known, pivot), known, row);
+    }
+
+    #[inline(always)]
+    fn insert_at(&mut self, words: usize, row: &mut [u64], source: u32) {
+        let row = &mut row[..2 * words];
+        // The basis is reduced, so no row of it changes another's pivot bit.
+        for word in 0..words {
+            for bit in ones(&[row[word] & self.is_pivot[word]]) {
+                let index = self.row_of[64 * word + bit] as usize;
+                xor_masked(u64::MAX, row, &self.basis[index * 2 * words..][..2 * words]);
+            }
+        }
+        let Some(pivot) = ones(&row[..words]).next() else { return };
+        flip(&mut row[words..], self.sources.len());
+        for known in self.basis.chunks_exact_mut(2 * words) {
+            // It is as likely as not, so a mask costs less than the branch that the compiler would make.
+            let mask = std::hint::black_box(u64::from(has(known, pivot)).wrapping_neg());
+            xor_masked(mask, known, row);
         }
         self.basis.extend_from_slice(row);
+        flip(&mut self.is_pivot, pivot);
+        self.row_of[pivot] = self.pivots.len() as u32;
         self.pivots.push(pivot);
         self.sources.push(source);
     }
 
     /// Row `index` of the basis: its columns, and the sources that it sums.
-    pub(super) fn row(&self, index: usize) -> (&[u64], &[u64]) {
+    pub(crate) fn row(&self, index: usize) -> (&[u64], &[u64]) {
         self.basis[index * 2 * self.words..][..2 * self.words].split_at(self.words)
+    }
+
+    /// Whether row `index` of the basis has this column.
+    pub(crate) fn has(&self, index: usize, column: usize) -> bool {
+        has(self.row(index).0, column)
     }
 
     /// Each free column as a combination of the dense rows, once the pivot columns are eliminated
     /// from those. Nothing if the system lacks full rank.
-    pub(super) fn free_solution(&self) -> Option<Vec<(usize, Coefficients)>> {
+    pub(crate) fn free_solution(&self) -> Option<Vec<(usize, Coefficients)>> {
         if self.coefficients.len() - self.pivots.len() > MAX_DENSE {
             return None;
         }
-        let mut is_free = vec![true; self.coefficients.len()];
-        for &pivot in &self.pivots {
-            is_free[pivot] = false;
-        }
-        let free: Vec<usize> = (0..is_free.len()).filter(|&column| is_free[column]).collect();
+        let columns = 0..self.coefficients.len();
+        let free: Vec<usize> = columns.filter(|&column| !has(&self.is_pivot, column)).collect();
 
         // Gauss-Jordan elimination of [dense rows in the free columns | identity].
         let mut matrix = [[0u8; 2 * MAX_DENSE]; MAX_DENSE];
         for (place, &column) in free.iter().enumerate() {
             let mut reduced = u128::from_le_bytes(self.coefficients[column]);
             for (index, &pivot) in self.pivots.iter().enumerate() {
-                let present = u128::from(has(self.row(index).0, column));
+                let present = u128::from(self.has(index, column));
                 reduced ^= u128::from_le_bytes(self.coefficients[pivot]) & present.wrapping_neg();
             }
             for (row, value) in matrix.iter_mut().zip(reduced.to_le_bytes()) {
@@ -177,7 +226,7 @@ impl DenseSystem {
 }
 
 #[inline]
-pub(super) fn has(set: &[u64], member: usize) -> bool {
+fn has(set: &[u64], member: usize) -> bool {
     set[member / 64] >> (member % 64) & 1 == 1
 }
 
@@ -191,16 +240,15 @@ fn xor<const N: usize>(set: &mut [u64; N], other: &[u64; N]) {
     set.iter_mut().zip(other).for_each(|(word, other)| *word ^= other);
 }
 
-/// The condition is as likely as not, so a mask costs less than a branch.
-#[inline]
-fn xor_if(condition: bool, set: &mut [u64], other: &[u64]) {
-    let mask = std::hint::black_box(u64::from(condition).wrapping_neg());
+#[inline(always)]
+fn xor_masked(mask: u64, set: &mut [u64], other: &[u64]) {
     for (words, others) in set.as_chunks_mut::<2>().0.iter_mut().zip(other.as_chunks::<2>().0) {
         xor(words, &others.map(|other| other & mask));
     }
 }
 
 /// The members of a set, in order.
+#[inline(always)]
 fn ones(set: &[u64]) -> impl Iterator<Item = usize> {
     set.iter().enumerate().flat_map(|(index, &word)| {
         let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));

@@ -12,8 +12,9 @@ use std::sync::Arc;
 
 use super::code::{Code, MAX_DEGREE, SparseRows};
 use super::error::Error;
+use super::program::Program;
 pub(super) use compile::Wanted;
-use dense::DenseSystem;
+pub(super) use dense::DenseSystem;
 use peel::Triangle;
 
 pub(super) struct Solver {
@@ -46,6 +47,14 @@ impl Solver {
         let (triangle, rest) = peel::peel(&code, &rows, max_inactive).ok_or(Error::TooCostly)?;
         let dense = DenseSystem::new(&code, &triangle, &rows, &rest);
         Ok(Self { code, rows, constraints, triangle, dense })
+    }
+
+    /// The program that starts from the K' source symbols, each in the row of its ISI.
+    pub(super) fn plan_encoding(code: &Arc<Code>, wanted: Wanted<'_>) -> Program {
+        let isis = 0..code.extended as u32;
+        Self::new(code.clone(), code.extended, isis.clone(), usize::MAX)
+            .expect("the source symbols of a block are cheap to solve")
+            .compile(&isis.collect::<Vec<_>>(), wanted)
     }
 
     /// Goes on with one more symbol. Returns false, and forgets it, if it adds nothing.

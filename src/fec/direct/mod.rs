@@ -1,0 +1,236 @@
+//! A few symbols made straight from all the others, with no intermediate symbols.
+//!
+//! That is a dense matrix times the block. Its cost grows with the symbols wanted, but it reads
+//! the block once, in order, and needs little planning. So it beats the solver for a little repair,
+//! and for a block that lost little.
+//!
+//! The *unknowns* are the missing source symbols and the [`generator`]'s free ones. The repair
+//! symbols form a small system in those, which is solved as the solver solves its inactive columns.
+
+mod generator;
+
+use std::sync::Arc;
+
+use super::bits::{self, BitMatrix};
+use super::buffer::Buffer;
+use super::cache::Cache;
+use super::code::{Code, MAX_DENSE};
+use super::error::Error;
+use super::kernel::{Kernel, LINE};
+use super::program::Slot;
+use super::scheme::Scheme;
+use super::solver::DenseSystem;
+use generator::Generator;
+
+/// A generator takes K'²/8 bytes, so there is none for larger blocks.
+const MAX_SYMBOLS: usize = 8_200;
+
+/// Two of the largest, which is 18 MB.
+pub(super) static GENERATORS: Cache<Generator> = Cache::new(2 * MAX_SYMBOLS);
+
+/// The way to make a few symbols of one block.
+pub(super) struct Direct {
+    generator: Arc<Generator>,
+    k: usize,
+    symbol_size: usize,
+    kernel: Kernel,
+}
+
+/// The work on the data. Each step appends its results to one list of symbols.
+pub(super) struct Plan {
+    symbol_size: usize,
+    kernel: Kernel,
+    /// Over the caller's rows: the results as if every free unknown were zero, then the known terms
+    /// of the dense rows' planes.
+    matrix: BitMatrix,
+    /// `Σ coefficient · symbol`: the dense rows, then the free unknowns, which have no pivot.
+    combinations: Vec<Vec<(u8, u32)>>,
+    /// The row of each symbol that is wanted, and the end of its terms.
+    outputs: Vec<(usize, usize)>,
+    terms: Vec<Slot>,
+}
+
+impl Direct {
+    /// Nothing where the solver is the faster way to `wanted` symbols.
+    pub(super) fn choose(
+        scheme: Scheme,
+        (k, symbol_size): (usize, usize),
+        wanted: usize,
+        kernel: Kernel,
+    ) -> Option<Self> {
+        // As measured. RaptorQ's dense rows add eight planes each, which the smallest blocks feel.
+        let (planes, least) = if scheme == Scheme::RaptorQ { (80, 32) } else { (0, 0) };
+        let is_few = wanted + planes <= kernel.product_rows() && 3 * wanted <= k;
+        // A generator is never larger than the block, so making one costs no more than a solve.
+        let is_worthwhile = is_few && (least..=8 * symbol_size).contains(&k);
+        is_worthwhile.then(|| Self::new(scheme, (k, symbol_size), kernel))?
+    }
+
+    pub(super) fn new(
+        scheme: Scheme,
+        (k, symbol_size): (usize, usize),
+        kernel: Kernel,
+    ) -> Option<Self> {
+        let code = Code::get(scheme, k).filter(|code| code.extended <= MAX_SYMBOLS)?;
+        let key = (scheme, code.extended);
+        let generator = GENERATORS.try_get(key, || Generator::new(code, kernel)).ok()?;
+        Some(Self { generator, k, symbol_size, kernel })
+    }
+
+    /// From the block to the symbols `esis`, in rows from 0 on.
+    pub(super) fn plan_encoding(&self, esis: std::ops::Range<u32>) -> Plan {
+        let (sums, known) = (self.generator.rows(self.k, esis), self.known(self.k, &[]));
+        let mut plan = self.plan(self.k, sums.height());
+        for sum in sums.rows() {
+            known.keep(sum, plan.matrix.push());
+        }
+        let free: Vec<usize> = self.generator.free.clone().collect();
+        let solved = self
+            .solve_free(&mut plan, &self.system(&free), &known)
+            .expect("the source symbols determine a block");
+        for (row, sum) in sums.rows().enumerate() {
+            let present = solved.iter().filter(|(unknown, _)| bits::bit(sum, free[*unknown]) == 1);
+            plan.output(row, present.map(|(_, symbol)| *symbol).chain([row]));
+        }
+        plan
+    }
+
+    /// To the `missing` source symbols, each in the row of its ESI, from the others in theirs and
+    /// the `repair` symbols, each an ESI and a row. Nothing if those do not suffice.
+    pub(super) fn plan_decoding(&self, missing: &[u32], repair: &[(u32, u32)]) -> Option<Plan> {
+        let sums = self.generator.rows(self.k, repair.iter().map(|symbol| symbol.0));
+        let unknowns = missing.iter().map(|&esi| esi as usize).chain(self.generator.free.clone());
+        let unknowns: Vec<usize> = unknowns.collect();
+        let mut system = self.system(&unknowns);
+        system.add_rows(&sums, &unknowns);
+
+        let used = || system.sources.iter().map(|&index| index as usize);
+        let width = used().map(|index| repair[index].1 as usize + 1).fold(self.k, usize::max);
+        let (known, rank) = (self.known(width, missing), used().len());
+        let (mut sides, mut inverse) = (BitMatrix::new(width, rank), BitMatrix::new(rank, rank));
+        for (pivot, index) in used().enumerate() {
+            bits::set(known.keep(sums.row(index), sides.push()), repair[index].1 as usize);
+            let words = inverse.push().as_chunks_mut().0.iter_mut().zip(system.row(pivot).1);
+            words.for_each(|(bytes, word)| *bytes = word.to_le_bytes());
+        }
+        let mut plan = self.plan(width, rank);
+        plan.matrix.push_product(&inverse, &sides, self.kernel);
+        let solved = self.solve_free(&mut plan, &system, &known)?;
+        for (pivot, &unknown) in system.pivots.iter().enumerate() {
+            let present = solved.iter().filter(|(free, _)| system.has(pivot, *free));
+            let terms = present.map(|(_, symbol)| *symbol).chain([pivot]);
+            if let Some(&esi) = missing.get(unknown) {
+                plan.output(esi as usize, terms);
+            }
+        }
+        for (unknown, symbol) in solved {
+            if let Some(&esi) = missing.get(unknown) {
+                plan.output(esi as usize, [symbol]);
+            }
+        }
+        Some(plan)
+    }
+
+    fn plan(&self, width: usize, equations: usize) -> Plan {
+        Plan {
+            symbol_size: self.symbol_size,
+            kernel: self.kernel,
+            matrix: BitMatrix::new(width, equations + 8 + self.generator.planes.height()),
+            combinations: Vec::new(),
+            outputs: Vec::new(),
+            terms: Vec::new(),
+        }
+    }
+
+    fn known(&self, width: usize, missing: &[u32]) -> Known {
+        let mut mask = vec![0; width.div_ceil(8)];
+        mask[..self.k / 8].fill(0xff);
+        (self.k / 8 * 8..self.k).for_each(|esi| bits::set(&mut mask, esi));
+        missing.iter().for_each(|&esi| mask[esi as usize / 8] ^= 1 << (esi % 8));
+        Known(mask)
+    }
+
+    /// A system with only the dense rows in it.
+    fn system(&self, unknowns: &[usize]) -> DenseSystem {
+        let mut coefficients = vec![[0; MAX_DENSE]; unknowns.len()];
+        for (plane, row) in self.generator.planes.rows().enumerate() {
+            for (bytes, &column) in coefficients.iter_mut().zip(unknowns) {
+                bytes[plane / 8] |= bits::bit(row, column) << (plane % 8);
+            }
+        }
+        DenseSystem::with_dense_rows(coefficients)
+    }
+
+    /// Plans the unknowns that have no pivot, and returns each with the place of its symbol.
+    fn solve_free(
+        &self,
+        plan: &mut Plan,
+        system: &DenseSystem,
+        known: &Known,
+    ) -> Option<Vec<(usize, usize)>> {
+        let free = system.free_solution()?;
+        let is_used = |row: &usize| free.iter().any(|(_, factors)| factors[*row] != 0);
+        let (used, first_plane): (Vec<_>, _) =
+            ((0..MAX_DENSE).filter(is_used).collect(), plan.matrix.height());
+        for plane in used.iter().flat_map(|row| 8 * row..8 * row + 8) {
+            known.keep(self.generator.planes.row(plane), plan.matrix.push());
+        }
+        let first = plan.first_combination();
+        for (&row, planes) in used.iter().zip((first_plane as u32..).step_by(8)) {
+            let planes = (0..8).map(|bit| (1 << bit, planes + bit));
+            let factors = system.pivots.iter().map(|&unknown| system.coefficients[unknown][row]);
+            plan.combinations.push(planes.chain(factors.zip(0..)).collect());
+        }
+        for (_, factors) in &free {
+            let factors = used.iter().map(|&row| factors[row]);
+            plan.combinations.push(factors.zip(first as u32..).collect());
+        }
+        Some(free.iter().map(|free| free.0).zip(first + used.len()..).collect())
+    }
+}
+
+/// The set of the source symbols that are at hand.
+struct Known(Vec<u8>);
+
+impl Known {
+    /// Copies the known terms of `sum` to `side`.
+    fn keep<'a>(&self, sum: &[u8], side: &'a mut [u8]) -> &'a mut [u8] {
+        for ((side, sum), known) in side.iter_mut().zip(sum).zip(&self.0) {
+            *side = sum & known;
+        }
+        side
+    }
+}
+
+impl Plan {
+    fn first_combination(&self) -> usize {
+        self.matrix.height().next_multiple_of(8)
+    }
+
+    fn output(&mut self, row: usize, terms: impl IntoIterator<Item = usize>) {
+        self.terms.extend(terms.into_iter().map(|symbol| symbol as Slot));
+        self.outputs.push((row, self.terms.len()));
+    }
+
+    /// Does all that reads the caller's rows, and returns the symbols for [`emit`](Self::emit).
+    pub(super) fn run(&self, rows: &[u8]) -> Result<Buffer, Error> {
+        let (size, first) = (self.symbol_size.next_multiple_of(LINE), self.first_combination());
+        let mut symbols = Buffer::new((first + self.combinations.len()) * size)?;
+        self.kernel.multiply(&self.matrix, rows, self.symbol_size, &mut symbols[..first * size]);
+        for (terms, place) in self.combinations.iter().zip(first..) {
+            let (before, after) = symbols.split_at_mut(place * size);
+            self.kernel.combine(before, terms, &mut after[..size]);
+        }
+        Ok(symbols)
+    }
+
+    /// Writes the symbols that are wanted to their rows.
+    pub(super) fn emit(&self, symbols: &Buffer, rows: &mut [u8]) {
+        let mut start = 0;
+        for &(row, end) in &self.outputs {
+            let out = &mut rows[row * self.symbol_size..][..self.symbol_size];
+            self.kernel.sum(symbols, &self.terms[start..end], out);
+            start = end;
+        }
+    }
+}
