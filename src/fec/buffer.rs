@@ -11,7 +11,7 @@ use super::kernel::LINE;
 const HUGE_PAGE: usize = 2 << 20;
 /// Below this the allocator is as good as the pool.
 const POOLED_FROM: usize = 128 << 10;
-const POOL_BUFFERS: usize = 4;
+const POOL_BUFFERS: usize = 12;
 const POOL_BYTES: usize = 96 << 20;
 
 /// Freed buffers, oldest first. Blocks come one after another in the same size, and faulting in

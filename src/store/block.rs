@@ -30,6 +30,24 @@ pub(crate) enum Decoded {
     Hopeless,
 }
 
+/// A block that has just been decoded and written, and so need not be read again to be hashed.
+pub(crate) struct FreshBlock {
+    /// Where it starts in the file.
+    pub(crate) offset: u64,
+    length: u64,
+    decoder: BlockDecoder,
+}
+
+impl FreshBlock {
+    pub(crate) fn len(&self) -> u64 {
+        self.length
+    }
+
+    pub(super) fn bytes(&mut self) -> &[u8] {
+        self.decoder.decode().expect("it is decoded")
+    }
+}
+
 /// Its own handles, so that the work is harmless if the download is discarded meanwhile.
 pub(crate) struct BlockFiles {
     pub(super) data: Arc<File>,
@@ -37,17 +55,20 @@ pub(crate) struct BlockFiles {
 }
 
 impl BlockFiles {
-    pub(crate) fn decode(&self, request: DecodeRequest) -> io::Result<Decoded> {
+    pub(crate) fn decode(
+        &self,
+        request: DecodeRequest,
+    ) -> io::Result<(Decoded, Option<FreshBlock>)> {
         match self.try_decode(request) {
-            Ok(decoded) => Ok(decoded),
-            Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok(Decoded::NeedsMore),
+            Ok(block) => Ok((Decoded::Whole, block)),
+            Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
             Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
             Err(Trouble::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
-            Err(_) => Ok(Decoded::Hopeless),
+            Err(_) => Ok((Decoded::Hopeless, None)),
         }
     }
 
-    fn try_decode(&self, request: DecodeRequest) -> Result<Decoded, Trouble> {
+    fn try_decode(&self, request: DecodeRequest) -> Result<Option<FreshBlock>, Trouble> {
         let Layout { part, oti } = request.layout;
         let block = oti.block(request.sbn)?;
         let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
@@ -68,20 +89,18 @@ impl BlockFiles {
 
         if oti.sub_blocks() == 1 {
             self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;
-        } else {
-            let (symbols, mut chunk, mut result) = (decoder.decode()?, Vec::new(), Ok(()));
-            oti.for_each_piece(block, |to, from, length| {
-                chunk.extend_from_slice(&symbols[from..from + length]);
-                if result.is_ok() && (chunk.len() >= CHUNK || (to + length) as u64 == block.length)
-                {
-                    result =
-                        self.data.write_all_at(&chunk, start + (to + length - chunk.len()) as u64);
-                    chunk.clear();
-                }
-            });
-            result?;
+            return Ok(Some(FreshBlock { offset: start, length: block.length, decoder }));
         }
-        Ok(Decoded::Whole)
+        let (symbols, mut chunk, mut result) = (decoder.decode()?, Vec::new(), Ok(()));
+        oti.for_each_piece(block, |to, from, length| {
+            chunk.extend_from_slice(&symbols[from..from + length]);
+            if result.is_ok() && (chunk.len() >= CHUNK || (to + length) as u64 == block.length) {
+                result = self.data.write_all_at(&chunk, start + (to + length - chunk.len()) as u64);
+                chunk.clear();
+            }
+        });
+        result?;
+        Ok(None)
     }
 
     fn for_each_spooled(

@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::partial::{DATA, PARTIALS};
 use super::tree::{Directory, open_own, set_mode_and_time};
+use super::verifier::{Verifier, is_final, needs_md5};
 use super::{Failure, Store, Verdict, Version};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
@@ -17,34 +17,6 @@ use crate::wire::{Attributes, Encoding, Name};
 /// Encoded content may expand to this size, or to this multiple of its own if that is more.
 const FREE_EXPANSION: u64 = 256 << 20;
 const MAX_EXPANSION: u64 = 250;
-
-/// Hashes a download from its start, as far as it is complete.
-pub(crate) struct Verifier {
-    hasher: Hasher,
-    pub(crate) position: u64,
-}
-
-impl Verifier {
-    pub(crate) fn new(file: &FileInfo) -> Self {
-        Self { hasher: Hasher::new(needs_md5(file)), position: 0 }
-    }
-
-    pub(crate) fn advance(&mut self, data: &File, end: u64) -> io::Result<()> {
-        let mut buffer = vec![0; end.saturating_sub(self.position).min(256 << 10) as usize];
-        while self.position < end {
-            let wanted = buffer.len().min((end - self.position) as usize);
-            let length = data.read_at(&mut buffer[..wanted], self.position)?;
-            self.hasher.update(&buffer[..length]);
-            // A file that was cut short fails on its digest.
-            self.position = if length == 0 { end } else { self.position + length as u64 };
-        }
-        Ok(())
-    }
-}
-
-fn needs_md5(file: &FileInfo) -> bool {
-    file.sha256.is_none() && file.md5.is_some() && file.marks.is_none()
-}
 
 /// Which of the sender's digests the content matched.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -160,7 +132,7 @@ impl Store {
     ) -> Option<File> {
         let (directory, leaf) = Directory::holding(&self.out, name)?;
         let file = directory.open_file(leaf, size)?;
-        let mut verifier = Verifier { hasher: Hasher::new(md5), position: 0 };
+        let mut verifier = Verifier::with_md5(md5);
         verifier.advance(&file, size).ok()?;
         matches(&verifier.hasher).then_some(file)
     }
@@ -185,10 +157,10 @@ impl Store {
             verifier = Verifier::new(file);
         }
         data.set_len(size)?;
-        let is_final = file.encoding == Encoding::Identity && !file.is_bundle();
         std::thread::scope(|scope| {
             // The disk can work while the processor hashes.
-            let early_sync = (is_final && size > 4 << 20).then(|| scope.spawn(|| data.sync_data()));
+            let early_sync =
+                (is_final(file) && size > 4 << 20).then(|| scope.spawn(|| data.sync_data()));
             verifier.advance(data, size)?;
             early_sync.map_or(Ok(()), |sync| sync.join().expect("syncing does not panic"))
         })?;

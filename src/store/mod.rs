@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Nothing under `.rqcast` is trusted to be right: whatever it says, a file gets its name only
-//! after its bytes are read back and match the sender's digest.
+//! after its bytes, read back or just decoded from what was, match the sender's digest.
 
 mod block;
 mod deliver;
@@ -21,6 +21,7 @@ mod log;
 mod partial;
 mod tree;
 mod unpack;
+mod verifier;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -28,13 +29,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-pub(crate) use block::{DecodeRequest, Decoded};
-pub(crate) use deliver::{Check, Delivery, Placed, Placement, Verifier};
+pub(crate) use block::{DecodeRequest, Decoded, FreshBlock};
+pub(crate) use deliver::{Check, Delivery, Placed, Placement};
 pub(crate) use failure::{Failure, FailureKind};
 pub(crate) use inventory::Inventory;
 pub(crate) use journal::{Layout, Record, SPARE_SYMBOLS};
 pub(crate) use ledger::{Verdict, Version};
 pub(crate) use partial::{Partial, Run};
+pub(crate) use verifier::Verifier;
 
 use crate::base::text::Printable;
 use crate::wire::STATE_DIRECTORY;

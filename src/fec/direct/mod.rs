@@ -215,7 +215,10 @@ impl Plan {
     /// Does all that reads the caller's rows, and returns the symbols for [`emit`](Self::emit).
     pub(super) fn run(&self, rows: &[u8]) -> Result<Buffer, Error> {
         let (size, first) = (self.symbol_size.next_multiple_of(LINE), self.first_combination());
-        let mut symbols = Buffer::new((first + self.combinations.len()) * size)?;
+        let count = first + self.combinations.len();
+        // Rounded up, so that the next block's fits in the same memory.
+        let mut symbols =
+            Buffer::new(count.next_multiple_of(if count > 64 { 128 } else { 1 }) * size)?;
         self.kernel.multiply(&self.matrix, rows, self.symbol_size, &mut symbols[..first * size]);
         for (terms, place) in self.combinations.iter().zip(first..) {
             let (before, after) = symbols.split_at_mut(place * size);

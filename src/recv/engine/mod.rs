@@ -264,7 +264,7 @@ impl Engine {
         let outcome = match self.downloads.returned(done) {
             None | Some(Product::Hashed(_)) => None,
             Some(Product::Compared(is_present)) => Some(Outcome::Compared(is_present)),
-            Some(Product::Decoded { part, sbn, result }) => {
+            Some(Product::Decoded { part, sbn, result, .. }) => {
                 Some(Outcome::Decoded { part, sbn, result })
             }
             Some(Product::Delivered(Delivery::Mismatch, _)) => Some(Outcome::Mismatch),

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use super::Input;
 use crate::base::lock;
 use crate::recv::core::Ticket;
-use crate::store::{Decoded, Delivery, Failure, Verifier};
+use crate::store::{Decoded, Delivery, Failure, FreshBlock, Verifier};
 
 pub(in crate::recv) enum Product {
     Compared(bool),
@@ -14,6 +14,7 @@ pub(in crate::recv) enum Product {
         part: u32,
         sbn: u32,
         result: Decoded,
+        block: Option<Box<FreshBlock>>,
     },
     Hashed(Box<Verifier>),
     /// With whether it was a bundle.
@@ -22,8 +23,9 @@ pub(in crate::recv) enum Product {
 
 pub(in crate::recv) struct Done {
     pub(super) ticket: Ticket,
-    /// The memory that was set aside for a decode; nothing for other work.
-    pub(super) decode_bytes: Option<u64>,
+    pub(super) is_decode: bool,
+    /// The memory that was set aside for its blocks.
+    pub(super) block_bytes: u64,
     pub(super) result: Result<Product, Failure>,
 }
 
@@ -32,7 +34,7 @@ type Task = Box<dyn FnOnce() -> Done + Send>;
 /// It is handed no more tasks than it has threads, so the order stays the engine's to choose.
 pub(super) struct Pool {
     tasks: mpsc::Sender<Task>,
-    threads: usize,
+    pub(super) threads: usize,
     pub(super) running: usize,
 }
 
@@ -63,7 +65,7 @@ impl Pool {
     pub(super) fn run(
         &mut self,
         ticket: Ticket,
-        decode_bytes: Option<u64>,
+        (is_decode, block_bytes): (bool, u64),
         work: impl FnOnce() -> Result<Product, Failure> + Send + 'static,
     ) {
         self.running += 1;
@@ -72,7 +74,7 @@ impl Pool {
             let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
             let result = result
                 .unwrap_or_else(|_| Err(Failure::refused("an internal error; please report it")));
-            Done { ticket, decode_bytes, result }
+            Done { ticket, is_decode, block_bytes, result }
         };
         self.tasks.send(Box::new(task)).expect("the threads outlive the pool");
     }

@@ -4,8 +4,9 @@
 //! run of ESIs. Any stretch of time thus serves all blocks in proportion, so a late start or an
 //! outage costs a receiver no more than the time itself.
 //!
-//! A receiver can hash a file only from its start, so the last source symbols of each block are an
-//! exception: they go block after block, and a receiver that lost nothing hashes while they come.
+//! A receiver can hash a file only from its start, so two *sweeps* are an exception: the last source
+//! symbols of each block go block after block, and then so do the first repair symbols. A receiver
+//! that lost nothing hashes during the first, and one that lost little works during the second.
 //!
 //! Objects that were found together form a *cohort*. Within it the objects that have had the
 //! fewest rounds go first, so all reach any given surplus together even if some started later.
@@ -78,8 +79,8 @@ struct Cohort {
 pub(super) struct Schedule {
     order: Order,
     repair: Option<Percent>,
-    /// The share of the source symbols that goes block after block.
-    home_stretch: f64,
+    /// The share of K that is sent in a sweep.
+    sweep: f64,
     rng: fastrand::Rng,
     objects: HashMap<Toi, Object>,
     cohorts: BTreeMap<u64, Cohort>,
@@ -93,12 +94,12 @@ pub(super) struct Schedule {
 impl Schedule {
     pub(super) fn new(order: Order, repair: Option<Percent>, rate: Rate, seed: u64) -> Self {
         // It lasts as long as hashing does. A receiver that joins within it can need that much more.
-        let home_stretch = (rate.nominal() as f64 / HASH_BITS_PER_SECOND).min(0.25);
+        let sweep = (rate.nominal() as f64 / HASH_BITS_PER_SECOND).min(0.25);
         let (objects, cohorts) = Default::default();
         Self {
             order,
             repair,
-            home_stretch,
+            sweep,
             rng: fastrand::Rng::with_seed(seed),
             objects,
             cohorts,
@@ -155,6 +156,14 @@ impl Schedule {
             }
         };
         target.min(self.limit(k))
+    }
+
+    /// Where the sweep ends that an interleaved round with this target would run into.
+    fn sweep_end(&self, k: u32, target: u64) -> Option<u64> {
+        let (length, end) = ((f64::from(k) * self.sweep) as u64, u64::from(k));
+        let sweeps = [end - length..end, end + 1..end + length];
+        let sweep = sweeps.into_iter().find(|sweep| sweep.contains(&target))?;
+        (self.order == Order::Interleaved).then(|| sweep.end.min(self.limit(k)))
     }
 
     /// How far a cohort has come, in hundredths of its size.
@@ -236,14 +245,12 @@ impl Schedule {
                 let k = object.oti.block(sbn).map_or(0, |block| block.symbols);
                 let target = self.target(&object.oti, k, object.rounds + 1);
                 let is_sequential = self.order == Order::Sequential;
-                let stretch =
-                    u64::from(k) - (f64::from(k) * self.home_stretch) as u64..u64::from(k);
-                let is_last = stretch.contains(&target) && object.sent.len() > 1;
+                let sweep_end = self.sweep_end(k, target).filter(|_| object.sent.len() > 1);
                 let visit = Visit {
                     toi,
                     sbn,
-                    target: if is_last { stretch.end } else { target },
-                    is_alone: is_last || is_sequential,
+                    target: sweep_end.unwrap_or(target),
+                    is_alone: sweep_end.is_some() || is_sequential,
                 };
                 cohort.visits.extend((visit.target > sent).then_some(visit));
                 has_more |= target < self.limit(k);
@@ -311,12 +318,14 @@ mod tests {
     }
 
     #[test]
-    fn the_last_source_symbols_go_block_after_block_and_before_any_repair() {
+    fn the_last_source_symbols_go_block_after_block_and_then_the_first_repair() {
         let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1_000_000_000), 1);
         schedule.add(Toi(1), oti(Scheme::RaptorQ, 8000, 2000), 0);
-        let sent: Vec<_> = symbols(&mut schedule).take(8000).collect();
-        assert!(sent.iter().all(|symbol| symbol.2 < 2000));
-        assert!(sent[7200..].is_sorted() && !sent[7000..].is_sorted());
+        let sent: Vec<_> = symbols(&mut schedule).take(9000).collect();
+        let (source, repair) = sent.split_at(8000);
+        assert!(source.iter().all(|symbol| symbol.2 < 2000));
+        assert!(source[7200..].is_sorted() && !source[7000..].is_sorted());
+        assert!(repair[..800].is_sorted() && !repair.is_sorted());
     }
 
     #[test]

@@ -1,28 +1,26 @@
-//! The downloads that are open on disk, and the work that waits on them.
+//! The downloads that are open on disk, and the writing of their symbols.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+mod work;
+
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
 use super::Input;
-use super::workers::{Done, Pool, Product};
 use crate::base::text;
 use crate::recv::core::Ticket;
 use crate::store::{
-    DecodeRequest, Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
+    Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
 };
 use crate::wire::fdt::FileInfo;
+use work::Work;
 
 /// The most that a kill can lose, beyond what is queued.
 const CHECKPOINT: Duration = Duration::from_millis(400);
 const SWEEP: Duration = Duration::from_secs(60);
 /// The downloads that keep their files open between writes.
 const MAX_OPEN: usize = 64;
-/// The blocks that are decoded at once fit in this, unless there is only one.
-const DECODE_BYTES: u64 = 72 << 20;
-/// Hashing comes back to the queue this often, so that no file keeps the others waiting.
-const HASH_SLICE: u64 = 64 << 20;
 
 /// More than our sender weaves together.
 const MAX_RUNS: usize = 24;
@@ -54,15 +52,8 @@ pub(super) struct Downloads {
     unrecorded: HashSet<Ticket>,
     next_checkpoint: Duration,
     next_sweep: Duration,
-    decoders: Pool,
-    finishers: Pool,
-    /// In the order of the bytes, so that hashing can follow close behind.
-    decodes: BTreeMap<(Ticket, u32, u32), DecodeRequest>,
-    decode_bytes: u64,
-    compares: BTreeMap<Ticket, VecDeque<Description>>,
-    hashes: VecDeque<Ticket>,
+    work: Work,
     failures: VecDeque<(Ticket, Failure)>,
-    is_stopping: bool,
 }
 
 impl Downloads {
@@ -71,7 +62,6 @@ impl Downloads {
         limit: Option<u64>,
         results: mpsc::Sender<Input>,
     ) -> io::Result<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(Self {
             inventory: Inventory::load(&store, limit),
             store,
@@ -82,14 +72,8 @@ impl Downloads {
             unrecorded: HashSet::new(),
             next_checkpoint: Duration::ZERO,
             next_sweep: SWEEP,
-            decoders: Pool::start("decode", cores.min(16), &results)?,
-            finishers: Pool::start("finish", 3, &results)?,
-            decodes: BTreeMap::new(),
-            decode_bytes: 0,
-            compares: BTreeMap::new(),
-            hashes: VecDeque::new(),
+            work: Work::start(&results)?,
             failures: VecDeque::new(),
-            is_stopping: false,
         })
     }
 
@@ -158,6 +142,7 @@ impl Downloads {
                 failure.reason
             );
         }
+        self.work.forget_blocks(|owner, _| owner == ticket);
         self.failures.push_back((ticket, failure));
     }
 
@@ -246,126 +231,6 @@ impl Downloads {
             self.inventory.remove(ticket.key);
         }
         self.open.remove(&ticket);
-        self.compares.remove(&ticket);
-    }
-
-    pub(super) fn compare(&mut self, ticket: Ticket, file: Box<FileInfo>, version: Version) {
-        self.compares.entry(ticket).or_default().push_back((file, version));
-    }
-
-    pub(super) fn decode(&mut self, ticket: Ticket, request: DecodeRequest) {
-        self.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
-    }
-
-    pub(super) fn hash(&mut self, ticket: Ticket, end: u64, delivery: Option<Description>) {
-        let Some(download) = self.open.get_mut(&ticket) else { return };
-        (download.end, download.delivery) = (end, delivery);
-        self.queue_hash(ticket);
-    }
-
-    fn queue_hash(&mut self, ticket: Ticket) {
-        if let Some(download) = self.open.get_mut(&ticket).filter(|download| !download.is_queued)
-            && let Some(verifier) = &download.verifier
-            && (verifier.position < download.end || download.delivery.is_some())
-        {
-            download.is_queued = true;
-            self.hashes.push_back(ticket);
-        }
-    }
-
-    /// Takes a worker's result, and returns it unless it has been dealt with here.
-    pub(super) fn returned(&mut self, done: Done) -> Option<Product> {
-        let pool =
-            if done.decode_bytes.is_some() { &mut self.decoders } else { &mut self.finishers };
-        pool.running -= 1;
-        self.decode_bytes -= done.decode_bytes.unwrap_or(0);
-        match done.result {
-            Ok(Product::Hashed(verifier)) => {
-                self.open.get_mut(&done.ticket)?.verifier = Some(verifier);
-                self.queue_hash(done.ticket);
-                None
-            }
-            Ok(product) => Some(product),
-            Err(mut failure) => {
-                // Where idle downloads can make the room, what this one has is kept for another try.
-                let size = self.open.get(&done.ticket).map_or(0, |download| download.size);
-                while failure.is_no_space()
-                    && self.store.space().0 <= size
-                    && self.inventory.remove_idlest()
-                {
-                    failure.kind = FailureKind::TooLarge;
-                }
-                self.fail(done.ticket, failure);
-                None
-            }
-        }
-    }
-
-    pub(super) fn is_working(&self) -> bool {
-        self.decoders.running + self.finishers.running > 0
-    }
-
-    pub(super) fn stop_dispatching(&mut self) {
-        self.is_stopping = true;
-    }
-
-    /// Hands waiting work to the threads that are free.
-    pub(super) fn dispatch(&mut self) {
-        if self.is_stopping {
-            return;
-        }
-        while self.finishers.has_room() {
-            if let Some(ticket) = self.hashes.pop_front() {
-                self.start_hash(ticket);
-            } else if let Some(mut waiting) = self.compares.first_entry() {
-                let (ticket, store) = (*waiting.key(), self.store.clone());
-                let Some((file, version)) = waiting.get_mut().pop_front() else {
-                    waiting.remove();
-                    continue;
-                };
-                self.finishers.run(ticket, None, move || {
-                    Ok(Product::Compared(store.adopt(ticket.key, &file, version)))
-                });
-            } else {
-                break;
-            }
-        }
-        while self.decoders.has_room()
-            && let Some(next) = self.decodes.first_entry()
-        {
-            let bytes = next.get().layout.oti.block(next.get().sbn).map_or(0, |block| block.length);
-            if self.decode_bytes > 0 && self.decode_bytes + bytes > DECODE_BYTES {
-                break;
-            }
-            let ((ticket, part, sbn), request) = next.remove_entry();
-            self.flush(|owner| owner == (ticket, part, sbn));
-            if let Some(files) = self.with_partial(ticket, |partial| partial.block_files(part)) {
-                self.decode_bytes += bytes;
-                let work =
-                    move || Ok(Product::Decoded { part, sbn, result: files.decode(request)? });
-                self.decoders.run(ticket, Some(bytes), work);
-            }
-        }
-    }
-
-    fn start_hash(&mut self, ticket: Ticket) -> Option<()> {
-        self.flush(|owner| owner.0 == ticket);
-        let data = self.with_partial(ticket, |partial| partial.data())?;
-        let download = self.open.get_mut(&ticket)?;
-        download.is_queued = false;
-        let (mut verifier, end, store) =
-            (download.verifier.take()?, download.end, self.store.clone());
-        match download.delivery.take() {
-            Some((file, version)) => self.finishers.run(ticket, None, move || {
-                let delivery =
-                    store.deliver((ticket.key, &data, end), *verifier, &file, version)?;
-                Ok(Product::Delivered(delivery, file.is_bundle()))
-            }),
-            None => self.finishers.run(ticket, None, move || {
-                verifier.advance(&data, end.min(verifier.position + HASH_SLICE))?;
-                Ok(Product::Hashed(verifier))
-            }),
-        }
-        Some(())
+        self.work.forget(ticket);
     }
 }

@@ -1,0 +1,233 @@
+//! The work that waits on the downloads, and the order in which it goes to the threads.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::sync::mpsc;
+
+use super::{Description, Downloads, Owner};
+use crate::recv::core::Ticket;
+use crate::recv::engine::Input;
+use crate::recv::engine::workers::{Done, Pool, Product};
+use crate::store::{DecodeRequest, FailureKind, FreshBlock, Version};
+use crate::wire::fdt::FileInfo;
+
+/// The blocks that are in memory at once fit in this, unless there is only one.
+const BLOCK_BYTES: u64 = 72 << 20;
+/// Decoding runs so many blocks ahead of hashing, which can then take them from memory.
+const LEAD: u64 = 3;
+/// Hashing comes back to the queue after this much, so that no file keeps the others waiting; or
+/// after so many blocks from memory, so that others can be decoded there.
+const HASH_SLICE: u64 = 64 << 20;
+const HASH_BLOCKS: usize = 2;
+
+pub(super) struct Work {
+    decoders: Pool,
+    finishers: Pool,
+    /// In the order of the bytes, so that hashing can follow close behind.
+    decodes: BTreeMap<Owner, DecodeRequest>,
+    /// Decoded blocks that are soon to be hashed, by their offset.
+    fresh: BTreeMap<(Ticket, u64), FreshBlock>,
+    /// The memory of those, and of the blocks that the threads have.
+    block_bytes: u64,
+    compares: BTreeMap<Ticket, VecDeque<Description>>,
+    hashes: VecDeque<Ticket>,
+    is_stopping: bool,
+}
+
+impl Work {
+    pub(super) fn start(results: &mpsc::Sender<Input>) -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Ok(Self {
+            decoders: Pool::start("decode", cores.min(16), results)?,
+            finishers: Pool::start("finish", 3, results)?,
+            decodes: BTreeMap::new(),
+            fresh: BTreeMap::new(),
+            block_bytes: 0,
+            compares: BTreeMap::new(),
+            hashes: VecDeque::new(),
+            is_stopping: false,
+        })
+    }
+
+    pub(super) fn forget(&mut self, ticket: Ticket) {
+        self.compares.remove(&ticket);
+        self.forget_blocks(|owner, _| owner == ticket);
+    }
+
+    /// Those blocks will be hashed from the file, if at all.
+    pub(super) fn forget_blocks(&mut self, picks: impl Fn(Ticket, u64) -> bool) {
+        let picked = self.fresh.extract_if(.., |&(ticket, offset), _| picks(ticket, offset));
+        self.block_bytes -= picked.map(|(_, block)| block.len()).sum::<u64>();
+    }
+
+    /// The memory to spend while blocks are of this size.
+    fn budget(&self, block: u64) -> u64 {
+        BLOCK_BYTES.min((self.decoders.threads as u64 + LEAD) * block)
+    }
+}
+
+impl Downloads {
+    pub(in crate::recv::engine) fn compare(
+        &mut self,
+        ticket: Ticket,
+        file: Box<FileInfo>,
+        version: Version,
+    ) {
+        self.work.compares.entry(ticket).or_default().push_back((file, version));
+    }
+
+    pub(in crate::recv::engine) fn decode(&mut self, ticket: Ticket, request: DecodeRequest) {
+        self.work.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
+    }
+
+    pub(in crate::recv::engine) fn hash(
+        &mut self,
+        ticket: Ticket,
+        end: u64,
+        delivery: Option<Description>,
+    ) {
+        let Some(download) = self.open.get_mut(&ticket) else { return };
+        (download.end, download.delivery) = (end, delivery);
+        self.queue_hash(ticket);
+    }
+
+    fn queue_hash(&mut self, ticket: Ticket) {
+        if let Some(download) = self.open.get_mut(&ticket).filter(|download| !download.is_queued)
+            && let Some(verifier) = &download.verifier
+            && (verifier.position < download.end || download.delivery.is_some())
+        {
+            download.is_queued = true;
+            self.work.hashes.push_back(ticket);
+        }
+    }
+
+    /// Takes a worker's result, and returns it unless it has been dealt with here.
+    pub(in crate::recv::engine) fn returned(&mut self, done: Done) -> Option<Product> {
+        let Done { ticket, is_decode, block_bytes, result } = done;
+        let pool = if is_decode { &mut self.work.decoders } else { &mut self.work.finishers };
+        pool.running -= 1;
+        self.work.block_bytes -= block_bytes;
+        match result {
+            Ok(Product::Hashed(verifier)) => {
+                self.open.get_mut(&ticket)?.verifier = Some(verifier);
+                self.queue_hash(ticket);
+                None
+            }
+            Ok(mut product) => {
+                if let Product::Decoded { block, .. } = &mut product
+                    && let (Some(block), Some(download)) = (block.take(), self.open.get(&ticket))
+                    && block.offset < download.end + self.work.budget(block.len())
+                {
+                    self.work.block_bytes += block.len();
+                    let replaced = self.work.fresh.insert((ticket, block.offset), *block);
+                    self.work.block_bytes -= replaced.map_or(0, |block| block.len());
+                }
+                Some(product)
+            }
+            Err(mut failure) => {
+                // Where idle downloads can make the room, what this one has is kept for another try.
+                let size = self.open.get(&ticket).map_or(0, |download| download.size);
+                while failure.is_no_space()
+                    && self.store.space().0 <= size
+                    && self.inventory.remove_idlest()
+                {
+                    failure.kind = FailureKind::TooLarge;
+                }
+                self.fail(ticket, failure);
+                None
+            }
+        }
+    }
+
+    pub(in crate::recv::engine) fn is_working(&self) -> bool {
+        self.work.decoders.running + self.work.finishers.running > 0
+    }
+
+    pub(in crate::recv::engine) fn stop_dispatching(&mut self) {
+        self.work.is_stopping = true;
+    }
+
+    /// Hands waiting work to the threads that are free.
+    pub(in crate::recv::engine) fn dispatch(&mut self) {
+        if !self.work.is_stopping {
+            while self.work.finishers.has_room() && self.start_finisher() {}
+            while self.work.decoders.has_room() && self.start_decoder() {}
+        }
+    }
+
+    /// False if there is nothing to start.
+    fn start_finisher(&mut self) -> bool {
+        if let Some(ticket) = self.work.hashes.pop_front() {
+            self.start_hash(ticket);
+            return true;
+        }
+        let Some(mut waiting) = self.work.compares.first_entry() else { return false };
+        let (ticket, store) = (*waiting.key(), self.store.clone());
+        match waiting.get_mut().pop_front() {
+            Some((file, version)) => self.work.finishers.run(ticket, (false, 0), move || {
+                Ok(Product::Compared(store.adopt(ticket.key, &file, version)))
+            }),
+            None => drop(waiting.remove()),
+        }
+        true
+    }
+
+    /// False if there is nothing to start, or no memory for it.
+    fn start_decoder(&mut self) -> bool {
+        let Some((_, next)) = self.work.decodes.first_key_value() else { return false };
+        let bytes = next.layout.oti.block(next.sbn).map_or(0, |block| block.length);
+        let has_room =
+            |work: &Work| work.block_bytes == 0 || work.block_bytes + bytes <= work.budget(bytes);
+        if !has_room(&self.work) && self.work.decoders.running == 0 {
+            // Those that wait for an earlier block could wait for ever.
+            let is_final =
+                |ticket, offset| self.open.get(&ticket).is_some_and(|one| offset < one.end);
+            self.work.forget_blocks(|ticket, offset| !is_final(ticket, offset));
+        }
+        let Some((owner, request)) =
+            has_room(&self.work).then(|| self.work.decodes.pop_first()).flatten()
+        else {
+            return false;
+        };
+        let (ticket, part, sbn) = owner;
+        self.flush(|other| other == owner);
+        if let Some(files) = self.with_partial(ticket, |partial| partial.block_files(part)) {
+            self.work.block_bytes += bytes;
+            self.work.decoders.run(ticket, (true, bytes), move || {
+                let (result, block) = files.decode(request)?;
+                Ok(Product::Decoded { part, sbn, result, block: block.map(Box::new) })
+            });
+        }
+        true
+    }
+
+    fn start_hash(&mut self, ticket: Ticket) -> Option<()> {
+        self.flush(|owner| owner.0 == ticket);
+        let data = self.with_partial(ticket, |partial| partial.data())?;
+        let download = self.open.get_mut(&ticket)?;
+        download.is_queued = false;
+        let (mut verifier, store) = (download.verifier.take()?, self.store.clone());
+        let delivery = download.delivery.take();
+        let (mut end, most) = match delivery {
+            Some(_) => (download.end, usize::MAX),
+            None => (download.end.min(verifier.position + HASH_SLICE), HASH_BLOCKS),
+        };
+        let fresh = self.work.fresh.extract_if((ticket, 0)..(ticket, end), |_, _| true);
+        let fresh: Vec<FreshBlock> = fresh.take(most).map(|(_, block)| block).collect();
+        if let Some(last) = fresh.get(most - 1) {
+            end = last.offset + last.len();
+        }
+        let bytes = fresh.iter().map(FreshBlock::len).sum();
+        self.work.finishers.run(ticket, (false, bytes), move || {
+            fresh.into_iter().try_for_each(|block| verifier.advance_through(&data, block))?;
+            let Some((file, version)) = delivery else {
+                verifier.advance(&data, end)?;
+                verifier.release(&data);
+                return Ok(Product::Hashed(verifier));
+            };
+            let delivery = store.deliver((ticket.key, &data, end), *verifier, &file, version)?;
+            Ok(Product::Delivered(delivery, file.is_bundle()))
+        });
+        Some(())
+    }
+}
