@@ -67,8 +67,8 @@ struct Held {
 
 enum Attempt {
     None,
-    /// The symbols suffice, and few are missing.
-    Direct,
+    /// The symbols suffice, and few are missing. The plan holds until another source symbol comes.
+    Direct(Option<Box<Plan>>),
     /// A solver, and the rows of `held` that it took, by index.
     Open(Box<Solver>, Vec<u32>),
     /// The work limit was met with this many symbols.
@@ -187,6 +187,7 @@ impl BlockDecoder {
             return Ok(None);
         }
         let row = if is_source {
+            self.take_direct_plan();
             self.evict(esi as usize);
             self.missing -= 1;
             esi as usize
@@ -204,11 +205,11 @@ impl BlockDecoder {
     }
 
     fn wants_more(&mut self) -> bool {
-        if self.scheme == Scheme::ReedSolomon || matches!(self.attempt, Attempt::Direct) {
+        if self.scheme == Scheme::ReedSolomon || matches!(self.attempt, Attempt::Direct(_)) {
             return false;
         }
-        if self.plan_directly().is_some() {
-            self.attempt = Attempt::Direct;
+        if let Some(plan) = self.plan_directly() {
+            self.attempt = Attempt::Direct(Some(Box::new(plan)));
             return false;
         }
         match self.plan() {
@@ -266,13 +267,18 @@ impl BlockDecoder {
     /// The short way, if few symbols are missing and the others suffice. Where they do not, the
     /// solver takes over, since it can go on from there.
     fn plan_directly(&self) -> Option<Plan> {
-        matches!(self.attempt, Attempt::None | Attempt::Direct).then_some(())?;
-        let size = (self.k, self.symbol_size);
-        let direct = Direct::choose(self.scheme, size, self.missing, self.kernel)?;
+        matches!(self.attempt, Attempt::None | Attempt::Direct(_)).then_some(())?;
+        let (size, spare) = ((self.k, self.symbol_size), self.held.len() - self.k);
+        let direct = Direct::choose(self.scheme, size, (self.missing, spare), self.kernel)?;
         let repair = self.held.iter().filter(|held| held.esi as usize >= self.k);
         let repair: Vec<_> =
             repair.take(self.missing + 2 * SPARE).map(|held| (held.esi, held.row)).collect();
         direct.plan_decoding(&self.missing_esis().collect::<Vec<_>>(), &repair)
+    }
+
+    fn take_direct_plan(&mut self) -> Option<Plan> {
+        let Attempt::Direct(plan) = &mut self.attempt else { return None };
+        plan.take().map(|plan| *plan)
     }
 
     /// Starts a solve if none is open, and succeeds if it has full rank.
@@ -284,7 +290,7 @@ impl BlockDecoder {
             Attempt::TooCostly(tried) if count <= tried + self.k / 16 => {
                 return Err(Error::TooCostly);
             }
-            Attempt::None | Attempt::Direct | Attempt::TooCostly(_) => {
+            Attempt::None | Attempt::Direct(_) | Attempt::TooCostly(_) => {
                 let code = Code::get(self.scheme, self.k).ok_or(Error::NeedMoreSymbols)?;
                 let isis = self.held.iter().map(|held| code.isi(self.k, held.esi));
                 self.attempt = Attempt::TooCostly(count);
@@ -300,7 +306,7 @@ impl BlockDecoder {
     }
 
     fn solve(&mut self) -> Result<(), Error> {
-        if let Some(plan) = self.plan_directly() {
+        if let Some(plan) = self.take_direct_plan().or_else(|| self.plan_directly()) {
             plan.emit(&plan.run(&self.rows)?, &mut self.rows);
             return Ok(());
         }

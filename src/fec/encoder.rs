@@ -68,7 +68,7 @@ pub fn encode_with_kernel(
         return Err(Error::UnknownSymbol(first.max(limit)));
     }
     let esis = first..first + count as u32;
-    if let Some(direct) = Direct::choose(scheme, (k, symbol_size), count, kernel) {
+    if let Some(direct) = Direct::choose(scheme, (k, symbol_size), (count, 0), kernel) {
         let plan = direct.plan_encoding(esis);
         plan.emit(&plan.run(block)?, out);
         return Ok(());

@@ -51,15 +51,17 @@ pub(super) struct Plan {
 }
 
 impl Direct {
-    /// Nothing where the solver is the faster way to `wanted` symbols.
+    /// Nothing where the solver is the faster way to `wanted` symbols, from K and `spare` more.
     pub(super) fn choose(
         scheme: Scheme,
         (k, symbol_size): (usize, usize),
-        wanted: usize,
+        (wanted, spare): (usize, usize),
         kernel: Kernel,
     ) -> Option<Self> {
-        // As measured. RaptorQ's dense rows add eight planes each, which the smallest blocks feel.
+        // As measured. RaptorQ's dense rows add eight planes each, which the smallest blocks feel,
+        // and a spare symbol stands in for one of them.
         let (planes, least) = if scheme == Scheme::RaptorQ { (80, 32) } else { (0, 0) };
+        let planes = planes - planes.min(8 * spare) + spare.min(10);
         let is_few = wanted + planes <= kernel.product_rows() && 3 * wanted <= k;
         // A generator is never larger than the block, so making one costs no more than a solve.
         let is_worthwhile = is_few && (least..=8 * symbol_size).contains(&k);

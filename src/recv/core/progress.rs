@@ -6,9 +6,11 @@
 use std::collections::BTreeMap;
 
 use super::sparse_set::SparseSet;
-use crate::fec::{Block, PayloadId};
+use crate::fec::{Block, PayloadId, Scheme};
 use crate::store::{DecodeRequest, Decoded, Layout, Record, SPARE_SYMBOLS};
 
+/// What is kept beyond the symbols that are being tried. Only Raptor could have use for more.
+const RETRY_SYMBOLS: u32 = 16;
 const OBJECT_BYTES: usize = 480;
 const TALLY_BYTES: usize = 160;
 
@@ -147,9 +149,11 @@ impl Progress {
         if tally.in_file.contains(esi) || tally.in_spool.contains(esi) {
             return Added::Duplicate;
         }
-        if spooled
-            && (tally.count() >= block.symbols + SPARE_SYMBOLS || tally.in_spool.is_costly(esi))
-        {
+        let is_sure = tally.is_decoding
+            && object.layout.oti.scheme() != Scheme::Raptor
+            && tally.count() >= tally.tried + RETRY_SYMBOLS;
+        let is_full = is_sure || tally.count() >= block.symbols + SPARE_SYMBOLS;
+        if spooled && (is_full || tally.in_spool.is_costly(esi)) {
             return Added::Needless;
         }
         let (bytes, worth) = (tally.bytes(), tally.worth(block, &object.layout));
@@ -302,7 +306,7 @@ impl Progress {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fec::{Oti, Scheme};
+    use crate::fec::Oti;
 
     #[test]
     fn a_block_needs_no_more_memory_to_finish_than_it_was_charged_to_begin() {

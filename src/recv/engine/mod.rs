@@ -238,9 +238,13 @@ impl Engine {
                     }
                 }
                 Action::Store { ticket, object, id, spool_index, symbol } => {
-                    self.downloads.store((ticket, object.0.part.index, id.sbn), |run| {
+                    let owner = (ticket, object.0.part.index, id.sbn);
+                    self.downloads.store(owner, |run| {
                         run.extend((&object.0, object.1), id, spool_index, &symbol)
                     });
+                    spool_index
+                        .into_iter()
+                        .for_each(|index| self.downloads.add_spare(owner, index));
                 }
                 Action::Note(ticket, record) => self.downloads.note(ticket, record),
                 Action::Compare(ticket, file, version) => {

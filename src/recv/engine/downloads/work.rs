@@ -80,6 +80,14 @@ impl Downloads {
         self.work.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
     }
 
+    /// Lets a decode that is still waiting use the symbol that was just spooled. With a few to
+    /// spare it is faster, and all but sure to succeed.
+    pub(in crate::recv::engine) fn add_spare(&mut self, owner: Owner, spool_index: u32) {
+        if let Some(request) = self.work.decodes.get_mut(&owner) {
+            request.spooled = spool_index + 1;
+        }
+    }
+
     pub(in crate::recv::engine) fn hash(
         &mut self,
         ticket: Ticket,
