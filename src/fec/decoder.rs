@@ -165,6 +165,13 @@ impl BlockDecoder {
         block
     }
 
+    /// Touches the memory and makes the plans that the next decoder of this size will reuse.
+    #[cfg(feature = "cli")]
+    pub(crate) fn warm_up(&mut self) {
+        self.rows.fill(0);
+        Direct::choose(self.scheme, (self.k, self.symbol_size), (1, 0), self.kernel);
+    }
+
     /// Declares that the source symbol `esi` was written to [`block_mut`](Self::block_mut).
     #[cfg(feature = "cli")]
     pub(crate) fn assume(&mut self, esi: u32) -> Result<(), Error> {

@@ -116,6 +116,16 @@ pub(crate) fn lower_priority(steps: c_int) {
     unsafe { libc::nice(steps) };
 }
 
+/// Has the calling thread run only on a core that is otherwise idle. At a mere low priority it would
+/// make that core look busy, and the threads that wake would crowd onto another.
+pub(crate) fn run_when_idle() {
+    // SAFETY: zeros are a valid `sched_param`, which outlives the call. 0 is the calling thread.
+    let refused = unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) };
+    if refused != 0 {
+        lower_priority(19);
+    }
+}
+
 /// Makes all threads share one heap, so that what one frees another can use and the memory limits
 /// hold for the process as a whole; and keeps packet buffers from going back to the kernel, only
 /// to be faulted in again a millisecond later.

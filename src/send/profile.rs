@@ -6,8 +6,9 @@ use super::options::{Fec, Options};
 use crate::fec::{Oti, Scheme};
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
-/// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly.
-const TARGET_SYMBOLS: u64 = 4096;
+/// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly:
+/// this is about the largest at which a tenth of a block is still recovered the direct way.
+const TARGET_SYMBOLS: u64 = 2800;
 /// Blocks grow up to these before a file is cut into parts, and no further, which is what bounds
 /// the memory of an encode or a decode.
 const MAX_SYMBOLS: u64 = 16_384;

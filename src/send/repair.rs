@@ -322,7 +322,7 @@ impl Repairs {
 fn start_background() -> io::Result<Background> {
     let ((requests, queue), (results, done)) = (mpsc::channel::<Request>(), mpsc::channel());
     crate::base::spawn("encode", move || {
-        crate::net::sys::lower_priority(19);
+        crate::net::sys::run_when_idle();
         while let Ok(first) = queue.recv() {
             let mut buffer = Vec::new(); // Freed whenever there is nothing to do.
             for request in std::iter::once(first)

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use crate::base::digest::Tag;
-use crate::fec::{Block, PayloadId};
+use crate::fec::{Block, Oti, PayloadId};
 use crate::recv::event::Event;
 use crate::store::{DecodeRequest, Decoded, Failure, Layout, Placement, Record, Verdict, Version};
 use crate::wire::Report;
@@ -38,6 +38,8 @@ pub(crate) enum Action {
     },
     /// Add to the journal.
     Note(Ticket, Record),
+    /// This object has lost symbols, so its blocks will have to be decoded. Only a hint.
+    ExpectDecodes(Ticket, Oti),
     /// Answer with [`Outcome::Decoded`].
     Decode(Ticket, DecodeRequest),
     /// The file's bytes up to here are final, and can be hashed.

@@ -186,6 +186,9 @@ impl Receiver {
         if transfer.progress.received > transfer.best {
             (transfer.best, self.last_progress) = (transfer.progress.received, self.now.elapsed);
         }
+        if skipped > 0 && object.0.oti.scheme() != Scheme::NoCode {
+            self.actions.push_back(Action::ExpectDecodes(transfer.ticket, object.0.oti));
+        }
         self.actions.push_back(Action::Store {
             ticket: transfer.ticket,
             object,

@@ -250,6 +250,9 @@ impl Engine {
                 Action::Compare(ticket, file, version) => {
                     self.downloads.compare(ticket, file, version)
                 }
+                Action::ExpectDecodes(ticket, oti) => {
+                    self.downloads.warm_up(now.elapsed, ticket, oti)
+                }
                 Action::Decode(ticket, request) => self.downloads.decode(ticket, request),
                 Action::Hash(ticket, end) => self.downloads.hash(ticket, end, None),
                 Action::Deliver(ticket, size, file, version) => {
@@ -266,7 +269,7 @@ impl Engine {
     fn handle_done(&mut self, now: Now, done: Done) {
         let ticket = done.ticket;
         let outcome = match self.downloads.returned(done) {
-            None | Some(Product::Hashed(_)) => None,
+            None | Some(Product::Nothing | Product::Hashed(_)) => None,
             Some(Product::Compared(is_present)) => Some(Outcome::Compared(is_present)),
             Some(Product::Decoded { part, sbn, result, .. }) => {
                 Some(Outcome::Decoded { part, sbn, result })

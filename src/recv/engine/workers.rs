@@ -9,6 +9,7 @@ use crate::recv::core::Ticket;
 use crate::store::{Decoded, Delivery, Failure, FreshBlock, Verifier};
 
 pub(in crate::recv) enum Product {
+    Nothing,
     Compared(bool),
     Decoded {
         part: u32,

@@ -211,6 +211,9 @@ impl Downloads {
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP;
             self.inventory.sweep(SystemTime::now());
+            if self.open.is_empty() {
+                crate::fec::clear_caches();
+            }
         }
         self.dispatch();
     }

@@ -3,8 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::mpsc;
+use std::time::Duration;
 
 use super::{Description, Downloads, Owner};
+use crate::base::time::Throttle;
+use crate::fec::{BlockDecoder, Oti};
 use crate::recv::core::Ticket;
 use crate::recv::engine::Input;
 use crate::recv::engine::workers::{Done, Pool, Product};
@@ -31,6 +34,7 @@ pub(super) struct Work {
     block_bytes: u64,
     compares: BTreeMap<Ticket, VecDeque<Description>>,
     hashes: VecDeque<Ticket>,
+    warm_ups: Throttle,
     is_stopping: bool,
 }
 
@@ -45,6 +49,7 @@ impl Work {
             block_bytes: 0,
             compares: BTreeMap::new(),
             hashes: VecDeque::new(),
+            warm_ups: Throttle::new(1, Duration::from_secs(30)),
             is_stopping: false,
         })
     }
@@ -78,6 +83,27 @@ impl Downloads {
 
     pub(in crate::recv::engine) fn decode(&mut self, ticket: Ticket, request: DecodeRequest) {
         self.work.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
+    }
+
+    /// Has all made ready for decoding this object. Its blocks will ripen together, and until then
+    /// the cores are idle.
+    pub(in crate::recv::engine) fn warm_up(&mut self, now: Duration, ticket: Ticket, oti: Oti) {
+        let work = &mut self.work;
+        if let Ok(block) = oti.block(0)
+            && oti.blocks() > 1
+            && work.block_bytes == 0
+            && work.decoders.has_room()
+            && work.warm_ups.allows(now)
+        {
+            let count = (work.budget(block.length) / block.length).min(oti.blocks().into());
+            work.block_bytes += count * block.length;
+            work.decoders.run(ticket, (true, count * block.length), move || {
+                let mut decoders: Vec<_> =
+                    (0..count).flat_map(|_| oti.block_decoder(block)).collect();
+                decoders.iter_mut().for_each(BlockDecoder::warm_up);
+                Ok(Product::Nothing)
+            });
+        }
     }
 
     /// Lets a decode that is still waiting use the symbol that was just spooled. With a few to
