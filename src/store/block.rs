@@ -5,7 +5,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::journal::Layout;
+use nix::fcntl::{FallocateFlags, fallocate};
+
+use super::journal::{Layout, SPARE_SYMBOLS};
 use crate::fec::{self, Block, BlockDecoder};
 
 const CHUNK: usize = 256 << 10;
@@ -52,6 +54,8 @@ impl FreshBlock {
 pub(crate) struct BlockFiles {
     pub(super) data: Arc<File>,
     pub(super) spool: Arc<File>,
+    /// Other blocks of the object, whose spooled symbols are no longer needed.
+    pub(super) spent: Vec<u32>,
 }
 
 impl BlockFiles {
@@ -59,12 +63,24 @@ impl BlockFiles {
         &self,
         request: DecodeRequest,
     ) -> io::Result<(Decoded, Option<FreshBlock>)> {
+        self.spent.iter().for_each(|&sbn| self.free_spool(&request.layout, sbn));
         match self.try_decode(request) {
             Ok(block) => Ok((Decoded::Whole, block)),
             Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
             Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
             Err(Trouble::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
             Err(_) => Ok((Decoded::Hopeless, None)),
+        }
+    }
+
+    /// What is freed soon enough never reaches the disk, and its memory serves the next symbols.
+    fn free_spool(&self, layout: &Layout, sbn: u32) {
+        if let Ok(block) = layout.oti.block(sbn) {
+            let [start, end] = [0, block.symbols + SPARE_SYMBOLS]
+                .map(|index| layout.spool_offset(sbn, block, index));
+            let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+            // Where holes cannot be made, the room comes back with the delivery.
+            let _ = fallocate(&*self.spool, flags, start as _, (end - start) as _);
         }
     }
 

@@ -20,6 +20,8 @@ pub(super) const PARTIALS: &str = "partial";
 pub(super) const DATA: &str = "data";
 
 const MAX_RUN: u32 = 128;
+/// Their room in the spool is given back once so many blocks are decoded.
+const SPENT_BLOCKS: usize = 4;
 const MAX_OPEN_SPOOLS: usize = 8;
 
 /// Symbols that go to disk in one write.
@@ -89,6 +91,8 @@ pub(crate) struct Partial {
     spools: HashMap<u32, Arc<File>>,
     /// True of the files, but not yet in the journal.
     unrecorded: Vec<Record>,
+    /// The last blocks that were decoded, by part and number, whose symbols still take up the spool.
+    spent: Vec<(u32, u32)>,
 }
 
 impl Partial {
@@ -116,7 +120,8 @@ impl Partial {
             Err(log::Error::Newer(_)) => std::fs::remove_file(journal)?,
             Err(log::Error::Io(error)) => return Err(error),
         }
-        Ok(Self { directory, data: None, spools: HashMap::new(), unrecorded: Vec::new() })
+        let (spools, unrecorded, spent) = Default::default();
+        Ok(Self { directory, data: None, spools, unrecorded, spent })
     }
 
     /// Returns the bytes written.
@@ -142,6 +147,9 @@ impl Partial {
             if data.metadata()?.len() < layout.end() {
                 data.set_len(layout.end())?;
             }
+        }
+        if let Record::Decoded { part, sbn } = record {
+            self.spent.push((part, sbn));
         }
         self.unrecorded.push(record);
         Ok(())
@@ -175,7 +183,13 @@ impl Partial {
     }
 
     pub(crate) fn block_files(&mut self, part: u32) -> io::Result<BlockFiles> {
-        Ok(BlockFiles { data: self.data()?, spool: self.spool(part)? })
+        let mut spent = Vec::new();
+        if self.spent.len() >= SPENT_BLOCKS {
+            // Until the journal has them as decoded, a restart would need their symbols.
+            self.checkpoint()?;
+            spent.extend(self.spent.drain(..).filter(|block| block.0 == part).map(|block| block.1));
+        }
+        Ok(BlockFiles { data: self.data()?, spool: self.spool(part)?, spent })
     }
 
     fn spool(&mut self, part: u32) -> io::Result<Arc<File>> {

@@ -4,9 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use super::journal::Symbols;
 use super::*;
-use crate::base::digest::Tag;
+use crate::base::digest::{Digest, Tag};
 use crate::base::time::Wall;
-use crate::fec::{Oti, PayloadId, Scheme};
+use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::wire::fdt::{FileInfo, Part};
 use crate::wire::{Name, Tsi};
 
@@ -125,4 +125,53 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
     assert!(exists(2));
     inventory.sweep(SystemTime::now() + Duration::from_secs(8 * 86_400));
     assert_eq!([2, 3].map(exists), [false; 2]);
+}
+
+#[test]
+fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() {
+    let (out, size, k) = (tempfile::tempdir().unwrap(), 1000, 20);
+    let mut content = vec![0; 12 * k * size - 77];
+    fastrand::Rng::with_seed(1).fill(&mut content);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, content.len() as u64, size as u16, k as u32);
+    let layout = Layout { part: Part::default(), oti: oti.unwrap() };
+    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
+    let store = Store::open(out.path(), RULES).unwrap();
+    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
+    partial.note(Record::Object(layout)).unwrap();
+    let (spooled, mut symbol) = (k as u32 + 2, vec![0; size]);
+    for (sbn, index) in (0..12).flat_map(|sbn| (0..spooled).map(move |index| (sbn, index))) {
+        let (id, mut run) = (PayloadId { sbn, esi: 100 + index }, Run::default());
+        encoder.symbol(id, &mut symbol).unwrap();
+        let object = (&layout, layout.oti.block(sbn).unwrap());
+        run.extend(object, id, Some(index), &symbol.clone().into());
+        partial.write(&run).unwrap();
+    }
+
+    let (data, mut verifier) = (partial.data().unwrap(), Verifier::with_md5(false));
+    let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
+    for sbn in 0..12 {
+        let request = DecodeRequest { layout, sbn, in_place: vec![false; k], spooled };
+        let (result, block) = partial.block_files(0).unwrap().decode(request).unwrap();
+        assert_eq!(result, Decoded::Whole);
+        partial.note(Record::Decoded { part: 0, sbn }).unwrap();
+        if sbn % 3 != 1 {
+            verifier.advance_through(&data, block.unwrap()).unwrap();
+        }
+        // A kill now must leave each block either its symbols or its record.
+        let mut recorded = Vec::new();
+        Partial::open(&store, KEY, |record| {
+            recorded.push(record);
+            true
+        })
+        .unwrap();
+        let spool = fs::read(directory.join("spool-0")).unwrap();
+        for sbn in 0..12 {
+            let start = layout.spool_offset(sbn, layout.oti.block(sbn).unwrap(), 0) as usize;
+            let is_kept = spool[start..][..4] == 100u32.to_be_bytes();
+            assert_ne!(is_kept, recorded.contains(&Record::Decoded { part: 0, sbn }), "{sbn}");
+        }
+        assert_eq!(recorded.contains(&Record::Decoded { part: 0, sbn: 0 }), sbn >= 4);
+    }
+    assert_eq!(verifier.hasher.sha256(), Digest::of(&content));
+    assert!(fs::read(directory.join("data")).unwrap() == content);
 }
