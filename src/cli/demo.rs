@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 use nix::sched::{CloneFlags, unshare};
 use tokio_util::sync::CancellationToken;
 
-use super::{Exit, Fatal, block_on, console};
+use super::runtime::block_on;
+use super::{Exit, Fatal, console};
 use crate::base::digest::{Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};

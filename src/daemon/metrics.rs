@@ -12,7 +12,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::status::{Board, CLIENT_TIME, Row, Snapshot, make_room};
+use super::board::{Board, Row, Snapshot};
+use super::status::{CLIENT_TIME, make_room};
 use crate::{recv, send};
 
 /// A name, a kind, a description, and how to read it.

@@ -1,5 +1,6 @@
 //! `rqcast daemon`: any number of senders and receivers from a config file, under systemd or not.
 
+mod board;
 pub(crate) mod config;
 mod metrics;
 pub(crate) mod status;
@@ -16,8 +17,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::base::{lock, text};
+use board::Board;
 use config::Config;
-use status::Board;
 use table::Running;
 
 #[derive(Debug, thiserror::Error)]

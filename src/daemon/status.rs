@@ -1,4 +1,4 @@
-//! The daemon's figures, and the Unix socket that hands them to whoever connects.
+//! The Unix socket that hands the daemon's figures to whoever connects.
 //!
 //! The socket only writes, so a client can neither command the daemon nor hold it up.
 
@@ -6,16 +6,15 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixListener;
 use tokio::task::JoinSet;
 
-use crate::base::{json, lock};
-use crate::{recv, send};
+use super::board::Board;
+use crate::base::json;
 
 pub(crate) const SYSTEM_SOCKET: &str = "/run/rqcast/status.sock";
 pub(super) const MAX_CLIENTS: usize = 16;
@@ -31,70 +30,6 @@ pub(crate) fn default_socket() -> PathBuf {
         _ if is_ours || user.is_root() => system.into(),
         Some(runtime) => Path::new(&runtime).join("rqcast.sock"),
         None => std::env::temp_dir().join(format!("rqcast-{user}.sock")),
-    }
-}
-
-#[derive(Clone)]
-pub(super) enum Figures {
-    Send(Arc<Mutex<send::Status>>),
-    Recv(Arc<Mutex<recv::Status>>),
-}
-
-impl Figures {
-    /// Keeps the totals of a table that has ended, and clears what was going on.
-    pub(super) fn come_to_rest(&self) {
-        match self {
-            Self::Send(status) => lock(status).come_to_rest(),
-            Self::Recv(status) => {
-                let mut status = lock(status);
-                *status = recv::Status { counters: status.counters, ..Default::default() };
-            }
-        }
-    }
-}
-
-/// What one table shows.
-pub(super) struct Panel {
-    pub(super) label: String,
-    pub(super) figures: Figures,
-    pub(super) state: Mutex<String>,
-}
-
-#[derive(Default)]
-pub(super) struct Board(pub(super) Mutex<Vec<Arc<Panel>>>);
-
-/// `rqcast status --json` prints this, and the metrics are made from it.
-#[derive(Serialize)]
-pub(super) struct Snapshot {
-    version: &'static str,
-    pub(super) send: Vec<Row<send::Status>>,
-    pub(super) recv: Vec<Row<recv::Status>>,
-}
-
-#[derive(Serialize)]
-pub(super) struct Row<S> {
-    pub(super) path: String,
-    pub(super) state: String,
-    #[serde(flatten)]
-    pub(super) status: S,
-}
-
-impl Board {
-    pub(super) fn snapshot(&self) -> Snapshot {
-        let mut snapshot =
-            Snapshot { version: env!("CARGO_PKG_VERSION"), send: Vec::new(), recv: Vec::new() };
-        for panel in lock(&self.0).iter() {
-            let (path, state) = (panel.label.clone(), lock(&panel.state).clone());
-            match &panel.figures {
-                Figures::Send(status) => {
-                    snapshot.send.push(Row { path, state, status: lock(status).clone() })
-                }
-                Figures::Recv(status) => {
-                    snapshot.recv.push(Row { path, state, status: lock(status).clone() })
-                }
-            }
-        }
-        snapshot
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::status::{Figures, Panel};
+use super::board::{Figures, Panel};
 use crate::base::text::Printable;
 use crate::base::{json, lock};
 use crate::{recv, send};

@@ -1,6 +1,5 @@
 //! The decoder of one source block.
 
-use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -10,13 +9,13 @@ use super::direct::{Direct, Plan};
 use super::error::{Error, has_length};
 use super::kernel::{Emit, Kernel, LINE, Replay};
 use super::reed_solomon::Interpolation;
+use super::rows::Rows;
 use super::scheme::Scheme;
 use super::solver::{Solver, Wanted};
 
 /// Beyond K and this many symbols, one is kept only if the solver has a use for it.
 const SPARE: usize = 24;
 const DEFAULT_WORK_LIMIT: usize = 2048;
-const VACANT: u32 = u32::MAX;
 
 /// Recovers one block from any sufficient set of its symbols, in little more than its own size.
 ///
@@ -45,31 +44,17 @@ pub struct BlockDecoder {
     kernel: Kernel,
     work_limit: usize,
     code: Option<Arc<Code>>,
-    /// One symbol a row. A source symbol has the row of its ESI, and a repair symbol borrows a
-    /// vacant one, so the block is decoded in place.
-    rows: Buffer,
-    /// For each row, the index of its symbol in `held`.
-    occupants: Vec<u32>,
-    /// No row from here up to K is vacant.
-    vacant_below: usize,
-    held: Vec<Held>,
-    repair_esis: HashSet<u32>,
+    rows: Rows,
     /// The source symbols that are neither received nor decoded.
     missing: usize,
     attempt: Attempt,
-}
-
-#[derive(Clone, Copy)]
-struct Held {
-    esi: u32,
-    row: u32,
 }
 
 enum Attempt {
     None,
     /// The symbols suffice, and few are missing. The plan holds until another source symbol comes.
     Direct(Option<Box<Plan>>),
-    /// A solver, and the rows of `held` that it took, by index.
+    /// A solver, and the held symbols that it took, by index.
     Open(Box<Solver>, Vec<u32>),
     /// The work limit was met with this many symbols.
     TooCostly(usize),
@@ -97,11 +82,7 @@ impl BlockDecoder {
             kernel,
             work_limit: DEFAULT_WORK_LIMIT,
             code: None,
-            rows: Buffer::new((k + SPARE.min(k)) * symbol_size)?,
-            occupants: vec![VACANT; k],
-            vacant_below: k,
-            held: Vec::with_capacity(k + SPARE),
-            repair_esis: HashSet::with_capacity(k / 8),
+            rows: Rows::new(k, SPARE.min(k), symbol_size)?,
             missing: k,
             attempt: Attempt::None,
         })
@@ -129,9 +110,9 @@ impl BlockDecoder {
         if let Some(row) = self.admit(esi)? {
             // Symbols tend to come in order, from one buffer, to rows that are not in cache.
             let later = |bytes: &[u8]| bytes.as_ptr().wrapping_add(3 * self.symbol_size);
-            let rows = &self.rows[row * self.symbol_size..];
+            let rows = &self.rows.bytes[row * self.symbol_size..];
             self.kernel.prefetch([later(symbol), later(rows)], self.symbol_size);
-            let row = &mut self.rows[row * self.symbol_size..][..self.symbol_size];
+            let row = &mut self.rows.bytes[row * self.symbol_size..][..self.symbol_size];
             let (data, padding) = row.split_at_mut(symbol.len());
             data.copy_from_slice(symbol);
             padding.fill(0);
@@ -145,7 +126,7 @@ impl BlockDecoder {
     /// stopped. With fewer than K symbols the call costs nothing.
     pub fn decode(&mut self) -> Result<&[u8], Error> {
         if self.missing > 0 {
-            if self.held.len() < self.k {
+            if self.rows.held.len() < self.k {
                 return Err(Error::NeedMoreSymbols);
             }
             match self.scheme {
@@ -154,13 +135,14 @@ impl BlockDecoder {
             }
             self.missing = 0;
         }
-        Ok(&self.rows[..self.length])
+        Ok(&self.rows.bytes[..self.length])
     }
 
     /// The block's memory, for reading source symbols straight into it before any is pushed.
     #[cfg(feature = "cli")]
     pub(crate) fn block_mut(&mut self) -> &mut [u8] {
-        let (block, padding) = self.rows[..self.k * self.symbol_size].split_at_mut(self.length);
+        let (block, padding) =
+            self.rows.bytes[..self.k * self.symbol_size].split_at_mut(self.length);
         padding.fill(0);
         block
     }
@@ -168,7 +150,7 @@ impl BlockDecoder {
     /// Touches the memory and makes the plans that the next decoder of this size will reuse.
     #[cfg(feature = "cli")]
     pub(crate) fn warm_up(&mut self) {
-        self.rows.fill(0);
+        self.rows.bytes.fill(0);
         Direct::choose(self.scheme, (self.k, self.symbol_size), (1, 0), self.kernel);
     }
 
@@ -180,35 +162,23 @@ impl BlockDecoder {
 
     /// Finds a row for the symbol, unless it is not needed.
     fn admit(&mut self, esi: u32) -> Result<Option<usize>, Error> {
-        let is_source = (esi as usize) < self.k;
-        let known = if is_source { self.has_source(esi) } else { self.repair_esis.contains(&esi) };
-        if self.missing == 0 || known {
+        if self.missing == 0 || self.rows.has(esi) {
             return Ok(None);
         }
-        let crowded = !is_source && self.held.len() >= self.k + SPARE;
+        let is_source = (esi as usize) < self.k;
+        let crowded = !is_source && self.rows.held.len() >= self.k + SPARE;
         if crowded && !self.wants_more() {
             return Ok(None);
         }
-        self.reserve_row()?;
+        self.rows.reserve()?;
         if !self.extend_solve(esi) && crowded {
             return Ok(None);
         }
-        let row = if is_source {
+        if is_source {
             self.take_direct_plan();
-            self.evict(esi as usize);
             self.missing -= 1;
-            esi as usize
-        } else {
-            self.repair_esis.insert(esi);
-            self.vacant_row()
-        };
-        self.occupants[row] = self.held.len() as u32;
-        self.held.push(Held { esi, row: row as u32 });
-        Ok(Some(row))
-    }
-
-    fn has_source(&self, esi: u32) -> bool {
-        self.held.get(self.occupants[esi as usize] as usize).is_some_and(|held| held.esi == esi)
+        }
+        Ok(Some(self.rows.insert(esi)))
     }
 
     fn wants_more(&mut self) -> bool {
@@ -221,7 +191,7 @@ impl BlockDecoder {
         }
         match self.plan() {
             Ok(()) => false,
-            Err(Error::TooCostly) => self.held.len() < 2 * self.k + SPARE,
+            Err(Error::TooCostly) => self.rows.held.len() < 2 * self.k + SPARE,
             Err(_) => true,
         }
     }
@@ -232,55 +202,20 @@ impl BlockDecoder {
             return true;
         };
         let useful = !solver.is_solved() && solver.add(code.isi(self.k, esi));
-        taken.extend(useful.then_some(self.held.len() as u32));
+        taken.extend(useful.then_some(self.rows.held.len() as u32));
         useful
-    }
-
-    fn reserve_row(&mut self) -> Result<(), Error> {
-        if self.held.len() * self.symbol_size == self.rows.len() {
-            let rows = self.held.len() + self.held.len() / 4 + SPARE;
-            let mut larger = Buffer::new(rows * self.symbol_size)?;
-            larger[..self.rows.len()].copy_from_slice(&self.rows);
-            self.rows = larger;
-        }
-        Ok(())
-    }
-
-    /// Source symbols tend to come in order, so the highest vacant row is the safest to borrow.
-    fn vacant_row(&mut self) -> usize {
-        let found = self.occupants[..self.vacant_below].iter().rposition(|&held| held == VACANT);
-        self.vacant_below = found.unwrap_or(0);
-        found.unwrap_or_else(|| {
-            self.occupants.push(VACANT);
-            self.occupants.len() - 1
-        })
-    }
-
-    /// Moves the repair symbol that has borrowed `row`, if one has.
-    fn evict(&mut self, row: usize) {
-        let guest = self.occupants[row];
-        if guest != VACANT {
-            let (other, size) = (self.vacant_row(), self.symbol_size);
-            self.rows.copy_within(row * size..(row + 1) * size, other * size);
-            self.occupants[other] = guest;
-            self.held[guest as usize].row = other as u32;
-        }
-    }
-
-    fn missing_esis(&self) -> impl Iterator<Item = u32> {
-        (0..self.k as u32).filter(|&esi| !self.has_source(esi))
     }
 
     /// The short way, if few symbols are missing and the others suffice. Where they do not, the
     /// solver takes over, since it can go on from there.
     fn plan_directly(&self) -> Option<Plan> {
         matches!(self.attempt, Attempt::None | Attempt::Direct(_)).then_some(())?;
-        let (size, spare) = ((self.k, self.symbol_size), self.held.len() - self.k);
+        let (size, spare) = ((self.k, self.symbol_size), self.rows.held.len() - self.k);
         let direct = Direct::choose(self.scheme, size, (self.missing, spare), self.kernel)?;
-        let repair = self.held.iter().filter(|held| held.esi as usize >= self.k);
+        let repair = self.rows.held.iter().filter(|held| held.esi as usize >= self.k);
         let repair: Vec<_> =
             repair.take(self.missing + 2 * SPARE).map(|held| (held.esi, held.row)).collect();
-        direct.plan_decoding(&self.missing_esis().collect::<Vec<_>>(), &repair)
+        direct.plan_decoding(&self.rows.missing_esis(), &repair)
     }
 
     fn take_direct_plan(&mut self) -> Option<Plan> {
@@ -290,7 +225,7 @@ impl BlockDecoder {
 
     /// Starts a solve if none is open, and succeeds if it has full rank.
     fn plan(&mut self) -> Result<(), Error> {
-        let count = self.held.len();
+        let count = self.rows.held.len();
         match self.attempt {
             Attempt::Open(..) => {}
             // Each try is dear, so wait until the set has changed by enough to matter.
@@ -299,7 +234,7 @@ impl BlockDecoder {
             }
             Attempt::None | Attempt::Direct(_) | Attempt::TooCostly(_) => {
                 let code = Code::get(self.scheme, self.k).ok_or(Error::NeedMoreSymbols)?;
-                let isis = self.held.iter().map(|held| code.isi(self.k, held.esi));
+                let isis = self.rows.held.iter().map(|held| code.isi(self.k, held.esi));
                 self.attempt = Attempt::TooCostly(count);
                 let solver = Solver::new(code.clone(), self.k, isis, self.work_limit)?;
                 self.attempt = Attempt::Open(Box::new(solver), (0..count as u32).collect());
@@ -314,7 +249,7 @@ impl BlockDecoder {
 
     fn solve(&mut self) -> Result<(), Error> {
         if let Some(plan) = self.take_direct_plan().or_else(|| self.plan_directly()) {
-            plan.emit(&plan.run(&self.rows)?, &mut self.rows);
+            plan.emit(&plan.run(&self.rows.bytes)?, &mut self.rows.bytes);
             return Ok(());
         }
         self.plan()?;
@@ -322,37 +257,38 @@ impl BlockDecoder {
         else {
             unreachable!("planning succeeds only with an open solve");
         };
-        let missing: Vec<u32> = self.missing_esis().collect();
-        let row_of: Vec<u32> = taken.iter().map(|&index| self.held[index as usize].row).collect();
+        let missing = self.rows.missing_esis();
+        let row_of: Vec<u32> =
+            taken.iter().map(|&index| self.rows.held[index as usize].row).collect();
         let program = &solver.compile(&row_of, Wanted::Source(&missing));
         let (kernel, symbol_size) = (self.kernel, self.symbol_size);
         let strips = kernel.strips(symbol_size, program.slots);
         let slab = &mut Buffer::new(program.slots * strips.widest() * LINE)?[..];
         for strip in strips.iter() {
-            let rows = &self.rows[strip.bytes.start..];
+            let rows = &self.rows.bytes[strip.bytes.start..];
             kernel.run(&strip, Replay { program, rows, symbol_size, slab });
-            let (rows, bytes) = (&mut self.rows[..], strip.bytes.clone());
+            let (rows, bytes) = (&mut self.rows.bytes[..], strip.bytes.clone());
             kernel.run(&strip, Emit { program, slab, rows, symbol_size, bytes });
         }
         Ok(())
     }
 
     fn interpolate(&mut self) {
-        let known = self.held[..self.k].iter().map(|held| (held.esi, held.row));
+        let known = self.rows.held[..self.k].iter().map(|held| (held.esi, held.row));
         let (polynomial, size) = (Interpolation::new(known), self.symbol_size);
-        let missing: Vec<u32> = self.missing_esis().collect();
+        let missing = self.rows.missing_esis();
         let mut symbols = vec![0; missing.len() * size];
         for (&esi, symbol) in missing.iter().zip(symbols.chunks_mut(size)) {
-            polynomial.evaluate(self.kernel, &self.rows, esi, symbol);
+            polynomial.evaluate(self.kernel, &self.rows.bytes, esi, symbol);
         }
         for (&esi, symbol) in missing.iter().zip(symbols.chunks(size)) {
-            self.rows[esi as usize * size..][..size].copy_from_slice(symbol);
+            self.rows.bytes[esi as usize * size..][..size].copy_from_slice(symbol);
         }
     }
 }
 
 impl fmt::Debug for BlockDecoder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "BlockDecoder({}, K = {}, {} held)", self.scheme, self.k, self.held.len())
+        write!(f, "BlockDecoder({}, K = {}, {} held)", self.scheme, self.k, self.rows.held.len())
     }
 }

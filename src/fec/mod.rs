@@ -48,6 +48,7 @@ mod object;
 mod oti;
 mod program;
 mod reed_solomon;
+mod rows;
 mod scheme;
 mod solver;
 

@@ -6,8 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use super::manifest::MANIFESTS;
 use super::partial::PARTIALS;
-use super::unpack::MANIFESTS;
 use super::{Failure, Store};
 use crate::base::digest::Tag;
 

@@ -18,6 +18,7 @@ mod inventory;
 mod journal;
 mod ledger;
 mod log;
+mod manifest;
 mod partial;
 mod tree;
 mod unpack;

@@ -1,28 +1,23 @@
 //! Delivering a bundle's members.
 //!
-//! They are written beside the download, synced together, and only then renamed. A *manifest*, a
-//! bundle whose files hold just their size and digest, is kept so that the same bundle is
-//! recognised when another run offers it.
+//! They are written beside the download, synced together, and only then renamed.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use super::deliver::{Check, Delivery, Placed, Placement};
 use super::ledger::Latest;
-use super::tree::{Directory, open_own, overwrite_mode_and_time, set_link_time, set_mode_and_time};
-use super::{Failure, Store, Verdict, Version, create_private};
+use super::tree::{Directory, overwrite_mode_and_time, set_link_time, set_mode_and_time};
+use super::{Failure, Store, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
-use crate::base::{Fields, lock, text};
+use crate::base::{lock, text};
 use crate::wire::Attributes;
 use crate::wire::bundle::{self, Kind, Member};
 use crate::wire::fdt::FileInfo;
-
-pub(super) const MANIFESTS: &str = "manifests-v1";
 
 /// Up to this many files are synced one by one, which spares the rest of the file system.
 const SYNCED_SINGLY: usize = 8;
@@ -38,10 +33,6 @@ struct Staged {
 }
 
 impl Store {
-    pub(super) fn manifest(&self, key: Tag) -> PathBuf {
-        self.state.join(MANIFESTS).join(key.to_string())
-    }
-
     pub(super) fn unpack(
         &self,
         key: Tag,
@@ -93,7 +84,11 @@ impl Store {
         if failures.is_empty() {
             // The members have their names. These only make that last, and spare later work.
             let _ = nix::unistd::syncfs(data);
-            let _ = self.write_manifest(key, &staging, &staged);
+            let _ = self.write_manifest(
+                key,
+                &staging,
+                staged.iter().map(|one| (&one.member, one.size, one.sha256)),
+            );
             let _ = lock(&self.ledger).record(&[(&bundle.name, version)], true);
         }
         Ok(Delivery::Done(placed, failures))
@@ -228,7 +223,11 @@ impl Store {
         Ok(Placement::Delivered { size: one.size, sha256: one.sha256, check: Check::Sha256 })
     }
 
-    fn apply_to_directory(&self, directory: &Directory, attributes: Attributes) -> io::Result<()> {
+    pub(super) fn apply_to_directory(
+        &self,
+        directory: &Directory,
+        attributes: Attributes,
+    ) -> io::Result<()> {
         // We must be able to enter it, to deliver what belongs there.
         let always = if self.rules.world_readable { 0o555 } else { 0o500 };
         set_mode_and_time(
@@ -237,90 +236,10 @@ impl Store {
             attributes.mtime,
         )
     }
-
-    fn write_manifest(&self, key: Tag, staging: &Path, staged: &[Staged]) -> io::Result<()> {
-        let path = staging.join("manifest");
-        let mut writer = bundle::Writer::new(open_own(&path)?, true);
-        for one in staged {
-            let summary = [&one.size.to_be_bytes()[..], &one.sha256.0].concat();
-            writer.add(&one.member, if one.member.kind == Kind::File { &summary } else { &[] })?;
-        }
-        writer.finish()?.sync_data()?;
-        self.directory(MANIFESTS)?;
-        fs::rename(path, self.manifest(key))
-    }
-
-    /// Whether every member of a bundle that was delivered before is still in place, or has been
-    /// taken by its consumer during this run.
-    pub(super) fn adopt_bundle(
-        &self,
-        key: Tag,
-        bundle: &FileInfo,
-        version: Version,
-    ) -> io::Result<bool> {
-        if !self.manifest(key).is_file() {
-            return Ok(false);
-        }
-        let manifest = open_own(&self.manifest(key))?;
-        let mut members = Vec::new();
-        bundle::read(BufReader::new(&manifest), |member, content| {
-            let member = member.map_err(io::Error::other)?;
-            let version = member_version(&member, version);
-            let verdict = lock(&self.ledger).judge(
-                &member.name,
-                version,
-                self.has(&member.name),
-                Wall::now(),
-            );
-            if verdict == Verdict::Wanted {
-                let latest = lock(&self.ledger).latest(&member.name);
-                self.holds(&member, content).ok_or(io::ErrorKind::NotFound)?;
-                members.push((member.name, version, latest));
-            }
-            Ok(())
-        })?;
-        manifest.set_modified(SystemTime::now())?;
-        let mut ledger = lock(&self.ledger);
-        if members.iter().any(|(name, _, latest)| ledger.latest(name) != *latest) {
-            return Ok(false);
-        }
-        let versions = members
-            .iter()
-            .map(|(name, version, _)| (name, *version))
-            .chain([(&bundle.name, version)]);
-        let still_wanted = |&(name, version): &_| {
-            ledger.judge(name, version, true, Wall::now()) == Verdict::Wanted
-        };
-        let versions: Vec<_> = versions.filter(still_wanted).collect();
-        ledger.record(&versions, true)?;
-        Ok(true)
-    }
-
-    fn holds(&self, member: &Member, summary: &mut dyn Read) -> Option<()> {
-        match &member.kind {
-            Kind::Directory => {
-                let directory = Directory::walk(&self.out, member.name.as_path(), false).ok()?;
-                self.apply_to_directory(&directory, member.attributes).ok()
-            }
-            Kind::Link(target) => {
-                let (directory, leaf) = Directory::holding(&self.out, &member.name)?;
-                directory.is_link_to(leaf, target).then_some(())
-            }
-            Kind::File => {
-                let mut bytes = [0; 40];
-                summary.read_exact(&mut bytes).ok()?;
-                let mut fields = Fields(&bytes);
-                let (size, sha256) = (fields.u64()?, Digest(fields.array()?));
-                let file =
-                    self.find(&member.name, size, false, |found| found.sha256() == sha256)?;
-                self.apply(&file, member.attributes).ok()
-            }
-        }
-    }
 }
 
 /// A member that was packed anew keeps the time of its first offer.
-fn member_version(member: &Member, bundle: Version) -> Version {
+pub(super) fn member_version(member: &Member, bundle: Version) -> Version {
     let offered = member.offered.map_or(bundle.offered, |offered| offered.min(bundle.offered));
     Version {
         offered,

@@ -8,19 +8,18 @@
 //! symbols form a small system in those, which is solved as the solver solves its inactive columns.
 
 mod generator;
+mod plan;
 
 use std::sync::Arc;
 
 use super::bits::{self, BitMatrix};
-use super::buffer::Buffer;
 use super::cache::Cache;
 use super::code::{Code, MAX_DENSE};
-use super::error::Error;
-use super::kernel::{Kernel, LINE};
-use super::program::Slot;
+use super::kernel::Kernel;
 use super::scheme::Scheme;
 use super::solver::DenseSystem;
 use generator::Generator;
+pub(super) use plan::Plan;
 
 /// A generator takes K'²/8 bytes, so there is none for larger blocks.
 const MAX_SYMBOLS: usize = 8_200;
@@ -34,20 +33,6 @@ pub(super) struct Direct {
     k: usize,
     symbol_size: usize,
     kernel: Kernel,
-}
-
-/// The work on the data. Each step appends its results to one list of symbols.
-pub(super) struct Plan {
-    symbol_size: usize,
-    kernel: Kernel,
-    /// Over the caller's rows: the results as if every free unknown were zero, then the known terms
-    /// of the dense rows' planes.
-    matrix: BitMatrix,
-    /// `Σ coefficient · symbol`: the dense rows, then the free unknowns, which have no pivot.
-    combinations: Vec<Vec<(u8, u32)>>,
-    /// The row of each symbol that is wanted, and the end of its terms.
-    outputs: Vec<(usize, usize)>,
-    terms: Vec<Slot>,
 }
 
 impl Direct {
@@ -68,6 +53,7 @@ impl Direct {
         is_worthwhile.then(|| Self::new(scheme, (k, symbol_size), kernel))?
     }
 
+    /// Nothing where the block has no generator.
     pub(super) fn new(
         scheme: Scheme,
         (k, symbol_size): (usize, usize),
@@ -134,14 +120,8 @@ impl Direct {
     }
 
     fn plan(&self, width: usize, equations: usize) -> Plan {
-        Plan {
-            symbol_size: self.symbol_size,
-            kernel: self.kernel,
-            matrix: BitMatrix::new(width, equations + 8 + self.generator.planes.height()),
-            combinations: Vec::new(),
-            outputs: Vec::new(),
-            terms: Vec::new(),
-        }
+        let height = equations + 8 + self.generator.planes.height();
+        Plan::new(BitMatrix::new(width, height), self.symbol_size, self.kernel)
     }
 
     fn known(&self, width: usize, missing: &[u32]) -> Known {
@@ -201,41 +181,5 @@ impl Known {
             *side = sum & known;
         }
         side
-    }
-}
-
-impl Plan {
-    fn first_combination(&self) -> usize {
-        self.matrix.height().next_multiple_of(8)
-    }
-
-    fn output(&mut self, row: usize, terms: impl IntoIterator<Item = usize>) {
-        self.terms.extend(terms.into_iter().map(|symbol| symbol as Slot));
-        self.outputs.push((row, self.terms.len()));
-    }
-
-    /// Does all that reads the caller's rows, and returns the symbols for [`emit`](Self::emit).
-    pub(super) fn run(&self, rows: &[u8]) -> Result<Buffer, Error> {
-        let (size, first) = (self.symbol_size.next_multiple_of(LINE), self.first_combination());
-        let count = first + self.combinations.len();
-        // Rounded up, so that the next block's fits in the same memory.
-        let mut symbols =
-            Buffer::new(count.next_multiple_of(if count > 64 { 128 } else { 1 }) * size)?;
-        self.kernel.multiply(&self.matrix, rows, self.symbol_size, &mut symbols[..first * size]);
-        for (terms, place) in self.combinations.iter().zip(first..) {
-            let (before, after) = symbols.split_at_mut(place * size);
-            self.kernel.combine(before, terms, &mut after[..size]);
-        }
-        Ok(symbols)
-    }
-
-    /// Writes the symbols that are wanted to their rows.
-    pub(super) fn emit(&self, symbols: &Buffer, rows: &mut [u8]) {
-        let mut start = 0;
-        for &(row, end) in &self.outputs {
-            let out = &mut rows[row * self.symbol_size..][..self.symbol_size];
-            self.kernel.sum(symbols, &self.terms[start..end], out);
-            start = end;
-        }
     }
 }

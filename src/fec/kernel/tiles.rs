@@ -35,6 +35,7 @@ impl Product<'_> {
         // Until the end, a band's eight rows hold one transposed group for each line.
         let out = &mut out.as_chunks_mut::<LINE>().0.as_chunks_mut::<8>().0[..bands.len() * lines];
 
+        // Groups go in pairs. The last few may reach beyond the rows, and are read from a copy.
         let count = matrix.width.div_ceil(16) * 2;
         let whole = (rows.len().saturating_sub(LINE) / group_size).min(count);
         let mut ragged = vec![0; (count - whole) * group_size + LINE];
@@ -45,7 +46,6 @@ impl Product<'_> {
         let zero = [cpu.load(&[0; LINE]); 8];
         let mut groups = [zero; PANEL];
         let steps = lines * bands.len().div_ceil(2) * PANEL / 2 * PREFETCHES;
-        let share = 8 * PANEL / (bands.len() / 2).max(1);
         for first in (0..count).step_by(PANEL) {
             for (index, bits) in matrix.rows().enumerate() {
                 for (tile, &byte) in bands[index / 8].iter_mut().zip(&bits[first..][..PANEL]) {
@@ -53,8 +53,7 @@ impl Product<'_> {
                 }
             }
             let groups = &mut groups[..PANEL.min(count - first)];
-            let start = rows.as_ptr().wrapping_add(first * group_size);
-            let ahead = start.wrapping_add(PANEL * group_size);
+            let ahead = rows.as_ptr().wrapping_add((first + PANEL) * group_size);
             let step = (PANEL * group_size).div_ceil(steps);
             let mut panel = Panel { cpu, is_first: first == 0, lines, ahead, step };
             for line in 0..lines {
@@ -67,11 +66,7 @@ impl Product<'_> {
                 }
                 // Two bands at a time share their loads, which would otherwise set the pace.
                 let (pairs, odd) = bands.as_chunks::<2>();
-                let next = start.wrapping_add((line + 2) * LINE - 1);
                 for (index, pair) in pairs.iter().enumerate() {
-                    for row in index * share..(index + 1) * share {
-                        cpu.prefetch(next.wrapping_add(row * symbol_size));
-                    }
                     panel.add(groups, pair, &mut out[2 * index * lines + line..]);
                 }
                 if let Some(odd) = odd.first_chunk::<1>() {
@@ -79,17 +74,22 @@ impl Product<'_> {
                 }
             }
         }
+        restore(cpu, out, lines);
+    }
+}
 
-        let mut band = vec![zero; lines];
-        for out in out.chunks_exact_mut(lines) {
-            for (group, stored) in band.iter_mut().zip(&*out) {
-                let flipped = flip(cpu, load(cpu, stored));
-                *group = shuffle(cpu, shuffle(cpu, shuffle(cpu, shuffle(cpu, flipped))));
-            }
-            for (row, out) in out.as_flattened_mut().chunks_exact_mut(lines).enumerate() {
-                for (group, line) in band.iter().zip(out) {
-                    cpu.store(group[row % 8], line);
-                }
+/// Turns each band's transposed groups back into its eight rows.
+#[inline(always)]
+fn restore<V: Tiles>(cpu: V, out: &mut [[Line; 8]], lines: usize) {
+    let mut band = vec![[cpu.load(&[0; LINE]); 8]; lines];
+    for out in out.chunks_exact_mut(lines) {
+        for (group, stored) in band.iter_mut().zip(&*out) {
+            let flipped = flip(cpu, load(cpu, stored));
+            *group = shuffle(cpu, shuffle(cpu, shuffle(cpu, shuffle(cpu, flipped))));
+        }
+        for (row, out) in out.as_flattened_mut().chunks_exact_mut(lines).enumerate() {
+            for (group, line) in band.iter().zip(out) {
+                cpu.store(group[row % 8], line);
             }
         }
     }

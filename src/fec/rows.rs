@@ -1,0 +1,102 @@
+//! Where a decoder keeps its symbols.
+//!
+//! A source symbol has the row of its ESI, and a repair symbol borrows a vacant one, so a block is
+//! decoded in place.
+
+use std::collections::HashSet;
+
+use super::buffer::Buffer;
+use super::error::Error;
+
+const VACANT: u32 = u32::MAX;
+
+pub(super) struct Rows {
+    k: usize,
+    symbol_size: usize,
+    /// One symbol a row.
+    pub(super) bytes: Buffer,
+    /// In the order in which they came.
+    pub(super) held: Vec<Held>,
+    /// For each row, the index of its symbol in `held`.
+    occupants: Vec<u32>,
+    /// No row from here up to K is vacant.
+    vacant_below: usize,
+    repair_esis: HashSet<u32>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Held {
+    pub(super) esi: u32,
+    pub(super) row: u32,
+}
+
+impl Rows {
+    /// With room for K and `spare` more symbols to begin with.
+    pub(super) fn new(k: usize, spare: usize, symbol_size: usize) -> Result<Self, Error> {
+        Ok(Self {
+            k,
+            symbol_size,
+            bytes: Buffer::new((k + spare) * symbol_size)?,
+            held: Vec::with_capacity(k + spare),
+            occupants: vec![VACANT; k],
+            vacant_below: k,
+            repair_esis: HashSet::with_capacity(k / 8),
+        })
+    }
+
+    pub(super) fn has(&self, esi: u32) -> bool {
+        match self.occupants[..self.k].get(esi as usize) {
+            Some(&index) => self.held.get(index as usize).is_some_and(|held| held.esi == esi),
+            None => self.repair_esis.contains(&esi),
+        }
+    }
+
+    pub(super) fn missing_esis(&self) -> Vec<u32> {
+        (0..self.k as u32).filter(|&esi| !self.has(esi)).collect()
+    }
+
+    /// Makes sure that there is a row for one more symbol.
+    pub(super) fn reserve(&mut self) -> Result<(), Error> {
+        if self.held.len() * self.symbol_size == self.bytes.len() {
+            let mut larger = Buffer::new((self.held.len() * 5 / 4 + 16) * self.symbol_size)?;
+            larger[..self.bytes.len()].copy_from_slice(&self.bytes);
+            self.bytes = larger;
+        }
+        Ok(())
+    }
+
+    /// Gives a new symbol its row, which must have been reserved.
+    pub(super) fn insert(&mut self, esi: u32) -> usize {
+        let row = if (esi as usize) < self.k {
+            self.evict(esi as usize);
+            esi as usize
+        } else {
+            self.repair_esis.insert(esi);
+            self.vacant_row()
+        };
+        self.occupants[row] = self.held.len() as u32;
+        self.held.push(Held { esi, row: row as u32 });
+        row
+    }
+
+    /// Source symbols tend to come in order, so the highest vacant row is the safest to borrow.
+    fn vacant_row(&mut self) -> usize {
+        let found = self.occupants[..self.vacant_below].iter().rposition(|&held| held == VACANT);
+        self.vacant_below = found.unwrap_or(0);
+        found.unwrap_or_else(|| {
+            self.occupants.push(VACANT);
+            self.occupants.len() - 1
+        })
+    }
+
+    /// Moves the repair symbol that has borrowed `row`, if one has.
+    fn evict(&mut self, row: usize) {
+        let guest = self.occupants[row];
+        if guest != VACANT {
+            let (other, size) = (self.vacant_row(), self.symbol_size);
+            self.bytes.copy_within(row * size..(row + 1) * size, other * size);
+            self.occupants[other] = guest;
+            self.held[guest as usize].row = other as u32;
+        }
+    }
+}
