@@ -1,4 +1,5 @@
-//! Delivery time over a LAN of namespaces, beside whichever of UFTP, udpcast and flute are installed.
+//! Delivery time over a LAN of namespaces, beside whichever of UFTP, udpcast, NORM and flute are
+//! installed.
 //!
 //! `cargo bench --bench lan -- WORD…` runs only the races and the tools that the words name.
 //! It needs `unshare`, `ip`, `tc`, `nft` and `ethtool`, and 4 GiB of memory for the files.
@@ -7,7 +8,7 @@
 #[path = "../tests/support/lan.rs"]
 mod lan;
 
-use std::path::Path;
+use std::fs::{self, File};
 use std::process::{Child, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -17,6 +18,9 @@ use lan::{Lan, sh};
 const RUNS: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(30);
 const FILE: &str = "/run/files/payload";
+/// normCast gives up on a large file unless a small one goes before it.
+const LEADER: &str = "/run/files/leader";
+const NORM: &str = "addr 239.1.1.1/6003 interface eth0 buffer 67108864";
 
 struct Race {
     name: &'static str,
@@ -42,8 +46,13 @@ const RACES: [Race; 7] = [
 ];
 
 /// Each tool's name and its sending program.
-const TOOLS: [(&str, &str); 4] =
-    [("rqcast", ""), ("uftp", "uftp"), ("udpcast", "udp-sender"), ("flute", "flute-sender")];
+const TOOLS: [(&str, &str); 5] = [
+    ("rqcast", ""),
+    ("uftp", "uftp"),
+    ("udpcast", "udp-sender"),
+    ("norm", "normCast"),
+    ("flute", "flute-sender"),
+];
 
 fn main() {
     let words: Vec<String> =
@@ -69,7 +78,8 @@ fn main() {
         let hosts = race.loss.len() + 1;
         let lan = Lan::new(hosts);
         sh(&format!(
-            "mkdir /run/files; mount -t tmpfs none /run/files; head -c {}M /dev/urandom > {FILE}",
+            "mkdir /run/files; mount -t tmpfs none /run/files; head -c {}M /dev/urandom > {FILE}
+             head -c 100000 /dev/zero > {LEADER}",
             race.mib
         ));
         (1..=hosts)
@@ -140,7 +150,12 @@ impl Race {
                  --mcast-data-address 239.1.1.1 --rexmit-hello-interval 50 {}",
                 or(format!("--max-bitrate {}m", self.mbit), "")
             ),
+            "norm" => format!(
+                "normCast id 1 send {LEADER},{FILE} {NORM} rate {}000 segment 1420 block 200 parity 48 txsockbuffer 4194304",
+                or(kbit.to_string(), "4000000")
+            ),
             _ => {
+                let kbit = or(kbit.to_string(), "4000000");
                 let parity = (4096.0 * (1.03 / (1.0 - self.worst_loss()) - 1.0)) as u32;
                 format!(
                     "flute-sender -d 239.1.1.1 -b {kbit} --fec raptorq --source-block-length 4096 --parity-symbols {parity} --max-transfer-count 100 {FILE}"
@@ -159,6 +174,7 @@ impl Race {
                 "udp-receiver --file {}/payload --interface eth0 --nosync --nokbd --no-progress",
                 out(host)
             ),
+            "norm" => format!("normCast id {host} recv {} {NORM} rxsockbuffer 4194304", out(host)),
             _ => format!("flute-receiver -g 239.1.1.1 -i 10.9.0.{host} {}", out(host)),
         };
         for host in hosts.clone() {
@@ -186,11 +202,7 @@ impl Race {
             lan.set_loss(last, self.loss[last - 2]);
         }
         for host in hosts.clone() {
-            while !Path::new(&out(host))
-                .join("payload")
-                .metadata()
-                .is_ok_and(|file| file.len() == self.mib << 20)
-            {
+            while !self.has_arrived(tool, host) {
                 PATIENCE.checked_sub(start.elapsed())?;
                 sleep(Duration::from_millis(5));
             }
@@ -201,6 +213,20 @@ impl Race {
             |host| sh(&format!("cmp -s {FILE} {}/payload || echo differs", out(host))).is_empty();
         hosts.into_iter().all(is_right).then_some(seconds)
     }
+
+    fn has_arrived(&self, tool: &str, host: usize) -> bool {
+        if tool == "norm" {
+            // It gives a file its name before it is whole.
+            let log = fs::read_to_string(log_of(host)).unwrap_or_default();
+            return log.lines().any(|line| line.contains("completed") && line.contains("payload"));
+        }
+        let file = fs::metadata(format!("/run/files/{host}/payload"));
+        file.is_ok_and(|file| file.len() == self.mib << 20)
+    }
+}
+
+fn log_of(host: usize) -> String {
+    format!("/run/files/{host}.log")
 }
 
 /// Killed when it is dropped.
@@ -218,7 +244,7 @@ impl Process {
                 .args(words)
                 .stdin(Stdio::null())
                 .stdout(Stdio::null())
-                .stderr(Stdio::null())
+                .stderr(File::create(log_of(host)).unwrap())
                 .spawn()
                 .unwrap(),
         )
