@@ -121,6 +121,7 @@ impl Producer {
             }
             Change::Abandon => self.core.close(),
         }
+        self.core.set_ready_repair(self.repairs.share());
         self.publish();
     }
 

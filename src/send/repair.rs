@@ -141,6 +141,11 @@ impl Repairs {
         self.demand += object.total_encoder_bytes();
     }
 
+    /// The share of K that a stash can have, or a little less.
+    pub(super) fn share(&self) -> f64 {
+        self.budget as f64 / self.demand.max(1) as f64
+    }
+
     pub(super) fn remove(&mut self, toi: Toi, object: &Object) {
         self.demand -= object.total_encoder_bytes();
         (0..object.oti.blocks()).for_each(|sbn| self.clear((toi, sbn)));

@@ -112,6 +112,11 @@ impl Sender {
         self.schedule.lengthen(symbols).unwrap_or(0)
     }
 
+    /// Says what share of every block's K can be sent as repair without encoding it again.
+    pub(crate) fn set_ready_repair(&mut self, share: f64) {
+        self.schedule.ready_repair = share;
+    }
+
     /// Ends the session now.
     pub(crate) fn close(&mut self) {
         if !matches!(self.phase, Phase::Closing(_)) {

@@ -81,6 +81,8 @@ pub(super) struct Schedule {
     repair: Option<Percent>,
     /// The share of K that is sent in a sweep.
     sweep: f64,
+    /// The share of K that each block has ready as repair. A longer sweep would stall at every block.
+    pub(super) ready_repair: f64,
     rng: fastrand::Rng,
     objects: HashMap<Toi, Object>,
     cohorts: BTreeMap<u64, Cohort>,
@@ -100,6 +102,7 @@ impl Schedule {
             order,
             repair,
             sweep,
+            ready_repair: 1.0,
             rng: fastrand::Rng::with_seed(seed),
             objects,
             cohorts,
@@ -160,8 +163,9 @@ impl Schedule {
 
     /// Where the sweep ends that an interleaved round with this target would run into.
     fn sweep_end(&self, k: u32, target: u64) -> Option<u64> {
-        let (length, end) = ((f64::from(k) * self.sweep) as u64, u64::from(k));
-        let sweeps = [end - length..end, end + 1..end + length];
+        let (length, end) = (|share: f64| (f64::from(k) * share) as u64, u64::from(k));
+        let repair = length(self.sweep.min(self.ready_repair));
+        let sweeps = [end - length(self.sweep)..end, end + 1..end + repair];
         let sweep = sweeps.into_iter().find(|sweep| sweep.contains(&target))?;
         (self.order == Order::Interleaved).then(|| sweep.end.min(self.limit(k)))
     }
@@ -326,6 +330,15 @@ mod tests {
         assert!(source.iter().all(|symbol| symbol.2 < 2000));
         assert!(source[7200..].is_sorted() && !source[7000..].is_sorted());
         assert!(repair[..800].is_sorted() && !repair.is_sorted());
+    }
+
+    #[test]
+    fn repair_sweeps_no_further_than_is_ready() {
+        let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(1_000_000_000), 1);
+        schedule.add(Toi(1), oti(Scheme::RaptorQ, 8000, 2000), 0);
+        schedule.ready_repair = 0.05;
+        let first: Vec<_> = symbols(&mut schedule).skip(8000).take(400).collect();
+        assert!(first.is_sorted() && first.iter().all(|symbol| symbol.2 < 2100));
     }
 
     #[test]
