@@ -33,8 +33,7 @@ impl<T> Cache<T> {
         key: Key,
         make: impl FnOnce() -> Result<T, E>,
     ) -> Result<Arc<T>, E> {
-        let found = self.lock().iter().find(|entry| entry.0 == key).map(|entry| entry.1.clone());
-        let value = found.map_or_else(|| make().map(Arc::new), Ok)?;
+        let value = self.find(key).map_or_else(|| make().map(Arc::new), Ok)?;
         let mut entries = self.lock();
         entries.retain(|entry| entry.0 != key);
         entries.push((key, value.clone()));
@@ -44,6 +43,10 @@ impl<T> Cache<T> {
             entries.remove(0);
         }
         Ok(value)
+    }
+
+    pub(super) fn find(&self, key: Key) -> Option<Arc<T>> {
+        self.lock().iter().find(|entry| entry.0 == key).map(|entry| entry.1.clone())
     }
 
     pub(super) fn clear(&self) {

@@ -10,7 +10,7 @@
 mod generator;
 mod plan;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::bits::{self, BitMatrix};
 use super::cache::Cache;
@@ -61,6 +61,9 @@ impl Direct {
     ) -> Option<Self> {
         let code = Code::get(scheme, k).filter(|code| code.extended <= MAX_SYMBOLS)?;
         let key = (scheme, code.extended);
+        // Making one takes twice its size, so threads take turns, and each finds what the last made.
+        static MAKING: Mutex<()> = Mutex::new(());
+        let _turn = GENERATORS.find(key).is_none().then(|| MAKING.lock());
         let generator = GENERATORS.try_get(key, || Generator::new(code, kernel)).ok()?;
         Some(Self { generator, k, symbol_size, kernel })
     }
