@@ -78,12 +78,14 @@ impl Contender {
     /// From received symbols to the block's bytes, which are compared off the clock. Nothing if
     /// the symbols do not suffice.
     pub(crate) fn decode(self, received: &[Symbol], block: &[u8]) -> Option<Duration> {
+        // Each gets a copy of its own, just made, so the caches favour none for its place in the turn.
+        let received = received.to_vec();
         let (time, correct) = match self {
             Self::Ours(scheme, kernel) => {
                 let (time, mut decoder) = timed(|| {
                     let mut decoder =
                         BlockDecoder::with_kernel(scheme, block.len(), T, kernel).unwrap();
-                    for (esi, symbol) in received {
+                    for (esi, symbol) in &received {
                         decoder.push(*esi, symbol).unwrap();
                     }
                     let _ = decoder.decode();
@@ -93,11 +95,10 @@ impl Contender {
                 (time + timed(|| drop(decoder)).0, correct)
             }
             Self::RaptorqCrate => {
-                // It takes its packets by value, and making them is not counted against it.
-                let packet = |(esi, symbol): &Symbol| {
-                    raptorq::EncodingPacket::new(raptorq::PayloadId::new(0, *esi), symbol.clone())
+                let packet = |(esi, symbol): Symbol| {
+                    raptorq::EncodingPacket::new(raptorq::PayloadId::new(0, esi), symbol)
                 };
-                let packets: Vec<_> = received.iter().map(packet).collect();
+                let packets: Vec<_> = received.into_iter().map(packet).collect();
                 compare(block, || {
                     let oti = raptorq_oti(block.len());
                     raptorq::SourceBlockDecoder::new(0, &oti, block.len() as u64).decode(packets)
@@ -105,7 +106,7 @@ impl Contender {
             }
             Self::RaptorCodeCrate => compare(block, || {
                 let mut decoder = raptor_code::SourceBlockDecoder::new(block.len() / T);
-                for (esi, symbol) in received {
+                for (esi, symbol) in &received {
                     decoder.push_encoding_symbol(symbol, *esi);
                 }
                 decoder.decode(block.len())

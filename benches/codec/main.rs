@@ -12,6 +12,7 @@ use fastrand::Rng;
 use rqcast::fec::{BlockEncoder, Kernel, Scheme};
 
 const HEADLINE_SIZES: [usize; 3] = [1_000, 10_000, 50_000];
+const CACHED_SYMBOLS: usize = 1_000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Work {
@@ -83,67 +84,77 @@ fn main() {
 
 /// The median speed of the peer, then of each kernel. All get the same fresh data in a trial, and
 /// the first turn goes round.
+///
+/// Where a block fits in cache, each is timed as it goes from one block to the next: off the clock it
+/// first does the last trial again. Otherwise whoever follows the peer would pay for cold caches.
 fn measure(scheme: Scheme, work: Work, k: usize) -> Vec<f64> {
     let peer =
         if scheme == Scheme::Raptor { Contender::RaptorCodeCrate } else { Contender::RaptorqCrate };
     let mut contenders = vec![peer];
     contenders.extend(Kernel::available().map(|kernel| Contender::Ours(scheme, kernel)));
-    let mut times = vec![Vec::new(); contenders.len()];
-    let (mut rng, mut block, start) = (Rng::new(), vec![0; k * T], Instant::now());
-    if let Work::Encode(how) = work {
-        // Off the clock, this leaves our plans in the cache.
-        for contender in &contenders[1..] {
-            contender.encode(&block, k.div_ceil(10) as u32, how);
-        }
-    }
-    let fewest = if scheme == Scheme::Raptor { 3 } else { 7 };
-    while times[0].len() < fewest || start.elapsed() < Duration::from_secs(1) {
-        rng.fill(&mut block);
+    let (mut times, mut rng) = (vec![Vec::new(); contenders.len()], Rng::new());
+    let mut last = Trial::new(scheme, work, k, &mut rng);
+    // This leaves our plans in the cache.
+    contenders[1..].iter().for_each(|&contender| drop(last.run(contender)));
+    let (fewest, start) = (if scheme == Scheme::Raptor { 3 } else { 7 }, Instant::now());
+    while times[0].len() < fewest || start.elapsed() < Duration::from_secs(2) {
+        let trial = Trial::new(scheme, work, k, &mut rng);
         let turns = (0..contenders.len()).map(|turn| (turn + times[0].len()) % contenders.len());
-        let turns: Vec<usize> = turns.collect();
-        match work {
-            Work::Encode(how) => {
-                let mut agreed = None;
-                for index in turns {
-                    let (time, repair) =
-                        contenders[index].encode(&block, k.div_ceil(10) as u32, how);
-                    assert!(
-                        agreed.as_ref().is_none_or(|agreed| *agreed == repair),
-                        "encoders differ"
-                    );
-                    agreed.get_or_insert(repair);
-                    times[index].push(time);
-                }
+        let take_turn = |index: usize| {
+            if k <= CACHED_SYMBOLS {
+                last.run(contenders[index]);
             }
-            Work::Decode { loss_percent } => {
-                let received = receive(scheme, &block, loss_percent, &mut rng);
-                let results: Vec<_> = turns
-                    .iter()
-                    .map(|&index| contenders[index].decode(&received, &block))
-                    .collect();
-                // A set without full rank is no trial, for anyone.
-                if let Some(results) = results.into_iter().collect::<Option<Vec<_>>>() {
-                    turns.iter().zip(results).for_each(|(&index, time)| times[index].push(time));
-                }
-            }
-        }
+            Some((index, trial.run(contenders[index])?))
+        };
+        // A set without full rank is no trial, for anyone.
+        let Some(results) = turns.map(take_turn).collect::<Option<Vec<_>>>() else { continue };
+        assert!(results.windows(2).all(|pair| pair[0].1.1 == pair[1].1.1), "encoders differ");
+        results.into_iter().for_each(|(index, (time, _))| times[index].push(time));
+        last = trial;
     }
     let speed = |mut times: Vec<Duration>| {
         times.sort();
-        block.len() as f64 / times[times.len() / 2].as_secs_f64() / 1e6
+        (k * T) as f64 / times[times.len() / 2].as_secs_f64() / 1e6
     };
     times.into_iter().map(speed).collect()
 }
 
-/// What is left of the source symbols, and repair symbols for those lost and a few spare: two for
-/// RaptorQ, and twenty for Raptor, which needs them to fail as seldom.
+struct Trial {
+    work: Work,
+    block: Vec<u8>,
+    received: Vec<Symbol>,
+}
+
+impl Trial {
+    fn new(scheme: Scheme, work: Work, k: usize, rng: &mut Rng) -> Self {
+        let mut block = vec![0; k * T];
+        rng.fill(&mut block);
+        let received = match work {
+            Work::Encode(_) => Vec::new(),
+            Work::Decode { loss_percent } => receive(scheme, &block, loss_percent, rng),
+        };
+        Self { work, block, received }
+    }
+
+    /// The time, and any repair symbols. Nothing if the symbols do not suffice.
+    fn run(&self, contender: Contender) -> Option<(Duration, Vec<u8>)> {
+        let count = (self.block.len() / T).div_ceil(10) as u32;
+        match self.work {
+            Work::Encode(how) => Some(contender.encode(&self.block, count, how)),
+            Work::Decode { .. } => {
+                Some((contender.decode(&self.received, &self.block)?, Vec::new()))
+            }
+        }
+    }
+}
+
+/// What is left of the source symbols, and repair symbols for those lost and two spare.
 fn receive(scheme: Scheme, block: &[u8], loss_percent: usize, rng: &mut Rng) -> Vec<Symbol> {
     let k = block.len() / T;
     let lost = (k * loss_percent).div_ceil(100);
     let mut esis = rng.choose_multiple(0..k as u32, k - lost);
     esis.sort_unstable();
-    let spare = if scheme == Scheme::Raptor { 20 } else { 2 };
-    esis.extend((k as u32 + rng.u32(..10_000)..).take(lost + spare));
+    esis.extend((k as u32 + rng.u32(..10_000)..).take(lost + 2));
     let encoder = BlockEncoder::new(scheme, block, T).unwrap();
     let symbol = |esi| {
         let mut symbol = vec![0; T];
