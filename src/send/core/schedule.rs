@@ -21,8 +21,10 @@ use crate::wire::Toi;
 
 /// The rounds in which a block's K symbols are sent.
 const ROUNDS: u64 = 200;
-/// About how fast a receiver reads and hashes.
-const HASH_BITS_PER_SECOND: f64 = 10e9;
+/// About how fast a receiver hashes a file, and at best a block that it has just decoded. A sweep
+/// lasts that long: a receiver that joins within it can need that much more, and a longer sweep of
+/// repair would keep the fastest waiting.
+const SWEEP_BITS_PER_SECOND: [f64; 2] = [10e9, 13e9];
 /// Where all cohorts go that have been sent twice over.
 const STALE: u64 = u64::MAX;
 /// RFC 5053's repair symbols repeat from here on.
@@ -79,8 +81,8 @@ struct Cohort {
 pub(super) struct Schedule {
     order: Order,
     repair: Option<Percent>,
-    /// The share of K that is sent in a sweep.
-    sweep: f64,
+    /// The share of K that is sent in the sweep of source symbols, and in that of repair.
+    sweeps: [f64; 2],
     /// The share of K that each block has ready as repair. A longer sweep would stall at every block.
     pub(super) ready_repair: f64,
     rng: fastrand::Rng,
@@ -95,13 +97,12 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub(super) fn new(order: Order, repair: Option<Percent>, rate: Rate, seed: u64) -> Self {
-        // It lasts as long as hashing does. A receiver that joins within it can need that much more.
-        let sweep = (rate.nominal() as f64 / HASH_BITS_PER_SECOND).min(0.25);
+        let sweeps = SWEEP_BITS_PER_SECOND.map(|speed| (rate.nominal() as f64 / speed).min(0.25));
         let (objects, cohorts) = Default::default();
         Self {
             order,
             repair,
-            sweep,
+            sweeps,
             ready_repair: 1.0,
             rng: fastrand::Rng::with_seed(seed),
             objects,
@@ -164,8 +165,8 @@ impl Schedule {
     /// Where the sweep ends that an interleaved round with this target would run into.
     fn sweep_end(&self, k: u32, target: u64) -> Option<u64> {
         let (length, end) = (|share: f64| (f64::from(k) * share) as u64, u64::from(k));
-        let repair = length(self.sweep.min(self.ready_repair));
-        let sweeps = [end - length(self.sweep)..end, end + 1..end + repair];
+        let repair = length(self.sweeps[1].min(self.ready_repair));
+        let sweeps = [end - length(self.sweeps[0])..end, end + 1..end + repair];
         let sweep = sweeps.into_iter().find(|sweep| sweep.contains(&target))?;
         (self.order == Order::Interleaved).then(|| sweep.end.min(self.limit(k)))
     }
@@ -329,7 +330,7 @@ mod tests {
         let (source, repair) = sent.split_at(8000);
         assert!(source.iter().all(|symbol| symbol.2 < 2000));
         assert!(source[7200..].is_sorted() && !source[7000..].is_sorted());
-        assert!(repair[..800].is_sorted() && !repair.is_sorted());
+        assert!(repair[..600].is_sorted() && !repair.is_sorted());
     }
 
     #[test]
