@@ -106,7 +106,12 @@ impl Memory {
     fn map(length: usize) -> Option<Self> {
         let map = MmapMut::map_anon(Self::with_slack(length)).ok()?;
         #[cfg(target_os = "linux")]
-        let _ = map.advise(memmap2::Advice::HugePage); // Only a hint.
+        {
+            let huge = huge_pages(map.as_ptr().addr(), length - HUGE_PAGE);
+            // Only hints.
+            let _ = map.advise(memmap2::Advice::NoHugePage);
+            let _ = map.advise_range(memmap2::Advice::HugePage, huge.start, huge.len());
+        }
         Some(Self::Mapped(map))
     }
 
@@ -122,5 +127,24 @@ impl Memory {
             Self::Heap(heap) => heap,
             Self::Mapped(map) => map,
         }
+    }
+}
+
+/// The huge pages that a buffer of this length fills, in memory that starts at `address`. Its end
+/// stays on small pages, or a buffer could take nearly twice its length.
+#[cfg(target_os = "linux")]
+fn huge_pages(address: usize, length: usize) -> Range<usize> {
+    let start = address.wrapping_neg() % HUGE_PAGE;
+    start..start + length / HUGE_PAGE * HUGE_PAGE
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_huge_page_reaches_beyond_the_buffer() {
+        assert_eq!(huge_pages(HUGE_PAGE, 2 * HUGE_PAGE), 0..2 * HUGE_PAGE);
+        assert_eq!(huge_pages(HUGE_PAGE - 4096, 3 * HUGE_PAGE - 1), 4096..4096 + 2 * HUGE_PAGE);
     }
 }
