@@ -29,6 +29,9 @@ fn main() {
     if memory::run_as_child() {
         return;
     }
+    // glibc keeps freed memory only once it has seen a large block freed. Until then the peers,
+    // which allocate for each symbol, would pay for page faults that later rows are spared.
+    drop(std::hint::black_box(vec![0u8; 31 << 20]));
     let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
     let others = [
         ENCODE_KEPT,
