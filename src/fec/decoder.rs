@@ -92,6 +92,7 @@ impl BlockDecoder {
     ///
     /// Loss, however heavy, leaves about 500 in the largest block. Only ESIs picked for the purpose
     /// reach the default of 2,048, and [`decode`](Self::decode) then returns [`Error::TooCostly`].
+    /// A block that lacks at most a few hundred symbols may be decoded whatever the limit.
     pub fn set_work_limit(&mut self, unknowns: usize) {
         self.work_limit = unknowns;
         self.attempt = Attempt::None;
