@@ -14,7 +14,7 @@ pub(crate) use name::{Name, NameError, STATE_DIRECTORY};
 pub(crate) use report::Report;
 
 /// Transport session identifier: with the sender's address, it names a session.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Tsi(pub(crate) u64);
 
 /// Transport object identifier: it names an object within a session.

@@ -336,9 +336,6 @@ impl Receiver {
                 _ => {}
             }
         }
-        if self.transfers.len() < self.transfers.capacity() / 8 {
-            self.transfers.shrink_to_fit();
-        }
     }
 }
 

@@ -18,7 +18,7 @@ mod session;
 mod sparse_set;
 mod transfer;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -55,8 +55,10 @@ pub(crate) struct Receiver {
     policy: Policy,
     rng: fastrand::Rng,
     now: Now,
-    sessions: HashMap<SessionId, Session>,
-    transfers: HashMap<Tag, Transfer>,
+    /// Every packet is looked up in these. Mostly they have an entry or two, which a tree finds in
+    /// less time than a safe hash takes.
+    sessions: BTreeMap<SessionId, Session>,
+    transfers: BTreeMap<Tag, Transfer>,
     orphans: Orphans,
     actions: VecDeque<Action>,
     /// The memory that sessions and that progress take, as estimated.
@@ -82,8 +84,8 @@ impl Receiver {
             policy,
             rng: fastrand::Rng::with_seed(seed),
             now,
-            sessions: HashMap::new(),
-            transfers: HashMap::new(),
+            sessions: BTreeMap::new(),
+            transfers: BTreeMap::new(),
             orphans: Orphans::default(),
             actions: VecDeque::new(),
             session_bytes: 0,

@@ -1,6 +1,6 @@
 //! What is known of one sender's run, and the table of those.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::wire::fdt::{Coding, Offer, Part};
 use crate::wire::{InstanceId, Toi, Tsi};
 
 /// RFC 5651 §4.1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct SessionId {
     pub(super) source: IpAddr,
     pub(super) tsi: Tsi,
@@ -35,7 +35,7 @@ pub(super) struct Session {
     pub(super) packets: u64,
     /// When it last described a new object, or sent one that it had not described.
     pub(super) last_news: Duration,
-    pub(super) bindings: HashMap<Toi, Binding>,
+    pub(super) bindings: BTreeMap<Toi, Binding>,
     pub(super) assemblies: VecDeque<Assembly>,
     pub(super) instances: HashMap<InstanceId, Instance>,
     /// Nothing until an FDT has been accepted.
@@ -133,7 +133,7 @@ impl Receiver {
             last_heard: now.elapsed,
             packets: 1,
             last_news: now.elapsed,
-            bindings: HashMap::new(),
+            bindings: BTreeMap::new(),
             assemblies: VecDeque::new(),
             instances: HashMap::new(),
             newest: None,
@@ -231,11 +231,8 @@ impl Receiver {
             pick(*toi, binding) && binding.key().is_none_or(applies)
         };
         let gone: Vec<Binding> =
-            session.bindings.extract_if(picked).map(|(_, binding)| binding).collect();
+            session.bindings.extract_if(.., picked).map(|(_, binding)| binding).collect();
         session.binding_bytes -= gone.iter().map(|binding| binding.bytes).sum::<usize>();
-        if session.bindings.len() < session.bindings.capacity() / 8 {
-            session.bindings.shrink_to_fit();
-        }
         gone.iter()
             .filter_map(Binding::key)
             .for_each(|key| self.release(key, why == Unbind::Withdrawn));
