@@ -139,9 +139,12 @@ impl BlockDecoder {
         Ok(&self.rows.bytes[..self.length])
     }
 
-    /// The block's memory, for reading source symbols straight into it before any is pushed.
+    /// Takes the source symbols that are `present`, before any other is pushed. Returns the block's
+    /// memory, for the caller to read them straight into.
     #[cfg(feature = "cli")]
-    pub(crate) fn block_mut(&mut self) -> &mut [u8] {
+    pub(crate) fn load(&mut self, present: &[bool]) -> &mut [u8] {
+        self.rows.start_with(present);
+        self.missing = self.k - self.rows.held.len();
         let (block, padding) =
             self.rows.bytes[..self.k * self.symbol_size].split_at_mut(self.length);
         padding.fill(0);
@@ -153,12 +156,6 @@ impl BlockDecoder {
     pub(crate) fn warm_up(&mut self) {
         self.rows.bytes.fill(0);
         Direct::choose(self.scheme, (self.k, self.symbol_size), (1, 0), self.kernel);
-    }
-
-    /// Declares that the source symbol `esi` was written to [`block_mut`](Self::block_mut).
-    #[cfg(feature = "cli")]
-    pub(crate) fn assume(&mut self, esi: u32) -> Result<(), Error> {
-        self.admit(esi).map(drop)
     }
 
     /// Finds a row for the symbol, unless it is not needed.

@@ -44,6 +44,16 @@ impl Rows {
         })
     }
 
+    /// Gives the source symbols that are `present` their rows.
+    #[cfg(feature = "cli")]
+    pub(super) fn start_with(&mut self, present: &[bool]) {
+        assert!(self.held.is_empty(), "it comes before any other symbol");
+        for esi in (0..self.k as u32).filter(|&esi| present[esi as usize]) {
+            self.occupants[esi as usize] = self.held.len() as u32;
+            self.held.push(Held { esi, row: esi });
+        }
+    }
+
     pub(super) fn has(&self, esi: u32) -> bool {
         match self.occupants[..self.k].get(esi as usize) {
             Some(&index) => self.held.get(index as usize).is_some_and(|held| held.esi == esi),
@@ -52,7 +62,11 @@ impl Rows {
     }
 
     pub(super) fn missing_esis(&self) -> Vec<u32> {
-        (0..self.k as u32).filter(|&esi| !self.has(esi)).collect()
+        let is_source = |&index: &u32| {
+            self.held.get(index as usize).is_some_and(|held| (held.esi as usize) < self.k)
+        };
+        let rows = (0..).zip(&self.occupants[..self.k]);
+        rows.filter(|(_, index)| !is_source(index)).map(|(esi, _)| esi).collect()
     }
 
     /// Makes sure that there is a row for one more symbol.

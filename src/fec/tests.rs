@@ -88,7 +88,12 @@ fn the_direct_way_decodes_exactly_when_gaussian_elimination_can() {
             let encoder = BlockEncoder::new(scheme, &block, 3).unwrap();
             let lost = rng.usize(1..=k);
             let missing = rng.choose_multiple(0..k as u32, lost);
-            let spare = if scheme == Scheme::Raptor { rng.usize(..5) } else { 0 };
+            let spare = match scheme {
+                Scheme::Raptor => rng.usize(..5),
+                // From ten up, they can stand in for all the dense rows.
+                _ if rng.usize(..8) == 0 => rng.usize(..16),
+                _ => 0,
+            };
             let esis = rng.choose_multiple(k as u32..1000, lost + spare);
             let places = missing.iter().copied().chain(k as u32..);
             let repair: Vec<_> = esis.iter().copied().zip(places).collect();
@@ -192,8 +197,8 @@ fn reused_memory_never_shows_through_the_padding() {
         let mut decoder = BlockDecoder::new(scheme, block.len(), size).unwrap();
         #[cfg(feature = "cli")]
         {
-            decoder.block_mut()[190 * size..].copy_from_slice(&block[190 * size..]);
-            (190..200).for_each(|esi| decoder.assume(esi).unwrap());
+            let present: Vec<_> = (0..200).map(|esi| esi >= 190).collect();
+            decoder.load(&present)[190 * size..].copy_from_slice(&block[190 * size..]);
         }
         for esi in 20..240 {
             encoder.symbol(esi, &mut symbol).unwrap();

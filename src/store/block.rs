@@ -93,13 +93,10 @@ impl BlockFiles {
         if self.data.metadata()?.len() <= last {
             self.data.write_all_at(&[0], last)?;
         }
-        if oti.sub_blocks() == 1 {
-            self.data.read_exact_at(decoder.block_mut(), start)?;
-        }
         let in_place = request.in_place;
-        (0..block.symbols)
-            .filter(|&esi| in_place[esi as usize])
-            .try_for_each(|esi| decoder.assume(esi))?;
+        if oti.sub_blocks() == 1 {
+            self.data.read_exact_at(decoder.load(&in_place), start)?;
+        }
         let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
         self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
 

@@ -77,7 +77,7 @@ impl Direct {
         }
         let free: Vec<usize> = self.generator.free.clone().collect();
         let solved = self
-            .solve_free(&mut plan, &self.system(&free), &known)
+            .solve_free(&mut plan, &mut DenseSystem::empty(free.len()), &free, &known)
             .expect("the source symbols determine a block");
         for (row, sum) in sums.rows().enumerate() {
             let present = solved.iter().filter(|(unknown, _)| bits::bit(sum, free[*unknown]) == 1);
@@ -92,25 +92,35 @@ impl Direct {
         let sums = self.generator.rows(self.k, repair.iter().map(|symbol| symbol.0));
         let unknowns = missing.iter().map(|&esi| esi as usize).chain(self.generator.free.clone());
         let unknowns: Vec<usize> = unknowns.collect();
-        let mut system = self.system(&unknowns);
+        let mut system = DenseSystem::empty(unknowns.len());
         system.add_rows(&sums, &unknowns);
+        // With enough spare symbols the dense rows are not needed, and so neither are the free ones.
+        let is_binary = system.pivots.len() == unknowns.len();
+        let pivots = (0..system.pivots.len())
+            .filter(|&pivot| !is_binary || system.pivots[pivot] < missing.len());
+        let pivots: Vec<usize> = pivots.collect();
 
         let used = || system.sources.iter().map(|&index| index as usize);
         let width = used().map(|index| repair[index].1 as usize + 1).fold(self.k, usize::max);
         let (known, rank) = (self.known(width, missing), used().len());
         let (mut sides, mut inverse) = (BitMatrix::new(width, rank), BitMatrix::new(rank, rank));
-        for (pivot, index) in used().enumerate() {
+        for index in used() {
             bits::set(known.keep(sums.row(index), sides.push()), repair[index].1 as usize);
+        }
+        for &pivot in &pivots {
             let words = inverse.push().as_chunks_mut().0.iter_mut().zip(system.row(pivot).1);
             words.for_each(|(bytes, word)| *bytes = word.to_le_bytes());
         }
         let mut plan = self.plan(width, rank);
         plan.matrix.push_product(&inverse, &sides, self.kernel);
-        let solved = self.solve_free(&mut plan, &system, &known)?;
-        for (pivot, &unknown) in system.pivots.iter().enumerate() {
+        let solved = match is_binary {
+            true => Vec::new(),
+            false => self.solve_free(&mut plan, &mut system, &unknowns, &known)?,
+        };
+        for (row, &pivot) in pivots.iter().enumerate() {
             let present = solved.iter().filter(|(free, _)| system.has(pivot, *free));
-            let terms = present.map(|(_, symbol)| *symbol).chain([pivot]);
-            if let Some(&esi) = missing.get(unknown) {
+            let terms = present.map(|(_, symbol)| *symbol).chain([row]);
+            if let Some(&esi) = missing.get(system.pivots[pivot]) {
                 plan.output(esi as usize, terms);
             }
         }
@@ -135,24 +145,20 @@ impl Direct {
         Known(mask)
     }
 
-    /// A system with only the dense rows in it.
-    fn system(&self, unknowns: &[usize]) -> DenseSystem {
-        let mut coefficients = vec![[0; MAX_DENSE]; unknowns.len()];
-        for (plane, row) in self.generator.planes.rows().enumerate() {
-            for (bytes, &column) in coefficients.iter_mut().zip(unknowns) {
-                bytes[plane / 8] |= bits::bit(row, column) << (plane % 8);
-            }
-        }
-        DenseSystem::with_dense_rows(coefficients)
-    }
-
-    /// Plans the unknowns that have no pivot, and returns each with the place of its symbol.
+    /// Adds the dense rows to the system, and plans the unknowns that have no pivot. Returns each
+    /// with the place of its symbol.
     fn solve_free(
         &self,
         plan: &mut Plan,
-        system: &DenseSystem,
+        system: &mut DenseSystem,
+        unknowns: &[usize],
         known: &Known,
     ) -> Option<Vec<(usize, usize)>> {
+        for (plane, row) in self.generator.planes.rows().enumerate() {
+            for (bytes, &column) in system.coefficients.iter_mut().zip(unknowns) {
+                bytes[plane / 8] |= bits::bit(row, column) << (plane % 8);
+            }
+        }
         let free = system.free_solution()?;
         let is_used = |row: &usize| free.iter().any(|(_, factors)| factors[*row] != 0);
         let (used, first_plane): (Vec<_>, _) =

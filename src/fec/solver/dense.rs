@@ -31,7 +31,7 @@ pub(crate) struct DenseSystem {
 impl DenseSystem {
     pub(super) fn new(code: &Code, triangle: &Triangle, rows: &SparseRows, rest: &[u32]) -> Self {
         let inactive = triangle.inactive();
-        let mut system = Self::with_dense_rows(vec![[0; MAX_DENSE]; inactive]);
+        let mut system = Self::empty(inactive);
         // Short rows cost least to evaluate, and LDPC rows, which are long, come first.
         let rest: Vec<(u32, &[u16])> =
             rest.iter().rev().map(|&row| (row, rows.row(row as usize))).collect();
@@ -49,9 +49,9 @@ impl DenseSystem {
         system
     }
 
-    /// A system with these columns, and no binary rows yet.
-    pub(crate) fn with_dense_rows(coefficients: Vec<Coefficients>) -> Self {
-        let (columns, words) = (coefficients.len(), coefficients.len().div_ceil(64));
+    /// A system with no binary rows yet, and dense rows of zeros.
+    pub(crate) fn empty(columns: usize) -> Self {
+        let words = columns.div_ceil(64);
         Self {
             words,
             basis: Vec::with_capacity(columns * 2 * words),
@@ -59,7 +59,7 @@ impl DenseSystem {
             is_pivot: vec![0; words],
             row_of: vec![0; columns],
             sources: Vec::with_capacity(columns),
-            coefficients,
+            coefficients: vec![[0; MAX_DENSE]; columns],
         }
     }
 
