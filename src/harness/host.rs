@@ -107,7 +107,7 @@ impl Host {
             Action::Note(ticket, Record::Reset { part, sbn }) => {
                 drop(self.downloads.get_mut(&ticket.key)?.symbols.remove(&(part, sbn)))
             }
-            Action::Note(..) | Action::ExpectDecodes(..) => {}
+            Action::Note(..) | Action::Expect(..) => {}
             Action::Decode(ticket, DecodeRequest { layout, sbn, .. }) => {
                 let result = match self.downloads.get_mut(&ticket.key)?.decode(
                     layout,

@@ -74,6 +74,11 @@ impl Inventory {
         Ok(())
     }
 
+    /// Whether downloads hold less than half of what they may.
+    pub(crate) fn has_plenty(&self) -> bool {
+        self.held < self.limit / 2
+    }
+
     /// Counts bytes that were written.
     pub(crate) fn add(&mut self, key: Tag, bytes: u64) -> Result<(), Failure> {
         if let Some(holding) = self.partials.get_mut(&key) {

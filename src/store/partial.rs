@@ -93,6 +93,8 @@ pub(crate) struct Partial {
     unrecorded: Vec<Record>,
     /// The last blocks that were decoded, by part and number, whose symbols still take up the spool.
     spent: Vec<(u32, u32)>,
+    /// The bytes that have been set aside in the spools, and not yet filled.
+    reserved: u64,
 }
 
 impl Partial {
@@ -121,10 +123,10 @@ impl Partial {
             Err(log::Error::Io(error)) => return Err(error),
         }
         let (spools, unrecorded, spent) = Default::default();
-        Ok(Self { directory, data: None, spools, unrecorded, spent })
+        Ok(Self { directory, data: None, spools, unrecorded, spent, reserved: 0 })
     }
 
-    /// Returns the bytes written.
+    /// Returns the bytes that the files have grown by.
     pub(crate) fn write(&mut self, run: &Run) -> io::Result<u64> {
         let Some((symbols, offset)) = run.head else { return Ok(0) };
         let file = if symbols.spooled { self.spool(symbols.part) } else { self.data() };
@@ -138,7 +140,23 @@ impl Partial {
             }
             _ => self.unrecorded.push(Record::Symbols(symbols)),
         }
-        Ok(run.length as u64)
+        let prepaid = if symbols.spooled { self.reserved.min(run.length as u64) } else { 0 };
+        self.reserved -= prepaid;
+        Ok(run.length as u64 - prepaid)
+    }
+
+    /// Fills the first entries of a block that has none in the spool with zeros, and returns their
+    /// bytes. Getting new pages is most of the cost of a write, and `fallocate` would not touch
+    /// them. A failure is left for the symbols themselves to meet.
+    pub(crate) fn reserve(&mut self, layout: &Layout, sbn: u32, symbols: u32) -> u64 {
+        let (Ok(spool), Ok(block)) = (self.spool(layout.part.index), layout.oti.block(sbn)) else {
+            return 0;
+        };
+        let zeros = vec![Bytes::from(vec![0; layout.spool_stride()]); symbols as usize];
+        let _ = write_all_at(&spool, &zeros, layout.spool_offset(sbn, block, 0));
+        let bytes = u64::from(symbols) * layout.spool_stride() as u64;
+        self.reserved += bytes;
+        bytes
     }
 
     pub(crate) fn note(&mut self, record: Record) -> io::Result<()> {

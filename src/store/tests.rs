@@ -128,6 +128,24 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
 }
 
 #[test]
+fn room_that_is_set_aside_in_the_spool_counts_once_and_spares_other_blocks() {
+    let out = tempfile::tempdir().unwrap();
+    let (store, layout) = (Store::open(out.path(), RULES).unwrap(), layout());
+    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
+    let spool = |partial: &mut Partial, sbn, index| {
+        let (mut run, object) = (Run::default(), (&layout, layout.oti.block(sbn).unwrap()));
+        run.extend(object, PayloadId { sbn, esi: 9 }, Some(index), &b"abcd"[..].into());
+        partial.write(&run).unwrap()
+    };
+    assert_eq!(spool(&mut partial, 1, 0), 8);
+    assert_eq!(partial.reserve(&layout, 0, 2), 16);
+    assert_eq!([0, 1, 2].map(|index| spool(&mut partial, 0, index)), [0, 0, 8]);
+    let path = out.path().join(".rqcast/partial").join(KEY.to_string()).join("spool-1");
+    let entry = b"\0\0\0\x09abcd";
+    assert_eq!(fs::read(path).unwrap(), [&entry.repeat(3), &[0; 63 * 8][..], entry].concat());
+}
+
+#[test]
 fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() {
     let (out, size, k) = (tempfile::tempdir().unwrap(), 1000, 20);
     let mut content = vec![0; 12 * k * size - 77];

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use crate::base::digest::Tag;
-use crate::fec::{Block, Oti, PayloadId};
+use crate::fec::{Block, PayloadId};
 use crate::recv::event::Event;
 use crate::store::{DecodeRequest, Decoded, Failure, Layout, Placement, Record, Verdict, Version};
 use crate::wire::Report;
@@ -38,8 +38,8 @@ pub(crate) enum Action {
     },
     /// Add to the journal.
     Note(Ticket, Record),
-    /// This object has lost symbols, so its blocks will have to be decoded. Only a hint.
-    ExpectDecodes(Ticket, Oti),
+    /// Only a hint.
+    Expect(Ticket, Layout, Forecast),
     /// Answer with [`Outcome::Decoded`].
     Decode(Ticket, DecodeRequest),
     /// The file's bytes up to here are final, and can be hashed.
@@ -53,6 +53,16 @@ pub(crate) enum Action {
     Discard(Ticket),
     Report(SocketAddr, Report),
     Event(Event),
+}
+
+/// What an object will need. Its blocks ripen together, and until then the cores are half idle, so
+/// whatever is done ahead shortens the wait after the last packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Forecast {
+    /// It has lost its first symbols, so blocks will have to be decoded.
+    Decodes,
+    /// The block has nothing in the spool, and will soon have about so many symbols there.
+    Repair { sbn: u32, symbols: u32 },
 }
 
 #[derive(Debug)]

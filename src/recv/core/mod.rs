@@ -33,7 +33,7 @@ use crate::fec::Scheme;
 use crate::store::{Failure, Layout};
 use crate::wire::packet::Packet;
 use crate::wire::{Name, Toi};
-pub(crate) use messages::{Action, Outcome, Ticket};
+pub(crate) use messages::{Action, Forecast, Outcome, Ticket};
 use orphans::Orphans;
 pub(crate) use outlook::Outlook;
 use session::{Route, Session, SessionId, Target};

@@ -5,12 +5,15 @@
 
 use std::collections::BTreeMap;
 
+use super::Forecast;
 use super::sparse_set::SparseSet;
 use crate::fec::{Block, PayloadId, Scheme};
 use crate::store::{DecodeRequest, Decoded, Layout, Record, SPARE_SYMBOLS};
 
 /// What is kept beyond the symbols that are being tried. Only Raptor could have use for more.
 const RETRY_SYMBOLS: u32 = 16;
+/// A block's source symbols are all but through when one of these comes.
+const LAST_SYMBOLS: u32 = 8;
 const OBJECT_BYTES: usize = 480;
 const TALLY_BYTES: usize = 160;
 
@@ -31,6 +34,7 @@ struct Object {
     whole: SparseSet,
     /// The first block that is not whole.
     frontier: u32,
+    has_lost: bool,
 }
 
 #[derive(Default)]
@@ -45,6 +49,8 @@ struct Tally {
     /// How many symbols the last decode had.
     tried: u32,
     is_decoding: bool,
+    /// Whether one of the last source symbols has come, or any after them.
+    is_through: bool,
     next_esi: Option<u32>,
 }
 
@@ -65,12 +71,21 @@ pub(super) enum Added {
         skipped: u32,
         /// Whether the block has K symbols.
         is_ripe: bool,
+        forecast: Option<Forecast>,
     },
     Duplicate,
     Needless,
 }
 
 impl Tally {
+    /// The symbols that the block is about to spool, if it has lost enough to matter, and so few
+    /// that the room for them is a fraction of what has really come.
+    fn repair_due(&self, block: Block) -> Option<u32> {
+        let lacking = block.symbols.checked_sub(self.placed + LAST_SYMBOLS)? + 1;
+        let due = lacking + RETRY_SYMBOLS;
+        (self.spooled == 0 && lacking > RETRY_SYMBOLS && due <= self.placed / 8).then_some(due)
+    }
+
     fn count(&self) -> u32 {
         self.placed + self.spooled
     }
@@ -103,8 +118,8 @@ impl Progress {
         {
             return false;
         }
-        let object =
-            Object { layout, open: BTreeMap::new(), whole: SparseSet::default(), frontier: 0 };
+        let (open, whole) = Default::default();
+        let object = Object { layout, open, whole, frontier: 0, has_lost: false };
         self.objects.insert(index, Box::new(object));
         self.bytes += OBJECT_BYTES;
         true
@@ -167,11 +182,18 @@ impl Progress {
         *count += 1;
         self.bytes += tally.bytes() - bytes;
         self.received += tally.worth(block, &object.layout) - worth;
-        Added::Kept {
-            spool_index,
-            skipped: skipped.unwrap_or(0),
-            is_ripe: tally.count() >= block.symbols,
-        }
+        let (skipped, is_ripe) = (skipped.unwrap_or(0), tally.count() >= block.symbols);
+        let forecast = if skipped > 0 && !std::mem::replace(&mut object.has_lost, true) {
+            Some(Forecast::Decodes)
+        } else if esi + LAST_SYMBOLS >= block.symbols
+            && !std::mem::replace(&mut tally.is_through, true)
+        {
+            tally.repair_due(block).map(|symbols| Forecast::Repair { sbn, symbols })
+        } else {
+            None
+        };
+        let forecast = forecast.filter(|_| object.layout.oti.scheme() != Scheme::NoCode);
+        Added::Kept { spool_index, skipped, is_ripe, forecast }
     }
 
     /// The blocks that have K symbols and have not been tried with all that they have.
@@ -307,6 +329,29 @@ impl Progress {
 mod tests {
     use super::*;
     use crate::fec::Oti;
+
+    #[test]
+    fn repair_is_forecast_once_and_only_for_a_block_that_lost_little_and_spooled_nothing() {
+        let forecasts = |esis: &mut dyn Iterator<Item = u32>| {
+            let oti = Oti::with_block_length(Scheme::RaptorQ, 1000, 1, 1000).unwrap();
+            let (mut progress, block) = (Progress::default(), oti.block(0).unwrap());
+            progress.add_object(Layout { part: Default::default(), oti });
+            let added =
+                esis.map(|esi| progress.add(0, block, PayloadId { sbn: 0, esi }, Room::Plenty));
+            let forecast =
+                |added| if let Added::Kept { forecast, .. } = added { forecast } else { None };
+            added.filter_map(forecast).collect::<Vec<_>>()
+        };
+        let losing = |every: u32| (0..1000).filter(move |esi| esi % every != 1);
+        assert_eq!(forecasts(&mut (0..1000)), []);
+        let repair = Forecast::Repair { sbn: 0, symbols: 50 + RETRY_SYMBOLS };
+        assert_eq!(forecasts(&mut losing(20)), [Forecast::Decodes, repair]);
+        assert_eq!(forecasts(&mut losing(5)), [Forecast::Decodes]);
+        assert_eq!(forecasts(&mut [5000].into_iter().chain(losing(20))), [Forecast::Decodes]);
+        // Going back and forth over the mark must not set room aside again and again.
+        let again = losing(20).take_while(|&esi| esi < 994).chain([1, 995, 21, 996]);
+        assert_eq!(forecasts(&mut again.into_iter()), [Forecast::Decodes, repair]);
+    }
 
     #[test]
     fn a_block_needs_no_more_memory_to_finish_than_it_was_charged_to_begin() {

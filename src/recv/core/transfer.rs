@@ -176,7 +176,7 @@ impl Receiver {
         self.progress_bytes -= transfer.progress.bytes;
         let added = transfer.progress.add(part, object.1, id, room);
         self.progress_bytes += transfer.progress.bytes;
-        let Added::Kept { spool_index, skipped, is_ripe } = added else {
+        let Added::Kept { spool_index, skipped, is_ripe, forecast } = added else {
             self.counters.duplicates += u64::from(added == Added::Duplicate);
             return;
         };
@@ -186,9 +186,7 @@ impl Receiver {
         if transfer.progress.received > transfer.best {
             (transfer.best, self.last_progress) = (transfer.progress.received, self.now.elapsed);
         }
-        if skipped > 0 && object.0.oti.scheme() != Scheme::NoCode {
-            self.actions.push_back(Action::ExpectDecodes(transfer.ticket, object.0.oti));
-        }
+        self.actions.extend(forecast.map(|what| Action::Expect(transfer.ticket, object.0, what)));
         self.actions.push_back(Action::Store {
             ticket: transfer.ticket,
             object,

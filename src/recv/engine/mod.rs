@@ -16,7 +16,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::core::{Action, Outcome, Outlook, Policy, Receiver};
+use super::core::{Action, Forecast, Outcome, Outlook, Policy, Receiver};
 use super::exec::Hook;
 use super::{Ending, Event, Job, Observer, Options, Status};
 use crate::base::digest::Tag;
@@ -250,8 +250,11 @@ impl Engine {
                 Action::Compare(ticket, file, version) => {
                     self.downloads.compare(ticket, file, version)
                 }
-                Action::ExpectDecodes(ticket, oti) => {
-                    self.downloads.warm_up(now.elapsed, ticket, oti)
+                Action::Expect(ticket, layout, Forecast::Decodes) => {
+                    self.downloads.warm_up(now.elapsed, ticket, layout.oti)
+                }
+                Action::Expect(ticket, layout, Forecast::Repair { sbn, symbols }) => {
+                    self.downloads.reserve(ticket, &layout, sbn, symbols)
                 }
                 Action::Decode(ticket, request) => self.downloads.decode(ticket, request),
                 Action::Hash(ticket, end) => self.downloads.hash(ticket, end, None),

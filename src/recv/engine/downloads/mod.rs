@@ -11,7 +11,7 @@ use super::Input;
 use crate::base::text;
 use crate::recv::core::Ticket;
 use crate::store::{
-    Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
+    Failure, FailureKind, Inventory, Layout, Partial, Record, Run, Store, Verifier, Version,
 };
 use crate::wire::fdt::FileInfo;
 use work::Work;
@@ -175,6 +175,17 @@ impl Downloads {
         }
         run.clear();
         self.runs[index].1 = run;
+    }
+
+    /// Sets room aside in the spool, if there is plenty.
+    pub(super) fn reserve(&mut self, ticket: Ticket, layout: &Layout, sbn: u32, symbols: u32) {
+        if self.inventory.has_plenty()
+            && let Some(bytes) =
+                self.with_partial(ticket, |partial| Ok(partial.reserve(layout, sbn, symbols)))
+            && let Err(failure) = self.inventory.add(ticket.key, bytes)
+        {
+            self.fail(ticket, failure);
+        }
     }
 
     fn flush(&mut self, picks: impl Fn(Owner) -> bool) {
