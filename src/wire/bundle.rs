@@ -3,9 +3,9 @@
 use std::io::{self, BufRead, Read, Write};
 
 use flate2::Compression;
-use flate2::write::GzEncoder;
 use tar::{EntryType, Header};
 
+use super::gzip::Gzip;
 use super::{Attributes, Encoding, Mtime, Name, NameError};
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
@@ -33,14 +33,13 @@ pub(crate) enum Kind {
 }
 
 /// The same members always give the same bytes, so a restarted sender adds to its earlier run.
-pub(crate) struct Writer<W: Write>(tar::Builder<io::BufWriter<GzEncoder<W>>>);
+pub(crate) struct Writer<W: Write>(tar::Builder<Gzip<W>>);
 
 impl<W: Write> Writer<W> {
-    /// In a `hurry` it packs twice as fast, but adds 5% to what is already compressed.
+    /// In a `hurry` it packs about twice as fast, and less tightly.
     pub(crate) fn new(out: W, hurry: bool) -> Self {
         // Tar's headers and padding can double the size of small files, and any level removes them.
-        let gzip = GzEncoder::new(out, Compression::new(if hurry { 1 } else { 2 }));
-        Self(tar::Builder::new(io::BufWriter::with_capacity(64 << 10, gzip)))
+        Self(tar::Builder::new(Gzip::new(out, Compression::new(if hurry { 1 } else { 2 }))))
     }
 
     pub(crate) fn add(&mut self, member: &Member, content: &[u8]) -> io::Result<()> {
@@ -63,7 +62,9 @@ impl<W: Write> Writer<W> {
         header.as_old_mut().name = self.field(EntryType::GNULongName, member.name.as_bytes())?;
         header.as_old_mut().linkname = self.field(EntryType::GNULongLink, target)?;
         header.set_cksum();
-        self.0.append(&header, content)
+        self.0.append(&header, io::empty())?;
+        self.0.get_mut().write_content(content)?;
+        self.0.get_mut().write_all(&[0; 512][..content.len().wrapping_neg() % 512])
     }
 
     /// A name field, byte for byte. What does not fit goes ahead in GNU's manner.
@@ -80,7 +81,7 @@ impl<W: Write> Writer<W> {
     }
 
     pub(crate) fn finish(self) -> io::Result<W> {
-        self.0.into_inner()?.into_inner().map_err(io::IntoInnerError::into_error)?.finish()
+        self.0.into_inner()?.finish()
     }
 }
 
@@ -122,7 +123,8 @@ pub(crate) fn read(
         let member = member(&mut entry).map_err(damaged)?;
         visit(member, &mut entry)?;
     }
-    Ok(())
+    // The digest is of the packed bytes, so only gzip's checksum vouches for the packing itself.
+    io::copy(&mut archive.into_inner(), &mut io::sink()).map(drop).map_err(damaged)
 }
 
 fn member(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<Result<Member, Refusal>> {
@@ -216,10 +218,12 @@ mod tests {
     }
 
     #[test]
-    fn too_many_members_or_bytes_are_refused() {
+    fn too_many_members_or_bytes_or_a_wrong_checksum_are_refused() {
         let many = pack(vec![file(b"a"); MAX_MEMBERS + 1], b"");
         let large = pack([file(b"a")], &vec![0; MAX_UNPACKED as usize]);
-        for (bundle, reason) in [(many, "members"), (large, "expands")] {
+        let mut wrong = pack([file(b"a")], b"content");
+        *wrong.iter_mut().nth_back(4).unwrap() ^= 1;
+        for (bundle, reason) in [(many, "members"), (large, "expands"), (wrong, "checksum")] {
             let error = read(&bundle[..], |_, _| Ok(())).unwrap_err();
             assert!(
                 error.kind() == io::ErrorKind::InvalidData && error.to_string().contains(reason)

@@ -3,6 +3,7 @@
 pub(crate) mod bundle;
 mod encoding;
 pub(crate) mod fdt;
+mod gzip;
 mod name;
 pub(crate) mod packet;
 mod report;
