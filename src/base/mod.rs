@@ -1,6 +1,7 @@
-//! Small types that every layer shares: time, digests, quantities and text.
+//! Small types that every layer shares: time, digests, quantities, flags and text.
 
 pub(crate) mod digest;
+pub(crate) mod flags;
 pub(crate) mod json;
 pub(crate) mod text;
 pub(crate) mod time;

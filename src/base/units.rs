@@ -1,12 +1,10 @@
 //! Quantities as flags and config keys spell them.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::de::{self, Deserialize, Deserializer, IntoDeserializer};
-
+use super::flags::deserialize_from_str;
 use super::text;
 
 /// Bits a second on the link, with Ethernet, IP and UDP headers counted.
@@ -115,70 +113,7 @@ impl FromStr for Span {
     }
 }
 
-/// Lets config files spell these types as the flags do.
-macro_rules! deserialize_from_str {
-    ($($kind:ty),*) => {$(
-        impl<'de> serde::Deserialize<'de> for $kind {
-            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.deserialize_any($crate::base::units::Parsed(std::marker::PhantomData))
-            }
-        }
-    )*};
-}
-pub(crate) use deserialize_from_str;
-
 deserialize_from_str!(Rate, Size, Percent, Span);
-
-/// Parses a string, or a number that was meant as one.
-pub(crate) struct Parsed<T>(pub(crate) PhantomData<T>);
-
-impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Parsed<T> {
-    type Value = T;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a value in quotes, written as for the flag")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        text.parse().map_err(E::custom)
-    }
-
-    fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
-        self.visit_str(&number.to_string())
-    }
-}
-
-/// Reads the key of a flag that can be repeated: one string, or a list of them.
-pub(crate) fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    input: D,
-) -> Result<Vec<T>, D::Error> {
-    struct List<T>(PhantomData<T>);
-    impl<'de, T: Deserialize<'de>> de::Visitor<'de> for List<T> {
-        type Value = Vec<T>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a string or a list of strings")
-        }
-
-        fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
-            T::deserialize(text.into_deserializer()).map(|one| vec![one])
-        }
-
-        fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
-            Vec::deserialize(de::value::SeqAccessDeserializer::new(list))
-        }
-    }
-    input.deserialize_any(List(PhantomData))
-}
-
-/// The options that a command has when it is given only `arguments`, so that config keys take
-/// their defaults from the flags.
-pub(crate) fn flag_defaults<T: clap::Args + clap::FromArgMatches>(arguments: &[&str]) -> T {
-    let command = T::augment_args(clap::Command::new("rqcast").no_binary_name(true));
-    let parsed =
-        command.try_get_matches_from(arguments).and_then(|found| T::from_arg_matches(&found));
-    parsed.expect("the flags' defaults are valid")
-}
 
 #[cfg(test)]
 mod tests {

@@ -19,6 +19,7 @@ pub(super) struct Row {
     done: u64,
     total: u64,
     detail: String,
+    is_moving: bool,
 }
 
 pub(super) fn sending(status: &send::Status) -> Vec<Row> {
@@ -33,7 +34,8 @@ pub(super) fn sending(status: &send::Status) -> Vec<Row> {
         (_, 0) => rate,
         (unsent, bits) => format!("{rate}, ETA {}", eta(unsent.saturating_mul(8) / bits)),
     };
-    vec![Row { name, done: total.saturating_sub(status.unsent_bytes), total, detail }]
+    let is_moving = status.unsent_bytes > 0 && status.bits_per_second > 0;
+    vec![Row { name, done: total.saturating_sub(status.unsent_bytes), total, detail, is_moving }]
 }
 
 pub(super) fn receiving(status: &recv::Status) -> Vec<Row> {
@@ -47,7 +49,8 @@ pub(super) fn receiving(status: &recv::Status) -> Vec<Row> {
             Some(seconds) => format!("{rate}, loss {loss:.1}%, ETA {}", eta(seconds)),
             None => "waiting for the sender".into(),
         };
-        Row { name: transfer.name.to_string(), done: transfer.received, total, detail }
+        let is_moving = transfer.received < total && status.eta_seconds.is_some();
+        Row { name: transfer.name.to_string(), done: transfer.received, total, detail, is_moving }
     };
     status.transfers.iter().take(MAX_BARS).map(row).collect()
 }
@@ -71,10 +74,9 @@ pub(super) async fn show<S>(
             continue;
         }
         // Endless repair, and waiting, can go on for days.
-        let is_moving = rows.iter().any(|row| row.done < row.total && row.detail.contains("ETA"));
-        quiet_lines = if is_moving { 0 } else { quiet_lines + 1 };
+        quiet_lines = if rows.iter().any(|row| row.is_moving) { 0 } else { quiet_lines + 1 };
         if quiet_lines == 0 || quiet_lines.is_power_of_two() {
-            for Row { name, done, total, detail } in rows {
+            for Row { name, done, total, detail, .. } in rows {
                 let percent = u128::from(done) * 100 / u128::from(total.max(1));
                 tracing::info!("{name}: {percent}% of {}, {detail}", text::size(total));
             }
@@ -95,7 +97,7 @@ impl Bars {
                 ),
             );
         }
-        for (bar, Row { name, done, total, detail }) in self.0.iter().zip(rows) {
+        for (bar, Row { name, done, total, detail, .. }) in self.0.iter().zip(rows) {
             bar.update(|state| {
                 state.set_len(total);
                 state.set_pos(done);

@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 use super::board::{Board, Row, Snapshot};
-use super::status::{CLIENT_TIME, make_room};
+use super::clients;
 use crate::{recv, send};
 
 /// A name, a kind, a description, and how to read it.
@@ -104,17 +104,8 @@ impl Server {
         listener.set_nonblocking(true)?;
         let (listener, mut task) = (TcpListener::from_std(listener)?, JoinSet::new());
         task.spawn(async move {
-            let mut clients = JoinSet::new();
-            loop {
-                make_room(&mut clients).await;
-                match listener.accept().await {
-                    Ok((client, _)) => drop(
-                        clients
-                            .spawn(tokio::time::timeout(CLIENT_TIME, serve(client, board.clone()))),
-                    ),
-                    Err(_) => tokio::time::sleep(CLIENT_TIME / 50).await,
-                }
-            }
+            let accept = || async { Ok(answer(listener.accept().await?.0, board.clone())) };
+            clients::serve(accept).await
         });
         Ok(Self { address, task })
     }
@@ -126,7 +117,7 @@ impl Server {
 }
 
 /// Answers one request, of which only the first line matters.
-async fn serve(mut client: TcpStream, board: Arc<Board>) -> io::Result<()> {
+async fn answer(mut client: TcpStream, board: Arc<Board>) -> io::Result<()> {
     let mut lines = BufReader::new((&mut client).take(8192)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}

@@ -1,6 +1,7 @@
 //! `rqcast daemon`: any number of senders and receivers from a config file, under systemd or not.
 
 mod board;
+mod clients;
 pub(crate) mod config;
 mod metrics;
 pub(crate) mod status;

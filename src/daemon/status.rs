@@ -7,18 +7,16 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixListener;
 use tokio::task::JoinSet;
 
 use super::board::Board;
+use super::clients;
 use crate::base::json;
 
 pub(crate) const SYSTEM_SOCKET: &str = "/run/rqcast/status.sock";
-pub(super) const MAX_CLIENTS: usize = 16;
-pub(super) const CLIENT_TIME: Duration = Duration::from_secs(5);
 
 /// The system's for root and for the service, and else one of the user's own.
 pub(crate) fn default_socket() -> PathBuf {
@@ -51,28 +49,14 @@ impl Server {
         fs::set_permissions(path, Permissions::from_mode(0o666))?;
         let mut task = JoinSet::new();
         task.spawn(async move {
-            let mut clients = JoinSet::new();
-            loop {
-                make_room(&mut clients).await;
-                let Ok((mut client, _)) = listener.accept().await else {
-                    tokio::time::sleep(CLIENT_TIME / 50).await;
-                    continue;
-                };
+            let accept = || async {
+                let (mut client, _) = listener.accept().await?;
                 let line = json::line(&board.snapshot());
-                clients.spawn(tokio::time::timeout(CLIENT_TIME, async move {
-                    client.write_all(line.as_bytes()).await
-                }));
-            }
+                Ok(async move { client.write_all(line.as_bytes()).await })
+            };
+            clients::serve(accept).await
         });
         Ok(Self { path: path.into(), _task: task })
-    }
-}
-
-/// Waits until one more client may be served.
-pub(super) async fn make_room<T: 'static>(clients: &mut JoinSet<T>) {
-    while clients.try_join_next().is_some() {}
-    if clients.len() >= MAX_CLIENTS {
-        clients.join_next().await;
     }
 }
 

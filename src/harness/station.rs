@@ -9,7 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{ObjectEncoder, Oti, PayloadId};
-use crate::send::core::{Loom, Order, Sender, Settings, Step};
+use crate::send::core::{LINK_HEADERS, Loom, Order, Sender, Settings, Step};
 use crate::wire::fdt::{Coding, Dialect, Entry, FileInfo, Marks};
 use crate::wire::packet::Header;
 use crate::wire::{Name, Toi, Tsi};
@@ -86,7 +86,7 @@ impl Iterator for Station {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(packet) = self.packets.pop_front() {
-                self.advance(self.settings.rate.time(packet.len() as u64 + 42));
+                self.advance(self.settings.rate.time(packet.len() as u64 + LINK_HEADERS));
                 return Some((self.now, packet.into()));
             }
             let step = self.core.poll(self.now, 50_000);

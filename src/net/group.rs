@@ -64,7 +64,7 @@ impl fmt::Display for Group {
     }
 }
 
-crate::base::units::deserialize_from_str!(Group);
+crate::base::flags::deserialize_from_str!(Group);
 
 #[cfg(test)]
 mod tests {

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use crate::base::units::{Size, Span, flag_defaults, one_or_many};
+use crate::base::flags::{flag_defaults, one_or_many};
+use crate::base::units::{Size, Span};
 use crate::net::Group;
 
 #[derive(Debug, Clone, PartialEq, clap::Args, serde::Deserialize)]

@@ -12,7 +12,7 @@ use super::links::{Links, Reply};
 use super::pacer::Pacer;
 use super::producer::{Output, Producer};
 use super::roster::Roster;
-use super::{Ending, Error, Event, Job, Observer, Run, Status};
+use super::{Ending, Error, Event, Job, Observer, Parts, Status};
 use crate::auth::Opener;
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
@@ -44,7 +44,7 @@ pub(super) async fn run(
         Links::open(options, job.is_service, options.expect.map(|_| replier), observer.clone())?;
     let places: Vec<_> =
         links.interfaces().map(|(group, interface)| (group, Some(&*interface.name))).collect();
-    let Run { producer, changes, catalog, settings, overhead } =
+    let Parts { producer, changes, catalog, settings, overhead } =
         job.start(&places, links.mtu(options.mtu)?, &observer, &status)?;
     for (group, interface) in links.interfaces() {
         if interface.is_wireless() && group.is_multicast() {
@@ -92,7 +92,7 @@ pub(super) async fn run(
     // What is queued is dropped, so the end comes at once; the close packets follow it.
     let has_run_out = batches.is_closed() && batches.is_empty();
     closing.cancel();
-    catalog.wake_producer();
+    catalog.end_offer();
     drop(batches);
     let farewell = thread.await.expect("the producer does not panic");
     for burst in farewell.iter().flat_map(Batch::bursts) {

@@ -79,8 +79,8 @@ pub(crate) struct Job {
     is_service: bool,
 }
 
-/// One run's parts, whichever way its packets leave.
-struct Run {
+/// What a run is made of, whichever way its packets leave.
+struct Parts {
     producer: Producer,
     changes: mpsc::Receiver<Change>,
     catalog: catalog::Handle,
@@ -133,7 +133,7 @@ impl Job {
         mtu: usize,
         observer: &Observer,
         status: &Arc<Mutex<Status>>,
-    ) -> Result<Run, Error> {
+    ) -> Result<Parts, Error> {
         let options = &self.options;
         let addresses = Group::or_default(&options.group).into_iter().map(|group| group.0.ip());
         let widest = addresses
@@ -166,7 +166,7 @@ impl Job {
         let shape = (settings.clone(), profile, overhead + seal);
         let producer =
             Producer::new(self, shape, catalog.nudges(), observer.clone(), status.clone())?;
-        Ok(Run { producer, changes, catalog, settings, overhead })
+        Ok(Parts { producer, changes, catalog, settings, overhead })
     }
 
     fn ending(

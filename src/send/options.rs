@@ -4,7 +4,8 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use super::core::Order;
-use crate::base::units::{Percent, Rate, Size, Span, flag_defaults, one_or_many};
+use crate::base::flags::{flag_defaults, one_or_many};
+use crate::base::units::{Percent, Rate, Size, Span};
 use crate::net::Group;
 use crate::net::outlet::Marking;
 

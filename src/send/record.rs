@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::catalog::Change;
 use super::links::ETHERNET_MTU;
 use super::producer::Output;
-use super::{Ending, Error, Event, Job, Observer, Run, Status};
+use super::{Ending, Error, Event, Job, Observer, Parts, Status};
 use crate::base::lock;
 use crate::base::time::{Now, Wall};
 use crate::net::{Group, capture};
@@ -35,7 +35,7 @@ pub(super) fn run(
     }
     let mut writer = capture::Writer::create(path, options.marking()).map_err(failed)?;
     let places: Vec<_> = groups.iter().map(|&group| (group, None)).collect();
-    let Run { mut producer, changes, catalog: _catalog, overhead, .. } =
+    let Parts { mut producer, changes, catalog: _catalog, overhead, .. } =
         job.start(&places, mtu, observer, status)?;
 
     let (mut start, mut elapsed, mut is_whole) = (None, Duration::ZERO, false);

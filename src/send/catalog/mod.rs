@@ -94,7 +94,8 @@ impl Handle {
         self.nudges.clone()
     }
 
-    pub(super) fn wake_producer(&self) {
+    /// Has the producer close the session, and wakes it for that.
+    pub(super) fn end_offer(&self) {
         let _ = self.changes.send(Change::Abandon);
     }
 }

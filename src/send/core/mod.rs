@@ -23,6 +23,8 @@ use table::Table;
 /// The last packets are as likely to be lost as any, so they are repeated.
 const FINAL_CYCLES: u32 = 8;
 const CLOSE_PACKETS: u32 = 3;
+/// Ethernet, IPv4 and UDP: near enough for sharing out the link.
+pub(crate) const LINK_HEADERS: u64 = 42;
 
 #[derive(Clone)]
 pub(crate) struct Settings {

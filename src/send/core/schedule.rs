@@ -14,10 +14,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::loom::STRANDS;
+use super::{LINK_HEADERS, STRANDS};
 use crate::base::units::{Percent, Rate};
 use crate::fec::{Oti, Scheme};
 use crate::wire::Toi;
+use crate::wire::packet::DATA_HEADER;
 
 /// The rounds in which a block's K symbols are sent.
 const ROUNDS: u64 = 200;
@@ -224,7 +225,7 @@ impl Schedule {
                 .min((max_bytes / oti.symbol_size()).max(1) as u64);
             self.unsent_bytes -= unsent(oti, sbn, *sent) - unsent(oti, sbn, *sent + count);
             *sent += count;
-            let bytes = count * (oti.symbol_size() as u64 + 64);
+            let bytes = count * ((DATA_HEADER + oti.symbol_size()) as u64 + LINK_HEADERS);
             cohort.clock += bytes * 32 / weight;
             cohort.has_served = *sent < target;
             self.keeps_turn = (keeps_turn || self.order == Order::Sequential) && *sent < target;

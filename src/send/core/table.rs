@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::{Bound, Range};
 use std::time::Duration;
 
-use super::Settings;
+use super::{LINK_HEADERS, Settings};
 use crate::auth::SIGNATURE_LENGTH;
 use crate::base::digest::Digest;
 use crate::base::time::{Now, Wall};
@@ -336,6 +336,6 @@ impl Table {
                 .write(PayloadId { sbn: 0, esi: 0 }, &mut packet);
             self.packets.push_back(packet);
         }
-        self.packets.iter().map(|packet| packet.len() as u64 + 42).sum()
+        self.packets.iter().map(|packet| packet.len() as u64 + LINK_HEADERS).sum()
     }
 }

@@ -25,7 +25,7 @@ pub(crate) fn instance(
     offer: Option<&Offer>,
     files: &str,
 ) -> String {
-    let mut tag = Tag(r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance"#.into());
+    let mut tag = StartTag(r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance"#.into());
     let namespace = match dialect {
         Dialect::Rfc6726 => "urn:ietf:params:xml:ns:fdt",
         Dialect::Of2005 => "urn:IETF:metadata:2005:FLUTE:FDT",
@@ -52,7 +52,7 @@ pub(crate) fn element(entry: &Entry) -> String {
         file.sha256.map(|Digest(bytes)| format!("sha-256=:{}:", BASE64_STANDARD.encode(bytes)));
     let location = file.name.location();
     let suffix = part.map(|part| format!(".part{:06}", part.index)).unwrap_or_default();
-    let mut tag = Tag("<File".into());
+    let mut tag = StartTag("<File".into());
     tag.put("TOI", toi.0)
         .put("Content-Location", format_args!("{location}{suffix}"))
         .maybe("Content-Length", coding.length)
@@ -80,10 +80,10 @@ pub(crate) fn element(entry: &Entry) -> String {
     tag.0 + "/>"
 }
 
-/// A start tag that is still open.
-struct Tag(String);
+/// One that is still open.
+struct StartTag(String);
 
-impl Tag {
+impl StartTag {
     fn put(&mut self, name: &str, value: impl Display) -> &mut Self {
         write!(self.0, r#" {name}="{value}""#).expect("a string takes any text");
         self

@@ -1,21 +1,16 @@
-//! UDP datagrams in pcap and pcapng files.
+//! Reading pcap and pcapng files.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::io::{self, BufRead, BufReader};
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
 use etherparse::defrag::IpDefragPool;
-use etherparse::{
-    EtherType, IpNumber, NetSlice, PacketBuilder, SlicedPacket, TransportSlice, UdpSlice,
-};
+use etherparse::{EtherType, IpNumber, NetSlice, SlicedPacket, TransportSlice, UdpSlice};
 use pcap_file::DataLink;
-use pcap_file::pcap::{PcapHeader, PcapPacket, PcapReader, PcapWriter};
+use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution};
 use pcap_file::pcapng::{Block, PcapNgReader};
-
-use super::Group;
-use super::outlet::Marking;
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 /// Unfinished IP fragments are forgotten after this many, which bounds their memory to 32 MiB.
@@ -38,18 +33,14 @@ pub(crate) enum End {
 
 /// Hands each datagram to `visit`, until that returns false.
 pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::Result<End> {
-    let not_a_capture = |_| io::Error::other("it is neither a pcap nor a pcapng file");
+    let not_a_capture = || io::Error::other("it is neither a pcap nor a pcapng file");
     let mut input = BufReader::new(File::open(path)?);
     let mut frames = Frames { visit, fragments: IpDefragPool::new(), fragment_count: 0 };
     if input.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
-        let mut reader =
-            PcapNgReader::new(input).map_err(|error| not_a_capture(error.to_string()))?;
+        let mut reader = PcapNgReader::new(input).map_err(|_| not_a_capture())?;
         let mut time = Duration::ZERO;
         while let Some(next) = reader.next_block() {
-            let (block, state) = match next {
-                Ok(next) => next,
-                Err(_) => return Ok(End::Broken),
-            };
+            let Ok((block, state)) = next else { return Ok(End::Broken) };
             let (interface, frame) = match &block {
                 Block::EnhancedPacket(packet) => {
                     time = packet.timestamp;
@@ -64,17 +55,12 @@ pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::
             }
         }
     } else {
-        let mut reader =
-            PcapReader::new(input).map_err(|error| not_a_capture(error.to_string()))?;
+        let mut reader = PcapReader::new(input).map_err(|_| not_a_capture())?;
         let PcapHeader { datalink, ts_resolution, .. } = reader.header();
-        let unit =
-            if ts_resolution == pcap_file::pcap::PcapTsResolution::NanoSecond { 1 } else { 1000 };
+        let unit = if ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
         // Raw, because tools write frames that are longer than the header's snapshot length.
         while let Some(next) = reader.next_raw_packet() {
-            let packet = match next {
-                Ok(packet) => packet,
-                Err(_) => return Ok(End::Broken),
-            };
+            let Ok(packet) = next else { return Ok(End::Broken) };
             let fraction = Duration::from_nanos(u64::from(packet.ts_frac) * unit);
             if !frames.handle(
                 datalink,
@@ -142,76 +128,4 @@ impl<F: FnMut(Datagram<'_>) -> bool> Frames<F> {
             (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
         Some((self.visit)(Datagram { time, from, to, payload: udp.payload() }))
     }
-}
-
-/// Writes datagrams as Ethernet frames, from an address reserved for documentation.
-pub(crate) struct Writer {
-    file: PcapWriter<BufWriter<File>>,
-    marking: Marking,
-    frame: Vec<u8>,
-}
-
-impl Writer {
-    pub(crate) fn create(path: &Path, marking: Marking) -> io::Result<Self> {
-        let holds_data = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
-        if holds_data && read(path, |_| false).is_err() {
-            return Err(io::Error::other("it exists and is not a capture; choose another name"));
-        }
-        let header = PcapHeader { snaplen: 262_144, ..PcapHeader::default() };
-        let file = PcapWriter::with_header(BufWriter::new(File::create(path)?), header);
-        Ok(Self { file: file.map_err(cause)?, marking, frame: Vec::new() })
-    }
-
-    pub(crate) fn write(&mut self, time: Duration, group: Group, payload: &[u8]) -> io::Result<()> {
-        const SOURCE: [u8; 6] = [2, 0, 0, 0, 0, 1];
-        let hops = self.marking.ttl.unwrap_or(if group.is_multicast() { 1 } else { 64 });
-        let mac = |multicast| if group.is_multicast() { multicast } else { [2, 0, 0, 0, 0, 2] };
-        let (destination, headers) = match group.0.ip() {
-            IpAddr::V4(ip) => {
-                let ([_, b, c, d], source) = (ip.octets(), Ipv4Addr::new(192, 0, 2, 1).octets());
-                let mut header =
-                    etherparse::Ipv4Header::new(0, hops, IpNumber::UDP, source, ip.octets())
-                        .map_err(cause)?;
-                header.dscp = self.marking.dscp.try_into().map_err(cause)?;
-                (
-                    mac([1, 0, 0x5e, b & 0x7f, c, d]),
-                    etherparse::IpHeaders::Ipv4(header, Default::default()),
-                )
-            }
-            IpAddr::V6(ip) => {
-                let [.., a, b, c, d] = ip.octets();
-                let header = etherparse::Ipv6Header {
-                    traffic_class: self.marking.dscp << 2,
-                    hop_limit: hops,
-                    source: Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).octets(),
-                    destination: ip.octets(),
-                    ..Default::default()
-                };
-                (
-                    mac([0x33, 0x33, a, b, c, d]),
-                    etherparse::IpHeaders::Ipv6(header, Default::default()),
-                )
-            }
-        };
-        self.frame.clear();
-        let builder = PacketBuilder::ethernet2(SOURCE, destination).ip(headers);
-        builder
-            .udp(group.0.port(), group.0.port())
-            .write(&mut self.frame, payload)
-            .map_err(cause)?;
-        let packet =
-            PcapPacket::new(time, self.frame.len() as u32, &self.frame[..]).map_err(cause)?;
-        self.file.write_packet(&packet).map(drop).map_err(cause)
-    }
-
-    pub(crate) fn finish(mut self) -> io::Result<()> {
-        self.file.flush().map_err(cause)
-    }
-}
-
-/// The innermost error, which is the one that says "no space".
-fn cause(error: impl std::error::Error + 'static) -> io::Error {
-    let chain =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    io::Error::other(chain.last().map(ToString::to_string).unwrap_or_default())
 }
