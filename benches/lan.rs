@@ -4,16 +4,13 @@
 //! `cargo bench --bench lan -- WORD…` runs only the races and the tools that the words name.
 //! It needs `unshare`, `ip`, `tc`, `nft` and `ethtool`, and 4 GiB of memory for the files.
 
-#[expect(dead_code, reason = "the tests use the rest")]
-#[path = "../tests/support/lan.rs"]
-mod lan;
+mod support;
 
-use std::fs::{self, File};
-use std::process::{Child, Stdio};
+use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use lan::{Lan, sh};
+use support::{Lan, Process, ideal, lan, log_of, on_lan, sh};
 
 const RUNS: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -55,13 +52,7 @@ const TOOLS: [(&str, &str); 5] = [
 ];
 
 fn main() {
-    let words: Vec<String> =
-        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    if !lan::is_inside() {
-        let mut inside =
-            lan::respawn().expect("this kernel allows no user namespaces, or `ip` is missing");
-        std::process::exit(inside.args(&words).status().unwrap().code().unwrap_or(1));
-    }
+    let words = support::enter();
     let picks = |name: &str, all: &[&str]| {
         words.iter().any(|word| word == name) || !words.iter().any(|word| all.contains(&&**word))
     };
@@ -75,53 +66,42 @@ fn main() {
     );
     println!("{:<10}{}", "", tools.clone().map(|tool| format!("{tool:>18}")).collect::<String>());
     for race in RACES.iter().filter(|race| picks(race.name, &RACES.map(|race| race.name))) {
-        let hosts = race.loss.len() + 1;
-        let lan = Lan::new(hosts);
-        sh(&format!(
-            "mkdir /run/files; mount -t tmpfs none /run/files; head -c {}M /dev/urandom > {FILE}
-             head -c 100000 /dev/zero > {LEADER}",
-            race.mib
-        ));
-        (1..=hosts)
-            .for_each(|host| drop(sh(&format!("ip -n h{host} route add 224.0.0.0/4 dev eth0"))));
-        if race.mbit > 0 {
-            sh(&format!(
-                "tc -n h1 qdisc add dev eth0 root tbf rate {}mbit burst 256k latency 50ms",
-                race.mbit
-            ));
-        }
-        print!("{:<10}", race.name);
-        for tool in tools.clone() {
-            let mut times: Vec<f64> = Vec::new();
-            // Two failures decide the median.
-            while times.len() < RUNS
-                && times.iter().filter(|time| time.is_infinite()).count() <= RUNS / 2
-            {
-                times.push(race.run(&lan, tool).unwrap_or(f64::INFINITY));
+        on_lan(race.loss.len() + 1, race.mbit, |lan| {
+            sh(&format!("head -c {}M /dev/urandom > {FILE}", race.mib));
+            sh(&format!("head -c 100000 /dev/zero > {LEADER}"));
+            print!("{:<10}", race.name);
+            for tool in tools.clone() {
+                print!("{:>18}", race.describe(race.median(lan, tool)));
             }
-            times.sort_by(f64::total_cmp);
-            print!("{:>18}", race.describe(times[times.len() / 2]));
-        }
-        println!();
-        sh("nft flush ruleset; for host in $(ls /run/netns); do ip link del port${host#h}; ip netns del $host; done
-            ip link del switch; umount /run/files");
+            println!();
+        });
     }
 }
 
 impl Race {
-    fn worst_loss(&self) -> f64 {
-        f64::from(*self.loss.iter().max().unwrap()) / 100.0
+    fn worst_loss(&self) -> u32 {
+        *self.loss.iter().max().unwrap()
     }
 
-    /// The ideal is the file's bytes in full frames, at the link's rate less the worst loss.
+    fn median(&self, lan: &Lan, tool: &str) -> f64 {
+        let mut times: Vec<f64> = Vec::new();
+        // Two failures decide it.
+        while times.len() < RUNS
+            && times.iter().filter(|time| time.is_infinite()).count() <= RUNS / 2
+        {
+            times.push(self.run(lan, tool).unwrap_or(f64::INFINITY));
+        }
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    }
+
     fn describe(&self, seconds: f64) -> String {
-        let bytes = (self.mib << 20) as f64;
-        let ideal =
-            bytes * 8.0 * 1514.0 / 1472.0 / (self.mbit as f64 * 1e6) / (1.0 - self.worst_loss());
+        let bytes = self.mib << 20;
+        let ideal = ideal(bytes, self.mbit, self.worst_loss()) + self.outage as f64;
         match self.mbit {
             _ if seconds.is_infinite() => "unfinished".into(),
-            0 => format!("{seconds:.1} s {:.0} MB/s", bytes / seconds / 1e6),
-            _ => format!("{seconds:.1} s {:.3}x", seconds / (ideal + self.outage as f64)),
+            0 => format!("{seconds:.1} s {:.0} MB/s", bytes as f64 / seconds / 1e6),
+            _ => format!("{seconds:.1} s {:.3}x", seconds / ideal),
         }
     }
 
@@ -156,7 +136,7 @@ impl Race {
             ),
             _ => {
                 let kbit = or(kbit.to_string(), "4000000");
-                let parity = (4096.0 * (1.03 / (1.0 - self.worst_loss()) - 1.0)) as u32;
+                let parity = (4096.0 * (103.0 / f64::from(100 - self.worst_loss()) - 1.0)) as u32;
                 format!(
                     "flute-sender -d 239.1.1.1 -b {kbit} --fec raptorq --source-block-length 4096 --parity-symbols {parity} --max-transfer-count 100 {FILE}"
                 )
@@ -222,38 +202,5 @@ impl Race {
         }
         let file = fs::metadata(format!("/run/files/{host}/payload"));
         file.is_ok_and(|file| file.len() == self.mib << 20)
-    }
-}
-
-fn log_of(host: usize) -> String {
-    format!("/run/files/{host}.log")
-}
-
-/// Killed when it is dropped.
-struct Process(Child);
-
-impl Process {
-    fn start(lan: &Lan, host: usize, line: &str) -> Self {
-        let mut words = line.split_whitespace();
-        let program = words
-            .next()
-            .map(|name| if name == "rqcast" { env!("CARGO_BIN_EXE_rqcast") } else { name });
-        let mut command = lan.command(host, program.unwrap());
-        Self(
-            command
-                .args(words)
-                .stdin(Stdio::null())
-                .stdout(Stdio::null())
-                .stderr(File::create(log_of(host)).unwrap())
-                .spawn()
-                .unwrap(),
-        )
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }

@@ -1,0 +1,82 @@
+//! What the benchmarks on the tests' LAN have in common.
+
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/support/lan.rs"]
+pub(crate) mod lan;
+
+use std::fs::File;
+use std::process::{Child, Stdio};
+
+pub(crate) use lan::{Lan, sh};
+
+/// In memory, for as long as the LAN lasts.
+pub(crate) const FILES: &str = "/run/files";
+
+/// Starts the benchmark again in namespaces of its own, and there returns its arguments.
+pub(crate) fn enter() -> Vec<String> {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if !lan::is_inside() {
+        let mut inside =
+            lan::respawn().expect("this kernel allows no user namespaces, or `ip` is missing");
+        std::process::exit(inside.args(&words).status().unwrap().code().unwrap_or(1));
+    }
+    words
+}
+
+/// Runs `work` on a new LAN, where host 1 sends at no more than `mbit`, unless that is 0.
+pub(crate) fn on_lan(hosts: usize, mbit: u64, work: impl FnOnce(&Lan)) {
+    let lan = Lan::new(hosts);
+    sh(&format!("mkdir {FILES}; mount -t tmpfs none {FILES}"));
+    for host in 1..=hosts {
+        sh(&format!("ip -n h{host} route add 224.0.0.0/4 dev eth0"));
+    }
+    if mbit > 0 {
+        sh(&format!(
+            "tc -n h1 qdisc add dev eth0 root tbf rate {mbit}mbit burst 256k latency 50ms"
+        ));
+    }
+    work(&lan);
+    sh(&format!(
+        "nft flush ruleset; ip link del switch; umount {FILES}
+         for host in $(ls /run/netns); do ip link del port${{host#h}}; ip netns del $host; done"
+    ));
+}
+
+/// The seconds that the bytes take in full frames, at the link's rate less the loss.
+pub(crate) fn ideal(bytes: u64, mbit: u64, loss_percent: u32) -> f64 {
+    let bits = bytes as f64 * 8.0 * 1514.0 / 1472.0;
+    bits / (mbit as f64 * 1e6) / (1.0 - f64::from(loss_percent) / 100.0)
+}
+
+pub(crate) fn log_of(host: usize) -> String {
+    format!("{FILES}/{host}.log")
+}
+
+/// Killed when it is dropped.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Process {
+    pub(crate) fn start(lan: &Lan, host: usize, line: &str) -> Self {
+        let mut words = line.split_whitespace();
+        let program = words
+            .next()
+            .map(|name| if name == "rqcast" { env!("CARGO_BIN_EXE_rqcast") } else { name });
+        let mut command = lan.command(host, program.unwrap());
+        Self(
+            command
+                .args(words)
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(File::create(log_of(host)).unwrap())
+                .spawn()
+                .unwrap(),
+        )
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
