@@ -15,6 +15,7 @@ use crate::fec::{Kernel, Scheme};
 use crate::net::inlet::{Inlet, WANTED_BUFFER};
 use crate::net::interface::{self, Interface};
 use crate::net::{Group, sysctl};
+use crate::store;
 use crate::wire::packet::Packet;
 
 const MAX_SENDERS: usize = 50;
@@ -148,15 +149,14 @@ fn check_interfaces(
 fn check_directory(findings: &mut Findings, out: &Path, is_chosen: bool) {
     // It need not exist yet, so the nearest one that does is what counts.
     let existing = out.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
-    let (shown, cure) =
-        (Printable::path(out), "choose another --out, or change its owner with chown");
-    match (tempfile::tempfile_in(existing), crate::store::space(existing)) {
-        (Err(error), _) if is_chosen => {
-            findings.problem(format!("cannot write to {shown}: {}", error.kind()), cure)
-        }
-        (Err(error), _) => {
-            findings.note(format!("this user cannot write to {shown}: {}", error.kind()), cure)
-        }
+    let shown = Printable::path(out);
+    match (tempfile::tempfile_in(existing), store::space(existing)) {
+        (Err(error), _) if is_chosen => findings
+            .problem(format!("cannot write to {shown}: {}", error.kind()), store::cure(&error)),
+        (Err(error), _) => findings.note(
+            format!("this user cannot write to {shown}: {}", error.kind()),
+            store::cure(&error),
+        ),
         (Ok(_), Some((free, _))) if free < 64 << 20 => {
             findings.note(format!("{shown} has only {} free", text::size(free)), "make room there")
         }

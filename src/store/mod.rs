@@ -45,12 +45,26 @@ use ledger::Ledger;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OpenError {
-    #[error("cannot write to {path}: {1}; choose another --out, or change its owner or mode", path = Printable::path(.0))]
+    #[error("cannot write to {path}: {1}; {cure}", path = Printable::path(.0), cure = cure(.1))]
     Io(PathBuf, io::Error),
     #[error("another receiver is using {path}; stop it, or choose another --out", path = Printable::path(.0))]
     Busy(PathBuf),
     #[error("{path} was written by a newer rqcast (format {1}); upgrade, or choose another --out", path = Printable::path(.0))]
     Newer(PathBuf, u32),
+}
+
+/// What to do about an output directory that cannot be written to.
+pub(crate) fn cure(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => "choose another --out, or change its owner or mode",
+        io::ErrorKind::ReadOnlyFilesystem => {
+            "choose another --out, or for the systemd service add it to ReadWritePaths"
+        }
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            "choose another --out, or make room there"
+        }
+        _ => "choose another --out",
+    }
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -47,6 +47,19 @@ fn each_mistake_gets_one_line_and_its_exit_code() {
 }
 
 #[test]
+fn an_unwritable_directory_gets_the_cure_for_its_cause() {
+    isolated(|place| {
+        for (options, cure) in [("ro", "ReadWritePaths"), ("nr_inodes=1", "make room")] {
+            place.sh(&format!("mkdir -p o; mount -t tmpfs -o {options} none o"));
+            place.run("recv --out o", 1).logged(cure);
+            let report = place.run("doctor --out o --duration 1ms", 1).stdout();
+            assert!(report.contains(cure), "{report}");
+            place.sh("umount o");
+        }
+    });
+}
+
+#[test]
 fn verbosity_follows_the_flag_and_rust_log() {
     let place = Place::new();
     place.write("a", "");
