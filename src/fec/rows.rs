@@ -48,7 +48,7 @@ impl Rows {
     #[cfg(feature = "cli")]
     pub(super) fn start_with(&mut self, present: &[bool]) {
         assert!(self.held.is_empty(), "it comes before any other symbol");
-        for esi in (0..self.k as u32).filter(|&esi| present[esi as usize]) {
+        for (esi, _) in (0..).zip(present).filter(|(_, is_present)| **is_present) {
             self.occupants[esi as usize] = self.held.len() as u32;
             self.held.push(Held { esi, row: esi });
         }

@@ -223,8 +223,9 @@ pub fn state(data: &[u8]) {
                 Action::Decode(ticket, request) => {
                     let (part, sbn) = (request.layout.part.index, request.sbn);
                     let files = partial.as_mut().expect("it was opened").block_files(part);
-                    let (result, _) =
-                        files.and_then(|files| files.decode(request)).expect("damage is no error");
+                    let (result, _) = files
+                        .and_then(|files| files.decode(request, None))
+                        .expect("damage is no error");
                     core.handle_outcome(now, ticket, Outcome::Decoded { part, sbn, result });
                 }
                 _ => {}

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::journal::{Layout, SPARE_SYMBOLS};
-use crate::fec::{self, Block, BlockDecoder};
+use crate::fec::{self, Block, BlockDecoder, HeadStart};
 
 const CHUNK: usize = 256 << 10;
 /// Rewriting this many bytes between two holes costs less than another write.
@@ -21,6 +21,34 @@ pub(crate) struct DecodeRequest {
     /// For each source symbol, whether it is in the data file.
     pub(crate) in_place: Vec<bool>,
     pub(crate) spooled: u32,
+}
+
+/// A block that has had most of its source symbols and no other, and that will need decoding.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct PrepareRequest {
+    pub(crate) layout: Layout,
+    pub(crate) sbn: u32,
+    /// For each of the source symbols that have passed, whether it is in the data file.
+    pub(crate) in_place: Vec<bool>,
+    /// How many repair symbols will most likely have been sent when it has enough.
+    pub(crate) repair: u32,
+}
+
+impl PrepareRequest {
+    /// Any trouble is left for the decode to meet.
+    pub(crate) fn run(&self, data: &File) -> Option<HeadStart> {
+        let Layout { part, oti } = self.layout;
+        let block = oti.block(self.sbn).ok()?;
+        let read =
+            |symbols: &mut [u8]| data.read_exact_at(symbols, part.offset + block.offset).ok();
+        oti.block_decoder(block).ok()?.head_start(&self.in_place, self.repair, read)
+    }
+
+    /// About the memory that it and its head start take.
+    pub(crate) fn bytes(&self) -> u64 {
+        (2 * self.in_place.len()
+            + (self.repair as usize + 8) * (self.layout.oti.symbol_size() + 64)) as u64
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,9 +90,10 @@ impl BlockFiles {
     pub(crate) fn decode(
         &self,
         request: DecodeRequest,
+        head: Option<HeadStart>,
     ) -> io::Result<(Decoded, Option<FreshBlock>)> {
         self.spent.iter().for_each(|&sbn| self.free_spool(&request.layout, sbn));
-        match self.try_decode(request) {
+        match self.try_decode(request, head) {
             Ok(block) => Ok((Decoded::Whole, block)),
             Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
             Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
@@ -84,7 +113,11 @@ impl BlockFiles {
         }
     }
 
-    fn try_decode(&self, request: DecodeRequest) -> Result<Option<FreshBlock>, Trouble> {
+    fn try_decode(
+        &self,
+        request: DecodeRequest,
+        head: Option<HeadStart>,
+    ) -> Result<Option<FreshBlock>, Trouble> {
         let Layout { part, oti } = request.layout;
         let block = oti.block(request.sbn)?;
         let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
@@ -99,6 +132,7 @@ impl BlockFiles {
         }
         let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
         self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
+        head.and_then(|head| decoder.finish(&head));
 
         if oti.sub_blocks() == 1 {
             self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;

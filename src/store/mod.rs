@@ -30,7 +30,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-pub(crate) use block::{DecodeRequest, Decoded, FreshBlock};
+pub(crate) use block::{DecodeRequest, Decoded, FreshBlock, PrepareRequest};
 pub(crate) use deliver::{Check, Delivery, Placed, Placement};
 pub(crate) use failure::{Failure, FailureKind};
 pub(crate) use inventory::Inventory;

@@ -169,7 +169,7 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
     for sbn in 0..12 {
         let request = DecodeRequest { layout, sbn, in_place: vec![false; k], spooled };
-        let (result, block) = partial.block_files(0).unwrap().decode(request).unwrap();
+        let (result, block) = partial.block_files(0).unwrap().decode(request, None).unwrap();
         assert_eq!(result, Decoded::Whole);
         partial.note(Record::Decoded { part: 0, sbn }).unwrap();
         if sbn % 3 != 1 {
@@ -192,4 +192,35 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     }
     assert_eq!(verifier.hasher.sha256(), Digest::of(&content));
     assert!(fs::read(directory.join("data")).unwrap() == content);
+}
+
+#[test]
+fn a_decode_takes_the_early_symbols_from_its_head_start() {
+    let (out, size, k) = (tempfile::tempdir().unwrap(), 100, 200);
+    let mut content = vec![0; 2 * k * size - 7];
+    fastrand::Rng::with_seed(2).fill(&mut content);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, content.len() as u64, size as u16, k as u32);
+    let layout = Layout { part: Part { index: 1, offset: 50 }, oti: oti.unwrap() };
+    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
+    let store = Store::open(out.path(), RULES).unwrap();
+    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
+    partial.note(Record::Object(layout)).unwrap();
+    let (in_place, spooled): (Vec<_>, _) = ((0..k).map(|esi| esi % 10 != 9).collect(), 40);
+    for esi in (0..k as u32 + spooled).filter(|&esi| in_place.get(esi as usize) != Some(&false)) {
+        let (id, mut run, mut symbol) = (PayloadId { sbn: 1, esi }, Run::default(), vec![0; size]);
+        encoder.symbol(id, &mut symbol).unwrap();
+        let object = (&layout, layout.oti.block(1).unwrap());
+        run.extend(object, id, esi.checked_sub(k as u32), &symbol.into());
+        partial.write(&run).unwrap();
+    }
+
+    let (data, start) = (partial.data().unwrap(), 50 + k * size);
+    let request = PrepareRequest { layout, sbn: 1, in_place: in_place[..150].into(), repair: 50 };
+    let head = request.run(&data);
+    // Without the head start, this would spoil every symbol that is recovered.
+    std::os::unix::fs::FileExt::write_all_at(&*data, &[0; 100], start as u64).unwrap();
+    let request = DecodeRequest { layout, sbn: 1, in_place, spooled };
+    assert_eq!(partial.block_files(1).unwrap().decode(request, head).unwrap().0, Decoded::Whole);
+    let path = out.path().join(".rqcast/partial").join(KEY.to_string()).join("data");
+    assert!(fs::read(path).unwrap()[start + size..] == content[(k + 1) * size..]);
 }

@@ -8,6 +8,8 @@
 //! symbols form a small system in those, which is solved as the solver solves its inactive columns.
 
 mod generator;
+#[cfg(feature = "cli")]
+mod head_start;
 mod plan;
 
 use std::sync::{Arc, Mutex};
@@ -19,6 +21,8 @@ use super::kernel::Kernel;
 use super::scheme::Scheme;
 use super::solver::DenseSystem;
 use generator::Generator;
+#[cfg(feature = "cli")]
+pub(crate) use head_start::HeadStart;
 pub(super) use plan::Plan;
 
 /// A generator takes K'²/8 bytes, so there is none for larger blocks.
@@ -89,11 +93,7 @@ impl Direct {
     /// To the `missing` source symbols, each in the row of its ESI, from the others in theirs and
     /// the `repair` symbols, each an ESI and a row. Nothing if those do not suffice.
     pub(super) fn plan_decoding(&self, missing: &[u32], repair: &[(u32, u32)]) -> Option<Plan> {
-        let sums = self.generator.rows(self.k, repair.iter().map(|symbol| symbol.0));
-        let unknowns = missing.iter().map(|&esi| esi as usize).chain(self.generator.free.clone());
-        let unknowns: Vec<usize> = unknowns.collect();
-        let mut system = DenseSystem::empty(unknowns.len());
-        system.add_rows(&sums, &unknowns);
+        let (sums, unknowns, mut system) = self.binary_system(missing, repair);
         // With enough spare symbols the dense rows are not needed, and so neither are the free ones.
         let is_binary = system.pivots.len() == unknowns.len();
         let pivots = (0..system.pivots.len())
@@ -103,16 +103,12 @@ impl Direct {
         let used = || system.sources.iter().map(|&index| index as usize);
         let width = used().map(|index| repair[index].1 as usize + 1).fold(self.k, usize::max);
         let (known, rank) = (self.known(width, missing), used().len());
-        let (mut sides, mut inverse) = (BitMatrix::new(width, rank), BitMatrix::new(rank, rank));
+        let mut sides = BitMatrix::new(width, rank);
         for index in used() {
             bits::set(known.keep(sums.row(index), sides.push()), repair[index].1 as usize);
         }
-        for &pivot in &pivots {
-            let words = inverse.push().as_chunks_mut().0.iter_mut().zip(system.row(pivot).1);
-            words.for_each(|(bytes, word)| *bytes = word.to_le_bytes());
-        }
         let mut plan = self.plan(width, rank);
-        plan.matrix.push_product(&inverse, &sides, self.kernel);
+        plan.matrix.push_product(&inverse(&system, &pivots), &sides, self.kernel);
         let solved = match is_binary {
             true => Vec::new(),
             false => self.solve_free(&mut plan, &mut system, &unknowns, &known)?,
@@ -130,6 +126,20 @@ impl Direct {
             }
         }
         Some(plan)
+    }
+
+    /// The repair symbols' sums, the columns of the unknowns, and the system in those.
+    fn binary_system(
+        &self,
+        missing: &[u32],
+        repair: &[(u32, u32)],
+    ) -> (BitMatrix, Vec<usize>, DenseSystem) {
+        let sums = self.generator.rows(self.k, repair.iter().map(|symbol| symbol.0));
+        let unknowns = missing.iter().map(|&esi| esi as usize).chain(self.generator.free.clone());
+        let unknowns: Vec<usize> = unknowns.collect();
+        let mut system = DenseSystem::empty(unknowns.len());
+        system.add_rows(&sums, &unknowns);
+        (sums, unknowns, system)
     }
 
     fn plan(&self, width: usize, equations: usize) -> Plan {
@@ -178,6 +188,16 @@ impl Direct {
         }
         Some(free.iter().map(|free| free.0).zip(first + used.len()..).collect())
     }
+}
+
+/// For each of these pivots, the system's sources that add up to it.
+fn inverse(system: &DenseSystem, pivots: &[usize]) -> BitMatrix {
+    let mut inverse = BitMatrix::new(system.sources.len(), pivots.len());
+    for &pivot in pivots {
+        let words = inverse.push().as_chunks_mut().0.iter_mut().zip(system.row(pivot).1);
+        words.for_each(|(bytes, word)| *bytes = word.to_le_bytes());
+    }
+    inverse
 }
 
 /// The set of the source symbols that are at hand.

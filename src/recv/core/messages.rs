@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use crate::base::digest::Tag;
-use crate::fec::{Block, PayloadId};
+use crate::fec::{Block, Oti, PayloadId};
 use crate::recv::event::Event;
-use crate::store::{DecodeRequest, Decoded, Failure, Layout, Placement, Record, Verdict, Version};
+use crate::store::{
+    DecodeRequest, Decoded, Failure, Layout, Placement, PrepareRequest, Record, Verdict, Version,
+};
 use crate::wire::Report;
 use crate::wire::fdt::FileInfo;
 
@@ -39,7 +41,7 @@ pub(crate) enum Action {
     /// Add to the journal.
     Note(Ticket, Record),
     /// Only a hint.
-    Expect(Ticket, Layout, Forecast),
+    Expect(Ticket, Forecast),
     /// Answer with [`Outcome::Decoded`].
     Decode(Ticket, DecodeRequest),
     /// The file's bytes up to here are final, and can be hashed.
@@ -57,12 +59,11 @@ pub(crate) enum Action {
 
 /// What an object will need. Its blocks ripen together, and until then the cores are half idle, so
 /// whatever is done ahead shortens the wait after the last packet.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Forecast {
     /// It has lost its first symbols, so blocks will have to be decoded.
-    Decodes,
-    /// The block has nothing in the spool, and will soon have about so many symbols there.
-    Repair { sbn: u32, symbols: u32 },
+    Decodes(Oti),
+    Repair(Box<PrepareRequest>),
 }
 
 #[derive(Debug)]

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use super::Forecast;
 use super::sparse_set::SparseSet;
 use crate::fec::{Block, PayloadId, Scheme};
-use crate::store::{DecodeRequest, Decoded, Layout, Record, SPARE_SYMBOLS};
+use crate::store::{DecodeRequest, Decoded, Layout, PrepareRequest, Record, SPARE_SYMBOLS};
 
 /// What is kept beyond the symbols that are being tried. Only Raptor could have use for more.
 const RETRY_SYMBOLS: u32 = 16;
-/// A block's source symbols are all but through when one of these comes.
-const LAST_SYMBOLS: u32 = 8;
+/// A block that is to lack fewer symbols is decoded fast enough unprepared.
+const WORTH_PREPARING: u32 = 48;
 const OBJECT_BYTES: usize = 480;
 const TALLY_BYTES: usize = 160;
 
@@ -49,8 +49,7 @@ struct Tally {
     /// How many symbols the last decode had.
     tried: u32,
     is_decoding: bool,
-    /// Whether one of the last source symbols has come, or any after them.
-    is_through: bool,
+    is_forecast: bool,
     next_esi: Option<u32>,
 }
 
@@ -78,12 +77,15 @@ pub(super) enum Added {
 }
 
 impl Tally {
-    /// The symbols that the block is about to spool, if it has lost enough to matter, and so few
-    /// that the room for them is a fraction of what has really come.
-    fn repair_due(&self, block: Block) -> Option<u32> {
-        let lacking = block.symbols.checked_sub(self.placed + LAST_SYMBOLS)? + 1;
-        let due = lacking + RETRY_SYMBOLS;
-        (self.spooled == 0 && lacking > RETRY_SYMBOLS && due <= self.placed / 8).then_some(due)
+    /// How many repair symbols will have to be sent, if the rest of the block fares as the first
+    /// `passed` symbols did. Nothing unless that is a small part of what has really come.
+    fn repair_due(&self, block: Block, passed: u32) -> Option<u32> {
+        let scale = |number: u32, over: u32, under: u32| {
+            u32::try_from((u64::from(number) * u64::from(over)).checked_div(under.into())?).ok()
+        };
+        let lacking = scale(passed.checked_sub(self.placed)?, block.symbols, passed)?;
+        let due = scale(lacking + RETRY_SYMBOLS + 2 * lacking.isqrt(), passed, self.placed)?;
+        (self.spooled == 0 && lacking >= WORTH_PREPARING && due <= self.placed / 4).then_some(due)
     }
 
     fn count(&self) -> u32 {
@@ -96,6 +98,33 @@ impl Tally {
 
     fn worth(&self, block: Block, layout: &Layout) -> u64 {
         (u64::from(self.count()) * layout.oti.symbol_size() as u64).min(block.length)
+    }
+}
+
+impl Object {
+    /// What follows from the symbol that has just been kept.
+    fn forecast(&mut self, block: Block, id: PayloadId, skipped: u32) -> Option<Forecast> {
+        let (layout, blocks) = (self.layout, u64::from(self.layout.oti.blocks()));
+        if layout.oti.scheme() == Scheme::NoCode {
+            return None;
+        }
+        if skipped > 0 && !std::mem::replace(&mut self.has_lost, true) {
+            return Some(Forecast::Decodes(layout.oti));
+        }
+        // Each block has its turn, when from 72% to 88% of it have passed.
+        let turn = u64::from(block.symbols) * (72 * blocks + 16 * u64::from(id.sbn));
+        if u64::from(id.esi) * 100 * blocks < turn {
+            return None;
+        }
+        // Blocks that come one after another are decoded while the next ones come.
+        let is_interleaved = self.open.len() >= 4 && self.open.len() as u64 > blocks / 2;
+        let tally = self.open.get_mut(&id.sbn)?;
+        if std::mem::replace(&mut tally.is_forecast, true) || !is_interleaved {
+            return None;
+        }
+        let repair = tally.repair_due(block, id.esi + 1)?;
+        let in_place = (0..id.esi).map(|esi| tally.in_file.contains(esi)).collect();
+        Some(Forecast::Repair(Box::new(PrepareRequest { layout, sbn: id.sbn, in_place, repair })))
     }
 }
 
@@ -183,16 +212,7 @@ impl Progress {
         self.bytes += tally.bytes() - bytes;
         self.received += tally.worth(block, &object.layout) - worth;
         let (skipped, is_ripe) = (skipped.unwrap_or(0), tally.count() >= block.symbols);
-        let forecast = if skipped > 0 && !std::mem::replace(&mut object.has_lost, true) {
-            Some(Forecast::Decodes)
-        } else if esi + LAST_SYMBOLS >= block.symbols
-            && !std::mem::replace(&mut tally.is_through, true)
-        {
-            tally.repair_due(block).map(|symbols| Forecast::Repair { sbn, symbols })
-        } else {
-            None
-        };
-        let forecast = forecast.filter(|_| object.layout.oti.scheme() != Scheme::NoCode);
+        let forecast = object.forecast(block, PayloadId { sbn, esi }, skipped);
         Added::Kept { spool_index, skipped, is_ripe, forecast }
     }
 
@@ -330,27 +350,41 @@ mod tests {
     use super::*;
     use crate::fec::Oti;
 
+    /// The forecasts for four blocks of 2,000, of which these symbols come.
+    fn forecasts(ids: impl Iterator<Item = (u32, u32)>) -> Vec<Forecast> {
+        let oti = Oti::with_block_length(Scheme::RaptorQ, 8000, 1, 2000).unwrap();
+        let (mut progress, block) = (Progress::default(), oti.block(0).unwrap());
+        progress.add_object(Layout { part: Default::default(), oti });
+        let forecast =
+            |(sbn, esi)| match progress.add(0, block, PayloadId { sbn, esi }, Room::Plenty) {
+                Added::Kept { forecast, .. } => forecast,
+                _ => None,
+            };
+        ids.filter_map(forecast).collect()
+    }
+
     #[test]
-    fn repair_is_forecast_once_and_only_for_a_block_that_lost_little_and_spooled_nothing() {
-        let forecasts = |esis: &mut dyn Iterator<Item = u32>| {
-            let oti = Oti::with_block_length(Scheme::RaptorQ, 1000, 1, 1000).unwrap();
-            let (mut progress, block) = (Progress::default(), oti.block(0).unwrap());
-            progress.add_object(Layout { part: Default::default(), oti });
-            let added =
-                esis.map(|esi| progress.add(0, block, PayloadId { sbn: 0, esi }, Room::Plenty));
-            let forecast =
-                |added| if let Added::Kept { forecast, .. } = added { forecast } else { None };
-            added.filter_map(forecast).collect::<Vec<_>>()
-        };
-        let losing = |every: u32| (0..1000).filter(move |esi| esi % every != 1);
-        assert_eq!(forecasts(&mut (0..1000)), []);
-        let repair = Forecast::Repair { sbn: 0, symbols: 50 + RETRY_SYMBOLS };
-        assert_eq!(forecasts(&mut losing(20)), [Forecast::Decodes, repair]);
-        assert_eq!(forecasts(&mut losing(5)), [Forecast::Decodes]);
-        assert_eq!(forecasts(&mut [5000].into_iter().chain(losing(20))), [Forecast::Decodes]);
-        // Going back and forth over the mark must not set room aside again and again.
-        let again = losing(20).take_while(|&esi| esi < 994).chain([1, 995, 21, 996]);
-        assert_eq!(forecasts(&mut again.into_iter()), [Forecast::Decodes, repair]);
+    fn repair_is_forecast_once_for_interleaved_blocks_that_lose_some_and_have_spooled_nothing() {
+        let losing = |every: u32| (0..2000).filter(move |esi| esi % every != 1);
+        let in_all = |esi| (0..4).map(move |sbn| (sbn, esi));
+        let found = forecasts(losing(20).chain([1, 21]).flat_map(in_all));
+        assert!(matches!(found[..], [Forecast::Decodes(_), _, _, _, _]));
+        for (forecast, passed) in found[1..].iter().zip([1440, 1520, 1600, 1680]) {
+            let Forecast::Repair(request) = forecast else { panic!("{forecast:?}") };
+            assert!(request.in_place.iter().copied().eq((0..passed).map(|esi| esi % 20 != 1)));
+            // A hundred are lost, and a twentieth of the repair too.
+            assert!((125..150).contains(&request.repair), "{}", request.repair);
+        }
+
+        assert_eq!(forecasts((0..2000).flat_map(in_all)), []);
+        for only_decodes in [
+            forecasts(losing(100).flat_map(in_all)),
+            forecasts(losing(3).flat_map(in_all)),
+            forecasts([5000].into_iter().chain(losing(20)).flat_map(in_all)),
+            forecasts((0..3).flat_map(|sbn| losing(20).map(move |esi| (sbn, esi)))),
+        ] {
+            assert!(matches!(only_decodes[..], [Forecast::Decodes(_)]));
+        }
     }
 
     #[test]

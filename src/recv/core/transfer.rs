@@ -186,7 +186,7 @@ impl Receiver {
         if transfer.progress.received > transfer.best {
             (transfer.best, self.last_progress) = (transfer.progress.received, self.now.elapsed);
         }
-        self.actions.extend(forecast.map(|what| Action::Expect(transfer.ticket, object.0, what)));
+        self.actions.extend(forecast.map(|what| Action::Expect(transfer.ticket, what)));
         self.actions.push_back(Action::Store {
             ticket: transfer.ticket,
             object,

@@ -250,11 +250,12 @@ impl Engine {
                 Action::Compare(ticket, file, version) => {
                     self.downloads.compare(ticket, file, version)
                 }
-                Action::Expect(ticket, layout, Forecast::Decodes) => {
-                    self.downloads.warm_up(now.elapsed, ticket, layout.oti)
+                Action::Expect(ticket, Forecast::Decodes(oti)) => {
+                    self.downloads.warm_up(now.elapsed, ticket, oti)
                 }
-                Action::Expect(ticket, layout, Forecast::Repair { sbn, symbols }) => {
-                    self.downloads.reserve(ticket, &layout, sbn, symbols)
+                Action::Expect(ticket, Forecast::Repair(request)) => {
+                    let rate = lock(&self.status).bits_per_second;
+                    self.downloads.prepare(ticket, *request, rate)
                 }
                 Action::Decode(ticket, request) => self.downloads.decode(ticket, request),
                 Action::Hash(ticket, end) => self.downloads.hash(ticket, end, None),
@@ -272,7 +273,7 @@ impl Engine {
     fn handle_done(&mut self, now: Now, done: Done) {
         let ticket = done.ticket;
         let outcome = match self.downloads.returned(done) {
-            None | Some(Product::Nothing | Product::Hashed(_)) => None,
+            None | Some(Product::Nothing | Product::Prepared(..) | Product::Hashed(_)) => None,
             Some(Product::Compared(is_present)) => Some(Outcome::Compared(is_present)),
             Some(Product::Decoded { part, sbn, result, .. }) => {
                 Some(Outcome::Decoded { part, sbn, result })

@@ -5,12 +5,15 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use super::Input;
 use crate::base::lock;
+use crate::fec::HeadStart;
 use crate::recv::core::Ticket;
 use crate::store::{Decoded, Delivery, Failure, FreshBlock, Verifier};
 
 pub(in crate::recv) enum Product {
     Nothing,
     Compared(bool),
+    /// For a part and a block.
+    Prepared(u32, u32, Option<HeadStart>),
     Decoded {
         part: u32,
         sbn: u32,
@@ -22,9 +25,16 @@ pub(in crate::recv) enum Product {
     Delivered(Delivery, bool),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Crew {
+    Prepare,
+    Decode,
+    Finish,
+}
+
 pub(in crate::recv) struct Done {
     pub(super) ticket: Ticket,
-    pub(super) is_decode: bool,
+    pub(super) crew: Crew,
     /// The memory that was set aside for its blocks.
     pub(super) block_bytes: u64,
     pub(super) result: Result<Product, Failure>,
@@ -34,29 +44,36 @@ type Task = Box<dyn FnOnce() -> Done + Send>;
 
 /// It is handed no more tasks than it has threads, so the order stays the engine's to choose.
 pub(super) struct Pool {
+    crew: Crew,
     tasks: mpsc::Sender<Task>,
     pub(super) threads: usize,
     pub(super) running: usize,
 }
 
 impl Pool {
-    pub(super) fn start(
-        name: &str,
-        threads: usize,
-        results: &mpsc::Sender<Input>,
-    ) -> io::Result<Self> {
+    pub(super) fn start(crew: Crew, results: &mpsc::Sender<Input>) -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (name, threads) = match crew {
+            Crew::Prepare => ("prepare", 1),
+            Crew::Decode => ("decode", cores.min(16)),
+            Crew::Finish => ("finish", 3),
+        };
         let (tasks, queue) = mpsc::channel::<Task>();
         let queue = Arc::new(Mutex::new(queue));
         for _ in 0..threads {
             let (queue, results) = (queue.clone(), results.clone());
             crate::base::spawn(name, move || {
+                if crew == Crew::Prepare {
+                    // Its work can be done without, while a packet that waits too long is lost.
+                    crate::net::sys::lower_priority(10);
+                }
                 let next = || lock(&queue).recv().ok();
                 while let Some(task) = next() {
                     let _ = results.send(Input::Done(task()));
                 }
             })?;
         }
-        Ok(Self { tasks, threads, running: 0 })
+        Ok(Self { crew, tasks, threads, running: 0 })
     }
 
     pub(super) fn has_room(&self) -> bool {
@@ -66,16 +83,17 @@ impl Pool {
     pub(super) fn run(
         &mut self,
         ticket: Ticket,
-        (is_decode, block_bytes): (bool, u64),
+        block_bytes: u64,
         work: impl FnOnce() -> Result<Product, Failure> + Send + 'static,
     ) {
         self.running += 1;
+        let crew = self.crew;
         // The engine waits for every task, so even a bug in one must give an answer.
         let task = move || {
             let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
             let result = result
                 .unwrap_or_else(|_| Err(Failure::refused("an internal error; please report it")));
-            Done { ticket, is_decode, block_bytes, result }
+            Done { ticket, crew, block_bytes, result }
         };
         self.tasks.send(Box::new(task)).expect("the threads outlive the pool");
     }

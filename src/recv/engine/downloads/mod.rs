@@ -1,5 +1,6 @@
 //! The downloads that are open on disk, and the writing of their symbols.
 
+mod ahead;
 mod work;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -11,9 +12,10 @@ use super::Input;
 use crate::base::text;
 use crate::recv::core::Ticket;
 use crate::store::{
-    Failure, FailureKind, Inventory, Layout, Partial, Record, Run, Store, Verifier, Version,
+    Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
 };
 use crate::wire::fdt::FileInfo;
+use ahead::Ahead;
 use work::Work;
 
 /// The most that a kill can lose, beyond what is queued.
@@ -53,6 +55,7 @@ pub(super) struct Downloads {
     next_checkpoint: Duration,
     next_sweep: Duration,
     work: Work,
+    ahead: Ahead,
     failures: VecDeque<(Ticket, Failure)>,
 }
 
@@ -73,6 +76,7 @@ impl Downloads {
             next_checkpoint: Duration::ZERO,
             next_sweep: SWEEP,
             work: Work::start(&results)?,
+            ahead: Ahead::start(&results)?,
             failures: VecDeque::new(),
         })
     }
@@ -177,17 +181,6 @@ impl Downloads {
         self.runs[index].1 = run;
     }
 
-    /// Sets room aside in the spool, if there is plenty.
-    pub(super) fn reserve(&mut self, ticket: Ticket, layout: &Layout, sbn: u32, symbols: u32) {
-        if self.inventory.has_plenty()
-            && let Some(bytes) =
-                self.with_partial(ticket, |partial| Ok(partial.reserve(layout, sbn, symbols)))
-            && let Err(failure) = self.inventory.add(ticket.key, bytes)
-        {
-            self.fail(ticket, failure);
-        }
-    }
-
     fn flush(&mut self, picks: impl Fn(Owner) -> bool) {
         for index in 0..self.runs.len() {
             if picks(self.runs[index].0) {
@@ -246,5 +239,6 @@ impl Downloads {
         }
         self.open.remove(&ticket);
         self.work.forget(ticket);
+        self.ahead.forget(ticket);
     }
 }

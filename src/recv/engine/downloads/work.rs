@@ -3,14 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::mpsc;
-use std::time::Duration;
 
 use super::{Description, Downloads, Owner};
-use crate::base::time::Throttle;
-use crate::fec::{BlockDecoder, Oti};
 use crate::recv::core::Ticket;
 use crate::recv::engine::Input;
-use crate::recv::engine::workers::{Done, Pool, Product};
+use crate::recv::engine::workers::{Crew, Done, Pool, Product};
 use crate::store::{DecodeRequest, FailureKind, FreshBlock, Version};
 use crate::wire::fdt::FileInfo;
 
@@ -24,32 +21,29 @@ const HASH_SLICE: u64 = 64 << 20;
 const HASH_BLOCKS: usize = 2;
 
 pub(super) struct Work {
-    decoders: Pool,
+    pub(super) decoders: Pool,
     finishers: Pool,
     /// In the order of the bytes, so that hashing can follow close behind.
     decodes: BTreeMap<Owner, DecodeRequest>,
     /// Decoded blocks that are soon to be hashed, by their offset.
     fresh: BTreeMap<(Ticket, u64), FreshBlock>,
     /// The memory of those, and of the blocks that the threads have.
-    block_bytes: u64,
+    pub(super) block_bytes: u64,
     compares: BTreeMap<Ticket, VecDeque<Description>>,
     hashes: VecDeque<Ticket>,
-    warm_ups: Throttle,
     is_stopping: bool,
 }
 
 impl Work {
     pub(super) fn start(results: &mpsc::Sender<Input>) -> io::Result<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(Self {
-            decoders: Pool::start("decode", cores.min(16), results)?,
-            finishers: Pool::start("finish", 3, results)?,
+            decoders: Pool::start(Crew::Decode, results)?,
+            finishers: Pool::start(Crew::Finish, results)?,
             decodes: BTreeMap::new(),
             fresh: BTreeMap::new(),
             block_bytes: 0,
             compares: BTreeMap::new(),
             hashes: VecDeque::new(),
-            warm_ups: Throttle::new(1, Duration::from_secs(30)),
             is_stopping: false,
         })
     }
@@ -66,7 +60,7 @@ impl Work {
     }
 
     /// The memory to spend while blocks are of this size.
-    fn budget(&self, block: u64) -> u64 {
+    pub(super) fn budget(&self, block: u64) -> u64 {
         BLOCK_BYTES.min((self.decoders.threads as u64 + LEAD) * block)
     }
 }
@@ -83,27 +77,6 @@ impl Downloads {
 
     pub(in crate::recv::engine) fn decode(&mut self, ticket: Ticket, request: DecodeRequest) {
         self.work.decodes.insert((ticket, request.layout.part.index, request.sbn), request);
-    }
-
-    /// Has all made ready for decoding this object. Its blocks will ripen together, and until then
-    /// the cores are idle.
-    pub(in crate::recv::engine) fn warm_up(&mut self, now: Duration, ticket: Ticket, oti: Oti) {
-        let work = &mut self.work;
-        if let Ok(block) = oti.block(0)
-            && oti.blocks() > 1
-            && work.block_bytes == 0
-            && work.decoders.has_room()
-            && work.warm_ups.allows(now)
-        {
-            let count = (work.budget(block.length) / block.length).min(oti.blocks().into());
-            work.block_bytes += count * block.length;
-            work.decoders.run(ticket, (true, count * block.length), move || {
-                let mut decoders: Vec<_> =
-                    (0..count).flat_map(|_| oti.block_decoder(block)).collect();
-                decoders.iter_mut().for_each(BlockDecoder::warm_up);
-                Ok(Product::Nothing)
-            });
-        }
     }
 
     /// Lets a decode that is still waiting use the symbol that was just spooled. With a few to
@@ -137,14 +110,22 @@ impl Downloads {
 
     /// Takes a worker's result, and returns it unless it has been dealt with here.
     pub(in crate::recv::engine) fn returned(&mut self, done: Done) -> Option<Product> {
-        let Done { ticket, is_decode, block_bytes, result } = done;
-        let pool = if is_decode { &mut self.work.decoders } else { &mut self.work.finishers };
+        let Done { ticket, crew, block_bytes, result } = done;
+        let pool = match crew {
+            Crew::Prepare => &mut self.ahead.pool,
+            Crew::Decode => &mut self.work.decoders,
+            Crew::Finish => &mut self.work.finishers,
+        };
         pool.running -= 1;
         self.work.block_bytes -= block_bytes;
         match result {
             Ok(Product::Hashed(verifier)) => {
                 self.open.get_mut(&ticket)?.verifier = Some(verifier);
                 self.queue_hash(ticket);
+                None
+            }
+            Ok(Product::Prepared(part, sbn, head)) => {
+                self.ahead.keep((ticket, part, sbn), head);
                 None
             }
             Ok(mut product) => {
@@ -174,7 +155,7 @@ impl Downloads {
     }
 
     pub(in crate::recv::engine) fn is_working(&self) -> bool {
-        self.work.decoders.running + self.work.finishers.running > 0
+        self.ahead.pool.running + self.work.decoders.running + self.work.finishers.running > 0
     }
 
     pub(in crate::recv::engine) fn stop_dispatching(&mut self) {
@@ -186,6 +167,9 @@ impl Downloads {
         if !self.work.is_stopping {
             while self.work.finishers.has_room() && self.start_finisher() {}
             while self.work.decoders.has_room() && self.start_decoder() {}
+            if self.work.decoders.running == 0 && self.work.decodes.is_empty() {
+                self.start_preparer();
+            }
         }
     }
 
@@ -198,7 +182,7 @@ impl Downloads {
         let Some(mut waiting) = self.work.compares.first_entry() else { return false };
         let (ticket, store) = (*waiting.key(), self.store.clone());
         match waiting.get_mut().pop_front() {
-            Some((file, version)) => self.work.finishers.run(ticket, (false, 0), move || {
+            Some((file, version)) => self.work.finishers.run(ticket, 0, move || {
                 Ok(Product::Compared(store.adopt(ticket.key, &file, version)))
             }),
             None => drop(waiting.remove()),
@@ -224,11 +208,12 @@ impl Downloads {
             return false;
         };
         let (ticket, part, sbn) = owner;
+        let head = self.ahead.take(owner, self.work.block_bytes + bytes);
         self.flush(|other| other == owner);
         if let Some(files) = self.with_partial(ticket, |partial| partial.block_files(part)) {
             self.work.block_bytes += bytes;
-            self.work.decoders.run(ticket, (true, bytes), move || {
-                let (result, block) = files.decode(request)?;
+            self.work.decoders.run(ticket, bytes, move || {
+                let (result, block) = files.decode(request, head)?;
                 Ok(Product::Decoded { part, sbn, result, block: block.map(Box::new) })
             });
         }
@@ -252,7 +237,7 @@ impl Downloads {
             end = last.offset + last.len();
         }
         let bytes = fresh.iter().map(FreshBlock::len).sum();
-        self.work.finishers.run(ticket, (false, bytes), move || {
+        self.work.finishers.run(ticket, bytes, move || {
             fresh.into_iter().try_for_each(|block| verifier.advance_through(&data, block))?;
             let Some((file, version)) = delivery else {
                 verifier.advance(&data, end)?;

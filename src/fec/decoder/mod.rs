@@ -1,17 +1,20 @@
 //! The decoder of one source block.
 
+#[cfg(feature = "cli")]
+mod ahead;
+
 use std::fmt;
 use std::sync::Arc;
 
-use super::buffer::Buffer;
-use super::code::Code;
-use super::direct::{Direct, Plan};
-use super::error::{Error, has_length};
-use super::kernel::{Emit, Kernel, LINE, Replay};
-use super::reed_solomon::Interpolation;
-use super::rows::Rows;
-use super::scheme::Scheme;
-use super::solver::{Solver, Wanted};
+use crate::fec::buffer::Buffer;
+use crate::fec::code::Code;
+use crate::fec::direct::{Direct, Plan};
+use crate::fec::error::{Error, has_length};
+use crate::fec::kernel::{Emit, Kernel, LINE, Replay};
+use crate::fec::reed_solomon::Interpolation;
+use crate::fec::rows::Rows;
+use crate::fec::scheme::Scheme;
+use crate::fec::solver::{Solver, Wanted};
 
 /// Beyond K and this many symbols, one is kept only if the solver has a use for it.
 const SPARE: usize = 24;
@@ -139,25 +142,6 @@ impl BlockDecoder {
         Ok(&self.rows.bytes[..self.length])
     }
 
-    /// Takes the source symbols that are `present`, before any other is pushed. Returns the block's
-    /// memory, for the caller to read them straight into.
-    #[cfg(feature = "cli")]
-    pub(crate) fn load(&mut self, present: &[bool]) -> &mut [u8] {
-        self.rows.start_with(present);
-        self.missing = self.k - self.rows.held.len();
-        let (block, padding) =
-            self.rows.bytes[..self.k * self.symbol_size].split_at_mut(self.length);
-        padding.fill(0);
-        block
-    }
-
-    /// Touches the memory and makes the plans that the next decoder of this size will reuse.
-    #[cfg(feature = "cli")]
-    pub(crate) fn warm_up(&mut self) {
-        self.rows.bytes.fill(0);
-        Direct::choose(self.scheme, (self.k, self.symbol_size), (1, 0), self.kernel);
-    }
-
     /// Finds a row for the symbol, unless it is not needed.
     fn admit(&mut self, esi: u32) -> Result<Option<usize>, Error> {
         if self.missing == 0 || self.rows.has(esi) {
@@ -210,10 +194,13 @@ impl BlockDecoder {
         matches!(self.attempt, Attempt::None | Attempt::Direct(_)).then_some(())?;
         let (size, spare) = ((self.k, self.symbol_size), self.rows.held.len() - self.k);
         let direct = Direct::choose(self.scheme, size, (self.missing, spare), self.kernel)?;
+        direct.plan_decoding(&self.rows.missing_esis(), &self.repair_rows())
+    }
+
+    /// The ESI and the row of as many repair symbols as are worth a look.
+    fn repair_rows(&self) -> Vec<(u32, u32)> {
         let repair = self.rows.held.iter().filter(|held| held.esi as usize >= self.k);
-        let repair: Vec<_> =
-            repair.take(self.missing + 2 * SPARE).map(|held| (held.esi, held.row)).collect();
-        direct.plan_decoding(&self.rows.missing_esis(), &repair)
+        repair.take(self.missing + 2 * SPARE).map(|held| (held.esi, held.row)).collect()
     }
 
     fn take_direct_plan(&mut self) -> Option<Plan> {
