@@ -43,7 +43,7 @@ impl Ahead {
         self.heads.entry(owner).and_modify(|entry| entry.1 = head);
     }
 
-    /// For a decode that starts now. The last blocks' go if those in memory need the room.
+    /// For a decode that starts now. The last head starts make way if `block_bytes` need the room.
     pub(super) fn take(&mut self, owner: Owner, block_bytes: u64) -> Option<HeadStart> {
         let head = self.remove(owner);
         while self.bytes + block_bytes > MEMORY

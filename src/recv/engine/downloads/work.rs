@@ -167,7 +167,7 @@ impl Downloads {
         if !self.work.is_stopping {
             while self.work.finishers.has_room() && self.start_finisher() {}
             while self.work.decoders.has_room() && self.start_decoder() {}
-            if self.work.decoders.running == 0 && self.work.decodes.is_empty() {
+            if self.work.block_bytes == 0 && self.work.decodes.is_empty() {
                 self.start_preparer();
             }
         }
