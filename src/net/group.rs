@@ -34,12 +34,12 @@ impl Group {
 }
 
 /// The IP and UDP headers.
-pub(crate) fn ip_overhead(address: IpAddr) -> usize {
+pub(crate) const fn ip_overhead(address: IpAddr) -> usize {
     if address.is_ipv4() { 20 + 8 } else { 40 + 8 }
 }
 
 /// The Ethernet, IP and UDP headers.
-pub(crate) fn link_overhead(address: IpAddr) -> usize {
+pub(crate) const fn link_overhead(address: IpAddr) -> usize {
     14 + ip_overhead(address)
 }
 

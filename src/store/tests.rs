@@ -25,6 +25,22 @@ fn layout() -> Layout {
     }
 }
 
+/// Random content of this length, and its download with no symbol yet.
+fn download(
+    store: &Store,
+    part: Part,
+    length: usize,
+    (k, size): (usize, usize),
+) -> (Vec<u8>, Layout, Partial) {
+    let mut content = vec![0; length];
+    fastrand::Rng::with_seed(1).fill(&mut content);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, length as u64, size as u16, k as u32);
+    let layout = Layout { part, oti: oti.unwrap() };
+    let mut partial = Partial::open(store, KEY, |_| false).unwrap();
+    partial.note(Record::Object(layout)).unwrap();
+    (content, layout, partial)
+}
+
 // Released formats. A change to any of these needs a new version and a migration.
 const JOURNAL_1: &str = "52514a4e00000001c9843665
     0100000001000000000000000806000000001000000402000104000070956f27
@@ -148,14 +164,10 @@ fn room_that_is_set_aside_in_the_spool_counts_once_and_spares_other_blocks() {
 #[test]
 fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() {
     let (out, size, k) = (tempfile::tempdir().unwrap(), 1000, 20);
-    let mut content = vec![0; 12 * k * size - 77];
-    fastrand::Rng::with_seed(1).fill(&mut content);
-    let oti = Oti::with_block_length(Scheme::RaptorQ, content.len() as u64, size as u16, k as u32);
-    let layout = Layout { part: Part::default(), oti: oti.unwrap() };
-    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
     let store = Store::open(out.path(), RULES).unwrap();
-    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
-    partial.note(Record::Object(layout)).unwrap();
+    let (content, layout, mut partial) =
+        download(&store, Part::default(), 12 * k * size - 77, (k, size));
+    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
     let (spooled, mut symbol) = (k as u32 + 2, vec![0; size]);
     for (sbn, index) in (0..12).flat_map(|sbn| (0..spooled).map(move |index| (sbn, index))) {
         let (id, mut run) = (PayloadId { sbn, esi: 100 + index }, Run::default());
@@ -197,14 +209,9 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
 #[test]
 fn a_decode_takes_the_early_symbols_from_its_head_start() {
     let (out, size, k) = (tempfile::tempdir().unwrap(), 100, 200);
-    let mut content = vec![0; 2 * k * size - 7];
-    fastrand::Rng::with_seed(2).fill(&mut content);
-    let oti = Oti::with_block_length(Scheme::RaptorQ, content.len() as u64, size as u16, k as u32);
-    let layout = Layout { part: Part { index: 1, offset: 50 }, oti: oti.unwrap() };
+    let (store, part) = (Store::open(out.path(), RULES).unwrap(), Part { index: 1, offset: 50 });
+    let (content, layout, mut partial) = download(&store, part, 2 * k * size - 7, (k, size));
     let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
-    let store = Store::open(out.path(), RULES).unwrap();
-    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
-    partial.note(Record::Object(layout)).unwrap();
     let (in_place, spooled): (Vec<_>, _) = ((0..k).map(|esi| esi % 10 != 9).collect(), 40);
     for esi in (0..k as u32 + spooled).filter(|&esi| in_place.get(esi as usize) != Some(&false)) {
         let (id, mut run, mut symbol) = (PayloadId { sbn: 1, esi }, Run::default(), vec![0; size]);

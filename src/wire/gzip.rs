@@ -83,6 +83,7 @@ impl<W: Write> Write for Gzip<W> {
         Ok(length)
     }
 
+    /// A part of a stream is of no use, so all waits for [`finish`](Self::finish).
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
@@ -91,12 +92,15 @@ impl<W: Write> Write for Gzip<W> {
 /// Whether two bytes from the middle are hardly more often equal than chance would have them.
 fn looks_random(content: &[u8]) -> bool {
     let length = content.len().min(SAMPLE.end);
+    if length < SAMPLE.start {
+        return false;
+    }
     let mut counts = [0; 256];
     for &byte in &content[(content.len() - length) / 2..][..length] {
         counts[usize::from(byte)] += 1;
     }
     let equal_pairs: usize = counts.iter().map(|count| count * count - count).sum();
-    length >= SAMPLE.start && equal_pairs * 230 < length * length
+    equal_pairs * 230 < length * length
 }
 
 #[cfg(test)]

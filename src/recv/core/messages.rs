@@ -63,6 +63,7 @@ pub(crate) enum Action {
 pub(crate) enum Forecast {
     /// It has lost its first symbols, so blocks will have to be decoded.
     Decodes(Oti),
+    /// One of its blocks will soon need repair symbols.
     Repair(Box<PrepareRequest>),
 }
 

@@ -102,26 +102,12 @@ impl Tally {
 }
 
 impl Object {
-    /// What follows from the symbol that has just been kept.
-    fn forecast(&mut self, block: Block, id: PayloadId, skipped: u32) -> Option<Forecast> {
+    /// For a block whose turn has come with this symbol.
+    fn forecast_repair(&self, block: Block, id: PayloadId) -> Option<Forecast> {
         let (layout, blocks) = (self.layout, u64::from(self.layout.oti.blocks()));
-        if layout.oti.scheme() == Scheme::NoCode {
-            return None;
-        }
-        if skipped > 0 && !std::mem::replace(&mut self.has_lost, true) {
-            return Some(Forecast::Decodes(layout.oti));
-        }
-        // Each block has its turn, when from 72% to 88% of it have passed.
-        let turn = u64::from(block.symbols) * (72 * blocks + 16 * u64::from(id.sbn));
-        if u64::from(id.esi) * 100 * blocks < turn {
-            return None;
-        }
         // Blocks that come one after another are decoded while the next ones come.
         let is_interleaved = self.open.len() >= 4 && self.open.len() as u64 > blocks / 2;
-        let tally = self.open.get_mut(&id.sbn)?;
-        if std::mem::replace(&mut tally.is_forecast, true) || !is_interleaved {
-            return None;
-        }
+        let tally = self.open.get(&id.sbn).filter(|_| is_interleaved)?;
         let repair = tally.repair_due(block, id.esi + 1)?;
         let in_place = (0..id.esi).map(|esi| tally.in_file.contains(esi)).collect();
         Some(Forecast::Repair(Box::new(PrepareRequest { layout, sbn: id.sbn, in_place, repair })))
@@ -212,7 +198,20 @@ impl Progress {
         self.bytes += tally.bytes() - bytes;
         self.received += tally.worth(block, &object.layout) - worth;
         let (skipped, is_ripe) = (skipped.unwrap_or(0), tally.count() >= block.symbols);
-        let forecast = object.forecast(block, PayloadId { sbn, esi }, skipped);
+        // Each block has its turn, when from 72% to 88% of it have passed.
+        let (oti, blocks) = (object.layout.oti, u64::from(object.layout.oti.blocks()));
+        let turn = u64::from(block.symbols) * (72 * blocks + 16 * u64::from(sbn));
+        let forecast = if oti.scheme() == Scheme::NoCode {
+            None
+        } else if skipped > 0 && !std::mem::replace(&mut object.has_lost, true) {
+            Some(Forecast::Decodes(oti))
+        } else if u64::from(esi) * 100 * blocks >= turn
+            && !std::mem::replace(&mut tally.is_forecast, true)
+        {
+            object.forecast_repair(block, PayloadId { sbn, esi })
+        } else {
+            None
+        };
         Added::Kept { spool_index, skipped, is_ripe, forecast }
     }
 

@@ -4,6 +4,7 @@ mod loom;
 mod schedule;
 mod table;
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use crate::base::digest::Digest;
 use crate::base::time::Now;
 use crate::base::units::{Percent, Rate};
 use crate::fec::Oti;
+use crate::net::link_overhead;
 use crate::wire::fdt::{Dialect, Entry};
 use crate::wire::packet::Header;
 use crate::wire::{Toi, Tsi};
@@ -24,7 +26,7 @@ use table::Table;
 const FINAL_CYCLES: u32 = 8;
 const CLOSE_PACKETS: u32 = 3;
 /// Ethernet, IPv4 and UDP: near enough for sharing out the link.
-pub(crate) const LINK_HEADERS: u64 = 42;
+pub(crate) const LINK_HEADERS: u64 = link_overhead(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) as u64;
 
 #[derive(Clone)]
 pub(crate) struct Settings {
