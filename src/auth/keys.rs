@@ -1,6 +1,6 @@
 //! The text forms of keys: OpenSSH's for Ed25519, and one line of our own for a secret.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -82,6 +82,19 @@ impl SigningKey {
         let pair = Ed25519Keypair { public, private: Ed25519PrivateKey::from_bytes(&seed) };
         let key = PrivateKey::new(pair.into(), comment)?;
         Ok([key.to_openssh(LineEnding::LF)?.to_string(), key.public_key().to_openssh()? + "\n"])
+    }
+}
+
+impl Trust {
+    /// Reads the keys of all the `--trust` files. Returns nothing if there is no file.
+    pub(crate) fn load(paths: &[PathBuf]) -> Result<Option<Self>, KeyError> {
+        let mut keys = Vec::new();
+        for path in paths {
+            if let Some(Self(more)) = load("--trust", Some(path))? {
+                keys.extend(more);
+            }
+        }
+        Ok((!paths.is_empty()).then_some(Self(keys)))
     }
 }
 

@@ -44,6 +44,7 @@ pub(super) fn block_on<F: Future<Output = Result<Exit, Fatal>>>(
     let (runtime, stop) =
         start().map_err(|error| Fatal::failed(format!("cannot start: {error}")))?;
     let result = runtime.block_on(work(stop));
+    runtime.block_on(crate::recv::wait_for_commands());
     runtime.shutdown_background();
     result
 }

@@ -83,7 +83,7 @@ impl Config {
             let (span, mut options) = (table.span(), table.into_inner());
             let blame = |reason: String| blame(text, span.start, &reason);
             let recv::Options { out, trust, secret, pcap, .. } = &mut options;
-            [trust, secret, pcap].into_iter().flatten().chain([out]).for_each(resolve);
+            [secret, pcap].into_iter().flatten().chain(trust).chain([out]).for_each(resolve);
             if tables
                 .iter()
                 .any(|other| matches!(other, Table::Recv(job) if job.options.out == options.out))

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::base::digest::Digest;
 use crate::store::{Check, Placement};
-use crate::wire::Name;
+use crate::wire::{Name, Title};
 
 /// All text in it is printable.
 #[derive(Debug, Clone, Serialize)]
@@ -22,7 +22,8 @@ pub(crate) enum Event {
         tsi: u64,
     },
     Receiving {
-        name: Name,
+        #[serde(flatten)]
+        name: Title,
         size: Option<u64>,
         resumed: u64,
     },
@@ -34,15 +35,18 @@ pub(crate) enum Event {
         check: Check,
     },
     Skipped {
-        name: Name,
+        #[serde(flatten)]
+        name: Title,
         reason: Skip,
     },
     Withdrawn {
-        name: Name,
+        #[serde(flatten)]
+        name: Title,
     },
     /// The content did not match its digest, and is collected again.
     Mismatch {
-        name: Name,
+        #[serde(flatten)]
+        name: Title,
     },
     Failed {
         name: String,

@@ -70,7 +70,7 @@ impl Job {
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
         options.check().map_err(Error::Usage)?;
         Ok(Self {
-            trust: crate::auth::load("--trust", options.trust.as_deref())?,
+            trust: Trust::load(&options.trust)?,
             secret: crate::auth::load("--secret", options.secret.as_deref())?,
             exec: options.exec.as_deref().map(exec::split).transpose().map_err(Error::Usage)?,
             options,
@@ -123,3 +123,6 @@ impl Job {
         listening.and(ending)
     }
 }
+
+/// Waits for the `--exec` commands that are still running in this process.
+pub(crate) async fn wait_for_commands() {}

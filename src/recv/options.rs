@@ -12,7 +12,7 @@ use crate::net::Group;
 #[group(id = "recv-options")]
 pub(crate) struct Options {
     /// Deliver files into this directory, which is created if need be
-    #[arg(long, value_name = "DIR")]
+    #[arg(short, long, value_name = "DIR")]
     pub(crate) out: PathBuf,
 
     /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
@@ -37,9 +37,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "TIME")]
     pub(crate) timeout: Option<Span>,
 
-    /// Accept only what one of the public keys in this file has signed
+    /// Accept only what one of the public keys in this file has signed; repeatable
     #[arg(long, value_name = "FILE")]
-    pub(crate) trust: Option<PathBuf>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) trust: Vec<PathBuf>,
 
     /// Accept only packets that are sealed with the secret in this file
     #[arg(long, value_name = "FILE")]

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
-use crate::wire::Name;
+use crate::wire::Title;
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct Status {
@@ -14,6 +14,14 @@ pub(crate) struct Status {
     /// The largest downloads under way.
     pub(crate) transfers: Vec<TransferStatus>,
     pub(crate) transfer_count: u64,
+    /// The largest files and trees that are not yet in place, each summed over all its objects.
+    pub(crate) totals: Vec<Total>,
+    /// The first few files that could not be stored, and still cannot.
+    pub(crate) failed: Vec<FailedFile>,
+    /// How many files the senders that are heard say that they have left out.
+    pub(crate) omitted: u64,
+    /// The bytes of unfinished downloads that a later run would resume from.
+    pub(crate) resumable_bytes: u64,
     /// Of UDP payload.
     pub(crate) bits_per_second: u64,
     /// The share of symbols that has not come lately, local drops included.
@@ -32,9 +40,28 @@ pub(crate) struct SenderStatus {
 
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct TransferStatus {
-    pub(crate) name: Name,
+    #[serde(flatten)]
+    pub(crate) name: Title,
     pub(crate) size: Option<u64>,
     pub(crate) received: u64,
+}
+
+/// How far one file or one whole tree has come.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Total {
+    /// As [`Title::top`] gives it.
+    pub(crate) name: String,
+    /// Nothing while some of it has no known size.
+    pub(crate) size: Option<u64>,
+    pub(crate) received: u64,
+}
+
+/// The name and the reason are printable.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct FailedFile {
+    pub(crate) name: String,
+    pub(crate) reason: String,
+    pub(crate) retrying: bool,
 }
 
 /// Totals since the start. `docs/cli.md` says what each counts.

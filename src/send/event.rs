@@ -56,6 +56,10 @@ pub(crate) enum Event {
     Confirmed {
         address: IpAddr,
         host: String,
+        /// Whether the receiver runs on the sender's own host.
+        this_host: bool,
+        /// How many files were left out, and so are not among what it has.
+        omitted: u64,
         confirmed: u32,
         expected: u32,
     },
@@ -114,10 +118,13 @@ impl Event {
             }
             Self::Removed { name } => info!("{name} is gone, and no longer sent"),
             Self::Failed { name, reason } => error!("{name}: {reason}"),
-            Self::Confirmed { address, host, confirmed, expected } => {
-                info!(
-                    "{address} ({host}) has everything ({confirmed} confirmed, {expected} expected)"
-                );
+            Self::Confirmed { address, host, this_host, omitted, confirmed, expected } => {
+                let place = if *this_host { ", this host" } else { "" };
+                let what = match omitted {
+                    0 => "everything".to_owned(),
+                    _ => format!("all but the {} left out", text::count(*omitted, "file")),
+                };
+                info!("{address} ({host}{place}) has {what} ({confirmed} of {expected})");
             }
             Self::Unconfirmed { address, host, have, total } => {
                 warn!(

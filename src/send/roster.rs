@@ -54,6 +54,8 @@ impl Roster {
         is_confirmed.then_some(Event::Confirmed {
             address,
             host,
+            this_host: false,
+            omitted: 0,
             confirmed: self.confirmed.1,
             expected: self.expected,
         })

@@ -8,6 +8,11 @@ use crate::wire::Name;
 pub(crate) struct Status {
     /// Each group with the interface that it is sent through.
     pub(crate) sending: Vec<String>,
+    /// Each link that cannot carry packets now, with the reason.
+    pub(crate) down: Vec<String>,
+    /// The first few files and trees that the offer is made of, as [`crate::wire::Title::top`]
+    /// names them.
+    pub(crate) offering: Vec<String>,
     /// The newest files and bundles on offer, and how many there are.
     pub(crate) transfers: Vec<Name>,
     pub(crate) transfer_count: u64,
@@ -20,6 +25,13 @@ pub(crate) struct Status {
     pub(crate) bytes: u64,
     /// The files that cannot be sent.
     pub(crate) failures: u64,
+    /// The first few of those.
+    pub(crate) failed: Vec<Trouble>,
+    /// The first few paths that are waited for, such as a file that is still being written or a
+    /// hot folder that is missing.
+    pub(crate) waiting_for: Vec<Trouble>,
+    /// The number that `expect` gave.
+    pub(crate) expected: Option<u32>,
     /// With `expect`: the receivers that have everything, and those that lack something.
     pub(crate) confirmed: Vec<String>,
     pub(crate) unconfirmed: Vec<String>,
@@ -28,9 +40,19 @@ pub(crate) struct Status {
     pub(super) whole_revision: Option<u64>,
 }
 
+/// A path, and why it is not being sent. Both are printable.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub(crate) struct Trouble {
+    pub(crate) name: String,
+    pub(crate) reason: String,
+}
+
 impl Status {
     pub(crate) fn come_to_rest(&mut self) {
         (self.sending, self.transfers, self.transfer_count, self.bits_per_second) =
             Default::default();
+        self.down.clear();
+        self.offering.clear();
+        self.waiting_for.clear();
     }
 }

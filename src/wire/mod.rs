@@ -7,12 +7,14 @@ mod gzip;
 mod name;
 pub(crate) mod packet;
 mod report;
+mod title;
 
 use std::fmt;
 
 pub(crate) use encoding::Encoding;
 pub(crate) use name::{Name, NameError, STATE_DIRECTORY};
 pub(crate) use report::Report;
+pub(crate) use title::Title;
 
 /// Transport session identifier: with the sender's address, it names a session.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -104,6 +104,14 @@ impl Name {
         Path::new(OsStr::from_bytes(&self.0))
     }
 
+    /// The first component, which is the name itself unless it is in a directory.
+    pub(crate) fn top(&self) -> Self {
+        match self.0.iter().position(|&byte| byte == b'/') {
+            Some(slash) => Self(self.0[..slash].into()),
+            None => self.clone(),
+        }
+    }
+
     /// The directories above the file, and its own name.
     pub(crate) fn split(&self) -> (&Path, &OsStr) {
         let path = self.as_path();

@@ -6,11 +6,17 @@ mod support;
 
 mod captures;
 mod daemon;
+mod deliveries;
+mod instances;
 mod interop;
 mod interruptions;
+mod links;
 mod networks;
+mod released;
 mod reports;
+mod screen;
 mod security;
+mod sources;
 mod transfer;
 mod trees;
 mod usage;

@@ -119,7 +119,7 @@ impl Receiver {
         else {
             return;
         };
-        let name = transfer.file.name.clone();
+        let name = transfer.file.title();
         match outcome {
             Outcome::Judged(_) if transfer.state == State::Finishing => {}
             Outcome::Judged(verdict) => match Placement::instead(verdict) {
@@ -180,7 +180,7 @@ impl Receiver {
     }
 
     fn skip(&mut self, key: Tag, placement: Placement) {
-        let name = self.transfers[&key].file.name.clone();
+        let name = self.transfers[&key].file.title();
         if let Some(reason) = Skip::of(placement) {
             self.tell(Event::Skipped { name, reason });
         }
@@ -204,7 +204,7 @@ impl Receiver {
         let pause =
             if kind == FailureKind::TooLarge { backoff(0) } else { backoff(transfer.failures) };
         transfer.failures += u32::from(kind != FailureKind::TooLarge);
-        let name = transfer.file.name.to_string();
+        let name = transfer.file.title().to_string();
         if is_news {
             self.counters.failures += 1;
             self.tell(Event::Failed { name, reason, retrying: kind != FailureKind::Refused });
@@ -287,7 +287,7 @@ impl Receiver {
             return;
         }
         if withdrawn && !transfer.is_settled() {
-            let name = transfer.file.name.clone();
+            let name = transfer.file.title();
             self.tell(Event::Withdrawn { name });
             self.forget(key, false);
         } else if transfer.jobs == 0 || !transfer.is_open() {

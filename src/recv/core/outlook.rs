@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Receiver;
 use super::session::{Session, Target};
 use super::transfer::State;
-use crate::recv::status::{SenderStatus, TransferStatus};
+use crate::recv::status::{SenderStatus, Status, TransferStatus};
 use crate::store::FailureKind;
 use crate::wire::Name;
 
@@ -195,6 +195,18 @@ impl Receiver {
         lines
     }
 
+    /// The figures that the core knows. The driver adds those of the sockets and the rates.
+    pub(crate) fn status(&self) -> Status {
+        let (transfers, transfer_count) = self.transfers(20);
+        Status {
+            senders: self.senders(20),
+            transfers,
+            transfer_count,
+            counters: self.counters,
+            ..Status::default()
+        }
+    }
+
     /// The downloads under way, largest first and at most `limit`, and how many there are.
     pub(crate) fn transfers(&self, limit: usize) -> (Vec<TransferStatus>, u64) {
         let mut open: Vec<_> =
@@ -204,7 +216,7 @@ impl Receiver {
             (std::cmp::Reverse(transfer.file.size), transfer.ticket)
         });
         let status = |transfer: &&super::Transfer| TransferStatus {
-            name: transfer.file.name.clone(),
+            name: transfer.file.title(),
             size: transfer.file.size,
             received: transfer.progress.received,
         };

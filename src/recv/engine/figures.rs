@@ -10,6 +10,8 @@ use crate::recv::event::Skip;
 use crate::recv::{Event, Status};
 use crate::store::{Failure, FailureKind, Placed, Placement};
 
+use crate::wire::Title;
+
 const PUBLISH: Duration = Duration::from_millis(200);
 
 impl Engine {
@@ -39,7 +41,7 @@ impl Engine {
             } else if let Some(reason) =
                 Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
             {
-                self.tell(Event::Skipped { name, reason });
+                self.tell(Event::Skipped { name: Title::file(name), reason });
             }
         }
         let worst = failures.iter().map(|(_, failure)| failure.kind).max();
@@ -69,19 +71,17 @@ impl Engine {
         let totals = [counters.bytes, counters.symbols, counters.lost];
         let [bytes, symbols, lost] =
             std::array::from_fn(|n| self.meters[n].read(now.elapsed, totals[n]));
-        let (transfers, transfer_count) = self.core.transfers(20);
+        let core = self.core.status();
         let eta_seconds =
-            self.core.bytes_lacking().checked_div(bytes).filter(|_| transfer_count > 0);
+            self.core.bytes_lacking().checked_div(bytes).filter(|_| core.transfer_count > 0);
         let mut status = lock(&self.status);
         *status = Status {
             listening: std::mem::take(&mut status.listening),
-            senders: self.core.senders(20),
-            transfers,
-            transfer_count,
+
             bits_per_second: 8 * bytes,
             loss: lost as f64 / (lost + symbols).max(1) as f64,
             eta_seconds,
-            counters,
+            ..core
         };
     }
 }

@@ -6,7 +6,7 @@ mod write;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Attributes, Encoding, Name, Toi};
+use super::{Attributes, Encoding, Name, Title, Toi};
 use crate::base::digest::{Digest, Md5, Tag};
 use crate::base::time::Wall;
 use crate::fec::{self, Oti, Scheme};
@@ -53,6 +53,8 @@ pub(crate) struct Offer {
     pub(crate) next: u32,
     /// The sender has nothing more to add for now.
     pub(crate) whole: bool,
+    /// How many files the sender was asked to send and has had to leave out.
+    pub(crate) omitted: u64,
     /// The sender wants reports, spread over this time.
     pub(crate) reports: Option<Duration>,
 }
@@ -104,6 +106,8 @@ pub(crate) struct FileInfo {
     pub(crate) attributes: Attributes,
     /// Present if rqcast sent it, and then there is no delivery without a SHA-256.
     pub(crate) marks: Option<Marks>,
+    /// For a bundle, the top directory that all of its members are in. It is only ever shown.
+    pub(crate) tree: Option<Name>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -126,6 +130,15 @@ impl FileInfo {
             md5: None,
             attributes: Attributes::default(),
             marks: None,
+            tree: None,
+        }
+    }
+
+    pub(crate) fn title(&self) -> Title {
+        if self.is_bundle() {
+            Title::bundle(self.name.clone(), self.tree.clone())
+        } else {
+            Title::file(self.name.clone())
         }
     }
 

@@ -173,6 +173,7 @@ fn offer(root: &Element) -> Result<Option<Offer>, Error> {
         tois: root.with("rq:Offer", ranges)?.unwrap_or_default(),
         next: root.required("rq:Next-TOI")?,
         whole: root.flag("rq:Whole"),
+        omitted: root.parsed("rq:Omitted")?.unwrap_or(0),
         reports: root.parsed("rq:Report-Spread")?.map(Duration::from_millis),
     }))
 }
@@ -233,6 +234,7 @@ fn describe(file: &Element, mut info: FileInfo) -> Result<Entry, Error> {
         let is_bundle =
             file.with("rq:Bundle", |format| (format == "tar+gzip").then_some(()))?.is_some();
         info.marks = Some(Marks { tag, offered: Wall(file.required("rq:Offered")?), is_bundle });
+        info.tree = file.with("rq:Tree", |location| Name::from_location(location).ok())?;
     } else if file.flag("rq:Digest-Follows") || file.get("rq:Part").is_some() {
         return Err(Error::Attribute("rq:Tag"));
     }

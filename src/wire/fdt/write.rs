@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Entry, OURS, Offer};
 use crate::base::digest::Digest;
+use crate::wire::Name;
 
 pub(crate) const CLOSING_TAG: &str = "</FDT-Instance>";
 
@@ -40,6 +41,7 @@ pub(crate) fn instance(
             .put("rq:Offer", ranges.collect::<Vec<_>>().join(" "))
             .put("rq:Next-TOI", offer.next)
             .put("rq:Whole", offer.whole)
+            .maybe("rq:Omitted", (offer.omitted > 0).then_some(offer.omitted))
             .maybe("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
     }
     format!("{}>{files}{CLOSING_TAG}", tag.0)
@@ -70,6 +72,7 @@ pub(crate) fn element(entry: &Entry) -> String {
         .maybe("rq:Tag", file.marks.map(|marks| marks.tag))
         .maybe("rq:Offered", file.marks.map(|marks| marks.offered.0))
         .maybe("rq:Bundle", file.is_bundle().then_some("tar+gzip"))
+        .maybe("rq:Tree", file.tree.as_ref().map(Name::location))
         .maybe("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")))
         .maybe("rq:Mtime", file.attributes.mtime);
     if let Some(part) = part {

@@ -1,0 +1,1 @@
+//! What a delivery may replace, and what follows it.

@@ -1,0 +1,1 @@
+//! Other senders' file tables, as the RFCs allow them.

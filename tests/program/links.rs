@@ -1,0 +1,1 @@
+//! Links that cannot carry, and what the sender then says and does.

@@ -1,0 +1,1 @@
+//! Sources that change, vanish, or cannot be read.
