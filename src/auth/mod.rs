@@ -5,5 +5,5 @@ mod seal;
 mod sign;
 
 pub(crate) use keys::{KeyError, load};
-pub(crate) use seal::{Opener, SEAL_OVERHEAD, Sealer, Secret, is_sealed};
+pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, Secret, is_sealed};
 pub(crate) use sign::{SIGNATURE_LENGTH, SigningKey, Trust};

@@ -10,7 +10,9 @@ use crate::base::random;
 
 /// An LCT version that does not exist, then the layout's version.
 const MAGIC: [u8; 2] = [0xf0, 1];
-const HEADER: usize = MAGIC.len() + size_of::<Salt>() + 4;
+/// The magic and the salt, which all of a run's packets start with until its key is retired.
+pub(crate) const SEALED_PREFIX: usize = MAGIC.len() + size_of::<Salt>();
+const HEADER: usize = SEALED_PREFIX + 4;
 const TAG: usize = 16;
 /// A key is retired well before GCM's bounds come into view.
 const PACKETS_PER_KEY: u32 = 1 << 28;

@@ -114,3 +114,64 @@ fn group_narrows_a_capture_and_what_is_missing_is_listed() {
     place.run("recv --pcap cut.pcap --out cut", 3).logged("cut off").logged("of 100000 bytes");
     place.run("recv --pcap a.pcap --out none --group 239.2.2.2", 3).logged("no FLUTE file");
 }
+
+#[test]
+fn bursts_that_offloading_joined_are_split_sealed_or_not() {
+    let place = Place::new();
+    let content = place.file("a", 200_000);
+    place.run("keygen --secret lab", 0);
+    for (out, secret) in [("plain", ""), ("sealed", "--secret lab.secret")] {
+        let packets = place.packets(&format!("--repair 0% {secret} a"));
+        // As in the kernel, a burst is packets of one length, of which the last may be shorter.
+        let mut bursts: Vec<Vec<Vec<u8>>> = Vec::new();
+        for packet in packets {
+            let fits = |burst: &&mut Vec<Vec<u8>>| {
+                let length = burst[0].len();
+                burst.len() < 40 && burst[burst.len() - 1].len() == length && packet.len() <= length
+            };
+            match bursts.last_mut().filter(fits) {
+                Some(burst) => burst.push(packet),
+                None => bursts.push(vec![packet]),
+            }
+        }
+        assert!(bursts.iter().any(|burst| burst.len() > 10));
+        place.replay(
+            bursts.iter().map(|burst| burst.concat()),
+            &format!("--out {out} {secret}"),
+            0,
+        );
+        assert!(place.holds(format!("{out}/a"), &content));
+    }
+}
+
+#[test]
+fn gzipped_captures_and_odd_interface_options_are_read_and_cut_frames_are_named() {
+    if !has(&["editcap", "gzip"]) {
+        return;
+    }
+    let place = Place::new();
+    let content = place.file("a", 200_000);
+    place.packets("--repair 0% a");
+    place.sh("editcap -F pcapng sent.pcap x.pcapng; editcap -s 1000 sent.pcap cut.pcapng; gzip -k sent.pcap x.pcapng");
+
+    // A second interface, whose hardware address (option 6) has one byte instead of six.
+    let words: [u32; 8] = [1, 32, 1, 0, 1 << 16 | 6, 0, 0, 32];
+    let capture = std::fs::read(place.path("x.pcapng")).unwrap();
+    place.write("odd.pcapng", [capture, words.map(u32::to_ne_bytes).concat()].concat());
+
+    for name in ["sent.pcap.gz", "x.pcapng.gz", "odd.pcapng"] {
+        let receiver = place.run(&format!("recv --pcap {name} --out from-{name}"), 0);
+        assert!(
+            place.holds(format!("from-{name}/a"), &content) && !receiver.log().contains("warning")
+        );
+    }
+    place.run("recv --pcap cut.pcapng --out cut", 3).logged("snapshot length");
+}
+
+#[test]
+fn a_capture_of_route_is_said_to_be_one() {
+    // RFC 9223 §2.1: a source packet has the first PSI bit set, and a byte offset as its payload ID.
+    let words: [u32; 6] = [0x12a0_0408, 0, 10, 1, 0, 0x6d6f_6f66];
+    let packet = words.map(u32::to_be_bytes).concat();
+    Place::new().replay(vec![packet; 3], "--out out", 3).logged("ROUTE");
+}

@@ -1,7 +1,9 @@
 //! UDP datagrams in capture files.
 
+mod burst;
+mod frame;
 mod read;
 mod write;
 
-pub(crate) use read::{End, read};
+pub(crate) use read::read;
 pub(crate) use write::Writer;

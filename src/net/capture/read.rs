@@ -1,131 +1,168 @@
-//! Reading pcap and pcapng files.
+//! Reading pcap and pcapng files, gzipped or not.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader};
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, BufRead, BufReader, Read};
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::Duration;
 
-use etherparse::defrag::IpDefragPool;
-use etherparse::{EtherType, IpNumber, NetSlice, SlicedPacket, TransportSlice, UdpSlice};
-use pcap_file::DataLink;
-use pcap_file::pcap::{PcapHeader, PcapReader, PcapTsResolution};
-use pcap_file::pcapng::{Block, PcapNgReader};
+use flate2::bufread::MultiGzDecoder;
+use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 
-const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
-/// Unfinished IP fragments are forgotten after this many, which bounds their memory to 32 MiB.
-const FRAGMENT_WINDOW: u32 = 256;
+use super::frame::{Datagram, FrameParser};
 
-pub(crate) struct Datagram<'a> {
-    /// Since 1970, on the capture's clock.
-    pub(crate) time: Duration,
-    pub(crate) from: SocketAddr,
-    pub(crate) to: SocketAddr,
-    pub(crate) payload: &'a [u8],
-}
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+/// The largest block that can be read. Tools write frames of up to 256 KiB.
+const BUFFER: usize = 4 << 20;
+/// A pcapng section with more interfaces than this is taken to be damaged.
+const MAX_INTERFACES: usize = 65_536;
+const MICROSECONDS: u64 = 1_000_000;
+const NANOSECONDS: u64 = 1_000_000_000;
 
-/// How a capture ended.
-pub(crate) enum End {
-    Whole,
-    /// It is cut off or damaged after the datagrams that were read.
-    Broken,
+/// What was wrong with a capture that could be read.
+#[derive(Default)]
+pub(crate) struct Flaws {
+    /// The file is cut off or damaged after the datagrams that were read.
+    pub(crate) is_broken: bool,
+    /// The frames of which the capture holds only the start.
+    pub(crate) cut_frames: u64,
 }
 
 /// Hands each datagram to `visit`, until that returns false.
-pub(crate) fn read(path: &Path, visit: impl FnMut(Datagram<'_>) -> bool) -> io::Result<End> {
-    let not_a_capture = || io::Error::other("it is neither a pcap nor a pcapng file");
-    let mut input = BufReader::new(File::open(path)?);
-    let mut frames = Frames { visit, fragments: IpDefragPool::new(), fragment_count: 0 };
-    if input.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
-        let mut reader = PcapNgReader::new(input).map_err(|_| not_a_capture())?;
-        let mut time = Duration::ZERO;
-        while let Some(next) = reader.next_block() {
-            let Ok((block, state)) = next else { return Ok(End::Broken) };
-            let (interface, frame) = match &block {
-                Block::EnhancedPacket(packet) => {
-                    time = packet.timestamp;
-                    (packet.interface_id as usize, &packet.data)
+pub(crate) fn read(path: &Path, mut visit: impl FnMut(Datagram<'_>) -> bool) -> io::Result<Flaws> {
+    let mut reader = pcap_parser::create_reader(BUFFER, open(path)?)
+        .map_err(|_| io::Error::other("it is neither a pcap nor a pcapng file"))?;
+    let mut section = Section::default();
+    let mut parser = FrameParser::default();
+    let mut flaws = Flaws::default();
+    loop {
+        match reader.next() {
+            Ok((length, block)) => {
+                if let Some(frame) = section.take(&block) {
+                    flaws.cut_frames += u64::from(frame.is_cut);
+                    let flow = parser.parse(frame.link, frame.time, frame.bytes, &mut visit);
+                    if flow == ControlFlow::Break(()) {
+                        return Ok(flaws);
+                    }
                 }
-                Block::SimplePacket(packet) => (0, &packet.data),
-                _ => continue,
-            };
-            let Some(interface) = state.interfaces().get(interface) else { continue };
-            if !frames.handle(interface.linktype, time, frame) {
-                break;
+                reader.consume(length);
             }
+            Err(PcapError::Eof) => return Ok(flaws),
+            Err(PcapError::Incomplete(_)) => {
+                if reader.refill().is_err() {
+                    break;
+                }
+            }
+            Err(_) => break,
         }
+    }
+    Ok(Flaws { is_broken: true, ..flaws })
+}
+
+/// Opens the file so that the first read has its whole header, even if it is a pipe or gzipped.
+fn open(path: &Path) -> io::Result<impl Read + Send> {
+    const HEADER_ROOM: u64 = 64 << 10;
+    let mut file = BufReader::new(File::open(path)?);
+    let mut input: Box<dyn Read + Send> = if file.fill_buf()?.starts_with(&GZIP_MAGIC) {
+        Box::new(MultiGzDecoder::new(file))
     } else {
-        let mut reader = PcapReader::new(input).map_err(|_| not_a_capture())?;
-        let PcapHeader { datalink, ts_resolution, .. } = reader.header();
-        let unit = if ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
-        // Raw, because tools write frames that are longer than the header's snapshot length.
-        while let Some(next) = reader.next_raw_packet() {
-            let Ok(packet) = next else { return Ok(End::Broken) };
-            let fraction = Duration::from_nanos(u64::from(packet.ts_frac) * unit);
-            if !frames.handle(
-                datalink,
-                Duration::from_secs(packet.ts_sec.into()) + fraction,
-                &packet.data,
-            ) {
-                break;
+        Box::new(file)
+    };
+    let mut start = Vec::new();
+    if let Err(error) = input.by_ref().take(HEADER_ROOM).read_to_end(&mut start)
+        && start.is_empty()
+    {
+        return Err(error);
+    }
+    Ok(io::Cursor::new(start).chain(input))
+}
+
+struct Frame<'a> {
+    link: Linktype,
+    time: Duration,
+    bytes: &'a [u8],
+    is_cut: bool,
+}
+
+/// How the frames of one interface are to be read.
+struct Interface {
+    link: Linktype,
+    ticks_per_second: u64,
+    offset_seconds: i64,
+}
+
+impl Interface {
+    fn time(&self, ticks: u64) -> Duration {
+        let seconds = (ticks / self.ticks_per_second).saturating_add_signed(self.offset_seconds);
+        let fraction = u128::from(ticks % self.ticks_per_second);
+        let nanos = fraction * u128::from(NANOSECONDS) / u128::from(self.ticks_per_second);
+        Duration::new(seconds, nanos as u32)
+    }
+}
+
+/// What the earlier blocks of a pcapng section, or the header of a pcap file, have said.
+#[derive(Default)]
+struct Section {
+    interfaces: Vec<Interface>,
+    /// The time of the last frame, which stands in for frames that have none.
+    time: Duration,
+}
+
+impl Section {
+    /// Takes the next block, and returns its frame if it has one.
+    fn take<'a>(&mut self, block: &PcapBlockOwned<'a>) -> Option<Frame<'a>> {
+        match block {
+            PcapBlockOwned::LegacyHeader(header) => {
+                let ticks_per_second =
+                    if header.is_nanosecond_precision() { NANOSECONDS } else { MICROSECONDS };
+                let link = header.network;
+                self.interfaces = vec![Interface { link, ticks_per_second, offset_seconds: 0 }];
+                None
             }
+            PcapBlockOwned::Legacy(packet) => {
+                let whole_seconds =
+                    u64::from(packet.ts_sec) * self.interfaces.first()?.ticks_per_second;
+                let ticks = whole_seconds + u64::from(packet.ts_usec);
+                self.frame(0, Some(ticks), packet.data, packet.origlen)
+            }
+            PcapBlockOwned::NG(Block::SectionHeader(_)) => {
+                self.interfaces.clear();
+                None
+            }
+            PcapBlockOwned::NG(Block::InterfaceDescription(description)) => {
+                if self.interfaces.len() < MAX_INTERFACES {
+                    self.interfaces.push(Interface {
+                        link: description.linktype,
+                        ticks_per_second: description.ts_resolution().unwrap_or(MICROSECONDS),
+                        offset_seconds: description.ts_offset(),
+                    });
+                }
+                None
+            }
+            PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
+                let ticks = u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low);
+                let bytes = packet.data.get(..packet.caplen as usize)?;
+                self.frame(packet.if_id as usize, Some(ticks), bytes, packet.origlen)
+            }
+            PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
+                self.frame(0, None, packet.data, packet.origlen)
+            }
+            PcapBlockOwned::NG(_) => None,
         }
     }
-    Ok(End::Whole)
-}
 
-struct Frames<F> {
-    visit: F,
-    fragments: IpDefragPool<u32>,
-    fragment_count: u32,
-}
-
-impl<F: FnMut(Datagram<'_>) -> bool> Frames<F> {
-    fn handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> bool {
-        self.try_handle(link, time, frame).unwrap_or(true)
-    }
-
-    /// Nothing if the frame holds no whole UDP datagram.
-    fn try_handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> Option<bool> {
-        let typed = |type_at: usize, header: usize| {
-            let kind = EtherType(u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?));
-            SlicedPacket::from_ether_type(kind, frame.get(header..)?).ok()
-        };
-        let packet = match link {
-            DataLink::ETHERNET => typed(12, 14),
-            DataLink::LINUX_SLL => typed(14, 16),
-            DataLink::LINUX_SLL2 => typed(0, 20),
-            DataLink::NULL | DataLink::LOOP => SlicedPacket::from_ip(frame.get(4..)?).ok(),
-            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => SlicedPacket::from_ip(frame).ok(),
-            _ => None,
-        }?;
-        let (from, to): (IpAddr, IpAddr) = match packet.net.as_ref()? {
-            NetSlice::Ipv4(ip) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into())
-            }
-            NetSlice::Ipv6(ip) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into())
-            }
-            NetSlice::Arp(_) => return None,
-        };
-        let whole;
-        let udp = match &packet.transport {
-            Some(TransportSlice::Udp(udp)) => udp.clone(),
-            None if packet.is_ip_payload_fragmented() => {
-                let count = self.fragment_count.wrapping_add(1);
-                self.fragment_count = count;
-                if count.is_multiple_of(FRAGMENT_WINDOW) {
-                    self.fragments.retain(|&seen| count.wrapping_sub(seen) < FRAGMENT_WINDOW);
-                }
-                whole = self.fragments.process_sliced_packet(&packet, count, ()).ok()??;
-                UdpSlice::from_slice(&whole.payload)
-                    .ok()
-                    .filter(|_| whole.ip_number == IpNumber::UDP)?
-            }
-            _ => return None,
-        };
-        let (from, to) =
-            (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
-        Some((self.visit)(Datagram { time, from, to, payload: udp.payload() }))
+    fn frame<'a>(
+        &mut self,
+        interface: usize,
+        ticks: Option<u64>,
+        bytes: &'a [u8],
+        length_on_wire: u32,
+    ) -> Option<Frame<'a>> {
+        let interface = self.interfaces.get(interface)?;
+        if let Some(ticks) = ticks {
+            self.time = interface.time(ticks);
+        }
+        let is_cut = bytes.len() < length_on_wire as usize;
+        Some(Frame { link: interface.link, time: self.time, bytes, is_cut })
     }
 }

@@ -1,0 +1,39 @@
+//! Splitting a burst that a capture shows as one large datagram.
+//!
+//! A capture that is taken on a host sees packets before segmentation offload has cut them apart,
+//! or after receive offload has joined them. It does not record their length. But all have the same
+//! length except the last, and each starts with a header of the same session, so the length is the
+//! first distance at which that header repeats all the way to the end.
+
+use crate::auth::{SEALED_PREFIX, is_sealed};
+use crate::wire::packet::{DATA_HEADER, Packet};
+
+/// The most UDP payload in an ordinary Ethernet frame.
+const ORDINARY_PAYLOAD: usize = 1472;
+
+/// The packets in a captured datagram, which is usually just one.
+pub(super) fn split(payload: &[u8]) -> std::slice::Chunks<'_, u8> {
+    payload.chunks(packet_length(payload).unwrap_or(payload.len()).max(1))
+}
+
+fn packet_length(payload: &[u8]) -> Option<usize> {
+    if is_sealed(payload) {
+        let prefix = payload.get(..SEALED_PREFIX)?;
+        return first_period(payload, |packet| packet.starts_with(prefix));
+    }
+    let tsi = Packet::parse(payload).ok()?.tsi;
+    // A file can itself hold packets. A small TSI, unlike a random one, may well recur in them.
+    if payload.len() <= ORDINARY_PAYLOAD && tsi.0 <= u16::MAX.into() {
+        return None;
+    }
+    // The first byte has the version, and the second word is the start of the CCI.
+    first_period(payload, |packet| {
+        packet[0] == payload[0]
+            && packet.get(4..8) == payload.get(4..8)
+            && Packet::parse(packet).is_ok_and(|packet| packet.tsi == tsi)
+    })
+}
+
+fn first_period(payload: &[u8], is_packet: impl Fn(&[u8]) -> bool) -> Option<usize> {
+    (DATA_HEADER..payload.len()).find(|&length| payload[length..].chunks(length).all(&is_packet))
+}
