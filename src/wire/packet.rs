@@ -36,6 +36,8 @@ pub(crate) struct Packet<'a> {
     pub(crate) codepoint: u8,
     pub(crate) closes_session: bool,
     pub(crate) instance: Option<InstanceId>,
+    /// The FLUTE version in EXT_FDT.
+    pub(crate) flute_version: Option<u8>,
     /// From EXT_CENC, which is `Some(None)` if it names an encoding that we lack.
     pub(crate) encoding: Option<Option<Encoding>>,
     /// The sender's clock as an NTP timestamp.
@@ -81,6 +83,7 @@ impl<'a> Packet<'a> {
             codepoint,
             closes_session: flags & 2 != 0,
             instance: None,
+            flute_version: None,
             encoding: None,
             time: None,
             fti: None,
@@ -100,6 +103,7 @@ impl<'a> Packet<'a> {
         match (kind, content) {
             (EXT_FDT, &[a, b, c]) if matches!(a >> 4, 1 | 2) => {
                 self.instance = Some(InstanceId::wrapping(u32::from_be_bytes([0, a, b, c])));
+                self.flute_version = Some(a >> 4);
             }
             (EXT_CENC, &[code, ..]) => self.encoding = Some(Encoding::from_code(code)),
             (EXT_FTI, _) => self.fti = Some(content),

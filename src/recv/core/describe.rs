@@ -9,6 +9,7 @@ use crate::base::text;
 use crate::base::time::Wall;
 use crate::fec::Scheme;
 use crate::recv::event::Event;
+use crate::recv::status::FailedFile;
 use crate::store::Version;
 use crate::wire::InstanceId;
 use crate::wire::fdt::{Entry, FileInfo, Refused};
@@ -22,8 +23,16 @@ pub(super) struct Heard {
     pub(super) time: Option<u64>,
     pub(super) expires: Option<Duration>,
     pub(super) date: Wall,
-    /// Whether this ID had other content before, or none.
-    pub(super) is_new: bool,
+    pub(super) novelty: Novelty,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Novelty {
+    /// The instance may still be an old one, since they can come in any order (RFC 6726 §3.2).
+    FirstHeard,
+    Repeated,
+    /// Its ID had other content before, which only a sender that has restarted gives it.
+    ReusedId,
 }
 
 pub(super) fn unsupported(encoding_id: u8) -> String {
@@ -88,6 +97,11 @@ impl Receiver {
                     );
                     self.orphans.take((heard.id, toi));
                     self.counters.refused += 1;
+                    if let Some((name, why)) = reason.split_once(": ") {
+                        let file =
+                            FailedFile { name: name.into(), reason: why.into(), retrying: false };
+                        self.failed_files.add(file);
+                    }
                     self.tell(Event::Refused { sender: heard.id.source, reason });
                 }
             }
@@ -133,19 +147,29 @@ impl Receiver {
         if let Some(binding) = session.bindings.get_mut(&toi)
             && let Target::Transfer { key, part: known_part, coding: known_coding } =
                 &mut binding.target
-            && let (key, known) = (*key, &self.transfers[key].file)
-            && *known_part == part
-            && is_same(known, &file, heard.is_new && heard.instance.after(binding.instance) <= 0)
         {
-            if known_coding.length.is_none() {
-                *known_coding = coding;
+            let key = *key;
+            let age = heard.instance.after(binding.instance);
+            let merged = known_coding.merged(coding);
+            let suggests_restart = heard.novelty == Novelty::ReusedId || merged.is_none();
+            if *known_part == part && is_same(&self.transfers[&key].file, &file, suggests_restart) {
+                *known_coding = merged.unwrap_or(coding);
+                binding.expires = binding.expires.zip(heard.expires).map(|(old, new)| old.max(new));
+                if age > 0 {
+                    binding.instance = heard.instance;
+                }
+                if age > 0 && file.marks.is_some() {
+                    let version = self.version(heard, &file);
+                    self.offer(key, file, version);
+                } else {
+                    self.learn(key, &file);
+                }
+                return self.adopt_orphans(key, route);
             }
-            binding.expires = binding.expires.zip(heard.expires).map(|(old, new)| old.max(new));
-            if heard.instance.after(binding.instance) > 0 {
-                binding.instance = heard.instance;
+            // The repetition of an old instance does not take back what a later one has said.
+            if heard.novelty == Novelty::Repeated && age < 0 {
+                return;
             }
-            self.learn(key, &file);
-            return self.adopt_orphans(key, route);
         }
         if !self.has_room(heard.id) {
             return;
@@ -161,6 +185,25 @@ impl Receiver {
             Binding { target, instance: heard.instance, expires: heard.expires, bytes },
         );
         self.adopt_orphans(key, route);
+    }
+
+    /// Gives the object a new transfer, because its packets show that its content has changed.
+    pub(super) fn start_new_version(&mut self, route: super::Route) {
+        let (id, toi) = route;
+        let Some(binding) = self.sessions.get(&id).and_then(|session| session.bindings.get(&toi))
+        else {
+            return;
+        };
+        let Target::Transfer { key, part, coding } = binding.target else { return };
+        let old = &self.transfers[&key];
+        let file = FileInfo { size: coding.length, ..old.file.clone() };
+        let version = Version { offered: self.now.wall, local: self.now.wall, ..old.version };
+        let key = Tag(self.rng.u128(..).to_be_bytes());
+        let binding = Binding { target: Target::Transfer { key, part, coding }, ..*binding };
+        let message = format!("{} has changed at its sender, and is collected anew", file.name);
+        self.tell(Event::Warning { message });
+        self.offer(key, file, version);
+        self.bind(route, binding);
     }
 
     fn adopt_orphans(&mut self, key: Tag, route: super::Route) {
@@ -195,9 +238,9 @@ impl Receiver {
     }
 }
 
-/// Whether a TOI still means the same file. `went_back` says that the instance IDs suggest a
-/// restart, which decides it where no digest can.
-fn is_same(known: &FileInfo, new: &FileInfo, went_back: bool) -> bool {
+/// Whether a TOI still means the same file. A sign that the sender has restarted decides it
+/// where no digest can.
+fn is_same(known: &FileInfo, new: &FileInfo, suggests_restart: bool) -> bool {
     fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
         a.zip(b).is_none_or(|(a, b)| a == b)
     }
@@ -210,7 +253,7 @@ fn is_same(known: &FileInfo, new: &FileInfo, went_back: bool) -> bool {
                     && agree(known.sha256, new.sha256)
                     && agree(known.md5, new.md5)
                     && known.encoding == new.encoding
-                    && (shares_digest || !went_back)
+                    && (shares_digest || !suggests_restart)
             }
             (known, new) => known.map(|marks| marks.tag) == new.map(|marks| marks.tag),
         }

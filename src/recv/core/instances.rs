@@ -1,19 +1,21 @@
 //! From FDT packets to instances that are whole, trusted and current.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::assembly::{self, Assembly, Step};
-use super::describe::{Heard, unsupported};
+use super::describe::{Heard, Novelty, unsupported};
 use super::session::{Instance, SessionId, Unbind};
 use super::{Receiver, limits};
 use crate::base::digest::Tag;
+use crate::base::text;
 use crate::base::time::Wall;
 use crate::fec::Scheme;
 use crate::recv::event::Event;
 use crate::wire::fdt::{self, Fdt};
 use crate::wire::packet::Packet;
-use crate::wire::{Encoding, InstanceId};
+use crate::wire::{Encoding, InstanceId, Name, Toi};
 
 /// An instance that has not changed is read again this seldom. That mends whatever was dropped
 /// for want of room.
@@ -25,15 +27,21 @@ impl Receiver {
         id: SessionId,
         from: SocketAddr,
         packet: &Packet<'_>,
+        length: usize,
     ) {
         let Some(instance) = packet.instance else { return self.counters.malformed += 1 };
-        self.touch_session(id, from);
+        self.touch_session(id, from, length, false);
         self.notice_restart(id, from, packet.closes_session);
         let Some(bytes) = self.assemble(id, instance, packet) else { return };
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let (tag, now) = (Tag::of(&[&bytes]), self.now.elapsed);
-        let before =
-            session.instances.get(&instance).filter(|before| before.content == tag).copied();
+        let known = session.instances.get(&instance).copied();
+        let before = known.filter(|known| known.content == tag);
+        let novelty = match (known, before) {
+            (None, _) => Novelty::FirstHeard,
+            (Some(_), Some(_)) => Novelty::Repeated,
+            (Some(_), None) => Novelty::ReusedId,
+        };
         if before.is_some_and(|before| now < before.last_read + REREAD) {
             return;
         }
@@ -54,18 +62,14 @@ impl Receiver {
         session.instances.insert(instance, Instance { content: tag, last_read: now, date });
 
         match self.read(id, packet, bytes) {
-            Ok(fdt) => {
+            Ok(mut fdt) => {
+                // Only in version 2 does a complete instance list every file (RFC 6726 §3.4.2). In
+                // version 1, earlier instances that we have missed may list others.
+                fdt.complete &= packet.flute_version == Some(2);
                 let lifetime = packet.time.and_then(|time| fdt.lifetime(time));
                 let expires =
                     lifetime.map(|seconds| now + Duration::from_secs(seconds.max(0) as u64 + 1));
-                let heard = Heard {
-                    id,
-                    instance,
-                    time: packet.time,
-                    expires,
-                    date,
-                    is_new: before.is_none(),
-                };
+                let heard = Heard { id, instance, time: packet.time, expires, date, novelty };
                 self.accept(heard, from, fdt);
             }
             Err(reason) => self.refuse_session(id, format!("its file table is refused: {reason}")),
@@ -181,20 +185,37 @@ impl Receiver {
             session.newest = Some(heard.instance);
         }
         session.address = from;
-        session.is_complete |= fdt.complete;
+        session.is_complete =
+            fdt.complete || session.is_complete && heard.novelty != Novelty::ReusedId;
         session.is_ours |= fdt.offer.is_some()
             || fdt.entries.iter().flatten().any(|entry| entry.file.marks.is_some());
         let offer = fdt
             .offer
             .filter(|new| session.offer.as_ref().is_none_or(|old| new.revision > old.revision));
         if let Some(offer) = offer {
-            session.offer = Some(offer.clone());
+            let omitted_before = session.offer.replace(offer.clone()).map_or(0, |old| old.omitted);
+            if offer.omitted > omitted_before {
+                let files = text::count(offer.omitted, "file");
+                let message =
+                    format!("{} has left out {files}; its log says which, and why", id.source);
+                self.tell(Event::Warning { message });
+            }
             self.unbind(id, Unbind::Withdrawn, |toi, _| offer.has_withdrawn(toi));
             self.next_tick = self.next_tick.min(self.now.elapsed + Duration::from_millis(20));
         }
         if is_first {
             self.tell(Event::Sender { sender: id.source, tsi: id.tsi.0 });
         }
-        fdt.entries.into_iter().for_each(|entry| self.take_entry(heard, entry));
+        // Where one instance has a name twice, the higher TOI is taken to be the newer version.
+        let mut newest: HashMap<Name, Toi> = HashMap::new();
+        for entry in fdt.entries.iter().flatten() {
+            let toi = newest.entry(entry.file.name.clone()).or_insert(entry.toi);
+            *toi = entry.toi.max(*toi);
+        }
+        for entry in fdt.entries {
+            let is_older = entry.as_ref().is_ok_and(|entry| entry.toi < newest[&entry.file.name]);
+            let date = Wall(heard.date.0.saturating_sub(is_older.into()));
+            self.take_entry(Heard { date, ..heard }, entry);
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! A transfer's states, from its first description until it is forgotten.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::progress::Progress;
@@ -7,9 +8,17 @@ use super::transfer::{IDLE, State, Transfer};
 use super::{Action, Outcome, Receiver, Ticket, limits};
 use crate::base::digest::Tag;
 use crate::base::time::Now;
+use crate::base::time::Wall;
 use crate::recv::event::{Event, Skip};
+use crate::recv::status::FailedFile;
 use crate::store::{Failure, FailureKind, Placement, Version};
+use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
+
+/// A download that has no room looks for it again after this long.
+const ROOM_PAUSE: Duration = Duration::from_secs(1);
+/// A failure that recurs within this time is not reported again. It is above the longest backoff.
+const SAME_FAILURE: Duration = Duration::from_secs(120);
 
 impl Receiver {
     /// A session has begun to offer this file.
@@ -30,6 +39,7 @@ impl Receiver {
                 best: 0,
                 failures: 0,
                 last_failure: None,
+                failed_at: Duration::ZERO,
                 offered_again: false,
             };
             self.transfers.insert(key, transfer);
@@ -41,7 +51,9 @@ impl Receiver {
         } else {
             version.local < known.local
         };
-        if (version.run, version.offered) == (known.run, known.offered) || is_older {
+        let is_known = (version.run, version.offered) == (known.run, known.offered);
+        let is_amended = is_known && file.attributes != transfer.file.attributes;
+        if !is_amended && (is_known || is_older) {
             return self.learn(key, &file);
         }
         // The new run's word replaces the old: its digest may differ, if a device was written to.
@@ -74,6 +86,7 @@ impl Receiver {
         file.size = file.size.or(news.size);
         file.sha256 = file.sha256.or(news.sha256);
         file.md5 = file.md5.or(news.md5);
+        file.decoded_size = file.decoded_size.or(news.decoded_size);
         if before == (file.size, file.sha256) && had_digest == can_compare(file) {
             return;
         }
@@ -188,7 +201,10 @@ impl Receiver {
     }
 
     fn settle(&mut self, key: Tag, placement: Placement) {
-        self.abandoned.remove(&self.transfers[&key].file.name);
+        let file = &self.transfers[&key].file;
+        self.abandoned.remove(&file.name);
+        self.failed_files.remove(&file.title().to_string());
+        self.may_have_outdated |= file.marks.is_none();
         let is_superseded = placement == Placement::Superseded;
         if !is_superseded {
             self.last_progress = self.now.elapsed;
@@ -199,24 +215,28 @@ impl Receiver {
     pub(super) fn fail(&mut self, key: Tag, failure: Failure) {
         let Some(transfer) = self.transfers.get_mut(&key) else { return };
         let Failure { kind, reason } = failure;
-        let is_news = transfer.last_failure.replace(kind) != Some(kind);
-        // Looking at the free space again costs nothing, while filling the disk again does.
-        let pause =
-            if kind == FailureKind::TooLarge { backoff(0) } else { backoff(transfer.failures) };
+        let now = self.now.elapsed;
+        let is_no_space = |kind| matches!(kind, FailureKind::TooLarge | FailureKind::DiskFull);
+        let is_repeat = transfer.last_failure.is_some_and(|last| {
+            (last == kind || is_no_space(last) && is_no_space(kind))
+                && now < transfer.failed_at + SAME_FAILURE
+        });
+        transfer.last_failure = Some(kind);
+        transfer.failed_at = now;
+        // Looking for room again costs little, and every second without it loses packets.
+        let pause = if is_no_space(kind) { ROOM_PAUSE } else { backoff(transfer.failures) };
         transfer.failures += u32::from(kind != FailureKind::TooLarge);
         let name = transfer.file.title().to_string();
-        if is_news {
+        let retrying = kind != FailureKind::Refused;
+        self.failed_files.add(FailedFile { name: name.clone(), reason: reason.clone(), retrying });
+        if !is_repeat {
             self.counters.failures += 1;
-            self.tell(Event::Failed { name, reason, retrying: kind != FailureKind::Refused });
+            self.tell(Event::Failed { name, reason, retrying });
         }
-        match kind {
-            FailureKind::Refused => self.reset(key, false, State::Refused),
-            // What filled the disk must go, or it would keep every other file from finishing.
-            _ => self.reset(
-                key,
-                kind != FailureKind::DiskFull,
-                State::Resting(self.now.elapsed + pause),
-            ),
+        if retrying {
+            self.reset(key, true, State::Resting(now + pause));
+        } else {
+            self.reset(key, false, State::Refused);
         }
     }
 
@@ -226,7 +246,8 @@ impl Receiver {
         self.change_progress(key, |progress| *progress = Progress::default());
         let Some(transfer) = self.transfers.get_mut(&key) else { return };
         let (old, was_open, had_jobs) = (transfer.ticket, transfer.is_open(), transfer.jobs > 0);
-        let can_resume = transfer.file.marks.is_some() || transfer.file.has_digest();
+        // A download with no digest can rest, but no later transfer may take it up.
+        let can_resume = transfer.is_verifiable() || matches!(state, State::Resting(_));
         (transfer.ticket.serial, transfer.state, transfer.jobs) = (serial, state, 0);
         (transfer.last_added, transfer.comparisons) = (Duration::ZERO, 0);
         self.open_transfers -= usize::from(was_open);
@@ -273,7 +294,12 @@ impl Receiver {
 
     /// Before the end: keeps the downloads that can be resumed, and discards the others.
     pub(crate) fn put_all_aside(&mut self) {
-        let open = self.transfers.values().filter(|transfer| transfer.is_open());
+        for transfer in self.transfers.values() {
+            if transfer.is_verifiable() && transfer.is_open() {
+                self.resumable_bytes += transfer.progress.received;
+            }
+        }
+        let open = self.transfers.values().filter(|transfer| transfer.needs_closing());
         for key in open.map(|transfer| transfer.ticket.key).collect::<Vec<_>>() {
             self.reset(key, true, State::Waiting);
         }
@@ -301,13 +327,43 @@ impl Receiver {
         if is_unfinished && self.abandoned.len() < limits::ABANDONED_NAMES {
             self.abandoned.insert(transfer.file.name.clone());
         }
-        if !keep || transfer.is_open() || transfer.jobs > 0 {
+        if !keep {
+            self.failed_files.remove(&transfer.file.title().to_string());
+        }
+        if !keep || transfer.needs_closing() || transfer.jobs > 0 {
             self.reset(key, keep, State::Waiting);
         }
         self.transfers.remove(&key);
     }
 
+    /// Gives up on other senders' versions that are older than one which is in place. Those senders
+    /// withdraw nothing, and have most likely stopped sending them.
+    pub(super) fn drop_outdated(&mut self) {
+        if !std::mem::take(&mut self.may_have_outdated) {
+            return;
+        }
+        let foreign = || self.transfers.values().filter(|transfer| transfer.file.marks.is_none());
+        let mut newest: HashMap<&Name, Wall> = HashMap::new();
+        for transfer in foreign().filter(|transfer| transfer.state == State::InPlace) {
+            let date = newest.entry(&transfer.file.name).or_default();
+            *date = transfer.version.local.max(*date);
+        }
+        let is_outdated = |transfer: &&Transfer| {
+            !transfer.is_settled()
+                && transfer.state != State::Finishing
+                && newest
+                    .get(&transfer.file.name)
+                    .is_some_and(|&date| transfer.version.local < date)
+        };
+        let outdated: Vec<Tag> =
+            foreign().filter(is_outdated).map(|transfer| transfer.ticket.key).collect();
+        for key in outdated {
+            self.skip(key, Placement::Superseded);
+        }
+    }
+
     pub(super) fn tend_transfers(&mut self) {
+        self.drop_outdated();
         let now = self.now.elapsed;
         let needs_care = |transfer: &&Transfer| match transfer.state {
             State::Finishing => false,

@@ -6,6 +6,8 @@
 
 mod assembly;
 mod describe;
+mod failed_files;
+mod fingerprints;
 mod instances;
 mod lifecycle;
 mod limits;
@@ -16,6 +18,7 @@ mod progress;
 mod reporter;
 mod session;
 mod sparse_set;
+mod stall;
 mod transfer;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -33,6 +36,8 @@ use crate::fec::Scheme;
 use crate::store::{Failure, Layout};
 use crate::wire::packet::Packet;
 use crate::wire::{Name, Toi};
+use failed_files::FailedFiles;
+use fingerprints::Fingerprints;
 pub(crate) use messages::{Action, Forecast, Outcome, Ticket};
 use orphans::Orphans;
 pub(crate) use outlook::Outlook;
@@ -49,6 +54,13 @@ pub(crate) struct Policy {
     pub(crate) identity: Option<(u64, Vec<u8>)>,
     /// How long a silent session is remembered.
     pub(crate) session_timeout: Duration,
+}
+
+impl Policy {
+    /// Whether the packets come from a capture, whose sessions are never forgotten.
+    fn is_replay(&self) -> bool {
+        self.session_timeout == Duration::MAX
+    }
 }
 
 pub(crate) struct Receiver {
@@ -75,6 +87,13 @@ pub(crate) struct Receiver {
     report_limit: Throttle,
     openings: Throttle,
     abandoned: BTreeSet<Name>,
+    failed_files: FailedFiles,
+    fingerprints: Fingerprints,
+    /// Whether another sender's file has been put in place since the older versions were last
+    /// looked for.
+    may_have_outdated: bool,
+    /// What was put aside at the end, and a later run can resume from.
+    resumable_bytes: u64,
     pub(crate) counters: Counters,
 }
 
@@ -101,6 +120,10 @@ impl Receiver {
             report_limit: Throttle::new(20, Duration::from_millis(20)),
             openings: Throttle::new(100, Duration::from_millis(20)),
             abandoned: BTreeSet::new(),
+            failed_files: FailedFiles::default(),
+            fingerprints: Fingerprints::default(),
+            may_have_outdated: false,
+            resumable_bytes: 0,
             counters: Counters::default(),
         }
     }
@@ -125,6 +148,7 @@ impl Receiver {
         self.expire_sessions();
         self.tend_transfers();
         self.send_reports();
+        self.explain_stalls();
     }
 
     pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
@@ -139,9 +163,9 @@ impl Receiver {
         self.next_tick = self.next_tick.min(now.elapsed + TICK);
         let id = SessionId { source: from.ip(), tsi: packet.tsi };
         match packet.toi.filter(|_| !packet.is_bare()) {
-            Some(Toi::FDT) => self.handle_fdt_packet(id, from, &packet),
+            Some(Toi::FDT) => self.handle_fdt_packet(id, from, &packet, datagram.len()),
             Some(toi) => {
-                self.touch_session(id, from);
+                self.touch_session(id, from, datagram.len(), true);
                 self.handle_data((id, toi), &packet, &datagram);
             }
             None => {}
@@ -165,17 +189,23 @@ impl Receiver {
         };
         let Target::Transfer { key, part, coding } = binding.target else { return };
         let Some(transfer) = self.transfers.get_mut(&key) else { return };
-        if !matches!(
+        let is_wanted = matches!(
             transfer.state,
             State::Admitting | State::Waiting | State::Opening | State::Collecting
-        ) {
+        );
+        // Only its packets can show that a file with no digest has changed.
+        let is_watched = !transfer.is_verifiable()
+            && matches!(transfer.state, State::Collecting | State::InPlace);
+        if !is_wanted && !is_watched {
             return;
         }
         let Some(scheme) = Scheme::from_encoding_id(packet.codepoint) else {
             // Where the FDT names a scheme, it was one of ours, and this packet is at fault.
             return match coding.encoding_id {
-                None => self.fail(key, Failure::refused(describe::unsupported(packet.codepoint))),
-                Some(_) => self.counters.invalid += 1,
+                None if is_wanted => {
+                    self.fail(key, Failure::refused(describe::unsupported(packet.codepoint)))
+                }
+                _ => self.counters.invalid += 1,
             };
         };
         // Our own FDTs may be signed, which EXT_FTI never is.
@@ -192,6 +222,7 @@ impl Receiver {
             // Only some packets need have EXT_FTI.
             None => match transfer.progress.layout(0) {
                 Some(layout) if layout.oti.scheme() == scheme => layout,
+                _ if !is_wanted => return,
                 _ => {
                     transfer.park(route);
                     return self.orphans.keep(route, datagram, self.now.elapsed);
@@ -204,6 +235,21 @@ impl Receiver {
         let is_empty = layout.oti.blocks() == 0;
         if !is_empty && !matches!(symbols, Some((_, Ok(_)))) {
             return self.counters.invalid += 1;
+        }
+        if is_watched {
+            let is_recoded = transfer.progress.layout(0).is_some_and(|known| known != layout);
+            let is_resized = transfer.file.size.is_some_and(|size| size != layout.end());
+            let has_other_bytes = packet.payload(scheme).is_some_and(|(id, payload)| {
+                let first = &payload[..payload.len().min(layout.oti.symbol_size())];
+                self.fingerprints.has_changed(key, &layout.oti, id, first)
+            });
+            if is_recoded || is_resized || has_other_bytes {
+                self.start_new_version(route);
+                return self.handle_data(route, packet, datagram);
+            }
+        }
+        if !is_wanted {
+            return;
         }
         if part.is_none() {
             transfer.file.size.get_or_insert(layout.oti.transfer_length());

@@ -1,12 +1,14 @@
 //! How things stand: what is still missing, and whether all that is on offer is in place.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::Receiver;
-use super::session::{Session, Target};
+use super::session::{Session, SessionId, Target};
+use super::stall::Stall;
 use super::transfer::State;
-use crate::recv::status::{SenderStatus, Status, TransferStatus};
+use crate::recv::Event;
+use crate::recv::status::{SenderStatus, Status, Total, TransferStatus};
 use crate::store::FailureKind;
 use crate::wire::Name;
 
@@ -102,13 +104,61 @@ impl Receiver {
                 if is_live {
                     return Outlook::Waiting;
                 }
-            } else if standing.failed > 0 {
+            } else if standing.failed > 0 || session.omitted() > 0 {
                 outlook = Outlook::Failed;
             } else if standing.in_place > 0 && outlook == Outlook::Waiting {
                 outlook = Outlook::Complete;
             }
         }
-        outlook
+        // A sender that has left files out still waits to hear who has the rest.
+        if outlook == Outlook::Failed && self.owes_reports() { Outlook::Waiting } else { outlook }
+    }
+
+    /// Tells the user what each session is waited for, once nothing has moved for a while.
+    pub(super) fn explain_stalls(&mut self) {
+        if self.policy.is_replay() {
+            return;
+        }
+        let ids: Vec<SessionId> = self.sessions.keys().copied().collect();
+        for id in ids {
+            let stall = self.stall(&self.sessions[&id]);
+            let news =
+                self.sessions.get_mut(&id).and_then(|session| session.stall_watch.news(stall));
+            if let Some(stall) = news {
+                self.tell(Event::Warning { message: format!("{} {stall}", id.source) });
+            }
+        }
+    }
+
+    fn stall(&self, session: &Session) -> Option<Stall> {
+        let now = self.now.elapsed;
+        let watch = &session.stall_watch;
+        if session.is_closed || !watch.is_overdue(self.last_progress.max(session.started), now) {
+            return None;
+        }
+        let standing = self.standing(session);
+        if watch.is_silent(now) {
+            return (standing.lacking > 0)
+                .then_some(Stall::Silence { unfinished: standing.lacking });
+        }
+        for binding in session.bindings.values() {
+            let Target::Transfer { key, coding, .. } = binding.target else { continue };
+            let transfer = &self.transfers[&key];
+            if !matches!(transfer.state, State::Waiting | State::Collecting) || transfer.jobs > 0 {
+                continue;
+            }
+            if transfer.file.size.is_none_or(|size| transfer.progress.received < size) {
+                return watch.lacks_symbols(now, coding.symbol_size().unwrap_or(0));
+            }
+            if transfer.file.awaits_digest() {
+                return Some(Stall::NoDigest(transfer.file.title()));
+            }
+        }
+        if now < session.last_news + LIVE && session.complaints.is_empty() {
+            return Some(Stall::NoDescription);
+        }
+        let is_whole = session.offer.as_ref().is_none_or(|offer| offer.whole);
+        (!is_whole && standing.pending == 0).then_some(Stall::MoreToCome)
     }
 
     /// Whether a decode, a comparison or a delivery is under way.
@@ -143,7 +193,7 @@ impl Receiver {
             .filter(|one| !matches!(one.state, State::InPlace | State::Superseded));
         let mut lines: Vec<String> = unsettled
             .map(|transfer| {
-                let (name, received) = (&transfer.file.name, transfer.progress.received);
+                let (name, received) = (transfer.file.title(), transfer.progress.received);
                 match transfer.file.size {
                     _ if transfer.state == State::Refused
                         || transfer.failures > 0 && received == 0 =>
@@ -177,6 +227,10 @@ impl Receiver {
                     .filter(|(from, toi)| from == id && !session.bindings.contains_key(toi))
                     .count() as u64,
             };
+            if session.omitted() > 0 {
+                let files = crate::base::text::count(session.omitted(), "file");
+                lines.push(format!("{files} from {}: left out by the sender", id.source));
+            }
             if unknown > 0 {
                 lines.push(format!(
                     "{} from {}: never described",
@@ -202,9 +256,40 @@ impl Receiver {
             senders: self.senders(20),
             transfers,
             transfer_count,
+            totals: self.totals(20),
+            failed: self.failed_files.list(),
+            omitted: self.sessions.values().map(Session::omitted).max().unwrap_or(0),
+            resumable_bytes: self.resumable_bytes,
             counters: self.counters,
             ..Status::default()
         }
+    }
+
+    /// How far each file and tree that has a download under way has come, largest first.
+    fn totals(&self, limit: usize) -> Vec<Total> {
+        let mut totals: BTreeMap<&[u8], Total> = BTreeMap::new();
+        for transfer in self.transfers.values().filter(|transfer| transfer.is_open()) {
+            totals.entry(transfer.file.top()).or_insert_with(|| Total {
+                name: transfer.file.title().top(),
+                size: Some(0),
+                received: 0,
+            });
+        }
+        for transfer in self.transfers.values() {
+            let Some(total) = totals.get_mut(transfer.file.top()) else { continue };
+            let size = transfer.file.size;
+            let received = match transfer.state {
+                State::Superseded | State::Refused => continue,
+                State::InPlace => size.unwrap_or(0),
+                _ => transfer.progress.received,
+            };
+            total.size = total.size.zip(size).map(|(sum, size)| sum.saturating_add(size));
+            total.received = total.received.saturating_add(received);
+        }
+        let mut totals: Vec<Total> = totals.into_values().collect();
+        totals.sort_by_key(|total| std::cmp::Reverse(total.size));
+        totals.truncate(limit);
+        totals
     }
 
     /// The downloads under way, largest first and at most `limit`, and how many there are.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::assembly::Assembly;
 use super::reporter::Reporter;
+use super::stall::StallWatch;
 use super::transfer::State;
 use super::{Receiver, limits};
 use crate::base::digest::Tag;
@@ -47,6 +48,7 @@ pub(super) struct Session {
     /// The refusals that have been reported.
     pub(super) complaints: Vec<Tag>,
     pub(super) reporter: Reporter,
+    pub(super) stall_watch: StallWatch,
     /// Its share of the session memory, as last counted, and the bindings' part of it now.
     counted: usize,
     binding_bytes: usize,
@@ -108,6 +110,11 @@ impl Binding {
 }
 
 impl Session {
+    /// How many files the sender says that it has left out.
+    pub(super) fn omitted(&self) -> u64 {
+        self.offer.as_ref().map_or(0, |offer| offer.omitted)
+    }
+
     fn bytes(&self) -> usize {
         let ranges = self.offer.as_ref().map_or(0, |offer| offer.tois.capacity());
         let assemblies: usize = self.assemblies.iter().map(Assembly::bytes).sum();
@@ -116,15 +123,24 @@ impl Session {
 }
 
 impl Receiver {
-    pub(super) fn touch_session(&mut self, id: SessionId, from: SocketAddr) {
+    pub(super) fn touch_session(
+        &mut self,
+        id: SessionId,
+        from: SocketAddr,
+        length: usize,
+        has_symbols: bool,
+    ) {
         let now = self.now;
         if let Some(session) = self.sessions.get_mut(&id) {
             (session.last_heard, session.packets) = (now.elapsed, session.packets + 1);
+            session.stall_watch.hear(now.elapsed, length, has_symbols);
             return;
         }
         if self.sessions.len() >= limits::SESSIONS {
             self.evict_session(id);
         }
+        let mut stall_watch = StallWatch::new(now.elapsed);
+        stall_watch.hear(now.elapsed, length, has_symbols);
         let session = Session {
             serial: self.next_serial(),
             address: from,
@@ -143,6 +159,7 @@ impl Receiver {
             is_closed: false,
             complaints: Vec::new(),
             reporter: Reporter::default(),
+            stall_watch,
             counted: 0,
             binding_bytes: 0,
         };

@@ -52,6 +52,7 @@ pub(super) struct Transfer {
     pub(super) best: u64,
     pub(super) failures: u32,
     pub(super) last_failure: Option<FailureKind>,
+    pub(super) failed_at: Duration,
     /// It was offered anew while it was being finished.
     pub(super) offered_again: bool,
 }
@@ -61,9 +62,19 @@ impl Transfer {
         matches!(self.state, State::InPlace | State::Superseded | State::Refused)
     }
 
+    /// Whether a digest will decide, so that symbols from any run can be joined.
+    pub(super) fn is_verifiable(&self) -> bool {
+        self.file.marks.is_some() || self.file.has_digest()
+    }
+
     /// Whether the driver holds a download for it.
     pub(super) fn is_open(&self) -> bool {
         matches!(self.state, State::Opening | State::Collecting | State::Finishing)
+    }
+
+    /// Whether the driver holds a download for it, or may keep one that nothing could resume.
+    pub(super) fn needs_closing(&self) -> bool {
+        self.is_open() || !self.is_verifiable() && self.failures > 0
     }
 
     pub(super) fn park(&mut self, route: Route) {

@@ -134,6 +134,12 @@ impl FileInfo {
         }
     }
 
+    /// The first component of its name or of its tree's, which all of a tree's objects share.
+    pub(crate) fn top(&self) -> &[u8] {
+        let name = if self.is_bundle() { self.tree.as_ref() } else { Some(&self.name) };
+        name.and_then(|name| name.as_bytes().split(|&byte| byte == b'/').next()).unwrap_or_default()
+    }
+
     pub(crate) fn title(&self) -> Title {
         if self.is_bundle() {
             Title::bundle(self.name.clone(), self.tree.clone())
@@ -183,6 +189,23 @@ impl Coding {
             block_length: Some(oti.block(0).map_or(1, |block| block.symbols)),
             specific: oti.to_bytes().last_chunk().copied().filter(|_| has_specific),
         }
+    }
+
+    /// Both descriptions together (RFC 6726 §3.3), or nothing if they contradict each other.
+    pub(crate) fn merged(self, other: Self) -> Option<Self> {
+        let fill = |first: Self, second: Self| Self {
+            encoding_id: first.encoding_id.or(second.encoding_id),
+            length: first.length.or(second.length),
+            symbol_size: first.symbol_size.or(second.symbol_size),
+            block_length: first.block_length.or(second.block_length),
+            specific: first.specific.or(second.specific),
+        };
+        let merged = fill(self, other);
+        (merged == fill(other, self)).then_some(merged)
+    }
+
+    pub(crate) fn symbol_size(&self) -> Option<usize> {
+        self.symbol_size.map(usize::from)
     }
 
     /// The OTI, if there is enough here to make it.
