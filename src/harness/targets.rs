@@ -22,7 +22,8 @@ use crate::wire::packet::Packet;
 use crate::wire::{Name, Report};
 
 const SCHEMES: [Scheme; 4] = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
-const RULES: Rules = Rules { max_size: 1 << 30, world_readable: false, remember: true };
+const RULES: Rules =
+    Rules { max_size: 1 << 30, world_readable: false, remember: true, runs_commands: false };
 const VERSION: Version = Version { run: None, offered: Wall(1), local: Wall(1), signed: false };
 
 /// The packet and report parsers.

@@ -34,6 +34,11 @@ pub(crate) enum Event {
         sha256: Digest,
         check: Check,
     },
+    /// The `--exec` command for a delivered file could not be started, or did not exit with 0.
+    ExecFailed {
+        name: Name,
+        reason: String,
+    },
     Skipped {
         #[serde(flatten)]
         name: Title,
@@ -120,6 +125,7 @@ impl Event {
                 warn!("{name} is unverified: its sender gave no digest");
             }
             Self::Delivered { name, sha256, .. } => info!("delivered {name} (SHA-256 {sha256})"),
+            Self::ExecFailed { name, reason } => error!("--exec failed for {name}: {reason}"),
             Self::Skipped { name, reason: Skip::Present } => info!("{name} is already in place"),
             Self::Skipped { name, reason: Skip::Taken } => {
                 info!(

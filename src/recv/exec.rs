@@ -1,19 +1,26 @@
-//! `--exec`: one command at a time, on a thread of its own.
+//! `--exec`: running the user's command for one delivered file.
 
 use std::io;
+use std::ops::ControlFlow;
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
-use std::thread::JoinHandle;
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::LazyLock;
+use std::time::Duration;
 
-use crate::base::digest::Digest;
-use crate::store::Check;
-use crate::wire::Name;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-/// The memory for deliveries that wait for their command: some 200,000 of them.
-const QUEUE_BYTES: usize = 32 << 20;
+use super::{Event, Observer};
+use crate::base::text::Printable;
+use crate::store::DeliveredFile;
+
+/// Ctrl-C reaches the command and us together, but we may hear of its end first. This is how long
+/// we wait for our own signal.
+const SIGNAL_DELAY: Duration = Duration::from_millis(500);
+
+/// How many commands are running in this process, including those of receivers that have stopped.
+static RUNNING: LazyLock<watch::Sender<usize>> = LazyLock::new(|| watch::Sender::new(0));
 
 /// Splits at spaces and honours quotes, but expands nothing.
 pub(super) fn split(command: &str) -> Result<Vec<String>, String> {
@@ -23,76 +30,91 @@ pub(super) fn split(command: &str) -> Result<Vec<String>, String> {
     })
 }
 
-struct Delivered {
-    name: Name,
-    size: u64,
-    sha256: Digest,
-    check: Check,
+/// Waits for the `--exec` commands that are still running in this process.
+pub(crate) async fn wait_for_commands() {
+    let mut running = RUNNING.subscribe();
+    if *running.borrow() > 0 {
+        tracing::info!("waiting for --exec; interrupt twice to leave at once");
+    }
+    // The sender is a static, so the channel cannot close.
+    let _ = running.wait_for(|&count| count == 0).await;
 }
 
-impl Delivered {
-    fn bytes(&self) -> usize {
-        128 + self.name.as_bytes().len()
+/// [`wait_for_commands`] waits while one of these exists.
+pub(super) struct RunningCommand(());
+
+impl RunningCommand {
+    pub(super) fn new() -> Self {
+        RUNNING.send_modify(|count| *count += 1);
+        Self(())
+    }
+}
+
+impl Drop for RunningCommand {
+    fn drop(&mut self) {
+        RUNNING.send_modify(|count| *count -= 1);
     }
 }
 
 pub(super) struct Hook {
-    queue: mpsc::Sender<Delivered>,
-    queued: Arc<AtomicUsize>,
-    thread: JoinHandle<()>,
+    /// The program and its arguments, as [`split`] gives them.
+    words: Vec<String>,
+    out: PathBuf,
 }
 
 impl Hook {
-    pub(super) fn start(words: Vec<String>, out: &Path) -> io::Result<Self> {
+    pub(super) fn new(words: Vec<String>, out: &Path) -> io::Result<Self> {
         // An absolute path cannot be taken for an option.
-        let out: PathBuf = std::path::absolute(out)?;
-        let ((queue, waiting), queued) =
-            (mpsc::channel::<Delivered>(), Arc::new(AtomicUsize::new(0)));
-        let counter = queued.clone();
-        let thread = crate::base::spawn("exec", move || {
-            for file in waiting {
-                match run(&words, &out, &file) {
-                    Ok(status) if status.success() => {}
-                    Ok(status) => tracing::error!("--exec failed for {}: {status}", file.name),
-                    Err(error) => {
-                        tracing::error!("--exec cannot run {} for {}: {error}", words[0], file.name)
-                    }
-                }
-                counter.fetch_sub(file.bytes(), Ordering::Relaxed);
+        Ok(Self { words, out: std::path::absolute(out)? })
+    }
+
+    /// Runs the command, and tells the observer if it fails. Breaks if the signal that stopped the
+    /// receiver ended the command as well, which then has to run again.
+    pub(super) fn run(
+        &self,
+        file: &DeliveredFile,
+        observer: &Observer,
+        stop: &CancellationToken,
+    ) -> ControlFlow<()> {
+        let reason = match self.status(file) {
+            Ok(status) if status.success() => return ControlFlow::Continue(()),
+            Ok(status) if was_stopped_with_us(status, stop) => {
+                let name = &file.name;
+                let message =
+                    format!("--exec was interrupted for {name}, and runs again at the next start");
+                observer(&Event::Warning { message });
+                return ControlFlow::Break(());
             }
-        })?;
-        Ok(Self { queue, queued, thread })
+            Ok(status) => status.to_string(),
+            Err(error) => {
+                format!("cannot run {}: {error}", Printable::path(Path::new(&self.words[0])))
+            }
+        };
+        observer(&Event::ExecFailed { name: file.name.clone(), reason });
+        ControlFlow::Continue(())
     }
 
-    pub(super) fn push(&self, name: Name, size: u64, sha256: Digest, check: Check) {
-        let file = Delivered { name, size, sha256, check };
-        if self.queued.load(Ordering::Relaxed) > QUEUE_BYTES {
-            return tracing::error!("--exec is too far behind, and is not run for {}", file.name);
-        }
-        self.queued.fetch_add(file.bytes(), Ordering::Relaxed);
-        let _ = self.queue.send(file);
-    }
-
-    /// Waits for the commands that are due.
-    pub(super) fn finish(self) {
-        if self.queued.load(Ordering::Relaxed) > 0 {
-            tracing::info!("waiting for --exec; interrupt twice to leave at once");
-        }
-        drop(self.queue);
-        let _ = self.thread.join();
+    fn status(&self, file: &DeliveredFile) -> io::Result<ExitStatus> {
+        Command::new(&self.words[0])
+            .args(&self.words[1..])
+            .arg(self.out.join(file.name.as_path()))
+            .env("RQCAST_NAME", file.name.as_path())
+            .env("RQCAST_SIZE", file.size.to_string())
+            .env("RQCAST_SHA256", file.sha256.to_string())
+            .env("RQCAST_CHECK", file.check.name())
+            .env_remove("NOTIFY_SOCKET")
+            .stdin(Stdio::null())
+            .stdout(io::stderr()) // Standard output is for our own results.
+            .status()
     }
 }
 
-fn run(words: &[String], out: &Path, file: &Delivered) -> io::Result<std::process::ExitStatus> {
-    Command::new(&words[0])
-        .args(&words[1..])
-        .arg(out.join(file.name.as_path()))
-        .env("RQCAST_NAME", file.name.as_path())
-        .env("RQCAST_SIZE", file.size.to_string())
-        .env("RQCAST_SHA256", file.sha256.to_string())
-        .env("RQCAST_CHECK", file.check.name())
-        .env_remove("NOTIFY_SOCKET")
-        .stdin(Stdio::null())
-        .stdout(io::stderr()) // Standard output is for our own results.
-        .status()
+fn was_stopped_with_us(status: ExitStatus, stop: &CancellationToken) -> bool {
+    if !matches!(status.signal(), Some(nix::libc::SIGINT | nix::libc::SIGTERM)) {
+        return false;
+    }
+    if !stop.is_cancelled() {
+        std::thread::sleep(SIGNAL_DELAY);
+    }
+    stop.is_cancelled()
 }

@@ -5,6 +5,7 @@ pub(crate) mod core;
 mod engine;
 mod event;
 mod exec;
+mod follow_up;
 mod listen;
 mod options;
 mod replay;
@@ -23,10 +24,16 @@ use crate::net::Group;
 use crate::store::{self, Rules, Store};
 use engine::{Engine, Input};
 pub(crate) use event::Event;
+use exec::Hook;
+pub(crate) use exec::wait_for_commands;
+use follow_up::FollowUps;
 pub(crate) use options::Options;
 pub(crate) use status::{Counters, Status, TransferStatus};
 
-/// Hears every event, on the engine's thread.
+/// Hears every event, on any thread.
+///
+/// It may block on [`Event::Delivered`], which comes from a thread of its own and counts as
+/// reported once the observer returns. It must not block on any other event.
 pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
@@ -83,23 +90,58 @@ impl Job {
         (&self.options, &self.trust, &self.secret) == (&other.options, &other.trust, &other.secret)
     }
 
+    /// Receives until there is nothing more to do, and then waits for the last events and commands.
+    /// Once `stop` is cancelled it returns promptly, and leaves those for the next start.
     pub(crate) async fn run(
         self,
         observer: Observer,
         status: Arc<Mutex<Status>>,
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
-        let options = self.options.clone();
+        let out = self.options.out.clone();
         let rules = Rules {
-            max_size: options.max_size.0,
-            world_readable: options.world_readable,
-            remember: options.pcap.is_none() || self.trust.is_some(),
+            max_size: self.options.max_size.0,
+            world_readable: self.options.world_readable,
+            remember: self.options.pcap.is_none() || self.trust.is_some(),
+            runs_commands: self.exec.is_some(),
         };
+        let hook = self.exec.clone().map(|words| Hook::new(words, &out)).transpose()?;
+        let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
+        let store = opening.await.expect("opening the store does not panic")?;
+        let follow_ups = FollowUps::start(&store.pending(), hook, &observer, &stop)?;
+
+        let work = async {
+            let ending = self.receive(store, observer, status, &stop).await?;
+            if ending == Ending::Stopped {
+                return Ok(ending);
+            }
+            Ok(match stop.run_until_cancelled(follow_ups.finish()).await {
+                None => Ending::Stopped,
+                Some(false) if ending == Ending::Complete => Ending::Failed,
+                Some(_) => ending,
+            })
+        };
+        let ending = tokio::select! {
+            ending = work => ending,
+            never = follow_ups.warn_of_delays() => match never {},
+        };
+        follow_ups.leave().await;
+        ending
+    }
+
+    /// Runs the engine to its end, which releases the directory.
+    async fn receive(
+        self,
+        store: Store,
+        observer: Observer,
+        status: Arc<Mutex<Status>>,
+        stop: &CancellationToken,
+    ) -> Result<Ending, Error> {
+        let options = self.options.clone();
         let (inputs, queue) = mpsc::channel();
         let (opened, is_open) = tokio::sync::oneshot::channel();
         let (results, halt, clock) = (inputs.clone(), stop.clone(), Clock::start());
         let mut engine = tokio::task::spawn_blocking(move || {
-            let store = Store::open(&self.options.out, rules)?;
             let engine =
                 Engine::new(&self, store, (results, queue), observer, status, clock.now())?;
             match &self.options.pcap {
@@ -123,6 +165,3 @@ impl Job {
         listening.and(ending)
     }
 }
-
-/// Waits for the `--exec` commands that are still running in this process.
-pub(crate) async fn wait_for_commands() {}

@@ -1,13 +1,16 @@
 //! From a complete download to a named file: verify, sync, then rename.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::occupant::Occupants;
 use super::partial::{DATA, PARTIALS};
 use super::tree::{Directory, open_own, set_mode_and_time};
+use super::unpack::MEMBERS;
 use super::verifier::{Verifier, is_final, needs_md5};
-use super::{Failure, Store, Verdict, Version};
+use super::{DeliveredFile, Failure, Store, Verdict, Version};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
 use crate::base::{lock, text};
@@ -17,6 +20,17 @@ use crate::wire::{Attributes, Encoding, Name};
 /// Encoded content may expand to this size, or to this multiple of its own if that is more.
 const FREE_EXPANSION: u64 = 256 << 20;
 const MAX_EXPANSION: u64 = 250;
+
+/// The file in a download's directory that takes its content once the encoding is removed.
+const EXPANDED: &str = "plain";
+
+/// Content that has passed its check, and lies in a download's directory under the name `leaf`.
+struct Verified<'a> {
+    file: &'a File,
+    leaf: &'static str,
+    hasher: &'a Hasher,
+    check: Check,
+}
 
 /// Which of the sender's digests the content matched.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -93,6 +107,16 @@ impl Store {
         lock(&self.ledger).judge(&file.name, version, exists, Wall::now())
     }
 
+    /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
+    pub(crate) fn check_name(&self, file: &FileInfo) -> Result<(), Failure> {
+        if file.is_bundle() {
+            return Ok(());
+        }
+        let Some((directory, _)) = Directory::holding(&self.out, &file.name) else { return Ok(()) };
+        let was_delivered = lock(&self.ledger).has_landed(&file.name);
+        Occupants::new(&self.out).check(&directory, &file.name, was_delivered)
+    }
+
     pub(super) fn has(&self, name: &Name) -> bool {
         Directory::holding(&self.out, name).is_some_and(|(directory, leaf)| directory.has(leaf))
     }
@@ -115,9 +139,10 @@ impl Store {
             return false; // What was hashed has been replaced meanwhile.
         }
         if ledger.judge(&file.name, version, true, Wall::now()) == Verdict::Wanted {
-            let _ = self.apply(&found, file.attributes);
-            // The file is right even where this cannot be written down.
-            let _ = ledger.record(&[(&file.name, version)], true);
+            if let Err(error) = self.apply(&found, file.attributes) {
+                tracing::warn!("{} is in place, but its time cannot be set: {error}", file.name);
+            }
+            ledger.record_landed(&[(&file.name, version)]);
         }
         true
     }
@@ -166,18 +191,22 @@ impl Store {
         })?;
         let directory = self.directory(PARTIALS)?.join(key.to_string());
         let checked = check(file, &verifier.hasher);
-        match checked {
+        let delivery = match checked {
             _ if file.encoding != Encoding::Identity => {
                 self.expand(&directory, (data, size), checked, file, version)
             }
             None => Ok(Delivery::Mismatch),
             Some(_) if file.is_bundle() => self.unpack(key, &directory, data, file, version),
             Some(check) => {
-                let delivered =
-                    Placement::Delivered { size, sha256: verifier.hasher.sha256(), check };
-                self.place(&directory.join(DATA), data, file, version, delivered)
+                let content = Verified { file: data, leaf: DATA, hasher: &verifier.hasher, check };
+                self.place(&directory, content, file, version)
             }
-        }
+        };
+        // A download that failed is kept for another try, but what was made from it would only
+        // fill the disk. Usually neither of these exists.
+        let _ = fs::remove_file(directory.join(EXPANDED));
+        let _ = fs::remove_dir_all(directory.join(MEMBERS));
+        delivery
     }
 
     /// Removes the content encoding. Senders differ on whether the digest is that of the encoded
@@ -192,7 +221,7 @@ impl Store {
     ) -> Result<Delivery, Failure> {
         let limit = size.saturating_mul(MAX_EXPANSION).max(FREE_EXPANSION).min(self.rules.max_size);
         let limit = file.decoded_size.map_or(limit, |declared| declared.min(limit));
-        let (path, mut hasher) = (directory.join("plain"), Hasher::new(needs_md5(file)));
+        let (path, mut hasher) = (directory.join(EXPANDED), Hasher::new(needs_md5(file)));
         let plain = open_own(&path)?;
         plain.set_len(0)?;
         data.rewind()?;
@@ -209,43 +238,72 @@ impl Store {
             )));
         }
         let Some(check) = checked.or(check(file, &hasher)) else { return Ok(Delivery::Mismatch) };
-        self.place(
-            &path,
-            &plain,
-            file,
-            version,
-            Placement::Delivered { size, sha256: hasher.sha256(), check },
-        )
+        let content = Verified { file: &plain, leaf: EXPANDED, hasher: &hasher, check };
+        self.place(directory, content, file, version)
     }
 
+    /// Moves the content from the `download` directory to its name.
     fn place(
         &self,
-        path: &Path,
-        content: &File,
+        download: &Path,
+        content: Verified<'_>,
         file: &FileInfo,
         version: Version,
-        delivered: Placement,
     ) -> Result<Delivery, Failure> {
-        self.apply(content, file.attributes)?;
-        content.sync_all()?;
+        self.apply(content.file, file.attributes)?;
+        content.file.sync_all()?;
         let name = &file.name;
-        let done = |placement| {
-            Ok(Delivery::Done(vec![Placed { name: name.clone(), placement }], Vec::new()))
-        };
+        let metadata = content.file.metadata()?;
+        let size = metadata.len();
+        let sha256 = content.hasher.sha256();
+        let check = content.check;
+        let entry =
+            DeliveredFile { name: name.clone(), size, sha256, check, inode: metadata.ino() };
+        let draft = self.draft(download, std::iter::once(entry))?;
+
         let mut ledger = lock(&self.ledger);
-        if let Some(placement) =
-            Placement::instead(ledger.judge(name, version, self.has(name), Wall::now()))
-        {
-            return done(placement);
+        let verdict = ledger.judge(name, version, self.has(name), Wall::now());
+        if let Some(placement) = Placement::instead(verdict) {
+            return Ok(Delivery::Done(vec![Placed { name: name.clone(), placement }], Vec::new()));
         }
         let (parents, leaf) = name.split();
+        let had_directory = Directory::holding(&self.out, name).is_some();
         let directory = Directory::walk(&self.out, parents, true)?;
+        Occupants::new(&self.out).check(&directory, name, ledger.has_landed(name))?;
         ledger.record(&[(name, version)], false)?;
-        directory.change(|| directory.receive(path, leaf))?;
+        let batch = self.enqueue(draft)?;
+        let source = download.join(content.leaf);
+        if let Err(error) = directory.change(|| directory.receive(&source, leaf)) {
+            batch.settle(|_| false);
+            return Err(error.into());
+        }
         // The file has its name now, and nothing that fails after this undoes that.
-        let _ = ledger.record(&[(name, version)], true);
+        ledger.record_landed(&[(name, version)]);
         drop(ledger);
-        let _ = directory.file.sync_all();
-        done(delivered)
+
+        let mut synced = directory.sync();
+        if !had_directory {
+            synced = synced.and_then(|()| self.sync_directories_above(parents));
+        }
+        batch.settle(|_| true);
+        let mut failures = Vec::new();
+        if let Err(error) = synced {
+            failures.push((name.to_string(), Failure::unsynced(&error)));
+        }
+        let placement = Placement::Delivered { size, sha256, check };
+        Ok(Delivery::Done(vec![Placed { name: name.clone(), placement }], failures))
+    }
+
+    /// A new directory's own name lasts only once the directory above it is synced.
+    fn sync_directories_above(&self, path: &Path) -> io::Result<()> {
+        for above in path.ancestors().skip(1) {
+            match Directory::walk(&self.out, above, false) {
+                Ok(directory) => directory.sync()?,
+                // The file's consumer has been quick to take it away.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 }

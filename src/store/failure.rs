@@ -36,6 +36,12 @@ impl Failure {
         Self { kind: FailureKind::TooLarge, reason }
     }
 
+    /// The rename was done, and the sync after it failed.
+    pub(super) fn unsynced(error: &io::Error) -> Self {
+        let reason = format!("it is in place, but may not outlast a power cut: {error}");
+        Self { kind: FailureKind::Io, reason }
+    }
+
     pub(crate) fn is_no_space(&self) -> bool {
         matches!(self.kind, FailureKind::TooLarge | FailureKind::DiskFull)
     }

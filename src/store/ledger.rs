@@ -121,6 +121,21 @@ impl Ledger {
         self.entries.contains_key(&FORGOTTEN) || self.entries.contains_key(&key(name))
     }
 
+    /// Whether the last version of exactly this name is known to have been put in place.
+    pub(super) fn has_landed(&self, name: &Name) -> bool {
+        self.entries.get(&key(name)).is_some_and(|entry| entry.flags & LANDED != 0)
+    }
+
+    /// Records versions that are in place. A failure does not undo that, and so is only a warning.
+    pub(super) fn record_landed(&mut self, versions: &[(&Name, Version)]) {
+        if let Err(error) = self.record(versions, true)
+            && let Some(path) = &self.path
+        {
+            let path = Printable::path(path);
+            tracing::warn!("cannot write to {path}: {error}; a restart may fetch files again");
+        }
+    }
+
     /// Differs from an earlier answer if the name has been delivered to since.
     pub(super) fn latest(&self, name: &Name) -> Latest {
         Latest(self.entries.get(&key(name)).map(|entry| (entry.run, entry.offered)))

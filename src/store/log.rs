@@ -34,7 +34,7 @@ pub(super) struct Format<const N: usize> {
 impl<const N: usize> Format<N> {
     const STRIDE: u64 = N as u64 + 4;
 
-    /// Appends over whatever a crash left of a last record.
+    /// Appends over whatever a crash left of a last record. If that fails, it adds nothing.
     pub(super) fn append(
         &self,
         path: &Path,
@@ -53,7 +53,11 @@ impl<const N: usize> Format<N> {
         for record in records {
             push_checked(&mut bytes, &record);
         }
-        file.write_all_at(&bytes, position)?;
+        if let Err(error) = file.write_all_at(&bytes, position) {
+            // The records that did fit would be there twice after another try.
+            file.set_len(position)?;
+            return Err(error);
+        }
         if sync { file.sync_data() } else { Ok(()) }
     }
 
@@ -98,7 +102,7 @@ pub(super) fn record<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     record
 }
 
-fn checksum(bytes: &[u8]) -> [u8; 4] {
+pub(super) fn checksum(bytes: &[u8]) -> [u8; 4] {
     let mut crc = flate2::Crc::new();
     crc.update(bytes);
     crc.sum().to_be_bytes()

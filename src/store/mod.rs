@@ -6,10 +6,14 @@
 //! OUT/.rqcast/ledger            which version of each name was delivered
 //! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
 //! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
+//! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
+//! OUT/.rqcast/exec-lock         held by whoever runs those commands; report-lock likewise
 //! ```
 //!
 //! Nothing under `.rqcast` is trusted to be right: whatever it says, a file gets its name only
-//! after its bytes, read back or just decoded from what was, match the sender's digest.
+//! after its bytes, read back or just decoded from what was, match the sender's digest. So damage
+//! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
+//! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
 
 mod block;
 mod deliver;
@@ -19,7 +23,9 @@ mod journal;
 mod ledger;
 mod log;
 mod manifest;
+mod occupant;
 mod partial;
+mod pending;
 mod tree;
 mod unpack;
 mod verifier;
@@ -28,7 +34,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 pub(crate) use block::{DecodeRequest, Decoded, FreshBlock, PrepareRequest};
 pub(crate) use deliver::{Check, Delivery, Placed, Placement};
@@ -37,6 +43,7 @@ pub(crate) use inventory::Inventory;
 pub(crate) use journal::{Layout, Record, SPARE_SYMBOLS};
 pub(crate) use ledger::{Verdict, Version};
 pub(crate) use partial::{Partial, Run};
+pub(crate) use pending::{DeliveredFile, Duty, Pending, Reader};
 pub(crate) use verifier::Verifier;
 
 use crate::base::text::Printable;
@@ -75,6 +82,8 @@ pub(crate) struct Rules {
     pub(crate) world_readable: bool,
     /// Whether earlier deliveries count. They do not when a capture is read on request.
     pub(crate) remember: bool,
+    /// Whether each delivered file is owed an `--exec` command.
+    pub(crate) runs_commands: bool,
 }
 
 /// The directory as a whole. Its methods block, and any thread may call them.
@@ -84,7 +93,16 @@ pub(crate) struct Store {
     rules: Rules,
     /// Held while a name changes, so that versions land in order.
     ledger: Mutex<Ledger>,
-    _lock: File,
+    pending: Arc<Pending>,
+    lock: File,
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        // Closing the file is not enough while a command that is just being started has a copy of
+        // it. If this fails, the lock goes a moment later with that copy.
+        let _ = self.lock.unlock();
+    }
 }
 
 impl Store {
@@ -108,7 +126,8 @@ impl Store {
             Err(log::Error::Newer(version)) => return Err(OpenError::Newer(path, version)),
             Err(log::Error::Io(error)) => return Err(OpenError::Io(path, error)),
         };
-        Ok(Self { out: out.into(), state, rules, ledger, _lock: lock })
+        let pending = Arc::new(Pending::open(out, &state).map_err(failed)?);
+        Ok(Self { out: out.into(), state, rules, ledger, pending, lock })
     }
 
     /// The bytes that we may still write, and those of the whole file system.

@@ -10,7 +10,8 @@ use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::wire::fdt::{FileInfo, Part};
 use crate::wire::{Name, Tsi};
 
-const RULES: Rules = Rules { max_size: u64::MAX, world_readable: false, remember: true };
+const RULES: Rules =
+    Rules { max_size: u64::MAX, world_readable: false, remember: true, runs_commands: false };
 const KEY: Tag = Tag([0xab; 16]);
 
 fn hex(text: &str) -> Vec<u8> {
@@ -129,18 +130,73 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
     let mut inventory = Inventory::load(&store, Some(300_000));
     let exists =
         |key: u8| out.path().join(".rqcast/partial").join(Tag([key; 16]).to_string()).exists();
-    for key in [1, 2, 3].map(|key| Tag([key; 16])) {
-        inventory.admit(&store, key, 120_000).unwrap();
+    let start = SystemTime::now();
+    for key in [1, 2, 3] {
+        let now = start + Duration::from_secs(100) * u32::from(key);
+        let key = Tag([key; 16]);
+        inventory.admit(&store, key, 120_000, now).unwrap();
         Partial::open(&store, key, |_| true).unwrap();
-        inventory.add(key, 120_000).unwrap();
-        inventory.put_aside(key);
+        inventory.add(key, 120_000, now).unwrap();
+        inventory.put_aside(key, now);
     }
     assert_eq!([1, 2, 3].map(exists), [false, true, true]);
-    assert!(inventory.admit(&store, KEY, 300_001).unwrap_err().reason.contains("--max-partial"));
+    // The last was put aside too lately to make way.
+    let refusal = inventory.admit(&store, KEY, 180_001, start + Duration::from_secs(310));
+    assert!(refusal.unwrap_err().reason.contains("--max-partial"));
     inventory.sweep(SystemTime::now() + Duration::from_secs(6 * 86_400));
     assert!(exists(2));
     inventory.sweep(SystemTime::now() + Duration::from_secs(8 * 86_400));
     assert_eq!([2, 3].map(exists), [false; 2]);
+}
+
+#[test]
+fn of_two_paused_downloads_that_cannot_both_fit_the_smaller_makes_way_in_time() {
+    let out = tempfile::tempdir().unwrap();
+    let store = Store::open(out.path(), RULES).unwrap();
+    let mut inventory = Inventory::load(&store, Some(300_000));
+    let [smaller, larger] = [Tag([1; 16]), Tag([2; 16])];
+    let start = SystemTime::now();
+    for key in [smaller, larger] {
+        inventory.admit(&store, key, 250_000, start).unwrap();
+    }
+    inventory.add(smaller, 100_000, start).unwrap();
+    assert!(inventory.add(larger, 200_001, start).unwrap_err().is_no_space());
+
+    for second in 0..=30 {
+        let now = start + Duration::from_secs(second);
+        inventory.pause(smaller, now);
+        inventory.pause(larger, now);
+        assert!(inventory.admit(&store, KEY, 1000, now).is_err());
+        assert!(inventory.admit(&store, smaller, 250_000, now).is_err());
+        assert_eq!(inventory.admit(&store, larger, 250_000, now).is_ok(), second == 30);
+    }
+    inventory.add(larger, 49_999, start + Duration::from_secs(31)).unwrap();
+
+    // One that never gets any further does not keep the others out for ever.
+    for second in (0..=3600).step_by(10) {
+        let now = start + Duration::from_secs(1000 + second);
+        inventory.pause(larger, now);
+        assert_eq!(inventory.admit(&store, smaller, 250_000, now).is_ok(), second == 3600);
+    }
+}
+
+#[test]
+fn reports_of_the_first_release_are_read() {
+    use crate::auth::{Opener, Secret};
+    use crate::wire::Report;
+
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    let plain = fs::read(fixtures.join("reports/plain")).unwrap();
+    let secret: Secret =
+        fs::read_to_string(fixtures.join("keys/lab.secret")).unwrap().parse().unwrap();
+    let mut sealed = fs::read(fixtures.join("reports/sealed")).unwrap();
+    let opened = Opener::new(secret).open(&mut sealed).unwrap();
+    for (datagram, tsi) in [(&plain[..], 1_069_210_630), (&sealed[opened], 1_397_367_667)] {
+        let report = Report::parse(datagram).unwrap();
+        assert_eq!(report.tsi, Tsi(tsi));
+        assert_eq!((report.revision, report.have, report.total), (2, 1, 1));
+        assert_eq!(report.host, b"lab-01");
+    }
 }
 
 #[test]

@@ -96,7 +96,7 @@ impl Directory {
         Some((Self::walk(out, parents, false).ok()?, leaf))
     }
 
-    fn enter(&self, name: &OsStr, create: bool) -> io::Result<Self> {
+    pub(super) fn enter(&self, name: &OsStr, create: bool) -> io::Result<Self> {
         let open = || {
             openat(
                 &self.file,
@@ -151,6 +151,26 @@ impl Directory {
 
     pub(super) fn has(&self, name: &OsStr) -> bool {
         fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok()
+    }
+
+    /// What this name is or leads to, if that is a device, a FIFO or a socket.
+    pub(super) fn special_kind(&self, name: &OsStr) -> Option<&'static str> {
+        let found = fstatat(&self.file, name, AtFlags::empty()).ok()?;
+        match found.st_mode & nix::libc::S_IFMT {
+            nix::libc::S_IFBLK | nix::libc::S_IFCHR => Some("a device"),
+            nix::libc::S_IFIFO => Some("a FIFO"),
+            nix::libc::S_IFSOCK => Some("a socket"),
+            _ => None,
+        }
+    }
+
+    /// Makes the names in it last through a power cut, where the file system has a way to.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        use io::ErrorKind::{InvalidInput, Unsupported};
+        match self.file.sync_all() {
+            Err(error) if matches!(error.kind(), InvalidInput | Unsupported) => Ok(()),
+            result => result,
+        }
     }
 
     /// The regular file of this name, if it has `size` bytes.

@@ -2,25 +2,32 @@
 //!
 //! They are written beside the download, synced together, and only then renamed.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::deliver::{Check, Delivery, Placed, Placement};
 use super::ledger::Latest;
+use super::occupant::Occupants;
+use super::pending::{Draft, Unsettled};
 use super::tree::{Directory, overwrite_mode_and_time, set_link_time, set_mode_and_time};
-use super::{Failure, Store, Version, create_private};
+use super::{DeliveredFile, Failure, Store, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
 use crate::base::{lock, text};
-use crate::wire::Attributes;
 use crate::wire::bundle::{self, Kind, Member};
 use crate::wire::fdt::FileInfo;
+use crate::wire::{Attributes, Name};
 
 /// Up to this many files are synced one by one, which spares the rest of the file system.
 const SYNCED_SINGLY: usize = 8;
+
+/// The directory, within a download's, in which members wait for their names.
+pub(super) const MEMBERS: &str = "members";
 
 struct Staged {
     member: Member,
@@ -28,8 +35,29 @@ struct Staged {
     path: PathBuf,
     size: u64,
     sha256: Digest,
+    inode: u64,
     /// If the same content is in place already: what the ledger said when that was found.
     present: Option<Latest>,
+}
+
+impl Staged {
+    /// Its entry in the queue of pending files. Links and directories have none.
+    fn entry(&self) -> Option<DeliveredFile> {
+        (self.member.kind == Kind::File).then(|| DeliveredFile {
+            name: self.member.name.clone(),
+            size: self.size,
+            sha256: self.sha256,
+            check: Check::Sha256,
+            inode: self.inode,
+        })
+    }
+}
+
+/// A member that is to be put in place, with what the ledger said of it before any was.
+struct Wanted<'a> {
+    staged: &'a Staged,
+    is_present: bool,
+    was_delivered: bool,
 }
 
 impl Store {
@@ -41,7 +69,7 @@ impl Store {
         bundle: &FileInfo,
         version: Version,
     ) -> Result<Delivery, Failure> {
-        let staging = directory.join("members");
+        let staging = directory.join(MEMBERS);
         let _ = fs::remove_dir_all(&staging);
         create_private(&staging)?;
         let (mut staged, mut failures) = (Vec::new(), Vec::new());
@@ -80,16 +108,20 @@ impl Store {
         if staged.len() > SYNCED_SINGLY {
             nix::unistd::syncfs(data).map_err(io::Error::from)?;
         }
-        let placed = self.land(&staged, &mut failures)?;
+        let draft = self.draft(directory, staged.iter().filter_map(Staged::entry))?;
+        let (placed, batch) = self.land(&staged, draft, &mut failures)?;
+        if let Err(errno) = nix::unistd::syncfs(data) {
+            failures.push((bundle.name.to_string(), Failure::unsynced(&errno.into())));
+        }
+        settle(batch, &staged, &placed);
         if failures.is_empty() {
-            // The members have their names. These only make that last, and spare later work.
-            let _ = nix::unistd::syncfs(data);
+            // Without its manifest the bundle is only fetched again, and found to be in place.
             let _ = self.write_manifest(
                 key,
                 &staging,
                 staged.iter().map(|one| (&one.member, one.size, one.sha256)),
             );
-            let _ = lock(&self.ledger).record(&[(&bundle.name, version)], true);
+            lock(&self.ledger).record_landed(&[(&bundle.name, version)]);
         }
         Ok(Delivery::Done(placed, failures))
     }
@@ -103,9 +135,11 @@ impl Store {
         (sync, may_exist): (bool, bool),
     ) -> io::Result<Result<Staged, Failure>> {
         let (mut hasher, mut size, mut present) = (Hasher::new(false), 0, None);
+        let mut inode = 0;
         match &member.kind {
             Kind::File => {
                 let file = File::create_new(&path)?;
+                inode = file.metadata()?.ino();
                 size = hasher.copy(content, &file)?;
                 if size > self.rules.max_size {
                     fs::remove_file(&path)?;
@@ -138,15 +172,16 @@ impl Store {
             Kind::Directory => {}
         }
         let version = member_version(&member, bundle);
-        Ok(Ok(Staged { member, version, path, size, sha256: hasher.sha256(), present }))
+        Ok(Ok(Staged { member, version, path, size, sha256: hasher.sha256(), inode, present }))
     }
 
     /// Gives the members their names, and says what became of the files among them.
     fn land(
         &self,
         staged: &[Staged],
+        draft: Draft,
         failures: &mut Vec<(String, Failure)>,
-    ) -> io::Result<Vec<Placed>> {
+    ) -> io::Result<(Vec<Placed>, Unsettled)> {
         let (mut placed, mut wanted, mut landed) = (Vec::new(), Vec::new(), Vec::new());
         let mut report = |one: &Staged, placement| {
             if one.member.kind == Kind::File {
@@ -159,42 +194,41 @@ impl Store {
             let exists = ledger.may_know(&one.member.name) && self.has(&one.member.name);
             match Placement::instead(ledger.judge(&one.member.name, one.version, exists, now)) {
                 Some(placement) => report(one, placement),
-                None => wanted.push((
-                    one,
-                    one.present.is_some_and(|then| then == ledger.latest(&one.member.name)),
-                )),
+                None => wanted.push(Wanted {
+                    staged: one,
+                    is_present: one.present == Some(ledger.latest(&one.member.name)),
+                    was_delivered: ledger.has_landed(&one.member.name),
+                }),
             }
         }
         let versions: Vec<_> =
-            wanted.iter().map(|(one, _)| (&one.member.name, one.version)).collect();
+            wanted.iter().map(|one| (&one.staged.member.name, one.staged.version)).collect();
         ledger.record(&versions, false)?;
-        let is_directory = |one: &Staged| one.member.kind == Kind::Directory;
-        let are_siblings = |(a, _): &(&Staged, bool), (b, _): &(&Staged, bool)| {
+        let batch = self.enqueue(draft)?;
+        let mut occupants = Occupants::new(&self.out);
+        let is_directory = |one: &Wanted<'_>| one.staged.member.kind == Kind::Directory;
+        let are_siblings = |a: &Wanted<'_>, b: &Wanted<'_>| {
             !is_directory(a)
                 && !is_directory(b)
-                && a.member.name.split().0 == b.member.name.split().0
+                && a.staged.member.name.split().0 == b.staged.member.name.split().0
         };
         for group in wanted.chunk_by(are_siblings) {
-            let first = &group[0].0.member;
+            let first = &group[0].staged.member;
             let path =
-                if is_directory(group[0].0) { first.name.as_path() } else { first.name.split().0 };
+                if is_directory(&group[0]) { first.name.as_path() } else { first.name.split().0 };
             let results: Vec<Result<Placement, Failure>> =
                 match Directory::walk(&self.out, path, true) {
                     Err(error) => vec![Err(error.into()); group.len()],
-                    Ok(directory) if is_directory(group[0].0) => {
+                    Ok(directory) if is_directory(&group[0]) => {
                         let applied = self.apply_to_directory(&directory, first.attributes);
                         vec![applied.map(|()| Placement::Present).map_err(Failure::from)]
                     }
                     Ok(directory) => directory.change(|| {
-                        group
-                            .iter()
-                            .map(|&(one, is_present)| {
-                                Ok(self.land_one(&directory, one, is_present)?)
-                            })
-                            .collect()
+                        let land = |one| self.land_one(&directory, one, &mut occupants);
+                        group.iter().map(land).collect()
                     }),
                 };
-            for ((one, _), result) in group.iter().zip(results) {
+            for (Wanted { staged: one, .. }, result) in group.iter().zip(results) {
                 match result {
                     Ok(placement) => {
                         report(one, placement);
@@ -204,19 +238,30 @@ impl Store {
                 }
             }
         }
-        let _ = ledger.record(&landed, true);
-        Ok(placed)
+        ledger.record_landed(&landed);
+        Ok((placed, batch))
     }
 
     fn land_one(
         &self,
         directory: &Directory,
-        one: &Staged,
-        is_present: bool,
-    ) -> io::Result<Placement> {
-        let (leaf, attributes) = (one.member.name.split().1, &one.member.attributes);
-        if let Some(file) = is_present.then(|| directory.open_file(leaf, one.size)).flatten() {
-            self.apply(&file, *attributes)?;
+        wanted: &Wanted<'_>,
+        occupants: &mut Occupants<'_>,
+    ) -> Result<Placement, Failure> {
+        let one = wanted.staged;
+        let leaf = one.member.name.split().1;
+        // A tree may itself hold a link to a device, and sending it again changes nothing.
+        if let Kind::Link(target) = &one.member.kind
+            && directory.is_link_to(leaf, target)
+            && directory.special_kind(leaf).is_some()
+        {
+            return Ok(Placement::Present);
+        }
+        occupants.check(directory, &one.member.name, wanted.was_delivered)?;
+        if wanted.is_present
+            && let Some(file) = directory.open_file(leaf, one.size)
+        {
+            self.apply(&file, one.member.attributes)?;
             return Ok(Placement::Present);
         }
         directory.receive(&one.path, leaf)?;
@@ -236,6 +281,20 @@ impl Store {
             attributes.mtime,
         )
     }
+}
+
+/// Leaves in the batch just the files that were delivered.
+fn settle(batch: Unsettled, staged: &[Staged], placed: &[Placed]) {
+    let delivered: HashSet<(&Name, [u8; 32])> = placed
+        .iter()
+        .filter_map(|one| match one.placement {
+            Placement::Delivered { sha256, .. } => Some((&one.name, sha256.0)),
+            _ => None,
+        })
+        .collect();
+    let files: Vec<&Staged> = staged.iter().filter(|one| one.member.kind == Kind::File).collect();
+    let is_delivered = |one: &&Staged| delivered.contains(&(&one.member.name, one.sha256.0));
+    batch.settle(|index| files.get(index).is_some_and(is_delivered));
 }
 
 /// A member that was packed anew keeps the time of its first offer.

@@ -231,6 +231,50 @@ fn a_file_that_does_not_fit_fails_alone_and_comes_when_there_is_room() {
 }
 
 #[test]
+fn a_full_disk_loses_nothing_that_was_written() {
+    isolated(|place| {
+        let out = place.path("out").display().to_string();
+        sh(&format!("mkdir {out}; mount -t tmpfs -o size=8m none {out}"));
+        let content = place.file("a", 2_000_000);
+        let packets = place.packets("--repair 0% a");
+        let receiver = place.listen("--out out");
+        let socket = injector();
+        // Whatever is lost is sent again, with a pause in which the receiver can catch up.
+        let send_until = |packets: &[Vec<u8>], what: &str, condition: &dyn Fn() -> bool| {
+            let mut bursts = packets.chunks(16).cycle();
+            wait_until(what, || {
+                for packet in bursts.next().unwrap() {
+                    socket.send(packet).unwrap();
+                }
+                condition()
+            });
+        };
+        let half = packets.len() / 2;
+        let has_first_half = || {
+            let Some(key) = place.list("out/.rqcast/partial").pop() else { return false };
+            let data = fs::read(place.path(format!("out/.rqcast/partial/{key}/data")));
+            data.is_ok_and(|data| data.starts_with(&content[..900_000]))
+        };
+        send_until(&packets[..half], "the first half", &has_first_half);
+
+        // The first 800 kB never come again.
+        let mut rest = packets.clone();
+        let mut data_packets = 0;
+        rest.retain(|packet| {
+            data_packets += usize::from(is_data(packet));
+            !is_data(packet) || data_packets * T > 800_000
+        });
+        rest.truncate(rest.iter().rposition(|packet| is_data(packet)).unwrap() + 1);
+        place.sh("cat /dev/zero > out/ballast || true");
+        send_until(&rest, "the disk to fill", &|| receiver.log().contains("no space"));
+        place.sh("rm out/ballast");
+        send_until(&rest, "the file", &|| place.holds("out/a", &content));
+        drop(receiver);
+        sh(&format!("umount {out}"));
+    });
+}
+
+#[test]
 fn a_write_error_fails_one_file_and_not_the_receiver() {
     let place = Place::new();
     let (_, small) = (place.file("large", 3_000_000), place.file("small", 1000));

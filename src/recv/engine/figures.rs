@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::Engine;
 use crate::base::time::Now;
 use crate::base::{lock, text};
-use crate::recv::core::Outcome;
 use crate::recv::event::Skip;
 use crate::recv::{Event, Status};
 use crate::store::{Failure, FailureKind, Placed, Placement};
@@ -15,54 +14,44 @@ use crate::wire::Title;
 const PUBLISH: Duration = Duration::from_millis(200);
 
 impl Engine {
+    /// Counts what was delivered, tells of what was not, and returns how the object as a whole
+    /// fared. The `delivered` events come from the store's queue instead.
     pub(super) fn announce(
         &mut self,
         now: Now,
         placed: Vec<Placed>,
-        failures: Vec<(String, Failure)>,
+        mut failures: Vec<(String, Failure)>,
         is_bundle: bool,
-    ) -> Outcome {
+    ) -> Result<Placement, Failure> {
         let is_superseded =
             !placed.is_empty() && placed.iter().all(|one| one.placement == Placement::Superseded);
         for Placed { name, placement } in placed {
-            if let Placement::Delivered { size, sha256, check } = placement {
+            if let Placement::Delivered { size, .. } = placement {
                 self.core.counters.delivered += 1;
                 self.core.counters.delivered_bytes += size;
-                self.tell(Event::Delivered {
-                    name: name.clone(),
-                    location: name.location(),
-                    size,
-                    sha256,
-                    check,
-                });
-                if let Some(hook) = &self.hook {
-                    hook.push(name, size, sha256, check);
-                }
             } else if let Some(reason) =
                 Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
             {
                 self.tell(Event::Skipped { name: Title::file(name), reason });
             }
         }
-        let worst = failures.iter().map(|(_, failure)| failure.kind).max();
+        if !is_bundle && let Some((_, failure)) = failures.pop() {
+            return Err(failure);
+        }
+        let Some(worst) = failures.iter().map(|(_, failure)| failure.kind).max() else {
+            return Ok(if is_superseded { Placement::Superseded } else { Placement::Present });
+        };
         let reason = format!(
             "{} of it could not be delivered",
             text::count(failures.len() as u64, "member")
         );
         for (name, failure) in failures {
             if self.member_failures.allows(now.elapsed) {
-                let retrying = failure.kind != FailureKind::Refused;
+                let retrying = failure.kind != FailureKind::Refused && self.retries.follow(worst);
                 self.tell(Event::Failed { name, reason: failure.reason, retrying });
             }
         }
-        match worst {
-            Some(kind) => Outcome::Failed(Failure { kind, reason }),
-            None => Outcome::Finished(if is_superseded {
-                Placement::Superseded
-            } else {
-                Placement::Present
-            }),
-        }
+        Err(Failure { kind: worst, reason })
     }
 
     pub(super) fn publish(&mut self, now: Now) {

@@ -5,6 +5,7 @@
 mod downloads;
 mod figures;
 mod gate;
+mod retries;
 mod workers;
 
 use std::io;
@@ -17,15 +18,15 @@ use bytes::BytesMut;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::core::{Action, Forecast, Outcome, Outlook, Policy, Receiver};
-use super::exec::Hook;
 use super::{Ending, Event, Job, Observer, Options, Status};
 use crate::base::digest::Tag;
 use crate::base::time::{Clock, Meter, Now, Throttle};
 use crate::base::{lock, random, text};
 use crate::net::inlet::{Arrival, WANTED_BUFFER};
-use crate::store::{Delivery, Store};
+use crate::store::{Delivery, FailureKind, Store};
 use downloads::Downloads;
 use gate::Gate;
+use retries::Retries;
 use workers::{Done, Product};
 
 const IDLE_WAKE: Duration = Duration::from_secs(2);
@@ -52,7 +53,7 @@ pub(super) struct Engine {
     store: Arc<Store>,
     downloads: Downloads,
     gate: Gate,
-    hook: Option<Hook>,
+    retries: Retries,
     queue: mpsc::Receiver<Input>,
     observer: Observer,
     status: Arc<Mutex<Status>>,
@@ -95,7 +96,7 @@ impl Engine {
             )?,
             store,
             gate: Gate::new(job),
-            hook: job.exec.clone().map(|words| Hook::start(words, &options.out)).transpose()?,
+            retries: Retries::of(options),
             queue,
             observer,
             status,
@@ -132,7 +133,10 @@ impl Engine {
             match options.once.then(|| self.core.outlook()) {
                 Some(Outlook::Complete) if !self.core.owes_reports() => break Ending::Complete,
                 Some(Outlook::Complete) => continue,
-                Some(Outlook::Failed) => break Ending::Failed,
+                Some(Outlook::Failed) => {
+                    self.list_incomplete();
+                    break Ending::Failed;
+                }
                 _ => {}
             }
             let timeout =
@@ -219,11 +223,15 @@ impl Engine {
 
     /// Carries out what the core asks, and tells it how that went, until neither has more to say.
     fn act(&mut self, now: Now) {
+        // Failures go to the core one at a time, so that the events that follow are about this one.
+        let mut last_failure = None;
         loop {
-            while let Some((ticket, failure)) = self.downloads.poll_failure() {
+            let Some(action) = self.core.poll_action() else {
+                let Some((ticket, failure)) = self.downloads.poll_failure() else { return };
+                last_failure = Some(failure.kind);
                 self.core.handle_outcome(now, ticket, Outcome::Failed(failure));
-            }
-            let Some(action) = self.core.poll_action() else { return };
+                continue;
+            };
             match action {
                 Action::Judge(ticket, file, version) => {
                     let verdict = self.store.judge(ticket.key, &file, version);
@@ -265,7 +273,12 @@ impl Engine {
                 Action::PutAside(ticket) => self.downloads.close(ticket, true),
                 Action::Discard(ticket) => self.downloads.close(ticket, false),
                 Action::Report(to, report) => self.gate.send_report(to, &report),
-                Action::Event(event) => self.tell(event),
+                Action::Event(mut event) => {
+                    if let Event::Failed { retrying, .. } = &mut event {
+                        *retrying &= self.retries.follow(last_failure.unwrap_or(FailureKind::Io));
+                    }
+                    self.tell(event);
+                }
             }
         }
     }
@@ -281,7 +294,13 @@ impl Engine {
             Some(Product::Delivered(Delivery::Mismatch, _)) => Some(Outcome::Mismatch),
             Some(Product::Delivered(Delivery::Done(placed, failures), bundle)) => {
                 self.has_news = true;
-                Some(self.announce(now, placed, failures, bundle))
+                match self.announce(now, placed, failures, bundle) {
+                    Ok(placement) => Some(Outcome::Finished(placement)),
+                    Err(failure) => {
+                        self.downloads.fail_work(ticket, failure);
+                        None
+                    }
+                }
             }
         };
         self.has_news |= matches!(outcome, Some(Outcome::Compared(true)));
@@ -335,7 +354,6 @@ impl Engine {
         self.act(now);
         self.publish(now);
         tracing::debug!("{:?}", self.core.counters);
-        self.hook.into_iter().for_each(Hook::finish);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::{Downloads, Owner};
 use crate::base::time::Throttle;
@@ -109,7 +109,9 @@ impl Downloads {
         }
         let reserved =
             self.with_partial(ticket, |partial| Ok(partial.reserve(&layout, sbn, repair)));
-        if let Some(Err(failure)) = reserved.map(|bytes| self.inventory.add(ticket.key, bytes)) {
+        if let Some(Err(failure)) =
+            reserved.map(|bytes| self.inventory.add(ticket.key, bytes, SystemTime::now()))
+        {
             return self.fail(ticket, failure);
         }
         self.ahead.bytes += bytes;

@@ -1,6 +1,7 @@
 //! The downloads that are open on disk, and the writing of their symbols.
 
 mod ahead;
+mod unjournaled;
 mod work;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -9,6 +10,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
 use super::Input;
+use crate::base::digest::Tag;
 use crate::base::text;
 use crate::recv::core::Ticket;
 use crate::store::{
@@ -16,6 +18,7 @@ use crate::store::{
 };
 use crate::wire::fdt::FileInfo;
 use ahead::Ahead;
+use unjournaled::Unjournaled;
 use work::Work;
 
 /// The most that a kill can lose, beyond what is queued.
@@ -52,6 +55,7 @@ pub(super) struct Downloads {
     arrived: usize,
     with_files: VecDeque<Ticket>,
     unrecorded: HashSet<Ticket>,
+    unjournaled: Unjournaled,
     next_checkpoint: Duration,
     next_sweep: Duration,
     work: Work,
@@ -73,6 +77,7 @@ impl Downloads {
             arrived: 0,
             with_files: VecDeque::new(),
             unrecorded: HashSet::new(),
+            unjournaled: Unjournaled::default(),
             next_checkpoint: Duration::ZERO,
             next_sweep: SWEEP,
             work: Work::start(&results)?,
@@ -93,8 +98,7 @@ impl Downloads {
         restore: impl FnMut(Record) -> bool,
     ) -> bool {
         let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
-        let admitted = self.inventory.admit(&self.store, ticket.key, size);
-        match admitted.and_then(|()| Ok(Partial::open(&self.store, ticket.key, restore)?)) {
+        match self.open_partial(ticket.key, file, size, restore) {
             Ok(partial) => {
                 let verifier = Some(Box::new(Verifier::new(file)));
                 self.open.insert(
@@ -104,10 +108,38 @@ impl Downloads {
                 true
             }
             Err(failure) => {
+                if failure.is_no_space() {
+                    self.inventory.pause(ticket.key, SystemTime::now());
+                }
                 self.failures.push_back((ticket, failure));
                 false
             }
         }
+    }
+
+    fn open_partial(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        size: u64,
+        restore: impl FnMut(Record) -> bool,
+    ) -> Result<Partial, Failure> {
+        let now = SystemTime::now();
+        self.store.check_name(file)?;
+        self.inventory.admit(&self.store, key, size, now)?;
+        while let Err(failure) = self.unjournaled.write(key) {
+            if !self.inventory.make_room(key, now) {
+                return Err(failure);
+            }
+        }
+        Partial::open(&self.store, key, restore).map_err(|error| {
+            let failure = Failure::from(error);
+            if failure.is_no_space() {
+                // The next try finds this room.
+                self.inventory.make_room(key, now);
+            }
+            failure
+        })
     }
 
     /// Uses the download's files. If that fails, the download is closed to all further use.
@@ -120,7 +152,9 @@ impl Downloads {
         let was_open = partial.is_open();
         let result = loop {
             match act(partial).map_err(Failure::from) {
-                Err(failure) if failure.is_no_space() && self.inventory.remove_idlest() => {}
+                Err(failure)
+                    if failure.is_no_space()
+                        && self.inventory.make_room(ticket.key, SystemTime::now()) => {}
                 result => break result,
             }
         };
@@ -136,15 +170,19 @@ impl Downloads {
         result.map_err(|failure| self.fail(ticket, failure)).ok()
     }
 
+    /// Closes the download, with all that it has written, and has the core told.
     fn fail(&mut self, ticket: Ticket, mut failure: Failure) {
-        if let Some(download) =
-            self.open.remove(&ticket).filter(|_| failure.kind == FailureKind::DiskFull)
-        {
-            let (size, free) = (text::size(download.size), text::size(self.store.space().0));
-            failure.reason = format!(
-                "{} (it needs {size} and room for repair; {free} are free)",
-                failure.reason
-            );
+        if let Some(download) = self.open.remove(&ticket) {
+            if failure.kind == FailureKind::DiskFull {
+                let size = text::size(download.size);
+                let free = text::size(self.store.space().0);
+                failure.reason = format!(
+                    "{} (it needs {size} and room for repair; {free} are free)",
+                    failure.reason
+                );
+                self.inventory.pause(ticket.key, SystemTime::now());
+            }
+            self.unjournaled.close(ticket.key, download.partial);
         }
         self.work.forget_blocks(|owner, _| owner == ticket);
         self.failures.push_back((ticket, failure));
@@ -173,7 +211,7 @@ impl Downloads {
             && let Some(bytes) = self.with_partial(ticket, |partial| partial.write(&run))
         {
             self.unrecorded.insert(ticket);
-            if let Err(failure) = self.inventory.add(ticket.key, bytes) {
+            if let Err(failure) = self.inventory.add(ticket.key, bytes, SystemTime::now()) {
                 self.fail(ticket, failure);
             }
         }
@@ -224,6 +262,7 @@ impl Downloads {
 
     pub(super) fn checkpoint(&mut self) {
         self.flush(|_| true);
+        self.unjournaled.write_all();
         for ticket in std::mem::take(&mut self.unrecorded) {
             self.with_partial(ticket, |partial| partial.checkpoint());
         }
@@ -232,9 +271,12 @@ impl Downloads {
     pub(super) fn close(&mut self, ticket: Ticket, keep: bool) {
         if keep {
             self.flush(|owner| owner.0 == ticket);
-            self.with_partial(ticket, |partial| partial.checkpoint());
-            self.inventory.put_aside(ticket.key);
+            if let Some(download) = self.open.remove(&ticket) {
+                self.unjournaled.close(ticket.key, download.partial);
+            }
+            self.inventory.put_aside(ticket.key, SystemTime::now());
         } else {
+            self.unjournaled.forget(ticket.key);
             self.inventory.remove(ticket.key);
         }
         self.open.remove(&ticket);

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::mpsc;
+use std::time::SystemTime;
 
 use super::{Description, Downloads, Owner};
 use crate::recv::core::Ticket;
 use crate::recv::engine::Input;
 use crate::recv::engine::workers::{Crew, Done, Pool, Product};
-use crate::store::{DecodeRequest, FailureKind, FreshBlock, Version};
+use crate::store::{DecodeRequest, Failure, FreshBlock, Version};
 use crate::wire::fdt::FileInfo;
 
 /// The blocks that are in memory at once fit in this, unless there is only one.
@@ -139,19 +140,27 @@ impl Downloads {
                 }
                 Some(product)
             }
-            Err(mut failure) => {
-                // Where idle downloads can make the room, what this one has is kept for another try.
-                let size = self.open.get(&ticket).map_or(0, |download| download.size);
-                while failure.is_no_space()
-                    && self.store.space().0 <= size
-                    && self.inventory.remove_idlest()
-                {
-                    failure.kind = FailureKind::TooLarge;
-                }
-                self.fail(ticket, failure);
+            Err(failure) => {
+                self.fail_work(ticket, failure);
                 None
             }
         }
+    }
+
+    /// A decode or a delivery has failed. If that was for want of room, idle downloads make some
+    /// for the next try.
+    pub(in crate::recv::engine) fn fail_work(&mut self, ticket: Ticket, failure: Failure) {
+        if failure.is_no_space()
+            && let Some(download) = self.open.get(&ticket)
+        {
+            // A bundle can need many times its own size, so one goes even if that much is free.
+            while self.inventory.make_room(ticket.key, SystemTime::now()) {
+                if self.store.space().0 > download.size {
+                    break;
+                }
+            }
+        }
+        self.fail(ticket, failure);
     }
 
     pub(in crate::recv::engine) fn is_working(&self) -> bool {

@@ -1,0 +1,127 @@
+//! Whether a delivery may replace what has its name now.
+//!
+//! It may replace an earlier version of itself. It may not replace a device, a FIFO or a socket,
+//! nor another file that the file system takes for the same because it ignores case or normalises.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::tree::Directory;
+use super::{Failure, FailureKind};
+use crate::base::text::Printable;
+use crate::wire::Name;
+
+/// Checks the names of one delivery, and remembers the directories that it had to list for that.
+pub(super) struct Occupants<'a> {
+    out: &'a Path,
+    listings: HashMap<PathBuf, HashSet<OsString>>,
+    /// The last directory whose whole path was found to be spelled as it was asked for.
+    checked_parents: PathBuf,
+}
+
+impl<'a> Occupants<'a> {
+    pub(super) fn new(out: &'a Path) -> Self {
+        Self { out, listings: HashMap::new(), checked_parents: PathBuf::new() }
+    }
+
+    /// `directory` is the one that holds `name`. `was_delivered` says whether the ledger knows that
+    /// a file has had exactly this name.
+    pub(super) fn check(
+        &mut self,
+        directory: &Directory,
+        name: &Name,
+        was_delivered: bool,
+    ) -> Result<(), Failure> {
+        let (parents, leaf) = name.split();
+        let exists = directory.has(leaf);
+        self.check_parents(parents, exists && !was_delivered)?;
+        if !exists {
+            return Ok(());
+        }
+        if let Some(special) = directory.special_kind(leaf) {
+            let reason = format!(
+                "{special}, or a link to one, has its name and is not replaced; \
+                 move that away, or choose another --out"
+            );
+            return Err(Failure { kind: FailureKind::Io, reason });
+        }
+        let is_our_own_respelled = was_delivered && may_be_respelled(leaf);
+        if is_our_own_respelled || self.is_spelled_so(directory, parents, leaf)? {
+            return Ok(());
+        }
+        Err(collision(leaf))
+    }
+
+    /// A directory that the file system may have respelled cannot be told from another's. It counts
+    /// as another's only if the delivery `would_replace` a file there that is not known to be ours.
+    fn check_parents(&mut self, parents: &Path, would_replace: bool) -> Result<(), Failure> {
+        if parents == self.checked_parents {
+            return Ok(());
+        }
+        let mut path = PathBuf::new();
+        let mut directory = Directory::walk(self.out, &path, false)?;
+        let mut has_checked_all = true;
+        for component in parents {
+            if may_be_respelled(component) && !would_replace {
+                has_checked_all = false;
+            } else if !self.is_spelled_so(&directory, &path, component)? {
+                return Err(collision(component));
+            }
+            directory = directory.enter(component, false)?;
+            path.push(component);
+        }
+        if has_checked_all {
+            self.checked_parents = path;
+        }
+        Ok(())
+    }
+
+    /// Whether the entry that `leaf` finds in `directory`, at `path`, has these very bytes as its name.
+    fn is_spelled_so(
+        &mut self,
+        directory: &Directory,
+        path: &Path,
+        leaf: &OsStr,
+    ) -> io::Result<bool> {
+        // Where case matters, one look-up settles it for a plain name, and spares the listing.
+        if !may_be_respelled(leaf) {
+            let other_case = swap_case(leaf);
+            if other_case == leaf || !directory.has(&other_case) {
+                return Ok(true);
+            }
+        }
+        if self.listings.get(path).is_some_and(|listing| listing.contains(leaf)) {
+            return Ok(true);
+        }
+        let mut listing = HashSet::new();
+        for entry in fs::read_dir(self.out.join(path))? {
+            listing.insert(entry?.file_name());
+        }
+        let is_listed = listing.contains(leaf);
+        self.listings.insert(path.into(), listing);
+        Ok(is_listed)
+    }
+}
+
+/// Whether a file system may list this name otherwise than it was given: HFS+ normalises Unicode,
+/// and FAT drops dots at the end.
+fn may_be_respelled(leaf: &OsStr) -> bool {
+    !leaf.is_ascii() || leaf.as_bytes().ends_with(b".")
+}
+
+fn swap_case(leaf: &OsStr) -> OsString {
+    let upper = leaf.to_ascii_uppercase();
+    if upper == leaf { leaf.to_ascii_lowercase() } else { upper }
+}
+
+fn collision(component: &OsStr) -> Failure {
+    Failure::refused(format!(
+        "this file system takes {} for another name that is there already, as it ignores case or \
+         spelling; rename one of them, or choose an --out on another file system",
+        Printable::path(component.as_ref())
+    ))
+}
