@@ -1,8 +1,10 @@
-//! Small types that every layer shares: time, digests, quantities, flags and text.
+//! Small types that every layer shares: time, digests, quantities, flags, text and its output.
 
 pub(crate) mod digest;
 pub(crate) mod flags;
+pub(crate) mod home;
 pub(crate) mod json;
+pub(crate) mod output;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod units;

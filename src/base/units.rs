@@ -41,7 +41,12 @@ impl FromStr for Rate {
         if text == "max" {
             return Ok(Self::Max);
         }
-        let short = ["bit/s", "bps", "bit"].iter().find_map(|unit| text.strip_suffix(unit));
+        if ["B/s", "Bps", "B"].iter().any(|unit| text.ends_with(unit)) {
+            return Err(
+                "a capital B means bytes, and a rate is in bits a second; for 10MB/s give 80M",
+            );
+        }
+        let short = ["bit/s", "b/s", "bps", "bit"].iter().find_map(|unit| text.strip_suffix(unit));
         let scaled = |(letters, unit): ([char; 2], f64)| {
             Some(short.unwrap_or(text).strip_suffix(letters)?.trim().parse::<f64>().ok()? * unit)
         };
@@ -125,6 +130,8 @@ mod tests {
         {
             assert_eq!(text.parse(), Ok(Rate::Bits(bits)));
         }
+        assert_eq!("10Mb/s".parse(), Ok(Rate::Bits(10_000_000)));
+        assert!("10MB/s".parse::<Rate>().unwrap_err().contains("bytes"));
         for text in ["200", "200MB", "0M", "-1M", "nanM", "infG", "", "M"] {
             assert!(text.parse::<Rate>().is_err(), "{text}");
         }

@@ -1,12 +1,10 @@
-//! Standard output for results, and standard error for the log and the progress bars.
+//! The form of results on standard output, and of the log on standard error.
 
 use std::fmt;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{LazyLock, Once};
 
-use indicatif::MultiProgress;
 use tracing::{Level, Subscriber};
 use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
@@ -16,24 +14,16 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, fmt::FmtContext};
 
 use crate::base::digest::Digest;
+use crate::base::output;
 use crate::base::text::is_unsafe;
 
-/// The bars, which make way for every line that is written. Off a terminal they are hidden.
-pub(super) static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
-
-/// A reader that has gone away is no reason to stop delivering.
+/// Prints results, without waiting for their reader.
 pub(super) fn print(bytes: impl AsRef<[u8]>) {
-    static COMPLAINT: Once = Once::new();
-    let write = || io::stdout().write_all(bytes.as_ref());
-    // A full pipe must not hold up the log.
-    let result = if io::stdout().is_terminal() { BARS.suspend(write) } else { write() };
-    if let Some(error) = result.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
-        COMPLAINT.call_once(|| tracing::error!("cannot write to standard output: {error}"));
-    }
+    output::print(bytes.as_ref());
 }
 
 pub(super) fn fatal(message: &str) {
-    let _ = Stderr.write_all(format!("error: {message}\n").as_bytes());
+    output::log(format!("error: {message}\n"));
 }
 
 /// The line that `sha256sum` prints for a file, except that it never has a control character.
@@ -58,16 +48,23 @@ pub(super) fn checksum_line(digest: Digest, path: &Path, for_terminal: bool) -> 
         .concat()
 }
 
-pub(super) fn start_logging(verbose: u8, is_daemon: bool) {
-    let default = ["rqcast=info", "rqcast=debug", "trace"][usize::from(verbose.min(2))];
+pub(super) fn start_logging(verbose: u8, is_quiet: bool, is_daemon: bool) {
+    let default = match verbose {
+        _ if is_quiet => "rqcast=warn",
+        0 => "rqcast=info",
+        1 => "rqcast=debug",
+        _ => "trace",
+    };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
-    let journal =
-        (is_daemon && stderr_is_journal()).then(|| tracing_journald::layer().ok()).flatten();
-    let format = Plain { with_time: verbose > 0 || is_daemon };
-    let lines = journal
-        .is_none()
-        .then(|| tracing_subscriber::fmt::layer().event_format(format).with_writer(|| Stderr));
-    tracing_subscriber::registry().with(filter).with(journal).with(lines).init();
+    let format = if is_daemon && stderr_is_journal() {
+        LogFormat::Journal
+    } else if is_daemon || verbose > 0 {
+        LogFormat::Timed
+    } else {
+        LogFormat::Plain
+    };
+    let lines = tracing_subscriber::fmt::layer().event_format(format).with_writer(|| Stderr);
+    tracing_subscriber::registry().with(filter).with(lines).init();
 }
 
 /// As systemd.exec(5) says to test it.
@@ -82,7 +79,7 @@ struct Stderr;
 
 impl Write for Stderr {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let _ = BARS.suspend(|| io::stderr().write_all(bytes));
+        output::log(bytes);
         Ok(bytes.len())
     }
 
@@ -91,12 +88,16 @@ impl Write for Stderr {
     }
 }
 
-struct Plain {
-    with_time: bool,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LogFormat {
+    Plain,
+    Timed,
+    /// Each line starts with its priority, as sd-daemon(3) describes. The journal adds the time.
+    Journal,
 }
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static>
-    FormatEvent<S, N> for Plain
+    FormatEvent<S, N> for LogFormat
 {
     fn format_event(
         &self,
@@ -104,11 +105,17 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         mut out: Writer<'_>,
         event: &tracing::Event<'_>,
     ) -> fmt::Result {
-        if self.with_time {
+        if *self == Self::Timed {
             SystemTime.format_time(&mut out)?;
             out.write_char(' ')?;
         }
+        let is_journal = *self == Self::Journal;
         out.write_str(match *event.metadata().level() {
+            Level::ERROR if is_journal => "<3>",
+            Level::WARN if is_journal => "<4>",
+            Level::INFO if is_journal => "<5>",
+            Level::DEBUG if is_journal => "<6>",
+            Level::TRACE if is_journal => "<7>",
             Level::ERROR => "error: ",
             Level::WARN => "warning: ",
             _ => "",

@@ -1,5 +1,6 @@
 //! The command line: flags, exit codes, and all that the user sees.
 
+mod bars;
 mod console;
 mod demo;
 mod doctor;
@@ -9,12 +10,14 @@ mod runtime;
 mod status;
 mod transfer;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
 use clap::error::ErrorKind;
 
+use crate::base::home;
+use crate::base::output::{self, Results};
 use crate::base::text::{self, Printable};
 use crate::base::units::Rate;
 use crate::{daemon, recv, send};
@@ -34,6 +37,10 @@ struct Cli {
     /// Say more; twice for everything. RUST_LOG overrides this
     #[arg(short, long, global = true, action = clap::ArgAction::Count, display_order = 100)]
     verbose: u8,
+
+    /// Show no progress, and log only warnings and errors. Results are still printed
+    #[arg(short, long, global = true, conflicts_with = "verbose", display_order = 101)]
+    quiet: bool,
 }
 
 #[derive(clap::Subcommand)]
@@ -47,7 +54,7 @@ enum Command {
         /// The config file
         #[arg(long, value_name = "FILE", default_value = "/etc/rqcast/rqcast.toml")]
         config: PathBuf,
-        /// Only check the file
+        /// Only check the file, and the keys, programs and paths that it names
         #[arg(long)]
         check: bool,
     },
@@ -103,19 +110,32 @@ impl From<daemon::Error> for Fatal {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let exit = parse().and_then(run).unwrap_or_else(|Fatal(exit, message)| {
+    let outcome = parse().and_then(|cli| cli.map_or(Ok(Exit::Done), run));
+    let exit = outcome.unwrap_or_else(|Fatal(exit, message)| {
         console::fatal(&message);
         exit
     });
+    let exit = match (exit, output::finish()) {
+        (Exit::Done, Results::Lost) => Exit::Failed,
+        (Exit::Done, Results::CutShort) => Exit::Incomplete,
+        _ => exit,
+    };
     ExitCode::from(exit as u8)
 }
 
-fn parse() -> Result<Cli, Fatal> {
-    Cli::try_parse().map_err(|error| {
-        if !error.use_stderr()
-            || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
-        {
+/// Returns nothing if help or the version was asked for, and has been printed.
+fn parse() -> Result<Option<Cli>, Fatal> {
+    Cli::try_parse().map(Some).or_else(|error| {
+        if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
             error.exit();
+        }
+        if !error.use_stderr() {
+            return match error.print() {
+                Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+                    Err(Fatal::failed(format!("cannot write to standard output: {error}")))
+                }
+                _ => Ok(None),
+            };
         }
         let text = error.to_string();
         let wants_usage = error.kind() == ErrorKind::UnknownArgument && !text.contains("tip:");
@@ -124,13 +144,17 @@ fn parse() -> Result<Cli, Fatal> {
         let paragraphs = text.split("\n\n").filter(|part| !is_dropped(part));
         let words = |paragraph: &str| paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
         let line = paragraphs.map(words).collect::<Vec<_>>().join("; ");
-        Fatal(Exit::Usage, Printable(line.trim_start_matches("error: ").as_bytes()).to_string())
+        Err(Fatal(
+            Exit::Usage,
+            Printable(line.trim_start_matches("error: ").as_bytes()).to_string(),
+        ))
     })
 }
 
-fn run(Cli { command, verbose }: Cli) -> Result<Exit, Fatal> {
+fn run(Cli { command, verbose, quiet }: Cli) -> Result<Exit, Fatal> {
     crate::net::sys::tune_allocator();
-    console::start_logging(verbose, matches!(command, Command::Daemon { check: false, .. }));
+    console::start_logging(verbose, quiet, matches!(command, Command::Daemon { check: false, .. }));
+    let style = progress::Style::choose(quiet);
     match command {
         Command::Send(options) => {
             if options.rate == Rate::Max {
@@ -138,23 +162,20 @@ fn run(Cli { command, verbose }: Cli) -> Result<Exit, Fatal> {
                 crate::net::sys::lower_priority(10);
             }
             let job = send::Job::new(options, false)?;
-            block_on(1, |stop| transfer::send(job, stop))
+            block_on(1, |stop| transfer::send(job, style, stop))
         }
-        Command::Recv(options) => {
+        Command::Recv(mut options) => {
+            // A shell leaves the `~` of `--out=~/x` as it is.
+            if options.out.starts_with("~") {
+                options.out = home::expand(&options.out)
+                    .map_err(|error| Fatal(Exit::Usage, format!("--out {error}")))?;
+            }
             let job = recv::Job::new(options)?;
-            block_on(1, |stop| transfer::recv(job, stop))
+            block_on(1, |stop| transfer::recv(job, style, stop))
         }
-        Command::Daemon { config, check: true } => {
-            let tables =
-                daemon::config::Config::load(&config).map_err(daemon::Error::from)?.tables.len();
-            console::print(format!(
-                "{} is valid: {}\n",
-                Printable::path(&config),
-                text::count(tables as u64, "table")
-            ));
-            Ok(Exit::Done)
-        }
+        Command::Daemon { config, check: true } => check_config(&config),
         Command::Daemon { config, check: false } => {
+            output::use_json();
             block_on(2, async |stop| Ok(daemon::run(&config, stop).await.map(|()| Exit::Done)?))
         }
         Command::Status(options) => status::run(&options),
@@ -162,6 +183,17 @@ fn run(Cli { command, verbose }: Cli) -> Result<Exit, Fatal> {
         Command::Keygen(options) => keygen::run(&options),
         Command::Demo(options) => demo::run(&options),
     }
+}
+
+fn check_config(path: &Path) -> Result<Exit, Fatal> {
+    let config = daemon::config::Config::load(path).map_err(daemon::Error::from)?;
+    config.log_findings();
+    if config.has_errors() {
+        return Ok(Exit::Usage);
+    }
+    let tables = text::count(config.tables.len() as u64, "table");
+    console::print(format!("{} is valid: {tables}\n", Printable::path(path)));
+    Ok(Exit::Done)
 }
 
 #[cfg(test)]

@@ -33,6 +33,7 @@ pub(super) fn block_on<F: Future<Output = Result<Exit, Fatal>>>(
                     {
                         std::process::exit(Exit::Incomplete as i32);
                     }
+                    crate::base::output::hurry();
                     asked.cancel();
                 }
             })

@@ -45,51 +45,105 @@ fn fetch(path: &Path) -> io::Result<Value> {
 
 fn render(snapshot: &Value) -> String {
     let mut lines = Vec::new();
+    if snapshot["reload_error"].is_string() {
+        let reason = words(&snapshot["reload_error"]);
+        lines.push(format!("the last reload was rejected, and the old config runs: {reason}"));
+    }
+    if snapshot["metrics_error"].is_string() {
+        lines.push(words(&snapshot["metrics_error"]).to_string());
+    }
     for table in list(&snapshot["send"]) {
-        let number = |key: &str| table[key].as_u64().unwrap_or(0);
-        lines.push(format!("send {}: {}", words(&table["path"]), words(&table["state"])));
-        lines.extend(list(&table["sending"]).map(|link| format!("  to {}", words(link))));
-        lines.push(format!(
-            "  {}; {} on offer in {}, {} not yet sent once; {} failed",
-            text::rate(number("bits_per_second")),
-            text::size(number("offered_bytes")),
-            text::count(number("transfer_count"), "transfer"),
-            text::size(number("unsent_bytes")),
-            number("failures"),
-        ));
-        lines.extend(list(&table["transfers"]).map(|name| format!("  sending {}", words(name))));
-        lines.extend(
-            list(&table["confirmed"]).map(|host| format!("  {} has everything", words(host))),
-        );
-        lines.extend(
-            list(&table["unconfirmed"])
-                .map(|host| format!("  {} does not have everything", words(host))),
-        );
+        render_sender(table, &mut lines);
     }
     for table in list(&snapshot["recv"]) {
-        let number = |key: &str| table[key].as_u64().unwrap_or(0);
-        lines.push(format!("recv {}: {}", words(&table["path"]), words(&table["state"])));
-        lines.extend(list(&table["listening"]).map(|link| format!("  on {}", words(link))));
-        lines.push(format!(
-            "  {}; loss {:.1}%; {}; {} delivered ({}), {} failed, {} refused",
-            text::rate(number("bits_per_second")),
-            100.0 * table["loss"].as_f64().unwrap_or(0.0),
-            text::count(number("local_drops"), "local drop"),
-            text::count(number("delivered"), "file"),
-            text::size(number("delivered_bytes")),
-            number("failures"),
-            number("refused"),
-        ));
-        lines.extend(
-            list(&table["senders"]).map(|sender| format!("  hears {}", words(&sender["address"]))),
-        );
-        lines.extend(list(&table["transfers"]).map(|transfer| {
-            let [received, size] = ["received", "size"]
-                .map(|key| transfer[key].as_u64().map_or("?".into(), text::size));
-            format!("  receiving {}: {received} of {size}", words(&transfer["name"]))
-        }));
+        render_receiver(table, &mut lines);
     }
     lines.join("\n") + "\n"
+}
+
+fn render_sender(table: &Value, lines: &mut Vec<String>) {
+    let number = |key: &str| table[key].as_u64().unwrap_or(0);
+    lines.push(format!("send {}: {}", words(&table["path"]), words(&table["state"])));
+    for link in list(&table["sending"]) {
+        lines.push(format!("  to {}", words(link)));
+    }
+    for link in list(&table["down"]) {
+        lines.push(format!("  link down: {}", words(link)));
+    }
+    lines.push(format!(
+        "  {}; {} on offer in {}, {} not yet sent once; {} failed",
+        text::rate(number("bits_per_second")),
+        text::size(number("offered_bytes")),
+        text::count(number("transfer_count"), "transfer"),
+        text::size(number("unsent_bytes")),
+        number("failures"),
+    ));
+    // A daemon of the first release names only single files and bundles.
+    for name in list(table.get("offering").unwrap_or(&table["transfers"])) {
+        lines.push(format!("  sending {}", words(name)));
+    }
+    for path in list(&table["waiting_for"]) {
+        lines.push(format!("  waiting for {}: {}", words(&path["name"]), words(&path["reason"])));
+    }
+    render_failures(table, lines);
+    if let Some(expected) = table["expected"].as_u64() {
+        lines.push(format!("  {} of {expected} confirmed", list(&table["confirmed"]).count()));
+    }
+    let holding = match number("failures") {
+        0 => "everything".to_owned(),
+        failures => format!("all but the {} left out", text::count(failures, "file")),
+    };
+    for host in list(&table["confirmed"]) {
+        lines.push(format!("  {} has {holding}", words(host)));
+    }
+    for host in list(&table["unconfirmed"]) {
+        lines.push(format!("  {} does not have everything", words(host)));
+    }
+}
+
+fn render_receiver(table: &Value, lines: &mut Vec<String>) {
+    let number = |key: &str| table[key].as_u64().unwrap_or(0);
+    lines.push(format!("recv {}: {}", words(&table["path"]), words(&table["state"])));
+    for link in list(&table["listening"]) {
+        lines.push(format!("  on {}", words(link)));
+    }
+    lines.push(format!(
+        "  {}; loss {:.1}%; {}; {} delivered ({}), {} failed, {} refused",
+        text::rate(number("bits_per_second")),
+        100.0 * table["loss"].as_f64().unwrap_or(0.0),
+        text::count(number("local_drops"), "local drop"),
+        text::count(number("delivered"), "file"),
+        text::size(number("delivered_bytes")),
+        number("failures"),
+        number("refused"),
+    ));
+    for sender in list(&table["senders"]) {
+        lines.push(format!("  hears {}", words(&sender["address"])));
+    }
+    // A daemon of the first release has no totals.
+    for item in list(table.get("totals").unwrap_or(&table["transfers"])) {
+        let size = |key: &str| item[key].as_u64().map_or("?".into(), text::size);
+        let name = words(&item["name"]);
+        lines.push(format!("  receiving {name}: {} of {}", size("received"), size("size")));
+    }
+    render_failures(table, lines);
+    if number("omitted") > 0 {
+        lines.push(format!("  its senders left out {}", text::count(number("omitted"), "file")));
+    }
+    if table["state"] != "running" && number("resumable_bytes") > 0 {
+        lines.push(format!("  {} is kept to resume from", text::size(number("resumable_bytes"))));
+    }
+}
+
+fn render_failures(table: &Value, lines: &mut Vec<String>) {
+    for file in list(&table["failed"]) {
+        let outlook = if file["retrying"] == true { " (will try again)" } else { "" };
+        lines.push(format!(
+            "  failed {}: {}{outlook}",
+            words(&file["name"]),
+            words(&file["reason"])
+        ));
+    }
 }
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {

@@ -1,32 +1,50 @@
 //! `rqcast send` and `rqcast recv`.
 
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
 use super::{Exit, Fatal, console, progress};
-use crate::base::json;
-use crate::base::text::Printable;
+use crate::base::text::{self, Printable};
+use crate::base::{json, lock, output};
 use crate::store::Check;
 use crate::{recv, send};
 
-pub(super) async fn send(job: send::Job, stop: CancellationToken) -> Result<Exit, Fatal> {
-    let (prints_json, status) = (job.options.json, Arc::default());
-    let observer = move |event: &send::Event| {
-        match event {
-            _ if prints_json => console::print(json::line(event)),
-            send::Event::Confirmed { address, host, .. } => {
-                console::print(format!("{address}  {host}\n"))
-            }
-            _ => {}
+/// The form that results take on standard output.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Json,
+    Terminal,
+    Plain,
+}
+
+impl Format {
+    fn choose(prints_json: bool) -> Self {
+        if prints_json {
+            output::use_json();
+            Self::Json
+        } else if io::stdout().is_terminal() {
+            Self::Terminal
+        } else {
+            Self::Plain
         }
-        event.log();
-    };
+    }
+}
+
+pub(super) async fn send(
+    job: send::Job,
+    style: progress::Style,
+    stop: CancellationToken,
+) -> Result<Exit, Fatal> {
+    let format = Format::choose(job.options.json);
+    let status = Arc::default();
+    let observer = move |event: &send::Event| show_send_event(event, format);
     let ending = tokio::select! {
         ending = job.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
-        never = progress::show(&status, progress::sending) => match never {},
+        never = progress::show(style, &status, progress::sending) => match never {},
     };
     Ok(match ending {
         send::Ending::Complete => Exit::Done,
@@ -35,22 +53,72 @@ pub(super) async fn send(job: send::Job, stop: CancellationToken) -> Result<Exit
     })
 }
 
-pub(super) async fn recv(job: recv::Job, stop: CancellationToken) -> Result<Exit, Fatal> {
-    let (options, status) = (job.options.clone(), Arc::default());
-    let is_standing = !options.once && options.pcap.is_none();
-    let for_terminal = std::io::stdout().is_terminal();
-    let observer = move |event: &recv::Event| show(event, &options.out, options.json, for_terminal);
+fn show_send_event(event: &send::Event, format: Format) {
+    if format == Format::Json {
+        output::print(json::line(event));
+    } else if let Some(line) = confirmation_line(event, format) {
+        output::print(line);
+        if format == Format::Terminal && io::stderr().is_terminal() {
+            // The log would name the host a second time on the same screen.
+            return;
+        }
+    }
+    event.log();
+}
+
+/// The line for a host that has everything. No host has, if the sender left files out.
+fn confirmation_line(event: &send::Event, format: Format) -> Option<String> {
+    let send::Event::Confirmed {
+        address, host, this_host, omitted: 0, confirmed, expected, ..
+    } = event
+    else {
+        return None;
+    };
+    let mut line = format!("{address}  {host}");
+    if *this_host {
+        line += "  (this host)";
+    }
+    if format == Format::Terminal {
+        line += &format!("  has everything ({confirmed} of {expected})");
+    }
+    Some(line + "\n")
+}
+
+pub(super) async fn recv(
+    job: recv::Job,
+    style: progress::Style,
+    stop: CancellationToken,
+) -> Result<Exit, Fatal> {
+    let options = job.options.clone();
+    let format = Format::choose(options.json);
+    let status = Arc::default();
+    let first_heard = Arc::new(OnceLock::new());
+    let observer = {
+        let out = options.out.clone();
+        let first_heard = first_heard.clone();
+        move |event: &recv::Event| {
+            if matches!(event, recv::Event::Sender { .. }) {
+                first_heard.get_or_init(Instant::now);
+            }
+            show_recv_event(event, &out, format);
+        }
+    };
     let ending = tokio::select! {
         ending = job.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
-        never = progress::show(&status, progress::receiving) => match never {},
+        never = progress::show(style, &status, progress::receiving) => match never {},
     };
-    let recv::Counters { malformed, invalid, duplicates, unauthentic, .. } =
-        crate::base::lock(&status).counters;
-    if malformed + invalid + unauthentic > 0 {
-        tracing::info!(
-            "dropped {malformed} malformed, {invalid} out-of-range, {unauthentic} unauthentic and {duplicates} duplicate packets"
-        );
+
+    let status = lock(&status).clone();
+    log_dropped_packets(&status.counters);
+    if options.once {
+        let time = first_heard.get().map(Instant::elapsed);
+        tracing::info!("{}", summary(&status.counters, time));
     }
+    if ending != recv::Ending::Complete && status.resumable_bytes > 0 {
+        let kept = text::size(status.resumable_bytes);
+        tracing::info!("{kept} of unfinished downloads is kept; the same command will resume");
+    }
+    let is_standing = !options.once && options.pcap.is_none();
     Ok(match ending {
         recv::Ending::Complete => Exit::Done,
         recv::Ending::Stopped if is_standing => Exit::Done,
@@ -59,20 +127,72 @@ pub(super) async fn recv(job: recv::Job, stop: CancellationToken) -> Result<Exit
     })
 }
 
-fn show(event: &recv::Event, out: &Path, prints_json: bool, for_terminal: bool) {
-    if prints_json {
-        console::print(json::line(event));
-    }
-    let recv::Event::Delivered { name, sha256, check, .. } = event else { return event.log() };
-    let path = out.join(name.as_path());
-    if *check == Check::Unverified {
-        event.log();
-        if !prints_json {
-            // `sha256sum --check` skips comments.
-            console::print(format!("# unverified: {}\n", Printable::path(&path)));
+fn show_recv_event(event: &recv::Event, out: &Path, format: Format) {
+    let recv::Event::Delivered { name, sha256, check, .. } = event else {
+        if format == Format::Json {
+            output::print(json::line(event));
         }
+        event.log();
+        return;
+    };
+    let is_unverified = *check == Check::Unverified;
+    if is_unverified {
+        event.log();
     }
-    if !prints_json {
-        console::print(console::checksum_line(*sha256, &path, for_terminal));
+    let mut lines = Vec::new();
+    if format == Format::Json {
+        lines.extend(json::line(event).bytes());
+    } else {
+        let path = out.join(name.as_path());
+        if is_unverified {
+            // `sha256sum --check` skips comments.
+            lines.extend(format!("# unverified: {}\n", Printable::path(&path)).bytes());
+        }
+        lines.extend(console::checksum_line(*sha256, &path, format == Format::Terminal));
+    }
+    // The receiver tells of deliveries on a thread of their own, and forgets each when this returns.
+    output::print_and_wait(lines);
+}
+
+fn log_dropped_packets(counters: &recv::Counters) {
+    let recv::Counters { malformed, invalid, duplicates, unauthentic, .. } = counters;
+    if malformed + invalid + unauthentic > 0 {
+        tracing::info!(
+            "dropped {malformed} malformed, {invalid} out-of-range, {unauthentic} unauthentic and {duplicates} duplicate packets"
+        );
+    }
+}
+
+/// What a run has brought. `time` counts from when a sender was first heard, if one was.
+fn summary(counters: &recv::Counters, time: Option<Duration>) -> String {
+    let files = text::count(counters.delivered, "file");
+    let size = text::size(counters.delivered_bytes);
+    let mut line = format!("received {files} ({size})");
+    if let Some(time) = time {
+        line += &format!(" in {}", text::span(time));
+    }
+    let symbols_sent = counters.lost + counters.symbols;
+    if symbols_sent > 0 {
+        line += &format!(", with {:.1}% loss", 100.0 * counters.lost as f64 / symbols_sent as f64);
+    }
+    line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn confirmed(this_host: bool, omitted: u64) -> send::Event {
+        let address = [192, 0, 2, 7].into();
+        let host = "lab-7".into();
+        send::Event::Confirmed { address, host, this_host, omitted, confirmed: 2, expected: 3 }
+    }
+
+    #[test]
+    fn a_host_is_listed_only_if_it_has_everything_and_is_marked_if_it_is_ours() {
+        let line = |event| confirmation_line(&event, Format::Plain);
+        assert_eq!(line(confirmed(false, 0)).unwrap(), "192.0.2.7  lab-7\n");
+        assert_eq!(line(confirmed(true, 0)).unwrap(), "192.0.2.7  lab-7  (this host)\n");
+        assert_eq!(line(confirmed(false, 1)), None);
     }
 }

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 
 use toml::Spanned;
 
+use super::check::{self, Finding};
 use super::table::Table;
+use crate::base::home;
 use crate::base::text::{self, Printable};
 use crate::{recv, send};
 
@@ -17,7 +19,7 @@ pub(crate) struct Error(String);
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Document {
-    status_socket: Option<PathBuf>,
+    status_socket: Option<Spanned<PathBuf>>,
     metrics: Option<SocketAddr>,
     #[serde(default)]
     send: Vec<Spanned<send::Options>>,
@@ -29,6 +31,23 @@ pub(crate) struct Config {
     pub(super) status_socket: Option<PathBuf>,
     pub(super) metrics: Option<SocketAddr>,
     pub(crate) tables: Vec<Table>,
+    /// What this host lacks for the tables. Each message starts with its file and line.
+    findings: Vec<Finding>,
+}
+
+/// Something wrong with the text.
+struct Fault {
+    offset: Option<usize>,
+    reason: String,
+}
+
+/// The file's name and, for an offset in its text, the line.
+fn location(path: &Path, text: &str, offset: Option<usize>) -> String {
+    let path = Printable::path(path);
+    match offset {
+        Some(offset) => format!("{path}, line {}", text[..offset].matches('\n').count() + 1),
+        None => path.to_string(),
+    }
 }
 
 impl Config {
@@ -37,80 +56,138 @@ impl Config {
         let shown = Printable::path(path);
         let text = text::read_file(path)
             .map_err(|error| Error(format!("cannot read {shown}: {error}")))?;
-        let directory =
-            std::path::absolute(path).ok().and_then(|path| Some(path.parent()?.to_owned()));
-        Self::parse(&text, &directory.unwrap_or_default()).map_err(
-            |(offset, reason)| match offset {
-                Some(offset) => Error(format!(
-                    "{shown}, line {}: {reason}",
-                    text[..offset].matches('\n').count() + 1
-                )),
-                None => Error(format!("{shown}: {reason}")),
-            },
-        )
+        Self::parse(&text, path).map_err(|fault| {
+            Error(format!("{}: {}", location(path, &text, fault.offset), fault.reason))
+        })
     }
 
-    /// Relative paths start from `directory`. An error comes with its offset in the text.
-    fn parse(text: &str, directory: &Path) -> Result<Self, (Option<usize>, String)> {
-        let document: Document = toml::from_str(text).map_err(|error| {
-            let offset = error.span().map(|span| text.floor_char_boundary(span.start));
-            (offset, explain(error.message()))
+    pub(crate) fn log_findings(&self) {
+        for finding in &self.findings {
+            if finding.is_error {
+                tracing::error!("{}", finding.message);
+            } else {
+                tracing::warn!("{}", finding.message);
+            }
+        }
+    }
+
+    /// Whether this host lacks something that waiting will not bring. The daemon runs even so, as
+    /// files are better received without their command than not at all.
+    pub(crate) fn has_errors(&self) -> bool {
+        self.findings.iter().any(|finding| finding.is_error)
+    }
+
+    /// Parses the text of the file at `path`.
+    fn parse(text: &str, path: &Path) -> Result<Self, Fault> {
+        let document: Document = toml::from_str(text).map_err(|error| Fault {
+            offset: error.span().map(|span| text.floor_char_boundary(span.start)),
+            reason: explain(error.message()),
         })?;
-        let resolve = |path: &mut PathBuf| {
-            if !path.as_os_str().is_empty() {
-                *path = directory.join(&*path).components().collect();
-            }
-        };
+        let absolute = std::path::absolute(path).unwrap_or_default();
+        let directory = absolute.parent().unwrap_or(Path::new(""));
+
         let mut tables = Vec::new();
+        let mut starts = Vec::new();
         for table in document.send {
-            let (span, mut options) = (table.span(), table.into_inner());
-            let blame = |reason: String| blame(text, span.start, &reason);
-            if options.reads_stdin() {
-                return Err(blame(
-                    "`paths` cannot have `-`: a daemon has no standard input".into(),
-                ));
-            }
-            let send::Options { paths, watch, sign_key, secret, pcap, .. } = &mut options;
-            paths
-                .iter_mut()
-                .chain([watch, sign_key, secret, pcap].into_iter().flatten())
-                .for_each(resolve);
-            tables.push(Table::Send(
-                send::Job::new(options, true).map_err(|error| blame(error.to_string()))?.into(),
-            ));
+            let start = table.span().start;
+            let table = sender(table.into_inner(), directory);
+            tables.push(table.map_err(|error| blame(text, start, &error.to_string()))?);
+            starts.push(start);
         }
         for table in document.recv {
-            let (span, mut options) = (table.span(), table.into_inner());
-            let blame = |reason: String| blame(text, span.start, &reason);
-            let recv::Options { out, trust, secret, pcap, .. } = &mut options;
-            [secret, pcap].into_iter().flatten().chain(trust).chain([out]).for_each(resolve);
-            if tables
-                .iter()
-                .any(|other| matches!(other, Table::Recv(job) if job.options.out == options.out))
-            {
-                return Err(blame(
-                    "`out` is that of an earlier table; give one table a list of groups instead"
-                        .into(),
-                ));
-            }
-            tables.push(Table::Recv(
-                recv::Job::new(options).map_err(|error| blame(error.to_string()))?.into(),
-            ));
+            let start = table.span().start;
+            let table = receiver(table.into_inner(), directory, &tables);
+            tables.push(table.map_err(|error| blame(text, start, &error.to_string()))?);
+            starts.push(start);
         }
         if tables.is_empty() {
-            return Err((
-                None,
-                "there is nothing to do; add a [[send]] or a [[recv]] table".into(),
-            ));
+            let reason = "there is nothing to do; add a [[send]] or a [[recv]] table".into();
+            return Err(Fault { offset: None, reason });
         }
-        let mut status_socket = document.status_socket;
-        status_socket.iter_mut().for_each(resolve);
-        Ok(Self { status_socket, metrics: document.metrics, tables })
+
+        let mut status_socket = None;
+        if let Some(socket) = document.status_socket {
+            let offset = Some(socket.span().start);
+            let socket = status_socket.insert(socket.into_inner());
+            resolve("status-socket", [socket], directory)
+                .map_err(|error| Fault { offset, reason: error.to_string() })?;
+        }
+
+        let mut findings = Vec::new();
+        for (table, start) in tables.iter().zip(starts) {
+            for mut finding in check::examine(table, &tables) {
+                let offset = blame(text, start, &format!("`{}`", finding.key)).offset;
+                finding.message = format!("{}: {}", location(path, text, offset), finding.message);
+                findings.push(finding);
+            }
+        }
+        Ok(Self { status_socket, metrics: document.metrics, tables, findings })
     }
 }
 
+/// Why a table cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum TableError {
+    #[error("`paths` cannot have `-`: a daemon has no standard input")]
+    Stdin,
+    #[error("`out` is that of an earlier table; give one table a list of groups instead")]
+    SharedOut,
+    #[error("`{key}`: {error}")]
+    Home { key: &'static str, error: home::Error },
+    #[error(transparent)]
+    Send(#[from] send::Error),
+    #[error(transparent)]
+    Recv(#[from] recv::Error),
+}
+
+fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableError> {
+    if options.reads_stdin() {
+        return Err(TableError::Stdin);
+    }
+    resolve("paths", &mut options.paths, directory)?;
+    resolve("watch", &mut options.watch, directory)?;
+    resolve("sign-key", &mut options.sign_key, directory)?;
+    resolve("secret", &mut options.secret, directory)?;
+    resolve("pcap", &mut options.pcap, directory)?;
+    Ok(Table::Send(send::Job::new(options, true)?.into()))
+}
+
+fn receiver(
+    mut options: recv::Options,
+    directory: &Path,
+    earlier: &[Table],
+) -> Result<Table, TableError> {
+    resolve("out", [&mut options.out], directory)?;
+    resolve("trust", &mut options.trust, directory)?;
+    resolve("secret", &mut options.secret, directory)?;
+    resolve("pcap", &mut options.pcap, directory)?;
+    let has_same_out =
+        |table: &Table| matches!(table, Table::Recv(job) if job.options.out == options.out);
+    if earlier.iter().any(has_same_out) {
+        return Err(TableError::SharedOut);
+    }
+    Ok(Table::Recv(recv::Job::new(options)?.into()))
+}
+
+/// Makes the paths of one key absolute. `~` is the home directory, and other relative paths start
+/// from `directory`.
+fn resolve<'a>(
+    key: &'static str,
+    paths: impl IntoIterator<Item = &'a mut PathBuf>,
+    directory: &Path,
+) -> Result<(), TableError> {
+    for path in paths {
+        // An empty path stays so, to be reported as missing.
+        if !path.as_os_str().is_empty() {
+            let expanded = home::expand(path).map_err(|error| TableError::Home { key, error })?;
+            *path = directory.join(expanded).components().collect();
+        }
+    }
+    Ok(())
+}
+
 /// Puts a fault in the table at `start` on the line of the first key that it speaks of.
-fn blame(text: &str, start: usize, reason: &str) -> (Option<usize>, String) {
+fn blame(text: &str, start: usize, reason: &str) -> Fault {
     let (mut offset, mut keys) = (start, Vec::new());
     for (index, line) in text[start..].split_inclusive('\n').enumerate() {
         if index > 0 && line.trim_start().starts_with("[[") {
@@ -122,7 +199,7 @@ fn blame(text: &str, start: usize, reason: &str) -> (Option<usize>, String) {
         keys.extend(mention.filter(|_| !key.is_empty()).map(|place| (place, offset)));
         offset += line.len();
     }
-    (Some(keys.into_iter().min().map_or(start, |key| key.1)), reason.into())
+    Fault { offset: Some(keys.into_iter().min().map_or(start, |key| key.1)), reason: reason.into() }
 }
 
 /// The parser's message on one line, with the cure where it lacks one.
@@ -171,6 +248,7 @@ mod tests {
             ("[[send]]\nwatch = 'a'\nsign-key = 'absent'", 3, "No such file"),
             ("# note\n[[recv]]\nsilent = true", 2, "name the directory"),
             ("[[recv]]\nout = 'a'\n[[recv]]\nout = './a/'", 4, "list of groups"),
+            ("[[recv]]\nsilent = true\nout = '~ann/in'", 3, "give the full path"),
             ("[recv]\nout = 'a'", 1, "two brackets"),
             ("metrics = 'localhost'", 1, "127.0.0.1:9464"),
         ] {

@@ -1,19 +1,11 @@
-//! The Prometheus endpoint.
-
-use std::io;
-use std::net::SocketAddr;
-use std::sync::Arc;
+//! The metrics, in the text form that Prometheus reads.
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 
-use super::board::{Board, Row, Snapshot};
-use super::clients;
+use super::board::{Row, Snapshot};
 use crate::{recv, send};
 
 /// A name, a kind, a description, and how to read it.
@@ -28,6 +20,7 @@ const SEND: &[Metric<send::Status>] = &[
     ("offered_bytes", Gauge, "Bytes on offer", |s| s.offered_bytes as f64),
     ("unsent_bytes", Gauge, "Bytes that have not yet gone once", |s| s.unsent_bytes as f64),
     ("failures", Gauge, "Files that cannot be sent", |s| s.failures as f64),
+    ("links_down", Gauge, "Links that cannot carry packets", |s| s.down.len() as f64),
     ("confirmed", Gauge, "Receivers that have everything", |s| s.confirmed.len() as f64),
     ("unconfirmed", Gauge, "Receivers that report lacking something", |s| s.unconfirmed.len() as f64),
 ];
@@ -52,6 +45,14 @@ const RECV: &[Metric<recv::Status>] = &[
     ("loss_ratio", Gauge, "The share of symbols lost lately", |s| s.loss),
     ("transfers", Gauge, "Downloads under way", |s| s.transfer_count as f64),
 ];
+
+pub(super) fn render(snapshot: Snapshot) -> Result<String, std::fmt::Error> {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Figures(snapshot)));
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)?;
+    Ok(text)
+}
 
 struct Figures(Snapshot);
 
@@ -91,49 +92,4 @@ fn encode<S>(
         }
     }
     Ok(())
-}
-
-pub(super) struct Server {
-    pub(super) address: SocketAddr,
-    task: JoinSet<()>,
-}
-
-impl Server {
-    pub(super) fn start(address: SocketAddr, board: Arc<Board>) -> io::Result<Self> {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        let (listener, mut task) = (TcpListener::from_std(listener)?, JoinSet::new());
-        task.spawn(async move {
-            let accept = || async { Ok(answer(listener.accept().await?.0, board.clone())) };
-            clients::serve(accept).await
-        });
-        Ok(Self { address, task })
-    }
-
-    /// Returns once the address is free.
-    pub(super) async fn stop(mut self) {
-        self.task.shutdown().await;
-    }
-}
-
-/// Answers one request, of which only the first line matters.
-async fn answer(mut client: TcpStream, board: Arc<Board>) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut client).take(8192)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let (status, kind, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
-        ["GET", "/metrics" | "/", ..] => {
-            let (mut registry, mut body) = (Registry::default(), String::new());
-            registry.register_collector(Box::new(Figures(board.snapshot())));
-            prometheus_client::encoding::text::encode(&mut body, &registry)
-                .map_err(io::Error::other)?;
-            ("200 OK", "application/openmetrics-text; version=1.0.0; charset=utf-8", body)
-        }
-        _ => ("404 Not Found", "text/plain", "GET /metrics\n".into()),
-    };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    client.write_all((head + &body).as_bytes()).await
 }

@@ -1,8 +1,10 @@
 //! `rqcast daemon`: any number of senders and receivers from a config file, under systemd or not.
 
 mod board;
+mod check;
 mod clients;
 pub(crate) mod config;
+mod http;
 mod metrics;
 pub(crate) mod status;
 mod table;
@@ -17,7 +19,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
-use crate::base::{lock, text};
+use crate::base::text;
 use board::Board;
 use config::Config;
 use table::Running;
@@ -63,6 +65,7 @@ pub(crate) async fn run(path: &Path, stop: CancellationToken) -> Result<(), Erro
         );
         let reloaded = async { daemon.apply(Config::load(path)?).await }.await;
         state = daemon.summary();
+        daemon.board.set_reload_error(reloaded.as_ref().err().map(Error::to_string));
         match reloaded {
             Ok(()) => info!("reloaded: {state}"),
             Err(error) => {
@@ -87,12 +90,13 @@ struct Daemon {
     tables: Vec<Running>,
     board: Arc<Board>,
     status: Option<status::Server>,
-    metrics: Option<metrics::Server>,
+    metrics: Option<http::Server>,
 }
 
 impl Daemon {
     /// Tables that have not changed are not touched. If it fails, nothing is.
     async fn apply(&mut self, config: Config) -> Result<(), Error> {
+        config.log_findings();
         let before = self.metrics.as_ref().map(|server| server.address);
         if before != config.metrics {
             // The new address may overlap the old one.
@@ -100,7 +104,7 @@ impl Daemon {
                 server.stop().await;
             }
             let serve = |address| {
-                metrics::Server::start(address, self.board.clone())
+                http::Server::start(address, self.board.clone())
                     .map_err(|error| Error::Metrics(address, error))
             };
             match config.metrics.map(serve).transpose() {
@@ -132,7 +136,7 @@ impl Daemon {
         // A changed receiver needs its directory back before it can resume there.
         Running::stop_all(old).await;
         self.tables = planned.into_iter().map(|plan| plan.unwrap_or_else(Running::start)).collect();
-        *lock(&self.board.0) = self.tables.iter().map(|running| running.panel.clone()).collect();
+        self.board.set_panels(self.tables.iter().map(|running| running.panel.clone()).collect());
         Ok(())
     }
 

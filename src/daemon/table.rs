@@ -1,15 +1,14 @@
 //! One `[[send]]` or `[[recv]]` table at work, and started again when it fails.
 
-use std::io::Write;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::board::{Figures, Panel};
+use super::board::{Figures, Panel, State};
 use crate::base::text::Printable;
-use crate::base::{json, lock};
+use crate::base::{json, lock, output};
 use crate::{recv, send};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -38,30 +37,64 @@ impl Table {
         path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
     }
 
-    async fn run(self, figures: Figures, stop: CancellationToken) -> Result<(), String> {
-        fn observer<E: serde::Serialize + 'static>(
-            prints_json: bool,
-            log: fn(&E),
-        ) -> Arc<dyn Fn(&E) + Send + Sync> {
-            Arc::new(move |event| {
-                log(event);
-                if prints_json {
-                    let _ = std::io::stdout().write_all(json::line(event).as_bytes());
-                }
-            })
-        }
+    /// Returns how the table ended, or that it has to wait.
+    async fn run(self, figures: Figures, stop: CancellationToken) -> State {
         match (self, figures) {
-            (Self::Send(job), Figures::Send(status)) => {
-                *lock(&status) = send::Status::default();
-                let observer = observer(job.options.json, send::Event::log);
-                job.run(observer, status, stop).await.map(drop).map_err(|error| error.to_string())
-            }
-            (Self::Recv(job), Figures::Recv(status)) => {
-                let observer = observer(job.options.json, recv::Event::log);
-                job.run(observer, status, stop).await.map(drop).map_err(|error| error.to_string())
-            }
+            (Self::Send(job), Figures::Send(status)) => run_sender(*job, status, stop).await,
+            (Self::Recv(job), Figures::Recv(status)) => run_receiver(*job, status, stop).await,
             _ => unreachable!("a table's figures are of its own kind"),
         }
+    }
+}
+
+async fn run_sender(
+    job: send::Job,
+    status: Arc<Mutex<send::Status>>,
+    stop: CancellationToken,
+) -> State {
+    *lock(&status) = send::Status::default();
+    let prints_json = job.options.json;
+    let observer = move |event: &send::Event| {
+        event.log();
+        if prints_json {
+            output::print(json::line(event));
+        }
+    };
+    match job.run(Arc::new(observer), status, stop.clone()).await {
+        Ok(_) if stop.is_cancelled() => State::Stopped,
+        Ok(send::Ending::Complete) => State::Finished,
+        Ok(send::Ending::Failed) => State::Failed,
+        Ok(send::Ending::Incomplete) => State::Incomplete,
+        Err(error) => State::Waiting(error.to_string()),
+    }
+}
+
+async fn run_receiver(
+    job: recv::Job,
+    status: Arc<Mutex<recv::Status>>,
+    stop: CancellationToken,
+) -> State {
+    let prints_json = job.options.json;
+    let reads_capture = job.options.pcap.is_some();
+    let observer = move |event: &recv::Event| {
+        event.log();
+        if !prints_json {
+            return;
+        }
+        if matches!(event, recv::Event::Delivered { .. }) {
+            // Deliveries are told on a thread of their own, which forgets each when this returns.
+            output::print_and_wait(json::line(event));
+        } else {
+            output::print(json::line(event));
+        }
+    };
+    match job.run(Arc::new(observer), status, stop).await {
+        Ok(recv::Ending::Complete) => State::Finished,
+        Ok(recv::Ending::Failed) => State::Failed,
+        Ok(recv::Ending::Incomplete) if reads_capture => State::Incomplete,
+        Ok(recv::Ending::Incomplete) => State::TimedOut,
+        Ok(recv::Ending::Stopped) => State::Stopped,
+        Err(error) => State::Waiting(error.to_string()),
     }
 }
 
@@ -79,7 +112,7 @@ impl Running {
             Table::Recv(_) => Figures::Recv(Arc::default()),
         };
         let panel =
-            Arc::new(Panel { label: table.label(), figures, state: Mutex::new("running".into()) });
+            Arc::new(Panel { label: table.label(), figures, state: Mutex::new(State::Running) });
         let stop = CancellationToken::new();
         let task = tokio::spawn(supervise(table.clone(), panel.clone(), stop.clone()));
         Self { table, panel, stop, task }
@@ -102,18 +135,19 @@ async fn supervise(table: Table, panel: Arc<Panel>, stop: CancellationToken) {
             Ok(result) => result,
             Err(_) => {
                 last_error.clear();
-                *lock(&panel.state) = "running".into();
+                *lock(&panel.state) = State::Running;
                 attempt.await
             }
         };
         panel.figures.come_to_rest();
-        let Err(error) = result.unwrap_or_else(|panic| Err(panic.to_string())) else {
-            return *lock(&panel.state) = "finished".into();
+        let state = result.unwrap_or_else(|panic| State::Waiting(panic.to_string()));
+        *lock(&panel.state) = state.clone();
+        let State::Waiting(error) = state else {
+            return;
         };
         if error != last_error {
             tracing::error!("{}: {error} (will keep trying)", panel.label);
         }
-        *lock(&panel.state) = format!("waiting: {error}");
         last_error = error;
         stop.run_until_cancelled(tokio::time::sleep(RETRY)).await;
     }
