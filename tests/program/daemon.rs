@@ -21,6 +21,10 @@ fn status(place: &Place) -> Value {
     serde_json::from_str(&place.run("status --json --status-socket status", 0).stdout()).unwrap()
 }
 
+fn status_text(place: &Place) -> String {
+    place.run("status --status-socket status", 0).stdout()
+}
+
 #[test]
 fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_deletion() {
     isolated(|place| {
@@ -140,7 +144,7 @@ fn status_and_metrics_show_the_same_figures() {
                 "{name}: {reply}"
             );
         }
-        let text = place.run("status --status-socket status", 0).stdout();
+        let text = status_text(place);
         assert!(text.contains("1 file delivered (3.0 MB)") && text.contains("sending a"), "{text}");
     });
 }
@@ -191,7 +195,9 @@ fn the_shipped_configs_are_valid_also_with_their_options_uncommented() {
             .collect();
         for text in [text.clone(), uncommented.join("\n")] {
             place.write("c.toml", text);
-            assert!(place.run("daemon --check --config c.toml", 0).stdout().contains("is valid"));
+            let check = place.run("daemon --check --config c.toml", 0);
+            assert!(check.stdout().contains("is valid"));
+            assert!(!check.log().contains("own [[send]]"), "{}", check.log());
         }
     }
 }
@@ -234,5 +240,138 @@ fn a_reload_can_move_the_metrics_to_an_overlapping_address() {
         daemon.signal(Signal::SIGHUP);
         daemon.await_log("reloaded");
         assert!(std::net::TcpStream::connect("127.0.0.2:9464").is_ok());
+    });
+}
+
+#[test]
+fn a_metrics_address_that_comes_late_is_waited_for_while_files_arrive() {
+    isolated(|place| {
+        let content = place.file("a", 1000);
+        let tables = "metrics = '192.0.2.9:9464'\n[[send]]\npaths = 'a'\n[[recv]]\nout = 'out'";
+        let daemon = start(place, tables);
+        place.await_file("out/a", content);
+        daemon.await_log("waiting to serve metrics at 192.0.2.9:9464");
+        assert!(status_text(place).contains("no interface has that address"));
+
+        place.sh("ip address add 192.0.2.9/32 dev lo");
+        daemon.await_log("serving metrics");
+        assert!(status(place)["metrics_error"].is_null());
+        let ask = |request: &str| {
+            let mut client = std::net::TcpStream::connect("192.0.2.9:9464").unwrap();
+            client.write_all(request.as_bytes()).unwrap();
+            let mut reply = String::new();
+            client.read_to_string(&mut reply).unwrap();
+            reply
+        };
+        assert!(ask("GET /metrics?x=1 HTTP/1.0\r\n\r\n").ends_with("# EOF\n"));
+        assert!(ask("GET /other HTTP/1.1\r\nHost: x\r\n\r\n").starts_with("HTTP/1.1 404"));
+        assert!(ask("not HTTP\r\n\r\n").starts_with("HTTP/1.1 400"));
+    });
+}
+
+#[test]
+fn status_tells_how_each_table_ended_and_which_file_failed() {
+    isolated(|place| {
+        place.file("a", 1000);
+        place.write("blocked/a/in-the-way", "");
+        let tables = "
+            [[send]]\npaths = 'a'
+            [[send]]\npaths = 'a'\ngroup = '239.1.1.3'\nexpect = 1\nduration = '200ms'
+            [[recv]]\nout = 'good'\nonce = true
+            [[recv]]\nout = 'deaf'\ngroup = '239.1.1.2'\ntimeout = '200ms'
+            [[recv]]\nout = 'blocked'\nonce = true";
+        let _daemon = start(place, tables);
+        for (side, index, state) in [
+            ("send", 1, "incomplete"),
+            ("recv", 0, "finished"),
+            ("recv", 1, "timed out"),
+            ("recv", 2, "failed"),
+        ] {
+            wait_until(state, || status(place)[side][index]["state"] == state);
+        }
+        let failed = &status(place)["recv"][2]["failed"][0];
+        let reason = failed["reason"].as_str().unwrap();
+        assert!(status_text(place).contains(&format!("  failed a: {reason}\n")));
+    });
+}
+
+#[test]
+fn status_names_a_missing_hot_folder() {
+    isolated(|place| {
+        let _daemon = start(place, "[[send]]\nwatch = 'hot'");
+        let is_named = |line: &str| line.starts_with("  waiting for") && line.contains("hot");
+        wait_until("the complaint", || status_text(place).lines().any(is_named));
+        place.write("hot/a", "a");
+        wait_until("its end", || !status_text(place).lines().any(is_named));
+    });
+}
+
+#[test]
+fn status_shows_a_rejected_reload_until_one_succeeds() {
+    isolated(|place| {
+        let daemon = start(place, "[[recv]]\nout = 'out'");
+        place.sh("sed -i s/out/uot/ c.toml");
+        daemon.signal(Signal::SIGHUP);
+        daemon.await_log("keeping the old config");
+        let text = status_text(place);
+        assert!(text.contains("reload was rejected") && text.contains("key `uot`"), "{text}");
+
+        place.sh("sed -i s/uot/out/ c.toml");
+        daemon.signal(Signal::SIGHUP);
+        daemon.await_log("reloaded");
+        assert!(status(place)["reload_error"].is_null());
+    });
+}
+
+#[test]
+fn the_check_names_what_this_host_lacks() {
+    let place = Place::new();
+    place.write("notes", "");
+    for (tables, code, finding) in [
+        ("[[recv]]\nout = 'o'\nexec = 'no-such-tool -x'", 2, "line 3: `exec` runs no-such-tool"),
+        ("[[recv]]\nexec = './notes'\nout = 'o'", 2, "line 2: `exec` runs ./notes"),
+        ("[[recv]]\nout = 'unmounted/in'", 0, "unmounted does not exist"),
+        ("[[recv]]\nout = 'notes'", 0, "is not a directory"),
+        ("[[send]]\npaths = ['notes', 'absent']", 0, "absent: No such file"),
+        ("[[send]]\nwatch = 'hot'", 0, "warning: c.toml, line 2: `watch`"),
+        ("[[send]]\npaths = 'notes'\n[[recv]]\nout = 'o'", 0, "own [[send]] to 239.1.1.1:4001"),
+    ] {
+        place.write("c.toml", tables);
+        let check = place.run("daemon --check --config c.toml", code);
+        assert_eq!(check.logged(finding).log().lines().count(), 1);
+        assert_eq!(check.stdout().contains("is valid"), code == 0);
+    }
+    place.write("c.toml", "[[recv]]\nout = 'o'\nexec = 'sh -c true'");
+    assert_eq!(place.run("daemon --check --config c.toml", 0).log(), "");
+}
+
+#[test]
+fn a_tilde_in_any_path_is_the_home_directory() {
+    isolated(|place| {
+        let content = place.file("home/a", 1000);
+        place.sh("cd home; $RQCAST keygen sender; $RQCAST keygen --secret lab");
+        let config = "status-socket = '~/status'
+            [[send]]\npaths = '~/a'\nsign-key = '~/sender.key'\nsecret = '~/lab.secret'
+            [[recv]]\nout = '~/out'\ntrust = '~/sender.pub'\nsecret = '~/lab.secret'";
+        place.write("c.toml", config);
+        let mut command = Command::new(PROGRAM);
+        command.env("HOME", place.path("home"));
+        let _daemon = place.spawn(command, "daemon --config c.toml");
+        place.await_file("home/out/a", content);
+        assert!(place.path("home/status").exists());
+        assert!(!place.path("~").exists());
+    });
+}
+
+#[test]
+fn lines_for_the_journal_carry_their_priority() {
+    isolated(|place| {
+        place.write("c.toml", "status-socket = 'status'\n[[recv]]\nout = 'new/out'");
+        let script = "JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2) exec \"$0\" \"$@\"";
+        let mut command = Command::new("sh");
+        command.args(["-c", script, PROGRAM]);
+        let daemon = place.spawn(command, "daemon --config c.toml");
+        daemon.await_log("\n<5>listening");
+        assert!(daemon.log().starts_with("<4>c.toml, line 3"));
     });
 }

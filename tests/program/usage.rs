@@ -17,6 +17,7 @@ fn each_mistake_gets_one_line_and_its_exit_code() {
             ("send -", 2, "--name"),
             ("send --name ../x a", 2, "`..`"),
             ("send --rate 200 a", 2, "such as 800k, 200M"),
+            ("send --rate 10MB/s a", 2, "means bytes"),
             ("send --group 239.1.1 a", 2, "such as 239.1.1.1"),
             ("send --repair 5 a", 2, "such as 25%"),
             ("send --pcap x a", 2, "--repair or --duration"),
@@ -68,4 +69,37 @@ fn verbosity_follows_the_flag_and_rust_log() {
     };
     assert!(log("", "-v").contains("SHA-256") && !log("", "").contains("SHA-256"));
     assert_eq!(log("RUST_LOG=warn", "-v"), "");
+}
+
+#[test]
+fn quiet_leaves_results_and_errors() {
+    let place = Place::new();
+    place.write("a", "a");
+    assert_eq!(place.run("send -q --rate 10Mb/s --pcap x --repair 0% a", 0).log(), "");
+    let receiver = place.run("-q recv --once --pcap x -o out", 0);
+    assert_eq!(receiver.log(), "");
+    assert!(receiver.stdout().ends_with("  out/a\n"));
+    place.run("recv -q --pcap absent -o out", 1).logged("cannot read absent");
+}
+
+#[test]
+fn every_file_of_a_repeated_trust_counts() {
+    let place = Place::new();
+    place.write("a", "a");
+    place.sh("for name in first second stranger; do $RQCAST keygen $name; done");
+    for (signer, is_trusted) in [("first", true), ("second", true), ("stranger", false)] {
+        place.run(&format!("send --sign-key {signer}.key --pcap x --repair 0% a"), 0);
+        let arguments = format!("recv --trust first.pub --trust second.pub --pcap x -o {signer}");
+        place.run(&arguments, if is_trusted { 0 } else { 3 });
+        assert_eq!(place.holds(format!("{signer}/a"), "a"), is_trusted);
+    }
+}
+
+#[test]
+fn a_tilde_that_the_shell_left_is_the_home_directory() {
+    let place = Place::new();
+    place.write("a", "a");
+    place.run("send --pcap x --repair 0% a", 0);
+    place.sh("HOME=$PWD/home $RQCAST recv --pcap x '--out=~/in'");
+    assert!(place.holds("home/in/a", "a"));
 }
