@@ -79,9 +79,11 @@ impl Config {
 
     /// Parses the text of the file at `path`.
     fn parse(text: &str, path: &Path) -> Result<Self, Fault> {
-        let document: Document = toml::from_str(text).map_err(|error| Fault {
-            offset: error.span().map(|span| text.floor_char_boundary(span.start)),
-            reason: explain(error.message()),
+        let document: Document = toml::from_str(text).map_err(|error| {
+            let offset = error.span().map(|span| text.floor_char_boundary(span.start));
+            let mut reason = explain(error.message());
+            reason.extend(offset.and_then(|offset| explain_look_alike(text, offset)));
+            Fault { offset, reason }
         })?;
         let absolute = std::path::absolute(path).unwrap_or_default();
         let directory = absolute.parent().unwrap_or(Path::new(""));
@@ -225,6 +227,22 @@ fn explain(message: &str) -> String {
     )
 }
 
+/// Text that is pasted from a web page can have spaces and quotes that only look like TOML's.
+/// Names the first of them on the line at `offset`.
+fn explain_look_alike(text: &str, offset: usize) -> Option<String> {
+    let line_start = text[..offset].rfind('\n').map_or(0, |newline| newline + 1);
+    let line = text[line_start..].lines().next()?;
+    line.chars().find_map(|character| {
+        let kind = match character {
+            '\u{2018}' | '\u{2019}' | '\u{201c}' | '\u{201d}' => "quote",
+            _ if character.is_whitespace() && !character.is_ascii() => "space",
+            _ => return None,
+        };
+        let code = u32::from(character);
+        Some(format!("; the line has a typographic {kind} (U+{code:04X}), so type a plain one"))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -249,6 +267,8 @@ mod tests {
             ("# note\n[[recv]]\nsilent = true", 2, "name the directory"),
             ("[[recv]]\nout = 'a'\n[[recv]]\nout = './a/'", 4, "list of groups"),
             ("[[recv]]\nsilent = true\nout = '~ann/in'", 3, "give the full path"),
+            ("[[recv]]\nout =\u{a0}'a'", 2, "typographic space (U+00A0)"),
+            ("[[recv]]\nout = \u{201c}a\u{201d}", 2, "typographic quote"),
             ("[recv]\nout = 'a'", 1, "two brackets"),
             ("metrics = 'localhost'", 1, "127.0.0.1:9464"),
         ] {
