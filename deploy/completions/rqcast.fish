@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_rqcast_global_optspecs
-    string join \n v/verbose h/help V/version
+    string join \n v/verbose q/quiet h/help V/version
 end
 
 function __fish_rqcast_needs_command
@@ -25,6 +25,7 @@ function __fish_rqcast_using_subcommand
 end
 
 complete -c rqcast -n "__fish_rqcast_needs_command" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_needs_command" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_needs_command" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_needs_command" -s V -l version -d 'Print version'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files, and then repair for them until stopped'
@@ -58,13 +59,14 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write th
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l out -d 'Deliver files into this directory, which is created if need be' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are sealed with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
@@ -75,23 +77,29 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l config -d 'The config file' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l check -d 'Only check the file'
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l check -d 'Only check the file, and the keys, programs and paths that it names'
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -l status-socket -d 'The daemon\'s `status-socket`, if its config sets one' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -l json -d 'Print JSON'
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check this group; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l duration -d 'Listen for senders for this long' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -l secret -d 'Write a shared secret to NAME.secret instead'
 complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand keygen" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand demo" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand demo" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand demo" -s h -l help -d 'Print help'
