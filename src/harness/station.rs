@@ -9,7 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{ObjectEncoder, Oti, PayloadId};
-use crate::send::core::{LINK_HEADERS, Loom, Order, Sender, Settings, Step};
+use crate::send::core::{LINK_HEADERS, Loom, Order, Sender, Settings, Step, Woven};
 use crate::wire::fdt::{Coding, Dialect, Entry, FileInfo, Marks};
 use crate::wire::packet::Header;
 use crate::wire::{Name, Toi, Tsi};
@@ -47,7 +47,7 @@ impl Station {
             now: START,
             settings,
             objects: HashMap::new(),
-            loom: Loom::default(),
+            loom: Loom::new(seed),
             packets: VecDeque::new(),
         }
     }
@@ -90,15 +90,24 @@ impl Iterator for Station {
                 return Some((self.now, packet.into()));
             }
             let step = self.core.poll(self.now, 50_000);
-            if !matches!(step, Step::Symbols(run) if self.loom.has_room_for(run)) {
-                self.loom.weave(|toi, id, symbol| {
-                    let mut packet = Vec::new();
-                    Header::new(self.settings.tsi, toi, self.objects[&toi].0.scheme())
-                        .write(id, &mut packet);
-                    self.packets.push_back([&packet, symbol].concat());
+            let fits_loom = match step {
+                Step::Symbols(run) => self.loom.has_room_for(run),
+                Step::Repeat(_) => true,
+                _ => false,
+            };
+            if !fits_loom {
+                self.loom.weave(|woven| match woven {
+                    Woven::Packet(packet) => self.packets.push_back(packet),
+                    Woven::Symbol(toi, id, symbol) => {
+                        let mut packet = Vec::new();
+                        Header::new(self.settings.tsi, toi, self.objects[&toi].0.scheme())
+                            .write(id, &mut packet);
+                        self.packets.push_back([&packet, symbol].concat());
+                    }
                 });
             }
             match step {
+                Step::Repeat(packet) => self.loom.add_repeat(packet),
                 Step::Packet(packet) => self.packets.push_back(packet),
                 Step::Symbols(run) => {
                     let (oti, encoder) = &self.objects[&run.toi];
@@ -110,7 +119,8 @@ impl Iterator for Station {
                         Some(out.len())
                     });
                 }
-                Step::Wait(time) => self.advance(time),
+                Step::Wait(time) if self.packets.is_empty() => self.advance(time),
+                Step::Wait(_) => {}
                 Step::Done if self.packets.is_empty() => return None,
                 Step::Done => {}
             }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::base::digest::Digest;
 use crate::base::text;
 use crate::base::units::Rate;
-use crate::wire::Name;
+use crate::wire::{Name, Title};
 
 /// All text in it is printable.
 #[derive(Debug, Clone, Serialize)]
@@ -24,12 +24,17 @@ pub(crate) enum Event {
     },
     /// A file, or a bundle of so many `entries`, is in the air.
     Offered {
-        name: Name,
+        #[serde(flatten)]
+        title: Title,
         size: Option<u64>,
         entries: u64,
+        /// Whether it is one more bundle of a tree that has just been named in the log.
+        #[serde(skip)]
+        is_sequel: bool,
     },
     Hashed {
-        name: Name,
+        #[serde(flatten)]
+        title: Title,
         sha256: Digest,
     },
     /// All that there is to send is in the air, and takes so long without loss.
@@ -50,6 +55,12 @@ pub(crate) enum Event {
         name: Name,
     },
     Failed {
+        name: String,
+        reason: String,
+    },
+    /// A failure whose cause has hit several files already. The log gets a count of these.
+    #[serde(rename = "failed")]
+    AlsoFailed {
         name: String,
         reason: String,
     },
@@ -91,13 +102,17 @@ impl Event {
                 let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
                 info!("sending to {group}{on} at {rate} ({fec}, {symbol_size}-byte symbols)");
             }
-            Self::Offered { name, size, entries: 1 } => {
-                info!("offering {name} ({})", size.map_or("size not yet known".into(), text::size));
+            Self::Offered { title, entries, is_sequel: true, .. } => {
+                debug!("offering {title}, with {entries} files, links and directories");
             }
-            Self::Offered { name, entries, .. } => {
-                info!("offering {entries} small files, links and directories, bundled as {name}")
+            Self::Offered { title, .. } if title.is_bundle() => info!("offering {}", title.top()),
+            Self::Offered { title, size, .. } => {
+                info!(
+                    "offering {title} ({})",
+                    size.map_or("size not yet known".into(), text::size)
+                );
             }
-            Self::Hashed { name, sha256 } => debug!("{name} has the SHA-256 {sha256}"),
+            Self::Hashed { title, sha256 } => debug!("{title} has the SHA-256 {sha256}"),
             Self::Ready { bytes, seconds, .. } => {
                 info!(
                     "{} on offer; a receiver needs about {}, plus what it loses",
@@ -118,6 +133,7 @@ impl Event {
             }
             Self::Removed { name } => info!("{name} is gone, and no longer sent"),
             Self::Failed { name, reason } => error!("{name}: {reason}"),
+            Self::AlsoFailed { name, reason } => debug!("{name}: {reason}"),
             Self::Confirmed { address, host, this_host, omitted, confirmed, expected } => {
                 let place = if *this_host { ", this host" } else { "" };
                 let what = match omitted {

@@ -6,9 +6,11 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use super::catalog::{Change, Item, ItemId, Nudge};
-use super::core::{Loom, Order, Run, STRANDS, Sender, Settings, Step};
+use super::core::{Loom, Order, Run, STRANDS, Sender, Settings, Step, Woven};
 use super::profile::Profile;
 use super::repair::{Miss, Object, Repairs};
+use super::source::Source;
+use super::status::LISTED;
 use super::{Event, Job, Observer, Status};
 use crate::auth::Sealer;
 use crate::base::time::Now;
@@ -31,6 +33,17 @@ pub(super) enum Output {
     Done,
 }
 
+/// A file or a bundle that is in the air.
+struct Offered {
+    name: Name,
+    /// The file or the tree that it is shown as a part of.
+    top: String,
+    /// How many files, links and directories it carries.
+    entries: u64,
+    source: Arc<Source>,
+    tois: Vec<Toi>,
+}
+
 pub(super) struct Producer {
     core: Sender,
     settings: Settings,
@@ -40,7 +53,11 @@ pub(super) struct Producer {
     repairs: Repairs,
     sealer: Option<Sealer>,
     objects: HashMap<Toi, (Object, Header, ItemId)>,
-    items: BTreeMap<ItemId, (Name, u64, Vec<Toi>)>,
+    items: BTreeMap<ItemId, Offered>,
+    /// How many items each file or tree at the top has.
+    tops: BTreeMap<String, u64>,
+    /// Items whose sources cannot be read just now. They are tried again after each scan.
+    paused: HashSet<ItemId>,
     /// Items that were withdrawn here, and of which the catalog has yet to learn.
     spoiled: HashSet<ItemId>,
     nudges: mpsc::Sender<Nudge>,
@@ -72,9 +89,11 @@ impl Producer {
             sealer: job.secret.clone().map(Sealer::new),
             objects: HashMap::new(),
             items: BTreeMap::new(),
+            tops: BTreeMap::new(),
+            paused: HashSet::new(),
             spoiled: HashSet::new(),
             nudges,
-            loom: Loom::default(),
+            loom: Loom::new(u64::from_ne_bytes(random())),
             offered_bytes: 0,
             is_unannounced: false,
             is_unsent: true,
@@ -97,32 +116,67 @@ impl Producer {
         match change {
             Change::Offer(item) => self.offer(*item),
             Change::Digest { item, size, sha256 } => {
-                for &toi in self.items.get(&item).into_iter().flat_map(|item| &item.2) {
+                for &toi in self.items.get(&item).into_iter().flat_map(|item| &item.tois) {
                     self.core.amend(toi, size, sha256);
                 }
             }
+            Change::Attributes { item, attributes } => {
+                for &toi in self.items.get(&item).into_iter().flat_map(|item| &item.tois) {
+                    self.core.set_attributes(toi, attributes);
+                    // If the file was not yet hashed, nothing vouches for what was encoded of it.
+                    if let Some((object, ..)) = self.objects.get(&toi) {
+                        self.repairs.remove(toi, object);
+                        self.repairs.add(object);
+                    }
+                }
+            }
+            Change::Omitted(files) => self.core.set_omitted(files),
             Change::Withdraw(item) => {
                 self.withdraw(item);
                 self.spoiled.remove(&item);
             }
             Change::Whole(is_whole) => {
-                let is_whole = is_whole && self.spoiled.is_empty();
+                self.resume_readable();
+                let is_whole = is_whole && self.spoiled.is_empty() && self.paused.is_empty();
                 self.core.set_whole(is_whole);
                 if is_whole && std::mem::take(&mut self.is_unannounced) && !self.items.is_empty() {
-                    let (bytes, size) = (self.offered_bytes, u64::from(self.profile.symbol_size));
-                    let seconds = self
-                        .settings
-                        .rate
-                        .time(bytes + bytes.div_ceil(size) * self.overhead)
-                        .as_secs_f64();
-                    let entries = self.items.values().map(|item| item.1).sum();
-                    (self.observer)(&Event::Ready { entries, bytes, seconds });
+                    self.announce();
                 }
             }
-            Change::Abandon => self.core.close(),
+            Change::Abandon => self.core.abandon(),
         }
         self.core.set_ready_repair(self.repairs.share());
         self.publish();
+    }
+
+    /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
+    /// one cycle of the FDT to hear of every object, and then the time of their symbols.
+    fn announce(&self) {
+        let mut link_bytes = 0;
+        for (object, ..) in self.objects.values() {
+            let symbol_size = object.oti.symbol_size() as u64;
+            let symbols = object.oti.transfer_length().div_ceil(symbol_size);
+            link_bytes += symbols * (symbol_size + self.overhead);
+        }
+        let time = self.settings.rate.time(link_bytes) + self.core.fdt_cycle();
+        (self.observer)(&Event::Ready {
+            entries: self.items.values().map(|item| item.entries).sum(),
+            bytes: self.offered_bytes,
+            seconds: time.as_secs_f64(),
+        });
+    }
+
+    fn resume_readable(&mut self) {
+        self.paused.retain(|id| {
+            let Some(item) = self.items.get(id) else { return false };
+            if !item.source.is_readable() {
+                return true;
+            }
+            for &toi in &item.tois {
+                self.core.resume(toi);
+            }
+            false
+        });
     }
 
     fn offer(&mut self, item: Item) {
@@ -130,8 +184,12 @@ impl Producer {
         if self.spoiled.contains(&id) {
             return;
         }
-        let known =
-            self.items.entry(id).or_insert_with(|| (file.name.clone(), entries, Vec::new()));
+        let known = self.items.entry(id).or_insert_with(|| {
+            let top = file.title().top();
+            *self.tops.entry(top.clone()).or_default() += 1;
+            let name = file.name.clone();
+            Offered { name, top, entries, source: source.clone(), tois: Vec::new() }
+        });
         for piece in parts {
             let oti = self.profile.oti(piece.length);
             file.md5 = piece.md5;
@@ -152,13 +210,19 @@ impl Producer {
             self.repairs.add(&object);
             self.objects.insert(toi, (object, header, id));
             self.offered_bytes += piece.length;
-            known.2.push(toi);
+            known.tois.push(toi);
         }
         (self.is_unannounced, self.is_unsent) = (true, true);
     }
 
     fn withdraw(&mut self, item: ItemId) {
-        for toi in self.items.remove(&item).into_iter().flat_map(|item| item.2) {
+        self.paused.remove(&item);
+        let Some(item) = self.items.remove(&item) else { return };
+        match self.tops.get_mut(&item.top) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.tops.remove(&item.top)),
+        }
+        for toi in item.tois {
             self.core.withdraw(toi);
             if let Some((object, ..)) = self.objects.remove(&toi) {
                 self.repairs.remove(toi, &object);
@@ -169,7 +233,9 @@ impl Producer {
 
     fn publish(&self) {
         let mut status = lock(&self.status);
-        status.transfers = self.items.values().rev().take(20).map(|item| item.0.clone()).collect();
+        let newest = self.items.values().rev().take(LISTED);
+        status.transfers = newest.map(|item| item.name.clone()).collect();
+        status.offering = self.tops.keys().take(LISTED).cloned().collect();
         status.transfer_count = self.items.len() as u64;
         status.offered_bytes = self.offered_bytes;
         status.unsent_bytes = self.core.unsent_bytes();
@@ -190,6 +256,7 @@ impl Producer {
                 Step::Packet(packet) => {
                     push(&mut batch, &mut self.sealer, |out| out.extend(packet))
                 }
+                Step::Repeat(packet) => self.loom.add_repeat(packet),
                 Step::Symbols(run) => self.add_run(run, &mut batch),
                 Step::Wait(time) => break Some(Output::Wait(time)),
                 Step::Done => break Some(Output::Done),
@@ -217,7 +284,13 @@ impl Producer {
 
     fn weave(&mut self, batch: &mut Batch) {
         let mut last = None;
-        self.loom.weave(|toi, id, symbol| {
+        self.loom.weave(|woven| {
+            let (toi, id, symbol) = match woven {
+                Woven::Symbol(toi, id, symbol) => (toi, id, symbol),
+                Woven::Packet(packet) => {
+                    return push(batch, &mut self.sealer, |out| out.extend(packet));
+                }
+            };
             if last.is_none_or(|(last, _)| last != toi) {
                 last = self.objects.get(&toi).map(|(_, header, _)| (toi, header));
             }
@@ -260,8 +333,13 @@ impl Producer {
             Some(out.len())
         };
         if self.loom.add(run, size, fill).is_none() {
-            self.withdraw(item);
-            self.spoiled.insert(item);
+            if object.source.spoiled().is_some() {
+                self.withdraw(item);
+                self.spoiled.insert(item);
+            } else {
+                self.core.pause(run);
+                self.paused.insert(item);
+            }
             let _ = self.nudges.send(Nudge::Rescan);
             self.publish();
         } else if self.loom.is_full() {
@@ -270,7 +348,7 @@ impl Producer {
     }
 }
 
-/// Returns the length to send, or nothing if the source is spoiled.
+/// Returns the length to send, or nothing if the source cannot be read.
 fn read_source(object: &Object, block: Block, esi: u32, out: &mut [u8]) -> Option<usize> {
     let (within, length) = (u64::from(esi) * object.oti.symbol_size() as u64, out.len());
     let (data, padding) = out.split_at_mut((block.length - within).min(length as u64) as usize);

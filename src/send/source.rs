@@ -5,29 +5,77 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::UNIX_EPOCH;
 
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use crate::base::digest::Tag;
-use crate::base::text;
+use crate::base::digest::{Digest, Tag};
+use crate::base::{lock, text};
 
-/// Changes when a file is written to or replaced. A directory's ignores what is in it.
-pub(super) fn identity(metadata: &Metadata) -> Tag {
-    let kind = metadata.file_type();
-    let numbers = if kind.is_dir() {
-        vec![metadata.mode().into()]
-    } else if kind.is_block_device() {
-        vec![metadata.rdev() as i64]
-    } else {
-        let times =
-            [metadata.mtime(), metadata.mtime_nsec(), metadata.ctime(), metadata.ctime_nsec()];
-        [&[metadata.ino() as i64, metadata.size() as i64][..], &times].concat()
-    };
-    Tag::of(&[&numbers.iter().flat_map(|number| number.to_be_bytes()).collect::<Vec<u8>>()])
+/// What the metadata says of a file, which changes when it is written to or replaced. A directory's
+/// ignores what is in it, and a block device's never changes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Identity {
+    inode: u64,
+    /// In nanoseconds, as the other times are. It tells apart two files that got the same inode.
+    birth: i64,
+    size: u64,
+    mode: u32,
+    mtime: i64,
+    ctime: i64,
 }
 
-/// Opens without waiting, should a FIFO have taken the file's place.
+impl Identity {
+    pub(super) fn of(metadata: &Metadata) -> Self {
+        let kind = metadata.file_type();
+        if kind.is_dir() {
+            return Self { mode: metadata.mode(), ..Self::default() };
+        }
+        if kind.is_block_device() {
+            return Self { inode: metadata.rdev(), ..Self::default() };
+        }
+        // The times are only ever compared for equality, so they may wrap.
+        let nanoseconds =
+            |seconds: i64, rest: i64| seconds.wrapping_mul(1_000_000_000).wrapping_add(rest);
+        let birth = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Self {
+            inode: metadata.ino(),
+            birth: birth.map_or(0, |birth| birth.as_nanos() as i64),
+            size: metadata.size(),
+            mode: metadata.mode(),
+            mtime: nanoseconds(metadata.mtime(), metadata.mtime_nsec()),
+            ctime: nanoseconds(metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether at most the times and the mode differ, so that the bytes may be the same.
+    pub(super) fn is_same_file(&self, other: &Self) -> bool {
+        self.inode == other.inode && self.birth == other.birth && self.size == other.size
+    }
+
+    /// Whether a receiver would give both the same mode and time.
+    pub(super) fn has_same_attributes(&self, other: &Self) -> bool {
+        self.mode == other.mode && self.mtime == other.mtime
+    }
+
+    /// Changes with an ordinary write, and not with `chmod`, `chown` or `link`.
+    pub(super) fn content(&self) -> Tag {
+        Tag::of(&[
+            &self.inode.to_be_bytes(),
+            &self.birth.to_be_bytes(),
+            &self.size.to_be_bytes(),
+            &self.mtime.to_be_bytes(),
+        ])
+    }
+}
+
+/// Opens without waiting, should a FIFO have taken the file's place. It fails with `WouldBlock`
+/// while another program holds a write lease, which the kernel then sets about taking back.
 pub(super) fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)
 }
@@ -39,34 +87,72 @@ pub(super) fn scratch_file() -> io::Result<File> {
     on_disk.flatten().map_or_else(tempfile::tempfile, Ok)
 }
 
+/// Why a source will never be read again.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Spoiled {
+    /// Its metadata shows that it has other bytes.
     Changed,
+    /// Only its digest shows that.
+    Rewritten,
+    Vanished,
     Failed(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum ReadError {
+    /// Another program holds a write lease. That passes.
+    Leased,
+    /// Its times have moved. It can be read again once the catalog has accepted the new ones.
+    Touched,
+    Spoiled(Spoiled),
+}
+
+impl From<io::Error> for ReadError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::WouldBlock => Self::Leased,
+            io::ErrorKind::NotFound => Self::Spoiled(Spoiled::Vanished),
+            // On NFS, another host has replaced or removed it.
+            io::ErrorKind::StaleNetworkFileHandle => Self::Spoiled(Spoiled::Changed),
+            _ => Self::Spoiled(Spoiled::Failed(format!("it cannot be read: {error}"))),
+        }
+    }
 }
 
 pub(super) struct Source {
     content: Content,
+    known: Mutex<Known>,
     spoiled: OnceLock<Spoiled>,
 }
 
 enum Content {
     /// Opened for each read, so that any number can be on offer, and a replaced one is noticed.
-    Path { path: PathBuf, identity: Tag, size: u64 },
+    Path(PathBuf),
     /// A stretch of a scratch file, which is given back to the disk when this is dropped.
     Scratch(Arc<File>, Range<u64>),
 }
 
+#[derive(Default)]
+struct Known {
+    /// What a path must lead to.
+    identity: Option<Identity>,
+    digest: Option<Digest>,
+    /// Whether the last read met a lease.
+    is_leased: bool,
+}
+
 impl Source {
-    pub(super) fn path(path: PathBuf, identity: Tag, size: u64) -> Arc<Self> {
-        Arc::new(Self { content: Content::Path { path, identity, size }, spoiled: OnceLock::new() })
+    pub(super) fn path(path: PathBuf, identity: Identity) -> Arc<Self> {
+        let known = Mutex::new(Known { identity: Some(identity), ..Known::default() });
+        Arc::new(Self { content: Content::Path(path), known, spoiled: OnceLock::new() })
     }
 
     pub(super) fn scratch(file: Arc<File>, range: Range<u64>) -> Arc<Self> {
-        Arc::new(Self { content: Content::Scratch(file, range), spoiled: OnceLock::new() })
+        let content = Content::Scratch(file, range);
+        Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
     }
 
-    /// Why a read has failed, if one has. All later ones then fail too.
+    /// Why a read has failed for good, if one has. All later ones then fail too.
     pub(super) fn spoiled(&self) -> Option<&Spoiled> {
         self.spoiled.get()
     }
@@ -75,35 +161,85 @@ impl Source {
         self.spoiled.get_or_init(|| why);
     }
 
-    /// Nothing if it is spoiled.
-    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> Option<()> {
-        if self.spoiled().is_none()
-            && let Err(why) = self.try_read(offset, buffer)
-        {
-            self.spoil(why);
-        }
-        self.spoiled().is_none().then_some(())
+    pub(super) fn identity(&self) -> Option<Identity> {
+        lock(&self.known).identity
     }
 
-    fn try_read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Spoiled> {
-        let failed = |error: io::Error| match error.kind() {
-            io::ErrorKind::NotFound => Spoiled::Failed("it has vanished".into()),
-            _ => Spoiled::Failed(format!("it cannot be read: {error}")),
-        };
-        let (path, expected, size) = match &self.content {
+    pub(super) fn digest(&self) -> Option<Digest> {
+        lock(&self.known).digest
+    }
+
+    /// Keeps a digest that was made under this identity, unless another has been accepted since.
+    pub(super) fn set_digest(&self, identity: Option<Identity>, digest: Digest) -> bool {
+        let mut known = lock(&self.known);
+        let is_current = known.identity == identity;
+        if is_current {
+            known.digest = Some(digest);
+        }
+        is_current
+    }
+
+    /// Takes new times, under which the file has been found to have the same digest.
+    pub(super) fn accept(&self, identity: Identity) {
+        lock(&self.known).identity = Some(identity);
+    }
+
+    /// Takes new times, unless the file has a digest that they would have to be checked against.
+    pub(super) fn accept_unhashed(&self, identity: Identity) -> bool {
+        let mut known = lock(&self.known);
+        let is_unhashed = known.digest.is_none();
+        if is_unhashed {
+            known.identity = Some(identity);
+        }
+        is_unhashed
+    }
+
+    /// Whether a read has met a lease, and that is still there.
+    pub(super) fn is_leased(&self) -> bool {
+        let was_leased = lock(&self.known).is_leased;
+        was_leased && self.try_read(0, &mut []) == Err(ReadError::Leased)
+    }
+
+    pub(super) fn is_readable(&self) -> bool {
+        self.read(0, &mut []).is_some()
+    }
+
+    /// Nothing if it cannot be read, for now or for good.
+    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> Option<()> {
+        self.try_read(offset, buffer).ok()
+    }
+
+    pub(super) fn try_read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {
+        if let Some(why) = self.spoiled() {
+            return Err(ReadError::Spoiled(why.clone()));
+        }
+        let result = match &self.content {
+            Content::Path(path) => self.read_path(path, offset, buffer),
             Content::Scratch(file, range) => {
-                return file.read_exact_at(buffer, range.start + offset).map_err(failed);
+                file.read_exact_at(buffer, range.start + offset).map_err(ReadError::from)
             }
-            Content::Path { path, identity, size } => (path, *identity, *size),
         };
-        let file = open(path).map_err(failed)?;
+        lock(&self.known).is_leased = result == Err(ReadError::Leased);
+        if let Err(ReadError::Spoiled(why)) = &result {
+            self.spoil(why.clone());
+        }
+        result
+    }
+
+    fn read_path(&self, path: &Path, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {
+        let file = open(path)?;
         let read = file.read_exact_at(buffer, offset);
         // Looked at afterwards, so that bytes from a write in between never pass.
-        let metadata = file.metadata().map_err(failed)?;
-        match identity(&metadata) == expected {
-            true => read.map_err(failed),
-            false if metadata.len() < size => Err(Spoiled::Failed(shrank(size, metadata.len()))),
-            false => Err(Spoiled::Changed),
+        let found = Identity::of(&file.metadata()?);
+        let expected = self.identity().unwrap_or_default();
+        if found == expected {
+            Ok(read?)
+        } else if found.is_same_file(&expected) {
+            Err(ReadError::Touched)
+        } else if found.size < expected.size {
+            Err(ReadError::Spoiled(Spoiled::Failed(shrank(expected.size, found.size))))
+        } else {
+            Err(ReadError::Spoiled(Spoiled::Changed))
         }
     }
 }

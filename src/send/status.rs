@@ -4,6 +4,9 @@ use serde::Serialize;
 
 use crate::wire::Name;
 
+/// The most that each list of files has in it, so that the status stays small.
+pub(super) const LISTED: usize = 20;
+
 #[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct Status {
     /// Each group with the interface that it is sent through.

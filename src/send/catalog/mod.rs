@@ -3,10 +3,17 @@
 //! It scans the roots again and again, compares each entry with what it saw before, and tells the
 //! producer what to offer and what to withdraw. A hot folder is scanned when the kernel says so.
 
+mod audit;
+mod change;
+mod copies;
+mod entry;
 mod hasher;
+mod mounts;
 mod pack;
+mod regroup;
 mod scan;
 mod stream;
+mod troubles;
 mod walk;
 mod watch;
 
@@ -24,9 +31,15 @@ use super::{Error, Event, Job, Observer, Status};
 use crate::base::digest::{Digest, Md5};
 use crate::base::lock;
 use crate::base::time::Wall;
-use crate::wire::Name;
+use crate::base::units::Rate;
 use crate::wire::fdt::{FileInfo, Part};
-use scan::Backlog;
+use crate::wire::{Attributes, Name};
+use audit::Audit;
+use copies::OwnCopies;
+use entry::{Absent, Entry};
+use mounts::Mounts;
+use scan::{Backlog, Outcome};
+use troubles::{Fate, Findings, Reporter};
 pub(super) use walk::Roots;
 use watch::Watch;
 
@@ -70,7 +83,14 @@ pub(super) enum Change {
         size: u64,
         sha256: Digest,
     },
+    /// The item's file has the same bytes, and perhaps another mode or time.
+    Attributes {
+        item: ItemId,
+        attributes: Attributes,
+    },
     Withdraw(ItemId),
+    /// How many files are left out. It comes before the `Whole` that it belongs to.
+    Omitted(u64),
     /// Whether there is nothing more to add for now.
     Whole(bool),
     /// There is nothing to send, and never will be.
@@ -107,7 +127,19 @@ impl Drop for Handle {
     }
 }
 
+/// What the catalog keeps of an item on offer.
+struct Record {
+    source: Arc<Source>,
+    members: Vec<Name>,
+    is_bundle: bool,
+    /// Its bytes as they travel, and at most those that its members take in a tar archive.
+    size: u64,
+    weight: u64,
+    since: Instant,
+}
+
 pub(super) struct Catalog {
+    rate: Rate,
     profile: Profile,
     is_service: bool,
     is_recording: bool,
@@ -115,14 +147,24 @@ pub(super) struct Catalog {
     is_hurried: bool,
     /// With `--repair` a run has to end, so a file that keeps changing is given up.
     is_bounded: bool,
+    /// Whether it is a hot folder with `--repair`, where each file is sent once.
+    sends_once: bool,
+    /// Whether small files may be withdrawn to be bundled, whether this scan does that, and when
+    /// one last did.
+    may_regroup: bool,
+    is_regrouping: bool,
+    last_regrouping: Option<Instant>,
     folder: Option<PathBuf>,
     watch: Option<Watch>,
-    entries: HashMap<Name, scan::Entry>,
-    items: HashMap<ItemId, (Arc<Source>, Vec<Name>)>,
+    mounts: Mounts,
+    entries: HashMap<Name, Entry>,
+    absent: Absent,
+    items: HashMap<ItemId, Record>,
     heap: pack::Heap,
     scratch: Weak<File>,
-    /// The paths that the last scan could not use, which have been reported.
-    troubles: HashSet<PathBuf>,
+    audit: Audit,
+    own_copies: OwnCopies,
+    reporter: Reporter,
     /// What was offered and is gone, which counts as a failure until it is back.
     vanished: HashSet<Name>,
     scans: u64,
@@ -147,18 +189,27 @@ impl Catalog {
         let handle =
             Handle { nudges: nudges.clone(), changes: changes.clone(), stopped: Arc::default() };
         let mut catalog = Self {
+            rate: options.rate,
             profile,
             is_service: job.is_service,
             is_hurried: options.rate.nominal() > 250_000_000,
             is_recording: options.pcap.is_some(),
             is_bounded: options.repair.is_some() && options.watch.is_none(),
             folder: if let Roots::Folder(folder) = &roots { Some(folder.clone()) } else { None },
+            sends_once: options.repair.is_some() && options.watch.is_some(),
+            may_regroup: options.repair.is_none() && options.pcap.is_none() && !options.compat,
+            is_regrouping: false,
+            last_regrouping: None,
             watch: None,
+            mounts: Mounts::default(),
+            absent: Absent::default(),
             entries: HashMap::new(),
             items: HashMap::new(),
             heap: pack::Heap::default(),
             scratch: Weak::new(),
-            troubles: HashSet::new(),
+            audit: Audit::new(),
+            own_copies: OwnCopies::default(),
+            reporter: Reporter::new(observer.clone()),
             vanished: HashSet::new(),
             scans: 0,
             next_item: 0,
@@ -185,8 +236,11 @@ impl Catalog {
             Ok(Ok(Nudge::Rescan)) => "its scratch file cannot be read".into(),
             Ok(_) => return,
         };
-        (self.observer)(&Event::Failed { name: name.to_string(), reason });
-        lock(&self.status).failures = 1;
+        let mut findings = Findings::default();
+        findings.add_failure(name, &reason);
+        self.reporter.report(Fate::Failed, name.to_string(), &reason);
+        self.send(Change::Withdraw(stream::ITEM));
+        self.publish(&findings);
         self.send(Change::Abandon);
     }
 
@@ -195,23 +249,36 @@ impl Catalog {
         while !self.is_stopped() {
             self.keep_watch(nudges);
             let (start, offers) = (Instant::now(), self.next_item);
-            let backlog = self.scan(roots);
+            let Some(Outcome { backlog, findings, is_all_missing }) = self.scan(roots) else {
+                return;
+            };
             let is_settled = backlog != Backlog::Settling;
             // A scan that packed bundles says little about what the next will cost.
-            let cost = if offers == self.next_item { start.elapsed() } else { Duration::ZERO };
+            let cost = if offers == self.next_item {
+                start.elapsed().saturating_sub(self.audit.spent())
+            } else {
+                Duration::ZERO
+            };
             let is_empty =
                 is_settled && self.items.is_empty() && !self.is_service && !self.is_watching();
             empty_since = is_empty.then(|| empty_since.unwrap_or(start));
-            // A file that is replaced may be gone for a moment.
+            // A file that is replaced may be gone for a moment, and a service waits for its paths.
+            let is_whole = is_settled && !is_empty && !is_all_missing;
+            // No revision may say that the offer is whole with another count than this scan's.
+            if !is_whole {
+                self.send(Change::Whole(false));
+            }
+            self.publish(&findings);
             if empty_since.is_some_and(|since| self.next_item == 0 || since.elapsed() > POLL) {
                 return self.send(Change::Abandon);
             }
-            // A service whose paths are missing waits for them.
-            let is_waiting = self.items.is_empty() && !self.is_watching();
-            self.send(Change::Whole(is_settled && !is_waiting));
-            let pause = match (backlog, &self.watch) {
-                (Backlog::Settling, _) => SETTLE.max(2 * cost),
-                (Backlog::None, Some(_)) => WATCHED_POLL.max(1000 * cost),
+            self.send(Change::Whole(is_whole));
+            let is_told_of_changes = self.watch.is_some() && !self.mounts.spans_remote();
+            let pause = match backlog {
+                Backlog::Settling => SETTLE.max(2 * cost),
+                Backlog::None if is_told_of_changes && !self.is_scattered() => {
+                    WATCHED_POLL.max(1000 * cost)
+                }
                 _ => POLL.max(30 * cost),
             };
             if let Ok(Nudge::Rescan) = queue.recv_timeout(pause) {
@@ -222,10 +289,24 @@ impl Catalog {
         }
     }
 
+    /// Tells the status and the receivers what is not being sent.
+    fn publish(&self, findings: &Findings) {
+        let mut status = lock(&self.status);
+        status.failures = findings.omitted;
+        status.failed = findings.failed();
+        status.waiting_for = findings.waiting_for();
+        self.send(Change::Omitted(findings.omitted));
+    }
+
     /// Watches the hot folder anew if it has appeared or been replaced.
     fn keep_watch(&mut self, nudges: &mpsc::Sender<Nudge>) {
         let Some(folder) = &self.folder else { return };
-        let inode = folder.metadata().ok().map(|metadata| metadata.ino());
+        let metadata = folder.metadata().ok();
+        self.mounts.start_scan();
+        if let Some(metadata) = &metadata {
+            self.mounts.is_remote(folder, metadata);
+        }
+        let inode = metadata.map(|metadata| metadata.ino());
         if !self.watch.as_ref().is_some_and(|watch| watch.is_on(inode)) {
             self.watch = inode.and_then(|inode| {
                 let started = Watch::start(folder, inode, nudges.clone());
@@ -251,10 +332,10 @@ impl Catalog {
         let _ = self.changes.send(change); // If the producer is gone, so will we be.
     }
 
-    fn register(&mut self, source: Arc<Source>, members: Vec<Name>) -> ItemId {
+    fn register(&mut self, record: Record) -> ItemId {
         let id = ItemId(self.next_item);
         self.next_item += 1;
-        self.items.insert(id, (source, members));
+        self.items.insert(id, record);
         id
     }
 

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use super::troubles::{Fate, Findings};
 use super::{Catalog, Change, Item, ItemId, Piece};
 use crate::base::digest::{Hasher, Tag};
 use crate::base::random;
@@ -15,7 +16,9 @@ use crate::wire::fdt::{FileInfo, Marks, Part};
 
 /// The first part is cut after this long, and each later one after a third of the time so far.
 const FIRST_CUT: Duration = Duration::from_millis(400);
-const ITEM: ItemId = ItemId(0);
+/// Input that pauses for this long is said to be waited for.
+const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const ITEM: ItemId = ItemId(0);
 
 impl Catalog {
     pub(super) fn stream(&mut self, name: &Name) -> io::Result<()> {
@@ -26,6 +29,9 @@ impl Catalog {
             loop {
                 let mut chunk = vec![0; 64 << 10];
                 let result = io::stdin().read(&mut chunk).map(|length| chunk[..length].to_vec());
+                if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted) {
+                    continue;
+                }
                 let is_last = !result.as_ref().is_ok_and(|chunk| !chunk.is_empty());
                 if chunks.send(result).is_err() || is_last {
                     return;
@@ -40,9 +46,23 @@ impl Catalog {
         );
         let (mut hasher, mut size, mut part) = (Hasher::new(false), 0, Part::default());
         let (start, mut cut_at) = (Instant::now(), FIRST_CUT);
-        (self.observer)(&Event::Offered { name: name.clone(), size: None, entries: 1 });
+        (self.observer)(&Event::Offered {
+            title: file.title(),
+            size: None,
+            entries: 1,
+            is_sequel: false,
+        });
+        let mut last_input = start;
+        let mut is_waiting = false;
         while !self.is_stopped() {
             let chunk = queue.recv_timeout(FIRST_CUT / 4).ok().transpose()?;
+            if chunk.is_some() {
+                last_input = Instant::now();
+            }
+            if is_waiting != (last_input.elapsed() >= SILENCE) {
+                is_waiting = !is_waiting;
+                self.note_silence(is_waiting);
+            }
             let is_last = chunk.as_ref().is_some_and(Vec::is_empty);
             let chunk = chunk.unwrap_or_default();
             (&*scratch).write_all(&chunk)?;
@@ -73,7 +93,14 @@ impl Catalog {
                 cut_at = start.elapsed() + FIRST_CUT.max(start.elapsed() / 3);
             }
             if is_last {
-                (self.observer)(&Event::Hashed { name: name.clone(), sha256: hasher.sha256() });
+                if size == 0 {
+                    let message = format!(
+                        "standard input was empty, so {name} is sent as an empty file; \
+                         check that the command before the pipe has not failed"
+                    );
+                    (self.observer)(&Event::Warning { message });
+                }
+                (self.observer)(&Event::Hashed { title: file.title(), sha256: hasher.sha256() });
                 self.send(Change::Digest { item: ITEM, size, sha256: hasher.sha256() });
                 self.send(Change::Whole(true));
                 break;
@@ -82,13 +109,26 @@ impl Catalog {
         Ok(())
     }
 
+    /// Shows in the status whether the input has paused. The log is told of the first pause.
+    fn note_silence(&mut self, is_waiting: bool) {
+        let mut findings = Findings::default();
+        if is_waiting {
+            let name = "standard input";
+            let reason = "it is still open, and nothing comes";
+            findings.add_wait(&name, reason);
+            self.reporter.report_once(Fate::HeldBack, name.into(), reason);
+            self.reporter.finish_scan();
+        }
+        self.publish(&findings);
+    }
+
     fn md5(
         &self,
         source: &Source,
         range: std::ops::Range<u64>,
     ) -> Option<crate::base::digest::Md5> {
         let mut hasher = Some(Hasher::new(true)).filter(|_| self.profile.is_compat)?;
-        super::hasher::hash(source, range, &mut hasher)?;
+        super::hasher::hash(source, range, &mut hasher).ok()?;
         hasher.md5()
     }
 }

@@ -8,6 +8,7 @@ use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::base::text::Printable;
 use crate::send::{Error, Options};
@@ -18,14 +19,16 @@ pub(super) struct Found {
     pub(super) path: PathBuf,
     pub(super) name: Name,
     pub(super) metadata: Metadata,
+    /// The nearest directory above it, among those that are sent, that a receiver has used.
+    pub(super) receiver: Option<Arc<Path>>,
 }
 
 pub(super) enum Sighting {
     Found(Box<Found>),
     /// It is of a kind that is never sent.
     Skipped(PathBuf),
-    /// A path that was named is not there.
-    Missing(PathBuf, Name),
+    /// A path that was named is not there. A hot folder has no name.
+    Missing(PathBuf, Option<Name>),
     Failed(PathBuf, String),
 }
 
@@ -95,13 +98,26 @@ impl Roots {
         }
     }
 
+    /// Where the file is that would be sent under this name.
+    pub(super) fn path_of(&self, name: &Path) -> Option<PathBuf> {
+        match self {
+            Self::Folder(folder) => Some(folder.join(name)),
+            Self::Paths(roots) => roots.iter().find_map(|(path, root)| {
+                let below = name.strip_prefix(root.as_path()).ok()?;
+                Some(path.components().chain(below.components()).collect())
+            }),
+            Self::Stdin(_) => None,
+        }
+    }
+
     /// Visits everything, always in the same order, until `visit` breaks. Only a link that was
     /// named itself is followed.
     pub(super) fn walk(
         &self,
         visit: &mut dyn FnMut(Sighting) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
-        let mut walker = Walker { visit, skips_dots: matches!(self, Self::Folder(_)) };
+        let mut walker =
+            Walker { visit, skips_dots: matches!(self, Self::Folder(_)), receiver: None };
         match self {
             Self::Paths(roots) => roots
                 .iter()
@@ -115,6 +131,7 @@ impl Roots {
 struct Walker<'a> {
     visit: &'a mut dyn FnMut(Sighting) -> ControlFlow<()>,
     skips_dots: bool,
+    receiver: Option<Arc<Path>>,
 }
 
 impl Walker<'_> {
@@ -131,7 +148,7 @@ impl Walker<'_> {
                     return ControlFlow::Continue(());
                 }
                 (Ok(name), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
-                    return (self.visit)(Sighting::Missing(path, name));
+                    return (self.visit)(Sighting::Missing(path, Some(name)));
                 }
                 (_, Err(error)) => {
                     return (self.visit)(Sighting::Failed(
@@ -150,7 +167,8 @@ impl Walker<'_> {
             return (self.visit)(Sighting::Skipped(path));
         }
         let below = kind.is_dir().then(|| (path.clone(), name.clone()));
-        (self.visit)(Sighting::Found(Box::new(Found { path, name, metadata })))?;
+        let found = Found { path, name, metadata, receiver: self.receiver.clone() };
+        (self.visit)(Sighting::Found(Box::new(found)))?;
         below.map_or(ControlFlow::Continue(()), |(path, name)| self.directory(&path, Some(&name)))
     }
 
@@ -159,6 +177,13 @@ impl Walker<'_> {
             .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
         let mut children: Vec<OsString> = match listing {
             Ok(children) => children,
+            // A directory that was seen a moment ago is found gone by the next scan.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return match name {
+                    Some(_) => ControlFlow::Continue(()),
+                    None => (self.visit)(Sighting::Missing(path.into(), None)),
+                };
+            }
             Err(error) => {
                 return (self.visit)(Sighting::Failed(
                     path.into(),
@@ -167,14 +192,20 @@ impl Walker<'_> {
             }
         };
         // A tree that was itself received has the receiver's state in it.
+        let outer_receiver = self.receiver.clone();
+        if children.iter().any(|child| child == STATE_DIRECTORY) {
+            self.receiver = Some(path.into());
+        }
         children.retain(|child| {
             child != STATE_DIRECTORY && !(self.skips_dots && child.as_bytes().starts_with(b"."))
         });
         children.sort_unstable();
-        children.into_iter().try_for_each(|child| {
+        let flow = children.into_iter().try_for_each(|child| {
             let child_name =
                 name.map_or_else(|| Name::new(child.as_bytes()), |name| name.join(&child));
             self.entry(path.join(child), child_name, false)
-        })
+        });
+        self.receiver = outer_receiver;
+        flow
     }
 }

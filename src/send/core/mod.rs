@@ -3,6 +3,8 @@
 mod loom;
 mod schedule;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -16,8 +18,8 @@ use crate::fec::Oti;
 use crate::net::link_overhead;
 use crate::wire::fdt::{Dialect, Entry};
 use crate::wire::packet::Header;
-use crate::wire::{Toi, Tsi};
-pub(crate) use loom::{Loom, STRANDS};
+use crate::wire::{Attributes, Toi, Tsi};
+pub(crate) use loom::{Loom, STRANDS, Woven};
 use schedule::Schedule;
 pub(crate) use schedule::{Order, Run};
 use table::Table;
@@ -46,7 +48,10 @@ pub(crate) struct Settings {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
+    /// A packet that has to leave before the symbols that follow it.
     Packet(Vec<u8>),
+    /// A packet of an FDT instance that has gone before. The [`Loom`] gives it its place.
+    Repeat(Vec<u8>),
     Symbols(Run),
     /// Nothing for this long, unless the offer changes.
     Wait(Duration),
@@ -57,6 +62,8 @@ enum Phase {
     Sending,
     /// All is sent, and the FDT goes on until this time while reports come in.
     Lingering(Duration),
+    /// Nothing could be sent, and the FDT says so a few times before the session is closed.
+    Leaving,
     /// With so many close packets still to send.
     Closing(u32),
 }
@@ -72,7 +79,7 @@ impl Sender {
     pub(crate) fn new(settings: Settings, seed: u64) -> Self {
         Self {
             schedule: Schedule::new(settings.order, settings.repair, settings.rate, seed),
-            table: Table::new(settings.clone()),
+            table: Table::new(settings.clone(), seed),
             settings,
             phase: Phase::Sending,
         }
@@ -89,7 +96,48 @@ impl Sender {
 
     /// Supplies the size and the digest of the object's whole file.
     pub(crate) fn amend(&mut self, toi: Toi, size: u64, sha256: Digest) {
-        self.table.amend(toi, size, sha256);
+        self.table.amend(toi, |file| {
+            file.size = Some(size);
+            file.sha256 = Some(sha256);
+        });
+    }
+
+    /// Changes the mode and the time of the object's file, and keeps its TOI and its tag.
+    pub(crate) fn set_attributes(&mut self, toi: Toi, attributes: Attributes) {
+        self.table.amend(toi, |file| file.attributes = attributes);
+    }
+
+    /// Takes back the run that was polled last, and sends no more of its object for now. The object
+    /// stays on offer, and a bounded run waits for it.
+    pub(crate) fn pause(&mut self, run: Run) {
+        self.schedule.pause(run);
+        self.reopen();
+    }
+
+    pub(crate) fn resume(&mut self, toi: Toi) {
+        self.schedule.resume(toi);
+    }
+
+    /// Says how many files are left out. It has to be right before the offer is called whole.
+    pub(crate) fn set_omitted(&mut self, files: u64) {
+        self.table.set_omitted(files);
+    }
+
+    /// Ends a session that has nothing to send. If files were left out, receivers are told first.
+    pub(crate) fn abandon(&mut self) {
+        if !self.table.has_only_omissions() {
+            return self.close();
+        }
+        if matches!(self.phase, Phase::Sending | Phase::Lingering(_)) {
+            self.table.set_whole(true);
+            self.table.repeat_all(FINAL_CYCLES);
+            self.phase = Phase::Leaving;
+        }
+    }
+
+    /// How long a receiver that joins now may wait until it has heard of every object.
+    pub(crate) fn fdt_cycle(&self) -> Duration {
+        self.table.cycle_time()
     }
 
     pub(crate) fn withdraw(&mut self, toi: Toi) {
@@ -151,8 +199,8 @@ impl Sender {
             return Step::Packet(Header::close_packet(self.settings.tsi));
         }
         let has_data = self.schedule.has_work();
-        if let Some(packet) = self.table.poll(now, has_data) {
-            return Step::Packet(packet);
+        if let Some(step) = self.table.poll(now, has_data) {
+            return step;
         }
         if let Some((run, bytes)) = self.schedule.next_run(max_bytes) {
             self.table.count_data(bytes);
@@ -161,6 +209,7 @@ impl Sender {
         match self.phase {
             Phase::Sending
                 if self.table.is_final()
+                    && !self.schedule.has_paused()
                     && self.settings.repair.is_some()
                     && !self.settings.is_standing =>
             {
@@ -171,6 +220,10 @@ impl Sender {
                 Step::Wait(Duration::ZERO)
             }
             Phase::Lingering(until) if now.elapsed >= until && self.table.is_final() => {
+                self.close();
+                Step::Wait(Duration::ZERO)
+            }
+            Phase::Leaving if !self.table.has_echoes() => {
                 self.close();
                 Step::Wait(Duration::ZERO)
             }

@@ -12,7 +12,7 @@
 //! fewest rounds go first, so all reach any given surplus together even if some started later.
 //! Cohorts share the link by weight, and a new one outweighs those that only have repair left.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{LINK_HEADERS, STRANDS};
 use crate::base::units::{Percent, Rate};
@@ -54,6 +54,8 @@ struct Object {
     /// For each block, the symbols sent so far.
     sent: Vec<u64>,
     rounds: u64,
+    /// The cohort that it was added to.
+    cohort: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -88,6 +90,8 @@ pub(super) struct Schedule {
     pub(super) ready_repair: f64,
     rng: fastrand::Rng,
     objects: HashMap<Toi, Object>,
+    /// The objects that are in no cohort for now, because their bytes cannot be read.
+    paused: HashSet<Toi>,
     cohorts: BTreeMap<u64, Cohort>,
     /// The cohort that had the last run, whose visit is still its last.
     current: u64,
@@ -107,6 +111,7 @@ impl Schedule {
             ready_repair: 1.0,
             rng: fastrand::Rng::with_seed(seed),
             objects,
+            paused: HashSet::new(),
             cohorts,
             current: 0,
             keeps_turn: false,
@@ -119,7 +124,8 @@ impl Schedule {
             return;
         }
         self.unsent_bytes += oti.transfer_length();
-        self.objects.insert(toi, Object { oti, sent: vec![0; oti.blocks() as usize], rounds: 0 });
+        let sent = vec![0; oti.blocks() as usize];
+        self.objects.insert(toi, Object { oti, sent, rounds: 0, cohort });
         let cohort = self.cohort(cohort);
         cohort.waiting.entry(0).or_default().push(toi);
         cohort.round = 0;
@@ -130,7 +136,42 @@ impl Schedule {
         self.cohorts.entry(id).or_insert_with(|| Cohort { clock, ..Cohort::default() })
     }
 
+    /// Takes back the last run, which could not be sent, and leaves its object out until it is
+    /// resumed.
+    pub(super) fn pause(&mut self, run: Run) {
+        let Some(Object { oti, sent, .. }) = self.objects.get_mut(&run.toi) else { return };
+        let sent = &mut sent[run.sbn as usize];
+        let before = *sent - u64::from(run.count);
+        self.unsent_bytes += unsent(oti, run.sbn, before) - unsent(oti, run.sbn, *sent);
+        *sent = before;
+        self.paused.insert(run.toi);
+        self.keeps_turn = false;
+        if let Some(cohort) = self.cohorts.get_mut(&self.current) {
+            cohort.visits.retain(|visit| visit.toi != run.toi);
+            for tois in cohort.waiting.values_mut() {
+                tois.retain(|&toi| toi != run.toi);
+            }
+        }
+    }
+
+    /// Lets a paused object go on, with the round that was cut short.
+    pub(super) fn resume(&mut self, toi: Toi) {
+        if !self.paused.remove(&toi) {
+            return;
+        }
+        let Some(object) = self.objects.get_mut(&toi) else { return };
+        object.rounds = object.rounds.saturating_sub(1);
+        let round = object.rounds;
+        let cohort = object.cohort;
+        self.cohort(cohort).waiting.entry(round).or_default().push(toi);
+    }
+
+    pub(super) fn has_paused(&self) -> bool {
+        !self.paused.is_empty()
+    }
+
     pub(super) fn remove(&mut self, toi: Toi) {
+        self.paused.remove(&toi);
         if let Some(Object { oti, sent, .. }) = self.objects.remove(&toi) {
             self.unsent_bytes -=
                 sent.iter().zip(0..).map(|(&sent, sbn)| unsent(&oti, sbn, sent)).sum::<u64>();

@@ -2,18 +2,19 @@
 //!
 //! A page goes out at once when it changes, a few more times soon after, and then in turn with the
 //! others for as long as the session lasts. The first page also carries the offer.
+//!
+//! Every pause between repeats is partly random, so that no periodic loss can stay in step with them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::{Bound, Range};
 use std::time::Duration;
 
-use super::{LINK_HEADERS, Settings};
+use super::{LINK_HEADERS, Settings, Step};
 use crate::auth::SIGNATURE_LENGTH;
-use crate::base::digest::Digest;
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{Oti, PayloadId, Scheme};
-use crate::wire::fdt::{self, Dialect, Entry, Offer};
+use crate::wire::fdt::{self, Dialect, Entry, FileInfo, Offer};
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi};
 
@@ -34,6 +35,12 @@ const IDLE_CYCLE: Duration = Duration::from_millis(200);
 /// What a page keeps free for the root element, and an entry for a digest that is to follow.
 const ROOT_ROOM: usize = 280;
 const DIGEST_ROOM: usize = 90;
+
+/// The largest UDP payload over IPv4 on plain Ethernet.
+const ETHERNET_PAYLOAD: usize = 1472;
+/// The size of the FDT's packets when the data goes in jumbo frames. This passes any IPv6 path, so a
+/// receiver behind a narrower link still learns the symbol size, and can say why it gets no data.
+const NARROW_PAYLOAD: usize = 1200;
 
 const FIRST: u32 = 0;
 
@@ -70,8 +77,9 @@ impl Budget {
         if has_data { self.owed == 0 } else { now >= self.until }
     }
 
-    fn spend(&mut self, bytes: u64, now: Duration, rate: Rate) {
-        self.owed = bytes * self.ratio;
+    fn spend(&mut self, bytes: u64, now: Duration, rate: Rate, rng: &mut fastrand::Rng) {
+        let mean = bytes * self.ratio;
+        self.owed = rng.u64(mean - mean / 4..=mean + mean / 4);
         self.until = now + rate.time(self.owed);
     }
 }
@@ -90,13 +98,18 @@ pub(super) struct Table {
     cycle_budget: Budget,
     /// The page that had the last turn, and when its cycle began.
     turn: (u32, Duration),
-    /// The whole cycles that are owed, without pause.
-    owed_cycles: u32,
+    /// By how much the pause after this cycle is lengthened, as a factor.
+    stretch: f64,
+    /// The pages that are to be repeated without pause.
+    owed: Vec<u32>,
     packets: VecDeque<Vec<u8>>,
+    /// Whether `packets` are of a page that has gone before.
+    is_repeating: bool,
+    rng: fastrand::Rng,
 }
 
 impl Table {
-    pub(super) fn new(settings: Settings) -> Self {
+    pub(super) fn new(settings: Settings, seed: u64) -> Self {
         Self {
             offer: Offer { next: 1, reports: settings.reports, ..Offer::default() },
             settings,
@@ -107,10 +120,21 @@ impl Table {
             changed: BTreeSet::new(),
             echoes: BTreeSet::new(),
             turn: (u32::MAX, Duration::ZERO),
-            owed_cycles: 0,
+            stretch: 1.0,
+            owed: Vec::new(),
+            is_repeating: false,
+            rng: fastrand::Rng::with_seed(seed),
             echo_budget: Budget::new(ECHO_RATIO),
             cycle_budget: Budget::new(CYCLE_RATIO),
             packets: VecDeque::new(),
+        }
+    }
+
+    /// The longest packet of the FDT, which is never longer than one that carries a full symbol.
+    fn packet_size(&self) -> usize {
+        match self.settings.packet_size {
+            size if size > ETHERNET_PAYLOAD => NARROW_PAYLOAD,
+            size => size / 4 * 4,
         }
     }
 
@@ -122,7 +146,7 @@ impl Table {
         let length =
             fdt::element(&entry).len() + if entry.file.awaits_digest() { DIGEST_ROOM } else { 0 };
         let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
-        let room = self.settings.packet_size.saturating_sub(FDT_HEADER + ROOT_ROOM + signature);
+        let room = self.packet_size().saturating_sub(FDT_HEADER + ROOT_ROOM + signature);
         let fits = |page: &Page| {
             page.entries.is_empty()
                 || page.entries.iter().map(|entry| entry.1).sum::<usize>() + length <= room
@@ -142,12 +166,13 @@ impl Table {
         Some(Toi(toi.into()))
     }
 
-    pub(super) fn amend(&mut self, toi: Toi, size: u64, sha256: Digest) {
+    pub(super) fn amend(&mut self, toi: Toi, change: impl Fn(&mut FileInfo)) {
         let Some(&number) = self.page_of.get(&(toi.0 as u32)) else { return };
         let entries = self.pages.get_mut(&number).into_iter().flat_map(|page| &mut page.entries);
         for (entry, _) in entries.filter(|(entry, _)| entry.toi == toi) {
             self.awaiting_digests -= usize::from(entry.file.awaits_digest());
-            (entry.file.size, entry.file.sha256) = (Some(size), Some(sha256));
+            change(&mut entry.file);
+            self.awaiting_digests += usize::from(entry.file.awaits_digest());
         }
         self.touch(number);
     }
@@ -170,10 +195,40 @@ impl Table {
         }
     }
 
+    pub(super) fn set_omitted(&mut self, files: u64) {
+        if std::mem::replace(&mut self.offer.omitted, files) != files {
+            self.revise();
+        }
+    }
+
+    /// Whether files were left out, and nothing is on offer.
+    pub(super) fn has_only_omissions(&self) -> bool {
+        self.page_of.is_empty() && self.offer.omitted > 0
+    }
+
+    /// Whether there is anything that a receiver who joins now should hear.
+    fn has_news(&self) -> bool {
+        !self.page_of.is_empty() || self.offer.whole && self.offer.omitted > 0
+    }
+
+    pub(super) fn has_echoes(&self) -> bool {
+        !self.echoes.is_empty()
+    }
+
+    /// About how long one cycle through the pages takes.
+    pub(super) fn cycle_time(&self) -> Duration {
+        let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
+        let per_page = (FDT_HEADER + ROOT_ROOM + signature) as u64 + LINK_HEADERS;
+        let entries = self.pages.values().flat_map(|page| &page.entries);
+        let entry_bytes: u64 = entries.map(|(_, length)| *length as u64).sum();
+        let bytes = entry_bytes + per_page * self.pages.len() as u64;
+        self.settings.rate.time(bytes * (CYCLE_RATIO + 1)).max(CYCLE)
+    }
+
     fn revise(&mut self) {
         self.offer.revision += 1;
-        // A session that has never had a file has nothing to say.
-        if self.offer.next > 1 {
+        // A session that has never had a file has nothing to say, unless it left some out.
+        if self.offer.next > 1 || self.instances > 0 || self.has_news() {
             self.touch(FIRST);
         }
     }
@@ -189,13 +244,19 @@ impl Table {
 
     /// Whether it has all that it will have, and has sent that as often as it owes.
     pub(super) fn is_final(&self) -> bool {
-        let is_sent = self.changed.is_empty() && self.owed_cycles == 0 && self.packets.is_empty();
+        let is_sent = self.changed.is_empty() && self.owed.is_empty() && self.packets.is_empty();
         self.offer.whole && self.awaiting_digests == 0 && is_sent
     }
 
     pub(super) fn repeat_all(&mut self, cycles: u32) {
-        self.owed_cycles = if self.pages.len() > 100 { cycles / 2 } else { cycles };
-        self.turn.0 = u32::MAX;
+        let cycles = if self.pages.len() > 100 { cycles / 2 } else { cycles };
+        // With no data between them, only their order can keep the pages out of step with a loss.
+        let mut numbers: Vec<u32> = self.pages.keys().copied().collect();
+        self.owed.clear();
+        for _ in 0..cycles {
+            self.rng.shuffle(&mut numbers);
+            self.owed.extend(&numbers);
+        }
     }
 
     pub(super) fn count_data(&mut self, bytes: u64) {
@@ -204,21 +265,25 @@ impl Table {
         }
     }
 
-    pub(super) fn poll(&mut self, now: Now, has_data: bool) -> Option<Vec<u8>> {
+    pub(super) fn poll(&mut self, now: Now, has_data: bool) -> Option<Step> {
         while self.packets.is_empty() {
+            self.is_repeating = self.changed.is_empty();
             if let Some(number) = self.changed.pop_first() {
                 self.plan_echo(number, now.elapsed, 0);
                 self.send(number, now);
             } else if let Some(number) = self.next_echo(now.elapsed, has_data) {
                 let bytes = self.send(number, now);
-                self.echo_budget.spend(bytes, now.elapsed, self.settings.rate);
+                self.echo_budget.spend(bytes, now.elapsed, self.settings.rate, &mut self.rng);
+            } else if let Some(number) = self.owed.pop() {
+                self.send(number, now);
             } else {
                 let number = self.next_turn(now.elapsed, has_data)?;
                 let bytes = self.send(number, now);
-                self.cycle_budget.spend(bytes, now.elapsed, self.settings.rate);
+                self.cycle_budget.spend(bytes, now.elapsed, self.settings.rate, &mut self.rng);
             }
         }
-        self.packets.pop_front()
+        let packet = self.packets.pop_front()?;
+        Some(if self.is_repeating { Step::Repeat(packet) } else { Step::Packet(packet) })
     }
 
     /// Replaces the page's next echo with the one that follows `count` others.
@@ -248,13 +313,13 @@ impl Table {
             .map(|(&number, _)| number);
         let pause = if has_data { CYCLE } else { IDLE_CYCLE };
         let is_due = self.cycle_budget.allows(now, has_data)
-            && (next.is_some() || now >= self.turn.1 + pause);
-        if (!is_due || self.page_of.is_empty()) && self.owed_cycles == 0 {
+            && (next.is_some() || now >= self.turn.1 + pause.mul_f64(self.stretch));
+        if !is_due || !self.has_news() {
             return None;
         }
         self.turn = next.map_or((FIRST, now), |number| (number, self.turn.1));
-        if self.pages.last_key_value().is_some_and(|(&last, _)| last == self.turn.0) {
-            self.owed_cycles = self.owed_cycles.saturating_sub(1);
+        if next.is_none() {
+            self.stretch = 1.0 + self.rng.f64() / 2.0;
         }
         Some(self.turn.0)
     }
@@ -263,9 +328,10 @@ impl Table {
     pub(super) fn idle_wait(&self, now: Now) -> Duration {
         let is_between_cycles =
             self.pages.last_key_value().is_some_and(|(&last, _)| last <= self.turn.0);
-        let turn = match self.page_of.is_empty() {
+        let next_cycle = self.turn.1 + IDLE_CYCLE.mul_f64(self.stretch);
+        let turn = match !self.has_news() {
             true => now.elapsed + Duration::from_secs(1),
-            false if is_between_cycles => self.cycle_budget.until.max(self.turn.1 + IDLE_CYCLE),
+            false if is_between_cycles => self.cycle_budget.until.max(next_cycle),
             false => self.cycle_budget.until,
         };
         let due =
@@ -284,6 +350,7 @@ impl Table {
                 }
             }
         }
+        let size = self.packet_size() - FDT_HEADER;
         let Some(page) = self.pages.get_mut(&number) else { return 0 };
         let settings = &self.settings;
         let issued = match page.issued.take().filter(|issued| issued.fresh.contains(&now.wall)) {
@@ -310,7 +377,6 @@ impl Table {
                 })
             }
         };
-        let size = settings.packet_size - FDT_HEADER;
         let oti = Oti::with_block_length(
             Scheme::NoCode,
             issued.document.len() as u64,
@@ -324,6 +390,10 @@ impl Table {
             header.write(PayloadId { sbn: 0, esi }, &mut packet);
             packet.extend_from_slice(symbol);
             self.packets.push_back(packet);
+        }
+        // A queue that overflows drops the last of several packets, so each is last in its turn.
+        if self.is_repeating && settings.dialect != Dialect::Of2005 {
+            self.rng.shuffle(self.packets.make_contiguous());
         }
         // Some receivers deliver an empty file only when one of its packets comes.
         let empty = page.entries.iter().filter(|(entry, _)| entry.coding.length == Some(0));
