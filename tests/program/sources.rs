@@ -81,8 +81,9 @@ fn what_is_held_back_is_named_once_and_shown_in_the_status() {
     isolated(|place| {
         place.write("c.toml", "status-socket = 's'\n[[send]]\nwatch = 'hot'");
         let daemon = place.start("daemon --config c.toml");
-        let shows =
-            |text: &str| place.sh("$RQCAST status --socket s --json 2>&1 || true").contains(text);
+        let shows = |text: &str| {
+            place.sh("$RQCAST status --status-socket s --json 2>&1 || true").contains(text)
+        };
         daemon.await_log("the hot folder does not exist");
         wait_until("the folder in the status", || shows("the hot folder does not exist"));
         place.write("hot/growing", "");
