@@ -126,6 +126,9 @@ impl Store {
         if file.is_bundle() {
             return self.adopt_bundle(key, file, version).unwrap_or(false);
         }
+        if self.check_name(file).is_err() {
+            return false; // What is there is another file, whatever it holds.
+        }
         let size = if file.encoding == Encoding::Identity { file.size } else { file.decoded_size };
         let before = lock(&self.ledger).latest(&file.name);
         let matches = |hasher: &Hasher| file.has_digest() && check(file, hasher).is_some();

@@ -49,11 +49,26 @@ impl<'a> Occupants<'a> {
             );
             return Err(Failure { kind: FailureKind::Io, reason });
         }
-        let is_our_own_respelled = was_delivered && may_be_respelled(leaf);
-        if is_our_own_respelled || self.is_spelled_so(directory, parents, leaf)? {
+        // Where case matters, a name that we have delivered needs no listing to be known as ours.
+        let may_be_ours = was_delivered && may_be_respelled(leaf);
+        let other_case = swap_case(leaf);
+        if may_be_ours && (other_case == leaf || !directory.has(&other_case)) {
+            return Ok(());
+        }
+        if self.is_spelled_so(directory, parents, leaf)? {
+            return Ok(());
+        }
+        if may_be_ours && !self.lists_in_another_case(parents, leaf) {
             return Ok(());
         }
         Err(collision(leaf))
+    }
+
+    /// Looks at the listing that [`Self::is_spelled_so`] has just made.
+    fn lists_in_another_case(&self, path: &Path, leaf: &OsStr) -> bool {
+        let lower_case = |name: &OsStr| name.to_string_lossy().to_lowercase();
+        let wanted = lower_case(leaf);
+        self.listings.get(path).into_iter().flatten().any(|name| lower_case(name) == wanted)
     }
 
     /// A directory that the file system may have respelled cannot be told from another's. It counts
@@ -114,8 +129,16 @@ fn may_be_respelled(leaf: &OsStr) -> bool {
 }
 
 fn swap_case(leaf: &OsStr) -> OsString {
-    let upper = leaf.to_ascii_uppercase();
-    if upper == leaf { leaf.to_ascii_lowercase() } else { upper }
+    let Some(text) = leaf.to_str() else { return leaf.into() };
+    let swap = |letter: char| {
+        let upper = letter.to_uppercase();
+        // File systems map letter to letter, and do not take ß for SS.
+        match (upper.len(), upper.last()) {
+            (1, Some(upper)) if upper != letter => upper,
+            _ => letter.to_lowercase().next().unwrap_or(letter),
+        }
+    };
+    text.chars().map(swap).collect::<String>().into()
 }
 
 fn collision(component: &OsStr) -> Failure {

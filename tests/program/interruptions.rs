@@ -275,6 +275,29 @@ fn a_full_disk_loses_nothing_that_was_written() {
 }
 
 #[test]
+fn a_bundle_with_no_room_to_be_unpacked_is_kept() {
+    isolated(|place| {
+        let out = place.path("out").display().to_string();
+        sh(&format!("mkdir {out}; mount -t tmpfs -o size=4m none {out}"));
+        place.write("out/ballast", vec![1; 3 << 20]);
+        for number in 0..400 {
+            place.write(format!("tree/{number}"), [0; 4000]);
+        }
+        place.packets("--repair 0% tree");
+        place.run("recv --pcap sent.pcap --out out", 3).logged("no space");
+        let kilobytes: u32 = place.sh("du -sk out/.rqcast | cut -f1").trim().parse().unwrap();
+        assert!(kilobytes < 100, "the members that were unpacked are removed");
+
+        place.sh("rm out/ballast");
+        let receiver = place.run("recv --pcap sent.pcap --out out --json", 0);
+        let receiving = &receiver.events("receiving")[0];
+        assert!(receiving["resumed"].as_u64() >= receiving["size"].as_u64());
+        assert_eq!(receiver.events("delivered").len(), 400);
+        sh(&format!("umount {out}"));
+    });
+}
+
+#[test]
 fn a_write_error_fails_one_file_and_not_the_receiver() {
     let place = Place::new();
     let (_, small) = (place.file("large", 3_000_000), place.file("small", 1000));
