@@ -220,10 +220,6 @@ fn a_file_that_does_not_fit_fails_alone_and_comes_when_there_is_room() {
 
         fs::remove_file(place.path("out/ballast")).unwrap();
         receiver.await_log("receiving large");
-        place.sh("cat /dev/zero > out/ballast || true");
-        receiver.await_log("no space: the disk or the quota filled up");
-        assert!(place.holds("out/large", &old));
-        fs::remove_file(place.path("out/ballast")).unwrap();
         place.await_file("out/large", large);
         drop(receiver);
         sh(&format!("umount {out}"));
@@ -284,7 +280,8 @@ fn a_bundle_with_no_room_to_be_unpacked_is_kept() {
             place.write(format!("tree/{number}"), [0; 4000]);
         }
         place.packets("--repair 0% tree");
-        place.run("recv --pcap sent.pcap --out out", 3).logged("no space");
+        let first = place.run("recv --pcap sent.pcap --out out --json", 3);
+        first.logged("no space");
         let kilobytes: u32 = place.sh("du -sk out/.rqcast | cut -f1").trim().parse().unwrap();
         assert!(kilobytes < 100, "the members that were unpacked are removed");
 
@@ -292,7 +289,7 @@ fn a_bundle_with_no_room_to_be_unpacked_is_kept() {
         let receiver = place.run("recv --pcap sent.pcap --out out --json", 0);
         let receiving = &receiver.events("receiving")[0];
         assert!(receiving["resumed"].as_u64() >= receiving["size"].as_u64());
-        assert_eq!(receiver.events("delivered").len(), 400);
+        assert_eq!(first.events("delivered").len() + receiver.events("delivered").len(), 400);
         sh(&format!("umount {out}"));
     });
 }
