@@ -28,7 +28,7 @@ use exec::Hook;
 pub(crate) use exec::wait_for_commands;
 use follow_up::FollowUps;
 pub(crate) use options::Options;
-pub(crate) use status::{Counters, Status, TransferStatus};
+pub(crate) use status::{Counters, Status};
 
 /// Hears every event, on any thread.
 ///
