@@ -1,6 +1,7 @@
 //! `rqcast doctor`: what keeps multicast from working on this host, and the cures.
 
-use std::collections::BTreeMap;
+mod senders;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,16 +10,24 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{Exit, Fatal, console};
+use crate::auth::{self, Trust};
 use crate::base::text::{self, Printable};
 use crate::base::units::Span;
-use crate::fec::{Kernel, Scheme};
+use crate::fec::Kernel;
 use crate::net::inlet::{Inlet, WANTED_BUFFER};
 use crate::net::interface::{self, Interface};
+use crate::net::obstacle::{Monitor, Obstacle};
+use crate::net::outlet::{Marking, Outlet};
 use crate::net::{Group, sysctl};
 use crate::store;
-use crate::wire::packet::Packet;
+use senders::{Keys, Refusal, Sender, Source, Survey, Traffic};
 
-const MAX_SENDERS: usize = 50;
+/// The largest packet that every Ethernet carries.
+const ETHERNET_MTU: usize = 1500;
+
+/// A neighbour gets so many of these pauses to answer: enough for two requests.
+const NEIGHBOUR_PAUSE: Duration = Duration::from_millis(50);
+const NEIGHBOUR_PAUSES: u32 = 30;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -37,6 +46,14 @@ pub(super) struct Options {
     /// Listen for senders for this long
     #[arg(long, value_name = "TIME", default_value = "2s")]
     duration: Span,
+
+    /// Check that senders seal their packets with the secret in this file
+    #[arg(long, value_name = "FILE")]
+    secret: Option<PathBuf>,
+
+    /// Check that senders sign with one of the public keys in this file; repeatable
+    #[arg(long, value_name = "FILE")]
+    trust: Vec<PathBuf>,
 }
 
 /// Prints each finding as it is made.
@@ -62,6 +79,11 @@ impl Findings {
 }
 
 pub(super) async fn run(options: Options, stop: CancellationToken) -> Result<Exit, Fatal> {
+    let bad_key = |error: auth::KeyError| Fatal(Exit::Usage, error.to_string());
+    let keys = Keys {
+        secret: auth::load("--secret", options.secret.as_deref()).map_err(bad_key)?,
+        trust: Trust::load(&options.trust).map_err(bad_key)?,
+    };
     let (mut findings, groups) = (Findings::default(), Group::or_default(&options.group));
     let interfaces = interface::for_receiving(&options.interface)
         .map_err(|error| Fatal::failed(interface::Error::Io(error)))?;
@@ -73,14 +95,11 @@ pub(super) async fn run(options: Options, stop: CancellationToken) -> Result<Exi
         groups.iter().any(|group| group.is_multicast()),
     );
     for &group in &groups {
-        match interface::for_sending(group, options.interface.first().map(String::as_str)) {
-            Ok(interface) => {
-                findings.fine(format!("a sender to {group} would use {}", interface.name))
-            }
-            Err(error) => findings.note(
-                format!("a sender would not start: {error}"),
-                &format!("ip route add {} dev INTERFACE", group.0.ip()),
-            ),
+        if options.interface.is_empty() {
+            check_sending(&findings, group, None).await;
+        }
+        for name in &options.interface {
+            check_sending(&findings, group, Some(name)).await;
         }
     }
     let service = Path::new("/var/lib/rqcast/received");
@@ -89,8 +108,57 @@ pub(super) async fn run(options: Options, stop: CancellationToken) -> Result<Exi
         options.out.as_deref().unwrap_or(if service.exists() { service } else { Path::new(".") }),
         options.out.is_some(),
     );
-    listen(&mut findings, &groups, &interfaces, options.duration.0, stop).await;
+    listen(&mut findings, &groups, &interfaces, &keys, options.duration.0, stop).await;
     Ok(if findings.problems == 0 { Exit::Done } else { Exit::Failed })
+}
+
+/// These are notes and not problems, since this host may be meant only to receive.
+async fn check_sending(findings: &Findings, group: Group, wanted: Option<&str>) {
+    let add_route = format!("ip route add {} dev INTERFACE", group.0.ip());
+    let choice = match interface::for_sending(group, wanted, None) {
+        Ok(choice) => choice,
+        Err(error) => {
+            return findings.note(format!("a sender would not start: {error}"), &add_route);
+        }
+    };
+    let name = choice.interface.name.clone();
+    if choice.passed_over.is_empty() {
+        findings.fine(format!("a sender to {group} would use {name}"));
+    } else {
+        let others = choice.passed_over.join(" or ");
+        findings.note(
+            format!(
+                "a sender to {group} has no route, and would guess {name} rather than {others}"
+            ),
+            &format!("{add_route}, or give --interface"),
+        );
+    }
+    match find_obstacle(group, choice.interface, wanted).await {
+        Ok(None) => {}
+        Ok(Some(obstacle)) => {
+            findings.note(format!("a sender to {group} would wait: {obstacle}"), &obstacle.cure());
+        }
+        Err(error) => findings.note(
+            format!("cannot check the link to {group}: {error}"),
+            &format!("see `ip address show {name}`"),
+        ),
+    }
+}
+
+async fn find_obstacle(
+    group: Group,
+    interface: Interface,
+    wanted: Option<&str>,
+) -> std::io::Result<Option<Obstacle>> {
+    let outlet = Outlet::open(group, interface, wanted, Marking { ttl: None, dscp: 0 })?;
+    let mut monitor = Monitor::default();
+    for _ in 0..NEIGHBOUR_PAUSES {
+        match monitor.check(&outlet)? {
+            Some(Obstacle::NoNeighbour { .. }) => tokio::time::sleep(NEIGHBOUR_PAUSE).await,
+            other => return Ok(other),
+        }
+    }
+    monitor.check(&outlet)
 }
 
 fn check_interfaces(
@@ -167,13 +235,19 @@ fn check_directory(findings: &mut Findings, out: &Path, is_chosen: bool) {
     }
 }
 
-/// Packets and bytes, by sender and kind of traffic.
-type Heard = BTreeMap<(IpAddr, String), (u64, u64)>;
+/// What was heard of one group on one interface.
+struct Heard {
+    place: String,
+    /// The interface's MTU, or for unicast the largest of any that the packets could come through.
+    mtu: Option<usize>,
+    survey: Survey,
+}
 
 async fn listen(
     findings: &mut Findings,
     groups: &[Group],
     interfaces: &[Interface],
+    keys: &Keys,
     time: Duration,
     stop: CancellationToken,
 ) {
@@ -188,7 +262,12 @@ async fn listen(
                 Ok(inlet) => {
                     buffer = Some(inlet.buffer());
                     let stop = stop.clone();
-                    tasks.spawn(async move { (place, hear(inlet, time, stop).await) });
+                    let mtu =
+                        interface.map_or_else(|| largest_mtu(interfaces), |one| one.mtu().ok());
+                    let survey = Survey::new(keys.clone());
+                    tasks.spawn(async move {
+                        Heard { place, mtu, survey: hear(inlet, survey, time, stop).await }
+                    });
                 }
                 Err(error) => findings.note(
                     format!("cannot listen to {place}: {error}"),
@@ -210,14 +289,18 @@ async fn listen(
         None => {}
     }
     let mut is_silent = true;
-    for (place, heard) in tasks.join_all().await {
-        for ((sender, kind), (packets, bytes)) in heard {
+    for heard in tasks.join_all().await {
+        for (&source, sender) in heard.survey.senders() {
             is_silent = false;
-            let rate = text::rate((8.0 * bytes as f64 / time.as_secs_f64()) as u64);
+            let rate = text::rate((8.0 * sender.bytes as f64 / time.as_secs_f64()) as u64);
+            let packets = text::count(sender.packets, "packet");
+            let kind = describe(source.traffic);
             findings.fine(format!(
-                "heard {sender} at {place}: {}, {rate}, {kind}",
-                text::count(packets, "packet")
+                "heard {} at {}: {packets}, {rate}, {kind}",
+                source.address, heard.place
             ));
+            check_acceptance(findings, source, sender);
+            check_packet_size(findings, source, &heard);
         }
     }
     if is_silent {
@@ -230,33 +313,100 @@ async fn listen(
     }
 }
 
-async fn hear(mut inlet: Inlet, time: Duration, stop: CancellationToken) -> Heard {
-    let mut heard = Heard::new();
+fn largest_mtu(interfaces: &[Interface]) -> Option<usize> {
+    interfaces.iter().filter(|one| !one.is_loopback()).filter_map(|one| one.mtu().ok()).max()
+}
+
+async fn hear(
+    mut inlet: Inlet,
+    mut survey: Survey,
+    time: Duration,
+    stop: CancellationToken,
+) -> Survey {
     let gather = async {
         while let Ok((arrivals, _)) = inlet.receive().await {
             for arrival in arrivals {
                 let sender = arrival.from.ip();
-                for datagram in arrival.datagrams() {
-                    let key = (sender, describe(&datagram));
-                    if heard.len() < MAX_SENDERS || heard.contains_key(&key) {
-                        let (packets, bytes) = heard.entry(key).or_default();
-                        (*packets, *bytes) = (*packets + 1, *bytes + datagram.len() as u64);
-                    }
+                for mut datagram in arrival.datagrams() {
+                    survey.hear(sender, &mut datagram);
                 }
             }
         }
     };
     stop.run_until_cancelled(tokio::time::timeout(time, gather)).await;
-    heard
+    survey
 }
 
-fn describe(datagram: &[u8]) -> String {
-    match Packet::parse(datagram) {
-        Ok(packet) if Scheme::from_encoding_id(packet.codepoint).is_some() => {
-            format!("FLUTE session {}", packet.tsi.0)
+fn describe(traffic: Traffic) -> String {
+    match traffic {
+        Traffic::Session(tsi) => format!("FLUTE session {}", tsi.0),
+        Traffic::Unsupported(id) => format!("FLUTE with the unsupported FEC Encoding ID {id}"),
+        Traffic::Sealed => "sealed, so a receiver needs --secret".into(),
+        Traffic::WrongSecret => "sealed".into(),
+        Traffic::Unsealed => "FLUTE".into(),
+        Traffic::NotFlute => "not FLUTE".into(),
+    }
+}
+
+/// Says whether a receiver with the given keys would take this sender's files. It is a problem only
+/// where those keys are the cause.
+fn check_acceptance(findings: &mut Findings, source: Source, sender: &Sender) {
+    let address = source.address;
+    let refused = |why: &str| format!("a receiver would refuse {address}: {why}");
+    match (source.traffic, &sender.verdict) {
+        (Traffic::NotFlute, _) => {}
+        (Traffic::Unsupported(_), _) => findings.note(
+            refused("its code is not supported"),
+            "have the sender use FEC Encoding ID 0, 1, 5 or 6",
+        ),
+        (Traffic::Sealed, _) => findings.note(
+            refused("its packets are sealed"),
+            "give --secret the sender's file, here and to the receiver",
+        ),
+        (Traffic::WrongSecret, _) => findings.problem(
+            refused("its packets are sealed with another secret"),
+            "give both ends the same --secret file",
+        ),
+        (Traffic::Unsealed, _) => findings.problem(
+            refused("its packets are not sealed"),
+            "give the sender the same --secret file",
+        ),
+        (Traffic::Session(_), Some(Ok(()))) => {
+            findings.fine(format!("a receiver would accept {address}"));
         }
-        Ok(packet) => format!("FLUTE with the unsupported FEC Encoding ID {}", packet.codepoint),
-        Err(_) if crate::auth::is_sealed(datagram) => "sealed, so a receiver needs --secret".into(),
-        Err(_) => "not FLUTE".into(),
+        (Traffic::Session(_), Some(Err(why @ Refusal::Distrusted(_)))) => findings.problem(
+            refused(&why.to_string()),
+            "give the sender --sign-key NAME.key, and put NAME.pub in the --trust file",
+        ),
+        (Traffic::Session(_), Some(Err(why @ Refusal::Unreadable(_)))) => {
+            findings.note(refused(&why.to_string()), "check the sender's settings");
+        }
+        (Traffic::Session(_), None) => findings.note(
+            format!("no whole file table was read from {address}, so a receiver may or may not accept it"),
+            "listen for longer with --duration; if that does not help, lower the sender's --mtu",
+        ),
+    }
+}
+
+/// File tables are small, and get through where the data does not.
+fn check_packet_size(findings: &mut Findings, source: Source, heard: &Heard) {
+    let Some(size) = heard.survey.missing_packet_size(source) else { return };
+    let what = format!(
+        "heard the file table of {} but none of its packets of {size} bytes",
+        source.address
+    );
+    match heard.mtu {
+        Some(mtu) if size > mtu => findings.problem(
+            format!("{what}, which are too large for this host's MTU of {mtu}"),
+            &format!("give the sender --mtu {mtu}, or raise the MTU here and on the switches"),
+        ),
+        _ if size > ETHERNET_MTU => findings.note(
+            format!("{what}: it is idle, or they are too large for a switch on the way"),
+            &format!("if files do not arrive, give the sender --mtu {ETHERNET_MTU}"),
+        ),
+        _ => findings.note(
+            format!("{what}: it is idle, or they are too large for a tunnel on the way"),
+            "if files do not arrive, lower the sender's --mtu",
+        ),
     }
 }

@@ -50,10 +50,18 @@ impl Batch {
         self.bytes.len()
     }
 
+    /// The memory that it holds.
+    pub(crate) fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub(crate) fn burst(&self, index: usize) -> Option<Burst<'_>> {
+        let (range, segment) = self.bursts.get(index)?;
+        Some(Burst { bytes: &self.bytes[range.clone()], segment: *segment })
+    }
+
     pub(crate) fn bursts(&self) -> impl Iterator<Item = Burst<'_>> {
-        self.bursts
-            .iter()
-            .map(|(range, segment)| Burst { bytes: &self.bytes[range.clone()], segment: *segment })
+        (0..self.bursts.len()).filter_map(|index| self.burst(index))
     }
 }
 

@@ -9,9 +9,10 @@ use bytes::BytesMut;
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use super::interface::Interface;
+use super::membership::Membership;
 use super::{Group, sys};
 
 /// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
@@ -45,6 +46,7 @@ impl Arrival {
 
 pub(crate) struct Inlet {
     socket: UdpSocket,
+    membership: Option<Membership>,
     /// Datagrams are read into the front of this and split off, without a copy.
     slab: BytesMut,
     /// The kernel's count of what it dropped for want of buffer, as last seen.
@@ -84,13 +86,17 @@ impl Inlet {
         }
         // Bound to the group's address, it does not hear other groups on the same port.
         socket.bind(&local.into())?;
-        if let Some(interface) = interface.filter(|_| group.is_multicast()) {
-            join(&socket, group.0.ip(), interface.index, source)?;
-        }
+        let membership = match interface.filter(|_| group.is_multicast()) {
+            Some(interface) => {
+                Some(Membership::new(&socket, group.0.ip(), interface.index, source)?)
+            }
+            None => None,
+        };
         let max_pause = Duration::from_nanos(socket.recv_buffer_size()? as u64 * 2).min(MAX_PAUSE);
         let (slab, emptied) = (BytesMut::new(), Instant::now());
         Ok(Self {
             socket: socket.into(),
+            membership,
             slab,
             drops: 0,
             max_pause,
@@ -98,6 +104,11 @@ impl Inlet {
             emptied,
             bytes_since: 0,
         })
+    }
+
+    /// Hands over the means to join again. There is none for unicast.
+    pub(crate) fn take_membership(&mut self) -> Option<Membership> {
+        self.membership.take()
     }
 
     /// The bytes of buffer that the kernel granted.
@@ -138,19 +149,6 @@ impl Inlet {
         }
         tokio::task::yield_now().await;
         Ok((arrivals, self.drops.wrapping_sub(drops_before)))
-    }
-}
-
-fn join(socket: &Socket, group: IpAddr, index: u32, source: Option<IpAddr>) -> io::Result<()> {
-    if group.is_ipv4() {
-        socket.set_multicast_all_v4(false)?;
-    }
-    match (group, source) {
-        (_, Some(source)) => sys::join_source(socket, index, group, source),
-        (IpAddr::V4(group), None) => {
-            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index))
-        }
-        (IpAddr::V6(group), None) => socket.join_multicast_v6(&group, index),
     }
 }
 

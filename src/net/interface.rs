@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use nix::net::if_::InterfaceFlags as Flags;
@@ -65,7 +65,20 @@ impl Interface {
     }
 
     pub(crate) fn has_carrier(&self) -> bool {
-        self.flags.contains(Flags::IFF_RUNNING)
+        // The first flag follows the second by up to a second.
+        self.flags.contains(Flags::IFF_RUNNING | Flags::IFF_LOWER_UP)
+    }
+
+    /// Whether a unicast packet needs a neighbour's hardware address before it can leave.
+    pub(super) fn has_neighbours(&self) -> bool {
+        !self.flags.intersects(Flags::IFF_LOOPBACK | Flags::IFF_NOARP | Flags::IFF_POINTOPOINT)
+    }
+
+    /// Whether a socket that was opened on this one also serves for the other.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        // IPv6 addresses come and go, and the kernel picks among them for each packet.
+        let ipv4 = |one: &Self| one.addresses.iter().copied().find(IpAddr::is_ipv4);
+        self.index == other.index && self.name == other.name && ipv4(self) == ipv4(other)
     }
 
     pub(crate) fn is_loopback(&self) -> bool {
@@ -94,37 +107,82 @@ fn names<'a>(interfaces: impl IntoIterator<Item = &'a Interface>) -> String {
     interfaces.into_iter().map(|interface| &*interface.name).collect::<Vec<_>>().join(", ")
 }
 
-/// The interface that a sender uses: the one named; else the one with the route; else, for
-/// multicast, the only one that could.
-pub(crate) fn for_sending(group: Group, wanted: Option<&str>) -> Result<Interface, Error> {
+/// The interface that a sender uses.
+pub(crate) struct Choice {
+    pub(crate) interface: Interface,
+    /// If it is a guess, the names of the others that might have been meant.
+    pub(crate) passed_over: Vec<String>,
+}
+
+impl Choice {
+    fn certain(interface: &Interface) -> Self {
+        Self { interface: interface.clone(), passed_over: Vec::new() }
+    }
+}
+
+/// Chooses the interface that is named; else the one with the route; else, for multicast, one that
+/// could carry it. `current` names the one that the sender has used so far.
+pub(crate) fn for_sending(
+    group: Group,
+    wanted: Option<&str>,
+    current: Option<&str>,
+) -> Result<Choice, Error> {
     let all = list()?;
     if let Some(wanted) = wanted {
         return match all.iter().find(|interface| interface.is_named(wanted)) {
-            Some(interface) if interface.is_up() => Ok(interface.clone()),
+            Some(interface) if interface.is_up() => Ok(Choice::certain(interface)),
             Some(interface) => Err(Error::Down(interface.name.clone())),
             None => Err(Error::Unknown(wanted.into(), names(&all))),
         };
     }
-    let routed = route::interface_to(group.0.ip())?;
-    if let Some(interface) = all.iter().find(|interface| Some(interface.index) == routed) {
-        return Ok(interface.clone());
+    let routed = routed_interface(group)?;
+    match all.iter().find(|interface| Some(interface.index) == routed) {
+        Some(interface) => Ok(Choice::certain(interface)),
+        None if group.is_multicast() => without_route(group, &all, current),
+        None => Err(Error::NoRoute(group)),
     }
-    if !group.is_multicast() {
-        return Err(Error::NoRoute(group));
+}
+
+/// The index of the interface that the address's scope or a route points to.
+fn routed_interface(group: Group) -> io::Result<Option<u32>> {
+    match group.0 {
+        SocketAddr::V6(address) if address.scope_id() != 0 => Ok(Some(address.scope_id())),
+        SocketAddr::V6(address) if group.is_multicast() => {
+            route::configured_for_ipv6_group(*address.ip())
+        }
+        address => Ok(route::lookup(address.ip(), None)?.map(|route| route.interface)),
     }
+}
+
+/// Chooses for a multicast group that has no route.
+fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Result<Choice, Error> {
     let has_family = |interface: &Interface| {
-        interface.addresses.iter().any(|a| a.is_ipv4() == group.0.is_ipv4())
+        interface.addresses.iter().any(|address| address.is_ipv4() == group.0.is_ipv4())
     };
-    let mut candidates: Vec<_> =
-        all.into_iter().filter(|one| one.can_multicast() && has_family(one)).collect();
+    let mut candidates: Vec<&Interface> =
+        all.iter().filter(|one| one.can_multicast() && has_family(one)).collect();
     if candidates.len() > 1 {
         candidates.retain(|interface| !interface.is_loopback());
     }
-    match &candidates[..] {
-        [] => Err(Error::None(group)),
-        [only] => Ok(only.clone()),
-        several => Err(Error::Several(group, names(several))),
+    // A pulled cable is no reason to send the files into some other network.
+    if let Some(interface) = candidates.iter().find(|one| Some(&*one.name) == current) {
+        return Ok(Choice::certain(interface));
     }
+    let working: Vec<&Interface> =
+        candidates.iter().copied().filter(|one| one.has_carrier()).collect();
+    let chosen = match (&candidates[..], &working[..]) {
+        ([], _) => return Err(Error::None(group)),
+        ([only], _) | (_, [only]) => *only,
+        // For IPv6 the kernel always has a pick, if an arbitrary one.
+        (_, [first, ..]) if group.0.is_ipv6() => {
+            let pick = route::lookup(group.0.ip(), None)?.map(|route| route.interface);
+            working.iter().find(|one| Some(one.index) == pick).unwrap_or(first)
+        }
+        _ => return Err(Error::Several(group, names(candidates))),
+    };
+    let others = candidates.iter().filter(|one| one.index != chosen.index);
+    let passed_over = others.map(|one| one.name.clone()).collect();
+    Ok(Choice { interface: chosen.clone(), passed_over })
 }
 
 /// The interfaces that a receiver joins on: those named that are up, or else all that can.

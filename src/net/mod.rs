@@ -2,9 +2,14 @@
 
 mod batch;
 pub(crate) mod capture;
+pub(crate) mod carrier;
 mod group;
 pub(crate) mod inlet;
 pub(crate) mod interface;
+pub(crate) mod membership;
+mod neighbour;
+mod netlink;
+pub(crate) mod obstacle;
 pub(crate) mod outlet;
 mod route;
 pub(crate) mod sys;

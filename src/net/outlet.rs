@@ -9,7 +9,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -38,6 +38,7 @@ pub(crate) struct Outlet {
     /// Not connected, so that nobody's absence is an error, and anybody's report comes in.
     pub(crate) socket: Arc<UdpSocket>,
     pub(crate) interface: Interface,
+    pub(super) group: Group,
     destination: SockaddrStorage,
     segmentation: bool,
 }
@@ -60,7 +61,13 @@ impl Outlet {
             SocketAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_RECVERR),
             SocketAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_RECVERR),
         };
-        sys::set_option(&socket, level, fragments, &libc::IP_PMTUDISC_DO)?;
+        // IPv6 routers report a narrow path even for multicast. Heeding one such branch of the tree
+        // would make every send fail, for all the others too.
+        let discovery = match group.0 {
+            SocketAddr::V6(_) if multicast => libc::IPV6_PMTUDISC_INTERFACE,
+            _ => libc::IP_PMTUDISC_DO,
+        };
+        sys::set_option(&socket, level, fragments, &discovery)?;
         sys::set_option(&socket, level, errors, &libc::c_int::from(multicast))?;
         let any: IpAddr = if group.0.is_ipv4() {
             socket.set_tos_v4(class)?;
@@ -85,7 +92,12 @@ impl Outlet {
             Ipv6Addr::UNSPECIFIED.into()
         };
         if wanted.is_some() && !multicast {
-            socket.bind_device(Some(interface.name.as_bytes()))?;
+            sys::set_unicast_interface(&socket, interface.index, group.0.ip())?;
+            if source.is_some_and(|source| source.is_ipv6()) {
+                // With a source address, IPv6 takes that as a mere preference. Binding makes it
+                // strict, where it is allowed: before Linux 5.7 it needs CAP_NET_RAW.
+                let _ = socket.bind_device(Some(interface.name.as_bytes()));
+            }
         }
         let mut local = SocketAddr::new(source.unwrap_or(any), 0);
         if let SocketAddr::V6(local) = &mut local {
@@ -95,7 +107,14 @@ impl Outlet {
         // A kernel without the option would ignore the request and send one huge datagram.
         let segmentation = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, &0).is_ok();
         let socket = Arc::new(UdpSocket::from_std(socket.into())?);
-        Ok(Self { socket, interface, destination: group.0.into(), segmentation })
+        Ok(Self { socket, interface, group, destination: group.0.into(), segmentation })
+    }
+
+    /// Has the kernel look for the next hop, which it does only for a packet. The packet is an
+    /// empty datagram, and receivers ignore it.
+    pub(super) fn solicit(&self) {
+        // If it is refused, so will the real packets be, and that is reported.
+        let _ = SockRef::from(&*self.socket).send_to(&[], &self.group.0.into());
     }
 
     pub(crate) async fn send(&mut self, burst: Burst<'_>) -> Result<(), SendError> {
@@ -161,17 +180,12 @@ mod tests {
     async fn a_burst_that_cannot_be_offloaded_goes_packet_by_packet() {
         let listener = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let group = Group(listener.local_addr().unwrap());
-        let loopback = interface::for_sending(group, None).unwrap();
+        let loopback = interface::for_sending(group, None, None).unwrap().interface;
         let mut outlet =
             Outlet::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
         // Without checksums the kernel takes the option, and then refuses each offloaded send.
-        sys::set_option(
-            &socket2::SockRef::from(&*outlet.socket),
-            libc::SOL_SOCKET,
-            libc::SO_NO_CHECK,
-            &1,
-        )
-        .unwrap();
+        sys::set_option(&SockRef::from(&*outlet.socket), libc::SOL_SOCKET, libc::SO_NO_CHECK, &1)
+            .unwrap();
         let mut batch = Batch::new(0, 1000);
         (0..3).for_each(|n| batch.push(|bytes| bytes.extend([n; 10])));
         outlet.send(batch.bursts().next().unwrap()).await.unwrap();

@@ -1,48 +1,109 @@
-//! Asks the kernel which interface leads to an address, as `ip route get` does.
+//! The routing table: which interface leads to an address, and through which neighbour.
 
-use std::io::{self, Read};
-use std::net::IpAddr;
-use std::time::Duration;
+use std::cmp::Reverse;
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
 
-use nix::libc;
-use socket2::{Domain, Protocol, Socket, Type};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteType, RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use nix::libc::{RT_TABLE_LOCAL, RT_TABLE_MAIN};
 
-/// `nlmsghdr` and `rtmsg`, after which the attributes come.
-const HEADERS: usize = 16 + 12;
+use super::netlink;
 
-/// The interface's index, or nothing if there is no route.
-pub(super) fn interface_to(address: IpAddr) -> io::Result<Option<u32>> {
-    let (family, octets) = match address {
-        IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
-        IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
-    };
-    let mut request = ((HEADERS + 4 + octets.len()) as u32).to_ne_bytes().to_vec();
-    request.extend(
-        [libc::RTM_GETROUTE, libc::NLM_F_REQUEST as u16].map(u16::to_ne_bytes).as_flattened(),
-    );
-    request.resize(16, 0);
-    request.extend([family as u8, 8 * octets.len() as u8]);
-    request.resize(HEADERS, 0);
-    request.extend([4 + octets.len() as u16, libc::RTA_DST].map(u16::to_ne_bytes).as_flattened());
-    request.extend(octets);
+/// The kernel gives every interface a route to `ff00::/8` in the local table, with this metric.
+const AUTOMATIC_METRIC: u32 = 256;
+const AUTOMATIC_PREFIX_LENGTH: u8 = 8;
 
-    let protocol = Protocol::from(libc::NETLINK_ROUTE);
-    let mut socket = Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(protocol))?;
-    socket.set_read_timeout(Some(Duration::from_secs(1)))?;
-    socket.send(&request)?;
-    let mut reply = [0; 4096];
-    let length = socket.read(&mut reply)?;
-    Ok(output_interface(&reply[..length]))
+pub(super) struct Route {
+    /// The index of the interface that packets leave through.
+    pub(super) interface: u32,
+    /// The host or router that they are handed to. There is none for multicast, for broadcast, and
+    /// for this host's own addresses.
+    pub(super) next_hop: Option<IpAddr>,
 }
 
-fn output_interface(reply: &[u8]) -> Option<u32> {
-    let half_word = |at: usize| Some(u16::from_ne_bytes(*reply.get(at..)?.first_chunk()?));
-    if half_word(4)? != libc::RTM_NEWROUTE {
-        return None;
+/// The route that a packet would take, as `ip route get` finds it. `through` restricts the search
+/// to the interface with that index.
+pub(super) fn lookup(destination: IpAddr, through: Option<u32>) -> io::Result<Option<Route>> {
+    let mut question = RouteMessage::default();
+    question.header.address_family = family(destination);
+    question.header.destination_prefix_length = if destination.is_ipv4() { 32 } else { 128 };
+    question.attributes.push(RouteAttribute::Destination(destination.into()));
+    question.attributes.extend(through.map(RouteAttribute::Oif));
+
+    let answer = netlink::get(RouteNetlinkMessage::GetRoute(question))?;
+    let Some(RouteNetlinkMessage::NewRoute(route)) = answer else { return Ok(None) };
+    let Some(interface) = output_interface(&route) else { return Ok(None) };
+    let is_unicast = route.header.kind == RouteType::Unicast && !destination.is_multicast();
+    let next_hop = is_unicast.then(|| gateway(&route).unwrap_or(destination));
+    Ok(Some(Route { interface, next_hop }))
+}
+
+/// The interface of the best route that someone has configured for an IPv6 group.
+///
+/// [`lookup`] cannot tell. The automatic routes to `ff00::/8` are in the local table, which the
+/// kernel searches first, so it takes any one of those and never sees the main table.
+pub(super) fn configured_for_ipv6_group(group: Ipv6Addr) -> io::Result<Option<u32>> {
+    let mut question = RouteMessage::default();
+    question.header.address_family = AddressFamily::Inet6;
+    let answers = netlink::dump(RouteNetlinkMessage::GetRoute(question))?;
+    let routes = answers.iter().filter_map(|answer| match answer {
+        RouteNetlinkMessage::NewRoute(route) => Some(route),
+        _ => None,
+    });
+    let best = routes
+        .filter(|route| is_configured(route) && covers(route, group))
+        .max_by_key(|route| (route.header.destination_prefix_length, Reverse(metric(route))));
+    Ok(best.and_then(output_interface))
+}
+
+pub(super) fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn is_configured(route: &RouteMessage) -> bool {
+    let header = &route.header;
+    let looks_automatic = header.destination_prefix_length == AUTOMATIC_PREFIX_LENGTH
+        && metric(route) == AUTOMATIC_METRIC;
+    let forwards = matches!(header.kind, RouteType::Unicast | RouteType::Multicast);
+    match header.table {
+        RT_TABLE_MAIN => forwards,
+        RT_TABLE_LOCAL => forwards && !looks_automatic,
+        _ => false,
     }
-    let mut at = HEADERS;
-    while half_word(at + 2)? != libc::RTA_OIF {
-        at += usize::from(half_word(at)?).max(4).next_multiple_of(4);
-    }
-    Some(u32::from_ne_bytes(*reply.get(at + 4..)?.first_chunk()?))
+}
+
+fn covers(route: &RouteMessage, address: Ipv6Addr) -> bool {
+    let prefix = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Destination(RouteAddress::Inet6(prefix)) => Some(*prefix),
+        _ => None,
+    });
+    let difference = prefix.unwrap_or(Ipv6Addr::UNSPECIFIED).to_bits() ^ address.to_bits();
+    difference.leading_zeros() >= route.header.destination_prefix_length.into()
+}
+
+fn metric(route: &RouteMessage) -> u32 {
+    let metric = route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Priority(metric) => Some(*metric),
+        _ => None,
+    });
+    metric.unwrap_or(0)
+}
+
+fn output_interface(route: &RouteMessage) -> Option<u32> {
+    route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Oif(index) => Some(*index),
+        _ => None,
+    })
+}
+
+fn gateway(route: &RouteMessage) -> Option<IpAddr> {
+    route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(RouteAddress::Inet(address)) => Some(IpAddr::V4(*address)),
+        RouteAttribute::Gateway(RouteAddress::Inet6(address))
+        | RouteAttribute::Via(RouteVia::Inet6(address)) => Some(IpAddr::V6(*address)),
+        _ => None,
+    })
 }

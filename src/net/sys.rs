@@ -40,9 +40,38 @@ pub(super) fn set_multicast_interface(
     set_option(socket, libc::IPPROTO_IP, libc::IP_MULTICAST_IF, &request)
 }
 
+/// Chooses the interface for unicast. Unlike `SO_BINDTODEVICE`, this has never needed a privilege.
+pub(super) fn set_unicast_interface(socket: &Socket, index: u32, to: IpAddr) -> io::Result<()> {
+    let index = index.to_be();
+    match to {
+        IpAddr::V4(_) => set_option(socket, libc::IPPROTO_IP, libc::IP_UNICAST_IF, &index),
+        IpAddr::V6(_) => set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_UNICAST_IF, &index),
+    }
+}
+
 /// Joins a group for one source alone (RFC 3678 §5.1.2).
 pub(super) fn join_source(
     socket: &Socket,
+    index: u32,
+    group: IpAddr,
+    source: IpAddr,
+) -> io::Result<()> {
+    source_request(socket, libc::MCAST_JOIN_SOURCE_GROUP, index, group, source)
+}
+
+/// Undoes [`join_source`].
+pub(super) fn leave_source(
+    socket: &Socket,
+    index: u32,
+    group: IpAddr,
+    source: IpAddr,
+) -> io::Result<()> {
+    source_request(socket, libc::MCAST_LEAVE_SOURCE_GROUP, index, group, source)
+}
+
+fn source_request(
+    socket: &Socket,
+    option: c_int,
     index: u32,
     group: IpAddr,
     source: IpAddr,
@@ -52,7 +81,7 @@ pub(super) fn join_source(
     struct Request(u32, [socket2::SockAddrStorage; 2]);
     let addresses = [group, source].map(|ip| SockAddr::from(SocketAddr::new(ip, 0)).as_storage());
     let level = if group.is_ipv4() { libc::IPPROTO_IP } else { libc::IPPROTO_IPV6 };
-    set_option(socket, level, libc::MCAST_JOIN_SOURCE_GROUP, &Request(index, addresses))
+    set_option(socket, level, option, &Request(index, addresses))
 }
 
 /// Runs an interface `ioctl` that takes a name and one value.

@@ -1,177 +1,318 @@
-//! A socket for each group and interface, reopened when its interface comes back.
+//! All the links of a sender, and what each of them is still owed.
+//!
+//! Each link goes through the [`Backlog`] by itself. So one that is down holds up no other, and
+//! goes on from where it was when it is back.
 
-use std::io;
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-
+use super::backlog::{Backlog, Cursor, Position, Queued};
+use super::link::{Link, Setup};
 use super::options::MIN_MTU;
-use super::{Error, Event, Observer, Options};
-use crate::net::interface::{self, Interface};
-use crate::net::outlet::{Marking, Outlet, SendError};
-use crate::net::{Burst, Group, ip_overhead};
+use super::{Error, Event, Observer, Options, Status};
+use crate::net::interface::Interface;
+use crate::net::{Batch, Group};
 
 /// Beyond this, a larger MTU is used only if `--mtu` asks for it.
 const JUMBO: usize = 9000;
 pub(super) const ETHERNET_MTU: usize = 1500;
 
-/// A datagram that came to one of the sockets.
-pub(super) type Reply = (SocketAddr, Vec<u8>);
+/// How late a driver may notice that the carrier is gone. Many poll the hardware once a second.
+const DETECTION_TIME: Duration = Duration::from_millis(1500);
 
-struct Link {
-    group: Group,
-    wanted: Option<String>,
-    /// With the task that reads it, which ends when this is dropped.
-    outlet: Option<(Outlet, JoinSet<()>)>,
-    is_reported_down: bool,
+/// A link, and how far it has come.
+struct Lane {
+    link: Link,
+    cursor: Cursor,
+    /// Whether it was down for so long that packets which it needed have left the backlog.
+    has_gap: bool,
+    stall: Option<Stall>,
+}
+
+/// It lasts until a link gets further than it was, so that one which keeps flapping is given up too.
+struct Stall {
+    since: Duration,
+    position: Position,
+}
+
+/// What one step handed to the sockets for the first time, on whichever link.
+#[derive(Default)]
+pub(super) struct Sent {
+    pub(super) packets: u64,
+    pub(super) bytes: u64,
 }
 
 pub(super) struct Links {
-    links: Vec<Link>,
-    marking: Marking,
-    replies: Option<mpsc::Sender<Reply>>,
+    lanes: Vec<Lane>,
+    backlog: Backlog,
+    /// The furthest that any link has come.
+    furthest: Position,
+    /// Whether repair goes on without end, and so makes up for whatever a link drops.
+    is_carousel: bool,
     observer: Observer,
+}
+
+impl Lane {
+    fn new(link: Link, is_carousel: bool) -> Self {
+        let margin = if is_carousel { Duration::ZERO } else { DETECTION_TIME };
+        Self { link, cursor: Cursor::new(margin), has_gap: false, stall: None }
+    }
+
+    fn check(&mut self, now: Duration) {
+        if self.link.check(now) {
+            self.cursor.confirm(now);
+        } else {
+            self.cursor.rewind();
+        }
+        let position = self.cursor.settled();
+        self.stall.take_if(|stall| position > stall.position && self.link.is_up());
+        if !self.link.is_up() {
+            self.stall.get_or_insert(Stall { since: now, position });
+        }
+    }
+
+    /// The error for a run that ends while this link lacks something.
+    fn failure(&self) -> Option<Error> {
+        let reason = match self.link.reason() {
+            Some(reason) => reason,
+            None if self.has_gap => "it was down while the others went on; send again".into(),
+            None => return None,
+        };
+        Some(Error::Link { link: self.link.name(), reason })
+    }
 }
 
 impl Links {
     /// Opens all links. If `is_patient`, one is enough, and the others are opened when they can be.
-    pub(super) fn open(
-        options: &Options,
-        is_patient: bool,
-        replies: Option<mpsc::Sender<Reply>>,
-        observer: Observer,
-    ) -> Result<Self, Error> {
-        let named = options.interface.iter().cloned().map(Some);
-        let wanted: Vec<Option<String>> =
-            named.chain(options.interface.is_empty().then_some(None)).collect();
-        let mut this = Self { links: Vec::new(), marking: options.marking(), replies, observer };
+    pub(super) fn open(options: &Options, is_patient: bool, setup: &Setup) -> Result<Self, Error> {
+        let mut wanted: Vec<Option<String>> = options.interface.iter().cloned().map(Some).collect();
+        if wanted.is_empty() {
+            wanted.push(None);
+        }
+        let is_carousel = options.repair.is_none();
+        let mut lanes = Vec::new();
         let mut first_error = None;
         for group in Group::or_default(&options.group) {
-            for wanted in wanted.iter().cloned() {
-                let mut link = Link { group, wanted, outlet: None, is_reported_down: false };
-                let chosen =
-                    interface::for_sending(group, link.wanted.as_deref()).map_err(Error::from);
-                let opened =
-                    chosen.and_then(|interface| link.open(interface, this.marking, &this.replies));
-                first_error = first_error.or(opened.err());
-                this.links.push(link);
+            for wanted in &wanted {
+                let mut link = Link::new(group, wanted.clone(), setup.clone());
+                first_error = first_error.or(link.open().err());
+                lanes.push(Lane::new(link, is_carousel));
             }
         }
+        let links = Self {
+            lanes,
+            backlog: Backlog::default(),
+            furthest: Position::default(),
+            is_carousel,
+            observer: setup.observer.clone(),
+        };
         match first_error {
-            Some(error) if !is_patient || this.interfaces().next().is_none() => Err(error),
-            _ => Ok(this),
+            Some(error) if !is_patient || links.interfaces().next().is_none() => Err(error),
+            _ => Ok(links),
         }
     }
 
-    /// The groups that are being sent to, each with its interface.
+    /// The same links with nothing owed, for a new session.
+    pub(super) fn start_afresh(self) -> Self {
+        let lanes = self.lanes.into_iter().map(|lane| Lane::new(lane.link, self.is_carousel));
+        Self {
+            lanes: lanes.collect(),
+            backlog: Backlog::default(),
+            furthest: Position::default(),
+            ..self
+        }
+    }
+
+    /// The groups that have a socket, each with its interface.
     pub(super) fn interfaces(&self) -> impl Iterator<Item = (Group, &Interface)> {
-        self.links.iter().filter_map(|link| Some((link.group, &link.outlet.as_ref()?.0.interface)))
+        self.lanes.iter().filter_map(|lane| Some((lane.link.group(), lane.link.interface()?)))
     }
 
     /// The largest IP packet that all links carry.
     pub(super) fn mtu(&self, asked: Option<u16>) -> Result<usize, Error> {
         let mut least = asked.map_or(JUMBO, usize::from);
         for (group, interface) in self.interfaces() {
-            let (own, name) =
-                (interface.mtu().map_err(|error| Error::Socket(group, error))?, &interface.name);
+            let own = interface.mtu().map_err(|error| Error::Socket(group, error))?;
             if own < asked.unwrap_or(MIN_MTU).into() {
+                let name = &interface.name;
                 return Err(Error::Usage(format!(
                     "{name} has an MTU of {own}; lower --mtu, or raise the interface's"
                 )));
             }
-            least = least.min(if interface.is_loopback() && asked.is_none() {
-                own.min(ETHERNET_MTU)
-            } else {
-                own
-            });
+            least = least.min(own);
+            if interface.is_loopback() && asked.is_none() {
+                least = least.min(ETHERNET_MTU);
+            }
         }
         Ok(least)
     }
 
-    pub(super) fn is_down(&self) -> bool {
-        self.interfaces().next().is_none()
+    /// Follows interfaces and routes that have changed. A [`Self::check`] must come next.
+    pub(super) fn refresh(&mut self, now: Duration) {
+        for lane in &mut self.lanes {
+            lane.link.refresh(now);
+        }
     }
 
-    pub(super) async fn send(&mut self, burst: Burst<'_>) -> Result<(), Error> {
-        for link in &mut self.links {
-            let Some((outlet, _)) = &mut link.outlet else { continue };
-            match outlet.send(burst).await {
-                Ok(()) => link.is_reported_down = false,
-                Err(SendError::Down(error)) => link.lose(&error, &self.observer),
-                Err(SendError::Refused(error)) => {
-                    let size = burst.packets().next().map_or(0, <[u8]>::len)
-                        + ip_overhead(link.group.0.ip());
-                    return Err(Error::Refused(link.group, size, error));
-                }
+    /// Finds out which links carry packets, and what each is owed.
+    pub(super) fn check(&mut self, now: Duration) {
+        for lane in &mut self.lanes {
+            lane.check(now);
+            lane.link.announce_outage(now);
+        }
+        self.trim_backlog();
+    }
+
+    /// The last check of a run, which waits for no link and so announces none.
+    pub(super) fn check_at_end(&mut self, now: Duration) {
+        for lane in &mut self.lanes {
+            lane.check(now);
+        }
+    }
+
+    pub(super) fn publish(&self, status: &mut Status) {
+        status.sending.clear();
+        status.down.clear();
+        for Lane { link, .. } in &self.lanes {
+            match link.reason() {
+                None => status.sending.push(link.name()),
+                Some(reason) => status.down.push(format!("{}: {reason}", link.name())),
             }
         }
-        Ok(())
     }
 
-    /// Follows interfaces and routes that have changed.
-    pub(super) fn refresh(&mut self) {
-        for link in &mut self.links {
-            let chosen = interface::for_sending(link.group, link.wanted.as_deref());
-            let reopened = match chosen {
-                Ok(new)
-                    if link.outlet.as_ref().is_some_and(|(outlet, _)| outlet.interface == new) =>
-                {
+    pub(super) fn are_all_down(&self) -> bool {
+        !self.lanes.iter().any(|lane| lane.link.is_up())
+    }
+
+    pub(super) fn is_resolving(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.link.is_resolving())
+    }
+
+    /// Whether a link that is up has sent all that there is.
+    pub(super) fn wants_batch(&self) -> bool {
+        let end = self.backlog.end();
+        self.lanes.iter().any(|lane| lane.link.is_up() && lane.cursor.position() == end)
+    }
+
+    /// Whether a batch can be added. If not, a check makes room once the links have moved on.
+    pub(super) fn has_room(&self) -> bool {
+        !self.backlog.is_full()
+    }
+
+    pub(super) fn push(&mut self, queued: Queued) {
+        self.backlog.push(queued);
+    }
+
+    /// The bytes on the link of the largest burst that [`Self::step`] would send, if there is any.
+    pub(super) fn next_bytes(&self, now: Duration, overhead: usize) -> Option<u64> {
+        let ready = self.lanes.iter().filter(|lane| lane.link.may_send(now));
+        let bursts = ready.filter_map(|lane| self.backlog.burst(lane.cursor.position()));
+        bursts.map(|burst| burst.link_bytes(overhead)).max()
+    }
+
+    /// Sends on each link the next burst that it is owed. It fails if the kernel refuses the
+    /// packets of every link, since waiting does not cure that.
+    pub(super) async fn step(&mut self, now: Duration, overhead: usize) -> Result<Sent, Error> {
+        let mut sent = Sent::default();
+        for lane in self.lanes.iter_mut().filter(|lane| lane.link.may_send(now)) {
+            let Some(burst) = self.backlog.burst(lane.cursor.position()) else { continue };
+            if !lane.link.send(burst, now).await {
+                continue;
+            }
+            lane.cursor.advance(&self.backlog);
+            if lane.cursor.position() > self.furthest {
+                self.furthest = lane.cursor.position();
+                sent.packets += burst.packets().len() as u64;
+                sent.bytes += burst.link_bytes(overhead);
+            }
+        }
+        let refusals: Option<Vec<Error>> =
+            self.lanes.iter().map(|lane| lane.link.refusal()).collect();
+        refusals.into_iter().flatten().next().map_or(Ok(sent), Err)
+    }
+
+    /// Sends the packets that close the session on the links that are up, ahead of all that is owed.
+    pub(super) async fn send_farewell(&mut self, batches: &[Batch], now: Duration) {
+        for burst in batches.iter().flat_map(Batch::bursts) {
+            for lane in self.lanes.iter_mut().filter(|lane| lane.link.is_up()) {
+                lane.link.send(burst, now).await;
+            }
+        }
+    }
+
+    /// Whether every link is known to have carried every batch so far.
+    pub(super) fn have_carried_all(&self) -> bool {
+        let end = self.backlog.end();
+        self.lanes.iter().all(|lane| !lane.has_gap && lane.cursor.checked() == end)
+    }
+
+    /// Whether every link is known to have carried this edition of the offer once.
+    pub(super) fn have_completed(&self, edition: u64) -> bool {
+        self.lanes.iter().all(|lane| !lane.has_gap && lane.cursor.completed() == Some(edition))
+    }
+
+    /// Whether a link is up that has missed packets for good.
+    pub(super) fn is_back_with_gap(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.has_gap && lane.link.is_up())
+    }
+
+    /// Whether waiting is of no more use. Each link has carried all that it still can, or has been
+    /// down for as long as `patience`.
+    pub(super) fn are_exhausted(&self, now: Duration, patience: Option<Duration>) -> bool {
+        let end = self.backlog.end();
+        self.lanes.iter().all(|lane| {
+            let is_hopeless =
+                !lane.link.is_up() && (lane.has_gap || is_overdue(lane, now, patience));
+            lane.cursor.checked() == end || is_hopeless
+        })
+    }
+
+    /// Whether every link has been down for as long as `patience`.
+    pub(super) fn are_all_overdue(&self, now: Duration, patience: Option<Duration>) -> bool {
+        self.lanes.iter().all(|lane| !lane.link.is_up() && is_overdue(lane, now, patience))
+    }
+
+    /// The error that names a link which is down or has missed packets, if there is one.
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.lanes.iter().find_map(Lane::failure)
+    }
+
+    /// Drops the batches that no link can be owed again and, for want of room, those that only
+    /// links which are down are owed.
+    fn trim_backlog(&mut self) {
+        loop {
+            let needed = if self.backlog.is_full() {
+                let working = self.lanes.iter().filter(|lane| lane.link.is_up());
+                working.map(|lane| lane.cursor.checked()).min()
+            } else {
+                self.lanes.iter().map(|lane| lane.cursor.settled()).min()
+            };
+            if !needed.is_some_and(|needed| self.backlog.has_batch_before(needed)) {
+                return;
+            }
+            let Some(dropped) = self.backlog.pop() else { return };
+            for lane in &mut self.lanes {
+                let was_owed = lane.cursor.skip_to(self.backlog.start());
+                let is_spare = self.is_carousel
+                    && dropped.completes.is_some()
+                    && dropped.completes == lane.cursor.completed();
+                if !was_owed || is_spare || lane.has_gap {
                     continue;
                 }
-                Ok(interface) => link.open(interface, self.marking, &self.replies),
-                Err(error) => Err(error.into()),
-            };
-            match (reopened, &link.outlet) {
-                (Err(error), _) => link.lose(&error, &self.observer),
-                (Ok(()), Some((outlet, _))) => {
-                    tracing::debug!("sending to {} on {} again", link.group, outlet.interface.name)
-                }
-                (Ok(()), None) => {}
+                lane.has_gap = true;
+                let message = format!(
+                    "the link to {} is still down, and misses packets that the others carry",
+                    lane.link.name()
+                );
+                (self.observer)(&Event::Warning { message });
             }
         }
     }
 }
 
-impl Link {
-    fn open(
-        &mut self,
-        interface: Interface,
-        marking: Marking,
-        replies: &Option<mpsc::Sender<Reply>>,
-    ) -> Result<(), Error> {
-        let outlet = Outlet::open(self.group, interface, self.wanted.as_deref(), marking);
-        let (outlet, mut reader) =
-            (outlet.map_err(|error| Error::Socket(self.group, error))?, JoinSet::new());
-        if let Some(replies) = replies {
-            reader.spawn(read(outlet.socket.clone(), replies.clone()));
-        }
-        self.outlet = Some((outlet, reader));
-        Ok(())
-    }
-
-    fn lose(&mut self, why: &dyn std::fmt::Display, observer: &Observer) {
-        self.outlet = None;
-        if !std::mem::replace(&mut self.is_reported_down, true) {
-            observer(&Event::Warning {
-                message: format!(
-                    "cannot send to {} for now: {why}; waiting for the link",
-                    self.group
-                ),
-            });
-        }
-    }
-}
-
-async fn read(socket: Arc<UdpSocket>, replies: mpsc::Sender<Reply>) {
-    let mut buffer = [0; 512];
-    loop {
-        match socket.recv_from(&mut buffer).await {
-            Ok((length, from)) => drop(replies.try_send((from, buffer[..length].to_vec()))),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(_) => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
-        }
+fn is_overdue(lane: &Lane, now: Duration, patience: Option<Duration>) -> bool {
+    match (&lane.stall, patience) {
+        (Some(stall), Some(patience)) => now >= stall.since + patience,
+        _ => false,
     }
 }

@@ -1,9 +1,12 @@
 //! The sender: a [`catalog`] thread finds what to send, the [`core`] schedules it without I/O, the
 //! [`producer`] makes the packets, and a task paces them onto the [`links`].
 
+mod audience;
+mod backlog;
 mod catalog;
 pub(crate) mod core;
 mod event;
+mod link;
 mod links;
 mod live;
 mod options;
@@ -15,6 +18,7 @@ mod repair;
 pub(crate) mod roster;
 mod source;
 mod status;
+mod transmitter;
 
 use std::io;
 use std::path::PathBuf;
@@ -54,6 +58,8 @@ pub(crate) enum Error {
     Socket(Group, io::Error),
     #[error("the kernel refuses a packet of {1} bytes to {0}: {2}; check --mtu and the firewall")]
     Refused(Group, usize, io::Error),
+    #[error("not everything was sent to {link}: {reason}")]
+    Link { link: String, reason: String },
     #[error("cannot write {path}: {1}", path = Printable::path(.0))]
     Capture(PathBuf, io::Error),
     #[error("cannot start a thread or a timer: {0}")]

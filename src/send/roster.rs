@@ -23,11 +23,39 @@ pub(crate) struct Roster {
     receivers: BTreeMap<(IpAddr, u64), Report>,
     /// A revision, and how many have all of it.
     confirmed: (Option<u64>, u32),
+    /// A report from one of these comes from the sender's own host.
+    own_addresses: Vec<IpAddr>,
+    /// The files that are left out of the offer. With any, no receiver has everything.
+    omitted: u64,
 }
 
 impl Roster {
     pub(crate) fn new(tsi: Tsi, expected: u32) -> Self {
-        Self { tsi, expected, receivers: BTreeMap::new(), confirmed: (None, 0) }
+        Self {
+            tsi,
+            expected,
+            receivers: BTreeMap::new(),
+            confirmed: (None, 0),
+            own_addresses: Vec::new(),
+            omitted: 0,
+        }
+    }
+
+    pub(super) fn set_own_addresses(&mut self, addresses: Vec<IpAddr>) {
+        self.own_addresses = addresses;
+    }
+
+    pub(super) fn set_omitted(&mut self, files: u64) {
+        self.omitted = files;
+    }
+
+    /// Whether no receiver has reported yet.
+    pub(super) fn is_empty(&self) -> bool {
+        self.receivers.is_empty()
+    }
+
+    fn is_this_host(&self, address: IpAddr) -> bool {
+        address.is_loopback() || self.own_addresses.contains(&address)
     }
 
     /// `revision` is that of the offer, if it is whole. Returns the news, if there is any.
@@ -54,8 +82,8 @@ impl Roster {
         is_confirmed.then_some(Event::Confirmed {
             address,
             host,
-            this_host: false,
-            omitted: 0,
+            this_host: self.is_this_host(address),
+            omitted: self.omitted,
             confirmed: self.confirmed.1,
             expected: self.expected,
         })
@@ -72,11 +100,15 @@ impl Roster {
 
     /// Those that have everything, or those that do not.
     pub(super) fn names(&self, revision: Option<u64>, confirmed: bool) -> Vec<String> {
-        let picked =
-            self.receivers.iter().filter(|(_, report)| has_all(report, revision) == confirmed);
-        picked
-            .map(|((address, _), report)| format!("{address} ({})", Printable(&report.host)))
-            .collect()
+        let mut names = Vec::new();
+        for (&(address, _), report) in &self.receivers {
+            let has_everything = has_all(report, revision) && self.omitted == 0;
+            if has_everything == confirmed {
+                let place = if self.is_this_host(address) { ", this host" } else { "" };
+                names.push(format!("{address} ({}{place})", Printable(&report.host)));
+            }
+        }
+        names
     }
 
     /// What to say at the end if too few have confirmed.
