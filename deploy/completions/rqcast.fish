@@ -93,6 +93,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l duration -d 'Listen for senders for this long' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l secret -d 'Check that senders seal their packets with the secret in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l trust -d 'Check that senders sign with one of the public keys in this file; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s h -l help -d 'Print help'
