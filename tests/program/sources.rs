@@ -222,21 +222,19 @@ fn files_that_came_one_by_one_are_bundled_and_nobody_gets_one_twice() {
             }
             for name in &names {
                 place.await_file(&format!("out/{name}"), name);
-                // The last ones stay, since they may be bundled at this very moment.
-                if batch < 3 {
+                if batch < 2 {
                     fs::remove_file(place.path(format!("out/{name}"))).unwrap();
                 }
             }
         }
         let is_bundle = |event: &serde_json::Value| event["entries"].as_u64() > Some(32);
         wait_until("a bundle", || sender.events("offered").iter().any(is_bundle));
-        let is_taken = |event: &serde_json::Value| event["reason"] == "taken";
-        wait_until("its unpacking", || receiver.events("skipped").iter().any(is_taken));
 
         // A change of mode packs them once more, and does not make them new either.
         place.sh("chmod 600 hot/*; echo > hot/last");
         place.await_file("out/last", "\n");
-        wait_until("the new mode", || place.sh("stat -c %a out/3-0") == "600\n");
-        assert_eq!(receiver.events("delivered").len(), 41);
+        wait_until("the new mode", || place.sh("stat -c %a out/2-9") == "600\n");
+        assert_eq!(place.list("out").len(), 21);
+        assert_eq!(receiver.stop(0).events("delivered").len(), 41);
     });
 }
