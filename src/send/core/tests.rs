@@ -37,13 +37,14 @@ fn symbol_size(settings: &Settings) -> usize {
     (settings.packet_size - DATA_HEADER) / 4 * 4
 }
 
-/// A sender of files of 500 symbols, with names of about this length.
+/// A sender of files of 500 symbols, with names whose directories have this length.
 fn sender(settings: &Settings, files: usize, name_length: usize, seed: u64) -> Sender {
     let mut sender = Sender::new(settings.clone(), seed);
     let size = symbol_size(settings);
     let oti = Oti::with_block_length(Scheme::RaptorQ, 500 * size as u64, size as u16, 100).unwrap();
     for index in 0..files {
-        let name = format!("{}{index}", "a/".repeat(name_length / 2));
+        let directory = format!("{}/", "a".repeat(99));
+        let name = format!("{}{index}", directory.repeat(name_length / 100));
         let file = FileInfo::new(Name::new(name.as_bytes()).unwrap());
         let entry = Entry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
         sender.offer(entry, oti, 0).unwrap();
@@ -99,7 +100,7 @@ fn pieces<'a>(packets: impl Iterator<Item = &'a Sent>) -> BTreeSet<(&'a [u8], &'
 #[test]
 fn no_pattern_of_loss_keeps_a_piece_of_the_fdt_from_a_late_receiver() {
     let settings = settings(1472);
-    for (files, name_length) in [(1, 2), (8, 2), (1, 3000)] {
+    for (files, name_length) in [(1, 0), (8, 0), (1, 3000)] {
         let sender = sender(&settings, files, name_length, 1);
         let sent = run(sender, &settings, Duration::from_secs(30), 1);
         let late = || sent.iter().enumerate().filter(|(_, one)| one.time.as_secs() >= 2);
@@ -136,7 +137,7 @@ fn the_fdts_packets_are_no_longer_than_the_datas_and_pass_a_narrow_path() {
 #[test]
 fn the_estimate_of_the_fdts_cycle_is_near_the_real_one() {
     let settings = settings(1472);
-    let sender = sender(&settings, 200, 20, 1);
+    let sender = sender(&settings, 200, 0, 1);
     let estimate = sender.fdt_cycle();
     let start = Duration::from_secs(10);
     let sent = run(sender, &settings, start + 2 * estimate, 1);
@@ -165,7 +166,7 @@ fn a_session_with_nothing_to_send_says_what_it_left_out() {
 fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
     for order in [Order::Interleaved, Order::Sequential] {
         let settings = Settings { repair: Some("10%".parse().unwrap()), order, ..settings(1472) };
-        let mut sender = sender(&settings, 2, 2, 1);
+        let mut sender = sender(&settings, 2, 0, 1);
         let mut rng = fastrand::Rng::with_seed(1);
         let mut next_esi = BTreeMap::new();
         let mut paused = Vec::new();
