@@ -49,11 +49,11 @@ pub(super) fn sending(status: &send::Status) -> Vec<Row> {
         "waiting for the link".to_owned()
     } else if status.unsent_bytes == 0 {
         format!("{rate}, repair only, {} sent", text::size(status.bytes))
-    } else if status.bits_per_second == 0 {
-        rate
     } else {
-        let seconds = status.unsent_bytes.saturating_mul(8) / status.bits_per_second;
-        format!("{rate}, ETA {}", eta(seconds))
+        match status.unsent_bytes.saturating_mul(8).checked_div(status.bits_per_second) {
+            Some(seconds) => format!("{rate}, ETA {}", eta(seconds)),
+            None => rate,
+        }
     };
     if let Some(expected) = status.expected {
         // It goes first, since a narrow terminal cuts the end off.

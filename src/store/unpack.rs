@@ -15,7 +15,7 @@ use super::ledger::Latest;
 use super::occupant::Occupants;
 use super::pending::{Draft, Unsettled};
 use super::tree::{Directory, overwrite_mode_and_time, set_link_time, set_mode_and_time};
-use super::{DeliveredFile, Failure, Store, Version, create_private};
+use super::{DeliveredFile, Failure, Store, Verdict, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
 use crate::base::{lock, text};
@@ -58,6 +58,8 @@ struct Wanted<'a> {
     staged: &'a Staged,
     is_present: bool,
     was_delivered: bool,
+    /// Whether this very version has been delivered before.
+    is_repeat: bool,
 }
 
 impl Store {
@@ -198,6 +200,8 @@ impl Store {
                     staged: one,
                     is_present: one.present == Some(ledger.latest(&one.member.name)),
                     was_delivered: ledger.has_landed(&one.member.name),
+                    is_repeat: ledger.judge(&one.member.name, one.version, false, now)
+                        == Verdict::Taken,
                 }),
             }
         }
@@ -263,6 +267,10 @@ impl Store {
         {
             self.apply(&file, one.member.attributes)?;
             return Ok(Placement::Present);
+        }
+        // Its consumer may have taken it just now, after the ledger was consulted.
+        if wanted.is_repeat && !directory.has(leaf) {
+            return Ok(Placement::Taken);
         }
         directory.receive(&one.path, leaf)?;
         Ok(Placement::Delivered { size: one.size, sha256: one.sha256, check: Check::Sha256 })

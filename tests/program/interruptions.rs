@@ -181,7 +181,7 @@ fn files_that_shrink_or_vanish_fail_alone_and_by_name() {
             .exits(1)
             .logged("shrinks: it shrank from 4.0 MB to 5 B")
             .logged("vanishes: it has vanished");
-        receiver.exits(0);
+        receiver.exits(1).logged("has left out 1 file");
         assert!(place.holds("out/stays", kept) && place.list("out") == ["shrinks", "stays"]);
     });
 }
@@ -200,7 +200,7 @@ fn a_file_that_cannot_be_read_fails_alone() {
                 .all(|text| log.contains(text)),
             "{log}"
         );
-        place.run("recv --pcap x --out out", 0);
+        place.run("recv --pcap x --out out", 3).logged("2 files from 192.0.2.1: left out");
         assert!(place.list("out/tree") == ["fine"] && place.holds("out/tree/fine", content));
     });
 }
