@@ -6,4 +6,4 @@ mod sign;
 
 pub(crate) use keys::{KeyError, load};
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, Secret, is_sealed};
-pub(crate) use sign::{SIGNATURE_LENGTH, SigningKey, Trust};
+pub(crate) use sign::{Distrust, SIGNATURE_LENGTH, SigningKey, Trust};

@@ -4,6 +4,7 @@ pub(crate) mod digest;
 pub(crate) mod flags;
 pub(crate) mod home;
 pub(crate) mod json;
+pub(crate) mod linux;
 pub(crate) mod output;
 pub(crate) mod text;
 pub(crate) mod time;

@@ -106,7 +106,7 @@ fn enter_namespace() -> io::Result<()> {
         fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
         fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
     }
-    crate::net::sys::raise_loopback()
+    crate::net::linux::raise_loopback()
 }
 
 async fn deliver(
@@ -128,12 +128,12 @@ async fn deliver(
             timeout,
             ..Default::default()
         };
-        let mut job = recv::Job::new(options)?;
+        let mut job = recv::Receiver::new(options)?;
         job.simulated_loss = loss;
         receivers.spawn(async move { (index, receive(job, delay, stop).await) });
     }
     tokio::time::sleep(Duration::from_millis(100)).await; // So that the others are not late too.
-    let (job, done) = (send::Job::new(sender, false)?, stop.child_token());
+    let (job, done) = (send::Sender::new(sender, false)?, stop.child_token());
     let observer = |event: &send::Event| {
         if matches!(event, send::Event::Failed { .. } | send::Event::Warning { .. }) {
             event.log();
@@ -172,7 +172,7 @@ async fn deliver(
 
 /// What it counted, how long it listened, and the digest of what it delivered.
 async fn receive(
-    job: recv::Job,
+    job: recv::Receiver,
     delay: Duration,
     stop: CancellationToken,
 ) -> Result<(recv::Counters, Duration, Option<Digest>), recv::Error> {

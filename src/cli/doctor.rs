@@ -14,10 +14,10 @@ use crate::auth::{self, Trust};
 use crate::base::text::{self, Printable};
 use crate::base::units::Span;
 use crate::fec::Kernel;
-use crate::net::inlet::{Inlet, WANTED_BUFFER};
 use crate::net::interface::{self, Interface};
 use crate::net::obstacle::{Monitor, Obstacle};
-use crate::net::outlet::{Marking, Outlet};
+use crate::net::receive_socket::{ReceiveSocket, WANTED_BUFFER};
+use crate::net::send_socket::{Marking, SendSocket};
 use crate::net::{Group, sysctl};
 use crate::store;
 use senders::{Keys, Refusal, Sender, Source, Survey, Traffic};
@@ -150,7 +150,7 @@ async fn find_obstacle(
     interface: Interface,
     wanted: Option<&str>,
 ) -> std::io::Result<Option<Obstacle>> {
-    let outlet = Outlet::open(group, interface, wanted, Marking { ttl: None, dscp: 0 })?;
+    let outlet = SendSocket::open(group, interface, wanted, Marking { ttl: None, dscp: 0 })?;
     let mut monitor = Monitor::default();
     for _ in 0..NEIGHBOUR_PAUSES {
         match monitor.check(&outlet)? {
@@ -258,7 +258,7 @@ async fn listen(
         for interface in places {
             let place = interface
                 .map_or(group.to_string(), |interface| format!("{group} on {}", interface.name));
-            match Inlet::open(group, interface, None) {
+            match ReceiveSocket::open(group, interface, None) {
                 Ok(inlet) => {
                     buffer = Some(inlet.buffer());
                     let stop = stop.clone();
@@ -318,7 +318,7 @@ fn largest_mtu(interfaces: &[Interface]) -> Option<usize> {
 }
 
 async fn hear(
-    mut inlet: Inlet,
+    mut inlet: ReceiveSocket,
     mut survey: Survey,
     time: Duration,
     stop: CancellationToken,

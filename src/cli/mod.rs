@@ -152,16 +152,16 @@ fn parse() -> Result<Option<Cli>, Fatal> {
 }
 
 fn run(Cli { command, verbose, quiet }: Cli) -> Result<Exit, Fatal> {
-    crate::net::sys::tune_allocator();
+    crate::base::linux::process::tune_allocator();
     console::start_logging(verbose, quiet, matches!(command, Command::Daemon { check: false, .. }));
     let style = progress::Style::choose(quiet);
     match command {
         Command::Send(options) => {
             if options.rate == Rate::Max {
                 // It would take a whole core without end, so it gets what others leave.
-                crate::net::sys::lower_priority(10);
+                crate::base::linux::process::lower_priority(10);
             }
-            let job = send::Job::new(options, false)?;
+            let job = send::Sender::new(options, false)?;
             block_on(1, |stop| transfer::send(job, style, stop))
         }
         Command::Recv(mut options) => {
@@ -170,7 +170,7 @@ fn run(Cli { command, verbose, quiet }: Cli) -> Result<Exit, Fatal> {
                 options.out = home::expand(&options.out)
                     .map_err(|error| Fatal(Exit::Usage, format!("--out {error}")))?;
             }
-            let job = recv::Job::new(options)?;
+            let job = recv::Receiver::new(options)?;
             block_on(1, |stop| transfer::recv(job, style, stop))
         }
         Command::Daemon { config, check: true } => check_config(&config),

@@ -35,7 +35,7 @@ impl Format {
 }
 
 pub(super) async fn send(
-    job: send::Job,
+    job: send::Sender,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {
@@ -85,7 +85,7 @@ fn confirmation_line(event: &send::Event, format: Format) -> Option<String> {
 }
 
 pub(super) async fn recv(
-    job: recv::Job,
+    job: recv::Receiver,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {

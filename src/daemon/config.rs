@@ -151,7 +151,7 @@ fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableEr
     resolve("sign-key", &mut options.sign_key, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
-    Ok(Table::Send(send::Job::new(options, true)?.into()))
+    Ok(Table::Send(send::Sender::new(options, true)?.into()))
 }
 
 fn receiver(
@@ -168,7 +168,7 @@ fn receiver(
     if earlier.iter().any(has_same_out) {
         return Err(TableError::SharedOut);
     }
-    Ok(Table::Recv(recv::Job::new(options)?.into()))
+    Ok(Table::Recv(recv::Receiver::new(options)?.into()))
 }
 
 /// Makes the paths of one key absolute. `~` is the home directory, and other relative paths start

@@ -15,8 +15,8 @@ const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) enum Table {
-    Send(Box<send::Job>),
-    Recv(Box<recv::Job>),
+    Send(Box<send::Sender>),
+    Recv(Box<recv::Receiver>),
 }
 
 impl Table {
@@ -48,7 +48,7 @@ impl Table {
 }
 
 async fn run_sender(
-    job: send::Job,
+    job: send::Sender,
     status: Arc<Mutex<send::Status>>,
     stop: CancellationToken,
 ) -> State {
@@ -70,7 +70,7 @@ async fn run_sender(
 }
 
 async fn run_receiver(
-    job: recv::Job,
+    job: recv::Receiver,
     status: Arc<Mutex<recv::Status>>,
     stop: CancellationToken,
 ) -> State {

@@ -53,8 +53,7 @@ mod scheme;
 mod solver;
 
 pub use decoder::BlockDecoder;
-#[cfg(feature = "cli")]
-pub(crate) use direct::HeadStart;
+
 pub use encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
 pub use error::Error;
 pub use kernel::Kernel;

@@ -117,42 +117,6 @@ fn the_direct_way_decodes_exactly_when_gaussian_elimination_can() {
     }
 }
 
-#[test]
-#[cfg(feature = "cli")]
-fn a_head_start_gives_the_block_or_changes_nothing() {
-    let mut rng = Rng::with_seed(7);
-    for scheme in [Scheme::RaptorQ, Scheme::Raptor] {
-        let mut outcomes = [0, 0];
-        for kernel in (0..60).flat_map(|_| Kernel::available()) {
-            let (k, size) = (rng.usize(120..400), rng.usize(50..200));
-            let length = k * size - rng.usize(..size);
-            let block = random_bytes(&mut rng, length);
-            let encoder = BlockEncoder::new(scheme, &block, size).unwrap();
-            let new = || BlockDecoder::with_kernel(scheme, length, size, kernel).unwrap();
-            let mut present: Vec<bool> = (0..k).map(|_| rng.u32(..10) > 0).collect();
-            let read = |symbols: &mut [u8]| {
-                symbols.copy_from_slice(&block[..symbols.len()]);
-                Some(())
-            };
-            let head =
-                new().head_start(&present[..rng.usize(..=k)], rng.u32(40..80), read).unwrap();
-
-            // One comes late, or one that was summed is gone.
-            present[rng.usize(..k)] ^= rng.bool();
-            let (mut decoder, mut symbol) = (new(), vec![0; size]);
-            read(decoder.load(&present));
-            let wanted = present.iter().filter(|is_present| !**is_present).count() + 20;
-            for esi in (k as u32..).filter(|_| rng.u32(..10) > 0).take(wanted) {
-                encoder.symbol(esi, &mut symbol).unwrap();
-                decoder.push(esi, &symbol).unwrap();
-            }
-            outcomes[usize::from(decoder.finish(&head).is_some())] += 1;
-            assert!(decoder.decode().unwrap() == block, "{scheme} on {kernel:?}");
-        }
-        assert!(outcomes.iter().all(|&count| count >= 20), "{scheme}: {outcomes:?}");
-    }
-}
-
 /// Repair ESIs whose rows satisfy `keep`.
 fn picked(code: &Code, keep: impl Fn(&[u16]) -> bool) -> impl Iterator<Item = u32> {
     (code.extended as u32..).filter(move |&isi| keep(code.lt_row(isi, &mut [0; MAX_DEGREE])))

@@ -1,9 +1,9 @@
 //! The cores run in memory: for the simulation, the property tests and the fuzzers.
 
-mod host;
 #[cfg(test)]
 mod properties;
+mod receiver;
+mod sender;
 #[cfg(test)]
 mod simulation;
-mod station;
 pub mod targets;

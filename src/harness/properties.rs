@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::station::{Station, settings};
+use super::sender::{SimulatedSender, settings};
 use super::targets;
 use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::send::core::Settings;
@@ -21,19 +21,19 @@ fn our_session(scheme: Scheme) -> Vec<Vec<u8>> {
         reports: Some(Duration::ZERO),
         ..settings()
     };
-    let mut station = Station::new(settings, 1);
+    let mut sender = SimulatedSender::new(settings, 1);
     let toi =
-        station.offer("a/b", Oti::with_block_length(scheme, 90, 8, 6).unwrap(), Some(&[1; 90]));
-    station.offer("empty", Oti::with_block_length(scheme, 0, 8, 6).unwrap(), Some(&[]));
-    let mut packets: Vec<_> = station
+        sender.offer("a/b", Oti::with_block_length(scheme, 90, 8, 6).unwrap(), Some(&[1; 90]));
+    sender.offer("empty", Oti::with_block_length(scheme, 0, 8, 6).unwrap(), Some(&[]));
+    let mut packets: Vec<_> = sender
         .by_ref()
         .take(24)
         .enumerate()
         .filter(|(n, _)| n % 5 != 3)
         .map(|(_, (_, p))| p.to_vec())
         .collect();
-    station.core.withdraw(toi);
-    packets.extend(station.take(1).map(|(_, packet)| packet.to_vec()));
+    sender.core.withdraw(toi);
+    packets.extend(sender.take(1).map(|(_, packet)| packet.to_vec()));
     packets.push(Header::close_packet(Tsi(7)));
     packets
 }

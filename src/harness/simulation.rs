@@ -6,18 +6,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::host::{Host, policy};
-use super::station::{START, Station, settings};
+use super::receiver::{SimulatedReceiver, policy};
+use super::sender::{START, SimulatedSender, settings};
 use crate::base::time::{Now, Wall};
 use crate::fec::{Oti, Scheme};
 use crate::recv::Event;
-use crate::recv::core::{Action, Outcome, Outlook, Policy};
+use crate::recv::core::{Action, Completion, Outcome, Policy, Request};
 use crate::send::core::Settings;
 use crate::send::profile::Profile;
 use crate::send::roster::{Roster, spread};
 use crate::wire::Tsi;
 
-fn sender() -> SocketAddr {
+fn sender_address() -> SocketAddr {
     "192.0.2.1:9".parse().unwrap()
 }
 
@@ -57,19 +57,19 @@ impl Link {
 
 /// What each receiver had to hear, over the file's own packets: the mean and the worst.
 fn overheads(receivers: u64) -> (f64, f64) {
-    let (oti, mut station) = (oti(128 << 20), Station::new(settings(), 1));
-    station.offer("image", oti, None);
+    let (oti, mut sender) = (oti(128 << 20), SimulatedSender::new(settings(), 1));
+    sender.offer("image", oti, None);
     let needed = oti.source_symbols() as usize;
-    let air: Vec<(Now, Bytes)> = station.take(3 * needed).collect();
+    let air: Vec<(Now, Bytes)> = sender.take(3 * needed).collect();
     let overhead = |seed| {
         let mut rng = Rng::with_seed(seed);
         let loss = if seed < 2 { 0.3 } else { 0.3 * rng.f64() };
         let mut link =
             Link::new(loss, if seed % 2 == 0 { 1.0 } else { 2.0 + 8.0 * rng.f64() }, seed);
-        let mut host = Host::new(policy(), false, START, seed);
+        let mut host = SimulatedReceiver::new(policy(), false, START, seed);
         let mut heard = air[rng.usize(..needed * 5 / 4)..].iter().filter(|_| link.passes());
         let count = heard.position(|(now, packet)| {
-            host.hear(*now, sender(), packet.clone());
+            host.hear(*now, sender_address(), packet.clone());
             !host.files.is_empty()
         });
         (count.unwrap() + 1) as f64 / needed as f64
@@ -97,46 +97,46 @@ fn files_arrive_through_loss_duplicates_and_reordering_in_every_scheme() {
     for (seed, scheme) in
         [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode].into_iter().cycle().take(12).enumerate()
     {
-        let (mut rng, mut station) =
-            (Rng::with_seed(seed as u64), Station::new(settings(), seed as u64));
+        let (mut rng, mut sender) =
+            (Rng::with_seed(seed as u64), SimulatedSender::new(settings(), seed as u64));
         let files: Vec<Vec<u8>> = (0..8)
             .map(|n| random_bytes(n, if n == 0 { 0 } else { rng.usize(400..200_000) }))
             .collect();
         for (index, content) in files.iter().enumerate() {
             let oti = Oti::with_block_length(scheme, content.len() as u64, 100, 500).unwrap();
-            station.offer(&index.to_string(), oti, Some(content));
+            sender.offer(&index.to_string(), oti, Some(content));
         }
         let (mut host, mut link, mut delayed) =
-            (Host::new(policy(), true, START, 0), Link::new(0.3, 4.0, 9), Vec::new());
-        for (now, packet) in station.skip(rng.usize(..5000)).take(400_000).filter(|_| link.passes())
+            (SimulatedReceiver::new(policy(), true, START, 0), Link::new(0.3, 4.0, 9), Vec::new());
+        for (now, packet) in sender.skip(rng.usize(..5000)).take(400_000).filter(|_| link.passes())
         {
             delayed.extend(vec![packet; 1 + usize::from(rng.u8(..) < 10)]);
             while delayed.len() > 20 {
-                host.hear(now, sender(), delayed.swap_remove(rng.usize(..delayed.len())));
+                host.hear(now, sender_address(), delayed.swap_remove(rng.usize(..delayed.len())));
             }
             if host.files.len() == files.len() {
                 break;
             }
         }
         assert!(host.files.values().eq(&files), "{scheme}, seed {seed}");
-        assert_eq!(host.core.outlook(), Outlook::Complete);
+        assert_eq!(host.core.summary(START).completion(), Completion::Complete);
     }
 }
 
 #[test]
 fn data_that_comes_before_its_fdt_is_kept_and_no_packet_is_special() {
     let content = random_bytes(1, 300_000);
-    let mut station =
-        Station::new(Settings { repair: Some("3%".parse().unwrap()), ..settings() }, 1);
-    station.offer("a", oti(content.len()), Some(&content));
-    let (mut fdts, data): (Vec<_>, Vec<_>) = station.partition(|(_, packet)| packet[3] == 0);
-    let mut host = Host::new(policy(), true, START, 0);
+    let mut sender =
+        SimulatedSender::new(Settings { repair: Some("3%".parse().unwrap()), ..settings() }, 1);
+    sender.offer("a", oti(content.len()), Some(&content));
+    let (mut fdts, data): (Vec<_>, Vec<_>) = sender.partition(|(_, packet)| packet[3] == 0);
+    let mut host = SimulatedReceiver::new(policy(), true, START, 0);
     data[1..data.len() - 1]
         .iter()
-        .for_each(|(now, packet)| host.hear(*now, sender(), packet.clone()));
+        .for_each(|(now, packet)| host.hear(*now, sender_address(), packet.clone()));
     assert!(host.files.is_empty());
     let (now, fdt) = fdts.swap_remove(fdts.len() - 5);
-    host.hear(now, sender(), fdt);
+    host.hear(now, sender_address(), fdt);
     assert!(host.files.values().eq([&content]));
 }
 
@@ -144,26 +144,27 @@ fn data_that_comes_before_its_fdt_is_kept_and_no_packet_is_special() {
 fn the_receivers_own_clock_never_expires_a_table_and_a_long_run_renews_it() {
     let slow = Settings { rate: "1k".parse().unwrap(), ..settings() };
     for skew_years in [-40i64, 0, 40] {
-        let (content, mut station) = (random_bytes(1, 2_000_000), Station::new(slow.clone(), 1));
-        station.offer("a", oti(content.len()), Some(&content));
-        let mut host = Host::new(policy(), true, START, 0);
-        for (now, packet) in station.by_ref().take(1500) {
+        let (content, mut sender) =
+            (random_bytes(1, 2_000_000), SimulatedSender::new(slow.clone(), 1));
+        sender.offer("a", oti(content.len()), Some(&content));
+        let mut host = SimulatedReceiver::new(policy(), true, START, 0);
+        for (now, packet) in sender.by_ref().take(1500) {
             let wall = Wall(now.wall.0.saturating_add_signed(skew_years * 365 * 86_400_000_000));
-            host.hear(Now { wall, ..now }, sender(), packet);
+            host.hear(Now { wall, ..now }, sender_address(), packet);
         }
-        assert!(station.now.elapsed > Duration::from_secs(4 * 3600));
+        assert!(sender.now.elapsed > Duration::from_secs(4 * 3600));
         assert!(host.files.values().eq([&content]));
     }
 }
 
 #[test]
 fn a_table_that_its_own_senders_clock_has_expired_is_refused_with_the_reason() {
-    let mut station = Station::new(settings(), 1);
-    station.offer("a", oti(0), Some(b""));
-    let mut fdt = station.next().unwrap().1.to_vec();
+    let mut sender = SimulatedSender::new(settings(), 1);
+    sender.offer("a", oti(0), Some(b""));
+    let mut fdt = sender.next().unwrap().1.to_vec();
     fdt[41] = fdt[41].wrapping_add(1); // EXT_TIME's seconds, 18 hours on.
-    let mut host = Host::new(policy(), true, START, 0);
-    host.hear(START, sender(), fdt.into());
+    let mut host = SimulatedReceiver::new(policy(), true, START, 0);
+    host.hear(START, sender_address(), fdt.into());
     assert!(
         matches!(&host.events[..], [Event::Refused { reason, .. }] if reason.contains("expired"))
     );
@@ -171,62 +172,78 @@ fn a_table_that_its_own_senders_clock_has_expired_is_refused_with_the_reason() {
 
 #[test]
 fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
-    let (mut station, mut host) =
-        (Station::new(settings(), 1), Host::new(policy(), true, START, 0));
+    let (mut sender, mut host) =
+        (SimulatedSender::new(settings(), 1), SimulatedReceiver::new(policy(), true, START, 0));
     let (large, small) = (random_bytes(1, 3_000_000), random_bytes(2, 3000));
-    let toi = station.offer("large", oti(large.len()), Some(&large));
-    station.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender(), packet));
-    station.core.withdraw(toi);
-    station.offer("small", oti(small.len()), Some(&small));
-    station.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender(), packet));
+    let toi = sender.offer("large", oti(large.len()), Some(&large));
+    sender.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender_address(), packet));
+    sender.core.withdraw(toi);
+    sender.offer("small", oti(small.len()), Some(&small));
+    sender.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender_address(), packet));
     assert!(host.events.iter().any(|event| matches!(event, Event::Withdrawn { .. })));
-    assert!(host.files.values().eq([&small]) && host.core.outlook() == Outlook::Complete);
+    assert!(
+        host.files.values().eq([&small])
+            && host.core.summary(START).completion() == Completion::Complete
+    );
 }
 
 #[test]
 fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
     let slow = Settings { rate: "1M".parse().unwrap(), reports: Some(spread(1000)), ..settings() };
-    let (content, mut station) = (random_bytes(1, 20_000), Station::new(slow, 1));
-    station.offer("a", oti(content.len()), Some(&content));
+    let (content, mut sender) = (random_bytes(1, 20_000), SimulatedSender::new(slow, 1));
+    sender.offer("a", oti(content.len()), Some(&content));
     let host = |id| {
-        Host::new(Policy { identity: Some((id, b"host".to_vec())), ..policy() }, true, START, id)
+        SimulatedReceiver::new(
+            Policy {
+                identity: Some(crate::recv::core::Identity { number: id, host: b"host".to_vec() }),
+                ..policy()
+            },
+            true,
+            START,
+            id,
+        )
     };
-    let mut hosts: Vec<(Host, bool)> = (0..1000).map(|id| (host(id), true)).collect();
+    let mut hosts: Vec<(SimulatedReceiver, bool)> = (0..1000).map(|id| (host(id), true)).collect();
     let (mut roster, mut link, mut times) =
         (Roster::new(Tsi(7), 1000), Link::new(0.2, 1.0, 1), Vec::new());
     while hosts.iter().any(|host| host.1) {
-        let (now, packet) = station.next().unwrap();
+        let (now, packet) = sender.next().unwrap();
         assert!(now.elapsed < Duration::from_secs(20));
         for (host, is_running) in hosts.iter_mut().filter(|host| host.1) {
             if link.passes() {
-                host.hear(now, sender(), packet.clone())
+                host.hear(now, sender_address(), packet.clone())
             } else {
                 host.tick(now)
             }
             for report in host.reports.drain(..) {
                 times.push(now.elapsed);
                 if link.passes() {
-                    roster.hear(sender().ip(), report, station.core.whole_revision());
+                    roster.hear(sender_address().ip(), report, sender.core.whole_revision());
                 }
             }
             // As with `--once`.
-            *is_running = host.core.outlook() != Outlook::Complete || host.core.owes_reports();
+            *is_running = host.core.summary(now).completion() != Completion::Complete
+                || host.core.summary(now).owes_reports();
         }
     }
-    assert_eq!(roster.outstanding(station.core.whole_revision()), 0);
+    assert_eq!(roster.outstanding(sender.core.whole_revision()), 0);
     assert!(times.windows(300).all(|window| window[299] - window[0] > Duration::from_millis(100)));
 }
 
 #[test]
 fn an_offer_of_more_objects_than_a_receiver_holds_at_once_still_arrives() {
-    let (mut station, mut host) =
-        (Station::new(settings(), 1), Host::new(policy(), false, START, 0));
-    (0..45_000).for_each(|index| _ = station.offer(&index.to_string(), oti(3000), None));
-    let is_complete = station.take(8_000_000).any(|(now, packet)| {
-        host.hear(now, sender(), packet);
+    let (mut sender, mut host) =
+        (SimulatedSender::new(settings(), 1), SimulatedReceiver::new(policy(), false, START, 0));
+    (0..45_000).for_each(|index| _ = sender.offer(&index.to_string(), oti(3000), None));
+    let is_complete = sender.take(8_000_000).any(|(now, packet)| {
+        host.hear(now, sender_address(), packet);
         host.files.len() == 45_000
     });
-    assert!(is_complete && host.core.outlook() == Outlook::Complete, "{}", host.files.len());
+    assert!(
+        is_complete && host.core.summary(START).completion() == Completion::Complete,
+        "{}",
+        host.files.len()
+    );
     assert!(host.events.iter().any(
         |event| matches!(event, Event::Refused { reason, .. } if reason.contains("their turn"))
     ));
@@ -234,30 +251,31 @@ fn an_offer_of_more_objects_than_a_receiver_holds_at_once_still_arrives() {
 
 #[test]
 fn steady_change_does_not_keep_old_files_from_a_late_receiver() {
-    let mut station = Station::new(Settings { rate: "1M".parse().unwrap(), ..settings() }, 1);
-    (0..12).for_each(|index| _ = station.offer(&format!("old{index}"), oti(100), None));
-    let mut host = Host::new(policy(), false, START, 0);
+    let mut sender =
+        SimulatedSender::new(Settings { rate: "1M".parse().unwrap(), ..settings() }, 1);
+    (0..12).for_each(|index| _ = sender.offer(&format!("old{index}"), oti(100), None));
+    let mut host = SimulatedReceiver::new(policy(), false, START, 0);
     for step in 0..60 {
-        let toi = station.offer(&format!("new{step}"), oti(100), None);
-        let packets = station.by_ref().take(40).filter(|_| step >= 20);
-        packets.for_each(|(now, packet)| host.hear(now, sender(), packet));
-        station.core.withdraw(toi);
+        let toi = sender.offer(&format!("new{step}"), oti(100), None);
+        let packets = sender.by_ref().take(40).filter(|_| step >= 20);
+        packets.for_each(|(now, packet)| host.hear(now, sender_address(), packet));
+        sender.core.withdraw(toi);
     }
     assert_eq!(host.files.keys().filter(|name| name.as_bytes().starts_with(b"old")).count(), 12);
 }
 
 #[test]
 fn a_transfer_that_nothing_leads_to_is_forgotten_even_while_it_is_being_compared() {
-    let mut core = crate::recv::core::Receiver::new(policy(), START, 0);
+    let mut core = crate::recv::core::ReceiverCore::new(policy(), START, 0);
     for run in 0..100u64 {
-        let mut station = Station::new(settings(), 1);
-        station.offer("a", oti(8), Some(&run.to_be_bytes()));
-        core.handle_datagram(START, sender(), station.next().unwrap().1);
+        let mut sender = SimulatedSender::new(settings(), 1);
+        sender.offer("a", oti(8), Some(&run.to_be_bytes()));
+        core.handle_datagram(START, sender_address(), sender.next().unwrap().1);
         while let Some(action) = core.poll_action() {
-            if let Action::Judge(ticket, ..) = action {
-                core.handle_outcome(START, ticket, Outcome::Judged(crate::store::Verdict::Wanted));
+            if let Action::Request(attempt, Request::Judge(_)) = action {
+                core.handle_outcome(START, attempt, Outcome::Judged(crate::store::Verdict::Wanted));
             }
         }
     }
-    assert_eq!(core.incomplete().len(), 1);
+    assert_eq!(core.summary(START).missing().len(), 1);
 }

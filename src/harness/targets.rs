@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::host::{Host, policy};
-use super::station::{START, Station, settings};
+use super::receiver::{SimulatedReceiver, policy};
+use super::sender::{START, SimulatedSender, settings};
 use crate::base::Fields;
 use crate::base::digest::{Digest, Tag};
 use crate::base::text::is_unsafe;
 use crate::base::time::{Now, Wall};
 use crate::fec::{self, BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, PayloadId, Scheme};
 use crate::recv::Event;
-use crate::recv::core::{Action, Outcome, Policy, Receiver};
-use crate::store::{Partial, Rules, Store, Verdict, Verifier, Version};
+use crate::recv::core::{Action, Outcome, Policy, ReceiverCore, Request};
+use crate::store::{Download, Rules, Store, Verdict, Verifier, Version};
 use crate::wire::fdt::{self, FileInfo, Marks};
 use crate::wire::packet::Packet;
 use crate::wire::{Name, Report};
@@ -24,7 +24,7 @@ use crate::wire::{Name, Report};
 const SCHEMES: [Scheme; 4] = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
 const RULES: Rules =
     Rules { max_size: 1 << 30, world_readable: false, remember: true, runs_commands: false };
-const VERSION: Version = Version { run: None, offered: Wall(1), local: Wall(1), signed: false };
+const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signed: false };
 
 /// The packet and report parsers.
 pub fn packet(data: &[u8]) {
@@ -149,7 +149,7 @@ pub fn bundle(data: &[u8]) {
     let out = scratch.path().join("a/out");
     let store = Store::open(&out, RULES).expect("the directory is new");
     std::os::unix::fs::symlink("..", out.join("up")).expect("the directory is new");
-    let data = Partial::open(&store, key, |_| true)
+    let data = Download::open(&store, key, |_| true)
         .and_then(|mut partial| partial.data())
         .expect("there is room");
     (&*data).write_all(&content).expect("there is room");
@@ -190,23 +190,25 @@ pub fn state(data: &[u8]) {
         .expect("there is room");
     let Ok(store) = Store::open(scratch.path(), RULES) else { return };
 
-    let mut station = Station::new(settings(), 0);
-    station.offer(
+    let mut sender = SimulatedSender::new(settings(), 0);
+    sender.offer(
         "a",
         Oti::with_block_length(Scheme::RaptorQ, 1000, 20, 25).expect("it is valid"),
         Some(&[7; 1000]),
     );
-    let (mut core, mut partial) = (Receiver::new(policy(), START, 0), None);
-    for (now, packet) in station.take(40) {
+    let (mut core, mut partial) = (ReceiverCore::new(policy(), START, 0), None);
+    for (now, packet) in sender.take(40) {
         core.handle_datagram(now, address(0), packet);
         while let Some(action) = core.poll_action() {
             match action {
-                Action::Judge(ticket, file, version) => {
-                    store.judge(ticket.key, &file, version);
-                    core.handle_outcome(now, ticket, Outcome::Judged(Verdict::Wanted));
+                Action::Request(attempt, Request::Judge(file)) => {
+                    store.judge(attempt.key, &file.info, file.version);
+                    core.handle_outcome(now, attempt, Outcome::Judged(Verdict::Wanted));
                 }
-                Action::Open(ticket, _) if partial.is_none() => {
-                    let directory = state.join("partial").join(ticket.key.to_string());
+                Action::Request(attempt, Request::Open { mut resumption, .. })
+                    if partial.is_none() =>
+                {
+                    let directory = state.join("partial").join(attempt.key.to_string());
                     fs::create_dir_all(&directory).expect("there is room");
                     for (name, bytes) in [
                         ("journal", &file(b"RQJN", 28)[..]),
@@ -216,18 +218,23 @@ pub fn state(data: &[u8]) {
                         fs::write(directory.join(name), bytes).expect("there is room");
                     }
                     partial = Some(
-                        Partial::open(&store, ticket.key, |record| core.restore(ticket, record))
-                            .expect("damage is no error"),
+                        Download::open(&store, attempt.key, |record| {
+                            resumption.restore(record).is_ok()
+                        })
+                        .expect("damage is no error"),
                     );
-                    core.handle_outcome(now, ticket, Outcome::Opened);
+                    core.handle_outcome(now, attempt, Outcome::Opened(resumption));
                 }
-                Action::Decode(ticket, request) => {
+                Action::Request(attempt, Request::Decode(request)) => {
                     let (part, sbn) = (request.layout.part.index, request.sbn);
                     let files = partial.as_mut().expect("it was opened").block_files(part);
-                    let (result, _) = files
-                        .and_then(|files| files.decode(request, None))
-                        .expect("damage is no error");
-                    core.handle_outcome(now, ticket, Outcome::Decoded { part, sbn, result });
+                    let (result, _) =
+                        files.and_then(|files| files.decode(request)).expect("damage is no error");
+                    core.handle_outcome(
+                        now,
+                        attempt,
+                        Outcome::Decoded { block: crate::store::BlockInFile { part, sbn }, result },
+                    );
                 }
                 _ => {}
             }
@@ -238,7 +245,15 @@ pub fn state(data: &[u8]) {
 /// The input is datagrams, each after a byte for its source, one for a pause, and its length.
 pub fn receiver(data: &[u8]) {
     let (mut input, mut now) = (Fields(data), START);
-    let mut host = Host::new(Policy { identity: Some((1, Vec::new())), ..policy() }, true, now, 0);
+    let mut host = SimulatedReceiver::new(
+        Policy {
+            identity: Some(crate::recv::core::Identity { number: 1, host: Vec::new() }),
+            ..policy()
+        },
+        true,
+        now,
+        0,
+    );
     while let Some([source, pause, high, low]) = input.array() {
         let length = usize::from(u16::from_be_bytes([high, low])).min(input.0.len());
         let elapsed = now.elapsed + Duration::from_millis(u64::from(pause).pow(3) / 16);
@@ -248,13 +263,13 @@ pub fn receiver(data: &[u8]) {
             address(source),
             Bytes::copy_from_slice(input.bytes(length).unwrap_or_default()),
         );
-        host.core.outlook();
+        host.core.summary(now).completion();
     }
     let reasons = host.events.iter().filter_map(|event| match event {
         Event::Refused { reason, .. } | Event::Failed { reason, .. } => Some(reason.clone()),
         _ => None,
     });
-    assert!(!reasons.chain(host.core.incomplete()).any(|text| text.contains(is_unsafe)));
+    assert!(!reasons.chain(host.core.summary(now).missing()).any(|text| text.contains(is_unsafe)));
     // Once all is forgotten, all that was counted must have been given back.
     for _ in 0..2 {
         now.elapsed += Duration::from_secs(1000);

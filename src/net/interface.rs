@@ -7,7 +7,7 @@ use std::path::Path;
 
 use nix::net::if_::InterfaceFlags as Flags;
 
-use super::{Group, route, sys};
+use super::{Group, linux, route};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Interface {
@@ -94,7 +94,7 @@ impl Interface {
     }
 
     pub(crate) fn mtu(&self) -> io::Result<usize> {
-        sys::mtu(&self.name)
+        linux::mtu(&self.name)
     }
 
     /// Whether `--interface` with this name or address means this one.

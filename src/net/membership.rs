@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use socket2::{InterfaceIndexOrAddress, Socket};
 
-use super::sys;
+use super::linux;
 
 pub(crate) struct Membership {
     /// A second handle on the socket, so that this can be renewed while that is being read.
@@ -49,7 +49,9 @@ impl Membership {
     fn join(&self) -> io::Result<()> {
         let index = InterfaceIndexOrAddress::Index(self.interface);
         match (self.group, self.source) {
-            (group, Some(source)) => sys::join_source(&self.socket, self.interface, group, source),
+            (group, Some(source)) => {
+                linux::join_source(&self.socket, self.interface, group, source)
+            }
             (IpAddr::V4(group), None) => self.socket.join_multicast_v4_n(&group, &index),
             (IpAddr::V6(group), None) => self.socket.join_multicast_v6(&group, self.interface),
         }
@@ -58,7 +60,9 @@ impl Membership {
     fn leave(&self) -> io::Result<()> {
         let index = InterfaceIndexOrAddress::Index(self.interface);
         match (self.group, self.source) {
-            (group, Some(source)) => sys::leave_source(&self.socket, self.interface, group, source),
+            (group, Some(source)) => {
+                linux::leave_source(&self.socket, self.interface, group, source)
+            }
             (IpAddr::V4(group), None) => self.socket.leave_multicast_v4_n(&group, &index),
             (IpAddr::V6(group), None) => self.socket.leave_multicast_v6(&group, self.interface),
         }

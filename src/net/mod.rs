@@ -4,15 +4,15 @@ mod batch;
 pub(crate) mod capture;
 pub(crate) mod carrier;
 mod group;
-pub(crate) mod inlet;
 pub(crate) mod interface;
+pub(crate) mod linux;
 pub(crate) mod membership;
 mod neighbour;
 mod netlink;
 pub(crate) mod obstacle;
-pub(crate) mod outlet;
+pub(crate) mod receive_socket;
 mod route;
-pub(crate) mod sys;
+pub(crate) mod send_socket;
 pub(crate) mod timer;
 
 pub(crate) use batch::{Batch, Burst};

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::carrier::Carrier;
 use super::neighbour::{self, Resolution};
-use super::outlet::Outlet;
 use super::route;
+use super::send_socket::SendSocket;
 
 /// How often the kernel is prompted to look for a neighbour. It asks no more often than this anyway.
 const SOLICIT_INTERVAL: Duration = Duration::from_secs(1);
@@ -56,7 +56,7 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Finds nothing if packets leave now, and have done so since the last check.
-    pub(crate) fn check(&mut self, outlet: &Outlet) -> io::Result<Option<Obstacle>> {
+    pub(crate) fn check(&mut self, outlet: &SendSocket) -> io::Result<Option<Obstacle>> {
         let index = outlet.interface.index;
         let interface = outlet.interface.name.clone();
         let before = std::mem::replace(&mut self.carrier, Carrier::of(index)?);

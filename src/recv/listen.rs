@@ -14,9 +14,9 @@ use super::engine::Input;
 use super::{Error, Event, Options};
 use crate::net::Group;
 use crate::net::carrier::Carrier;
-use crate::net::inlet::Inlet;
 use crate::net::interface::{self, Interface};
 use crate::net::membership::Membership;
+use crate::net::receive_socket::ReceiveSocket;
 use rejoin::{Rejoin, TICK};
 
 /// What may wait for the engine while the disk stalls: about 0.4 s at 1 Gbit/s.
@@ -52,7 +52,7 @@ pub(super) async fn run(options: &Options, inputs: mpsc::Sender<Input>) -> Error
             }
             let (group, name) =
                 (place.0, interface.as_ref().map(|interface| interface.name.clone()));
-            match Inlet::open(group, interface.as_ref(), options.source) {
+            match ReceiveSocket::open(group, interface.as_ref(), options.source) {
                 Ok(inlet) => {
                     tracing::debug!(
                         "the socket for {group} has a buffer of {} bytes",
@@ -145,7 +145,12 @@ fn carrier_warnings(
 }
 
 /// Ends if the socket fails, and is then started anew.
-async fn drain(mut inlet: Inlet, place: String, room: Arc<Semaphore>, inputs: mpsc::Sender<Input>) {
+async fn drain(
+    mut inlet: ReceiveSocket,
+    place: String,
+    room: Arc<Semaphore>,
+    inputs: mpsc::Sender<Input>,
+) {
     let membership = inlet.take_membership();
     let mut rejoin = Rejoin::new();
     let mut has_named_snooping = false;

@@ -64,7 +64,7 @@ pub(crate) enum Ending {
 
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
-pub(crate) struct Job {
+pub(crate) struct Receiver {
     pub(crate) options: Options,
     trust: Option<Trust>,
     secret: Option<Secret>,
@@ -73,7 +73,7 @@ pub(crate) struct Job {
     pub(crate) simulated_loss: f64,
 }
 
-impl Job {
+impl Receiver {
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
         options.check().map_err(Error::Usage)?;
         Ok(Self {

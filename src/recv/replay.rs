@@ -64,7 +64,8 @@ pub(super) fn run(
         let message = "the capture holds what looks like ROUTE (RFC 9223, ATSC 3.0), which is not FLUTE and is left out".into();
         engine.tell(Event::Warning { message });
     }
-    let ending = end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude() });
+    let ending =
+        end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude(now) });
     engine.shut_down(now);
     ending
 }

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 use super::link::Reply;
 use super::roster::{self, Roster};
-use super::{Event, Job, Observer, Status};
+use super::{Event, Observer, Sender, Status};
 use crate::auth::Opener;
 use crate::base::lock;
 use crate::net::interface;
@@ -37,7 +37,7 @@ pub(super) struct Audience<'a> {
 impl<'a> Audience<'a> {
     /// Nothing unless the job asks for reports.
     pub(super) fn new(
-        job: &Job,
+        job: &Sender,
         tsi: Tsi,
         observer: &'a Observer,
         status: &'a Mutex<Status>,

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use super::{Error, Event, Observer};
 use crate::net::interface::{self, Choice, Interface};
 use crate::net::obstacle::{Monitor, Obstacle};
-use crate::net::outlet::{Marking, Outlet, SendError};
+use crate::net::send_socket::{Marking, SendError, SendSocket};
 use crate::net::{Burst, Group, ip_overhead};
 
 /// The pause after a failed send. A stuck queue holds up the other links at every attempt.
@@ -63,7 +63,7 @@ struct Outage {
 }
 
 struct Socket {
-    outlet: Outlet,
+    outlet: SendSocket,
     monitor: Monitor,
     /// The task that reads reports, which ends when this is dropped.
     _reader: JoinSet<()>,
@@ -146,7 +146,7 @@ impl Link {
         }
         let interface = choice.interface.clone();
         let outlet =
-            Outlet::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
+            SendSocket::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
                 .map_err(|error| Error::Socket(self.group, error))?;
         let mut reader = JoinSet::new();
         if let Some(replies) = &self.setup.replies {

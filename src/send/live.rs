@@ -16,7 +16,7 @@ use super::link::{Reply, Setup};
 use super::links::Links;
 use super::producer::{Output, Producer};
 use super::transmitter::{Outcome, Transmitter};
-use super::{Ending, Error, Event, Job, Observer, Parts, Status};
+use super::{Ending, Error, Event, Observer, Parts, Sender, Status};
 use crate::base::lock;
 use crate::base::time::Clock;
 use crate::net::Batch;
@@ -56,7 +56,7 @@ struct Summary {
 
 /// What lasts for a whole run. That is one session, unless a hot folder has to be sent anew.
 struct Run {
-    job: Job,
+    job: Sender,
     clock: Clock,
     replies: mpsc::Receiver<Reply>,
     observer: Observer,
@@ -65,7 +65,7 @@ struct Run {
 }
 
 pub(super) async fn run(
-    job: Job,
+    job: Sender,
     observer: Observer,
     status: Arc<Mutex<Status>>,
     stop: CancellationToken,

@@ -77,7 +77,7 @@ pub(crate) enum Ending {
 
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
-pub(crate) struct Job {
+pub(crate) struct Sender {
     pub(crate) options: Options,
     key: Option<Arc<SigningKey>>,
     secret: Option<Secret>,
@@ -95,7 +95,7 @@ struct Parts {
     overhead: usize,
 }
 
-impl Job {
+impl Sender {
     pub(crate) fn new(options: Options, is_service: bool) -> Result<Self, Error> {
         options.check().map_err(Error::Usage)?;
         let roots = Roots::new(&options)?;

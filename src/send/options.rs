@@ -7,7 +7,7 @@ use super::core::Order;
 use crate::base::flags::{flag_defaults, one_or_many};
 use crate::base::units::{Percent, Rate, Size, Span};
 use crate::net::Group;
-use crate::net::outlet::Marking;
+use crate::net::send_socket::Marking;
 
 pub(super) const MIN_MTU: u16 = 256;
 

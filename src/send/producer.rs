@@ -6,19 +6,19 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use super::catalog::{Change, Item, ItemId, Nudge};
-use super::core::{Loom, Order, Run, STRANDS, Sender, Settings, Step, Woven};
+use super::core::{Loom, Order, Run, STRANDS, SenderCore, Settings, Step, Woven};
 use super::profile::Profile;
 use super::repair::{Miss, Object, Repairs};
 use super::source::Source;
 use super::status::LISTED;
-use super::{Event, Job, Observer, Status};
+use super::{Event, Observer, Sender, Status};
 use crate::auth::Sealer;
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::base::{lock, random};
 use crate::fec::{Block, Scheme};
 use crate::net::Batch;
-use crate::wire::fdt::{Coding, Entry};
+use crate::wire::fdt::{Coding, FileEntry};
 use crate::wire::packet::{DATA_HEADER, Header};
 use crate::wire::{Name, Toi};
 
@@ -45,7 +45,7 @@ struct Offered {
 }
 
 pub(super) struct Producer {
-    core: Sender,
+    core: SenderCore,
     settings: Settings,
     profile: Profile,
     /// Each packet's bytes on the link beyond its symbol.
@@ -74,14 +74,14 @@ pub(super) struct Producer {
 
 impl Producer {
     pub(super) fn new(
-        job: &Job,
+        job: &Sender,
         (settings, profile, link_overhead): (Settings, Profile, usize),
         nudges: mpsc::Sender<Nudge>,
         observer: Observer,
         status: Arc<Mutex<Status>>,
     ) -> io::Result<Self> {
         Ok(Self {
-            core: Sender::new(settings.clone(), u64::from_ne_bytes(random())),
+            core: SenderCore::new(settings.clone(), u64::from_ne_bytes(random())),
             repairs: Repairs::new(job.options.memory.0, &settings)?,
             settings,
             profile,
@@ -193,7 +193,7 @@ impl Producer {
         for piece in parts {
             let oti = self.profile.oti(piece.length);
             file.md5 = piece.md5;
-            let entry = Entry {
+            let entry = FileEntry {
                 toi: Toi::FDT,
                 file: file.clone(),
                 part: piece.part,
@@ -352,7 +352,7 @@ impl Producer {
 fn read_source(object: &Object, block: Block, esi: u32, out: &mut [u8]) -> Option<usize> {
     let (within, length) = (u64::from(esi) * object.oti.symbol_size() as u64, out.len());
     let (data, padding) = out.split_at_mut((block.length - within).min(length as u64) as usize);
-    object.source.read(object.offset + block.offset + within, data)?;
+    object.source.read(object.offset + block.offset + within, data).ok()?;
     padding.fill(0);
     // Some receivers need No-Code's last symbol without its padding, and the codes' with it.
     Some(if object.oti.scheme() == Scheme::NoCode { data.len() } else { length })

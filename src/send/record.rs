@@ -10,13 +10,13 @@ use tokio_util::sync::CancellationToken;
 use super::catalog::Change;
 use super::links::ETHERNET_MTU;
 use super::producer::Output;
-use super::{Ending, Error, Event, Job, Observer, Parts, Status};
+use super::{Ending, Error, Event, Observer, Parts, Sender, Status};
 use crate::base::lock;
 use crate::base::time::{Now, Wall};
 use crate::net::{Group, capture};
 
 pub(super) fn run(
-    job: &Job,
+    job: &Sender,
     path: &Path,
     observer: &Observer,
     status: &Arc<Mutex<Status>>,

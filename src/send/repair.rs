@@ -40,7 +40,7 @@ impl Object {
             *buffer = Vec::new(); // Before the new one is made.
             *buffer = vec![0; length];
         }
-        self.source.read(self.offset + block.offset, &mut buffer[..length])?;
+        self.source.read(self.offset + block.offset, &mut buffer[..length]).ok()?;
         let encoder =
             BlockEncoder::new(self.oti.scheme(), &buffer[..length], self.oti.symbol_size());
         encoder.map_err(|error| self.source.spoil(Spoiled::Failed(error.to_string()))).ok()
@@ -327,7 +327,7 @@ impl Repairs {
 fn start_background() -> io::Result<Background> {
     let ((requests, queue), (results, done)) = (mpsc::channel::<Request>(), mpsc::channel());
     crate::base::spawn("encode", move || {
-        crate::net::sys::run_when_idle();
+        crate::base::linux::process::run_when_idle();
         while let Ok(first) = queue.recv() {
             let mut buffer = Vec::new(); // Freed whenever there is nothing to do.
             for request in std::iter::once(first)

@@ -8,10 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::UNIX_EPOCH;
 
-use nix::fcntl::{FallocateFlags, fallocate};
-
 use crate::base::digest::{Digest, Tag};
-use crate::base::{lock, text};
+use crate::base::{linux, lock, text};
 
 /// What the metadata says of a file, which changes when it is written to or replaced. A directory's
 /// ignores what is in it, and a block device's never changes.
@@ -197,19 +195,14 @@ impl Source {
     /// Whether a read has met a lease, and that is still there.
     pub(super) fn is_leased(&self) -> bool {
         let was_leased = lock(&self.known).is_leased;
-        was_leased && self.try_read(0, &mut []) == Err(ReadError::Leased)
+        was_leased && self.read(0, &mut []) == Err(ReadError::Leased)
     }
 
     pub(super) fn is_readable(&self) -> bool {
-        self.read(0, &mut []).is_some()
+        self.read(0, &mut []).is_ok()
     }
 
-    /// Nothing if it cannot be read, for now or for good.
-    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> Option<()> {
-        self.try_read(offset, buffer).ok()
-    }
-
-    pub(super) fn try_read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {
+    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {
         if let Some(why) = self.spoiled() {
             return Err(ReadError::Spoiled(why.clone()));
         }
@@ -247,9 +240,8 @@ impl Source {
 impl Drop for Source {
     fn drop(&mut self) {
         if let Content::Scratch(file, range) = &self.content {
-            let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
             // Where holes cannot be made, the room comes back when the file is closed.
-            let _ = fallocate(file, flags, range.start as _, (range.end - range.start) as _);
+            let _ = linux::files::punch_hole(file, range.clone());
         }
     }
 }

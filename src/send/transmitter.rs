@@ -10,7 +10,7 @@ use tokio::sync::mpsc::error::TryRecvError;
 use super::backlog::Queued;
 use super::links::Links;
 use super::pacer::Pacer;
-use super::{Error, Job, Status};
+use super::{Error, Sender, Status};
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
 use crate::net::timer::Timer;
@@ -57,7 +57,7 @@ pub(super) struct Transmitter<'a> {
 
 impl<'a> Transmitter<'a> {
     pub(super) fn new(
-        job: &Job,
+        job: &Sender,
         clock: Clock,
         overhead: usize,
         is_halted: &'a AtomicBool,

@@ -5,11 +5,11 @@ use std::io::{self, BufReader, Read, Seek};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::download::{DATA, PARTIALS};
+use super::download::{Verifier, is_final, needs_md5};
 use super::occupant::Occupants;
-use super::partial::{DATA, PARTIALS};
 use super::tree::{Directory, open_own, set_mode_and_time};
 use super::unpack::MEMBERS;
-use super::verifier::{Verifier, is_final, needs_md5};
 use super::{DeliveredFile, Failure, Store, Verdict, Version};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;

@@ -23,8 +23,8 @@ const FORGOTTEN: Tag = Tag([0; 16]);
 /// Places one version of a file among the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Version {
-    /// The sender's run, if the sender is rqcast.
-    pub(crate) run: Option<Tsi>,
+    /// The session that offers it, if the sender is rqcast.
+    pub(crate) tsi: Option<Tsi>,
     /// When it was first offered, by the sender's clock.
     pub(crate) offered: Wall,
     /// The same moment by our clock, which lets senders whose clocks disagree be compared.
@@ -95,7 +95,7 @@ impl Ledger {
         let Some(entry) = entry.or(self.entries.get(&FORGOTTEN).filter(|_| exists)) else {
             return Verdict::Wanted;
         };
-        let same_run = entry.flags & HAS_RUN != 0 && version.run == Some(Tsi(entry.run));
+        let same_run = entry.flags & HAS_RUN != 0 && version.tsi == Some(Tsi(entry.run));
         let is_newer = if version.signed {
             entry.flags & SIGNED != 0 && entry.offered > version.offered
         } else if same_run {
@@ -144,9 +144,9 @@ impl Ledger {
     pub(super) fn record(&mut self, versions: &[(&Name, Version)], landed: bool) -> io::Result<()> {
         let entry = |&(name, version): &(&Name, Version)| {
             let flags =
-                [(version.run.is_some(), HAS_RUN), (version.signed, SIGNED), (landed, LANDED)];
+                [(version.tsi.is_some(), HAS_RUN), (version.signed, SIGNED), (landed, LANDED)];
             let flags = flags.into_iter().filter(|flag| flag.0).map(|flag| flag.1).sum();
-            let run = version.run.map_or(0, |run| run.0);
+            let run = version.tsi.map_or(0, |run| run.0);
             (key(name), Entry { run, offered: version.offered, local: version.local, flags })
         };
         let entries: Vec<(Tag, Entry)> = versions.iter().map(entry).collect();
@@ -226,7 +226,7 @@ mod tests {
     const NOW: Wall = Wall(1_000_000);
 
     fn version(run: u64, offered: u64, local: u64, signed: bool) -> Version {
-        Version { run: Some(Tsi(run)), offered: Wall(offered), local: Wall(local), signed }
+        Version { tsi: Some(Tsi(run)), offered: Wall(offered), local: Wall(local), signed }
     }
 
     #[test]

@@ -15,20 +15,16 @@
 //! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
 //! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
 
-mod block;
 mod deliver;
+pub(crate) mod download;
 mod failure;
-mod inventory;
-mod journal;
 mod ledger;
 mod log;
 mod manifest;
 mod occupant;
-mod partial;
 mod pending;
 mod tree;
 mod unpack;
-mod verifier;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -36,15 +32,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-pub(crate) use block::{DecodeRequest, Decoded, FreshBlock, PrepareRequest};
 pub(crate) use deliver::{Check, Delivery, Placed, Placement};
+pub(crate) use download::{
+    BlockInFile, DecodeRequest, Decoded, Download, FreshBlock, IncomingSymbol, Inventory, Layout,
+    PendingWrite, Record, SPARE_SYMBOLS, SymbolSpan, Verifier,
+};
 pub(crate) use failure::{Failure, FailureKind};
-pub(crate) use inventory::Inventory;
-pub(crate) use journal::{Layout, Record, SPARE_SYMBOLS};
 pub(crate) use ledger::{Verdict, Version};
-pub(crate) use partial::{Partial, Run};
 pub(crate) use pending::{DeliveredFile, Duty, Pending, Reader};
-pub(crate) use verifier::Verifier;
 
 use crate::base::text::Printable;
 use crate::wire::STATE_DIRECTORY;

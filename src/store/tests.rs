@@ -2,13 +2,12 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::journal::Symbols;
 use super::*;
 use crate::base::digest::{Digest, Tag};
 use crate::base::time::Wall;
 use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::wire::fdt::{FileInfo, Part};
-use crate::wire::{Name, Tsi};
+use crate::wire::{Esi, Name, PartIndex, Sbn, Tsi};
 
 const RULES: Rules =
     Rules { max_size: u64::MAX, world_readable: false, remember: true, runs_commands: false };
@@ -21,8 +20,29 @@ fn hex(text: &str) -> Vec<u8> {
 
 fn layout() -> Layout {
     Layout {
-        part: Part { index: 1, offset: 8 },
+        part: Part { index: PartIndex(1), offset: 8 },
         oti: Oti::with_block_length(Scheme::RaptorQ, 16, 4, 2).unwrap(),
+    }
+}
+
+fn block_of(part: u32, sbn: u32) -> BlockInFile {
+    BlockInFile { part: PartIndex(part), sbn: Sbn(sbn) }
+}
+
+fn incoming(
+    layout: Layout,
+    id: PayloadId,
+    spool_index: Option<u32>,
+    bytes: &[u8],
+) -> IncomingSymbol {
+    let block = layout.oti.block(id.sbn).unwrap();
+    IncomingSymbol {
+        layout,
+        sbn: Sbn(id.sbn),
+        block,
+        esi: Esi(id.esi),
+        spool_index,
+        bytes: bytes.to_vec().into(),
     }
 }
 
@@ -32,12 +52,12 @@ fn download(
     part: Part,
     length: usize,
     (k, size): (usize, usize),
-) -> (Vec<u8>, Layout, Partial) {
+) -> (Vec<u8>, Layout, Download) {
     let mut content = vec![0; length];
     fastrand::Rng::with_seed(1).fill(&mut content);
     let oti = Oti::with_block_length(Scheme::RaptorQ, length as u64, size as u16, k as u32);
     let layout = Layout { part, oti: oti.unwrap() };
-    let mut partial = Partial::open(store, KEY, |_| false).unwrap();
+    let mut partial = Download::open(store, KEY, |_| false).unwrap();
     partial.note(Record::Object(layout)).unwrap();
     (content, layout, partial)
 }
@@ -56,19 +76,14 @@ const LEDGER_1: &str = "52514c4400000001556dcdd9
 fn a_download_of_version_1_is_written_and_read_as_released() {
     let out = tempfile::tempdir().unwrap();
     let (store, layout) = (Store::open(out.path(), RULES).unwrap(), layout());
-    let mut partial = Partial::open(&store, KEY, |_| panic!("it is new")).unwrap();
+    let mut partial = Download::open(&store, KEY, |_| panic!("it is new")).unwrap();
     partial.note(Record::Object(layout)).unwrap();
     for (esi, spool_index) in [(1, None), (9, Some(0))] {
-        let mut run = Run::default();
-        assert!(run.extend(
-            (&layout, layout.oti.block(1).unwrap()),
-            PayloadId { sbn: 1, esi },
-            spool_index,
-            &b"abcd"[..].into()
-        ));
+        let mut run = PendingWrite::default();
+        assert!(run.extend(&incoming(layout, PayloadId { sbn: 1, esi }, spool_index, b"abcd")));
         partial.write(&run).unwrap();
     }
-    let ends = [Record::Reset { part: 1, sbn: 0 }, Record::Decoded { part: 1, sbn: 1 }];
+    let ends = [Record::Reset(block_of(1, 0)), Record::Decoded(block_of(1, 1))];
     ends.into_iter().for_each(|record| partial.note(record).unwrap());
     partial.checkpoint().unwrap();
 
@@ -80,15 +95,16 @@ fn a_download_of_version_1_is_written_and_read_as_released() {
         [&[0; 66 * 8][..], b"\0\0\0\x09abcd"].concat()
     );
 
-    let symbols =
-        |esi, spooled| Record::Symbols(Symbols { part: 1, sbn: 1, esi, count: 1, spooled });
+    let symbols = |esi, spooled| {
+        Record::Symbols(SymbolSpan { block: block_of(1, 1), first: Esi(esi), count: 1, spooled })
+    };
     let expected =
         [[Record::Object(layout), symbols(1, false), symbols(9, true)].as_slice(), &ends].concat();
     // A kill may have cut the journal anywhere.
     for length in 0..=hex(JOURNAL_1).len() {
         fs::write(directory.join("journal"), &hex(JOURNAL_1)[..length]).unwrap();
         let mut records = Vec::new();
-        Partial::open(&store, KEY, |record| {
+        Download::open(&store, KEY, |record| {
             records.push(record);
             true
         })
@@ -102,7 +118,7 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
     let out = tempfile::tempdir().unwrap();
     let (path, file) = (out.path().join(".rqcast/ledger"), FileInfo::new(Name::new(b"a").unwrap()));
     let version = |offered| Version {
-        run: Some(Tsi(1)),
+        tsi: Some(Tsi(1)),
         offered: Wall(offered),
         local: Wall(3),
         signed: true,
@@ -135,7 +151,7 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
         let now = start + Duration::from_secs(100) * u32::from(key);
         let key = Tag([key; 16]);
         inventory.admit(&store, key, 120_000, now).unwrap();
-        Partial::open(&store, key, |_| true).unwrap();
+        Download::open(&store, key, |_| true).unwrap();
         inventory.add(key, 120_000, now).unwrap();
         inventory.put_aside(key, now);
     }
@@ -200,24 +216,6 @@ fn reports_of_the_first_release_are_read() {
 }
 
 #[test]
-fn room_that_is_set_aside_in_the_spool_counts_once_and_spares_other_blocks() {
-    let out = tempfile::tempdir().unwrap();
-    let (store, layout) = (Store::open(out.path(), RULES).unwrap(), layout());
-    let mut partial = Partial::open(&store, KEY, |_| false).unwrap();
-    let spool = |partial: &mut Partial, sbn, index| {
-        let (mut run, object) = (Run::default(), (&layout, layout.oti.block(sbn).unwrap()));
-        run.extend(object, PayloadId { sbn, esi: 9 }, Some(index), &b"abcd"[..].into());
-        partial.write(&run).unwrap()
-    };
-    assert_eq!(spool(&mut partial, 1, 0), 8);
-    assert_eq!(partial.reserve(&layout, 0, 2), 16);
-    assert_eq!([0, 1, 2].map(|index| spool(&mut partial, 0, index)), [0, 0, 8]);
-    let path = out.path().join(".rqcast/partial").join(KEY.to_string()).join("spool-1");
-    let entry = b"\0\0\0\x09abcd";
-    assert_eq!(fs::read(path).unwrap(), [&entry.repeat(3), &[0; 63 * 8][..], entry].concat());
-}
-
-#[test]
 fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() {
     let (out, size, k) = (tempfile::tempdir().unwrap(), 1000, 20);
     let store = Store::open(out.path(), RULES).unwrap();
@@ -226,64 +224,37 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
     let (spooled, mut symbol) = (k as u32 + 2, vec![0; size]);
     for (sbn, index) in (0..12).flat_map(|sbn| (0..spooled).map(move |index| (sbn, index))) {
-        let (id, mut run) = (PayloadId { sbn, esi: 100 + index }, Run::default());
+        let (id, mut run) = (PayloadId { sbn, esi: 100 + index }, PendingWrite::default());
         encoder.symbol(id, &mut symbol).unwrap();
-        let object = (&layout, layout.oti.block(sbn).unwrap());
-        run.extend(object, id, Some(index), &symbol.clone().into());
+        run.extend(&incoming(layout, id, Some(index), &symbol));
         partial.write(&run).unwrap();
     }
 
     let (data, mut verifier) = (partial.data().unwrap(), Verifier::with_md5(false));
     let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
     for sbn in 0..12 {
-        let request = DecodeRequest { layout, sbn, in_place: vec![false; k], spooled };
-        let (result, block) = partial.block_files(0).unwrap().decode(request, None).unwrap();
-        assert_eq!(result, Decoded::Whole);
-        partial.note(Record::Decoded { part: 0, sbn }).unwrap();
+        let request = DecodeRequest { layout, sbn: Sbn(sbn), in_place: vec![false; k], spooled };
+        let (result, block) = partial.block_files(PartIndex(0)).unwrap().decode(request).unwrap();
+        assert_eq!(result, Decoded::Complete);
+        partial.note(Record::Decoded(block_of(0, sbn))).unwrap();
         if sbn % 3 != 1 {
             verifier.advance_through(&data, block.unwrap()).unwrap();
         }
         // A kill now must leave each block either its symbols or its record.
         let mut recorded = Vec::new();
-        Partial::open(&store, KEY, |record| {
+        Download::open(&store, KEY, |record| {
             recorded.push(record);
             true
         })
         .unwrap();
         let spool = fs::read(directory.join("spool-0")).unwrap();
         for sbn in 0..12 {
-            let start = layout.spool_offset(sbn, layout.oti.block(sbn).unwrap(), 0) as usize;
+            let start = layout.spool_offset(Sbn(sbn), layout.oti.block(sbn).unwrap(), 0) as usize;
             let is_kept = spool[start..][..4] == 100u32.to_be_bytes();
-            assert_ne!(is_kept, recorded.contains(&Record::Decoded { part: 0, sbn }), "{sbn}");
+            assert_ne!(is_kept, recorded.contains(&Record::Decoded(block_of(0, sbn))), "{sbn}");
         }
-        assert_eq!(recorded.contains(&Record::Decoded { part: 0, sbn: 0 }), sbn >= 4);
+        assert_eq!(recorded.contains(&Record::Decoded(block_of(0, 0))), sbn >= 4);
     }
     assert_eq!(verifier.hasher.sha256(), Digest::of(&content));
     assert!(fs::read(directory.join("data")).unwrap() == content);
-}
-
-#[test]
-fn a_decode_takes_the_early_symbols_from_its_head_start() {
-    let (out, size, k) = (tempfile::tempdir().unwrap(), 100, 200);
-    let (store, part) = (Store::open(out.path(), RULES).unwrap(), Part { index: 1, offset: 50 });
-    let (content, layout, mut partial) = download(&store, part, 2 * k * size - 7, (k, size));
-    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
-    let (in_place, spooled): (Vec<_>, _) = ((0..k).map(|esi| esi % 10 != 9).collect(), 40);
-    for esi in (0..k as u32 + spooled).filter(|&esi| in_place.get(esi as usize) != Some(&false)) {
-        let (id, mut run, mut symbol) = (PayloadId { sbn: 1, esi }, Run::default(), vec![0; size]);
-        encoder.symbol(id, &mut symbol).unwrap();
-        let object = (&layout, layout.oti.block(1).unwrap());
-        run.extend(object, id, esi.checked_sub(k as u32), &symbol.into());
-        partial.write(&run).unwrap();
-    }
-
-    let (data, start) = (partial.data().unwrap(), 50 + k * size);
-    let request = PrepareRequest { layout, sbn: 1, in_place: in_place[..150].into(), repair: 50 };
-    let head = request.run(&data);
-    // Without the head start, this would spoil every symbol that is recovered.
-    std::os::unix::fs::FileExt::write_all_at(&*data, &[0; 100], start as u64).unwrap();
-    let request = DecodeRequest { layout, sbn: 1, in_place, spooled };
-    assert_eq!(partial.block_files(1).unwrap().decode(request, head).unwrap().0, Decoded::Whole);
-    let path = out.path().join(".rqcast/partial").join(KEY.to_string()).join("data");
-    assert!(fs::read(path).unwrap()[start + size..] == content[(k + 1) * size..]);
 }

@@ -18,7 +18,7 @@ use super::tree::{Directory, overwrite_mode_and_time, set_link_time, set_mode_an
 use super::{DeliveredFile, Failure, Store, Verdict, Version, create_private};
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::time::Wall;
-use crate::base::{lock, text};
+use crate::base::{linux, lock, text};
 use crate::wire::bundle::{self, Kind, Member};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Attributes, Name};
@@ -108,12 +108,12 @@ impl Store {
             Ok(())
         })?;
         if staged.len() > SYNCED_SINGLY {
-            nix::unistd::syncfs(data).map_err(io::Error::from)?;
+            linux::files::sync_file_system(data)?;
         }
         let draft = self.draft(directory, staged.iter().filter_map(Staged::entry))?;
         let (placed, batch) = self.land(&staged, draft, &mut failures)?;
-        if let Err(errno) = nix::unistd::syncfs(data) {
-            failures.push((bundle.name.to_string(), Failure::unsynced(&errno.into())));
+        if let Err(error) = linux::files::sync_file_system(data) {
+            failures.push((bundle.name.to_string(), Failure::unsynced(&error)));
         }
         settle(batch, &staged, &placed);
         if failures.is_empty() {

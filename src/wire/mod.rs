@@ -4,6 +4,7 @@ pub(crate) mod bundle;
 mod encoding;
 pub(crate) mod fdt;
 mod gzip;
+mod ids;
 mod name;
 pub(crate) mod packet;
 mod report;
@@ -12,22 +13,10 @@ mod title;
 use std::fmt;
 
 pub(crate) use encoding::Encoding;
+pub(crate) use ids::{Esi, PartIndex, Sbn, Toi, Tsi};
 pub(crate) use name::{Name, NameError, STATE_DIRECTORY};
 pub(crate) use report::Report;
 pub(crate) use title::Title;
-
-/// Transport session identifier: with the sender's address, it names a session.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Tsi(pub(crate) u64);
-
-/// Transport object identifier: it names an object within a session.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Toi(pub(crate) u128);
-
-impl Toi {
-    /// The object that carries the file delivery table.
-    pub(crate) const FDT: Self = Self(0);
-}
 
 /// The 20-bit number of an FDT instance.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -208,7 +208,7 @@ impl Sender {
 }
 
 /// The most data that a packet of this object is sure to hold.
-fn longest_symbol(entry: &fdt::Entry) -> Option<usize> {
+fn longest_symbol(entry: &fdt::FileEntry) -> Option<usize> {
     let scheme = Scheme::from_encoding_id(entry.coding.encoding_id?)?;
     let oti = entry.coding.oti(scheme)?.ok()?;
     let length = oti.transfer_length();

@@ -1,7 +1,7 @@
 //! The decoder of one source block.
 
 #[cfg(feature = "cli")]
-mod ahead;
+mod load;
 
 use std::fmt;
 use std::sync::Arc;

@@ -9,7 +9,6 @@
 
 mod generator;
 #[cfg(feature = "cli")]
-mod head_start;
 mod plan;
 
 use std::sync::{Arc, Mutex};
@@ -22,7 +21,6 @@ use super::scheme::Scheme;
 use super::solver::DenseSystem;
 use generator::Generator;
 #[cfg(feature = "cli")]
-pub(crate) use head_start::HeadStart;
 pub(super) use plan::Plan;
 
 /// A generator takes K'²/8 bytes, so there is none for larger blocks.

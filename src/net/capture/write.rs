@@ -11,7 +11,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
 use super::read;
 use crate::net::Group;
-use crate::net::outlet::Marking;
+use crate::net::send_socket::Marking;
 
 /// Writes datagrams as Ethernet frames, from an address reserved for documentation.
 pub(crate) struct Writer {

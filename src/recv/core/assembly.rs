@@ -1,26 +1,30 @@
 //! Putting one FDT instance together from its packets.
 
 use std::collections::BTreeMap;
-use std::io::Read;
 
 use crate::fec::{ObjectDecoder, Oti, PayloadId};
-use crate::wire::{Encoding, InstanceId, fdt};
+use crate::wire::{Esi, InstanceId, Sbn, fdt};
 
-/// A block is given up after this many symbols beyond K.
-const SPARE: u32 = 24;
-/// An instance is given up after this many rank failures.
-const ATTEMPTS: u32 = 24;
+/// A block keeps this many repair symbols beyond K. An instance is given up after as many failed
+/// decodes, which only a crafted set of symbols can cause.
+const SPARE_SYMBOLS: u32 = 24;
+/// These bound the work of one decode, whatever the instance's length.
+const MAX_SYMBOLS: u64 = 65_536;
+const MAX_BLOCKS: u32 = 1024;
+/// An assembly takes this much memory, and each symbol this much beyond its own bytes.
+const OWN_BYTES: usize = 1024;
+const SYMBOL_OVERHEAD: usize = 128;
 
-/// It keeps the symbols as they came and decodes only when there are enough, so what a packet
-/// costs is in proportion to its own size, not to the size that it claims.
+/// It keeps the symbols as they came and decodes only when there are enough. So what a packet costs
+/// is in proportion to its own size, and not to the size that it claims for the instance.
 pub(super) struct Assembly {
-    pub(super) instance: InstanceId,
-    pub(super) oti: Oti,
-    symbols: BTreeMap<(u32, u32), Vec<u8>>,
-    counts: BTreeMap<u32, u32>,
-    /// The blocks that have K symbols.
-    ready: u32,
-    attempts: u32,
+    instance: InstanceId,
+    oti: Oti,
+    symbols: BTreeMap<(Sbn, Esi), Vec<u8>>,
+    counts: BTreeMap<Sbn, u32>,
+    /// How many blocks have K symbols.
+    ready_blocks: u32,
+    failed_decodes: u32,
 }
 
 pub(super) enum Step {
@@ -32,76 +36,73 @@ pub(super) enum Step {
 }
 
 impl Assembly {
-    pub(super) fn new(instance: InstanceId, oti: Oti) -> Self {
-        Self {
+    /// Returns nothing if such an instance would be over our limits.
+    pub(super) fn new(instance: InstanceId, oti: Oti) -> Option<Self> {
+        let is_modest = oti.transfer_length() <= fdt::MAX_LENGTH as u64
+            && oti.source_symbols() <= MAX_SYMBOLS
+            && oti.blocks() <= MAX_BLOCKS;
+        is_modest.then(|| Self {
             instance,
             oti,
             symbols: BTreeMap::new(),
             counts: BTreeMap::new(),
-            ready: 0,
-            attempts: 0,
-        }
+            ready_blocks: 0,
+            failed_decodes: 0,
+        })
+    }
+
+    /// Whether a packet with this instance ID, and this OTI if it states one, belongs here.
+    pub(super) fn takes(&self, instance: InstanceId, oti: Option<Oti>) -> bool {
+        self.instance == instance && oti.is_none_or(|oti| oti == self.oti)
     }
 
     pub(super) fn bytes(&self) -> usize {
-        1024 + self.symbols.len() * (self.oti.symbol_size() + 128)
+        OWN_BYTES + self.symbols.len() * (self.oti.symbol_size() + SYMBOL_OVERHEAD)
     }
 
     pub(super) fn add(&mut self, id: PayloadId, payload: &[u8]) -> Step {
         let Ok((block, symbols)) = self.oti.split_payload(id, payload) else {
             return Step::Invalid;
         };
-        let known = self.symbols.len();
+        let sbn = Sbn(id.sbn);
+        let mut has_news = false;
         for (esi, symbol) in symbols {
-            match self.symbols.get(&(id.sbn, esi)) {
+            match self.symbols.get(&(sbn, Esi(esi))) {
                 Some(earlier) if earlier == symbol => continue,
                 // The sender has reused the instance ID for another document.
-                Some(_) => *self = Self::new(self.instance, self.oti),
+                Some(_) => self.start_again(),
                 None => {}
             }
-            let count = self.counts.entry(id.sbn).or_default();
-            if *count < block.symbols + SPARE || esi < block.symbols {
+            let count = self.counts.entry(sbn).or_default();
+            if *count < block.symbols + SPARE_SYMBOLS || esi < block.symbols {
                 *count += 1;
-                self.ready += u32::from(*count == block.symbols);
-                self.symbols.insert((id.sbn, esi), symbol.to_vec());
+                self.ready_blocks += u32::from(*count == block.symbols);
+                self.symbols.insert((sbn, Esi(esi)), symbol.to_vec());
+                has_news = true;
             }
         }
-        if self.ready < self.oti.blocks() || self.symbols.len() == known && known > 1 {
+        if !has_news || self.ready_blocks < self.oti.blocks() {
             return Step::Waiting;
         }
-        self.attempts += 1;
-        match self.decode() {
-            Some(instance) => Step::Complete(instance),
-            None if self.attempts < ATTEMPTS => Step::Waiting,
-            None => Step::Abandoned,
+        if let Some(document) = self.decode() {
+            return Step::Complete(document);
         }
+        self.failed_decodes += 1;
+        if self.failed_decodes < SPARE_SYMBOLS { Step::Waiting } else { Step::Abandoned }
+    }
+
+    fn start_again(&mut self) {
+        self.symbols.clear();
+        self.counts.clear();
+        self.ready_blocks = 0;
+        self.failed_decodes = 0;
     }
 
     fn decode(&self) -> Option<Vec<u8>> {
         let mut decoder = ObjectDecoder::new(self.oti);
         for (&(sbn, esi), symbol) in &self.symbols {
-            decoder.push(PayloadId { sbn, esi }, symbol).ok()?;
+            decoder.push(PayloadId { sbn: sbn.0, esi: esi.0 }, symbol).ok()?;
         }
         decoder.finish().ok()
-    }
-}
-
-/// Whether an instance with this OTI is within our limits.
-pub(super) fn is_modest(oti: &Oti) -> bool {
-    oti.transfer_length() <= fdt::MAX_LENGTH as u64
-        && oti.source_symbols() <= 65_536
-        && oti.blocks() <= 1024
-}
-
-/// Removes the content encoding.
-pub(super) fn expand(encoding: Encoding, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
-    if encoding == Encoding::Identity {
-        return Ok(bytes);
-    }
-    let mut plain = Vec::new();
-    match encoding.decode(&bytes[..]).take(fdt::MAX_LENGTH as u64 + 1).read_to_end(&mut plain) {
-        Ok(length) if length <= fdt::MAX_LENGTH => Ok(plain),
-        Ok(_) => Err(format!("it expands to over {} MiB", fdt::MAX_LENGTH >> 20)),
-        Err(_) => Err("its compression is damaged".into()),
     }
 }

@@ -2,23 +2,31 @@
 
 use std::time::Duration;
 
-/// Beyond this, the session that was heard longest ago is forgotten.
+/// Beyond this many sessions, the one that was heard longest ago is forgotten.
 pub(super) const SESSIONS: usize = 1024;
-/// The memory for all sessions' file descriptions and unfinished FDT instances.
-pub(super) const SESSION_BYTES: usize = 48 << 20;
-/// Unfinished FDT instances in a session.
+/// A session that has been silent for this long is forgotten.
+pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(600);
+/// This is the memory for all sessions' file descriptions and unfinished FDT instances.
+pub(super) const ALL_SESSIONS_BYTES: usize = 48 << 20;
+/// No session may take so much that a second one of the same size could only evict it.
+pub(super) const ONE_SESSION_BYTES: usize = ALL_SESSIONS_BYTES / 4 * 3;
+/// A session may have this many unfinished FDT instances.
 pub(super) const ASSEMBLIES: usize = 64;
-/// Downloads under way. Beyond this, an idle one is put aside or the new one waits.
+/// Beyond this many open downloads, an idle one is put aside or the new one waits.
 pub(super) const OPEN_TRANSFERS: usize = 32_768;
-/// The memory for the lists of which symbols have come.
+/// This is the memory for the sets of symbols that have come.
 pub(super) const PROGRESS_BYTES: usize = 32 << 20;
-/// The largest source block that has to be decoded in memory.
+/// A source block is decoded in memory, so a larger one than this is refused.
 pub(super) const BLOCK_BYTES: u64 = 88 << 20;
-/// Packets that came before their FDT, and how long they are kept.
-pub(super) const ORPHAN_BYTES: usize = 32 << 20;
-pub(super) const ORPHAN_TIME: Duration = Duration::from_secs(60);
+/// No file ends beyond this, which keeps every offset in its spool within 63 bits.
+pub(super) const FILE_BYTES: u64 = 1 << 62;
+/// Packets that come before their FDT may take this memory, for this long.
+pub(super) const EARLY_PACKET_BYTES: usize = 32 << 20;
+pub(super) const EARLY_PACKET_TIME: Duration = Duration::from_secs(60);
 /// A session that has sent this many packets gets disk for its files at once. Others wait their
 /// turn, since making a download costs far more than inventing a session.
 pub(super) const PROVING_PACKETS: u64 = 64;
-/// Files that were never finished and are no longer offered, remembered only to be listed.
+/// This many names are remembered of files that were never finished and are no longer offered.
 pub(super) const ABANDONED_NAMES: usize = 256;
+/// The status lists this many senders, downloads and failures.
+pub(super) const LISTED: usize = 20;

@@ -2,84 +2,81 @@
 
 use std::net::SocketAddr;
 
-use bytes::Bytes;
-
-use crate::base::digest::Tag;
-use crate::fec::{Block, Oti, PayloadId};
+use super::ids::AttemptId;
+use super::resumption::Resumption;
 use crate::recv::event::Event;
 use crate::store::{
-    DecodeRequest, Decoded, Failure, Layout, Placement, PrepareRequest, Record, Verdict, Version,
+    BlockInFile, DecodeRequest, Decoded, Failure, IncomingSymbol, Placement, Record, Verdict,
+    Version,
 };
 use crate::wire::Report;
 use crate::wire::fdt::FileInfo;
 
-/// Names one attempt at a transfer, so that the outcomes of an abandoned one are ignored.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Ticket {
-    pub(crate) serial: u64,
-    /// The same across restarts.
-    pub(crate) key: Tag,
-}
-
 #[derive(Debug)]
 pub(crate) enum Action {
-    /// Consult the ledger. Answer with [`Outcome::Judged`].
-    Judge(Ticket, Box<FileInfo>, Version),
-    /// See whether the content is in place already. Answer with [`Outcome::Compared`].
-    Compare(Ticket, Box<FileInfo>, Version),
-    /// Make room for the download, pass any earlier records to
-    /// [`Receiver::restore`](super::Receiver::restore), and answer with [`Outcome::Opened`].
-    Open(Ticket, Box<FileInfo>),
-    /// Keep a symbol: in the spool at this index, or else at its place in the file.
-    Store {
-        ticket: Ticket,
-        object: (Layout, Block),
-        id: PayloadId,
-        spool_index: Option<u32>,
-        symbol: Bytes,
+    /// The driver is to do something for one attempt at a transfer.
+    Request(AttemptId, Request),
+    SendReport {
+        to: SocketAddr,
+        report: Report,
     },
-    /// Add to the journal.
-    Note(Ticket, Record),
-    /// Only a hint.
-    Expect(Ticket, Forecast),
-    /// Answer with [`Outcome::Decoded`].
-    Decode(Ticket, DecodeRequest),
-    /// The file's bytes up to here are final, and can be hashed.
-    Hash(Ticket, u64),
-    /// All of the file's bytes, so many, are final. Answer with [`Outcome::Finished`] or
-    /// [`Outcome::Mismatch`].
-    Deliver(Ticket, u64, Box<FileInfo>, Version),
-    /// Stop work on the download, and keep what it has for another time.
-    PutAside(Ticket),
-    /// Stop work on the download, and remove what it has.
-    Discard(Ticket),
-    Report(SocketAddr, Report),
     Event(Event),
 }
 
-/// What an object will need. Its blocks ripen together, and until then the cores are half idle, so
-/// whatever is done ahead shortens the wait after the last packet.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Forecast {
-    /// It has lost its first symbols, so blocks will have to be decoded.
-    Decodes(Oti),
-    /// One of its blocks will soon need repair symbols.
-    Repair(Box<PrepareRequest>),
+/// Any request may be answered with [`Outcome::Failed`].
+#[derive(Debug)]
+pub(crate) enum Request {
+    /// Consult the ledger, and answer with [`Outcome::Judged`].
+    Judge(Box<FileVersion>),
+    /// See whether the content is in place already, and answer with [`Outcome::Compared`].
+    Compare(Box<FileVersion>),
+    /// Make room for the download, give the resumption the records of any earlier one, and hand
+    /// it back in [`Outcome::Opened`].
+    Open {
+        file: Box<FileInfo>,
+        resumption: Box<Resumption>,
+    },
+    Write(IncomingSymbol),
+    /// Add the record to the download's journal.
+    Record(Record),
+    /// Decode a block, and answer with [`Outcome::Decoded`].
+    Decode(DecodeRequest),
+    /// The file's bytes before `end` are final, and can be hashed.
+    Hash {
+        end: u64,
+    },
+    /// All `size` bytes are final. Verify them and put the file in place, and answer with
+    /// [`Outcome::Delivered`] or [`Outcome::Mismatch`].
+    Deliver {
+        size: u64,
+        file: Box<FileVersion>,
+    },
+    /// Stop work on the download, and keep what it has for another attempt.
+    PutAside,
+    /// Stop work on the download, and remove what it has.
+    Discard,
+}
+
+/// One version of a file: what it is, and where it stands among the others of its name.
+#[derive(Debug, Clone)]
+pub(crate) struct FileVersion {
+    pub(crate) info: FileInfo,
+    pub(crate) version: Version,
 }
 
 #[derive(Debug)]
 pub(crate) enum Outcome {
     Judged(Verdict),
-    /// Whether the content is in place.
-    Compared(bool),
-    Opened,
+    Compared {
+        is_present: bool,
+    },
+    Opened(Box<Resumption>),
     Decoded {
-        part: u32,
-        sbn: u32,
+        block: BlockInFile,
         result: Decoded,
     },
-    Finished(Placement),
+    Delivered(Placement),
+    /// The content does not match its digest.
     Mismatch,
-    /// The answer to any action that fails.
     Failed(Failure),
 }

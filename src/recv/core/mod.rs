@@ -1,27 +1,43 @@
 //! The receiver without I/O: datagrams, outcomes and the time go in, and actions come out.
 //!
-//! A *session* is one sender's run. It binds each of its objects to a *transfer*, which is one
-//! version of one file. Several sessions can feed a transfer, which is how a restarted sender adds
-//! to what an earlier run left.
+//! Each [session] reads its FDT and [binds](bindings) its objects to [transfers], each of which is
+//! one version of one file. Several sessions can feed one [transfer], which is how a restarted
+//! sender adds to what its earlier session left. An open transfer has a [collector], which tracks
+//! the symbols of the file, its objects and their blocks.
+//!
+//! This file only routes each packet and outcome to the part that it concerns.
 
 mod assembly;
-mod describe;
-mod failed_files;
+mod bindings;
+mod block_progress;
+mod collector;
+mod data_packet;
+mod description;
+mod early_packets;
+mod failure_history;
+mod fdt_reader;
+mod file_progress;
 mod fingerprints;
-mod instances;
-mod lifecycle;
+mod holdings;
+mod ids;
 mod limits;
 mod messages;
-mod orphans;
-mod outlook;
-mod progress;
+mod object_progress;
+mod outbox;
+mod policy;
+mod refusal;
 mod reporter;
+mod resumption;
 mod session;
+mod sessions;
+mod size_limits;
 mod sparse_set;
 mod stall;
+mod summary;
 mod transfer;
+mod transfers;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -29,283 +45,424 @@ use bytes::Bytes;
 
 use super::event::Event;
 use super::status::Counters;
-use crate::auth::Trust;
 use crate::base::digest::Tag;
-use crate::base::time::{Now, Throttle};
-use crate::fec::Scheme;
-use crate::store::{Failure, Layout};
+use crate::base::time::{Now, Throttle, Wall};
+use crate::store::Failure;
+use crate::wire::fdt::{FileEntry, Refused};
 use crate::wire::packet::Packet;
 use crate::wire::{Name, Toi};
-use failed_files::FailedFiles;
+use bindings::{Feed, Target};
+use data_packet::DataPacket;
+use early_packets::EarlyPackets;
+use fdt_reader::{Instance, Origin};
 use fingerprints::Fingerprints;
-pub(crate) use messages::{Action, Forecast, Outcome, Ticket};
-use orphans::Orphans;
-pub(crate) use outlook::Outlook;
-use session::{Route, Session, SessionId, Target};
+pub(crate) use ids::AttemptId;
+use ids::{ObjectId, SessionId};
+pub(crate) use messages::{Action, Outcome, Request};
+use outbox::Outbox;
+pub(crate) use policy::{Identity, Mode, Policy};
+use session::Session;
+use sessions::Sessions;
+pub(crate) use summary::{Completion, Summary};
 use transfer::{State, Transfer};
+use transfers::Transfers;
 
+/// The timers run this often while packets come.
 const TICK: Duration = Duration::from_millis(250);
+/// When none has come for `QUIET`, they run this often, so that an idle receiver costs nothing.
+const QUIET_TICK: Duration = Duration::from_secs(2);
+const QUIET: Duration = Duration::from_secs(5);
+/// After a change that a sender should hear of, they run this soon. Changes come in bunches.
+const PROMPT_TICK: Duration = Duration::from_millis(20);
+/// However many sessions ask, a receiver sends this many reports at once, and then one in every
+/// interval.
+const REPORT_BURST: u32 = 20;
+const REPORT_INTERVAL: Duration = Duration::from_millis(20);
 
-pub(crate) struct Policy {
-    /// With keys, only what they signed is acted on.
-    pub(crate) trust: Option<Trust>,
-    pub(crate) max_size: u64,
-    /// The identifier and host name to report with; nothing to stay silent.
-    pub(crate) identity: Option<(u64, Vec<u8>)>,
-    /// How long a silent session is remembered.
-    pub(crate) session_timeout: Duration,
-}
-
-impl Policy {
-    /// Whether the packets come from a capture, whose sessions are never forgotten.
-    fn is_replay(&self) -> bool {
-        self.session_timeout == Duration::MAX
-    }
-}
-
-pub(crate) struct Receiver {
+pub(crate) struct ReceiverCore {
     policy: Policy,
-    rng: fastrand::Rng,
-    now: Now,
-    /// Every packet is looked up in these. Mostly they have an entry or two, which a tree finds in
-    /// less time than a safe hash takes.
-    sessions: BTreeMap<SessionId, Session>,
-    transfers: BTreeMap<Tag, Transfer>,
-    orphans: Orphans,
-    actions: VecDeque<Action>,
-    /// The memory that sessions and that progress take, as estimated.
-    session_bytes: usize,
-    progress_bytes: usize,
-    open_transfers: usize,
-    serial: u64,
-    next_tick: Duration,
-    next_search: Duration,
-    last_packet: Duration,
-    last_progress: Duration,
-    notices: Throttle,
-    complaints: Throttle,
-    report_limit: Throttle,
-    openings: Throttle,
-    abandoned: BTreeSet<Name>,
-    failed_files: FailedFiles,
+    sessions: Sessions,
+    transfers: Transfers,
+    early_packets: EarlyPackets,
     fingerprints: Fingerprints,
-    /// Whether another sender's file has been put in place since the older versions were last
-    /// looked for.
-    may_have_outdated: bool,
-    /// What was put aside at the end, and a later run can resume from.
-    resumable_bytes: u64,
-    pub(crate) counters: Counters,
+    out: Outbox,
+    report_throttle: Throttle,
+    last_packet: Duration,
+    next_tick: Duration,
 }
 
-impl Receiver {
+impl ReceiverCore {
     pub(crate) fn new(policy: Policy, now: Now, seed: u64) -> Self {
         Self {
+            sessions: Sessions::new(policy.trust.is_some(), seed),
+            transfers: Transfers::new(now.elapsed, &policy),
             policy,
-            rng: fastrand::Rng::with_seed(seed),
-            now,
-            sessions: BTreeMap::new(),
-            transfers: BTreeMap::new(),
-            orphans: Orphans::default(),
-            actions: VecDeque::new(),
-            session_bytes: 0,
-            progress_bytes: 0,
-            open_transfers: 0,
-            serial: 0,
-            next_tick: now.elapsed,
-            next_search: now.elapsed,
-            last_packet: now.elapsed,
-            last_progress: now.elapsed,
-            notices: Throttle::new(50, Duration::from_millis(500)),
-            complaints: Throttle::new(200, Duration::from_millis(500)),
-            report_limit: Throttle::new(20, Duration::from_millis(20)),
-            openings: Throttle::new(100, Duration::from_millis(20)),
-            abandoned: BTreeSet::new(),
-            failed_files: FailedFiles::default(),
+            early_packets: EarlyPackets::default(),
             fingerprints: Fingerprints::default(),
-            may_have_outdated: false,
-            resumable_bytes: 0,
-            counters: Counters::default(),
+            out: Outbox::new(),
+            report_throttle: Throttle::new(REPORT_BURST, REPORT_INTERVAL),
+            last_packet: now.elapsed,
+            next_tick: now.elapsed,
         }
     }
 
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.out.pop()
     }
 
-    /// When to call [`handle_timeout`](Self::handle_timeout). Never, while it knows of nothing.
+    pub(crate) fn summary(&self, now: Now) -> Summary<'_> {
+        Summary {
+            now: now.elapsed,
+            policy: &self.policy,
+            sessions: &self.sessions,
+            transfers: &self.transfers,
+            early_packets: &self.early_packets,
+        }
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.out.counters
+    }
+
+    /// The driver counts here what the core never sees.
+    pub(crate) fn counters_mut(&mut self) -> &mut Counters {
+        &mut self.out.counters
+    }
+
+    /// Whether the core holds nothing, and counts nothing as held.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.deadline().is_none()
+            && self.early_packets.is_empty()
+            && self.sessions.counts_nothing()
+            && self.transfers.counts_nothing()
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout), which is never while the core knows
+    /// of nothing.
     pub(crate) fn deadline(&self) -> Option<Duration> {
-        (!self.sessions.is_empty() || !self.transfers.is_empty()).then_some(self.next_tick)
+        let knows_nothing = self.sessions.is_empty() && self.transfers.is_empty();
+        (!knows_nothing).then_some(self.next_tick)
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Now) {
-        self.now = now;
-        if now.elapsed < self.next_tick {
+        let now = now.elapsed;
+        if now < self.next_tick {
             return;
         }
-        let is_quiet = now.elapsed > self.last_packet + 20 * TICK;
-        self.next_tick = now.elapsed + if is_quiet { 8 * TICK } else { TICK };
-        self.orphans.expire(now.elapsed);
-        self.expire_sessions();
-        self.tend_transfers();
-        self.send_reports();
-        self.explain_stalls();
+        self.next_tick = now + if now > self.last_packet + QUIET { QUIET_TICK } else { TICK };
+        let is_replay = self.policy.mode == Mode::Replay;
+        let session_timeout = if is_replay { Duration::MAX } else { limits::SESSION_TIMEOUT };
+        self.early_packets.expire(now);
+        self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
+        self.transfers.tick(now, &mut self.out);
+        self.send_reports(now);
+        if !is_replay {
+            for session in self.sessions.iter_mut() {
+                session.explain_stall(now, &self.transfers, &mut self.out);
+            }
+        }
+    }
+
+    fn tick_by(&mut self, time: Duration) {
+        self.next_tick = self.next_tick.min(time);
+    }
+
+    fn send_reports(&mut self, now: Duration) {
+        let Some(identity) = &self.policy.identity else { return };
+        let asking: Vec<SessionId> =
+            self.sessions.asking_for_reports(now).into_iter().map(Session::id).collect();
+        for id in asking {
+            let Some(session) = self.sessions.get_mut(id) else { continue };
+            let next = session.report(
+                now,
+                identity,
+                &self.transfers,
+                &mut self.report_throttle,
+                &mut self.out,
+            );
+            self.next_tick = self.next_tick.min(next.unwrap_or(Duration::MAX));
+        }
+    }
+
+    pub(crate) fn handle_outcome(&mut self, now: Now, attempt: AttemptId, outcome: Outcome) {
+        self.transfers.handle_outcome(now.elapsed, attempt, outcome, &mut self.out);
+        let Some(transfer) = self.transfers.get(attempt.key) else { return };
+        let is_ready = matches!(transfer.state(), State::Wanted | State::Collecting(_));
+        let is_settled = transfer.is_settled();
+        if is_settled {
+            self.tick_by(now.elapsed + PROMPT_TICK);
+        }
+        if is_ready || is_settled {
+            self.replay_waiting_objects(now, attempt.key);
+        }
+    }
+
+    /// Closes every download before the end. Returns the bytes that a later run can resume from.
+    pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
+        self.transfers.close_all(now.elapsed, &mut self.out)
     }
 
     pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
-        self.now = now;
-        self.counters.packets += 1;
-        self.counters.bytes += datagram.len() as u64;
+        self.out.counters.packets += 1;
+        self.out.counters.bytes += datagram.len() as u64;
         let Ok(packet) = Packet::parse(&datagram) else {
-            self.counters.malformed += 1;
+            self.out.counters.malformed += 1;
             return;
         };
         self.last_packet = now.elapsed;
-        self.next_tick = self.next_tick.min(now.elapsed + TICK);
+        self.tick_by(now.elapsed + TICK);
         let id = SessionId { source: from.ip(), tsi: packet.tsi };
-        match packet.toi.filter(|_| !packet.is_bare()) {
-            Some(Toi::FDT) => self.handle_fdt_packet(id, from, &packet, datagram.len()),
-            Some(toi) => {
-                self.touch_session(id, from, datagram.len(), true);
-                self.handle_data((id, toi), &packet, &datagram);
-            }
-            None => {}
-        }
-        if packet.closes_session {
-            self.close_session(id);
-        }
-    }
-
-    fn handle_data(&mut self, route: Route, packet: &Packet<'_>, datagram: &Bytes) {
-        let (id, toi) = route;
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        let Some(binding) =
-            session.bindings.get(&toi).filter(|binding| binding.is_valid(self.now.elapsed))
-        else {
-            if !session.offer.as_ref().is_some_and(|offer| offer.has_withdrawn(toi)) {
-                session.last_news = self.now.elapsed;
-                self.orphans.keep(route, datagram, self.now.elapsed);
-            }
-            return;
-        };
-        let Target::Transfer { key, part, coding } = binding.target else { return };
-        let Some(transfer) = self.transfers.get_mut(&key) else { return };
-        let is_wanted = matches!(
-            transfer.state,
-            State::Admitting | State::Waiting | State::Opening | State::Collecting
-        );
-        // Only its packets can show that a file with no digest has changed.
-        let is_watched = !transfer.is_verifiable()
-            && matches!(transfer.state, State::Collecting | State::InPlace);
-        if !is_wanted && !is_watched {
-            return;
-        }
-        let Some(scheme) = Scheme::from_encoding_id(packet.codepoint) else {
-            // Where the FDT names a scheme, it was one of ours, and this packet is at fault.
-            return match coding.encoding_id {
-                None if is_wanted => {
-                    self.fail(key, Failure::refused(describe::unsupported(packet.codepoint)))
-                }
-                _ => self.counters.invalid += 1,
-            };
-        };
-        // Our own FDTs may be signed, which EXT_FTI never is.
-        let in_packet = packet.oti(scheme).filter(|_| transfer.file.marks.is_none());
-        let oti = in_packet.or_else(|| coding.oti(scheme));
-        let is_consistent = |length| {
-            coding.length.is_none_or(|stated| stated == length)
-                && coding.encoding_id.is_none_or(|stated| stated == packet.codepoint)
-        };
-        let layout = match oti {
-            Some(Ok(oti)) if is_consistent(oti.transfer_length()) => {
-                Layout { part: part.unwrap_or_default(), oti }
-            }
-            // Only some packets need have EXT_FTI.
-            None => match transfer.progress.layout(0) {
-                Some(layout) if layout.oti.scheme() == scheme => layout,
-                _ if !is_wanted => return,
-                _ => {
-                    transfer.park(route);
-                    return self.orphans.keep(route, datagram, self.now.elapsed);
-                }
-            },
-            Some(_) => return self.counters.invalid += 1,
-        };
-        let symbols =
-            packet.payload(scheme).map(|(id, payload)| (id, layout.oti.split_payload(id, payload)));
-        let is_empty = layout.oti.blocks() == 0;
-        if !is_empty && !matches!(symbols, Some((_, Ok(_)))) {
-            return self.counters.invalid += 1;
-        }
-        if is_watched {
-            let is_recoded = transfer.progress.layout(0).is_some_and(|known| known != layout);
-            let is_resized = transfer.file.size.is_some_and(|size| size != layout.end());
-            let has_other_bytes = packet.payload(scheme).is_some_and(|(id, payload)| {
-                let first = &payload[..payload.len().min(layout.oti.symbol_size())];
-                self.fingerprints.has_changed(key, &layout.oti, id, first)
-            });
-            if is_recoded || is_resized || has_other_bytes {
-                self.start_new_version(route);
-                return self.handle_data(route, packet, datagram);
-            }
-        }
-        if !is_wanted {
-            return;
-        }
-        if part.is_none() {
-            transfer.file.size.get_or_insert(layout.oti.transfer_length());
-        }
-        if transfer.state == State::Collecting && !transfer.progress.has(&layout) {
-            if self.add_object(key, layout) {
-                self.replay_parked(key);
-            } else if self.transfers[&key].state != State::Waiting {
+        if let Some(toi) = packet.toi.filter(|_| !packet.is_bare()) {
+            if toi == Toi::FDT && packet.instance.is_none() {
+                self.out.counters.malformed += 1;
                 return;
             }
-        }
-        if let Some(transfer) =
-            self.transfers.get_mut(&key).filter(|one| one.state != State::Collecting)
-        {
-            transfer.park(route);
-            self.orphans.keep(route, datagram, self.now.elapsed);
-            let is_proven = self.sessions[&id].packets >= limits::PROVING_PACKETS;
-            if transfer.state == State::Waiting
-                && (is_proven || self.openings.allows(self.now.elapsed))
-            {
-                self.open(key);
+            let session = self.sessions.find_or_add(
+                now.elapsed,
+                id,
+                from,
+                &mut self.transfers,
+                &mut self.out,
+            );
+            session.hear(now.elapsed, datagram.len(), toi != Toi::FDT);
+            if toi == Toi::FDT {
+                self.handle_fdt_packet(now, id, from, &packet);
+            } else {
+                self.handle_data_packet(now, ObjectId { session: id, toi }, &packet, &datagram);
             }
+        }
+        if packet.closes_session
+            && let Some(session) = self.sessions.get_mut(id)
+            && !session.is_closed()
+        {
+            session.close(now.elapsed, &self.transfers, &mut self.out);
+            self.tick_by(now.elapsed);
+        }
+    }
+
+    fn handle_fdt_packet(
+        &mut self,
+        now: Now,
+        id: SessionId,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+    ) {
+        let Some(instance_id) = packet.instance else { return };
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        if session.detect_restart(
+            now.elapsed,
+            from.port(),
+            packet,
+            &mut self.transfers,
+            &mut self.out,
+        ) {
+            self.early_packets.discard_session(id);
+        }
+        let trust = self.policy.trust.as_ref();
+        if let Some(instance) =
+            session.read_fdt_packet(now, instance_id, packet, trust, &mut self.out)
+        {
+            let revision = session.offer().map(|offer| offer.revision);
+            session.accept(now.elapsed, from, &instance, &mut self.transfers, &mut self.out);
+            if session.offer().map(|offer| offer.revision) != revision {
+                self.tick_by(now.elapsed + PROMPT_TICK);
+            }
+            self.handle_entries(now, id, instance);
+        }
+        if !self.sessions.recount(now.elapsed, id, &mut self.transfers, &mut self.out)
+            && let Some(session) = self.sessions.get_mut(id)
+        {
+            session.shed_instances();
+        }
+    }
+
+    fn handle_entries(&mut self, now: Now, id: SessionId, instance: Instance) {
+        // Where one instance has a name twice, the higher TOI is taken to be the newer version.
+        let mut highest: HashMap<Name, Toi> = HashMap::new();
+        for entry in instance.fdt.entries.iter().flatten() {
+            let toi = highest.entry(entry.file.name.clone()).or_insert(entry.toi);
+            *toi = entry.toi.max(*toi);
+        }
+        for entry in instance.fdt.entries {
+            let mut origin = instance.origin;
+            match entry.and_then(|entry| description::screen(entry, &self.policy)) {
+                Ok(entry) => {
+                    if entry.toi < highest[&entry.file.name] {
+                        origin.date = Wall(origin.date.0.saturating_sub(1));
+                    }
+                    self.handle_entry(now, id, entry, origin);
+                }
+                Err(refused) => self.refuse_entry(now.elapsed, id, refused, origin),
+            }
+        }
+    }
+
+    fn handle_entry(&mut self, now: Now, id: SessionId, entry: FileEntry, origin: Origin) {
+        let object = ObjectId { session: id, toi: entry.toi };
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        if session.has_withdrawn(entry.toi) {
             return;
         }
-        if let Some((id, Ok((block, symbols)))) = symbols {
-            for (esi, symbol) in symbols {
-                self.add_symbol(key, (layout, block), (id.sbn, esi), datagram.slice_ref(symbol));
+        let is_signed = self.policy.trust.is_some();
+        let version = description::version(&entry.file, id.tsi, origin, now.wall, is_signed);
+        let transfers = &mut self.transfers;
+        let out = &mut self.out;
+        if !session.bindings_mut().update(now.elapsed, &entry, origin, version, transfers, out) {
+            let Some(session) = self.sessions.with_room(now.elapsed, id, transfers, out) else {
+                return;
+            };
+            session.note_news(now.elapsed);
+            session.bindings_mut().bind(now.elapsed, entry, origin, version, transfers, out);
+        }
+        self.replay(now, object);
+    }
+
+    fn refuse_entry(&mut self, now: Duration, id: SessionId, refused: Refused, origin: Origin) {
+        let reason = format!("{}: {}", refused.name, refused.reason);
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let Some(toi) = refused.toi else { return session.refuse(now, reason, &mut self.out) };
+        if session.bindings_mut().renew_refusal(toi, &refused, origin) {
+            return;
+        }
+        let Some(session) = self.sessions.with_room(now, id, &mut self.transfers, &mut self.out)
+        else {
+            return;
+        };
+        session.note_news(now);
+        session.bindings_mut().refuse(
+            now,
+            toi,
+            refused,
+            origin,
+            &mut self.transfers,
+            &mut self.out,
+        );
+        self.early_packets.take(ObjectId { session: id, toi });
+        self.out.counters.refused += 1;
+        self.out.tell(now, Event::Refused { sender: id.source, reason });
+    }
+
+    fn handle_data_packet(
+        &mut self,
+        now: Now,
+        object: ObjectId,
+        packet: &Packet<'_>,
+        datagram: &Bytes,
+    ) {
+        let Some(feed) = self.feed_of(now.elapsed, object, datagram) else { return };
+        let Some(transfer) = self.transfers.get(feed.key) else { return };
+        let wants_symbols = transfer.wants_symbols();
+        // Only its packets can show that a file with no digest has changed.
+        let is_watched = !transfer.file().is_verifiable()
+            && matches!(transfer.state(), State::Collecting(_) | State::InPlace);
+        if !wants_symbols && !is_watched {
+            return;
+        }
+        match DataPacket::check(packet, &feed, transfer) {
+            Ok(data) if is_watched && data.shows_change(transfer, &mut self.fingerprints) => {
+                let Some(session) = self.sessions.get_mut(object.session) else { return };
+                session.bindings_mut().start_new_version(
+                    now,
+                    object.toi,
+                    &mut self.transfers,
+                    &mut self.out,
+                );
+                self.handle_data_packet(now, object, packet, datagram);
+            }
+            _ if !wants_symbols => {}
+            Ok(data) => self.collect(now, object, &feed, &data, datagram),
+            Err(data_packet::Error::Invalid) => self.out.counters.invalid += 1,
+            Err(data_packet::Error::UnknownCoding) => {
+                self.hold_back(now.elapsed, object, feed.key, datagram)
+            }
+            Err(data_packet::Error::Unsupported(scheme)) => {
+                let failure = Failure::refused(scheme.to_string());
+                self.transfers.update(now.elapsed, feed.key, |transfer| {
+                    transfer.fail(now.elapsed, failure, &mut self.out);
+                });
             }
         }
     }
 
-    /// Handles again the packets that had to wait for this transfer.
-    fn replay_parked(&mut self, key: Tag) {
-        let parked =
-            self.transfers.get_mut(&key).map(|transfer| std::mem::take(&mut transfer.parked));
-        for route in parked.unwrap_or_default() {
-            for datagram in self.orphans.take(route) {
-                if let Ok(packet) = Packet::parse(&datagram) {
-                    self.handle_data(route, &packet, &datagram);
-                }
+    /// Finds the transfer that the object feeds. If the object has no description yet, its datagram
+    /// is kept for when it has.
+    fn feed_of(&mut self, now: Duration, object: ObjectId, datagram: &Bytes) -> Option<Feed> {
+        let session = self.sessions.get_mut(object.session)?;
+        match session.bindings().target(now, object.toi) {
+            Some(Target::Transfer(feed)) => return Some(*feed),
+            Some(Target::Delivered | Target::Refused(_)) => {}
+            None if session.has_withdrawn(object.toi) => {}
+            None => {
+                session.note_news(now);
+                self.early_packets.keep(now, object, datagram);
             }
         }
+        None
     }
 
-    /// Passes on an event that packets can cause, unless there have been too many.
-    fn tell(&mut self, event: Event) {
-        let throttle = if event.is_trouble() { &mut self.complaints } else { &mut self.notices };
-        if throttle.allows(self.now.elapsed) {
-            self.actions.push_back(Action::Event(event));
+    /// Gives the packet's symbols to a transfer that wants them, or holds them back until it opens.
+    fn collect(
+        &mut self,
+        now: Now,
+        object: ObjectId,
+        feed: &Feed,
+        data: &DataPacket<'_>,
+        datagram: &Bytes,
+    ) {
+        let key = feed.key;
+        let has_object = |transfer: &Transfer| {
+            transfer.progress().and_then(|progress| progress.layout(data.layout.part.index))
+                == Some(data.layout)
+        };
+        if !self.transfers.get(key).is_some_and(has_object) {
+            if feed.part.is_none() {
+                self.transfers
+                    .update(now.elapsed, key, |transfer| transfer.learn_size(data.layout.end()));
+            }
+            self.transfers.add_object(now.elapsed, key, data.layout, &mut self.out);
+            let Some(transfer) = self.transfers.get(key) else { return };
+            if matches!(transfer.state(), State::Judging | State::Wanted | State::Opening) {
+                self.hold_back(now.elapsed, object, key, datagram);
+                return self.open(now.elapsed, object.session, key);
+            }
+            if !has_object(transfer) {
+                return;
+            }
+            // The object's coding is known now, if earlier packets were waiting for that.
+            self.replay_waiting_objects(now, key);
+        }
+        data.for_each_symbol(datagram, |symbol| {
+            self.transfers.add_symbol(now.elapsed, key, symbol, &mut self.out);
+        });
+    }
+
+    fn open(&mut self, now: Duration, session: SessionId, key: Tag) {
+        if self.sessions.get(session).is_some_and(Session::is_proven) {
+            self.transfers.open(now, key, &mut self.out);
         } else {
-            self.counters.unlogged += 1;
+            self.transfers.open_in_turn(now, key, &mut self.out);
         }
     }
 
-    fn next_serial(&mut self) -> u64 {
-        self.serial += 1;
-        self.serial
+    /// Keeps a datagram until the transfer is ready for it.
+    fn hold_back(&mut self, now: Duration, object: ObjectId, key: Tag, datagram: &Bytes) {
+        self.transfers.add_waiting_object(key, object);
+        self.early_packets.keep(now, object, datagram);
+    }
+
+    fn replay_waiting_objects(&mut self, now: Now, key: Tag) {
+        for object in self.transfers.take_waiting_objects(key) {
+            self.replay(now, object);
+        }
+    }
+
+    /// Handles the object's early packets again.
+    fn replay(&mut self, now: Now, object: ObjectId) {
+        for datagram in self.early_packets.take(object) {
+            if let Ok(packet) = Packet::parse(&datagram) {
+                self.handle_data_packet(now, object, &packet, &datagram);
+            }
+        }
     }
 }

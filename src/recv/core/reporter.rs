@@ -1,95 +1,76 @@
-//! Telling senders that ask what we have.
+//! When to tell a sender that asks what we have.
 //!
 //! Nothing acknowledges a report, so the one that says "all" is repeated until it has almost
 //! surely arrived, and every report waits a random time so that a thousand do not come at once.
 
 use std::time::Duration;
 
-use super::outlook::LIVE;
-use super::{Action, Receiver};
-use crate::wire::Report;
+use crate::wire::fdt::Offer;
 
-/// At 20% loss, all are lost once in 400,000 times.
+/// At 20% loss, this many reports are all lost once in 400,000 times.
 const REPEATS: u32 = 8;
-const LEAST_SPREAD: Duration = Duration::from_millis(100);
-const MOST_SPREAD: Duration = Duration::from_secs(10);
-/// The pause between reports that have nothing new to say, beyond the spread.
-const ROUTINE: Duration = Duration::from_secs(1);
+/// The sender's spread is kept within these, since it could be forged.
+const MIN_SPREAD: Duration = Duration::from_millis(100);
+const MAX_SPREAD: Duration = Duration::from_secs(10);
+/// Reports that have nothing new to say are this far apart, plus up to so many times the spread.
+const ROUTINE_PAUSE: Duration = Duration::from_secs(1);
+const ROUTINE_SPREADS: u32 = 4;
 
-#[derive(Default)]
 pub(super) struct Reporter {
+    rng: fastrand::Rng,
     due: Option<Duration>,
-    /// The revision of which we have all.
-    completed: Option<u64>,
-    repeats: u32,
+    /// The last revision of the offer of which we have had all.
+    completed_revision: Option<u64>,
+    /// How often that has yet to be said.
+    repeats_left: u32,
 }
 
-impl Receiver {
-    /// Whether a sender that is still there has yet to hear often enough that we have everything.
-    pub(crate) fn owes_reports(&self) -> bool {
-        let asking = self.asking();
-        asking.iter().map(|id| &self.sessions[id]).any(|session| {
-            let (standing, Some(offer)) = (self.standing(session), &session.offer) else {
-                return false;
-            };
-            let has_all = offer.whole && offer.len() > 0 && standing.in_place == offer.len();
-            has_all
-                && (session.reporter.completed != Some(offer.revision)
-                    || session.reporter.repeats > 0)
-        })
-    }
-
-    /// The sessions to report to. A sender on several groups or interfaces has a session for
-    /// each, and is answered in the first.
-    fn asking(&self) -> Vec<super::SessionId> {
-        let asks = |session: &super::Session| {
-            let is_live = !session.is_closed && self.now.elapsed < session.last_heard + LIVE;
-            is_live
-                && self.policy.identity.is_some()
-                && session.offer.as_ref().is_some_and(|offer| offer.reports.is_some())
-        };
-        let mut asking: Vec<_> =
-            self.sessions.iter().filter(|(_, session)| asks(session)).collect();
-        asking.sort_unstable_by_key(|(id, session)| (id.tsi.0, session.serial));
-        asking.dedup_by_key(|(id, _)| id.tsi);
-        asking.into_iter().map(|(id, _)| *id).collect()
-    }
-
-    pub(super) fn send_reports(&mut self) {
-        let now = self.now.elapsed;
-        for id in self.asking() {
-            let have = self.standing(&self.sessions[&id]).in_place;
-            let (Some(session), Some((receiver, host))) =
-                (self.sessions.get_mut(&id), &self.policy.identity)
-            else {
-                continue;
-            };
-            let (Some(offer), reporter) = (&session.offer, &mut session.reporter) else { continue };
-            let spread = offer.reports.unwrap_or_default().clamp(LEAST_SPREAD, MOST_SPREAD);
-            let mut jitter = || spread.mul_f64(self.rng.f64());
-            let has_all = offer.whole && have > 0 && have == offer.len();
-            if has_all && reporter.completed != Some(offer.revision) {
-                *reporter =
-                    Reporter { due: None, completed: Some(offer.revision), repeats: REPEATS };
-            }
-            let mut due = *reporter.due.get_or_insert_with(|| now + jitter());
-            if due <= now {
-                if self.report_limit.allows(now) {
-                    let (have, total) = (have as u32, offer.len().try_into().unwrap_or(u32::MAX));
-                    let (revision, receiver, host) = (offer.revision, *receiver, host.clone());
-                    let report = Report { tsi: id.tsi, revision, receiver, have, total, host };
-                    self.actions.push_back(Action::Report(session.address, report));
-                    reporter.repeats = reporter.repeats.saturating_sub(1);
-                }
-                due = now
-                    + if reporter.repeats > 0 {
-                        spread / 4 + jitter()
-                    } else {
-                        ROUTINE + 4 * jitter()
-                    };
-                reporter.due = Some(due);
-            }
-            self.next_tick = self.next_tick.min(due);
+impl Reporter {
+    pub(super) fn new(seed: u64) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            due: None,
+            completed_revision: None,
+            repeats_left: 0,
         }
     }
+
+    /// Whether the sender has been told often enough that we have all of this offer.
+    pub(super) fn has_confirmed(&self, offer: &Offer) -> bool {
+        self.completed_revision == Some(offer.revision) && self.repeats_left == 0
+    }
+
+    /// Returns when the next report is due.
+    pub(super) fn due(&mut self, now: Duration, offer: &Offer, has_all: bool) -> Duration {
+        if has_all && self.completed_revision != Some(offer.revision) {
+            self.completed_revision = Some(offer.revision);
+            self.repeats_left = REPEATS;
+            self.due = None;
+        }
+        let due = self.due.unwrap_or_else(|| now + self.jitter(offer));
+        self.due = Some(due);
+        due
+    }
+
+    /// Plans the next report after one that was due, and returns when that is.
+    pub(super) fn plan_next(&mut self, now: Duration, offer: &Offer, was_sent: bool) -> Duration {
+        if was_sent {
+            self.repeats_left = self.repeats_left.saturating_sub(1);
+        }
+        let pause = if self.repeats_left > 0 {
+            spread(offer) / 4 + self.jitter(offer)
+        } else {
+            ROUTINE_PAUSE + ROUTINE_SPREADS * self.jitter(offer)
+        };
+        self.due = Some(now + pause);
+        now + pause
+    }
+
+    fn jitter(&mut self, offer: &Offer) -> Duration {
+        spread(offer).mul_f64(self.rng.f64())
+    }
+}
+
+fn spread(offer: &Offer) -> Duration {
+    offer.reports.unwrap_or_default().clamp(MIN_SPREAD, MAX_SPREAD)
 }

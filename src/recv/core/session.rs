@@ -1,272 +1,395 @@
-//! What is known of one sender's run, and the table of those.
+//! What is known of one session: its sender, its FDT, and what its objects stand for.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::net::{IpAddr, SocketAddr};
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::assembly::Assembly;
+use super::bindings::{Bindings, Target};
+use super::fdt_reader::{self, FdtReader, Instance, Novelty};
+use super::holdings::Holdings;
+use super::ids::SessionId;
+use super::limits;
+use super::outbox::Outbox;
+use super::policy::Identity;
 use super::reporter::Reporter;
-use super::stall::StallWatch;
+use super::stall::{Stall, StallWatch};
 use super::transfer::State;
-use super::{Receiver, limits};
+use super::transfers::{Release, Transfers};
+use crate::auth::Trust;
 use crate::base::digest::Tag;
-use crate::base::time::Wall;
+use crate::base::text;
+use crate::base::time::{Now, Throttle};
 use crate::recv::event::Event;
-use crate::wire::fdt::{Coding, Offer, Part};
-use crate::wire::{InstanceId, Toi, Tsi};
+use crate::wire::fdt::Offer;
+use crate::wire::packet::Packet;
+use crate::wire::{InstanceId, Report, Toi};
 
-/// RFC 5651 §4.1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) struct SessionId {
-    pub(super) source: IpAddr,
-    pub(super) tsi: Tsi,
-}
-
-/// An object of a session.
-pub(super) type Route = (SessionId, Toi);
+/// A sender that has been silent for this long no longer counts as offering anything.
+const LIVE: Duration = Duration::from_secs(2);
+/// Other senders seldom say when their list is whole, so it is taken to be when it has not grown
+/// for this long.
+const SETTLE: Duration = Duration::from_millis(1500);
+/// A session that is younger than this may be about to send its first FDT.
+const FIRST_FDT: Duration = Duration::from_millis(300);
+/// A sender with several sockets uses this many source ports at the most.
+const MAX_PORTS: usize = 8;
+/// The user is told of this many different refusals of one session.
+const MAX_REFUSALS: usize = 8;
+/// A session takes this much memory by itself, and each range of TOIs in its offer this much.
+const OWN_BYTES: usize = 2048;
+const RANGE_BYTES: usize = 12;
 
 pub(super) struct Session {
-    pub(super) serial: u64,
-    /// Where its last accepted FDT came from, which is where reports go.
-    pub(super) address: SocketAddr,
-    /// The source ports of its first packet and of its FDTs.
-    pub(super) ports: VecDeque<u16>,
-    pub(super) started: Duration,
-    pub(super) last_heard: Duration,
-    pub(super) packets: u64,
+    id: SessionId,
+    /// Sessions are numbered in the order in which they were first heard.
+    serial: u64,
+    /// Its last accepted FDT came from here, so reports go here.
+    address: SocketAddr,
+    /// The source ports of its first packet and of its FDT packets, the latest first.
+    ports: VecDeque<u16>,
+    packets: StallWatch,
     /// When it last described a new object, or sent one that it had not described.
-    pub(super) last_news: Duration,
-    pub(super) bindings: BTreeMap<Toi, Binding>,
-    pub(super) assemblies: VecDeque<Assembly>,
-    pub(super) instances: HashMap<InstanceId, Instance>,
-    /// Nothing until an FDT has been accepted.
-    pub(super) newest: Option<InstanceId>,
-    pub(super) offer: Option<Offer>,
-    pub(super) is_ours: bool,
-    pub(super) is_complete: bool,
-    pub(super) is_closed: bool,
-    /// The refusals that have been reported.
-    pub(super) complaints: Vec<Tag>,
-    pub(super) reporter: Reporter,
-    pub(super) stall_watch: StallWatch,
-    /// Its share of the session memory, as last counted, and the bindings' part of it now.
-    counted: usize,
-    binding_bytes: usize,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Instance {
-    pub(super) content: Tag,
-    pub(super) last_read: Duration,
-    /// About when it was issued, by our clock.
-    pub(super) date: Wall,
-}
-
-/// The memory that a binding takes, and a transfer without its name and progress.
-pub(super) const BINDING_BYTES: usize = 200;
-pub(super) const TRANSFER_BYTES: usize = 800;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Unbind {
-    Withdrawn,
-    Restarted,
-    /// Only where nothing more is to be done for the file.
-    Settled,
-}
-
-pub(super) struct Binding {
-    pub(super) target: Target,
-    pub(super) instance: InstanceId,
-    pub(super) expires: Option<Duration>,
-    /// The memory that it and its transfer take.
-    pub(super) bytes: usize,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Target {
-    Transfer {
-        key: Tag,
-        part: Option<Part>,
-        coding: Coding,
-    },
-    /// It is in place, and its transfer has been forgotten to make room.
-    Delivered,
-    /// For the reason with this tag.
-    Refused(Tag),
-}
-
-impl Binding {
-    /// RFC 6726 §3.3: an expired instance does not describe packets.
-    pub(super) fn is_valid(&self, now: Duration) -> bool {
-        self.expires.is_none_or(|expires| now <= expires)
-    }
-
-    pub(super) fn key(&self) -> Option<Tag> {
-        match self.target {
-            Target::Transfer { key, .. } => Some(key),
-            Target::Delivered | Target::Refused(_) => None,
-        }
-    }
+    last_news: Duration,
+    fdt_reader: FdtReader,
+    bindings: Bindings,
+    offer: Option<Offer>,
+    /// Whether its sender is rqcast.
+    is_ours: bool,
+    /// Whether an instance has listed every file that it will have.
+    is_complete: bool,
+    is_closed: bool,
+    /// The reasons for the refusals that the user has been told of.
+    refusals: Vec<Tag>,
+    reporter: Reporter,
 }
 
 impl Session {
-    /// How many files the sender says that it has left out.
-    pub(super) fn omitted(&self) -> u64 {
-        self.offer.as_ref().map_or(0, |offer| offer.omitted)
-    }
-
-    fn bytes(&self) -> usize {
-        let ranges = self.offer.as_ref().map_or(0, |offer| offer.tois.capacity());
-        let assemblies: usize = self.assemblies.iter().map(Assembly::bytes).sum();
-        2048 + self.binding_bytes + assemblies + 96 * self.instances.len() + 12 * ranges
-    }
-}
-
-impl Receiver {
-    pub(super) fn touch_session(
-        &mut self,
+    pub(super) fn new(
+        now: Duration,
         id: SessionId,
         from: SocketAddr,
-        length: usize,
-        has_symbols: bool,
-    ) {
-        let now = self.now;
-        if let Some(session) = self.sessions.get_mut(&id) {
-            (session.last_heard, session.packets) = (now.elapsed, session.packets + 1);
-            session.stall_watch.hear(now.elapsed, length, has_symbols);
-            return;
-        }
-        if self.sessions.len() >= limits::SESSIONS {
-            self.evict_session(id);
-        }
-        let mut stall_watch = StallWatch::new(now.elapsed);
-        stall_watch.hear(now.elapsed, length, has_symbols);
-        let session = Session {
-            serial: self.next_serial(),
+        serial: u64,
+        seed: u64,
+    ) -> Self {
+        Self {
+            id,
+            serial,
             address: from,
             ports: VecDeque::from([from.port()]),
-            started: now.elapsed,
-            last_heard: now.elapsed,
-            packets: 1,
-            last_news: now.elapsed,
-            bindings: BTreeMap::new(),
-            assemblies: VecDeque::new(),
-            instances: HashMap::new(),
-            newest: None,
+            packets: StallWatch::new(now),
+            last_news: now,
+            fdt_reader: FdtReader::default(),
+            bindings: Bindings::default(),
             offer: None,
             is_ours: false,
             is_complete: false,
             is_closed: false,
-            complaints: Vec::new(),
-            reporter: Reporter::default(),
-            stall_watch,
-            counted: 0,
-            binding_bytes: 0,
-        };
-        self.sessions.insert(id, session);
+            refusals: Vec::new(),
+            reporter: Reporter::new(seed),
+        }
     }
 
-    /// Counts the session's memory again, and makes room for it at the cost of the others. False
-    /// if it is over the limit all by itself.
-    pub(super) fn account(&mut self, id: SessionId) -> bool {
-        let Some(session) = self.sessions.get_mut(&id) else { return false };
-        let bytes = session.bytes();
-        self.session_bytes = self.session_bytes - session.counted + bytes;
-        session.counted = bytes;
-        // No session may take so much that a second one of the same size could only evict it.
-        let fits = bytes <= limits::SESSION_BYTES / 4 * 3;
-        while self.session_bytes > limits::SESSION_BYTES && self.evict_session(id) {}
-        fits
+    pub(super) fn id(&self) -> SessionId {
+        self.id
     }
 
-    /// Forgets the session heard longest ago. With `--trust`, strangers' sessions go first, and a
-    /// stranger never displaces a trusted one while there is another to displace.
-    fn evict_session(&mut self, spared: SessionId) -> bool {
-        let is_trusted =
-            |session: &Session| self.policy.trust.is_some() && session.newest.is_some();
-        let others = self.sessions.iter().filter(|(id, _)| **id != spared);
-        let victim = others
-            .min_by_key(|(_, session)| (is_trusted(session), session.last_heard, session.serial));
-        victim.map(|(id, _)| *id).map(|id| self.forget_session(id)).is_some()
+    pub(super) fn serial(&self) -> u64 {
+        self.serial
     }
 
-    pub(super) fn expire_sessions(&mut self) {
-        let now = self.now.elapsed;
-        for id in self.sessions.keys().copied().collect::<Vec<_>>() {
-            if now.saturating_sub(self.sessions[&id].last_heard) > self.policy.session_timeout {
-                self.forget_session(id);
-            } else {
-                self.unbind(id, Unbind::Settled, |_, binding| !binding.is_valid(now));
-                self.account(id);
+    pub(super) fn offer(&self) -> Option<&Offer> {
+        self.offer.as_ref()
+    }
+
+    pub(super) fn bindings(&self) -> &Bindings {
+        &self.bindings
+    }
+
+    pub(super) fn bindings_mut(&mut self) -> &mut Bindings {
+        &mut self.bindings
+    }
+
+    pub(super) fn last_heard(&self) -> Duration {
+        self.packets.last_packet()
+    }
+
+    /// Whether one of its FDT instances has been accepted.
+    pub(super) fn is_accepted(&self) -> bool {
+        self.fdt_reader.has_accepted_any()
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    pub(super) fn is_proven(&self) -> bool {
+        self.packets.count() >= limits::PROVING_PACKETS
+    }
+
+    pub(super) fn is_live(&self, now: Duration) -> bool {
+        self.was_heard_within(now, LIVE)
+    }
+
+    pub(super) fn was_heard_within(&self, now: Duration, time: Duration) -> bool {
+        !self.is_closed && now < self.last_heard() + time
+    }
+
+    pub(super) fn may_send_first_fdt(&self, now: Duration) -> bool {
+        self.is_live(now) && self.refusals.is_empty() && now < self.packets.started() + FIRST_FDT
+    }
+
+    /// Whether its sender has nothing more to add for now.
+    pub(super) fn is_whole(&self, now: Duration) -> bool {
+        match &self.offer {
+            Some(offer) => offer.whole,
+            None if self.is_ours => false,
+            None => self.is_complete || self.is_closed || now >= self.last_news + SETTLE,
+        }
+    }
+
+    pub(super) fn has_withdrawn(&self, toi: Toi) -> bool {
+        self.offer().is_some_and(|offer| offer.has_withdrawn(toi))
+    }
+
+    /// How many files the sender says that it has left out.
+    pub(super) fn omitted(&self) -> u64 {
+        self.offer().map_or(0, |offer| offer.omitted)
+    }
+
+    pub(super) fn holdings(&self, transfers: &Transfers) -> Holdings {
+        Holdings::count(&self.bindings, self.offer(), transfers)
+    }
+
+    /// The memory that this takes, as estimated.
+    pub(super) fn bytes(&self) -> usize {
+        let ranges = self.offer().map_or(0, |offer| offer.tois.capacity());
+        OWN_BYTES + self.bindings.bytes() + self.fdt_reader.bytes() + RANGE_BYTES * ranges
+    }
+
+    pub(super) fn hear(&mut self, now: Duration, length: usize, has_symbols: bool) {
+        self.packets.hear(now, length, has_symbols);
+    }
+
+    /// Notes that the session has shown an object which we did not know of.
+    pub(super) fn note_news(&mut self, now: Duration) {
+        self.last_news = now;
+    }
+
+    /// Other senders restart with the same TSI and TOIs. Files with digests tell themselves apart.
+    /// For the rest, an FDT packet after the close flag or from a new port starts a new session.
+    /// Returns whether this one does.
+    pub(super) fn detect_restart(
+        &mut self,
+        now: Duration,
+        port: u16,
+        packet: &Packet<'_>,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) -> bool {
+        let is_new_port = !self.ports.contains(&port);
+        let is_reopened = self.is_closed && !packet.closes_session;
+        if is_new_port {
+            self.ports.truncate(MAX_PORTS - 1);
+            self.ports.push_front(port);
+        }
+        if !is_new_port && !is_reopened {
+            return false;
+        }
+        self.is_closed = false;
+        if self.is_ours {
+            // It has only opened another socket, to which reports must go from now on.
+            self.fdt_reader.forget_instances();
+            return false;
+        }
+        self.is_complete = false;
+        self.fdt_reader = FdtReader::default();
+        self.bindings.remove(now, Release::Forgotten, |_| true, transfers, out);
+        true
+    }
+
+    /// Returns the instance that this packet completes, if it is accepted and was not read lately.
+    pub(super) fn read_fdt_packet(
+        &mut self,
+        now: Now,
+        id: InstanceId,
+        packet: &Packet<'_>,
+        trust: Option<&Trust>,
+        out: &mut Outbox,
+    ) -> Option<Instance> {
+        let was_accepted = self.is_accepted();
+        match self.fdt_reader.handle_packet(now, id, packet, trust, self.is_ours) {
+            Ok(instance) => {
+                if instance.is_some() && !was_accepted {
+                    out.tell(
+                        now.elapsed,
+                        Event::Sender { sender: self.id.source, tsi: self.id.tsi.0 },
+                    );
+                }
+                return instance;
+            }
+            Err(fdt_reader::Error::Invalid) => out.counters.invalid += 1,
+            Err(fdt_reader::Error::Refused(refusal)) => {
+                self.refuse(now.elapsed, refusal.to_string(), out)
             }
         }
+        None
     }
 
-    fn forget_session(&mut self, id: SessionId) {
-        let Some(session) = self.sessions.remove(&id) else { return };
-        self.session_bytes -= session.counted;
-        session.bindings.values().filter_map(Binding::key).for_each(|key| self.release(key, false));
-    }
-
-    /// The flag is only a hint: what was collected stays, for a sender that comes back.
-    pub(super) fn close_session(&mut self, id: SessionId) {
-        let Some(session) = self.sessions.get_mut(&id).filter(|session| !session.is_closed) else {
-            return;
-        };
-        session.is_closed = true;
-        self.next_tick = self.now.elapsed;
-        let session = &self.sessions[&id];
-        if session.newest.is_some() {
-            let unfinished = self.standing(session).lacking;
-            self.tell(Event::Closed { sender: id.source, unfinished });
-        }
-    }
-
-    pub(super) fn bind(&mut self, (id, toi): Route, binding: Binding) {
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        if let Some(transfer) = binding.key().and_then(|key| self.transfers.get_mut(&key)) {
-            transfer.references += 1;
-        }
-        session.binding_bytes += binding.bytes;
-        session.last_news = self.now.elapsed;
-        if let Some(old) = session.bindings.insert(toi, binding) {
-            session.binding_bytes -= old.bytes;
-            old.key().into_iter().for_each(|key| self.release(key, false));
-        }
-    }
-
-    /// Drops those of the bindings that `pick` chooses which the reason applies to.
-    pub(super) fn unbind(
+    /// Takes what an instance says of the session as a whole.
+    pub(super) fn accept(
         &mut self,
-        id: SessionId,
-        why: Unbind,
-        pick: impl Fn(Toi, &Binding) -> bool,
+        now: Duration,
+        from: SocketAddr,
+        instance: &Instance,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
     ) {
-        let Some(session) = self.sessions.get_mut(&id) else { return };
-        let applies = |key: Tag| why != Unbind::Settled || self.transfers[&key].is_settled();
-        let picked = |toi: &Toi, binding: &mut Binding| {
-            pick(*toi, binding) && binding.key().is_none_or(applies)
-        };
-        let gone: Vec<Binding> =
-            session.bindings.extract_if(.., picked).map(|(_, binding)| binding).collect();
-        session.binding_bytes -= gone.iter().map(|binding| binding.bytes).sum::<usize>();
-        gone.iter()
-            .filter_map(Binding::key)
-            .for_each(|key| self.release(key, why == Unbind::Withdrawn));
+        let fdt = &instance.fdt;
+        self.address = from;
+        self.is_complete &= instance.origin.novelty != Novelty::ReusedId;
+        self.is_complete |= fdt.complete;
+        self.is_ours |= fdt.offer.is_some();
+        self.is_ours |= fdt.entries.iter().flatten().any(|entry| entry.file.marks.is_some());
+
+        let Some(offer) = &fdt.offer else { return };
+        if self.offer().is_some_and(|known| known.revision >= offer.revision) {
+            return;
+        }
+        if offer.omitted > self.omitted() {
+            let files = text::count(offer.omitted, "file");
+            out.warn(
+                now,
+                format!("{} has left out {files}; its log says which, and why", self.id.source),
+            );
+        }
+        self.offer = Some(offer.clone());
+        self.bindings.remove(
+            now,
+            Release::Withdrawn,
+            |toi| offer.has_withdrawn(toi),
+            transfers,
+            out,
+        );
     }
 
-    /// Keeps of the objects that are in place only that they are.
-    pub(super) fn condense(&mut self, id: SessionId) {
-        let Some(session) = self.sessions.get(&id) else { return };
-        let in_place = |binding: &Binding| {
-            binding.key().is_some_and(|key| self.transfers[&key].state == State::InPlace)
-        };
-        let done = session.bindings.iter().filter(|(_, binding)| in_place(binding));
-        let done = done.map(|(&toi, binding)| {
-            (toi, Binding { target: Target::Delivered, bytes: BINDING_BYTES, ..*binding })
-        });
-        done.collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|(toi, binding)| self.bind((id, toi), binding));
+    /// Counts a refusal, and tells the user once for each reason.
+    pub(super) fn refuse(&mut self, now: Duration, reason: String, out: &mut Outbox) {
+        out.counters.refused += 1;
+        let tag = Tag::of(&[reason.as_bytes()]);
+        if self.refusals.len() < MAX_REFUSALS && !self.refusals.contains(&tag) {
+            self.refusals.push(tag);
+            out.tell(now, Event::Refused { sender: self.id.source, reason });
+        }
+    }
+
+    /// Frees the memory of FDT instances, which will come again.
+    pub(super) fn shed_instances(&mut self) {
+        self.fdt_reader.forget_assemblies();
+        self.fdt_reader.forget_instances();
+    }
+
+    /// Frees the memory of files that are settled.
+    pub(super) fn shed_settled_files(
+        &mut self,
+        now: Duration,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) {
+        if self.is_ours {
+            self.bindings.condense(now, transfers, out);
+        } else {
+            // Other senders never withdraw a file, so their finished ones have to go altogether.
+            self.bindings.remove_settled(now, false, transfers, out);
+        }
+    }
+
+    /// The close flag is only a hint. What was collected stays, for a sender that comes back.
+    pub(super) fn close(&mut self, now: Duration, transfers: &Transfers, out: &mut Outbox) {
+        if self.is_accepted() {
+            let unfinished = self.holdings(transfers).lacking;
+            out.tell(now, Event::Closed { sender: self.id.source, unfinished });
+        }
+        self.is_closed = true;
+    }
+
+    pub(super) fn asks_for_reports(&self, now: Duration) -> bool {
+        self.is_live(now) && self.offer().is_some_and(|offer| offer.reports.is_some())
+    }
+
+    /// Whether its sender has yet to hear often enough that we have everything.
+    pub(super) fn is_owed_confirmation(&self, transfers: &Transfers) -> bool {
+        self.offer().is_some_and(|offer| {
+            self.holdings(transfers).has_all(offer) && !self.reporter.has_confirmed(offer)
+        })
+    }
+
+    /// Sends a report if one is due and `throttle` allows it. Returns when the next is due.
+    pub(super) fn report(
+        &mut self,
+        now: Duration,
+        identity: &Identity,
+        transfers: &Transfers,
+        throttle: &mut Throttle,
+        out: &mut Outbox,
+    ) -> Option<Duration> {
+        let holdings = self.holdings(transfers);
+        let offer = self.offer.as_ref()?;
+        let due = self.reporter.due(now, offer, holdings.has_all(offer));
+        if now < due {
+            return Some(due);
+        }
+        let is_allowed = throttle.allows(now);
+        if is_allowed {
+            let report = Report {
+                tsi: self.id.tsi,
+                revision: offer.revision,
+                receiver: identity.number,
+                have: holdings.in_place as u32,
+                total: offer.len().try_into().unwrap_or(u32::MAX),
+                host: identity.host.clone(),
+            };
+            out.send_report(self.address, report);
+        }
+        Some(self.reporter.plan_next(now, offer, is_allowed))
+    }
+
+    /// Tells the user what the session is waited for, once nothing has moved for a while.
+    pub(super) fn explain_stall(&mut self, now: Duration, transfers: &Transfers, out: &mut Outbox) {
+        let stall = self.stall(now, transfers);
+        if let Some(stall) = self.packets.news(stall) {
+            out.warn(now, format!("{} {stall}", self.id.source));
+        }
+    }
+
+    fn stall(&self, now: Duration, transfers: &Transfers) -> Option<Stall> {
+        let last_progress = transfers.last_progress().max(self.packets.started());
+        if self.is_closed || !self.packets.is_overdue(last_progress, now) {
+            return None;
+        }
+        let holdings = self.holdings(transfers);
+        if self.packets.is_silent(now) {
+            return (holdings.lacking > 0)
+                .then_some(Stall::Silence { unfinished: holdings.lacking });
+        }
+        for (_, target) in self.bindings.iter() {
+            let Target::Transfer(feed) = target else { continue };
+            let transfer = transfers.get(feed.key)?;
+            if !matches!(transfer.state(), State::Wanted | State::Collecting(_))
+                || transfer.is_busy()
+            {
+                continue;
+            }
+            if transfer.lacks_bytes() {
+                return self.packets.lacks_symbols(now, feed.coding.symbol_size().unwrap_or(0));
+            }
+            if transfer.file().awaits_digest() {
+                return Some(Stall::NoDigest(transfer.file().title()));
+            }
+        }
+        if now < self.last_news + LIVE && self.refusals.is_empty() {
+            return Some(Stall::NoDescription);
+        }
+        let has_more = self.offer().is_some_and(|offer| !offer.whole);
+        (has_more && holdings.pending == 0).then_some(Stall::MoreToCome)
     }
 }

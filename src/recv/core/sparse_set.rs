@@ -1,51 +1,66 @@
 //! A set of numbers that costs about two bits for each where they are dense, and nothing elsewhere.
 
-const WORDS: usize = 8;
-const CHUNK: u32 = 64 * WORDS as u32;
+const WORDS_PER_CHUNK: usize = 8;
+const CHUNK_BITS: u32 = u64::BITS * WORDS_PER_CHUNK as u32;
+/// Numbers mostly come in order. Only a crafted stream would put a chunk before this many others.
+const MAX_SHIFTED_CHUNKS: usize = 1024;
 
-type Chunk = (u32, [u64; WORDS]);
+#[derive(Debug, Default)]
+pub(super) struct SparseSet {
+    /// They are sorted by index.
+    chunks: Vec<Chunk>,
+}
 
-/// In order. Numbers mostly come in order too, so a chunk is seldom put before others.
-#[derive(Default)]
-pub(super) struct SparseSet(Vec<Chunk>);
+/// A bit for each of the numbers from `index * CHUNK_BITS` on.
+#[derive(Debug)]
+struct Chunk {
+    index: u32,
+    words: [u64; WORDS_PER_CHUNK],
+}
 
 impl SparseSet {
     pub(super) fn contains(&self, number: u32) -> bool {
-        let (word, bit) = place(number);
-        self.find(number).is_ok_and(|index| self.0[index].1[word] & bit != 0)
+        self.find(number).is_ok_and(|at| self.chunks[at].words[word(number)] & bit(number) != 0)
     }
 
     pub(super) fn insert(&mut self, number: u32) {
-        let index = self.find(number).unwrap_or_else(|index| {
-            if self.0.len() == self.0.capacity() {
-                self.0.reserve_exact(1 + self.0.len() / 4);
+        let at = self.find(number).unwrap_or_else(|at| {
+            // The list grows by a quarter, since doubling would waste memory that is rationed.
+            if self.chunks.len() == self.chunks.capacity() {
+                self.chunks.reserve_exact(1 + self.chunks.len() / 4);
             }
-            self.0.insert(index, (number / CHUNK, [0; WORDS]));
-            index
+            self.chunks
+                .insert(at, Chunk { index: number / CHUNK_BITS, words: [0; WORDS_PER_CHUNK] });
+            at
         });
-        let (word, bit) = place(number);
-        self.0[index].1[word] |= bit;
+        self.chunks[at].words[word(number)] |= bit(number);
     }
 
-    /// Whether inserting this would move so many chunks that only a crafted stream could ask it.
+    /// Whether inserting this number would move an unreasonable number of chunks.
     pub(super) fn is_costly(&self, number: u32) -> bool {
-        self.find(number).is_err_and(|index| self.0.len() - index > 1024)
+        self.find(number).is_err_and(|at| self.chunks.len() - at > MAX_SHIFTED_CHUNKS)
     }
 
-    /// The memory for so many numbers in a row.
+    /// The memory that so many consecutive numbers take, with the quarter that growth may add.
     pub(super) fn bytes_for(numbers: u32) -> usize {
-        (numbers / CHUNK * 5 / 4 + 1) as usize * size_of::<Chunk>()
+        let chunks = numbers / CHUNK_BITS;
+        (chunks + chunks / 4 + 1) as usize * size_of::<Chunk>()
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.0.capacity() * size_of::<Chunk>()
+        self.chunks.capacity() * size_of::<Chunk>()
     }
 
+    /// Where the number's chunk is, or else where it belongs.
     fn find(&self, number: u32) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&(number / CHUNK), |chunk| chunk.0)
+        self.chunks.binary_search_by_key(&(number / CHUNK_BITS), |chunk| chunk.index)
     }
 }
 
-fn place(number: u32) -> (usize, u64) {
-    ((number % CHUNK / 64) as usize, 1 << (number % 64))
+fn word(number: u32) -> usize {
+    (number % CHUNK_BITS / u64::BITS) as usize
+}
+
+fn bit(number: u32) -> u64 {
+    1 << (number % u64::BITS)
 }

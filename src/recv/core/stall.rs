@@ -68,7 +68,7 @@ pub(super) struct StallWatch {
     started: Duration,
     last_packet: Duration,
     last_symbol: Duration,
-    packets: u32,
+    packets: u64,
     largest_datagram: usize,
     /// What the user has been told of the present pause.
     told: Option<Discriminant<Stall>>,
@@ -88,16 +88,29 @@ impl StallWatch {
 
     pub(super) fn hear(&mut self, now: Duration, length: usize, has_symbols: bool) {
         self.last_packet = now;
-        self.packets = self.packets.saturating_add(1);
+        self.packets += 1;
         self.largest_datagram = self.largest_datagram.max(length);
         if has_symbols {
             self.last_symbol = now;
         }
     }
 
+    pub(super) fn started(&self) -> Duration {
+        self.started
+    }
+
+    pub(super) fn last_packet(&self) -> Duration {
+        self.last_packet
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.packets
+    }
+
     /// Whether what last happened at `then` has been waited for long enough to speak of.
     pub(super) fn is_overdue(&self, then: Duration, now: Duration) -> bool {
-        let usual_gap = (self.last_packet - self.started) / self.packets.max(1);
+        let usual_gap =
+            (self.last_packet - self.started) / self.packets.clamp(1, u32::MAX.into()) as u32;
         now >= then + PATIENCE.max(usual_gap * PATIENT_GAPS)
     }
 

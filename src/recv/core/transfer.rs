@@ -1,263 +1,428 @@
-//! One version of one file on its way in, and the symbols that are added to it.
+//! One version of one file on its way in, from its first description until it is settled.
+//!
+//! ```text
+//! Judging ──▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
+//!    ▲                                                             Superseded
+//!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
+//! ```
+//!
+//! Beside that, the file that has the name already is compared as soon as a digest is known. If it
+//! is the same, the transfer is in place at once.
 
 use std::time::Duration;
 
-use bytes::Bytes;
-
-use super::progress::{Added, Progress, Room};
-use super::session::Route;
-use super::{Action, Receiver, Ticket, limits};
-use crate::base::digest::Tag;
-use crate::base::text;
-use crate::fec::{Block, PayloadId, Scheme};
-use crate::store::{Decoded, Failure, FailureKind, Layout, Record, Version};
+use super::collector::{Collector, Symbol};
+use super::failure_history::FailureHistory;
+use super::file_progress::FileProgress;
+use super::ids::AttemptId;
+use super::messages::{FileVersion, Outcome, Request};
+use super::object_progress::Room;
+use super::outbox::Outbox;
+use super::policy::Mode;
+use super::resumption::Resumption;
+use super::size_limits::SizeLimits;
+use crate::recv::event::{Event, Skip};
+use crate::store::{Failure, FailureKind, Layout, Placement, Verdict, Version};
 use crate::wire::fdt::FileInfo;
 
-/// A transfer that nothing has been added to for this long may have to make way.
-pub(super) const IDLE: Duration = Duration::from_secs(1);
+/// A comparison reads a whole file, so a sender that keeps changing its description gets only this
+/// many in one attempt.
+const MAX_COMPARISONS: u32 = 4;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// A download that passes a multiple of this has got over its last failure. A few packets prove
+/// nothing, since they are counted before they are written.
+const RECOVERY_BYTES: u64 = 16 << 20;
+
 pub(super) enum State {
     /// The ledger is being asked.
-    Admitting,
-    /// Wanted, but it takes no disk until one of its packets comes.
-    Waiting,
+    Judging,
+    /// The file takes no disk until one of its packets comes.
+    Wanted,
     Opening,
-    Collecting,
-    /// Being verified and put in place.
-    Finishing,
-    /// It failed, and is tried again at this time.
-    Resting(Duration),
+    Collecting(Box<Collector>),
+    /// The file is being verified and put in place.
+    Delivering {
+        size: u64,
+        /// Its description has changed meanwhile, and must be judged afterwards.
+        is_described_anew: bool,
+    },
+    /// An attempt has failed, and the next starts at this time.
+    Resting {
+        until: Duration,
+    },
     InPlace,
+    /// A newer version has been delivered.
     Superseded,
+    /// Trying again would not help.
     Refused,
 }
 
+/// What becomes of a download's data when its attempt ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Data {
+    Keep,
+    Discard,
+}
+
 pub(super) struct Transfer {
-    pub(super) ticket: Ticket,
-    pub(super) file: FileInfo,
-    pub(super) version: Version,
-    pub(super) state: State,
-    pub(super) progress: Progress,
-    /// The bindings that lead here.
-    pub(super) references: u32,
-    /// The objects that have packets waiting for a change of state.
-    pub(super) parked: Vec<Route>,
-    /// The decodes and comparisons under way.
-    pub(super) jobs: u32,
-    /// The comparisons of this attempt, which are dear.
-    pub(super) comparisons: u32,
-    pub(super) last_added: Duration,
-    /// The most that it ever had, so that fetching it again does not count as progress.
-    pub(super) best: u64,
-    pub(super) failures: u32,
-    pub(super) last_failure: Option<FailureKind>,
-    pub(super) failed_at: Duration,
-    /// It was offered anew while it was being finished.
-    pub(super) offered_again: bool,
+    attempt: AttemptId,
+    file: FileVersion,
+    state: State,
+    mode: Mode,
+    comparisons_started: u32,
+    comparisons_under_way: u32,
+    /// The most bytes that it has ever had, so that fetching them again is no progress.
+    most_received: u64,
+    failures: FailureHistory,
 }
 
 impl Transfer {
+    pub(super) fn start(
+        attempt: AttemptId,
+        file: FileVersion,
+        mode: Mode,
+        out: &mut Outbox,
+    ) -> Self {
+        let transfer = Self {
+            attempt,
+            file,
+            state: State::Judging,
+            mode,
+            comparisons_started: 0,
+            comparisons_under_way: 0,
+            most_received: 0,
+            failures: FailureHistory::default(),
+        };
+        transfer.judge(out);
+        transfer
+    }
+
+    pub(super) fn attempt(&self) -> AttemptId {
+        self.attempt
+    }
+
+    pub(super) fn file(&self) -> &FileInfo {
+        &self.file.info
+    }
+
+    pub(super) fn version(&self) -> Version {
+        self.file.version
+    }
+
+    pub(super) fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub(super) fn failures(&self) -> &FailureHistory {
+        &self.failures
+    }
+
+    pub(super) fn most_received(&self) -> u64 {
+        self.most_received
+    }
+
+    pub(super) fn collector(&self) -> Option<&Collector> {
+        match &self.state {
+            State::Collecting(collector) => Some(collector),
+            _ => None,
+        }
+    }
+
+    pub(super) fn progress(&self) -> Option<&FileProgress> {
+        self.collector().map(Collector::progress)
+    }
+
+    /// The file's bytes that its open download is worth.
+    pub(super) fn received(&self) -> u64 {
+        match &self.state {
+            State::Collecting(collector) => collector.progress().received(),
+            State::Delivering { size, .. } => *size,
+            _ => 0,
+        }
+    }
+
+    pub(super) fn lacks_bytes(&self) -> bool {
+        self.file().size.is_none_or(|size| self.received() < size)
+    }
+
     pub(super) fn is_settled(&self) -> bool {
         matches!(self.state, State::InPlace | State::Superseded | State::Refused)
     }
 
-    /// Whether a digest will decide, so that symbols from any run can be joined.
-    pub(super) fn is_verifiable(&self) -> bool {
-        self.file.marks.is_some() || self.file.has_digest()
-    }
-
     /// Whether the driver holds a download for it.
     pub(super) fn is_open(&self) -> bool {
-        matches!(self.state, State::Opening | State::Collecting | State::Finishing)
+        matches!(self.state, State::Opening | State::Collecting(_) | State::Delivering { .. })
     }
 
-    /// Whether the driver holds a download for it, or may keep one that nothing could resume.
-    pub(super) fn needs_closing(&self) -> bool {
-        self.is_open() || !self.is_verifiable() && self.failures > 0
+    pub(super) fn wants_symbols(&self) -> bool {
+        matches!(self.state, State::Judging | State::Wanted | State::Opening | State::Collecting(_))
     }
 
-    pub(super) fn park(&mut self, route: Route) {
-        if self.parked.len() < 64 && !self.parked.contains(&route) {
-            self.parked.push(route);
-        }
+    /// Whether a comparison, a decode or the delivery is under way.
+    pub(super) fn is_busy(&self) -> bool {
+        self.comparisons_under_way > 0
+            || self.collector().is_some_and(Collector::is_decoding)
+            || matches!(self.state, State::Delivering { .. })
     }
-}
 
-impl Receiver {
-    /// Takes one record of an earlier attempt. False if it makes no sense, and then no later one
-    /// does either.
-    pub(crate) fn restore(&mut self, ticket: Ticket, record: Record) -> bool {
-        let Some(transfer) =
-            self.transfers.get(&ticket.key).filter(|transfer| transfer.ticket == ticket)
-        else {
-            return false;
+    /// Takes a description that may be of a later session, or amend the file's mode or time.
+    pub(super) fn describe_anew(&mut self, new: FileVersion, out: &mut Outbox) {
+        let known = self.file.version;
+        let is_known = new.version.tsi == known.tsi && new.version.offered == known.offered;
+        let is_amended = is_known && new.info.attributes != self.file().attributes;
+        let is_older = if new.version.signed {
+            new.version.offered < known.offered
+        } else {
+            new.version.local < known.local
         };
-        if let Record::Object(layout) = record
-            && self.check_object(transfer, &layout).is_err()
-        {
-            return false;
+        if !is_amended && (is_known || is_older) {
+            return self.add_details(&new.info, out);
         }
-        self.progress_bytes <= 2 * limits::PROGRESS_BYTES
-            && self.change_progress(ticket.key, |progress| progress.restore(record)) == Some(true)
-    }
-
-    pub(super) fn change_progress<R>(
-        &mut self,
-        key: Tag,
-        change: impl FnOnce(&mut Progress) -> R,
-    ) -> Option<R> {
-        let progress = &mut self.transfers.get_mut(&key)?.progress;
-        self.progress_bytes -= progress.bytes;
-        let result = change(progress);
-        self.progress_bytes += progress.bytes;
-        Some(result)
-    }
-
-    fn check_object(&self, transfer: &Transfer, layout: &Layout) -> Result<(), Failure> {
-        let block = layout.oti.block(0).map_or(0, |block| block.length);
-        if layout.end() > self.policy.max_size && !transfer.file.is_bundle() {
-            Err(Failure::refused(format!("at {} it is over --max-size", text::size(layout.end()))))
-        } else if layout.end() > transfer.file.size.unwrap_or(1 << 62).min(1 << 62) {
-            Err(Failure::refused("one of its parts lies beyond its end"))
-        } else if block > limits::BLOCK_BYTES && layout.oti.scheme() != Scheme::NoCode {
-            let (block, limit) = (text::size(block), limits::BLOCK_BYTES >> 20);
-            Err(Failure::refused(format!(
-                "its blocks of {block} are over the limit of {limit} MiB; have the sender use more"
-            )))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Starts on one of the file's objects. False if its packets cannot be used.
-    pub(super) fn add_object(&mut self, key: Tag, layout: Layout) -> bool {
-        if let Err(failure) = self.check_object(&self.transfers[&key], &layout) {
-            self.fail(key, failure);
-            return false;
-        }
-        if !self.make_room(key) {
-            return false;
-        }
-        let added = self.change_progress(key, |progress| progress.add_object(layout)) == Some(true);
-        let transfer = &self.transfers[&key];
-        if added {
-            self.actions.push_back(Action::Note(transfer.ticket, Record::Object(layout)));
-            self.advance(key);
-        } else if self.now.elapsed >= transfer.last_added + IDLE || transfer.last_added.is_zero() {
-            // What we hold is coded in another way, and nobody is sending that any more.
-            self.reset(key, false, State::Waiting);
-        } else {
-            self.counters.invalid += 1;
-        }
-        added
-    }
-
-    /// Whether there is memory to keep track of one more block, if need be at the cost of
-    /// transfers that have gone idle.
-    fn make_room(&mut self, key: Tag) -> bool {
-        while self.progress_bytes > limits::PROGRESS_BYTES {
-            if !self.put_idlest_aside(key) {
-                return false;
+        // The new description replaces the old. Even its digest may differ, if the sender has found
+        // that the bytes have changed.
+        self.file = new;
+        match &mut self.state {
+            State::Delivering { is_described_anew, .. } => *is_described_anew = true,
+            State::Opening | State::Collecting(_) => self.judge(out),
+            _ => {
+                self.most_received = 0;
+                self.end_attempt(Data::Keep, State::Judging, out);
+                self.judge(out);
             }
         }
-        true
+    }
+
+    /// Adds what a later FDT instance says, such as a digest that was to follow.
+    pub(super) fn add_details(&mut self, details: &FileInfo, out: &mut Outbox) {
+        let could_compare = self.can_compare();
+        let file = &mut self.file.info;
+        file.size = file.size.or(details.size);
+        file.sha256 = file.sha256.or(details.sha256);
+        file.md5 = file.md5.or(details.md5);
+        file.decoded_size = file.decoded_size.or(details.decoded_size);
+        let is_judged = matches!(self.state, State::Wanted | State::Opening | State::Collecting(_));
+        if is_judged && !could_compare {
+            self.compare(out);
+        }
+        self.hash_or_deliver(out);
+    }
+
+    /// Takes the size that a packet gives, unless it is known already.
+    pub(super) fn learn_size(&mut self, size: u64) {
+        self.file.info.size.get_or_insert(size);
+    }
+
+    /// Asks for a download, whose progress may take `max_bytes` of memory if it is resumed.
+    pub(super) fn open(&mut self, max_size: u64, max_bytes: usize, out: &mut Outbox) {
+        let limits = SizeLimits::new(self.file(), max_size);
+        let resumption = Box::new(Resumption::new(limits, max_bytes));
+        self.state = State::Opening;
+        out.request(
+            self.attempt,
+            Request::Open { file: Box::new(self.file().clone()), resumption },
+        );
+    }
+
+    /// Starts on one of the file's objects, whose first packet has come.
+    pub(super) fn add_object(
+        &mut self,
+        now: Duration,
+        layout: Layout,
+        max_size: u64,
+        out: &mut Outbox,
+    ) {
+        if let Err(failure) = SizeLimits::new(self.file(), max_size).check(&layout) {
+            return self.fail(now, failure, out);
+        }
+        let State::Collecting(collector) = &mut self.state else { return };
+        match collector.add_object(layout, out) {
+            Ok(()) => self.hash_or_deliver(out),
+            // What we hold is coded in another way, and nobody is sending that any more.
+            Err(_) if collector.is_idle(now) => self.end_attempt(Data::Discard, State::Wanted, out),
+            Err(_) => out.counters.invalid += 1,
+        }
     }
 
     pub(super) fn add_symbol(
         &mut self,
-        key: Tag,
-        object: (Layout, Block),
-        (sbn, esi): (u32, u32),
-        symbol: Bytes,
+        now: Duration,
+        symbol: Symbol,
+        room: Room,
+        out: &mut Outbox,
     ) {
-        let (part, id) = (object.0.part.index, PayloadId { sbn, esi });
-        self.make_room(key);
-        let room = match self.progress_bytes * 4 / limits::PROGRESS_BYTES {
-            ..4 => Room::Plenty,
-            4 => Room::ForOpenBlocks,
-            5 => Room::ForFirstBlocks,
-            _ => Room::None,
-        };
-        let Some(transfer) =
-            self.transfers.get_mut(&key).filter(|transfer| transfer.state == State::Collecting)
-        else {
-            return;
-        };
-        self.progress_bytes -= transfer.progress.bytes;
-        let added = transfer.progress.add(part, object.1, id, room);
-        self.progress_bytes += transfer.progress.bytes;
-        let Added::Kept { spool_index, skipped, is_ripe, forecast } = added else {
-            self.counters.duplicates += u64::from(added == Added::Duplicate);
-            return;
-        };
-        self.counters.symbols += 1;
-        self.counters.lost += u64::from(skipped);
-        transfer.last_added = self.now.elapsed.max(Duration::from_nanos(1));
-        if transfer.progress.received > transfer.best {
-            (transfer.best, self.last_progress) = (transfer.progress.received, self.now.elapsed);
+        let State::Collecting(collector) = &mut self.state else { return };
+        let block_has_enough = collector.add_symbol(now, symbol, room, out);
+        let received = collector.progress().received();
+        if received / RECOVERY_BYTES > self.most_received / RECOVERY_BYTES {
+            self.failures.note_recovery();
         }
-        self.actions.extend(forecast.map(|what| Action::Expect(transfer.ticket, what)));
-        self.actions.push_back(Action::Store {
-            ticket: transfer.ticket,
-            object,
-            id,
-            spool_index,
-            symbol,
-        });
-        if is_ripe {
-            self.try_block(key, part, sbn);
-            self.advance(key);
+        self.most_received = self.most_received.max(received);
+        if block_has_enough {
+            self.hash_or_deliver(out);
         }
     }
 
-    /// Starts the block's decode if it has symbols enough, or counts it whole if it needs none.
-    pub(super) fn try_block(&mut self, key: Tag, part: u32, sbn: u32) {
-        let request = self.change_progress(key, |progress| progress.ripen(part, sbn));
-        if let (Some(request), Some(transfer)) = (request.flatten(), self.transfers.get_mut(&key)) {
-            transfer.jobs += 1;
-            self.actions.push_back(Action::Decode(transfer.ticket, request));
-        }
-    }
-
-    pub(super) fn try_all_blocks(&mut self, key: Tag) {
-        for (part, sbn) in self.transfers[&key].progress.ripe_blocks() {
-            self.try_block(key, part, sbn);
-        }
-        self.advance(key);
-    }
-
-    pub(super) fn handle_decoded(&mut self, key: Tag, part: u32, sbn: u32, result: Decoded) {
-        let record =
-            self.change_progress(key, |progress| progress.decoded(part, sbn, result)).flatten();
-        let Some(transfer) = self.transfers.get_mut(&key) else { return };
-        transfer.jobs -= 1;
-        self.actions.extend(record.map(|record| Action::Note(transfer.ticket, record)));
-        self.try_block(key, part, sbn);
-        self.advance(key);
-    }
-
-    /// Has hashed what has become final, and delivers once all is.
-    pub(super) fn advance(&mut self, key: Tag) {
-        let Some(transfer) =
-            self.transfers.get_mut(&key).filter(|transfer| transfer.state == State::Collecting)
-        else {
-            return;
-        };
-        let (ticket, file) = (transfer.ticket, &transfer.file);
-        let (end, has_grown) = transfer.progress.final_bytes();
-        match file.size {
-            Some(size) if end >= size && transfer.jobs == 0 && !file.awaits_digest() => {
-                transfer.state = State::Finishing;
-                self.actions.push_back(Action::Deliver(
-                    ticket,
-                    size,
-                    Box::new(file.clone()),
-                    transfer.version,
-                ));
+    /// Takes the outcome of a request of the present attempt.
+    pub(super) fn handle_outcome(&mut self, now: Duration, outcome: Outcome, out: &mut Outbox) {
+        match outcome {
+            Outcome::Judged(verdict) => self.handle_verdict(now, verdict, out),
+            Outcome::Compared { is_present: true } => self.skip(now, Placement::Present, out),
+            Outcome::Compared { is_present: false } => {
+                self.comparisons_under_way -= 1;
+                self.hash_or_deliver(out);
             }
-            _ if has_grown => self.actions.push_back(Action::Hash(ticket, end)),
-            _ => {}
+            Outcome::Opened(resumption) => {
+                self.start_collecting(now, resumption.into_progress(), out)
+            }
+            Outcome::Decoded { block, result } => {
+                if let State::Collecting(collector) = &mut self.state {
+                    collector.end_decode(block, result, out);
+                    self.hash_or_deliver(out);
+                }
+            }
+            Outcome::Delivered(placement) => {
+                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+                    self.end_attempt(Data::Discard, State::Judging, out);
+                    self.judge(out);
+                } else {
+                    self.settle(placement, out);
+                }
+            }
+            Outcome::Mismatch => self.handle_mismatch(now, out),
+            Outcome::Failed(failure) => self.fail(now, failure, out),
+        }
+    }
+
+    fn handle_verdict(&mut self, now: Duration, verdict: Verdict, out: &mut Outbox) {
+        // The delivery consults the ledger itself.
+        if matches!(self.state, State::Delivering { .. }) {
+            return;
+        }
+        if let Some(placement) = Placement::instead(verdict) {
+            return self.skip(now, placement, out);
+        }
+        if matches!(self.state, State::Judging) {
+            self.state = State::Wanted;
+        }
+        self.compare(out);
+    }
+
+    fn start_collecting(&mut self, now: Duration, progress: FileProgress, out: &mut Outbox) {
+        let was_refused_room =
+            self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
+        if !self.failures.has_spoiled_attempts() || was_refused_room {
+            let name = self.file().title();
+            let resumed = progress.received();
+            out.tell(now, Event::Receiving { name, size: self.file().size, resumed });
+            self.failures.note_recovery();
+        }
+        self.state = State::Collecting(Box::new(Collector::start(self.attempt, progress, out)));
+        self.hash_or_deliver(out);
+    }
+
+    fn handle_mismatch(&mut self, now: Duration, out: &mut Outbox) {
+        out.counters.mismatches += 1;
+        out.tell(now, Event::Mismatch { name: self.file().title() });
+        let pause = self.failures.add_mismatch();
+        let next =
+            if pause.is_zero() { State::Wanted } else { State::Resting { until: now + pause } };
+        self.end_attempt(Data::Discard, next, out);
+    }
+
+    pub(super) fn fail(&mut self, now: Duration, failure: Failure, out: &mut Outbox) {
+        let kind = failure.kind;
+        if !self.failures.is_repeat(now, &failure) {
+            let name = self.file().title().to_string();
+            let reason = failure.reason.clone();
+            out.counters.failures += 1;
+            out.tell(now, Event::Failed { name, reason, retrying: self.mode.retries(kind) });
+        }
+        let pause = self.failures.add_failure(now, failure);
+        if kind == FailureKind::Refused {
+            self.end_attempt(Data::Discard, State::Refused, out);
+        } else {
+            self.end_attempt(Data::Keep, State::Resting { until: now + pause }, out);
+        }
+    }
+
+    /// Starts the next attempt, if the transfer has rested long enough.
+    pub(super) fn wake(&mut self, now: Duration, out: &mut Outbox) {
+        if matches!(self.state, State::Resting { until } if until <= now) {
+            self.state = State::Judging;
+            self.judge(out);
+        }
+    }
+
+    /// Settles the transfer without delivering it, and says why.
+    pub(super) fn skip(&mut self, now: Duration, placement: Placement, out: &mut Outbox) {
+        if let Some(reason) = Skip::of(placement) {
+            out.tell(now, Event::Skipped { name: self.file().title(), reason });
+        }
+        self.settle(placement, out);
+    }
+
+    fn settle(&mut self, placement: Placement, out: &mut Outbox) {
+        let next =
+            if placement == Placement::Superseded { State::Superseded } else { State::InPlace };
+        self.end_attempt(Data::Discard, next, out);
+    }
+
+    /// Stops all work on the transfer, which stays wanted.
+    pub(super) fn close(&mut self, data: Data, out: &mut Outbox) {
+        // A download with no digest is kept while it rests, and nothing could resume it later.
+        let has_leftovers = !self.file().is_verifiable() && self.failures.has_spoiled_attempts();
+        if data == Data::Discard
+            || self.is_open()
+            || self.is_busy()
+            || has_leftovers && !self.is_settled()
+        {
+            self.end_attempt(data, State::Wanted, out);
+        }
+    }
+
+    /// Ends the attempt, and with it all the work that is under way.
+    fn end_attempt(&mut self, data: Data, next: State, out: &mut Outbox) {
+        let can_resume = self.file().is_verifiable() || matches!(next, State::Resting { .. });
+        if data == Data::Discard || !can_resume {
+            out.request(self.attempt, Request::Discard);
+        } else if self.is_open() || self.is_busy() {
+            out.request(self.attempt, Request::PutAside);
+        }
+        self.attempt = self.attempt.next();
+        self.state = next;
+        self.comparisons_started = 0;
+        self.comparisons_under_way = 0;
+    }
+
+    fn judge(&self, out: &mut Outbox) {
+        out.request(self.attempt, Request::Judge(Box::new(self.file.clone())));
+    }
+
+    fn can_compare(&self) -> bool {
+        self.file().has_digest() && !self.file().awaits_digest()
+    }
+
+    fn compare(&mut self, out: &mut Outbox) {
+        if self.can_compare() && self.comparisons_started < MAX_COMPARISONS {
+            self.comparisons_started += 1;
+            self.comparisons_under_way += 1;
+            out.request(self.attempt, Request::Compare(Box::new(self.file.clone())));
+        }
+    }
+
+    /// Has the file delivered once all of it is final, and until then hashed as far as it is.
+    fn hash_or_deliver(&mut self, out: &mut Outbox) {
+        let State::Collecting(collector) = &mut self.state else { return };
+        let may_deliver = self.comparisons_under_way == 0 && !self.file.info.awaits_digest();
+        match self.file.info.size {
+            Some(size) if may_deliver && collector.has_finished(size) => {
+                self.state = State::Delivering { size, is_described_anew: false };
+                out.request(
+                    self.attempt,
+                    Request::Deliver { size, file: Box::new(self.file.clone()) },
+                );
+            }
+            _ => collector.hash_final_bytes(out),
         }
     }
 }

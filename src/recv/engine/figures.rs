@@ -27,8 +27,8 @@ impl Engine {
             !placed.is_empty() && placed.iter().all(|one| one.placement == Placement::Superseded);
         for Placed { name, placement } in placed {
             if let Placement::Delivered { size, .. } = placement {
-                self.core.counters.delivered += 1;
-                self.core.counters.delivered_bytes += size;
+                self.core.counters_mut().delivered += 1;
+                self.core.counters_mut().delivered_bytes += size;
             } else if let Some(reason) =
                 Skip::of(placement).filter(|&reason| !is_bundle || reason == Skip::Superseded)
             {
@@ -47,7 +47,7 @@ impl Engine {
         );
         for (name, failure) in failures {
             if self.member_failures.allows(now.elapsed) {
-                let retrying = failure.kind != FailureKind::Refused && self.retries.follow(worst);
+                let retrying = failure.kind != FailureKind::Refused && self.mode.retries(worst);
                 self.tell(Event::Failed { name, reason: failure.reason, retrying });
             }
         }
@@ -56,13 +56,17 @@ impl Engine {
 
     pub(super) fn publish(&mut self, now: Now) {
         self.next_publish = now.elapsed + PUBLISH;
-        let counters = self.core.counters;
+        let counters = self.core.counters();
         let totals = [counters.bytes, counters.symbols, counters.lost];
         let [bytes, symbols, lost] =
             std::array::from_fn(|n| self.meters[n].read(now.elapsed, totals[n]));
-        let core = self.core.status();
-        let eta_seconds =
-            self.core.bytes_lacking().checked_div(bytes).filter(|_| core.transfer_count > 0);
+        let core = self.core.summary(now).status();
+        let eta_seconds = self
+            .core
+            .summary(now)
+            .bytes_lacking()
+            .checked_div(bytes)
+            .filter(|_| core.transfer_count > 0);
         let mut status = lock(&self.status);
         *status = Status {
             listening: std::mem::take(&mut status.listening),
@@ -70,6 +74,8 @@ impl Engine {
             bits_per_second: 8 * bytes,
             loss: lost as f64 / (lost + symbols).max(1) as f64,
             eta_seconds,
+            counters,
+            resumable_bytes: self.resumable_bytes,
             ..core
         };
     }

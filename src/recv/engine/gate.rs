@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 
 use crate::auth::{Opener, Sealer, is_sealed};
 use crate::base::time::{Now, Throttle};
-use crate::recv::Job;
+use crate::recv::Receiver;
 use crate::wire::Report;
 
 const NO_SECRET: &str =
@@ -26,7 +26,7 @@ pub(super) struct Gate {
 }
 
 impl Gate {
-    pub(super) fn new(job: &Job) -> Self {
+    pub(super) fn new(job: &Receiver) -> Self {
         Self {
             source: job.options.source,
             simulated_loss: job.simulated_loss,

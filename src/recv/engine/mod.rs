@@ -5,7 +5,7 @@
 mod downloads;
 mod figures;
 mod gate;
-mod retries;
+
 mod workers;
 
 use std::io;
@@ -17,16 +17,18 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::core::{Action, Forecast, Outcome, Outlook, Policy, Receiver};
-use super::{Ending, Event, Job, Observer, Options, Status};
+use super::core::{
+    Action, AttemptId, Completion, Identity, Mode, Outcome, Policy, ReceiverCore, Request,
+};
+use super::{Ending, Event, Observer, Options, Receiver, Status};
 use crate::base::digest::Tag;
 use crate::base::time::{Clock, Meter, Now, Throttle};
 use crate::base::{lock, random, text};
-use crate::net::inlet::{Arrival, WANTED_BUFFER};
-use crate::store::{Delivery, FailureKind, Store};
+use crate::net::receive_socket::{Arrival, WANTED_BUFFER};
+use crate::store::{BlockInFile, Delivery, Store};
 use downloads::Downloads;
 use gate::Gate;
-use retries::Retries;
+
 use workers::{Done, Product};
 
 const IDLE_WAKE: Duration = Duration::from_secs(2);
@@ -49,11 +51,12 @@ pub(super) enum Input {
 }
 
 pub(super) struct Engine {
-    core: Receiver,
+    core: ReceiverCore,
     store: Arc<Store>,
     downloads: Downloads,
     gate: Gate,
-    retries: Retries,
+    mode: Mode,
+    resumable_bytes: u64,
     queue: mpsc::Receiver<Input>,
     observer: Observer,
     status: Arc<Mutex<Status>>,
@@ -68,7 +71,7 @@ pub(super) struct Engine {
 
 impl Engine {
     pub(super) fn new(
-        job: &Job,
+        job: &Receiver,
         store: Store,
         (inputs, queue): (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         observer: Observer,
@@ -77,18 +80,25 @@ impl Engine {
     ) -> io::Result<Self> {
         let (options, store) = (&job.options, Arc::new(store));
         let is_capture = options.pcap.is_some();
+        let mode = if is_capture {
+            Mode::Replay
+        } else if options.once {
+            Mode::Once
+        } else {
+            Mode::Standing
+        };
         let policy = Policy {
             trust: job.trust.clone(),
             max_size: options.max_size.0,
             identity: (!options.silent && !is_capture).then(|| identity(options)),
-            session_timeout: if is_capture { Duration::MAX } else { Duration::from_secs(600) },
+            mode,
         };
         if !options.once && !is_capture && job.trust.is_none() && job.secret.is_none() {
             let message = "accepting files from anyone who can reach this group; --trust or --secret restricts that";
             observer(&Event::Warning { message: message.into() });
         }
         Ok(Self {
-            core: Receiver::new(policy, now, u64::from_ne_bytes(random())),
+            core: ReceiverCore::new(policy, now, u64::from_ne_bytes(random())),
             downloads: Downloads::new(
                 store.clone(),
                 options.max_partial.map(|size| size.0),
@@ -96,7 +106,8 @@ impl Engine {
             )?,
             store,
             gate: Gate::new(job),
-            retries: Retries::of(options),
+            mode,
+            resumable_bytes: 0,
             queue,
             observer,
             status,
@@ -112,7 +123,7 @@ impl Engine {
         let (mut silence, mut now) = (Some(SILENCE), clock.now());
         let ending = loop {
             let is_active =
-                self.core.counters.packets > 0 && lock(&self.status).bits_per_second > 0;
+                self.core.counters().packets > 0 && lock(&self.status).bits_per_second > 0;
             let wake = if is_active || options.timeout.is_some() {
                 self.next_publish
             } else {
@@ -130,18 +141,22 @@ impl Engine {
             if !std::mem::take(&mut self.has_news) {
                 continue;
             }
-            match options.once.then(|| self.core.outlook()) {
-                Some(Outlook::Complete) if !self.core.owes_reports() => break Ending::Complete,
-                Some(Outlook::Complete) => continue,
-                Some(Outlook::Failed) => {
-                    self.list_incomplete();
+            match options.once.then(|| self.core.summary(now).completion()) {
+                Some(Completion::Complete | Completion::Failed)
+                    if self.core.summary(now).owes_reports() =>
+                {
+                    continue;
+                }
+                Some(Completion::Complete) => break Ending::Complete,
+                Some(Completion::Failed) => {
+                    self.list_incomplete(now);
                     break Ending::Failed;
                 }
                 _ => {}
             }
             let timeout =
-                options.timeout.filter(|timeout| self.core.stalled_for(now.elapsed) >= timeout.0);
-            let has_heard = self.core.counters.packets + self.core.counters.unauthentic > 0;
+                options.timeout.filter(|timeout| self.core.summary(now).stalled_for() >= timeout.0);
+            let has_heard = self.core.counters().packets + self.core.counters().unauthentic > 0;
             if silence.take_if(|limit| now.elapsed >= *limit || timeout.is_some()).is_some()
                 && !has_heard
             {
@@ -151,7 +166,7 @@ impl Engine {
                 self.tell(Event::Warning {
                     message: format!("no progress for {}; giving up", text::span(timeout.0)),
                 });
-                self.list_incomplete();
+                self.list_incomplete(now);
                 break Ending::Incomplete;
             }
         };
@@ -184,7 +199,7 @@ impl Engine {
             Ok(Some(packet)) => self.core.handle_datagram(now, from, packet),
             Ok(None) => {}
             Err(hint) => {
-                self.core.counters.unauthentic += 1;
+                self.core.counters_mut().unauthentic += 1;
                 hint.into_iter().for_each(|reason| {
                     self.tell(Event::Refused { sender: from.ip(), reason: reason.into() })
                 });
@@ -194,7 +209,7 @@ impl Engine {
     }
 
     fn count_drops(&mut self, now: Now, drops: u32) {
-        self.core.counters.local_drops += u64::from(drops);
+        self.core.counters_mut().local_drops += u64::from(drops);
         if drops > 0 && self.drop_warnings.allows(now.elapsed) {
             let cure = match crate::net::sysctl("net/core/rmem_max") {
                 Some(limit) if limit >= WANTED_BUFFER as u64 => "lower the sender's --rate".into(),
@@ -223,88 +238,75 @@ impl Engine {
 
     /// Carries out what the core asks, and tells it how that went, until neither has more to say.
     fn act(&mut self, now: Now) {
-        // Failures go to the core one at a time, so that the events that follow are about this one.
-        let mut last_failure = None;
         loop {
-            let Some(action) = self.core.poll_action() else {
-                let Some((ticket, failure)) = self.downloads.poll_failure() else { return };
-                last_failure = Some(failure.kind);
-                self.core.handle_outcome(now, ticket, Outcome::Failed(failure));
-                continue;
-            };
-            match action {
-                Action::Judge(ticket, file, version) => {
-                    let verdict = self.store.judge(ticket.key, &file, version);
-                    self.core.handle_outcome(now, ticket, Outcome::Judged(verdict));
-                }
-                Action::Open(ticket, file) => {
-                    if self
-                        .downloads
-                        .open(ticket, &file, |record| self.core.restore(ticket, record))
-                    {
-                        self.core.handle_outcome(now, ticket, Outcome::Opened);
-                    }
-                }
-                Action::Store { ticket, object, id, spool_index, symbol } => {
-                    let owner = (ticket, object.0.part.index, id.sbn);
-                    self.downloads.store(owner, |run| {
-                        run.extend((&object.0, object.1), id, spool_index, &symbol)
-                    });
-                    spool_index
-                        .into_iter()
-                        .for_each(|index| self.downloads.add_spare(owner, index));
-                }
-                Action::Note(ticket, record) => self.downloads.note(ticket, record),
-                Action::Compare(ticket, file, version) => {
-                    self.downloads.compare(ticket, file, version)
-                }
-                Action::Expect(ticket, Forecast::Decodes(oti)) => {
-                    self.downloads.warm_up(now.elapsed, ticket, oti)
-                }
-                Action::Expect(ticket, Forecast::Repair(request)) => {
-                    let rate = lock(&self.status).bits_per_second;
-                    self.downloads.prepare(ticket, *request, rate)
-                }
-                Action::Decode(ticket, request) => self.downloads.decode(ticket, request),
-                Action::Hash(ticket, end) => self.downloads.hash(ticket, end, None),
-                Action::Deliver(ticket, size, file, version) => {
-                    self.downloads.hash(ticket, size, Some((file, version)))
-                }
-                Action::PutAside(ticket) => self.downloads.close(ticket, true),
-                Action::Discard(ticket) => self.downloads.close(ticket, false),
-                Action::Report(to, report) => self.gate.send_report(to, &report),
-                Action::Event(mut event) => {
-                    if let Event::Failed { retrying, .. } = &mut event {
-                        *retrying &= self.retries.follow(last_failure.unwrap_or(FailureKind::Io));
-                    }
-                    self.tell(event);
+            match self.core.poll_action() {
+                Some(Action::Request(attempt, request)) => self.serve(now, attempt, request),
+                Some(Action::SendReport { to, report }) => self.gate.send_report(to, &report),
+                Some(Action::Event(event)) => self.tell(event),
+                None => {
+                    let Some((attempt, failure)) = self.downloads.poll_failure() else { return };
+                    self.core.handle_outcome(now, attempt, Outcome::Failed(failure));
                 }
             }
         }
     }
 
+    fn serve(&mut self, now: Now, attempt: AttemptId, request: Request) {
+        match request {
+            Request::Judge(file) => {
+                let verdict = self.store.judge(attempt.key, &file.info, file.version);
+                self.core.handle_outcome(now, attempt, Outcome::Judged(verdict));
+            }
+            Request::Open { file, mut resumption } => {
+                if self.downloads.open(attempt, &file, |record| resumption.restore(record).is_ok())
+                {
+                    self.core.handle_outcome(now, attempt, Outcome::Opened(resumption));
+                }
+            }
+            Request::Write(symbol) => {
+                let owner =
+                    (attempt, BlockInFile { part: symbol.layout.part.index, sbn: symbol.sbn });
+                self.downloads.store(owner, |write| write.extend(&symbol));
+                if let Some(index) = symbol.spool_index {
+                    self.downloads.add_spare(owner, index);
+                }
+            }
+            Request::Record(record) => self.downloads.note(attempt, record),
+            Request::Compare(file) => {
+                self.downloads.compare(attempt, Box::new(file.info), file.version)
+            }
+            Request::Decode(request) => self.downloads.decode(attempt, request),
+            Request::Hash { end } => self.downloads.hash(attempt, end, None),
+            Request::Deliver { size, file } => {
+                self.downloads.hash(attempt, size, Some((Box::new(file.info), file.version)))
+            }
+            Request::PutAside => self.downloads.close(attempt, true),
+            Request::Discard => self.downloads.close(attempt, false),
+        }
+    }
+
     fn handle_done(&mut self, now: Now, done: Done) {
-        let ticket = done.ticket;
+        let attempt = done.attempt;
         let outcome = match self.downloads.returned(done) {
-            None | Some(Product::Nothing | Product::Prepared(..) | Product::Hashed(_)) => None,
-            Some(Product::Compared(is_present)) => Some(Outcome::Compared(is_present)),
-            Some(Product::Decoded { part, sbn, result, .. }) => {
-                Some(Outcome::Decoded { part, sbn, result })
+            None | Some(Product::Hashed(_)) => None,
+            Some(Product::Compared(is_present)) => Some(Outcome::Compared { is_present }),
+            Some(Product::Decoded { place, result, .. }) => {
+                Some(Outcome::Decoded { block: place, result })
             }
             Some(Product::Delivered(Delivery::Mismatch, _)) => Some(Outcome::Mismatch),
             Some(Product::Delivered(Delivery::Done(placed, failures), bundle)) => {
                 self.has_news = true;
                 match self.announce(now, placed, failures, bundle) {
-                    Ok(placement) => Some(Outcome::Finished(placement)),
+                    Ok(placement) => Some(Outcome::Delivered(placement)),
                     Err(failure) => {
-                        self.downloads.fail_work(ticket, failure);
+                        self.downloads.fail_work(attempt, failure);
                         None
                     }
                 }
             }
         };
-        self.has_news |= matches!(outcome, Some(Outcome::Compared(true)));
-        outcome.into_iter().for_each(|outcome| self.core.handle_outcome(now, ticket, outcome));
+        self.has_news |= matches!(outcome, Some(Outcome::Compared { is_present: true }));
+        outcome.into_iter().for_each(|outcome| self.core.handle_outcome(now, attempt, outcome));
         self.act(now);
         self.downloads.dispatch();
     }
@@ -326,11 +328,11 @@ impl Engine {
     }
 
     /// At the end of a capture: says what is missing.
-    pub(super) fn conclude(&self) -> Ending {
-        if self.list_incomplete() {
+    pub(super) fn conclude(&self, now: Now) -> Ending {
+        if self.list_incomplete(now) {
             return Ending::Incomplete;
         }
-        if !self.core.has_heard_of_a_file() {
+        if !self.core.summary(now).knows_of_a_file() && self.core.counters().delivered == 0 {
             self.tell(Event::Incomplete {
                 detail: "the capture holds no FLUTE file that could be accepted".into(),
             });
@@ -339,8 +341,8 @@ impl Engine {
         Ending::Complete
     }
 
-    fn list_incomplete(&self) -> bool {
-        let lines = self.core.incomplete();
+    fn list_incomplete(&self, now: Now) -> bool {
+        let lines = self.core.summary(now).missing();
         let is_incomplete = !lines.is_empty();
         lines.into_iter().for_each(|detail| self.tell(Event::Incomplete { detail }));
         is_incomplete
@@ -350,17 +352,17 @@ impl Engine {
         self.downloads.stop_dispatching();
         self.finish_work(now);
         self.downloads.checkpoint();
-        self.core.put_all_aside();
+        self.resumable_bytes = self.core.close_downloads(now);
         self.act(now);
         self.publish(now);
-        tracing::debug!("{:?}", self.core.counters);
+        tracing::debug!("{:?}", self.core.counters());
     }
 }
 
 /// The same after a restart, and different for each directory of a host.
-fn identity(options: &Options) -> (u64, Vec<u8>) {
+fn identity(options: &Options) -> Identity {
     let host = nix::unistd::gethostname().unwrap_or_default().into_encoded_bytes();
     let out = options.out.canonicalize().unwrap_or_default();
     let Tag(tag) = Tag::of(&[&host, out.as_os_str().as_encoded_bytes()]);
-    (u128::from_be_bytes(tag) as u64, host)
+    Identity { number: u128::from_be_bytes(tag) as u64, host }
 }

@@ -5,18 +5,15 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use super::Input;
 use crate::base::lock;
-use crate::fec::HeadStart;
-use crate::recv::core::Ticket;
-use crate::store::{Decoded, Delivery, Failure, FreshBlock, Verifier};
+
+use crate::recv::core::AttemptId;
+use crate::store::{BlockInFile, Decoded, Delivery, Failure, FreshBlock, Verifier};
 
 pub(in crate::recv) enum Product {
-    Nothing,
     Compared(bool),
-    /// For a part and a block.
-    Prepared(u32, u32, Option<HeadStart>),
+
     Decoded {
-        part: u32,
-        sbn: u32,
+        place: BlockInFile,
         result: Decoded,
         block: Option<Box<FreshBlock>>,
     },
@@ -27,13 +24,12 @@ pub(in crate::recv) enum Product {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Crew {
-    Prepare,
     Decode,
     Finish,
 }
 
 pub(in crate::recv) struct Done {
-    pub(super) ticket: Ticket,
+    pub(super) attempt: AttemptId,
     pub(super) crew: Crew,
     /// The memory that was set aside for its blocks.
     pub(super) block_bytes: u64,
@@ -54,7 +50,6 @@ impl Pool {
     pub(super) fn start(crew: Crew, results: &mpsc::Sender<Input>) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let (name, threads) = match crew {
-            Crew::Prepare => ("prepare", 1),
             Crew::Decode => ("decode", cores.min(16)),
             Crew::Finish => ("finish", 3),
         };
@@ -63,10 +58,6 @@ impl Pool {
         for _ in 0..threads {
             let (queue, results) = (queue.clone(), results.clone());
             crate::base::spawn(name, move || {
-                if crew == Crew::Prepare {
-                    // Its work can be done without, while a packet that waits too long is lost.
-                    crate::net::sys::lower_priority(10);
-                }
                 let next = || lock(&queue).recv().ok();
                 while let Some(task) = next() {
                     let _ = results.send(Input::Done(task()));
@@ -82,7 +73,7 @@ impl Pool {
 
     pub(super) fn run(
         &mut self,
-        ticket: Ticket,
+        attempt: AttemptId,
         block_bytes: u64,
         work: impl FnOnce() -> Result<Product, Failure> + Send + 'static,
     ) {
@@ -93,7 +84,7 @@ impl Pool {
             let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
             let result = result
                 .unwrap_or_else(|_| Err(Failure::refused("an internal error; please report it")));
-            Done { ticket, crew, block_bytes, result }
+            Done { attempt, crew, block_bytes, result }
         };
         self.tasks.send(Box::new(task)).expect("the threads outlive the pool");
     }

@@ -42,7 +42,7 @@ pub(super) fn hash(
     let mut buffer = vec![0; READ.min(range.end - range.start) as usize];
     for offset in range.clone().step_by(READ as usize) {
         let chunk = &mut buffer[..READ.min(range.end - offset) as usize];
-        source.try_read(offset, chunk)?;
+        source.read(offset, chunk)?;
         hasher.update(chunk);
     }
     Ok(())

@@ -27,7 +27,7 @@ use std::time::{Duration, Instant};
 
 use super::profile::Profile;
 use super::source::Source;
-use super::{Error, Event, Job, Observer, Status};
+use super::{Error, Event, Observer, Sender, Status};
 use crate::base::digest::{Digest, Md5};
 use crate::base::lock;
 use crate::base::time::Wall;
@@ -179,7 +179,7 @@ pub(super) struct Catalog {
 
 impl Catalog {
     pub(super) fn start(
-        job: &Job,
+        job: &Sender,
         profile: Profile,
         observer: Observer,
         status: Arc<Mutex<Status>>,

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use crate::net::sys;
+use crate::base::linux;
 
 /// The `f_type` of the file systems that other hosts can write to, from statfs(2).
 const REMOTE_TYPES: [u32; 14] = [
@@ -67,7 +67,7 @@ impl Mounts {
         path: &Path,
         metadata: &Metadata,
     ) -> Option<bool> {
-        if !sys::has_writer(file)? {
+        if !linux::files::has_writer(file)? {
             return Some(false);
         }
         if self.is_remote(path, metadata) {
@@ -85,5 +85,5 @@ fn refuses_unshared_file(directory: &Path) -> Option<bool> {
     let writer = File::options().write(true).custom_flags(flags).open(directory).ok()?;
     let reader = File::open(format!("/proc/self/fd/{}", writer.as_raw_fd())).ok()?;
     drop(writer);
-    sys::has_writer(reader)
+    linux::files::has_writer(reader)
 }

@@ -309,7 +309,8 @@ impl Catalog {
         let mut parts = Vec::new();
         for (range, index) in self.profile.parts(size).zip(0..) {
             let length = range.end - range.start;
-            let part = (length < size).then_some(Part { index, offset: range.start });
+            let part = (length < size)
+                .then_some(Part { index: crate::wire::PartIndex(index), offset: range.start });
             let mut md5 = None;
             if let Some(hasher) = &mut hasher {
                 hasher::hash(source, range, hasher)?;
@@ -362,6 +363,6 @@ pub(super) fn read_member(
         return Ok((Kind::Link(target), digest));
     }
     content.resize(metadata.len() as usize, 0);
-    Source::path(path.clone(), Identity::of(metadata)).try_read(0, content)?;
+    Source::path(path.clone(), Identity::of(metadata)).read(0, content)?;
     Ok((Kind::File, sha256_of(content)))
 }

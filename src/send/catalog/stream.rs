@@ -74,7 +74,7 @@ impl Catalog {
             // Other receivers cannot join parts, so for them there are as few as can be.
             let is_due = is_last || start.elapsed() >= cut_at && !self.profile.is_compat;
             while size - part.offset >= self.profile.part_size
-                || is_due && (size > part.offset || is_last && part.index == 0)
+                || is_due && (size > part.offset || is_last && part.index.0 == 0)
             {
                 let length = (size - part.offset).min(self.profile.part_size);
                 let is_all = is_last && length == size;
@@ -89,7 +89,10 @@ impl Catalog {
                     entries: 1,
                 };
                 self.send(Change::Offer(Box::new(item)));
-                part = Part { index: part.index + 1, offset: part.offset + length };
+                part = Part {
+                    index: crate::wire::PartIndex(part.index.0 + 1),
+                    offset: part.offset + length,
+                };
                 cut_at = start.elapsed() + FIRST_CUT.max(start.elapsed() / 3);
             }
             if is_last {

@@ -16,7 +16,7 @@ use crate::base::time::Now;
 use crate::base::units::{Percent, Rate};
 use crate::fec::Oti;
 use crate::net::link_overhead;
-use crate::wire::fdt::{Dialect, Entry};
+use crate::wire::fdt::{Dialect, FileEntry};
 use crate::wire::packet::Header;
 use crate::wire::{Attributes, Toi, Tsi};
 pub(crate) use loom::{Loom, STRANDS, Woven};
@@ -68,14 +68,14 @@ enum Phase {
     Closing(u32),
 }
 
-pub(crate) struct Sender {
+pub(crate) struct SenderCore {
     settings: Settings,
     schedule: Schedule,
     table: Table,
     phase: Phase,
 }
 
-impl Sender {
+impl SenderCore {
     pub(crate) fn new(settings: Settings, seed: u64) -> Self {
         Self {
             schedule: Schedule::new(settings.order, settings.repair, settings.rate, seed),
@@ -87,7 +87,7 @@ impl Sender {
 
     /// Puts an object in the air, under the next TOI. Objects of one `cohort` are sent so as to
     /// be complete at the same time. Nothing once the TOIs are used up.
-    pub(crate) fn offer(&mut self, entry: Entry, oti: Oti, cohort: u64) -> Option<Toi> {
+    pub(crate) fn offer(&mut self, entry: FileEntry, oti: Oti, cohort: u64) -> Option<Toi> {
         let toi = self.table.add(entry)?;
         self.schedule.add(toi, oti, cohort);
         self.reopen();

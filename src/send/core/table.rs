@@ -14,7 +14,7 @@ use crate::auth::SIGNATURE_LENGTH;
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{Oti, PayloadId, Scheme};
-use crate::wire::fdt::{self, Dialect, Entry, FileInfo, Offer};
+use crate::wire::fdt::{self, Dialect, FileEntry, FileInfo, Offer};
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi};
 
@@ -46,7 +46,7 @@ const FIRST: u32 = 0;
 
 #[derive(Default)]
 struct Page {
-    entries: Vec<(Entry, usize)>,
+    entries: Vec<(FileEntry, usize)>,
     /// Nothing if it has changed since it was last written.
     issued: Option<Issued>,
     /// Its entry among the echoes: when, and how many came before.
@@ -138,7 +138,7 @@ impl Table {
         }
     }
 
-    pub(super) fn add(&mut self, mut entry: Entry) -> Option<Toi> {
+    pub(super) fn add(&mut self, mut entry: FileEntry) -> Option<Toi> {
         let toi = self.offer.next;
         self.offer.next = toi.checked_add(1)?;
         entry.toi = Toi(toi.into());

@@ -38,15 +38,15 @@ fn symbol_size(settings: &Settings) -> usize {
 }
 
 /// A sender of files of 500 symbols, with names whose directories have this length.
-fn sender(settings: &Settings, files: usize, name_length: usize, seed: u64) -> Sender {
-    let mut sender = Sender::new(settings.clone(), seed);
+fn sender(settings: &Settings, files: usize, name_length: usize, seed: u64) -> SenderCore {
+    let mut sender = SenderCore::new(settings.clone(), seed);
     let size = symbol_size(settings);
     let oti = Oti::with_block_length(Scheme::RaptorQ, 500 * size as u64, size as u16, 100).unwrap();
     for index in 0..files {
         let directory = format!("{}/", "a".repeat(99));
         let name = format!("{}{index}", directory.repeat(name_length / 100));
         let file = FileInfo::new(Name::new(name.as_bytes()).unwrap());
-        let entry = Entry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
+        let entry = FileEntry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
         sender.offer(entry, oti, 0).unwrap();
     }
     sender.set_whole(true);
@@ -58,7 +58,7 @@ fn at(elapsed: Duration) -> Now {
 }
 
 /// Runs the sender in batches, as the producer does, until it is done or the time is over.
-fn run(mut sender: Sender, settings: &Settings, length: Duration, seed: u64) -> Vec<Sent> {
+fn run(mut sender: SenderCore, settings: &Settings, length: Duration, seed: u64) -> Vec<Sent> {
     let size = symbol_size(settings);
     let mut loom = Loom::new(seed);
     let mut sent = Vec::new();
@@ -152,7 +152,7 @@ fn the_estimate_of_the_fdts_cycle_is_near_the_real_one() {
 #[test]
 fn a_session_with_nothing_to_send_says_what_it_left_out() {
     let settings = settings(1472);
-    let mut sender = Sender::new(settings.clone(), 1);
+    let mut sender = SenderCore::new(settings.clone(), 1);
     sender.set_omitted(3);
     sender.abandon();
     let sent = run(sender, &settings, Duration::from_secs(60), 1);

@@ -6,12 +6,12 @@ mod write;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Attributes, Encoding, Name, Title, Toi};
+use super::{Attributes, Encoding, Name, PartIndex, Title, Toi};
 use crate::base::digest::{Digest, Md5, Tag};
 use crate::base::time::Wall;
 use crate::fec::{self, Oti, Scheme};
 
-pub(crate) use parse::parse;
+pub(crate) use parse::{ParseError, parse};
 pub(crate) use write::{CLOSING_TAG, Dialect, element, instance};
 
 /// The namespace of our own attributes.
@@ -28,7 +28,7 @@ pub(crate) struct Fdt {
     /// No later instance will add a file.
     pub(crate) complete: bool,
     pub(crate) offer: Option<Offer>,
-    pub(crate) entries: Vec<Result<Entry, Refused>>,
+    pub(crate) entries: Vec<Result<FileEntry, Refused>>,
 }
 
 impl Fdt {
@@ -76,7 +76,7 @@ impl Offer {
 
 /// One object: a file, or a part of one.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Entry {
+pub(crate) struct FileEntry {
     pub(crate) toi: Toi,
     pub(crate) file: FileInfo,
     pub(crate) part: Option<Part>,
@@ -87,7 +87,8 @@ pub(crate) struct Entry {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Refused {
     pub(crate) toi: Option<Toi>,
-    /// Printable, and with the location in it.
+    /// The name and the reason are printable.
+    pub(crate) name: String,
     pub(crate) reason: String,
 }
 
@@ -156,6 +157,11 @@ impl FileInfo {
         self.sha256.is_some() || self.md5.is_some()
     }
 
+    /// Whether a digest will decide, so that symbols from any session can be joined.
+    pub(crate) fn is_verifiable(&self) -> bool {
+        self.marks.is_some() || self.has_digest()
+    }
+
     pub(crate) fn awaits_digest(&self) -> bool {
         self.marks.is_some() && self.sha256.is_none()
     }
@@ -164,7 +170,7 @@ impl FileInfo {
 /// An object's place in its file.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Part {
-    pub(crate) index: u32,
+    pub(crate) index: PartIndex,
     pub(crate) offset: u64,
 }
 

@@ -11,11 +11,11 @@ use quick_xml::events::{BytesStart, Event};
 use quick_xml::name::{Namespace, ResolveResult};
 use quick_xml::{NsReader, XmlVersion};
 
-use super::{Coding, Entry, Fdt, FileInfo, Marks, OURS, Offer, Part, Refused};
+use super::{Coding, Fdt, FileEntry, FileInfo, Marks, OURS, Offer, Part, Refused};
 use crate::base::digest::{Digest, Tag};
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
-use crate::wire::{Attributes, Encoding, Mtime, Name, Toi};
+use crate::wire::{Attributes, Encoding, Mtime, Name, PartIndex, Toi};
 
 const MAX_DEPTH: usize = 16;
 const MAX_ATTRIBUTES: usize = 64;
@@ -25,7 +25,7 @@ const MAX_FILES: usize = 20_000;
 const INHERITED: [&str; 2] = ["FEC-OTI-", "Content-Encoding"];
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Error {
+pub(crate) enum ParseError {
     #[error("it is not well-formed XML: {0}")]
     Xml(String),
     #[error("it is not a whole FDT-Instance")]
@@ -38,12 +38,12 @@ pub(crate) enum Error {
     Attribute(&'static str),
 }
 
-fn xml_error(error: impl std::fmt::Display) -> Error {
-    Error::Xml(excerpt(&error.to_string()))
+fn xml_error(error: impl std::fmt::Display) -> ParseError {
+    ParseError::Xml(excerpt(&error.to_string()))
 }
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
-pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, Error> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, ParseError> {
     let text = decode(bytes);
     let mut reader = NsReader::from_str(&text);
     let (mut fdt, mut root, mut depth) = (Fdt::default(), Element::default(), 0);
@@ -62,13 +62,13 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, Error> {
                                 && INHERITED.iter().any(|start| name.starts_with(start))
                         });
                     }
-                    (0, _) => return Err(Error::NotAnFdt),
+                    (0, _) => return Err(ParseError::NotAnFdt),
                     (1, "File") if fdt.entries.len() < MAX_FILES => {
                         let mut file = Element::read(&reader, start)?;
                         file.0.extend(root.0.iter().cloned());
                         fdt.entries.push(entry(&file).map_err(|reason| refused(&file, &reason)));
                     }
-                    (1, "File") | (MAX_DEPTH, _) => return Err(Error::Limit),
+                    (1, "File") | (MAX_DEPTH, _) => return Err(ParseError::Limit),
                     _ => {
                         Element::read(&reader, start)?;
                     }
@@ -76,7 +76,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, Error> {
                 depth += usize::from(matches!(event, Event::Start(_)));
             }
             Event::End(_) => depth = depth.saturating_sub(1),
-            Event::Eof => return Err(Error::NotAnFdt),
+            Event::Eof => return Err(ParseError::NotAnFdt),
             _ => continue,
         }
         if depth == 0 {
@@ -107,11 +107,11 @@ fn decode(bytes: &[u8]) -> Cow<'_, str> {
 struct Element(Vec<(String, String)>);
 
 impl Element {
-    fn read(reader: &NsReader<&[u8]>, start: &BytesStart<'_>) -> Result<Self, Error> {
+    fn read(reader: &NsReader<&[u8]>, start: &BytesStart<'_>) -> Result<Self, ParseError> {
         let mut found = Vec::new();
         for (index, attribute) in start.attributes().enumerate() {
             if index == MAX_ATTRIBUTES {
-                return Err(Error::Limit);
+                return Err(ParseError::Limit);
             }
             let attribute = attribute.map_err(xml_error)?;
             let name = match reader.resolver().resolve_attribute(attribute.key) {
@@ -136,16 +136,16 @@ impl Element {
         &self,
         name: &'static str,
         read: impl Fn(&str) -> Option<T>,
-    ) -> Result<Option<T>, Error> {
-        self.get(name).map(|value| read(value).ok_or(Error::Attribute(name))).transpose()
+    ) -> Result<Option<T>, ParseError> {
+        self.get(name).map(|value| read(value).ok_or(ParseError::Attribute(name))).transpose()
     }
 
-    fn parsed<T: FromStr>(&self, name: &'static str) -> Result<Option<T>, Error> {
+    fn parsed<T: FromStr>(&self, name: &'static str) -> Result<Option<T>, ParseError> {
         self.with(name, |value| value.parse().ok())
     }
 
-    fn required<T: FromStr>(&self, name: &'static str) -> Result<T, Error> {
-        self.parsed(name)?.ok_or(Error::Attribute(name))
+    fn required<T: FromStr>(&self, name: &'static str) -> Result<T, ParseError> {
+        self.parsed(name)?.ok_or(ParseError::Attribute(name))
     }
 
     fn flag(&self, name: &str) -> bool {
@@ -153,12 +153,12 @@ impl Element {
     }
 
     /// The SHA-256 in a list of digests (RFC 9530 §2).
-    fn sha256(&self, name: &'static str) -> Result<Option<Digest>, Error> {
+    fn sha256(&self, name: &'static str) -> Result<Option<Digest>, ParseError> {
         let mut members =
             self.get(name).unwrap_or_default().split(',').filter_map(|one| one.split_once('='));
         let found = members.find(|(algorithm, _)| algorithm.trim().eq_ignore_ascii_case("sha-256"));
         let digest = |value: &str| base64(value.trim().trim_matches(':')).map(Digest);
-        found.map(|(_, value)| digest(value).ok_or(Error::Attribute(name))).transpose()
+        found.map(|(_, value)| digest(value).ok_or(ParseError::Attribute(name))).transpose()
     }
 }
 
@@ -166,7 +166,7 @@ fn base64<const N: usize>(text: &str) -> Option<[u8; N]> {
     BASE64_STANDARD.decode(text).ok()?.try_into().ok()
 }
 
-fn offer(root: &Element) -> Result<Option<Offer>, Error> {
+fn offer(root: &Element) -> Result<Option<Offer>, ParseError> {
     let Some(revision) = root.parsed("rq:Revision")? else { return Ok(None) };
     Ok(Some(Offer {
         revision,
@@ -193,10 +193,10 @@ fn ranges(text: &str) -> Option<Vec<RangeInclusive<u32>>> {
 
 fn refused(file: &Element, reason: &str) -> Refused {
     let location = excerpt(file.get("Content-Location").unwrap_or("a file with no location"));
-    Refused { toi: file.required("TOI").ok().map(Toi), reason: format!("{location}: {reason}") }
+    Refused { toi: file.required("TOI").ok().map(Toi), name: location, reason: reason.into() }
 }
 
-fn entry(file: &Element) -> Result<Entry, String> {
+fn entry(file: &Element) -> Result<FileEntry, String> {
     let encoding = file.get("Content-Encoding").unwrap_or_default();
     let encoding = Encoding::from_name(encoding)
         .ok_or_else(|| format!("its content encoding, {}, is not supported", excerpt(encoding)))?;
@@ -208,13 +208,13 @@ fn entry(file: &Element) -> Result<Entry, String> {
     describe(file, FileInfo { encoding, ..FileInfo::new(name) }).map_err(|error| error.to_string())
 }
 
-fn describe(file: &Element, mut info: FileInfo) -> Result<Entry, Error> {
+fn describe(file: &Element, mut info: FileInfo) -> Result<FileEntry, ParseError> {
     let toi = file
         .required("TOI")
         .map(Toi)
         .ok()
         .filter(|&toi| toi != Toi::FDT)
-        .ok_or(Error::Attribute("TOI"))?;
+        .ok_or(ParseError::Attribute("TOI"))?;
     let content_length = file.parsed("Content-Length")?;
     let is_encoded = info.encoding != Encoding::Identity;
     let coding = Coding {
@@ -236,13 +236,13 @@ fn describe(file: &Element, mut info: FileInfo) -> Result<Entry, Error> {
         info.marks = Some(Marks { tag, offered: Wall(file.required("rq:Offered")?), is_bundle });
         info.tree = file.with("rq:Tree", |location| Name::from_location(location).ok())?;
     } else if file.flag("rq:Digest-Follows") || file.get("rq:Part").is_some() {
-        return Err(Error::Attribute("rq:Tag"));
+        return Err(ParseError::Attribute("rq:Tag"));
     }
     let part = match file.parsed("rq:Part")? {
         Some(index) => {
             (info.size, info.sha256) =
                 (file.parsed("rq:File-Length")?, file.sha256("rq:File-Digest")?);
-            Some(Part { index, offset: file.required("rq:Offset")? })
+            Some(Part { index: PartIndex(index), offset: file.required("rq:Offset")? })
         }
         None => {
             (info.size, info.sha256) = (coding.length, file.sha256("Content-Digest")?);
@@ -250,5 +250,5 @@ fn describe(file: &Element, mut info: FileInfo) -> Result<Entry, Error> {
             None
         }
     };
-    Ok(Entry { toi, file: info, part, coding })
+    Ok(FileEntry { toi, file: info, part, coding })
 }

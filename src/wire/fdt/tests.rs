@@ -1,7 +1,7 @@
 use super::*;
 use crate::wire::Mtime;
 
-fn one_entry(attributes: &str) -> Result<Entry, Refused> {
+fn one_entry(attributes: &str) -> Result<FileEntry, Refused> {
     let xml = format!(r#"<FDT-Instance Expires="1"><File TOI="1" {attributes}/></FDT-Instance>"#);
     parse(xml.as_bytes()).unwrap().entries.remove(0)
 }
@@ -16,11 +16,11 @@ fn our_instances_round_trip() {
         marks: Some(Marks { tag: Tag([1; 16]), offered: Wall(99), is_bundle: false }),
         ..FileInfo::new(Name::new(b"a <b>/\"c\" & \xff.part1").unwrap())
     };
-    let whole = Entry { toi: Toi(1), file: file.clone(), part: None, coding: Coding::of(&oti) };
-    let part = Entry {
+    let whole = FileEntry { toi: Toi(1), file: file.clone(), part: None, coding: Coding::of(&oti) };
+    let part = FileEntry {
         toi: Toi(2),
         file: FileInfo { size: None, sha256: None, ..file },
-        part: Some(Part { index: 3, offset: 1 << 40 }),
+        part: Some(Part { index: crate::wire::PartIndex(3), offset: 1 << 40 }),
         ..whole
     };
     let reports = Some(Duration::from_millis(250));
@@ -118,10 +118,10 @@ fn hostile_documents_are_refused() {
         format!("<FDT-Instance{attributes}/>"),
         format!("<FDT-Instance>{}</FDT-Instance>", "<File/>".repeat(30_000)),
     ] {
-        assert_eq!(parse(xml.as_bytes()), Err(parse::Error::Limit));
+        assert_eq!(parse(xml.as_bytes()), Err(parse::ParseError::Limit));
     }
     let entity = br#"<!DOCTYPE x [<!ENTITY e SYSTEM "file:///etc/passwd">]>
         <FDT-Instance><File TOI="1" Content-Location="&e;"/></FDT-Instance>"#;
-    assert!(matches!(parse(entity), Err(parse::Error::Xml(_))));
-    assert_eq!(parse(b"<FDT-Instance><File/>"), Err(parse::Error::NotAnFdt));
+    assert!(matches!(parse(entity), Err(parse::ParseError::Xml(_))));
+    assert_eq!(parse(b"<FDT-Instance><File/>"), Err(parse::ParseError::NotAnFdt));
 }

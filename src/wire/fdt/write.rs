@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Entry, OURS, Offer};
+use super::{FileEntry, OURS, Offer};
 use crate::base::digest::Digest;
 use crate::wire::Name;
 
@@ -48,12 +48,12 @@ pub(crate) fn instance(
 }
 
 /// The `File` element for one of our own entries.
-pub(crate) fn element(entry: &Entry) -> String {
-    let Entry { toi, file, part, coding } = entry;
+pub(crate) fn element(entry: &FileEntry) -> String {
+    let FileEntry { toi, file, part, coding } = entry;
     let digest =
         file.sha256.map(|Digest(bytes)| format!("sha-256=:{}:", BASE64_STANDARD.encode(bytes)));
     let location = file.name.location();
-    let suffix = part.map(|part| format!(".part{:06}", part.index)).unwrap_or_default();
+    let suffix = part.map(|part| format!(".part{:06}", part.index.0)).unwrap_or_default();
     let mut tag = StartTag("<File".into());
     tag.put("TOI", toi.0)
         .put("Content-Location", format_args!("{location}{suffix}"))
@@ -76,7 +76,7 @@ pub(crate) fn element(entry: &Entry) -> String {
         .maybe("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")))
         .maybe("rq:Mtime", file.attributes.mtime);
     if let Some(part) = part {
-        tag.put("rq:Part", part.index)
+        tag.put("rq:Part", part.index.0)
             .put("rq:Offset", part.offset)
             .maybe("rq:File-Length", file.size);
     }

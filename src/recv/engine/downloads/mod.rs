@@ -1,6 +1,5 @@
 //! The downloads that are open on disk, and the writing of their symbols.
 
-mod ahead;
 mod unjournaled;
 mod work;
 
@@ -12,12 +11,12 @@ use std::time::{Duration, SystemTime};
 use super::Input;
 use crate::base::digest::Tag;
 use crate::base::text;
-use crate::recv::core::Ticket;
+use crate::recv::core::AttemptId;
 use crate::store::{
-    Failure, FailureKind, Inventory, Partial, Record, Run, Store, Verifier, Version,
+    Download, Failure, FailureKind, Inventory, PendingWrite, Record, Store, Verifier, Version,
 };
 use crate::wire::fdt::FileInfo;
-use ahead::Ahead;
+
 use unjournaled::Unjournaled;
 use work::Work;
 
@@ -32,11 +31,11 @@ const MAX_RUNS: usize = 24;
 const MAX_PINNED: usize = 4 << 20;
 
 /// A download, a part and a block.
-pub(super) type Owner = (Ticket, u32, u32);
+pub(super) type Owner = (AttemptId, crate::store::BlockInFile);
 type Description = (Box<FileInfo>, Version);
 
-struct Download {
-    partial: Partial,
+struct OpenDownload {
+    partial: Download,
     size: u64,
     /// Absent while a worker has it.
     verifier: Option<Box<Verifier>>,
@@ -49,18 +48,18 @@ struct Download {
 pub(super) struct Downloads {
     store: Arc<Store>,
     inventory: Inventory,
-    open: HashMap<Ticket, Download>,
+    open: HashMap<AttemptId, OpenDownload>,
     /// The symbols that are not yet written: a run for each of the blocks last heard, oldest first.
-    runs: VecDeque<(Owner, Run)>,
+    runs: VecDeque<(Owner, PendingWrite)>,
     arrived: usize,
-    with_files: VecDeque<Ticket>,
-    unrecorded: HashSet<Ticket>,
+    with_files: VecDeque<AttemptId>,
+    unrecorded: HashSet<AttemptId>,
     unjournaled: Unjournaled,
     next_checkpoint: Duration,
     next_sweep: Duration,
     work: Work,
-    ahead: Ahead,
-    failures: VecDeque<(Ticket, Failure)>,
+
+    failures: VecDeque<(AttemptId, Failure)>,
 }
 
 impl Downloads {
@@ -81,37 +80,44 @@ impl Downloads {
             next_checkpoint: Duration::ZERO,
             next_sweep: SWEEP,
             work: Work::start(&results)?,
-            ahead: Ahead::start(&results)?,
+
             failures: VecDeque::new(),
         })
     }
 
-    pub(super) fn poll_failure(&mut self) -> Option<(Ticket, Failure)> {
+    pub(super) fn poll_failure(&mut self) -> Option<(AttemptId, Failure)> {
         self.failures.pop_front()
     }
 
     /// False if it fails.
     pub(super) fn open(
         &mut self,
-        ticket: Ticket,
+        attempt: AttemptId,
         file: &FileInfo,
         restore: impl FnMut(Record) -> bool,
     ) -> bool {
         let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
-        match self.open_partial(ticket.key, file, size, restore) {
+        match self.open_partial(attempt.key, file, size, restore) {
             Ok(partial) => {
                 let verifier = Some(Box::new(Verifier::new(file)));
                 self.open.insert(
-                    ticket,
-                    Download { partial, size, verifier, end: 0, delivery: None, is_queued: false },
+                    attempt,
+                    OpenDownload {
+                        partial,
+                        size,
+                        verifier,
+                        end: 0,
+                        delivery: None,
+                        is_queued: false,
+                    },
                 );
                 true
             }
             Err(failure) => {
                 if failure.is_no_space() {
-                    self.inventory.pause(ticket.key, SystemTime::now());
+                    self.inventory.pause(attempt.key, SystemTime::now());
                 }
-                self.failures.push_back((ticket, failure));
+                self.failures.push_back((attempt, failure));
                 false
             }
         }
@@ -123,7 +129,7 @@ impl Downloads {
         file: &FileInfo,
         size: u64,
         restore: impl FnMut(Record) -> bool,
-    ) -> Result<Partial, Failure> {
+    ) -> Result<Download, Failure> {
         let now = SystemTime::now();
         self.store.check_name(file)?;
         self.inventory.admit(&self.store, key, size, now)?;
@@ -132,7 +138,7 @@ impl Downloads {
                 return Err(failure);
             }
         }
-        Partial::open(&self.store, key, restore).map_err(|error| {
+        Download::open(&self.store, key, restore).map_err(|error| {
             let failure = Failure::from(error);
             if failure.is_no_space() {
                 // The next try finds this room.
@@ -145,21 +151,21 @@ impl Downloads {
     /// Uses the download's files. If that fails, the download is closed to all further use.
     fn with_partial<R>(
         &mut self,
-        ticket: Ticket,
-        mut act: impl FnMut(&mut Partial) -> io::Result<R>,
+        attempt: AttemptId,
+        mut act: impl FnMut(&mut Download) -> io::Result<R>,
     ) -> Option<R> {
-        let partial = &mut self.open.get_mut(&ticket)?.partial;
+        let partial = &mut self.open.get_mut(&attempt)?.partial;
         let was_open = partial.is_open();
         let result = loop {
             match act(partial).map_err(Failure::from) {
                 Err(failure)
                     if failure.is_no_space()
-                        && self.inventory.make_room(ticket.key, SystemTime::now()) => {}
+                        && self.inventory.make_room(attempt.key, SystemTime::now()) => {}
                 result => break result,
             }
         };
         if !was_open && partial.is_open() {
-            self.with_files.push_back(ticket);
+            self.with_files.push_back(attempt);
         }
         if self.with_files.len() > MAX_OPEN
             && let Some(oldest) =
@@ -167,12 +173,12 @@ impl Downloads {
         {
             oldest.partial.close_files();
         }
-        result.map_err(|failure| self.fail(ticket, failure)).ok()
+        result.map_err(|failure| self.fail(attempt, failure)).ok()
     }
 
     /// Closes the download, with all that it has written, and has the core told.
-    fn fail(&mut self, ticket: Ticket, mut failure: Failure) {
-        if let Some(download) = self.open.remove(&ticket) {
+    fn fail(&mut self, attempt: AttemptId, mut failure: Failure) {
+        if let Some(download) = self.open.remove(&attempt) {
             if failure.kind == FailureKind::DiskFull {
                 let size = text::size(download.size);
                 let free = text::size(self.store.space().0);
@@ -180,18 +186,22 @@ impl Downloads {
                     "{} (it needs {size} and room for repair; {free} are free)",
                     failure.reason
                 );
-                self.inventory.pause(ticket.key, SystemTime::now());
+                self.inventory.pause(attempt.key, SystemTime::now());
             }
-            self.unjournaled.close(ticket.key, download.partial);
+            self.unjournaled.close(attempt.key, download.partial);
         }
-        self.work.forget_blocks(|owner, _| owner == ticket);
-        self.failures.push_back((ticket, failure));
+        self.work.forget_blocks(|owner, _| owner == attempt);
+        self.failures.push_back((attempt, failure));
     }
 
     /// `extend` adds a symbol to the run, or says that it does not follow on.
-    pub(super) fn store(&mut self, owner: Owner, mut extend: impl FnMut(&mut Run) -> bool) {
+    pub(super) fn store(
+        &mut self,
+        owner: Owner,
+        mut extend: impl FnMut(&mut PendingWrite) -> bool,
+    ) {
         let index = self.runs.iter().rposition(|run| run.0 == owner).unwrap_or_else(|| {
-            let mut run = Run::default();
+            let mut run = PendingWrite::default();
             if self.runs.len() == MAX_RUNS {
                 self.write(0);
                 run = self.runs.pop_front().map_or(run, |(_, emptied)| emptied);
@@ -206,13 +216,14 @@ impl Downloads {
     }
 
     fn write(&mut self, index: usize) {
-        let ((ticket, ..), mut run) = (self.runs[index].0, std::mem::take(&mut self.runs[index].1));
+        let ((attempt, ..), mut run) =
+            (self.runs[index].0, std::mem::take(&mut self.runs[index].1));
         if !run.is_empty()
-            && let Some(bytes) = self.with_partial(ticket, |partial| partial.write(&run))
+            && let Some(bytes) = self.with_partial(attempt, |partial| partial.write(&run))
         {
-            self.unrecorded.insert(ticket);
-            if let Err(failure) = self.inventory.add(ticket.key, bytes, SystemTime::now()) {
-                self.fail(ticket, failure);
+            self.unrecorded.insert(attempt);
+            if let Err(failure) = self.inventory.add(attempt.key, bytes, SystemTime::now()) {
+                self.fail(attempt, failure);
             }
         }
         run.clear();
@@ -227,12 +238,12 @@ impl Downloads {
         }
     }
 
-    pub(super) fn note(&mut self, ticket: Ticket, record: Record) {
-        if let Record::Decoded { part, sbn } | Record::Reset { part, sbn } = record {
-            self.flush(|owner| owner == (ticket, part, sbn));
+    pub(super) fn note(&mut self, attempt: AttemptId, record: Record) {
+        if let Record::Decoded(block) | Record::Reset(block) = record {
+            self.flush(|owner| owner == (attempt, block));
         }
-        self.with_partial(ticket, |partial| partial.note(record));
-        self.unrecorded.insert(ticket);
+        self.with_partial(attempt, |partial| partial.note(record));
+        self.unrecorded.insert(attempt);
     }
 
     /// Counts what has been read off the sockets. A symbol that waits in a run keeps the whole
@@ -263,24 +274,23 @@ impl Downloads {
     pub(super) fn checkpoint(&mut self) {
         self.flush(|_| true);
         self.unjournaled.write_all();
-        for ticket in std::mem::take(&mut self.unrecorded) {
-            self.with_partial(ticket, |partial| partial.checkpoint());
+        for attempt in std::mem::take(&mut self.unrecorded) {
+            self.with_partial(attempt, |partial| partial.checkpoint());
         }
     }
 
-    pub(super) fn close(&mut self, ticket: Ticket, keep: bool) {
+    pub(super) fn close(&mut self, attempt: AttemptId, keep: bool) {
         if keep {
-            self.flush(|owner| owner.0 == ticket);
-            if let Some(download) = self.open.remove(&ticket) {
-                self.unjournaled.close(ticket.key, download.partial);
+            self.flush(|owner| owner.0 == attempt);
+            if let Some(download) = self.open.remove(&attempt) {
+                self.unjournaled.close(attempt.key, download.partial);
             }
-            self.inventory.put_aside(ticket.key, SystemTime::now());
+            self.inventory.put_aside(attempt.key, SystemTime::now());
         } else {
-            self.unjournaled.forget(ticket.key);
-            self.inventory.remove(ticket.key);
+            self.unjournaled.forget(attempt.key);
+            self.inventory.remove(attempt.key);
         }
-        self.open.remove(&ticket);
-        self.work.forget(ticket);
-        self.ahead.forget(ticket);
+        self.open.remove(&attempt);
+        self.work.forget(attempt);
     }
 }

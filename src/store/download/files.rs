@@ -10,49 +10,63 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::block::BlockFiles;
-use super::journal::{JOURNAL, Layout, Record, Symbols};
-use super::tree::open_own;
-use super::{Store, create_private, log};
+use super::journal::{BlockInFile, JOURNAL, Layout, Record, SymbolSpan};
 use crate::base::digest::Tag;
-use crate::fec::{Block, PayloadId};
+use crate::fec::Block;
+use crate::store::tree::open_own;
+use crate::store::{Store, create_private, log};
+use crate::wire::{Esi, PartIndex, Sbn};
 
-pub(super) const PARTIALS: &str = "partial";
-pub(super) const DATA: &str = "data";
+pub(in crate::store) const PARTIALS: &str = "partial";
+pub(in crate::store) const DATA: &str = "data";
 
 const MAX_RUN: u32 = 128;
 /// Their room in the spool is given back once so many blocks are decoded.
 const SPENT_BLOCKS: usize = 4;
 const MAX_OPEN_SPOOLS: usize = 8;
 
+/// A symbol that is to be kept.
+#[derive(Debug)]
+pub(crate) struct IncomingSymbol {
+    pub(crate) layout: Layout,
+    pub(crate) sbn: Sbn,
+    pub(crate) block: Block,
+    pub(crate) esi: Esi,
+    /// Its place among the block's spooled symbols. Without one it goes to the data file.
+    pub(crate) spool_index: Option<u32>,
+    pub(crate) bytes: Bytes,
+}
+
 /// Symbols that go to disk in one write.
 #[derive(Default)]
-pub(crate) struct Run {
+pub(crate) struct PendingWrite {
     /// What they are, and their offset in the data file or the spool.
-    head: Option<(Symbols, u64)>,
+    head: Option<(SymbolSpan, u64)>,
     /// The packets' own memory, so that the kernel's copy is the only one.
     pieces: Vec<Bytes>,
     length: usize,
 }
 
-impl Run {
-    /// Adds a symbol, unless it does not follow on. `spool_index` is its place among the block's
-    /// spooled symbols; without one it goes to the data file.
-    pub(crate) fn extend(
-        &mut self,
-        (layout, block): (&Layout, Block),
-        PayloadId { sbn, esi }: PayloadId,
-        spool_index: Option<u32>,
-        symbol: &Bytes,
-    ) -> bool {
-        let (size, spooled) = (layout.oti.symbol_size(), spool_index.is_some());
-        let within = u64::from(esi) * size as u64;
+impl PendingWrite {
+    /// Adds a symbol, unless it does not follow on.
+    pub(crate) fn extend(&mut self, symbol: &IncomingSymbol) -> bool {
+        let &IncomingSymbol { ref layout, sbn, block, esi, spool_index, bytes: ref symbol } =
+            symbol;
+        let size = layout.oti.symbol_size();
+        let spooled = spool_index.is_some();
+        let within = u64::from(esi.0) * size as u64;
         let offset = match spool_index {
             Some(index) => layout.spool_offset(sbn, block, index),
             None => layout.part.offset + block.offset + within,
         };
-        let next = Symbols { part: layout.part.index, sbn, esi, count: 0, spooled };
+        let next = SymbolSpan {
+            block: BlockInFile { part: layout.part.index, sbn },
+            first: esi,
+            count: 0,
+            spooled,
+        };
         let (symbols, start) = self.head.get_or_insert((next, offset));
-        let follows = Symbols { esi: symbols.esi + symbols.count, count: 0, ..*symbols } == next;
+        let follows = symbols.is_followed_by(&next);
         if !follows || *start + self.length as u64 != offset || symbols.count == MAX_RUN {
             return false;
         }
@@ -60,7 +74,7 @@ impl Run {
         if spooled {
             let padding = vec![0; size - symbol.len()];
             self.pieces.extend([
-                Bytes::copy_from_slice(&esi.to_be_bytes()),
+                Bytes::copy_from_slice(&esi.0.to_be_bytes()),
                 symbol.clone(),
                 padding.into(),
             ]);
@@ -85,19 +99,17 @@ impl Run {
 }
 
 /// Its files are opened as they are needed, and can be closed at any time.
-pub(crate) struct Partial {
+pub(crate) struct Download {
     directory: PathBuf,
     data: Option<Arc<File>>,
-    spools: HashMap<u32, Arc<File>>,
+    spools: HashMap<PartIndex, Arc<File>>,
     /// True of the files, but not yet in the journal.
     unrecorded: Vec<Record>,
     /// The last blocks that were decoded, by part and number, whose symbols still take up the spool.
-    spent: Vec<(u32, u32)>,
-    /// The bytes that have been set aside in the spools, and not yet filled.
-    reserved: u64,
+    spent: Vec<BlockInFile>,
 }
 
-impl Partial {
+impl Download {
     /// Creates the download `key`, or hands `restore` the records of an earlier one, as far as
     /// they are whole and it takes them.
     pub(crate) fn open(
@@ -123,40 +135,21 @@ impl Partial {
             Err(log::Error::Io(error)) => return Err(error),
         }
         let (spools, unrecorded, spent) = Default::default();
-        Ok(Self { directory, data: None, spools, unrecorded, spent, reserved: 0 })
+        Ok(Self { directory, data: None, spools, unrecorded, spent })
     }
 
     /// Returns the bytes that the files have grown by.
-    pub(crate) fn write(&mut self, run: &Run) -> io::Result<u64> {
+    pub(crate) fn write(&mut self, run: &PendingWrite) -> io::Result<u64> {
         let Some((symbols, offset)) = run.head else { return Ok(0) };
-        let file = if symbols.spooled { self.spool(symbols.part) } else { self.data() };
+        let file = if symbols.spooled { self.spool(symbols.block.part) } else { self.data() };
         write_all_at(&*file?, &run.pieces, offset)?;
         match self.unrecorded.last_mut() {
-            Some(Record::Symbols(last))
-                if (Symbols { esi: last.esi + last.count, count: symbols.count, ..*last })
-                    == symbols =>
-            {
+            Some(Record::Symbols(last)) if last.is_followed_by(&symbols) => {
                 last.count += symbols.count;
             }
             _ => self.unrecorded.push(Record::Symbols(symbols)),
         }
-        let prepaid = if symbols.spooled { self.reserved.min(run.length as u64) } else { 0 };
-        self.reserved -= prepaid;
-        Ok(run.length as u64 - prepaid)
-    }
-
-    /// Fills the first entries of a block that has none in the spool with zeros, and returns their
-    /// bytes. Getting new pages is most of the cost of a write, and `fallocate` would not touch
-    /// them. A failure is left for the symbols themselves to meet.
-    pub(crate) fn reserve(&mut self, layout: &Layout, sbn: u32, symbols: u32) -> u64 {
-        let (Ok(spool), Ok(block)) = (self.spool(layout.part.index), layout.oti.block(sbn)) else {
-            return 0;
-        };
-        let zeros = vec![Bytes::from(vec![0; layout.spool_stride()]); symbols as usize];
-        let _ = write_all_at(&spool, &zeros, layout.spool_offset(sbn, block, 0));
-        let bytes = u64::from(symbols) * layout.spool_stride() as u64;
-        self.reserved += bytes;
-        bytes
+        Ok(run.length as u64)
     }
 
     pub(crate) fn note(&mut self, record: Record) -> io::Result<()> {
@@ -166,8 +159,8 @@ impl Partial {
                 data.set_len(layout.end())?;
             }
         }
-        if let Record::Decoded { part, sbn } = record {
-            self.spent.push((part, sbn));
+        if let Record::Decoded(block) = record {
+            self.spent.push(block);
         }
         self.unrecorded.push(record);
         Ok(())
@@ -200,24 +193,26 @@ impl Partial {
         Ok(self.data.insert(Arc::new(open_own(&self.directory.join(DATA))?)).clone())
     }
 
-    pub(crate) fn block_files(&mut self, part: u32) -> io::Result<BlockFiles> {
+    pub(crate) fn block_files(&mut self, part: PartIndex) -> io::Result<BlockFiles> {
         let mut spent = Vec::new();
         if self.spent.len() >= SPENT_BLOCKS {
             // Until the journal has them as decoded, a restart would need their symbols.
             self.checkpoint()?;
-            spent.extend(self.spent.drain(..).filter(|block| block.0 == part).map(|block| block.1));
+            spent.extend(
+                self.spent.drain(..).filter(|block| block.part == part).map(|block| block.sbn),
+            );
         }
         Ok(BlockFiles { data: self.data()?, spool: self.spool(part)?, spent })
     }
 
-    fn spool(&mut self, part: u32) -> io::Result<Arc<File>> {
+    fn spool(&mut self, part: PartIndex) -> io::Result<Arc<File>> {
         if let Some(spool) = self.spools.get(&part) {
             return Ok(spool.clone());
         }
         if self.spools.len() == MAX_OPEN_SPOOLS {
             self.spools.clear();
         }
-        let spool = Arc::new(open_own(&self.directory.join(format!("spool-{part}")))?);
+        let spool = Arc::new(open_own(&self.directory.join(format!("spool-{}", part.0)))?);
         self.spools.insert(part, spool.clone());
         Ok(spool)
     }

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::interface::Interface;
 use super::membership::Membership;
-use super::{Group, sys};
+use super::{Group, linux};
 
 /// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
 pub(crate) const WANTED_BUFFER: usize = 8 << 20;
@@ -44,7 +44,7 @@ impl Arrival {
     }
 }
 
-pub(crate) struct Inlet {
+pub(crate) struct ReceiveSocket {
     socket: UdpSocket,
     membership: Option<Membership>,
     /// Datagrams are read into the front of this and split off, without a copy.
@@ -58,7 +58,7 @@ pub(crate) struct Inlet {
     bytes_since: usize,
 }
 
-impl Inlet {
+impl ReceiveSocket {
     /// Multicast needs an interface; `source` then makes the join source-specific.
     pub(crate) fn open(
         group: Group,
@@ -135,7 +135,7 @@ impl Inlet {
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                 // It is watched only now, since a watched socket wakes the thread for every burst.
                 Err(_) if arrivals.is_empty() => {
-                    drop(sys::watch_readable(&self.socket)?.readable().await?)
+                    drop(linux::watch_readable(&self.socket)?.readable().await?)
                 }
                 Err(_) => {
                     // Aim for a turn's worth of bytes in each pause.

@@ -9,8 +9,8 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{ObjectEncoder, Oti, PayloadId};
-use crate::send::core::{LINK_HEADERS, Loom, Order, Sender, Settings, Step, Woven};
-use crate::wire::fdt::{Coding, Dialect, Entry, FileInfo, Marks};
+use crate::send::core::{LINK_HEADERS, Loom, Order, SenderCore, Settings, Step, Woven};
+use crate::wire::fdt::{Coding, Dialect, FileEntry, FileInfo, Marks};
 use crate::wire::packet::Header;
 use crate::wire::{Name, Toi, Tsi};
 
@@ -30,8 +30,8 @@ pub(super) fn settings() -> Settings {
     }
 }
 
-pub(super) struct Station {
-    pub(super) core: Sender,
+pub(super) struct SimulatedSender {
+    pub(super) core: SenderCore,
     pub(super) now: Now,
     settings: Settings,
     objects: HashMap<Toi, (Oti, Option<ObjectEncoder>)>,
@@ -39,9 +39,9 @@ pub(super) struct Station {
     packets: VecDeque<Vec<u8>>,
 }
 
-impl Station {
+impl SimulatedSender {
     pub(super) fn new(settings: Settings, seed: u64) -> Self {
-        let core = Sender::new(settings.clone(), seed);
+        let core = SenderCore::new(settings.clone(), seed);
         Self {
             core,
             now: START,
@@ -65,7 +65,7 @@ impl Station {
             }),
             ..FileInfo::new(Name::new(name.as_bytes()).expect("the name is valid"))
         };
-        let entry = Entry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
+        let entry = FileEntry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
         let toi = self.core.offer(entry, oti, 0).expect("there are TOIs left");
         self.core.set_whole(true);
         let encoder = content
@@ -80,7 +80,7 @@ impl Station {
     }
 }
 
-impl Iterator for Station {
+impl Iterator for SimulatedSender {
     type Item = (Now, Bytes);
 
     fn next(&mut self) -> Option<Self::Item> {

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -10,7 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::time::Now;
 use crate::fec::{BlockDecoder, Error};
 use crate::recv::Event;
-use crate::recv::core::{Action, Outcome, Policy, Receiver, Ticket};
+use crate::recv::core::{Action, AttemptId, Mode, Outcome, Policy, ReceiverCore, Request};
 use crate::store::{DecodeRequest, Decoded, Layout, Placement, Record, Verdict};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, Report};
@@ -25,8 +24,8 @@ struct Download {
     hashed: u64,
 }
 
-pub(super) struct Host {
-    pub(super) core: Receiver,
+pub(super) struct SimulatedReceiver {
+    pub(super) core: ReceiverCore,
     /// Without payloads, a block is decoded from its ESIs alone and no digest is checked.
     has_payloads: bool,
     downloads: HashMap<Tag, Download>,
@@ -36,19 +35,14 @@ pub(super) struct Host {
 }
 
 pub(super) fn policy() -> Policy {
-    Policy {
-        trust: None,
-        max_size: 1 << 40,
-        identity: None,
-        session_timeout: Duration::from_secs(600),
-    }
+    Policy { trust: None, max_size: 1 << 40, identity: None, mode: Mode::Standing }
 }
 
-impl Host {
+impl SimulatedReceiver {
     pub(super) fn new(policy: Policy, has_payloads: bool, now: Now, seed: u64) -> Self {
         let (downloads, files, events, reports) = Default::default();
         Self {
-            core: Receiver::new(policy, now, seed),
+            core: ReceiverCore::new(policy, now, seed),
             has_payloads,
             downloads,
             files,
@@ -67,74 +61,73 @@ impl Host {
             self.core.handle_timeout(now);
         }
         while let Some(action) = self.core.poll_action() {
-            if let Some((ticket, outcome)) = self.act(action) {
-                self.core.handle_outcome(now, ticket, outcome);
+            if let Some((attempt, outcome)) = self.act(action) {
+                self.core.handle_outcome(now, attempt, outcome);
             }
         }
     }
 
-    fn act(&mut self, action: Action) -> Option<(Ticket, Outcome)> {
+    fn act(&mut self, action: Action) -> Option<(AttemptId, Outcome)> {
         match action {
-            Action::Judge(ticket, ..) => return Some((ticket, Outcome::Judged(Verdict::Wanted))),
-            Action::Compare(ticket, file, _) => {
-                let is_present = self
-                    .files
-                    .get(&file.name)
-                    .is_some_and(|found| Some(Digest::of(found)) == file.sha256);
-                return Some((ticket, Outcome::Compared(is_present)));
+            Action::Request(attempt, request) => {
+                return Some((attempt, self.serve(attempt, request)?));
             }
-            Action::Open(ticket, _) => {
-                self.downloads.insert(ticket.key, Download::default());
-                return Some((ticket, Outcome::Opened));
-            }
-            Action::Store { ticket, object: (layout, block), id, spool_index, symbol } => {
-                let download = self.downloads.get_mut(&ticket.key)?;
-                let start = layout.part.offset + block.offset;
-                assert!(
-                    spool_index.is_some() || start >= download.hashed,
-                    "final bytes were written to"
-                );
-                let symbol = if self.has_payloads { symbol } else { Bytes::from_static(&[0]) };
-                download
-                    .symbols
-                    .entry((layout.part.index, id.sbn))
-                    .or_default()
-                    .push((id.esi, symbol));
-            }
-            Action::Note(ticket, Record::Object(layout)) => {
-                self.downloads.get_mut(&ticket.key)?.layouts.insert(layout.part.index, layout);
-            }
-            Action::Note(ticket, Record::Reset { part, sbn }) => {
-                drop(self.downloads.get_mut(&ticket.key)?.symbols.remove(&(part, sbn)))
-            }
-            Action::Note(..) | Action::Expect(..) => {}
-            Action::Decode(ticket, DecodeRequest { layout, sbn, .. }) => {
-                let result = match self.downloads.get_mut(&ticket.key)?.decode(
-                    layout,
-                    sbn,
-                    self.has_payloads,
-                ) {
-                    Ok(()) => Decoded::Whole,
-                    Err(Error::NeedMoreSymbols) => Decoded::NeedsMore,
-                    Err(_) => Decoded::Hopeless,
-                };
-                return Some((ticket, Outcome::Decoded { part: layout.part.index, sbn, result }));
-            }
-            Action::Hash(ticket, end) => self.downloads.get_mut(&ticket.key)?.hashed = end,
-            Action::Deliver(ticket, size, file, _) => {
-                return Some((ticket, self.deliver(ticket, size, &file)?));
-            }
-            Action::PutAside(ticket) | Action::Discard(ticket) => {
-                drop(self.downloads.remove(&ticket.key))
-            }
-            Action::Report(_, report) => self.reports.push(report),
+            Action::SendReport { report, .. } => self.reports.push(report),
             Action::Event(event) => self.events.push(event),
         }
         None
     }
 
-    fn deliver(&mut self, ticket: Ticket, size: u64, file: &FileInfo) -> Option<Outcome> {
-        let (download, mut content) = (self.downloads.get_mut(&ticket.key)?, Vec::new());
+    fn serve(&mut self, attempt: AttemptId, request: Request) -> Option<Outcome> {
+        match request {
+            Request::Judge(_) => return Some(Outcome::Judged(Verdict::Wanted)),
+            Request::Compare(file) => {
+                let found = self.files.get(&file.info.name);
+                let is_present =
+                    found.is_some_and(|found| Some(Digest::of(found)) == file.info.sha256);
+                return Some(Outcome::Compared { is_present });
+            }
+            Request::Open { resumption, .. } => {
+                self.downloads.insert(attempt.key, Download::default());
+                return Some(Outcome::Opened(resumption));
+            }
+            Request::Write(symbol) => {
+                let download = self.downloads.get_mut(&attempt.key)?;
+                let start = symbol.layout.part.offset + symbol.block.offset;
+                assert!(
+                    symbol.spool_index.is_some() || start >= download.hashed,
+                    "final bytes were written to"
+                );
+                let bytes = if self.has_payloads { symbol.bytes } else { Bytes::from_static(&[0]) };
+                let block = (symbol.layout.part.index.0, symbol.sbn.0);
+                download.symbols.entry(block).or_default().push((symbol.esi.0, bytes));
+            }
+            Request::Record(Record::Object(layout)) => {
+                self.downloads.get_mut(&attempt.key)?.layouts.insert(layout.part.index.0, layout);
+            }
+            Request::Record(Record::Reset(block)) => {
+                self.downloads.get_mut(&attempt.key)?.symbols.remove(&(block.part.0, block.sbn.0));
+            }
+            Request::Record(_) => {}
+            Request::Decode(DecodeRequest { layout, sbn, .. }) => {
+                let download = self.downloads.get_mut(&attempt.key)?;
+                let result = match download.decode(layout, sbn.0, self.has_payloads) {
+                    Ok(()) => Decoded::Complete,
+                    Err(Error::NeedMoreSymbols) => Decoded::NeedsMore,
+                    Err(_) => Decoded::Hopeless,
+                };
+                let block = crate::store::BlockInFile { part: layout.part.index, sbn };
+                return Some(Outcome::Decoded { block, result });
+            }
+            Request::Hash { end } => self.downloads.get_mut(&attempt.key)?.hashed = end,
+            Request::Deliver { size, file } => return self.deliver(attempt, size, &file.info),
+            Request::PutAside | Request::Discard => drop(self.downloads.remove(&attempt.key)),
+        }
+        None
+    }
+
+    fn deliver(&mut self, attempt: AttemptId, size: u64, file: &FileInfo) -> Option<Outcome> {
+        let (download, mut content) = (self.downloads.get_mut(&attempt.key)?, Vec::new());
         for (part, layout) in download.layouts.clone().into_iter().filter(|_| self.has_payloads) {
             if content.len() as u64 >= size {
                 break;
@@ -153,7 +146,7 @@ impl Host {
             return Some(Outcome::Mismatch);
         }
         self.files.insert(file.name.clone(), content);
-        Some(Outcome::Finished(Placement::Present))
+        Some(Outcome::Delivered(Placement::Present))
     }
 }
 
@@ -164,7 +157,7 @@ impl Download {
         sbn: u32,
         has_payloads: bool,
     ) -> Result<(), Error> {
-        let (key, block) = ((part.index, sbn), oti.block(sbn)?);
+        let (key, block) = ((part.index.0, sbn), oti.block(sbn)?);
         if self.decoded.contains_key(&key) {
             return Ok(());
         }

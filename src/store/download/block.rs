@@ -5,10 +5,10 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use nix::fcntl::{FallocateFlags, fallocate};
-
 use super::journal::{Layout, SPARE_SYMBOLS};
-use crate::fec::{self, Block, BlockDecoder, HeadStart};
+use crate::base::linux;
+use crate::fec::{self, Block, BlockDecoder};
+use crate::wire::Sbn;
 
 const CHUNK: usize = 256 << 10;
 /// Rewriting this many bytes between two holes costs less than another write.
@@ -17,44 +17,16 @@ const BRIDGE: usize = 8 << 10;
 #[derive(Debug, Clone)]
 pub(crate) struct DecodeRequest {
     pub(crate) layout: Layout,
-    pub(crate) sbn: u32,
+    pub(crate) sbn: Sbn,
     /// For each source symbol, whether it is in the data file.
     pub(crate) in_place: Vec<bool>,
     pub(crate) spooled: u32,
 }
 
-/// A block that has had most of its source symbols and no other, and that will need decoding.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct PrepareRequest {
-    pub(crate) layout: Layout,
-    pub(crate) sbn: u32,
-    /// For each of the source symbols that have passed, whether it is in the data file.
-    pub(crate) in_place: Vec<bool>,
-    /// How many repair symbols will most likely have been sent when it has enough.
-    pub(crate) repair: u32,
-}
-
-impl PrepareRequest {
-    /// Any trouble is left for the decode to meet.
-    pub(crate) fn run(&self, data: &File) -> Option<HeadStart> {
-        let Layout { part, oti } = self.layout;
-        let block = oti.block(self.sbn).ok()?;
-        let read =
-            |symbols: &mut [u8]| data.read_exact_at(symbols, part.offset + block.offset).ok();
-        oti.block_decoder(block).ok()?.head_start(&self.in_place, self.repair, read)
-    }
-
-    /// About the memory that it and its head start take.
-    pub(crate) fn bytes(&self) -> u64 {
-        (2 * self.in_place.len()
-            + (self.repair as usize + 8) * (self.layout.oti.symbol_size() + 64)) as u64
-    }
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Decoded {
     /// The block is in the data file.
-    Whole,
+    Complete,
     NeedsMore,
     /// What is stored is damaged, or was picked to be costly. Better to start again.
     Hopeless,
@@ -83,18 +55,17 @@ pub(crate) struct BlockFiles {
     pub(super) data: Arc<File>,
     pub(super) spool: Arc<File>,
     /// Other blocks of the object, whose spooled symbols are no longer needed.
-    pub(super) spent: Vec<u32>,
+    pub(super) spent: Vec<Sbn>,
 }
 
 impl BlockFiles {
     pub(crate) fn decode(
         &self,
         request: DecodeRequest,
-        head: Option<HeadStart>,
     ) -> io::Result<(Decoded, Option<FreshBlock>)> {
         self.spent.iter().for_each(|&sbn| self.free_spool(&request.layout, sbn));
-        match self.try_decode(request, head) {
-            Ok(block) => Ok((Decoded::Whole, block)),
+        match self.try_decode(request) {
+            Ok(block) => Ok((Decoded::Complete, block)),
             Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
             Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
             Err(Trouble::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
@@ -103,23 +74,19 @@ impl BlockFiles {
     }
 
     /// What is freed soon enough never reaches the disk, and its memory serves the next symbols.
-    fn free_spool(&self, layout: &Layout, sbn: u32) {
-        if let Ok(block) = layout.oti.block(sbn) {
+    fn free_spool(&self, layout: &Layout, sbn: Sbn) {
+        if let Ok(block) = layout.oti.block(sbn.0) {
             let [start, end] = [0, block.symbols + SPARE_SYMBOLS]
                 .map(|index| layout.spool_offset(sbn, block, index));
-            let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+
             // Where holes cannot be made, the room comes back with the delivery.
-            let _ = fallocate(&*self.spool, flags, start as _, (end - start) as _);
+            let _ = linux::files::punch_hole(&self.spool, start..end);
         }
     }
 
-    fn try_decode(
-        &self,
-        request: DecodeRequest,
-        head: Option<HeadStart>,
-    ) -> Result<Option<FreshBlock>, Trouble> {
+    fn try_decode(&self, request: DecodeRequest) -> Result<Option<FreshBlock>, Trouble> {
         let Layout { part, oti } = request.layout;
-        let block = oti.block(request.sbn)?;
+        let block = oti.block(request.sbn.0)?;
         let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
         // A data file that has been cut short must fail on its digest, not here again and again.
         let last = request.layout.end() - 1;
@@ -132,7 +99,6 @@ impl BlockFiles {
         }
         let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
         self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
-        head.and_then(|head| decoder.finish(&head));
 
         if oti.sub_blocks() == 1 {
             self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;
@@ -153,7 +119,7 @@ impl BlockFiles {
     fn for_each_spooled(
         &self,
         layout: &Layout,
-        (sbn, block): (u32, Block),
+        (sbn, block): (Sbn, Block),
         count: u32,
         mut visit: impl FnMut(u32, &[u8]) -> Result<(), fec::Error>,
     ) -> Result<(), Trouble> {

@@ -6,11 +6,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::manifest::MANIFESTS;
-use super::partial::PARTIALS;
-use super::{Failure, Store};
+use super::files::PARTIALS;
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
+use crate::store::manifest::MANIFESTS;
+use crate::store::{Failure, Store};
 
 /// A download that nothing has been added to for this long is removed.
 const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 86_400);
@@ -129,11 +129,6 @@ impl Inventory {
         self.partials.iter().map(|(key, holding)| (*key, holding)).filter(may_go)
     }
 
-    /// Whether downloads hold less than half of what they may.
-    pub(crate) fn has_plenty(&self) -> bool {
-        self.held < self.limit / 2
-    }
-
     /// Counts bytes that were written.
     pub(crate) fn add(&mut self, key: Tag, bytes: u64, now: SystemTime) -> Result<(), Failure> {
         if let Some(holding) = self.partials.get_mut(&key) {
@@ -143,7 +138,7 @@ impl Inventory {
         while self.held > self.limit {
             if !self.make_room(key, now) {
                 let failure = Failure::no_space(bytes, 0, "under --max-partial");
-                return Err(Failure { kind: super::FailureKind::DiskFull, ..failure });
+                return Err(Failure { kind: crate::store::FailureKind::DiskFull, ..failure });
             }
         }
         Ok(())
@@ -211,7 +206,7 @@ fn surplus<T>(mut items: Vec<(SystemTime, T)>, now: SystemTime) -> impl Iterator
 
 /// Empty unless `directory` is one, and not a link to one.
 fn entries(directory: &Path) -> Vec<(PathBuf, fs::Metadata)> {
-    let entries = fs::read_dir(directory).ok().filter(|_| super::is_directory(directory));
+    let entries = fs::read_dir(directory).ok().filter(|_| crate::store::is_directory(directory));
     entries
         .into_iter()
         .flatten()

@@ -14,7 +14,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::interface::Interface;
-use super::{Burst, Group, sys};
+use super::{Burst, Group, linux};
 
 /// How long a full queue may hold up a burst, and with it the other outlets.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -34,7 +34,7 @@ pub(crate) enum SendError {
     Refused(io::Error),
 }
 
-pub(crate) struct Outlet {
+pub(crate) struct SendSocket {
     /// Not connected, so that nobody's absence is an error, and anybody's report comes in.
     pub(crate) socket: Arc<UdpSocket>,
     pub(crate) interface: Interface,
@@ -43,7 +43,7 @@ pub(crate) struct Outlet {
     segmentation: bool,
 }
 
-impl Outlet {
+impl SendSocket {
     /// `wanted` is how the user named the interface, if at all.
     pub(crate) fn open(
         group: Group,
@@ -67,8 +67,8 @@ impl Outlet {
             SocketAddr::V6(_) if multicast => libc::IPV6_PMTUDISC_INTERFACE,
             _ => libc::IP_PMTUDISC_DO,
         };
-        sys::set_option(&socket, level, fragments, &discovery)?;
-        sys::set_option(&socket, level, errors, &libc::c_int::from(multicast))?;
+        linux::set_option(&socket, level, fragments, &discovery)?;
+        linux::set_option(&socket, level, errors, &libc::c_int::from(multicast))?;
         let any: IpAddr = if group.0.is_ipv4() {
             socket.set_tos_v4(class)?;
             socket.set_broadcast(true)?;
@@ -78,7 +78,7 @@ impl Outlet {
                 IpAddr::V4(address) => Some(*address),
                 IpAddr::V6(_) => None,
             });
-            sys::set_multicast_interface(
+            linux::set_multicast_interface(
                 &socket,
                 interface.index,
                 own.unwrap_or(Ipv4Addr::UNSPECIFIED),
@@ -92,7 +92,7 @@ impl Outlet {
             Ipv6Addr::UNSPECIFIED.into()
         };
         if wanted.is_some() && !multicast {
-            sys::set_unicast_interface(&socket, interface.index, group.0.ip())?;
+            linux::set_unicast_interface(&socket, interface.index, group.0.ip())?;
             if source.is_some_and(|source| source.is_ipv6()) {
                 // With a source address, IPv6 takes that as a mere preference. Binding makes it
                 // strict, where it is allowed: before Linux 5.7 it needs CAP_NET_RAW.
@@ -105,7 +105,7 @@ impl Outlet {
         }
         socket.bind(&local.into())?;
         // A kernel without the option would ignore the request and send one huge datagram.
-        let segmentation = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, &0).is_ok();
+        let segmentation = linux::set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, &0).is_ok();
         let socket = Arc::new(UdpSocket::from_std(socket.into())?);
         Ok(Self { socket, interface, group, destination: group.0.into(), segmentation })
     }
@@ -182,9 +182,9 @@ mod tests {
         let group = Group(listener.local_addr().unwrap());
         let loopback = interface::for_sending(group, None, None).unwrap().interface;
         let mut outlet =
-            Outlet::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
+            SendSocket::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
         // Without checksums the kernel takes the option, and then refuses each offloaded send.
-        sys::set_option(&SockRef::from(&*outlet.socket), libc::SOL_SOCKET, libc::SO_NO_CHECK, &1)
+        linux::set_option(&SockRef::from(&*outlet.socket), libc::SOL_SOCKET, libc::SO_NO_CHECK, &1)
             .unwrap();
         let mut batch = Batch::new(0, 1000);
         (0..3).for_each(|n| batch.push(|bytes| bytes.extend([n; 10])));

@@ -1,9 +1,10 @@
 //! What a partial download holds, as a list of records from which it can be resumed.
 
-use super::log::{Format, record};
 use crate::base::Fields;
 use crate::fec::{Block, Oti, Scheme};
+use crate::store::log::{Format, record};
 use crate::wire::fdt::Part;
+use crate::wire::{Esi, PartIndex, Sbn};
 
 /// A block never holds more than K and this many symbols.
 pub(crate) const SPARE_SYMBOLS: u32 = 64;
@@ -31,65 +32,83 @@ impl Layout {
         4 + self.oti.symbol_size()
     }
 
-    pub(super) fn spool_offset(&self, sbn: u32, block: Block, index: u32) -> u64 {
+    pub(in crate::store) fn spool_offset(&self, sbn: Sbn, block: Block, index: u32) -> u64 {
         let earlier = block.offset / self.oti.symbol_size() as u64
-            + u64::from(sbn) * u64::from(SPARE_SYMBOLS);
+            + u64::from(sbn.0) * u64::from(SPARE_SYMBOLS);
         (earlier + u64::from(index)) * self.spool_stride() as u64
     }
 }
 
+/// Names one block of a file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct BlockInFile {
+    pub(crate) part: PartIndex,
+    pub(crate) sbn: Sbn,
+}
+
 /// Symbols of one block with consecutive ESIs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Symbols {
-    pub(crate) part: u32,
-    pub(crate) sbn: u32,
-    pub(crate) esi: u32,
+pub(crate) struct SymbolSpan {
+    pub(crate) block: BlockInFile,
+    pub(crate) first: Esi,
     pub(crate) count: u32,
     /// Whether they follow the block's others in the spool.
     pub(crate) spooled: bool,
 }
 
+impl SymbolSpan {
+    pub(super) fn is_followed_by(&self, next: &Self) -> bool {
+        self.block == next.block
+            && self.spooled == next.spooled
+            && self.first.plus(self.count) == next.first
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Record {
     Object(Layout),
-    Symbols(Symbols),
-    /// The block is whole in the data file.
-    Decoded {
-        part: u32,
-        sbn: u32,
-    },
+    Symbols(SymbolSpan),
+    /// The block is complete in the data file.
+    Decoded(BlockInFile),
     /// The block starts again with nothing.
-    Reset {
-        part: u32,
-        sbn: u32,
-    },
+    Reset(BlockInFile),
 }
 
+/// A record's first byte says what kind it is.
+const OBJECT: u8 = 1;
+const SYMBOLS_IN_FILE: u8 = 2;
+const SYMBOLS_IN_SPOOL: u8 = 3;
+const DECODED: u8 = 4;
+const RESET: u8 = 5;
+
 impl Record {
-    pub(super) fn to_bytes(self) -> [u8; 28] {
-        let numbers = |kind: u8, numbers: [u32; 4]| {
+    pub(in crate::store) fn to_bytes(self) -> [u8; 28] {
+        let of_block = |kind: u8, block: BlockInFile, first: Esi, count: u32| {
+            let numbers = [block.part.0, block.sbn.0, first.0, count];
             record(&[&[kind], numbers.map(u32::to_be_bytes).as_flattened()])
         };
         match self {
             Self::Object(Layout { part, oti }) => record(&[
-                &[1],
-                &part.index.to_be_bytes(),
+                &[OBJECT],
+                &part.index.0.to_be_bytes(),
                 &part.offset.to_be_bytes(),
                 &[oti.scheme().encoding_id()],
                 &oti.to_bytes(),
             ]),
-            Self::Symbols(Symbols { part, sbn, esi, count, spooled }) => {
-                numbers(2 + u8::from(spooled), [part, sbn, esi, count])
+            Self::Symbols(span) => {
+                let kind = if span.spooled { SYMBOLS_IN_SPOOL } else { SYMBOLS_IN_FILE };
+                of_block(kind, span.block, span.first, span.count)
             }
-            Self::Decoded { part, sbn } => numbers(4, [part, sbn, 0, 0]),
-            Self::Reset { part, sbn } => numbers(5, [part, sbn, 0, 0]),
+            Self::Decoded(block) => of_block(DECODED, block, Esi(0), 0),
+            Self::Reset(block) => of_block(RESET, block, Esi(0), 0),
         }
     }
 
-    pub(super) fn parse(bytes: &[u8; 28]) -> Option<Self> {
+    pub(in crate::store) fn parse(bytes: &[u8; 28]) -> Option<Self> {
         let mut fields = Fields(bytes);
-        let (kind, part) = (fields.u8()?, fields.u32()?);
-        if kind == 1 {
+        let kind = fields.u8()?;
+        let part = PartIndex(fields.u32()?);
+        if kind == OBJECT {
             let part = Part { index: part, offset: fields.u64()? };
             let scheme = Scheme::from_encoding_id(fields.u8()?)?;
             // Each scheme takes only its own length.
@@ -98,11 +117,18 @@ impl Record {
                 .find_map(|length| Oti::from_bytes(scheme, &fields.0[..length]).ok())?;
             return Some(Self::Object(Layout { part, oti }));
         }
-        let (sbn, esi, count) = (fields.u32()?, fields.u32()?, fields.u32()?);
+        let block = BlockInFile { part, sbn: Sbn(fields.u32()?) };
+        let first = Esi(fields.u32()?);
+        let count = fields.u32()?;
         match kind {
-            2 | 3 => Some(Self::Symbols(Symbols { part, sbn, esi, count, spooled: kind == 3 })),
-            4 => Some(Self::Decoded { part, sbn }),
-            5 => Some(Self::Reset { part, sbn }),
+            SYMBOLS_IN_FILE | SYMBOLS_IN_SPOOL => Some(Self::Symbols(SymbolSpan {
+                block,
+                first,
+                count,
+                spooled: kind == SYMBOLS_IN_SPOOL,
+            })),
+            DECODED => Some(Self::Decoded(block)),
+            RESET => Some(Self::Reset(block)),
             _ => None,
         }
     }

@@ -2,7 +2,6 @@
 
 #![allow(unsafe_code)]
 
-use std::fs::File;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -114,58 +113,9 @@ pub(crate) fn raise_loopback() -> io::Result<()> {
         .map(drop)
 }
 
-/// Whether any process has this file open for writing. It asks for a read lease, so it can tell
-/// only for the file's owner or with `CAP_LEASE`.
-pub(crate) fn has_writer(file: File) -> Option<bool> {
-    const F_SETSIG: c_int = 10;
-    // SAFETY: both commands take an integer. Closing the file ends the lease; should a writer
-    // break it first, the signal is SIGURG, which is ignored, and not SIGIO, which is fatal.
-    let leased = unsafe {
-        Errno::result(libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG)).and_then(|_| {
-            Errno::result(libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK))
-        })
-    };
-    match leased {
-        Ok(_) => Some(false),
-        Err(Errno::EAGAIN) => Some(true),
-        Err(_) => None,
-    }
-}
-
 /// Has the runtime watch a copy of the descriptor.
 pub(super) fn watch_readable(descriptor: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
     let own = descriptor.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` keeps the same open descriptor until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
-}
-
-/// Makes the calling thread, and those that it starts, yield to other work, as `nice` does.
-pub(crate) fn lower_priority(steps: c_int) {
-    // SAFETY: it takes an integer only. On Linux the value belongs to the thread.
-    unsafe { libc::nice(steps) };
-}
-
-/// Has the calling thread run only on a core that is otherwise idle. At a mere low priority it would
-/// make that core look busy, and the threads that wake would crowd onto another.
-pub(crate) fn run_when_idle() {
-    // SAFETY: zeros are a valid `sched_param`, which outlives the call. 0 is the calling thread.
-    let refused = unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) };
-    if refused != 0 {
-        lower_priority(19);
-    }
-}
-
-/// Makes all threads share one heap, so that what one frees another can use and the memory limits
-/// hold for the process as a whole; and keeps packet buffers from going back to the kernel, only
-/// to be faulted in again a millisecond later.
-pub(crate) fn tune_allocator() {
-    #[cfg(target_env = "gnu")]
-    for (setting, value) in [
-        (libc::M_ARENA_MAX, 1),
-        (libc::M_MMAP_THRESHOLD, 4 << 20),
-        (libc::M_TRIM_THRESHOLD, 12 << 20),
-    ] {
-        // SAFETY: it takes integers only.
-        unsafe { libc::mallopt(setting, value) };
-    }
 }

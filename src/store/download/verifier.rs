@@ -4,10 +4,9 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-
 use super::block::FreshBlock;
 use crate::base::digest::Hasher;
+use crate::base::linux;
 use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
 
@@ -16,7 +15,7 @@ const CHUNK: u64 = 256 << 10;
 const RELEASE: u64 = 16 << 20;
 
 pub(crate) struct Verifier {
-    pub(super) hasher: Hasher,
+    pub(in crate::store) hasher: Hasher,
     pub(crate) position: u64,
     /// How far the disk has been told to write; nothing if the content will be read again.
     released: Option<u64>,
@@ -27,7 +26,7 @@ impl Verifier {
         Self { released: is_final(file).then_some(0), ..Self::with_md5(needs_md5(file)) }
     }
 
-    pub(super) fn with_md5(md5: bool) -> Self {
+    pub(in crate::store) fn with_md5(md5: bool) -> Self {
         Self { hasher: Hasher::new(md5), position: 0, released: None }
     }
 
@@ -57,18 +56,17 @@ impl Verifier {
     pub(crate) fn release(&mut self, data: &File) {
         if let Some(released) = self.released.as_mut().filter(|at| self.position >= **at + RELEASE)
         {
-            let (offset, length) = (*released as _, (self.position - *released) as _);
-            let _ = posix_fadvise(data, offset, length, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+            let _ = linux::files::release_cache(data, *released..self.position);
             *released = self.position;
         }
     }
 }
 
 /// Whether the download is the file itself, with nothing to unpack or expand.
-pub(super) fn is_final(file: &FileInfo) -> bool {
+pub(in crate::store) fn is_final(file: &FileInfo) -> bool {
     file.encoding == Encoding::Identity && !file.is_bundle()
 }
 
-pub(super) fn needs_md5(file: &FileInfo) -> bool {
+pub(in crate::store) fn needs_md5(file: &FileInfo) -> bool {
     file.sha256.is_none() && file.md5.is_some() && file.marks.is_none()
 }

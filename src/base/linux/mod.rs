@@ -1,0 +1,5 @@
+//! The system calls for files and threads that only Linux has. Those for the network are in
+//! `net::linux`.
+
+pub(crate) mod files;
+pub(crate) mod process;

@@ -1,0 +1,160 @@
+//! Which symbols of one unfinished block have come, and when they are worth decoding.
+
+use super::sparse_set::SparseSet;
+use crate::fec::Scheme;
+use crate::store::SPARE_SYMBOLS;
+use crate::wire::Esi;
+
+/// While a decode runs, this many more symbols are kept in case it fails. With them a second try
+/// is sure to succeed, except under Raptor, which keeps all that fit.
+const RETRY_SYMBOLS: u32 = 16;
+/// This is the memory of the struct and of its place in a map.
+const OWN_BYTES: usize = 160;
+
+#[derive(Debug)]
+pub(super) struct BlockProgress {
+    /// K.
+    source_symbols: u32,
+    /// The source symbols that lie in their places in the data file.
+    in_file: SparseSet,
+    in_file_count: u32,
+    in_spool: SparseSet,
+    in_spool_count: u32,
+    /// How many symbols the last decode had.
+    tried: u32,
+    is_decoding: bool,
+    /// The ESI that comes next if nothing is lost.
+    expected: Option<Esi>,
+}
+
+/// Where a symbol is to be written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    File,
+    Spool,
+}
+
+/// Why a symbol is not kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unwanted {
+    Duplicate,
+    /// The block has enough without it, or there is no memory to track it.
+    Surplus,
+}
+
+/// A symbol that is kept.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Kept {
+    /// Its place among the block's spooled symbols, unless it goes to the data file.
+    pub(super) spool_index: Option<u32>,
+    /// How many ESIs lie between the block's last symbol and this one. They were presumably lost.
+    pub(super) skipped: u32,
+    /// Whether the block now has at least K symbols.
+    pub(super) has_enough: bool,
+}
+
+impl BlockProgress {
+    pub(super) fn new(source_symbols: u32) -> Self {
+        Self {
+            source_symbols,
+            in_file: SparseSet::default(),
+            in_file_count: 0,
+            in_spool: SparseSet::default(),
+            in_spool_count: 0,
+            tried: 0,
+            is_decoding: false,
+            expected: None,
+        }
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        esi: Esi,
+        place: Place,
+        scheme: Scheme,
+    ) -> Result<Kept, Unwanted> {
+        let gap = self.expected.and_then(|expected| esi.0.checked_sub(expected.0));
+        // A jump by a whole block is another sender, or a restart, and not loss.
+        let skipped = gap.filter(|&gap| gap < self.source_symbols).unwrap_or(0);
+        self.expected = Some(esi.plus(1));
+        if self.in_file.contains(esi.0) || self.in_spool.contains(esi.0) {
+            return Err(Unwanted::Duplicate);
+        }
+        let spool_index = match place {
+            Place::File => {
+                self.in_file.insert(esi.0);
+                self.in_file_count += 1;
+                None
+            }
+            Place::Spool if self.is_full(scheme) || self.in_spool.is_costly(esi.0) => {
+                return Err(Unwanted::Surplus);
+            }
+            Place::Spool => {
+                self.in_spool.insert(esi.0);
+                self.in_spool_count += 1;
+                Some(self.in_spool_count - 1)
+            }
+        };
+        Ok(Kept { spool_index, skipped, has_enough: self.count() >= self.source_symbols })
+    }
+
+    fn is_full(&self, scheme: Scheme) -> bool {
+        let is_sure = self.is_decoding
+            && scheme != Scheme::Raptor
+            && self.count() >= self.tried + RETRY_SYMBOLS;
+        is_sure || self.count() >= self.source_symbols + SPARE_SYMBOLS
+    }
+
+    /// After the journal has been read, the next symbol's distance from the last one is no loss.
+    pub(super) fn forget_position(&mut self) {
+        self.expected = None;
+    }
+
+    pub(super) fn count(&self) -> u32 {
+        self.in_file_count + self.in_spool_count
+    }
+
+    pub(super) fn spooled(&self) -> u32 {
+        self.in_spool_count
+    }
+
+    /// For each source symbol, whether it is in the data file.
+    pub(super) fn in_place(&self) -> Vec<bool> {
+        (0..self.source_symbols).map(|esi| self.in_file.contains(esi)).collect()
+    }
+
+    /// Whether the block is complete with no decode.
+    pub(super) fn has_all_source_symbols(&self) -> bool {
+        !self.is_decoding && self.in_file_count == self.source_symbols
+    }
+
+    pub(super) fn is_decoding(&self) -> bool {
+        self.is_decoding
+    }
+
+    /// Whether a decode could succeed now, where any earlier one has failed.
+    pub(super) fn is_worth_decoding(&self) -> bool {
+        !self.is_decoding && self.count() >= self.source_symbols && self.count() > self.tried
+    }
+
+    pub(super) fn start_decode(&mut self) {
+        self.tried = self.count();
+        self.is_decoding = true;
+    }
+
+    pub(super) fn end_decode(&mut self) {
+        self.is_decoding = false;
+    }
+
+    /// Whether the last decode had all the symbols that the block can hold.
+    pub(super) fn has_tried_everything(&self) -> bool {
+        self.tried >= self.source_symbols + SPARE_SYMBOLS
+    }
+
+    /// The memory that this takes. What its sets are expected to grow to counts from the start, so
+    /// that no more blocks begin than there is memory to finish.
+    pub(super) fn bytes(&self) -> usize {
+        let expected = 2 * SparseSet::bytes_for(self.source_symbols);
+        OWN_BYTES + expected.max(self.in_file.bytes() + self.in_spool.bytes())
+    }
+}

@@ -1,0 +1,133 @@
+//! Collecting the symbols of an open download, and having its blocks decoded and hashed.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::block_progress::Unwanted;
+use super::file_progress::{FileProgress, Overlap};
+use super::ids::AttemptId;
+use super::messages::Request;
+use super::object_progress::Room;
+use super::outbox::Outbox;
+use crate::fec::Block;
+use crate::store::{BlockInFile, Decoded, IncomingSymbol, Layout, Record};
+use crate::wire::{Esi, Sbn};
+
+/// A download that nothing has been added to for this long may have to make way for another.
+const IDLE: Duration = Duration::from_secs(1);
+
+/// One symbol from a packet, which is known to fit its object.
+pub(super) struct Symbol {
+    pub(super) layout: Layout,
+    pub(super) sbn: Sbn,
+    pub(super) block: Block,
+    pub(super) esi: Esi,
+    pub(super) bytes: Bytes,
+}
+
+pub(super) struct Collector {
+    attempt: AttemptId,
+    progress: FileProgress,
+    decodes_under_way: u32,
+    /// The driver has been told to hash the file up to here.
+    hashed_end: u64,
+    last_added: Option<Duration>,
+}
+
+impl Collector {
+    /// Starts from what an earlier attempt left, some of which may be ready to decode.
+    pub(super) fn start(attempt: AttemptId, progress: FileProgress, out: &mut Outbox) -> Self {
+        let mut collector =
+            Self { attempt, progress, decodes_under_way: 0, hashed_end: 0, last_added: None };
+        for block in collector.progress.open_blocks() {
+            collector.try_to_complete(block, out);
+        }
+        collector
+    }
+
+    pub(super) fn progress(&self) -> &FileProgress {
+        &self.progress
+    }
+
+    pub(super) fn is_decoding(&self) -> bool {
+        self.decodes_under_way > 0
+    }
+
+    pub(super) fn last_added(&self) -> Option<Duration> {
+        self.last_added
+    }
+
+    pub(super) fn is_idle(&self, now: Duration) -> bool {
+        self.last_added.is_none_or(|added| now >= added + IDLE)
+    }
+
+    pub(super) fn add_object(&mut self, layout: Layout, out: &mut Outbox) -> Result<(), Overlap> {
+        self.progress.add_object(layout)?;
+        out.request(self.attempt, Request::Record(Record::Object(layout)));
+        Ok(())
+    }
+
+    /// Returns whether the symbol's block now has enough.
+    pub(super) fn add_symbol(
+        &mut self,
+        now: Duration,
+        symbol: Symbol,
+        room: Room,
+        out: &mut Outbox,
+    ) -> bool {
+        let Symbol { layout, sbn, block, esi, bytes } = symbol;
+        let part = layout.part.index;
+        let kept = match self.progress.update(part, |object| object.add(sbn, block, esi, room)) {
+            Some(Ok(kept)) => kept,
+            Some(Err(Unwanted::Duplicate)) => {
+                out.counters.duplicates += 1;
+                return false;
+            }
+            Some(Err(Unwanted::Surplus)) | None => return false,
+        };
+        out.counters.symbols += 1;
+        out.counters.lost += u64::from(kept.skipped);
+        self.last_added = Some(now);
+        let symbol =
+            IncomingSymbol { layout, sbn, block, esi, spool_index: kept.spool_index, bytes };
+        out.request(self.attempt, Request::Write(symbol));
+        if kept.has_enough {
+            self.try_to_complete(BlockInFile { part, sbn }, out);
+        }
+        kept.has_enough
+    }
+
+    pub(super) fn end_decode(&mut self, block: BlockInFile, result: Decoded, out: &mut Outbox) {
+        self.decodes_under_way -= 1;
+        let record =
+            self.progress.update(block.part, |object| object.end_decode(block.sbn, result));
+        if let Some(record) = record.flatten() {
+            out.request(self.attempt, Request::Record(record));
+        }
+        // If it failed, more symbols may have come meanwhile.
+        self.try_to_complete(block, out);
+    }
+
+    fn try_to_complete(&mut self, block: BlockInFile, out: &mut Outbox) {
+        let decode = self.progress.update(block.part, |object| object.try_to_complete(block.sbn));
+        if let Some(decode) = decode.flatten() {
+            self.decodes_under_way += 1;
+            out.request(self.attempt, Request::Decode(decode));
+        }
+    }
+
+    /// Whether the first `size` bytes are final, and nothing is being written any more.
+    pub(super) fn has_finished(&mut self, size: u64) -> bool {
+        self.progress.final_end() >= size && !self.is_decoding()
+    }
+
+    /// Has the driver hash the bytes that have become final.
+    pub(super) fn hash_final_bytes(&mut self, out: &mut Outbox) {
+        let end = self.progress.final_end();
+        if end > self.hashed_end {
+            self.hashed_end = end;
+            out.request(self.attempt, Request::Hash { end });
+        }
+    }
+}

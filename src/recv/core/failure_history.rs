@@ -1,0 +1,66 @@
+//! What has gone wrong with one transfer, and so when to try again and whether to say so.
+
+use std::time::Duration;
+
+use crate::store::{Failure, FailureKind};
+
+/// The pause before the next attempt starts at this, and doubles up to about a minute.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_DOUBLINGS: u32 = 6;
+/// A failure that recurs within this time is not reported again. It is above the longest pause.
+const SAME_FAILURE: Duration = Duration::from_secs(120);
+
+#[derive(Default)]
+pub(super) struct FailureHistory {
+    /// This counts the attempts that got under way and then failed.
+    spoiled_attempts: u32,
+    last: Option<Box<Failure>>,
+    /// The user has heard of the last failure, and need not hear of a like one before this time.
+    quiet_until: Duration,
+}
+
+impl FailureHistory {
+    pub(super) fn last(&self) -> Option<&Failure> {
+        self.last.as_deref()
+    }
+
+    pub(super) fn has_spoiled_attempts(&self) -> bool {
+        self.spoiled_attempts > 0
+    }
+
+    /// Whether the user has lately been told of a failure like this one.
+    pub(super) fn is_repeat(&self, now: Duration, failure: &Failure) -> bool {
+        let is_alike = |last: &Failure| {
+            last.kind == failure.kind || last.is_no_space() && failure.is_no_space()
+        };
+        self.last().is_some_and(is_alike) && now < self.quiet_until
+    }
+
+    /// The download has really gone on, so the next failure is news again.
+    pub(super) fn note_recovery(&mut self) {
+        self.quiet_until = Duration::ZERO;
+    }
+
+    /// Returns the pause before the next attempt.
+    pub(super) fn add_failure(&mut self, now: Duration, failure: Failure) -> Duration {
+        // Looking for room again costs little, and every second without it loses packets.
+        let pause = if failure.is_no_space() { FIRST_PAUSE } else { self.backoff() };
+        if failure.kind != FailureKind::TooLarge {
+            self.spoiled_attempts += 1;
+        }
+        self.last = Some(Box::new(failure));
+        self.quiet_until = now + SAME_FAILURE;
+        pause
+    }
+
+    /// Returns the pause before the next attempt, which after the first mismatch is none.
+    pub(super) fn add_mismatch(&mut self) -> Duration {
+        let pause = self.backoff() - FIRST_PAUSE;
+        self.spoiled_attempts += 1;
+        pause
+    }
+
+    fn backoff(&self) -> Duration {
+        FIRST_PAUSE * (1 << self.spoiled_attempts.min(MAX_DOUBLINGS))
+    }
+}

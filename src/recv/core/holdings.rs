@@ -1,0 +1,71 @@
+//! How much of one session's offer a receiver holds.
+
+use super::bindings::{Bindings, Target};
+use super::transfer::State;
+use super::transfers::Transfers;
+use crate::store::FailureKind;
+use crate::wire::fdt::Offer;
+
+/// A session's objects, counted by how they stand. Those that a newer version has superseded count
+/// nowhere.
+#[derive(Default)]
+pub(super) struct Holdings {
+    pub(super) in_place: u64,
+    pub(super) failed: u64,
+    /// The objects that may yet be put in place.
+    pub(super) pending: u64,
+    /// Those of the pending ones that still need packets.
+    pub(super) lacking: u64,
+    /// Those of the lacking ones that no FDT instance has described to us.
+    pub(super) undescribed: u64,
+}
+
+impl Holdings {
+    pub(super) fn count(bindings: &Bindings, offer: Option<&Offer>, transfers: &Transfers) -> Self {
+        let mut holdings = Self::default();
+        let mut described = 0;
+        for (toi, target) in bindings.iter() {
+            if offer.is_none_or(|offer| offer.contains(toi)) {
+                described += 1;
+                holdings.add(target, transfers);
+            }
+        }
+        holdings.undescribed = offer.map_or(0, |offer| offer.len() - described);
+        holdings.pending += holdings.undescribed;
+        holdings.lacking += holdings.undescribed;
+        holdings
+    }
+
+    fn add(&mut self, target: &Target, transfers: &Transfers) {
+        let transfer = match target {
+            Target::Transfer(feed) => transfers.get(feed.key),
+            Target::Delivered => {
+                self.in_place += 1;
+                return;
+            }
+            Target::Refused(_) => None,
+        };
+        let Some(transfer) = transfer else {
+            self.failed += 1;
+            return;
+        };
+        // A lack of room may pass by itself, while an I/O error needs someone to act.
+        let has_io_error =
+            transfer.failures().last().is_some_and(|last| last.kind == FailureKind::Io);
+        match transfer.state() {
+            State::InPlace => self.in_place += 1,
+            State::Superseded => {}
+            State::Refused => self.failed += 1,
+            State::Resting { .. } if has_io_error => self.failed += 1,
+            _ => {
+                self.pending += 1;
+                self.lacking += u64::from(transfer.lacks_bytes());
+            }
+        }
+    }
+
+    /// Whether all of a whole offer is in place.
+    pub(super) fn has_all(&self, offer: &Offer) -> bool {
+        offer.whole && self.in_place > 0 && self.in_place == offer.len()
+    }
+}

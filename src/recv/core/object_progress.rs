@@ -1,0 +1,223 @@
+//! Which blocks of one object are complete, and how far the others have come.
+
+use std::collections::BTreeMap;
+
+use super::block_progress::{BlockProgress, Kept, Place, Unwanted};
+use super::sparse_set::SparseSet;
+use crate::fec::Block;
+use crate::store::{BlockInFile, DecodeRequest, Decoded, Layout, Record, SymbolSpan};
+use crate::wire::{Esi, Sbn};
+
+/// This is the memory of the struct, of its place in a map, and of its own map's first node.
+const OWN_BYTES: usize = 480;
+
+#[derive(Debug)]
+pub(super) struct ObjectProgress {
+    layout: Layout,
+    /// The blocks that have some symbols and are not complete.
+    open: BTreeMap<Sbn, Box<BlockProgress>>,
+    complete: SparseSet,
+    /// All blocks before this one are complete.
+    first_incomplete: Sbn,
+    /// The object's bytes that its symbols so far are worth.
+    received: u64,
+    open_block_bytes: usize,
+}
+
+/// Which symbols there is memory to track. Some block must always be able to finish, and so free
+/// its own memory.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Room {
+    ForAll,
+    ForOpenBlocks,
+    ForFirstOpenBlock,
+    ForNone,
+}
+
+/// A journal record cannot follow those before it.
+#[derive(Debug)]
+pub(crate) struct Inconsistent;
+
+impl ObjectProgress {
+    pub(super) fn new(layout: Layout) -> Self {
+        Self {
+            layout,
+            open: BTreeMap::new(),
+            complete: SparseSet::default(),
+            first_incomplete: Sbn(0),
+            received: 0,
+            open_block_bytes: 0,
+        }
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    pub(super) fn received(&self) -> u64 {
+        self.received
+    }
+
+    /// The memory that this takes, as estimated.
+    pub(super) fn bytes(&self) -> usize {
+        OWN_BYTES + self.open_block_bytes + self.complete.bytes()
+    }
+
+    pub(super) fn add(
+        &mut self,
+        sbn: Sbn,
+        block: Block,
+        esi: Esi,
+        room: Room,
+    ) -> Result<Kept, Unwanted> {
+        let open = self.open.get(&sbn);
+        let is_wanted = match room {
+            Room::ForAll => open.is_some() || !self.complete.contains(sbn.0),
+            Room::ForOpenBlocks => open.is_some(),
+            Room::ForFirstOpenBlock => self.open.keys().next() == Some(&sbn),
+            Room::ForNone => false,
+        };
+        if !is_wanted {
+            return Err(Unwanted::Surplus);
+        }
+        // A decode writes to the block's part of the file, so nothing else may meanwhile. With
+        // sub-blocks, a symbol is not one stretch of the file.
+        let is_decoding = open.is_some_and(|progress| progress.is_decoding());
+        let fits_file = esi.0 < block.symbols && !is_decoding && self.layout.oti.sub_blocks() == 1;
+        self.insert(sbn, block, esi, if fits_file { Place::File } else { Place::Spool })
+    }
+
+    fn insert(&mut self, sbn: Sbn, block: Block, esi: Esi, place: Place) -> Result<Kept, Unwanted> {
+        let progress = self.open.entry(sbn).or_insert_with(|| {
+            let progress = BlockProgress::new(block.symbols);
+            self.open_block_bytes += progress.bytes();
+            Box::new(progress)
+        });
+        let bytes_before = progress.bytes();
+        let worth_before = worth(&self.layout, block, progress);
+        let kept = progress.insert(esi, place, self.layout.oti.scheme())?;
+        self.open_block_bytes += progress.bytes() - bytes_before;
+        self.received += worth(&self.layout, block, progress) - worth_before;
+        Ok(kept)
+    }
+
+    /// The blocks that have symbols and are not complete.
+    pub(super) fn open_blocks(&self) -> impl Iterator<Item = Sbn> {
+        self.open.keys().copied()
+    }
+
+    /// Counts the block as complete if it needs no decode, or else returns the decode to start, if
+    /// one could succeed now.
+    pub(super) fn try_to_complete(&mut self, sbn: Sbn) -> Option<DecodeRequest> {
+        let progress = self.open.get_mut(&sbn)?;
+        if progress.has_all_source_symbols() {
+            self.mark_complete(sbn);
+            return None;
+        }
+        if !progress.is_worth_decoding() {
+            return None;
+        }
+        progress.start_decode();
+        let in_place = progress.in_place();
+        Some(DecodeRequest { layout: self.layout, sbn, in_place, spooled: progress.spooled() })
+    }
+
+    /// Takes a decode's result, and returns what the journal should know of it.
+    pub(super) fn end_decode(&mut self, sbn: Sbn, result: Decoded) -> Option<Record> {
+        let progress = self.open.get_mut(&sbn)?;
+        progress.end_decode();
+        let block = BlockInFile { part: self.layout.part.index, sbn };
+        match result {
+            Decoded::Complete => {
+                self.mark_complete(sbn);
+                Some(Record::Decoded(block))
+            }
+            Decoded::NeedsMore if !progress.has_tried_everything() => None,
+            Decoded::NeedsMore | Decoded::Hopeless => {
+                self.forget_symbols(sbn);
+                Some(Record::Reset(block))
+            }
+        }
+    }
+
+    /// The block must be one of the object's, and not yet complete.
+    pub(super) fn mark_complete(&mut self, sbn: Sbn) {
+        self.forget_symbols(sbn);
+        self.complete.insert(sbn.0);
+        self.received += self.layout.oti.block(sbn.0).map_or(0, |block| block.length);
+        while self.complete.contains(self.first_incomplete.0) {
+            self.first_incomplete.0 += 1;
+        }
+    }
+
+    pub(super) fn forget_symbols(&mut self, sbn: Sbn) {
+        if let Some(progress) = self.open.remove(&sbn)
+            && let Ok(block) = self.layout.oti.block(sbn.0)
+        {
+            self.open_block_bytes -= progress.bytes();
+            self.received -= worth(&self.layout, block, &progress);
+        }
+    }
+
+    /// Where in the file the complete blocks at the object's start end.
+    pub(super) fn final_end(&self) -> u64 {
+        match self.layout.oti.block(self.first_incomplete.0) {
+            Ok(block) => self.layout.part.offset + block.offset,
+            Err(_) => self.layout.end(),
+        }
+    }
+
+    /// The block that a journal record names, which must exist and be unfinished.
+    pub(super) fn unfinished_block(&self, sbn: Sbn) -> Result<Block, Inconsistent> {
+        if self.complete.contains(sbn.0) {
+            return Err(Inconsistent);
+        }
+        self.layout.oti.block(sbn.0).map_err(|_| Inconsistent)
+    }
+
+    /// Takes symbols that the journal of an earlier attempt lists.
+    pub(super) fn restore(&mut self, span: SymbolSpan) -> Result<(), Inconsistent> {
+        let sbn = span.block.sbn;
+        let block = self.unfinished_block(sbn)?;
+        let (place, esi_limit) = if span.spooled {
+            (Place::Spool, self.layout.oti.scheme().encoding_symbols(block.symbols))
+        } else {
+            (Place::File, block.symbols)
+        };
+        let end = span.first.0.checked_add(span.count).filter(|&end| end <= esi_limit);
+        let mut esis = span.first.0..end.ok_or(Inconsistent)?;
+        let are_all_new = esis.all(|esi| self.insert(sbn, block, Esi(esi), place).is_ok());
+        if let Some(progress) = self.open.get_mut(&sbn) {
+            progress.forget_position();
+            if progress.has_all_source_symbols() {
+                self.mark_complete(sbn);
+            }
+        }
+        if are_all_new { Ok(()) } else { Err(Inconsistent) }
+    }
+}
+
+/// The bytes of the block that its symbols so far stand for.
+fn worth(layout: &Layout, block: Block, progress: &BlockProgress) -> u64 {
+    (u64::from(progress.count()) * layout.oti.symbol_size() as u64).min(block.length)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fec::{Oti, Scheme};
+
+    #[test]
+    fn a_block_needs_no_more_memory_to_finish_than_it_was_charged_to_begin() {
+        let oti = Oti::with_block_length(Scheme::RaptorQ, 16_384, 1, 16_384).unwrap();
+        let block = oti.block(0).unwrap();
+        let mut progress = ObjectProgress::new(Layout { part: Default::default(), oti });
+        progress.add(Sbn(0), block, Esi(0), Room::ForAll).unwrap();
+        let charged = progress.bytes();
+        for esi in (2..2 * 16_384).step_by(2) {
+            progress.add(Sbn(0), block, Esi(esi), Room::ForOpenBlocks).unwrap();
+        }
+        assert_eq!(progress.bytes(), charged);
+        assert_eq!(progress.received(), 16_384);
+    }
+}

@@ -1,0 +1,44 @@
+//! The sizes that a file's objects must keep within.
+
+use super::limits;
+use crate::base::text;
+use crate::fec::Scheme;
+use crate::store::{Failure, Layout};
+use crate::wire::fdt::FileInfo;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct SizeLimits {
+    /// `--max-size`, which for a bundle applies to its members instead.
+    max_size: u64,
+    /// The file's own size, where it is known.
+    file_size: u64,
+}
+
+impl SizeLimits {
+    pub(super) fn new(file: &FileInfo, max_size: u64) -> Self {
+        Self {
+            max_size: if file.is_bundle() { u64::MAX } else { max_size },
+            file_size: file.size.unwrap_or(u64::MAX).min(limits::FILE_BYTES),
+        }
+    }
+
+    pub(super) fn check(self, layout: &Layout) -> Result<(), Failure> {
+        if layout.end() > self.max_size {
+            let size = text::size(layout.end());
+            return Err(Failure::refused(format!("at {size} it is over --max-size")));
+        }
+        if layout.end() > self.file_size {
+            return Err(Failure::refused("one of its parts lies beyond its end"));
+        }
+        // The first block is the largest. Blocks with no code are never held in memory.
+        let block_length = layout.oti.block(0).map_or(0, |block| block.length);
+        if block_length > limits::BLOCK_BYTES && layout.oti.scheme() != Scheme::NoCode {
+            let size = text::size(block_length);
+            let limit = limits::BLOCK_BYTES >> 20;
+            return Err(Failure::refused(format!(
+                "its blocks of {size} are over the limit of {limit} MiB; have the sender use more"
+            )));
+        }
+        Ok(())
+    }
+}

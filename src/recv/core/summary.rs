@@ -1,0 +1,250 @@
+//! How things stand: whether all that is on offer is in place, and if not, what is missing.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use super::bindings::Target;
+use super::early_packets::EarlyPackets;
+use super::limits::LISTED;
+use super::policy::Policy;
+use super::session::Session;
+use super::sessions::Sessions;
+use super::transfer::{State, Transfer};
+use super::transfers::Transfers;
+use crate::base::text;
+use crate::recv::status::{FailedFile, SenderStatus, Status, Total, TransferStatus};
+use crate::wire::Name;
+
+/// The status lists a sender for this long after it was last heard.
+const LISTED_SILENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Completion {
+    Waiting,
+    Complete,
+    /// Nothing more can be done, and something is missing.
+    Failed,
+}
+
+/// A view of the core that only reads.
+pub(crate) struct Summary<'a> {
+    pub(super) now: Duration,
+    pub(super) policy: &'a Policy,
+    pub(super) sessions: &'a Sessions,
+    pub(super) transfers: &'a Transfers,
+    pub(super) early_packets: &'a EarlyPackets,
+}
+
+impl Summary<'_> {
+    /// Reception is complete once some sender's whole offer is in place, and no other sender that
+    /// is still heard has anything that is not.
+    pub(crate) fn completion(&self) -> Completion {
+        if self.is_busy() {
+            return Completion::Waiting;
+        }
+        let mut completion = Completion::Waiting;
+        for session in self.sessions.iter() {
+            if !session.is_accepted() {
+                if session.may_send_first_fdt(self.now) {
+                    return Completion::Waiting;
+                }
+                continue;
+            }
+            let holdings = session.holdings(self.transfers);
+            if !session.is_whole(self.now) || holdings.pending > 0 {
+                if session.is_live(self.now) {
+                    return Completion::Waiting;
+                }
+            } else if holdings.failed > 0 || session.omitted() > 0 {
+                completion = Completion::Failed;
+            } else if holdings.in_place > 0 && completion == Completion::Waiting {
+                completion = Completion::Complete;
+            }
+        }
+        completion
+    }
+
+    /// Whether a sender that is still there has yet to hear often enough that we have everything.
+    pub(crate) fn owes_reports(&self) -> bool {
+        let asking = self.sessions.asking_for_reports(self.now);
+        self.policy.identity.is_some()
+            && asking.iter().any(|session| session.is_owed_confirmation(self.transfers))
+    }
+
+    /// How long it is since any file came nearer to being in place.
+    pub(crate) fn stalled_for(&self) -> Duration {
+        let time = self.now.saturating_sub(self.transfers.last_progress());
+        if time.is_zero() || self.is_busy() { Duration::ZERO } else { time }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.transfers.iter().any(Transfer::is_busy)
+    }
+
+    pub(crate) fn knows_of_a_file(&self) -> bool {
+        !self.transfers.is_empty()
+    }
+
+    /// Lists what was offered and is not in place, one line for each thing.
+    pub(crate) fn missing(&self) -> Vec<String> {
+        let mut lines: Vec<String> = self.transfers.iter().filter_map(missing_file).collect();
+        for session in self.sessions.iter().filter(|session| session.is_accepted()) {
+            self.list_missing_objects(session, &mut lines);
+        }
+        let offered: HashSet<&Name> =
+            self.transfers.iter().map(|transfer| &transfer.file().name).collect();
+        for name in self.transfers.abandoned().filter(|name| !offered.contains(name)) {
+            lines.push(format!("{name}: its sender went on without finishing it"));
+        }
+        lines.sort();
+        lines
+    }
+
+    /// Lists the session's objects that have no transfer.
+    fn list_missing_objects(&self, session: &Session, lines: &mut Vec<String>) {
+        let source = session.id().source;
+        for (toi, target) in session.bindings().iter() {
+            if matches!(target, Target::Refused(_)) {
+                lines.push(format!("object {} from {source}: refused", toi.0));
+            }
+        }
+        if session.omitted() > 0 {
+            let files = text::count(session.omitted(), "file");
+            lines.push(format!("{files} from {source}: left out by the sender"));
+        }
+        let undescribed = if session.offer().is_some() {
+            session.holdings(self.transfers).undescribed
+        } else {
+            let heard = self.early_packets.tois(session.id());
+            heard.filter(|&toi| !session.bindings().contains(toi)).count() as u64
+        };
+        if undescribed > 0 {
+            lines.push(format!(
+                "{} from {source}: never described",
+                text::count(undescribed, "object")
+            ));
+        }
+    }
+
+    /// The bytes that the open downloads still need.
+    pub(crate) fn bytes_lacking(&self) -> u64 {
+        let lacking = |transfer: &Transfer| {
+            transfer.file().size.unwrap_or(0).saturating_sub(transfer.received())
+        };
+        self.open_transfers().map(lacking).fold(0, u64::saturating_add)
+    }
+
+    /// The part of the status that concerns senders and files.
+    pub(crate) fn status(&self) -> Status {
+        Status {
+            senders: self.senders(),
+            transfers: self.largest_downloads(),
+            transfer_count: self.open_transfers().count() as u64,
+            totals: self.totals(),
+            failed: self.failed_files(),
+            omitted: self.sessions.iter().map(Session::omitted).max().unwrap_or(0),
+            ..Status::default()
+        }
+    }
+
+    fn open_transfers(&self) -> impl Iterator<Item = &Transfer> {
+        self.transfers.iter().filter(|transfer| transfer.is_open())
+    }
+
+    fn senders(&self) -> Vec<SenderStatus> {
+        let is_listed = |session: &&Session| {
+            session.is_accepted() && session.was_heard_within(self.now, LISTED_SILENCE)
+        };
+        let mut sessions: Vec<&Session> = self.sessions.iter().filter(is_listed).collect();
+        sessions.sort_unstable_by_key(|session| session.serial());
+        let status = |session: &Session| SenderStatus {
+            address: session.id().source,
+            tsi: session.id().tsi.0,
+            objects: session.bindings().len() as u64,
+        };
+        sessions.into_iter().take(LISTED).map(status).collect()
+    }
+
+    fn largest_downloads(&self) -> Vec<TransferStatus> {
+        let mut open: Vec<&Transfer> = self.open_transfers().collect();
+        open.sort_unstable_by_key(|transfer| (Reverse(transfer.file().size), transfer.attempt()));
+        let status = |transfer: &Transfer| TransferStatus {
+            name: transfer.file().title(),
+            size: transfer.file().size,
+            received: transfer.received(),
+        };
+        open.into_iter().take(LISTED).map(status).collect()
+    }
+
+    /// How far each file and tree that has an open download has come, the largest first.
+    fn totals(&self) -> Vec<Total> {
+        let mut totals: BTreeMap<&[u8], Total> = BTreeMap::new();
+        for transfer in self.open_transfers() {
+            let file = transfer.file();
+            let empty = || Total { name: file.title().top(), size: Some(0), received: 0 };
+            totals.entry(file.top()).or_insert_with(empty);
+        }
+        for transfer in self.transfers.iter() {
+            let Some(total) = totals.get_mut(transfer.file().top()) else { continue };
+            let size = transfer.file().size;
+            let received = match transfer.state() {
+                State::Superseded | State::Refused => continue,
+                State::InPlace => size.unwrap_or(0),
+                _ => transfer.received(),
+            };
+            total.size = total.size.zip(size).map(|(sum, size)| sum.saturating_add(size));
+            total.received = total.received.saturating_add(received);
+        }
+        let mut totals: Vec<Total> = totals.into_values().collect();
+        totals.sort_by_key(|total| Reverse(total.size));
+        totals.truncate(LISTED);
+        totals
+    }
+
+    /// The files whose last attempt failed and that are not in place, and those that were refused.
+    fn failed_files(&self) -> Vec<FailedFile> {
+        let unfinished = self.transfers.iter().filter(|transfer| is_unfinished(transfer));
+        let failed = unfinished.filter_map(|transfer| {
+            let failure = transfer.failures().last()?;
+            Some(FailedFile {
+                name: transfer.file().title().to_string(),
+                reason: failure.reason.clone(),
+                retrying: self.policy.mode.retries(failure.kind),
+            })
+        });
+        let targets = self.sessions.iter().flat_map(|session| session.bindings().iter());
+        let refused = targets.filter_map(|(_, target)| match target {
+            Target::Refused(refused) => Some(FailedFile {
+                name: refused.name.clone(),
+                reason: refused.reason.clone(),
+                retrying: false,
+            }),
+            Target::Transfer(_) | Target::Delivered => None,
+        });
+        failed.chain(refused).take(LISTED).collect()
+    }
+}
+
+fn is_unfinished(transfer: &Transfer) -> bool {
+    !matches!(transfer.state(), State::InPlace | State::Superseded)
+}
+
+/// Says what the file lacks, unless it is finished.
+fn missing_file(transfer: &Transfer) -> Option<String> {
+    if !is_unfinished(transfer) {
+        return None;
+    }
+    let name = transfer.file().title();
+    let received = transfer.received();
+    let has_failed = matches!(transfer.state(), State::Refused)
+        || transfer.failures().has_spoiled_attempts() && received == 0;
+    Some(match transfer.file().size {
+        _ if has_failed => format!("{name}: failed"),
+        Some(size) if received >= size && transfer.file().awaits_digest() => {
+            format!("{name}: its digest never came")
+        }
+        Some(size) => format!("{name}: {received} of {size} bytes"),
+        None => format!("{name}: {received} bytes of an unknown number"),
+    })
+}

@@ -1,0 +1,348 @@
+//! All the transfers, and the memory and the open downloads that they share.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use super::collector::Symbol;
+use super::file_progress::FileProgress;
+use super::ids::{AttemptId, ObjectId};
+use super::limits;
+use super::messages::{FileVersion, Outcome};
+use super::object_progress::Room;
+use super::outbox::Outbox;
+use super::policy::{Mode, Policy};
+use super::transfer::{Data, State, Transfer};
+use crate::base::digest::Tag;
+use crate::base::time::{Throttle, Wall};
+use crate::recv::event::Event;
+use crate::store::{Layout, Placement};
+use crate::wire::Name;
+
+/// Sessions that have not proven themselves get this many downloads at once, and then one in every
+/// interval.
+const OPENING_BURST: u32 = 100;
+const OPENING_INTERVAL: Duration = Duration::from_millis(20);
+/// The search for idle transfers is long. After one that found fewer than this many, the next has
+/// to wait, so that a flood cannot cause one for each packet.
+const FRUITFUL_SEARCH: usize = 64;
+const SEARCH_PAUSE: Duration = Duration::from_millis(20);
+/// A transfer remembers this many objects whose packets wait for it. The packets of any others wait
+/// until their FDT instance is read again.
+const MAX_WAITING_OBJECTS: usize = 64;
+
+pub(super) struct Transfers {
+    /// Every packet is looked up here. There are mostly one or two, which a tree finds in less time
+    /// than a safe hash takes.
+    slots: BTreeMap<Tag, Slot>,
+    max_size: u64,
+    mode: Mode,
+    next_serial: u64,
+    /// These are the sums over all transfers.
+    progress_bytes: usize,
+    open_count: usize,
+    openings: Throttle,
+    next_search: Duration,
+    /// When any file last came nearer to being in place.
+    last_progress: Duration,
+    /// Whether a file from other FLUTE software has been settled since the last tick.
+    may_have_outdated: bool,
+    /// The files that were never finished and are no longer offered, which are only listed.
+    abandoned: BTreeSet<Name>,
+}
+
+struct Slot {
+    transfer: Transfer,
+    /// How many objects are bound to the transfer.
+    references: u32,
+    /// The objects that have early packets for it.
+    waiting_objects: Vec<ObjectId>,
+}
+
+/// Why an object is no longer bound to its transfer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Release {
+    /// Its sender has withdrawn it, so what was collected is of no more use.
+    Withdrawn,
+    /// Its session is gone or has other things to say, and another may add to what was collected.
+    Forgotten,
+}
+
+impl Transfers {
+    pub(super) fn new(now: Duration, policy: &Policy) -> Self {
+        Self {
+            slots: BTreeMap::new(),
+            max_size: policy.max_size,
+            mode: policy.mode,
+            next_serial: 0,
+            progress_bytes: 0,
+            open_count: 0,
+            openings: Throttle::new(OPENING_BURST, OPENING_INTERVAL),
+            next_search: now,
+            last_progress: now,
+            may_have_outdated: false,
+            abandoned: BTreeSet::new(),
+        }
+    }
+
+    pub(super) fn get(&self, key: Tag) -> Option<&Transfer> {
+        self.slots.get(&key).map(|slot| &slot.transfer)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Transfer> {
+        self.slots.values().map(|slot| &slot.transfer)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn counts_nothing(&self) -> bool {
+        self.progress_bytes == 0 && self.open_count == 0
+    }
+
+    pub(super) fn last_progress(&self) -> Duration {
+        self.last_progress
+    }
+
+    pub(super) fn abandoned(&self) -> impl Iterator<Item = &Name> {
+        self.abandoned.iter()
+    }
+
+    /// Changes a transfer, if there is one with this key, and keeps the sums right.
+    pub(super) fn update(&mut self, now: Duration, key: Tag, change: impl FnOnce(&mut Transfer)) {
+        let Some(Slot { transfer, .. }) = self.slots.get_mut(&key) else { return };
+        let was_settled = transfer.is_settled();
+        let most_before = transfer.most_received();
+        self.progress_bytes -= transfer.progress().map_or(0, FileProgress::bytes);
+        self.open_count -= usize::from(transfer.is_open());
+        change(transfer);
+        self.progress_bytes += transfer.progress().map_or(0, FileProgress::bytes);
+        self.open_count += usize::from(transfer.is_open());
+
+        if transfer.most_received() > most_before {
+            self.last_progress = now;
+        }
+        if !was_settled && matches!(transfer.state(), State::InPlace | State::Superseded) {
+            self.abandoned.remove(&transfer.file().name);
+            self.may_have_outdated |= transfer.file().marks.is_none();
+            if matches!(transfer.state(), State::InPlace) {
+                self.last_progress = now;
+            }
+        }
+    }
+
+    /// Counts one more object as bound to the transfer, which is started if it is new.
+    pub(super) fn acquire(&mut self, now: Duration, key: Tag, file: FileVersion, out: &mut Outbox) {
+        if let Some(slot) = self.slots.get_mut(&key) {
+            slot.references += 1;
+            return self.update(now, key, |transfer| transfer.describe_anew(file, out));
+        }
+        self.next_serial += 1;
+        let transfer =
+            Transfer::start(AttemptId::first(self.next_serial, key), file, self.mode, out);
+        self.slots.insert(key, Slot { transfer, references: 1, waiting_objects: Vec::new() });
+    }
+
+    /// Counts one object fewer as bound to the transfer. With the last, the transfer goes.
+    pub(super) fn release(&mut self, now: Duration, key: Tag, why: Release, out: &mut Outbox) {
+        let Some(slot) = self.slots.get_mut(&key) else { return };
+        slot.references -= 1;
+        let transfer = &slot.transfer;
+        if slot.references > 0 || matches!(transfer.state(), State::Delivering { .. }) {
+            return;
+        }
+        if why == Release::Withdrawn && !transfer.is_settled() {
+            out.tell(now, Event::Withdrawn { name: transfer.file().title() });
+            self.forget(now, key, Data::Discard, out);
+        } else if !transfer.is_busy() || !transfer.is_open() {
+            self.forget(now, key, Data::Keep, out);
+        }
+        // Otherwise its work may yet finish it, and a later tick forgets it.
+    }
+
+    fn forget(&mut self, now: Duration, key: Tag, data: Data, out: &mut Outbox) {
+        let Some(transfer) = self.get(key) else { return };
+        let is_unfinished = !matches!(transfer.state(), State::InPlace | State::Superseded);
+        if data == Data::Keep && is_unfinished && self.abandoned.len() < limits::ABANDONED_NAMES {
+            self.abandoned.insert(transfer.file().name.clone());
+        }
+        self.update(now, key, |transfer| transfer.close(data, out));
+        self.slots.remove(&key);
+    }
+
+    pub(super) fn handle_outcome(
+        &mut self,
+        now: Duration,
+        attempt: AttemptId,
+        outcome: Outcome,
+        out: &mut Outbox,
+    ) {
+        let key = attempt.key;
+        if self.get(key).is_none_or(|transfer| transfer.attempt() != attempt) {
+            return;
+        }
+        self.update(now, key, |transfer| transfer.handle_outcome(now, outcome, out));
+        // An empty file has no packet that would open it.
+        if self.get(key).is_some_and(|transfer| transfer.file().size == Some(0)) {
+            self.open(now, key, out);
+        }
+    }
+
+    /// Notes that the object has early packets, which wait for the transfer to open.
+    pub(super) fn add_waiting_object(&mut self, key: Tag, object: ObjectId) {
+        if let Some(Slot { waiting_objects, .. }) = self.slots.get_mut(&key)
+            && waiting_objects.len() < MAX_WAITING_OBJECTS
+            && !waiting_objects.contains(&object)
+        {
+            waiting_objects.push(object);
+        }
+    }
+
+    pub(super) fn take_waiting_objects(&mut self, key: Tag) -> Vec<ObjectId> {
+        let slot = self.slots.get_mut(&key);
+        slot.map(|slot| std::mem::take(&mut slot.waiting_objects)).unwrap_or_default()
+    }
+
+    /// Gives a wanted transfer its download, if there is room for one more.
+    pub(super) fn open(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
+        if !self.is_wanted(key) {
+            return;
+        }
+        if self.open_count >= limits::OPEN_TRANSFERS && !self.put_idlest_aside(now, key, out) {
+            return;
+        }
+        // A download that is resumed may go over the limit, since the others then make way.
+        let max_bytes = (2 * limits::PROGRESS_BYTES).saturating_sub(self.progress_bytes);
+        let max_size = self.max_size;
+        self.update(now, key, |transfer| transfer.open(max_size, max_bytes, out));
+    }
+
+    /// Opens the transfer unless too many have been opened lately.
+    pub(super) fn open_in_turn(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
+        if self.is_wanted(key) && self.openings.allows(now) {
+            self.open(now, key, out);
+        }
+    }
+
+    fn is_wanted(&self, key: Tag) -> bool {
+        self.get(key).is_some_and(|transfer| matches!(transfer.state(), State::Wanted))
+    }
+
+    pub(super) fn add_object(&mut self, now: Duration, key: Tag, layout: Layout, out: &mut Outbox) {
+        if matches!(self.make_room(now, key, out), Room::ForAll) {
+            let max_size = self.max_size;
+            self.update(now, key, |transfer| transfer.add_object(now, layout, max_size, out));
+        }
+    }
+
+    pub(super) fn add_symbol(&mut self, now: Duration, key: Tag, symbol: Symbol, out: &mut Outbox) {
+        let room = self.make_room(now, key, out);
+        self.update(now, key, |transfer| transfer.add_symbol(now, symbol, room, out));
+    }
+
+    /// Frees memory at the cost of idle transfers, if need be, and says how much there is then.
+    fn make_room(&mut self, now: Duration, spared: Tag, out: &mut Outbox) -> Room {
+        const QUARTER: usize = limits::PROGRESS_BYTES / 4;
+        while self.progress_bytes > limits::PROGRESS_BYTES
+            && self.put_idlest_aside(now, spared, out)
+        {}
+        match self.progress_bytes.checked_sub(limits::PROGRESS_BYTES) {
+            None | Some(0) => Room::ForAll,
+            Some(excess) if excess < QUARTER => Room::ForOpenBlocks,
+            Some(excess) if excess < 2 * QUARTER => Room::ForFirstOpenBlock,
+            Some(_) => Room::ForNone,
+        }
+    }
+
+    /// Closes a quarter of the idle transfers, which resume from disk later, and returns whether
+    /// there were any. The files of one session wait for each other instead, since in a large offer
+    /// all of them are mostly idle.
+    fn put_idlest_aside(&mut self, now: Duration, spared: Tag, out: &mut Outbox) -> bool {
+        if now < self.next_search {
+            return false;
+        }
+        let spared_session = self.get(spared).and_then(|transfer| transfer.version().tsi);
+        let mut idle = Vec::new();
+        for (&key, Slot { transfer, .. }) in &self.slots {
+            let is_spared = key == spared
+                || spared_session.is_some() && transfer.version().tsi == spared_session;
+            if let Some(collector) = transfer.collector()
+                && collector.is_idle(now)
+                && !transfer.is_busy()
+                && !is_spared
+            {
+                idle.push((collector.last_added(), key));
+            }
+        }
+        idle.sort_unstable();
+        idle.truncate(idle.len().div_ceil(4));
+        if idle.len() < FRUITFUL_SEARCH {
+            self.next_search = now + SEARCH_PAUSE;
+        }
+        for &(_, key) in &idle {
+            self.update(now, key, |transfer| transfer.close(Data::Keep, out));
+        }
+        !idle.is_empty()
+    }
+
+    /// Closes every download before the end. Returns the bytes that a later run can resume from.
+    pub(super) fn close_all(&mut self, now: Duration, out: &mut Outbox) -> u64 {
+        let resumable = self.iter().filter(|transfer| transfer.file().is_verifiable());
+        let resumable_bytes = resumable.map(Transfer::received).fold(0, u64::saturating_add);
+        let keys: Vec<Tag> = self.slots.keys().copied().collect();
+        for key in keys {
+            self.update(now, key, |transfer| transfer.close(Data::Keep, out));
+        }
+        resumable_bytes
+    }
+
+    /// Does what has had to wait: for a pause to end, for work to finish, or for a turn to open.
+    pub(super) fn tick(&mut self, now: Duration, out: &mut Outbox) {
+        if std::mem::take(&mut self.may_have_outdated) {
+            self.skip_outdated(now, out);
+        }
+        let unsettled = self
+            .slots
+            .iter()
+            .filter(|(_, slot)| slot.references == 0 || !slot.transfer.is_settled());
+        let keys: Vec<Tag> = unsettled.map(|(&key, _)| key).collect();
+        for key in keys {
+            let Slot { transfer, references, waiting_objects } = &self.slots[&key];
+            if *references == 0 {
+                if !transfer.is_busy() {
+                    self.forget(now, key, Data::Keep, out);
+                }
+            } else if matches!(transfer.state(), State::Resting { .. }) {
+                self.update(now, key, |transfer| transfer.wake(now, out));
+            } else if transfer.file().size == Some(0) {
+                self.open(now, key, out);
+            } else if !waiting_objects.is_empty() {
+                self.open_in_turn(now, key, out);
+            }
+        }
+    }
+
+    /// Gives up on the versions from other FLUTE software that are older than one which is in
+    /// place. Such senders withdraw nothing, and have most likely stopped sending them.
+    fn skip_outdated(&mut self, now: Duration, out: &mut Outbox) {
+        let foreign = || self.iter().filter(|transfer| transfer.file().marks.is_none());
+        let mut newest: HashMap<&Name, Wall> = HashMap::new();
+        for transfer in foreign().filter(|transfer| matches!(transfer.state(), State::InPlace)) {
+            let date = newest.entry(&transfer.file().name).or_default();
+            *date = transfer.version().local.max(*date);
+        }
+        let mut outdated = Vec::new();
+        for transfer in foreign() {
+            let is_over =
+                transfer.is_settled() || matches!(transfer.state(), State::Delivering { .. });
+            let newest_date = newest.get(&transfer.file().name);
+            if !is_over && newest_date.is_some_and(|&date| transfer.version().local < date) {
+                outdated.push(transfer.attempt().key);
+            }
+        }
+        for key in outdated {
+            self.update(now, key, |transfer| transfer.skip(now, Placement::Superseded, out));
+        }
+    }
+}
