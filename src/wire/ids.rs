@@ -31,3 +31,40 @@ impl Esi {
         Self(self.0 + count)
     }
 }
+
+/// The number of an FDT instance, which wraps around (RFC 6726 §3.4.1).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct InstanceId(u32);
+
+impl InstanceId {
+    const BITS: u32 = 20;
+
+    pub(crate) fn wrapping(number: u32) -> Self {
+        Self(number % (1 << Self::BITS))
+    }
+
+    pub(super) fn number(self) -> u32 {
+        self.0
+    }
+
+    /// How many instances this one is after `other`, allowing for wrap-around.
+    pub(crate) fn after(self, other: Self) -> i32 {
+        // Shifting up and back extends the sign of the 20-bit difference.
+        let unused_bits = u32::BITS - Self::BITS;
+        let difference = self.0.wrapping_sub(other.0);
+        (difference << unused_bits) as i32 >> unused_bits
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn instance_ids_compare_across_the_wrap() {
+        let last = InstanceId::wrapping((1 << 20) - 1);
+        let next = InstanceId::wrapping((1 << 20) + 1);
+        assert_eq!(next.after(last), 2);
+        assert_eq!(last.after(next), -2);
+    }
+}

@@ -1,44 +1,62 @@
 //! The unicast datagram in which a receiver tells a sender what it has.
+//!
+//! ```text
+//! "RQR", version (1), TSI (8), revision (8), receiver (8), have (4), total (4),
+//! length of the host name (1), host name
+//! ```
+//!
+//! Numbers are big-endian.
 
 use super::Tsi;
 use crate::base::Fields;
 
-const MAGIC: [u8; 4] = *b"RQR\x01";
-const MAX_HOST: usize = 64;
+const MAGIC_AND_VERSION: [u8; 4] = *b"RQR\x01";
+
+/// Linux allows no longer host name.
+const MAX_HOST_LENGTH: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Report {
     pub(crate) tsi: Tsi,
-    /// The offer that the counts refer to.
+    /// The revision of the offer that the counts refer to.
     pub(crate) revision: u64,
-    /// Tells apart the receivers behind one address.
+    /// This number tells apart the receivers behind one address.
     pub(crate) receiver: u64,
-    /// How many of the offer's objects are verified and in place, and how many there are.
+    /// How many of the offer's objects are verified and in place.
     pub(crate) have: u32,
+    /// How many objects the offer has.
     pub(crate) total: u32,
     pub(crate) host: Vec<u8>,
 }
 
 impl Report {
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        let host = &self.host[..self.host.len().min(MAX_HOST)];
-        let mut bytes = MAGIC.to_vec();
-        bytes.extend(
-            [self.tsi.0, self.revision, self.receiver].map(u64::to_be_bytes).as_flattened(),
-        );
-        bytes.extend([self.have, self.total].map(u32::to_be_bytes).as_flattened());
-        bytes.push(host.len() as u8);
-        bytes.extend(host);
+        let host_length = self.host.len().min(MAX_HOST_LENGTH);
+        let mut bytes = MAGIC_AND_VERSION.to_vec();
+        bytes.extend(self.tsi.0.to_be_bytes());
+        bytes.extend(self.revision.to_be_bytes());
+        bytes.extend(self.receiver.to_be_bytes());
+        bytes.extend(self.have.to_be_bytes());
+        bytes.extend(self.total.to_be_bytes());
+        bytes.push(host_length as u8);
+        bytes.extend(&self.host[..host_length]);
         bytes
     }
 
-    /// Bytes after the host name are left for later versions.
+    /// Returns nothing if the datagram is not a report. Bytes after the host name are ignored, so
+    /// that later versions can add fields.
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        let mut fields = Fields(bytes.strip_prefix(&MAGIC)?);
-        let (tsi, revision, receiver) = (Tsi(fields.u64()?), fields.u64()?, fields.u64()?);
-        let (have, total) = (fields.u32()?, fields.u32()?);
-        let length = usize::from(fields.u8()?);
-        let host = fields.bytes(length).filter(|_| length <= MAX_HOST)?.to_vec();
+        let mut fields = Fields(bytes.strip_prefix(&MAGIC_AND_VERSION)?);
+        let tsi = Tsi(fields.u64()?);
+        let revision = fields.u64()?;
+        let receiver = fields.u64()?;
+        let have = fields.u32()?;
+        let total = fields.u32()?;
+        let host_length = usize::from(fields.u8()?);
+        if host_length > MAX_HOST_LENGTH {
+            return None;
+        }
+        let host = fields.bytes(host_length)?.to_vec();
         Some(Self { tsi, revision, receiver, have, total, host })
     }
 }

@@ -2,253 +2,240 @@
 
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
-use quick_xml::name::{Namespace, ResolveResult};
-use quick_xml::{NsReader, XmlVersion};
 
-use super::{Coding, Fdt, FileEntry, FileInfo, Marks, OURS, Offer, Part, Refused};
-use crate::base::digest::{Digest, Tag};
+use super::coding::Coding;
+use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
+use super::file_entry::{BUNDLE_FORMAT, FileEntry, FileInfo, Marks, PART_SUFFIX, Part, Refused};
+use super::instance::{Fdt, Offer};
+use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
-use crate::wire::{Attributes, Encoding, Mtime, Name, PartIndex, Toi};
-
-const MAX_DEPTH: usize = 16;
-const MAX_ATTRIBUTES: usize = 64;
-const MAX_FILES: usize = 20_000;
-
-/// The attributes that a `File` takes from its instance (RFC 6726 §3.4.2).
-const INHERITED: [&str; 2] = ["FEC-OTI-", "Content-Encoding"];
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum ParseError {
-    #[error("it is not well-formed XML: {0}")]
-    Xml(String),
-    #[error("it is not a whole FDT-Instance")]
-    NotAnFdt,
-    #[error(
-        "it is over the limit of {MAX_DEPTH} levels, {MAX_ATTRIBUTES} attributes or {MAX_FILES} files"
-    )]
-    Limit,
-    #[error("its {0} is not valid")]
-    Attribute(&'static str),
-}
-
-fn xml_error(error: impl std::fmt::Display) -> ParseError {
-    ParseError::Xml(excerpt(&error.to_string()))
-}
+use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, ParseError> {
-    let text = decode(bytes);
+    let text = decode_text(bytes);
     let mut reader = NsReader::from_str(&text);
-    let (mut fdt, mut root, mut depth) = (Fdt::default(), Element::default(), 0);
+    let mut builder = FdtBuilder::default();
+    let mut depth: usize = 0;
     loop {
-        match reader.read_event().map_err(xml_error)? {
-            ref event @ (Event::Start(ref start) | Event::Empty(ref start)) => {
-                match (depth, start.local_name().into_inner()) {
-                    (0, "FDT-Instance") => {
-                        root = Element::read(&reader, start)?;
-                        fdt.expires = root.parsed("Expires").unwrap_or_default();
-                        fdt.complete = root.flag("Complete");
-                        fdt.offer = offer(&root)?;
-                        // Every file gets a copy, so only what is short can be inherited.
-                        root.0.retain(|(name, value)| {
-                            name.len() + value.len() < 160
-                                && INHERITED.iter().any(|start| name.starts_with(start))
-                        });
-                    }
-                    (0, _) => return Err(ParseError::NotAnFdt),
-                    (1, "File") if fdt.entries.len() < MAX_FILES => {
-                        let mut file = Element::read(&reader, start)?;
-                        file.0.extend(root.0.iter().cloned());
-                        fdt.entries.push(entry(&file).map_err(|reason| refused(&file, &reason)));
-                    }
-                    (1, "File") | (MAX_DEPTH, _) => return Err(ParseError::Limit),
-                    _ => {
-                        Element::read(&reader, start)?;
-                    }
-                }
-                depth += usize::from(matches!(event, Event::Start(_)));
+        match reader.read_event().map_err(ParseError::xml)? {
+            Event::Start(start) => {
+                builder.add(&reader, &start, depth)?;
+                depth += 1;
             }
+            Event::Empty(start) => builder.add(&reader, &start, depth)?,
             Event::End(_) => depth = depth.saturating_sub(1),
             Event::Eof => return Err(ParseError::NotAnFdt),
             _ => continue,
         }
         if depth == 0 {
-            return Ok(fdt);
+            return Ok(builder.fdt);
         }
     }
 }
 
-/// By the byte-order mark, the first character, or the declaration (XML 1.0, appendix F).
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let declared = || {
-        let declaration = bytes.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
-        let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
-        let label = rest.split(['"', '\'']).nth(1)?;
-        encoding_rs::Encoding::for_label(label.as_bytes())
-            .filter(|found| found.is_ascii_compatible())
-    };
+/// An instance, as far as its elements have been read.
+#[derive(Default)]
+struct FdtBuilder {
+    fdt: Fdt,
+    /// What the files inherit from the root.
+    defaults: Element,
+}
+
+impl FdtBuilder {
+    /// Adds an element that lies within `depth` others.
+    fn add(
+        &mut self,
+        reader: &NsReader<&[u8]>,
+        start: &BytesStart<'_>,
+        depth: usize,
+    ) -> Result<(), ParseError> {
+        match (depth, start.local_name().into_inner()) {
+            (0, "FDT-Instance") => self.add_root(Element::read(reader, start)?)?,
+            (0, _) => return Err(ParseError::NotAnFdt),
+            (1, "File") if self.fdt.entries.len() < MAX_FILES => {
+                self.add_file(Element::read(reader, start)?);
+            }
+            (1, "File") | (MAX_DEPTH, _) => return Err(ParseError::Limit),
+            _ => {
+                // Other elements are skipped, but must be well-formed and within the limits.
+                Element::read(reader, start)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_root(&mut self, root: Element) -> Result<(), ParseError> {
+        self.fdt.expires = root.if_valid("Expires");
+        self.fdt.complete = root.is_true("Complete");
+        self.fdt.offer = read_offer(&root)?;
+        self.defaults = root.into_defaults();
+        Ok(())
+    }
+
+    fn add_file(&mut self, mut element: Element) {
+        element.inherit(&self.defaults);
+        let entry = read_entry(&element).map_err(|error| refused(&element, &error));
+        self.fdt.entries.push(entry);
+    }
+}
+
+/// The byte-order mark, the first character or the declaration tells the character encoding
+/// (XML 1.0, appendix F).
+fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
     let encoding = match bytes {
         [b'<', 0, ..] => UTF_16LE,
         [0, b'<', ..] => UTF_16BE,
-        _ => declared().unwrap_or(UTF_8),
+        _ => declared_encoding(bytes).unwrap_or(UTF_8),
     };
-    encoding.decode(bytes).0
+    // A byte-order mark overrides `encoding` here.
+    let (text, _encoding_used, _had_errors) = encoding.decode(bytes);
+    text
 }
 
-/// An element's attributes in no namespace, and those in ours with `rq:` before them.
-#[derive(Default)]
-struct Element(Vec<(String, String)>);
-
-impl Element {
-    fn read(reader: &NsReader<&[u8]>, start: &BytesStart<'_>) -> Result<Self, ParseError> {
-        let mut found = Vec::new();
-        for (index, attribute) in start.attributes().enumerate() {
-            if index == MAX_ATTRIBUTES {
-                return Err(ParseError::Limit);
-            }
-            let attribute = attribute.map_err(xml_error)?;
-            let name = match reader.resolver().resolve_attribute(attribute.key) {
-                (ResolveResult::Unbound, name) => name.into_inner().to_owned(),
-                (ResolveResult::Bound(Namespace(OURS)), name) => {
-                    format!("rq:{}", name.into_inner())
-                }
-                _ => continue,
-            };
-            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(xml_error)?;
-            found.push((name, value.into_owned()));
-        }
-        Ok(Self(found))
-    }
-
-    fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|attribute| attribute.0 == name).map(|attribute| attribute.1.trim())
-    }
-
-    /// An attribute may be absent, but one that is there must be valid.
-    fn with<T>(
-        &self,
-        name: &'static str,
-        read: impl Fn(&str) -> Option<T>,
-    ) -> Result<Option<T>, ParseError> {
-        self.get(name).map(|value| read(value).ok_or(ParseError::Attribute(name))).transpose()
-    }
-
-    fn parsed<T: FromStr>(&self, name: &'static str) -> Result<Option<T>, ParseError> {
-        self.with(name, |value| value.parse().ok())
-    }
-
-    fn required<T: FromStr>(&self, name: &'static str) -> Result<T, ParseError> {
-        self.parsed(name)?.ok_or(ParseError::Attribute(name))
-    }
-
-    fn flag(&self, name: &str) -> bool {
-        matches!(self.get(name), Some("true" | "1"))
-    }
-
-    /// The SHA-256 in a list of digests (RFC 9530 §2).
-    fn sha256(&self, name: &'static str) -> Result<Option<Digest>, ParseError> {
-        let mut members =
-            self.get(name).unwrap_or_default().split(',').filter_map(|one| one.split_once('='));
-        let found = members.find(|(algorithm, _)| algorithm.trim().eq_ignore_ascii_case("sha-256"));
-        let digest = |value: &str| base64(value.trim().trim_matches(':')).map(Digest);
-        found.map(|(_, value)| digest(value).ok_or(ParseError::Attribute(name))).transpose()
-    }
+fn declared_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
+    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    let label = rest.split(['"', '\'']).nth(1)?;
+    let encoding = encoding_rs::Encoding::for_label(label.as_bytes())?;
+    // The declaration has just been read as ASCII, so any other claim is false.
+    encoding.is_ascii_compatible().then_some(encoding)
 }
 
-fn base64<const N: usize>(text: &str) -> Option<[u8; N]> {
-    BASE64_STANDARD.decode(text).ok()?.try_into().ok()
-}
-
-fn offer(root: &Element) -> Result<Option<Offer>, ParseError> {
-    let Some(revision) = root.parsed("rq:Revision")? else { return Ok(None) };
+fn read_offer(root: &Element) -> Result<Option<Offer>, ParseError> {
+    let Some(revision) = root.optional("rq:Revision")? else { return Ok(None) };
     Ok(Some(Offer {
         revision,
-        tois: root.with("rq:Offer", ranges)?.unwrap_or_default(),
+        tois: root.optional_with("rq:Offer", parse_ranges)?.unwrap_or_default(),
         next: root.required("rq:Next-TOI")?,
-        whole: root.flag("rq:Whole"),
-        omitted: root.parsed("rq:Omitted")?.unwrap_or(0),
-        reports: root.parsed("rq:Report-Spread")?.map(Duration::from_millis),
+        whole: root.is_true("rq:Whole"),
+        omitted: root.optional("rq:Omitted")?.unwrap_or(0),
+        reports: root.optional("rq:Report-Spread")?.map(Duration::from_millis),
     }))
 }
 
-fn ranges(text: &str) -> Option<Vec<RangeInclusive<u32>>> {
+/// Reads a list such as `1-4 7`, which must rise.
+fn parse_ranges(text: &str) -> Option<Vec<RangeInclusive<u32>>> {
     let mut ranges: Vec<RangeInclusive<u32>> = Vec::new();
     for word in text.split_whitespace() {
         let (first, last) = word.split_once('-').unwrap_or((word, word));
-        let range = first.parse().ok()?..=last.parse().ok()?;
-        if range.is_empty() || ranges.last().is_some_and(|before| before.end() >= range.start()) {
+        let first: u32 = first.parse().ok()?;
+        let last: u32 = last.parse().ok()?;
+        let overlaps = ranges.last().is_some_and(|before| *before.end() >= first);
+        if first > last || overlaps {
             return None;
         }
-        ranges.push(range);
+        ranges.push(first..=last);
     }
     Some(ranges)
 }
 
-fn refused(file: &Element, reason: &str) -> Refused {
-    let location = excerpt(file.get("Content-Location").unwrap_or("a file with no location"));
-    Refused { toi: file.required("TOI").ok().map(Toi), name: location, reason: reason.into() }
+/// Why one `File` element cannot be used. The instance's other elements still can.
+#[derive(Debug, thiserror::Error)]
+enum FileError {
+    #[error("its content encoding, {0}, is not supported")]
+    Encoding(String),
+    #[error(transparent)]
+    Name(#[from] NameError),
+    #[error(transparent)]
+    Attribute(#[from] ParseError),
 }
 
-fn entry(file: &Element) -> Result<FileEntry, String> {
-    let encoding = file.get("Content-Encoding").unwrap_or_default();
-    let encoding = Encoding::from_name(encoding)
-        .ok_or_else(|| format!("its content encoding, {}, is not supported", excerpt(encoding)))?;
-    let mut location = file.get("Content-Location").unwrap_or_default();
-    if file.get("rq:Part").is_some() {
-        location = location.rsplit_once(".part").map_or(location, |(whole, _)| whole);
+fn refused(element: &Element, error: &FileError) -> Refused {
+    let location = element.get("Content-Location").unwrap_or("a file with no location");
+    Refused {
+        toi: element.if_valid("TOI").map(Toi),
+        name: excerpt(location),
+        reason: error.to_string(),
     }
-    let name = Name::from_location(location).map_err(|error| error.to_string())?;
-    describe(file, FileInfo { encoding, ..FileInfo::new(name) }).map_err(|error| error.to_string())
 }
 
-fn describe(file: &Element, mut info: FileInfo) -> Result<FileEntry, ParseError> {
-    let toi = file
-        .required("TOI")
-        .map(Toi)
-        .ok()
-        .filter(|&toi| toi != Toi::FDT)
-        .ok_or(ParseError::Attribute("TOI"))?;
-    let content_length = file.parsed("Content-Length")?;
-    let is_encoded = info.encoding != Encoding::Identity;
-    let coding = Coding {
-        encoding_id: file.parsed("FEC-OTI-FEC-Encoding-ID")?,
-        length: file.parsed("Transfer-Length")?.or(content_length.filter(|_| !is_encoded)),
-        // Senders write these also where their scheme gives them no meaning.
-        symbol_size: file.parsed("FEC-OTI-Encoding-Symbol-Length").unwrap_or_default(),
-        block_length: file.parsed("FEC-OTI-Maximum-Source-Block-Length").unwrap_or_default(),
-        specific: file.with("FEC-OTI-Scheme-Specific-Info", base64).unwrap_or_default(),
-    };
-    info.decoded_size = content_length.filter(|_| is_encoded);
-    info.attributes = Attributes::new(
-        file.with("rq:Mode", |mode| u32::from_str_radix(mode, 8).ok())?,
-        file.with("rq:Mtime", Mtime::parse)?,
-    );
-    if let Some(tag) = file.with("rq:Tag", Tag::from_hex)? {
-        let is_bundle =
-            file.with("rq:Bundle", |format| (format == "tar+gzip").then_some(()))?.is_some();
-        info.marks = Some(Marks { tag, offered: Wall(file.required("rq:Offered")?), is_bundle });
-        info.tree = file.with("rq:Tree", |location| Name::from_location(location).ok())?;
-    } else if file.flag("rq:Digest-Follows") || file.get("rq:Part").is_some() {
-        return Err(ParseError::Attribute("rq:Tag"));
+fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
+    let encoding = read_encoding(element)?;
+    let mut file = FileInfo::new(read_name(element)?);
+    file.encoding = encoding;
+
+    let toi = Toi(element.required("TOI")?);
+    if toi == Toi::FDT {
+        return Err(ParseError::Attribute("TOI").into());
     }
-    let part = match file.parsed("rq:Part")? {
+
+    let content_length = element.optional("Content-Length")?;
+    let mut coding = read_coding(element)?;
+    if encoding == Encoding::Identity {
+        coding.length = coding.length.or(content_length);
+    } else {
+        file.decoded_size = content_length;
+    }
+
+    let mode = element.optional_with("rq:Mode", |text| u32::from_str_radix(text, 8).ok())?;
+    let mtime = element.optional_with("rq:Mtime", Mtime::parse)?;
+    file.attributes = Attributes::new(mode, mtime);
+
+    file.marks = read_marks(element)?;
+    if file.marks.is_some() {
+        file.tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
+    }
+
+    let part = match element.optional("rq:Part")? {
         Some(index) => {
-            (info.size, info.sha256) =
-                (file.parsed("rq:File-Length")?, file.sha256("rq:File-Digest")?);
-            Some(Part { index: PartIndex(index), offset: file.required("rq:Offset")? })
+            file.size = element.optional("rq:File-Length")?;
+            file.sha256 = element.sha256("rq:File-Digest")?;
+            Some(Part { index: PartIndex(index), offset: element.required("rq:Offset")? })
         }
         None => {
-            (info.size, info.sha256) = (coding.length, file.sha256("Content-Digest")?);
-            info.md5 = file.with("Content-MD5", base64)?;
+            file.size = coding.length;
+            file.sha256 = element.sha256("Content-Digest")?;
+            file.md5 = element.optional_with("Content-MD5", from_base64)?;
             None
         }
     };
-    Ok(FileEntry { toi, file: info, part, coding })
+    Ok(FileEntry { toi, file, part, coding })
+}
+
+fn read_encoding(element: &Element) -> Result<Encoding, FileError> {
+    let name = element.get("Content-Encoding").unwrap_or_default();
+    Encoding::from_name(name).ok_or_else(|| FileError::Encoding(excerpt(name)))
+}
+
+/// A part goes by the name of its file.
+fn read_name(element: &Element) -> Result<Name, NameError> {
+    let location = element.get("Content-Location").unwrap_or_default();
+    if element.get("rq:Part").is_some()
+        && let Some((file_location, _number)) = location.rsplit_once(PART_SUFFIX)
+    {
+        return Name::from_location(file_location);
+    }
+    Name::from_location(location)
+}
+
+fn read_coding(element: &Element) -> Result<Coding, ParseError> {
+    Ok(Coding {
+        encoding_id: element.optional("FEC-OTI-FEC-Encoding-ID")?,
+        length: element.optional("Transfer-Length")?,
+        // Senders write these also where their scheme gives them no meaning.
+        symbol_size: element.if_valid("FEC-OTI-Encoding-Symbol-Length"),
+        block_length: element.if_valid("FEC-OTI-Maximum-Source-Block-Length"),
+        specific: element.get("FEC-OTI-Scheme-Specific-Info").and_then(from_base64),
+    })
+}
+
+fn read_marks(element: &Element) -> Result<Option<Marks>, ParseError> {
+    let Some(tag) = element.optional_with("rq:Tag", Tag::from_hex)? else {
+        let needs_tag = element.is_true("rq:Digest-Follows") || element.get("rq:Part").is_some();
+        return if needs_tag { Err(ParseError::Attribute("rq:Tag")) } else { Ok(None) };
+    };
+    let is_bundle = match element.get("rq:Bundle") {
+        None => false,
+        Some(BUNDLE_FORMAT) => true,
+        Some(_) => return Err(ParseError::Attribute("rq:Bundle")),
+    };
+    let offered = Wall(element.required("rq:Offered")?);
+    Ok(Some(Marks { tag, offered, is_bundle }))
 }

@@ -1,5 +1,10 @@
+use std::time::Duration;
+
 use super::*;
-use crate::wire::Mtime;
+use crate::base::digest::{Digest, Tag};
+use crate::base::time::Wall;
+use crate::fec::{Oti, Scheme};
+use crate::wire::{Attributes, Encoding, Mtime, Name, PartIndex, Toi};
 
 fn one_entry(attributes: &str) -> Result<FileEntry, Refused> {
     let xml = format!(r#"<FDT-Instance Expires="1"><File TOI="1" {attributes}/></FDT-Instance>"#);
@@ -16,25 +21,25 @@ fn our_instances_round_trip() {
         marks: Some(Marks { tag: Tag([1; 16]), offered: Wall(99), is_bundle: false }),
         ..FileInfo::new(Name::new(b"a <b>/\"c\" & \xff.part1").unwrap())
     };
-    let whole = FileEntry { toi: Toi(1), file: file.clone(), part: None, coding: Coding::of(&oti) };
+    let uncut = FileEntry { toi: Toi(1), file: file.clone(), part: None, coding: Coding::of(&oti) };
     let part = FileEntry {
         toi: Toi(2),
         file: FileInfo { size: None, sha256: None, ..file },
-        part: Some(Part { index: crate::wire::PartIndex(3), offset: 1 << 40 }),
-        ..whole
+        part: Some(Part { index: PartIndex(3), offset: 1 << 40 }),
+        ..uncut
     };
     let reports = Some(Duration::from_millis(250));
     let offer =
         Offer { revision: 4, tois: vec![1..=2, 5..=5], next: 7, whole: true, omitted: 3, reports };
-    let xml = instance(Dialect::Rfc6726, 77, Some(&offer), &(element(&whole) + &element(&part)));
-    assert_eq!(whole.coding.oti(Scheme::RaptorQ), Some(Ok(oti)));
+    let xml = instance(Dialect::Rfc6726, 77, Some(&offer), &(element(&uncut) + &element(&part)));
+    assert_eq!(uncut.coding.oti(Scheme::RaptorQ), Some(Ok(oti)));
     let withdrawn: Vec<u128> = (1..9).filter(|&toi| offer.has_withdrawn(Toi(toi))).collect();
     assert_eq!((offer.len(), withdrawn), (3, vec![3, 4, 6]));
     let expected = Fdt {
         expires: Some(77),
         complete: false,
         offer: Some(offer),
-        entries: vec![Ok(whole), Ok(part)],
+        entries: vec![Ok(uncut), Ok(part)],
     };
     assert_eq!(parse(xml.as_bytes()).unwrap(), expected);
 }
@@ -118,10 +123,10 @@ fn hostile_documents_are_refused() {
         format!("<FDT-Instance{attributes}/>"),
         format!("<FDT-Instance>{}</FDT-Instance>", "<File/>".repeat(30_000)),
     ] {
-        assert_eq!(parse(xml.as_bytes()), Err(parse::ParseError::Limit));
+        assert_eq!(parse(xml.as_bytes()), Err(ParseError::Limit));
     }
     let entity = br#"<!DOCTYPE x [<!ENTITY e SYSTEM "file:///etc/passwd">]>
         <FDT-Instance><File TOI="1" Content-Location="&e;"/></FDT-Instance>"#;
-    assert!(matches!(parse(entity), Err(parse::ParseError::Xml(_))));
-    assert_eq!(parse(b"<FDT-Instance><File/>"), Err(parse::ParseError::NotAnFdt));
+    assert!(matches!(parse(entity), Err(ParseError::Xml(_))));
+    assert_eq!(parse(b"<FDT-Instance><File/>"), Err(ParseError::NotAnFdt));
 }

@@ -2,12 +2,16 @@
 //! needs XML's escapes.
 
 use std::fmt::{Display, Write};
+use std::ops::RangeInclusive;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{FileEntry, OURS, Offer};
+use super::file_entry::{BUNDLE_FORMAT, FileEntry, PART_SUFFIX};
+use super::instance::{OUR_NAMESPACE, Offer};
 use crate::base::digest::Digest;
 use crate::wire::Name;
+
+const XML_DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
 pub(crate) const CLOSING_TAG: &str = "</FDT-Instance>";
 
@@ -15,87 +19,125 @@ pub(crate) const CLOSING_TAG: &str = "</FDT-Instance>";
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {
     Rfc6726,
-    /// RFC 3926's, which is the only one that some receivers take.
+    /// RFC 3926's namespace is the only one that some receivers take.
     Of2005,
 }
 
-/// A document with these `File` elements, valid until `expires` in NTP seconds.
+impl Dialect {
+    fn namespace(self) -> &'static str {
+        match self {
+            Self::Rfc6726 => "urn:ietf:params:xml:ns:fdt",
+            Self::Of2005 => "urn:IETF:metadata:2005:FLUTE:FDT",
+        }
+    }
+}
+
+/// Writes a document with these `File` elements, valid until `expires` in NTP seconds.
 pub(crate) fn instance(
     dialect: Dialect,
     expires: u32,
     offer: Option<&Offer>,
     files: &str,
 ) -> String {
-    let mut tag = StartTag(r#"<?xml version="1.0" encoding="UTF-8"?><FDT-Instance"#.into());
-    let namespace = match dialect {
-        Dialect::Rfc6726 => "urn:ietf:params:xml:ns:fdt",
-        Dialect::Of2005 => "urn:IETF:metadata:2005:FLUTE:FDT",
-    };
-    tag.put("xmlns", namespace).put("xmlns:rq", OURS).put("Expires", expires);
+    let mut tag = StartTag::new("FDT-Instance");
+    tag.set("xmlns", dialect.namespace());
+    tag.set("xmlns:rq", OUR_NAMESPACE);
+    tag.set("Expires", expires);
     if let Some(offer) = offer {
-        let ranges = offer.tois.iter().map(|range| match range.clone().into_inner() {
-            (first, last) if first == last => first.to_string(),
-            (first, last) => format!("{first}-{last}"),
-        });
-        tag.put("rq:Revision", offer.revision)
-            .put("rq:Offer", ranges.collect::<Vec<_>>().join(" "))
-            .put("rq:Next-TOI", offer.next)
-            .put("rq:Whole", offer.whole)
-            .maybe("rq:Omitted", (offer.omitted > 0).then_some(offer.omitted))
-            .maybe("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
+        let ranges: Vec<String> = offer.tois.iter().map(range_text).collect();
+        tag.set("rq:Revision", offer.revision);
+        tag.set("rq:Offer", ranges.join(" "));
+        tag.set("rq:Next-TOI", offer.next);
+        tag.set("rq:Whole", offer.whole);
+        if offer.omitted > 0 {
+            tag.set("rq:Omitted", offer.omitted);
+        }
+        tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
     }
-    format!("{}>{files}{CLOSING_TAG}", tag.0)
+    format!("{XML_DECLARATION}{}{files}{CLOSING_TAG}", tag.finish())
 }
 
-/// The `File` element for one of our own entries.
+fn range_text(range: &RangeInclusive<u32>) -> String {
+    let first = range.start();
+    let last = range.end();
+    if first == last { first.to_string() } else { format!("{first}-{last}") }
+}
+
+/// Writes the `File` element for one of our own entries.
 pub(crate) fn element(entry: &FileEntry) -> String {
     let FileEntry { toi, file, part, coding } = entry;
-    let digest =
-        file.sha256.map(|Digest(bytes)| format!("sha-256=:{}:", BASE64_STANDARD.encode(bytes)));
-    let location = file.name.location();
-    let suffix = part.map(|part| format!(".part{:06}", part.index.0)).unwrap_or_default();
-    let mut tag = StartTag("<File".into());
-    tag.put("TOI", toi.0)
-        .put("Content-Location", format_args!("{location}{suffix}"))
-        .maybe("Content-Length", coding.length)
-        .maybe("Transfer-Length", coding.length)
-        .maybe("Content-MD5", file.md5.map(|md5| BASE64_STANDARD.encode(md5)))
-        .maybe(if part.is_some() { "rq:File-Digest" } else { "Content-Digest" }, digest)
-        .maybe("FEC-OTI-FEC-Encoding-ID", coding.encoding_id)
-        .maybe("FEC-OTI-Encoding-Symbol-Length", coding.symbol_size)
-        .maybe("FEC-OTI-Maximum-Source-Block-Length", coding.block_length)
-        .maybe(
-            "FEC-OTI-Scheme-Specific-Info",
-            coding.specific.map(|info| BASE64_STANDARD.encode(info)),
-        )
-        .maybe("rq:Digest-Follows", file.awaits_digest().then_some(true))
-        .maybe("rq:Tag", file.marks.map(|marks| marks.tag))
-        .maybe("rq:Offered", file.marks.map(|marks| marks.offered.0))
-        .maybe("rq:Bundle", file.is_bundle().then_some("tar+gzip"))
-        .maybe("rq:Tree", file.tree.as_ref().map(Name::location))
-        .maybe("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")))
-        .maybe("rq:Mtime", file.attributes.mtime);
+    let mut location = file.name.location();
     if let Some(part) = part {
-        tag.put("rq:Part", part.index.0)
-            .put("rq:Offset", part.offset)
-            .maybe("rq:File-Length", file.size);
+        location += &format!("{PART_SUFFIX}{:06}", part.index.0);
     }
-    tag.0 + "/>"
+    let mut tag = StartTag::new("File");
+    tag.set("TOI", toi.0);
+    tag.set("Content-Location", location);
+    tag.set_if_some("Content-Length", coding.length);
+    tag.set_if_some("Transfer-Length", coding.length);
+    tag.set_if_some("Content-MD5", file.md5.map(to_base64));
+    if let Some(Digest(bytes)) = file.sha256 {
+        // Other receivers would check a part alone against a `Content-Digest`.
+        let name = if part.is_some() { "rq:File-Digest" } else { "Content-Digest" };
+        tag.set(name, format_args!("sha-256=:{}:", to_base64(bytes)));
+    }
+
+    tag.set_if_some("FEC-OTI-FEC-Encoding-ID", coding.encoding_id);
+    tag.set_if_some("FEC-OTI-Encoding-Symbol-Length", coding.symbol_size);
+    tag.set_if_some("FEC-OTI-Maximum-Source-Block-Length", coding.block_length);
+    tag.set_if_some("FEC-OTI-Scheme-Specific-Info", coding.specific.map(to_base64));
+
+    if file.awaits_digest() {
+        tag.set("rq:Digest-Follows", true);
+    }
+    if let Some(marks) = file.marks {
+        tag.set("rq:Tag", marks.tag);
+        tag.set("rq:Offered", marks.offered.0);
+    }
+    if file.is_bundle() {
+        tag.set("rq:Bundle", BUNDLE_FORMAT);
+    }
+    tag.set_if_some("rq:Tree", file.tree.as_ref().map(Name::location));
+    tag.set_if_some("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")));
+    tag.set_if_some("rq:Mtime", file.attributes.mtime);
+    if let Some(part) = part {
+        tag.set("rq:Part", part.index.0);
+        tag.set("rq:Offset", part.offset);
+        tag.set_if_some("rq:File-Length", file.size);
+    }
+    tag.finish_empty()
 }
 
-/// One that is still open.
-struct StartTag(String);
+fn to_base64(bytes: impl AsRef<[u8]>) -> String {
+    BASE64_STANDARD.encode(bytes)
+}
+
+/// A start tag that still takes attributes.
+struct StartTag {
+    text: String,
+}
 
 impl StartTag {
-    fn put(&mut self, name: &str, value: impl Display) -> &mut Self {
-        write!(self.0, r#" {name}="{value}""#).expect("a string takes any text");
-        self
+    fn new(name: &str) -> Self {
+        Self { text: format!("<{name}") }
     }
 
-    fn maybe(&mut self, name: &str, value: Option<impl Display>) -> &mut Self {
-        match value {
-            Some(value) => self.put(name, value),
-            None => self,
+    fn set(&mut self, name: &str, value: impl Display) {
+        write!(self.text, r#" {name}="{value}""#).expect("a string takes any text");
+    }
+
+    fn set_if_some(&mut self, name: &str, value: Option<impl Display>) {
+        if let Some(value) = value {
+            self.set(name, value);
         }
+    }
+
+    fn finish(self) -> String {
+        self.text + ">"
+    }
+
+    /// Ends the tag of an element that has no content.
+    fn finish_empty(self) -> String {
+        self.text + "/>"
     }
 }

@@ -1,0 +1,72 @@
+//! What a file keeps besides its name and content.
+
+use std::fmt;
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
+
+/// A sender cannot set the setuid, setgid or sticky bit, which lie above these.
+const PERMISSION_BITS: u32 = 0o777;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Attributes {
+    mode: Option<u32>,
+    pub(crate) mtime: Option<Mtime>,
+}
+
+impl Attributes {
+    pub(crate) fn new(mode: Option<u32>, mtime: Option<Mtime>) -> Self {
+        Self { mode: mode.map(|mode| mode & PERMISSION_BITS), mtime }
+    }
+
+    pub(crate) fn mode(self) -> Option<u32> {
+        self.mode
+    }
+}
+
+/// A file's modification time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Mtime {
+    pub(crate) seconds: i64,
+    /// This is below 10⁹, and is added to `seconds` whatever their sign.
+    pub(crate) nanos: u32,
+}
+
+impl Mtime {
+    pub(crate) fn of(metadata: &Metadata) -> Self {
+        Self { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 }
+    }
+
+    /// Reads decimal seconds since 1970, as pax headers have them.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let (integer, fraction) = text.split_once('.').unwrap_or((text, ""));
+        // With its fraction padded or cut to nine digits, the number is one of nanoseconds.
+        let total_nanos: i128 = format!("{integer}{fraction:0<9.9}").parse().ok()?;
+        let seconds = total_nanos.div_euclid(NANOS_PER_SECOND).try_into().ok()?;
+        let nanos = total_nanos.rem_euclid(NANOS_PER_SECOND) as u32;
+        Some(Self { seconds, nanos })
+    }
+}
+
+impl fmt::Display for Mtime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let total_nanos = i128::from(self.seconds) * NANOS_PER_SECOND + i128::from(self.nanos);
+        let sign = if total_nanos < 0 { "-" } else { "" };
+        let integer = total_nanos.abs() / NANOS_PER_SECOND;
+        let fraction = total_nanos.abs() % NANOS_PER_SECOND;
+        write!(f, "{sign}{integer}.{fraction:09}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_before_1970_round_trip() {
+        let mtime = Mtime { seconds: -1, nanos: 750_000_000 };
+        assert_eq!(mtime.to_string(), "-0.250000000");
+        assert_eq!(Mtime::parse("-0.25"), Some(mtime));
+    }
+}

@@ -1,0 +1,115 @@
+//! What the FDT says of one object, and of the file that it belongs to.
+
+use super::coding::Coding;
+use crate::base::digest::{Digest, Md5, Tag};
+use crate::base::time::Wall;
+use crate::wire::{Attributes, Encoding, Name, PartIndex, Title, Toi};
+
+/// The only value of `rq:Bundle` so far.
+pub(super) const BUNDLE_FORMAT: &str = "tar+gzip";
+
+/// In a `Content-Location`, this and a number follow the file's name to make a part's.
+pub(super) const PART_SUFFIX: &str = ".part";
+
+/// One object: a file, or a part of one.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct FileEntry {
+    pub(crate) toi: Toi,
+    pub(crate) file: FileInfo,
+    pub(crate) part: Option<Part>,
+    pub(crate) coding: Coding,
+}
+
+/// A `File` element that we cannot use.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Refused {
+    pub(crate) toi: Option<Toi>,
+    /// The name and the reason are printable.
+    pub(crate) name: String,
+    pub(crate) reason: String,
+}
+
+/// A file with all its parts, as far as it is known.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct FileInfo {
+    pub(crate) name: Name,
+    /// Its size as it travels.
+    pub(crate) size: Option<u64>,
+    pub(crate) encoding: Encoding,
+    /// Its size once the encoding is removed.
+    pub(crate) decoded_size: Option<u64>,
+    pub(crate) sha256: Option<Digest>,
+    /// This digest is the object's own, which for a part is not the file's.
+    pub(crate) md5: Option<Md5>,
+    pub(crate) attributes: Attributes,
+    /// A file has these if rqcast sent it, and is then not delivered without a SHA-256.
+    pub(crate) marks: Option<Marks>,
+    /// For a bundle, the top directory that all of its members are in. It is only ever shown.
+    pub(crate) tree: Option<Name>,
+}
+
+/// What only rqcast says of a file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Marks {
+    /// The tag is the same in every run that sends the same content in the same symbols.
+    pub(crate) tag: Tag,
+    /// When the sender began to offer this version.
+    pub(crate) offered: Wall,
+    pub(crate) is_bundle: bool,
+}
+
+impl FileInfo {
+    pub(crate) fn new(name: Name) -> Self {
+        Self {
+            name,
+            size: None,
+            encoding: Encoding::Identity,
+            decoded_size: None,
+            sha256: None,
+            md5: None,
+            attributes: Attributes::default(),
+            marks: None,
+            tree: None,
+        }
+    }
+
+    /// The first component of its name or of its tree's, which all of a tree's objects share.
+    pub(crate) fn top(&self) -> &[u8] {
+        let name = if self.is_bundle() { self.tree.as_ref() } else { Some(&self.name) };
+        let Some(name) = name else { return &[] };
+        let mut components = name.as_bytes().split(|&byte| byte == b'/');
+        components.next().unwrap_or_default()
+    }
+
+    pub(crate) fn title(&self) -> Title {
+        if self.is_bundle() {
+            Title::bundle(self.name.clone(), self.tree.clone())
+        } else {
+            Title::file(self.name.clone())
+        }
+    }
+
+    pub(crate) fn is_bundle(&self) -> bool {
+        self.marks.is_some_and(|marks| marks.is_bundle)
+    }
+
+    pub(crate) fn has_digest(&self) -> bool {
+        self.sha256.is_some() || self.md5.is_some()
+    }
+
+    /// Whether a digest will decide, so that symbols from any session can be joined.
+    pub(crate) fn is_verifiable(&self) -> bool {
+        self.marks.is_some() || self.has_digest()
+    }
+
+    pub(crate) fn awaits_digest(&self) -> bool {
+        self.marks.is_some() && self.sha256.is_none()
+    }
+}
+
+/// An object's place in its file.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Part {
+    pub(crate) index: PartIndex,
+    pub(crate) offset: u64,
+}

@@ -1,0 +1,69 @@
+//! What one FDT instance says.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::file_entry::{FileEntry, Refused};
+use crate::wire::Toi;
+
+/// The namespace of our own attributes.
+pub(super) const OUR_NAMESPACE: &str = "urn:rqcast:fdt:1";
+
+/// The most bytes in an instance, before and after decompression.
+pub(crate) const MAX_LENGTH: usize = 4 << 20;
+
+/// One FDT instance.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Fdt {
+    /// When it expires, in NTP seconds, if the sender wrote a number.
+    pub(crate) expires: Option<u64>,
+    /// No later instance will add a file.
+    pub(crate) complete: bool,
+    pub(crate) offer: Option<Offer>,
+    pub(crate) entries: Vec<Result<FileEntry, Refused>>,
+}
+
+impl Fdt {
+    /// Returns the seconds that it stays valid from the sender's time `ntp`, which are negative if
+    /// it has expired. Returns nothing if that cannot be told.
+    pub(crate) fn lifetime(&self, ntp: u64) -> Option<i32> {
+        // In the nearest era, Unix seconds that were written for NTP seconds are 66 years off.
+        const THIRTY_YEARS: u32 = 30 * 365 * 86_400;
+        let expires = self.expires? as u32;
+        let now = (ntp >> 32) as u32;
+        let seconds = expires.wrapping_sub(now) as i32;
+        (seconds.unsigned_abs() < THIRTY_YEARS).then_some(seconds)
+    }
+}
+
+/// Which objects are in the air. One of a session's instances has this.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Offer {
+    /// This grows with each change.
+    pub(crate) revision: u64,
+    /// The ranges are in order, and do not overlap.
+    pub(crate) tois: Vec<RangeInclusive<u32>>,
+    /// The lowest TOI that has never been used.
+    pub(crate) next: u32,
+    /// The sender has nothing more to add for now.
+    pub(crate) whole: bool,
+    /// How many files the sender was asked to send and has had to leave out.
+    pub(crate) omitted: u64,
+    /// The sender wants reports, spread over this time.
+    pub(crate) reports: Option<Duration>,
+}
+
+impl Offer {
+    pub(crate) fn contains(&self, toi: Toi) -> bool {
+        let index = self.tois.partition_point(|range| u128::from(*range.end()) < toi.0);
+        self.tois.get(index).is_some_and(|range| u128::from(*range.start()) <= toi.0)
+    }
+
+    pub(crate) fn has_withdrawn(&self, toi: Toi) -> bool {
+        toi.0 < self.next.into() && !self.contains(toi)
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.tois.iter().map(|range| u64::from(range.end() - range.start()) + 1).sum()
+    }
+}
