@@ -8,15 +8,19 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::UNIX_EPOCH;
 
-use crate::base::digest::{Digest, Tag};
+use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::{linux, lock, text};
+
+/// Hashing reads this much at a time, which is still in the processor's cache when it is hashed.
+const HASH_READ_BYTES: u64 = 256 << 10;
+const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
 /// What the metadata says of a file, which changes when it is written to or replaced. A directory's
 /// ignores what is in it, and a block device's never changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Identity {
     inode: u64,
-    /// In nanoseconds, as the other times are. It tells apart two files that got the same inode.
+    /// The time of birth tells apart two files that got the same inode. Times are in nanoseconds.
     birth: i64,
     size: u64,
     mode: u32,
@@ -34,8 +38,9 @@ impl Identity {
             return Self { inode: metadata.rdev(), ..Self::default() };
         }
         // The times are only ever compared for equality, so they may wrap.
-        let nanoseconds =
-            |seconds: i64, rest: i64| seconds.wrapping_mul(1_000_000_000).wrapping_add(rest);
+        let nanoseconds = |seconds: i64, rest: i64| {
+            seconds.wrapping_mul(NANOSECONDS_PER_SECOND).wrapping_add(rest)
+        };
         let birth = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
         Self {
             inode: metadata.ino(),
@@ -61,7 +66,7 @@ impl Identity {
         self.mode == other.mode && self.mtime == other.mtime
     }
 
-    /// Changes with an ordinary write, and not with `chmod`, `chown` or `link`.
+    /// Returns a tag that changes with an ordinary write, and not with `chmod`, `chown` or `link`.
     pub(super) fn content(&self) -> Tag {
         Tag::of(&[
             &self.inode.to_be_bytes(),
@@ -78,11 +83,15 @@ pub(super) fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)
 }
 
-/// A nameless file for bundles and standard input, on a disk if there is a choice.
+/// Makes a nameless file for bundles and standard input, on a disk if there is a choice.
 pub(super) fn scratch_file() -> io::Result<File> {
-    let on_disk =
-        std::env::var_os("TMPDIR").is_none().then(|| tempfile::tempfile_in("/var/tmp").ok());
-    on_disk.flatten().map_or_else(tempfile::tempfile, Ok)
+    // The default directory, /tmp, is often held in memory.
+    if std::env::var_os("TMPDIR").is_none()
+        && let Ok(file) = tempfile::tempfile_in("/var/tmp")
+    {
+        return Ok(file);
+    }
+    tempfile::tempfile()
 }
 
 /// Why a source will never be read again.
@@ -93,6 +102,7 @@ pub(super) enum Spoiled {
     /// Only its digest shows that.
     Rewritten,
     Vanished,
+    /// It cannot be sent, for this reason, which is worded for the user.
     Failed(String),
 }
 
@@ -117,6 +127,10 @@ impl From<io::Error> for ReadError {
     }
 }
 
+/// The way to an item's bytes, which all threads that read them share.
+///
+/// A read gives the bytes that were offered, or fails. The first failure that will not pass
+/// *spoils* the source, and the catalog's next scan then withdraws its item.
 pub(super) struct Source {
     content: Content,
     known: Mutex<Known>,
@@ -124,12 +138,14 @@ pub(super) struct Source {
 }
 
 enum Content {
-    /// Opened for each read, so that any number can be on offer, and a replaced one is noticed.
+    /// The file is opened for each read, so that any number can be on offer, and a replaced one
+    /// is noticed.
     Path(PathBuf),
     /// A stretch of a scratch file, which is given back to the disk when this is dropped.
     Scratch(Arc<File>, Range<u64>),
 }
 
+/// What is known of the content.
 #[derive(Default)]
 struct Known {
     /// What a path must lead to.
@@ -150,11 +166,12 @@ impl Source {
         Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
     }
 
-    /// Why a read has failed for good, if one has. All later ones then fail too.
+    /// Returns why a read has failed for good, if one has. All later ones then fail too.
     pub(super) fn spoiled(&self) -> Option<&Spoiled> {
         self.spoiled.get()
     }
 
+    /// Makes all later reads fail. The first reason that is given stays.
     pub(super) fn spoil(&self, why: Spoiled) {
         self.spoiled.get_or_init(|| why);
     }
@@ -168,6 +185,7 @@ impl Source {
     }
 
     /// Keeps a digest that was made under this identity, unless another has been accepted since.
+    /// Returns whether it was kept.
     pub(super) fn set_digest(&self, identity: Option<Identity>, digest: Digest) -> bool {
         let mut known = lock(&self.known);
         let is_current = known.identity == identity;
@@ -183,6 +201,7 @@ impl Source {
     }
 
     /// Takes new times, unless the file has a digest that they would have to be checked against.
+    /// Returns whether they were taken.
     pub(super) fn accept_unhashed(&self, identity: Identity) -> bool {
         let mut known = lock(&self.known);
         let is_unhashed = known.digest.is_none();
@@ -219,10 +238,22 @@ impl Source {
         result
     }
 
+    /// Feeds a range of the source to the hasher.
+    pub(super) fn hash(&self, range: Range<u64>, hasher: &mut Hasher) -> Result<(), ReadError> {
+        let mut buffer = vec![0; HASH_READ_BYTES.min(range.end - range.start) as usize];
+        for offset in range.clone().step_by(HASH_READ_BYTES as usize) {
+            let length = HASH_READ_BYTES.min(range.end - offset);
+            let chunk = &mut buffer[..length as usize];
+            self.read(offset, chunk)?;
+            hasher.update(chunk);
+        }
+        Ok(())
+    }
+
     fn read_path(&self, path: &Path, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {
         let file = open(path)?;
         let read = file.read_exact_at(buffer, offset);
-        // Looked at afterwards, so that bytes from a write in between never pass.
+        // The metadata is looked at afterwards, so that bytes from a write in between never pass.
         let found = Identity::of(&file.metadata()?);
         let expected = self.identity().unwrap_or_default();
         if found == expected {
@@ -246,6 +277,7 @@ impl Drop for Source {
     }
 }
 
+/// Words the reason for leaving out a file that has become shorter.
 pub(super) fn shrank(from: u64, to: u64) -> String {
     format!("it shrank from {} to {} while it was sent", text::size(from), text::size(to))
 }

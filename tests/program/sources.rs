@@ -6,13 +6,13 @@ use std::process::Command;
 
 use crate::support::*;
 
-/// The FDT packets among these, as text.
-fn tables(packets: &[Vec<u8>]) -> Vec<String> {
-    let tables = packets.iter().filter(|packet| !is_data(packet));
-    tables.map(|packet| String::from_utf8_lossy(packet).into_owned()).collect()
+/// Returns the FDT packets among these, as text.
+fn fdt_packets(packets: &[Vec<u8>]) -> Vec<String> {
+    let fdts = packets.iter().filter(|packet| !is_data(packet));
+    fdts.map(|packet| String::from_utf8_lossy(packet).into_owned()).collect()
 }
 
-/// The FDT instances in a capture that call the offer whole, each from its `rq:Whole` on.
+/// Returns the FDT instances in a capture that call the offer whole, each from its `rq:Whole` on.
 fn whole_offers(place: &Place, capture: &str) -> Vec<String> {
     let bytes = fs::read(place.path(capture)).unwrap();
     let text = String::from_utf8_lossy(&bytes);
@@ -121,8 +121,8 @@ fn a_sender_restarted_after_a_chmod_has_the_same_tag() {
     let place = Place::new();
     place.file("a", 5_000_000);
     let tag = || {
-        let table = tables(&place.packets("--repair 0% a")).remove(0);
-        table.split_once("rq:Tag=").unwrap().1[..34].to_owned()
+        let instance = fdt_packets(&place.packets("--repair 0% a")).remove(0);
+        instance.split_once("rq:Tag=").unwrap().1[..34].to_owned()
     };
     let before = tag();
     place.sh("chmod 600 a");

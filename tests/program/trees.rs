@@ -4,17 +4,34 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use crate::support::*;
 
-type Listing = BTreeMap<PathBuf, (u32, i64, i64, Vec<u8>)>;
+/// What a tree must have in common with its copy at one path.
+#[derive(PartialEq)]
+struct Listed {
+    /// It includes the kind of file.
+    mode: u32,
+    mtime: SystemTime,
+    /// A file's bytes, or a link's target.
+    content: Vec<u8>,
+}
 
-/// Each entry's kind and mode, time, and content or target.
-fn listing(root: &Path) -> Listing {
-    let (mut listing, mut queue) = (Listing::new(), vec![root.to_owned()]);
+/// The set-user-ID and set-group-ID bits, which do not travel.
+const SET_ID_BITS: u32 = 0o6000;
+/// The bytes of a data packet that come before its symbol.
+const DATA_HEADER: usize = 20;
+/// Where a packet has its TOI.
+const TOI_FIELD: Range<usize> = 12..16;
+
+fn listing(root: &Path) -> BTreeMap<PathBuf, Listed> {
+    let mut listing = BTreeMap::new();
+    let mut queue = vec![root.to_owned()];
     while let Some(path) = queue.pop() {
         let metadata = path.symlink_metadata().unwrap();
         let content = match path.read_link() {
@@ -23,12 +40,10 @@ fn listing(root: &Path) -> Listing {
             Err(_) => Vec::new(),
         };
         if metadata.is_dir() {
-            queue.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
+            queue.extend(path.read_dir().unwrap().map(|child| child.unwrap().path()));
         }
-        listing.insert(
-            path.strip_prefix(root).unwrap().into(),
-            (metadata.mode(), metadata.mtime(), metadata.mtime_nsec(), content),
-        );
+        let listed = Listed { mode: metadata.mode(), mtime: metadata.modified().unwrap(), content };
+        listing.insert(path.strip_prefix(root).unwrap().into(), listed);
     }
     listing
 }
@@ -62,7 +77,9 @@ fn a_tree_arrives_with_its_names_modes_times_and_links() {
 
     let mut expected = listing(&place.path("tree"));
     expected.remove(Path::new("pipe"));
-    expected.values_mut().for_each(|entry| entry.0 &= !0o6000);
+    for listed in expected.values_mut() {
+        listed.mode &= !SET_ID_BITS;
+    }
     assert!(listing(&place.path("out/tree")) == expected);
     place.write("sums", printed);
     assert_eq!(place.sh("sha256sum --check sums").matches(": OK").count(), 2 * ODD_NAMES.len() + 2);
@@ -73,12 +90,11 @@ fn a_tree_arrives_with_its_names_modes_times_and_links() {
 fn once_waits_for_the_whole_of_a_large_offer() {
     isolated(|place| {
         for index in 0..3000 {
-            place.file(
-                &format!("tree/{}/{index}", index % 50),
-                if index % 100 == 0 { 530_000 } else { 2000 },
-            );
+            let size = if index % 100 == 0 { 530_000 } else { 2000 };
+            place.file(&format!("tree/{}/{index}", index % 50), size);
         }
-        let (_relay, receiver) = (Relay::losing(10), place.listen("--out out --once"));
+        let _relay = Relay::losing(10);
+        let receiver = place.listen("--out out --once");
         let _sender = place.start(&format!("send {VIA_RELAY} --rate 200M tree"));
         assert_eq!(receiver.exits(0).stdout().lines().count(), 3000);
         assert!(listing(&place.path("out/tree")) == listing(&place.path("tree")));
@@ -99,26 +115,26 @@ fn a_bundle_is_a_tar_archive_that_other_tools_open() {
     let place = Place::new();
     place.write("tree/sub/a", "content");
     let packets = place.packets("--repair 0% --fec none tree");
-    place.write(
-        "bundle.tar.gz",
-        packets
-            .iter()
-            .filter(|packet| is_data(packet))
-            .flat_map(|packet| packet[20..].to_vec())
-            .collect::<Vec<_>>(),
-    );
+    let mut bundle = Vec::new();
+    for packet in packets.iter().filter(|packet| is_data(packet)) {
+        bundle.extend_from_slice(&packet[DATA_HEADER..]);
+    }
+    place.write("bundle.tar.gz", bundle);
     assert_eq!(place.sh("mkdir x; tar -C x -xzf bundle.tar.gz 2>&1"), "");
     assert!(listing(&place.path("x/tree")) == listing(&place.path("tree")));
 }
 
 #[test]
-fn parts_arrive_as_one_file_under_the_whole_files_digest() {
+fn parts_arrive_as_one_file_under_one_digest() {
     let place = Place::new();
     let content = place.file("image", 5_000_001);
     for fec in ["raptorq", "raptor"] {
         let packets = place.packets(&format!("--fec {fec} --part-size 300K --repair 80% image"));
-        let mut objects: Vec<&[u8]> =
-            packets.iter().filter(|packet| is_data(packet)).map(|packet| &packet[12..16]).collect();
+        let mut objects: Vec<&[u8]> = packets
+            .iter()
+            .filter(|packet| is_data(packet))
+            .map(|packet| &packet[TOI_FIELD])
+            .collect();
         objects.sort();
         objects.dedup();
         assert_eq!(objects.len(), 17);
@@ -137,10 +153,11 @@ fn standard_input_is_sent_while_it_still_comes() {
     isolated(|place| {
         let _relay = Relay::losing(10);
         for (name, length) in [("empty", 0), ("long", 3_000_000)] {
-            let (content, receiver) = (random_bytes(1, length), place.listen("--out out --once"));
+            let content = random_bytes(1, length);
+            let receiver = place.listen("--out out --once");
             let mut sender = place.start(&format!("send {VIA_RELAY} --name {name} -"));
-            let (mut input, (first, rest)) =
-                (sender.child.stdin.take().unwrap(), content.split_at(length / 3));
+            let mut input = sender.child.stdin.take().unwrap();
+            let (first, rest) = content.split_at(length / 3);
             input.write_all(first).unwrap();
             if length > 0 {
                 receiver.await_log("receiving long (size not yet known)");
@@ -159,12 +176,12 @@ fn a_tree_that_is_in_place_is_not_fetched_again_unless_it_has_been_touched() {
     place.file("tree/a", 200_000);
     let content = place.file("tree/b", 100);
     place.replay(place.packets("--repair 0% tree"), "--out out", 0);
-    let mut tables = place.packets("--repair 0% tree");
-    tables.retain(|packet| !is_data(packet));
-    place.replay(tables.clone(), "--out out", 0).logged("already in place");
+    let mut fdt_packets = place.packets("--repair 0% tree");
+    fdt_packets.retain(|packet| !is_data(packet));
+    place.replay(fdt_packets.clone(), "--out out", 0).logged("already in place");
 
     place.write("out/tree/b", [0; 100]);
-    place.replay(tables, "--out out", 3);
+    place.replay(fdt_packets, "--out out", 3);
     let receiver = place.replay(place.packets("--repair 0% tree"), "--out out", 0);
     assert!(receiver.stdout().lines().count() == 1 && place.holds("out/tree/b", content));
 }

@@ -8,27 +8,26 @@ use std::time::{Duration, Instant};
 /// An audit rests for this many times as long as it has worked, which keeps it to about 3% of a
 /// core and of the disk's time.
 pub(super) const REST_RATIO: u32 = 30;
-/// The least time between two audits of one file.
+/// A file is left alone for at least this long between two audits, however small the offer is.
 pub(super) const INTERVAL: Duration = Duration::from_secs(2);
-/// The most that one scan is lengthened by.
+/// However long the audit has rested, it makes one scan longer by no more than this.
 const MAX_CREDIT: Duration = Duration::from_secs(1);
 
 /// Shares out the time for the members of bundles. Each is read once in a round, which may take
 /// many scans.
-pub(super) struct Audit {
+pub(super) struct AuditPacer {
     round: u32,
     round_start: Instant,
     /// When all the work so far has been rested for.
     rested: Instant,
     /// Whether this scan has had to pass over a member.
     is_behind: bool,
-    /// The time that this scan has given to it.
+    /// The time that this scan has given to the audit.
     spent: Duration,
 }
 
-impl Audit {
-    pub(super) fn new() -> Self {
-        let now = Instant::now();
+impl AuditPacer {
+    pub(super) fn new(now: Instant) -> Self {
         Self { round: 0, round_start: now, rested: now, is_behind: false, spent: Duration::ZERO }
     }
 
@@ -38,7 +37,9 @@ impl Audit {
 
     pub(super) fn start_scan(&mut self, now: Instant) {
         self.spent = Duration::ZERO;
-        if !std::mem::take(&mut self.is_behind) && now >= self.round_start + INTERVAL {
+        let is_round_done = !self.is_behind;
+        self.is_behind = false;
+        if is_round_done && now >= self.round_start + INTERVAL {
             self.round = self.round.wrapping_add(1);
             self.round_start = now;
         }
@@ -47,12 +48,14 @@ impl Audit {
         }
     }
 
-    /// Whether a member that was last read in this round is to be read now.
-    pub(super) fn admits(&mut self, audited: u32, now: Instant) -> bool {
-        if audited == self.round {
+    /// Whether a member that was last read in the round `last_audit` is to be read now.
+    pub(super) fn admits(&mut self, last_audit: u32, now: Instant) -> bool {
+        if last_audit == self.round {
             return false;
         }
-        self.is_behind |= now < self.rested;
+        if now < self.rested {
+            self.is_behind = true;
+        }
         !self.is_behind
     }
 

@@ -1,71 +1,65 @@
 //! The thread that hashes large files while they are already being sent, and in its spare time
-//! hashes every file that travels alone again, for the [`audit`].
+//! hashes every file that travels alone again, for the [audit](super::audit).
 
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::{Change, ItemId, Nudge, audit};
+use super::audit;
+use super::messages::{Change, ItemId, Nudge};
+use super::outbox::Outbox;
 use crate::base::digest::{Digest, Hasher};
+use crate::send::Event;
 use crate::send::source::{Identity, ReadError, Source, Spoiled};
-use crate::send::{Event, Observer};
 use crate::wire::Title;
 
-const READ: u64 = 256 << 10;
 /// Files take turns in slices of this size, so that a small one need not wait for a huge one.
 const SLICE: u64 = 8 << 20;
-/// The pause before a file that could not be read for the moment is tried again.
+/// A file that cannot be read for the moment is tried again after this long.
 const RETRY: Duration = Duration::from_millis(100);
 
-pub(super) struct Task {
-    pub(super) source: Arc<Source>,
-    pub(super) size: u64,
-    pub(super) purpose: Purpose,
-}
-
+/// Why a file is hashed.
 pub(super) enum Purpose {
     /// Receivers are waiting for the digest.
-    Announce(ItemId, Title),
+    Announce { item: ItemId, title: Title },
     /// The catalog is waiting for it, and finds it in the source.
     Check,
     /// The source has its digest, and is spoiled if it ever has another.
     Audit,
 }
 
-/// Feeds a range of the source to the hasher.
-pub(super) fn hash(
-    source: &Source,
-    range: std::ops::Range<u64>,
-    hasher: &mut Hasher,
-) -> Result<(), ReadError> {
-    let mut buffer = vec![0; READ.min(range.end - range.start) as usize];
-    for offset in range.clone().step_by(READ as usize) {
-        let chunk = &mut buffer[..READ.min(range.end - offset) as usize];
-        source.read(offset, chunk)?;
-        hasher.update(chunk);
-    }
-    Ok(())
+/// The way to the hashing thread, which ends when the last clone of this is dropped.
+#[derive(Clone)]
+pub(super) struct BackgroundHasher {
+    tasks: mpsc::Sender<Task>,
 }
 
-/// The thread ends when the returned sender is dropped.
-pub(super) fn start(
-    changes: mpsc::Sender<Change>,
-    nudges: mpsc::Sender<Nudge>,
-    observer: Observer,
-) -> io::Result<mpsc::Sender<Task>> {
-    let (tasks, queue) = mpsc::channel();
-    let worker = Worker {
-        urgent: VecDeque::new(),
-        audits: VecDeque::new(),
-        pruned_length: 0,
-        rested: Instant::now(),
-        changes,
-        nudges,
-        observer,
-    };
-    crate::base::spawn("hash", move || worker.run(&queue))?;
-    Ok(tasks)
+impl BackgroundHasher {
+    pub(super) fn start(outbox: Outbox, nudges: mpsc::Sender<Nudge>) -> io::Result<Self> {
+        let (tasks, queue) = mpsc::channel();
+        let worker = Worker {
+            urgent: VecDeque::new(),
+            audits: VecDeque::new(),
+            pruned_length: 0,
+            rested: Instant::now(),
+            outbox,
+            nudges,
+        };
+        crate::base::spawn("hash", move || worker.run(&queue))?;
+        Ok(Self { tasks })
+    }
+
+    /// Has a source of this size hashed. To call that off, spoil the source.
+    pub(super) fn hash(&self, source: Arc<Source>, size: u64, purpose: Purpose) {
+        let _ = self.tasks.send(Task { source, size, purpose });
+    }
+}
+
+struct Task {
+    source: Arc<Source>,
+    size: u64,
+    purpose: Purpose,
 }
 
 /// One pass over a file.
@@ -73,7 +67,7 @@ struct Pass {
     task: Task,
     /// What the file was when the pass began.
     identity: Option<Identity>,
-    /// Boxed and made late, since there is a pass for every file on offer.
+    /// It is boxed and made late, since there is a pass for every file on offer.
     hasher: Option<Box<Hasher>>,
     position: u64,
     not_before: Instant,
@@ -91,9 +85,10 @@ impl Pass {
             self.identity = source.identity();
         }
         let end = (self.position + SLICE).min(*size);
+        // The hasher and the position are taken, so that after an error the pass starts afresh.
         let mut hasher = self.hasher.take().unwrap_or_else(|| Box::new(Hasher::new(false)));
         let start = std::mem::take(&mut self.position);
-        hash(source, start..end, &mut hasher)?;
+        source.hash(start..end, &mut hasher)?;
         if source.identity() != self.identity {
             return Err(ReadError::Touched);
         }
@@ -107,16 +102,16 @@ impl Pass {
 }
 
 struct Worker {
+    /// The passes that someone waits for. They take turns, a slice at a time.
     urgent: VecDeque<Pass>,
-    /// These go one after the other.
+    /// These go one after the other, while nothing is urgent.
     audits: VecDeque<Pass>,
     /// How many audits were left when those of withdrawn files were last removed.
     pruned_length: usize,
     /// When the audit may go on.
     rested: Instant,
-    changes: mpsc::Sender<Change>,
+    outbox: Outbox,
     nudges: mpsc::Sender<Nudge>,
-    observer: Observer,
 }
 
 impl Worker {
@@ -148,26 +143,37 @@ impl Worker {
     fn work_on(&mut self, mut pass: Pass) {
         match pass.advance() {
             Ok(None) => self.urgent.push_back(pass),
-            Ok(Some(sha256)) if pass.task.source.set_digest(pass.identity, sha256) => {
-                self.finish(pass.task, sha256);
+            Ok(Some(sha256)) => {
+                let is_current = pass.task.source.set_digest(pass.identity, sha256);
+                if is_current {
+                    self.finish(pass.task, sha256);
+                } else {
+                    self.retry(pass.task);
+                }
             }
-            Err(ReadError::Spoiled(_)) => self.nudge(),
-            Ok(Some(_)) | Err(ReadError::Leased | ReadError::Touched) => {
-                self.urgent.push_back(Pass::new(pass.task, RETRY));
-            }
+            Err(ReadError::Spoiled(_)) => self.ask_for_scan(),
+            Err(ReadError::Leased | ReadError::Touched) => self.retry(pass.task),
         }
+    }
+
+    fn retry(&mut self, task: Task) {
+        self.urgent.push_back(Pass::new(task, RETRY));
     }
 
     fn finish(&mut self, task: Task, sha256: Digest) {
         let Task { source, size, purpose } = task;
-        let Purpose::Announce(item, title) = purpose else { return self.nudge() };
-        (self.observer)(&Event::Hashed { title, sha256 });
-        let _ = self.changes.send(Change::Digest { item, size, sha256 });
-        self.plan_audit(Task { source, size, purpose: Purpose::Audit });
+        if let Purpose::Announce { item, title } = purpose {
+            self.outbox.emit(Event::Hashed { title, sha256 });
+            self.outbox.send(Change::Digest { item, size, sha256 });
+            self.plan_audit(Task { source, size, purpose: Purpose::Audit });
+        } else {
+            self.ask_for_scan();
+        }
     }
 
     fn plan_audit(&mut self, task: Task) {
         self.audits.push_back(Pass::new(task, audit::INTERVAL));
+        // Pruning only when the queue has doubled keeps its cost for each file constant.
         if self.audits.len() > 2 * self.pruned_length {
             self.audits.retain(|pass| pass.task.source.spoiled().is_none());
             self.pruned_length = self.audits.len();
@@ -186,14 +192,14 @@ impl Worker {
             Ok(None) => self.audits.push_front(pass),
             Ok(digest) if digest != pass.task.source.digest() => {
                 pass.task.source.spoil(Spoiled::Rewritten);
-                self.nudge();
+                self.ask_for_scan();
             }
-            Err(ReadError::Spoiled(_)) => self.nudge(),
+            Err(ReadError::Spoiled(_)) => self.ask_for_scan(),
             Ok(_) | Err(ReadError::Leased | ReadError::Touched) => self.plan_audit(pass.task),
         }
     }
 
-    fn nudge(&self) {
+    fn ask_for_scan(&self) {
         let _ = self.nudges.send(Nudge::Rescan);
     }
 }

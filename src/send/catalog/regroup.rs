@@ -1,67 +1,83 @@
 //! Bundling small files that came one by one.
 //!
 //! Each is first offered at once, on its own. But every object has an entry in the FDT, and a
-//! receiver that comes late must wait for a whole cycle of those. So once they have had their time,
+//! receiver that comes late must wait for a full cycle of those. So once they have had their time,
 //! they are withdrawn and packed together. Each keeps the time of its first offer, by which a
 //! receiver knows that it has had it.
 
 use std::time::{Duration, Instant};
 
-use super::pack::FEW;
-use super::{Catalog, ItemId, Record};
+use super::bundle_queue::FEW_FILES;
+use super::messages::ItemId;
+use super::offer::{Offer, OfferedItem};
+use super::settings::Settings;
+use crate::base::units::Rate;
 
-/// Above these weights an item's entry in the FDT costs little beside its data. A bundle's limit
-/// also bounds what receivers fetch a second time when it is merged into another.
+/// From this weight on, a file's entry in the FDT costs little beside its data.
 const LIGHT_FILE: u64 = 64 << 10;
+/// The limit for a bundle also bounds what receivers fetch a second time when it is merged into
+/// another.
 const LIGHT_BUNDLE: u64 = 512 << 10;
 /// So many light items are not worth packing again.
-const TOLERATED: usize = 4;
-/// An item is left alone for this long, and for the time in which all the light ones can be sent
-/// `PASSES` times, so that receivers who are listening get it before it is withdrawn.
+const TOLERATED_ITEMS: usize = 4;
+/// An item is left alone for this long, so that receivers who are listening get it first.
 const GRACE: Duration = Duration::from_secs(3);
-const PASSES: u64 = 3;
+/// To that is added the time in which all the light items can be sent this often.
+const GRACE_ROUNDS: u64 = 3;
 
-fn is_light(record: &Record) -> bool {
-    record.weight < if record.is_bundle { LIGHT_BUNDLE } else { LIGHT_FILE }
+/// Decides when light items are withdrawn to be packed together.
+pub(super) struct Regrouper {
+    is_enabled: bool,
+    rate: Rate,
+    last_regrouping: Option<Instant>,
 }
 
-impl Catalog {
-    /// Whether a later scan will have something to regroup.
-    pub(super) fn is_scattered(&self) -> bool {
-        self.may_regroup && is_worth_packing(self.items.values().filter(|one| is_light(one)))
+impl Regrouper {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self { is_enabled: settings.may_regroup, rate: settings.rate, last_regrouping: None }
     }
 
-    /// Withdraws the light items, if there are many, so that this scan packs their members.
-    pub(super) fn regroup(&mut self) {
-        self.is_regrouping = false;
-        if !self.may_regroup {
-            return;
+    /// Whether there will be something to regroup once it has had its time.
+    pub(super) fn has_work(&self, offer: &Offer) -> bool {
+        self.is_enabled && is_worth_packing(light_items(offer).map(|(_, item)| item))
+    }
+
+    /// Returns the items that are to be regrouped now, which is usually none.
+    pub(super) fn choose(&mut self, offer: &Offer, now: Instant) -> Vec<ItemId> {
+        if !self.is_enabled {
+            return Vec::new();
         }
-        let light = || self.items.iter().filter(|(_, record)| is_light(record));
-        let bytes: u64 = light().map(|(_, record)| record.size).sum();
-        let grace = GRACE + self.rate.time(PASSES * bytes);
-        let now = Instant::now();
-        let ripe = || light().filter(|(_, record)| now >= record.since + grace);
+        let bytes: u64 = light_items(offer).map(|(_, item)| item.size).sum();
+        let grace = GRACE + self.rate.time(GRACE_ROUNDS * bytes);
+        let old_items = || light_items(offer).filter(|(_, item)| now >= item.since + grace);
         // Without this, a steady drip would make a new bundle in every scan.
         let has_rested = self.last_regrouping.is_none_or(|last| now >= last + grace);
-        if !has_rested || !is_worth_packing(ripe().map(|(_, record)| record)) {
-            return;
+        if !has_rested || !is_worth_packing(old_items().map(|(_, item)| item)) {
+            return Vec::new();
         }
-        let items: Vec<ItemId> = ripe().map(|(&id, _)| id).collect();
-        for item in items {
-            self.withdraw(item);
-        }
-        self.is_regrouping = true;
         self.last_regrouping = Some(now);
+        old_items().map(|(id, _)| id).collect()
+    }
+
+    /// Ends regrouping for good, since a bundle could not be written.
+    pub(super) fn give_up(&mut self) {
+        self.is_enabled = false;
     }
 }
 
-fn is_worth_packing<'a>(records: impl Iterator<Item = &'a Record>) -> bool {
-    let mut items = 0;
+fn light_items(offer: &Offer) -> impl Iterator<Item = (ItemId, &OfferedItem)> {
+    offer.items().filter(|(_, item)| {
+        let limit = if item.is_bundle { LIGHT_BUNDLE } else { LIGHT_FILE };
+        item.weight < limit
+    })
+}
+
+fn is_worth_packing<'a>(items: impl Iterator<Item = &'a OfferedItem>) -> bool {
+    let mut count = 0;
     let mut members = 0;
-    for record in records {
-        items += 1;
-        members += record.members.len();
+    for item in items {
+        count += 1;
+        members += item.members.len();
     }
-    items > TOLERATED && members > FEW
+    count > TOLERATED_ITEMS && members > FEW_FILES
 }

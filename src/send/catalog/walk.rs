@@ -1,18 +1,16 @@
-//! What the arguments name: the roots, and everything below them.
+//! Visiting the roots, and everything below them.
 
-use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
 use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::base::text::Printable;
-use crate::send::{Error, Options};
-use crate::wire::{Name, NameError, STATE_DIRECTORY};
+use super::roots::{Root, Roots};
+use crate::wire::{Attributes, Mtime, Name, NameError, STATE_DIRECTORY};
 
 /// A file, directory or link, or a block device that was named itself.
 pub(super) struct Found {
@@ -20,192 +18,149 @@ pub(super) struct Found {
     pub(super) name: Name,
     pub(super) metadata: Metadata,
     /// The nearest directory above it, among those that are sent, that a receiver has used.
-    pub(super) receiver: Option<Arc<Path>>,
+    pub(super) receiver_directory: Option<Arc<Path>>,
 }
 
+impl Found {
+    /// Returns the mode and the time that receivers are to give it.
+    pub(super) fn attributes(&self) -> Attributes {
+        Attributes::new(Some(self.metadata.mode()), Some(Mtime::of(&self.metadata)))
+    }
+}
+
+/// What the walk has come across at one path.
 pub(super) enum Sighting {
     Found(Box<Found>),
     /// It is of a kind that is never sent.
     Skipped(PathBuf),
-    /// A path that was named is not there. A hot folder has no name.
-    Missing(PathBuf, Option<Name>),
-    Failed(PathBuf, String),
+    /// A path that was given, and would arrive under this name, is not there.
+    Missing(PathBuf, Name),
+    /// The hot folder is not there.
+    MissingFolder(PathBuf),
+    Failed(PathBuf, WalkError),
 }
 
-pub(in crate::send) enum Roots {
-    Paths(Vec<(PathBuf, Name)>),
-    /// A hot folder, whose own name does not travel.
-    Folder(PathBuf),
-    Stdin(Name),
+#[derive(Debug, thiserror::Error)]
+pub(super) enum WalkError {
+    #[error("it cannot be read: {0}")]
+    Metadata(io::Error),
+    #[error("it cannot be listed: {0}")]
+    Listing(io::Error),
+    #[error(transparent)]
+    Name(NameError),
 }
 
-impl Roots {
-    pub(in crate::send) fn new(options: &Options) -> Result<Self, Error> {
-        if let Some(folder) = &options.watch {
-            return Ok(Self::Folder(
-                std::path::absolute(folder).map_err(|error| Error::Path(folder.clone(), error))?,
-            ));
-        }
-        let (mut roots, mut owners) = (Vec::new(), HashMap::new());
-        for path in &options.paths {
-            // `.` and `..` go by the name of the directory that they stand for.
-            let own = || {
-                path.file_name()
-                    .map(OsString::from)
-                    .or_else(|| Some(path.canonicalize().ok()?.file_name()?.into()))
-            };
-            let name = options.name.clone().map(OsString::from).or_else(own).unwrap_or_default();
-            let name = Name::new(name.as_bytes()).map_err(|error| {
-                Error::Usage(format!(
-                    "{} cannot be sent under that name: {error}; give another with --name",
-                    Printable::path(path)
-                ))
-            })?;
-            if options.reads_stdin() {
-                return Ok(Self::Stdin(name));
-            }
-            if let Some(other) = owners.insert(name.clone(), path) {
-                let (other, path) = (Printable::path(other), Printable::path(path));
-                return Err(Error::Usage(format!(
-                    "{other} and {path} would both arrive as {name}; send them one at a time, with --name"
-                )));
-            }
-            roots.push((path.clone(), name));
-        }
-        Ok(Self::Paths(roots))
-    }
-
-    /// Catches a mistyped path before anything is sent.
-    pub(in crate::send) fn check(&self) -> Result<(), Error> {
-        let check = |path: &PathBuf| {
-            let kind =
-                fs::metadata(path).map_err(|error| Error::Path(path.clone(), error))?.file_type();
-            match self {
-                Self::Folder(_) if !kind.is_dir() => {
-                    Err(Error::Path(path.clone(), io::ErrorKind::NotADirectory.into()))
-                }
-                _ if kind.is_dir() || kind.is_file() || kind.is_block_device() => Ok(()),
-                _ => Err(Error::Path(
-                    path.clone(),
-                    io::Error::other("it is a stream; pipe it to `-` and give --name"),
-                )),
-            }
-        };
-        match self {
-            Self::Paths(roots) => roots.iter().try_for_each(|root| check(&root.0)),
-            Self::Folder(folder) => check(folder),
-            Self::Stdin(_) => Ok(()),
-        }
-    }
-
-    /// Where the file is that would be sent under this name.
-    pub(super) fn path_of(&self, name: &Path) -> Option<PathBuf> {
-        match self {
-            Self::Folder(folder) => Some(folder.join(name)),
-            Self::Paths(roots) => roots.iter().find_map(|(path, root)| {
-                let below = name.strip_prefix(root.as_path()).ok()?;
-                Some(path.components().chain(below.components()).collect())
-            }),
-            Self::Stdin(_) => None,
-        }
-    }
-
-    /// Visits everything, always in the same order, until `visit` breaks. Only a link that was
-    /// named itself is followed.
-    pub(super) fn walk(
-        &self,
-        visit: &mut dyn FnMut(Sighting) -> ControlFlow<()>,
-    ) -> ControlFlow<()> {
-        let mut walker =
-            Walker { visit, skips_dots: matches!(self, Self::Folder(_)), receiver: None };
-        match self {
-            Self::Paths(roots) => roots
-                .iter()
-                .try_for_each(|(path, name)| walker.entry(path.clone(), Ok(name.clone()), true)),
-            Self::Folder(folder) => walker.directory(folder, None),
-            Self::Stdin(_) => ControlFlow::Continue(()),
-        }
+/// Visits everything, always in the same order, until `visit` breaks. Only a link that was named
+/// itself is followed.
+pub(super) fn walk(
+    roots: &Roots,
+    visit: &mut dyn FnMut(Sighting) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let skips_dot_files = matches!(roots, Roots::Folder(_));
+    let mut walker = Walker { visit, skips_dot_files, receiver_directory: None };
+    match roots {
+        Roots::Paths(roots) => roots.iter().try_for_each(|root| walker.visit_root(root)),
+        Roots::Folder(folder) => walker.visit_children(folder, None),
+        Roots::Stdin(_) => ControlFlow::Continue(()),
     }
 }
 
 struct Walker<'a> {
     visit: &'a mut dyn FnMut(Sighting) -> ControlFlow<()>,
-    skips_dots: bool,
-    receiver: Option<Arc<Path>>,
+    /// In a hot folder, programs write under a name with a dot until they are done.
+    skips_dot_files: bool,
+    receiver_directory: Option<Arc<Path>>,
 }
 
 impl Walker<'_> {
-    fn entry(
-        &mut self,
-        path: PathBuf,
-        name: Result<Name, NameError>,
-        is_root: bool,
-    ) -> ControlFlow<()> {
-        let (name, metadata) =
-            match (name, if is_root { path.metadata() } else { path.symlink_metadata() }) {
-                (Ok(name), Ok(metadata)) => (name, metadata),
-                (_, Err(error)) if error.kind() == io::ErrorKind::NotFound && !is_root => {
-                    return ControlFlow::Continue(());
-                }
-                (Ok(name), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
-                    return (self.visit)(Sighting::Missing(path, Some(name)));
-                }
-                (_, Err(error)) => {
-                    return (self.visit)(Sighting::Failed(
-                        path,
-                        format!("it cannot be read: {error}"),
-                    ));
-                }
-                (Err(error), _) => return (self.visit)(Sighting::Failed(path, error.to_string())),
-            };
+    fn visit_root(&mut self, root: &Root) -> ControlFlow<()> {
+        let path = root.path.clone();
+        let name = root.name.clone();
+        let metadata = match path.metadata() {
+            Ok(metadata) => metadata,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return (self.visit)(Sighting::Missing(path, name));
+            }
+            Err(error) => return self.fail(path, WalkError::Metadata(error)),
+        };
         let kind = metadata.file_type();
-        if !(kind.is_file()
-            || kind.is_dir()
-            || kind.is_symlink()
-            || kind.is_block_device() && is_root)
-        {
-            return (self.visit)(Sighting::Skipped(path));
+        if kind.is_file() || kind.is_dir() || kind.is_block_device() {
+            self.visit_found(path, name, metadata)
+        } else {
+            (self.visit)(Sighting::Skipped(path))
         }
-        let below = kind.is_dir().then(|| (path.clone(), name.clone()));
-        let found = Found { path, name, metadata, receiver: self.receiver.clone() };
-        (self.visit)(Sighting::Found(Box::new(found)))?;
-        below.map_or(ControlFlow::Continue(()), |(path, name)| self.directory(&path, Some(&name)))
     }
 
-    fn directory(&mut self, path: &Path, name: Option<&Name>) -> ControlFlow<()> {
-        let listing = fs::read_dir(path)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
-        let mut children: Vec<OsString> = match listing {
-            Ok(children) => children,
-            // A directory that was seen a moment ago is found gone by the next scan.
+    fn visit_child(&mut self, path: PathBuf, name: Result<Name, NameError>) -> ControlFlow<()> {
+        let metadata = match path.symlink_metadata() {
+            Ok(metadata) => metadata,
+            // It has been removed since its directory was listed.
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return match name {
-                    Some(_) => ControlFlow::Continue(()),
-                    None => (self.visit)(Sighting::Missing(path.into(), None)),
-                };
+                return ControlFlow::Continue(());
             }
-            Err(error) => {
-                return (self.visit)(Sighting::Failed(
-                    path.into(),
-                    format!("it cannot be listed: {error}"),
-                ));
+            Err(error) => return self.fail(path, WalkError::Metadata(error)),
+        };
+        let name = match name {
+            Ok(name) => name,
+            Err(error) => return self.fail(path, WalkError::Name(error)),
+        };
+        let kind = metadata.file_type();
+        if kind.is_file() || kind.is_dir() || kind.is_symlink() {
+            self.visit_found(path, name, metadata)
+        } else {
+            (self.visit)(Sighting::Skipped(path))
+        }
+    }
+
+    fn visit_found(&mut self, path: PathBuf, name: Name, metadata: Metadata) -> ControlFlow<()> {
+        let receiver_directory = self.receiver_directory.clone();
+        let found = Box::new(Found { path, name, metadata, receiver_directory });
+        if !found.metadata.is_dir() {
+            return (self.visit)(Sighting::Found(found));
+        }
+        let path = found.path.clone();
+        let name = found.name.clone();
+        (self.visit)(Sighting::Found(found))?;
+        self.visit_children(&path, Some(&name))
+    }
+
+    /// Visits what is in a directory. Only the hot folder has no name.
+    fn visit_children(&mut self, path: &Path, name: Option<&Name>) -> ControlFlow<()> {
+        let mut children = match list(path) {
+            Ok(children) => children,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return self.fail(path.into(), WalkError::Listing(error));
             }
+            Err(_) if name.is_none() => return (self.visit)(Sighting::MissingFolder(path.into())),
+            // The directory was there a moment ago, and the next scan will find it gone.
+            Err(_) => return ControlFlow::Continue(()),
         };
         // A tree that was itself received has the receiver's state in it.
-        let outer_receiver = self.receiver.clone();
+        let outer_receiver_directory = self.receiver_directory.clone();
         if children.iter().any(|child| child == STATE_DIRECTORY) {
-            self.receiver = Some(path.into());
+            self.receiver_directory = Some(path.into());
         }
         children.retain(|child| {
-            child != STATE_DIRECTORY && !(self.skips_dots && child.as_bytes().starts_with(b"."))
+            let is_hidden = self.skips_dot_files && child.as_bytes().starts_with(b".");
+            child != STATE_DIRECTORY && !is_hidden
         });
         children.sort_unstable();
-        let flow = children.into_iter().try_for_each(|child| {
-            let child_name =
-                name.map_or_else(|| Name::new(child.as_bytes()), |name| name.join(&child));
-            self.entry(path.join(child), child_name, false)
-        });
-        self.receiver = outer_receiver;
-        flow
+        for child in children {
+            let child_name = match name {
+                Some(name) => name.join(&child),
+                None => Name::new(child.as_bytes()),
+            };
+            self.visit_child(path.join(child), child_name)?;
+        }
+        self.receiver_directory = outer_receiver_directory;
+        ControlFlow::Continue(())
     }
+
+    fn fail(&mut self, path: PathBuf, error: WalkError) -> ControlFlow<()> {
+        (self.visit)(Sighting::Failed(path, error))
+    }
+}
+
+fn list(directory: &Path) -> io::Result<Vec<OsString>> {
+    fs::read_dir(directory)?.map(|child| Ok(child?.file_name())).collect()
 }

@@ -8,24 +8,26 @@ use std::sync::{Arc, Mutex, mpsc};
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
-use super::Nudge;
+use super::messages::Nudge;
 use crate::base::lock;
 
+/// No more files are remembered as being written, which bounds the memory if closes are missed.
 const MAX_WRITTEN: usize = 100_000;
 
 pub(super) struct Watch {
     _watcher: RecommendedWatcher,
-    state: Arc<State>,
+    shared: Arc<Shared>,
     /// The folder's inode, by which a replaced folder is noticed.
     inode: u64,
 }
 
+/// What the watcher's thread tells the catalog's.
 #[derive(Default)]
-struct State {
-    /// Written to, and not closed since.
+struct Shared {
+    /// The files that have been written to, and not closed since.
     written: Mutex<HashSet<PathBuf>>,
-    /// A nudge is on its way, so that a storm of events queues only one.
-    has_nudged: AtomicBool,
+    /// A scan has been asked for, so that a storm of events asks only once.
+    has_asked_for_scan: AtomicBool,
     /// The folder itself was removed, and one in its place may well have the same inode.
     is_dead: AtomicBool,
 }
@@ -36,51 +38,55 @@ impl Watch {
         inode: u64,
         nudges: mpsc::Sender<Nudge>,
     ) -> notify::Result<Self> {
-        let state = Arc::new(State::default());
-        let (shared, root) = (state.clone(), folder.to_owned());
-        let handle = move |event: notify::Result<notify::Event>| {
-            if event
-                .as_ref()
-                .is_ok_and(|event| event.kind.is_remove() && event.paths.contains(&root))
-            {
-                shared.is_dead.store(true, Ordering::Relaxed);
-            }
-            shared.note(event);
-            if !shared.has_nudged.swap(true, Ordering::Relaxed) {
-                let _ = nudges.send(Nudge::Rescan);
+        let shared = Arc::new(Shared::default());
+        let handler = {
+            let shared = shared.clone();
+            let folder = folder.to_owned();
+            move |event: notify::Result<notify::Event>| {
+                if let Ok(event) = &event
+                    && event.kind.is_remove()
+                    && event.paths.contains(&folder)
+                {
+                    shared.is_dead.store(true, Ordering::Relaxed);
+                }
+                shared.note_writes(event);
+                if !shared.has_asked_for_scan.swap(true, Ordering::Relaxed) {
+                    let _ = nudges.send(Nudge::Rescan);
+                }
             }
         };
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
-        let mut watcher = RecommendedWatcher::new(
-            handle,
-            Config::default().with_follow_symlinks(false).with_event_kinds(kinds),
-        )?;
+        let config = Config::default().with_follow_symlinks(false).with_event_kinds(kinds);
+        let mut watcher = RecommendedWatcher::new(handler, config)?;
         watcher.watch(folder, RecursiveMode::Recursive)?;
-        Ok(Self { _watcher: watcher, state, inode })
+        Ok(Self { _watcher: watcher, shared, inode })
     }
 
-    pub(super) fn is_on(&self, inode: Option<u64>) -> bool {
-        inode == Some(self.inode) && !self.state.is_dead.load(Ordering::Relaxed)
+    /// Whether it still watches the folder that has this inode.
+    pub(super) fn is_on(&self, inode: u64) -> bool {
+        inode == self.inode && !self.shared.is_dead.load(Ordering::Relaxed)
     }
 
-    /// Called before a scan: what happens from now on needs another.
+    /// Notes that a scan begins, so that what happens from now on needs another.
     pub(super) fn rearm(&self) {
-        self.state.has_nudged.store(false, Ordering::Relaxed);
+        self.shared.has_asked_for_scan.store(false, Ordering::Relaxed);
     }
 
     pub(super) fn saw_unclosed_write(&self, path: &Path) -> bool {
-        lock(&self.state.written).contains(path)
+        lock(&self.shared.written).contains(path)
     }
 }
 
-impl State {
-    fn note(&self, event: notify::Result<notify::Event>) {
+impl Shared {
+    fn note_writes(&self, event: notify::Result<notify::Event>) {
         let mut written = lock(&self.written);
-        // After lost events a close may never be seen, so all is left to the scan.
-        let Some(event) =
-            event.ok().filter(|event| !event.need_rescan() && written.len() < MAX_WRITTEN)
-        else {
-            return written.clear();
+        let event = match event {
+            Ok(event) if !event.need_rescan() && written.len() < MAX_WRITTEN => event,
+            // After lost events a close may never be seen, so all is left to the scan.
+            _ => {
+                written.clear();
+                return;
+            }
         };
         match event.kind {
             EventKind::Modify(ModifyKind::Data(_)) => written.extend(event.paths),

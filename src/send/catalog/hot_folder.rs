@@ -1,0 +1,98 @@
+//! What only a hot folder needs: word of its changes, and knowing when a writer is done.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use super::messages::Nudge;
+use super::mounts::Mounts;
+use super::outbox::Outbox;
+use super::tracked::{SETTLE, State};
+use super::walk::Found;
+use super::watch::Watch;
+use crate::send::source;
+
+/// A writer on another host cannot be seen, so there a file has to stay the same for longer.
+const REMOTE_SETTLE: Duration = Duration::from_millis(2500);
+
+pub(super) struct HotFolder {
+    path: PathBuf,
+    /// There is none while the folder is missing, or if the kernel refuses one.
+    watch: Option<Watch>,
+    mounts: Mounts,
+    is_first_scan: bool,
+    outbox: Outbox,
+    nudges: mpsc::Sender<Nudge>,
+}
+
+impl HotFolder {
+    pub(super) fn new(path: PathBuf, outbox: Outbox, nudges: mpsc::Sender<Nudge>) -> Self {
+        Self { path, watch: None, mounts: Mounts::default(), is_first_scan: true, outbox, nudges }
+    }
+
+    /// Watches the folder anew if it has appeared or been replaced.
+    pub(super) fn start_scan(&mut self) {
+        self.mounts.start_scan();
+        if let Ok(metadata) = self.path.metadata() {
+            // Asking is what notes that this scan spans a remote file system.
+            self.mounts.is_remote(&self.path, &metadata);
+            let inode = metadata.ino();
+            if !self.watch.as_ref().is_some_and(|watch| watch.is_on(inode)) {
+                self.watch = self.start_watch(inode);
+            }
+        } else {
+            self.watch = None;
+        }
+        if let Some(watch) = &self.watch {
+            watch.rearm();
+        }
+        self.is_first_scan = false;
+    }
+
+    /// Whether the kernel tells of every change in what the last scan has seen.
+    pub(super) fn sees_all_changes(&self) -> bool {
+        self.watch.is_some() && !self.mounts.spans_remote()
+    }
+
+    /// Returns for how long the path must stay the same before it is offered.
+    pub(super) fn settle_time(&mut self, found: &Found) -> Duration {
+        // Asking about a link would give the file system of its target.
+        let is_remote =
+            !found.metadata.is_symlink() && self.mounts.is_remote(&found.path, &found.metadata);
+        if is_remote { REMOTE_SETTLE } else { SETTLE }
+    }
+
+    /// Returns the state that keeps a file from being offered though it has settled, if any does.
+    pub(super) fn obstacle(&mut self, found: &Found) -> Option<State> {
+        if !found.metadata.is_file() {
+            return None;
+        }
+        let answer_of_lease = match source::open(&found.path) {
+            Ok(file) => self.mounts.has_writer(file, &found.path, &found.metadata),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Some(State::Leased),
+            Err(_) => None,
+        };
+        let has_writer = answer_of_lease.unwrap_or_else(|| {
+            self.watch.as_ref().is_some_and(|watch| watch.saw_unclosed_write(&found.path))
+        });
+        has_writer.then_some(State::Open)
+    }
+
+    fn start_watch(&self, inode: u64) -> Option<Watch> {
+        match Watch::start(&self.path, inode, self.nudges.clone()) {
+            Ok(watch) => Some(watch),
+            Err(error) => {
+                // Every scan tries again, and the user need not hear of each.
+                if self.is_first_scan {
+                    self.outbox.warn(format!(
+                        "cannot watch the folder, and will poll it: {error}; \
+                         see the fs.inotify limits"
+                    ));
+                }
+                None
+            }
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The messages from the catalog to the producer, and those that wake the catalog.
+
+use std::sync::Arc;
+
+use crate::base::digest::{Digest, Md5};
+use crate::send::source::Source;
+use crate::wire::Attributes;
+use crate::wire::fdt::{FileInfo, Part};
+
+/// Names an item. No two items of a session have the same.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(in crate::send) struct ItemId(pub(super) u64);
+
+impl ItemId {
+    /// Stands in for the item of a path that needs no sending, as a directory with `--compat`.
+    pub(super) const NONE: Self = Self(u64::MAX);
+}
+
+/// A file or a bundle on offer.
+pub(in crate::send) struct Item {
+    pub(in crate::send) id: ItemId,
+    /// The number of the scan that found it, which items that came together share.
+    pub(in crate::send) cohort: u64,
+    pub(in crate::send) source: Arc<Source>,
+    pub(in crate::send) file: FileInfo,
+    /// These are added to any that the item has already.
+    pub(in crate::send) parts: Vec<Piece>,
+    /// How many files, links and directories it carries.
+    pub(in crate::send) entries: u64,
+}
+
+/// One object of an item.
+pub(in crate::send) struct Piece {
+    /// An object that carries all of its item is no part.
+    pub(in crate::send) part: Option<Part>,
+    pub(in crate::send) length: u64,
+    /// Only `--compat` has this computed.
+    pub(in crate::send) md5: Option<Md5>,
+}
+
+/// What the catalog tells the producer.
+pub(in crate::send) enum Change {
+    /// Adds an item to the offer, or more parts to an item.
+    Offer(Box<Item>),
+    /// An item that was offered without its digest has been hashed.
+    Digest {
+        item: ItemId,
+        size: u64,
+        sha256: Digest,
+    },
+    /// The item's file has the same bytes, and perhaps another mode or time.
+    Attributes {
+        item: ItemId,
+        attributes: Attributes,
+    },
+    Withdraw(ItemId),
+    /// Says how many files are left out. It comes before the `Whole` that it belongs to.
+    Omitted(u64),
+    /// Says whether there is nothing more to add for now.
+    Whole(bool),
+    /// There is nothing to send, and never will be.
+    Abandon,
+}
+
+/// What wakes the catalog between scans.
+pub(in crate::send) enum Nudge {
+    /// Something has changed on disk, or a source has been spoiled.
+    Rescan,
+    Stop,
+}

@@ -1,0 +1,265 @@
+//! Making items of what a scan has found: a file on its own, or many small things in a bundle.
+
+use std::collections::HashSet;
+use std::io::{self, Seek, SeekFrom};
+use std::time::Instant;
+
+use super::bundle_queue::{BundleQueue, Members, Remainder};
+use super::bundler::Bundler;
+use super::hasher::{BackgroundHasher, Purpose};
+use super::inventory::Inventory;
+use super::member;
+use super::messages::{ItemId, Piece};
+use super::offer::{NewItem, Offer, OfferedItem};
+use super::regroup::Regrouper;
+use super::settings::Settings;
+use super::walk::Found;
+use crate::base::digest::{Digest, Hasher, Tag};
+use crate::base::random;
+use crate::base::time::Wall;
+use crate::send::source::{self, Identity, ReadError, Source};
+use crate::wire::fdt::{FileInfo, Marks, Part};
+use crate::wire::{Attributes, Name, PartIndex};
+
+/// From this size on a file always travels alone. A bundle would save it next to nothing, and
+/// cost a copy at both ends.
+const LARGE_FILE: u64 = 512 << 10;
+/// A file up to this size is hashed in a moment, so it has its digest in its first FDT instance.
+const MAX_HASHED_AT_ONCE: u64 = 4 << 20;
+
+pub(super) struct Packer {
+    settings: Settings,
+    queue: BundleQueue,
+    bundler: Bundler,
+    regrouper: Regrouper,
+    hasher: BackgroundHasher,
+    /// Whether this scan has withdrawn small items to pack them together.
+    is_regrouping: bool,
+    /// The trees that this scan has offered bundles of.
+    trees: HashSet<Option<Name>>,
+    last_timestamp: Wall,
+}
+
+impl Packer {
+    pub(super) fn new(settings: Settings, hasher: BackgroundHasher) -> Self {
+        Self {
+            settings,
+            queue: BundleQueue::new(&settings),
+            bundler: Bundler::new(&settings),
+            regrouper: Regrouper::new(&settings),
+            hasher,
+            is_regrouping: false,
+            trees: HashSet::new(),
+            last_timestamp: Wall(0),
+        }
+    }
+
+    /// Withdraws the items that are to be regrouped, so that this scan packs their members.
+    pub(super) fn start_scan(&mut self, inventory: &mut Inventory) {
+        let items = self.regrouper.choose(inventory.offer(), Instant::now());
+        self.is_regrouping = !items.is_empty();
+        for item in items {
+            inventory.withdraw(item);
+        }
+    }
+
+    /// Whether a later scan will have something to regroup.
+    pub(super) fn will_regroup(&self, offer: &Offer) -> bool {
+        self.regrouper.has_work(offer)
+    }
+
+    /// Has a path offered, at once or by the end of this scan.
+    pub(super) fn add(&mut self, inventory: &mut Inventory, found: Found) {
+        let kind = found.metadata.file_type();
+        let is_compat = self.settings.profile.is_compat;
+        let has_bytes = !kind.is_dir() && !kind.is_symlink();
+        let is_small_file = kind.is_file() && found.metadata.len() < LARGE_FILE;
+        if has_bytes && (is_compat || !is_small_file) {
+            self.add_alone(inventory, &found);
+        } else if is_compat && kind.is_symlink() {
+            inventory.fail(&found.name, "--compat cannot carry links");
+        } else if is_compat {
+            // Other receivers make directories from the names of the files in them.
+            inventory.mark_offered(&found.name, ItemId::NONE, None, Wall(0));
+        } else if let Some(members) = self.queue.push(found) {
+            self.add_bundle(inventory, &members);
+        }
+    }
+
+    /// Offers what is still waiting for a bundle.
+    pub(super) fn finish_scan(&mut self, inventory: &mut Inventory) {
+        match self.queue.finish_scan() {
+            Remainder::Alone(files) => {
+                for found in &files {
+                    self.add_alone(inventory, found);
+                }
+            }
+            Remainder::Bundle(members) => self.add_bundle(inventory, &members),
+        }
+        self.trees.clear();
+    }
+
+    fn add_alone(&mut self, inventory: &mut Inventory, found: &Found) {
+        if let Err(error) = self.try_add_alone(inventory, found) {
+            inventory.handle_read_error(&found.name, &error);
+        }
+    }
+
+    fn try_add_alone(&mut self, inventory: &mut Inventory, found: &Found) -> Result<(), ReadError> {
+        let Found { path, name, metadata, .. } = found;
+        let size = readable_size(found)?;
+        let identity = Identity::of(metadata);
+        let source = Source::path(path.clone(), identity);
+        let mut parts = self.cut(size);
+
+        // Other receivers ignore what a later FDT adds, and a capture has no time to wait in.
+        let is_hashed_first = self.settings.profile.is_compat
+            || self.settings.is_recording
+            || size <= MAX_HASHED_AT_ONCE;
+        let sha256 = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+
+        // The tag leaves out the ctime, so that a sender restarted after a `chmod` adds to its
+        // earlier run. Bytes that changed under the same mtime then fail their digest.
+        let hides_changes = inventory.get(name).is_some_and(|tracked| tracked.hides_changes());
+        let content = match sha256 {
+            Some(sha256) if size <= MAX_HASHED_AT_ONCE => {
+                Tag::of(&[&identity.content().0, &sha256.0])
+            }
+            _ if hides_changes => Tag(random()),
+            _ => identity.content(),
+        };
+        let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.settings.profile.identity()]);
+        let offered = inventory.first_offered(name, sha256).unwrap_or_else(|| self.timestamp());
+        // A block device's mode and time say nothing about the image on it.
+        let attributes =
+            if metadata.is_file() { found.attributes() } else { Attributes::default() };
+        let file = FileInfo {
+            size: Some(size),
+            sha256,
+            attributes,
+            marks: Some(Marks { tag, offered, is_bundle: false }),
+            ..FileInfo::new(name.clone())
+        };
+        let title = file.title();
+        let item = OfferedItem {
+            source: source.clone(),
+            members: vec![name.clone()],
+            is_bundle: false,
+            size,
+            weight: member::weight(found).max(size),
+            since: Instant::now(),
+        };
+        let item = inventory.add_item(NewItem { item, file, parts, is_sequel: false });
+        inventory.mark_offered(name, item, sha256, offered);
+
+        if let Some(sha256) = sha256 {
+            source.set_digest(Some(identity), sha256);
+            self.hasher.hash(source, size, Purpose::Audit);
+        } else {
+            self.hasher.hash(source, size, Purpose::Announce { item, title });
+        }
+        Ok(())
+    }
+
+    fn add_bundle(&mut self, inventory: &mut Inventory, members: &Members) {
+        let bundle = match self.bundler.write(inventory, &members.paths) {
+            Ok(bundle) => bundle,
+            Err(error) => {
+                self.handle_bundle_error(inventory, &members.paths, &error);
+                return;
+            }
+        };
+        if bundle.members.is_empty() {
+            return;
+        }
+        let tree = bundle.tree();
+        let is_first_of_tree = self.trees.insert(tree.clone());
+        let is_sequel = !is_first_of_tree || self.is_regrouping;
+        let offered = self.timestamp();
+        let tag = Tag::of(&[&bundle.sha256.0, &self.settings.profile.identity()]);
+        let file = FileInfo {
+            size: Some(bundle.size),
+            sha256: Some(bundle.sha256),
+            marks: Some(Marks { tag, offered, is_bundle: true }),
+            tree,
+            ..FileInfo::new(bundle.name)
+        };
+        let parts = self.cut(bundle.size);
+        let item = OfferedItem {
+            source: bundle.source,
+            members: bundle.members.iter().map(|member| member.name.clone()).collect(),
+            is_bundle: true,
+            size: bundle.size,
+            weight: members.weight,
+            since: Instant::now(),
+        };
+        let item = inventory.add_item(NewItem { item, file, parts, is_sequel });
+        for member in bundle.members {
+            let offered = member.offered.unwrap_or(offered);
+            inventory.mark_offered(&member.name, item, Some(member.digest), offered);
+        }
+    }
+
+    fn handle_bundle_error(
+        &mut self,
+        inventory: &mut Inventory,
+        paths: &[Found],
+        error: &io::Error,
+    ) {
+        let reason =
+            format!("its bundle cannot be written: {error}; set TMPDIR to a directory with room");
+        if self.is_regrouping {
+            self.regrouper.give_up();
+        }
+        for found in paths {
+            // Files that travelled well alone must not be lost to an attempt to do better.
+            if self.is_regrouping && found.metadata.is_file() {
+                self.add_alone(inventory, found);
+            } else {
+                inventory.fail(&found.name, &reason);
+            }
+        }
+    }
+
+    /// Cuts an item of this size into its objects.
+    fn cut(&self, size: u64) -> Vec<Piece> {
+        let mut parts = Vec::new();
+        for (range, index) in self.settings.profile.parts(size).zip(0..) {
+            let length = range.end - range.start;
+            let part = Part { index: PartIndex(index), offset: range.start };
+            parts.push(Piece { part: (length < size).then_some(part), length, md5: None });
+        }
+        parts
+    }
+
+    /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
+    fn hash(&self, source: &Source, parts: &mut [Piece]) -> Result<Digest, ReadError> {
+        let with_md5 = self.settings.profile.is_compat;
+        let mut hasher = Hasher::new(with_md5);
+        let mut offset = 0;
+        for part in parts {
+            source.hash(offset..offset + part.length, &mut hasher)?;
+            part.md5 = hasher.take_md5();
+            offset += part.length;
+        }
+        Ok(hasher.sha256())
+    }
+
+    /// Returns the time, but always later than the last, since it orders the versions of a file.
+    fn timestamp(&mut self) -> Wall {
+        let earliest = Wall(self.last_timestamp.0 + 1);
+        self.last_timestamp = Wall::now().max(earliest);
+        self.last_timestamp
+    }
+}
+
+/// Makes sure that a file or a block device can be opened, and returns its size.
+fn readable_size(found: &Found) -> io::Result<u64> {
+    let mut file = source::open(&found.path)?;
+    if found.metadata.is_file() {
+        Ok(found.metadata.len())
+    } else {
+        // A block device's metadata does not have its size.
+        file.seek(SeekFrom::End(0))
+    }
+}

@@ -1,0 +1,123 @@
+//! Telling the user what is not being sent: once for each file, and in few lines for each cause.
+
+use std::collections::{HashMap, HashSet};
+use std::mem;
+use std::time::{Duration, Instant};
+
+use super::outbox::Outbox;
+use crate::base::text;
+use crate::send::Event;
+
+/// So many files are named in the log for one cause. The others are only counted, or a full disk
+/// would cost a line for every file of a tree.
+const MAX_NAMED: u64 = 5;
+/// After this long without another file, a cause has its files named again.
+const QUIET: Duration = Duration::from_secs(60);
+
+/// What became of a file.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Fate {
+    /// It should have been sent, and the run counts as failed.
+    Failed,
+    /// It is left out on purpose.
+    Skipped,
+    /// It will be sent later.
+    HeldBack,
+}
+
+pub(super) struct Reporter {
+    outbox: Outbox,
+    tallies: HashMap<Cause, Tally>,
+    /// The files that were in lasting trouble in the last scan.
+    last_scan: HashSet<TroubledFile>,
+    /// Those that this scan has found so far.
+    this_scan: HashSet<TroubledFile>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct TroubledFile {
+    fate: Fate,
+    name: String,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Cause {
+    fate: Fate,
+    reason: String,
+}
+
+/// Counts the files that one cause has hit.
+struct Tally {
+    files: u64,
+    /// The files that the log has neither named nor counted yet.
+    untold: u64,
+    last_hit: Instant,
+}
+
+impl Reporter {
+    pub(super) fn new(outbox: Outbox) -> Self {
+        Self {
+            outbox,
+            tallies: HashMap::new(),
+            last_scan: HashSet::new(),
+            this_scan: HashSet::new(),
+        }
+    }
+
+    /// Reports a trouble that every scan will find for as long as it lasts, unless the last did.
+    pub(super) fn report_once(&mut self, fate: Fate, name: String, reason: &str) {
+        let file = TroubledFile { fate, name: name.clone() };
+        if !self.last_scan.contains(&file) {
+            self.report(fate, name, reason);
+        }
+        self.this_scan.insert(file);
+    }
+
+    /// Keeps a trouble from being reported anew, though this scan has not found it.
+    pub(super) fn keep(&mut self, fate: Fate, name: String) {
+        if let Some(file) = self.last_scan.take(&TroubledFile { fate, name }) {
+            self.this_scan.insert(file);
+        }
+    }
+
+    pub(super) fn report(&mut self, fate: Fate, name: String, reason: &str) {
+        let now = Instant::now();
+        let reason = reason.to_owned();
+        let cause = Cause { fate, reason: reason.clone() };
+        let tally =
+            self.tallies.entry(cause).or_insert(Tally { files: 0, untold: 0, last_hit: now });
+        tally.files += 1;
+        tally.last_hit = now;
+        if tally.files > MAX_NAMED {
+            tally.untold += 1;
+            // A program that reads the events is still told of every failure.
+            if fate == Fate::Failed {
+                self.outbox.emit(Event::AlsoFailed { name, reason });
+            }
+            return;
+        }
+        match fate {
+            Fate::Failed => self.outbox.emit(Event::Failed { name, reason }),
+            Fate::Skipped => self.outbox.warn(format!("{name} is skipped: {reason}")),
+            Fate::HeldBack => self.outbox.warn(format!("waiting for {name}: {reason}")),
+        }
+    }
+
+    /// Says how many files went unnamed.
+    pub(super) fn finish_scan(&mut self) {
+        self.last_scan = mem::take(&mut self.this_scan);
+        for (Cause { fate, reason }, tally) in &mut self.tallies {
+            if tally.untold == 0 {
+                continue;
+            }
+            let files = text::count(tally.untold, "more file");
+            tally.untold = 0;
+            self.outbox.warn(match fate {
+                Fate::Failed => format!("{files} left out for the same reason: {reason}"),
+                Fate::Skipped => format!("{files} skipped for the same reason: {reason}"),
+                Fate::HeldBack => format!("waiting for {files} for the same reason: {reason}"),
+            });
+        }
+        self.tallies.retain(|_, tally| tally.last_hit.elapsed() < QUIET);
+    }
+}

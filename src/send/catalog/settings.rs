@@ -1,0 +1,24 @@
+//! What the catalog has to know about its run.
+
+use crate::base::units::Rate;
+use crate::send::profile::Profile;
+
+#[derive(Clone, Copy)]
+pub(super) struct Settings {
+    pub(super) profile: Profile,
+    /// The rate at the start. It only serves to estimate how long receivers need for small files.
+    pub(super) rate: Rate,
+    /// A service waits for paths that are missing, where a command would fail.
+    pub(super) is_service: bool,
+    pub(super) is_hot_folder: bool,
+    /// Whether the packets go to a capture file.
+    pub(super) is_recording: bool,
+    /// Whether bundles are compressed less, so that packing keeps up with the link.
+    pub(super) packs_fast: bool,
+    /// With `--repair` a run of paths has to end, so a file that keeps changing is given up.
+    pub(super) must_end: bool,
+    /// With `--repair` a hot folder sends each file once.
+    pub(super) sends_once: bool,
+    /// Whether small files that are on offer may be withdrawn to be bundled.
+    pub(super) may_regroup: bool,
+}
