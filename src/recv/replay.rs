@@ -1,5 +1,6 @@
 //! `recv --pcap`: feeding the engine from a capture, on the capture's own clock.
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -7,33 +8,33 @@ use bytes::BytesMut;
 use tokio_util::sync::CancellationToken;
 
 use super::engine::Engine;
-use super::{Ending, Error, Event, Options};
+use super::{Ending, Error, Options};
 use crate::base::text;
 use crate::base::time::{Now, Wall};
-use crate::net::capture;
+use crate::net::{Group, capture};
 use crate::wire::packet::Packet;
 
+/// This is longer than the core waits for its next tick after a packet.
+const TICK_MARGIN: Duration = Duration::from_secs(1);
+/// A longer gap in a capture counts as this one, so that no timestamp can overflow the clock.
+const MAX_GAP: Duration = Duration::from_secs(86_400);
+
+const BROKEN_CAPTURE: &str = "the capture is cut off or damaged, and was read as far as it goes";
+const ROUTE_IN_CAPTURE: &str = "the capture holds what looks like ROUTE (RFC 9223, ATSC 3.0), \
+    which is not FLUTE and is left out";
+
+/// Each datagram's work is finished before the next is read, so the result never depends on timing.
 pub(super) fn run(
     mut engine: Engine,
     path: &Path,
     options: &Options,
     stop: &CancellationToken,
 ) -> Result<Ending, Error> {
-    let (mut now, mut previous) = (Now { elapsed: Duration::from_secs(1), wall: Wall(0) }, None);
+    let mut clock = CaptureClock::new();
     let mut route = RouteDetector::default();
-    let end = capture::read(path, |datagram| {
-        // Captures that were joined can jump, and backwards too.
-        let step =
-            datagram.time.saturating_sub(previous.replace(datagram.time).unwrap_or(datagram.time));
-        now = Now {
-            elapsed: now.elapsed + step.min(Duration::from_secs(86_400)),
-            wall: Wall(0).plus(datagram.time),
-        };
-        let is_wanted = |group: &crate::net::Group| {
-            group.0.port() == datagram.to.port()
-                && (group.0.ip() == datagram.to.ip() || group.0.ip().is_unspecified())
-        };
-        if options.group.is_empty() || options.group.iter().any(is_wanted) {
+    let flaws = capture::read(path, |datagram| {
+        let now = clock.advance_to(datagram.time);
+        if is_wanted(&options.group, datagram.to) {
             route.hear(datagram.payload);
             engine.tick(now);
             engine.receive(now, datagram.from, BytesMut::from(datagram.payload));
@@ -41,33 +42,61 @@ pub(super) fn run(
         }
         !stop.is_cancelled()
     });
+
     // What waits for the next tick must not be taken for missing.
-    now.elapsed += Duration::from_secs(1);
+    let now = Now { elapsed: clock.now.elapsed + TICK_MARGIN, ..clock.now };
     engine.tick(now);
     engine.finish_work(now);
-    let end = end.map_err(|error| Error::Capture(path.into(), error));
-    if let Ok(flaws) = &end {
+
+    if let Ok(flaws) = &flaws {
         if flaws.is_broken {
-            let message =
-                "the capture is cut off or damaged, and was read as far as it goes".into();
-            engine.tell(Event::Warning { message });
+            engine.warn(BROKEN_CAPTURE);
         }
         if flaws.cut_frames > 0 {
             let frames = text::count(flaws.cut_frames, "frame");
-            let message = format!(
+            engine.warn(format!(
                 "the capture holds only the start of {frames}; take it with no snapshot length"
-            );
-            engine.tell(Event::Warning { message });
+            ));
         }
     }
     if route.has_heard_route() {
-        let message = "the capture holds what looks like ROUTE (RFC 9223, ATSC 3.0), which is not FLUTE and is left out".into();
-        engine.tell(Event::Warning { message });
+        engine.warn(ROUTE_IN_CAPTURE);
     }
-    let ending =
-        end.map(|_| if stop.is_cancelled() { Ending::Stopped } else { engine.conclude(now) });
+    let ending = match flaws {
+        Err(error) => Err(Error::Capture(path.into(), error)),
+        Ok(_) if stop.is_cancelled() => Ok(Ending::Stopped),
+        Ok(_) => Ok(engine.ending_after_capture(now)),
+    };
     engine.shut_down(now);
     ending
+}
+
+/// With no groups, every destination is wanted.
+fn is_wanted(groups: &[Group], to: SocketAddr) -> bool {
+    let matches = |Group(group): &Group| {
+        group.port() == to.port() && (group.ip() == to.ip() || group.ip().is_unspecified())
+    };
+    groups.is_empty() || groups.iter().any(matches)
+}
+
+/// Makes a steady clock of a capture's timestamps, which jump, and backwards too, where captures
+/// were joined.
+struct CaptureClock {
+    now: Now,
+    last_timestamp: Option<Duration>,
+}
+
+impl CaptureClock {
+    fn new() -> Self {
+        Self { now: Now { elapsed: Duration::from_secs(1), wall: Wall(0) }, last_timestamp: None }
+    }
+
+    fn advance_to(&mut self, timestamp: Duration) -> Now {
+        let last = self.last_timestamp.replace(timestamp).unwrap_or(timestamp);
+        self.now.elapsed += timestamp.saturating_sub(last).min(MAX_GAP);
+        self.now.wall = Wall(0).plus(timestamp);
+        self.now
+    }
 }
 
 /// Tells ROUTE from FLUTE. Both use LCT, but ROUTE marks its source packets and has no FDT packets

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use super::ids::AttemptId;
 use super::resumption::Resumption;
 use crate::recv::event::Event;
+pub(super) use crate::store::download::FileVersion;
 use crate::store::{
     BlockInFile, DecodeRequest, Decoded, Failure, IncomingSymbol, Placement, Record, Verdict,
-    Version,
 };
 use crate::wire::Report;
 use crate::wire::fdt::FileInfo;
@@ -55,13 +55,6 @@ pub(crate) enum Request {
     PutAside,
     /// Stop work on the download, and remove what it has.
     Discard,
-}
-
-/// One version of a file: what it is, and where it stands among the others of its name.
-#[derive(Debug, Clone)]
-pub(crate) struct FileVersion {
-    pub(crate) info: FileInfo,
-    pub(crate) version: Version,
 }
 
 #[derive(Debug)]

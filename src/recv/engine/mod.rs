@@ -1,12 +1,15 @@
 //! The thread that runs the core and carries out its actions.
 //!
-//! It writes symbols itself, a run at a time. All that is slow goes to the [`workers`].
+//! It writes symbols itself, a span at a time. All that is slow goes to other [`threads`].
 
-mod downloads;
-mod figures;
-mod gate;
-
-mod workers;
+mod announcer;
+mod datagram_filter;
+pub(crate) mod downloads;
+mod ending;
+mod input;
+mod report_socket;
+mod status_publisher;
+mod threads;
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,351 +18,263 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::core::{
-    Action, AttemptId, Completion, Identity, Mode, Outcome, Policy, ReceiverCore, Request,
-};
-use super::{Ending, Event, Observer, Options, Receiver, Status};
+use super::core::{Action, Identity, Mode, Outcome, Policy, ReceiverCore};
+use super::{Ending, Observer, Options, Receiver, Status};
 use crate::base::digest::Tag;
-use crate::base::time::{Clock, Meter, Now, Throttle};
-use crate::base::{lock, random, text};
-use crate::net::receive_socket::{Arrival, WANTED_BUFFER};
-use crate::store::{BlockInFile, Delivery, Store};
-use downloads::Downloads;
-use gate::Gate;
+use crate::base::random;
+use crate::base::time::{Clock, Now};
+use crate::net::receive_socket::Arrival;
+use crate::store::Store;
+use crate::store::download::DirectorySink;
+use announcer::Announcer;
+use datagram_filter::DatagramFilter;
+use downloads::{Downloads, FinishedTask};
+use ending::EndingRules;
+pub(super) use input::Input;
+use report_socket::ReportSocket;
+use status_publisher::StatusPublisher;
+use threads::Threads;
 
-use workers::{Done, Product};
-
+/// An idle receiver wakes this seldom, so that it costs next to nothing.
 const IDLE_WAKE: Duration = Duration::from_secs(2);
-/// A receiver that has heard nothing for this long says so.
-const SILENCE: Duration = Duration::from_secs(10);
-const NOTHING_HEARD: &str = "heard nothing yet; check that a sender is running with the same --group, \
-    that the firewall lets its UDP port in, rp_filter, and the sender's --ttl (`rqcast doctor` helps)";
+/// Tidying lists a directory, and nothing that it removes is urgent.
+const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(super) enum Input {
-    /// The permit holds the arrivals' place in the bounded queue.
-    Arrivals {
-        arrivals: Vec<Arrival>,
-        drops: u32,
-        _permit: OwnedSemaphorePermit,
-    },
-    Done(Done),
-    Listening(Vec<String>),
-    Event(Event),
-    Stop,
-}
+const OPEN_TO_ANYONE: &str =
+    "accepting files from anyone who can reach this group; --trust or --secret restricts that";
 
 pub(super) struct Engine {
     core: ReceiverCore,
-    store: Arc<Store>,
-    downloads: Downloads,
-    gate: Gate,
     mode: Mode,
-    resumable_bytes: u64,
-    queue: mpsc::Receiver<Input>,
-    observer: Observer,
-    status: Arc<Mutex<Status>>,
-    next_publish: Duration,
-    /// Of bytes, symbols and lost symbols.
-    meters: [Meter; 3],
-    drop_warnings: Throttle,
-    member_failures: Throttle,
-    /// Whether anything but a packet has happened since the outlook was last taken.
-    has_news: bool,
+    inputs: mpsc::Receiver<Input>,
+    filter: DatagramFilter,
+    downloads: Downloads,
+    reports: ReportSocket,
+    announcer: Announcer,
+    publisher: StatusPublisher,
+    next_tidy: Duration,
+    /// Something has happened that could end the run. Deciding that is too slow for every packet.
+    may_have_ended: bool,
 }
 
 impl Engine {
+    /// The engine reads the channel, and its workers write to it.
     pub(super) fn new(
-        job: &Receiver,
+        receiver: &Receiver,
         store: Store,
-        (inputs, queue): (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+        channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         observer: Observer,
         status: Arc<Mutex<Status>>,
         now: Now,
     ) -> io::Result<Self> {
-        let (options, store) = (&job.options, Arc::new(store));
-        let is_capture = options.pcap.is_some();
-        let mode = if is_capture {
-            Mode::Replay
-        } else if options.once {
-            Mode::Once
-        } else {
-            Mode::Standing
-        };
+        let options = &receiver.options;
+        let mode = mode(options);
+        let announcer = Announcer::new(observer, mode);
+        if mode == Mode::Standing && receiver.trust.is_none() && receiver.secret.is_none() {
+            announcer.warn(OPEN_TO_ANYONE);
+        }
+        let sends_reports = !options.silent && mode != Mode::Replay;
         let policy = Policy {
-            trust: job.trust.clone(),
+            trust: receiver.trust.clone(),
             max_size: options.max_size.0,
-            identity: (!options.silent && !is_capture).then(|| identity(options)),
+            identity: sends_reports.then(|| identity(options)),
             mode,
         };
-        if !options.once && !is_capture && job.trust.is_none() && job.secret.is_none() {
-            let message = "accepting files from anyone who can reach this group; --trust or --secret restricts that";
-            observer(&Event::Warning { message: message.into() });
-        }
+        let (to_engine, inputs) = channel;
+        let sink = DirectorySink::new(store, options.max_partial.map(|size| size.0));
+        let decoders = Threads::decoders(&to_engine)?;
+        let finishers = Threads::finishers(&to_engine)?;
         Ok(Self {
             core: ReceiverCore::new(policy, now, u64::from_ne_bytes(random())),
-            downloads: Downloads::new(
-                store.clone(),
-                options.max_partial.map(|size| size.0),
-                inputs,
-            )?,
-            store,
-            gate: Gate::new(job),
             mode,
-            resumable_bytes: 0,
-            queue,
-            observer,
-            status,
-            next_publish: Duration::ZERO,
-            meters: Default::default(),
-            drop_warnings: Throttle::new(1, Duration::from_secs(600)),
-            member_failures: Throttle::new(200, Duration::from_millis(500)),
-            has_news: false,
+            inputs,
+            filter: DatagramFilter::new(
+                options.source,
+                receiver.secret.clone(),
+                receiver.simulated_loss,
+            ),
+            downloads: Downloads::new(Box::new(sink), Box::new(decoders), Box::new(finishers)),
+            reports: ReportSocket::new(receiver.secret.clone()),
+            announcer,
+            publisher: StatusPublisher::new(status),
+            next_tidy: TIDY_INTERVAL,
+            may_have_ended: false,
         })
     }
 
+    /// Handles inputs until the run ends.
     pub(super) fn run(mut self, clock: Clock, options: &Options) -> Ending {
-        let (mut silence, mut now) = (Some(SILENCE), clock.now());
+        let mut rules = EndingRules::new(self.mode, options.timeout.map(|timeout| timeout.0));
+        let mut now = clock.now();
         let ending = loop {
-            let is_active =
-                self.core.counters().packets > 0 && lock(&self.status).bits_per_second > 0;
-            let wake = if is_active || options.timeout.is_some() {
-                self.next_publish
-            } else {
-                now.elapsed + IDLE_WAKE
-            };
-            let wake = self.core.deadline().map_or(wake, |deadline| deadline.min(wake));
-            let input = self.queue.recv_timeout(wake.saturating_sub(clock.now().elapsed));
+            let wait = self.next_wake(now, &rules).saturating_sub(clock.now().elapsed);
+            let input = self.inputs.recv_timeout(wait);
             now = clock.now();
             match input {
+                Ok(Input::Arrivals { arrivals, drops, _permit }) => {
+                    self.receive_all(now, arrivals, drops)
+                }
+                Ok(Input::Finished(task)) => self.finish_task(now, task),
+                Ok(Input::Listening(places)) => self.publisher.set_listening(places),
+                Ok(Input::Event(event)) => self.announcer.tell(event),
                 Ok(Input::Stop) | Err(RecvTimeoutError::Disconnected) => break Ending::Stopped,
-                Ok(input) => self.handle(now, input),
                 Err(RecvTimeoutError::Timeout) => {}
             }
             self.tick(now);
-            if !std::mem::take(&mut self.has_news) {
-                continue;
-            }
-            match options.once.then(|| self.core.summary(now).completion()) {
-                Some(Completion::Complete | Completion::Failed)
-                    if self.core.summary(now).owes_reports() =>
-                {
-                    continue;
-                }
-                Some(Completion::Complete) => break Ending::Complete,
-                Some(Completion::Failed) => {
-                    self.list_incomplete(now);
-                    break Ending::Failed;
-                }
-                _ => {}
-            }
-            let timeout =
-                options.timeout.filter(|timeout| self.core.summary(now).stalled_for() >= timeout.0);
-            let has_heard = self.core.counters().packets + self.core.counters().unauthentic > 0;
-            if silence.take_if(|limit| now.elapsed >= *limit || timeout.is_some()).is_some()
-                && !has_heard
+            if std::mem::take(&mut self.may_have_ended)
+                && let Some(ending) = rules.decide(now, &self.core, &self.announcer)
             {
-                self.tell(Event::Warning { message: NOTHING_HEARD.into() });
-            }
-            if let Some(timeout) = timeout {
-                self.tell(Event::Warning {
-                    message: format!("no progress for {}; giving up", text::span(timeout.0)),
-                });
-                self.list_incomplete(now);
-                break Ending::Incomplete;
+                break ending;
             }
         };
         self.shut_down(now);
         ending
     }
 
-    fn handle(&mut self, now: Now, input: Input) {
-        match input {
-            Input::Arrivals { arrivals, drops, .. } => {
-                self.count_drops(now, drops);
-                for arrival in arrivals {
-                    let from = arrival.from;
-                    arrival.datagrams().for_each(|datagram| self.receive(now, from, datagram));
-                }
+    fn next_wake(&self, now: Now, rules: &EndingRules) -> Duration {
+        let wake = if self.publisher.has_traffic() || rules.has_timeout() {
+            self.publisher.next_due()
+        } else {
+            now.elapsed + IDLE_WAKE
+        };
+        self.core.deadline().map_or(wake, |deadline| deadline.min(wake))
+    }
+
+    fn receive_all(&mut self, now: Now, arrivals: Vec<Arrival>, drops: u32) {
+        if drops > 0 {
+            self.core.counters_mut().local_drops += u64::from(drops);
+            self.announcer.warn_of_drops(now);
+        }
+        for arrival in arrivals {
+            let from = arrival.from;
+            for datagram in arrival.datagrams() {
+                self.receive(now, from, datagram);
             }
-            Input::Done(done) => self.handle_done(now, done),
-            Input::Listening(mut places) => {
-                places.sort();
-                lock(&self.status).listening = places;
-            }
-            Input::Event(event) => self.tell(event),
-            Input::Stop => {}
         }
     }
 
     pub(super) fn receive(&mut self, now: Now, from: SocketAddr, datagram: BytesMut) {
-        self.downloads.count_arrivals(datagram.len());
-        match self.gate.admit(now, from, datagram) {
-            Ok(Some(packet)) => self.core.handle_datagram(now, from, packet),
-            Ok(None) => {}
-            Err(hint) => {
-                self.core.counters_mut().unauthentic += 1;
-                hint.into_iter().for_each(|reason| {
-                    self.tell(Event::Refused { sender: from.ip(), reason: reason.into() })
-                });
+        self.downloads.count_arrival(datagram.len());
+        if !self.filter.ignores(from.ip()) {
+            match self.filter.open(datagram) {
+                Ok(packet) => self.core.handle_datagram(now, from, packet),
+                Err(error) => {
+                    self.core.counters_mut().unauthentic += 1;
+                    self.announcer.tell_of_seal(now, from.ip(), error);
+                }
             }
         }
-        self.act(now);
+        self.drive_core(now);
     }
 
-    fn count_drops(&mut self, now: Now, drops: u32) {
-        self.core.counters_mut().local_drops += u64::from(drops);
-        if drops > 0 && self.drop_warnings.allows(now.elapsed) {
-            let cure = match crate::net::sysctl("net/core/rmem_max") {
-                Some(limit) if limit >= WANTED_BUFFER as u64 => "lower the sender's --rate".into(),
-                _ => format!(
-                    "run `sysctl -w net.core.rmem_max={WANTED_BUFFER}` and restart, or lower the sender's --rate"
-                ),
-            };
-            self.tell(Event::Warning {
-                message: format!("this host is dropping packets, which slows delivery; {cure}"),
-            });
-        }
-    }
-
+    /// Does whatever is due by now, and gives work to the workers that are free.
     pub(super) fn tick(&mut self, now: Now) {
         if self.core.deadline().is_some_and(|deadline| deadline <= now.elapsed) {
             self.core.handle_timeout(now);
-            self.has_news = true;
+            self.may_have_ended = true;
         }
-        self.downloads.tick(now.elapsed);
-        self.act(now);
-        if now.elapsed >= self.next_publish {
-            self.publish(now);
-            self.has_news = true;
+        self.downloads.checkpoint_if_due(now.elapsed);
+        if now.elapsed >= self.next_tidy {
+            self.next_tidy = now.elapsed + TIDY_INTERVAL;
+            self.downloads.tidy();
+            if !self.downloads.has_open_download() {
+                crate::fec::clear_caches();
+            }
+        }
+        self.start_tasks(now);
+        if now.elapsed >= self.publisher.next_due() {
+            self.publisher.publish(now, &self.core);
+            self.may_have_ended = true;
         }
     }
 
     /// Carries out what the core asks, and tells it how that went, until neither has more to say.
-    fn act(&mut self, now: Now) {
+    fn drive_core(&mut self, now: Now) {
         loop {
-            match self.core.poll_action() {
-                Some(Action::Request(attempt, request)) => self.serve(now, attempt, request),
-                Some(Action::SendReport { to, report }) => self.gate.send_report(to, &report),
-                Some(Action::Event(event)) => self.tell(event),
-                None => {
-                    let Some((attempt, failure)) = self.downloads.poll_failure() else { return };
-                    self.core.handle_outcome(now, attempt, Outcome::Failed(failure));
+            while let Some(action) = self.core.poll_action() {
+                match action {
+                    Action::Request(attempt, request) => self.downloads.serve(attempt, request),
+                    Action::SendReport { to, report } => self.reports.send(to, &report),
+                    Action::Event(event) => self.announcer.tell(event),
                 }
             }
+            let Some((attempt, outcome)) = self.downloads.poll_outcome() else { return };
+            self.may_have_ended |= matches!(outcome, Outcome::Compared { is_present: true });
+            self.core.handle_outcome(now, attempt, outcome);
         }
     }
 
-    fn serve(&mut self, now: Now, attempt: AttemptId, request: Request) {
-        match request {
-            Request::Judge(file) => {
-                let verdict = self.store.judge(attempt.key, &file.info, file.version);
-                self.core.handle_outcome(now, attempt, Outcome::Judged(verdict));
-            }
-            Request::Open { file, mut resumption } => {
-                if self.downloads.open(attempt, &file, |record| resumption.restore(record).is_ok())
-                {
-                    self.core.handle_outcome(now, attempt, Outcome::Opened(resumption));
-                }
-            }
-            Request::Write(symbol) => {
-                let owner =
-                    (attempt, BlockInFile { part: symbol.layout.part.index, sbn: symbol.sbn });
-                self.downloads.store(owner, |write| write.extend(&symbol));
-                if let Some(index) = symbol.spool_index {
-                    self.downloads.add_spare(owner, index);
-                }
-            }
-            Request::Record(record) => self.downloads.note(attempt, record),
-            Request::Compare(file) => {
-                self.downloads.compare(attempt, Box::new(file.info), file.version)
-            }
-            Request::Decode(request) => self.downloads.decode(attempt, request),
-            Request::Hash { end } => self.downloads.hash(attempt, end, None),
-            Request::Deliver { size, file } => {
-                self.downloads.hash(attempt, size, Some((Box::new(file.info), file.version)))
-            }
-            Request::PutAside => self.downloads.close(attempt, true),
-            Request::Discard => self.downloads.close(attempt, false),
+    fn start_tasks(&mut self, now: Now) {
+        self.drive_core(now);
+        self.downloads.start_tasks();
+        // Starting a task writes its symbols first, which can fail.
+        self.drive_core(now);
+    }
+
+    fn finish_task(&mut self, now: Now, task: FinishedTask) {
+        if let Some(receipt) = self.downloads.finish_task(task) {
+            let counters = self.core.counters_mut();
+            counters.delivered += receipt.delivered_files;
+            counters.delivered_bytes += receipt.delivered_bytes;
+            self.announcer.tell_of_delivery(now, receipt);
+            self.may_have_ended = true;
         }
+        self.drive_core(now);
     }
 
-    fn handle_done(&mut self, now: Now, done: Done) {
-        let attempt = done.attempt;
-        let outcome = match self.downloads.returned(done) {
-            None | Some(Product::Hashed(_)) => None,
-            Some(Product::Compared(is_present)) => Some(Outcome::Compared { is_present }),
-            Some(Product::Decoded { place, result, .. }) => {
-                Some(Outcome::Decoded { block: place, result })
+    /// Waits for the next task to finish, unless no worker has one. Other inputs are dropped.
+    fn wait_for_task(&self) -> Option<FinishedTask> {
+        while self.downloads.has_unfinished_tasks() {
+            if let Input::Finished(task) = self.inputs.recv().ok()? {
+                return Some(task);
             }
-            Some(Product::Delivered(Delivery::Mismatch, _)) => Some(Outcome::Mismatch),
-            Some(Product::Delivered(Delivery::Done(placed, failures), bundle)) => {
-                self.has_news = true;
-                match self.announce(now, placed, failures, bundle) {
-                    Ok(placement) => Some(Outcome::Delivered(placement)),
-                    Err(failure) => {
-                        self.downloads.fail_work(attempt, failure);
-                        None
-                    }
-                }
-            }
-        };
-        self.has_news |= matches!(outcome, Some(Outcome::Compared { is_present: true }));
-        outcome.into_iter().for_each(|outcome| self.core.handle_outcome(now, attempt, outcome));
-        self.act(now);
-        self.downloads.dispatch();
+        }
+        None
     }
 
-    pub(super) fn tell(&self, event: Event) {
-        (self.observer)(&event);
-    }
-
-    /// Waits until the workers have nothing left to do.
+    /// Returns once all the work that is queued, and all that follows from it, is done.
     pub(super) fn finish_work(&mut self, now: Now) {
-        self.downloads.dispatch();
-        while self.downloads.is_working()
-            && let Ok(input) = self.queue.recv()
-        {
-            if let Input::Done(done) = input {
-                self.handle_done(now, done);
-            }
+        self.start_tasks(now);
+        while let Some(task) = self.wait_for_task() {
+            self.finish_task(now, task);
+            self.start_tasks(now);
         }
     }
 
-    /// At the end of a capture: says what is missing.
-    pub(super) fn conclude(&self, now: Now) -> Ending {
-        if self.list_incomplete(now) {
-            return Ending::Incomplete;
-        }
-        if !self.core.summary(now).knows_of_a_file() && self.core.counters().delivered == 0 {
-            self.tell(Event::Incomplete {
-                detail: "the capture holds no FLUTE file that could be accepted".into(),
-            });
-            return Ending::Incomplete;
-        }
-        Ending::Complete
+    pub(super) fn warn(&self, message: impl Into<String>) {
+        self.announcer.warn(message);
     }
 
-    fn list_incomplete(&self, now: Now) -> bool {
-        let lines = self.core.summary(now).missing();
-        let is_incomplete = !lines.is_empty();
-        lines.into_iter().for_each(|detail| self.tell(Event::Incomplete { detail }));
-        is_incomplete
+    pub(super) fn ending_after_capture(&self, now: Now) -> Ending {
+        ending::after_capture(now, &self.core, &self.announcer)
     }
 
+    /// Lets the tasks that have started finish, and keeps the downloads for the next run.
     pub(super) fn shut_down(mut self, now: Now) {
-        self.downloads.stop_dispatching();
-        self.finish_work(now);
+        while let Some(task) = self.wait_for_task() {
+            self.finish_task(now, task);
+        }
         self.downloads.checkpoint();
-        self.resumable_bytes = self.core.close_downloads(now);
-        self.act(now);
-        self.publish(now);
+        let resumable_bytes = self.core.close_downloads(now);
+        self.drive_core(now);
+        self.publisher.set_resumable_bytes(resumable_bytes);
+        self.publisher.publish(now, &self.core);
         tracing::debug!("{:?}", self.core.counters());
     }
 }
 
-/// The same after a restart, and different for each directory of a host.
+fn mode(options: &Options) -> Mode {
+    if options.pcap.is_some() {
+        Mode::Replay
+    } else if options.once {
+        Mode::Once
+    } else {
+        Mode::Standing
+    }
+}
+
+/// A receiver's identity is the same after a restart, and different for each directory of a host.
 fn identity(options: &Options) -> Identity {
     let host = nix::unistd::gethostname().unwrap_or_default().into_encoded_bytes();
     let out = options.out.canonicalize().unwrap_or_default();

@@ -1,18 +1,17 @@
-//! Decoding one block where it lies on disk.
+//! Decoding one block where it is stored.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::journal::{Layout, SPARE_SYMBOLS};
-use crate::base::linux;
+use super::journal::{BlockInFile, Layout, SPARE_SYMBOLS};
+use super::storage::Storage;
 use crate::fec::{self, Block, BlockDecoder};
 use crate::wire::Sbn;
 
-const CHUNK: usize = 256 << 10;
+/// Pieces of this size make system calls cheap, and still fit in the processor's cache.
+const CHUNK_BYTES: usize = 256 << 10;
 /// Rewriting this many bytes between two holes costs less than another write.
-const BRIDGE: usize = 8 << 10;
+const BRIDGE_BYTES: usize = 8 << 10;
 
 #[derive(Debug, Clone)]
 pub(crate) struct DecodeRequest {
@@ -20,7 +19,19 @@ pub(crate) struct DecodeRequest {
     pub(crate) sbn: Sbn,
     /// For each source symbol, whether it is in the data file.
     pub(crate) in_place: Vec<bool>,
+    /// How many of the block's symbols are in the spool.
     pub(crate) spooled: u32,
+}
+
+impl DecodeRequest {
+    pub(crate) fn block_in_file(&self) -> BlockInFile {
+        BlockInFile { part: self.layout.part.index, sbn: self.sbn }
+    }
+
+    /// The length of the block, which is about the memory that decoding it takes.
+    pub(crate) fn block_bytes(&self) -> u64 {
+        self.layout.oti.block(self.sbn.0).map_or(0, |block| block.length)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,21 +39,29 @@ pub(crate) enum Decoded {
     /// The block is in the data file.
     Complete,
     NeedsMore,
-    /// What is stored is damaged, or was picked to be costly. Better to start again.
+    /// What is stored is damaged, or was picked to be costly. The block had better start again.
     Hopeless,
 }
 
 /// A block that has just been decoded and written, and so need not be read again to be hashed.
 pub(crate) struct FreshBlock {
-    /// Where it starts in the file.
-    pub(crate) offset: u64,
+    offset: u64,
     length: u64,
     decoder: BlockDecoder,
 }
 
 impl FreshBlock {
-    pub(crate) fn len(&self) -> u64 {
+    /// Where the block starts in the file.
+    pub(crate) fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    pub(crate) fn length(&self) -> u64 {
         self.length
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.offset + self.length
     }
 
     pub(super) fn bytes(&mut self) -> &[u8] {
@@ -50,115 +69,132 @@ impl FreshBlock {
     }
 }
 
-/// Its own handles, so that the work is harmless if the download is discarded meanwhile.
-pub(crate) struct BlockFiles {
-    pub(super) data: Arc<File>,
-    pub(super) spool: Arc<File>,
-    /// Other blocks of the object, whose spooled symbols are no longer needed.
-    pub(super) spent: Vec<Sbn>,
+/// All that a worker needs to decode a block of one object.
+///
+/// It has handles of its own, so that the work is harmless if the download is discarded meanwhile.
+pub(crate) struct BlockStorage {
+    data: Arc<dyn Storage>,
+    spool: Arc<dyn Storage>,
+    spent: Vec<Sbn>,
 }
 
-impl BlockFiles {
+impl BlockStorage {
+    /// The `spent` blocks are others of the object, whose spooled symbols are no longer needed.
+    pub(crate) fn new(data: Arc<dyn Storage>, spool: Arc<dyn Storage>, spent: Vec<Sbn>) -> Self {
+        Self { data, spool, spent }
+    }
+
+    /// Decodes the block into the data. It is also returned, if the decoder has its bytes in the
+    /// file's order. Damage to what is stored is no error, but makes the block hopeless.
     pub(crate) fn decode(
         &self,
         request: DecodeRequest,
     ) -> io::Result<(Decoded, Option<FreshBlock>)> {
-        self.spent.iter().for_each(|&sbn| self.free_spool(&request.layout, sbn));
-        match self.try_decode(request) {
+        for &sbn in &self.spent {
+            self.free_spool(&request.layout, sbn);
+        }
+        match self.try_decode(&request) {
             Ok(block) => Ok((Decoded::Complete, block)),
-            Err(Trouble::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
-            Err(Trouble::Codec(fec::Error::OutOfMemory)) => Err(io::ErrorKind::OutOfMemory.into()),
-            Err(Trouble::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
+            Err(DecodeError::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
+            Err(DecodeError::Codec(fec::Error::OutOfMemory)) => {
+                Err(io::ErrorKind::OutOfMemory.into())
+            }
+            Err(DecodeError::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                Err(error)
+            }
             Err(_) => Ok((Decoded::Hopeless, None)),
         }
     }
 
     /// What is freed soon enough never reaches the disk, and its memory serves the next symbols.
     fn free_spool(&self, layout: &Layout, sbn: Sbn) {
-        if let Ok(block) = layout.oti.block(sbn.0) {
-            let [start, end] = [0, block.symbols + SPARE_SYMBOLS]
-                .map(|index| layout.spool_offset(sbn, block, index));
-
-            // Where holes cannot be made, the room comes back with the delivery.
-            let _ = linux::files::punch_hole(&self.spool, start..end);
-        }
+        let Ok(block) = layout.oti.block(sbn.0) else { return };
+        let start = layout.spool_offset(sbn, block, 0);
+        let end = layout.spool_offset(sbn, block, block.symbols + SPARE_SYMBOLS);
+        self.spool.free(start..end);
     }
 
-    fn try_decode(&self, request: DecodeRequest) -> Result<Option<FreshBlock>, Trouble> {
+    fn try_decode(&self, request: &DecodeRequest) -> Result<Option<FreshBlock>, DecodeError> {
         let Layout { part, oti } = request.layout;
         let block = oti.block(request.sbn.0)?;
-        let (start, mut decoder) = (part.offset + block.offset, oti.block_decoder(block)?);
+        let start = part.offset + block.offset;
+        let mut decoder = oti.block_decoder(block)?;
+
         // A data file that has been cut short must fail on its digest, not here again and again.
         let last = request.layout.end() - 1;
-        if self.data.metadata()?.len() <= last {
-            self.data.write_all_at(&[0], last)?;
+        if self.data.length()? <= last {
+            self.data.write_all(&[0], last)?;
         }
-        let in_place = request.in_place;
-        if oti.sub_blocks() == 1 {
-            self.data.read_exact_at(decoder.load(&in_place), start)?;
-        }
-        let push = |esi, symbol: &[u8]| decoder.push(esi, symbol);
-        self.for_each_spooled(&request.layout, (request.sbn, block), request.spooled, push)?;
 
-        if oti.sub_blocks() == 1 {
-            self.fill_holes(&mut decoder, &in_place, oti.symbol_size(), start)?;
-            return Ok(Some(FreshBlock { offset: start, length: block.length, decoder }));
+        // With sub-blocks, a symbol is not one stretch of the file, so all of them are spooled.
+        if oti.sub_blocks() > 1 {
+            self.push_spooled(request, block, &mut decoder)?;
+            self.write_sub_blocks(&request.layout, block, decoder.decode()?)?;
+            return Ok(None);
         }
-        let (symbols, mut chunk, mut result) = (decoder.decode()?, Vec::new(), Ok(()));
-        oti.for_each_piece(block, |to, from, length| {
+        self.data.read_exact(decoder.load(&request.in_place), start)?;
+        self.push_spooled(request, block, &mut decoder)?;
+        self.fill_holes(request, start, decoder.decode()?)?;
+        Ok(Some(FreshBlock { offset: start, length: block.length, decoder }))
+    }
+
+    fn push_spooled(
+        &self,
+        request: &DecodeRequest,
+        block: Block,
+        decoder: &mut BlockDecoder,
+    ) -> Result<(), DecodeError> {
+        let stride = request.layout.spool_stride();
+        let symbols_per_read = (CHUNK_BYTES / stride).min(request.spooled as usize).max(1);
+        let mut buffer = vec![0; symbols_per_read * stride];
+        for first in (0..request.spooled).step_by(symbols_per_read) {
+            let count = symbols_per_read.min((request.spooled - first) as usize);
+            let chunk = &mut buffer[..count * stride];
+            self.spool.read_exact(chunk, request.layout.spool_offset(request.sbn, block, first))?;
+            for (esi, symbol) in chunk.chunks(stride).filter_map(<[u8]>::split_first_chunk) {
+                decoder.push(u32::from_be_bytes(*esi), symbol)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the source symbols that were missing from the block, which begins at `start`.
+    fn fill_holes(&self, request: &DecodeRequest, start: u64, decoded: &[u8]) -> io::Result<()> {
+        let symbol_size = request.layout.oti.symbol_size();
+        let missing = (0..request.in_place.len()).filter(|&esi| !request.in_place[esi]);
+        let mut holes = missing.map(|esi| esi * symbol_size).peekable();
+        while let Some(from) = holes.next() {
+            let mut to = from + symbol_size;
+            while let Some(next) = holes.next_if(|&next| next <= to + BRIDGE_BYTES) {
+                to = next + symbol_size;
+            }
+            self.data.write_all(&decoded[from..to.min(decoded.len())], start + from as u64)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the entire block, putting the pieces of its symbols in the file's order.
+    fn write_sub_blocks(&self, layout: &Layout, block: Block, symbols: &[u8]) -> io::Result<()> {
+        let start = layout.part.offset + block.offset;
+        let mut chunk = Vec::new();
+        let mut result = Ok(());
+        layout.oti.for_each_piece(block, |to, from, length| {
+            if result.is_err() {
+                return;
+            }
             chunk.extend_from_slice(&symbols[from..from + length]);
-            if result.is_ok() && (chunk.len() >= CHUNK || (to + length) as u64 == block.length) {
-                result = self.data.write_all_at(&chunk, start + (to + length - chunk.len()) as u64);
+            let end = (to + length) as u64;
+            if chunk.len() >= CHUNK_BYTES || end == block.length {
+                result = self.data.write_all(&chunk, start + end - chunk.len() as u64);
                 chunk.clear();
             }
         });
-        result?;
-        Ok(None)
-    }
-
-    fn for_each_spooled(
-        &self,
-        layout: &Layout,
-        (sbn, block): (Sbn, Block),
-        count: u32,
-        mut visit: impl FnMut(u32, &[u8]) -> Result<(), fec::Error>,
-    ) -> Result<(), Trouble> {
-        let stride = layout.spool_stride();
-        let step = (CHUNK / stride).min(count as usize).max(1);
-        let mut buffer = vec![0; step * stride];
-        for first in (0..count).step_by(step) {
-            let entries = &mut buffer[..step.min((count - first) as usize) * stride];
-            self.spool.read_exact_at(entries, layout.spool_offset(sbn, block, first))?;
-            for (esi, symbol) in entries.chunks(stride).filter_map(<[u8]>::split_first_chunk) {
-                visit(u32::from_be_bytes(*esi), symbol)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn fill_holes(
-        &self,
-        decoder: &mut BlockDecoder,
-        in_place: &[bool],
-        size: usize,
-        start: u64,
-    ) -> Result<(), Trouble> {
-        let bytes = decoder.decode()?;
-        let mut holes =
-            (0..in_place.len()).filter(|&esi| !in_place[esi]).map(|esi| esi * size).peekable();
-        while let Some(from) = holes.next() {
-            let mut to = from + size;
-            while let Some(next) = holes.next_if(|&next| next <= to + BRIDGE) {
-                to = next + size;
-            }
-            self.data.write_all_at(&bytes[from..to.min(bytes.len())], start + from as u64)?;
-        }
-        Ok(())
+        result
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Trouble {
+enum DecodeError {
     #[error(transparent)]
     Codec(#[from] fec::Error),
     #[error(transparent)]

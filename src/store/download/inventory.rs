@@ -10,7 +10,7 @@ use super::files::PARTIALS;
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
 use crate::store::manifest::MANIFESTS;
-use crate::store::{Failure, Store};
+use crate::store::{Failure, FailureKind, Store};
 
 /// A download that nothing has been added to for this long is removed.
 const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 86_400);
@@ -29,14 +29,21 @@ const HOPELESS: Duration = Duration::from_secs(3600);
 /// A download that holds less is quicker to fetch again than to keep track of.
 const WORTH_KEEPING: u64 = 16 << 10;
 
+/// `st_blocks` counts in this unit, whatever the file system.
+const STAT_BLOCK_BYTES: u64 = 512;
+/// By default, downloads leave the rest of the file system to its other users.
+const DEFAULT_LIMIT_PERCENT: u64 = 95;
+
+/// Counts the room that each download takes, open or not, and decides which must make way.
 pub(crate) struct Inventory {
     state: PathBuf,
     limit: u64,
     held: u64,
-    partials: HashMap<Tag, Holding>,
+    downloads: HashMap<Tag, Usage>,
 }
 
-struct Holding {
+/// The room that one download takes, and how much it needs it.
+struct Usage {
     bytes: u64,
     /// When it was put aside, unless it is in use.
     idle_since: Option<SystemTime>,
@@ -50,7 +57,16 @@ struct Wait {
     last: SystemTime,
 }
 
-impl Holding {
+impl Usage {
+    /// Measures a download that an earlier run has left.
+    fn measure(directory: &Path) -> Self {
+        let files = children(directory);
+        let bytes = files.iter().map(|file| file.metadata.blocks() * STAT_BLOCK_BYTES).sum();
+        let changed = files.iter().map(|file| file.metadata.ctime()).max().unwrap_or(0);
+        let idle_since = SystemTime::UNIX_EPOCH + Duration::from_secs(changed.max(0) as u64);
+        Self { bytes, idle_since: Some(idle_since), wait: None }
+    }
+
     /// How long it has been trying in vain to get room, if it still is.
     fn waited(&self, now: SystemTime) -> Option<Duration> {
         let wait = self.wait.filter(|wait| is_recent(wait.last, now))?;
@@ -66,21 +82,17 @@ fn is_recent(time: SystemTime, now: SystemTime) -> bool {
 impl Inventory {
     /// With no `limit`, partial downloads may fill 95% of the file system.
     pub(crate) fn load(store: &Store, limit: Option<u64>) -> Self {
-        let limit = limit.unwrap_or(store.space().1 / 20 * 19);
+        let limit = limit.unwrap_or(store.space().1 / 100 * DEFAULT_LIMIT_PERCENT);
         let mut inventory =
-            Self { state: store.state.clone(), limit, held: 0, partials: HashMap::new() };
+            Self { state: store.state.clone(), limit, held: 0, downloads: HashMap::new() };
         let Ok(directory) = store.directory(PARTIALS) else { return inventory };
-        for (path, metadata) in entries(&directory) {
+        for Child { path, .. } in children(&directory) {
             let Some(key) = path.file_name().and_then(|name| Tag::from_hex(name.to_str()?)) else {
                 continue;
             };
-            let files = if metadata.is_dir() { entries(&path) } else { Vec::new() };
-            let bytes = files.iter().map(|(_, file)| file.blocks() * 512).sum();
-            let changed = files.iter().map(|(_, file)| file.ctime()).max().unwrap_or(0);
-            let idle_since =
-                Some(SystemTime::UNIX_EPOCH + Duration::from_secs(changed.max(0) as u64));
-            inventory.held += bytes;
-            inventory.partials.insert(key, Holding { bytes, idle_since, wait: None });
+            let usage = Usage::measure(&path);
+            inventory.held += usage.bytes;
+            inventory.downloads.insert(key, usage);
         }
         inventory.sweep(SystemTime::now());
         inventory
@@ -95,9 +107,8 @@ impl Inventory {
         size: u64,
         now: SystemTime,
     ) -> Result<(), Failure> {
-        let needed =
-            size.saturating_sub(self.partials.get(&key).map_or(0, |holding| holding.bytes));
-        let spare = || self.removable(key, now).map(|(_, holding)| holding.bytes).sum::<u64>();
+        let needed = size.saturating_sub(self.downloads.get(&key).map_or(0, |usage| usage.bytes));
+        let spare = || self.removable(key, now).map(|(_, usage)| usage.bytes).sum::<u64>();
         let free = store.space().0;
         if needed > free && needed - free > spare() {
             return Err(Failure::no_space(needed, free, "on the disk"));
@@ -106,39 +117,39 @@ impl Inventory {
         if needed > room && needed - room > spare() {
             return Err(Failure::no_space(needed, room, "under --max-partial"));
         }
-        let empty = Holding { bytes: 0, idle_since: None, wait: None };
-        self.partials.entry(key).or_insert(empty).idle_since = None;
+        let empty = Usage { bytes: 0, idle_since: None, wait: None };
+        self.downloads.entry(key).or_insert(empty).idle_since = None;
         Ok(())
     }
 
     /// The downloads that may be removed to make room for `claimant`.
-    fn removable(&self, claimant: Tag, now: SystemTime) -> impl Iterator<Item = (Tag, &Holding)> {
-        let own = self.partials.get(&claimant);
+    fn removable(&self, claimant: Tag, now: SystemTime) -> impl Iterator<Item = (Tag, &Usage)> {
+        let own = self.downloads.get(&claimant);
         let has_lost_patience = own.and_then(|own| own.waited(now)) >= Some(PATIENCE);
         let own_rank = (own.map_or(0, |own| own.bytes), claimant);
-        let may_go = move |&(key, holding): &(Tag, &Holding)| {
-            let Some(idle_since) = holding.idle_since.filter(|_| key != claimant) else {
+        let may_go = move |&(key, usage): &(Tag, &Usage)| {
+            let Some(idle_since) = usage.idle_since.filter(|_| key != claimant) else {
                 return false;
             };
-            match holding.waited(now) {
+            match usage.waited(now) {
                 Some(waited) if waited >= HOPELESS => true,
-                Some(_) => has_lost_patience && (holding.bytes, key) < own_rank,
+                Some(_) => has_lost_patience && (usage.bytes, key) < own_rank,
                 None => !is_recent(idle_since, now),
             }
         };
-        self.partials.iter().map(|(key, holding)| (*key, holding)).filter(may_go)
+        self.downloads.iter().map(|(key, usage)| (*key, usage)).filter(may_go)
     }
 
     /// Counts bytes that were written.
     pub(crate) fn add(&mut self, key: Tag, bytes: u64, now: SystemTime) -> Result<(), Failure> {
-        if let Some(holding) = self.partials.get_mut(&key) {
-            holding.bytes += bytes;
+        if let Some(usage) = self.downloads.get_mut(&key) {
+            usage.bytes += bytes;
             self.held += bytes;
         }
         while self.held > self.limit {
             if !self.make_room(key, now) {
                 let failure = Failure::no_space(bytes, 0, "under --max-partial");
-                return Err(Failure { kind: crate::store::FailureKind::DiskFull, ..failure });
+                return Err(Failure { kind: FailureKind::DiskFull, ..failure });
             }
         }
         Ok(())
@@ -146,26 +157,26 @@ impl Inventory {
 
     /// Notes that a download has found no room, and will try again.
     pub(crate) fn pause(&mut self, key: Tag, now: SystemTime) {
-        let Some(holding) = self.partials.get_mut(&key) else { return };
-        let ongoing = holding.wait.filter(|wait| is_recent(wait.last, now));
+        let Some(usage) = self.downloads.get_mut(&key) else { return };
+        let ongoing = usage.wait.filter(|wait| is_recent(wait.last, now));
         let first = ongoing.map_or(now, |wait| wait.first);
-        holding.wait = Some(Wait { first, last: now });
-        holding.idle_since = Some(now);
+        usage.wait = Some(Wait { first, last: now });
+        usage.idle_since = Some(now);
     }
 
     /// Keeps a download for later, unless it is too small to be worth that and is not just paused.
     pub(crate) fn put_aside(&mut self, key: Tag, now: SystemTime) {
-        let Some(holding) = self.partials.get_mut(&key) else { return };
-        if holding.bytes >= WORTH_KEEPING || holding.waited(now).is_some() {
-            holding.idle_since.get_or_insert(now);
+        let Some(usage) = self.downloads.get_mut(&key) else { return };
+        if usage.bytes >= WORTH_KEEPING || usage.waited(now).is_some() {
+            usage.idle_since.get_or_insert(now);
         } else {
             self.remove(key);
         }
     }
 
     pub(crate) fn remove(&mut self, key: Tag) {
-        if let Some(holding) = self.partials.remove(&key) {
-            self.held -= holding.bytes;
+        if let Some(usage) = self.downloads.remove(&key) {
+            self.held -= usage.bytes;
             remove(&self.state.join(PARTIALS).join(key.to_string()));
         }
     }
@@ -173,10 +184,10 @@ impl Inventory {
     /// Removes the idlest of the downloads that have to make way for `claimant`, if there is one.
     pub(crate) fn make_room(&mut self, claimant: Tag, now: SystemTime) -> bool {
         let candidates = self.removable(claimant, now);
-        let idlest = candidates.min_by_key(|(key, holding)| (holding.idle_since, *key));
-        let Some((key, holding)) = idlest else { return false };
-        if holding.waited(now).is_some() && holding.bytes > 0 {
-            let size = text::size(holding.bytes);
+        let idlest = candidates.min_by_key(|(key, usage)| (usage.idle_since, *key));
+        let Some((key, usage)) = idlest else { return false };
+        if usage.waited(now).is_some() && usage.bytes > 0 {
+            let size = text::size(usage.bytes);
             tracing::warn!(
                 "not all downloads fit at once; one that held {size} starts again later"
             );
@@ -187,31 +198,50 @@ impl Inventory {
 
     /// Removes what is too old, and the oldest of what is too many.
     pub(crate) fn sweep(&mut self, now: SystemTime) {
-        let idle =
-            self.partials.iter().filter_map(|(key, holding)| Some((holding.idle_since?, *key)));
-        surplus(idle.collect(), now).for_each(|key| self.remove(key));
-        let manifests = entries(&self.state.join(MANIFESTS)).into_iter();
-        let manifests =
-            manifests.filter_map(|(path, metadata)| Some((metadata.modified().ok()?, path)));
-        surplus(manifests.collect(), now).for_each(|path| remove(&path));
+        let idle = self
+            .downloads
+            .iter()
+            .filter_map(|(&key, usage)| Some(Kept { name: key, since: usage.idle_since? }));
+        for key in surplus(idle.collect(), now) {
+            self.remove(key);
+        }
+        let manifests = children(&self.state.join(MANIFESTS)).into_iter().filter_map(|child| {
+            Some(Kept { since: child.metadata.modified().ok()?, name: child.path })
+        });
+        for path in surplus(manifests.collect(), now) {
+            remove(&path);
+        }
     }
 }
 
-fn surplus<T>(mut items: Vec<(SystemTime, T)>, now: SystemTime) -> impl Iterator<Item = T> {
-    items.sort_by_key(|item| std::cmp::Reverse(item.0));
-    let is_old = move |time| now.duration_since(time).is_ok_and(|age| age > ABANDONED_AFTER);
-    let items = items.into_iter().enumerate();
-    items.filter(move |(rank, item)| *rank >= MAX_KEPT || is_old(item.0)).map(|(_, item)| item.1)
+/// A download or a manifest that is kept in case it is needed again.
+struct Kept<Name> {
+    name: Name,
+    since: SystemTime,
 }
 
-/// Empty unless `directory` is one, and not a link to one.
-fn entries(directory: &Path) -> Vec<(PathBuf, fs::Metadata)> {
-    let entries = fs::read_dir(directory).ok().filter(|_| crate::store::is_directory(directory));
-    entries
-        .into_iter()
+/// Picks what is too old, and the oldest of what is too many.
+fn surplus<Name>(mut all: Vec<Kept<Name>>, now: SystemTime) -> Vec<Name> {
+    all.sort_by_key(|kept| std::cmp::Reverse(kept.since));
+    let is_abandoned = |since| now.duration_since(since).is_ok_and(|age| age > ABANDONED_AFTER);
+    let keep = all.partition_point(|kept| !is_abandoned(kept.since)).min(MAX_KEPT);
+    all.drain(keep..).map(|kept| kept.name).collect()
+}
+
+struct Child {
+    path: PathBuf,
+    metadata: fs::Metadata,
+}
+
+/// Lists nothing unless `directory` is one, and not a link to one.
+fn children(directory: &Path) -> Vec<Child> {
+    if !crate::store::is_directory(directory) {
+        return Vec::new();
+    }
+    let Ok(listing) = fs::read_dir(directory) else { return Vec::new() };
+    listing
         .flatten()
-        .flatten()
-        .filter_map(|entry| Some((entry.path(), entry.metadata().ok()?)))
+        .filter_map(|child| Some(Child { path: child.path(), metadata: child.metadata().ok()? }))
         .collect()
 }
 

@@ -9,8 +9,13 @@ use crate::wire::{Esi, PartIndex, Sbn};
 /// A block never holds more than K and this many symbols.
 pub(crate) const SPARE_SYMBOLS: u32 = 64;
 
+/// Every record is padded to the length of the longest, which is that of an object.
+const RECORD_BYTES: usize = 28;
+/// The lengths that an OTI can have. Each scheme takes only its own.
+const OTI_LENGTHS: [usize; 3] = [14, 12, 10];
+
 /// The version also covers the layout of the data and spool files.
-pub(super) const JOURNAL: Format<28> = Format { magic: *b"RQJN", version: 1 };
+pub(super) const JOURNAL: Format<RECORD_BYTES> = Format { magic: *b"RQJN", version: 1 };
 
 /// One object of a download, and so where its symbols are kept.
 ///
@@ -28,14 +33,17 @@ impl Layout {
         self.part.offset.saturating_add(self.oti.transfer_length())
     }
 
+    /// The bytes that one symbol takes in the spool.
     pub(super) fn spool_stride(&self) -> usize {
-        4 + self.oti.symbol_size()
+        size_of::<u32>() + self.oti.symbol_size()
     }
 
+    /// Where the spool has the symbol that came as number `index` of this block.
     pub(in crate::store) fn spool_offset(&self, sbn: Sbn, block: Block, index: u32) -> u64 {
-        let earlier = block.offset / self.oti.symbol_size() as u64
-            + u64::from(sbn.0) * u64::from(SPARE_SYMBOLS);
-        (earlier + u64::from(index)) * self.spool_stride() as u64
+        let earlier_source_symbols = block.offset / self.oti.symbol_size() as u64;
+        let earlier_spare_symbols = u64::from(sbn.0) * u64::from(SPARE_SYMBOLS);
+        let slot = earlier_source_symbols + earlier_spare_symbols + u64::from(index);
+        slot * self.spool_stride() as u64
     }
 }
 
@@ -82,7 +90,7 @@ const DECODED: u8 = 4;
 const RESET: u8 = 5;
 
 impl Record {
-    pub(in crate::store) fn to_bytes(self) -> [u8; 28] {
+    pub(in crate::store) fn to_bytes(self) -> [u8; RECORD_BYTES] {
         let of_block = |kind: u8, block: BlockInFile, first: Esi, count: u32| {
             let numbers = [block.part.0, block.sbn.0, first.0, count];
             record(&[&[kind], numbers.map(u32::to_be_bytes).as_flattened()])
@@ -104,15 +112,14 @@ impl Record {
         }
     }
 
-    pub(in crate::store) fn parse(bytes: &[u8; 28]) -> Option<Self> {
+    pub(in crate::store) fn parse(bytes: &[u8; RECORD_BYTES]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let kind = fields.u8()?;
         let part = PartIndex(fields.u32()?);
         if kind == OBJECT {
             let part = Part { index: part, offset: fields.u64()? };
             let scheme = Scheme::from_encoding_id(fields.u8()?)?;
-            // Each scheme takes only its own length.
-            let oti = [14, 12, 10]
+            let oti = OTI_LENGTHS
                 .into_iter()
                 .find_map(|length| Oti::from_bytes(scheme, &fields.0[..length]).ok())?;
             return Some(Self::Object(Layout { part, oti }));

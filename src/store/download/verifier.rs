@@ -1,40 +1,47 @@
 //! Hashing a download from its start, as far as it is complete.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use super::block::FreshBlock;
+use super::storage::Storage;
 use crate::base::digest::Hasher;
-use crate::base::linux;
 use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
 
-const CHUNK: u64 = 256 << 10;
-/// What is hashed is handed to the disk in pieces of at least this.
-const RELEASE: u64 = 16 << 20;
+/// A read of this size is still in the processor's cache when it is hashed.
+const READ_BYTES: u64 = 256 << 10;
+/// What is hashed is handed to the disk in pieces of at least this size, which it writes well.
+const WRITE_BACK_BYTES: u64 = 16 << 20;
 
+/// The digest of the start of a file, which grows as more of the file becomes final.
 pub(crate) struct Verifier {
-    pub(in crate::store) hasher: Hasher,
-    pub(crate) position: u64,
-    /// How far the disk has been told to write; nothing if the content will be read again.
-    released: Option<u64>,
+    pub(crate) hasher: Hasher,
+    position: u64,
+    /// How far the disk has been told to write. It is not told if the content will be read again.
+    written_back: Option<u64>,
 }
 
 impl Verifier {
     pub(crate) fn new(file: &FileInfo) -> Self {
-        Self { released: is_final(file).then_some(0), ..Self::with_md5(needs_md5(file)) }
+        Self { written_back: is_final(file).then_some(0), ..Self::with_md5(needs_md5(file)) }
     }
 
     pub(in crate::store) fn with_md5(md5: bool) -> Self {
-        Self { hasher: Hasher::new(md5), position: 0, released: None }
+        Self { hasher: Hasher::new(md5), position: 0, written_back: None }
     }
 
-    pub(crate) fn advance(&mut self, data: &File, end: u64) -> io::Result<()> {
-        let mut buffer = vec![0; end.saturating_sub(self.position).min(CHUNK) as usize];
+    /// The number of bytes that have been hashed.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Reads and hashes the data up to `end`.
+    pub(crate) fn advance(&mut self, data: &(impl Storage + ?Sized), end: u64) -> io::Result<()> {
+        let mut buffer = vec![0; end.saturating_sub(self.position).min(READ_BYTES) as usize];
         while self.position < end {
             let wanted = buffer.len().min((end - self.position) as usize);
-            let length = data.read_at(&mut buffer[..wanted], self.position)?;
+            let length = data.read(&mut buffer[..wanted], self.position)?;
             self.hasher.update(&buffer[..length]);
             // A file that was cut short fails on its digest.
             self.position = if length == 0 { end } else { self.position + length as u64 };
@@ -43,21 +50,26 @@ impl Verifier {
     }
 
     /// Advances to the block, and through it from memory.
-    pub(crate) fn advance_through(&mut self, data: &File, mut block: FreshBlock) -> io::Result<()> {
-        self.advance(data, block.offset)?;
-        if self.position == block.offset {
+    pub(crate) fn advance_through(
+        &mut self,
+        data: &Arc<impl Storage + ?Sized>,
+        mut block: FreshBlock,
+    ) -> io::Result<()> {
+        self.advance(data.as_ref(), block.offset())?;
+        if self.position == block.offset() {
             self.hasher.update(block.bytes());
-            self.position += block.len();
+            self.position = block.end();
         }
         Ok(())
     }
 
     /// Has the disk start on what is hashed, so that the last sync finds little left to write.
-    pub(crate) fn release(&mut self, data: &File) {
-        if let Some(released) = self.released.as_mut().filter(|at| self.position >= **at + RELEASE)
+    pub(crate) fn write_back(&mut self, data: &dyn Storage) {
+        if let Some(start) = self.written_back
+            && self.position >= start + WRITE_BACK_BYTES
         {
-            let _ = linux::files::release_cache(data, *released..self.position);
-            *released = self.position;
+            data.write_back(start..self.position);
+            self.written_back = Some(self.position);
         }
     }
 }
@@ -67,6 +79,7 @@ pub(in crate::store) fn is_final(file: &FileInfo) -> bool {
     file.encoding == Encoding::Identity && !file.is_bundle()
 }
 
+/// MD5 is computed only for a foreign sender that gives no better digest.
 pub(in crate::store) fn needs_md5(file: &FileInfo) -> bool {
     file.sha256.is_none() && file.md5.is_some() && file.marks.is_none()
 }

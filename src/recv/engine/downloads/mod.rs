@@ -1,296 +1,280 @@
-//! The downloads that are open on disk, and the writing of their symbols.
+//! Carrying out the core's requests, against any sink and with any workers.
+//!
+//! ```text
+//! Request ──▶ serve ──┬──▶ the sink, at once ──────────────────────┬──▶ poll_outcome ──▶ Outcome
+//!                     └──▶ a queue ──▶ start_tasks ──▶ finish_task ┘
+//! ```
+//!
+//! Nothing here calls the core. Its driver drains the outcomes, and feeds them to it.
 
-mod unjournaled;
+mod block_id;
+mod comparison_queue;
+mod decode_queue;
+mod hash_queue;
+mod open_downloads;
+mod pool;
+mod receipt;
+mod task;
 mod work;
+mod write_buffer;
 
-use std::collections::{HashMap, HashSet, VecDeque};
-use std::io;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, SystemTime};
+use std::collections::VecDeque;
+use std::time::Duration;
 
-use super::Input;
-use crate::base::digest::Tag;
-use crate::base::text;
-use crate::recv::core::AttemptId;
-use crate::store::{
-    Download, Failure, FailureKind, Inventory, PendingWrite, Record, Store, Verifier, Version,
-};
-use crate::wire::fdt::FileInfo;
+use crate::recv::core::{AttemptId, Outcome, Request};
+use crate::store::download::{FileVersion, Sink};
+use crate::store::{DecodeRequest, Failure, FreshBlock, Record, Verifier};
+use block_id::BlockId;
+use comparison_queue::ComparisonQueue;
+use decode_queue::DecodeQueue;
+use hash_queue::{HashQueue, HashTurn};
+use open_downloads::{FailedAttempt, OpenDownloads};
+use pool::Pool;
+pub(crate) use pool::Workers;
+pub(crate) use receipt::{FailedMember, Receipt};
+pub(crate) use task::{FinishedTask, Task};
+use task::{Handback, TaskKind, TaskLabel, TaskOutput};
+use work::HashInput;
+use write_buffer::WriteBuffer;
 
-use unjournaled::Unjournaled;
-use work::Work;
+/// A kill loses at most the symbols of this much time, beyond those that are queued.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(400);
+/// A task hashes at most this much, so that no file keeps the others waiting.
+const MAX_BYTES_PER_HASH: u64 = 64 << 20;
+/// A task hashes at most so many blocks from memory, so that others can soon be decoded there.
+const MAX_BLOCKS_PER_HASH: usize = 2;
 
-/// The most that a kill can lose, beyond what is queued.
-const CHECKPOINT: Duration = Duration::from_millis(400);
-const SWEEP: Duration = Duration::from_secs(60);
-/// The downloads that keep their files open between writes.
-const MAX_OPEN: usize = 64;
-
-/// More than our sender weaves together.
-const MAX_RUNS: usize = 24;
-const MAX_PINNED: usize = 4 << 20;
-
-/// A download, a part and a block.
-pub(super) type Owner = (AttemptId, crate::store::BlockInFile);
-type Description = (Box<FileInfo>, Version);
-
-struct OpenDownload {
-    partial: Download,
-    size: u64,
-    /// Absent while a worker has it.
-    verifier: Option<Box<Verifier>>,
-    /// How far the data is final, and what to deliver once it is hashed that far.
-    end: u64,
-    delivery: Option<Description>,
-    is_queued: bool,
-}
-
-pub(super) struct Downloads {
-    store: Arc<Store>,
-    inventory: Inventory,
-    open: HashMap<AttemptId, OpenDownload>,
-    /// The symbols that are not yet written: a run for each of the blocks last heard, oldest first.
-    runs: VecDeque<(Owner, PendingWrite)>,
-    arrived: usize,
-    with_files: VecDeque<AttemptId>,
-    unrecorded: HashSet<AttemptId>,
-    unjournaled: Unjournaled,
+pub(crate) struct Downloads {
+    open: OpenDownloads,
+    writes: WriteBuffer,
+    decodes: DecodeQueue,
+    hashes: HashQueue,
+    comparisons: ComparisonQueue,
+    decoders: Pool,
+    finishers: Pool,
+    outcomes: VecDeque<(AttemptId, Outcome)>,
     next_checkpoint: Duration,
-    next_sweep: Duration,
-    work: Work,
-
-    failures: VecDeque<(AttemptId, Failure)>,
 }
 
 impl Downloads {
-    pub(super) fn new(
-        store: Arc<Store>,
-        limit: Option<u64>,
-        results: mpsc::Sender<Input>,
-    ) -> io::Result<Self> {
-        Ok(Self {
-            inventory: Inventory::load(&store, limit),
-            store,
-            open: HashMap::new(),
-            runs: VecDeque::new(),
-            arrived: 0,
-            with_files: VecDeque::new(),
-            unrecorded: HashSet::new(),
-            unjournaled: Unjournaled::default(),
+    /// The `finishers` compare, hash and deliver.
+    pub(crate) fn new(
+        sink: Box<dyn Sink>,
+        decoders: Box<dyn Workers>,
+        finishers: Box<dyn Workers>,
+    ) -> Self {
+        Self {
+            open: OpenDownloads::new(sink),
+            writes: WriteBuffer::default(),
+            decodes: DecodeQueue::new(decoders.count()),
+            hashes: HashQueue::default(),
+            comparisons: ComparisonQueue::default(),
+            decoders: Pool::new(decoders),
+            finishers: Pool::new(finishers),
+            outcomes: VecDeque::new(),
             next_checkpoint: Duration::ZERO,
-            next_sweep: SWEEP,
-            work: Work::start(&results)?,
-
-            failures: VecDeque::new(),
-        })
+        }
     }
 
-    pub(super) fn poll_failure(&mut self) -> Option<(AttemptId, Failure)> {
-        self.failures.pop_front()
-    }
-
-    /// False if it fails.
-    pub(super) fn open(
-        &mut self,
-        attempt: AttemptId,
-        file: &FileInfo,
-        restore: impl FnMut(Record) -> bool,
-    ) -> bool {
-        let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
-        match self.open_partial(attempt.key, file, size, restore) {
-            Ok(partial) => {
-                let verifier = Some(Box::new(Verifier::new(file)));
-                self.open.insert(
-                    attempt,
-                    OpenDownload {
-                        partial,
-                        size,
-                        verifier,
-                        end: 0,
-                        delivery: None,
-                        is_queued: false,
-                    },
-                );
-                true
+    /// Does what the core asks, or queues it for [`start_tasks`](Self::start_tasks).
+    pub(crate) fn serve(&mut self, attempt: AttemptId, request: Request) {
+        match request {
+            Request::Judge(file) => {
+                let verdict = self.open.sink().judge(attempt.key, &file);
+                self.outcomes.push_back((attempt, Outcome::Judged(verdict)));
             }
-            Err(failure) => {
-                if failure.is_no_space() {
-                    self.inventory.pause(attempt.key, SystemTime::now());
+            Request::Compare(file) => self.comparisons.push(attempt, file),
+            Request::Open { file, mut resumption } => {
+                let restore = |record| resumption.restore(record).is_ok();
+                let outcome = match self.open.open(attempt, &file, restore) {
+                    Ok(()) => {
+                        self.hashes.add(attempt, Verifier::new(&file));
+                        Outcome::Opened(resumption)
+                    }
+                    Err(failure) => Outcome::Failed(failure),
+                };
+                self.outcomes.push_back((attempt, outcome));
+            }
+            Request::Write(symbol) => {
+                let id = BlockId { attempt, block: symbol.block_in_file() };
+                self.writes.add(id, &symbol, &mut self.open);
+                if let Some(index) = symbol.spool_index {
+                    self.decodes.add_spare(id, index);
                 }
-                self.failures.push_back((attempt, failure));
-                false
+            }
+            Request::Record(record) => {
+                // The journal must have a block's symbols before what became of them.
+                if let Record::Decoded(block) | Record::Reset(block) = record {
+                    self.writes.flush(&mut self.open, |id| id == BlockId { attempt, block });
+                }
+                self.open.with(attempt, |sink, key| sink.record(key, record));
+            }
+            Request::Decode(request) => self.decodes.push(attempt, request),
+            Request::Hash { end } => self.hashes.request(attempt, end, None),
+            Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
+            Request::PutAside => {
+                self.writes.flush(&mut self.open, |id| id.attempt == attempt);
+                self.open.put_aside(attempt);
+                self.forget(attempt);
+            }
+            Request::Discard => {
+                self.open.discard(attempt);
+                self.forget(attempt);
             }
         }
     }
 
-    fn open_partial(
-        &mut self,
-        key: Tag,
-        file: &FileInfo,
-        size: u64,
-        restore: impl FnMut(Record) -> bool,
-    ) -> Result<Download, Failure> {
-        let now = SystemTime::now();
-        self.store.check_name(file)?;
-        self.inventory.admit(&self.store, key, size, now)?;
-        while let Err(failure) = self.unjournaled.write(key) {
-            if !self.inventory.make_room(key, now) {
-                return Err(failure);
-            }
+    /// Takes the next thing that the core must be told.
+    pub(crate) fn poll_outcome(&mut self) -> Option<(AttemptId, Outcome)> {
+        if let Some(answer) = self.outcomes.pop_front() {
+            return Some(answer);
         }
-        Download::open(&self.store, key, restore).map_err(|error| {
-            let failure = Failure::from(error);
-            if failure.is_no_space() {
-                // The next try finds this room.
-                self.inventory.make_room(key, now);
-            }
-            failure
-        })
+        let FailedAttempt { attempt, failure } = self.open.poll_failure()?;
+        self.forget(attempt);
+        Some((attempt, Outcome::Failed(failure)))
     }
 
-    /// Uses the download's files. If that fails, the download is closed to all further use.
-    fn with_partial<R>(
-        &mut self,
-        attempt: AttemptId,
-        mut act: impl FnMut(&mut Download) -> io::Result<R>,
-    ) -> Option<R> {
-        let partial = &mut self.open.get_mut(&attempt)?.partial;
-        let was_open = partial.is_open();
-        let result = loop {
-            match act(partial).map_err(Failure::from) {
-                Err(failure)
-                    if failure.is_no_space()
-                        && self.inventory.make_room(attempt.key, SystemTime::now()) => {}
-                result => break result,
-            }
-        };
-        if !was_open && partial.is_open() {
-            self.with_files.push_back(attempt);
-        }
-        if self.with_files.len() > MAX_OPEN
-            && let Some(oldest) =
-                self.with_files.pop_front().and_then(|oldest| self.open.get_mut(&oldest))
-        {
-            oldest.partial.close_files();
-        }
-        result.map_err(|failure| self.fail(attempt, failure)).ok()
+    /// Drops the work that waits for an attempt. Its writes and decodes are dropped in their turn.
+    fn forget(&mut self, attempt: AttemptId) {
+        self.hashes.remove(attempt);
+        self.comparisons.remove(attempt);
+        self.decodes.drop_fresh(|position| position.attempt == attempt);
     }
 
-    /// Closes the download, with all that it has written, and has the core told.
-    fn fail(&mut self, attempt: AttemptId, mut failure: Failure) {
-        if let Some(download) = self.open.remove(&attempt) {
-            if failure.kind == FailureKind::DiskFull {
-                let size = text::size(download.size);
-                let free = text::size(self.store.space().0);
-                failure.reason = format!(
-                    "{} (it needs {size} and room for repair; {free} are free)",
-                    failure.reason
-                );
-                self.inventory.pause(attempt.key, SystemTime::now());
-            }
-            self.unjournaled.close(attempt.key, download.partial);
-        }
-        self.work.forget_blocks(|owner, _| owner == attempt);
-        self.failures.push_back((attempt, failure));
+    /// Counts a datagram that has been read, whatever becomes of it.
+    pub(crate) fn count_arrival(&mut self, bytes: usize) {
+        self.writes.count_arrival(bytes, &mut self.open);
     }
 
-    /// `extend` adds a symbol to the run, or says that it does not follow on.
-    pub(super) fn store(
-        &mut self,
-        owner: Owner,
-        mut extend: impl FnMut(&mut PendingWrite) -> bool,
-    ) {
-        let index = self.runs.iter().rposition(|run| run.0 == owner).unwrap_or_else(|| {
-            let mut run = PendingWrite::default();
-            if self.runs.len() == MAX_RUNS {
-                self.write(0);
-                run = self.runs.pop_front().map_or(run, |(_, emptied)| emptied);
-            }
-            self.runs.push_back((owner, run));
-            self.runs.len() - 1
-        });
-        if !extend(&mut self.runs[index].1) {
-            self.write(index);
-            extend(&mut self.runs[index].1);
-        }
-    }
-
-    fn write(&mut self, index: usize) {
-        let ((attempt, ..), mut run) =
-            (self.runs[index].0, std::mem::take(&mut self.runs[index].1));
-        if !run.is_empty()
-            && let Some(bytes) = self.with_partial(attempt, |partial| partial.write(&run))
-        {
-            self.unrecorded.insert(attempt);
-            if let Err(failure) = self.inventory.add(attempt.key, bytes, SystemTime::now()) {
-                self.fail(attempt, failure);
-            }
-        }
-        run.clear();
-        self.runs[index].1 = run;
-    }
-
-    fn flush(&mut self, picks: impl Fn(Owner) -> bool) {
-        for index in 0..self.runs.len() {
-            if picks(self.runs[index].0) {
-                self.write(index);
-            }
-        }
-    }
-
-    pub(super) fn note(&mut self, attempt: AttemptId, record: Record) {
-        if let Record::Decoded(block) | Record::Reset(block) = record {
-            self.flush(|owner| owner == (attempt, block));
-        }
-        self.with_partial(attempt, |partial| partial.note(record));
-        self.unrecorded.insert(attempt);
-    }
-
-    /// Counts what has been read off the sockets. A symbol that waits in a run keeps the whole
-    /// buffer that it came in, so none may wait while very many more come.
-    pub(super) fn count_arrivals(&mut self, bytes: usize) {
-        self.arrived += bytes;
-        if self.arrived > MAX_PINNED {
-            self.arrived = 0;
-            self.flush(|_| true);
-        }
-    }
-
-    pub(super) fn tick(&mut self, now: Duration) {
+    pub(crate) fn checkpoint_if_due(&mut self, now: Duration) {
         if now >= self.next_checkpoint {
-            self.next_checkpoint = now + CHECKPOINT;
+            self.next_checkpoint = now + CHECKPOINT_INTERVAL;
             self.checkpoint();
         }
-        if now >= self.next_sweep {
-            self.next_sweep = now + SWEEP;
-            self.inventory.sweep(SystemTime::now());
-            if self.open.is_empty() {
-                crate::fec::clear_caches();
-            }
-        }
-        self.dispatch();
     }
 
-    pub(super) fn checkpoint(&mut self) {
-        self.flush(|_| true);
-        self.unjournaled.write_all();
-        for attempt in std::mem::take(&mut self.unrecorded) {
-            self.with_partial(attempt, |partial| partial.checkpoint());
+    /// Writes all symbols, and has the sink make them outlast a kill.
+    pub(crate) fn checkpoint(&mut self) {
+        self.writes.flush(&mut self.open, |_| true);
+        self.open.checkpoint();
+    }
+
+    /// Has the sink remove what it has kept for too long.
+    pub(crate) fn tidy(&mut self) {
+        self.open.tidy();
+    }
+
+    pub(crate) fn has_open_download(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    pub(crate) fn has_unfinished_tasks(&self) -> bool {
+        !self.decoders.is_idle() || !self.finishers.is_idle()
+    }
+
+    /// Hands waiting work to the workers that are free.
+    pub(crate) fn start_tasks(&mut self) {
+        while self.finishers.has_room() {
+            if let Some(turn) = self.hashes.pop() {
+                self.start_hash(turn);
+            } else if let Some((attempt, file)) = self.comparisons.pop() {
+                self.start_comparison(attempt, file);
+            } else {
+                break;
+            }
+        }
+        while self.decoders.has_room() {
+            if self.decoders.is_idle() && self.decodes.lacks_memory() {
+                // The blocks that wait for an earlier one could hold the memory for ever.
+                self.decodes.drop_fresh(|position| {
+                    self.hashes.final_end(position.attempt).is_none_or(|end| position.offset >= end)
+                });
+            }
+            let Some((id, request)) = self.decodes.pop() else { break };
+            self.start_decode(id, request);
         }
     }
 
-    pub(super) fn close(&mut self, attempt: AttemptId, keep: bool) {
-        if keep {
-            self.flush(|owner| owner.0 == attempt);
-            if let Some(download) = self.open.remove(&attempt) {
-                self.unjournaled.close(attempt.key, download.partial);
-            }
-            self.inventory.put_aside(attempt.key, SystemTime::now());
+    fn start_comparison(&mut self, attempt: AttemptId, file: FileVersion) {
+        let compare = self.open.sink().prepare_comparison(attempt.key, file);
+        let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
+        self.start(label, move || Ok(work::compare(compare)));
+    }
+
+    fn start_decode(&mut self, id: BlockId, request: DecodeRequest) {
+        self.writes.flush(&mut self.open, |other| other == id);
+        let storage =
+            self.open.with(id.attempt, |sink, key| sink.block_storage(key, id.block.part));
+        let Some(storage) = storage else { return };
+        let block_bytes = request.block_bytes();
+        let label = TaskLabel { attempt: id.attempt, kind: TaskKind::Decode, block_bytes };
+        self.start(label, move || work::decode(&storage, request));
+    }
+
+    fn start_hash(&mut self, turn: HashTurn) {
+        let HashTurn { attempt, verifier, final_end, delivery } = turn;
+        self.writes.flush(&mut self.open, |id| id.attempt == attempt);
+        let Some(data) = self.open.with(attempt, |sink, key| sink.data(key)) else { return };
+        let label_for = |fresh: &[FreshBlock]| TaskLabel {
+            attempt,
+            kind: TaskKind::Finish,
+            block_bytes: fresh.iter().map(FreshBlock::length).sum(),
+        };
+        if let Some(file) = delivery {
+            let is_bundle = file.info.is_bundle();
+            let deliver =
+                self.open.with(attempt, |sink, key| sink.prepare_delivery(key, final_end, file));
+            let Some(deliver) = deliver else { return };
+            let fresh = self.decodes.take_fresh(attempt, final_end, usize::MAX);
+            let label = label_for(&fresh);
+            let input = HashInput { verifier, data, fresh };
+            self.start(label, move || work::deliver(input, deliver, is_bundle));
         } else {
-            self.unjournaled.forget(attempt.key);
-            self.inventory.remove(attempt.key);
+            let limit = final_end.min(verifier.position() + MAX_BYTES_PER_HASH);
+            let fresh = self.decodes.take_fresh(attempt, limit, MAX_BLOCKS_PER_HASH);
+            // Going on past the last block allowed would read what the next task has in memory.
+            let end = fresh.get(MAX_BLOCKS_PER_HASH - 1).map_or(limit, FreshBlock::end);
+            let label = label_for(&fresh);
+            let input = HashInput { verifier, data, fresh };
+            self.start(label, move || work::hash(input, end));
         }
-        self.open.remove(&attempt);
-        self.work.forget(attempt);
+    }
+
+    fn start(
+        &mut self,
+        label: TaskLabel,
+        work: impl FnOnce() -> Result<TaskOutput, Failure> + Send + 'static,
+    ) {
+        self.decodes.reserve(label.block_bytes);
+        self.pool(label.kind).start(Task::new(label, work));
+    }
+
+    /// Takes a task back from its worker, and queues its outcome. A delivery also gives a receipt.
+    pub(crate) fn finish_task(&mut self, task: FinishedTask) -> Option<Receipt> {
+        let TaskLabel { attempt, kind, block_bytes } = task.label;
+        self.pool(kind).note_finished();
+        self.decodes.release(block_bytes);
+        match task.output.outcome {
+            Some(Outcome::Failed(failure)) => self.open.fail_task(attempt, failure),
+            Some(outcome) => self.outcomes.push_back((attempt, outcome)),
+            None => {}
+        }
+        match task.output.handback? {
+            Handback::Block(block) => {
+                if let Some(final_end) = self.hashes.final_end(attempt) {
+                    self.decodes.keep_fresh(attempt, *block, final_end);
+                }
+            }
+            Handback::Verifier(verifier) => self.hashes.put_verifier(attempt, verifier),
+            Handback::Receipt(receipt) => return Some(receipt),
+        }
+        None
+    }
+
+    fn pool(&mut self, kind: TaskKind) -> &mut Pool {
+        match kind {
+            TaskKind::Decode => &mut self.decoders,
+            TaskKind::Finish => &mut self.finishers,
+        }
     }
 }

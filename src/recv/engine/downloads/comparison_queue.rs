@@ -1,0 +1,32 @@
+//! The files that wait to be compared with what has their name already.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::recv::core::AttemptId;
+use crate::store::download::FileVersion;
+
+/// The oldest transfer goes first. An attempt has several files only if it was described anew.
+#[derive(Default)]
+pub(super) struct ComparisonQueue {
+    waiting: BTreeMap<AttemptId, VecDeque<Box<FileVersion>>>,
+}
+
+impl ComparisonQueue {
+    pub(super) fn push(&mut self, attempt: AttemptId, file: Box<FileVersion>) {
+        self.waiting.entry(attempt).or_default().push_back(file);
+    }
+
+    pub(super) fn remove(&mut self, attempt: AttemptId) {
+        self.waiting.remove(&attempt);
+    }
+
+    pub(super) fn pop(&mut self) -> Option<(AttemptId, FileVersion)> {
+        let mut first = self.waiting.first_entry()?;
+        let attempt = *first.key();
+        let file = first.get_mut().pop_front()?;
+        if first.get().is_empty() {
+            first.remove();
+        }
+        Some((attempt, *file))
+    }
+}

@@ -1,0 +1,113 @@
+//! The attempts that have a download open in the sink.
+
+use std::collections::{HashMap, VecDeque};
+
+use crate::base::digest::Tag;
+use crate::recv::core::AttemptId;
+use crate::store::download::{FailedDownload, Sink};
+use crate::store::{Failure, Record};
+use crate::wire::fdt::FileInfo;
+
+/// The core learns of a failure only after it has made more requests, and tasks outlast their
+/// attempts. This keeps all of those from a download that has been closed, or opened again.
+pub(super) struct OpenDownloads {
+    sink: Box<dyn Sink>,
+    attempts: HashMap<Tag, AttemptId>,
+    failures: VecDeque<FailedAttempt>,
+}
+
+pub(super) struct FailedAttempt {
+    pub(super) attempt: AttemptId,
+    pub(super) failure: Failure,
+}
+
+impl OpenDownloads {
+    pub(super) fn new(sink: Box<dyn Sink>) -> Self {
+        Self { sink, attempts: HashMap::new(), failures: VecDeque::new() }
+    }
+
+    /// The sink, for what needs no download.
+    pub(super) fn sink(&self) -> &dyn Sink {
+        self.sink.as_ref()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.attempts.is_empty()
+    }
+
+    fn is_open(&self, attempt: AttemptId) -> bool {
+        self.attempts.get(&attempt.key) == Some(&attempt)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        attempt: AttemptId,
+        file: &FileInfo,
+        mut restore: impl FnMut(Record) -> bool,
+    ) -> Result<(), Failure> {
+        self.sink.open(attempt.key, file, &mut restore)?;
+        self.attempts.insert(attempt.key, attempt);
+        Ok(())
+    }
+
+    /// Does something to the attempt's download, if it is open. A failure closes it, and is kept
+    /// for [`poll_failure`](Self::poll_failure).
+    pub(super) fn with<R>(
+        &mut self,
+        attempt: AttemptId,
+        operation: impl FnOnce(&mut dyn Sink, Tag) -> Result<R, Failure>,
+    ) -> Option<R> {
+        if !self.is_open(attempt) {
+            return None;
+        }
+        match operation(self.sink.as_mut(), attempt.key) {
+            Ok(value) => Some(value),
+            Err(failure) => {
+                self.fail(attempt, failure);
+                None
+            }
+        }
+    }
+
+    /// A worker has failed. If that was for want of room, some is made for the next attempt.
+    pub(super) fn fail_task(&mut self, attempt: AttemptId, failure: Failure) {
+        if failure.is_no_space() && self.is_open(attempt) {
+            self.sink.make_room(attempt.key);
+        }
+        self.fail(attempt, failure);
+    }
+
+    fn fail(&mut self, attempt: AttemptId, mut failure: Failure) {
+        if self.is_open(attempt) {
+            self.attempts.remove(&attempt.key);
+            self.sink.close_failed(attempt.key, &mut failure);
+        }
+        self.failures.push_back(FailedAttempt { attempt, failure });
+    }
+
+    pub(super) fn poll_failure(&mut self) -> Option<FailedAttempt> {
+        self.failures.pop_front()
+    }
+
+    pub(super) fn put_aside(&mut self, attempt: AttemptId) {
+        self.attempts.remove(&attempt.key);
+        self.sink.put_aside(attempt.key);
+    }
+
+    pub(super) fn discard(&mut self, attempt: AttemptId) {
+        self.attempts.remove(&attempt.key);
+        self.sink.discard(attempt.key);
+    }
+
+    pub(super) fn checkpoint(&mut self) {
+        for FailedDownload { key, failure } in self.sink.checkpoint() {
+            if let Some(&attempt) = self.attempts.get(&key) {
+                self.fail(attempt, failure);
+            }
+        }
+    }
+
+    pub(super) fn tidy(&mut self) {
+        self.sink.tidy();
+    }
+}

@@ -1,0 +1,22 @@
+//! What other threads send to the engine.
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::downloads::FinishedTask;
+use crate::net::receive_socket::Arrival;
+use crate::recv::Event;
+
+pub(in crate::recv) enum Input {
+    Arrivals {
+        arrivals: Vec<Arrival>,
+        /// How many datagrams the socket has dropped since its last arrivals.
+        drops: u32,
+        /// This holds the arrivals' place in the bounded queue.
+        _permit: OwnedSemaphorePermit,
+    },
+    Finished(FinishedTask),
+    /// These are all the groups that are joined now, each with its interface.
+    Listening(Vec<String>),
+    Event(Event),
+    Stop,
+}

@@ -1,0 +1,232 @@
+//! The sink that delivers files into a directory.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::block::BlockStorage;
+use super::files::Download;
+use super::inventory::Inventory;
+use super::journal::Record;
+use super::pending_write::PendingWrite;
+use super::sink::{CompareFn, DeliverFn, FailedDownload, FileVersion, Sink};
+use super::storage::Storage;
+use super::unjournaled::Unjournaled;
+use crate::base::digest::Tag;
+use crate::base::text;
+use crate::store::{Failure, FailureKind, Store, Verdict};
+use crate::wire::PartIndex;
+use crate::wire::fdt::FileInfo;
+
+/// So many downloads keep their files open between writes. Each has up to nine, and a process can
+/// usually have 1,024.
+const MAX_WITH_OPEN_FILES: usize = 64;
+
+/// Downloads are kept in the store's state directory, where they can be resumed after a restart.
+/// When room is short, those that are idle make way.
+pub(crate) struct DirectorySink {
+    store: Arc<Store>,
+    inventory: Inventory,
+    open: HashMap<Tag, OpenDownload>,
+    /// These downloads have opened their files, in this order.
+    with_open_files: VecDeque<Tag>,
+    /// These downloads have changed since the last checkpoint.
+    changed: HashSet<Tag>,
+    unjournaled: Unjournaled,
+}
+
+struct OpenDownload {
+    download: Download,
+    /// The room that the content needs, both as it is sent and as it is delivered.
+    size: u64,
+}
+
+impl DirectorySink {
+    /// Unfinished downloads may take `max_partial` bytes, or by default most of the file system.
+    pub(crate) fn new(store: Store, max_partial: Option<u64>) -> Self {
+        Self {
+            inventory: Inventory::load(&store, max_partial),
+            store: Arc::new(store),
+            open: HashMap::new(),
+            with_open_files: VecDeque::new(),
+            changed: HashSet::new(),
+            unjournaled: Unjournaled::default(),
+        }
+    }
+
+    fn admit_and_open(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        restore: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<OpenDownload, Failure> {
+        let now = SystemTime::now();
+        let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
+        self.store.check_name(file)?;
+        self.inventory.admit(&self.store, key, size, now)?;
+        while let Err(failure) = self.unjournaled.write(key) {
+            if !self.inventory.make_room(key, now) {
+                return Err(failure);
+            }
+        }
+        match Download::open(&self.store, key, restore).map_err(Failure::from) {
+            Ok(download) => Ok(OpenDownload { download, size }),
+            Err(failure) => {
+                if failure.is_no_space() {
+                    // The next attempt finds this room.
+                    self.inventory.make_room(key, now);
+                }
+                Err(failure)
+            }
+        }
+    }
+
+    /// Does something to a download's files, and does it again as long as room can be made for it.
+    fn with_download<R>(
+        &mut self,
+        key: Tag,
+        mut operation: impl FnMut(&mut Download) -> io::Result<R>,
+    ) -> Result<R, Failure> {
+        let Some(OpenDownload { download, .. }) = self.open.get_mut(&key) else {
+            return Err(io::Error::other("its download is not open").into());
+        };
+        let had_open_files = download.has_open_files();
+        let result = loop {
+            let result = operation(download).map_err(Failure::from);
+            let lacks_room = result.as_ref().is_err_and(Failure::is_no_space);
+            if !lacks_room || !self.inventory.make_room(key, SystemTime::now()) {
+                break result;
+            }
+        };
+        if !had_open_files && download.has_open_files() {
+            self.with_open_files.push_back(key);
+        }
+        if self.with_open_files.len() > MAX_WITH_OPEN_FILES
+            && let Some(oldest) = self.with_open_files.pop_front()
+            && let Some(open) = self.open.get_mut(&oldest)
+        {
+            open.download.close_files();
+        }
+        result
+    }
+
+    fn take_open(&mut self, key: Tag) -> Option<OpenDownload> {
+        self.changed.remove(&key);
+        self.with_open_files.retain(|&other| other != key);
+        self.open.remove(&key)
+    }
+}
+
+impl Sink for DirectorySink {
+    fn judge(&self, key: Tag, file: &FileVersion) -> Verdict {
+        self.store.judge(key, &file.info, file.version)
+    }
+
+    fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn {
+        let store = self.store.clone();
+        Box::new(move || store.adopt(key, &file.info, file.version))
+    }
+
+    fn open(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        restore: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<(), Failure> {
+        match self.admit_and_open(key, file, restore) {
+            Ok(open) => {
+                self.open.insert(key, open);
+                Ok(())
+            }
+            Err(failure) => {
+                if failure.is_no_space() {
+                    self.inventory.pause(key, SystemTime::now());
+                }
+                Err(failure)
+            }
+        }
+    }
+
+    fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
+        let bytes = self.with_download(key, |download| download.write(write))?;
+        self.changed.insert(key);
+        self.inventory.add(key, bytes, SystemTime::now())
+    }
+
+    fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
+        self.with_download(key, |download| download.note(record))?;
+        self.changed.insert(key);
+        Ok(())
+    }
+
+    fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
+        Ok(self.with_download(key, Download::data)?)
+    }
+
+    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
+        self.with_download(key, |download| download.block_files(part))
+    }
+
+    fn prepare_delivery(
+        &mut self,
+        key: Tag,
+        size: u64,
+        file: FileVersion,
+    ) -> Result<DeliverFn, Failure> {
+        let data = self.with_download(key, Download::data)?;
+        let store = self.store.clone();
+        Ok(Box::new(move |verifier| {
+            store.deliver((key, &data, size), verifier, &file.info, file.version)
+        }))
+    }
+
+    fn close_failed(&mut self, key: Tag, failure: &mut Failure) {
+        let Some(open) = self.take_open(key) else { return };
+        if failure.kind == FailureKind::DiskFull {
+            let size = text::size(open.size);
+            let free = text::size(self.store.space().0);
+            failure.reason += &format!(" (it needs {size} and room for repair; {free} are free)");
+            self.inventory.pause(key, SystemTime::now());
+        }
+        self.unjournaled.close(key, open.download);
+    }
+
+    fn put_aside(&mut self, key: Tag) {
+        if let Some(open) = self.take_open(key) {
+            self.unjournaled.close(key, open.download);
+        }
+        self.inventory.put_aside(key, SystemTime::now());
+    }
+
+    fn discard(&mut self, key: Tag) {
+        self.unjournaled.forget(key);
+        self.inventory.remove(key);
+        self.take_open(key);
+    }
+
+    fn make_room(&mut self, key: Tag) {
+        let Some(open) = self.open.get(&key) else { return };
+        // A bundle can need many times its own size, so one download goes even if that much is free.
+        while self.inventory.make_room(key, SystemTime::now()) {
+            if self.store.space().0 > open.size {
+                break;
+            }
+        }
+    }
+
+    fn checkpoint(&mut self) -> Vec<FailedDownload> {
+        self.unjournaled.write_all();
+        let mut failed = Vec::new();
+        for key in std::mem::take(&mut self.changed) {
+            if let Err(failure) = self.with_download(key, Download::checkpoint) {
+                failed.push(FailedDownload { key, failure });
+            }
+        }
+        failed
+    }
+
+    fn tidy(&mut self) {
+        self.inventory.sweep(SystemTime::now());
+    }
+}

@@ -1,0 +1,115 @@
+//! Gathering symbols that lie next to each other, so that they take one write.
+
+use std::io;
+
+use bytes::Bytes;
+
+use super::journal::{BlockInFile, Layout, SymbolSpan};
+use super::storage::Storage;
+use crate::fec::Block;
+use crate::wire::{Esi, Sbn};
+
+/// A spooled symbol is three pieces, and one system call takes at most 1,024.
+const MAX_SYMBOLS: u32 = 128;
+
+/// A symbol that is to be kept.
+#[derive(Debug)]
+pub(crate) struct IncomingSymbol {
+    pub(crate) layout: Layout,
+    pub(crate) sbn: Sbn,
+    pub(crate) block: Block,
+    pub(crate) esi: Esi,
+    /// Its place among the block's spooled symbols. Without one it goes to the data.
+    pub(crate) spool_index: Option<u32>,
+    pub(crate) bytes: Bytes,
+}
+
+impl IncomingSymbol {
+    pub(crate) fn block_in_file(&self) -> BlockInFile {
+        BlockInFile { part: self.layout.part.index, sbn: self.sbn }
+    }
+
+    /// Where the symbol goes in the spool, or else in the data.
+    fn offset(&self) -> u64 {
+        match self.spool_index {
+            Some(index) => self.layout.spool_offset(self.sbn, self.block, index),
+            None => self.layout.part.offset + self.block.offset + self.offset_in_block(),
+        }
+    }
+
+    fn offset_in_block(&self) -> u64 {
+        u64::from(self.esi.0) * self.layout.oti.symbol_size() as u64
+    }
+}
+
+/// A span of symbols that is yet to be written.
+#[derive(Default)]
+pub(crate) struct PendingWrite {
+    span: Option<SymbolSpan>,
+    /// Where the span starts in the data or the spool.
+    offset: u64,
+    /// These are the packets' own memory, so that the kernel's copy is the only one.
+    pieces: Vec<Bytes>,
+    length: usize,
+}
+
+impl PendingWrite {
+    /// Adds a symbol if it follows on from the others, and returns whether it did.
+    pub(crate) fn extend(&mut self, symbol: &IncomingSymbol) -> bool {
+        let offset = symbol.offset();
+        let next = SymbolSpan {
+            block: symbol.block_in_file(),
+            first: symbol.esi,
+            count: 1,
+            spooled: symbol.spool_index.is_some(),
+        };
+        match &mut self.span {
+            None => {
+                self.span = Some(next);
+                self.offset = offset;
+            }
+            Some(span) => {
+                let is_adjacent = self.offset + self.length as u64 == offset;
+                if !span.is_followed_by(&next) || !is_adjacent || span.count == MAX_SYMBOLS {
+                    return false;
+                }
+                span.count += 1;
+            }
+        }
+        self.add_pieces(symbol);
+        true
+    }
+
+    fn add_pieces(&mut self, symbol: &IncomingSymbol) {
+        let symbol_size = symbol.layout.oti.symbol_size();
+        if symbol.spool_index.is_some() {
+            let esi = Bytes::copy_from_slice(&symbol.esi.0.to_be_bytes());
+            let padding = Bytes::from(vec![0; symbol_size - symbol.bytes.len()]);
+            self.pieces.extend([esi, symbol.bytes.clone(), padding]);
+            self.length += symbol.layout.spool_stride();
+        } else {
+            // The padding of an object's last symbol is no part of the file.
+            let rest_of_block = symbol.block.length - symbol.offset_in_block();
+            let length = rest_of_block.min(symbol_size as u64) as usize;
+            self.pieces.push(symbol.bytes.slice(..length));
+            self.length += length;
+        }
+    }
+
+    /// The symbols that it holds, if any.
+    pub(crate) fn span(&self) -> Option<SymbolSpan> {
+        self.span
+    }
+
+    /// Writes to the data or the spool, whichever the span is for. Returns the number of bytes.
+    pub(crate) fn write_to(&self, storage: &dyn Storage) -> io::Result<u64> {
+        storage.write_pieces(&self.pieces, self.offset)?;
+        Ok(self.length as u64)
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.span = None;
+        self.pieces.clear();
+        self.length = 0;
+    }
+}

@@ -1,0 +1,92 @@
+//! Where a receiver keeps its downloads, and puts what it delivers.
+
+use std::sync::Arc;
+
+use super::block::BlockStorage;
+use super::journal::Record;
+use super::pending_write::PendingWrite;
+use super::storage::Storage;
+use super::verifier::Verifier;
+use crate::base::digest::Tag;
+use crate::store::{Delivery, Failure, Verdict, Version};
+use crate::wire::PartIndex;
+use crate::wire::fdt::FileInfo;
+
+/// One version of a file: what it is, and where it stands among the others of its name.
+#[derive(Debug, Clone)]
+pub(crate) struct FileVersion {
+    pub(crate) info: FileInfo,
+    pub(crate) version: Version,
+}
+
+/// Returns whether a file's content is in place already.
+pub(crate) type CompareFn = Box<dyn FnOnce() -> bool + Send>;
+
+/// Hashes what the verifier has not yet seen, and puts the file in place if its digest matches.
+pub(crate) type DeliverFn = Box<dyn FnOnce(Verifier) -> Result<Delivery, Failure> + Send>;
+
+pub(crate) struct FailedDownload {
+    pub(crate) key: Tag,
+    pub(crate) failure: Failure,
+}
+
+/// A sink is called by the thread that takes in packets, so none of its methods may be slow. It
+/// returns what is slow as a function, which a worker calls.
+///
+/// A download is named by its transfer's key. It is open from a successful [`open`](Self::open)
+/// until it is closed, put aside or discarded, and is written and read only in that time.
+pub(crate) trait Sink {
+    /// Whether this version of the file is worth fetching.
+    fn judge(&self, key: Tag, file: &FileVersion) -> Verdict;
+
+    fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn;
+
+    /// Makes room for a download. `restore` is given the records of any earlier one, until it
+    /// returns false.
+    fn open(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        restore: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<(), Failure>;
+
+    fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure>;
+
+    /// Learns of a new object, or of what has become of a block.
+    fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure>;
+
+    /// The storage that holds the file's own bytes.
+    fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure>;
+
+    /// The storage in which a block of this part is decoded.
+    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure>;
+
+    /// All `size` bytes of the download are final.
+    fn prepare_delivery(
+        &mut self,
+        key: Tag,
+        size: u64,
+        file: FileVersion,
+    ) -> Result<DeliverFn, Failure>;
+
+    /// Closes a download that has failed, and keeps what it has. The sink may add what it knows of
+    /// the cause to the failure.
+    fn close_failed(&mut self, key: Tag, failure: &mut Failure);
+
+    /// Closes the download if it is open, and keeps what it has for another attempt.
+    fn put_aside(&mut self, key: Tag);
+
+    /// Closes the download if it is open, and removes what it has.
+    fn discard(&mut self, key: Tag);
+
+    /// A decode or a delivery of this download has found no room, and will be tried again.
+    fn make_room(&mut self, _key: Tag) {}
+
+    /// Makes all that was written outlast a kill, if the sink can resume downloads.
+    fn checkpoint(&mut self) -> Vec<FailedDownload> {
+        Vec::new()
+    }
+
+    /// Removes what has been kept for too long.
+    fn tidy(&mut self) {}
+}
