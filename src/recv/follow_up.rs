@@ -123,7 +123,7 @@ impl Activity {
             (Duty::Command, _) => format!(
                 "--exec has waited {time} for a command that the previous receiver here started"
             ),
-            (Duty::Report, _) => format!(
+            (Duty::Event, _) => format!(
                 "the output has been blocked for {time}; files still arrive, \
                  and are listed when its reader goes on"
             ),
@@ -152,7 +152,7 @@ impl Worker {
     ) -> io::Result<Self> {
         let (duty, name) = match hook {
             Some(_) => (Duty::Command, "exec"),
-            None => (Duty::Report, "report"),
+            None => (Duty::Event, "report"),
         };
         let (sender, activity) = watch::channel(Activity::Idle);
         let has_skipped = Arc::new(AtomicBool::new(false));
@@ -229,7 +229,7 @@ impl Thread {
             // This lasts until the reader has marked the last command as done. A process that
             // exited before that would run it again at its next start.
             let mut running = None;
-            let result = reader.read_batch(|file| {
+            let result = reader.read_receipt(|file| {
                 if self.hook.is_some() {
                     running.get_or_insert_with(RunningCommand::new);
                 }

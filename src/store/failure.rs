@@ -7,7 +7,7 @@ use crate::base::text;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Failure {
     pub(crate) kind: FailureKind,
-    /// One printable line.
+    /// This is one printable line.
     pub(crate) reason: String,
 }
 
@@ -15,6 +15,7 @@ pub(crate) struct Failure {
 pub(crate) enum FailureKind {
     /// Trying again would not help.
     Refused,
+    /// The file system failed, or something is in the way. That may pass.
     Io,
     /// It does not fit, as could be seen beforehand.
     TooLarge,

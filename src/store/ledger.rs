@@ -1,134 +1,163 @@
 //! The record of deliveries: for each name, the last version that was put in place.
+//!
+//! It is a [`log`] with these records, of which the last for each name counts:
+//!
+//! ```text
+//! hash of the name (16), TSI (8), offered by the sender's clock (8) and by ours (8), flags (1)
+//! ```
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::{fs, io};
 
-use super::log::{self, Format, record};
+use super::log::{self, Format};
+use super::open_error::OpenError;
+use super::version::{Presence, Verdict, Version};
 use crate::base::Fields;
 use crate::base::digest::Tag;
 use crate::base::text::Printable;
 use crate::base::time::Wall;
 use crate::wire::{Name, Tsi};
 
-const LEDGER: Format<41> = Format { magic: *b"RQLD", version: 1 };
+const RECORD_LENGTH: usize = 41;
+const LEDGER: Format<RECORD_LENGTH> = Format { magic: *b"RQLD", version: 1 };
 
-/// Beyond this, the quarter of the names that were delivered longest ago are forgotten.
+const FLAG_HAS_TSI: u8 = 1;
+const FLAG_SIGNED: u8 = 2;
+const FLAG_LANDED: u8 = 4;
+
+/// This bounds the ledger's memory. Beyond it, the names that were delivered longest ago go.
 const MAX_NAMES: usize = 400_000;
+/// Finding the oldest names means going through all of them, so many go at once.
+const FORGOTTEN_AT_ONCE: usize = MAX_NAMES / 4;
 
-/// Stands for the newest signed version that has been forgotten.
+/// The row under this key stands for the newest signed version that has been forgotten.
 const FORGOTTEN: Tag = Tag([0; 16]);
 
-/// Places one version of a file among the others.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Version {
-    /// The session that offers it, if the sender is rqcast.
-    pub(crate) tsi: Option<Tsi>,
-    /// When it was first offered, by the sender's clock.
-    pub(crate) offered: Wall,
-    /// The same moment by our clock, which lets senders whose clocks disagree be compared.
-    pub(crate) local: Wall,
-    /// Whether a trusted key vouches for `offered`.
-    pub(crate) signed: bool,
-}
+/// The file is rewritten once it has this many records for each name, of which a delivery adds two.
+const MAX_RECORDS_PER_NAME: usize = 4;
+/// It may have this many more, so that a short ledger is not rewritten all the time.
+const SPARE_RECORDS: usize = 10_000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verdict {
-    Wanted,
-    /// This very offer was delivered, and its consumer has taken it away.
-    Taken,
-    /// A newer version was delivered.
-    Superseded,
-}
-
-/// As stored: the three times and a byte of flags.
-#[derive(Clone, Copy)]
-struct Entry {
-    run: u64,
-    offered: Wall,
-    local: Wall,
-    flags: u8,
-}
-
+/// A row is written before the rename and again after it. So a crash between the two neither lets an
+/// older version in nor passes the file off as delivered.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Latest(Option<(u64, Wall)>);
+enum Stage {
+    Intended,
+    Landed,
+}
 
-const HAS_RUN: u8 = 1;
-const SIGNED: u8 = 2;
-/// An entry is written before the rename and again, with this flag, after it. So a crash between
-/// the two neither lets an older version in nor passes the file off as delivered.
-const LANDED: u8 = 4;
+/// What is known of one name.
+#[derive(Clone, Copy)]
+struct Row {
+    version: Version,
+    stage: Stage,
+}
+
+/// Two of these for one name differ if it has been delivered to between them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Latest {
+    Unknown,
+    Known { tsi: Option<Tsi>, offered: Wall },
+}
 
 pub(super) struct Ledger {
-    /// Nothing if it lives in memory only.
+    /// A ledger that lives in memory only has no path.
     path: Option<PathBuf>,
-    entries: HashMap<Tag, Entry>,
-    /// The records in the file, outdated ones too.
+    rows: HashMap<Tag, Row>,
+    /// How many records the file has, outdated ones included.
     records: usize,
 }
 
 impl Ledger {
-    pub(super) fn load(path: Option<PathBuf>) -> Result<Self, log::Error> {
-        let mut ledger = Self { path: None, entries: HashMap::new(), records: 0 };
-        let Some(path) = path else { return Ok(ledger) };
-        let mut damaged = false;
-        LEDGER.read(&path, |record| {
+    pub(super) fn in_memory() -> Self {
+        Self { path: None, rows: HashMap::new(), records: 0 }
+    }
+
+    pub(super) fn load(path: PathBuf) -> Result<Self, OpenError> {
+        let mut ledger = Self { path: Some(path.clone()), ..Self::in_memory() };
+        let mut is_damaged = false;
+        let result = LEDGER.read(&path, |record| {
             match record.and_then(|bytes| parse(&bytes)) {
-                Some((key, entry)) => ledger.insert(key, entry),
-                None => damaged = true,
+                Some((key, row)) => ledger.insert(key, row),
+                None => is_damaged = true,
             }
             ControlFlow::Continue(())
-        })?;
-        ledger.path = Some(path.clone());
-        if damaged {
+        });
+        match result {
+            Ok(()) => {}
+            Err(log::Error::Newer(version)) => return Err(OpenError::Newer(path, version)),
+            Err(log::Error::Io(error)) => return Err(OpenError::Io(path, error)),
+        }
+        if is_damaged {
             let path = Printable::path(&path);
             tracing::warn!("{path} is damaged; files that it no longer lists may be fetched again");
-            let _ = ledger.compact(); // The damaged records can also stay.
+            // If this fails, the damaged records stay, which does no harm.
+            let _ = ledger.compact();
         }
         Ok(ledger)
     }
 
-    /// `exists` says whether anything has that name now.
-    pub(super) fn judge(&self, name: &Name, version: Version, exists: bool, now: Wall) -> Verdict {
-        let entry = self.entries.get(&key(name));
-        let Some(entry) = entry.or(self.entries.get(&FORGOTTEN).filter(|_| exists)) else {
-            return Verdict::Wanted;
-        };
-        let same_run = entry.flags & HAS_RUN != 0 && version.tsi == Some(Tsi(entry.run));
-        let is_newer = if version.signed {
-            entry.flags & SIGNED != 0 && entry.offered > version.offered
-        } else if same_run {
-            entry.offered > version.offered
+    pub(super) fn judge(
+        &self,
+        name: &Name,
+        version: Version,
+        presence: Presence,
+        now: Wall,
+    ) -> Verdict {
+        let mut row = self.rows.get(&key(name));
+        if row.is_none() && presence == Presence::Present {
+            // What has the name may be a delivery that has been forgotten.
+            row = self.rows.get(&FORGOTTEN);
+        }
+        let Some(&Row { version: known, stage }) = row else { return Verdict::Wanted };
+
+        let is_same_session = known.tsi.is_some() && known.tsi == version.tsi;
+        let is_known_newer = if version.signed {
+            known.signed && known.offered > version.offered
+        } else if is_same_session {
+            known.offered > version.offered
         } else {
-            // A stored entry from the future means that our clock was set back.
-            entry.local > version.local && (entry.local <= now || self.path.is_none())
+            // A stored row from the future means that our clock was set back.
+            let is_credible = known.local <= now || self.path.is_none();
+            is_credible && known.local > version.local
         };
-        if is_newer {
+        let is_same_version = is_same_session && known.offered == version.offered;
+        if is_known_newer {
             Verdict::Superseded
-        } else if same_run
-            && entry.offered == version.offered
-            && entry.flags & LANDED != 0
-            && !exists
-        {
+        } else if is_same_version && stage == Stage::Landed && presence == Presence::Absent {
             Verdict::Taken
         } else {
             Verdict::Wanted
         }
     }
 
+    /// If this is false, every version of the name is wanted.
     pub(super) fn may_know(&self, name: &Name) -> bool {
-        self.entries.contains_key(&FORGOTTEN) || self.entries.contains_key(&key(name))
+        self.rows.contains_key(&FORGOTTEN) || self.rows.contains_key(&key(name))
     }
 
     /// Whether the last version of exactly this name is known to have been put in place.
     pub(super) fn has_landed(&self, name: &Name) -> bool {
-        self.entries.get(&key(name)).is_some_and(|entry| entry.flags & LANDED != 0)
+        self.rows.get(&key(name)).is_some_and(|row| row.stage == Stage::Landed)
+    }
+
+    pub(super) fn latest(&self, name: &Name) -> Latest {
+        match self.rows.get(&key(name)) {
+            Some(row) => Latest::Known { tsi: row.version.tsi, offered: row.version.offered },
+            None => Latest::Unknown,
+        }
+    }
+
+    /// Records versions that are about to get their names.
+    pub(super) fn record_intent(&mut self, versions: &[(&Name, Version)]) -> io::Result<()> {
+        self.record(versions, Stage::Intended)
     }
 
     /// Records versions that are in place. A failure does not undo that, and so is only a warning.
     pub(super) fn record_landed(&mut self, versions: &[(&Name, Version)]) {
-        if let Err(error) = self.record(versions, true)
+        if let Err(error) = self.try_record_landed(versions)
             && let Some(path) = &self.path
         {
             let path = Printable::path(path);
@@ -136,62 +165,69 @@ impl Ledger {
         }
     }
 
-    /// Differs from an earlier answer if the name has been delivered to since.
-    pub(super) fn latest(&self, name: &Name) -> Latest {
-        Latest(self.entries.get(&key(name)).map(|entry| (entry.run, entry.offered)))
+    pub(super) fn try_record_landed(&mut self, versions: &[(&Name, Version)]) -> io::Result<()> {
+        self.record(versions, Stage::Landed)
     }
 
-    pub(super) fn record(&mut self, versions: &[(&Name, Version)], landed: bool) -> io::Result<()> {
-        let entry = |&(name, version): &(&Name, Version)| {
-            let flags =
-                [(version.tsi.is_some(), HAS_RUN), (version.signed, SIGNED), (landed, LANDED)];
-            let flags = flags.into_iter().filter(|flag| flag.0).map(|flag| flag.1).sum();
-            let run = version.tsi.map_or(0, |run| run.0);
-            (key(name), Entry { run, offered: version.offered, local: version.local, flags })
-        };
-        let entries: Vec<(Tag, Entry)> = versions.iter().map(entry).collect();
-        for &(key, entry) in &entries {
-            self.insert(key, entry);
+    fn record(&mut self, versions: &[(&Name, Version)], stage: Stage) -> io::Result<()> {
+        if versions.is_empty() {
+            return Ok(());
         }
-        let Some(path) = self.path.as_ref().filter(|_| !entries.is_empty()) else { return Ok(()) };
-        let guards_against_replay = !landed && versions.iter().any(|(_, version)| version.signed);
-        LEDGER.append(
-            path,
-            entries.iter().map(|(key, entry)| to_bytes(key, entry)),
-            guards_against_replay,
-        )?;
-        if self.records > 4 * self.entries.len() + 10_000 {
-            let _ = self.compact(); // With no room for the copy, the file just stays long.
+        let mut records = Vec::with_capacity(versions.len());
+        for &(name, version) in versions {
+            let key = key(name);
+            let row = Row { version, stage };
+            records.push(to_bytes(key, row));
+            self.insert(key, row);
+        }
+        let Some(path) = &self.path else { return Ok(()) };
+        // Only a signed version guards against a replay, so only that is worth waiting for the disk.
+        let is_any_signed = versions.iter().any(|(_, version)| version.signed);
+        let sync = stage == Stage::Intended && is_any_signed;
+        LEDGER.append(path, records, sync)?;
+        if self.records > MAX_RECORDS_PER_NAME * self.rows.len() + SPARE_RECORDS {
+            // With no room for the copy, the file just stays long.
+            let _ = self.compact();
         }
         Ok(())
     }
 
-    fn insert(&mut self, key: Tag, entry: Entry) {
+    fn insert(&mut self, key: Tag, row: Row) {
         self.records += 1;
-        self.entries.insert(key, entry);
-        if self.entries.len() > MAX_NAMES {
-            let mut ages: Vec<(Wall, Tag)> =
-                self.entries.iter().map(|(key, entry)| (entry.local, *key)).collect();
-            let oldest = ages.select_nth_unstable(MAX_NAMES / 4).0.iter().map(|age| &age.1);
-            let gone = oldest.chain([&FORGOTTEN]).filter_map(|key| self.entries.remove(key));
-            let newest =
-                gone.filter(|entry| entry.flags & SIGNED != 0).map(|entry| entry.offered).max();
-            let entry =
-                |offered| (FORGOTTEN, Entry { run: 0, offered, local: Wall(0), flags: SIGNED });
-            self.entries.extend(newest.map(entry));
+        self.rows.insert(key, row);
+        if self.rows.len() > MAX_NAMES {
+            self.forget_oldest();
         }
     }
 
+    fn forget_oldest(&mut self) {
+        let mut by_age: Vec<(Wall, Tag)> =
+            self.rows.iter().map(|(key, row)| (row.version.local, *key)).collect();
+        let (oldest, _, _) = by_age.select_nth_unstable(FORGOTTEN_AT_ONCE);
+        let mut newest_signed = None;
+        for key in oldest.iter().map(|(_, key)| key).chain([&FORGOTTEN]) {
+            if let Some(row) = self.rows.remove(key)
+                && row.version.signed
+            {
+                newest_signed = newest_signed.max(Some(row.version.offered));
+            }
+        }
+        if let Some(offered) = newest_signed {
+            let version = Version { tsi: None, offered, local: Wall(0), signed: true };
+            self.rows.insert(FORGOTTEN, Row { version, stage: Stage::Intended });
+        }
+    }
+
+    /// Replaces the file by one without outdated records.
     fn compact(&mut self) -> io::Result<()> {
         let Some(path) = &self.path else { return Ok(()) };
-        self.records = self.entries.len();
+        self.records = self.rows.len();
         let fresh = path.with_extension("new");
+        // A crash may have left an earlier copy.
         let _ = fs::remove_file(&fresh);
-        LEDGER.append(
-            &fresh,
-            self.entries.iter().map(|(key, entry)| to_bytes(key, entry)),
-            true,
-        )?;
+        let records = self.rows.iter().map(|(&key, &row)| to_bytes(key, row));
+        let sync = true;
+        LEDGER.append(&fresh, records, sync)?;
         fs::rename(fresh, path)
     }
 }
@@ -200,71 +236,98 @@ fn key(name: &Name) -> Tag {
     Tag::of(&[name.as_bytes()])
 }
 
-fn to_bytes(key: &Tag, entry: &Entry) -> [u8; 41] {
-    let numbers = [entry.run, entry.offered.0, entry.local.0].map(u64::to_be_bytes);
-    record(&[&key.0, numbers.as_flattened(), &[entry.flags]])
+fn to_bytes(key: Tag, row: Row) -> [u8; RECORD_LENGTH] {
+    let Row { version, stage } = row;
+    let mut flags = 0;
+    if version.tsi.is_some() {
+        flags |= FLAG_HAS_TSI;
+    }
+    if version.signed {
+        flags |= FLAG_SIGNED;
+    }
+    if stage == Stage::Landed {
+        flags |= FLAG_LANDED;
+    }
+    let tsi = version.tsi.unwrap_or(Tsi(0));
+    log::record(&[
+        &key.0,
+        &tsi.0.to_be_bytes(),
+        &version.offered.0.to_be_bytes(),
+        &version.local.0.to_be_bytes(),
+        &[flags],
+    ])
 }
 
-fn parse(bytes: &[u8]) -> Option<(Tag, Entry)> {
+fn parse(bytes: &[u8]) -> Option<(Tag, Row)> {
     let mut fields = Fields(bytes);
-    let (key, run) = (Tag(fields.array()?), fields.u64()?);
-    Some((
-        key,
-        Entry {
-            run,
-            offered: Wall(fields.u64()?),
-            local: Wall(fields.u64()?),
-            flags: fields.u8()?,
-        },
-    ))
+    let key = Tag(fields.array()?);
+    let tsi = Tsi(fields.u64()?);
+    let offered = Wall(fields.u64()?);
+    let local = Wall(fields.u64()?);
+    let flags = fields.u8()?;
+    let version = Version {
+        tsi: (flags & FLAG_HAS_TSI != 0).then_some(tsi),
+        offered,
+        local,
+        signed: flags & FLAG_SIGNED != 0,
+    };
+    let stage = if flags & FLAG_LANDED != 0 { Stage::Landed } else { Stage::Intended };
+    Some((key, Row { version, stage }))
 }
 
 #[cfg(test)]
 mod tests {
+    use super::Presence::{Absent, Present};
     use super::*;
 
     const NOW: Wall = Wall(1_000_000);
 
-    fn version(run: u64, offered: u64, local: u64, signed: bool) -> Version {
-        Version { tsi: Some(Tsi(run)), offered: Wall(offered), local: Wall(local), signed }
+    fn version(tsi: u64, offered: u64, local: u64, signed: bool) -> Version {
+        Version { tsi: Some(Tsi(tsi)), offered: Wall(offered), local: Wall(local), signed }
     }
 
     #[test]
     fn unsigned_versions_are_ordered_by_our_clock_and_signed_ones_by_the_senders() {
         let directory = tempfile::tempdir().unwrap();
-        let mut ledger = Ledger::load(Some(directory.path().join("ledger"))).unwrap();
+        let mut ledger = Ledger::load(directory.path().join("ledger")).unwrap();
         let name = Name::new(b"a").unwrap();
         let first = version(1, 5000, 100, true);
-        ledger.record(&[(&name, first)], false).unwrap();
-        assert_eq!(ledger.judge(&name, first, false, NOW), Verdict::Wanted);
-        ledger.record(&[(&name, first)], true).unwrap();
-        assert_eq!(ledger.judge(&name, first, false, NOW), Verdict::Taken);
-        assert_eq!(ledger.judge(&name, first, true, NOW), Verdict::Wanted);
+        ledger.record_intent(&[(&name, first)]).unwrap();
+        assert_eq!(ledger.judge(&name, first, Absent, NOW), Verdict::Wanted);
+        ledger.try_record_landed(&[(&name, first)]).unwrap();
+        assert_eq!(ledger.judge(&name, first, Absent, NOW), Verdict::Taken);
+        assert_eq!(ledger.judge(&name, first, Present, NOW), Verdict::Wanted);
 
-        assert_eq!(ledger.judge(&name, version(2, 1, 200, false), true, NOW), Verdict::Wanted);
+        assert_eq!(ledger.judge(&name, version(2, 1, 200, false), Present, NOW), Verdict::Wanted);
         assert_eq!(
-            ledger.judge(&name, version(2, 9000, 50, false), true, NOW),
+            ledger.judge(&name, version(2, 9000, 50, false), Present, NOW),
             Verdict::Superseded
         );
         assert_eq!(
-            ledger.judge(&name, version(2, 9000, 50, false), true, Wall(60)),
+            ledger.judge(&name, version(2, 9000, 50, false), Present, Wall(60)),
             Verdict::Wanted
         );
-        assert_eq!(ledger.judge(&name, version(2, 1, 200, true), true, NOW), Verdict::Superseded);
-        assert_eq!(ledger.judge(&name, version(2, 9000, 50, true), true, NOW), Verdict::Wanted);
+        assert_eq!(
+            ledger.judge(&name, version(2, 1, 200, true), Present, NOW),
+            Verdict::Superseded
+        );
+        assert_eq!(ledger.judge(&name, version(2, 9000, 50, true), Present, NOW), Verdict::Wanted);
     }
 
     #[test]
     fn a_forgotten_name_still_cannot_be_rolled_back() {
-        let mut ledger = Ledger::load(None).unwrap();
+        let mut ledger = Ledger::in_memory();
         let name = |n: u64| Name::new(n.to_string().as_bytes()).unwrap();
         for n in 1..=MAX_NAMES as u64 + 1 {
-            ledger.record(&[(&name(n), version(1, n, n, true))], true).unwrap();
+            ledger.try_record_landed(&[(&name(n), version(1, n, n, true))]).unwrap();
         }
-        assert!(ledger.entries.len() < MAX_NAMES && !ledger.entries.contains_key(&key(&name(10))));
-        assert_eq!(ledger.judge(&name(10), version(2, 9, 9, true), true, NOW), Verdict::Superseded);
+        assert!(ledger.rows.len() < MAX_NAMES && !ledger.rows.contains_key(&key(&name(10))));
         assert_eq!(
-            ledger.judge(&name(10), version(2, 900_000, 9, true), true, NOW),
+            ledger.judge(&name(10), version(2, 9, 9, true), Present, NOW),
+            Verdict::Superseded
+        );
+        assert_eq!(
+            ledger.judge(&name(10), version(2, 900_000, 9, true), Present, NOW),
             Verdict::Wanted
         );
     }

@@ -9,8 +9,15 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::tree::open_own;
+use crate::base::Fields;
 
-const HEADER: u64 = 12;
+pub(super) const CHECKSUM_LENGTH: usize = 4;
+/// The length of the magic and the version.
+const SIGNATURE_LENGTH: usize = 8;
+const HEADER: u64 = (SIGNATURE_LENGTH + CHECKSUM_LENGTH) as u64;
+
+/// Records are short, so many are read in one system call.
+const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(super) enum Error {
@@ -32,7 +39,8 @@ pub(super) struct Format<const N: usize> {
 }
 
 impl<const N: usize> Format<N> {
-    const STRIDE: u64 = N as u64 + 4;
+    /// The distance from one record to the next.
+    const STRIDE: u64 = (N + CHECKSUM_LENGTH) as u64;
 
     /// Appends over whatever a crash left of a last record. If that fails, it adds nothing.
     pub(super) fn append(
@@ -42,7 +50,8 @@ impl<const N: usize> Format<N> {
         sync: bool,
     ) -> io::Result<()> {
         let file = open_own(path)?;
-        let (mut bytes, length) = (Vec::new(), file.metadata()?.len());
+        let length = file.metadata()?.len();
+        let mut bytes = Vec::new();
         let position = match length.checked_sub(HEADER) {
             Some(body) => length - body % Self::STRIDE,
             None => {
@@ -74,10 +83,9 @@ impl<const N: usize> Format<N> {
         }
         let file = open_own(path)?;
         let length = file.metadata()?.len();
-        let mut input = BufReader::with_capacity(64 << 10, &file);
-        let header = if length < HEADER { None } else { read_checked::<8>(&mut input)? };
-        let version = header.and_then(|header| header.strip_prefix(&self.magic)?.try_into().ok());
-        match version.map(u32::from_be_bytes) {
+        let mut input = BufReader::with_capacity(READ_BUFFER, &file);
+        let version = if length < HEADER { None } else { self.read_version(&mut input)? };
+        match version {
             Some(version) if version > self.version => return Err(Error::Newer(version)),
             Some(version) if version == self.version => {}
             _ if length == 0 => return Ok(()),
@@ -93,16 +101,29 @@ impl<const N: usize> Format<N> {
         }
         Ok(())
     }
+
+    /// Returns nothing if the header is damaged, or is that of another kind of file.
+    fn read_version(&self, input: &mut impl Read) -> io::Result<Option<u32>> {
+        let Some(header) = read_checked::<SIGNATURE_LENGTH>(input)? else { return Ok(None) };
+        let mut fields = Fields(&header);
+        if fields.array() != Some(self.magic) {
+            return Ok(None);
+        }
+        Ok(fields.u32())
+    }
 }
 
 /// Lays fields end to end, and pads them with zeros.
 pub(super) fn record<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     let mut record = [0; N];
-    record.iter_mut().zip(fields.iter().copied().flatten()).for_each(|(to, from)| *to = *from);
+    let bytes = fields.iter().copied().flatten();
+    for (slot, &byte) in record.iter_mut().zip(bytes) {
+        *slot = byte;
+    }
     record
 }
 
-pub(super) fn checksum(bytes: &[u8]) -> [u8; 4] {
+pub(super) fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LENGTH] {
     let mut crc = flate2::Crc::new();
     crc.update(bytes);
     crc.sum().to_be_bytes()
@@ -114,7 +135,8 @@ fn push_checked(out: &mut Vec<u8>, bytes: &[u8]) {
 }
 
 fn read_checked<const N: usize>(input: &mut impl Read) -> io::Result<Option<[u8; N]>> {
-    let (mut bytes, mut stored) = ([0; N], [0; 4]);
+    let mut bytes = [0; N];
+    let mut stored = [0; CHECKSUM_LENGTH];
     input.read_exact(&mut bytes)?;
     input.read_exact(&mut stored)?;
     Ok((checksum(&bytes) == stored).then_some(bytes))

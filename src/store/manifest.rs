@@ -1,112 +1,109 @@
-//! What a delivered bundle held.
+//! What delivered bundles held.
 //!
 //! A manifest is a bundle whose files hold just their size and digest. It is kept so that the same
 //! bundle is recognised when another run offers it.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::tree::{Directory, open_own};
-use super::unpack::member_version;
-use super::{Store, Verdict, Version};
+use super::state::StateDirectory;
+use super::tree::open_own;
+use super::version::Presence;
 use crate::base::digest::{Digest, Tag};
-use crate::base::time::Wall;
-use crate::base::{Fields, lock};
-use crate::wire::bundle::{self, Kind, Member};
-use crate::wire::fdt::FileInfo;
+use crate::wire::bundle::{self, Member};
 
 pub(super) const MANIFESTS: &str = "manifests-v1";
 
-impl Store {
-    pub(super) fn manifest(&self, key: Tag) -> PathBuf {
-        self.state.join(MANIFESTS).join(key.to_string())
+/// What a manifest holds in place of a file's content.
+#[derive(Clone, Copy)]
+pub(super) struct Summary {
+    pub(super) size: u64,
+    pub(super) sha256: Digest,
+}
+
+impl Summary {
+    fn to_bytes(self) -> Vec<u8> {
+        let mut bytes = self.size.to_be_bytes().to_vec();
+        bytes.extend(self.sha256.0);
+        bytes
     }
 
-    /// Each member comes with its size and digest.
-    pub(super) fn write_manifest<'a>(
+    fn read(input: &mut dyn Read) -> io::Result<Self> {
+        let mut size = [0; size_of::<u64>()];
+        let mut sha256 = [0; size_of::<Digest>()];
+        input.read_exact(&mut size)?;
+        input.read_exact(&mut sha256)?;
+        Ok(Self { size: u64::from_be_bytes(size), sha256: Digest(sha256) })
+    }
+}
+
+/// The directory of manifests, each under the key of its bundle's download.
+pub(super) struct Manifests {
+    state: StateDirectory,
+}
+
+impl Manifests {
+    pub(super) fn new(state: StateDirectory) -> Self {
+        Self { state }
+    }
+
+    /// A bundle has no name in the output directory, so its manifest stands for it.
+    pub(super) fn presence(&self, key: Tag) -> Presence {
+        if self.path(key).exists() { Presence::Present } else { Presence::Absent }
+    }
+
+    /// Writes the manifest in the directory `scratch`, and then moves it into place.
+    pub(super) fn write<'a>(
         &self,
         key: Tag,
-        staging: &Path,
-        members: impl Iterator<Item = (&'a Member, u64, Digest)>,
+        scratch: &Path,
+        members: impl Iterator<Item = (&'a Member, Option<Summary>)>,
     ) -> io::Result<()> {
-        let path = staging.join("manifest");
-        let mut writer = bundle::Writer::new(open_own(&path)?, true);
-        for (member, size, sha256) in members {
-            let summary = [&size.to_be_bytes()[..], &sha256.0].concat();
-            writer.add(member, if member.kind == Kind::File { &summary } else { &[] })?;
+        let path = scratch.join("manifest");
+        let hurry = true;
+        let mut writer = bundle::Writer::new(open_own(&path)?, hurry);
+        for (member, summary) in members {
+            let content = summary.map(Summary::to_bytes).unwrap_or_default();
+            writer.add(member, &content)?;
         }
         writer.finish()?.sync_data()?;
-        self.directory(MANIFESTS)?;
-        fs::rename(path, self.manifest(key))
+        self.state.subdirectory(MANIFESTS)?;
+        fs::rename(path, self.path(key))
     }
 
-    /// Whether every member of a bundle that was delivered before is still in place, or has been
-    /// taken by its consumer during this run.
-    pub(super) fn adopt_bundle(
+    pub(super) fn open(&self, key: Tag) -> io::Result<Manifest> {
+        let path = self.path(key);
+        if !path.is_file() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        Ok(Manifest { file: open_own(&path)? })
+    }
+
+    fn path(&self, key: Tag) -> PathBuf {
+        self.state.path().join(MANIFESTS).join(key.to_string())
+    }
+}
+
+pub(super) struct Manifest {
+    file: File,
+}
+
+impl Manifest {
+    /// Hands each member to `visit`, with its summary if it has one.
+    pub(super) fn read(
         &self,
-        key: Tag,
-        bundle: &FileInfo,
-        version: Version,
-    ) -> io::Result<bool> {
-        if !self.manifest(key).is_file() {
-            return Ok(false);
-        }
-        let manifest = open_own(&self.manifest(key))?;
-        let mut members = Vec::new();
-        bundle::read(BufReader::new(&manifest), |member, content| {
+        mut visit: impl FnMut(Member, Option<Summary>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        bundle::read(BufReader::new(&self.file), |member, content| {
             let member = member.map_err(io::Error::other)?;
-            let version = member_version(&member, version);
-            let verdict = lock(&self.ledger).judge(
-                &member.name,
-                version,
-                self.has(&member.name),
-                Wall::now(),
-            );
-            if verdict == Verdict::Wanted {
-                let latest = lock(&self.ledger).latest(&member.name);
-                self.holds(&member, content).ok_or(io::ErrorKind::NotFound)?;
-                members.push((member.name, version, latest));
-            }
-            Ok(())
-        })?;
-        manifest.set_modified(SystemTime::now())?;
-        let mut ledger = lock(&self.ledger);
-        if members.iter().any(|(name, _, latest)| ledger.latest(name) != *latest) {
-            return Ok(false);
-        }
-        let versions = members
-            .iter()
-            .map(|(name, version, _)| (name, *version))
-            .chain([(&bundle.name, version)]);
-        let still_wanted = |&(name, version): &_| {
-            ledger.judge(name, version, true, Wall::now()) == Verdict::Wanted
-        };
-        let versions: Vec<_> = versions.filter(still_wanted).collect();
-        ledger.record(&versions, true)?;
-        Ok(true)
+            visit(member, Summary::read(content).ok())
+        })
     }
 
-    fn holds(&self, member: &Member, summary: &mut dyn Read) -> Option<()> {
-        match &member.kind {
-            Kind::Directory => {
-                let directory = Directory::walk(&self.out, member.name.as_path(), false).ok()?;
-                self.apply_to_directory(&directory, member.attributes).ok()
-            }
-            Kind::Link(target) => {
-                let (directory, leaf) = Directory::holding(&self.out, &member.name)?;
-                directory.is_link_to(leaf, target).then_some(())
-            }
-            Kind::File => {
-                let mut bytes = [0; 40];
-                summary.read_exact(&mut bytes).ok()?;
-                let mut fields = Fields(&bytes);
-                let (size, sha256) = (fields.u64()?, Digest(fields.array()?));
-                let file =
-                    self.find(&member.name, size, false, |found| found.sha256() == sha256)?;
-                self.apply(&file, member.attributes).ok()
-            }
-        }
+    /// Manifests that have long been unused are removed, and this keeps it from being one of them.
+    pub(super) fn mark_used(&self) -> io::Result<()> {
+        self.file.set_modified(SystemTime::now())
     }
 }

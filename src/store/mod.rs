@@ -7,7 +7,8 @@
 //! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
 //! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
 //! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
-//! OUT/.rqcast/exec-lock         held by whoever runs those commands; report-lock likewise
+//! OUT/.rqcast/exec-lock         held by whoever runs those commands
+//! OUT/.rqcast/report-lock       held by whoever gives those events
 //! ```
 //!
 //! Nothing under `.rqcast` is trusted to be right: whatever it says, a file gets its name only
@@ -15,59 +16,55 @@
 //! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
 //! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
 
-mod deliver;
+mod adoption;
+mod bundle_delivery;
+mod destination;
 pub(crate) mod download;
 mod failure;
+mod file_delivery;
 mod ledger;
 mod log;
 mod manifest;
 mod occupant;
+mod open_error;
+mod output;
 mod pending;
+mod placement;
+mod staging;
+mod state;
 mod tree;
-mod unpack;
+mod version;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-pub(crate) use deliver::{Check, Delivery, Placed, Placement};
 pub(crate) use download::{
     BlockInFile, DecodeRequest, Decoded, Download, FreshBlock, IncomingSymbol, Inventory, Layout,
     PendingWrite, Record, SPARE_SYMBOLS, SymbolSpan, Verifier,
 };
 pub(crate) use failure::{Failure, FailureKind};
-pub(crate) use ledger::{Verdict, Version};
+pub(crate) use open_error::{OpenError, cure};
+pub(crate) use output::space;
 pub(crate) use pending::{DeliveredFile, Duty, Pending, Reader};
+pub(crate) use placement::{Check, Delivery, Placed, Placement};
+pub(crate) use version::{Verdict, Version};
 
-use crate::base::text::Printable;
-use crate::wire::STATE_DIRECTORY;
+use crate::base::digest::Tag;
+use crate::base::lock;
+use crate::base::time::Wall;
+use crate::wire::Encoding;
+use crate::wire::fdt::FileInfo;
+use bundle_delivery::BundleDelivery;
+use destination::Destination;
+use download::PARTIALS;
+use file_delivery::FileDelivery;
 use ledger::Ledger;
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum OpenError {
-    #[error("cannot write to {path}: {1}; {cure}", path = Printable::path(.0), cure = cure(.1))]
-    Io(PathBuf, io::Error),
-    #[error("another receiver is using {path}; stop it, or choose another --out", path = Printable::path(.0))]
-    Busy(PathBuf),
-    #[error("{path} was written by a newer rqcast (format {1}); upgrade, or choose another --out", path = Printable::path(.0))]
-    Newer(PathBuf, u32),
-}
-
-/// What to do about an output directory that cannot be written to.
-pub(crate) fn cure(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::PermissionDenied => "choose another --out, or change its owner or mode",
-        io::ErrorKind::ReadOnlyFilesystem => {
-            "choose another --out, or for the systemd service add it to ReadWritePaths"
-        }
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            "choose another --out, or make room there"
-        }
-        _ => "choose another --out",
-    }
-}
+use manifest::Manifests;
+use occupant::Occupants;
+use output::OutputDirectory;
+use state::{StateDirectory, StateLock, create_private, is_directory};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Rules {
@@ -81,87 +78,124 @@ pub(crate) struct Rules {
     pub(crate) runs_commands: bool,
 }
 
-/// The directory as a whole. Its methods block, and any thread may call them.
+/// The owner of the directory's parts. Its methods block, and any thread may call them.
 pub(crate) struct Store {
-    out: PathBuf,
+    output: OutputDirectory,
+    state_directory: StateDirectory,
+    /// The path of `state_directory`.
     state: PathBuf,
-    rules: Rules,
-    /// Held while a name changes, so that versions land in order.
     ledger: Mutex<Ledger>,
+    manifests: Manifests,
     pending: Arc<Pending>,
-    lock: File,
-}
-
-impl Drop for Store {
-    fn drop(&mut self) {
-        // Closing the file is not enough while a command that is just being started has a copy of
-        // it. If this fails, the lock goes a moment later with that copy.
-        let _ = self.lock.unlock();
-    }
+    max_size: u64,
+    _lock: StateLock,
 }
 
 impl Store {
     pub(crate) fn open(out: &Path, rules: Rules) -> Result<Self, OpenError> {
         let failed = |error| OpenError::Io(out.into(), error);
-        let state = out.join(STATE_DIRECTORY);
-        if out.exists() && !out.is_dir() {
-            return Err(failed(io::ErrorKind::NotADirectory.into()));
-        }
-        fs::create_dir_all(out).and_then(|()| create_private(&state)).map_err(failed)?;
-        nix::unistd::access(out, nix::unistd::AccessFlags::W_OK)
-            .map_err(|errno| failed(errno.into()))?;
-        let lock = tree::open_own(&state.join("lock")).map_err(failed)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => OpenError::Busy(out.into()),
-            TryLockError::Error(error) => failed(error),
-        })?;
-        let path = state.join("ledger");
-        let ledger = match Ledger::load(rules.remember.then(|| path.clone())) {
-            Ok(ledger) => Mutex::new(ledger),
-            Err(log::Error::Newer(version)) => return Err(OpenError::Newer(path, version)),
-            Err(log::Error::Io(error)) => return Err(OpenError::Io(path, error)),
+        let output = OutputDirectory::create(out, rules.world_readable).map_err(failed)?;
+        let state = StateDirectory::create(out).map_err(failed)?;
+        output.check_writable().map_err(failed)?;
+        let state_lock = state.lock()?;
+        let ledger = if rules.remember {
+            Ledger::load(state.path().join("ledger"))?
+        } else {
+            Ledger::in_memory()
         };
-        let pending = Arc::new(Pending::open(out, &state).map_err(failed)?);
-        Ok(Self { out: out.into(), state, rules, ledger, pending, lock })
+        let pending = Pending::open(output.clone(), state.clone(), rules.runs_commands);
+        Ok(Self {
+            output,
+            state: state.path().into(),
+            ledger: Mutex::new(ledger),
+            manifests: Manifests::new(state.clone()),
+            pending: Arc::new(pending.map_err(failed)?),
+            state_directory: state,
+            max_size: rules.max_size,
+            _lock: state_lock,
+        })
     }
 
-    /// The bytes that we may still write, and those of the whole file system.
+    /// Returns the bytes that we may still write, and those of the entire file system.
     pub(crate) fn space(&self) -> (u64, u64) {
-        space(&self.out).unwrap_or((u64::MAX, u64::MAX))
+        space(self.output.path()).unwrap_or((u64::MAX, u64::MAX))
     }
 
-    /// One of the state's directories, made again if someone has removed it.
-    fn directory(&self, name: &str) -> io::Result<PathBuf> {
-        let path = self.state.join(name);
-        if !is_directory(&path) {
-            fs::create_dir_all(&self.out)?;
-            create_private(&self.state)?;
-            create_private(&path)?;
+    /// Returns the queue of what is still to be done for delivered files.
+    pub(crate) fn pending(&self) -> Arc<Pending> {
+        self.pending.clone()
+    }
+
+    /// Says whether this version of the file is worth fetching.
+    pub(crate) fn judge(&self, key: Tag, file: &FileInfo, version: Version) -> Verdict {
+        let presence = if file.is_bundle() {
+            self.manifests.presence(key)
+        } else {
+            self.output.presence(&file.name)
+        };
+        lock(&self.ledger).judge(&file.name, version, presence, Wall::now())
+    }
+
+    /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
+    pub(crate) fn check_name(&self, file: &FileInfo) -> Result<(), Failure> {
+        if file.is_bundle() {
+            return Ok(());
         }
-        Ok(path)
+        let Some(directory) = self.output.parent_of(&file.name) else { return Ok(()) };
+        let was_delivered = lock(&self.ledger).has_landed(&file.name);
+        Occupants::new(&self.output).check(&directory, &file.name, was_delivered)
     }
-}
 
-/// Nothing where the file system does not say.
-pub(crate) fn space(path: &Path) -> Option<(u64, u64)> {
-    let stats = nix::sys::statvfs::statvfs(path).ok().filter(|stats| stats.blocks() > 0)?;
-    let bytes = |blocks| u128::from(blocks) * u128::from(stats.fragment_size());
-    Some((bytes(stats.blocks_available()).try_into().ok()?, bytes(stats.blocks()).try_into().ok()?))
-}
-
-fn is_directory(path: &Path) -> bool {
-    path.symlink_metadata().is_ok_and(|found| found.is_dir())
-}
-
-/// Makes one of our own directories. A link or a file in its place is damage, and is removed.
-fn create_private(path: &Path) -> io::Result<()> {
-    if is_directory(path) {
-        return Ok(());
+    /// Says whether the content is in place already. If so, it takes this version's mode and time.
+    pub(crate) fn adopt(&self, key: Tag, file: &FileInfo, version: Version) -> bool {
+        let destination = self.destination();
+        if file.is_bundle() {
+            // A manifest that cannot be read only means that the bundle is fetched.
+            return adoption::adopt_bundle(destination, key, file, version).unwrap_or(false);
+        }
+        // If the name is not free for it, what is there is another file, whatever it holds.
+        self.check_name(file).is_ok() && adoption::adopt_file(destination, file, version)
     }
-    let _ = fs::remove_file(path);
-    match fs::DirBuilder::new().mode(0o700).create(path) {
-        Err(_) if is_directory(path) => Ok(()),
-        result => result,
+
+    /// Finishes the download `key`, whose `size` bytes are all in `data`.
+    pub(crate) fn deliver(
+        &self,
+        (key, data, size): (Tag, &File, u64),
+        verifier: Verifier,
+        file: &FileInfo,
+        version: Version,
+    ) -> Result<Delivery, Failure> {
+        let hasher = file_delivery::finish_hashing(data, size, verifier, file)?;
+        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let destination = self.destination();
+        let delivery = FileDelivery::new(destination, &directory, file, version);
+        let result = match Check::of(file, &hasher) {
+            check if file.encoding != Encoding::Identity => delivery.expand(data, size, check),
+            None => Ok(Delivery::Mismatch),
+            Some(_) if file.is_bundle() => {
+                BundleDelivery::new(destination, &directory, file, version).unpack(key, data)
+            }
+            Some(check) => delivery.place_data(data, hasher.sha256(), check),
+        };
+        // A download that failed is kept for another try, but what was made from it would only
+        // fill the disk. Usually neither of these exists.
+        let _ = fs::remove_file(directory.join(file_delivery::EXPANDED));
+        let _ = fs::remove_dir_all(directory.join(staging::MEMBERS));
+        result
+    }
+
+    fn directory(&self, name: &str) -> io::Result<PathBuf> {
+        self.state_directory.subdirectory(name)
+    }
+
+    fn destination(&self) -> Destination<'_> {
+        Destination {
+            output: &self.output,
+            ledger: &self.ledger,
+            manifests: &self.manifests,
+            pending: &self.pending,
+            max_size: self.max_size,
+        }
     }
 }
 

@@ -10,22 +10,23 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::failure::{Failure, FailureKind};
+use super::output::OutputDirectory;
 use super::tree::Directory;
-use super::{Failure, FailureKind};
 use crate::base::text::Printable;
 use crate::wire::Name;
 
-/// Checks the names of one delivery, and remembers the directories that it had to list for that.
+/// This checks the names of one delivery, and remembers the directories that it had to list for that.
 pub(super) struct Occupants<'a> {
-    out: &'a Path,
+    output: &'a OutputDirectory,
     listings: HashMap<PathBuf, HashSet<OsString>>,
     /// The last directory whose whole path was found to be spelled as it was asked for.
     checked_parents: PathBuf,
 }
 
 impl<'a> Occupants<'a> {
-    pub(super) fn new(out: &'a Path) -> Self {
-        Self { out, listings: HashMap::new(), checked_parents: PathBuf::new() }
+    pub(super) fn new(output: &'a OutputDirectory) -> Self {
+        Self { output, listings: HashMap::new(), checked_parents: PathBuf::new() }
     }
 
     /// `directory` is the one that holds `name`. `was_delivered` says whether the ledger knows that
@@ -36,9 +37,11 @@ impl<'a> Occupants<'a> {
         name: &Name,
         was_delivered: bool,
     ) -> Result<(), Failure> {
-        let (parents, leaf) = name.split();
+        let parents = name.parents();
+        let leaf = name.leaf();
         let exists = directory.has(leaf);
-        self.check_parents(parents, exists && !was_delivered)?;
+        let would_replace = exists && !was_delivered;
+        self.check_parents(parents, would_replace)?;
         if !exists {
             return Ok(());
         }
@@ -78,7 +81,7 @@ impl<'a> Occupants<'a> {
             return Ok(());
         }
         let mut path = PathBuf::new();
-        let mut directory = Directory::walk(self.out, &path, false)?;
+        let mut directory = self.output.open_directory(&path)?;
         let mut has_checked_all = true;
         for component in parents {
             if may_be_respelled(component) && !would_replace {
@@ -86,7 +89,7 @@ impl<'a> Occupants<'a> {
             } else if !self.is_spelled_so(&directory, &path, component)? {
                 return Err(collision(component));
             }
-            directory = directory.enter(component, false)?;
+            directory = directory.enter(component)?;
             path.push(component);
         }
         if has_checked_all {
@@ -113,7 +116,7 @@ impl<'a> Occupants<'a> {
             return Ok(true);
         }
         let mut listing = HashSet::new();
-        for entry in fs::read_dir(self.out.join(path))? {
+        for entry in fs::read_dir(self.output.path().join(path))? {
             listing.insert(entry?.file_name());
         }
         let is_listed = listing.contains(leaf);

@@ -116,7 +116,8 @@ fn a_download_of_version_1_is_written_and_read_as_released() {
 #[test]
 fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
     let out = tempfile::tempdir().unwrap();
-    let (path, file) = (out.path().join(".rqcast/ledger"), FileInfo::new(Name::new(b"a").unwrap()));
+    let path = out.path().join(".rqcast/ledger");
+    let file = FileInfo::new(Name::new(b"a").unwrap());
     let version = |offered| Version {
         tsi: Some(Tsi(1)),
         offered: Wall(offered),
@@ -124,7 +125,7 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
         signed: true,
     };
     let store = Store::open(out.path(), RULES).unwrap();
-    crate::base::lock(&store.ledger).record(&[(&file.name, version(2))], true).unwrap();
+    crate::base::lock(&store.ledger).try_record_landed(&[(&file.name, version(2))]).unwrap();
     assert_eq!(fs::read(&path).unwrap(), hex(LEDGER_1));
     drop(store);
 

@@ -12,7 +12,14 @@ use nix::sys::stat::{Mode, UtimensatFlags, fstatat, futimens, mkdirat, utimensat
 use nix::sys::time::TimeSpec;
 
 use crate::base::text::Printable;
-use crate::wire::{Mtime, Name};
+use crate::wire::Mtime;
+
+const OWNER_MAY_WRITE: u32 = 0o200;
+const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
+/// These are the bits that `chmod` sets. The others tell the kind of file.
+const MODE_BITS: u32 = 0o7777;
+/// The umask decides what is left of this.
+const NEW_DIRECTORY_MODE: Mode = Mode::from_bits_truncate(0o777);
 
 /// Opens or creates one of the state's files. Anything else in its place is damage, and goes.
 pub(super) fn open_own(path: &Path) -> io::Result<File> {
@@ -20,8 +27,8 @@ pub(super) fn open_own(path: &Path) -> io::Result<File> {
         Ok(found) if found.is_dir() => fs::remove_dir_all(path)?,
         Ok(found) if !found.is_file() => fs::remove_file(path)?,
         // A delivery that was cut short may have given it the sender's mode already.
-        Ok(found) if found.mode() & 0o600 != 0o600 => {
-            fs::set_permissions(path, Permissions::from_mode(0o600))?
+        Ok(found) if found.mode() & OWNER_MAY_READ_AND_WRITE != OWNER_MAY_READ_AND_WRITE => {
+            fs::set_permissions(path, Permissions::from_mode(OWNER_MAY_READ_AND_WRITE))?
         }
         _ => {}
     }
@@ -40,7 +47,7 @@ pub(super) fn set_mode_and_time(
 ) -> io::Result<()> {
     // Setting what is already so would still look like a change to whoever watches the file.
     let found = file.metadata()?;
-    let mode = mode.filter(|mode| (mode ^ found.mode()) & 0o7777 != 0);
+    let mode = mode.filter(|mode| mode & MODE_BITS != found.mode() & MODE_BITS);
     let mtime = mtime.filter(|&mtime| mtime != Mtime::of(&found));
     overwrite_mode_and_time(file, mode, mtime)
 }
@@ -54,9 +61,11 @@ pub(super) fn overwrite_mode_and_time(
     if let Some(mode) = mode {
         let _ = file.set_permissions(Permissions::from_mode(mode));
     }
-    match mtime.map(|mtime| futimens(file, &TimeSpec::UTIME_OMIT, &timespec(mtime))) {
-        Some(Err(errno)) if errno != Errno::EPERM => Err(errno.into()),
-        _ => Ok(()),
+    let Some(mtime) = mtime else { return Ok(()) };
+    match futimens(file, &TimeSpec::UTIME_OMIT, &timespec(mtime)) {
+        // Only a file's owner may set its time.
+        Ok(()) | Err(Errno::EPERM) => Ok(()),
+        Err(errno) => Err(errno.into()),
     }
 }
 
@@ -76,45 +85,19 @@ fn timespec(mtime: Mtime) -> TimeSpec {
 
 /// An open directory at or below the output directory.
 pub(super) struct Directory {
-    pub(super) file: File,
+    file: File,
     is_root: bool,
 }
 
 impl Directory {
-    /// Walks from `out` down `path`, one component at a time.
-    pub(super) fn walk(out: &Path, path: &Path, create: bool) -> io::Result<Self> {
-        let mut directory = Self { file: File::open(out)?, is_root: true };
-        for component in path {
-            directory = directory.enter(component, create)?;
-        }
-        Ok(directory)
+    /// Opens the output directory itself, which may be reached through a link.
+    pub(super) fn root(out: &Path) -> io::Result<Self> {
+        Ok(Self { file: File::open(out)?, is_root: true })
     }
 
-    /// The directory that holds `name`, if there is one, and the name within it.
-    pub(super) fn holding<'a>(out: &Path, name: &'a Name) -> Option<(Self, &'a OsStr)> {
-        let (parents, leaf) = name.split();
-        Some((Self::walk(out, parents, false).ok()?, leaf))
-    }
-
-    pub(super) fn enter(&self, name: &OsStr, create: bool) -> io::Result<Self> {
-        let open = || {
-            openat(
-                &self.file,
-                name,
-                OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC,
-                Mode::empty(),
-            )
-        };
-        let opened = match open() {
-            Err(Errno::ENOENT) if create => {
-                match self.change(|| mkdirat(&self.file, name, Mode::from_bits_truncate(0o777))) {
-                    Ok(()) | Err(Errno::EEXIST) => open(),
-                    Err(errno) => Err(errno),
-                }
-            }
-            result => result,
-        };
-        match opened {
+    pub(super) fn enter(&self, name: &OsStr) -> io::Result<Self> {
+        let flags = OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+        match openat(&self.file, name, flags, Mode::empty()) {
             Ok(opened) => Ok(Self { file: opened.into(), is_root: false }),
             Err(Errno::ENOTDIR | Errno::ELOOP) => Err(io::Error::other(format!(
                 "{} is a link or a file where a directory is needed; move it away",
@@ -124,16 +107,41 @@ impl Directory {
         }
     }
 
+    pub(super) fn enter_or_create(&self, name: &OsStr) -> io::Result<Self> {
+        match self.enter(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            result => return result,
+        }
+        match self.change(|| mkdirat(&self.file, name, NEW_DIRECTORY_MODE)) {
+            Ok(()) | Err(Errno::EEXIST) => self.enter(name),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    pub(super) fn set_mode_and_time(
+        &self,
+        mode: Option<u32>,
+        mtime: Option<Mtime>,
+    ) -> io::Result<()> {
+        set_mode_and_time(&self.file, mode, mtime)
+    }
+
     /// Adds to the directory even if it is read-only, and leaves its mode and time as the sender
     /// set them, since a tree's files arrive in any order.
     pub(super) fn change<R>(&self, act: impl FnOnce() -> R) -> R {
-        let Some(before) = self.file.metadata().ok().filter(|_| !self.is_root) else {
+        if self.is_root {
             return act();
-        };
-        let read_only = (before.mode() & 0o200 == 0).then_some(before.mode());
-        let _ = overwrite_mode_and_time(&self.file, read_only.map(|mode| mode | 0o200), None);
+        }
+        let Ok(before) = self.file.metadata() else { return act() };
+        let is_read_only = before.mode() & OWNER_MAY_WRITE == 0;
+        if is_read_only {
+            // If this fails, `act` meets the trouble and tells of it.
+            let _ =
+                self.file.set_permissions(Permissions::from_mode(before.mode() | OWNER_MAY_WRITE));
+        }
         let result = act();
-        let _ = overwrite_mode_and_time(&self.file, read_only, Some(Mtime::of(&before)));
+        let mode = is_read_only.then_some(before.mode());
+        let _ = overwrite_mode_and_time(&self.file, mode, Some(Mtime::of(&before)));
         result
     }
 
@@ -153,7 +161,7 @@ impl Directory {
         fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok()
     }
 
-    /// What this name is or leads to, if that is a device, a FIFO or a socket.
+    /// Says what this name is or leads to, if that is a device, a FIFO or a socket.
     pub(super) fn special_kind(&self, name: &OsStr) -> Option<&'static str> {
         let found = fstatat(&self.file, name, AtFlags::empty()).ok()?;
         match found.st_mode & nix::libc::S_IFMT {
@@ -173,10 +181,11 @@ impl Directory {
         }
     }
 
-    /// The regular file of this name, if it has `size` bytes.
+    /// Opens the regular file of this name, if it has `size` bytes.
     pub(super) fn open_file(&self, name: &OsStr, size: u64) -> Option<File> {
         let found = fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
-        if found.st_mode & nix::libc::S_IFMT != nix::libc::S_IFREG || found.st_size as u64 != size {
+        let is_regular = found.st_mode & nix::libc::S_IFMT == nix::libc::S_IFREG;
+        if !is_regular || found.st_size as u64 != size {
             return None;
         }
         let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;

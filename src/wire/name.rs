@@ -112,10 +112,14 @@ impl Name {
         }
     }
 
-    /// The directories above the file, and its own name.
-    pub(crate) fn split(&self) -> (&Path, &OsStr) {
-        let path = self.as_path();
-        (path.parent().unwrap_or(path), path.file_name().unwrap_or_default())
+    /// The directories above the file, as a path that may be empty.
+    pub(crate) fn parents(&self) -> &Path {
+        self.as_path().parent().unwrap_or(Path::new(""))
+    }
+
+    /// The last component.
+    pub(crate) fn leaf(&self) -> &OsStr {
+        self.as_path().file_name().unwrap_or_default()
     }
 }
 

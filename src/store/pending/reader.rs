@@ -6,10 +6,9 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::batch::{Batch, DeliveredFile, Duty};
-use super::{Pending, batch_numbers};
+use super::queue::{Pending, receipt_numbers};
+use super::receipt::{DeliveredFile, Duty, Receipt};
 use crate::base::text::Printable;
-use crate::store::tree::open_own;
 
 /// A part of the queue could not be used. The reader has moved past it.
 #[derive(Debug, thiserror::Error)]
@@ -22,13 +21,13 @@ pub(crate) struct ReadError {
     source: io::Error,
 }
 
-/// It holds one entry in memory, however long the queue is.
+/// It holds one line of a receipt in memory, however long the queue is.
 pub(crate) struct Reader {
     pending: Arc<Pending>,
     duty: Duty,
-    /// The lowest number that the next batch can have.
+    /// The lowest number that the next receipt can have.
     next: u64,
-    /// Locked while it is this reader's turn.
+    /// This is locked while it is this reader's turn.
     turn: Option<File>,
 }
 
@@ -39,12 +38,8 @@ impl Reader {
 
     /// Returns false while an earlier receiver, in this process or another, is still at this duty.
     pub(crate) fn try_take_turn(&mut self) -> bool {
-        let name = match self.duty {
-            Duty::Report => "report-lock",
-            Duty::Command => "exec-lock",
-        };
         // Without the lock a duty may be done twice, which is better than never.
-        let Ok(file) = open_own(&self.pending.state.join(name)) else { return true };
+        let Ok(file) = self.pending.open_lock(self.duty) else { return true };
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             return false;
         }
@@ -56,16 +51,16 @@ impl Reader {
     ///
     /// A file counts as done only when `perform` has returned `Continue` for it. This breaks when
     /// `perform` does, and at the end of a closed queue.
-    pub(crate) fn read_batch(
+    pub(crate) fn read_receipt(
         &mut self,
         perform: impl FnMut(DeliveredFile) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>, ReadError> {
-        let Some(end) = self.pending.await_batches(self.next) else {
+        let Some(end) = self.pending.await_receipts(self.next) else {
             return Ok(ControlFlow::Break(()));
         };
         let path = self.pending.path(self.next);
-        let result = match Batch::open(&path) {
-            Ok(batch) => self.go_through(&batch, &path, perform),
+        let result = match Receipt::open(&path) {
+            Ok(receipt) => self.go_through(&receipt, &path, perform),
             Err(error) if is_absent(&error) => return self.skip_gap(end),
             Err(error) => Err(error),
         };
@@ -79,12 +74,12 @@ impl Reader {
         })
     }
 
-    /// Moves on to the next batch that exists, or else to `end`.
+    /// Moves on to the next receipt that exists, or else to `end`.
     fn skip_gap(&mut self, end: u64) -> Result<ControlFlow<()>, ReadError> {
         let missing = std::mem::replace(&mut self.next, end);
         let directory = self.pending.directory();
         let failed = |source| ReadError { path: directory.clone(), source };
-        for number in batch_numbers(&directory).map_err(failed)? {
+        for number in receipt_numbers(&directory).map_err(failed)? {
             let number = number.map_err(failed)?;
             if number > missing {
                 self.next = self.next.min(number);
@@ -95,26 +90,26 @@ impl Reader {
 
     fn go_through(
         &self,
-        batch: &Batch,
+        receipt: &Receipt,
         path: &Path,
         mut perform: impl FnMut(DeliveredFile) -> ControlFlow<()>,
     ) -> io::Result<ControlFlow<()>> {
-        let is_settled = batch.is_settled()?;
-        let mut position = batch.position(self.duty)?;
-        while let Some(entry) = batch.entry(position)? {
+        let is_settled = receipt.is_settled()?;
+        let mut position = receipt.position(self.duty)?;
+        while let Some(line) = receipt.line(position)? {
             let got_its_name =
-                !entry.is_struck_out && (is_settled || entry.file.is_in_place(&self.pending.out));
-            if got_its_name && perform(entry.file).is_break() {
+                !line.is_struck_out && (is_settled || line.file.is_in_place(self.pending.output()));
+            if got_its_name && perform(line.file).is_break() {
                 return Ok(ControlFlow::Break(()));
             }
-            position = entry.end;
-            if let Err(error) = batch.set_position(self.duty, position) {
+            position = line.end;
+            if let Err(error) = receipt.set_position(self.duty, position) {
                 // The next start does this one again. The files after it must not wait for that.
                 tracing::debug!("cannot write to {}: {error}", Printable::path(path));
             }
         }
-        if batch.is_finished()? {
-            // The other reader may have been first, and a finished batch that stays does no harm.
+        if receipt.is_finished()? {
+            // The other reader may have been first, and a finished receipt that stays does no harm.
             let _ = fs::remove_file(path);
         }
         Ok(ControlFlow::Continue(()))

@@ -1,8 +1,11 @@
+use std::fs;
 use std::ops::ControlFlow;
+use std::path::Path;
 
+use super::queue::PENDING;
 use super::*;
 use crate::base::digest::Digest;
-use crate::store::{Check, Rules};
+use crate::store::{Check, Rules, Store};
 use crate::wire::Name;
 
 const RULES: Rules =
@@ -19,9 +22,12 @@ fn file(name: &str) -> DeliveredFile {
     }
 }
 
-fn enqueue(store: &Store, names: &[&str]) -> Unsettled {
-    let draft = store.draft(&store.state, names.iter().map(|name| file(name))).unwrap();
-    store.enqueue(draft).unwrap()
+fn enqueue<'a>(store: &'a Store, names: &[&str]) -> Unsettled<'a> {
+    let draft = store
+        .pending
+        .draft(store.state_directory.path(), names.iter().map(|name| file(name)))
+        .unwrap();
+    store.pending.enqueue(draft).unwrap()
 }
 
 /// Starts afresh on `out`, and does the duty for at most `limit` files.
@@ -37,11 +43,11 @@ fn perform(out: &Path, duty: Duty, limit: usize) -> Vec<String> {
         names.push(file.name.to_string());
         ControlFlow::Continue(())
     };
-    while !matches!(reader.read_batch(&mut note), Ok(ControlFlow::Break(()))) {}
+    while !matches!(reader.read_receipt(&mut note), Ok(ControlFlow::Break(()))) {}
     names
 }
 
-fn batch_count(out: &Path) -> usize {
+fn receipt_count(out: &Path) -> usize {
     fs::read_dir(out.join(".rqcast").join(PENDING)).unwrap().count()
 }
 
@@ -53,13 +59,13 @@ fn each_duty_goes_on_after_a_restart_where_it_stopped() {
     enqueue(&store, &["failed too"]).settle(|_| false);
     enqueue(&store, &["c"]).settle(|_| true);
     drop(store);
-    assert_eq!(batch_count(out.path()), 2);
+    assert_eq!(receipt_count(out.path()), 2);
 
     assert_eq!(perform(out.path(), Duty::Command, 1), ["a"]);
-    assert_eq!(perform(out.path(), Duty::Report, 9), ["a", "b", "c"]);
-    assert_eq!(perform(out.path(), Duty::Report, 9), [""; 0]);
+    assert_eq!(perform(out.path(), Duty::Event, 9), ["a", "b", "c"]);
+    assert_eq!(perform(out.path(), Duty::Event, 9), [""; 0]);
     assert_eq!(perform(out.path(), Duty::Command, 9), ["b", "c"]);
-    assert_eq!(batch_count(out.path()), 0);
+    assert_eq!(receipt_count(out.path()), 0);
 }
 
 #[test]
@@ -74,11 +80,11 @@ fn after_a_kill_among_the_renames_what_is_in_place_decides() {
     assert_eq!(perform(out.path(), Duty::Command, 9), ["renamed"]);
     // That the command took the file away does not cost it its event.
     fs::remove_file(out.path().join("renamed")).unwrap();
-    assert_eq!(perform(out.path(), Duty::Report, 9), ["renamed"]);
+    assert_eq!(perform(out.path(), Duty::Event, 9), ["renamed"]);
 }
 
 #[test]
-fn version_1_has_these_bytes_and_damage_to_it_spares_later_batches() {
+fn version_1_has_these_bytes_and_damage_to_it_spares_later_receipts() {
     let body = [&1u64.to_be_bytes()[..], &[0; 8], &Digest::of(b"a").0, b"\x01a"].concat();
     let position = 25u64.to_be_bytes();
     let checksum = crate::store::log::checksum(&body);
@@ -88,13 +94,13 @@ fn version_1_has_these_bytes_and_damage_to_it_spares_later_batches() {
         let out = tempfile::tempdir().unwrap();
         let store = Store::open(out.path(), RULES).unwrap();
         let first = enqueue(&store, &["a"]);
-        let path = store.pending.path(first.number);
+        let path = first.path();
         first.settle(|_| true);
         enqueue(&store, &["b"]).settle(|_| true);
         drop(store);
         assert_eq!(fs::read(&path).unwrap(), bytes);
 
         fs::write(&path, &bytes[..length]).unwrap();
-        assert_eq!(perform(out.path(), Duty::Report, 9), ["b"]);
+        assert_eq!(perform(out.path(), Duty::Event, 9), ["b"]);
     }
 }

@@ -1,12 +1,12 @@
 //! The file that lists one delivery's files, and how far each duty has got through them.
 //!
 //! ```text
-//! header  "RQPN", version (4), settled (1), next entry to report (8), next to run a command for (8)
-//! entry   struck out (1), length of the body (2), body, CRC-32 of the body (4)
+//! header  "RQPN", version (4), settled (1), next line for an event (8), next for a command (8)
+//! line    struck out (1), length of the body (2), body, CRC-32 of the body (4)
 //! body    size (8), inode (8), SHA-256 (32), check (1), name
 //! ```
 //!
-//! Numbers are big-endian, and an entry is given by its offset. Every later change is made in
+//! Numbers are big-endian, and a line is given by its offset. Every later change is made in
 //! place, so it needs no new room on most file systems. Those changes are not synced: losing one
 //! only has a duty done again.
 
@@ -17,21 +17,30 @@ use std::path::Path;
 
 use crate::base::Fields;
 use crate::base::digest::Digest;
-use crate::store::log::checksum;
-use crate::store::tree::Directory;
-use crate::store::{Check, Verifier};
+use crate::store::log::{CHECKSUM_LENGTH, checksum};
+use crate::store::output::{OutputDirectory, has_digest};
+use crate::store::placement::Check;
 use crate::wire::Name;
 
 const MAGIC_AND_VERSION: [u8; 8] = *b"RQPN\0\0\0\x01";
 const SETTLED_OFFSET: u64 = 8;
-const FIRST_ENTRY: u64 = 25;
-/// The position of a duty that was never asked for. It is past the end of any batch.
+const EVENT_POSITION_OFFSET: u64 = 9;
+const COMMAND_POSITION_OFFSET: u64 = 17;
+const FIRST_LINE: u64 = 25;
+/// A line's flag and length come before its body.
+const LINE_PREFIX: usize = 3;
+
+/// These are the values of the flags "settled" and "struck out".
+const NO: u8 = 0;
+const YES: u8 = 1;
+
+/// The position of a duty that was never asked for. It is past the end of any receipt.
 const NOT_DUE: u64 = u64::MAX;
 
 /// What is owed for a file that has got its name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Duty {
-    Report,
+    Event,
     Command,
 }
 
@@ -39,8 +48,8 @@ impl Duty {
     /// Where the header has this duty's position.
     fn offset(self) -> u64 {
         match self {
-            Self::Report => 9,
-            Self::Command => 17,
+            Self::Event => EVENT_POSITION_OFFSET,
+            Self::Command => COMMAND_POSITION_OFFSET,
         }
     }
 }
@@ -56,15 +65,13 @@ pub(crate) struct DeliveredFile {
 }
 
 impl DeliveredFile {
-    pub(super) fn is_in_place(&self, out: &Path) -> bool {
-        let Some((directory, leaf)) = Directory::holding(out, &self.name) else { return false };
-        let Some(file) = directory.open_file(leaf, self.size) else { return false };
+    pub(super) fn is_in_place(&self, output: &OutputDirectory) -> bool {
+        let Some(file) = output.open_file(&self.name, self.size) else { return false };
         if file.metadata().is_ok_and(|found| found.ino() == self.inode) {
             return true;
         }
         // Some file systems, such as FAT, number their inodes afresh at every mount.
-        let mut verifier = Verifier::with_md5(false);
-        verifier.advance(&file, self.size).is_ok() && verifier.hasher.sha256() == self.sha256
+        has_digest(&file, self.size, self.sha256)
     }
 
     fn to_bytes(&self) -> Vec<u8> {
@@ -97,36 +104,36 @@ impl DeliveredFile {
     }
 }
 
-pub(super) struct Entry {
+pub(super) struct Line {
     pub(super) file: DeliveredFile,
     pub(super) is_struck_out: bool,
-    /// The offset of the entry after it.
+    /// The offset of the line after it.
     pub(super) end: u64,
 }
 
-/// Damage to a batch shows as an error of the kind [`io::ErrorKind::InvalidData`].
-pub(super) struct Batch {
+/// Damage to a receipt shows as an error of the kind [`io::ErrorKind::InvalidData`].
+pub(super) struct Receipt {
     file: File,
     length: u64,
 }
 
-impl Batch {
+impl Receipt {
     pub(super) fn create(
         file: File,
         files: impl Iterator<Item = DeliveredFile>,
         runs_commands: bool,
     ) -> io::Result<Self> {
         file.set_len(0)?;
-        let first_command = if runs_commands { FIRST_ENTRY } else { NOT_DUE };
+        let first_command = if runs_commands { FIRST_LINE } else { NOT_DUE };
         let mut writer = BufWriter::new(&file);
         writer.write_all(&MAGIC_AND_VERSION)?;
-        writer.write_all(&[0])?;
-        writer.write_all(&FIRST_ENTRY.to_be_bytes())?;
+        writer.write_all(&[NO])?;
+        writer.write_all(&FIRST_LINE.to_be_bytes())?;
         writer.write_all(&first_command.to_be_bytes())?;
         for delivered in files {
             let body = delivered.to_bytes();
             let length = u16::try_from(body.len()).map_err(io::Error::other)?;
-            writer.write_all(&[0])?;
+            writer.write_all(&[NO])?;
             writer.write_all(&length.to_be_bytes())?;
             writer.write_all(&body)?;
             writer.write_all(&checksum(&body))?;
@@ -148,15 +155,15 @@ impl Batch {
             .custom_flags(nix::libc::O_NOFOLLOW)
             .open(path)?;
         let length = file.metadata()?.len();
-        let batch = Self { file, length };
-        if length < FIRST_ENTRY || batch.read_array(0)? != MAGIC_AND_VERSION {
+        let receipt = Self { file, length };
+        if length < FIRST_LINE || receipt.read_array(0)? != MAGIC_AND_VERSION {
             return Err(damaged());
         }
-        Ok(batch)
+        Ok(receipt)
     }
 
     pub(super) fn is_settled(&self) -> io::Result<bool> {
-        Ok(self.read_array(SETTLED_OFFSET)? == [1])
+        Ok(self.read_array(SETTLED_OFFSET)? == [YES])
     }
 
     /// Strikes out the files that did not get their names, and returns how many did.
@@ -164,49 +171,50 @@ impl Batch {
         &self,
         got_its_name: impl Fn(usize, &DeliveredFile) -> bool,
     ) -> io::Result<usize> {
-        let mut offset = FIRST_ENTRY;
+        let mut offset = FIRST_LINE;
         let mut index = 0;
         let mut named = 0;
-        while let Some(entry) = self.entry(offset)? {
-            if got_its_name(index, &entry.file) {
+        while let Some(line) = self.line(offset)? {
+            if got_its_name(index, &line.file) {
                 named += 1;
             } else {
-                self.file.write_all_at(&[1], offset)?;
+                self.file.write_all_at(&[YES], offset)?;
             }
-            offset = entry.end;
+            offset = line.end;
             index += 1;
         }
-        self.file.write_all_at(&[1], SETTLED_OFFSET)?;
+        self.file.write_all_at(&[YES], SETTLED_OFFSET)?;
         Ok(named)
     }
 
-    /// Settles the batch by what is in `out`, unless its own receiver lived to settle it.
-    pub(super) fn recover(&self, out: &Path) -> io::Result<()> {
+    /// Settles the receipt by what is in place, unless its own receiver lived to settle it.
+    pub(super) fn recover(&self, output: &OutputDirectory) -> io::Result<()> {
         if !self.is_settled()? {
-            self.settle(|_, file| file.is_in_place(out))?;
+            self.settle(|_, file| file.is_in_place(output))?;
         }
         Ok(())
     }
 
-    /// The entry at `offset`, or nothing at the end.
-    pub(super) fn entry(&self, offset: u64) -> io::Result<Option<Entry>> {
+    /// Returns the line at `offset`, or nothing at the end.
+    pub(super) fn line(&self, offset: u64) -> io::Result<Option<Line>> {
         if offset >= self.length {
             return Ok(None);
         }
-        let [struck_out, length @ ..] = self.read_array::<3>(offset)?;
+        let [struck_out, length @ ..] = self.read_array::<LINE_PREFIX>(offset)?;
         let length = usize::from(u16::from_be_bytes(length));
-        let mut bytes = vec![0; length + 4];
-        self.read(&mut bytes, offset + 3)?;
+        let mut bytes = vec![0; length + CHECKSUM_LENGTH];
+        let body_offset = offset + LINE_PREFIX as u64;
+        self.read(&mut bytes, body_offset)?;
         let (body, stored_checksum) = bytes.split_at(length);
         if checksum(body) != stored_checksum {
             return Err(damaged());
         }
         let file = DeliveredFile::parse(body).ok_or_else(damaged)?;
-        let end = offset + 3 + bytes.len() as u64;
-        Ok(Some(Entry { file, is_struck_out: struck_out == 1, end }))
+        let end = body_offset + bytes.len() as u64;
+        Ok(Some(Line { file, is_struck_out: struck_out == YES, end }))
     }
 
-    /// The offset of the first entry for which `duty` has not been done.
+    /// Returns the offset of the first line for which `duty` has not been done.
     pub(super) fn position(&self, duty: Duty) -> io::Result<u64> {
         self.read_array(duty.offset()).map(u64::from_be_bytes)
     }
@@ -215,9 +223,9 @@ impl Batch {
         self.file.write_all_at(&position.to_be_bytes(), duty.offset())
     }
 
-    /// Whether every duty has been done for every entry.
+    /// Whether every duty has been done for every line.
     pub(super) fn is_finished(&self) -> io::Result<bool> {
-        let slowest = self.position(Duty::Report)?.min(self.position(Duty::Command)?);
+        let slowest = self.position(Duty::Event)?.min(self.position(Duty::Command)?);
         Ok(slowest >= self.length)
     }
 

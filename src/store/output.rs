@@ -1,0 +1,137 @@
+//! The output directory, where delivered files have their names.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{AccessFlags, access};
+
+use super::download::Verifier;
+use super::tree::{Directory, set_mode_and_time};
+use super::version::Presence;
+use crate::base::digest::Digest;
+use crate::wire::{Attributes, Name};
+
+const ALL_MAY_READ: u32 = 0o444;
+const ALL_MAY_ENTER_AND_LIST: u32 = 0o555;
+/// We must be able to enter a directory, to deliver what belongs there.
+const OWNER_MAY_ENTER_AND_LIST: u32 = 0o500;
+
+/// No method follows a link below the directory itself.
+#[derive(Clone)]
+pub(super) struct OutputDirectory {
+    path: PathBuf,
+    /// Whether everyone gets read permission, whatever the sender's modes.
+    world_readable: bool,
+}
+
+impl OutputDirectory {
+    pub(super) fn create(path: &Path, world_readable: bool) -> io::Result<Self> {
+        if path.exists() && !path.is_dir() {
+            return Err(io::ErrorKind::NotADirectory.into());
+        }
+        fs::create_dir_all(path)?;
+        Ok(Self { path: path.into(), world_readable })
+    }
+
+    pub(super) fn check_writable(&self) -> io::Result<()> {
+        Ok(access(&self.path, AccessFlags::W_OK)?)
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Opens the directory at this relative path.
+    pub(super) fn open_directory(&self, path: &Path) -> io::Result<Directory> {
+        let mut directory = Directory::root(&self.path)?;
+        for component in path {
+            directory = directory.enter(component)?;
+        }
+        Ok(directory)
+    }
+
+    /// Opens the directory at this relative path, and makes those on the way that are missing.
+    pub(super) fn create_directory(&self, path: &Path) -> io::Result<Directory> {
+        let mut directory = Directory::root(&self.path)?;
+        for component in path {
+            directory = directory.enter_or_create(component)?;
+        }
+        Ok(directory)
+    }
+
+    /// Opens the directory that `name` belongs in, if it exists.
+    pub(super) fn parent_of(&self, name: &Name) -> Option<Directory> {
+        self.open_directory(name.parents()).ok()
+    }
+
+    pub(super) fn presence(&self, name: &Name) -> Presence {
+        match self.parent_of(name) {
+            Some(directory) if directory.has(name.leaf()) => Presence::Present,
+            _ => Presence::Absent,
+        }
+    }
+
+    /// Opens the regular file of this name, if it has `size` bytes.
+    pub(super) fn open_file(&self, name: &Name, size: u64) -> Option<File> {
+        self.parent_of(name)?.open_file(name.leaf(), size)
+    }
+
+    /// Opens the regular file of this name, if it has this size and digest.
+    pub(super) fn find(&self, name: &Name, size: u64, sha256: Digest) -> Option<File> {
+        self.open_file(name, size).filter(|file| has_digest(file, size, sha256))
+    }
+
+    /// Returns the mode that a file with these attributes is to have here.
+    pub(super) fn file_mode(&self, attributes: Attributes) -> Option<u32> {
+        let added = if self.world_readable { ALL_MAY_READ } else { 0 };
+        attributes.mode().map(|mode| mode | added)
+    }
+
+    pub(super) fn apply_to_file(&self, file: &File, attributes: Attributes) -> io::Result<()> {
+        set_mode_and_time(file, self.file_mode(attributes), attributes.mtime)
+    }
+
+    pub(super) fn apply_to_directory(
+        &self,
+        directory: &Directory,
+        attributes: Attributes,
+    ) -> io::Result<()> {
+        let added =
+            if self.world_readable { ALL_MAY_ENTER_AND_LIST } else { OWNER_MAY_ENTER_AND_LIST };
+        let mode = attributes.mode().map(|mode| mode | added);
+        directory.set_mode_and_time(mode, attributes.mtime)
+    }
+
+    /// A new directory's own name lasts only once the directory above it is synced.
+    pub(super) fn sync_directories_above(&self, path: &Path) -> io::Result<()> {
+        for above in path.ancestors().skip(1) {
+            match self.open_directory(above) {
+                Ok(directory) => directory.sync()?,
+                // The file's consumer has been quick to take it away.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Reads the file's `size` bytes, and says whether they have this digest.
+pub(super) fn has_digest(file: &File, size: u64, sha256: Digest) -> bool {
+    let mut verifier = Verifier::with_md5(false);
+    verifier.advance(file, size).is_ok() && verifier.hasher.sha256() == sha256
+}
+
+/// Returns the bytes that we may still write at `path`, and those of its entire file system. Returns
+/// nothing where the file system does not say.
+pub(crate) fn space(path: &Path) -> Option<(u64, u64)> {
+    let stats = nix::sys::statvfs::statvfs(path).ok()?;
+    if stats.blocks() == 0 {
+        return None;
+    }
+    let block_size = u128::from(stats.fragment_size());
+    let free = u128::from(stats.blocks_available()) * block_size;
+    let total = u128::from(stats.blocks()) * block_size;
+    Some((free.try_into().ok()?, total.try_into().ok()?))
+}

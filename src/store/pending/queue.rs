@@ -1,0 +1,192 @@
+//! The directory of receipts, and which of them are ready for the readers.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::SystemTime;
+
+use super::receipt::{DeliveredFile, Duty, Receipt};
+use crate::base::lock;
+use crate::base::text::Printable;
+use crate::store::output::OutputDirectory;
+use crate::store::state::{StateDirectory, is_directory};
+use crate::store::tree::open_own;
+
+pub(super) const PENDING: &str = "pending-v1";
+
+/// A number from this one up is not ours, and would leave no room to count on.
+const NUMBER_LIMIT: u64 = u64::MAX / 2;
+
+/// The queue. It does not hold the directory's lock, so a command may outlast its receiver.
+pub(crate) struct Pending {
+    output: OutputDirectory,
+    state: StateDirectory,
+    /// Whether the files of new receipts are owed a command.
+    runs_commands: bool,
+    numbers: Mutex<Numbers>,
+    changed: Condvar,
+}
+
+struct Numbers {
+    /// The number of the next receipt to be added.
+    next: u64,
+    /// The receipts whose files are being renamed. Readers stop before the first of them.
+    unsettled: BTreeSet<u64>,
+    /// Whether no more receipts will come.
+    is_closed: bool,
+}
+
+impl Pending {
+    /// Settles what an earlier receiver left. The caller holds the directory's lock.
+    pub(in crate::store) fn open(
+        output: OutputDirectory,
+        state: StateDirectory,
+        runs_commands: bool,
+    ) -> io::Result<Self> {
+        // Starting from the time keeps us from using a number again that a reader of the previous
+        // receiver is about to remove.
+        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut next = since_epoch.as_micros() as u64;
+        let directory = state.path().join(PENDING);
+        for number in receipt_numbers(&directory)? {
+            let number = number?;
+            next = next.max(number + 1);
+            let path = directory.join(number.to_string());
+            if let Err(error) = Receipt::open(&path).and_then(|receipt| receipt.recover(&output)) {
+                // The readers meet the same trouble, and tell the user.
+                tracing::debug!("cannot settle {}: {error}", Printable::path(&path));
+            }
+        }
+        let numbers = Numbers { next, unsettled: BTreeSet::new(), is_closed: false };
+        Ok(Self {
+            output,
+            state,
+            runs_commands,
+            numbers: Mutex::new(numbers),
+            changed: Condvar::new(),
+        })
+    }
+
+    /// Writes down, in a download's `directory`, the files that may be about to get their names.
+    /// This waits for the disk, so it is done before the ledger is locked.
+    pub(in crate::store) fn draft(
+        &self,
+        directory: &Path,
+        files: impl Iterator<Item = DeliveredFile>,
+    ) -> io::Result<Draft> {
+        let path = directory.join("pending");
+        let receipt = Receipt::create(open_own(&path)?, files, self.runs_commands)?;
+        Ok(Draft { receipt, path })
+    }
+
+    /// The caller holds the ledger, so that receipts are in the order of their renames.
+    pub(in crate::store) fn enqueue(&self, draft: Draft) -> io::Result<Unsettled<'_>> {
+        self.state.subdirectory(PENDING)?;
+        let mut numbers = lock(&self.numbers);
+        let number = numbers.next;
+        fs::rename(&draft.path, self.path(number))?;
+        numbers.next += 1;
+        numbers.unsettled.insert(number);
+        Ok(Unsettled { pending: self, receipt: draft.receipt, number })
+    }
+
+    /// Opens the file whose lock a reader holds while it does this duty.
+    pub(super) fn open_lock(&self, duty: Duty) -> io::Result<File> {
+        let name = match duty {
+            Duty::Event => "report-lock",
+            Duty::Command => "exec-lock",
+        };
+        open_own(&self.state.path().join(name))
+    }
+
+    pub(super) fn output(&self) -> &OutputDirectory {
+        &self.output
+    }
+
+    /// Lets the readers end once they have been through what is there.
+    pub(crate) fn close(&self) {
+        lock(&self.numbers).is_closed = true;
+        self.changed.notify_all();
+    }
+
+    /// Waits until receipts from `first` on can be read, and returns the number after the last of
+    /// them. Returns nothing if there will be none.
+    pub(super) fn await_receipts(&self, first: u64) -> Option<u64> {
+        let mut numbers = lock(&self.numbers);
+        loop {
+            let end = numbers.unsettled.first().copied().unwrap_or(numbers.next);
+            if first < end {
+                return Some(end);
+            }
+            if numbers.is_closed && numbers.unsettled.is_empty() {
+                return None;
+            }
+            numbers = self.changed.wait(numbers).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+
+    pub(super) fn directory(&self) -> PathBuf {
+        self.state.path().join(PENDING)
+    }
+
+    pub(super) fn path(&self, number: u64) -> PathBuf {
+        self.directory().join(number.to_string())
+    }
+}
+
+/// Lists the numbers of the receipts in `directory`, in no order.
+pub(super) fn receipt_numbers(
+    directory: &Path,
+) -> io::Result<impl Iterator<Item = io::Result<u64>> + use<>> {
+    let listing = if is_directory(directory) { Some(fs::read_dir(directory)?) } else { None };
+    let entries = listing.into_iter().flatten();
+    Ok(entries.filter_map(|entry| entry.map(receipt_number).transpose()))
+}
+
+fn receipt_number(entry: fs::DirEntry) -> Option<u64> {
+    let number: u64 = entry.file_name().to_str()?.parse().ok()?;
+    (number < NUMBER_LIMIT).then_some(number)
+}
+
+/// A receipt that is on the disk, and not yet in the queue.
+pub(in crate::store) struct Draft {
+    receipt: Receipt,
+    path: PathBuf,
+}
+
+/// A receipt in the queue whose files are being renamed. Readers get to it once this is dropped.
+pub(in crate::store) struct Unsettled<'a> {
+    pending: &'a Pending,
+    receipt: Receipt,
+    number: u64,
+}
+
+impl Unsettled<'_> {
+    #[cfg(test)]
+    pub(super) fn path(&self) -> PathBuf {
+        self.pending.path(self.number)
+    }
+
+    /// `got_its_name` is asked about each file of the draft, by its place there.
+    pub(in crate::store) fn settle(self, got_its_name: impl Fn(usize) -> bool) {
+        let path = self.pending.path(self.number);
+        let result = match self.receipt.settle(|index, _| got_its_name(index)) {
+            Ok(0) => fs::remove_file(&path),
+            Ok(_) => Ok(()),
+            Err(error) => Err(error),
+        };
+        if let Err(error) = result {
+            // Nothing is lost: readers check an unsettled receipt against what is in place.
+            tracing::debug!("cannot settle {}: {error}", Printable::path(&path));
+        }
+    }
+}
+
+impl Drop for Unsettled<'_> {
+    fn drop(&mut self) {
+        lock(&self.pending.numbers).unsettled.remove(&self.number);
+        self.pending.changed.notify_all();
+    }
+}
