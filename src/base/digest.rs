@@ -5,6 +5,9 @@ use std::io::{self, Write};
 
 use ring::digest::{Context, SHA256};
 
+/// The buffer for a copy. It is small, because it is cleared for each of a tree's many files.
+const COPY_BYTES: usize = 8 << 10;
+
 /// A SHA-256 digest. It displays as `sha256sum` prints it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Digest(pub(crate) [u8; 32]);
@@ -22,7 +25,10 @@ impl Digest {
 
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        for byte in self.0 {
+            write!(f, "{byte:02x}")?;
+        }
+        Ok(())
     }
 }
 
@@ -67,7 +73,8 @@ impl Hasher {
 
     /// Hashes all that `from` yields while copying it to `to`, and returns its length.
     pub(crate) fn copy(&mut self, mut from: impl io::Read, mut to: impl Write) -> io::Result<u64> {
-        let (mut buffer, mut total) = ([0; 8 << 10], 0);
+        let mut buffer = [0; COPY_BYTES];
+        let mut total = 0;
         loop {
             let length = from.read(&mut buffer)?;
             if length == 0 {
@@ -95,7 +102,10 @@ impl Tag {
     }
 
     pub(crate) fn from_hex(text: &str) -> Option<Self> {
-        let value = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32)?;
+        if text.len() != 2 * size_of::<Self>() {
+            return None;
+        }
+        let value = u128::from_str_radix(text, 16).ok()?;
         Some(Self(value.to_be_bytes()))
     }
 }

@@ -59,12 +59,3 @@ pub(crate) fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     }
     input.deserialize_any(List(PhantomData))
 }
-
-/// The options that a command has when it is given only `arguments`, so that config keys take
-/// their defaults from the flags.
-pub(crate) fn flag_defaults<T: clap::Args + clap::FromArgMatches>(arguments: &[&str]) -> T {
-    let command = T::augment_args(clap::Command::new("rqcast").no_binary_name(true));
-    let parsed =
-        command.try_get_matches_from(arguments).and_then(|found| T::from_arg_matches(&found));
-    parsed.expect("the flags' defaults are valid")
-}

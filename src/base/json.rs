@@ -8,10 +8,11 @@ use super::text::is_unsafe;
 pub(crate) fn line(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).expect("our types have only string keys");
     let mut line = String::with_capacity(json.len() + 1);
-    for c in json.chars() {
-        match is_unsafe(c) {
-            true => write!(line, "\\u{:04x}", u32::from(c)).expect("a string takes any text"),
-            false => line.push(c),
+    for character in json.chars() {
+        if is_unsafe(character) {
+            write!(line, "\\u{:04x}", u32::from(character)).expect("a string takes any text");
+        } else {
+            line.push(character);
         }
     }
     line + "\n"

@@ -7,6 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+/// An excerpt has at most this many bytes of the text, which is about one line of a log.
+const EXCERPT_BYTES: usize = 120;
+
+/// No config or key file is this large, so a larger file was named by mistake.
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
 /// Displays any bytes on one line, with nothing that a terminal or a log would act on.
 pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
 
@@ -40,8 +46,9 @@ impl fmt::Display for Printable<'_> {
 
 /// The start of a stranger's text, made printable.
 pub(crate) fn excerpt(text: &str) -> String {
-    let end = text.floor_char_boundary(120);
-    format!("{}{}", Printable(&text.as_bytes()[..end]), if end < text.len() { "…" } else { "" })
+    let end = text.floor_char_boundary(EXCERPT_BYTES);
+    let ellipsis = if end < text.len() { "…" } else { "" };
+    format!("{}{ellipsis}", Printable(&text.as_bytes()[..end]))
 }
 
 /// `1.5 MB`.
@@ -51,9 +58,14 @@ pub(crate) fn size(bytes: u64) -> String {
 
 /// `200 Mbit/s`.
 pub(crate) fn rate(bits: u64) -> String {
-    let units = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
-    let (unit, prefix) = units.into_iter().find(|unit| bits as f64 >= unit.0).unwrap_or((1.0, ""));
-    format!("{} {prefix}bit/s", (bits as f64 / unit * 10.0).round() / 10.0)
+    let (unit, prefix) = match bits {
+        1_000_000_000.. => (1e9, "G"),
+        1_000_000.. => (1e6, "M"),
+        1_000.. => (1e3, "k"),
+        _ => (1.0, ""),
+    };
+    let tenths = (bits as f64 / unit * 10.0).round();
+    format!("{} {prefix}bit/s", tenths / 10.0)
 }
 
 /// `2.5 s`, `3m 20s`.
@@ -71,16 +83,16 @@ pub(crate) fn count(number: u64, noun: &str) -> String {
 
 /// Reads a small text file, whatever byte-order mark and line ends its editor gave it.
 pub(crate) fn read_file(path: &Path) -> io::Result<String> {
-    const LIMIT: u64 = 4 << 20;
     let invalid = |reason: String| io::Error::new(io::ErrorKind::InvalidData, reason);
     let mut bytes = Vec::new();
-    File::open(path)?.take(LIMIT + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LIMIT {
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(invalid("it is over 4 MiB; is this the right file?".into()));
     }
     let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let is_bad = |line: &str| line.contains('\0') || damaged && line.contains('\u{fffd}');
+    let is_bad =
+        |line: &str| line.contains('\0') || (damaged && line.contains(char::REPLACEMENT_CHARACTER));
     match text.lines().position(is_bad) {
         Some(index) => {
             Err(invalid(format!("line {} is not UTF-8; save the file as UTF-8", index + 1)))

@@ -5,6 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 /// Seconds from the NTP epoch, 1900, to the Unix epoch.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
 
+const MICROS_PER_SECOND: u64 = 1_000_000;
+
+/// An NTP timestamp has its seconds above this many bits of fraction.
+const NTP_FRACTION_BITS: u32 = 32;
+
 /// A reading of some host's wall clock, in microseconds since 1970.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Wall(pub(crate) u64);
@@ -20,13 +25,17 @@ impl Wall {
 
     /// The 64-bit NTP timestamp, which wraps in 2036.
     pub(crate) fn ntp(self) -> u64 {
-        let fraction = ((self.0 % 1_000_000) << 32) / 1_000_000;
-        (self.0 / 1_000_000 + NTP_TO_UNIX) << 32 | fraction
+        let seconds = self.0 / MICROS_PER_SECOND + NTP_TO_UNIX;
+        let micros = self.0 % MICROS_PER_SECOND;
+        let fraction = (micros << NTP_FRACTION_BITS) / MICROS_PER_SECOND;
+        (seconds << NTP_FRACTION_BITS) | fraction
     }
 
     /// How many microseconds the timestamp `ntp` is later than this, in the nearest NTP era.
     pub(crate) fn micros_until(self, ntp: u64) -> i64 {
-        ((i128::from(ntp.wrapping_sub(self.ntp()) as i64) * 1_000_000) >> 32) as i64
+        let difference = ntp.wrapping_sub(self.ntp()) as i64;
+        let scaled = i128::from(difference) * i128::from(MICROS_PER_SECOND);
+        (scaled >> NTP_FRACTION_BITS) as i64
     }
 }
 
@@ -56,7 +65,7 @@ impl Clock {
 pub(crate) struct Throttle {
     interval: Duration,
     burst: u32,
-    /// When the allowance will be whole again.
+    /// When the allowance will be full again.
     full_at: Duration,
 }
 
@@ -78,21 +87,37 @@ impl Throttle {
 /// Measures a rate over the last second or two from readings of a total.
 #[derive(Default)]
 pub(crate) struct Meter {
-    /// An older and a newer reading.
-    marks: [(Duration, u64); 2],
+    older: Reading,
+    newer: Reading,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    time: Duration,
+    total: u64,
 }
 
 impl Meter {
-    /// Units a second.
+    /// A reading is kept this often.
+    const INTERVAL: Duration = Duration::from_secs(1);
+
+    /// A rate is taken over at least this long, or the first burst would look like a huge one.
+    const MIN_TIME: Duration = Duration::from_millis(50);
+
+    /// Takes a reading, and returns the rate in units a second.
     pub(crate) fn read(&mut self, now: Duration, total: u64) -> u64 {
-        if total == self.marks[0].1 {
-            self.marks = [(now, total); 2]; // A quiet time must not dilute what follows it.
-        } else if now >= self.marks[1].0 + Duration::from_secs(1) {
-            self.marks = [self.marks[1], (now, total)];
+        let reading = Reading { time: now, total };
+        if total == self.older.total {
+            // A quiet time must not dilute what follows it.
+            self.older = reading;
+            self.newer = reading;
+        } else if now >= self.newer.time + Self::INTERVAL {
+            self.older = self.newer;
+            self.newer = reading;
         }
-        let (then, before) = self.marks[0];
-        let seconds = now.saturating_sub(then).as_secs_f64().max(0.05);
-        (total.saturating_sub(before) as f64 / seconds) as u64
+        let time = now.saturating_sub(self.older.time).max(Self::MIN_TIME);
+        let units = total.saturating_sub(self.older.total);
+        (units as f64 / time.as_secs_f64()) as u64
     }
 }
 

@@ -1,11 +1,26 @@
 //! Quantities as flags and config keys spell them.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
 use super::flags::deserialize_from_str;
 use super::text;
+
+/// About what one core can send, in bits a second.
+const FULL_SPEED: u64 = 8_000_000_000;
+
+/// The rates that can be asked for, in bits a second.
+const RATES: RangeInclusive<f64> = 1e3..=1e12;
+
+/// The percentages that can be asked for. The limit keeps [`Percent::of`] from overflowing.
+const PERCENTAGES: RangeInclusive<f64> = 0.0..=100_000.0;
+
+const MILLION: u64 = 1_000_000;
+
+/// Longer times are cut to this, so that adding one to a clock cannot overflow.
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// Bits a second on the link, with Ethernet, IP and UDP headers counted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +34,7 @@ impl Rate {
     pub(crate) fn nominal(self) -> u64 {
         match self {
             Self::Bits(bits) => bits,
-            Self::Max => 8_000_000_000,
+            Self::Max => FULL_SPEED,
         }
     }
 
@@ -46,17 +61,26 @@ impl FromStr for Rate {
                 "a capital B means bytes, and a rate is in bits a second; for 10MB/s give 80M",
             );
         }
-        let short = ["bit/s", "b/s", "bps", "bit"].iter().find_map(|unit| text.strip_suffix(unit));
-        let scaled = |(letters, unit): ([char; 2], f64)| {
-            Some(short.unwrap_or(text).strip_suffix(letters)?.trim().parse::<f64>().ok()? * unit)
-        };
-        match [(['k', 'K'], 1e3), (['m', 'M'], 1e6), (['g', 'G'], 1e9)].into_iter().find_map(scaled)
-        {
-            Some(bits) if (1e3..=1e12).contains(&bits) => Ok(Self::Bits(bits.round() as u64)),
+        let bare = ["bit/s", "b/s", "bps", "bit"].iter().find_map(|unit| text.strip_suffix(unit));
+        match parse_with_prefix(bare.unwrap_or(text)) {
+            Some(bits) if RATES.contains(&bits) => Ok(Self::Bits(bits.round() as u64)),
             Some(_) => Err("a rate must be from 1k to 1000G"),
             None => Err("give bits a second with a unit, such as 800k, 200M or 1G, or `max`"),
         }
     }
+}
+
+/// Reads a number that ends in `k`, `M` or `G`, in either case.
+fn parse_with_prefix(text: &str) -> Option<f64> {
+    let mut characters = text.chars();
+    let factor = match characters.next_back()? {
+        'k' | 'K' => 1e3,
+        'm' | 'M' => 1e6,
+        'g' | 'G' => 1e9,
+        _ => return None,
+    };
+    let number: f64 = characters.as_str().trim().parse().ok()?;
+    Some(number * factor)
 }
 
 impl fmt::Display for Rate {
@@ -76,10 +100,12 @@ impl FromStr for Size {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let binary = text.to_ascii_uppercase().ends_with(['K', 'M', 'G', 'T']);
-        let size =
-            format!("{text}{}", if binary { "iB" } else { "" }).parse::<bytesize::ByteSize>();
-        size.map(|size| Self(size.0)).map_err(|_| "give a size such as 512M or 20G")
+        let is_binary = text.to_ascii_uppercase().ends_with(['K', 'M', 'G', 'T']);
+        let spelled_out = if is_binary { format!("{text}iB") } else { text.to_owned() };
+        match spelled_out.parse::<bytesize::ByteSize>() {
+            Ok(size) => Ok(Self(size.0)),
+            Err(_) => Err("give a size such as 512M or 20G"),
+        }
     }
 }
 
@@ -88,9 +114,9 @@ impl FromStr for Size {
 pub(crate) struct Percent(u64);
 
 impl Percent {
-    /// This share of `whole`, rounded up.
-    pub(crate) fn of(self, whole: u32) -> u64 {
-        (u64::from(whole) * self.0).div_ceil(1_000_000)
+    /// This share of `total`, rounded up.
+    pub(crate) fn of(self, total: u32) -> u64 {
+        (u64::from(total) * self.0).div_ceil(MILLION)
     }
 }
 
@@ -98,9 +124,14 @@ impl FromStr for Percent {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let value = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
-        let value = value.filter(|value| (0.0..=100_000.0).contains(value));
-        value.map(|value| Self((value * 1e4).round() as u64)).ok_or("give a percentage such as 25%")
+        let number = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
+        match number {
+            Some(percent) if PERCENTAGES.contains(&percent) => {
+                let millionths = percent * (MILLION / 100) as f64;
+                Ok(Self(millionths.round() as u64))
+            }
+            _ => Err("give a percentage such as 25%"),
+        }
     }
 }
 
@@ -112,9 +143,10 @@ impl FromStr for Span {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
-        let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
-        time.map(|time| Self(time.min(CENTURY))).ok_or("give a time such as 500ms, 30s, 10m or 2h")
+        match humantime::parse_duration(text) {
+            Ok(time) if !time.is_zero() => Ok(Self(time.min(CENTURY))),
+            _ => Err("give a time such as 500ms, 30s, 10m or 2h"),
+        }
     }
 }
 

@@ -5,7 +5,6 @@ use std::sync::Mutex;
 use console::{Alignment, Term, measure_text_width, pad_str, truncate_str};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::progress::Row;
 use crate::base::lock;
 use crate::base::output::{self, BARS};
 
@@ -22,6 +21,15 @@ const MIN_NAME_COLUMNS: usize = 16;
 
 /// The bars on the screen. Only the thread that writes standard error touches them.
 static SHOWN: Mutex<Vec<ProgressBar>> = Mutex::new(Vec::new());
+
+/// One bar, or one line.
+pub(super) struct Row {
+    pub(super) name: String,
+    pub(super) done: u64,
+    pub(super) total: u64,
+    pub(super) detail: String,
+    pub(super) is_moving: bool,
+}
 
 /// Replaces the bars on the screen with these. It never waits for the terminal.
 pub(super) fn show(rows: Vec<Row>) {

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use tracing::{Level, Subscriber};
@@ -22,34 +21,57 @@ pub(super) fn print(bytes: impl AsRef<[u8]>) {
     output::print(bytes.as_ref());
 }
 
-pub(super) fn fatal(message: &str) {
-    output::log(format!("error: {message}\n"));
-}
-
 /// The line that `sha256sum` prints for a file, except that it never has a control character.
 pub(super) fn checksum_line(digest: Digest, path: &Path, for_terminal: bool) -> Vec<u8> {
-    let (raw, mut name) = (path.as_os_str().as_encoded_bytes(), Vec::new());
-    for chunk in raw.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            let text = if c == '\\' || is_unsafe(c) && (c != '\t' || for_terminal) {
-                c.escape_default().to_string()
-            } else {
-                c.to_string()
-            };
-            name.extend(text.bytes());
-        }
-        name.extend(if for_terminal {
-            chunk.invalid().escape_ascii().collect()
-        } else {
-            chunk.invalid().to_vec()
-        });
+    let raw_name = path.as_os_str().as_encoded_bytes();
+    let name = escape_name(raw_name, for_terminal);
+    let mut line = Vec::new();
+    if name != raw_name {
+        // This is how `sha256sum` marks a line whose name has escapes.
+        line.push(b'\\');
     }
-    [if name == raw { &b""[..] } else { b"\\" }, digest.to_string().as_bytes(), b"  ", &name, b"\n"]
-        .concat()
+    line.extend(format!("{digest}  ").bytes());
+    line.extend(name);
+    line.push(b'\n');
+    line
 }
 
-pub(super) fn start_logging(verbose: u8, is_quiet: bool, is_daemon: bool) {
-    let default = match verbose {
+/// Tabs and bytes that are not UTF-8 are escaped only for a terminal, because `sha256sum --check`
+/// knows no escape for them.
+fn escape_name(raw_name: &[u8], for_terminal: bool) -> Vec<u8> {
+    let mut name = Vec::new();
+    for chunk in raw_name.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            let needs_escape = match character {
+                '\\' => true,
+                '\t' => for_terminal,
+                _ => is_unsafe(character),
+            };
+            if needs_escape {
+                name.extend(character.escape_default().to_string().bytes());
+            } else {
+                name.extend(character.to_string().bytes());
+            }
+        }
+        if for_terminal {
+            name.extend(chunk.invalid().escape_ascii());
+        } else {
+            name.extend(chunk.invalid());
+        }
+    }
+    name
+}
+
+pub(super) struct LogOptions {
+    /// How often `--verbose` was given.
+    pub(super) verbosity: u8,
+    pub(super) is_quiet: bool,
+    pub(super) is_daemon: bool,
+}
+
+pub(super) fn start_logging(options: LogOptions) {
+    let LogOptions { verbosity, is_quiet, is_daemon } = options;
+    let default = match verbosity {
         _ if is_quiet => "rqcast=warn",
         0 => "rqcast=info",
         1 => "rqcast=debug",
@@ -58,7 +80,7 @@ pub(super) fn start_logging(verbose: u8, is_quiet: bool, is_daemon: bool) {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
     let format = if is_daemon && stderr_is_journal() {
         LogFormat::Journal
-    } else if is_daemon || verbose > 0 {
+    } else if is_daemon || verbosity > 0 {
         LogFormat::Timed
     } else {
         LogFormat::Plain
@@ -67,14 +89,14 @@ pub(super) fn start_logging(verbose: u8, is_quiet: bool, is_daemon: bool) {
     tracing_subscriber::registry().with(filter).with(lines).init();
 }
 
-/// As systemd.exec(5) says to test it.
+/// systemd names the journal's device and inode in a variable (systemd.exec(5)).
 fn stderr_is_journal() -> bool {
-    let stderr = std::fs::metadata("/proc/self/fd/2")
-        .map(|found| format!("{}:{}", found.dev(), found.ino()));
-    std::env::var("JOURNAL_STREAM")
-        .is_ok_and(|journal| stderr.is_ok_and(|stderr| stderr == journal))
+    let Ok(journal) = std::env::var("JOURNAL_STREAM") else { return false };
+    let Ok(stderr) = nix::sys::stat::fstat(io::stderr()) else { return false };
+    journal == format!("{}:{}", stderr.st_dev, stderr.st_ino)
 }
 
+/// Hands the log's lines to the queue for standard error.
 struct Stderr;
 
 impl Write for Stderr {

@@ -1,7 +1,6 @@
 //! `rqcast demo`: a sender and three receivers on real sockets, none of which leaves the machine.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
@@ -9,29 +8,49 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use nix::sched::{CloneFlags, unshare};
 use tokio_util::sync::CancellationToken;
 
-use super::runtime::block_on;
-use super::{Exit, Fatal, console};
+use super::console;
+use super::exit::{Exit, Fatal};
+use super::runtime::{Threads, block_on};
 use crate::base::digest::{Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
 use crate::base::units::{Rate, Span};
 use crate::fec::Kernel;
 use crate::net::Group;
+use crate::net::linux::namespace;
 use crate::{recv, send};
 
-/// Set in the child that tries whether a namespace works. One that only half works cannot be left.
+/// This variable is set in a child that only tries whether a namespace works. The demo does not try
+/// that itself, because a namespace that half works cannot be left.
 const PROBE: &str = "RQCAST_DEMO_PROBE";
-/// The rate is chosen so that the file takes about this long.
-const TIME: Duration = Duration::from_secs(2);
 
-/// A name, the share of packets that is dropped before it, and how late it starts.
-const RECEIVERS: [(&str, f64, Duration); 3] = [
-    ("clean", 0.0, Duration::ZERO),
-    ("30% loss", 0.3, Duration::ZERO),
-    ("1 s late", 0.0, Duration::from_secs(1)),
+/// The rate is chosen so that the file takes about this long.
+const SENDING_TIME: Duration = Duration::from_secs(2);
+
+/// In bits a second. A tiny file need not crawl, and one machine must keep up with all four ends.
+const MIN_RATE: u64 = 1_000_000;
+const MAX_RATE: u64 = 400_000_000;
+
+/// The sender starts this long after the receivers, so that only the late one is late.
+const SENDER_DELAY: Duration = Duration::from_millis(100);
+
+/// A receiver gives up after this long without progress.
+const RECEIVER_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What one receiver has to cope with.
+struct Scenario {
+    name: &'static str,
+    /// The share of packets that is dropped on their way to it.
+    loss: f64,
+    delay: Duration,
+}
+
+const SCENARIOS: [Scenario; 3] = [
+    Scenario { name: "clean", loss: 0.0, delay: Duration::ZERO },
+    Scenario { name: "30% loss", loss: 0.3, delay: Duration::ZERO },
+    Scenario { name: "1 s late", loss: 0.0, delay: Duration::from_secs(1) },
 ];
 
 #[derive(clap::Args)]
@@ -40,153 +59,182 @@ pub(super) struct Options {
     path: Option<PathBuf>,
 }
 
+/// The way from the sender to the receivers.
+struct Network {
+    /// One for each scenario.
+    groups: Vec<Group>,
+    interfaces: Vec<String>,
+    description: &'static str,
+}
+
+/// How one receiver fared.
+struct Reception {
+    counters: recv::Counters,
+    time: Duration,
+    /// The digest of what it delivered, if anything.
+    digest: Option<Digest>,
+}
+
 pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
     if std::env::var_os(PROBE).is_some() {
-        return Ok(if enter_namespace().is_ok() { Exit::Done } else { Exit::Failed });
+        return Ok(if namespace::enter().is_ok() { Exit::Done } else { Exit::Failed });
     }
     let program = std::env::current_exe().map_err(Fatal::failed)?;
-    let path = options.path.clone().unwrap_or(program.clone());
-    let unreadable = |error| Fatal::from(send::Error::Path(path.clone(), error));
+    let path = options.path.as_ref().unwrap_or(&program);
+    let shown = Printable::path(path);
+    let unreadable = |error| Fatal::failed(format!("cannot send {shown}: {error}"));
     if !path.metadata().map_err(unreadable)?.is_file() {
-        return Err(Fatal(
-            Exit::Usage,
-            format!(
-                "{} is not a regular file; the demo sends one of those",
-                Printable::path(&path)
-            ),
-        ));
+        return Err(Fatal::usage(format!(
+            "{shown} is not a regular file; the demo sends one of those"
+        )));
     }
+    let file = File::open(path).map_err(unreadable)?;
     let mut hasher = Hasher::new(false);
-    let size =
-        File::open(&path).and_then(|file| hasher.copy(file, io::sink())).map_err(unreadable)?;
+    let size = hasher.copy(file, io::sink()).map_err(unreadable)?;
+    let digest = hasher.sha256();
     let scratch =
         tempfile::Builder::new().prefix("rqcast-demo-").tempdir().map_err(Fatal::failed)?;
 
-    let is_isolated = Command::new(program)
-        .arg("demo")
-        .env(PROBE, "1")
-        .output()
-        .is_ok_and(|probe| probe.status.success());
-    let (groups, network) = if is_isolated {
-        enter_namespace()
-            .map_err(|error| Fatal::failed(format!("cannot make a network namespace: {error}")))?;
-        (
-            Group::or_default(&[]).repeat(RECEIVERS.len()),
-            "multicast to 239.1.1.1, in a private network namespace",
-        )
+    let network = if namespaces_work(&program) {
+        private_network()
+            .map_err(|error| Fatal::failed(format!("cannot make a network namespace: {error}")))?
     } else {
-        let sockets: io::Result<Vec<_>> =
-            RECEIVERS.iter().map(|_| UdpSocket::bind("127.0.0.1:0")).collect();
-        let groups: io::Result<_> = sockets
-            .and_then(|all| all.iter().map(|socket| socket.local_addr().map(Group)).collect());
-        (
-            groups.map_err(Fatal::failed)?,
-            "unicast on 127.0.0.1, since the kernel allows no private network namespace",
-        )
+        loopback_network().map_err(Fatal::failed)?
     };
-    let rate = Rate::Bits(((size * 8) / TIME.as_secs()).clamp(1_000_000, 400_000_000));
+    let rate = Rate::Bits((size * 8 / SENDING_TIME.as_secs()).clamp(MIN_RATE, MAX_RATE));
+    console::print(format!("file     {shown} ({})\n", text::size(size)));
+    console::print(format!("SHA-256  {digest}\n"));
+    console::print(format!("network  {}\n", network.description));
     console::print(format!(
-        "file     {} ({})\nSHA-256  {}\nnetwork  {network}\nsending  RaptorQ at {rate}, on the {} kernel\n\n",
-        Printable::path(&path),
-        text::size(size),
-        hasher.sha256(),
-        Kernel::best().name(),
+        "sending  RaptorQ at {rate}, on the {} kernel\n\n",
+        Kernel::best().name()
     ));
-    let interface = if is_isolated { vec!["lo".into()] } else { Vec::new() };
-    let sender =
-        send::Options { paths: vec![path], group: groups, interface, rate, ..Default::default() };
-    block_on(2, |stop| deliver(sender, scratch.path(), hasher.sha256(), stop))
+
+    let sender = send::Options {
+        paths: vec![path.clone()],
+        group: network.groups,
+        interface: network.interfaces,
+        rate,
+        ..Default::default()
+    };
+    block_on(Threads::Two, async |stop| {
+        let receptions = deliver(sender, scratch.path(), stop).await?;
+        print_results(&receptions, digest);
+        let all_have_it = receptions.iter().all(|reception| reception.digest == Some(digest));
+        Ok(if all_have_it { Exit::Done } else { Exit::Incomplete })
+    })
 }
 
-fn enter_namespace() -> io::Result<()> {
-    if unshare(CloneFlags::CLONE_NEWNET).is_err() {
-        let (user, group) = (nix::unistd::geteuid(), nix::unistd::getegid());
-        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNET)?;
-        fs::write("/proc/self/setgroups", "deny")?;
-        fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
-        fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
+fn namespaces_work(program: &Path) -> bool {
+    let probe = Command::new(program).arg("demo").env(PROBE, "1").output();
+    probe.is_ok_and(|probe| probe.status.success())
+}
+
+fn private_network() -> io::Result<Network> {
+    namespace::enter()?;
+    Ok(Network {
+        groups: Group::or_default(&[]).repeat(SCENARIOS.len()),
+        interfaces: vec!["lo".into()],
+        description: "multicast to 239.1.1.1, in a private network namespace",
+    })
+}
+
+fn loopback_network() -> io::Result<Network> {
+    // The sockets stay open until all ports are chosen, so that no two are the same.
+    let mut sockets = Vec::new();
+    let mut groups = Vec::new();
+    for _ in &SCENARIOS {
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        groups.push(Group(socket.local_addr()?));
+        sockets.push(socket);
     }
-    crate::net::linux::raise_loopback()
+    Ok(Network {
+        groups,
+        interfaces: Vec::new(),
+        description: "unicast on 127.0.0.1, since the kernel allows no private network namespace",
+    })
 }
 
+/// Sends until every receiver has ended, and returns how each fared, in the scenarios' order.
 async fn deliver(
-    sender: send::Options,
+    options: send::Options,
     scratch: &Path,
-    expected: Digest,
     stop: CancellationToken,
-) -> Result<Exit, Fatal> {
-    let mut receivers = tokio::task::JoinSet::new();
-    for (index, (&group, (_, loss, delay))) in sender.group.iter().zip(RECEIVERS).enumerate() {
-        let (out, interface, stop) =
-            (scratch.join(index.to_string()), sender.interface.clone(), stop.clone());
-        let timeout = Some(Span(Duration::from_secs(10)));
-        let options = recv::Options {
-            out,
-            group: vec![group],
-            interface,
+) -> Result<Vec<Reception>, Fatal> {
+    let mut receivers = Vec::new();
+    for (index, scenario) in SCENARIOS.iter().enumerate() {
+        let mut receiver = recv::Receiver::new(recv::Options {
+            out: scratch.join(index.to_string()),
+            group: vec![options.group[index]],
+            interface: options.interface.clone(),
             once: true,
-            timeout,
+            timeout: Some(Span(RECEIVER_TIMEOUT)),
             ..Default::default()
-        };
-        let mut job = recv::Receiver::new(options)?;
-        job.simulated_loss = loss;
-        receivers.spawn(async move { (index, receive(job, delay, stop).await) });
+        })?;
+        receiver.simulated_loss = scenario.loss;
+        receivers.push(tokio::spawn(receive(receiver, scenario.delay, stop.clone())));
     }
-    tokio::time::sleep(Duration::from_millis(100)).await; // So that the others are not late too.
-    let (job, done) = (send::Sender::new(sender, false)?, stop.child_token());
+
+    tokio::time::sleep(SENDER_DELAY).await;
+    let sender = send::Sender::new(options, false)?;
+    let stop_sender = stop.child_token();
     let observer = |event: &send::Event| {
         if matches!(event, send::Event::Failed { .. } | send::Event::Warning { .. }) {
             event.log();
         }
     };
-    let sending = tokio::spawn(job.run(Arc::new(observer), Arc::default(), done.clone()));
-    let results: BTreeMap<usize, _> = receivers.join_all().await.into_iter().collect();
-    done.cancel();
-    sending.await.map_err(Fatal::failed)??;
+    let sending = tokio::spawn(sender.run(Arc::new(observer), Arc::default(), stop_sender.clone()));
 
-    console::print(format!(
-        "{:<10}{:>8}{:>8}{:>8}  SHA-256 of what it delivered\n",
-        "receiver", "heard", "lost", "time"
-    ));
-    let mut exit = Exit::Done;
-    for (result, (name, ..)) in results.into_values().zip(RECEIVERS) {
-        let (counters, time, digest) = result?;
-        let lost = format!(
-            "{:.1}%",
-            100.0 * counters.lost as f64 / (counters.lost + counters.symbols).max(1) as f64
-        );
-        let verdict = match digest {
+    let mut results = Vec::new();
+    for receiver in receivers {
+        results.push(receiver.await.map_err(Fatal::failed)?);
+    }
+    stop_sender.cancel();
+    sending.await.map_err(Fatal::failed)??;
+    results.into_iter().map(|result| result.map_err(Fatal::from)).collect()
+}
+
+async fn receive(
+    receiver: recv::Receiver,
+    delay: Duration,
+    stop: CancellationToken,
+) -> Result<Reception, recv::Error> {
+    stop.run_until_cancelled(tokio::time::sleep(delay)).await;
+    let start = Instant::now();
+    let status = Arc::new(Mutex::new(recv::Status::default()));
+    let delivered = Arc::new(Mutex::new(None));
+    let observer = {
+        let delivered = delivered.clone();
+        move |event: &recv::Event| match event {
+            recv::Event::Delivered { sha256, .. } => *lock(&delivered) = Some(*sha256),
+            recv::Event::Failed { .. }
+            | recv::Event::Warning { .. }
+            | recv::Event::Mismatch { .. } => event.log(),
+            _ => {}
+        }
+    };
+    receiver.run(Arc::new(observer), status.clone(), stop).await?;
+    let counters = lock(&status).counters;
+    let digest = *lock(&delivered);
+    Ok(Reception { counters, time: start.elapsed(), digest })
+}
+
+fn print_results(receptions: &[Reception], expected: Digest) {
+    print_row("receiver", "heard", "lost", "time", "SHA-256 of what it delivered");
+    for (scenario, reception) in SCENARIOS.iter().zip(receptions) {
+        let counters = &reception.counters;
+        let symbols_sent = (counters.lost + counters.symbols).max(1);
+        let lost = format!("{:.1}%", 100.0 * counters.lost as f64 / symbols_sent as f64);
+        let verdict = match reception.digest {
             Some(digest) if digest == expected => format!("{digest} verified"),
             Some(digest) => format!("{digest} DIFFERS"),
             None => "nothing".into(),
         };
-        exit = if digest == Some(expected) { exit } else { Exit::Incomplete };
-        console::print(format!(
-            "{name:<10}{:>8}{lost:>8}{:>8}  {verdict}\n",
-            counters.packets,
-            text::span(time)
-        ));
+        let heard = counters.packets.to_string();
+        print_row(scenario.name, &heard, &lost, &text::span(reception.time), &verdict);
     }
-    Ok(exit)
 }
 
-/// What it counted, how long it listened, and the digest of what it delivered.
-async fn receive(
-    job: recv::Receiver,
-    delay: Duration,
-    stop: CancellationToken,
-) -> Result<(recv::Counters, Duration, Option<Digest>), recv::Error> {
-    stop.run_until_cancelled(tokio::time::sleep(delay)).await;
-    let (delivered, status, start) =
-        (Arc::new(Mutex::new(None)), Arc::<Mutex<recv::Status>>::default(), Instant::now());
-    let seen = delivered.clone();
-    let observer = move |event: &recv::Event| match event {
-        recv::Event::Delivered { sha256, .. } => *lock(&seen) = Some(*sha256),
-        recv::Event::Failed { .. } | recv::Event::Warning { .. } | recv::Event::Mismatch { .. } => {
-            event.log()
-        }
-        _ => {}
-    };
-    job.run(Arc::new(observer), status.clone(), stop).await?;
-    Ok((lock(&status).counters, start.elapsed(), *lock(&delivered)))
+fn print_row(name: &str, heard: &str, lost: &str, time: &str, verdict: &str) {
+    console::print(format!("{name:<10}{heard:>8}{lost:>8}{time:>8}  {verdict}\n"));
 }

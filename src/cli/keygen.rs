@@ -3,11 +3,15 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::{Exit, Fatal, console};
+use super::console;
+use super::exit::{Exit, Fatal};
 use crate::auth::{Secret, SigningKey};
 use crate::base::text::Printable;
+
+const PRIVATE_MODE: u32 = 0o600;
+const PUBLIC_MODE: u32 = 0o644;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -19,37 +23,25 @@ pub(super) struct Options {
     secret: bool,
 }
 
+struct KeyFile {
+    path: PathBuf,
+    mode: u32,
+    text: String,
+    /// What the user is to do with it.
+    advice: &'static str,
+}
+
 pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
-    let files = if options.secret {
-        vec![(
-            "secret",
-            0o600,
-            Secret::generate(),
-            "give it to --secret at both ends, and keep it private",
-        )]
-    } else {
-        let comment =
-            Printable::path(options.name.file_name().unwrap_or_default().as_ref()).to_string();
-        let [private, public] = SigningKey::generate(&comment).map_err(Fatal::failed)?;
-        vec![
-            ("key", 0o600, private, "give it to the sender's --sign-key, and keep it private"),
-            ("pub", 0o644, public, "give it to each receiver's --trust"),
-        ]
-    };
-    let (mut written, mut summary) = (Vec::new(), String::new());
-    for (extension, mode, text, purpose) in files {
-        let path = options.name.with_added_extension(extension);
-        let result = File::options().write(true).create_new(true).mode(mode).open(&path).and_then(
-            |mut file| {
-                written.push(path.clone());
-                file.write_all(text.as_bytes())?;
-                file.sync_all()
-            },
-        );
-        let path = Printable::path(&path);
-        if let Err(error) = result {
+    let files = if options.secret { vec![secret(&options.name)] } else { key_pair(&options.name)? };
+    let mut created = Vec::new();
+    let mut summary = String::new();
+    for file in &files {
+        let path = Printable::path(&file.path);
+        if let Err(error) = write(file, &mut created) {
             // Half a pair is of no use.
-            written.iter().for_each(|path| drop(fs::remove_file(path)));
+            for path in created {
+                let _ = fs::remove_file(path);
+            }
             return Err(Fatal::failed(match error.kind() {
                 io::ErrorKind::AlreadyExists => {
                     format!("{path} exists, and is never overwritten; choose another name")
@@ -57,8 +49,43 @@ pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
                 _ => format!("cannot write {path}: {error}"),
             }));
         }
-        summary += &format!("{path}: {purpose}\n");
+        summary += &format!("{path}: {}\n", file.advice);
     }
     console::print(summary);
     Ok(Exit::Done)
+}
+
+fn secret(name: &Path) -> KeyFile {
+    KeyFile {
+        path: name.with_added_extension("secret"),
+        mode: PRIVATE_MODE,
+        text: Secret::generate(),
+        advice: "give it to --secret at both ends, and keep it private",
+    }
+}
+
+fn key_pair(name: &Path) -> Result<Vec<KeyFile>, Fatal> {
+    let comment = Printable::path(name.file_name().unwrap_or_default().as_ref()).to_string();
+    let [private, public] = SigningKey::generate(&comment).map_err(Fatal::failed)?;
+    let private = KeyFile {
+        path: name.with_added_extension("key"),
+        mode: PRIVATE_MODE,
+        text: private,
+        advice: "give it to the sender's --sign-key, and keep it private",
+    };
+    let public = KeyFile {
+        path: name.with_added_extension("pub"),
+        mode: PUBLIC_MODE,
+        text: public,
+        advice: "give it to each receiver's --trust",
+    };
+    Ok(vec![private, public])
+}
+
+/// Adds the file's path to `created` as soon as the file exists, even if writing then fails.
+fn write(key: &KeyFile, created: &mut Vec<PathBuf>) -> io::Result<()> {
+    let mut file = File::options().write(true).create_new(true).mode(key.mode).open(&key.path)?;
+    created.push(key.path.clone());
+    file.write_all(key.text.as_bytes())?;
+    file.sync_all()
 }

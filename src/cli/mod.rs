@@ -4,24 +4,28 @@ mod bars;
 mod console;
 mod demo;
 mod doctor;
+mod exit;
 mod keygen;
 mod progress;
 mod runtime;
 mod status;
 mod transfer;
+mod usage;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
-use clap::error::ErrorKind;
 
+use self::console::LogOptions;
 use crate::base::home;
+use crate::base::linux::process;
 use crate::base::output::{self, Results};
 use crate::base::text::{self, Printable};
 use crate::base::units::Rate;
 use crate::{daemon, recv, send};
-use runtime::block_on;
+use exit::{Exit, Fatal};
+use runtime::{Threads, block_on};
 
 /// Deliver files to any number of LAN hosts over UDP multicast, with no back channel
 #[derive(Parser)]
@@ -68,118 +72,63 @@ enum Command {
     Demo(demo::Options),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Exit {
-    Done = 0,
-    Failed = 1,
-    Usage = 2,
-    Incomplete = 3,
-}
-
-/// Why a command could not run: one line, and the exit code.
-struct Fatal(Exit, String);
-
-impl Fatal {
-    fn failed(message: impl ToString) -> Self {
-        Self(Exit::Failed, message.to_string())
-    }
-}
-
-impl From<send::Error> for Fatal {
-    fn from(error: send::Error) -> Self {
-        let is_usage = matches!(error, send::Error::Usage(_) | send::Error::Key(_));
-        Self(if is_usage { Exit::Usage } else { Exit::Failed }, error.to_string())
-    }
-}
-
-impl From<recv::Error> for Fatal {
-    fn from(error: recv::Error) -> Self {
-        let is_usage = matches!(error, recv::Error::Usage(_) | recv::Error::Key(_));
-        Self(if is_usage { Exit::Usage } else { Exit::Failed }, error.to_string())
-    }
-}
-
-impl From<daemon::Error> for Fatal {
-    fn from(error: daemon::Error) -> Self {
-        Self(
-            if matches!(error, daemon::Error::Config(_)) { Exit::Usage } else { Exit::Failed },
-            error.to_string(),
-        )
-    }
-}
+/// How far `--rate max` lowers the sender's priority. It would take a whole core without end, so it
+/// gets what others leave.
+const FULL_SPEED_NICENESS: i32 = 10;
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let outcome = parse().and_then(|cli| cli.map_or(Ok(Exit::Done), run));
-    let exit = outcome.unwrap_or_else(|Fatal(exit, message)| {
-        console::fatal(&message);
-        exit
-    });
-    let exit = match (exit, output::finish()) {
-        (Exit::Done, Results::Lost) => Exit::Failed,
-        (Exit::Done, Results::CutShort) => Exit::Incomplete,
-        _ => exit,
+    let outcome = match Cli::try_parse() {
+        Ok(cli) => run(cli),
+        Err(error) => usage::explain(&error),
     };
+    let mut exit = match outcome {
+        Ok(exit) => exit,
+        Err(fatal) => fatal.report(),
+    };
+    let results = output::finish();
+    if exit == Exit::Done {
+        exit = match results {
+            Results::Written => Exit::Done,
+            Results::Lost => Exit::Failed,
+            Results::CutShort => Exit::Incomplete,
+        };
+    }
     ExitCode::from(exit as u8)
 }
 
-/// Returns nothing if help or the version was asked for, and has been printed.
-fn parse() -> Result<Option<Cli>, Fatal> {
-    Cli::try_parse().map(Some).or_else(|error| {
-        if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-            error.exit();
-        }
-        if !error.use_stderr() {
-            return match error.print() {
-                Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                    Err(Fatal::failed(format!("cannot write to standard output: {error}")))
-                }
-                _ => Ok(None),
-            };
-        }
-        let text = error.to_string();
-        let wants_usage = error.kind() == ErrorKind::UnknownArgument && !text.contains("tip:");
-        let is_dropped =
-            |part: &str| part.starts_with("For more") || part.starts_with("Usage:") && !wants_usage;
-        let paragraphs = text.split("\n\n").filter(|part| !is_dropped(part));
-        let words = |paragraph: &str| paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
-        let line = paragraphs.map(words).collect::<Vec<_>>().join("; ");
-        Err(Fatal(
-            Exit::Usage,
-            Printable(line.trim_start_matches("error: ").as_bytes()).to_string(),
-        ))
-    })
-}
-
-fn run(Cli { command, verbose, quiet }: Cli) -> Result<Exit, Fatal> {
-    crate::base::linux::process::tune_allocator();
-    console::start_logging(verbose, quiet, matches!(command, Command::Daemon { check: false, .. }));
-    let style = progress::Style::choose(quiet);
-    match command {
+fn run(cli: Cli) -> Result<Exit, Fatal> {
+    process::tune_allocator();
+    let is_daemon = matches!(cli.command, Command::Daemon { check: false, .. });
+    console::start_logging(LogOptions { verbosity: cli.verbose, is_quiet: cli.quiet, is_daemon });
+    let style = progress::Style::choose(cli.quiet);
+    match cli.command {
         Command::Send(options) => {
             if options.rate == Rate::Max {
-                // It would take a whole core without end, so it gets what others leave.
-                crate::base::linux::process::lower_priority(10);
+                process::lower_priority(FULL_SPEED_NICENESS);
             }
-            let job = send::Sender::new(options, false)?;
-            block_on(1, |stop| transfer::send(job, style, stop))
+            let sender = send::Sender::new(options, false)?;
+            block_on(Threads::One, |stop| transfer::send(sender, style, stop))
         }
         Command::Recv(mut options) => {
             // A shell leaves the `~` of `--out=~/x` as it is.
             if options.out.starts_with("~") {
                 options.out = home::expand(&options.out)
-                    .map_err(|error| Fatal(Exit::Usage, format!("--out {error}")))?;
+                    .map_err(|error| Fatal::usage(format!("--out {error}")))?;
             }
-            let job = recv::Receiver::new(options)?;
-            block_on(1, |stop| transfer::recv(job, style, stop))
+            let receiver = recv::Receiver::new(options)?;
+            block_on(Threads::One, |stop| transfer::recv(receiver, style, stop))
         }
         Command::Daemon { config, check: true } => check_config(&config),
         Command::Daemon { config, check: false } => {
             output::use_json();
-            block_on(2, async |stop| Ok(daemon::run(&config, stop).await.map(|()| Exit::Done)?))
+            block_on(Threads::Two, async |stop| {
+                daemon::run(&config, stop).await?;
+                Ok(Exit::Done)
+            })
         }
         Command::Status(options) => status::run(&options),
-        Command::Doctor(options) => block_on(1, |stop| doctor::run(options, stop)),
+        Command::Doctor(options) => block_on(Threads::One, |stop| doctor::run(options, stop)),
         Command::Keygen(options) => keygen::run(&options),
         Command::Demo(options) => demo::run(&options),
     }

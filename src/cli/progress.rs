@@ -4,11 +4,12 @@ use std::convert::Infallible;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use super::bars;
+use super::bars::{self, Row};
 use crate::base::output::BARS;
 use crate::base::{lock, text};
 use crate::{recv, send};
 
+/// Bars look alive at this pace, and a log stays readable at the next.
 const REDRAW: Duration = Duration::from_millis(200);
 const LINE_EVERY: Duration = Duration::from_secs(5);
 
@@ -28,15 +29,6 @@ impl Style {
     pub(super) fn choose(is_quiet: bool) -> Self {
         if is_quiet || BARS.is_hidden() { Self::Lines } else { Self::Bars }
     }
-}
-
-/// One bar, or one line.
-pub(super) struct Row {
-    pub(super) name: String,
-    pub(super) done: u64,
-    pub(super) total: u64,
-    pub(super) detail: String,
-    pub(super) is_moving: bool,
 }
 
 /// One row for the whole offer.
@@ -68,7 +60,7 @@ pub(super) fn sending(status: &send::Status) -> Vec<Row> {
     }]
 }
 
-/// One row for each file or whole tree that is on its way.
+/// One row for each file or tree that is on its way.
 pub(super) fn receiving(status: &recv::Status) -> Vec<Row> {
     let rate = text::rate(status.bits_per_second);
     let loss = 100.0 * status.loss;
@@ -121,13 +113,13 @@ async fn show_bars(current_rows: impl Fn() -> Vec<Row>) -> Infallible {
 }
 
 async fn show_lines(current_rows: impl Fn() -> Vec<Row>) -> Infallible {
-    let mut idle_rounds = 0u32;
+    let mut idle_ticks = 0u32;
     loop {
         tokio::time::sleep(LINE_EVERY).await;
         let rows = current_rows();
         // Endless repair, and waiting, can go on for days, so they are logged ever more rarely.
-        idle_rounds = if rows.iter().any(|row| row.is_moving) { 0 } else { idle_rounds + 1 };
-        if idle_rounds == 0 || idle_rounds.is_power_of_two() {
+        idle_ticks = if rows.iter().any(|row| row.is_moving) { 0 } else { idle_ticks + 1 };
+        if idle_ticks == 0 || idle_ticks.is_power_of_two() {
             for Row { name, done, total, detail, .. } in rows {
                 let percent = u128::from(done) * 100 / u128::from(total.max(1));
                 tracing::info!("{name}: {percent}% of {}, {detail}", text::size(total));

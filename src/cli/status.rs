@@ -7,10 +7,15 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Exit, Fatal, console};
+use super::console;
+use super::exit::{Exit, Fatal};
 use crate::base::json;
 use crate::base::text::{self, Printable};
 use crate::daemon::status::{SYSTEM_SOCKET, default_socket};
+
+/// Whatever has the socket can neither hold this command up nor fill its memory.
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_ANSWER_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -36,21 +41,21 @@ pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
     Ok(Exit::Done)
 }
 
-/// Untyped, so that it also reads a daemon of another version.
+/// The answer is left untyped, so that this also reads a daemon of another version.
 fn fetch(path: &Path) -> io::Result<Value> {
     let socket = UnixStream::connect(path)?;
-    socket.set_read_timeout(Some(Duration::from_secs(10)))?;
-    Ok(serde_json::from_reader(io::BufReader::new(socket.take(64 << 20)))?)
+    socket.set_read_timeout(Some(TIMEOUT))?;
+    Ok(serde_json::from_reader(io::BufReader::new(socket.take(MAX_ANSWER_BYTES)))?)
 }
 
 fn render(snapshot: &Value) -> String {
     let mut lines = Vec::new();
     if snapshot["reload_error"].is_string() {
-        let reason = words(&snapshot["reload_error"]);
+        let reason = printable(&snapshot["reload_error"]);
         lines.push(format!("the last reload was rejected, and the old config runs: {reason}"));
     }
     if snapshot["metrics_error"].is_string() {
-        lines.push(words(&snapshot["metrics_error"]).to_string());
+        lines.push(printable(&snapshot["metrics_error"]).to_string());
     }
     for table in list(&snapshot["send"]) {
         render_sender(table, &mut lines);
@@ -63,12 +68,12 @@ fn render(snapshot: &Value) -> String {
 
 fn render_sender(table: &Value, lines: &mut Vec<String>) {
     let number = |key: &str| table[key].as_u64().unwrap_or(0);
-    lines.push(format!("send {}: {}", words(&table["path"]), words(&table["state"])));
+    lines.push(format!("send {}: {}", printable(&table["path"]), printable(&table["state"])));
     for link in list(&table["sending"]) {
-        lines.push(format!("  to {}", words(link)));
+        lines.push(format!("  to {}", printable(link)));
     }
     for link in list(&table["down"]) {
-        lines.push(format!("  link down: {}", words(link)));
+        lines.push(format!("  link down: {}", printable(link)));
     }
     lines.push(format!(
         "  {}; {} on offer in {}, {} not yet sent once; {} failed",
@@ -80,32 +85,36 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
     ));
     // A daemon of the first release names only single files and bundles.
     for name in list(table.get("offering").unwrap_or(&table["transfers"])) {
-        lines.push(format!("  sending {}", words(name)));
+        lines.push(format!("  sending {}", printable(name)));
     }
     for path in list(&table["waiting_for"]) {
-        lines.push(format!("  waiting for {}: {}", words(&path["name"]), words(&path["reason"])));
+        lines.push(format!(
+            "  waiting for {}: {}",
+            printable(&path["name"]),
+            printable(&path["reason"])
+        ));
     }
     render_failures(table, lines);
     if let Some(expected) = table["expected"].as_u64() {
         lines.push(format!("  {} of {expected} confirmed", list(&table["confirmed"]).count()));
     }
-    let holding = match number("failures") {
+    let what = match number("failures") {
         0 => "everything".to_owned(),
         failures => format!("all but the {} left out", text::count(failures, "file")),
     };
     for host in list(&table["confirmed"]) {
-        lines.push(format!("  {} has {holding}", words(host)));
+        lines.push(format!("  {} has {what}", printable(host)));
     }
     for host in list(&table["unconfirmed"]) {
-        lines.push(format!("  {} does not have everything", words(host)));
+        lines.push(format!("  {} does not have everything", printable(host)));
     }
 }
 
 fn render_receiver(table: &Value, lines: &mut Vec<String>) {
     let number = |key: &str| table[key].as_u64().unwrap_or(0);
-    lines.push(format!("recv {}: {}", words(&table["path"]), words(&table["state"])));
+    lines.push(format!("recv {}: {}", printable(&table["path"]), printable(&table["state"])));
     for link in list(&table["listening"]) {
-        lines.push(format!("  on {}", words(link)));
+        lines.push(format!("  on {}", printable(link)));
     }
     lines.push(format!(
         "  {}; loss {:.1}%; {}; {} delivered ({}), {} failed, {} refused",
@@ -118,12 +127,12 @@ fn render_receiver(table: &Value, lines: &mut Vec<String>) {
         number("refused"),
     ));
     for sender in list(&table["senders"]) {
-        lines.push(format!("  hears {}", words(&sender["address"])));
+        lines.push(format!("  hears {}", printable(&sender["address"])));
     }
     // A daemon of the first release has no totals.
     for item in list(table.get("totals").unwrap_or(&table["transfers"])) {
         let size = |key: &str| item[key].as_u64().map_or("?".into(), text::size);
-        let name = words(&item["name"]);
+        let name = printable(&item["name"]);
         lines.push(format!("  receiving {name}: {} of {}", size("received"), size("size")));
     }
     render_failures(table, lines);
@@ -137,11 +146,11 @@ fn render_receiver(table: &Value, lines: &mut Vec<String>) {
 
 fn render_failures(table: &Value, lines: &mut Vec<String>) {
     for file in list(&table["failed"]) {
-        let outlook = if file["retrying"] == true { " (will try again)" } else { "" };
+        let retry = if file["retrying"] == true { " (will try again)" } else { "" };
         lines.push(format!(
-            "  failed {}: {}{outlook}",
-            words(&file["name"]),
-            words(&file["reason"])
+            "  failed {}: {}{retry}",
+            printable(&file["name"]),
+            printable(&file["reason"])
         ));
     }
 }
@@ -150,6 +159,6 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
 }
 
-fn words(value: &Value) -> Printable<'_> {
+fn printable(value: &Value) -> Printable<'_> {
     Printable(value.as_str().unwrap_or_default().as_bytes())
 }

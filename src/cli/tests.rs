@@ -2,16 +2,32 @@
 
 use std::path::Path;
 
-use clap::CommandFactory;
+use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
+
+use super::{Cli, Command};
+use crate::{recv, send};
+
+#[test]
+fn flags_and_config_keys_have_the_same_defaults() {
+    let Command::Send(parsed) = Cli::parse_from(["rqcast", "send", "a"]).command else {
+        panic!("it is not `send`");
+    };
+    assert_eq!(parsed, send::Options { paths: vec!["a".into()], ..Default::default() });
+    let Command::Recv(parsed) = Cli::parse_from(["rqcast", "recv", "--out", "a"]).command else {
+        panic!("it is not `recv`");
+    };
+    assert_eq!(parsed, recv::Options { out: "a".into(), ..Default::default() });
+}
 
 #[test]
 fn the_packaged_manual_and_completions_are_current() {
-    let mut command = super::Cli::command().disable_help_subcommand(true);
+    let mut command = Cli::command().disable_help_subcommand(true);
     command.build();
     let mut files = Vec::new();
     for page in std::iter::once(&command).chain(command.get_subcommands()) {
-        let (man, mut text) = (clap_mangen::Man::new(page.clone()), Vec::new());
+        let man = clap_mangen::Man::new(page.clone());
+        let mut text = Vec::new();
         man.render(&mut text).unwrap();
         files.push((format!("man/{}", man.get_filename()), text));
     }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Exit, Fatal, console, progress};
+use super::exit::{Exit, Fatal};
+use super::{console, progress};
 use crate::base::text::{self, Printable};
 use crate::base::{json, lock, output};
 use crate::store::Check;
@@ -35,15 +36,15 @@ impl Format {
 }
 
 pub(super) async fn send(
-    job: send::Sender,
+    sender: send::Sender,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {
-    let format = Format::choose(job.options.json);
+    let format = Format::choose(sender.options.json);
     let status = Arc::default();
     let observer = move |event: &send::Event| show_send_event(event, format);
     let ending = tokio::select! {
-        ending = job.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
+        ending = sender.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
         never = progress::show(style, &status, progress::sending) => match never {},
     };
     Ok(match ending {
@@ -85,11 +86,11 @@ fn confirmation_line(event: &send::Event, format: Format) -> Option<String> {
 }
 
 pub(super) async fn recv(
-    job: recv::Receiver,
+    receiver: recv::Receiver,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {
-    let options = job.options.clone();
+    let options = receiver.options.clone();
     let format = Format::choose(options.json);
     let status = Arc::default();
     let first_heard = Arc::new(OnceLock::new());
@@ -104,7 +105,7 @@ pub(super) async fn recv(
         }
     };
     let ending = tokio::select! {
-        ending = job.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
+        ending = receiver.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
         never = progress::show(style, &status, progress::receiving) => match never {},
     };
 

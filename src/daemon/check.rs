@@ -30,8 +30,8 @@ impl Finding {
 /// Examines `table`, which is one of `all`.
 pub(super) fn examine(table: &Table, all: &[Table]) -> Vec<Finding> {
     match table {
-        Table::Send(job) => examine_sender(&job.options),
-        Table::Recv(job) => examine_receiver(&job.options, all),
+        Table::Send(sender) => examine_sender(&sender.options),
+        Table::Recv(receiver) => examine_receiver(&receiver.options, all),
     }
 }
 

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
+/// Further clients wait in the listen queue, so they cannot use up the descriptors.
 const MAX_CLIENTS: usize = 16;
+/// A client that takes longer than this loses its place.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
-/// After `accept` has failed, most likely for want of descriptors.
+/// The pause after `accept` has failed, most likely for want of descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// Runs without end. `accept` waits for a client, and returns the work of answering it.

@@ -1,5 +1,7 @@
 //! The config file.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -7,26 +9,60 @@ use toml::Spanned;
 
 use super::check::{self, Finding};
 use super::table::Table;
+use crate::auth::{self, SigningKey, Trust};
 use crate::base::home;
 use crate::base::text::{self, Printable};
 use crate::{recv, send};
 
-/// It names the file and, where there is one, the line.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Error(String);
+pub(crate) enum Error {
+    #[error("cannot read {}: {error}", Printable::path(.path))]
+    Unreadable { path: PathBuf, error: io::Error },
+    /// The location is the file's name and, where there is one, the line.
+    #[error("{location}: {reason}")]
+    Invalid { location: String, reason: String },
+}
 
+/// The file as it is written.
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Document {
     status_socket: Option<Spanned<PathBuf>>,
     metrics: Option<SocketAddr>,
     #[serde(default)]
-    send: Vec<Spanned<send::Options>>,
+    send: Vec<send::Options>,
     #[serde(default)]
-    recv: Vec<Spanned<recv::Options>>,
+    recv: Vec<recv::Options>,
 }
 
+/// The same file, read only for where each table's keys stand in it.
+#[derive(serde::Deserialize)]
+struct Layout {
+    #[serde(default)]
+    send: Vec<TableLayout>,
+    #[serde(default)]
+    recv: Vec<TableLayout>,
+}
+
+#[derive(serde::Deserialize)]
+#[serde(transparent)]
+struct TableLayout(Spanned<BTreeMap<String, Spanned<toml::Value>>>);
+
+impl TableLayout {
+    /// The offset of a key's value in the text, or that of the table if it lacks the key.
+    fn offset_of(&self, key: &str) -> usize {
+        match self.0.get_ref().get(key) {
+            Some(value) => value.span().start,
+            None => self.0.span().start,
+        }
+    }
+
+    fn locate(&self, error: TableError) -> Fault {
+        Fault { offset: Some(self.offset_of(error.key)), reason: error.reason }
+    }
+}
+
+/// A config that has been checked, with absolute paths and with its keys loaded.
 pub(crate) struct Config {
     pub(super) status_socket: Option<PathBuf>,
     pub(super) metrics: Option<SocketAddr>,
@@ -53,11 +89,11 @@ fn location(path: &Path, text: &str, offset: Option<usize>) -> String {
 impl Config {
     /// Reads and checks the file, and the keys that it names.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
-        let shown = Printable::path(path);
         let text = text::read_file(path)
-            .map_err(|error| Error(format!("cannot read {shown}: {error}")))?;
-        Self::parse(&text, path).map_err(|fault| {
-            Error(format!("{}: {}", location(path, &text, fault.offset), fault.reason))
+            .map_err(|error| Error::Unreadable { path: path.into(), error })?;
+        Self::parse(&text, path).map_err(|fault| Error::Invalid {
+            location: location(path, &text, fault.offset),
+            reason: fault.reason,
         })
     }
 
@@ -79,28 +115,20 @@ impl Config {
 
     /// Parses the text of the file at `path`.
     fn parse(text: &str, path: &Path) -> Result<Self, Fault> {
-        let document: Document = toml::from_str(text).map_err(|error| {
-            let offset = error.span().map(|span| text.floor_char_boundary(span.start));
-            let mut reason = explain(error.message());
-            reason.extend(offset.and_then(|offset| explain_look_alike(text, offset)));
-            Fault { offset, reason }
-        })?;
+        let document: Document = parse_toml(text)?;
+        let layout: Layout = parse_toml(text)?;
         let absolute = std::path::absolute(path).unwrap_or_default();
         let directory = absolute.parent().unwrap_or(Path::new(""));
 
         let mut tables = Vec::new();
-        let mut starts = Vec::new();
-        for table in document.send {
-            let start = table.span().start;
-            let table = sender(table.into_inner(), directory);
-            tables.push(table.map_err(|error| blame(text, start, &error.to_string()))?);
-            starts.push(start);
+        for (options, layout) in document.send.into_iter().zip(&layout.send) {
+            let table = sender(options, directory).map_err(|error| layout.locate(error))?;
+            tables.push(table);
         }
-        for table in document.recv {
-            let start = table.span().start;
-            let table = receiver(table.into_inner(), directory, &tables);
-            tables.push(table.map_err(|error| blame(text, start, &error.to_string()))?);
-            starts.push(start);
+        for (options, layout) in document.recv.into_iter().zip(&layout.recv) {
+            let table =
+                receiver(options, directory, &tables).map_err(|error| layout.locate(error))?;
+            tables.push(table);
         }
         if tables.is_empty() {
             let reason = "there is nothing to do; add a [[send]] or a [[recv]] table".into();
@@ -112,13 +140,14 @@ impl Config {
             let offset = Some(socket.span().start);
             let socket = status_socket.insert(socket.into_inner());
             resolve("status-socket", [socket], directory)
-                .map_err(|error| Fault { offset, reason: error.to_string() })?;
+                .map_err(|error| Fault { offset, reason: error.reason })?;
         }
 
         let mut findings = Vec::new();
-        for (table, start) in tables.iter().zip(starts) {
+        let layouts = layout.send.iter().chain(&layout.recv);
+        for (table, layout) in tables.iter().zip(layouts) {
             for mut finding in check::examine(table, &tables) {
-                let offset = blame(text, start, &format!("`{}`", finding.key)).offset;
+                let offset = Some(layout.offset_of(finding.key));
                 finding.message = format!("{}: {}", location(path, text, offset), finding.message);
                 findings.push(finding);
             }
@@ -127,31 +156,60 @@ impl Config {
     }
 }
 
-/// Why a table cannot be used.
-#[derive(Debug, thiserror::Error)]
-enum TableError {
-    #[error("`paths` cannot have `-`: a daemon has no standard input")]
-    Stdin,
-    #[error("`out` is that of an earlier table; give one table a list of groups instead")]
-    SharedOut,
-    #[error("`{key}`: {error}")]
-    Home { key: &'static str, error: home::Error },
-    #[error(transparent)]
-    Send(#[from] send::Error),
-    #[error(transparent)]
-    Recv(#[from] recv::Error),
+fn parse_toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Fault> {
+    toml::from_str(text).map_err(|error| {
+        let offset = error.span().map(|span| text.floor_char_boundary(span.start));
+        let mut reason = explain(error.message());
+        if let Some(hint) = offset.and_then(|offset| explain_look_alike(text, offset)) {
+            reason += &hint;
+        }
+        Fault { offset, reason }
+    })
+}
+
+/// Why a table cannot be used, and the key that is to blame.
+struct TableError {
+    key: &'static str,
+    reason: String,
+}
+
+impl TableError {
+    fn new(key: &'static str, reason: impl ToString) -> Self {
+        Self { key, reason: reason.to_string() }
+    }
 }
 
 fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableError> {
     if options.reads_stdin() {
-        return Err(TableError::Stdin);
+        return Err(TableError::new(
+            "paths",
+            "`paths` cannot have `-`: a daemon has no standard input",
+        ));
     }
     resolve("paths", &mut options.paths, directory)?;
     resolve("watch", &mut options.watch, directory)?;
     resolve("sign-key", &mut options.sign_key, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
-    Ok(Table::Send(send::Sender::new(options, true)?.into()))
+    options.validate().map_err(|error| TableError::new(error.key(), error))?;
+    match send::Sender::new(options.clone(), true) {
+        Ok(sender) => Ok(Table::Send(sender.into())),
+        Err(error) => Err(TableError::new(sender_key(&options, &error), error)),
+    }
+}
+
+/// The key that kept a sender with valid options from being set up.
+fn sender_key(options: &send::Options, error: &send::Error) -> &'static str {
+    if matches!(error, send::Error::Key(_)) {
+        let signing_key = auth::load::<SigningKey>("--sign-key", options.sign_key.as_deref());
+        if signing_key.is_err() { "sign-key" } else { "secret" }
+    } else if options.watch.is_some() {
+        "watch"
+    } else if options.name.is_some() {
+        "name"
+    } else {
+        "paths"
+    }
 }
 
 fn receiver(
@@ -163,12 +221,25 @@ fn receiver(
     resolve("trust", &mut options.trust, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
-    let has_same_out =
-        |table: &Table| matches!(table, Table::Recv(job) if job.options.out == options.out);
+    let has_same_out = |table: &Table| matches!(table, Table::Recv(receiver) if receiver.options.out == options.out);
     if earlier.iter().any(has_same_out) {
-        return Err(TableError::SharedOut);
+        let reason = "`out` is that of an earlier table; give one table a list of groups instead";
+        return Err(TableError::new("out", reason));
     }
-    Ok(Table::Recv(recv::Receiver::new(options)?.into()))
+    options.validate().map_err(|error| TableError::new(error.key(), error))?;
+    match recv::Receiver::new(options.clone()) {
+        Ok(receiver) => Ok(Table::Recv(receiver.into())),
+        Err(error) => Err(TableError::new(receiver_key(&options, &error), error)),
+    }
+}
+
+/// The key that kept a receiver with valid options from being set up.
+fn receiver_key(options: &recv::Options, error: &recv::Error) -> &'static str {
+    match error {
+        recv::Error::Key(_) if Trust::load(&options.trust).is_err() => "trust",
+        recv::Error::Key(_) => "secret",
+        _ => "exec",
+    }
 }
 
 /// Makes the paths of one key absolute. `~` is the home directory, and other relative paths start
@@ -181,27 +252,12 @@ fn resolve<'a>(
     for path in paths {
         // An empty path stays so, to be reported as missing.
         if !path.as_os_str().is_empty() {
-            let expanded = home::expand(path).map_err(|error| TableError::Home { key, error })?;
+            let expanded = home::expand(path)
+                .map_err(|error| TableError::new(key, format!("`{key}`: {error}")))?;
             *path = directory.join(expanded).components().collect();
         }
     }
     Ok(())
-}
-
-/// Puts a fault in the table at `start` on the line of the first key that it speaks of.
-fn blame(text: &str, start: usize, reason: &str) -> Fault {
-    let (mut offset, mut keys) = (start, Vec::new());
-    for (index, line) in text[start..].split_inclusive('\n').enumerate() {
-        if index > 0 && line.trim_start().starts_with("[[") {
-            break;
-        }
-        let key = line.split_once('=').map_or("", |(key, _)| key.trim());
-        let mention =
-            [format!("--{key} "), format!("`{key}`")].iter().find_map(|form| reason.find(form));
-        keys.extend(mention.filter(|_| !key.is_empty()).map(|place| (place, offset)));
-        offset += line.len();
-    }
-    Fault { offset: Some(keys.into_iter().min().map_or(start, |key| key.1)), reason: reason.into() }
 }
 
 /// The parser's message on one line, with the cure where it lacks one.
@@ -219,12 +275,8 @@ fn explain(message: &str) -> String {
         _ if message.contains("expected a boolean") => "; write true or false, without quotes",
         _ => "",
     };
-    format!(
-        "{}{cure}",
-        Printable(
-            message.trim().replace('\n', "; ").replace("unknown field", "unknown key").as_bytes()
-        )
-    )
+    let line = message.trim().replace('\n', "; ").replace("unknown field", "unknown key");
+    format!("{}{cure}", Printable(line.as_bytes()))
 }
 
 /// Text that is pasted from a web page can have spaces and quotes that only look like TOML's.
@@ -264,6 +316,11 @@ mod tests {
             ("[[send]]\nwatch = 'a'\nfec = 'rs'", 3, "`raptorq`"),
             ("[[send]]\nwatch = 'a'\n[[send]]\nwatch = 'b'\ndscp = 64", 5, "0 to 63"),
             ("[[send]]\nwatch = 'a'\nsign-key = 'absent'", 3, "No such file"),
+            ("[[send]]\nwatch = 'a'\n\n'mtu' = 9", 4, "at least 256"),
+            ("[[send]]\nname = '''\nmtu = 1'''\npaths = 'a'\nmtu = 9", 5, "at least 256"),
+            ("[[recv]]\nout = 'a'\nsecret = 'absent'", 3, "No such file"),
+            ("[[recv]]\nout = 'a'\nsilent = true\nexec = ''", 4, "give a program"),
+            ("[[recv]]\nout = 'a'\nsource = '::1'", 3, "both be IPv4"),
             ("# note\n[[recv]]\nsilent = true", 2, "name the directory"),
             ("[[recv]]\nout = 'a'\n[[recv]]\nout = './a/'", 4, "list of groups"),
             ("[[recv]]\nsilent = true\nout = '~ann/in'", 3, "give the full path"),

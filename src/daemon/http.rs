@@ -16,7 +16,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::board::Board;
+use super::overview::Overview;
 use super::{clients, metrics};
 
 /// How often an address that this host does not have yet is tried again.
@@ -29,28 +29,32 @@ const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=
 const PLAIN_TEXT: &str = "text/plain";
 
 pub(super) struct Server {
-    pub(super) address: SocketAddr,
-    board: Arc<Board>,
+    address: SocketAddr,
+    overview: Arc<Overview>,
     task: JoinSet<()>,
 }
 
 impl Server {
     /// An address that no interface has yet, as at boot, is waited for. Any other fault is an error.
-    pub(super) fn start(address: SocketAddr, board: Arc<Board>) -> io::Result<Self> {
+    pub(super) fn start(address: SocketAddr, overview: Arc<Overview>) -> io::Result<Self> {
         let listener = match bind(address) {
             Ok(listener) => Some(listener),
             Err(error) if is_late(&error) => None,
             Err(error) => return Err(error),
         };
         let mut task = JoinSet::new();
-        task.spawn(serve(listener, address, board.clone()));
-        Ok(Self { address, board, task })
+        task.spawn(serve(listener, address, overview.clone()));
+        Ok(Self { address, overview, task })
+    }
+
+    pub(super) fn address(&self) -> SocketAddr {
+        self.address
     }
 
     /// Returns once the address is free.
     pub(super) async fn stop(mut self) {
         self.task.shutdown().await;
-        self.board.set_metrics_error(None);
+        self.overview.set_metrics_error(None);
     }
 }
 
@@ -65,24 +69,24 @@ fn is_late(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(nix::libc::EADDRNOTAVAIL | nix::libc::ENODEV))
 }
 
-async fn serve(listener: Option<TcpListener>, address: SocketAddr, board: Arc<Board>) {
+async fn serve(listener: Option<TcpListener>, address: SocketAddr, overview: Arc<Overview>) {
     let listener = match listener {
         Some(listener) => listener,
-        None => wait_for_address(address, &board).await,
+        None => wait_for_address(address, &overview).await,
     };
     let accept = || async {
         let (client, _) = listener.accept().await?;
-        Ok(answer(client, board.clone()))
+        Ok(answer(client, overview.clone()))
     };
     clients::serve(accept).await
 }
 
-async fn wait_for_address(address: SocketAddr, board: &Board) -> TcpListener {
+async fn wait_for_address(address: SocketAddr, overview: &Overview) -> TcpListener {
     let mut last_message = String::new();
     loop {
         let reason = match bind(address) {
             Ok(listener) => {
-                board.set_metrics_error(None);
+                overview.set_metrics_error(None);
                 tracing::info!("serving metrics at {address}");
                 return listener;
             }
@@ -91,7 +95,7 @@ async fn wait_for_address(address: SocketAddr, board: &Board) -> TcpListener {
         };
         let message = format!("waiting to serve metrics at {address}: {reason}");
         if message != last_message {
-            board.set_metrics_error(Some(message.clone()));
+            overview.set_metrics_error(Some(message.clone()));
             tracing::warn!("{message}");
             last_message = message;
         }
@@ -100,9 +104,9 @@ async fn wait_for_address(address: SocketAddr, board: &Board) -> TcpListener {
 }
 
 /// Answers one request and closes, so that an idle client keeps none of the few places.
-async fn answer(client: TcpStream, board: Arc<Board>) -> io::Result<()> {
+async fn answer(client: TcpStream, overview: Arc<Overview>) -> io::Result<()> {
     let service = service_fn(move |request| {
-        std::future::ready(Ok::<_, Infallible>(respond(&request, &board)))
+        std::future::ready(Ok::<_, Infallible>(respond(&request, &overview)))
     });
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -112,12 +116,12 @@ async fn answer(client: TcpStream, board: Arc<Board>) -> io::Result<()> {
     connection.await.map_err(io::Error::other)
 }
 
-fn respond(request: &Request<Incoming>, board: &Board) -> Response<Full<Bytes>> {
+fn respond(request: &Request<Incoming>, overview: &Overview) -> Response<Full<Bytes>> {
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
     if !is_read || !matches!(request.uri().path(), "/metrics" | "/") {
         return response(StatusCode::NOT_FOUND, PLAIN_TEXT, "GET /metrics\n".into());
     }
-    match metrics::render(board.snapshot()) {
+    match metrics::render(overview.snapshot()) {
         Ok(body) => response(StatusCode::OK, OPENMETRICS, body),
         Err(error) => response(StatusCode::INTERNAL_SERVER_ERROR, PLAIN_TEXT, error.to_string()),
     }

@@ -1,68 +1,81 @@
 //! The metrics, in the text form that Prometheus reads.
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::board::{Row, Snapshot};
+use super::overview::{Row, Snapshot};
 use crate::{recv, send};
 
-/// A name, a kind, a description, and how to read it.
-type Metric<S> = (&'static str, MetricType, &'static str, fn(&S) -> f64);
+/// One metric, which is read from a status of type `S`.
+struct Metric<S> {
+    name: &'static str,
+    kind: MetricType,
+    help: &'static str,
+    read: fn(&S) -> f64,
+}
+
+const fn counter<S>(name: &'static str, help: &'static str, read: fn(&S) -> f64) -> Metric<S> {
+    Metric { name, kind: Counter, help, read }
+}
+
+const fn gauge<S>(name: &'static str, help: &'static str, read: fn(&S) -> f64) -> Metric<S> {
+    Metric { name, kind: Gauge, help, read }
+}
 
 #[rustfmt::skip]
 const SEND: &[Metric<send::Status>] = &[
-    ("packets", Counter, "Packets sent", |s| s.packets as f64),
-    ("bytes", Counter, "Bytes sent on the link", |s| s.bytes as f64),
-    ("bits_per_second", Gauge, "The rate on the link", |s| s.bits_per_second as f64),
-    ("transfers", Gauge, "Files and bundles on offer", |s| s.transfer_count as f64),
-    ("offered_bytes", Gauge, "Bytes on offer", |s| s.offered_bytes as f64),
-    ("unsent_bytes", Gauge, "Bytes that have not yet gone once", |s| s.unsent_bytes as f64),
-    ("failures", Gauge, "Files that cannot be sent", |s| s.failures as f64),
-    ("links_down", Gauge, "Links that cannot carry packets", |s| s.down.len() as f64),
-    ("confirmed", Gauge, "Receivers that have everything", |s| s.confirmed.len() as f64),
-    ("unconfirmed", Gauge, "Receivers that report lacking something", |s| s.unconfirmed.len() as f64),
+    counter("packets", "Packets sent", |s| s.packets as f64),
+    counter("bytes", "Bytes sent on the link", |s| s.bytes as f64),
+    gauge("bits_per_second", "The rate on the link", |s| s.bits_per_second as f64),
+    gauge("transfers", "Files and bundles on offer", |s| s.transfer_count as f64),
+    gauge("offered_bytes", "Bytes on offer", |s| s.offered_bytes as f64),
+    gauge("unsent_bytes", "Bytes that have not yet gone once", |s| s.unsent_bytes as f64),
+    gauge("failures", "Files that cannot be sent", |s| s.failures as f64),
+    gauge("links_down", "Links that cannot carry packets", |s| s.down.len() as f64),
+    gauge("confirmed", "Receivers that have everything", |s| s.confirmed.len() as f64),
+    gauge("unconfirmed", "Receivers that report lacking something", |s| s.unconfirmed.len() as f64),
 ];
 
 #[rustfmt::skip]
 const RECV: &[Metric<recv::Status>] = &[
-    ("packets", Counter, "Packets heard", |s| s.counters.packets as f64),
-    ("bytes", Counter, "Bytes of UDP payload heard", |s| s.counters.bytes as f64),
-    ("symbols", Counter, "Symbols kept", |s| s.counters.symbols as f64),
-    ("lost", Counter, "Symbols that never came, local drops included", |s| s.counters.lost as f64),
-    ("local_drops", Counter, "Reads that this host's socket buffer dropped", |s| s.counters.local_drops as f64),
-    ("duplicates", Counter, "Symbols that came again", |s| s.counters.duplicates as f64),
-    ("malformed", Counter, "Datagrams that are not ALC packets", |s| s.counters.malformed as f64),
-    ("invalid", Counter, "Packets that do not fit their object", |s| s.counters.invalid as f64),
-    ("unauthentic", Counter, "Datagrams that the secret does not open", |s| s.counters.unauthentic as f64),
-    ("refused", Counter, "File tables and files refused", |s| s.counters.refused as f64),
-    ("delivered", Counter, "Files delivered", |s| s.counters.delivered as f64),
-    ("delivered_bytes", Counter, "Bytes delivered", |s| s.counters.delivered_bytes as f64),
-    ("mismatches", Counter, "Downloads that failed their digest", |s| s.counters.mismatches as f64),
-    ("failures", Counter, "Files that could not be stored", |s| s.counters.failures as f64),
-    ("bits_per_second", Gauge, "The rate of UDP payload", |s| s.bits_per_second as f64),
-    ("loss_ratio", Gauge, "The share of symbols lost lately", |s| s.loss),
-    ("transfers", Gauge, "Downloads under way", |s| s.transfer_count as f64),
+    counter("packets", "Packets heard", |s| s.counters.packets as f64),
+    counter("bytes", "Bytes of UDP payload heard", |s| s.counters.bytes as f64),
+    counter("symbols", "Symbols kept", |s| s.counters.symbols as f64),
+    counter("lost", "Symbols that never came, local drops included", |s| s.counters.lost as f64),
+    counter("local_drops", "Reads that this host's socket buffer dropped", |s| s.counters.local_drops as f64),
+    counter("duplicates", "Symbols that came again", |s| s.counters.duplicates as f64),
+    counter("malformed", "Datagrams that are not ALC packets", |s| s.counters.malformed as f64),
+    counter("invalid", "Packets that do not fit their object", |s| s.counters.invalid as f64),
+    counter("unauthentic", "Datagrams that the secret does not open", |s| s.counters.unauthentic as f64),
+    counter("refused", "File tables and files refused", |s| s.counters.refused as f64),
+    counter("delivered", "Files delivered", |s| s.counters.delivered as f64),
+    counter("delivered_bytes", "Bytes delivered", |s| s.counters.delivered_bytes as f64),
+    counter("mismatches", "Downloads that failed their digest", |s| s.counters.mismatches as f64),
+    counter("failures", "Files that could not be stored", |s| s.counters.failures as f64),
+    gauge("bits_per_second", "The rate of UDP payload", |s| s.bits_per_second as f64),
+    gauge("loss_ratio", "The share of symbols lost lately", |s| s.loss),
+    gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];
 
 pub(super) fn render(snapshot: Snapshot) -> Result<String, std::fmt::Error> {
     let mut registry = Registry::default();
-    registry.register_collector(Box::new(Figures(snapshot)));
+    registry.register_collector(Box::new(SnapshotCollector(snapshot)));
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)?;
     Ok(text)
 }
 
-struct Figures(Snapshot);
+struct SnapshotCollector(Snapshot);
 
-impl std::fmt::Debug for Figures {
+impl std::fmt::Debug for SnapshotCollector {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Figures")
+        f.write_str("SnapshotCollector")
     }
 }
 
-impl Collector for Figures {
+impl Collector for SnapshotCollector {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
         encode(&mut encoder, "send", SEND, &self.0.send)?;
         encode(&mut encoder, "recv", RECV, &self.0.recv)
@@ -75,19 +88,19 @@ fn encode<S>(
     metrics: &[Metric<S>],
     rows: &[Row<S>],
 ) -> std::fmt::Result {
-    for &(name, kind, help, read) in metrics.iter().filter(|_| !rows.is_empty()) {
-        let name = format!("rqcast_{side}_{name}");
-        let mut family = encoder.encode_descriptor(&name, help, None, kind)?;
+    if rows.is_empty() {
+        return Ok(());
+    }
+    for metric in metrics {
+        let name = format!("rqcast_{side}_{}", metric.name);
+        let mut family = encoder.encode_descriptor(&name, metric.help, None, metric.kind)?;
         for (index, row) in rows.iter().enumerate() {
             let labels = [("table", (index + 1).to_string()), ("path", row.path.clone())];
             let mut sample = family.encode_family(&labels)?;
-            match kind {
-                Counter => sample
-                    .encode_counter::<prometheus_client::encoding::NoLabelSet, _, u64>(
-                        &(read(&row.status) as u64),
-                        None,
-                    )?,
-                _ => sample.encode_gauge(&read(&row.status))?,
+            let value = (metric.read)(&row.status);
+            match metric.kind {
+                Counter => sample.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)?,
+                _ => sample.encode_gauge(&value)?,
             }
         }
     }

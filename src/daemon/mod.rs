@@ -1,155 +1,168 @@
 //! `rqcast daemon`: any number of senders and receivers from a config file, under systemd or not.
 
-mod board;
 mod check;
 mod clients;
 pub(crate) mod config;
 mod http;
 mod metrics;
+mod overview;
 pub(crate) mod status;
+mod supervisor;
+mod systemd;
 mod table;
+mod table_status;
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
-use crate::base::text;
-use board::Board;
+use crate::base::text::{self, Printable};
 use config::Config;
-use table::Running;
+use overview::Overview;
+use supervisor::Supervisor;
+use table::Table;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error(transparent)]
     Config(#[from] config::Error),
     #[error("cannot serve metrics at {0}: {1}; change `metrics`")]
-    Metrics(std::net::SocketAddr, io::Error),
+    Metrics(SocketAddr, io::Error),
     #[error("cannot handle signals: {0}")]
     Signals(#[from] io::Error),
 }
 
+/// Runs the config at `path` until `stop` is cancelled, and reads it again at each SIGHUP.
 pub(crate) async fn run(path: &Path, stop: CancellationToken) -> Result<(), Error> {
     let mut hangups = signal(SignalKind::hangup())?;
     let mut daemon = Daemon::default();
-    daemon.apply(Config::load(path)?).await?;
-    let _watchdog = sd_notify::watchdog_enabled().map(|limit| {
-        let (mut task, board) = (JoinSet::new(), daemon.board.clone());
-        task.spawn(async move {
-            // Taking a snapshot shows that the runtime turns, and that no table holds its lock.
-            loop {
-                drop(board.snapshot());
-                notify(&[NotifyState::Watchdog]);
-                tokio::time::sleep(limit / 3).await;
-            }
-        });
-        task
-    });
-    let mut state = daemon.summary();
+    daemon.load(path).await?;
+    let _watchdog = systemd::feed_watchdog(daemon.overview.clone());
+    systemd::notify_ready(&daemon.summary());
     loop {
-        notify(&[NotifyState::Ready, NotifyState::Status(&state)]);
         tokio::select! {
             () = stop.cancelled() => break,
-            _ = hangups.recv() => {}
-        }
-        notify(
-            &[NotifyState::Reloading]
-                .into_iter()
-                .chain(NotifyState::monotonic_usec_now())
-                .collect::<Vec<_>>(),
-        );
-        let reloaded = async { daemon.apply(Config::load(path)?).await }.await;
-        state = daemon.summary();
-        daemon.board.set_reload_error(reloaded.as_ref().err().map(Error::to_string));
-        match reloaded {
-            Ok(()) => info!("reloaded: {state}"),
-            Err(error) => {
-                error!("{error} (keeping the old config)");
-                state += "; the last reload failed";
-            }
+            _ = hangups.recv() => daemon.reload(path).await,
         }
     }
-    notify(&[NotifyState::Stopping]);
-    Running::stop_all(std::mem::take(&mut daemon.tables)).await;
+    systemd::notify_stopping();
+    Supervisor::stop_all(std::mem::take(&mut daemon.supervisors)).await;
     Ok(())
-}
-
-fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
-        warn!("cannot notify systemd: {error}");
-    }
 }
 
 #[derive(Default)]
 struct Daemon {
-    tables: Vec<Running>,
-    board: Arc<Board>,
-    status: Option<status::Server>,
-    metrics: Option<http::Server>,
+    /// One for each table, in the config's order.
+    supervisors: Vec<Supervisor>,
+    overview: Arc<Overview>,
+    status_server: Option<status::Server>,
+    metrics_server: Option<http::Server>,
+}
+
+/// What a new config means for one of its tables.
+enum Plan {
+    Keep(Supervisor),
+    Start(Table),
 }
 
 impl Daemon {
-    /// Tables that have not changed are not touched. If it fails, nothing is.
-    async fn apply(&mut self, config: Config) -> Result<(), Error> {
+    /// Puts the config at `path` into effect. If that fails, nothing has changed.
+    async fn load(&mut self, path: &Path) -> Result<(), Error> {
+        let config = Config::load(path)?;
         config.log_findings();
-        let before = self.metrics.as_ref().map(|server| server.address);
-        if before != config.metrics {
-            // The new address may overlap the old one.
-            if let Some(server) = self.metrics.take() {
-                server.stop().await;
-            }
-            let serve = |address| {
-                http::Server::start(address, self.board.clone())
-                    .map_err(|error| Error::Metrics(address, error))
-            };
-            match config.metrics.map(serve).transpose() {
-                Ok(server) => self.metrics = server,
-                Err(error) => {
-                    self.metrics = before.and_then(|address| serve(address).ok());
-                    return Err(error);
-                }
-            }
-        }
-        let socket = config.status_socket.unwrap_or_else(status::default_socket);
-        if self.status.as_ref().is_none_or(|server| server.path != socket) {
-            let server = status::Server::start(&socket, self.board.clone());
-            let unusable = |error| {
-                warn!(
-                    "`rqcast status` will not work: {}: {error}; set `status-socket`",
-                    text::Printable::path(&socket)
-                )
-            };
-            self.status = server.map_err(unusable).ok();
-        }
-
-        let mut old = std::mem::take(&mut self.tables);
-        let mut take = |table: &table::Table| {
-            old.iter().position(|one| one.table.is_same(table)).map(|index| old.remove(index))
-        };
-        let planned: Vec<_> =
-            config.tables.into_iter().map(|table| take(&table).ok_or(table)).collect();
-        // A changed receiver needs its directory back before it can resume there.
-        Running::stop_all(old).await;
-        self.tables = planned.into_iter().map(|plan| plan.unwrap_or_else(Running::start)).collect();
-        self.board.set_panels(self.tables.iter().map(|running| running.panel.clone()).collect());
+        self.serve_metrics(config.metrics).await?;
+        self.serve_status(&config.status_socket.unwrap_or_else(status::default_socket));
+        self.replace_tables(config.tables).await;
         Ok(())
     }
 
+    async fn reload(&mut self, path: &Path) {
+        systemd::notify_reloading();
+        let result = self.load(path).await;
+        let mut summary = self.summary();
+        match result {
+            Ok(()) => {
+                self.overview.set_reload_error(None);
+                info!("reloaded: {summary}");
+            }
+            Err(error) => {
+                self.overview.set_reload_error(Some(error.to_string()));
+                error!("{error} (keeping the old config)");
+                summary += "; the last reload failed";
+            }
+        }
+        systemd::notify_ready(&summary);
+    }
+
+    /// Moves the metrics to this address. If it cannot be had, they go back to the old one.
+    async fn serve_metrics(&mut self, address: Option<SocketAddr>) -> Result<(), Error> {
+        let old_address = self.metrics_server.as_ref().map(http::Server::address);
+        if old_address == address {
+            return Ok(());
+        }
+        // The new address may overlap the old one, so the old server goes first.
+        if let Some(server) = self.metrics_server.take() {
+            server.stop().await;
+        }
+        let Some(address) = address else { return Ok(()) };
+        match http::Server::start(address, self.overview.clone()) {
+            Ok(server) => {
+                self.metrics_server = Some(server);
+                Ok(())
+            }
+            Err(error) => {
+                if let Some(old_address) = old_address {
+                    self.metrics_server =
+                        http::Server::start(old_address, self.overview.clone()).ok();
+                }
+                Err(Error::Metrics(address, error))
+            }
+        }
+    }
+
+    /// A socket that cannot be had is only a warning, since files move without it.
+    fn serve_status(&mut self, socket: &Path) {
+        if self.status_server.as_ref().is_some_and(|server| server.path() == socket) {
+            return;
+        }
+        let server = status::Server::start(socket, self.overview.clone());
+        if let Err(error) = &server {
+            let socket = Printable::path(socket);
+            warn!("`rqcast status` will not work: {socket}: {error}; set `status-socket`");
+        }
+        self.status_server = server.ok();
+    }
+
+    /// Tables that have not changed are not touched.
+    async fn replace_tables(&mut self, tables: Vec<Table>) {
+        let mut old = std::mem::take(&mut self.supervisors);
+        let mut plans = Vec::new();
+        for table in tables {
+            match old.iter().position(|supervisor| supervisor.table().is_same(&table)) {
+                Some(index) => plans.push(Plan::Keep(old.remove(index))),
+                None => plans.push(Plan::Start(table)),
+            }
+        }
+        // A changed receiver needs its directory back before it can resume there.
+        Supervisor::stop_all(old).await;
+        for plan in plans {
+            self.supervisors.push(match plan {
+                Plan::Keep(supervisor) => supervisor,
+                Plan::Start(table) => Supervisor::start(table),
+            });
+        }
+        self.overview.set_tables(self.supervisors.iter().map(Supervisor::status).collect());
+    }
+
     fn summary(&self) -> String {
-        let senders = self
-            .tables
-            .iter()
-            .filter(|running| matches!(running.table, table::Table::Send(_)))
-            .count() as u64;
-        format!(
-            "{}, {}",
-            text::count(senders, "sender"),
-            text::count(self.tables.len() as u64 - senders, "receiver")
-        )
+        let tables = self.supervisors.iter().map(Supervisor::table);
+        let senders = tables.filter(|table| matches!(table, Table::Send(_))).count() as u64;
+        let receivers = self.supervisors.len() as u64 - senders;
+        format!("{}, {}", text::count(senders, "sender"), text::count(receivers, "receiver"))
     }
 }

@@ -9,9 +9,25 @@ const MAX_BURST_PACKETS: usize = 64;
 /// Packets end to end, grouped into bursts.
 pub(crate) struct Batch {
     bytes: Vec<u8>,
-    /// Each burst's place, and the length of its packets.
-    bursts: Vec<(Range<usize>, usize)>,
+    bursts: Vec<Extent>,
     burst_limit: usize,
+}
+
+/// Where one burst lies in its batch.
+struct Extent {
+    range: Range<usize>,
+    /// The length of each packet but the last.
+    segment: usize,
+}
+
+impl Extent {
+    fn can_take(&self, packet_length: usize, burst_limit: usize) -> bool {
+        let limit = burst_limit.min(self.segment * MAX_BURST_PACKETS);
+        let has_no_short_packet = self.range.len().is_multiple_of(self.segment);
+        packet_length <= self.segment
+            && has_no_short_packet
+            && self.range.len() + packet_length <= limit
+    }
 }
 
 /// Packets that leave together. All have one length but the last, which may be shorter.
@@ -32,17 +48,11 @@ impl Batch {
     pub(crate) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         write(&mut self.bytes);
-        let (end, length) = (self.bytes.len(), self.bytes.len() - start);
+        let end = self.bytes.len();
+        let length = end - start;
         match self.bursts.last_mut() {
-            Some((burst, segment))
-                if length <= *segment
-                    && burst.len().is_multiple_of(*segment)
-                    && burst.len() + length
-                        <= self.burst_limit.min(*segment * MAX_BURST_PACKETS) =>
-            {
-                burst.end = end;
-            }
-            _ => self.bursts.push((start..end, length)),
+            Some(last) if last.can_take(length, self.burst_limit) => last.range.end = end,
+            _ => self.bursts.push(Extent { range: start..end, segment: length }),
         }
     }
 
@@ -56,7 +66,7 @@ impl Batch {
     }
 
     pub(crate) fn burst(&self, index: usize) -> Option<Burst<'_>> {
-        let (range, segment) = self.bursts.get(index)?;
+        let Extent { range, segment } = self.bursts.get(index)?;
         Some(Burst { bytes: &self.bytes[range.clone()], segment: *segment })
     }
 

@@ -2,10 +2,8 @@
 
 use std::io;
 
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
-
-use super::{interface, netlink};
+use super::interface;
+use super::linux::device;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Carrier {
@@ -17,24 +15,15 @@ pub(crate) struct Carrier {
 impl Carrier {
     /// Reads that of the interface with this index. An interface that is gone has none.
     pub(crate) fn of(index: u32) -> io::Result<Self> {
-        let mut question = LinkMessage::default();
-        question.header.index = index;
-        match netlink::get(RouteNetlinkMessage::GetLink(question)) {
-            Ok(Some(RouteNetlinkMessage::NewLink(link))) => Ok(Self::from_message(&link)),
-            // A driver may describe itself in a way that the parser does not know.
-            _ => Self::from_list(index),
+        match device::state(index) {
+            Some(state) => {
+                Ok(Self { is_present: state.has_carrier, changes: state.carrier_changes })
+            }
+            None => Self::from_list(index),
         }
     }
 
-    fn from_message(link: &LinkMessage) -> Self {
-        let is_present = link.header.flags.contains(LinkFlags::Running | LinkFlags::LowerUp);
-        let changes = link.attributes.iter().find_map(|attribute| match attribute {
-            LinkAttribute::CarrierChanges(count) => Some(*count),
-            _ => None,
-        });
-        Self { is_present, changes }
-    }
-
+    /// The slower way, which cannot count changes.
     fn from_list(index: u32) -> io::Result<Self> {
         let all = interface::list()?;
         let is_present = all.iter().any(|one| one.index == index && one.has_carrier());

@@ -6,6 +6,12 @@ use std::str::FromStr;
 
 const DEFAULT_PORT: u16 = 4001;
 
+/// The lengths of the headers, without options or tags.
+const ETHERNET_HEADER: usize = 14;
+const IPV4_HEADER: usize = 20;
+const IPV6_HEADER: usize = 40;
+const UDP_HEADER: usize = 8;
+
 /// A multicast group or a unicast address, with a port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Group(pub(crate) SocketAddr);
@@ -35,12 +41,13 @@ impl Group {
 
 /// The IP and UDP headers.
 pub(crate) const fn ip_overhead(address: IpAddr) -> usize {
-    if address.is_ipv4() { 20 + 8 } else { 40 + 8 }
+    let ip_header = if address.is_ipv4() { IPV4_HEADER } else { IPV6_HEADER };
+    ip_header + UDP_HEADER
 }
 
 /// The Ethernet, IP and UDP headers.
 pub(crate) const fn link_overhead(address: IpAddr) -> usize {
-    14 + ip_overhead(address)
+    ETHERNET_HEADER + ip_overhead(address)
 }
 
 impl FromStr for Group {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 
 use nix::net::if_::InterfaceFlags as Flags;
 
-use super::{Group, linux, route};
+use super::Group;
+use super::linux::{device, route};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Interface {
@@ -52,11 +52,14 @@ pub(crate) fn list() -> io::Result<Vec<Interface>> {
             interface.addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
         }
     }
-    let indexed = found.into_values().filter_map(|interface| {
-        let index = nix::net::if_::if_nametoindex(interface.name.as_str()).ok()?;
-        Some(Interface { index, ..interface })
-    });
-    Ok(indexed.collect())
+    let mut interfaces = Vec::new();
+    for interface in found.into_values() {
+        // One that has vanished since it was listed has no index.
+        if let Ok(index) = nix::net::if_::if_nametoindex(interface.name.as_str()) {
+            interfaces.push(Interface { index, ..interface });
+        }
+    }
+    Ok(interfaces)
 }
 
 impl Interface {
@@ -65,8 +68,7 @@ impl Interface {
     }
 
     pub(crate) fn has_carrier(&self) -> bool {
-        // The first flag follows the second by up to a second.
-        self.flags.contains(Flags::IFF_RUNNING | Flags::IFF_LOWER_UP)
+        self.flags.contains(device::CARRIER_FLAGS)
     }
 
     /// Whether a unicast packet needs a neighbour's hardware address before it can leave.
@@ -90,11 +92,11 @@ impl Interface {
     }
 
     pub(crate) fn is_wireless(&self) -> bool {
-        Path::new("/sys/class/net").join(&self.name).join("wireless").exists()
+        device::is_wireless(&self.name)
     }
 
     pub(crate) fn mtu(&self) -> io::Result<usize> {
-        linux::mtu(&self.name)
+        device::mtu(&self.name)
     }
 
     /// Whether `--interface` with this name or address means this one.
@@ -189,7 +191,7 @@ fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Resu
 pub(crate) fn for_receiving(wanted: &[String]) -> io::Result<Vec<Interface>> {
     let mut all = list()?;
     all.retain(|interface| match wanted {
-        [] => interface.can_multicast() || interface.is_loopback() && interface.is_up(),
+        [] => interface.can_multicast() || (interface.is_loopback() && interface.is_up()),
         _ => interface.is_up() && wanted.iter().any(|name| interface.is_named(name)),
     });
     Ok(all)

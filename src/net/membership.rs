@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use socket2::{InterfaceIndexOrAddress, Socket};
 
-use super::linux;
+use super::linux::udp;
 
 pub(crate) struct Membership {
     /// A second handle on the socket, so that this can be renewed while that is being read.
@@ -24,7 +24,7 @@ impl Membership {
         source: Option<IpAddr>,
     ) -> io::Result<Self> {
         if group.is_ipv4() {
-            socket.set_multicast_all_v4(false)?;
+            udp::hear_only_own_groups(socket)?;
         }
         let membership = Self { socket: socket.try_clone()?, group, interface, source };
         membership.join()?;
@@ -49,9 +49,7 @@ impl Membership {
     fn join(&self) -> io::Result<()> {
         let index = InterfaceIndexOrAddress::Index(self.interface);
         match (self.group, self.source) {
-            (group, Some(source)) => {
-                linux::join_source(&self.socket, self.interface, group, source)
-            }
+            (group, Some(source)) => udp::join_source(&self.socket, self.interface, group, source),
             (IpAddr::V4(group), None) => self.socket.join_multicast_v4_n(&group, &index),
             (IpAddr::V6(group), None) => self.socket.join_multicast_v6(&group, self.interface),
         }
@@ -60,9 +58,7 @@ impl Membership {
     fn leave(&self) -> io::Result<()> {
         let index = InterfaceIndexOrAddress::Index(self.interface);
         match (self.group, self.source) {
-            (group, Some(source)) => {
-                linux::leave_source(&self.socket, self.interface, group, source)
-            }
+            (group, Some(source)) => udp::leave_source(&self.socket, self.interface, group, source),
             (IpAddr::V4(group), None) => self.socket.leave_multicast_v4_n(&group, &index),
             (IpAddr::V6(group), None) => self.socket.leave_multicast_v6(&group, self.interface),
         }

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::carrier::Carrier;
-use super::neighbour::{self, Resolution};
-use super::route;
+use super::linux::neighbour::{self, Resolution};
+use super::linux::route;
 use super::send_socket::SendSocket;
 
 /// How often the kernel is prompted to look for a neighbour. It asks no more often than this anyway.
@@ -46,7 +46,7 @@ fn resolution_protocol(address: IpAddr) -> &'static str {
     if address.is_ipv4() { "ARP" } else { "neighbour discovery" }
 }
 
-/// Checks one outlet for obstacles, again and again.
+/// Checks one socket for obstacles, again and again.
 #[derive(Default)]
 pub(crate) struct Monitor {
     /// The carrier at the last check.
@@ -56,9 +56,9 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Finds nothing if packets leave now, and have done so since the last check.
-    pub(crate) fn check(&mut self, outlet: &SendSocket) -> io::Result<Option<Obstacle>> {
-        let index = outlet.interface.index;
-        let interface = outlet.interface.name.clone();
+    pub(crate) fn check(&mut self, socket: &SendSocket) -> io::Result<Option<Obstacle>> {
+        let index = socket.interface.index;
+        let interface = socket.interface.name.clone();
         let before = std::mem::replace(&mut self.carrier, Carrier::of(index)?);
         if !self.carrier.is_present {
             return Ok(Some(Obstacle::NoCarrier { interface }));
@@ -66,11 +66,11 @@ impl Monitor {
         if before.is_present && before.changes != self.carrier.changes {
             return Ok(Some(Obstacle::Interrupted { interface }));
         }
-        if outlet.group.is_multicast() || !outlet.interface.has_neighbours() {
+        if socket.group.is_multicast() || !socket.interface.has_neighbours() {
             return Ok(None);
         }
 
-        let address = outlet.group.0.ip();
+        let address = socket.group.0.ip();
         let Some(route) = route::lookup(address, Some(index))? else {
             return Ok(Some(Obstacle::NoRoute { address, interface }));
         };
@@ -79,7 +79,7 @@ impl Monitor {
         let may_solicit = self.solicited.is_none_or(|time| time.elapsed() >= SOLICIT_INTERVAL);
         if resolution != Resolution::Resolved && may_solicit {
             self.solicited = Some(Instant::now());
-            outlet.solicit();
+            socket.solicit();
             resolution = neighbour::resolution(address, route.interface)?;
         }
         // A neighbour that is untried even now is not on the packets' way, as under an IPsec policy.

@@ -1,31 +1,38 @@
 //! A socket that hears one group on one interface.
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
-};
-use socket2::{Domain, Socket, Type};
 
+use super::Group;
 use super::interface::Interface;
+use super::linux::{self, udp};
 use super::membership::Membership;
-use super::{Group, linux};
 
 /// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
 pub(crate) const WANTED_BUFFER: usize = 8 << 20;
 
+/// The most that one read can give.
 const MAX_DATAGRAM: usize = 1 << 16;
-const SLAB: usize = 512 << 10;
+
+/// The memory that is taken at a time for reads. Larger pieces would stay pinned by single packets.
+const SLAB_BYTES: usize = 512 << 10;
+
 /// How much is read before the task lets others run.
 const TURN_BYTES: usize = 512 << 10;
 const TURN_READS: usize = 1024;
+
 /// While packets flow, the socket is read on a timer, which costs far less than being woken for
-/// each burst. The pause is at most this, and less than the buffer lasts at 2 Gbit/s.
+/// each burst. The pause is at most this long.
 const MAX_PAUSE: Duration = Duration::from_millis(12);
+
+/// The runtime's timers cannot make a shorter pause than this.
+const MIN_PAUSE: Duration = Duration::from_millis(1);
+
+/// The time that a byte takes at 2 Gbit/s. No pause is longer than the buffer lasts at that rate.
+const NANOS_PER_BYTE: u64 = 4;
 
 /// What one read gave: datagrams from one sender that the kernel has joined.
 pub(crate) struct Arrival {
@@ -51,11 +58,13 @@ pub(crate) struct ReceiveSocket {
     slab: BytesMut,
     /// The kernel's count of what it dropped for want of buffer, as last seen.
     drops: u32,
-    max_pause: Duration,
-    /// The time to leave between reads, and when the socket was last found empty.
+    /// The bytes of buffer that the kernel granted.
+    buffer: usize,
+    /// The time to leave before the next read.
     pause: Duration,
-    emptied: Instant,
-    bytes_since: usize,
+    /// When the socket was last found empty, and what has been read since.
+    emptied_at: Instant,
+    bytes_since_empty: usize,
 }
 
 impl ReceiveSocket {
@@ -65,13 +74,9 @@ impl ReceiveSocket {
         interface: Option<&Interface>,
         source: Option<IpAddr>,
     ) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(group.0), Type::DGRAM.nonblocking(), None)?;
-        if setsockopt(&socket, sockopt::RcvBufForce, &WANTED_BUFFER).is_err() {
-            socket.set_recv_buffer_size(WANTED_BUFFER)?;
-        }
-        // Old kernels lack these two, and work without them.
-        let _ = setsockopt(&socket, sockopt::UdpGroSegment, &true);
-        let _ = setsockopt(&socket, sockopt::RxqOvfl, &1);
+        let socket = udp::open(group.0)?;
+        udp::request_buffer(&socket, WANTED_BUFFER)?;
+        udp::try_join_datagrams_and_count_drops(&socket);
         // Unicast goes to one socket only, so there a second receiver is better refused.
         socket.set_reuse_address(group.is_multicast())?;
         let mut local = group.0;
@@ -79,30 +84,31 @@ impl ReceiveSocket {
             socket.set_only_v6(true)?;
             local.set_scope_id(interface.map_or(local.scope_id(), |interface| interface.index));
         }
-        if let Some(interface) = interface.filter(|_| !group.is_multicast() || group.0.is_ipv6()) {
+        let is_ipv4_multicast = group.is_multicast() && group.0.is_ipv4();
+        if let Some(interface) = interface
+            && !is_ipv4_multicast
+        {
             // IPv6 matches a join by its group alone. Where binding is not allowed, a group that
             // comes in on two interfaces only yields duplicates.
-            let _ = socket.bind_device(Some(interface.name.as_bytes()));
+            udp::try_bind_to_interface(&socket, &interface.name);
         }
         // Bound to the group's address, it does not hear other groups on the same port.
         socket.bind(&local.into())?;
-        let membership = match interface.filter(|_| group.is_multicast()) {
-            Some(interface) => {
+        let membership = match interface {
+            Some(interface) if group.is_multicast() => {
                 Some(Membership::new(&socket, group.0.ip(), interface.index, source)?)
             }
-            None => None,
+            _ => None,
         };
-        let max_pause = Duration::from_nanos(socket.recv_buffer_size()? as u64 * 2).min(MAX_PAUSE);
-        let (slab, emptied) = (BytesMut::new(), Instant::now());
         Ok(Self {
+            buffer: udp::granted_buffer(&socket)?,
             socket: socket.into(),
             membership,
-            slab,
+            slab: BytesMut::new(),
             drops: 0,
-            max_pause,
             pause: Duration::ZERO,
-            emptied,
-            bytes_since: 0,
+            emptied_at: Instant::now(),
+            bytes_since_empty: 0,
         })
     }
 
@@ -113,36 +119,29 @@ impl ReceiveSocket {
 
     /// The bytes of buffer that the kernel granted.
     pub(crate) fn buffer(&self) -> usize {
-        // It reports twice the figure, for its own bookkeeping.
-        socket2::SockRef::from(&self.socket).recv_buffer_size().unwrap_or(0) / 2
+        self.buffer
     }
 
     /// Waits for datagrams, and returns those that are there with the number of local drops since
     /// the last call.
     pub(crate) async fn receive(&mut self) -> io::Result<(Vec<Arrival>, u32)> {
-        let (mut arrivals, mut bytes, drops_before) = (Vec::new(), 0, self.drops);
-        if self.pause >= Duration::from_millis(1) {
+        if self.pause >= MIN_PAUSE {
             tokio::time::sleep(self.pause).await;
         }
         self.pause = Duration::ZERO;
+        let drops_before = self.drops;
+        let mut arrivals = Vec::new();
+        let mut bytes = 0;
         while bytes < TURN_BYTES && arrivals.len() < TURN_READS {
-            match read(&self.socket, &mut self.slab, &mut self.drops) {
+            match self.read() {
                 Ok(arrival) => {
                     bytes += arrival.bytes.len();
-                    self.bytes_since += arrival.bytes.len();
                     arrivals.push(arrival);
                 }
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                // It is watched only now, since a watched socket wakes the thread for every burst.
-                Err(_) if arrivals.is_empty() => {
-                    drop(linux::watch_readable(&self.socket)?.readable().await?)
-                }
+                Err(_) if arrivals.is_empty() => self.wait_until_readable().await?,
                 Err(_) => {
-                    // Aim for a turn's worth of bytes in each pause.
-                    let time = std::mem::replace(&mut self.emptied, Instant::now()).elapsed();
-                    let share =
-                        TURN_BYTES as f64 / std::mem::take(&mut self.bytes_since).max(1) as f64;
-                    self.pause = time.min(MAX_PAUSE).mul_f64(share).min(self.max_pause);
+                    self.plan_pause();
                     break;
                 }
             }
@@ -150,33 +149,38 @@ impl ReceiveSocket {
         tokio::task::yield_now().await;
         Ok((arrivals, self.drops.wrapping_sub(drops_before)))
     }
-}
 
-fn read(socket: &UdpSocket, slab: &mut BytesMut, drops: &mut u32) -> io::Result<Arrival> {
-    if slab.len() < MAX_DATAGRAM {
-        // This takes the old memory back if all that was split off has been dropped.
-        slab.clear();
-        slab.resize(SLAB, 0);
-    }
-    let (mut control, mut buffers) = ([0; 64], [IoSliceMut::new(&mut slab[..MAX_DATAGRAM])]);
-    let message = recvmsg::<SockaddrStorage>(
-        socket.as_raw_fd(),
-        &mut buffers,
-        Some(&mut control),
-        MsgFlags::empty(),
-    )?;
-    let (length, mut segment) = (message.bytes, message.bytes);
-    for control in message.cmsgs()? {
-        match control {
-            ControlMessageOwned::UdpGroSegments(size) => segment = size as usize,
-            ControlMessageOwned::RxqOvfl(count) => *drops = count,
-            _ => {}
+    fn read(&mut self) -> io::Result<Arrival> {
+        if self.slab.len() < MAX_DATAGRAM {
+            // This takes the old memory back if all that was split off has been dropped.
+            self.slab.clear();
+            self.slab.resize(SLAB_BYTES, 0);
         }
+        let received = udp::receive(&self.socket, &mut self.slab[..MAX_DATAGRAM])?;
+        if let Some(drops) = received.total_drops {
+            self.drops = drops;
+        }
+        self.bytes_since_empty += received.length;
+        let bytes = self.slab.split_to(received.length);
+        Ok(Arrival { from: received.from, bytes, segment: received.segment })
     }
-    let from = message.address.and_then(|address| {
-        let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
-        v4.or(address.as_sockaddr_in6().map(|&v6| SocketAddr::from(v6)))
-    });
-    let from = from.ok_or_else(|| io::Error::other("a datagram came without its source"))?;
-    Ok(Arrival { from, bytes: slab.split_to(length), segment })
+
+    /// The socket is watched only for this wait, since a watched one wakes the thread for every
+    /// burst.
+    async fn wait_until_readable(&self) -> io::Result<()> {
+        let watched = linux::watch_readable(&self.socket)?;
+        let _ready = watched.readable().await?;
+        Ok(())
+    }
+
+    /// Chooses the pause in which a turn's worth of bytes would come, at the rate since the socket
+    /// was last empty.
+    fn plan_pause(&mut self) {
+        let time = self.emptied_at.elapsed().min(MAX_PAUSE);
+        let time_for_turn = time.mul_f64(TURN_BYTES as f64 / self.bytes_since_empty.max(1) as f64);
+        let time_to_fill = Duration::from_nanos(self.buffer as u64 * NANOS_PER_BYTE);
+        self.pause = time_for_turn.min(time_to_fill).min(MAX_PAUSE);
+        self.emptied_at = Instant::now();
+        self.bytes_since_empty = 0;
+    }
 }

@@ -1,29 +1,61 @@
 //! A socket that sends to one group through one interface.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::libc;
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{SockRef, Socket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::interface::Interface;
-use super::{Burst, Group, linux};
+use super::linux::udp;
+use super::{Burst, Group};
 
-/// How long a full queue may hold up a burst, and with it the other outlets.
+/// How long a full queue may hold up a burst, and with it the other links.
 const PATIENCE: Duration = Duration::from_millis(500);
 
+/// The pause before another try at a full device queue, which gives no sign when it has room.
+const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(1);
+
+/// Multicast stays on the local network unless the user says otherwise.
+pub(super) const DEFAULT_MULTICAST_TTL: u8 = 1;
+
+/// What the IP header of each packet says.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Marking {
     /// The default is 1 for multicast and the system's for unicast.
     pub(crate) ttl: Option<u8>,
     pub(crate) dscp: u8,
+}
+
+impl Marking {
+    /// The header's byte, in which the code point stands above the two bits of ECN (RFC 3168 §5).
+    pub(super) fn traffic_class(self) -> u8 {
+        self.dscp << 2
+    }
+
+    fn apply(self, socket: &Socket, to: IpAddr) -> io::Result<()> {
+        let multicast_ttl = self.ttl.unwrap_or(DEFAULT_MULTICAST_TTL).into();
+        // A TTL of 0, which keeps multicast on this host, is not allowed for unicast.
+        let unicast_ttl = self.ttl.map(|ttl| u32::from(ttl.max(1)));
+        if to.is_ipv4() {
+            socket.set_tos_v4(self.traffic_class().into())?;
+            socket.set_multicast_ttl_v4(multicast_ttl)?;
+            if let Some(ttl) = unicast_ttl {
+                socket.set_ttl_v4(ttl)?;
+            }
+        } else {
+            socket.set_tclass_v6(self.traffic_class().into())?;
+            socket.set_multicast_hops_v6(multicast_ttl)?;
+            if let Some(ttl) = unicast_ttl {
+                socket.set_unicast_hops_v6(ttl)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 #[derive(Debug)]
@@ -35,11 +67,11 @@ pub(crate) enum SendError {
 }
 
 pub(crate) struct SendSocket {
-    /// Not connected, so that nobody's absence is an error, and anybody's report comes in.
+    /// It is not connected, so that nobody's absence is an error, and anybody's report comes in.
     pub(crate) socket: Arc<UdpSocket>,
     pub(crate) interface: Interface,
     pub(super) group: Group,
-    destination: SockaddrStorage,
+    /// Whether a burst can be left to the kernel to cut into packets.
     segmentation: bool,
 }
 
@@ -51,63 +83,39 @@ impl SendSocket {
         wanted: Option<&str>,
         marking: Marking,
     ) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(group.0), Type::DGRAM.nonblocking(), None)?;
-        let (multicast, class) = (group.is_multicast(), u32::from(marking.dscp) << 2);
-        let hops = marking.ttl.map(u32::from);
+        let to = group.0.ip();
+        // An interface that was named by an address sends from that address.
         let source = wanted.and_then(|text| text.parse::<IpAddr>().ok());
-        let source = source.filter(|source| source.is_ipv4() == group.0.is_ipv4());
-        // Never fragment; and for multicast, which draws no ICMP, report a full device queue.
-        let (level, fragments, errors) = match group.0 {
-            SocketAddr::V4(_) => (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_RECVERR),
-            SocketAddr::V6(_) => (libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_RECVERR),
-        };
-        // IPv6 routers report a narrow path even for multicast. Heeding one such branch of the tree
-        // would make every send fail, for all the others too.
-        let discovery = match group.0 {
-            SocketAddr::V6(_) if multicast => libc::IPV6_PMTUDISC_INTERFACE,
-            _ => libc::IP_PMTUDISC_DO,
-        };
-        linux::set_option(&socket, level, fragments, &discovery)?;
-        linux::set_option(&socket, level, errors, &libc::c_int::from(multicast))?;
-        let any: IpAddr = if group.0.is_ipv4() {
-            socket.set_tos_v4(class)?;
+        let source = source.filter(|source| source.is_ipv4() == to.is_ipv4());
+
+        let socket = udp::open(group.0)?;
+        udp::forbid_fragments(&socket, to)?;
+        if group.is_multicast() {
+            udp::report_full_queue(&socket, to)?;
+        }
+        marking.apply(&socket, to)?;
+        if to.is_ipv4() {
             socket.set_broadcast(true)?;
-            socket.set_multicast_ttl_v4(hops.unwrap_or(1))?;
-            hops.map_or(Ok(()), |hops| socket.set_ttl_v4(hops.max(1)))?;
-            let own = source.iter().chain(&interface.addresses).find_map(|address| match address {
-                IpAddr::V4(address) => Some(*address),
-                IpAddr::V6(_) => None,
-            });
-            linux::set_multicast_interface(
+            udp::set_multicast_interface(
                 &socket,
                 interface.index,
-                own.unwrap_or(Ipv4Addr::UNSPECIFIED),
+                ipv4_source(source, &interface),
             )?;
-            Ipv4Addr::UNSPECIFIED.into()
         } else {
-            socket.set_tclass_v6(class)?;
-            socket.set_multicast_hops_v6(hops.unwrap_or(1))?;
-            hops.map_or(Ok(()), |hops| socket.set_unicast_hops_v6(hops.max(1)))?;
             socket.set_multicast_if_v6(interface.index)?;
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        if wanted.is_some() && !multicast {
-            linux::set_unicast_interface(&socket, interface.index, group.0.ip())?;
+        }
+        if wanted.is_some() && !group.is_multicast() {
+            udp::set_unicast_interface(&socket, interface.index, to)?;
             if source.is_some_and(|source| source.is_ipv6()) {
-                // With a source address, IPv6 takes that as a mere preference. Binding makes it
-                // strict, where it is allowed: before Linux 5.7 it needs CAP_NET_RAW.
-                let _ = socket.bind_device(Some(interface.name.as_bytes()));
+                // With a source address, IPv6 takes that as a mere preference. This makes it strict.
+                udp::try_bind_to_interface(&socket, &interface.name);
             }
         }
-        let mut local = SocketAddr::new(source.unwrap_or(any), 0);
-        if let SocketAddr::V6(local) = &mut local {
-            local.set_scope_id(interface.index);
-        }
-        socket.bind(&local.into())?;
-        // A kernel without the option would ignore the request and send one huge datagram.
-        let segmentation = linux::set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, &0).is_ok();
+        socket.bind(&local_address(source, to, &interface).into())?;
+
+        let segmentation = udp::has_segmentation(&socket);
         let socket = Arc::new(UdpSocket::from_std(socket.into())?);
-        Ok(Self { socket, interface, group, destination: group.0.into(), segmentation })
+        Ok(Self { socket, interface, group, segmentation })
     }
 
     /// Has the kernel look for the next hop, which it does only for a packet. The packet is an
@@ -118,18 +126,19 @@ impl SendSocket {
     }
 
     pub(crate) async fn send(&mut self, burst: Burst<'_>) -> Result<(), SendError> {
-        let together = self.segmentation && burst.packets().len() > 1;
-        if together {
+        let tries_offload = self.segmentation && burst.packets().len() > 1;
+        if tries_offload {
             match self.transmit(burst.bytes, Some(burst.segment as u16)).await {
-                Err(error)
-                    if matches!(errno(&error), Errno::EIO | Errno::EINVAL | Errno::EMSGSIZE) => {}
-                result => return result.map_err(classify),
+                Ok(()) => return Ok(()),
+                Err(error) if may_be_due_to_offload(&error) => {}
+                Err(error) => return Err(classify(error)),
             }
         }
         for packet in burst.packets() {
             self.transmit(packet, None).await.map_err(classify)?;
         }
-        if together {
+        if tries_offload {
+            // The same packets went singly, so it was the offload that was refused.
             tracing::debug!(
                 "{} refuses segmentation offload; sending packets singly",
                 self.interface.name
@@ -140,24 +149,46 @@ impl SendSocket {
     }
 
     async fn transmit(&self, bytes: &[u8], segment: Option<u16>) -> io::Result<()> {
-        let attempt = || {
-            let control = segment.as_ref().map(ControlMessage::UdpGsoSegments);
-            let (socket, to) = (self.socket.as_raw_fd(), Some(&self.destination));
-            Ok(sendmsg(socket, &[IoSlice::new(bytes)], control.as_slice(), MsgFlags::empty(), to)?)
-        };
+        let attempt = || udp::send(&*self.socket, bytes, segment, self.group.0);
         let persist = async {
             loop {
                 match self.socket.async_io(Interest::WRITABLE, attempt).await {
                     Err(error) if errno(&error) == Errno::ENOBUFS => {
-                        tokio::time::sleep(Duration::from_millis(1)).await;
+                        tokio::time::sleep(FULL_QUEUE_PAUSE).await;
                     }
-                    result => return result.map(drop),
+                    result => return result,
                 }
             }
         };
         let stuck = || io::Error::other("its queue does not drain");
         tokio::time::timeout(PATIENCE, persist).await.unwrap_or_else(|_| Err(stuck()))
     }
+}
+
+fn ipv4_source(chosen: Option<IpAddr>, interface: &Interface) -> Ipv4Addr {
+    for address in chosen.iter().chain(&interface.addresses) {
+        if let IpAddr::V4(address) = address {
+            return *address;
+        }
+    }
+    Ipv4Addr::UNSPECIFIED
+}
+
+/// The address to bind to, with any port.
+fn local_address(source: Option<IpAddr>, to: IpAddr, interface: &Interface) -> SocketAddr {
+    let any = match to {
+        IpAddr::V4(_) => IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        IpAddr::V6(_) => IpAddr::V6(Ipv6Addr::UNSPECIFIED),
+    };
+    let mut local = SocketAddr::new(source.unwrap_or(any), 0);
+    if let SocketAddr::V6(local) = &mut local {
+        local.set_scope_id(interface.index);
+    }
+    local
+}
+
+fn may_be_due_to_offload(error: &io::Error) -> bool {
+    matches!(errno(error), Errno::EIO | Errno::EINVAL | Errno::EMSGSIZE)
 }
 
 fn errno(error: &io::Error) -> Errno {
@@ -181,15 +212,15 @@ mod tests {
         let listener = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let group = Group(listener.local_addr().unwrap());
         let loopback = interface::for_sending(group, None, None).unwrap().interface;
-        let mut outlet =
+        let mut sender =
             SendSocket::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
-        // Without checksums the kernel takes the option, and then refuses each offloaded send.
-        linux::set_option(&SockRef::from(&*outlet.socket), libc::SOL_SOCKET, libc::SO_NO_CHECK, &1)
-            .unwrap();
+        udp::disable_checksums(&SockRef::from(&*sender.socket)).unwrap();
         let mut batch = Batch::new(0, 1000);
-        (0..3).for_each(|n| batch.push(|bytes| bytes.extend([n; 10])));
-        outlet.send(batch.bursts().next().unwrap()).await.unwrap();
-        assert!(!outlet.segmentation);
+        for n in 0..3 {
+            batch.push(|bytes| bytes.extend([n; 10]));
+        }
+        sender.send(batch.bursts().next().unwrap()).await.unwrap();
+        assert!(!sender.segmentation);
         for n in 0..3 {
             let mut buffer = [0; 100];
             let length = listener.recv(&mut buffer).await.unwrap();

@@ -3,9 +3,12 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use crate::base::flags::{flag_defaults, one_or_many};
+use crate::base::flags::one_or_many;
 use crate::base::units::{Size, Span};
 use crate::net::Group;
+
+/// The default, spelled as the help shows it.
+const DEFAULT_MAX_SIZE: &str = "16T";
 
 #[derive(Debug, Clone, PartialEq, clap::Args, serde::Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -47,7 +50,7 @@ pub(crate) struct Options {
     pub(crate) secret: Option<PathBuf>,
 
     /// Refuse files that are larger than this
-    #[arg(long, value_name = "SIZE", default_value = "16T")]
+    #[arg(long, value_name = "SIZE", default_value = DEFAULT_MAX_SIZE)]
     pub(crate) max_size: Size,
 
     /// Let unfinished downloads take this much disk [default: 95% of the file system]
@@ -75,31 +78,72 @@ pub(crate) struct Options {
     pub(crate) pcap: Option<PathBuf>,
 }
 
+/// A value, or a combination of values, that cannot be used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum InvalidOptions {
+    #[error("`out` is missing; name the directory to deliver into")]
+    NoOut,
+    #[error("--source {0} is a group; give the sender's own address")]
+    MulticastSource(IpAddr),
+    #[error("--source {sender} and --group {group} must both be IPv4 or both IPv6")]
+    MixedFamilies { sender: IpAddr, group: Group },
+}
+
+impl InvalidOptions {
+    /// The config key whose line an error message should name.
+    pub(crate) fn key(self) -> &'static str {
+        match self {
+            Self::NoOut => "out",
+            Self::MulticastSource(_) | Self::MixedFamilies { .. } => "source",
+        }
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
-        Self { out: PathBuf::new(), ..flag_defaults(&["--out", "."]) }
+        Self {
+            out: PathBuf::new(),
+            group: Vec::new(),
+            interface: Vec::new(),
+            source: None,
+            once: false,
+            timeout: None,
+            trust: Vec::new(),
+            secret: None,
+            max_size: DEFAULT_MAX_SIZE.parse().expect("the default is a size"),
+            max_partial: None,
+            world_readable: false,
+            exec: None,
+            silent: false,
+            json: false,
+            pcap: None,
+        }
     }
 }
 
 impl Options {
+    /// [`validate`](Self::validate), for a caller that wants only the message.
     pub(super) fn check(&self) -> Result<(), String> {
+        self.validate().map_err(|error| error.to_string())
+    }
+
+    /// Finds the first mistake that can be seen without looking at the host.
+    pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
         if self.out.as_os_str().is_empty() {
-            return Err("`out` is missing; name the directory to deliver into".into());
+            return Err(InvalidOptions::NoOut);
         }
+        let Some(sender) = self.source else { return Ok(()) };
+        if sender.is_multicast() {
+            return Err(InvalidOptions::MulticastSource(sender));
+        }
+        // A capture has no default group: without one, all of it is read.
         let groups =
             if self.pcap.is_some() { self.group.clone() } else { Group::or_default(&self.group) };
-        match self.source {
-            Some(source) if source.is_multicast() => {
-                Err(format!("--source {source} is a group; give the sender's own address"))
+        for group in groups {
+            if group.0.is_ipv4() != sender.is_ipv4() {
+                return Err(InvalidOptions::MixedFamilies { sender, group });
             }
-            Some(source) => match groups.iter().find(|group| group.0.is_ipv4() != source.is_ipv4())
-            {
-                Some(group) => Err(format!(
-                    "--source {source} and --group {group} must both be IPv4 or both IPv6"
-                )),
-                None => Ok(()),
-            },
-            None => Ok(()),
         }
+        Ok(())
     }
 }

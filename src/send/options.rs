@@ -4,17 +4,30 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use super::core::Order;
-use crate::base::flags::{flag_defaults, one_or_many};
+use crate::base::flags::one_or_many;
 use crate::base::units::{Percent, Rate, Size, Span};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
 
+/// The defaults, spelled as the help shows them.
+const DEFAULT_RATE: &str = "50M";
+const DEFAULT_MEMORY: &str = "512M";
+
+/// A smaller packet would be mostly headers.
 pub(super) const MIN_MTU: u16 = 256;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+/// The code point has six bits (RFC 2474 §3).
+const MAX_DSCP: u8 = 63;
+
+/// Sizes below these are most likely numbers whose unit was forgotten.
+const MIN_MEMORY: u64 = 1 << 20;
+const MIN_PART_SIZE: u64 = 64 << 10;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Fec {
     /// RFC 6330
+    #[default]
     Raptorq,
     /// RFC 5053
     Raptor,
@@ -46,7 +59,7 @@ pub(crate) struct Options {
     pub(crate) interface: Vec<String>,
 
     /// Bits a second on the link for each group, headers counted, or `max`
-    #[arg(long, default_value = "50M")]
+    #[arg(long, default_value = DEFAULT_RATE)]
     pub(crate) rate: Rate,
 
     /// Stop after this much repair, such as 25% [default: repair without end]
@@ -58,11 +71,11 @@ pub(crate) struct Options {
     pub(crate) duration: Option<Span>,
 
     /// Ask for reports, and stop when this many receivers have everything
-    #[arg(long, value_name = "N", value_parser = |text: &str| text.parse::<NonZeroU32>().map_err(|_| "give a number from 1 up"))]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
 
     /// The code
-    #[arg(long, value_enum, default_value = "raptorq")]
+    #[arg(long, value_enum, default_value_t)]
     pub(crate) fec: Fec,
 
     /// The order of the blocks [default: interleaved; with --compat, sequential]
@@ -78,7 +91,7 @@ pub(crate) struct Options {
     pub(crate) ttl: Option<u8>,
 
     /// The DiffServ code point, from 0 to 63
-    #[arg(long, default_value = "0")]
+    #[arg(long, default_value_t)]
     pub(crate) dscp: u8,
 
     /// The largest IP packet [default: the interface's MTU, up to 9000]
@@ -86,7 +99,7 @@ pub(crate) struct Options {
     pub(crate) mtu: Option<u16>,
 
     /// The memory for encoded blocks and repair symbols
-    #[arg(long, value_name = "SIZE", default_value = "512M")]
+    #[arg(long, value_name = "SIZE", default_value = DEFAULT_MEMORY)]
     pub(crate) memory: Size,
 
     /// Cut files that are larger than this into parts [default: about 6 GB]
@@ -114,11 +127,77 @@ pub(crate) struct Options {
     pub(crate) pcap: Option<PathBuf>,
 }
 
+/// A value, or a combination of values, that cannot be used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum InvalidOptions {
+    #[error("there is nothing to send; give `paths` or `watch`")]
+    NothingToSend,
+    #[error("give paths or `watch`, not both")]
+    PathsAndWatch,
+    #[error("--name needs exactly one path")]
+    NameWithoutOnePath,
+    #[error("standard input needs a name; give --name, and no other path")]
+    UnnamedStdin,
+    #[error("--pcap would never end; give --repair or --duration")]
+    EndlessCapture,
+    #[error("--pcap hears no reports; leave out --expect")]
+    CaptureWithExpect,
+    #[error("--pcap cannot wait for files; give the directory as a path")]
+    CaptureWithWatch,
+    #[error("--dscp must be from 0 to {MAX_DSCP}")]
+    DscpTooLarge,
+    #[error("--mtu must be at least {MIN_MTU}")]
+    MtuTooSmall,
+    #[error("--memory must be at least 1M")]
+    MemoryTooSmall,
+    #[error("--part-size must be at least 64K")]
+    PartSizeTooSmall,
+    #[error("--group needs a multicast group or a host's address")]
+    UnspecifiedGroup,
+}
+
+impl InvalidOptions {
+    /// The config key whose line an error message should name.
+    pub(crate) fn key(self) -> &'static str {
+        match self {
+            Self::NothingToSend | Self::UnnamedStdin => "paths",
+            Self::PathsAndWatch => "watch",
+            Self::NameWithoutOnePath => "name",
+            Self::EndlessCapture | Self::CaptureWithExpect | Self::CaptureWithWatch => "pcap",
+            Self::DscpTooLarge => "dscp",
+            Self::MtuTooSmall => "mtu",
+            Self::MemoryTooSmall => "memory",
+            Self::PartSizeTooSmall => "part-size",
+            Self::UnspecifiedGroup => "group",
+        }
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
-        let mut options: Self = flag_defaults(&["."]);
-        options.paths.clear();
-        options
+        Self {
+            paths: Vec::new(),
+            watch: None,
+            group: Vec::new(),
+            interface: Vec::new(),
+            rate: DEFAULT_RATE.parse().expect("the default is a rate"),
+            repair: None,
+            duration: None,
+            expect: None,
+            fec: Fec::default(),
+            order: None,
+            compat: false,
+            ttl: None,
+            dscp: 0,
+            mtu: None,
+            memory: DEFAULT_MEMORY.parse().expect("the default is a size"),
+            part_size: None,
+            name: None,
+            sign_key: None,
+            secret: None,
+            json: false,
+            pcap: None,
+        }
     }
 }
 
@@ -129,8 +208,8 @@ impl Options {
 
     /// Whether only a signal ends the run.
     pub(super) fn is_endless(&self) -> bool {
-        self.duration.is_none()
-            && (self.watch.is_some() || self.repair.is_none() && self.expect.is_none())
+        let ends_with_its_files = self.repair.is_some() || self.expect.is_some();
+        self.duration.is_none() && (self.watch.is_some() || !ends_with_its_files)
     }
 
     pub(super) fn marking(&self) -> Marking {
@@ -138,46 +217,62 @@ impl Options {
     }
 
     pub(super) fn order(&self) -> Order {
-        self.order.unwrap_or(if self.compat { Order::Sequential } else { Order::Interleaved })
+        match self.order {
+            Some(order) => order,
+            None if self.compat => Order::Sequential,
+            None => Order::Interleaved,
+        }
     }
 
+    /// [`validate`](Self::validate), for a caller that wants only the message.
     pub(super) fn check(&self) -> Result<(), String> {
-        let is_capture = self.pcap.is_some();
-        let mistakes = [
-            (
-                self.paths.is_empty() && self.watch.is_none(),
-                "there is nothing to send; give `paths` or `watch`",
-            ),
-            (!self.paths.is_empty() && self.watch.is_some(), "give paths or `watch`, not both"),
-            (self.name.is_some() && self.paths.len() != 1, "--name needs exactly one path"),
-            (
-                self.reads_stdin() && self.name.is_none(),
-                "standard input needs a name; give --name, and no other path",
-            ),
-            (
-                is_capture && self.repair.is_none() && self.duration.is_none(),
-                "--pcap would never end; give --repair or --duration",
-            ),
-            (is_capture && self.expect.is_some(), "--pcap hears no reports; leave out --expect"),
-            (
-                is_capture && self.watch.is_some(),
-                "--pcap cannot wait for files; give the directory as a path",
-            ),
-            (self.dscp > 63, "--dscp must be from 0 to 63"),
-            (self.mtu.is_some_and(|mtu| mtu < MIN_MTU), "--mtu must be at least 256"),
-            (self.memory.0 < 1 << 20, "--memory must be at least 1M"),
-            (
-                self.part_size.is_some_and(|size| size.0 < 64 << 10),
-                "--part-size must be at least 64K",
-            ),
-            (
-                self.group.iter().any(|group| group.0.ip().is_unspecified()),
-                "--group needs a multicast group or a host's address",
-            ),
-        ];
-        mistakes
-            .into_iter()
-            .find(|mistake| mistake.0)
-            .map_or(Ok(()), |mistake| Err(mistake.1.into()))
+        self.validate().map_err(|error| error.to_string())
     }
+
+    /// Finds the first mistake that can be seen without looking at the host.
+    pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
+        if self.paths.is_empty() && self.watch.is_none() {
+            return Err(InvalidOptions::NothingToSend);
+        }
+        if !self.paths.is_empty() && self.watch.is_some() {
+            return Err(InvalidOptions::PathsAndWatch);
+        }
+        if self.name.is_some() && self.paths.len() != 1 {
+            return Err(InvalidOptions::NameWithoutOnePath);
+        }
+        if self.reads_stdin() && self.name.is_none() {
+            return Err(InvalidOptions::UnnamedStdin);
+        }
+        if self.pcap.is_some() {
+            if self.repair.is_none() && self.duration.is_none() {
+                return Err(InvalidOptions::EndlessCapture);
+            }
+            if self.expect.is_some() {
+                return Err(InvalidOptions::CaptureWithExpect);
+            }
+            if self.watch.is_some() {
+                return Err(InvalidOptions::CaptureWithWatch);
+            }
+        }
+        if self.dscp > MAX_DSCP {
+            return Err(InvalidOptions::DscpTooLarge);
+        }
+        if self.mtu.is_some_and(|mtu| mtu < MIN_MTU) {
+            return Err(InvalidOptions::MtuTooSmall);
+        }
+        if self.memory.0 < MIN_MEMORY {
+            return Err(InvalidOptions::MemoryTooSmall);
+        }
+        if self.part_size.is_some_and(|size| size.0 < MIN_PART_SIZE) {
+            return Err(InvalidOptions::PartSizeTooSmall);
+        }
+        if self.group.iter().any(|group| group.0.ip().is_unspecified()) {
+            return Err(InvalidOptions::UnspecifiedGroup);
+        }
+        Ok(())
+    }
+}
+
+fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
+    text.parse().map_err(|_| "give a number from 1 up")
 }

@@ -11,10 +11,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Once, OnceLock};
 use std::time::{Duration, Instant};
 
-use indicatif::MultiProgress;
-
 use super::{json, text};
 use queue::Queue;
+pub(crate) use stream::BARS;
 use stream::Stream;
 
 /// The text that may wait for one reader: some 50,000 lines.
@@ -28,10 +27,6 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// How often a stall, or the end of the grace, is looked for.
 const CHECK_EVERY: Duration = Duration::from_millis(250);
-
-/// The progress bars, which make way for every line that is written. Off a terminal they are
-/// hidden. They write to the terminal themselves, so touch them only inside [`draw`].
-pub(crate) static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 static STDERR: LazyLock<Arc<Queue>> = LazyLock::new(|| Queue::new(QUEUE_BYTES, Stream::write));
 

@@ -3,12 +3,16 @@
 use std::fmt;
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::LazyLock;
 use std::time::Duration;
 
+use indicatif::MultiProgress;
 use nix::errno::Errno;
 use nix::sys::stat::fstat;
 
-use super::BARS;
+/// The progress bars, which make way for every line that is written. Off a terminal they are
+/// hidden. They write to the terminal themselves, so touch them only inside [`draw`](super::draw).
+pub(crate) static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// The pause before writing again to a full stream that another program has made non-blocking.
 const RETRY: Duration = Duration::from_millis(10);

@@ -14,10 +14,10 @@ use crate::wire::{Encoding, InstanceId, Toi, Tsi, fdt};
 /// The senders that are listed for each group and interface.
 const MAX_SENDERS: usize = 50;
 
-/// The largest file table that is put together, and the most packets that it may take. Ours are a
+/// The largest FDT instance that is put together, and the most packets that it may take. Ours are a
 /// packet or a few.
-const MAX_TABLE_BYTES: u64 = 256 << 10;
-const MAX_TABLE_PACKETS: u64 = 256;
+const MAX_INSTANCE_BYTES: u64 = 256 << 10;
+const MAX_INSTANCE_PACKETS: u64 = 256;
 
 /// The keys that a receiver would be given.
 #[derive(Clone)]
@@ -46,7 +46,7 @@ pub(super) struct Source {
     pub(super) traffic: Traffic,
 }
 
-/// Why a receiver would refuse a file table.
+/// Why a receiver would refuse an FDT instance.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Refusal {
     #[error("{0}")]
@@ -59,16 +59,16 @@ pub(super) enum Refusal {
 pub(super) struct Sender {
     pub(super) packets: u64,
     pub(super) bytes: u64,
-    /// Whether a receiver would accept it. Nothing until a whole file table has come.
+    /// Whether a receiver would accept it. Nothing until an FDT instance is complete.
     pub(super) verdict: Option<Result<(), Refusal>>,
-    /// The largest symbol that its tables announce, and the most data that a packet has held.
+    /// The largest symbol that its instances announce, and the most data that a packet has held.
     announced_symbol: usize,
     largest_payload: usize,
-    table: Option<Table>,
+    partial: Option<PartialInstance>,
 }
 
 /// The FDT instance that is being put together.
-struct Table {
+struct PartialInstance {
     instance: InstanceId,
     oti: Oti,
     decoder: ObjectDecoder,
@@ -148,7 +148,7 @@ impl Sender {
         }
         let Some(document) = self.assemble(packet, scheme) else { return };
         let verdict = self.read(packet, &document, trust);
-        // One table that passes shows that the sender can be used, whatever else bears its address.
+        // One instance that passes shows that the sender can be used, whatever else bears its address.
         if !matches!(self.verdict, Some(Ok(()))) {
             self.verdict = Some(verdict);
         }
@@ -158,23 +158,26 @@ impl Sender {
     fn assemble(&mut self, packet: &Packet<'_>, scheme: Scheme) -> Option<Vec<u8>> {
         let instance = packet.instance?;
         let oti = packet.oti(scheme)?.ok()?;
-        if oti.transfer_length() > MAX_TABLE_BYTES || oti.source_symbols() > MAX_TABLE_PACKETS {
+        if oti.transfer_length() > MAX_INSTANCE_BYTES || oti.source_symbols() > MAX_INSTANCE_PACKETS
+        {
             return None;
         }
-        self.table.take_if(|table| {
-            table.instance != instance || table.oti != oti || table.packets > 2 * MAX_TABLE_PACKETS
+        self.partial.take_if(|partial| {
+            partial.instance != instance
+                || partial.oti != oti
+                || partial.packets > 2 * MAX_INSTANCE_PACKETS
         });
-        let table = self.table.get_or_insert_with(|| Table {
+        let partial = self.partial.get_or_insert_with(|| PartialInstance {
             instance,
             oti,
             decoder: ObjectDecoder::new(oti),
             packets: 0,
         });
         let (id, symbols) = packet.payload(scheme)?;
-        table.packets += 1;
-        table.decoder.push(id, symbols).ok()?;
-        let mut whole = self.table.take_if(|table| table.decoder.is_complete())?;
-        whole.decoder.finish().ok()
+        partial.packets += 1;
+        partial.decoder.push(id, symbols).ok()?;
+        let mut complete = self.partial.take_if(|partial| partial.decoder.is_complete())?;
+        complete.decoder.finish().ok()
     }
 
     fn read(
@@ -196,11 +199,11 @@ impl Sender {
         let mut plain = Vec::new();
         let mut reader = encoding.decode(document).take(fdt::MAX_LENGTH as u64);
         reader.read_to_end(&mut plain).map_err(|_| unreadable("its compression is damaged"))?;
-        let table = fdt::parse(&plain).map_err(|error| unreadable(&error.to_string()))?;
-        if packet.time.and_then(|time| table.lifetime(time)).is_some_and(|seconds| seconds < 0) {
+        let parsed = fdt::parse(&plain).map_err(|error| unreadable(&error.to_string()))?;
+        if packet.time.and_then(|time| parsed.lifetime(time)).is_some_and(|seconds| seconds < 0) {
             return Err(unreadable("by the sender's own clock it has expired"));
         }
-        for entry in table.entries.iter().flatten() {
+        for entry in parsed.entries.iter().flatten() {
             self.announced_symbol = self.announced_symbol.max(longest_symbol(entry).unwrap_or(0));
         }
         Ok(())

@@ -21,7 +21,7 @@ pub(crate) struct Datagram<'a> {
     pub(crate) payload: &'a [u8],
 }
 
-/// It joins IP fragments, and splits the bursts that offloading has joined.
+/// Reads frames in order. It joins IP fragments, and splits the bursts that offloading has joined.
 #[derive(Default)]
 pub(super) struct FrameParser {
     fragments: IpDefragPool<u32>,
@@ -56,7 +56,7 @@ impl FrameParser {
         ControlFlow::Continue(())
     }
 
-    /// Returns the whole UDP datagram if this packet is its last missing fragment.
+    /// Returns the UDP datagram if this packet is its last missing fragment.
     fn join_fragments(&mut self, packet: &SlicedPacket<'_>) -> Option<Vec<u8>> {
         if !packet.is_ip_payload_fragmented() {
             return None;
@@ -66,8 +66,8 @@ impl FrameParser {
         if count.is_multiple_of(FRAGMENT_WINDOW) {
             self.fragments.retain(|&seen| count.wrapping_sub(seen) < FRAGMENT_WINDOW);
         }
-        let whole = self.fragments.process_sliced_packet(packet, count, ()).ok()??;
-        (whole.ip_number == IpNumber::UDP).then_some(whole.payload)
+        let joined = self.fragments.process_sliced_packet(packet, count, ()).ok()??;
+        (joined.ip_number == IpNumber::UDP).then_some(joined.payload)
     }
 }
 
@@ -77,6 +77,7 @@ fn ip_packet(link: Linktype, frame: &[u8]) -> Option<SlicedPacket<'_>> {
         let kind = EtherType(u16::from_be_bytes(*frame.get(type_offset..)?.first_chunk()?));
         SlicedPacket::from_ether_type(kind, frame.get(header_length..)?).ok()
     };
+    // The offsets are those of tcpdump's list of link-layer header types.
     match link {
         Linktype::ETHERNET => with_ether_type(12, 14),
         Linktype::LINUX_SLL => with_ether_type(14, 16),

@@ -16,17 +16,17 @@ use super::netlink;
 const AUTOMATIC_METRIC: u32 = 256;
 const AUTOMATIC_PREFIX_LENGTH: u8 = 8;
 
-pub(super) struct Route {
+pub(crate) struct Route {
     /// The index of the interface that packets leave through.
-    pub(super) interface: u32,
+    pub(crate) interface: u32,
     /// The host or router that they are handed to. There is none for multicast, for broadcast, and
     /// for this host's own addresses.
-    pub(super) next_hop: Option<IpAddr>,
+    pub(crate) next_hop: Option<IpAddr>,
 }
 
 /// The route that a packet would take, as `ip route get` finds it. `through` restricts the search
 /// to the interface with that index.
-pub(super) fn lookup(destination: IpAddr, through: Option<u32>) -> io::Result<Option<Route>> {
+pub(crate) fn lookup(destination: IpAddr, through: Option<u32>) -> io::Result<Option<Route>> {
     let mut question = RouteMessage::default();
     question.header.address_family = family(destination);
     question.header.destination_prefix_length = if destination.is_ipv4() { 32 } else { 128 };
@@ -45,7 +45,7 @@ pub(super) fn lookup(destination: IpAddr, through: Option<u32>) -> io::Result<Op
 ///
 /// [`lookup`] cannot tell. The automatic routes to `ff00::/8` are in the local table, which the
 /// kernel searches first, so it takes any one of those and never sees the main table.
-pub(super) fn configured_for_ipv6_group(group: Ipv6Addr) -> io::Result<Option<u32>> {
+pub(crate) fn configured_for_ipv6_group(group: Ipv6Addr) -> io::Result<Option<u32>> {
     let mut question = RouteMessage::default();
     question.header.address_family = AddressFamily::Inet6;
     let answers = netlink::dump(RouteNetlinkMessage::GetRoute(question))?;

@@ -17,7 +17,7 @@ impl Timer {
             ClockId::CLOCK_MONOTONIC,
             TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC,
         )?;
-        Ok(Self { readiness: super::linux::watch_readable(&timer)?, timer })
+        Ok(Self { readiness: super::ffi::watch_readable(&timer)?, timer })
     }
 
     pub(crate) async fn sleep(&self, time: Duration) -> io::Result<()> {

@@ -17,8 +17,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 /// The boundary on which each message of a datagram starts.
 const ALIGNMENT: usize = 4;
 
-/// Asks for one object. The answer is nothing if the kernel replies with an error, which is how it
-/// says that there is no such object.
+/// Asks for one record. The answer is nothing if the kernel replies with an error, which is how it
+/// says that there is no such record.
 pub(super) fn get(question: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
     let socket = ask(question, NLM_F_REQUEST)?;
     let (datagram, _) = socket.recv_from_full()?;

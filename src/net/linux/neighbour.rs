@@ -9,7 +9,7 @@ use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, Neig
 use super::{netlink, route};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Resolution {
+pub(crate) enum Resolution {
     /// The kernel has not looked for this neighbour.
     Untried,
     /// It has asked and had no answer. Until one comes it takes packets, and sends none of them.
@@ -19,7 +19,7 @@ pub(super) enum Resolution {
 }
 
 /// What the kernel knows of a neighbour on the interface with this index.
-pub(super) fn resolution(address: IpAddr, interface: u32) -> io::Result<Resolution> {
+pub(crate) fn resolution(address: IpAddr, interface: u32) -> io::Result<Resolution> {
     let Some(entry) = find(address, interface)? else { return Ok(Resolution::Untried) };
     Ok(match entry.header.state {
         NeighbourState::None => Resolution::Untried,

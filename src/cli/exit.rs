@@ -1,0 +1,63 @@
+//! Exit codes, and the errors that keep a command from running.
+
+use crate::base::output;
+use crate::{daemon, recv, send};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Incomplete = 3,
+}
+
+/// Why a command could not run.
+pub(super) struct Fatal {
+    exit: Exit,
+    /// One printable line.
+    message: String,
+}
+
+impl Fatal {
+    pub(super) fn failed(message: impl ToString) -> Self {
+        Self { exit: Exit::Failed, message: message.to_string() }
+    }
+
+    /// The flags, the config or a key file are wrong, so trying again will not help.
+    pub(super) fn usage(message: impl ToString) -> Self {
+        Self { exit: Exit::Usage, message: message.to_string() }
+    }
+
+    /// Prints the message, whatever the log's level, and returns the code to exit with.
+    pub(super) fn report(self) -> Exit {
+        output::log(format!("error: {}\n", self.message));
+        self.exit
+    }
+}
+
+impl From<send::Error> for Fatal {
+    fn from(error: send::Error) -> Self {
+        match error {
+            send::Error::Usage(_) | send::Error::Key(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
+}
+
+impl From<recv::Error> for Fatal {
+    fn from(error: recv::Error) -> Self {
+        match error {
+            recv::Error::Usage(_) | recv::Error::Key(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
+}
+
+impl From<daemon::Error> for Fatal {
+    fn from(error: daemon::Error) -> Self {
+        match error {
+            daemon::Error::Config(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
+}

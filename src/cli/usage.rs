@@ -1,0 +1,41 @@
+//! What is said when the command line is not one to run: help, the version, or a mistake.
+
+use std::io;
+
+use clap::error::ErrorKind;
+
+use super::exit::{Exit, Fatal};
+use crate::base::text::Printable;
+
+/// Prints the help or the version if one was asked for, and otherwise returns the mistake.
+pub(super) fn explain(error: &clap::Error) -> Result<Exit, Fatal> {
+    if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    if error.use_stderr() {
+        return Err(Fatal::usage(one_line(error)));
+    }
+    match error.print() {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Fatal::failed(format!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(Exit::Done),
+    }
+}
+
+/// Joins clap's paragraphs, since every error of ours is one line.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    // The usage is kept only where nothing else says what to type instead.
+    let keeps_usage = error.kind() == ErrorKind::UnknownArgument && !text.contains("tip:");
+    let mut paragraphs = Vec::new();
+    for paragraph in text.split("\n\n") {
+        if paragraph.starts_with("For more") || (paragraph.starts_with("Usage:") && !keeps_usage) {
+            continue;
+        }
+        let words: Vec<&str> = paragraph.split_whitespace().collect();
+        paragraphs.push(words.join(" "));
+    }
+    let line = paragraphs.join("; ");
+    Printable(line.trim_start_matches("error: ").as_bytes()).to_string()
+}

@@ -1,0 +1,49 @@
+//! What the daemon tells systemd (sd_notify(3)). Under any other parent these do nothing.
+
+use std::sync::Arc;
+
+use sd_notify::NotifyState;
+use tokio::task::JoinSet;
+
+use super::overview::Overview;
+
+/// The watchdog is fed this often within its limit, so that one late message does no harm.
+const FEEDS_PER_LIMIT: u32 = 3;
+
+pub(super) fn notify_ready(summary: &str) {
+    notify(&[NotifyState::Ready, NotifyState::Status(summary)]);
+}
+
+pub(super) fn notify_reloading() {
+    let mut states = vec![NotifyState::Reloading];
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        states.push(now);
+    }
+    notify(&states);
+}
+
+pub(super) fn notify_stopping() {
+    notify(&[NotifyState::Stopping]);
+}
+
+/// Feeds the watchdog, if there is one, until the result is dropped. Each message shows that the
+/// runtime turns, and that no table hangs with its lock.
+pub(super) fn feed_watchdog(overview: Arc<Overview>) -> JoinSet<()> {
+    let mut task = JoinSet::new();
+    if let Some(limit) = sd_notify::watchdog_enabled() {
+        task.spawn(async move {
+            loop {
+                overview.wait_for_locks();
+                notify(&[NotifyState::Watchdog]);
+                tokio::time::sleep(limit / FEEDS_PER_LIMIT).await;
+            }
+        });
+    }
+    task
+}
+
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}
