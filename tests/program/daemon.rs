@@ -41,7 +41,8 @@ fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_del
         wait_until("silence", || status(place)["send"][0]["transfer_count"] == 0);
         assert_eq!(place.list("out"), ["early", "moved", "sub"]);
         place.sh("rm -r hot; mkdir hot");
-        pause(500);
+        // The scan that finds the new folder may bring the first file. Only a new watch brings more.
+        place.await_file("out/first", place.file("hot/first", 10));
         place.await_file("out/again", place.file("hot/again", 10));
         daemon.stop(0);
     });

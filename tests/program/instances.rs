@@ -1,7 +1,5 @@
 //! Other senders' file tables, as the RFCs allow them, and what a receiver says while it waits.
 
-use std::time::Duration;
-
 use crate::support::*;
 
 const SYMBOL: usize = 100;
@@ -141,7 +139,6 @@ fn a_receiver_says_what_it_is_waiting_for() {
         let table = instance(1, &file(1, "f", &jumbo)).remove(0);
         wait_until("the receiver to name the cure", || {
             socket.send(&table).unwrap();
-            std::thread::sleep(Duration::from_millis(50));
             receiver.log().contains("--mtu")
         });
         receiver.logged("8952 bytes").await_log("IGMP snooping");

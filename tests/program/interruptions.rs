@@ -8,35 +8,66 @@ use nix::sys::signal::Signal;
 use crate::lan::sh;
 use crate::support::*;
 
+/// The bytes in the journals of the downloads below `out`.
+fn journal_bytes(place: &Place, out: &str) -> u64 {
+    let partial = format!("{out}/.rqcast/partial");
+    let mut bytes = 0;
+    for download in place.list(&partial) {
+        if let Ok(journal) = place.path(format!("{partial}/{download}/journal")).metadata() {
+            bytes += journal.len();
+        }
+    }
+    bytes
+}
+
+/// Waits until the receiver has recorded new progress, or has no more to make.
+fn await_checkpoint(place: &Place, out: &str, receiver: &Process) {
+    let is_delivered = || place.path(format!("{out}/a")).exists();
+    wait_until("the download", || !receiver.events("receiving").is_empty() || is_delivered());
+    let before = journal_bytes(place, out);
+    wait_until("a checkpoint", || journal_bytes(place, out) != before || is_delivered());
+}
+
 #[test]
 fn a_hundred_kills_never_leave_a_wrong_file_nor_lose_what_was_kept() {
     isolated(|place| {
-        let (content, _relay) = (place.file("a", 4_000_000), Relay::losing(20));
+        let content = place.file("a", 4_000_000);
+        let relay = Relay::losing(20);
         let _sender = place.start(&format!("send {VIA_RELAY} --rate 40M --part-size 1M a"));
-        let (mut rng, mut round, mut kept, mut resumptions) =
-            (fastrand::Rng::with_seed(1), 0, 0, 0);
-        for _ in 0..100 {
-            let receiver = place.start(&format!("recv --out {round} --json"));
-            pause(if rng.bool() { rng.u64(..60) } else { rng.u64(400..560) });
-            receiver.signal(Signal::SIGKILL);
-            assert!(receiver.events("mismatch").is_empty() && receiver.events("failed").is_empty());
-            if let Some(resumed) =
-                receiver.events("receiving").first().and_then(|event| event["resumed"].as_u64())
-            {
-                assert!(resumed >= kept);
-                (resumptions, kept) = (resumptions + u32::from(resumed > 0), resumed);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut kills = 0;
+        let mut deliveries = 0;
+        let mut resumptions = 0;
+        let mut kept = 0;
+        // It goes on until the kills have met all that they are meant to.
+        while kills < 100 || deliveries == 0 || resumptions <= 10 {
+            assert!(kills < 400, "{deliveries} deliveries and {resumptions} resumptions");
+            let out = deliveries.to_string();
+            let mut receiver = place.start(&format!("recv --out {out} --json"));
+            // Half the kills come around the start, and half some way past a checkpoint.
+            if kills % 2 == 1 {
+                await_checkpoint(place, &out, &receiver);
             }
-            drop(receiver);
-            if place.path(format!("{round}/a")).exists() {
-                assert!(place.holds(format!("{round}/a"), &content));
-                (round, kept) = (round + 1, 0);
+            relay.await_more(rng.usize(..200));
+            receiver.signal(Signal::SIGKILL);
+            receiver.child.wait().unwrap();
+            kills += 1;
+
+            assert!(receiver.events("mismatch").is_empty() && receiver.events("failed").is_empty());
+            if let Some(event) = receiver.events("receiving").first() {
+                let resumed = event["resumed"].as_u64().unwrap();
+                assert!(resumed >= kept);
+                kept = resumed;
+                resumptions += u32::from(resumed > 0);
+            }
+            if place.path(format!("{out}/a")).exists() {
+                assert!(place.holds(format!("{out}/a"), &content));
+                deliveries += 1;
+                kept = 0;
             }
         }
-        place.run(&format!("recv --out {round} --once"), 0);
-        assert!(
-            place.holds(format!("{round}/a"), &content) && round > 0 && resumptions > 10,
-            "{round} {resumptions}"
-        );
+        place.run(&format!("recv --out {deliveries} --once"), 0);
+        assert!(place.holds(format!("{deliveries}/a"), &content));
     });
 }
 
@@ -313,14 +344,19 @@ fn a_write_error_fails_one_file_and_not_the_receiver() {
 fn a_second_interrupt_ends_the_program_at_once() {
     isolated(|place| {
         place.write("a", "");
-        place.sh("mkfifo gate");
-        let mut receiver = place.listen("--out out --exec 'cat gate'");
+        place.sh("mkfifo fifo");
+        let mut receiver = place.listen("--out out --exec 'cat fifo'");
         place.run("send --repair 0% a", 0);
         place.await_file("out/a", "");
-        let _gate = fs::File::options().write(true).open(place.path("gate")).unwrap();
+        let _writer = fs::File::options().write(true).open(place.path("fifo")).unwrap();
         receiver.signal(Signal::SIGINT);
-        pause(300);
+        receiver.await_log("waiting for --exec");
         assert!(receiver.is_running(), "it waits for the command");
-        receiver.stop(3);
+        // Signals that come close together count as one, so this may take several.
+        wait_until("the exit", || {
+            receiver.signal(Signal::SIGINT);
+            !receiver.is_running()
+        });
+        receiver.exits(3);
     });
 }

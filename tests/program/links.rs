@@ -150,20 +150,21 @@ fn a_receiver_that_a_snooping_switch_has_forgotten_joins_again() {
                 mcast_startup_query_count 1 mcast_startup_query_interval 100000 \
                 mcast_query_interval 100000 mcast_querier 1
             bridge link set dev port2 mcast_flood off");
+        // The host reports each join once, so that no repeat can undo what is done below.
+        sh("ip netns exec h2 sh -c 'echo 1 > /proc/sys/net/ipv4/igmp_qrv'");
         await_carrier(2, "eth0");
         let first = place.file("hot/a", 1000);
         let receiver = on(place, &lan, 2, "recv --out out");
         let _sender = on(place, &lan, 1, "send --watch hot --rate 1M");
         place.await_file("out/a", first);
-        // A report that was still due may undo the first removal.
-        wait_until("the warning", || {
-            let members = "bridge mdb show dev switch";
-            if sh(members).contains("239.1.1.1") && !receiver.log().contains("IGMP snooping") {
-                sh("bridge mdb del dev switch port port2 grp 239.1.1.1");
-            }
-            pause(500);
-            receiver.log().contains("came back when the group was joined again")
+        wait_until("the last report", || {
+            let is_member = sh("bridge mdb show dev switch").contains("239.1.1.1");
+            // A group's timer is shown as `1:` and its time while a report is due.
+            let is_report_due = sh("ip netns exec h2 cat /proc/net/igmp").contains(" 1:");
+            is_member && !is_report_due
         });
+        sh("bridge mdb del dev switch port port2 grp 239.1.1.1");
+        receiver.await_log("came back when the group was joined again");
         sh("ip link set port2 down");
         receiver.await_log("eth0 has no carrier");
     });

@@ -110,22 +110,31 @@ fn interfaces_that_come_late_go_down_or_are_recreated_are_picked_up() {
             on(place, &lan, 2, "recv --out out --interface eth0"),
         );
         daemon.await_log("there is no interface eth0");
-        let changes: [&dyn Fn(usize); 3] = [
-            &|host| lan.plug(host),
-            &|host| {
-                drop(sh(&format!(
-                    "ip -n h{host} link set eth0 down; sleep 1.2; ip -n h{host} link set eth0 up"
-                )))
-            },
-            &|host| {
-                sh(&format!("ip link del port{host}"));
-                lan.plug(host);
-            },
-        ];
-        for (index, change) in changes.into_iter().enumerate() {
-            (1..=2).for_each(change);
-            place.await_file(&format!("out/{index}"), place.file(&format!("hot/{index}"), 10_000));
+        let deliver = |name: &str| {
+            place.await_file(&format!("out/{name}"), place.file(&format!("hot/{name}"), 10_000));
+        };
+        lan.plug(1);
+        lan.plug(2);
+        deliver("late");
+
+        sh("ip -n h1 link set eth0 down");
+        wait_until("the sender to notice", || {
+            let status = place.run("status --status-socket s", 0).stdout();
+            status.contains("link down") && daemon.log().contains("waiting for the link")
+        });
+        sh("ip -n h1 link set eth0 up");
+        let warnings = || receiver.log().matches("eth0 is missing or down").count();
+        let before = warnings();
+        sh("ip -n h2 link set eth0 down");
+        wait_until("the receiver to notice", || warnings() > before);
+        sh("ip -n h2 link set eth0 up");
+        deliver("back");
+
+        for host in [1, 2] {
+            sh(&format!("ip link del port{host}"));
+            lan.plug(host);
         }
+        deliver("recreated");
         receiver.stop(0);
         daemon.stop(0).logged("waiting for the link");
     });

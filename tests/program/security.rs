@@ -237,6 +237,18 @@ fn sizes_and_expansion_are_limited() {
     place.replay([huge], "--out out", 3).logged("over the limit of 4 MiB");
 }
 
+/// The bytes that wait in all the UDP sockets of this namespace.
+fn queued_bytes() -> u64 {
+    let sockets = std::fs::read_to_string("/proc/net/udp").unwrap();
+    let mut bytes = 0;
+    for line in sockets.lines().skip(1) {
+        let queues = line.split_whitespace().nth(4).unwrap();
+        let (_sending, receiving) = queues.split_once(':').unwrap();
+        bytes += u64::from_str_radix(receiving, 16).unwrap();
+    }
+    bytes
+}
+
 #[test]
 fn a_real_transfer_finishes_beside_thousands_of_invented_sessions() {
     isolated(|place| {
@@ -259,7 +271,10 @@ fn a_real_transfer_finishes_beside_thousands_of_invented_sessions() {
                     )
                     .unwrap();
             }
-            pause(u64::from(tsi % 4 == 0));
+            if tsi % 32 == 0 {
+                // The sessions are to reach the receiver, and not to overflow its socket.
+                wait_until("the receiver to catch up", || queued_bytes() < 100_000);
+            }
         }
         place.await_file("out/a", content);
         assert!(place.list("out/.rqcast/partial").len() <= 1024);

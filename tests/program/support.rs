@@ -19,6 +19,10 @@ pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_rqcast");
 pub(crate) const T: usize = 1452;
 /// Far beyond what anything needs: it only turns a hang into a failure.
 const PATIENCE: Duration = Duration::from_secs(90);
+/// How often a condition that is waited for is looked at.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// The Ethernet, IPv4 and UDP headers of a captured frame.
+const FRAME_HEADERS: usize = 42;
 
 /// Runs the calling test again in namespaces of its own, where `lo` carries multicast.
 pub(crate) fn isolated(test: impl FnOnce(&Place)) {
@@ -39,20 +43,21 @@ pub(crate) fn isolated(test: impl FnOnce(&Place)) {
 
 /// Whether the tools are installed. If not, the test is to be skipped.
 pub(crate) fn has(tools: &[&str]) -> bool {
-    let missing = tools.iter().find(|tool| !lan::is_installed(tool));
-    missing.inspect(|tool| lan::skip(&format!("`{tool}` is not installed"))).is_none()
+    for tool in tools {
+        if !lan::is_installed(tool) {
+            lan::skip(&format!("`{tool}` is not installed"));
+            return false;
+        }
+    }
+    true
 }
 
 pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
         assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(POLL_INTERVAL);
     }
-}
-
-pub(crate) fn pause(milliseconds: u64) {
-    std::thread::sleep(Duration::from_millis(milliseconds));
 }
 
 pub(crate) fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -170,7 +175,7 @@ impl Place {
         self.run(&format!("send --pcap sent.pcap {arguments}"), 0);
         let frames =
             PcapReader::new(File::open(self.path("sent.pcap")).unwrap()).unwrap().into_iter();
-        frames.map(|frame| frame.unwrap().data()[42..].to_vec()).collect()
+        frames.map(|frame| frame.unwrap().data()[FRAME_HEADERS..].to_vec()).collect()
     }
 
     /// Has a receiver read these packets from a capture.
@@ -185,9 +190,8 @@ impl Place {
         ))
         .unwrap();
         for (packet, index) in packets.into_iter().zip(0..) {
-            let (builder, mut frame) =
-                (etherparse::PacketBuilder::ethernet2([2; 6], [1; 6]), Vec::new());
-            builder
+            let mut frame = Vec::new();
+            etherparse::PacketBuilder::ethernet2([2; 6], [1; 6])
                 .ipv4([192, 0, 2, 1], [239, 1, 1, 1], 1)
                 .udp(9, 4001)
                 .write(&mut frame, &packet)
@@ -246,13 +250,13 @@ impl Process {
 
     /// The `--json` events of one kind so far.
     pub(crate) fn events(&self, kind: &str) -> Vec<Value> {
-        let whole_lines = self
+        let lines = self
             .stdout()
             .split_inclusive('\n')
             .filter(|line| line.ends_with('\n'))
             .map(String::from)
             .collect::<Vec<_>>();
-        whole_lines
+        lines
             .iter()
             .map(|line| serde_json::from_str::<Value>(line).unwrap())
             .filter(|event| event["event"] == kind)
@@ -312,7 +316,8 @@ pub(crate) struct Relay(Arc<AtomicUsize>);
 
 impl Relay {
     pub(crate) fn start(mut filter: impl FnMut(&mut Vec<u8>) -> bool + Send + 'static) -> Self {
-        let (output, input) = (injector(), UdpSocket::bind("239.9.9.9:5000").unwrap());
+        let output = injector();
+        let input = UdpSocket::bind("239.9.9.9:5000").unwrap();
         input.join_multicast_v4(&Ipv4Addr::new(239, 9, 9, 9), &Ipv4Addr::LOCALHOST).unwrap();
         socket2::SockRef::from(&input).set_recv_buffer_size(8 << 20).unwrap();
         let count = Arc::new(AtomicUsize::new(0));

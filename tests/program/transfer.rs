@@ -180,7 +180,8 @@ fn bounded_senders_end_by_themselves() {
         place.write("empty", "");
         let sender = place.start("send empty");
         sender.await_log("only repair");
-        pause(500);
+        // The second receiver starts when all that the first one needed has gone by.
+        place.run("recv --out first --once", 0);
         place.run("recv --out out --once", 0);
         sender.stop(0);
         place.run("recv --out out --timeout 300ms", 3).logged("heard nothing").logged("firewall");
