@@ -7,10 +7,13 @@
 mod support;
 
 use std::fs;
+use std::ops::Range;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use support::{Lan, Process, ideal, lan, log_of, on_lan, sh};
+use support::{
+    FILES, Lan, POLL_INTERVAL, Process, RECEIVER_STARTUP, ideal, lan, log_of, on_lan, sh,
+};
 
 const RUNS: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -18,6 +21,19 @@ const FILE: &str = "/run/files/payload";
 /// normCast gives up on a large file unless a small one goes before it.
 const LEADER: &str = "/run/files/leader";
 const NORM: &str = "addr 239.1.1.1/6003 interface eth0 buffer 67108864";
+
+/// The peers count no headers in their rate, so they are told this many kbit for each Mbit.
+const PEER_KBIT_PER_MBIT: u64 = 965;
+/// The rate in kbit for a peer that must be given one, on a link that has no limit.
+const UNLIMITED_KBIT: u64 = 4_000_000;
+/// Loss starts this long after the sender, which spares the peers' handshakes.
+const LOSS_DELAY: Duration = Duration::from_millis(200);
+/// An outage starts this long after the loss.
+const OUTAGE_DELAY: Duration = Duration::from_secs(1);
+
+/// The receivers are the hosts after the sender.
+const SENDER: usize = 1;
+const FIRST_RECEIVER: usize = 2;
 
 struct Race {
     name: &'static str,
@@ -42,35 +58,71 @@ const RACES: [Race; 7] = [
     Race { name: "unlimited", mib: 1024, mbit: 0, loss: &[0], ..PLAIN },
 ];
 
-/// Each tool's name and its sending program.
-const TOOLS: [(&str, &str); 5] = [
-    ("rqcast", ""),
-    ("uftp", "uftp"),
-    ("udpcast", "udp-sender"),
-    ("norm", "normCast"),
-    ("flute", "flute-sender"),
-];
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tool {
+    Rqcast,
+    Uftp,
+    Udpcast,
+    Norm,
+    Flute,
+}
+
+impl Tool {
+    const ALL: [Self; 5] = [Self::Rqcast, Self::Uftp, Self::Udpcast, Self::Norm, Self::Flute];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Rqcast => "rqcast",
+            Self::Uftp => "uftp",
+            Self::Udpcast => "udpcast",
+            Self::Norm => "norm",
+            Self::Flute => "flute",
+        }
+    }
+
+    fn is_installed(self) -> bool {
+        match self {
+            Self::Rqcast => true,
+            Self::Uftp => lan::is_installed("uftp"),
+            Self::Udpcast => lan::is_installed("udp-sender"),
+            Self::Norm => lan::is_installed("normCast"),
+            Self::Flute => lan::is_installed("flute-sender"),
+        }
+    }
+
+    fn start_receiver(self, lan: &Lan, host: usize) -> Process {
+        let out = out_of(host);
+        let line = match self {
+            Self::Rqcast => format!("rqcast recv --out {out}"),
+            Self::Uftp => format!("uftpd -d -q -t -I eth0 -B 4194304 -D {out}"),
+            Self::Udpcast => format!(
+                "udp-receiver --file {out}/payload --interface eth0 --nosync --nokbd --no-progress"
+            ),
+            Self::Norm => format!("normCast id {host} recv {out} {NORM} rxsockbuffer 4194304"),
+            Self::Flute => format!("flute-receiver -g 239.1.1.1 -i 10.9.0.{host} {out}"),
+        };
+        Process::start(lan, host, &line)
+    }
+}
 
 fn main() {
     let words = support::enter();
-    let picks = |name: &str, all: &[&str]| {
-        words.iter().any(|word| word == name) || !words.iter().any(|word| all.contains(&&**word))
-    };
-    let is_there = |program: &str| program.is_empty() || lan::is_installed(program);
-    let tools = TOOLS
-        .iter()
-        .filter(|tool| is_there(tool.1) && picks(tool.0, &TOOLS.map(|tool| tool.0)))
-        .map(|tool| tool.0);
+    let mut tools = pick(&Tool::ALL, |tool| tool.name(), &words);
+    tools.retain(|tool| tool.is_installed());
     println!(
         "Seconds until the last receiver has the file, and that over the ideal; median of {RUNS}\n"
     );
-    println!("{:<10}{}", "", tools.clone().map(|tool| format!("{tool:>18}")).collect::<String>());
-    for race in RACES.iter().filter(|race| picks(race.name, &RACES.map(|race| race.name))) {
+    print!("{:<10}", "");
+    for tool in &tools {
+        print!("{:>18}", tool.name());
+    }
+    println!();
+    for race in pick(&RACES, |race| race.name, &words) {
         on_lan(race.loss.len() + 1, race.mbit, |lan| {
             sh(&format!("head -c {}M /dev/urandom > {FILE}", race.mib));
             sh(&format!("head -c 100000 /dev/zero > {LEADER}"));
             print!("{:<10}", race.name);
-            for tool in tools.clone() {
+            for &&tool in &tools {
                 print!("{:>18}", race.describe(race.median(lan, tool)));
             }
             println!();
@@ -78,18 +130,45 @@ fn main() {
     }
 }
 
+/// Those that the words name, or all if the words name none of them.
+fn pick<'a, T>(all: &'a [T], name: fn(&T) -> &'static str, words: &[String]) -> Vec<&'a T> {
+    let is_named = |one: &&T| words.iter().any(|word| word == name(one));
+    let named: Vec<&T> = all.iter().filter(is_named).collect();
+    if named.is_empty() { all.iter().collect() } else { named }
+}
+
+fn out_of(host: usize) -> String {
+    format!("{FILES}/{host}")
+}
+
+fn has_right_copy(host: usize) -> bool {
+    sh(&format!("cmp -s {FILE} {}/payload || echo differs", out_of(host))).is_empty()
+}
+
 impl Race {
     fn worst_loss(&self) -> u32 {
         *self.loss.iter().max().unwrap()
     }
 
-    fn median(&self, lan: &Lan, tool: &str) -> f64 {
-        let mut times: Vec<f64> = Vec::new();
-        // Two failures decide it.
-        while times.len() < RUNS
-            && times.iter().filter(|time| time.is_infinite()).count() <= RUNS / 2
-        {
-            times.push(self.run(lan, tool).unwrap_or(f64::INFINITY));
+    fn receivers(&self) -> Range<usize> {
+        FIRST_RECEIVER..FIRST_RECEIVER + self.loss.len()
+    }
+
+    /// The receivers that are there when the sender starts.
+    fn punctual_receivers(&self) -> Range<usize> {
+        let all = self.receivers();
+        if self.late > 0 { all.start..all.end - 1 } else { all }
+    }
+
+    /// A run that fails counts as endless.
+    fn median(&self, lan: &Lan, tool: Tool) -> f64 {
+        let mut times = Vec::new();
+        let mut failures = 0;
+        // Once most of the runs have failed, the median is known.
+        while times.len() < RUNS && failures <= RUNS / 2 {
+            let time = self.run(lan, tool);
+            failures += usize::from(time.is_none());
+            times.push(time.unwrap_or(f64::INFINITY));
         }
         times.sort_by(f64::total_cmp);
         times[times.len() / 2]
@@ -97,110 +176,108 @@ impl Race {
 
     fn describe(&self, seconds: f64) -> String {
         let bytes = self.mib << 20;
+        if seconds.is_infinite() {
+            return "unfinished".into();
+        }
+        if self.mbit == 0 {
+            return format!("{seconds:.1} s {:.0} MB/s", bytes as f64 / seconds / 1e6);
+        }
         let ideal = ideal(bytes, self.mbit, self.worst_loss()) + self.outage as f64;
-        match self.mbit {
-            _ if seconds.is_infinite() => "unfinished".into(),
-            0 => format!("{seconds:.1} s {:.0} MB/s", bytes as f64 / seconds / 1e6),
-            _ => format!("{seconds:.1} s {:.3}x", seconds / ideal),
-        }
+        format!("{seconds:.1} s {:.3}x", seconds / ideal)
     }
 
-    /// The peers are told the rate, the receivers and the loss in advance.
-    fn sender(&self, tool: &str) -> String {
-        let (kbit, present) = (self.mbit * 965, self.loss.len() - usize::from(self.late > 0));
-        let or = |limited: String, unlimited: &str| {
-            if self.mbit > 0 { limited } else { unlimited.into() }
-        };
+    /// The sender's command line. The peers are told the rate, the receivers and the loss in advance.
+    fn sender(&self, tool: Tool) -> String {
+        let mbit = self.mbit;
+        let is_limited = mbit > 0;
+        let kbit = if is_limited { mbit * PEER_KBIT_PER_MBIT } else { UNLIMITED_KBIT };
         match tool {
-            "rqcast" => {
-                format!("rqcast send --rate {} {FILE}", or(format!("{}M", self.mbit), "max"))
-            }
-            "uftp" => {
-                let hosts = (2..2 + present)
-                    .map(|host| format!("10.9.0.{host}"))
-                    .collect::<Vec<_>>()
-                    .join(",");
+            Tool::Rqcast if is_limited => format!("rqcast send --rate {mbit}M {FILE}"),
+            Tool::Rqcast => format!("rqcast send --rate max {FILE}"),
+            Tool::Uftp => {
+                let hosts: Vec<_> =
+                    self.punctual_receivers().map(|host| format!("10.9.0.{host}")).collect();
+                let hosts = hosts.join(",");
+                let rate = if is_limited { kbit.to_string() } else { "-1".into() };
                 format!(
-                    "uftp -I eth0 -H {hosts} -R {} -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1 {FILE}",
-                    or(kbit.to_string(), "-1")
+                    "uftp -I eth0 -H {hosts} -R {rate} -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1 {FILE}"
                 )
             }
-            "udpcast" => format!(
-                "udp-sender --file {FILE} --interface eth0 --full-duplex --nokbd --no-progress --min-receivers {present} \
-                 --mcast-data-address 239.1.1.1 --rexmit-hello-interval 50 {}",
-                or(format!("--max-bitrate {}m", self.mbit), "")
-            ),
-            "norm" => format!(
-                "normCast id 1 send {LEADER},{FILE} {NORM} rate {}000 segment 1420 block 200 parity 48 txsockbuffer 4194304",
-                or(kbit.to_string(), "4000000")
-            ),
-            _ => {
-                let kbit = or(kbit.to_string(), "4000000");
-                let parity = (4096.0 * (103.0 / f64::from(100 - self.worst_loss()) - 1.0)) as u32;
+            Tool::Udpcast => {
+                let receivers = self.punctual_receivers().len();
+                let limit =
+                    if is_limited { format!("--max-bitrate {mbit}m") } else { String::new() };
                 format!(
-                    "flute-sender -d 239.1.1.1 -b {kbit} --fec raptorq --source-block-length 4096 --parity-symbols {parity} --max-transfer-count 100 {FILE}"
+                    "udp-sender --file {FILE} --interface eth0 --full-duplex --nokbd --no-progress \
+                     --min-receivers {receivers} --mcast-data-address 239.1.1.1 \
+                     --rexmit-hello-interval 50 {limit}"
+                )
+            }
+            Tool::Norm => format!(
+                "normCast id 1 send {LEADER},{FILE} {NORM} rate {kbit}000 segment 1420 block 200 \
+                 parity 48 txsockbuffer 4194304"
+            ),
+            Tool::Flute => {
+                // It gets enough repair for the worst loss, and 3% more.
+                let symbols_per_source_symbol = 103.0 / f64::from(100 - self.worst_loss());
+                let parity = (4096.0 * (symbols_per_source_symbol - 1.0)) as u32;
+                format!(
+                    "flute-sender -d 239.1.1.1 -b {kbit} --fec raptorq --source-block-length 4096 \
+                     --parity-symbols {parity} --max-transfer-count 100 {FILE}"
                 )
             }
         }
     }
 
-    fn run(&self, lan: &Lan, tool: &str) -> Option<f64> {
-        let hosts = 2..2 + self.loss.len();
-        let (last, out) = (hosts.end - 1, |host| format!("/run/files/{host}"));
-        let receiver = |host| match tool {
-            "rqcast" => format!("rqcast recv --out {}", out(host)),
-            "uftp" => format!("uftpd -d -q -t -I eth0 -B 4194304 -D {}", out(host)),
-            "udpcast" => format!(
-                "udp-receiver --file {}/payload --interface eth0 --nosync --nokbd --no-progress",
-                out(host)
-            ),
-            "norm" => format!("normCast id {host} recv {} {NORM} rxsockbuffer 4194304", out(host)),
-            _ => format!("flute-receiver -g 239.1.1.1 -i 10.9.0.{host} {}", out(host)),
-        };
-        for host in hosts.clone() {
+    /// The seconds until every receiver has the file, unless one never gets a right copy.
+    fn run(&self, lan: &Lan, tool: Tool) -> Option<f64> {
+        let last = self.receivers().end - 1;
+        for host in self.receivers() {
             lan.set_loss(host, 0);
-            sh(&format!("rm -rf {0}; mkdir {0}", out(host)));
+            sh(&format!("rm -rf {0}; mkdir {0}", out_of(host)));
         }
-        let early = hosts.clone().filter(|&host| host < last || self.late == 0);
-        let mut running: Vec<Process> =
-            early.map(|host| Process::start(lan, host, &receiver(host))).collect();
-        sleep(Duration::from_millis(500));
+        let mut running = Vec::new();
+        for host in self.punctual_receivers() {
+            running.push(tool.start_receiver(lan, host));
+        }
+        sleep(RECEIVER_STARTUP);
         let mut start = Instant::now();
-        running.push(Process::start(lan, 1, &self.sender(tool)));
-        // Loss starts a moment later, which spares the peers' handshakes.
-        sleep(Duration::from_millis(200));
-        hosts.clone().zip(self.loss).for_each(|(host, &loss)| lan.set_loss(host, loss));
+        running.push(Process::start(lan, SENDER, &self.sender(tool)));
+        sleep(LOSS_DELAY);
+        for (host, &loss) in self.receivers().zip(self.loss) {
+            lan.set_loss(host, loss);
+        }
         if self.late > 0 {
             sleep(Duration::from_secs(self.late).saturating_sub(start.elapsed()));
             start = Instant::now();
-            running.push(Process::start(lan, last, &receiver(last)));
+            running.push(tool.start_receiver(lan, last));
         }
         if self.outage > 0 {
-            sleep(Duration::from_secs(1));
+            sleep(OUTAGE_DELAY);
             lan.set_loss(last, 100);
             sleep(Duration::from_secs(self.outage));
-            lan.set_loss(last, self.loss[last - 2]);
+            lan.set_loss(last, self.loss[last - FIRST_RECEIVER]);
         }
-        for host in hosts.clone() {
+        for host in self.receivers() {
             while !self.has_arrived(tool, host) {
-                PATIENCE.checked_sub(start.elapsed())?;
-                sleep(Duration::from_millis(5));
+                if start.elapsed() > PATIENCE {
+                    return None;
+                }
+                sleep(POLL_INTERVAL);
             }
         }
         let seconds = start.elapsed().as_secs_f64();
         drop(running);
-        let is_right =
-            |host| sh(&format!("cmp -s {FILE} {}/payload || echo differs", out(host))).is_empty();
-        hosts.into_iter().all(is_right).then_some(seconds)
+        self.receivers().all(has_right_copy).then_some(seconds)
     }
 
-    fn has_arrived(&self, tool: &str, host: usize) -> bool {
-        if tool == "norm" {
-            // It gives a file its name before it is whole.
+    fn has_arrived(&self, tool: Tool, host: usize) -> bool {
+        if tool == Tool::Norm {
+            // It gives a file its name before it is complete.
             let log = fs::read_to_string(log_of(host)).unwrap_or_default();
             return log.lines().any(|line| line.contains("completed") && line.contains("payload"));
         }
-        let file = fs::metadata(format!("/run/files/{host}/payload"));
+        let file = fs::metadata(format!("{}/payload", out_of(host)));
         file.is_ok_and(|file| file.len() == self.mib << 20)
     }
 }

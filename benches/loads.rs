@@ -10,7 +10,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use support::{FILES, Lan, Process, ideal, on_lan, sh};
+use support::{FILES, Lan, POLL_INTERVAL, Process, RECEIVER_STARTUP, ideal, on_lan, sh};
 
 const RUNS: usize = 3;
 const DISK: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/loads");
@@ -59,10 +59,17 @@ const LOADS: [Load; 9] = [
     Load { name: "huge", content: Content::Mib(24 << 10), place: DISK, runs: 1, ..IMAGE },
 ];
 
+struct Measurement {
+    seconds: f64,
+    /// The peak of resident memory at each end.
+    sender_mib: u64,
+    receiver_mib: u64,
+}
+
 fn main() {
     let words = support::enter();
     let picks =
-        |name: &str| words.iter().any(|word| word == name) || words.is_empty() && name != "huge";
+        |name: &str| words.iter().any(|word| word == name) || (words.is_empty() && name != "huge");
     println!(
         "Seconds until `recv --once` exits, that over the ideal, and peak MiB; median of {RUNS}\n"
     );
@@ -81,40 +88,45 @@ impl Load {
         std::env::set_current_dir(self.place).unwrap();
         let ideal = ideal(self.content.write(), self.mbit, self.loss);
         sh(&format!("'{}' keygen --secret lab", env!("CARGO_BIN_EXE_rqcast")));
-        let mut runs: Vec<_> = (0..self.runs).map(|_| self.run(lan, 10.0 + 5.0 * ideal)).collect();
-        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (seconds, [sender, receiver]) = runs[runs.len() / 2];
-        let [best, median, worst] = [runs[0].0, seconds, runs[runs.len() - 1].0].map(|s| s / ideal);
+        let patience = 10.0 + 5.0 * ideal;
+        let mut runs: Vec<_> = (0..self.runs).map(|_| self.run(lan, patience)).collect();
+        runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+        let Measurement { seconds, sender_mib, receiver_mib } = runs[runs.len() / 2];
+        let median = seconds / ideal;
+        let best = runs[0].seconds / ideal;
+        let worst = runs[runs.len() - 1].seconds / ideal;
         println!(
-            "{:<12}{seconds:>7.2} s  {median:.3}x ({best:.2} to {worst:.2})  sender {sender}  receiver {receiver}",
+            "{:<12}{seconds:>7.2} s  {median:.3}x ({best:.2} to {worst:.2})  \
+             sender {sender_mib}  receiver {receiver_mib}",
             self.name
         );
         std::env::set_current_dir("/").unwrap();
         fs::remove_dir_all(DISK).unwrap();
     }
 
-    /// The seconds, and the peak MiB at each end.
-    fn run(&self, lan: &Lan, patience: f64) -> (f64, [u64; 2]) {
+    /// Delivers the load once. It is a failure if that takes more than `patience` seconds.
+    fn run(&self, lan: &Lan, patience: f64) -> Measurement {
         // A large file is read from the disk itself.
         sh("rm -rf out; sync; if [ -f payload ]; then dd if=payload iflag=nocache count=0; fi");
-        let (Self { mbit, order, .. }, seal) =
-            (self, if self.is_sealed { "--secret lab.secret" } else { "" });
+        let Self { mbit, order, .. } = self;
+        let seal = if self.is_sealed { "--secret lab.secret" } else { "" };
         let mut receiver = Process::start(lan, 2, &format!("rqcast recv --once --out out {seal}"));
-        sleep(Duration::from_millis(500));
-        let (start, mut peaks) = (Instant::now(), [0; 2]);
+        sleep(RECEIVER_STARTUP);
+        let mut sender_mib = 0;
+        let mut receiver_mib = 0;
+        let start = Instant::now();
         let line = format!("rqcast send --rate {mbit}M --order {order} {seal} payload");
         let sender = Process::start(lan, 1, &line);
         while receiver.0.try_wait().unwrap().is_none() {
             assert!(start.elapsed().as_secs_f64() < patience, "{} does not finish", self.name);
-            for (peak, process) in peaks.iter_mut().zip([&sender, &receiver]) {
-                *peak = peak_mib(process).unwrap_or(*peak);
-            }
-            sleep(Duration::from_millis(5));
+            sender_mib = peak_mib(&sender).unwrap_or(sender_mib);
+            receiver_mib = peak_mib(&receiver).unwrap_or(receiver_mib);
+            sleep(POLL_INTERVAL);
         }
         let seconds = start.elapsed().as_secs_f64();
         drop(sender);
         sh("if [ -f payload ]; then cmp payload out/payload; else diff -r payload out/payload; fi");
-        (seconds, peaks)
+        Measurement { seconds, sender_mib, receiver_mib }
     }
 }
 
@@ -128,14 +140,16 @@ impl Content {
             }
             Self::Files(count) => {
                 let mut rng = fastrand::Rng::with_seed(1);
-                let write = |number: u64| {
+                let mut total = 0;
+                for number in 0..count {
                     let mut bytes = vec![0; rng.usize(1000..=5000)];
                     rng.fill(&mut bytes);
-                    fs::create_dir_all(format!("payload/{}", number / 100)).unwrap();
-                    fs::write(format!("payload/{}/{number}", number / 100), &bytes).unwrap();
-                    bytes.len() as u64
-                };
-                (0..count).map(write).sum()
+                    let directory = format!("payload/{}", number / 100);
+                    fs::create_dir_all(&directory).unwrap();
+                    fs::write(format!("{directory}/{number}"), &bytes).unwrap();
+                    total += bytes.len() as u64;
+                }
+                total
             }
         }
     }
@@ -147,24 +161,27 @@ fn peak_mib(process: &Process) -> Option<u64> {
     Some(kib.parse::<u64>().ok()? >> 10)
 }
 
-/// The achieved rate over `--rate`, by the counter of the sender's port at the switch.
+fn bytes_from_sender() -> f64 {
+    let counters = fs::read_to_string("/proc/net/dev").unwrap();
+    let (_, of_port) = counters.split_once("port1:").unwrap();
+    of_port.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Prints the achieved rate over `--rate`, by the counter of the sender's port at the switch.
 fn measure_rates(lan: &Lan) {
-    lan.set_loss(2, 0); // So that the port sees single frames.
+    // Setting a loss turns offloading off, so that the port sees single frames.
+    lan.set_loss(2, 0);
     sh(&format!("head -c 100M /dev/urandom > {FILES}/payload"));
-    let reading = || {
-        let table = fs::read_to_string("/proc/net/dev").unwrap();
-        let bytes = table.split_once("port1:").unwrap().1.split_whitespace().next().unwrap();
-        (Instant::now(), bytes.parse::<f64>().unwrap())
-    };
     for kbit in [100, 1000, 50_000, 200_000, 1_000_000] {
         let _sender =
             Process::start(lan, 1, &format!("rqcast send --rate {kbit}k {FILES}/payload"));
         sleep(Duration::from_secs(1));
-        let (start, before) = reading();
-        // Long enough for a few hundred packets.
+        let before = bytes_from_sender();
+        let start = Instant::now();
+        // This is long enough for a few hundred packets.
         sleep(Duration::from_secs(if kbit < 1000 { 40 } else { 5 }));
-        let (end, after) = reading();
-        let achieved = (after - before) * 8.0 / (end - start).as_secs_f64();
+        let after = bytes_from_sender();
+        let achieved = (after - before) * 8.0 / start.elapsed().as_secs_f64();
         println!("rate {kbit:>7}k  {:.4}x", achieved / 1e3 / f64::from(kbit));
     }
 }

@@ -6,10 +6,21 @@ pub(crate) mod lan;
 
 use std::fs::File;
 use std::process::{Child, Stdio};
+use std::time::Duration;
 
 pub(crate) use lan::{Lan, sh};
 
-/// In memory, for as long as the LAN lasts.
+/// The time that receivers get to start listening, which the peers give no common sign of.
+pub(crate) const RECEIVER_STARTUP: Duration = Duration::from_millis(500);
+
+/// How often the end of a delivery is looked for, and so the precision of its time.
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(5);
+
+/// The bytes of a full Ethernet frame, and of the UDP payload in it.
+const FRAME_BYTES: f64 = 1514.0;
+const PAYLOAD_BYTES: f64 = 1472.0;
+
+/// This directory is in memory, and lasts as long as the LAN.
 pub(crate) const FILES: &str = "/run/files";
 
 /// Starts the benchmark again in namespaces of its own, and there returns its arguments.
@@ -44,7 +55,7 @@ pub(crate) fn on_lan(hosts: usize, mbit: u64, work: impl FnOnce(&Lan)) {
 
 /// The seconds that the bytes take in full frames, at the link's rate less the loss.
 pub(crate) fn ideal(bytes: u64, mbit: u64, loss_percent: u32) -> f64 {
-    let bits = bytes as f64 * 8.0 * 1514.0 / 1472.0;
+    let bits = bytes as f64 * 8.0 * FRAME_BYTES / PAYLOAD_BYTES;
     bits / (mbit as f64 * 1e6) / (1.0 - f64::from(loss_percent) / 100.0)
 }
 
@@ -52,25 +63,20 @@ pub(crate) fn log_of(host: usize) -> String {
     format!("{FILES}/{host}.log")
 }
 
-/// Killed when it is dropped.
+/// A program on one host, which is killed when this is dropped.
 pub(crate) struct Process(pub(crate) Child);
 
 impl Process {
     pub(crate) fn start(lan: &Lan, host: usize, line: &str) -> Self {
         let mut words = line.split_whitespace();
-        let program = words
-            .next()
-            .map(|name| if name == "rqcast" { env!("CARGO_BIN_EXE_rqcast") } else { name });
-        let mut command = lan.command(host, program.unwrap());
-        Self(
-            command
-                .args(words)
-                .stdin(Stdio::null())
-                .stdout(Stdio::null())
-                .stderr(File::create(log_of(host)).unwrap())
-                .spawn()
-                .unwrap(),
-        )
+        let program = match words.next().unwrap() {
+            "rqcast" => env!("CARGO_BIN_EXE_rqcast"),
+            peer => peer,
+        };
+        let log = File::create(log_of(host)).unwrap();
+        let mut command = lan.command(host, program);
+        command.args(words).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        Self(command.spawn().unwrap())
     }
 }
 

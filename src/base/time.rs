@@ -129,7 +129,8 @@ mod tests {
     fn ntp_differences_hold_across_the_2036_rollover() {
         let rollover = Wall(((1 << 32) - NTP_TO_UNIX) * 1_000_000);
         assert_eq!(rollover.ntp(), 0);
-        let (before, after) = (Wall(rollover.0 - 1_500_000), Wall(rollover.0 + 500_000));
+        let before = Wall(rollover.0 - 1_500_000);
+        let after = Wall(rollover.0 + 500_000);
         assert_eq!(before.micros_until(after.ntp()), 2_000_000);
         assert_eq!(after.micros_until(before.ntp()), -2_000_000);
     }

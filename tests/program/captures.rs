@@ -58,7 +58,8 @@ fn every_link_type_and_both_formats_are_read() {
         return;
     }
     let place = Place::new();
-    let (content, packets) = (place.file("a", 20_000), place.packets("--repair 0% a"));
+    let content = place.file("a", 20_000);
+    let packets = place.packets("--repair 0% a");
     for is_v6 in [false, true] {
         let kind: &[u8] = if is_v6 { &[0x86, 0xdd] } else { &[8, 0] };
         for (link, header) in [
@@ -74,14 +75,12 @@ fn every_link_type_and_both_formats_are_read() {
             )
             .unwrap();
             for packet in &packets {
-                let (ip, mut frame) = (
-                    if is_v6 {
-                        PacketBuilder::ipv6([1; 16], [255; 16], 1)
-                    } else {
-                        PacketBuilder::ipv4([1; 4], [239; 4], 1)
-                    },
-                    header.clone(),
-                );
+                let ip = if is_v6 {
+                    PacketBuilder::ipv6([1; 16], [255; 16], 1)
+                } else {
+                    PacketBuilder::ipv4([1; 4], [239; 4], 1)
+                };
+                let mut frame = header.clone();
                 ip.udp(1, 2).write(&mut frame, packet).unwrap();
                 // From long ago, which must not make the FDT look expired or early.
                 writer

@@ -28,7 +28,8 @@ fn status_text(place: &Place) -> String {
 #[test]
 fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_deletion() {
     isolated(|place| {
-        let (early, _) = (place.file("hot/early", 1000), place.file("hot/.hidden", 10));
+        let early = place.file("hot/early", 1000);
+        place.file("hot/.hidden", 10);
         let daemon = start(place, "[[send]]\nwatch = 'hot'\nrate = '20M'\n[[recv]]\nout = 'out'");
         place.await_file("out/early", early);
         place.await_file("out/sub/dir/new", place.file("hot/sub/dir/new", 700_000));
@@ -60,9 +61,9 @@ fn a_hot_folder_waits_for_a_writer_however_long_it_pauses() {
             place.await_file(&format!("out/{name}"), place.file(&format!("hot/{name}"), 10));
         }
         assert_eq!(place.list("out"), ["one", "three", "two"]);
-        [&mut before, &mut after]
-            .into_iter()
-            .for_each(|file| file.write_all(b" and half").unwrap());
+        for file in [&mut before, &mut after] {
+            file.write_all(b" and half").unwrap();
+        }
         drop((before, after));
         place.await_file("out/before", "half and half");
         place.await_file("out/after", "half and half");
@@ -81,7 +82,9 @@ fn a_hot_folder_misses_nothing_when_events_are_lost() {
             .parse()
             .unwrap();
         daemon.signal(Signal::SIGSTOP);
-        (0..queue / 2).for_each(|n| place.write(format!("hot/.noise{}", n % 2), "x"));
+        for n in 0..queue / 2 {
+            place.write(format!("hot/.noise{}", n % 2), "x");
+        }
         let content = place.file("hot/sub/last", 100);
         daemon.signal(Signal::SIGCONT);
         place.await_file("out/sub/last", content);
@@ -107,9 +110,9 @@ fn a_reload_loses_no_transfer_and_a_bad_config_changes_nothing() {
             format!("status-socket = 'status'\n{tables}silent = true\n[[recv]]\nout = 'added'"),
         );
         daemon.signal(Signal::SIGHUP);
-        ["same/a", "changed/a", "added/a"]
-            .into_iter()
-            .for_each(|name| place.await_file(name, &content));
+        for name in ["same/a", "changed/a", "added/a"] {
+            place.await_file(name, &content);
+        }
         let log = daemon.stop(0).log();
         assert_eq!(
             ["offering a", "resuming a", "receiving a"].map(|text| log.matches(text).count()),
@@ -121,7 +124,8 @@ fn a_reload_loses_no_transfer_and_a_bad_config_changes_nothing() {
 #[test]
 fn status_and_metrics_show_the_same_figures() {
     isolated(|place| {
-        let (content, _relay) = (place.file("a", 3_000_000), Relay::losing(10));
+        let content = place.file("a", 3_000_000);
+        let _relay = Relay::losing(10);
         let tables = "metrics = '127.0.0.1:9464'\n[[send]]\npaths = ['a']\ngroup = '239.9.9.9:5000'\n[[recv]]\nout = 'o\"ut'";
         let _daemon = start(place, tables);
         place.await_file("o\"ut/a", content);
@@ -131,8 +135,8 @@ fn status_and_metrics_show_the_same_figures() {
         assert!(lost / (lost + symbols) > 0.07, "{figures}");
 
         let _idler = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
-        let (mut client, mut reply) =
-            (std::net::TcpStream::connect("127.0.0.1:9464").unwrap(), String::new());
+        let mut client = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
+        let mut reply = String::new();
         client.write_all(b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
         client.read_to_string(&mut reply).unwrap();
         let labels = format!(
@@ -169,9 +173,13 @@ fn systemd_hears_of_readiness_reloads_and_life() {
                 String::from_utf8_lossy(&buffer[..length]).contains(state)
             });
         };
-        ["READY=1", "WATCHDOG=1", "WATCHDOG=1"].into_iter().for_each(hear);
+        for state in ["READY=1", "WATCHDOG=1", "WATCHDOG=1"] {
+            hear(state);
+        }
         daemon.signal(Signal::SIGHUP);
-        ["RELOADING=1", "READY=1"].into_iter().for_each(hear);
+        for state in ["RELOADING=1", "READY=1"] {
+            hear(state);
+        }
         daemon.signal(Signal::SIGTERM);
         hear("STOPPING=1");
         daemon.exits(0);

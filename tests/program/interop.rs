@@ -23,7 +23,8 @@ fn flute_sends(
     md5: bool,
     files: &[(String, Vec<u8>)],
 ) -> Vec<Vec<u8>> {
-    let (mut sender, now) = (Sender::new(endpoint(), 1, oti, config), SystemTime::now());
+    let mut sender = Sender::new(endpoint(), 1, oti, config);
+    let now = SystemTime::now();
     for (name, content) in files {
         let location = url::Url::parse(&format!("file:///{name}")).unwrap();
         let transfer = TransferConfig { cenc, ..Default::default() };
@@ -45,7 +46,9 @@ fn flute_sends(
 fn flute_receives(packets: impl Iterator<Item = Vec<u8>>) -> Vec<(String, Vec<u8>)> {
     let writer = Rc::new(ObjectWriterBufferBuilder::new(true));
     let mut receiver = MultiReceiver::new(writer.clone(), None, false);
-    packets.for_each(|packet| receiver.push(&endpoint(), &packet, SystemTime::now()).unwrap());
+    for packet in packets {
+        receiver.push(&endpoint(), &packet, SystemTime::now()).unwrap();
+    }
     let objects = writer.objects.borrow();
     let whole = objects
         .iter()
@@ -206,10 +209,13 @@ fn an_unsupported_scheme_is_named_once() {
 #[test]
 fn once_ends_after_another_senders_files_too() {
     isolated(|place| {
-        let (files, receiver, socket) =
-            (files(&[10, 20_000]), place.listen("--out out --once"), injector());
+        let files = files(&[10, 20_000]);
+        let receiver = place.listen("--out out --once");
+        let socket = injector();
         let packets = flute_sends(&Oti::default(), &Config::default(), Cenc::Null, true, &files);
-        packets[..packets.len() - 1].iter().for_each(|packet| assert!(socket.send(packet).is_ok()));
+        for packet in &packets[..packets.len() - 1] {
+            assert!(socket.send(packet).is_ok());
+        }
         assert_eq!(receiver.exits(0).stdout().lines().count(), 2);
     });
 }
@@ -249,7 +255,8 @@ fn flute_receives_30_mb_from_compat_through_loss() {
 #[test]
 fn flute_receives_our_default_and_signed_traffic_while_the_file_is_small() {
     let place = Place::new();
-    let (content, _) = (place.file("a", 3_000_000), place.run("keygen k", 0));
+    let content = place.file("a", 3_000_000);
+    place.run("keygen k", 0);
     let packets = place.packets("--repair 20% --sign-key k.key a").into_iter().filter(lossy(5, 1));
     assert!(flute_receives(packets) == [("file:///a".into(), content)]);
 }
@@ -324,7 +331,8 @@ fn one_runs_leftovers_neither_enter_the_next_runs_file_nor_go_unlisted() {
 
 #[test]
 fn a_file_that_comes_again_in_other_symbols_loses_none_of_them() {
-    let (place, files) = (Place::new(), files(&[100_000]));
+    let place = Place::new();
+    let files = files(&[100_000]);
     let run = |size| {
         flute_sends(&Oti::new_no_code(size, 64), &Config::default(), Cenc::Null, true, &files)
     };

@@ -89,7 +89,8 @@ fn a_restarted_sender_adds_to_what_a_receiver_holds() {
 #[test]
 fn damaged_state_costs_a_download_and_never_gives_a_wrong_file() {
     let place = Place::new();
-    let (content, packets) = (place.file("a", 400_000), place.packets("--repair 400% a"));
+    let content = place.file("a", 400_000);
+    let packets = place.packets("--repair 400% a");
     for name in ["data", "journal", "spool-0", "../../ledger"] {
         for damage in [
             "truncate -s 100 $F",
@@ -126,7 +127,8 @@ fn a_second_receiver_on_one_directory_is_refused() {
 #[test]
 fn what_is_in_place_or_was_taken_away_is_not_fetched_again() {
     isolated(|place| {
-        let (content, relay) = (place.file("a", 100_000), Relay::losing(0));
+        let content = place.file("a", 100_000);
+        let relay = Relay::losing(0);
         let sender = place.start(&format!("send {VIA_RELAY} --rate 10M a"));
         place.write("had/a", &content);
         place.sh("touch -r a had/a");
@@ -160,7 +162,8 @@ fn what_is_in_place_or_was_taken_away_is_not_fetched_again() {
 fn of_two_versions_in_the_air_the_newer_stays() {
     isolated(|place| {
         let [old, new] = ["old/a", "new/a"].map(|name| place.file(name, 300_000));
-        let (relay, receiver) = (Relay::losing(0), place.listen("--out out"));
+        let relay = Relay::losing(0);
+        let receiver = place.listen("--out out");
         let _old = place.start(&format!("send {VIA_RELAY} --rate 20M old/a"));
         place.await_file("out/a", &old);
         let reader = fs::File::open(place.path("out/a")).unwrap();
@@ -181,9 +184,11 @@ fn a_file_that_changes_in_flight_is_withdrawn_and_sent_anew() {
     isolated(|place| {
         place.file("a", 20_000_000);
         place.file("tree/b", 10);
-        let (receiver, sender) = (place.listen("--out out"), place.start("send --rate 40M a tree"));
+        let receiver = place.listen("--out out");
+        let sender = place.start("send --rate 40M a tree");
         receiver.await_log("receiving a");
-        let (large, small) = (random_bytes(1, 20_000_000), random_bytes(2, 20));
+        let large = random_bytes(1, 20_000_000);
+        let small = random_bytes(2, 20);
         std::os::unix::fs::FileExt::write_all_at(
             &fs::File::options().write(true).open(place.path("a")).unwrap(),
             &large,
@@ -202,10 +207,8 @@ fn a_file_that_changes_in_flight_is_withdrawn_and_sent_anew() {
 fn files_that_shrink_or_vanish_fail_alone_and_by_name() {
     isolated(|place| {
         let [_, _, kept] = ["shrinks", "vanishes", "stays"].map(|name| place.file(name, 4_000_000));
-        let (receiver, sender) = (
-            place.listen("--out out --once"),
-            place.start("send --rate 20M --repair 10% shrinks vanishes stays"),
-        );
+        let receiver = place.listen("--out out --once");
+        let sender = place.start("send --rate 20M --repair 10% shrinks vanishes stays");
         receiver.await_log("receiving vanishes");
         place.sh("truncate -s 5 shrinks; rm vanishes");
         sender
@@ -241,10 +244,12 @@ fn a_file_that_does_not_fit_fails_alone_and_comes_when_there_is_room() {
     isolated(|place| {
         let out = place.path("out").display().to_string();
         sh(&format!("mkdir {out}; mount -t tmpfs -o size=12m none {out}"));
-        let (old, _) = (place.file("out/large", 1000), place.file("out/ballast", 8_000_000));
-        let (large, small) = (place.file("large", 6_000_000), place.file("small", 1000));
-        let (receiver, _sender) =
-            (place.listen("--out out"), place.start("send --rate 20M large small"));
+        let old = place.file("out/large", 1000);
+        place.file("out/ballast", 8_000_000);
+        let large = place.file("large", 6_000_000);
+        let small = place.file("small", 1000);
+        let receiver = place.listen("--out out");
+        let _sender = place.start("send --rate 20M large small");
         receiver.await_log("large: no space: it needs 6.0 MB, and 4.");
         place.await_file("out/small", small);
         assert!(place.holds("out/large", &old));
@@ -328,7 +333,8 @@ fn a_bundle_with_no_room_to_be_unpacked_is_kept() {
 #[test]
 fn a_write_error_fails_one_file_and_not_the_receiver() {
     let place = Place::new();
-    let (_, small) = (place.file("large", 3_000_000), place.file("small", 1000));
+    place.file("large", 3_000_000);
+    let small = place.file("small", 1000);
     place.packets("--repair 0% large small");
     let log =
         place.sh("ulimit -f 1000; $RQCAST recv --pcap sent.pcap --out out 2>&1 || echo exit $?");

@@ -21,7 +21,8 @@ pub(crate) fn on(place: &Place, lan: &Lan, host: usize, arguments: &str) -> Proc
 #[test]
 fn ipv4_ipv6_source_specific_and_unicast_all_deliver() {
     isolated(|place| {
-        let (lan, content) = (Lan::new(3), place.file("a", 300_000));
+        let lan = Lan::new(3);
+        let content = place.file("a", 300_000);
         place.file("b", 10);
         for (index, (group, source)) in [
             ("239.2.2.2:5000", ""),
@@ -37,7 +38,9 @@ fn ipv4_ipv6_source_specific_and_unicast_all_deliver() {
         {
             let stranger = (!source.is_empty())
                 .then(|| on(place, &lan, 3, &format!("send --rate 1M --group {group} b")));
-            stranger.iter().for_each(|stranger| stranger.await_log("only repair"));
+            if let Some(stranger) = &stranger {
+                stranger.await_log("only repair");
+            }
             // For unicast nobody listens at first, which must not end the sender.
             let sender = on(place, &lan, 1, &format!("send --group {group} a"));
             sender.await_log("only repair");
@@ -56,14 +59,17 @@ fn ipv4_ipv6_source_specific_and_unicast_all_deliver() {
 #[test]
 fn one_sender_serves_several_groups_and_each_receiver_hears_only_its_own() {
     isolated(|place| {
-        let (content, other) = (place.file("a", 300_000), place.file("b", 10));
+        let content = place.file("a", 300_000);
+        let other = place.file("b", 10);
         let receivers =
             [1, 2, 3].map(|n| place.listen(&format!("--once --out {n} --group 239.1.1.{n}")));
         let _senders = [
             place.start("send --group 239.1.1.3 b"),
             place.start("send --group 239.1.1.1 --group 239.1.1.2 a"),
         ];
-        receivers.into_iter().for_each(|receiver| drop(receiver.exits(0)));
+        for receiver in receivers {
+            receiver.exits(0);
+        }
         assert!(
             place.holds("1/a", &content)
                 && place.holds("2/a", &content)
@@ -76,7 +82,8 @@ fn one_sender_serves_several_groups_and_each_receiver_hears_only_its_own() {
 #[test]
 fn a_sender_never_guesses_among_interfaces_and_a_receiver_joins_on_all() {
     isolated(|place| {
-        let (lan, content) = (Lan::new(3), place.file("a", 100_000));
+        let lan = Lan::new(3);
+        let content = place.file("a", 100_000);
         sh("ip link del port3; ip -n h1 link add vpn type veth peer name eth0 netns h3
             ip -n h1 address add 10.8.0.1/24 dev vpn; ip -n h1 link set vpn up
             ip -n h3 address add 10.8.0.3/24 dev eth0; ip -n h3 link set eth0 up");
@@ -85,7 +92,9 @@ fn a_sender_never_guesses_among_interfaces_and_a_receiver_joins_on_all() {
         let receivers =
             [2, 3].map(|host| on(place, &lan, host, &format!("recv --once --out {host}")));
         let sender = on(place, &lan, 1, "send --interface eth0 --interface 10.8.0.1 a");
-        receivers.into_iter().for_each(|receiver| drop(receiver.exits(0)));
+        for receiver in receivers {
+            receiver.exits(0);
+        }
         drop(sender);
         sh("ip -n h1 route add 224.0.0.0/4 dev vpn");
         on(place, &lan, 1, "send --repair 0% a").exits(0).logged("on vpn");
@@ -105,10 +114,8 @@ fn interfaces_that_come_late_go_down_or_are_recreated_are_picked_up() {
             "c.toml",
             "status-socket = 's'\n[[send]]\nwatch = 'hot'\ninterface = 'eth0'\nrate = '2M'",
         );
-        let (daemon, receiver) = (
-            on(place, &lan, 1, "daemon --config c.toml"),
-            on(place, &lan, 2, "recv --out out --interface eth0"),
-        );
+        let daemon = on(place, &lan, 1, "daemon --config c.toml");
+        let receiver = on(place, &lan, 2, "recv --out out --interface eth0");
         daemon.await_log("there is no interface eth0");
         let deliver = |name: &str| {
             place.await_file(&format!("out/{name}"), place.file(&format!("hot/{name}"), 10_000));
@@ -143,7 +150,8 @@ fn interfaces_that_come_late_go_down_or_are_recreated_are_picked_up() {
 #[test]
 fn packets_are_sized_from_the_interface_and_a_refused_one_is_an_error() {
     isolated(|place| {
-        let (lan, content) = (Lan::new(2), place.file("a", 2_000_000));
+        let lan = Lan::new(2);
+        let content = place.file("a", 2_000_000);
         for (mtu, flag, symbol) in [(9000, "", 8952), (9000, "--mtu 1280", 1232), (300, "", 252)] {
             sh(&format!("ip -n h1 link set eth0 mtu {mtu}; ip -n h2 link set eth0 mtu {mtu}"));
             let sender = on(place, &lan, 1, &format!("send {flag} a"));
@@ -178,7 +186,8 @@ fn the_ttl_and_dscp_are_on_the_wire_and_nothing_is_fragmented() {
 #[test]
 fn local_drops_are_told_apart_from_loss_and_only_delay_the_file() {
     isolated(|place| {
-        let (content, receiver) = (place.file("a", 40_000_000), place.listen("--out out --once"));
+        let content = place.file("a", 40_000_000);
+        let receiver = place.listen("--out out --once");
         receiver.signal(Signal::SIGSTOP);
         let sender = place.start("send --rate 400M a");
         sender.await_log("only repair");

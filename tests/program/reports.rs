@@ -10,8 +10,11 @@ fn expect_ends_when_all_have_confirmed_through_loss_in_both_directions() {
         return;
     }
     isolated(|place| {
-        let (lan, content) = (Lan::new(4), place.file("a", 1_000_000));
-        (1..=4).for_each(|host| lan.set_loss(host, 20));
+        let lan = Lan::new(4);
+        let content = place.file("a", 1_000_000);
+        for host in 1..=4 {
+            lan.set_loss(host, 20);
+        }
         place.run("keygen --secret lab", 0);
         place.write("4/a", &content);
         let _receivers = [(2, "--once"), (3, "--group 239.1.1.1 --group ff15::1"), (4, "")].map(
@@ -35,7 +38,8 @@ fn expect_ends_when_all_have_confirmed_through_loss_in_both_directions() {
 #[test]
 fn at_the_end_of_its_time_the_sender_says_who_has_and_who_has_not() {
     isolated(|place| {
-        let (lan, content) = (Lan::new(4), place.file("a", 100_000));
+        let lan = Lan::new(4);
+        let content = place.file("a", 100_000);
         let _receivers = [(2, ""), (3, "--max-size 1K"), (4, "--silent")]
             .map(|(host, flags)| on(place, &lan, host, &format!("recv --out {host} {flags}")));
         let sender =
@@ -66,10 +70,8 @@ fn exec_gets_the_path_as_an_argument_and_the_digest_in_its_environment() {
     );
     let packets = place.packets("--repair 0% in");
     let receiver = place.replay(packets, "--out out --exec 'sh hook \"two words\" $HOME'", 0);
-    let (path, digest) = (
-        place.path("out").canonicalize().unwrap().join("in/$(touch owned); x"),
-        place.sh("sha256sum in/*"),
-    );
+    let path = place.path("out").canonicalize().unwrap().join("in/$(touch owned); x");
+    let digest = place.sh("sha256sum in/*");
     assert!(
         place.holds("seen", format!("two words|$HOME|{}|{}|7|", path.display(), &digest[..64]))
     );

@@ -58,8 +58,8 @@ fn keys_are_interchangeable_with_those_of_ssh_keygen() {
 fn only_what_a_trusted_key_signed_is_delivered_or_given_disk() {
     let place = Place::new();
     place.sh("$RQCAST keygen good; $RQCAST keygen bad");
-    let (content, signed) =
-        (place.file("a", 300_000), place.packets("--repair 0% --sign-key good.key a"));
+    let content = place.file("a", 300_000);
+    let signed = place.packets("--repair 0% --sign-key good.key a");
     let renamed = signed.iter().cloned().map(|mut packet| {
         if let Some(at) = packet.windows(9).position(|window| window == b"file:///a") {
             packet[at + 8] = b'b';
@@ -252,8 +252,10 @@ fn queued_bytes() -> u64 {
 #[test]
 fn a_real_transfer_finishes_beside_thousands_of_invented_sessions() {
     isolated(|place| {
-        let (content, receiver) = (place.file("a", 10_000_000), place.listen("--out out"));
-        let (socket, _sender) = (injector(), place.start("send a"));
+        let content = place.file("a", 10_000_000);
+        let receiver = place.listen("--out out");
+        let socket = injector();
+        let _sender = place.start("send a");
         for tsi in 1..=5000 {
             let file = format!(
                 "<File TOI='1' Content-Location='{tsi}' Content-Length='20000000000' FEC-OTI-FEC-Encoding-ID='6'

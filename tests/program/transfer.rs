@@ -43,7 +43,8 @@ fn a_real_file_of_100_mb_arrives_through_30_percent_loss() {
         let program = std::fs::read(PROGRAM).unwrap();
         let content = program.repeat(100_000_000usize.div_ceil(program.len()));
         place.write("image", &content);
-        let (_relay, receiver) = (Relay::losing(30), place.listen("--out out --once"));
+        let _relay = Relay::losing(30);
+        let receiver = place.listen("--out out --once");
         let sender = place.start(&format!("send {VIA_RELAY} --rate 250M image"));
         assert!(!receiver.exits(0).log().contains("mismatch") && place.holds("out/image", content));
         sender.stop(0).logged("only repair remains; stop with Ctrl-C");
@@ -109,7 +110,9 @@ fn several_senders_are_heard_at_once_and_a_late_receiver_catches_up() {
     isolated(|place| {
         let contents = ["a", "b"].map(|name| place.file(name, 2_000_000));
         let senders = ["a", "b"].map(|name| place.start(&format!("send {name}")));
-        senders.iter().for_each(|sender| sender.await_log("only repair remains"));
+        for sender in &senders {
+            sender.await_log("only repair remains");
+        }
         place.run("recv --out out --once", 0);
         assert!(place.holds("out/a", &contents[0]) && place.holds("out/b", &contents[1]));
     });
@@ -118,7 +121,8 @@ fn several_senders_are_heard_at_once_and_a_late_receiver_catches_up() {
 #[test]
 fn a_mismatch_is_reported_and_the_file_collected_again() {
     isolated(|place| {
-        let (content, mut seen) = (place.file("a", 1_000_000), 0);
+        let content = place.file("a", 1_000_000);
+        let mut seen = 0;
         let _relay = Relay::start(move |packet| {
             seen += usize::from(is_data(packet));
             if seen == 100 && is_data(packet) {
@@ -137,7 +141,8 @@ fn a_mismatch_is_reported_and_the_file_collected_again() {
 #[test]
 fn bad_packets_are_counted_and_dropped() {
     let place = Place::new();
-    let (content, mut packets) = (place.file("a", 100_000), place.packets("--repair 0% a"));
+    let content = place.file("a", 100_000);
+    let mut packets = place.packets("--repair 0% a");
     let first = packets.iter().position(|packet| is_data(packet)).unwrap();
     let good = packets[first].clone();
     let beyond = [&good[..16], &[200], &good[17..]].concat();
@@ -194,7 +199,8 @@ fn bounded_senders_end_by_themselves() {
 fn the_demo_delivers_three_verified_copies() {
     let place = Place::new();
     place.file("a", 500_000);
-    let (output, digest) = (place.run("demo a", 0).stdout(), place.sh("sha256sum a"));
+    let output = place.run("demo a", 0).stdout();
+    let digest = place.sh("sha256sum a");
     assert_eq!(output.matches(&format!("{} verified", &digest[..64])).count(), 3, "{output}");
 }
 
