@@ -53,6 +53,7 @@ fn agrees_with_raptorq(k: u32, size: usize) {
     assert!(decoded.unwrap() == block, "K = {k}");
 }
 
+/// Lists each K' of RFC 6330's Table 2, as the peer has it.
 fn every_extended_size() -> Vec<u32> {
     let mut sizes: Vec<u32> = (1..=56_403).map(raptorq::extended_source_block_symbols).collect();
     sizes.dedup();
@@ -62,17 +63,23 @@ fn every_extended_size() -> Vec<u32> {
 
 #[test]
 fn raptorq_equals_the_peer_at_the_even_rows_of_table_2() {
-    every_extended_size().into_iter().step_by(2).for_each(|k| agrees_with_raptorq(k, 4));
+    for k in every_extended_size().into_iter().step_by(2) {
+        agrees_with_raptorq(k, 4);
+    }
 }
 
 #[test]
 fn raptorq_equals_the_peer_at_the_odd_rows_of_table_2() {
-    every_extended_size().into_iter().skip(1).step_by(2).for_each(|k| agrees_with_raptorq(k, 4));
+    for k in every_extended_size().into_iter().skip(1).step_by(2) {
+        agrees_with_raptorq(k, 4);
+    }
 }
 
 #[test]
 fn raptorq_equals_the_peer_on_padded_blocks() {
-    (1..130).chain([999, 5000, 55_844]).for_each(|k| agrees_with_raptorq(k, 1 + k as usize % 150));
+    for k in (1..130).chain([999, 5000, 55_844]) {
+        agrees_with_raptorq(k, 1 + k as usize % 150);
+    }
 }
 
 #[test]
@@ -98,16 +105,19 @@ fn raptor_equals_the_peer() {
 fn blocks_and_uneven_sub_blocks_equal_the_peers() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..150 {
-        let (al, units) = (rng.u8(1..9), rng.u16(1..20));
-        let (t, n, z) = (u16::from(al) * units, rng.u16(1..=units), rng.u8(1..5));
+        let al = rng.u8(1..9);
+        let units = rng.u16(1..20);
+        let t = u16::from(al) * units;
+        let n = rng.u16(1..=units);
+        let z = rng.u8(1..5);
         let length = rng.usize(4 * usize::from(t)..90 * usize::from(t));
         let data = random_bytes(&mut rng, length);
         let their_oti = TheirOti::new(length as u64, t, z, n, al);
         let oti = Oti::from_bytes(Scheme::RaptorQ, &their_oti.serialize()).unwrap();
         assert_eq!(oti.to_bytes(), their_oti.serialize());
 
-        let (ours, mut decoder) =
-            (ObjectEncoder::new(oti, &data).unwrap(), ObjectDecoder::new(oti));
+        let ours = ObjectEncoder::new(oti, &data).unwrap();
+        let mut decoder = ObjectDecoder::new(oti);
         let packets = raptorq::Encoder::new(&data, their_oti).get_encoded_packets(60);
         for (index, packet) in packets.iter().enumerate() {
             let id = PayloadId::from_bytes(Scheme::RaptorQ, packet.payload_id().serialize());
@@ -158,7 +168,8 @@ fn the_last_source_symbol_may_lack_its_padding() {
     // With two sub-blocks the padding is still the symbol's last three bytes.
     for sub_blocks in [1, 2] {
         let oti = Oti::new(Scheme::RaptorQ, 61, 16, 1, sub_blocks, 4).unwrap();
-        let (id, mut payload) = (PayloadId { sbn: 0, esi: 0 }, [0; 64]);
+        let id = PayloadId { sbn: 0, esi: 0 };
+        let mut payload = [0; 64];
         ObjectEncoder::new(oti, &data).unwrap().symbol(id, &mut payload).unwrap();
         let mut decoder = ObjectDecoder::new(oti);
         assert!(matches!(decoder.push(id, &payload[..60]), Err(Error::Length { .. })));
@@ -201,7 +212,8 @@ fn any_number_of_symbols_made_at_once_equals_the_peers_and_repairs_as_many() {
         let mut padded = random_bytes(&mut rng, k * size);
         let length = padded.len() - rng.usize(..size);
         padded[length..].fill(0);
-        let (block, first) = (&padded[..length], rng.u32(k as u32..60_000));
+        let block = &padded[..length];
+        let first = rng.u32(k as u32..60_000);
         let oti = TheirOti::new(padded.len() as u64, size as u16, 1, 1, 1);
         let packets = raptorq::SourceBlockEncoder::new(0, &oti, &padded)
             .repair_packets(first - k as u32, 450);
@@ -224,7 +236,9 @@ fn any_number_of_symbols_made_at_once_equals_the_peers_and_repairs_as_many() {
                 let mut symbols: Vec<_> = source.chain(repair).collect();
                 rng.shuffle(&mut symbols);
                 let mut decoder = BlockDecoder::with_kernel(scheme, length, size, kernel).unwrap();
-                symbols.into_iter().for_each(|(esi, symbol)| decoder.push(esi, symbol).unwrap());
+                for (esi, symbol) in symbols {
+                    decoder.push(esi, symbol).unwrap();
+                }
                 assert!(decoder.decode().unwrap() == block, "{case}");
             }
         }
@@ -233,7 +247,8 @@ fn any_number_of_symbols_made_at_once_equals_the_peers_and_repairs_as_many() {
 
 #[test]
 fn failures_are_as_rare_as_section_5_8_demands() {
-    let (mut rng, mut failures) = (Rng::with_seed(4), [0; 3]);
+    let mut rng = Rng::with_seed(4);
+    let mut failures = [0; 3];
     for _ in 0..40_000 {
         let mut decoder = BlockDecoder::new(Scheme::RaptorQ, 10, 1).unwrap();
         for index in 0..12usize {
@@ -243,6 +258,7 @@ fn failures_are_as_rare_as_section_5_8_demands() {
             }
         }
     }
+    // The RFC allows one failure in 100 with no spare symbol, in 10⁴ with one, and in 10⁶ with two.
     assert!(
         (1..=400).contains(&failures[0]) && failures[1] <= 4 && failures[2] == 0,
         "{failures:?}"
@@ -266,8 +282,8 @@ fn bad_parameters_and_symbols_are_errors() {
 
     let oti = Oti::with_block_length(Scheme::RaptorQ, 100, 8, 10).unwrap();
     assert!(matches!(ObjectEncoder::new(oti, &[0; 99]), Err(Error::Length { .. })));
-    let (encoder, mut decoder) =
-        (ObjectEncoder::new(oti, &[0; 100]).unwrap(), ObjectDecoder::new(oti));
+    let encoder = ObjectEncoder::new(oti, &[0; 100]).unwrap();
+    let mut decoder = ObjectDecoder::new(oti);
     let id = |sbn, esi| PayloadId { sbn, esi };
     assert_eq!(encoder.symbol(id(2, 0), &mut [0; 8]), Err(Error::UnknownBlock(2)));
     assert_eq!(decoder.push(id(2, 0), &[0; 8]), Err(Error::UnknownBlock(2)));

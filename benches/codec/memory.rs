@@ -7,17 +7,21 @@ use fastrand::Rng;
 use rqcast::fec::{BlockDecoder, Scheme};
 
 use crate::contenders::T;
+use crate::trial;
 
+/// This variable gives the child process its K.
 const CHILD: &str = "RQCAST_BENCH_DECODE";
 
 pub(crate) fn report() {
     if peak_resident().is_none() {
-        return println!("\nMemory is measured on Linux only.");
+        println!("\nMemory is measured on Linux only.");
+        return;
     }
     println!("\nPeak memory of a decode, over the block's size");
     for k in [10_000, 50_000] {
         for loss_percent in [10, 100] {
-            let (mut rng, mut block) = (Rng::new(), vec![0; k * T]);
+            let mut rng = Rng::new();
+            let mut block = vec![0; k * T];
             rng.fill(&mut block);
             let mut child = Command::new(std::env::current_exe().unwrap())
                 .env(CHILD, k.to_string())
@@ -26,8 +30,8 @@ pub(crate) fn report() {
                 .spawn()
                 .unwrap();
             let mut input = child.stdin.take().unwrap();
-            for (esi, symbol) in crate::receive(Scheme::RaptorQ, &block, loss_percent, &mut rng) {
-                input.write_all(&[&esi.to_le_bytes(), &symbol[..]].concat()).unwrap();
+            for symbol in trial::receive(Scheme::RaptorQ, &block, loss_percent, &mut rng) {
+                input.write_all(&[&symbol.esi.to_le_bytes(), &symbol.bytes[..]].concat()).unwrap();
             }
             drop(input);
             let output = child.wait_with_output().unwrap().stdout;
@@ -39,13 +43,14 @@ pub(crate) fn report() {
     }
 }
 
-/// In the child: decodes the symbols on standard input, and writes the growth and the block.
+/// Says whether this process is the child. If so, it first decodes the symbols on standard input, and
+/// writes the growth and the block.
 pub(crate) fn run_as_child() -> bool {
     let Ok(k) = std::env::var(CHILD) else { return false };
     let before = peak_resident().unwrap();
     let mut decoder =
         BlockDecoder::new(Scheme::RaptorQ, k.parse::<usize>().unwrap() * T, T).unwrap();
-    let mut record = [0; 4 + T];
+    let mut record = [0; size_of::<u32>() + T];
     while std::io::stdin().read_exact(&mut record).is_ok() {
         let (esi, symbol) = record.split_first_chunk().unwrap();
         decoder.push(u32::from_le_bytes(*esi), symbol).unwrap();
@@ -60,5 +65,6 @@ pub(crate) fn run_as_child() -> bool {
 fn peak_resident() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let line = status.lines().find(|line| line.starts_with("VmHWM:"))?;
-    Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10)
+    let kibibytes: u64 = line.split_whitespace().nth(1)?.parse().ok()?;
+    Some(kibibytes * 1024)
 }

@@ -1,10 +1,11 @@
 //! Dense binary matrices.
 
-use super::kernel::{Kernel, LINE};
+use super::line::LINE;
 
 /// Rows of bits, lowest first, each padded with zeros to whole lines.
 pub(super) struct BitMatrix {
-    pub(super) width: usize,
+    width: usize,
+    /// The bytes from one row to the next.
     stride: usize,
     bytes: Vec<u8>,
 }
@@ -23,12 +24,18 @@ impl BitMatrix {
         &mut self.bytes[start..]
     }
 
-    /// Adds the rows of `left · right`. `right` is as wide as this.
-    pub(super) fn push_product(&mut self, left: &Self, right: &Self, kernel: Kernel) {
-        let start = self.bytes.len();
-        self.bytes.resize(start + left.height().next_multiple_of(8) * self.stride, 0);
-        kernel.multiply(left, &right.bytes, self.stride, &mut self.bytes[start..]);
-        self.bytes.truncate(start + left.height() * self.stride);
+    /// Adds or drops rows to make `height` of them, and returns the bytes of them all.
+    pub(super) fn resize(&mut self, height: usize) -> &mut [u8] {
+        self.bytes.resize(height * self.stride, 0);
+        &mut self.bytes
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.width
+    }
+
+    pub(super) fn stride(&self) -> usize {
+        self.stride
     }
 
     pub(super) fn height(&self) -> usize {
@@ -56,4 +63,9 @@ pub(super) fn bit(row: &[u8], column: usize) -> u8 {
 #[inline]
 pub(super) fn set(row: &mut [u8], column: usize) {
     row[column / 8] |= 1 << (column % 8);
+}
+
+#[inline]
+pub(super) fn clear(row: &mut [u8], column: usize) {
+    row[column / 8] &= !(1 << (column % 8));
 }

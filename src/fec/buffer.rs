@@ -6,13 +6,18 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use memmap2::MmapMut;
 
 use super::error::Error;
-use super::kernel::LINE;
+use super::line::LINE;
 
 const HUGE_PAGE: usize = 2 << 20;
 /// Below this the allocator is as good as the pool.
 const POOLED_FROM: usize = 128 << 10;
+/// The pool holds what a few threads free between one block and the next, and no more.
 const POOL_BUFFERS: usize = 12;
 const POOL_BYTES: usize = 96 << 20;
+/// New memory is larger than asked by one part in this many, so that it also fits the next block.
+const SLACK_DIVISOR: usize = 32;
+/// A pooled buffer is reused if it is too large by less than one part in this many.
+const WASTE_DIVISOR: usize = 8;
 
 /// Freed buffers, oldest first. Blocks come one after another in the same size, and faulting in
 /// fresh pages for each can cost as much as coding it.
@@ -26,6 +31,7 @@ fn pool() -> MutexGuard<'static, Vec<Memory>> {
     POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Bytes that go back to the pool when they are dropped.
 pub(super) struct Buffer {
     memory: Memory,
     used: Range<usize>,
@@ -34,12 +40,19 @@ pub(super) struct Buffer {
 impl Buffer {
     /// A buffer that holds zeros, or what an earlier one held: write before you read.
     pub(super) fn new(length: usize) -> Result<Self, Error> {
-        let huge = length >= HUGE_PAGE;
-        let alignment = if huge { HUGE_PAGE } else { LINE };
+        #[cfg(test)]
+        if shortage::is_simulated() {
+            return Err(Error::OutOfMemory);
+        }
+        let is_huge = length >= HUGE_PAGE;
+        let alignment = if is_huge { HUGE_PAGE } else { LINE };
         let needed = length.checked_add(alignment).ok_or(Error::OutOfMemory)?;
-        let memory = match Memory::reuse(needed).or_else(|| huge.then(|| Memory::map(needed))?) {
-            Some(memory) => memory,
-            None => Memory::allocate(needed)?,
+        let memory = if let Some(pooled) = Memory::reuse(needed) {
+            pooled
+        } else if is_huge && let Some(mapped) = Memory::map(needed) {
+            mapped
+        } else {
+            Memory::allocate(needed)?
         };
         let start = memory.bytes().as_ptr().addr().wrapping_neg() % alignment;
         Ok(Self { memory, used: start..start + length })
@@ -83,9 +96,8 @@ enum Memory {
 }
 
 impl Memory {
-    /// New memory is this much larger than asked, so that it also fits the next block's needs.
     fn with_slack(length: usize) -> usize {
-        length.saturating_add(length / 32)
+        length.saturating_add(length / SLACK_DIVISOR)
     }
 
     fn reuse(length: usize) -> Option<Self> {
@@ -93,7 +105,7 @@ impl Memory {
             return None;
         }
         let mut pool = pool();
-        let fits = length..length.saturating_add(length / 8);
+        let fits = length..length.saturating_add(length / WASTE_DIVISOR);
         let found = pool.iter().rposition(|memory| fits.contains(&memory.bytes().len()));
         if found.is_none() {
             // The sizes in use have changed, and the old buffers would only add to the peak.
@@ -108,7 +120,7 @@ impl Memory {
         #[cfg(target_os = "linux")]
         {
             let huge = huge_pages(map.as_ptr().addr(), length - HUGE_PAGE);
-            // Only hints.
+            // These are only hints, so a refusal does no harm.
             let _ = map.advise(memmap2::Advice::NoHugePage);
             let _ = map.advise_range(memmap2::Advice::HugePage, huge.start, huge.len());
         }
@@ -116,7 +128,8 @@ impl Memory {
     }
 
     fn allocate(length: usize) -> Result<Self, Error> {
-        let (mut heap, length) = (Vec::new(), Self::with_slack(length));
+        let length = Self::with_slack(length);
+        let mut heap = Vec::new();
         heap.try_reserve_exact(length).map_err(|_| Error::OutOfMemory)?;
         heap.resize(length, 0);
         Ok(Self::Heap(heap))
@@ -136,6 +149,28 @@ impl Memory {
 fn huge_pages(address: usize, length: usize) -> Range<usize> {
     let start = address.wrapping_neg() % HUGE_PAGE;
     start..start + length / HUGE_PAGE * HUGE_PAGE
+}
+
+/// Lets a test run out of memory on its own thread.
+#[cfg(test)]
+pub(super) mod shortage {
+    use std::cell::Cell;
+
+    thread_local! {
+        static IS_SIMULATED: Cell<bool> = const { Cell::new(false) };
+    }
+
+    /// Does `work` while no buffer can be had.
+    pub(in crate::fec) fn during<R>(work: impl FnOnce() -> R) -> R {
+        IS_SIMULATED.set(true);
+        let result = work();
+        IS_SIMULATED.set(false);
+        result
+    }
+
+    pub(super) fn is_simulated() -> bool {
+        IS_SIMULATED.get()
+    }
 }
 
 #[cfg(all(test, target_os = "linux"))]

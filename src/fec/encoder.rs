@@ -3,23 +3,26 @@
 use std::fmt;
 
 use super::buffer::Buffer;
-use super::cache::{Cache, SPARSE_SYMBOLS};
+use super::cache::{Cache, Key, SPARSE_SYMBOLS};
 use super::code::{CODES, Code};
-use super::direct::{Direct, GENERATORS};
+use super::direct::{Demand, Direct, GENERATORS};
 use super::error::{Error, has_length};
 use super::intermediate::Intermediate;
 use super::kernel::Kernel;
 use super::program::Program;
 use super::reed_solomon::Interpolation;
+use super::rows::Held;
 use super::scheme::Scheme;
+use super::shape::Shape;
 use super::solver::{Solver, Wanted};
 
-static PLANS: Cache<Program> = Cache::new(SPARSE_SYMBOLS);
+/// An encoder's program depends only on K', so blocks of one size share it.
+static PROGRAMS: Cache<Program> = Cache::new(SPARSE_SYMBOLS);
 
 /// Frees what is kept to speed up the next block: plans for the block sizes last used (about 30 MB
 /// at the most) and freed buffers (96 MiB at the most).
 pub fn clear_caches() {
-    PLANS.clear();
+    PROGRAMS.clear();
     GENERATORS.clear();
     CODES.clear();
     super::buffer::clear_pool();
@@ -61,20 +64,25 @@ pub fn encode_with_kernel(
     out: &mut [u8],
     kernel: Kernel,
 ) -> Result<(), Error> {
-    let k = scheme.source_symbols(block.len(), symbol_size)?;
+    let shape = Shape::new(scheme, block.len(), symbol_size)?;
     has_length(out, out.len().next_multiple_of(symbol_size))?;
-    let (count, limit) = (out.len() / symbol_size, scheme.encoding_symbols(k as u32));
+    let count = out.len() / symbol_size;
+    let limit = shape.encoding_symbols();
     if count > limit.saturating_sub(first) as usize {
         return Err(Error::UnknownSymbol(first.max(limit)));
     }
     let esis = first..first + count as u32;
-    if let Some(direct) = Direct::choose(scheme, (k, symbol_size), (count, 0), kernel) {
+    if let Some(direct) = Direct::choose(shape, Demand { wanted: count, spare: 0 }, kernel) {
         let plan = direct.plan_encoding(esis);
-        plan.emit(&plan.run(block)?, out);
+        let results = plan.compute_results(block)?;
+        plan.emit(&results, out);
         return Ok(());
     }
     let encoder = BlockEncoder::with_kernel(scheme, block, symbol_size, kernel)?;
-    esis.zip(out.chunks_mut(symbol_size)).try_for_each(|(esi, symbol)| encoder.symbol(esi, symbol))
+    for (esi, symbol) in esis.zip(out.chunks_mut(symbol_size)) {
+        encoder.symbol(esi, symbol)?;
+    }
+    Ok(())
 }
 
 /// Makes any symbol of one block, in any order.
@@ -90,17 +98,21 @@ pub fn encode_with_kernel(
 /// # Ok::<(), rqcast::fec::Error>(())
 /// ```
 pub struct BlockEncoder {
-    scheme: Scheme,
-    k: usize,
-    symbol_size: usize,
+    shape: Shape,
     kernel: Kernel,
     form: Form,
 }
 
+/// The form in which an encoder keeps its block.
 enum Form {
+    /// RaptorQ and Raptor make every symbol, source symbols too, from the intermediate ones.
     Intermediate(Intermediate),
-    /// The source symbols, and for Reed-Solomon the polynomial through them.
-    Source(Buffer, Option<Interpolation>),
+    ReedSolomon {
+        source: Buffer,
+        polynomial: Interpolation,
+    },
+    /// No-Code has no repair symbols, and nor has a Raptor block that is too small for its code.
+    SourceOnly(Buffer),
 }
 
 impl BlockEncoder {
@@ -117,40 +129,40 @@ impl BlockEncoder {
         symbol_size: usize,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let k = scheme.source_symbols(block.len(), symbol_size)?;
-        let form = if let Some(code) = Code::get(scheme, k) {
-            let make = || Solver::plan_encoding(&code, Wanted::Intermediate);
-            let plan = PLANS.get((scheme, code.extended), make);
-            Form::Intermediate(Intermediate::new((code, plan), block, symbol_size, kernel)?)
+        let shape = Shape::new(scheme, block.len(), symbol_size)?;
+        let form = if let Some(code) = Code::get(scheme, shape.k) {
+            let key = Key { scheme, symbols: code.extended };
+            let program = PROGRAMS.get(key, || Solver::plan_encoding(&code, Wanted::Intermediate));
+            Form::Intermediate(Intermediate::new(code, program, block, symbol_size, kernel)?)
+        } else if scheme == Scheme::ReedSolomon {
+            let known: Vec<Held> = (0..shape.k as u32).map(|esi| Held { esi, row: esi }).collect();
+            Form::ReedSolomon {
+                source: padded_copy(block, shape)?,
+                polynomial: Interpolation::new(&known),
+            }
         } else {
-            let mut data = Buffer::new(k * symbol_size)?;
-            data[..block.len()].copy_from_slice(block);
-            data[block.len()..].fill(0);
-            let polynomial = (scheme == Scheme::ReedSolomon)
-                .then(|| Interpolation::new((0..k as u32).map(|esi| (esi, esi))));
-            Form::Source(data, polynomial)
+            Form::SourceOnly(padded_copy(block, shape)?)
         };
-        Ok(Self { scheme, k, symbol_size, kernel, form })
+        Ok(Self { shape, kernel, form })
     }
 
     /// K, which is also the first repair symbol's ESI.
     pub fn source_symbols(&self) -> u32 {
-        self.k as u32
+        self.shape.k as u32
     }
 
     /// Writes the symbol `esi` to `out`, which must be one symbol long.
     pub fn symbol(&self, esi: u32, out: &mut [u8]) -> Result<(), Error> {
-        has_length(out, self.symbol_size)?;
-        if esi >= self.scheme.encoding_symbols(self.k as u32) {
-            return Err(Error::UnknownSymbol(esi));
-        }
+        let Shape { k, symbol_size, .. } = self.shape;
+        has_length(out, symbol_size)?;
+        self.shape.check_esi(esi)?;
         match &self.form {
-            Form::Intermediate(symbols) => symbols.symbol(symbols.code.isi(self.k, esi), out),
-            Form::Source(data, Some(polynomial)) if esi as usize >= self.k => {
-                polynomial.evaluate(self.kernel, data, esi, out);
+            Form::Intermediate(intermediate) => intermediate.symbol(k, esi, out),
+            Form::ReedSolomon { source, polynomial } if !self.shape.is_source(esi) => {
+                polynomial.evaluate(self.kernel, source, esi, out);
             }
-            Form::Source(data, _) => {
-                out.copy_from_slice(&data[esi as usize * out.len()..][..out.len()]);
+            Form::ReedSolomon { source, .. } | Form::SourceOnly(source) => {
+                out.copy_from_slice(&source[esi as usize * symbol_size..][..symbol_size]);
             }
         }
         Ok(())
@@ -159,6 +171,16 @@ impl BlockEncoder {
 
 impl fmt::Debug for BlockEncoder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "BlockEncoder({}, K = {}, T = {})", self.scheme, self.k, self.symbol_size)
+        let Shape { scheme, k, symbol_size } = self.shape;
+        write!(f, "BlockEncoder({scheme}, K = {k}, T = {symbol_size})")
     }
+}
+
+/// Copies a block, and fills up its last symbol with zeros.
+fn padded_copy(block: &[u8], shape: Shape) -> Result<Buffer, Error> {
+    let mut copy = Buffer::new(shape.k * shape.symbol_size)?;
+    let (data, padding) = copy.split_at_mut(block.len());
+    data.copy_from_slice(block);
+    padding.fill(0);
+    Ok(copy)
 }

@@ -63,3 +63,9 @@ pub(super) fn has_length(bytes: &[u8], expected: usize) -> Result<(), Error> {
         Err(Error::Length { expected: expected as u64, actual: bytes.len() as u64 })
     }
 }
+
+/// Makes the error for a length that is not that of one or more whole symbols.
+pub(super) fn not_whole_symbols(length: usize, symbol_size: usize) -> Error {
+    let expected = length.max(1).next_multiple_of(symbol_size);
+    Error::Length { expected: expected as u64, actual: length as u64 }
+}

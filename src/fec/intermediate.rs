@@ -5,52 +5,65 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use super::code::{Code, MAX_DEGREE};
 use super::error::Error;
-use super::kernel::{Kernel, LINE, Replay, Spread};
-use super::program::Program;
+use super::kernel::{Kernel, Replay, Spread};
+use super::line::LINE;
+use super::program::{Program, Slot};
 
+/// The symbols `C[0]` to `C[L−1]` of RFC 6330 §5.3.3.4 and RFC 5053 §5.4.2.4.
 pub(super) struct Intermediate {
-    pub(super) code: Arc<Code>,
-    pub(super) plan: Arc<Program>,
+    code: Arc<Code>,
+    program: Arc<Program>,
     kernel: Kernel,
-    /// One symbol a row of whole lines, in the order of the plan's slots.
-    pub(super) rows: Buffer,
+    rows: Buffer,
 }
 
 impl Intermediate {
-    /// Replays `plan` on the symbols in `block`.
+    /// Replays an encoder's `program` on the symbols in `block`.
     pub(super) fn new(
-        (code, plan): (Arc<Code>, Arc<Program>),
+        code: Arc<Code>,
+        program: Arc<Program>,
         block: &[u8],
         symbol_size: usize,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let strips = kernel.strips(symbol_size, plan.slots);
-        let mut data = Buffer::new(code.columns * strips.lines * LINE)?;
-        let slab = &mut Buffer::new(plan.slots * strips.widest() * LINE)?[..];
+        let strips = kernel.strips(symbol_size, program.slots);
+        let row_lines = strips.symbol_lines();
+        let mut rows = Buffer::new(code.columns * row_lines * LINE)?;
+        let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
         for strip in strips.iter() {
-            let rows = block.get(strip.bytes.start..).unwrap_or_default();
-            kernel.run(&strip, Replay { program: &plan, rows, symbol_size, slab });
-            let rows = &mut data[strip.bytes.start..];
-            kernel.run(&strip, Spread { slab, rows, row_lines: strips.lines });
+            let source = block.get(strip.bytes.start..).unwrap_or_default();
+            kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
+            kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
         }
-        Ok(Self { code, plan, kernel, rows: data })
+        Ok(Self { code, program, kernel, rows })
     }
 
-    /// Says that the symbol `isi` is needed soon.
-    pub(super) fn prefetch(&self, isi: u32) {
-        let size = self.rows.len() / self.code.columns;
-        for &column in self.code.lt_row(isi, &mut [0; MAX_DEGREE]) {
-            let slot = usize::from(self.plan.slot_of[usize::from(column)]);
-            self.kernel.prefetch([self.rows[slot * size..].as_ptr()], size);
+    /// The symbols, each padded to whole lines, in the order of their slots.
+    pub(super) fn rows(&self) -> &[u8] {
+        &self.rows
+    }
+
+    /// The slot of each column.
+    pub(super) fn slots(&self) -> &[Slot] {
+        &self.program.slot_of
+    }
+
+    /// Says that the symbol `esi` of a block of `k` is needed soon.
+    pub(super) fn prefetch(&self, k: usize, esi: u32) {
+        let stride = self.rows.len() / self.code.columns;
+        for &column in self.code.lt_row(self.code.isi(k, esi), &mut [0; MAX_DEGREE]) {
+            let slot = usize::from(self.program.slot_of[usize::from(column)]);
+            self.kernel.prefetch([self.rows[slot * stride..].as_ptr()], stride);
         }
     }
 
-    /// Writes the symbol `isi` to `out`, which is one symbol long.
-    pub(super) fn symbol(&self, isi: u32, out: &mut [u8]) {
-        let (mut columns, mut slots) = ([0; MAX_DEGREE], [0; MAX_DEGREE]);
-        let columns = self.code.lt_row(isi, &mut columns);
+    /// Writes the symbol `esi` of a block of `k` to `out`, which is one symbol long.
+    pub(super) fn symbol(&self, k: usize, esi: u32, out: &mut [u8]) {
+        let mut columns = [0; MAX_DEGREE];
+        let columns = self.code.lt_row(self.code.isi(k, esi), &mut columns);
+        let mut slots = [0; MAX_DEGREE];
         for (slot, &column) in slots.iter_mut().zip(columns) {
-            *slot = self.plan.slot_of[usize::from(column)];
+            *slot = self.program.slot_of[usize::from(column)];
         }
         self.kernel.sum(&self.rows, &slots[..columns.len()], out);
     }

@@ -33,6 +33,16 @@
 //!
 //! The codes repair loss, not damage: a wrong symbol yields a wrong block, so check a digest.
 
+// From the top down, the files are:
+//
+// - `object`, `oti`: objects, and their division into blocks.
+// - `encoder`, `decoder`: one block. Each chooses between `solver`, `direct` and `reed_solomon`.
+// - `direct`: a shortcut for a few symbols, which is not in the RFCs.
+// - `solver`: inactivation decoding on indices, which yields a `program`.
+// - `kernel`: all arithmetic on symbol data, including the replay of a program.
+// - `code`: the RFCs' equations.
+//
+// The others are the small types that these share.
 mod bits;
 mod buffer;
 mod cache;
@@ -44,16 +54,17 @@ mod error;
 mod gf256;
 mod intermediate;
 mod kernel;
+mod line;
 mod object;
 mod oti;
 mod program;
 mod reed_solomon;
 mod rows;
 mod scheme;
+mod shape;
 mod solver;
 
 pub use decoder::BlockDecoder;
-
 pub use encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
 pub use error::Error;
 pub use kernel::Kernel;

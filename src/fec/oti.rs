@@ -3,8 +3,25 @@
 use std::ops::Range;
 
 use super::code::raptorq;
-use super::error::{Error, has_length, in_range};
-use super::scheme::Scheme;
+use super::decoder::BlockDecoder;
+use super::error::{Error, has_length, in_range, not_whole_symbols};
+use super::scheme::{MAX_SYMBOL_SIZE, MIN_RAPTOR_SYMBOLS, PayloadId, REED_SOLOMON_SYMBOLS, Scheme};
+
+/// No scheme's field for F has more than 48 bits.
+const MAX_TRANSFER_LENGTH: u64 = (1 << 48) - 1;
+
+/// Al, the alignment that both RFCs recommend.
+const AL: u64 = 4;
+/// SS of RFC 6330 §4.3: a sub-symbol should have at least SS · Al bytes.
+const SS: u64 = 8;
+/// The smallest K' in RFC 6330's Table 2.
+const MIN_K_PRIME: u64 = 10;
+/// Kmin of RFC 5053 §4.2, the number of symbols that a block should reach.
+const K_MIN: u64 = 1024;
+/// Gmax of RFC 5053 §4.2, the most symbols in a packet.
+const G_MAX: u64 = 10;
+/// A derived Reed-Solomon block leaves half of its ESIs for repair.
+const DERIVED_REED_SOLOMON_K: u32 = REED_SOLOMON_SYMBOLS.div_ceil(2);
 
 /// Everything that a decoder must know about an object. A value is always consistent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -47,28 +64,29 @@ impl Oti {
         sub_blocks: u16,
         alignment: u8,
     ) -> Result<Self, Error> {
-        let (max_sub_blocks, max_alignment) = match scheme {
-            Scheme::RaptorQ => (65_535, 255),
-            Scheme::Raptor => (255, 255),
-            Scheme::NoCode | Scheme::ReedSolomon => (1, 1),
-        };
-        in_range("symbol size", symbol_size.into(), 1, 65_535)?;
+        let max_alignment = if has_sub_blocks(scheme) { u8::MAX.into() } else { 1 };
+        in_range("symbol size", symbol_size.into(), 1, MAX_SYMBOL_SIZE)?;
         in_range("alignment", alignment.into(), 1, max_alignment)?;
         if !symbol_size.is_multiple_of(alignment.into()) {
             return Err(Error::Misaligned);
         }
         let units = symbol_size / u16::from(alignment);
-        in_range("number of sub-blocks", sub_blocks.into(), 1, units.min(max_sub_blocks).into())?;
+        in_range(
+            "number of sub-blocks",
+            sub_blocks.into(),
+            1,
+            units.min(max_sub_blocks(scheme)).into(),
+        )?;
 
-        let (max_k, max_z) =
-            (u64::from(scheme.max_source_symbols()), u64::from(scheme.max_blocks()));
-        let longest = (max_k * max_z * u64::from(symbol_size)).min((1 << 48) - 1);
+        let max_k = u64::from(scheme.max_source_symbols());
+        let max_z = u64::from(scheme.max_blocks());
+        let longest = (max_k * max_z * u64::from(symbol_size)).min(MAX_TRANSFER_LENGTH);
         in_range("transfer length", transfer_length, 0, longest)?;
         let symbols = transfer_length.div_ceil(symbol_size.into());
         // An empty object has no blocks, whichever Z its sender wrote.
         let blocks = if symbols == 0 { 0 } else { blocks };
         in_range("number of blocks", blocks.into(), symbols.div_ceil(max_k), symbols.min(max_z))?;
-        if max_alignment == 1 && symbols > 0 {
+        if !has_sub_blocks(scheme) && symbols > 0 {
             let implied = symbols.div_ceil(symbols.div_ceil(blocks.into()));
             in_range("number of blocks", blocks.into(), implied, implied)?;
         }
@@ -82,12 +100,11 @@ impl Oti {
         symbol_size: u16,
         max_symbols: u32,
     ) -> Result<Self, Error> {
-        in_range("symbol size", symbol_size.into(), 1, 65_535)?;
+        in_range("symbol size", symbol_size.into(), 1, MAX_SYMBOL_SIZE)?;
         in_range("block length", max_symbols.into(), 1, u32::MAX.into())?;
         let blocks = transfer_length.div_ceil(symbol_size.into()).div_ceil(max_symbols.into());
-        let aligned =
-            matches!(scheme, Scheme::RaptorQ | Scheme::Raptor) && symbol_size.is_multiple_of(4);
-        let alignment = if aligned { 4 } else { 1 };
+        let is_aligned = has_sub_blocks(scheme) && symbol_size.is_multiple_of(AL as u16);
+        let alignment = if is_aligned { AL as u8 } else { 1 };
         Self::new(scheme, transfer_length, symbol_size, saturate(blocks), 1, alignment)
     }
 
@@ -103,71 +120,87 @@ impl Oti {
         max_payload: u16,
         working_memory: u64,
     ) -> Result<Self, Error> {
-        const AL: u64 = 4;
-        in_range("payload size", max_payload.into(), AL, 65_535)?;
-        let (f, p) = (transfer_length, u64::from(max_payload) / AL * AL);
-        let (t, z, n) = match scheme {
+        in_range("payload size", max_payload.into(), AL, MAX_SYMBOL_SIZE)?;
+        let aligned_payload = u64::from(max_payload) / AL * AL;
+        let max_k = match scheme {
             Scheme::RaptorQ => {
-                let n_max = (p / (8 * AL)).max(1);
-                let sub_symbol = |n: u64| AL * p.div_ceil(AL * n);
-                in_range("working memory", working_memory, 10 * sub_symbol(n_max), u64::MAX)?;
-                let kl = |n| raptorq::largest_extended_block(working_memory / sub_symbol(n));
-                let z = f.div_ceil(p).div_ceil(kl(n_max));
-                let k = f.div_ceil(p).div_ceil(z.max(1));
-                (p, z, (1..n_max).find(|&n| k <= kl(n)).unwrap_or(n_max))
+                return Self::derive_raptorq(transfer_length, aligned_payload, working_memory);
             }
             Scheme::Raptor => {
-                in_range("working memory", working_memory, 1, u64::MAX)?;
-                let g = (p * 1024).div_ceil(f.max(1)).min(p / AL).min(10);
-                let t = p / (AL * g) * AL;
-                if (1..=3 * t).contains(&f) {
-                    // §4.2 would leave fewer than the four symbols that the code needs.
-                    return Self::with_block_length(scheme, f, (f / 4).max(1) as u16, 8_192);
-                }
-                let z = f.div_ceil(t).div_ceil(8_192);
-                let n = (f.div_ceil(t).div_ceil(z.max(1)) * t).div_ceil(working_memory);
-                (t, z, n.clamp(1, (t / AL).min(255)))
+                return Self::derive_raptor(transfer_length, aligned_payload, working_memory);
             }
-            Scheme::NoCode | Scheme::ReedSolomon => {
-                let most = if scheme == Scheme::NoCode { 1 << 16 } else { 128 };
-                let k = (working_memory / u64::from(max_payload)).clamp(1, most);
-                return Self::with_block_length(scheme, f, max_payload, k as u32);
-            }
+            Scheme::NoCode => scheme.max_source_symbols(),
+            Scheme::ReedSolomon => DERIVED_REED_SOLOMON_K,
         };
+        let k = (working_memory / u64::from(max_payload)).clamp(1, max_k.into());
+        Self::with_block_length(scheme, transfer_length, max_payload, k as u32)
+    }
+
+    /// Follows RFC 6330 §4.3, with its letters. A symbol fills a packet, so T = P'.
+    fn derive_raptorq(f: u64, t: u64, ws: u64) -> Result<Self, Error> {
+        let n_max = (t / (SS * AL)).max(1);
+        let sub_symbol_size = |n: u64| AL * t.div_ceil(AL * n);
+        in_range("working memory", ws, MIN_K_PRIME * sub_symbol_size(n_max), u64::MAX)?;
+        let kl = |n| raptorq::largest_extended_block(ws / sub_symbol_size(n));
+        let kt = f.div_ceil(t);
+        let z = kt.div_ceil(kl(n_max));
+        let k = kt.div_ceil(z.max(1));
+        let n = (1..n_max).find(|&n| k <= kl(n)).unwrap_or(n_max);
+        Self::new(Scheme::RaptorQ, f, t as u16, saturate(z), n as u16, AL as u8)
+    }
+
+    /// Follows RFC 5053 §4.2, with its letters.
+    fn derive_raptor(f: u64, p: u64, w: u64) -> Result<Self, Error> {
+        let scheme = Scheme::Raptor;
+        let k_max = scheme.max_source_symbols();
+        in_range("working memory", w, 1, u64::MAX)?;
+        let g = (p * K_MIN).div_ceil(f.max(1)).min(p / AL).min(G_MAX);
+        let t = p / (AL * g) * AL;
+        let kt = f.div_ceil(t);
+        if (1..MIN_RAPTOR_SYMBOLS.into()).contains(&kt) {
+            // The RFC would leave fewer symbols than the code needs, so they are made smaller.
+            let t = (f / u64::from(MIN_RAPTOR_SYMBOLS)).max(1);
+            return Self::with_block_length(scheme, f, t as u16, k_max);
+        }
+        let z = kt.div_ceil(k_max.into());
+        let n_max = (t / AL).min(max_sub_blocks(scheme).into());
+        let n = (kt.div_ceil(z.max(1)) * t).div_ceil(w).clamp(1, n_max);
         Self::new(scheme, f, t as u16, saturate(z), n as u16, AL as u8)
     }
 
     /// Reads the encoded form: 12 octets for RaptorQ, 14 for Raptor and No-Code, and 10 for
     /// Reed-Solomon.
     pub fn from_bytes(scheme: Scheme, bytes: &[u8]) -> Result<Self, Error> {
-        let layout = layout(scheme);
-        has_length(bytes, layout.iter().sum())?;
+        let widths = field_widths(scheme);
+        has_length(bytes, widths.iter().sum())?;
         let mut octets = bytes.iter();
-        let [f, _, t, a, b, c] = layout.map(|width| {
+        let fields = widths.map(|width| {
             octets.by_ref().take(width).fold(0, |n, &octet| n << 8 | u64::from(octet))
         });
-        match scheme {
-            Scheme::RaptorQ | Scheme::Raptor => {
-                Self::new(scheme, f, t as u16, a as u32, b as u16, c as u8)
-            }
-            Scheme::NoCode | Scheme::ReedSolomon => {
-                Self::with_block_length(scheme, f, t as u16, a as u32)
-            }
+        if has_sub_blocks(scheme) {
+            let [f, _reserved, t, z, n, al] = fields;
+            Self::new(scheme, f, t as u16, z as u32, n as u16, al as u8)
+        } else {
+            let [f, _reserved, t, max_block_length, ..] = fields;
+            Self::with_block_length(scheme, f, t as u16, max_block_length as u32)
         }
     }
 
     /// The encoded form (RFC 6330 §3.3, RFC 5053 §3.2, RFC 5445 §3.2, RFC 5510 §5.2).
     pub fn to_bytes(&self) -> Vec<u8> {
-        let longest = self.block(0).map_or(1, |block| block.symbols.into());
-        let [a, b, c]: [u64; 3] = match self.scheme {
-            Scheme::RaptorQ | Scheme::Raptor => {
-                [self.blocks.max(1).into(), self.sub_blocks.into(), self.alignment.into()]
-            }
-            Scheme::NoCode | Scheme::ReedSolomon => [longest, 255, 0],
+        let f = self.transfer_length;
+        let t = self.symbol_size.into();
+        let fields = if has_sub_blocks(self.scheme) {
+            [f, 0, t, self.blocks.max(1).into(), self.sub_blocks.into(), self.alignment.into()]
+        } else {
+            let max_block_length = self.block(0).map_or(1, |block| block.symbols.into());
+            [f, 0, t, max_block_length, REED_SOLOMON_SYMBOLS.into(), 0]
         };
-        let fields = [self.transfer_length, 0, self.symbol_size.into(), a, b, c];
-        let octets = |(field, width): (u64, usize)| field.to_be_bytes().into_iter().skip(8 - width);
-        fields.into_iter().zip(layout(self.scheme)).flat_map(octets).collect()
+        let mut bytes = Vec::new();
+        for (field, width) in fields.into_iter().zip(field_widths(self.scheme)) {
+            bytes.extend_from_slice(&field.to_be_bytes()[size_of::<u64>() - width..]);
+        }
+        bytes
     }
 
     /// The scheme.
@@ -216,45 +249,104 @@ impl Oti {
         Ok(Block { offset, length: end - offset, symbols: (symbols.end - symbols.start) as u32 })
     }
 
+    /// Checks a packet's payload (RFC 6330 §4.4.2), and yields its block and its symbols with their ESIs.
+    pub(crate) fn split_payload<'a>(
+        &self,
+        id: PayloadId,
+        payload: &'a [u8],
+    ) -> Result<(Block, impl Iterator<Item = (u32, &'a [u8])> + use<'a>), Error> {
+        let block = self.block(id.sbn)?;
+        let size = self.symbol_size();
+        let before_last = payload.len().saturating_sub(1) / size;
+        let last_esi = id.esi.saturating_add(before_last.try_into().unwrap_or(u32::MAX));
+        if last_esi >= self.scheme.encoding_symbols(block.symbols) {
+            return Err(Error::UnknownSymbol(last_esi));
+        }
+        // The last symbol may lack its padding, and nothing else.
+        let last_length = payload.len() - before_last * size;
+        if last_length < size && last_length < self.unpadded_length(block, last_esi).max(1) {
+            return Err(not_whole_symbols(payload.len(), size));
+        }
+        Ok((block, (id.esi..).zip(payload.chunks(size))))
+    }
+
+    /// Makes a decoder that yields the block's symbols end to end, for [`reassemble`](Self::reassemble).
+    pub(crate) fn block_decoder(&self, block: Block) -> Result<BlockDecoder, Error> {
+        let last = block.symbols - 1;
+        let length = last as usize * self.symbol_size() + self.unpadded_length(block, last).max(1);
+        BlockDecoder::new(self.scheme, length, self.symbol_size())
+    }
+
+    /// Puts a block's bytes in the object's order.
+    pub(crate) fn reassemble(&self, block: Block, symbols: &[u8], out: &mut [u8]) {
+        self.for_each_piece(block, |to, from, length| {
+            out[to..to + length].copy_from_slice(&symbols[from..from + length]);
+        });
+    }
+
     /// How many leading bytes of symbol `esi` are not padding: all of a repair symbol's.
     pub(crate) fn unpadded_length(&self, block: Block, esi: u32) -> usize {
         if esi + 1 != block.symbols {
             return self.symbol_size();
         }
         let k = block.symbols as usize;
-        let present = |part: Range<usize>| {
-            (block.length as usize).saturating_sub(k * part.end - part.len()).min(part.len())
+        let unpadded = |sub_symbol: Range<usize>| {
+            // In the block, each sub-block's K sub-symbols lie together, and this is the last.
+            let start = k * sub_symbol.end - sub_symbol.len();
+            (block.length as usize).saturating_sub(start).min(sub_symbol.len())
         };
-        self.sub_symbols().map(present).sum()
+        self.sub_symbols().map(unpadded).sum()
     }
 
     /// Calls `visit(position in the block, position among its concatenated symbols, length)` for
     /// each piece that is contiguous in both, padding left out.
     pub(crate) fn for_each_piece(&self, block: Block, mut visit: impl FnMut(usize, usize, usize)) {
-        let (k, length) = (block.symbols as usize, block.length as usize);
+        let k = block.symbols as usize;
+        let length = block.length as usize;
         if self.sub_blocks == 1 {
-            return visit(0, 0, length);
+            visit(0, 0, length);
+            return;
         }
-        for part in self.sub_symbols() {
-            let starts = (k * part.start..length).step_by(part.len()).take(k);
-            for (esi, start) in starts.enumerate() {
-                visit(start, esi * self.symbol_size() + part.start, part.len().min(length - start));
+        for sub_symbol in self.sub_symbols() {
+            let starts = (k * sub_symbol.start..length).step_by(sub_symbol.len()).take(k);
+            for (esi, in_block) in starts.enumerate() {
+                let in_symbols = esi * self.symbol_size() + sub_symbol.start;
+                visit(in_block, in_symbols, sub_symbol.len().min(length - in_block));
             }
         }
     }
 
-    /// The bytes that each sub-block has in a symbol.
+    /// Yields the bytes that each sub-block has in a symbol.
     fn sub_symbols(&self) -> impl Iterator<Item = Range<usize>> {
-        let (n, al) = (u64::from(self.sub_blocks), u64::from(self.alignment));
-        let units = u64::from(self.symbol_size) / al;
-        (0..n)
-            .map(move |index| partition(units, n, index))
-            .map(move |part| (part.start * al) as usize..(part.end * al) as usize)
+        let n = u64::from(self.sub_blocks);
+        let al = u64::from(self.alignment);
+        let symbol_units = u64::from(self.symbol_size) / al;
+        (0..n).map(move |index| {
+            let units = partition(symbol_units, n, index);
+            (units.start * al) as usize..(units.end * al) as usize
+        })
     }
 }
 
-/// The widths of F, the reserved field, T and the scheme's own three fields.
-fn layout(scheme: Scheme) -> [usize; 6] {
+/// Says whether the scheme's OTI has Z, N and Al, and not a maximum block length.
+fn has_sub_blocks(scheme: Scheme) -> bool {
+    max_sub_blocks(scheme) > 1
+}
+
+/// Returns the most that the scheme's field for N holds.
+fn max_sub_blocks(scheme: Scheme) -> u16 {
+    match scheme {
+        Scheme::RaptorQ => u16::MAX,
+        Scheme::Raptor => u8::MAX.into(),
+        Scheme::NoCode | Scheme::ReedSolomon => 1,
+    }
+}
+
+/// Returns the octets in F, the reserved field, T and the scheme's own three fields.
+///
+/// Those are Z, N and Al where there are sub-blocks. Otherwise the first is the maximum block length,
+/// and Reed-Solomon's second is the maximum number of encoding symbols.
+fn field_widths(scheme: Scheme) -> [usize; 6] {
     match scheme {
         Scheme::RaptorQ => [5, 1, 2, 1, 2, 1],
         Scheme::Raptor => [6, 2, 2, 2, 1, 1],

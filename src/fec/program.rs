@@ -8,11 +8,13 @@ use std::sync::Arc;
 
 use super::code::Code;
 
+/// The index of a symbol in the program's working memory.
 pub(super) type Slot = u16;
 
 /// Stands for a row that is not used, or a column that is zero.
 pub(super) const NO_SLOT: Slot = Slot::MAX;
 
+/// The steps run in the order of the fields. `solver/compile.rs` says what each is for.
 pub(super) struct Program {
     /// How many slots it uses.
     pub(super) slots: usize,
@@ -36,6 +38,7 @@ pub(super) struct Program {
 #[derive(Clone, Copy)]
 pub(super) struct Sum {
     pub(super) target: u16,
+    /// The terms are `length` of the program's, from `start` on.
     pub(super) length: u16,
     pub(super) start: u32,
 }
@@ -47,18 +50,25 @@ impl Sum {
     }
 }
 
-/// Evaluates the code's dense rows into H slots, then takes linear combinations.
+/// The only step that multiplies. It evaluates `MT · GAMMA` on the peeled columns into H slots, and
+/// then solves the free columns as linear combinations.
 pub(super) struct DenseStage {
     pub(super) code: Arc<Code>,
-    /// The slot of each of the first K + S columns.
+    /// The slot of each of the first K' + S columns, or [`NO_SLOT`] for an inactive one.
     pub(super) columns: Vec<Slot>,
     /// The first of the H slots.
     pub(super) first_target: usize,
     pub(super) combinations: Vec<Combination>,
 }
 
-/// `target = Σ coefficient · slot`.
+/// `target = Σ factor · slot`.
 pub(super) struct Combination {
     pub(super) target: Slot,
-    pub(super) terms: Vec<(u8, Slot)>,
+    pub(super) terms: Vec<ScaledSlot>,
+}
+
+/// The term `factor · slot` of a combination.
+pub(super) struct ScaledSlot {
+    pub(super) factor: u8,
+    pub(super) slot: Slot,
 }

@@ -8,15 +8,18 @@ use std::collections::HashSet;
 use super::buffer::Buffer;
 use super::error::Error;
 
+/// The occupant of a row that holds no symbol.
 const VACANT: u32 = u32::MAX;
+/// Rows that are full grow by a quarter and this many, so that small blocks also grow seldom.
+const MIN_GROWTH: usize = 16;
 
 pub(super) struct Rows {
     k: usize,
     symbol_size: usize,
-    /// One symbol a row.
-    pub(super) bytes: Buffer,
-    /// In the order in which they came.
-    pub(super) held: Vec<Held>,
+    /// Each row is one symbol long.
+    bytes: Buffer,
+    /// The symbols, in the order in which they came.
+    held: Vec<Held>,
     /// For each row, the index of its symbol in `held`.
     occupants: Vec<u32>,
     /// No row from here up to K is vacant.
@@ -24,6 +27,7 @@ pub(super) struct Rows {
     repair_esis: HashSet<u32>,
 }
 
+/// A symbol, and the row that holds it.
 #[derive(Clone, Copy)]
 pub(super) struct Held {
     pub(super) esi: u32,
@@ -31,7 +35,7 @@ pub(super) struct Held {
 }
 
 impl Rows {
-    /// With room for K and `spare` more symbols to begin with.
+    /// Makes room for K and `spare` more symbols to begin with.
     pub(super) fn new(k: usize, spare: usize, symbol_size: usize) -> Result<Self, Error> {
         Ok(Self {
             k,
@@ -40,8 +44,25 @@ impl Rows {
             held: Vec::with_capacity(k + spare),
             occupants: vec![VACANT; k],
             vacant_below: k,
+            // This is room for the repair of a typical loss.
             repair_esis: HashSet::with_capacity(k / 8),
         })
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    #[inline]
+    pub(super) fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
+    /// The symbols, in the order in which they came.
+    #[inline]
+    pub(super) fn held(&self) -> &[Held] {
+        &self.held
     }
 
     /// Gives the source symbols that are `present` their rows.
@@ -61,6 +82,7 @@ impl Rows {
         }
     }
 
+    /// Lists the source symbols that are not held.
     pub(super) fn missing_esis(&self) -> Vec<u32> {
         let is_source = |&index: &u32| {
             self.held.get(index as usize).is_some_and(|held| (held.esi as usize) < self.k)
@@ -72,7 +94,8 @@ impl Rows {
     /// Makes sure that there is a row for one more symbol.
     pub(super) fn reserve(&mut self) -> Result<(), Error> {
         if self.held.len() * self.symbol_size == self.bytes.len() {
-            let mut larger = Buffer::new((self.held.len() * 5 / 4 + 16) * self.symbol_size)?;
+            let rows = self.held.len() + self.held.len() / 4 + MIN_GROWTH;
+            let mut larger = Buffer::new(rows * self.symbol_size)?;
             larger[..self.bytes.len()].copy_from_slice(&self.bytes);
             self.bytes = larger;
         }
@@ -97,20 +120,22 @@ impl Rows {
     fn vacant_row(&mut self) -> usize {
         let found = self.occupants[..self.vacant_below].iter().rposition(|&held| held == VACANT);
         self.vacant_below = found.unwrap_or(0);
-        found.unwrap_or_else(|| {
-            self.occupants.push(VACANT);
-            self.occupants.len() - 1
-        })
+        if let Some(row) = found {
+            return row;
+        }
+        self.occupants.push(VACANT);
+        self.occupants.len() - 1
     }
 
     /// Moves the repair symbol that has borrowed `row`, if one has.
     fn evict(&mut self, row: usize) {
-        let guest = self.occupants[row];
-        if guest != VACANT {
-            let (other, size) = (self.vacant_row(), self.symbol_size);
+        let borrower = self.occupants[row];
+        if borrower != VACANT {
+            let other = self.vacant_row();
+            let size = self.symbol_size;
             self.bytes.copy_within(row * size..(row + 1) * size, other * size);
-            self.occupants[other] = guest;
-            self.held[guest as usize].row = other as u32;
+            self.occupants[other] = borrower;
+            self.held[borrower as usize].row = other as u32;
         }
     }
 }

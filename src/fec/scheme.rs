@@ -2,7 +2,14 @@
 
 use std::fmt;
 
-use super::error::{Error, in_range};
+use super::error::Error;
+
+/// Every scheme's OTI has 16 bits for T.
+pub(super) const MAX_SYMBOL_SIZE: u64 = u16::MAX as u64;
+/// RFC 5053 has no systematic index, and so no code, for a smaller block.
+pub(super) const MIN_RAPTOR_SYMBOLS: u32 = 4;
+/// A Reed-Solomon block has 2⁸ − 1 symbols, source and repair together (RFC 5510 §5).
+pub(super) const REED_SOLOMON_SYMBOLS: u32 = 255;
 
 /// A way of coding a source block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -42,7 +49,7 @@ impl Scheme {
             Self::RaptorQ => 56_403,
             Self::Raptor => 8_192,
             Self::NoCode => 1 << 16,
-            Self::ReedSolomon => 255,
+            Self::ReedSolomon => REED_SOLOMON_SYMBOLS,
         }
     }
 
@@ -50,28 +57,22 @@ impl Scheme {
     pub fn encoding_symbols(self, source_symbols: u32) -> u32 {
         match self {
             Self::NoCode => source_symbols,
-            Self::Raptor if source_symbols < 4 => source_symbols,
-            Self::ReedSolomon => 255,
+            Self::Raptor if source_symbols < MIN_RAPTOR_SYMBOLS => source_symbols,
+            Self::ReedSolomon => REED_SOLOMON_SYMBOLS,
             Self::RaptorQ | Self::Raptor => 1 << self.esi_bits(),
         }
     }
 
+    /// RaptorQ and Raptor are limited by the field for Z in the OTI, and the others by the SBN.
     pub(super) fn max_blocks(self) -> u32 {
         match self {
             Self::RaptorQ => 255,
             Self::Raptor => 65_535,
-            Self::NoCode | Self::ReedSolomon => 1 << (32 - self.esi_bits()),
+            Self::NoCode | Self::ReedSolomon => 1 << (u32::BITS - self.esi_bits()),
         }
     }
 
-    /// K for a block of `length` bytes, once the block is known to be legal.
-    pub(super) fn source_symbols(self, length: usize, symbol_size: usize) -> Result<usize, Error> {
-        in_range("symbol size", symbol_size as u64, 1, 65_535)?;
-        let k = length.div_ceil(symbol_size);
-        in_range("number of source symbols", k as u64, 1, self.max_source_symbols().into())?;
-        Ok(k)
-    }
-
+    /// The low bits of a payload ID that are the ESI. The others are the SBN.
     fn esi_bits(self) -> u32 {
         match self {
             Self::RaptorQ => 24,
@@ -104,14 +105,15 @@ pub struct PayloadId {
 impl PayloadId {
     /// Reads the four octets as `scheme` divides them.
     pub fn from_bytes(scheme: Scheme, bytes: [u8; 4]) -> Self {
-        let (word, bits) = (u32::from_be_bytes(bytes), scheme.esi_bits());
+        let word = u32::from_be_bytes(bytes);
+        let bits = scheme.esi_bits();
         Self { sbn: word >> bits, esi: word & ((1 << bits) - 1) }
     }
 
     /// The four octets, or an error if a number does not fit its field.
     pub fn to_bytes(self, scheme: Scheme) -> Result<[u8; 4], Error> {
         let bits = scheme.esi_bits();
-        if self.sbn >> (32 - bits) != 0 {
+        if self.sbn >> (u32::BITS - bits) != 0 {
             return Err(Error::UnknownBlock(self.sbn));
         }
         if self.esi >> bits != 0 {

@@ -3,6 +3,8 @@
 use fastrand::Rng;
 
 use super::code::{Code, MAX_DEGREE};
+use super::rows::Held;
+use super::shape::Shape;
 use super::*;
 
 pub(crate) fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
@@ -11,6 +13,7 @@ pub(crate) fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Multiplies as polynomials, and then reduces, with none of the tables that are under test.
 pub(super) fn naive_mul(a: u8, b: u8) -> u8 {
     let mut product = (0..8).fold(0u16, |sum, bit| sum ^ (u16::from(a) * u16::from(b & 1 << bit)));
     for bit in (8..15).rev() {
@@ -21,6 +24,7 @@ pub(super) fn naive_mul(a: u8, b: u8) -> u8 {
     product as u8
 }
 
+/// Says whether these symbols give the matrix A full rank, by writing it out and eliminating.
 fn is_sufficient(code: &Code, k: usize, esis: &[u32]) -> bool {
     let written_out = |columns: &[u16]| {
         (0..code.columns as u16).map(|column| columns.contains(&column).into()).collect::<Vec<u8>>()
@@ -56,7 +60,8 @@ fn decodes_exactly_when_gaussian_elimination_can() {
             let block = random_bytes(&mut rng, k * 3);
             let encoder = BlockEncoder::new(scheme, &block, 3).unwrap();
             let mut decoder = BlockDecoder::new(scheme, block.len(), 3).unwrap();
-            let (mut esis, mut symbol) = (Vec::new(), [0; 3]);
+            let mut esis = Vec::new();
+            let mut symbol = [0; 3];
             let range = if rng.bool() { 3 * k as u32 } else { scheme.encoding_symbols(k as u32) };
             loop {
                 let esi = rng.u32(..range);
@@ -96,20 +101,22 @@ fn the_direct_way_decodes_exactly_when_gaussian_elimination_can() {
             };
             let esis = rng.choose_multiple(k as u32..1000, lost + spare);
             let places = missing.iter().copied().chain(k as u32..);
-            let repair: Vec<_> = esis.iter().copied().zip(places).collect();
+            let repair: Vec<_> =
+                esis.iter().zip(places).map(|(&esi, row)| Held { esi, row }).collect();
             let mut rows = [block.clone(), vec![0; 3 * spare]].concat();
-            for &(esi, row) in &repair {
+            for &Held { esi, row } in &repair {
                 encoder.symbol(esi, &mut rows[3 * row as usize..][..3]).unwrap();
             }
 
             let held: Vec<u32> =
                 (0..k as u32).filter(|esi| !missing.contains(esi)).chain(esis).collect();
-            let direct = direct::Direct::new(scheme, (k, 3), Kernel::best()).unwrap();
+            let direct =
+                direct::Direct::new(Shape { scheme, k, symbol_size: 3 }, Kernel::best()).unwrap();
             let plan = direct.plan_decoding(&missing, &repair);
             assert_eq!(plan.is_some(), is_sufficient(&Code::get(scheme, k).unwrap(), k, &held));
             outcomes[usize::from(plan.is_some())] += 1;
             if let Some(plan) = plan {
-                plan.emit(&plan.run(&rows).unwrap(), &mut rows);
+                plan.emit(&plan.compute_results(&rows).unwrap(), &mut rows);
                 assert_eq!(rows[..3 * k], block);
             }
         }
@@ -117,7 +124,7 @@ fn the_direct_way_decodes_exactly_when_gaussian_elimination_can() {
     }
 }
 
-/// Repair ESIs whose rows satisfy `keep`.
+/// Yields the repair ESIs whose rows satisfy `keep`.
 fn picked(code: &Code, keep: impl Fn(&[u16]) -> bool) -> impl Iterator<Item = u32> {
     (code.extended as u32..).filter(move |&isi| keep(code.lt_row(isi, &mut [0; MAX_DEGREE])))
 }
@@ -155,6 +162,45 @@ fn a_flood_of_useless_symbols_does_not_crowd_out_the_useful_ones() {
 }
 
 #[test]
+fn an_object_completes_when_a_decode_succeeds_after_memory_ran_out() {
+    // The small block is decoded by the solver, and the large one in the direct way.
+    for k in [10, 100] {
+        let data = random_bytes(&mut Rng::with_seed(7), 16 * k as usize);
+        let oti = Oti::with_block_length(Scheme::RaptorQ, data.len() as u64, 16, k).unwrap();
+        let encoder = ObjectEncoder::new(oti, &data).unwrap();
+        let mut decoder = ObjectDecoder::new(oti);
+        let mut push = |esi: u32, count: u32| {
+            let id = PayloadId { sbn: 0, esi };
+            let mut payload = vec![0; 16 * count as usize];
+            encoder.symbol(id, &mut payload).unwrap();
+            decoder.push(id, &payload)
+        };
+        assert_eq!(push(1, k - 1), Ok(false));
+        assert_eq!(buffer::shortage::during(|| push(k, 3)), Err(Error::OutOfMemory));
+        assert_eq!(push(k, 1), Ok(true));
+        assert_eq!(push(k + 3, 1), Ok(true));
+        assert!(decoder.is_complete());
+        assert_eq!(decoder.finish().unwrap(), data);
+    }
+}
+
+#[test]
+fn the_hdpc_rows_are_mt_times_gamma() {
+    let dense = &Code::get(Scheme::RaptorQ, 100).unwrap().dense;
+    let mt = |row: usize, column: usize| match dense.mt.ones.get(column) {
+        Some(ones) => u8::from(ones.contains(&(row as u8))),
+        None => gf256::alpha_to(row),
+    };
+    let gamma = |i: usize, j: usize| if i >= j { gf256::alpha_to(i - j) } else { 0 };
+    for row in 0..dense.count {
+        for column in 0..dense.mt.width() {
+            let terms = (0..dense.mt.width()).map(|i| naive_mul(mt(row, i), gamma(i, column)));
+            assert_eq!(dense.coefficients[column][row], terms.fold(0, |sum, term| sum ^ term));
+        }
+    }
+}
+
+#[test]
 fn every_raptor_block_size_has_a_solvable_code() {
     for k in (4..300).chain((300..8192).step_by(97)).chain([8192]) {
         let block = random_bytes(&mut Rng::with_seed(k as u64), k);
@@ -183,7 +229,8 @@ fn reed_solomon_repair_is_the_polynomial_at_rizzos_points() {
 
 #[test]
 fn reused_memory_never_shows_through_the_padding() {
-    let (mut rng, size) = (Rng::with_seed(5), 1001);
+    let mut rng = Rng::with_seed(5);
+    let size = 1001;
     for scheme in [Scheme::RaptorQ, Scheme::Raptor, Scheme::ReedSolomon] {
         let block = random_bytes(&mut rng, 199 * size + 1);
         let soil = || drop(BlockEncoder::new(Scheme::NoCode, &vec![0xff; 224 * size], size));

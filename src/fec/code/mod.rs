@@ -2,37 +2,40 @@
 //!
 //! Both codes derive L *intermediate symbols* from a block. These are the columns of a linear
 //! system with three kinds of row: S sparse LDPC rows and H dense rows, which sum to zero, and one
-//! sparse LT row for each encoding symbol, which sums to that symbol.
+//! sparse LT row for each encoding symbol, which sums to that symbol. Together they are the matrix
+//! A of RFC 6330 §5.3.3.4.2 and RFC 5053 §5.4.2.4.2.
 
+mod arithmetic;
+mod dense;
 mod raptor;
 pub(super) mod raptorq;
+mod sparse;
 mod tables;
 
 use std::sync::Arc;
 
-use super::cache::{Cache, SPARSE_SYMBOLS};
-use super::gf256;
-use super::scheme::Scheme;
-
-/// The most columns in an LT row.
-pub(super) const MAX_DEGREE: usize = 40;
-/// The most dense rows in either code.
-pub(super) const MAX_DENSE: usize = 16;
+use super::cache::{Cache, Key, SPARSE_SYMBOLS};
+use super::scheme::{MIN_RAPTOR_SYMBOLS, Scheme};
+pub(super) use dense::{Coefficients, DenseRows, Gamma, MAX_DENSE};
+pub(super) use sparse::{MAX_DEGREE, SparseRows};
 
 pub(super) static CODES: Cache<Code> = Cache::new(SPARSE_SYMBOLS);
 
+/// The equations for blocks of one size.
 pub(super) struct Code {
     /// K', the block's symbols with the zero symbols that RaptorQ pads it with.
     pub(super) extended: usize,
-    /// L.
+    /// L, the number of intermediate symbols.
     pub(super) columns: usize,
-    /// The columns from here on are inactive from the start.
+    /// The columns from here on are inactive from the start: RaptorQ's PI symbols, or Raptor's
+    /// Half symbols.
     pub(super) first_inactive: usize,
     pub(super) ldpc: SparseRows,
     pub(super) dense: DenseRows,
     lt: Lt,
 }
 
+/// The generator of the LT rows.
 enum Lt {
     RaptorQ(raptorq::Lt),
     Raptor(raptor::Lt),
@@ -43,11 +46,37 @@ impl Code {
     pub(super) fn get(scheme: Scheme, k: usize) -> Option<Arc<Self>> {
         match scheme {
             Scheme::RaptorQ => {
-                let extended = raptorq::extended_block(k)?;
-                Some(CODES.get((scheme, extended), || raptorq::code(extended)))
+                let parameters = raptorq::Parameters::for_block(k)?;
+                let key = Key { scheme, symbols: parameters.k_prime };
+                Some(CODES.get(key, || Self::raptorq(&parameters)))
             }
-            Scheme::Raptor if k >= 4 => Some(CODES.get((scheme, k), || raptor::code(k))),
+            Scheme::Raptor if k >= MIN_RAPTOR_SYMBOLS as usize => {
+                let key = Key { scheme, symbols: k };
+                Some(CODES.get(key, || Self::raptor(&raptor::Parameters::for_block(k))))
+            }
             _ => None,
+        }
+    }
+
+    fn raptorq(parameters: &raptorq::Parameters) -> Self {
+        Self {
+            extended: parameters.k_prime,
+            columns: parameters.l(),
+            first_inactive: parameters.w,
+            ldpc: parameters.ldpc_rows(),
+            dense: parameters.hdpc_rows(),
+            lt: Lt::RaptorQ(parameters.lt()),
+        }
+    }
+
+    fn raptor(parameters: &raptor::Parameters) -> Self {
+        Self {
+            extended: parameters.k,
+            columns: parameters.l(),
+            first_inactive: parameters.k + parameters.s,
+            ldpc: parameters.ldpc_rows(),
+            dense: parameters.half_rows(),
+            lt: Lt::Raptor(parameters.lt()),
         }
     }
 
@@ -65,115 +94,4 @@ impl Code {
         };
         &row[..degree]
     }
-}
-
-/// Rows of a binary matrix, each a list of distinct columns.
-#[derive(Clone)]
-pub(super) struct SparseRows {
-    /// Row `r` is `entries[starts[r]..starts[r + 1]]`.
-    starts: Vec<u32>,
-    entries: Vec<u16>,
-}
-
-impl SparseRows {
-    pub(super) fn new() -> Self {
-        Self { starts: vec![0], entries: Vec::new() }
-    }
-
-    pub(super) fn reserve(&mut self, rows: usize) {
-        self.starts.reserve(rows);
-        self.entries.reserve(rows * 8);
-    }
-
-    pub(super) fn push(&mut self, row: &[u16]) {
-        self.entries.extend_from_slice(row);
-        self.starts.push(self.entries.len() as u32);
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.starts.len() - 1
-    }
-
-    #[inline]
-    pub(super) fn row(&self, index: usize) -> &[u16] {
-        &self.entries[self.starts[index] as usize..self.starts[index + 1] as usize]
-    }
-
-    /// Every row's columns, end to end.
-    pub(super) fn entries(&self) -> &[u16] {
-        &self.entries
-    }
-}
-
-/// RaptorQ's HDPC rows or Raptor's Half rows.
-///
-/// Both follow from one running sum over the first K + S columns: `y = factor · y + column`.
-/// After each column but the last, `y` is added to two rows; after the last, a multiple of it is
-/// added to every row. Row `h` also has a 1 in column K + S + h.
-pub(super) struct DenseRows {
-    /// H.
-    pub(super) count: usize,
-    /// Whether the factor is α, and not 1.
-    pub(super) doubles: bool,
-    /// The two rows for each column but the last.
-    pub(super) taps: Vec<[u8; 2]>,
-    /// The multiples for the last column.
-    pub(super) last: [u8; MAX_DENSE],
-    /// The same matrix written out: each of the L columns' coefficients.
-    pub(super) coefficients: Vec<[u8; MAX_DENSE]>,
-}
-
-impl DenseRows {
-    fn new(count: usize, doubles: bool, taps: Vec<[u8; 2]>, last: [u8; MAX_DENSE]) -> Self {
-        let mut coefficients = vec![[0; MAX_DENSE]; taps.len() + 1 + count];
-        let mut column = last;
-        coefficients[taps.len()] = last;
-        for (index, rows) in taps.iter().enumerate().rev() {
-            if doubles {
-                column = column.map(gf256::double);
-            }
-            for &row in rows {
-                column[usize::from(row)] ^= 1;
-            }
-            coefficients[index] = column;
-        }
-        for row in 0..count {
-            coefficients[taps.len() + 1 + row][row] = 1;
-        }
-        Self { count, doubles, taps, last, coefficients }
-    }
-}
-
-/// The S LDPC rows: each of the first `columns` columns is in three of them, `step(column)` apart,
-/// and row `r` also has the columns `own(r)`.
-fn ldpc_rows<const N: usize>(
-    s: usize,
-    columns: usize,
-    step: impl Fn(usize) -> usize,
-    own: impl Fn(usize) -> [usize; N],
-) -> SparseRows {
-    let mut lists = vec![Vec::new(); s];
-    for column in 0..columns {
-        for hop in 0..3 {
-            lists[(column + hop * step(column)) % s].push(column as u16);
-        }
-    }
-    let mut rows = SparseRows::new();
-    for (index, mut list) in lists.into_iter().enumerate() {
-        list.extend(own(index).map(|column| column as u16));
-        rows.push(&list);
-    }
-    rows
-}
-
-/// The smallest prime that is at least `n`.
-fn prime_from(n: usize) -> usize {
-    let is_prime = |n: usize| (2..=n.isqrt()).all(|divisor| !n.is_multiple_of(divisor));
-    (n.max(2)..).find(|&n| is_prime(n)).expect("there is no largest prime")
-}
-
-/// `(a + b) % modulus` for `a` and `b` below the modulus.
-#[inline]
-fn add_mod(a: u32, b: u32, modulus: u32) -> u32 {
-    (a + b).min((a + b).wrapping_sub(modulus))
 }

@@ -1,62 +1,104 @@
 //! The direct way's work on the data.
 
+use std::ops::Range;
+
 use crate::fec::bits::BitMatrix;
 use crate::fec::buffer::Buffer;
 use crate::fec::error::Error;
-use crate::fec::kernel::{Kernel, LINE};
+use crate::fec::kernel::{Kernel, ScaledRow};
+use crate::fec::line::LINE;
 use crate::fec::program::Slot;
 
-/// Each step appends its results to one list of symbols.
+/// The memory for more than half this many results is rounded up to a multiple of it, so that the
+/// next block's results, which will be a few more or fewer, fit in the same pooled buffer.
+const RESULTS_ROUNDING: usize = 128;
+
+/// A matrix product, then linear combinations, then sums.
+///
+/// The first two steps append their symbols to one list of *results*, which the terms of later
+/// steps refer to by place.
 pub(in crate::fec) struct Plan {
     symbol_size: usize,
     kernel: Kernel,
-    /// Over the caller's rows: the results as if every free unknown were zero, then the known terms
-    /// of the dense rows' planes.
-    pub(super) matrix: BitMatrix,
-    /// `Σ coefficient · symbol`: the dense rows, then the free unknowns, which have no pivot.
-    pub(super) combinations: Vec<Vec<(u8, u32)>>,
-    /// The row of each symbol that is wanted, and the end of its terms.
-    outputs: Vec<(usize, usize)>,
+    /// It has a column for each of the caller's rows.
+    matrix: BitMatrix,
+    combinations: Vec<Vec<ScaledRow>>,
+    outputs: Vec<Output>,
+    /// The outputs' terms, end to end.
     terms: Vec<Slot>,
+}
+
+/// A symbol that is wanted, as a sum of results.
+struct Output {
+    row: usize,
+    terms: Range<usize>,
 }
 
 impl Plan {
     pub(super) fn new(matrix: BitMatrix, symbol_size: usize, kernel: Kernel) -> Self {
-        let (combinations, outputs, terms) = Default::default();
-        Self { symbol_size, kernel, matrix, combinations, outputs, terms }
-    }
-
-    pub(super) fn first_combination(&self) -> usize {
-        self.matrix.height().next_multiple_of(8)
-    }
-
-    pub(super) fn output(&mut self, row: usize, terms: impl IntoIterator<Item = usize>) {
-        self.terms.extend(terms.into_iter().map(|symbol| symbol as Slot));
-        self.outputs.push((row, self.terms.len()));
-    }
-
-    /// Does all that reads the caller's rows, and returns the symbols for [`emit`](Self::emit).
-    pub(in crate::fec) fn run(&self, rows: &[u8]) -> Result<Buffer, Error> {
-        let (size, first) = (self.symbol_size.next_multiple_of(LINE), self.first_combination());
-        let count = first + self.combinations.len();
-        // Rounded up, so that the next block's fits in the same memory.
-        let mut symbols =
-            Buffer::new(count.next_multiple_of(if count > 64 { 128 } else { 1 }) * size)?;
-        self.kernel.multiply(&self.matrix, rows, self.symbol_size, &mut symbols[..first * size]);
-        for (terms, place) in self.combinations.iter().zip(first..) {
-            let (before, after) = symbols.split_at_mut(place * size);
-            self.kernel.combine(before, terms, &mut after[..size]);
+        Self {
+            symbol_size,
+            kernel,
+            matrix,
+            combinations: Vec::new(),
+            outputs: Vec::new(),
+            terms: Vec::new(),
         }
-        Ok(symbols)
+    }
+
+    pub(super) fn matrix_height(&self) -> usize {
+        self.matrix.height()
+    }
+
+    /// Adds a row of zeros to the matrix. All of them must come before the first combination.
+    pub(super) fn push_matrix_row(&mut self) -> &mut [u8] {
+        debug_assert!(self.combinations.is_empty());
+        self.matrix.push()
+    }
+
+    /// The place among the results that the next combination will have.
+    pub(super) fn next_result(&self) -> usize {
+        self.product_results() + self.combinations.len()
+    }
+
+    pub(super) fn push_combination(&mut self, terms: Vec<ScaledRow>) {
+        self.combinations.push(terms);
+    }
+
+    /// Has the sum of these results written to the caller's `row`.
+    pub(super) fn push_output(&mut self, row: usize, results: impl IntoIterator<Item = usize>) {
+        let start = self.terms.len();
+        self.terms.extend(results.into_iter().map(|result| result as Slot));
+        self.outputs.push(Output { row, terms: start..self.terms.len() });
+    }
+
+    /// Does all that reads the caller's rows, so that [`emit`](Self::emit) may overwrite them.
+    pub(in crate::fec) fn compute_results(&self, rows: &[u8]) -> Result<Buffer, Error> {
+        let stride = self.symbol_size.next_multiple_of(LINE);
+        let mut capacity = self.next_result();
+        if capacity > RESULTS_ROUNDING / 2 {
+            capacity = capacity.next_multiple_of(RESULTS_ROUNDING);
+        }
+        let mut results = Buffer::new(capacity * stride)?;
+
+        let products = &mut results[..self.product_results() * stride];
+        self.kernel.multiply(&self.matrix, rows, self.symbol_size, products);
+        for (terms, place) in self.combinations.iter().zip(self.product_results()..) {
+            let (earlier, rest) = results.split_at_mut(place * stride);
+            self.kernel.combine(earlier, terms, &mut rest[..stride]);
+        }
+        Ok(results)
     }
 
     /// Writes the symbols that are wanted to their rows.
-    pub(in crate::fec) fn emit(&self, symbols: &Buffer, rows: &mut [u8]) {
-        let mut start = 0;
-        for &(row, end) in &self.outputs {
-            let out = &mut rows[row * self.symbol_size..][..self.symbol_size];
-            self.kernel.sum(symbols, &self.terms[start..end], out);
-            start = end;
+    pub(in crate::fec) fn emit(&self, results: &Buffer, rows: &mut [u8]) {
+        for output in &self.outputs {
+            let out = &mut rows[output.row * self.symbol_size..][..self.symbol_size];
+            self.kernel.sum(results, &self.terms[output.terms.clone()], out);
         }
+    }
+
+    fn product_results(&self) -> usize {
+        Kernel::product_height(self.matrix.height())
     }
 }

@@ -1,15 +1,17 @@
 //! Plain loops over bytes, which the compiler vectorises for the target's baseline.
 
-use super::{Job, LINE, Line, Vector};
+use super::vector::{Operation, Vector};
 use crate::fec::gf256;
+use crate::fec::line::{LINE, Line};
 
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
 
 impl Portable {
+    /// This stays a call, as it is for the other back ends, so that the dispatch stays small.
     #[inline(never)]
-    pub(super) fn run<const N: usize>(self, job: impl Job) {
-        job.run::<Self, N>(self);
+    pub(super) fn run<const N: usize>(self, operation: impl Operation) {
+        operation.run::<Self, N>(self);
     }
 }
 
@@ -50,6 +52,7 @@ impl Vector for Portable {
 
     #[inline(always)]
     fn mul(self, mut lanes: Line, mut factor: u8) -> Line {
+        // Long multiplication needs no table, and so can be vectorised on any target.
         let mut product = [0; LINE];
         while factor != 0 {
             let mask = (factor & 1).wrapping_neg();

@@ -1,8 +1,10 @@
 //! One strip of one symbol, held in registers.
 
-use super::{LINE, Line, Vector};
+use super::vector::Vector;
+use crate::fec::line::{LINE, Line};
 use crate::fec::program::Slot;
 
+/// `N` lines that the compiler can keep in registers, because every loop over them unrolls.
 #[derive(Clone, Copy)]
 pub(super) struct Registers<V: Vector, const N: usize> {
     cpu: V,
@@ -63,6 +65,7 @@ impl<V: Vector, const N: usize> Registers<V, N> {
         }
     }
 
+    /// Adds these registers to `lines` in memory.
     #[inline(always)]
     pub(super) fn add_to(&self, lines: &mut [Line; N]) {
         for (lanes, line) in self.lanes.iter().zip(lines) {

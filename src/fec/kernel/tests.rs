@@ -1,7 +1,10 @@
 //! Every kernel against arithmetic done bit by bit.
 
-use super::*;
-use crate::fec::bits;
+use super::strips::Strip;
+use super::vector::{Operation, Vector};
+use super::{Kernel, ScaledRow};
+use crate::fec::bits::{self, BitMatrix};
+use crate::fec::line::{LINE, Line};
 use crate::fec::tests::{naive_mul, random_bytes};
 
 #[test]
@@ -10,7 +13,7 @@ fn every_kernel_multiplies_every_pair_of_elements() {
     for kernel in Kernel::available() {
         for factor in 0..=255 {
             let mut out = [0; 256];
-            kernel.combine(&row, &[(factor, 0)], &mut out);
+            kernel.combine(&row, &[ScaledRow { factor, row: 0 }], &mut out);
             let expected: Vec<u8> = row.iter().map(|&x| naive_mul(x, factor)).collect();
             assert_eq!(out[..], expected, "{kernel:?} times {factor}");
         }
@@ -25,12 +28,17 @@ fn every_kernel_combines_rows_of_every_length_and_offset() {
             let memory = random_bytes(&mut rng, 3 * size + LINE);
             // The last row is cut short, and counts as padded with zeros.
             let rows = &memory[size % LINE..][..3 * size - rng.usize(..size)];
-            let terms = [(rng.u8(..), 2), (1, 0), (rng.u8(..), 1)];
+            let terms = [
+                ScaledRow { factor: rng.u8(..), row: 2 },
+                ScaledRow { factor: 1, row: 0 },
+                ScaledRow { factor: rng.u8(..), row: 1 },
+            ];
             let mut out = vec![0xee; size];
             kernel.combine(rows, &terms, &mut out);
             for (place, &actual) in out.iter().enumerate() {
                 let byte = |row: u32| rows.get(row as usize * size + place).copied().unwrap_or(0);
-                let expected = terms.iter().fold(0, |sum, &(f, row)| sum ^ naive_mul(f, byte(row)));
+                let expected =
+                    terms.iter().fold(0, |sum, term| sum ^ naive_mul(term.factor, byte(term.row)));
                 assert_eq!(actual, expected, "{kernel:?}, size {size}, byte {place}");
             }
         }
@@ -40,7 +48,7 @@ fn every_kernel_combines_rows_of_every_length_and_offset() {
 #[test]
 fn every_kernel_doubles_every_element() {
     struct Double<'a>(&'a mut Line);
-    impl Job for Double<'_> {
+    impl Operation for Double<'_> {
         fn run<V: Vector, const N: usize>(self, cpu: V) {
             cpu.store(cpu.double(cpu.load(self.0)), self.0);
         }
@@ -49,7 +57,7 @@ fn every_kernel_doubles_every_element() {
         for first in [0, 64, 128, 192] {
             let input: Line = std::array::from_fn(|n| first + n as u8);
             let mut line = input;
-            kernel.run_at::<1>(Double(&mut line));
+            kernel.run(&Strip { lines: 1, bytes: 0..LINE }, Double(&mut line));
             assert_eq!(line, input.map(|x| naive_mul(x, 2)), "{kernel:?}");
         }
     }
@@ -60,22 +68,29 @@ fn every_kernel_multiplies_matrices_of_every_shape() {
     let mut rng = fastrand::Rng::with_seed(2);
     for kernel in Kernel::available() {
         for _ in 0..300 {
-            let (height, width, size) = (rng.usize(1..40), rng.usize(1..300), rng.usize(1..270));
+            let height = rng.usize(1..40);
+            let width = rng.usize(1..300);
+            let size = rng.usize(1..270);
             let mut matrix = BitMatrix::new(width, height);
             for _ in 0..height {
                 let row = matrix.push();
-                (0..width).filter(|_| rng.bool()).for_each(|column| bits::set(row, column));
+                for column in (0..width).filter(|_| rng.bool()) {
+                    bits::set(row, column);
+                }
             }
             // The last row is cut short, or others follow it.
             let length = (width - 1) * size + rng.usize(1..4 * size);
-            let (rows, stride) = (random_bytes(&mut rng, length), size.next_multiple_of(LINE));
+            let rows = random_bytes(&mut rng, length);
+            let stride = size.next_multiple_of(LINE);
             let mut out = vec![0xee; height.next_multiple_of(8) * stride];
             kernel.multiply(&matrix, &rows, size, &mut out);
             for (picks, actual) in matrix.rows().zip(out.chunks(stride)) {
                 let mut expected = vec![0; size];
                 for (column, row) in rows.chunks(size).enumerate().take(width) {
                     let factor = bits::bit(picks, column);
-                    expected.iter_mut().zip(row).for_each(|(sum, byte)| *sum ^= factor * byte);
+                    for (sum, byte) in expected.iter_mut().zip(row) {
+                        *sum ^= factor * byte;
+                    }
                 }
                 assert_eq!(actual[..size], expected, "{kernel:?}, {height} by {width} by {size}");
             }

@@ -2,11 +2,15 @@
 //!
 //! Eight rows are *transposed*, so that each byte holds one bit from each of them. A *tile* of the
 //! matrix, eight rows by eight columns, then takes one instruction for each line.
+//!
+//! A *group* is eight rows of the input, a *band* eight rows of the output, and a *panel* the groups
+//! that are transposed at once. Each panel is added to every band before the next is read.
 
 use super::product::Product;
-use super::{LINE, Line, Vector};
+use super::vector::Vector;
+use crate::fec::line::{LINE, Line};
 
-/// The groups of eight rows that are transposed at once.
+/// The groups in a panel. One line of them all takes 8 KiB, which stays in the nearest cache.
 const PANEL: usize = 16;
 /// The lines that are asked for with each pair of groups.
 const PREFETCHES: usize = 3;
@@ -26,56 +30,55 @@ pub(super) trait Tiles: Vector {
 /// A panel's tiles for eight rows of the matrix.
 type Band = [[u8; 8]; PANEL];
 
-impl Product<'_> {
-    #[inline(always)]
-    pub(super) fn by_tiles<V: Tiles>(self, cpu: V) {
-        let Self { matrix, rows, symbol_size, out } = self;
-        let (lines, group_size) = (symbol_size.div_ceil(LINE), 8 * symbol_size);
-        let mut bands: Vec<Band> = vec![[[0; 8]; PANEL]; matrix.height().div_ceil(8)];
-        // Until the end, a band's eight rows hold one transposed group for each line.
-        let out = &mut out.as_chunks_mut::<LINE>().0.as_chunks_mut::<8>().0[..bands.len() * lines];
+#[inline(always)]
+pub(super) fn multiply<V: Tiles>(cpu: V, product: Product<'_>) {
+    let Product { matrix, rows, symbol_size, out } = product;
+    let lines = symbol_size.div_ceil(LINE);
+    let group_size = 8 * symbol_size;
+    let mut bands: Vec<Band> = vec![[[0; 8]; PANEL]; matrix.height().div_ceil(8)];
+    // Until the end, a band's eight rows hold one transposed group for each line.
+    let out = &mut out.as_chunks_mut::<LINE>().0.as_chunks_mut::<8>().0[..bands.len() * lines];
 
-        // Groups go in pairs. The last few may reach beyond the rows, and are read from a copy.
-        let count = matrix.width.div_ceil(16) * 2;
-        let whole = (rows.len().saturating_sub(LINE) / group_size).min(count);
-        let mut ragged = vec![0; (count - whole) * group_size + LINE];
-        let rest = &rows[whole * group_size..];
-        let length = rest.len().min(ragged.len());
-        ragged[..length].copy_from_slice(&rest[..length]);
+    // Groups go in pairs. The last few may reach beyond the rows, and are read from a copy.
+    let count = matrix.width().div_ceil(16) * 2;
+    let in_place = (rows.len().saturating_sub(LINE) / group_size).min(count);
+    let mut copied = vec![0; (count - in_place) * group_size + LINE];
+    let rest = &rows[in_place * group_size..];
+    let length = rest.len().min(copied.len());
+    copied[..length].copy_from_slice(&rest[..length]);
 
-        let zero = [cpu.load(&[0; LINE]); 8];
-        let mut groups = [zero; PANEL];
-        let steps = lines * bands.len().div_ceil(2) * PANEL / 2 * PREFETCHES;
-        for first in (0..count).step_by(PANEL) {
-            for (index, bits) in matrix.rows().enumerate() {
-                for (tile, &byte) in bands[index / 8].iter_mut().zip(&bits[first..][..PANEL]) {
-                    tile[index % 8] = byte;
-                }
-            }
-            let groups = &mut groups[..PANEL.min(count - first)];
-            let ahead = rows.as_ptr().wrapping_add((first + PANEL) * group_size);
-            let step = (PANEL * group_size).div_ceil(steps);
-            let mut panel = Panel { cpu, is_first: first == 0, lines, ahead, step };
-            for line in 0..lines {
-                for (group, index) in groups.iter_mut().zip(first..) {
-                    let rows = match index.checked_sub(whole) {
-                        None => &rows[index * group_size..],
-                        Some(index) => &ragged[index * group_size..],
-                    };
-                    *group = transpose(cpu, &rows[line * LINE..], symbol_size);
-                }
-                // Two bands at a time share their loads, which would otherwise set the pace.
-                let (pairs, odd) = bands.as_chunks::<2>();
-                for (index, pair) in pairs.iter().enumerate() {
-                    panel.add(groups, pair, &mut out[2 * index * lines + line..]);
-                }
-                if let Some(odd) = odd.first_chunk::<1>() {
-                    panel.add(groups, odd, &mut out[2 * pairs.len() * lines + line..]);
-                }
+    let zero = [cpu.load(&[0; LINE]); 8];
+    let mut groups = [zero; PANEL];
+    let steps = lines * bands.len().div_ceil(2) * PANEL / 2 * PREFETCHES;
+    for first in (0..count).step_by(PANEL) {
+        for (index, bits) in matrix.rows().enumerate() {
+            for (tile, &byte) in bands[index / 8].iter_mut().zip(&bits[first..][..PANEL]) {
+                tile[index % 8] = byte;
             }
         }
-        restore(cpu, out, lines);
+        let groups = &mut groups[..PANEL.min(count - first)];
+        let ahead = rows.as_ptr().wrapping_add((first + PANEL) * group_size);
+        let step = (PANEL * group_size).div_ceil(steps);
+        let mut panel = Panel { cpu, is_first: first == 0, lines, ahead, step };
+        for line in 0..lines {
+            for (group, index) in groups.iter_mut().zip(first..) {
+                let rows = match index.checked_sub(in_place) {
+                    None => &rows[index * group_size..],
+                    Some(index) => &copied[index * group_size..],
+                };
+                *group = transpose(cpu, &rows[line * LINE..], symbol_size);
+            }
+            // Two bands at a time share their loads, which would otherwise set the pace.
+            let (pairs, odd) = bands.as_chunks::<2>();
+            for (index, pair) in pairs.iter().enumerate() {
+                panel.add(groups, pair, &mut out[2 * index * lines + line..]);
+            }
+            if let Some(odd) = odd.first_chunk::<1>() {
+                panel.add(groups, odd, &mut out[2 * pairs.len() * lines + line..]);
+            }
+        }
     }
+    restore(cpu, out, lines);
 }
 
 /// Turns each band's transposed groups back into its eight rows.
@@ -98,6 +101,7 @@ fn restore<V: Tiles>(cpu: V, out: &mut [[Line; 8]], lines: usize) {
 /// The work on a few groups of the input.
 struct Panel<V> {
     cpu: V,
+    /// The first panel overwrites the output, and the others add to it.
     is_first: bool,
     /// The lines in a symbol.
     lines: usize,
@@ -158,14 +162,15 @@ fn load<V: Tiles>(cpu: V, lines: &[Line; 8]) -> Group<V> {
     group
 }
 
-/// The first line of eight rows, so that bit n of each byte is from row n.
+/// Transposes the first line of eight rows, so that bit n of each byte is from row n.
 #[inline(always)]
 fn transpose<V: Tiles>(cpu: V, rows: &[u8], symbol_size: usize) -> Group<V> {
     // As 32 bits, the size lets the compiler see that one check covers all eight lines.
     let size = symbol_size as u32 as usize;
-    let (rows, mut group) = (&rows[..7 * size + LINE], [cpu.load(&[0; LINE]); 8]);
+    let rows = &rows[..7 * size + LINE];
+    let mut group = [cpu.load(&[0; LINE]); 8];
     for (row, lanes) in group.iter_mut().rev().enumerate() {
-        *lanes = cpu.load(rows[row * size..].first_chunk().expect("the rows are whole"));
+        *lanes = cpu.load(rows[row * size..].first_chunk().expect("the length was checked"));
     }
     flip(cpu, shuffle(cpu, shuffle(cpu, shuffle(cpu, group))))
 }

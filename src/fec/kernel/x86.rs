@@ -8,9 +8,10 @@
 use std::arch::x86_64::*;
 
 use super::product::Product;
-use super::tiles::Tiles;
-use super::{Job, Line, Vector};
+use super::tiles::{self, Tiles};
+use super::vector::{Operation, Vector};
 use crate::fec::gf256;
+use crate::fec::line::{LINE, Line};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Avx512(());
@@ -23,13 +24,23 @@ impl Avx512 {
         present.then_some(Self(()))
     }
 
-    pub(super) fn run<const N: usize>(self, job: impl Job) {
+    pub(super) fn run<const N: usize>(self, operation: impl Operation) {
         #[target_feature(enable = "avx512f,avx512bw,gfni")]
-        fn enabled<const N: usize>(cpu: Avx512, job: impl Job) {
-            job.run::<Avx512, N>(cpu);
+        fn enabled<const N: usize>(cpu: Avx512, operation: impl Operation) {
+            operation.run::<Avx512, N>(cpu);
         }
         // SAFETY: `self` proves these features.
-        unsafe { enabled::<N>(self, job) }
+        unsafe { enabled::<N>(self, operation) }
+    }
+
+    /// Computes a product with GFNI, which is faster than running it as an operation.
+    pub(super) fn multiply_by_tiles(self, product: Product<'_>) {
+        #[target_feature(enable = "avx512f,avx512bw,gfni")]
+        fn enabled(cpu: Avx512, product: Product<'_>) {
+            tiles::multiply(cpu, product);
+        }
+        // SAFETY: `self` proves these features.
+        unsafe { enabled(self, product) }
     }
 }
 
@@ -39,7 +50,9 @@ static MATRICES: [u64; 256] = {
     let mut matrices = [0; 256];
     let mut cell = 0;
     while cell < 256 * 64 {
-        let (value, output, input) = (cell / 64, cell / 8 % 8, cell % 8);
+        let value = cell / 64;
+        let output = cell / 8 % 8;
+        let input = cell % 8;
         let bit = gf256::mul(value as u8, 1 << input) >> output & 1;
         matrices[value] |= (bit as u64) << (8 * (7 - output) + input);
         cell += 1;
@@ -99,11 +112,6 @@ impl Vector for Avx512 {
     fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
         stream(pairs);
     }
-
-    #[inline(always)]
-    fn multiply(self, product: Product<'_>) {
-        product.by_tiles(self);
-    }
 }
 
 impl Tiles for Avx512 {
@@ -134,13 +142,13 @@ impl Avx2 {
         is_x86_feature_detected!("avx2").then_some(Self(()))
     }
 
-    pub(super) fn run<const N: usize>(self, job: impl Job) {
+    pub(super) fn run<const N: usize>(self, operation: impl Operation) {
         #[target_feature(enable = "avx2")]
-        fn enabled<const N: usize>(cpu: Avx2, job: impl Job) {
-            job.run::<Avx2, N>(cpu);
+        fn enabled<const N: usize>(cpu: Avx2, operation: impl Operation) {
+            operation.run::<Avx2, N>(cpu);
         }
         // SAFETY: `self` proves this feature.
-        unsafe { enabled::<N>(self, job) }
+        unsafe { enabled::<N>(self, operation) }
     }
 
     #[inline(always)]
@@ -148,11 +156,12 @@ impl Avx2 {
         // SAFETY: `self` proves the feature.
         unsafe {
             let carries = _mm256_cmpgt_epi8(_mm256_setzero_si256(), half);
-            let reduction = _mm256_and_si256(carries, _mm256_set1_epi8(0x1d));
+            let reduction = _mm256_and_si256(carries, _mm256_set1_epi8(gf256::REDUCTION as i8));
             _mm256_xor_si256(_mm256_add_epi8(half, half), reduction)
         }
     }
 
+    /// Looks up the product of each nibble, and adds the two.
     #[inline(always)]
     fn mul_half(self, half: __m256i, [low, high]: [__m256i; 2]) -> __m256i {
         // SAFETY: `self` proves the feature.
@@ -167,11 +176,14 @@ impl Avx2 {
 
 /// Each element's products with the 16 low nibbles, twice, and with the 16 high ones, twice.
 static NIBBLES: [Line; 256] = {
-    let mut tables = [[0; 64]; 256];
+    let mut tables = [[0; LINE]; 256];
     let mut cell = 0;
-    while cell < 256 * 64 {
-        let (value, place) = (cell / 64, cell % 64);
-        tables[value][place] = gf256::mul(value as u8, ((place % 16) << (place / 32 * 4)) as u8);
+    while cell < 256 * LINE {
+        let value = cell / LINE;
+        let place = cell % LINE;
+        let nibble = (place % 16) as u8;
+        let shift = if place < LINE / 2 { 0 } else { 4 };
+        tables[value][place] = gf256::mul(value as u8, nibble << shift);
         cell += 1;
     }
     tables
@@ -253,7 +265,8 @@ fn stream<'a>(pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
     }
     let _fence = Fence;
     for (from, to) in pairs {
-        let (from, to) = (from.as_ptr().cast::<__m128i>(), to.as_mut_ptr().cast::<__m128i>());
+        let from = from.as_ptr().cast::<__m128i>();
+        let to = to.as_mut_ptr().cast::<__m128i>();
         assert!(to.is_aligned(), "rows start on lines");
         for quarter in 0..4 {
             // SAFETY: every x86-64 processor has SSE2; both lines are 64 bytes; `to` is aligned,

@@ -1,27 +1,46 @@
-//! Inactivation decoding (RFC 6330 §5.4, RFC 5053 §5.5), on indices alone.
+//! Inactivation decoding (RFC 6330 §5.4.2, RFC 5053 §5.5.2), on indices alone.
 //!
-//! [`peel`] orders most rows and columns into a triangle and sets the other columns aside as
-//! inactive. [`dense`] solves the small system that the remaining rows form in those columns, and
-//! takes further rows at any time. [`compile`] turns the result into a program.
+//! The RFCs solve `A · C = D` for the intermediate symbols C by changing A and D together. Here the
+//! work on A is done first, and yields a [`Program`] that the kernels then replay on D. The steps
+//! stand to the five phases of RFC 6330 like this:
+//!
+//! | Phase | On indices | On data ([`compile`]) |
+//! |---|---|---|
+//! | First, §5.4.2.2 | [`peel`] orders most rows into the triangle X, and inactivates u columns. | Forward substitution |
+//! | Second, §5.4.2.3 | [`dense`] forms U_lower and eliminates in it. | The inactive columns are solved. |
+//! | Third, §5.4.2.4 | Nothing, because the sparse U_upper was never changed | The substitution is undone. |
+//! | Fourth and fifth, §5.4.2.5 and §5.4.2.6 | [`compile`] finds the rows that matter. | One more substitution does both. |
+//!
+//! RFC 5053 has the same first two phases. Its third and fourth clear a dense U_upper with a
+//! precomputed matrix, and the last two rows of the table replace them.
+//!
+//! Unlike the RFCs' decoders, a solver that lacks rank does not fail. It takes further rows into the
+//! second phase at any time.
 
+mod bit_set;
 mod compile;
+mod components;
 mod dense;
+mod graph;
 mod peel;
+mod triangle;
 
 use std::sync::Arc;
 
 use super::code::{Code, MAX_DEGREE, SparseRows};
 use super::error::Error;
 use super::program::Program;
+use compile::Compiler;
 pub(super) use compile::Wanted;
 pub(super) use dense::DenseSystem;
-use peel::Triangle;
+use triangle::Triangle;
 
+/// The first two phases for one set of symbols.
 pub(super) struct Solver {
     code: Arc<Code>,
     /// The LDPC rows, those of the padding symbols, then one for each of the caller's symbols.
     rows: SparseRows,
-    /// The number of rows that sum to zero.
+    /// How many of those rows, at the start, sum to zero and so have no symbol.
     constraints: usize,
     triangle: Triangle,
     dense: DenseSystem,
@@ -36,39 +55,50 @@ impl Solver {
         isis: impl ExactSizeIterator<Item = u32>,
         max_inactive: usize,
     ) -> Result<Self, Error> {
-        let constraints = code.ldpc.len() + code.extended - k;
+        let padding_isis = k as u32..code.extended as u32;
+        let constraints = code.ldpc.len() + padding_isis.len();
         let mut rows = code.ldpc.clone();
-        rows.reserve(code.extended - k + isis.len());
+        rows.reserve(padding_isis.len() + isis.len());
         let mut row = [0; MAX_DEGREE];
-        for isi in (k as u32..code.extended as u32).chain(isis) {
+        for isi in padding_isis.chain(isis) {
             rows.push(code.lt_row(isi, &mut row));
         }
         let max_inactive = max_inactive.min(compile::max_inactive(&code));
-        let (triangle, rest) = peel::peel(&code, &rows, max_inactive).ok_or(Error::TooCostly)?;
-        let dense = DenseSystem::new(&code, &triangle, &rows, &rest);
+        let triangle = peel::peel(&code, &rows, max_inactive)?;
+        let dense = DenseSystem::new(&code, &triangle, &rows);
         Ok(Self { code, rows, constraints, triangle, dense })
     }
 
-    /// The program that starts from the K' source symbols, each in the row of its ISI.
+    /// Makes the program that starts from the K' source symbols, each in the row of its ISI.
     pub(super) fn plan_encoding(code: &Arc<Code>, wanted: Wanted<'_>) -> Program {
-        let isis = 0..code.extended as u32;
-        Self::new(code.clone(), code.extended, isis.clone(), usize::MAX)
+        let isis: Vec<u32> = (0..code.extended as u32).collect();
+        Self::new(code.clone(), code.extended, isis.iter().copied(), usize::MAX)
             .expect("the source symbols of a block are cheap to solve")
-            .compile(&isis.collect::<Vec<_>>(), wanted)
+            .compile(&isis, wanted)
     }
 
     /// Goes on with one more symbol. Returns false, and forgets it, if it adds nothing.
     pub(super) fn add(&mut self, isi: u32) -> bool {
         let mut row = [0; MAX_DEGREE];
         let row = self.code.lt_row(isi, &mut row);
-        let useful = self.dense.add(&self.triangle, self.rows.len() as u32, row);
-        if useful {
+        let is_useful = self.dense.add(&self.triangle, self.rows.len() as u32, row);
+        if is_useful {
             self.rows.push(row);
         }
-        useful
+        is_useful
+    }
+
+    pub(super) fn code(&self) -> &Code {
+        &self.code
     }
 
     pub(super) fn is_solved(&self) -> bool {
-        self.dense.free_solution().is_some()
+        self.dense.solve_free_columns().is_some()
+    }
+
+    /// Makes the program for a solved system. The caller's n-th symbol is in the row `row_of[n]`.
+    pub(super) fn compile(self, row_of: &[u32], wanted: Wanted<'_>) -> Program {
+        let Self { code, rows, constraints, triangle, dense } = self;
+        Compiler::new(&code, &rows, constraints, triangle, &dense).compile(row_of, wanted)
     }
 }

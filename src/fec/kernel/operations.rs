@@ -6,22 +6,27 @@
 use std::ops::Range;
 
 use super::registers::Registers;
-use super::{CACHED_BYTES, Job, LINE, Line, Vector};
+use super::vector::{Operation, Vector};
+use crate::fec::code::{DenseRows, Gamma};
+use crate::fec::line::{LINE, Line};
 use crate::fec::program::{DenseStage, NO_SLOT, Program, Slot};
 
-/// How many symbols ahead memory is asked for.
+/// How many symbols ahead memory is asked for. Fewer would not hide the wait for main memory.
 const LOOKAHEAD: usize = 16;
 
+/// What is larger than this is not expected to stay in any cache, so it is written around them.
+const CACHED_BYTES: usize = 4 << 20;
+
 /// Runs a program, all but its outputs.
-pub(crate) struct Replay<'a> {
-    pub(crate) program: &'a Program,
+pub(in crate::fec) struct Replay<'a> {
+    pub(in crate::fec) program: &'a Program,
     /// The rows, from this strip's first byte on. What lies beyond the end is zero.
-    pub(crate) rows: &'a [u8],
-    pub(crate) symbol_size: usize,
-    pub(crate) slab: &'a mut [u8],
+    pub(in crate::fec) rows: &'a [u8],
+    pub(in crate::fec) symbol_size: usize,
+    pub(in crate::fec) slab: &'a mut [u8],
 }
 
-impl Job for Replay<'_> {
+impl Operation for Replay<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let Self { program, rows, symbol_size, slab } = self;
@@ -36,6 +41,7 @@ impl Job for Replay<'_> {
                 Registers::read(cpu, rows, row * symbol_size).store(&mut slots[usize::from(slot)]);
             }
         }
+        // One loop serves both passes, so that its body is compiled once.
         for (sums, dense) in [(&program.forward, &program.dense), (&program.backward, &None)] {
             for sum in sums {
                 let total = Registers::sum(cpu, slots, sum.terms(&program.terms));
@@ -50,50 +56,65 @@ impl Job for Replay<'_> {
 
 #[inline(always)]
 fn replay_dense<V: Vector, const N: usize>(cpu: V, stage: &DenseStage, slots: &mut [[Line; N]]) {
-    let rows = &stage.code.dense;
-    let (columns, targets) = slots.split_at_mut(stage.first_target);
-    targets[..rows.count].fill([[0; LINE]; N]);
-    let mut running = Registers::zero(cpu);
-    for (index, &slot) in stage.columns.iter().enumerate() {
-        prefetch_slot(cpu, columns, stage.columns.get(index + LOOKAHEAD));
-        if rows.doubles {
-            running.double();
-        }
-        if slot != NO_SLOT {
-            running.add(&columns[slot as usize]);
-        }
-        if let Some(&[first, second]) = rows.taps.get(index) {
-            running.add_to(&mut targets[usize::from(first)]);
-            running.add_to(&mut targets[usize::from(second)]);
-        }
-    }
-    let mut last = [[0; LINE]; N];
-    running.store(&mut last);
-    for (target, &factor) in targets[..rows.count].iter_mut().zip(&rows.last) {
-        let mut multiple = Registers::zero(cpu);
-        multiple.add_multiple(&last, factor);
-        multiple.add_to(target);
-    }
+    let (inputs, targets) = slots.split_at_mut(stage.first_target);
+    apply_mt_gamma(cpu, &stage.code.dense, &stage.columns, inputs, targets);
     for combination in &stage.combinations {
         let mut total = Registers::zero(cpu);
-        for &(factor, slot) in &combination.terms {
-            total.add_multiple(&slots[slot as usize], factor);
+        for term in &combination.terms {
+            total.add_multiple(&slots[usize::from(term.slot)], term.factor);
         }
-        total.store(&mut slots[combination.target as usize]);
+        total.store(&mut slots[usize::from(combination.target)]);
+    }
+}
+
+/// Sets the first H `targets` to `MT · GAMMA · C` (RFC 6330 §5.3.3.3), where `C[i]` is the input in
+/// the slot `columns[i]`. `code/dense.rs` shows why one running sum gives that product.
+#[inline(always)]
+fn apply_mt_gamma<V: Vector, const N: usize>(
+    cpu: V,
+    rows: &DenseRows,
+    columns: &[Slot],
+    inputs: &[[Line; N]],
+    targets: &mut [[Line; N]],
+) {
+    targets[..rows.count].fill([[0; LINE]; N]);
+    let mut y = Registers::zero(cpu);
+    for (i, &slot) in columns.iter().enumerate() {
+        prefetch_slot(cpu, inputs, columns.get(i + LOOKAHEAD));
+        // By Horner's rule, entry i of GAMMA · C is y[i] = α · y[i−1] + C[i].
+        if rows.gamma == Gamma::PowersOfAlpha {
+            y.double();
+        }
+        if slot != NO_SLOT {
+            y.add(&inputs[usize::from(slot)]);
+        }
+        // Column i of MT sends y[i] to two rows.
+        if let Some(&[first, second]) = rows.mt.ones.get(i) {
+            y.add_to(&mut targets[usize::from(first)]);
+            y.add_to(&mut targets[usize::from(second)]);
+        }
+    }
+    // The last column of MT sends a multiple of the last y to every row.
+    let mut last_y = [[0; LINE]; N];
+    y.store(&mut last_y);
+    for (target, &factor) in targets[..rows.count].iter_mut().zip(&rows.mt.last_column) {
+        let mut multiple = Registers::zero(cpu);
+        multiple.add_multiple(&last_y, factor);
+        multiple.add_to(target);
     }
 }
 
 /// Writes a program's outputs to their rows.
-pub(crate) struct Emit<'a> {
-    pub(crate) program: &'a Program,
-    pub(crate) slab: &'a [u8],
-    pub(crate) rows: &'a mut [u8],
-    pub(crate) symbol_size: usize,
+pub(in crate::fec) struct Emit<'a> {
+    pub(in crate::fec) program: &'a Program,
+    pub(in crate::fec) slab: &'a [u8],
+    pub(in crate::fec) rows: &'a mut [u8],
+    pub(in crate::fec) symbol_size: usize,
     /// This strip's place in a row.
-    pub(crate) bytes: Range<usize>,
+    pub(in crate::fec) bytes: Range<usize>,
 }
 
-impl Job for Emit<'_> {
+impl Operation for Emit<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let slots = self.slab.as_chunks::<LINE>().0.as_chunks::<N>().0;
@@ -106,21 +127,21 @@ impl Job for Emit<'_> {
 }
 
 /// Copies a strip of the first slots to as many rows, which start on lines.
-pub(crate) struct Spread<'a> {
-    pub(crate) slab: &'a [u8],
+pub(in crate::fec) struct Spread<'a> {
+    pub(in crate::fec) slab: &'a [u8],
     /// The rows, from this strip's first byte on.
-    pub(crate) rows: &'a mut [u8],
-    pub(crate) row_lines: usize,
+    pub(in crate::fec) rows: &'a mut [u8],
+    pub(in crate::fec) row_lines: usize,
 }
 
-impl Job for Spread<'_> {
+impl Operation for Spread<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let slots = self.slab.as_chunks::<LINE>().0.as_chunks::<N>().0;
-        let large = self.rows.len() > CACHED_BYTES;
+        let is_large = self.rows.len() > CACHED_BYTES;
         let rows = self.rows.as_chunks_mut::<LINE>().0.chunks_mut(self.row_lines);
         let pairs = slots.iter().zip(rows).flat_map(|(slot, row)| slot.iter().zip(row));
-        if large {
+        if is_large {
             cpu.stream(pairs);
         } else {
             for (from, to) in pairs {
@@ -130,16 +151,16 @@ impl Job for Spread<'_> {
     }
 }
 
-/// `out = Σ terms`, over rows that start on lines.
+/// Sets `out = Σ terms`, over rows that start on lines.
 pub(super) struct Gather<'a> {
     /// The rows, from this strip's first byte on.
-    pub(crate) rows: &'a [u8],
-    pub(crate) row_lines: usize,
-    pub(crate) terms: &'a [Slot],
-    pub(crate) out: &'a mut [u8],
+    pub(in crate::fec) rows: &'a [u8],
+    pub(in crate::fec) row_lines: usize,
+    pub(in crate::fec) terms: &'a [Slot],
+    pub(in crate::fec) out: &'a mut [u8],
 }
 
-impl Job for Gather<'_> {
+impl Operation for Gather<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let mut total = Registers::<V, N>::zero(cpu);
@@ -151,21 +172,28 @@ impl Job for Gather<'_> {
     }
 }
 
-/// `out = Σ coefficient · row`.
-pub(super) struct Combine<'a> {
-    /// The rows, from this strip's first byte on.
-    pub(crate) rows: &'a [u8],
-    pub(crate) symbol_size: usize,
-    pub(crate) terms: &'a [(u8, u32)],
-    pub(crate) out: &'a mut [u8],
+/// The term `factor · row` of a linear combination.
+#[derive(Clone, Copy)]
+pub(in crate::fec) struct ScaledRow {
+    pub(in crate::fec) factor: u8,
+    pub(in crate::fec) row: u32,
 }
 
-impl Job for Combine<'_> {
+/// Sets `out = Σ factor · row`.
+pub(super) struct Combine<'a> {
+    /// The rows, from this strip's first byte on.
+    pub(in crate::fec) rows: &'a [u8],
+    pub(in crate::fec) symbol_size: usize,
+    pub(in crate::fec) terms: &'a [ScaledRow],
+    pub(in crate::fec) out: &'a mut [u8],
+}
+
+impl Operation for Combine<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let mut total = Registers::<V, N>::zero(cpu);
         let mut lines = [[0; LINE]; N];
-        for &(factor, row) in self.terms {
+        for &ScaledRow { factor, row } in self.terms {
             Registers::read(cpu, self.rows, row as usize * self.symbol_size).store(&mut lines);
             total.add_multiple(&lines, factor);
         }
@@ -173,14 +201,17 @@ impl Job for Combine<'_> {
     }
 }
 
-/// Asks for so many bytes from each address, which need not be valid.
-pub(super) struct Prefetch<const COUNT: usize>(pub(super) [*const u8; COUNT], pub(super) usize);
+/// Asks for `length` bytes from each address, which need not be valid.
+pub(super) struct Prefetch<const COUNT: usize> {
+    pub(super) addresses: [*const u8; COUNT],
+    pub(super) length: usize,
+}
 
-impl<const COUNT: usize> Job for Prefetch<COUNT> {
+impl<const COUNT: usize> Operation for Prefetch<COUNT> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
-        for offset in (0..self.1).step_by(LINE) {
-            for address in self.0 {
+        for offset in (0..self.length).step_by(LINE) {
+            for address in self.addresses {
                 cpu.prefetch_far(address.wrapping_add(offset));
             }
         }
