@@ -1,9 +1,18 @@
 //! Signed FDTs, sealed packets and their keys. `docs/security.md` gives the byte layouts.
 
-mod keys;
+mod key_file;
 mod seal;
-mod sign;
+mod secret;
+mod signature;
+mod signing_key;
+mod trust;
 
-pub(crate) use keys::{KeyError, load};
-pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, Secret, is_sealed};
-pub(crate) use sign::{Distrust, SIGNATURE_LENGTH, SigningKey, Trust};
+pub(crate) use key_file::{KeyError, load};
+pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed};
+pub(crate) use secret::Secret;
+pub(crate) use signature::SIGNATURE_LENGTH;
+pub(crate) use signing_key::SigningKey;
+pub(crate) use trust::{Distrust, Trust};
+
+#[cfg(test)]
+mod tests;

@@ -1,42 +1,47 @@
-//! Whole packets under AES-256-GCM.
+//! Sealing entire packets with AES-256-GCM.
+//!
+//! ```text
+//! magic (2), salt (12), counter (4), encrypted packet, tag (16)
+//! ```
 //!
 //! Each sealer derives its own key from the secret and a random salt, and counts its nonces from
 //! zero. So no nonce repeats under a key, whoever else holds the secret, with nothing stored.
 
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
+use std::ops::Range;
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt as HkdfSalt};
 
+use super::secret::Secret;
 use crate::base::random;
 
-/// An LCT version that does not exist, then the layout's version.
+/// This is an LCT version that does not exist, then the layout's version.
 const MAGIC: [u8; 2] = [0xf0, 1];
-/// The magic and the salt, which all of a run's packets start with until its key is retired.
+/// The length of the magic and the salt, which all of a run's packets start with until its key is retired.
 pub(crate) const SEALED_PREFIX: usize = MAGIC.len() + size_of::<Salt>();
-const HEADER: usize = SEALED_PREFIX + 4;
+const HEADER: usize = SEALED_PREFIX + size_of::<Counter>();
 const TAG: usize = 16;
 /// A key is retired well before GCM's bounds come into view.
 const PACKETS_PER_KEY: u32 = 1 << 28;
+/// Each sender or reporter has a key of its own. One that has dropped out is only derived again.
 const CACHED_KEYS: usize = 64;
 
-/// What sealing adds to a packet.
+/// How many bytes sealing adds to a packet.
 pub(crate) const SEAL_OVERHEAD: usize = HEADER + TAG;
 
 type Salt = [u8; 12];
+type Counter = [u8; 4];
 
-#[derive(Clone, PartialEq)]
-pub(crate) struct Secret(pub(crate) [u8; 32]);
-
-impl Secret {
-    fn derive(&self, salt: &Salt) -> LessSafeKey {
-        let extracted = HkdfSalt::new(HKDF_SHA256, salt).extract(&self.0);
-        let key = extracted.expand(&[b"rqcast seal v1"], &AES_256_GCM);
-        LessSafeKey::new(key.expect("HKDF yields 32 bytes").into())
-    }
+fn derive_key(secret: &Secret, salt: &Salt) -> LessSafeKey {
+    let extracted = HkdfSalt::new(HKDF_SHA256, salt).extract(&secret.0);
+    let key = extracted.expand(&[b"rqcast seal v1"], &AES_256_GCM);
+    LessSafeKey::new(key.expect("HKDF yields 32 bytes").into())
 }
 
-fn nonce(counter: [u8; 4]) -> Nonce {
-    let mut nonce = [0; 12];
-    nonce[8..].copy_from_slice(&counter);
+/// The nonce is the counter, with zeros before it.
+fn nonce(counter: Counter) -> Nonce {
+    let mut nonce = [0; NONCE_LEN];
+    nonce[NONCE_LEN - counter.len()..].copy_from_slice(&counter);
     Nonce::assume_unique_for_key(nonce)
 }
 
@@ -45,7 +50,7 @@ pub(crate) fn is_sealed(datagram: &[u8]) -> bool {
     datagram.len() >= SEAL_OVERHEAD && datagram.starts_with(&MAGIC)
 }
 
-/// Not `Clone`: a copy would repeat nonces.
+/// This is not `Clone`, since a copy would repeat nonces.
 pub(crate) struct Sealer {
     secret: Secret,
     salt: Salt,
@@ -56,7 +61,7 @@ pub(crate) struct Sealer {
 impl Sealer {
     pub(crate) fn new(secret: Secret) -> Self {
         let salt = random();
-        Self { key: secret.derive(&salt), secret, salt, counter: 0 }
+        Self { key: derive_key(&secret, &salt), secret, salt, counter: 0 }
     }
 
     /// Appends to `out` the sealed form of the packet that `write` appends.
@@ -64,7 +69,8 @@ impl Sealer {
         if self.counter == PACKETS_PER_KEY {
             *self = Self::new(self.secret.clone());
         }
-        let (start, counter) = (out.len(), self.counter.to_be_bytes());
+        let start = out.len();
+        let counter = self.counter.to_be_bytes();
         self.counter += 1;
         out.extend(MAGIC.iter().chain(&self.salt).chain(&counter));
         write(out);
@@ -76,8 +82,13 @@ impl Sealer {
 
 pub(crate) struct Opener {
     secret: Secret,
-    /// Only keys that have opened a packet, so forgeries cannot push one out.
-    keys: Vec<(Salt, LessSafeKey)>,
+    /// Only keys that have opened a packet are kept, so forgeries cannot push one out.
+    keys: Vec<CachedKey>,
+}
+
+struct CachedKey {
+    salt: Salt,
+    key: LessSafeKey,
 }
 
 impl Opener {
@@ -86,28 +97,30 @@ impl Opener {
     }
 
     /// Decrypts in place, and returns where in the datagram the packet lies if it is authentic.
-    pub(crate) fn open(&mut self, datagram: &mut [u8]) -> Option<std::ops::Range<usize>> {
+    pub(crate) fn open(&mut self, datagram: &mut [u8]) -> Option<Range<usize>> {
         if !is_sealed(datagram) {
             return None;
         }
-        let (header, sealed) = datagram.split_at_mut(HEADER);
-        let (salt, counter): (&Salt, _) =
-            (header[MAGIC.len()..].first_chunk()?, *header.last_chunk()?);
-        let mut open = |key: &LessSafeKey| {
-            let packet = key.open_in_place(nonce(counter), Aad::from(&*header), sealed).ok()?;
-            Some(HEADER..HEADER + packet.len())
-        };
-        if let Some((_, key)) = self.keys.iter().rfind(|known| known.0 == *salt) {
-            return open(key);
+        let salt: Salt = *datagram[MAGIC.len()..].first_chunk()?;
+        if let Some(cached) = self.keys.iter().rfind(|cached| cached.salt == salt) {
+            return decrypt(&cached.key, datagram);
         }
-        let key = self.secret.derive(salt);
-        let packet = open(&key)?;
+        let key = derive_key(&self.secret, &salt);
+        let packet = decrypt(&key, datagram)?;
         if self.keys.len() == CACHED_KEYS {
             self.keys.remove(0);
         }
-        self.keys.push((*salt, key));
+        self.keys.push(CachedKey { salt, key });
         Some(packet)
     }
+}
+
+/// The datagram must have the form of a sealed one.
+fn decrypt(key: &LessSafeKey, datagram: &mut [u8]) -> Option<Range<usize>> {
+    let (header, sealed) = datagram.split_at_mut(HEADER);
+    let counter: Counter = *header.last_chunk()?;
+    let packet = key.open_in_place(nonce(counter), Aad::from(&*header), sealed).ok()?;
+    Some(HEADER..HEADER + packet.len())
 }
 
 #[cfg(test)]
@@ -125,7 +138,8 @@ mod tests {
         let datagram = sealed(&mut Sealer::new(Secret([1; 32])));
         assert_eq!(datagram.len(), 12 + SEAL_OVERHEAD);
         assert_eq!(Opener::new(Secret([2; 32])).open(&mut datagram.clone()), None);
-        let (mut opener, mut copy) = (Opener::new(Secret([1; 32])), datagram.clone());
+        let mut opener = Opener::new(Secret([1; 32]));
+        let mut copy = datagram.clone();
         let packet = opener.open(&mut copy).unwrap();
         assert_eq!(&copy[packet.clone()], b"in the clear");
         assert_ne!(&datagram[packet], b"in the clear");

@@ -1,12 +1,21 @@
 //! What a receiver tells its user. The field names are those of `--json`.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde::Serialize;
+use tracing::{error, info, warn};
 
 use crate::base::digest::Digest;
+use crate::base::text;
 use crate::store::{Check, Placement};
 use crate::wire::{Name, Title};
+
+/// An observer hears every event, on any thread.
+///
+/// It may block on [`Event::Delivered`], which comes from a thread of its own and counts as
+/// reported once the observer returns. It must not block on any other event.
+pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 
 /// All text in it is printable.
 #[derive(Debug, Clone, Serialize)]
@@ -39,11 +48,13 @@ pub(crate) enum Event {
         name: Name,
         reason: String,
     },
+    /// A file was not fetched, or not put in place, since there was no need.
     Skipped {
         #[serde(flatten)]
         name: Title,
         reason: Skip,
     },
+    /// The sender no longer offers a file that was unfinished.
     Withdrawn {
         #[serde(flatten)]
         name: Title,
@@ -53,28 +64,33 @@ pub(crate) enum Event {
         #[serde(flatten)]
         name: Title,
     },
+    /// A file could not be stored.
     Failed {
         name: String,
         reason: String,
         retrying: bool,
     },
+    /// Something that a sender sent was not accepted.
     Refused {
         sender: IpAddr,
         reason: String,
     },
+    /// A sender has closed its session.
     Closed {
         sender: IpAddr,
         unfinished: u64,
     },
-    /// Something that the user can cure, and how.
+    /// The message names something that the user can cure, and says how.
     Warning {
         message: String,
     },
+    /// The run has ended with something missing.
     Incomplete {
         detail: String,
     },
 }
 
+/// Why a file was not delivered although nothing failed. [`Placement`] explains each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Skip {
@@ -105,20 +121,17 @@ impl Event {
 
     /// Writes it to the log.
     pub(crate) fn log(&self) {
-        use tracing::{error, info, warn};
-
-        use crate::base::text::{count, size};
         match self {
             Self::Listening { group, interface: Some(interface) } => {
                 info!("listening to {group} on {interface}")
             }
             Self::Listening { group, interface: None } => info!("listening at {group}"),
             Self::Sender { sender, tsi } => info!("heard {sender} (session {tsi})"),
-            Self::Receiving { name, size: bytes, resumed } => {
-                let bytes = bytes.map_or("size not yet known".into(), size);
+            Self::Receiving { name, size, resumed } => {
+                let size = size.map_or("size not yet known".into(), text::size);
                 match resumed {
-                    0 => info!("receiving {name} ({bytes})"),
-                    _ => info!("resuming {name} ({} of {bytes})", size(*resumed)),
+                    0 => info!("receiving {name} ({size})"),
+                    _ => info!("resuming {name} ({} of {size})", text::size(*resumed)),
                 }
             }
             Self::Delivered { name, check: Check::Unverified, .. } => {
@@ -146,7 +159,7 @@ impl Event {
             Self::Closed { sender, unfinished } => {
                 warn!(
                     "{sender} has stopped with {} unfinished; sending again adds to what is here",
-                    count(*unfinished, "object")
+                    text::count(*unfinished, "object")
                 );
             }
             Self::Warning { message } => warn!("{message}"),

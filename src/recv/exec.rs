@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{Event, Observer};
+use super::event::{Event, Observer};
 use crate::base::text::Printable;
 use crate::store::DeliveredFile;
 
@@ -22,12 +22,23 @@ const SIGNAL_DELAY: Duration = Duration::from_millis(500);
 /// How many commands are running in this process, including those of receivers that have stopped.
 static RUNNING: LazyLock<watch::Sender<usize>> = LazyLock::new(|| watch::Sender::new(0));
 
-/// Splits at spaces and honours quotes, but expands nothing.
-pub(super) fn split(command: &str) -> Result<Vec<String>, String> {
-    let words = shlex::split(command).filter(|words| !words.is_empty());
-    words.ok_or_else(|| {
-        "--exec is empty or has an unclosed quote; give a program and its arguments".into()
-    })
+#[derive(Debug, thiserror::Error)]
+#[error("--exec is empty or has an unclosed quote; give a program and its arguments")]
+pub(super) struct InvalidCommandLine;
+
+#[derive(Clone)]
+pub(super) struct CommandLine {
+    program: String,
+    arguments: Vec<String>,
+}
+
+impl CommandLine {
+    /// Splits at spaces and honours quotes, but expands nothing.
+    pub(super) fn parse(text: &str) -> Result<Self, InvalidCommandLine> {
+        let mut words = shlex::split(text).ok_or(InvalidCommandLine)?.into_iter();
+        let program = words.next().ok_or(InvalidCommandLine)?;
+        Ok(Self { program, arguments: words.collect() })
+    }
 }
 
 /// Waits for the `--exec` commands that are still running in this process.
@@ -56,16 +67,16 @@ impl Drop for RunningCommand {
     }
 }
 
+/// The user's command, with the directory whose files it is run for.
 pub(super) struct Hook {
-    /// The program and its arguments, as [`split`] gives them.
-    words: Vec<String>,
+    command: CommandLine,
     out: PathBuf,
 }
 
 impl Hook {
-    pub(super) fn new(words: Vec<String>, out: &Path) -> io::Result<Self> {
+    pub(super) fn new(command: CommandLine, out: &Path) -> io::Result<Self> {
         // An absolute path cannot be taken for an option.
-        Ok(Self { words, out: std::path::absolute(out)? })
+        Ok(Self { command, out: std::path::absolute(out)? })
     }
 
     /// Runs the command, and tells the observer if it fails. Breaks if the signal that stopped the
@@ -76,7 +87,7 @@ impl Hook {
         observer: &Observer,
         stop: &CancellationToken,
     ) -> ControlFlow<()> {
-        let reason = match self.status(file) {
+        let reason = match self.spawn_and_wait(file) {
             Ok(status) if status.success() => return ControlFlow::Continue(()),
             Ok(status) if was_stopped_with_us(status, stop) => {
                 let name = &file.name;
@@ -87,16 +98,16 @@ impl Hook {
             }
             Ok(status) => status.to_string(),
             Err(error) => {
-                format!("cannot run {}: {error}", Printable::path(Path::new(&self.words[0])))
+                format!("cannot run {}: {error}", Printable::path(Path::new(&self.command.program)))
             }
         };
         observer(&Event::ExecFailed { name: file.name.clone(), reason });
         ControlFlow::Continue(())
     }
 
-    fn status(&self, file: &DeliveredFile) -> io::Result<ExitStatus> {
-        Command::new(&self.words[0])
-            .args(&self.words[1..])
+    fn spawn_and_wait(&self, file: &DeliveredFile) -> io::Result<ExitStatus> {
+        Command::new(&self.command.program)
+            .args(&self.command.arguments)
             .arg(self.out.join(file.name.as_path()))
             .env("RQCAST_NAME", file.name.as_path())
             .env("RQCAST_SIZE", file.size.to_string())

@@ -3,6 +3,7 @@
 
 pub(crate) mod core;
 mod engine;
+mod error;
 mod event;
 mod exec;
 mod follow_up;
@@ -11,47 +12,23 @@ mod options;
 mod replay;
 mod status;
 
-use std::io;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::auth::{KeyError, Secret, Trust};
-use crate::base::text::Printable;
+use crate::auth::{Secret, Trust};
 use crate::base::time::Clock;
-use crate::net::Group;
-use crate::store::{self, Rules, Store};
+use crate::store::{Rules, Store};
 use engine::{Engine, Input};
-pub(crate) use event::Event;
-use exec::Hook;
+pub(crate) use error::Error;
+pub(crate) use event::{Event, Observer};
 pub(crate) use exec::wait_for_commands;
-use follow_up::FollowUps;
+use exec::{CommandLine, Hook};
+use follow_up::{Coverage, FollowUps};
 pub(crate) use options::Options;
 pub(crate) use status::{Counters, Status};
 
-/// Hears every event, on any thread.
-///
-/// It may block on [`Event::Delivered`], which comes from a thread of its own and counts as
-/// reported once the observer returns. It must not block on any other event.
-pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    #[error("{0}")]
-    Usage(String),
-    #[error(transparent)]
-    Key(#[from] KeyError),
-    #[error(transparent)]
-    Store(#[from] store::OpenError),
-    #[error("cannot listen at {0}: {1}; choose a free port from 1024 up with --group")]
-    Listen(Group, io::Error),
-    #[error("cannot read {path}: {1}", path = Printable::path(.0))]
-    Capture(PathBuf, io::Error),
-    #[error("cannot start a thread: {0}")]
-    Thread(#[from] io::Error),
-}
-
+/// How a run ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ending {
     Complete,
@@ -68,7 +45,7 @@ pub(crate) struct Receiver {
     pub(crate) options: Options,
     trust: Option<Trust>,
     secret: Option<Secret>,
-    exec: Option<Vec<String>>,
+    exec: Option<CommandLine>,
     /// The share of datagrams to drop on arrival, for the demo.
     pub(crate) simulated_loss: f64,
 }
@@ -76,18 +53,16 @@ pub(crate) struct Receiver {
 impl Receiver {
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
         options.check().map_err(Error::Usage)?;
-        Ok(Self {
-            trust: Trust::load(&options.trust)?,
-            secret: crate::auth::load("--secret", options.secret.as_deref())?,
-            exec: options.exec.as_deref().map(exec::split).transpose().map_err(Error::Usage)?,
-            options,
-            simulated_loss: 0.0,
-        })
+        let trust = Trust::load(&options.trust)?;
+        let secret = crate::auth::load("--secret", options.secret.as_deref())?;
+        let exec = options.exec.as_deref().map(CommandLine::parse).transpose();
+        let exec = exec.map_err(|error| Error::Usage(error.to_string()))?;
+        Ok(Self { options, trust, secret, exec, simulated_loss: 0.0 })
     }
 
     /// Whether the other would behave just the same.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        (&self.options, &self.trust, &self.secret) == (&other.options, &other.trust, &other.secret)
+        self.options == other.options && self.trust == other.trust && self.secret == other.secret
     }
 
     /// Receives until there is nothing more to do, and then waits for the last events and commands.
@@ -105,7 +80,7 @@ impl Receiver {
             remember: self.options.pcap.is_none() || self.trust.is_some(),
             runs_commands: self.exec.is_some(),
         };
-        let hook = self.exec.clone().map(|words| Hook::new(words, &out)).transpose()?;
+        let hook = self.exec.clone().map(|command| Hook::new(command, &out)).transpose()?;
         let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
         let store = opening.await.expect("opening the store does not panic")?;
         let follow_ups = FollowUps::start(&store.pending(), hook, &observer, &stop)?;
@@ -117,7 +92,7 @@ impl Receiver {
             }
             Ok(match stop.run_until_cancelled(follow_ups.finish()).await {
                 None => Ending::Stopped,
-                Some(false) if ending == Ending::Complete => Ending::Failed,
+                Some(Coverage::Partial) if ending == Ending::Complete => Ending::Failed,
                 Some(_) => ending,
             })
         };
@@ -139,26 +114,30 @@ impl Receiver {
     ) -> Result<Ending, Error> {
         let options = self.options.clone();
         let (inputs, queue) = mpsc::channel();
-        let (opened, is_open) = tokio::sync::oneshot::channel();
-        let (results, halt, clock) = (inputs.clone(), stop.clone(), Clock::start());
+        // Sockets are opened only for an engine that has started, and reads no capture.
+        let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
+        let results = inputs.clone();
+        let halt = stop.clone();
+        let clock = Clock::start();
         let mut engine = tokio::task::spawn_blocking(move || {
             let engine =
                 Engine::new(&self, store, (results, queue), observer, status, clock.now())?;
             match &self.options.pcap {
                 Some(path) => replay::run(engine, path, &self.options, &halt),
                 None => {
-                    let _ = opened.send(());
+                    let _ = ask_for_packets.send(());
                     Ok(engine.run(clock, &self.options))
                 }
             }
         });
         let mut listening = Ok(());
-        if is_open.await.is_ok() {
+        if wants_packets.await.is_ok() {
             tokio::select! {
                 ending = &mut engine => return ending.expect("the engine does not panic"),
                 error = listen::run(&options, inputs.clone()) => listening = Err(error),
                 () = stop.cancelled() => {}
             }
+            // This fails only if the engine has ended by itself meanwhile.
             let _ = inputs.send(Input::Stop);
         }
         let ending = engine.await.expect("the engine does not panic");

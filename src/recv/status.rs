@@ -1,4 +1,4 @@
-//! A receiver's figures, for progress bars, `rqcast status` and the metrics.
+//! How a receiver stands, for progress bars, `rqcast status` and the metrics.
 
 use std::net::IpAddr;
 
@@ -22,7 +22,7 @@ pub(crate) struct Status {
     pub(crate) omitted: u64,
     /// The bytes of unfinished downloads that a later run would resume from.
     pub(crate) resumable_bytes: u64,
-    /// Of UDP payload.
+    /// The rate at which UDP payload arrives.
     pub(crate) bits_per_second: u64,
     /// The share of symbols that has not come lately, local drops included.
     pub(crate) loss: f64,
@@ -46,12 +46,12 @@ pub(crate) struct TransferStatus {
     pub(crate) received: u64,
 }
 
-/// How far one file or one whole tree has come.
+/// How far one file or one entire tree has come.
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct Total {
-    /// As [`Title::top`] gives it.
+    /// The name is as [`Title::top`] gives it.
     pub(crate) name: String,
-    /// Nothing while some of it has no known size.
+    /// The size is unknown while that of any of its objects is.
     pub(crate) size: Option<u64>,
     pub(crate) received: u64,
 }

@@ -40,9 +40,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use download::Download;
 pub(crate) use download::{
-    BlockInFile, DecodeRequest, Decoded, Download, FreshBlock, IncomingSymbol, Inventory, Layout,
-    PendingWrite, Record, SPARE_SYMBOLS, SymbolSpan, Verifier,
+    BlockInFile, DecodeRequest, Decoded, FreshBlock, IncomingSymbol, Layout, PendingWrite, Record,
+    SPARE_SYMBOLS, SymbolSpan, Verifier,
 };
 pub(crate) use failure::{Failure, FailureKind};
 pub(crate) use open_error::{OpenError, cure};

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::download::Inventory;
 use super::*;
 use crate::base::digest::{Digest, Tag};
 use crate::base::time::Wall;

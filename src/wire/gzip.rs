@@ -4,15 +4,25 @@ use std::io::{self, Write};
 
 use flate2::{Compress, Compression, FlushCompress, Status};
 
+/// Tar writes in small pieces, and the compressor is faster when it is given this much at once.
 const BUFFER: usize = 64 << 10;
-/// How much of a content is looked at. Less than the least is not worth a block of its own.
-const SAMPLE: std::ops::Range<usize> = 1000..4096;
+/// This gives deflate its largest window, of 32 KiB.
+const WINDOW_BITS: u8 = 15;
+
+/// Content that is shorter than this is not worth a deflate block of its own.
+const MIN_SAMPLE: usize = 1000;
+/// This much of a content is enough to judge it by.
+const MAX_SAMPLE: usize = 4096;
+/// Two random bytes are equal once in 256 times. Content counts as random if its bytes are equal
+/// less than once in this many, which leaves a margin for chance.
+const RANDOM_ODDS: usize = 230;
 
 pub(super) struct Gzip<W> {
     out: W,
     deflate: Compress,
-    /// The level for what can be compressed, and the one in force.
+    /// The level for what can be compressed.
     usual: Compression,
+    /// The level that is in force.
     level: Compression,
     input: Vec<u8>,
     output: Vec<u8>,
@@ -20,8 +30,16 @@ pub(super) struct Gzip<W> {
 
 impl<W: Write> Gzip<W> {
     pub(super) fn new(out: W, level: Compression) -> Self {
-        let (input, output) = (Vec::with_capacity(BUFFER), Vec::with_capacity(2 * BUFFER));
-        Self { out, deflate: Compress::new_gzip(level, 15), usual: level, level, input, output }
+        let input = Vec::with_capacity(BUFFER);
+        let output = Vec::with_capacity(2 * BUFFER);
+        Self {
+            out,
+            deflate: Compress::new_gzip(level, WINDOW_BITS),
+            usual: level,
+            level,
+            input,
+            output,
+        }
     }
 
     /// Writes a file's bytes. Those that look random are stored, which is several times as fast
@@ -44,13 +62,15 @@ impl<W: Write> Gzip<W> {
     }
 
     fn set_level(&mut self, level: Compression) -> io::Result<()> {
-        if std::mem::replace(&mut self.level, level) != level {
+        if self.level != level {
+            self.level = level;
             self.compress(FlushCompress::Partial)?;
             self.deflate.set_level(level)?;
         }
         Ok(())
     }
 
+    /// Compresses all the input that has gathered.
     fn compress(&mut self, flush: FlushCompress) -> io::Result<()> {
         let start = self.deflate.total_in();
         loop {
@@ -91,16 +111,17 @@ impl<W: Write> Write for Gzip<W> {
 
 /// Whether two bytes from the middle are hardly more often equal than chance would have them.
 fn looks_random(content: &[u8]) -> bool {
-    let length = content.len().min(SAMPLE.end);
-    if length < SAMPLE.start {
+    let length = content.len().min(MAX_SAMPLE);
+    if length < MIN_SAMPLE {
         return false;
     }
     let mut counts = [0; 256];
-    for &byte in &content[(content.len() - length) / 2..][..length] {
+    let start = (content.len() - length) / 2;
+    for &byte in &content[start..start + length] {
         counts[usize::from(byte)] += 1;
     }
     let equal_pairs: usize = counts.iter().map(|count| count * count - count).sum();
-    equal_pairs * 230 < length * length
+    equal_pairs * RANDOM_ODDS < length * length
 }
 
 #[cfg(test)]
@@ -114,21 +135,23 @@ mod tests {
         for seed in 0..20 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut gzip = Gzip::new(Vec::new(), Compression::new(1 + seed as u32 % 2));
-            let (mut plain, mut random_bytes) = (Vec::<u8>::new(), 0);
+            let mut plain = Vec::<u8>::new();
+            let mut random_bytes = 0;
             for _ in 0..60 {
                 let length = rng.choice([0, 999, 5000, BUFFER - 700, 3 * BUFFER]).unwrap();
                 let mut content = b"a line of text\n".repeat(length / 15);
                 if rng.bool() {
                     rng.fill(&mut content);
                     random_bytes += content.len();
-                    assert_eq!(looks_random(&content), length >= SAMPLE.start);
+                    assert_eq!(looks_random(&content), length >= MIN_SAMPLE);
                 }
                 let header = vec![rng.u8(..); rng.usize(..1500)];
                 gzip.write_all(&header).unwrap();
                 gzip.write_content(&content).unwrap();
                 plain.extend(header.iter().chain(&content));
             }
-            let (packed, mut unpacked) = (gzip.finish().unwrap(), Vec::new());
+            let packed = gzip.finish().unwrap();
+            let mut unpacked = Vec::new();
             flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut unpacked).unwrap();
             assert!(unpacked == plain, "seed {seed}");
             assert!(packed.len() < random_bytes + plain.len() / 50, "seed {seed}");

@@ -13,11 +13,14 @@ use crate::base::text::Printable;
 /// Where a receiver keeps its own files. No name has it as a component.
 pub(crate) const STATE_DIRECTORY: &str = ".rqcast";
 
+/// Linux takes no longer path.
 const MAX_LENGTH: usize = 4095;
+/// Common file systems take no longer name.
 const MAX_COMPONENT: usize = 255;
+/// Each level costs a system call whenever the name is looked up, so a sender gets only so many.
 const MAX_DEPTH: usize = 256;
 
-/// All but RFC 3986's unreserved characters and the slash.
+/// A location escapes all but RFC 3986's unreserved characters and the slash.
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
@@ -60,23 +63,9 @@ impl Name {
         Ok(Self(bytes.into()))
     }
 
-    /// The name in a `Content-Location`: the URI's path and query, without its scheme and host.
+    /// Reads the name in a `Content-Location`: the URI's path and query, without its scheme and host.
     pub(crate) fn from_location(location: &str) -> Result<Self, NameError> {
-        let is_scheme = |text: &str| {
-            text.starts_with(|c: char| c.is_ascii_alphabetic())
-                && text.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
-        };
-        let rest = match location.split_once(':') {
-            Some((scheme, rest))
-                if is_scheme(scheme) && (rest.starts_with('/') || scheme == "file") =>
-            {
-                rest
-            }
-            _ => location,
-        };
-        // With nothing after the host, as in `file://name`, the host was meant as the name.
-        let path =
-            rest.strip_prefix("//").map_or(rest, |rest| rest.split_once('/').map_or(rest, |p| p.1));
+        let path = strip_host(strip_scheme(location));
         let mut components = Vec::new();
         for segment in path.split('/').filter(|segment| !matches!(*segment, "" | ".")) {
             let component: Vec<u8> = percent_decode_str(segment).collect();
@@ -120,6 +109,30 @@ impl Name {
     /// The last component.
     pub(crate) fn leaf(&self) -> &OsStr {
         self.as_path().file_name().unwrap_or_default()
+    }
+}
+
+/// A name such as `log:12` is left as it is, although it has the form of a URI.
+fn strip_scheme(location: &str) -> &str {
+    match location.split_once(':') {
+        Some(("file", rest)) => rest,
+        Some((scheme, rest)) if is_scheme(scheme) && rest.starts_with('/') => rest,
+        _ => location,
+    }
+}
+
+/// The grammar is that of RFC 3986 §3.1.
+fn is_scheme(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
+}
+
+fn strip_host(location: &str) -> &str {
+    let Some(rest) = location.strip_prefix("//") else { return location };
+    match rest.split_once('/') {
+        Some((_host, path)) => path,
+        // With nothing after the host, as in `file://name`, the host was meant as the name.
+        None => rest,
     }
 }
 

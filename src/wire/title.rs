@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::Name;
+use super::name::Name;
 
 /// A file goes by its name. A bundle's name is made up, so it goes by the tree that it is from.
 ///

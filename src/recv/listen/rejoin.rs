@@ -18,8 +18,9 @@ const FIRST_WAIT: Duration = Duration::from_secs(5);
 const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 pub(super) struct Rejoin {
-    /// The silence since the last packet or join, and how much of it calls for a join.
+    /// The silence since the last packet or join.
     silence: Duration,
+    /// This much silence calls for a join.
     wait: Duration,
     /// Who sent the last packet, unless the silence since then has a known cause.
     last_sender: Option<SocketAddr>,

@@ -1,0 +1,86 @@
+//! Checking signatures against `--trust` files, which have the format of `authorized_keys`.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ring::signature::{ED25519, UnparsedPublicKey};
+use ssh_key::public::Ed25519PublicKey;
+use ssh_key::{HashAlg, PublicKey, authorized_keys};
+
+use super::key_file::{self, FormatError, KeyError};
+use super::signature::{self, PublicKeyBytes};
+use crate::wire::Tsi;
+
+/// The public keys whose signatures a receiver accepts.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Trust(pub(crate) Vec<PublicKeyBytes>);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Distrust {
+    #[error("it is not signed; the sender needs --sign-key")]
+    Unsigned,
+    #[error("it is signed by the key {0}, which is not in the --trust file")]
+    Stranger(String),
+    #[error("its signature is not valid: it was forged or damaged")]
+    Invalid,
+}
+
+impl Trust {
+    /// Reads the keys of all the `--trust` files. Returns nothing if there is no file.
+    pub(crate) fn load(paths: &[PathBuf]) -> Result<Option<Self>, KeyError> {
+        if paths.is_empty() {
+            return Ok(None);
+        }
+        let mut keys = Vec::new();
+        for path in paths {
+            let Self(more) = key_file::read("--trust", path)?;
+            keys.extend(more);
+        }
+        Ok(Some(Self(keys)))
+    }
+
+    pub(crate) fn verify(&self, tsi: Tsi, instance: &[u8]) -> Result<(), Distrust> {
+        let signed = signature::split(instance).ok_or(Distrust::Unsigned)?;
+        let content = BASE64_STANDARD.decode(signed.encoded).map_err(|_| Distrust::Invalid)?;
+        let (key, signature) = content.split_first_chunk().ok_or(Distrust::Invalid)?;
+        if !self.0.contains(key) {
+            return Err(Distrust::Stranger(fingerprint(*key)));
+        }
+        let message = signature::message(tsi, signed.body);
+        let key = UnparsedPublicKey::new(&ED25519, key);
+        key.verify(&message, signature).map_err(|_| Distrust::Invalid)
+    }
+}
+
+impl FromStr for Trust {
+    type Err = FormatError;
+
+    fn from_str(text: &str) -> Result<Self, FormatError> {
+        let mut keys = Vec::new();
+        for key_file::Line { number, text } in key_file::lines(text) {
+            // The parser takes only single spaces between the fields.
+            let words: Vec<&str> = text.split_whitespace().collect();
+            let Ok(authorized) = words.join(" ").parse::<authorized_keys::Entry>() else {
+                return Err(FormatError::NotAPublicKey { line: number });
+            };
+            // Options only ever narrow what a key may do, so ignoring them would trust too much.
+            if !authorized.config_opts().is_empty() {
+                return Err(FormatError::Options { line: number });
+            }
+            match authorized.public_key().key_data().ed25519() {
+                Some(key) => keys.push(key.0),
+                None => tracing::warn!("the key on line {number} is not Ed25519, and is ignored"),
+            }
+        }
+        if keys.is_empty() {
+            return Err(FormatError::NoPublicKey);
+        }
+        Ok(Self(keys))
+    }
+}
+
+/// Returns the fingerprint as `ssh-keygen -l` prints it.
+fn fingerprint(key: PublicKeyBytes) -> String {
+    PublicKey::from(Ed25519PublicKey(key)).fingerprint(HashAlg::Sha256).to_string()
+}

@@ -1,0 +1,12 @@
+//! Bundles: small files, directories and links in one gzipped tar archive.
+
+mod member;
+mod read;
+mod write;
+
+pub(crate) use member::{Kind, Member};
+pub(crate) use read::{MAX_UNPACKED, read};
+pub(crate) use write::Writer;
+
+#[cfg(test)]
+mod tests;
