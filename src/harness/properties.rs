@@ -32,7 +32,7 @@ fn our_session(scheme: Scheme) -> Vec<Vec<u8>> {
         .filter(|(n, _)| n % 5 != 3)
         .map(|(_, (_, p))| p.to_vec())
         .collect();
-    sender.core.withdraw(toi);
+    sender.producer.withdraw(toi);
     packets.extend(sender.take(1).map(|(_, packet)| packet.to_vec()));
     packets.push(Header::close_packet(Tsi(7)));
     packets

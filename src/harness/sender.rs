@@ -1,6 +1,7 @@
-//! A sender whose files are in memory, and whose clock runs at the link's rate.
+//! The real producer, with files that are in memory and a clock that runs at the link's rate.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,18 +9,21 @@ use bytes::Bytes;
 use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
-use crate::fec::{ObjectEncoder, Oti, PayloadId};
-use crate::send::core::{LINK_HEADERS, Loom, Order, SenderCore, Settings, Step, Woven};
-use crate::wire::fdt::{Coding, Dialect, FileEntry, FileInfo, Marks};
-use crate::wire::packet::Header;
+use crate::fec::Oti;
+use crate::send::core::{Order, Settings};
+use crate::send::producer::{Output, Producer, ReadAt, Resources, SourceObject, Unreadable};
+use crate::send::rate::SharedRate;
+use crate::wire::fdt::{Dialect, FileInfo, Marks};
 use crate::wire::{Name, Toi, Tsi};
 
 pub(super) const START: Now = Now { elapsed: Duration::ZERO, wall: Wall(1_800_000_000_000_000) };
+const DEFAULT_RATE: Rate = Rate::Bits(200_000_000);
+/// The Ethernet, IPv4 and UDP headers.
+pub(super) const LINK_HEADERS: u64 = 42;
 
 pub(super) fn settings() -> Settings {
     Settings {
         tsi: Tsi(7),
-        rate: Rate::Bits(200_000_000),
         packet_size: 1472,
         order: Order::Interleaved,
         repair: None,
@@ -30,31 +34,50 @@ pub(super) fn settings() -> Settings {
     }
 }
 
+/// A file's content. Beyond its end it reads as zeros.
+struct Content(Vec<u8>);
+
+impl ReadAt for Content {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Unreadable> {
+        match self.0.get(offset as usize..offset as usize + buffer.len()) {
+            Some(bytes) => buffer.copy_from_slice(bytes),
+            None => buffer.fill(0),
+        }
+        Ok(())
+    }
+
+    fn give_up(&self, reason: String) {
+        panic!("a block cannot be encoded: {reason}");
+    }
+}
+
+/// It yields each packet with the time at which it has left.
 pub(super) struct SimulatedSender {
-    pub(super) core: SenderCore,
+    pub(super) producer: Producer,
+    pub(super) rate: SharedRate,
     pub(super) now: Now,
-    settings: Settings,
-    objects: HashMap<Toi, (Oti, Option<ObjectEncoder>)>,
-    loom: Loom,
-    packets: VecDeque<Vec<u8>>,
+    packets: VecDeque<Bytes>,
 }
 
 impl SimulatedSender {
     pub(super) fn new(settings: Settings, seed: u64) -> Self {
-        let core = SenderCore::new(settings.clone(), seed);
-        Self {
-            core,
-            now: START,
-            settings,
-            objects: HashMap::new(),
-            loom: Loom::new(seed),
-            packets: VecDeque::new(),
-        }
+        let rate = SharedRate::new(DEFAULT_RATE);
+        // Every encoder is kept, and none is made by another thread, so each run is the same.
+        let resources = Resources {
+            rate: rate.clone(),
+            memory: u64::MAX,
+            prefetches: false,
+            sealer: None,
+            seed,
+        };
+        let producer = Producer::new(settings, resources).expect("it starts no thread");
+        Self { producer, rate, now: START, packets: VecDeque::new() }
     }
 
-    /// Without `content`, the symbols are zeros.
+    /// Puts a file on offer. Without `content`, its bytes are zeros and its digest is wrong.
     pub(super) fn offer(&mut self, name: &str, oti: Oti, content: Option<&[u8]>) -> Toi {
-        let sha256 = Digest::of(content.unwrap_or_default());
+        let content = content.unwrap_or_default();
+        let sha256 = Digest::of(content);
         let file = FileInfo {
             size: Some(oti.transfer_length()),
             sha256: Some(sha256),
@@ -65,12 +88,9 @@ impl SimulatedSender {
             }),
             ..FileInfo::new(Name::new(name.as_bytes()).expect("the name is valid"))
         };
-        let entry = FileEntry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
-        let toi = self.core.offer(entry, oti, 0).expect("there are TOIs left");
-        self.core.set_whole(true);
-        let encoder = content
-            .map(|content| ObjectEncoder::new(oti, content).expect("the OTI is the content's"));
-        self.objects.insert(toi, (oti, encoder));
+        let bytes = SourceObject { source: Arc::new(Content(content.to_vec())), offset: 0, oti };
+        let toi = self.producer.add_object(file, None, bytes, 0).expect("there are TOIs left");
+        self.producer.core_mut().set_whole(true);
         toi
     }
 
@@ -86,43 +106,16 @@ impl Iterator for SimulatedSender {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(packet) = self.packets.pop_front() {
-                self.advance(self.settings.rate.time(packet.len() as u64 + LINK_HEADERS));
-                return Some((self.now, packet.into()));
+                self.advance(self.rate.get().time(packet.len() as u64 + LINK_HEADERS));
+                return Some((self.now, packet));
             }
-            let step = self.core.poll(self.now, 50_000);
-            let fits_loom = match step {
-                Step::Symbols(run) => self.loom.has_room_for(run),
-                Step::Repeat(_) => true,
-                _ => false,
-            };
-            if !fits_loom {
-                self.loom.weave(|woven| match woven {
-                    Woven::Packet(packet) => self.packets.push_back(packet),
-                    Woven::Symbol(toi, id, symbol) => {
-                        let mut packet = Vec::new();
-                        Header::new(self.settings.tsi, toi, self.objects[&toi].0.scheme())
-                            .write(id, &mut packet);
-                        self.packets.push_back([&packet, symbol].concat());
-                    }
-                });
-            }
-            match step {
-                Step::Repeat(packet) => self.loom.add_repeat(packet),
-                Step::Packet(packet) => self.packets.push_back(packet),
-                Step::Symbols(run) => {
-                    let (oti, encoder) = &self.objects[&run.toi];
-                    self.loom.add(run, oti.symbol_size(), |out| {
-                        let id = PayloadId { sbn: run.sbn, esi: run.esi };
-                        encoder
-                            .as_ref()
-                            .map_or(Some(()), |encoder| encoder.symbol(id, out).ok())?;
-                        Some(out.len())
-                    });
+            match self.producer.produce(self.now) {
+                Output::Packets(batch) => {
+                    let packets = batch.bursts().flat_map(|burst| burst.packets());
+                    self.packets.extend(packets.map(Bytes::copy_from_slice));
                 }
-                Step::Wait(time) if self.packets.is_empty() => self.advance(time),
-                Step::Wait(_) => {}
-                Step::Done if self.packets.is_empty() => return None,
-                Step::Done => {}
+                Output::Wait(time) => self.advance(time),
+                Output::Done => return None,
             }
         }
     }

@@ -14,7 +14,7 @@ use crate::recv::Event;
 use crate::recv::core::{Action, Completion, Outcome, Policy, Request};
 use crate::send::core::Settings;
 use crate::send::profile::Profile;
-use crate::send::roster::{Roster, spread};
+use crate::send::roster::{OfferState, Roster, spread};
 use crate::wire::Tsi;
 
 fn sender_address() -> SocketAddr {
@@ -23,6 +23,20 @@ fn sender_address() -> SocketAddr {
 
 fn oti(length: usize) -> Oti {
     Profile::new(&Default::default(), 1472).oti(length as u64)
+}
+
+fn sender_at(rate: &str, settings: Settings) -> SimulatedSender {
+    let sender = SimulatedSender::new(settings, 1);
+    sender.rate.set(rate.parse().unwrap());
+    sender
+}
+
+fn offer_state(sender: &SimulatedSender) -> OfferState {
+    OfferState {
+        whole_revision: sender.producer.core().whole_revision(),
+        omitted: 0,
+        is_empty: false,
+    }
 }
 
 fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -142,10 +156,8 @@ fn data_that_comes_before_its_fdt_is_kept_and_no_packet_is_special() {
 
 #[test]
 fn the_receivers_own_clock_never_expires_a_table_and_a_long_run_renews_it() {
-    let slow = Settings { rate: "1k".parse().unwrap(), ..settings() };
     for skew_years in [-40i64, 0, 40] {
-        let (content, mut sender) =
-            (random_bytes(1, 2_000_000), SimulatedSender::new(slow.clone(), 1));
+        let (content, mut sender) = (random_bytes(1, 2_000_000), sender_at("1k", settings()));
         sender.offer("a", oti(content.len()), Some(&content));
         let mut host = SimulatedReceiver::new(policy(), true, START, 0);
         for (now, packet) in sender.by_ref().take(1500) {
@@ -177,7 +189,7 @@ fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
     let (large, small) = (random_bytes(1, 3_000_000), random_bytes(2, 3000));
     let toi = sender.offer("large", oti(large.len()), Some(&large));
     sender.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender_address(), packet));
-    sender.core.withdraw(toi);
+    sender.producer.withdraw(toi);
     sender.offer("small", oti(small.len()), Some(&small));
     sender.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender_address(), packet));
     assert!(host.events.iter().any(|event| matches!(event, Event::Withdrawn { .. })));
@@ -189,8 +201,8 @@ fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
 
 #[test]
 fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
-    let slow = Settings { rate: "1M".parse().unwrap(), reports: Some(spread(1000)), ..settings() };
-    let (content, mut sender) = (random_bytes(1, 20_000), SimulatedSender::new(slow, 1));
+    let asking = Settings { reports: Some(spread(1000)), ..settings() };
+    let (content, mut sender) = (random_bytes(1, 20_000), sender_at("1M", asking));
     sender.offer("a", oti(content.len()), Some(&content));
     let host = |id| {
         SimulatedReceiver::new(
@@ -218,7 +230,7 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
             for report in host.reports.drain(..) {
                 times.push(now.elapsed);
                 if link.passes() {
-                    roster.hear(sender_address().ip(), report, sender.core.whole_revision());
+                    roster.hear(sender_address().ip(), report, offer_state(&sender));
                 }
             }
             // As with `--once`.
@@ -226,7 +238,7 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
                 || host.core.summary(now).owes_reports();
         }
     }
-    assert_eq!(roster.outstanding(sender.core.whole_revision()), 0);
+    assert_eq!(roster.outstanding(offer_state(&sender)), 0);
     assert!(times.windows(300).all(|window| window[299] - window[0] > Duration::from_millis(100)));
 }
 
@@ -251,15 +263,14 @@ fn an_offer_of_more_objects_than_a_receiver_holds_at_once_still_arrives() {
 
 #[test]
 fn steady_change_does_not_keep_old_files_from_a_late_receiver() {
-    let mut sender =
-        SimulatedSender::new(Settings { rate: "1M".parse().unwrap(), ..settings() }, 1);
+    let mut sender = sender_at("1M", settings());
     (0..12).for_each(|index| _ = sender.offer(&format!("old{index}"), oti(100), None));
     let mut host = SimulatedReceiver::new(policy(), false, START, 0);
     for step in 0..60 {
         let toi = sender.offer(&format!("new{step}"), oti(100), None);
         let packets = sender.by_ref().take(40).filter(|_| step >= 20);
         packets.for_each(|(now, packet)| host.hear(now, sender_address(), packet));
-        sender.core.withdraw(toi);
+        sender.producer.withdraw(toi);
     }
     assert_eq!(host.files.keys().filter(|name| name.as_bytes().starts_with(b"old")).count(), 12);
 }

@@ -17,6 +17,8 @@ pub(super) struct Queued {
     pub(super) batch: Batch,
     /// Whether the producer had nothing to send before it.
     pub(super) was_idle: bool,
+    /// Whether source symbols were still waiting when it was made.
+    pub(super) has_unsent_symbols: bool,
     /// The edition of the offer that has all been sent once when this has left, if any. Editions
     /// are counted up each time that there is something new to send.
     pub(super) completes: Option<u64>,
@@ -177,7 +179,7 @@ mod tests {
             let mut batch = Batch::new(1, 1);
             batch.push(|bytes| bytes.push(number));
             let completes = (number + 1 == batches).then_some(1);
-            backlog.push(Queued { batch, was_idle: false, completes });
+            backlog.push(Queued { batch, was_idle: false, has_unsent_symbols: false, completes });
         }
         backlog
     }

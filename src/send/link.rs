@@ -1,7 +1,7 @@
 //! One group through one interface: its socket, and whether packets really leave through it.
 
 use std::io;
-use std::net::SocketAddr;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use super::audience::Reply;
 use super::{Error, Event, Observer};
 use crate::net::interface::{self, Choice, Interface};
 use crate::net::obstacle::{Monitor, Obstacle};
@@ -24,11 +25,8 @@ const RESOLUTION_TIME: Duration = Duration::from_millis(1500);
 /// The longest datagram that a report can be.
 const MAX_REPLY: usize = 512;
 
-/// A datagram that came to one of the sockets.
-pub(super) struct Reply {
-    pub(super) from: SocketAddr,
-    pub(super) datagram: Vec<u8>,
-}
+/// After an error, such as one that an ICMP message has caused, reading pauses for this long.
+const READ_PAUSE: Duration = Duration::from_millis(10);
 
 /// What all links of a sender have in common.
 #[derive(Clone)]
@@ -63,7 +61,7 @@ struct Outage {
 }
 
 struct Socket {
-    outlet: SendSocket,
+    sending: SendSocket,
     monitor: Monitor,
     /// The task that reads reports, which ends when this is dropped.
     _reader: JoinSet<()>,
@@ -101,7 +99,7 @@ impl Link {
 
     /// The interface that its socket is open on, whether or not that carries packets.
     pub(super) fn interface(&self) -> Option<&Interface> {
-        self.socket.as_ref().map(|socket| &socket.outlet.interface)
+        self.socket.as_ref().map(|socket| &socket.sending.interface)
     }
 
     /// The group, with the interface as far as that is known.
@@ -145,17 +143,17 @@ impl Link {
             return Ok(());
         }
         let interface = choice.interface.clone();
-        let outlet =
+        let sending =
             SendSocket::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
                 .map_err(|error| Error::Socket(self.group, error))?;
         let mut reader = JoinSet::new();
         if let Some(replies) = &self.setup.replies {
-            reader.spawn(read(outlet.socket.clone(), replies.clone()));
+            reader.spawn(read(sending.socket.clone(), replies.clone()));
         }
         self.announce_choice(&choice);
         self.interface_name = Some(choice.interface.name);
         self.was_closed |= self.socket.is_some();
-        self.socket = Some(Socket { outlet, monitor: Monitor::default(), _reader: reader });
+        self.socket = Some(Socket { sending, monitor: Monitor::default(), _reader: reader });
         Ok(())
     }
 
@@ -171,7 +169,7 @@ impl Link {
     pub(super) fn check(&mut self, now: Duration) -> bool {
         let Some(socket) = &mut self.socket else { return false };
         let was_closed = std::mem::take(&mut self.was_closed);
-        let obstacle = socket.monitor.check(&socket.outlet).unwrap_or_else(|error| {
+        let obstacle = socket.monitor.check(&socket.sending).unwrap_or_else(|error| {
             // A sandbox may forbid the question, and that must not stop the sending.
             tracing::debug!("cannot check the link to {}: {error}", self.group);
             None
@@ -188,12 +186,12 @@ impl Link {
 
     /// Returns whether the socket took the whole burst.
     pub(super) async fn send(&mut self, burst: Burst<'_>, now: Duration) -> bool {
-        let Some(Socket { outlet, .. }) = &mut self.socket else { return false };
-        let Err(error) = outlet.send(burst).await else {
+        let Some(Socket { sending, .. }) = &mut self.socket else { return false };
+        let Err(error) = sending.send(burst).await else {
             self.recover();
             return true;
         };
-        let interface = outlet.interface.name.clone();
+        let interface = sending.interface.name.clone();
         let fault = match error {
             SendError::Down(error) => Fault::Failed { interface, error },
             SendError::Refused(error) => {
@@ -263,7 +261,7 @@ async fn read(socket: Arc<UdpSocket>, replies: mpsc::Sender<Reply>) {
                 let _ = replies.try_send(Reply { from, datagram: buffer[..length].to_vec() });
             }
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(_) => tokio::time::sleep(Duration::from_millis(10)).await,
+            Err(_) => tokio::time::sleep(READ_PAUSE).await,
         }
     }
 }

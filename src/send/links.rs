@@ -20,7 +20,7 @@ pub(super) const ETHERNET_MTU: usize = 1500;
 const DETECTION_TIME: Duration = Duration::from_millis(1500);
 
 /// A link, and how far it has come.
-struct Lane {
+struct TrackedLink {
     link: Link,
     cursor: Cursor,
     /// Whether it was down for so long that packets which it needed have left the backlog.
@@ -35,14 +35,14 @@ struct Stall {
 }
 
 /// What one step handed to the sockets for the first time, on whichever link.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Sent {
     pub(super) packets: u64,
     pub(super) bytes: u64,
 }
 
 pub(super) struct Links {
-    lanes: Vec<Lane>,
+    tracked: Vec<TrackedLink>,
     backlog: Backlog,
     /// The furthest that any link has come.
     furthest: Position,
@@ -51,7 +51,7 @@ pub(super) struct Links {
     observer: Observer,
 }
 
-impl Lane {
+impl TrackedLink {
     fn new(link: Link, is_carousel: bool) -> Self {
         let margin = if is_carousel { Duration::ZERO } else { DETECTION_TIME };
         Self { link, cursor: Cursor::new(margin), has_gap: false, stall: None }
@@ -89,17 +89,17 @@ impl Links {
             wanted.push(None);
         }
         let is_carousel = options.repair.is_none();
-        let mut lanes = Vec::new();
+        let mut tracked = Vec::new();
         let mut first_error = None;
         for group in Group::or_default(&options.group) {
             for wanted in &wanted {
                 let mut link = Link::new(group, wanted.clone(), setup.clone());
                 first_error = first_error.or(link.open().err());
-                lanes.push(Lane::new(link, is_carousel));
+                tracked.push(TrackedLink::new(link, is_carousel));
             }
         }
         let links = Self {
-            lanes,
+            tracked,
             backlog: Backlog::default(),
             furthest: Position::default(),
             is_carousel,
@@ -113,9 +113,12 @@ impl Links {
 
     /// The same links with nothing owed, for a new session.
     pub(super) fn start_afresh(self) -> Self {
-        let lanes = self.lanes.into_iter().map(|lane| Lane::new(lane.link, self.is_carousel));
+        let tracked = self
+            .tracked
+            .into_iter()
+            .map(|tracked| TrackedLink::new(tracked.link, self.is_carousel));
         Self {
-            lanes: lanes.collect(),
+            tracked: tracked.collect(),
             backlog: Backlog::default(),
             furthest: Position::default(),
             ..self
@@ -124,7 +127,9 @@ impl Links {
 
     /// The groups that have a socket, each with its interface.
     pub(super) fn interfaces(&self) -> impl Iterator<Item = (Group, &Interface)> {
-        self.lanes.iter().filter_map(|lane| Some((lane.link.group(), lane.link.interface()?)))
+        self.tracked
+            .iter()
+            .filter_map(|tracked| Some((tracked.link.group(), tracked.link.interface()?)))
     }
 
     /// The largest IP packet that all links carry.
@@ -148,31 +153,31 @@ impl Links {
 
     /// Follows interfaces and routes that have changed. A [`Self::check`] must come next.
     pub(super) fn refresh(&mut self, now: Duration) {
-        for lane in &mut self.lanes {
-            lane.link.refresh(now);
+        for tracked in &mut self.tracked {
+            tracked.link.refresh(now);
         }
     }
 
     /// Finds out which links carry packets, and what each is owed.
     pub(super) fn check(&mut self, now: Duration) {
-        for lane in &mut self.lanes {
-            lane.check(now);
-            lane.link.announce_outage(now);
+        for tracked in &mut self.tracked {
+            tracked.check(now);
+            tracked.link.announce_outage(now);
         }
         self.trim_backlog();
     }
 
     /// The last check of a run, which waits for no link and so announces none.
     pub(super) fn check_at_end(&mut self, now: Duration) {
-        for lane in &mut self.lanes {
-            lane.check(now);
+        for tracked in &mut self.tracked {
+            tracked.check(now);
         }
     }
 
     pub(super) fn publish(&self, status: &mut Status) {
         status.sending.clear();
         status.down.clear();
-        for Lane { link, .. } in &self.lanes {
+        for TrackedLink { link, .. } in &self.tracked {
             match link.reason() {
                 None => status.sending.push(link.name()),
                 Some(reason) => status.down.push(format!("{}: {reason}", link.name())),
@@ -181,17 +186,17 @@ impl Links {
     }
 
     pub(super) fn are_all_down(&self) -> bool {
-        !self.lanes.iter().any(|lane| lane.link.is_up())
+        !self.tracked.iter().any(|tracked| tracked.link.is_up())
     }
 
     pub(super) fn is_resolving(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.link.is_resolving())
+        self.tracked.iter().any(|tracked| tracked.link.is_resolving())
     }
 
     /// Whether a link that is up has sent all that there is.
     pub(super) fn wants_batch(&self) -> bool {
         let end = self.backlog.end();
-        self.lanes.iter().any(|lane| lane.link.is_up() && lane.cursor.position() == end)
+        self.tracked.iter().any(|tracked| tracked.link.is_up() && tracked.cursor.position() == end)
     }
 
     /// Whether a batch can be added. If not, a check makes room once the links have moved on.
@@ -205,8 +210,8 @@ impl Links {
 
     /// The bytes on the link of the largest burst that [`Self::step`] would send, if there is any.
     pub(super) fn next_bytes(&self, now: Duration, overhead: usize) -> Option<u64> {
-        let ready = self.lanes.iter().filter(|lane| lane.link.may_send(now));
-        let bursts = ready.filter_map(|lane| self.backlog.burst(lane.cursor.position()));
+        let ready = self.tracked.iter().filter(|tracked| tracked.link.may_send(now));
+        let bursts = ready.filter_map(|tracked| self.backlog.burst(tracked.cursor.position()));
         bursts.map(|burst| burst.link_bytes(overhead)).max()
     }
 
@@ -214,28 +219,28 @@ impl Links {
     /// packets of every link, since waiting does not cure that.
     pub(super) async fn step(&mut self, now: Duration, overhead: usize) -> Result<Sent, Error> {
         let mut sent = Sent::default();
-        for lane in self.lanes.iter_mut().filter(|lane| lane.link.may_send(now)) {
-            let Some(burst) = self.backlog.burst(lane.cursor.position()) else { continue };
-            if !lane.link.send(burst, now).await {
+        for tracked in self.tracked.iter_mut().filter(|tracked| tracked.link.may_send(now)) {
+            let Some(burst) = self.backlog.burst(tracked.cursor.position()) else { continue };
+            if !tracked.link.send(burst, now).await {
                 continue;
             }
-            lane.cursor.advance(&self.backlog);
-            if lane.cursor.position() > self.furthest {
-                self.furthest = lane.cursor.position();
+            tracked.cursor.advance(&self.backlog);
+            if tracked.cursor.position() > self.furthest {
+                self.furthest = tracked.cursor.position();
                 sent.packets += burst.packets().len() as u64;
                 sent.bytes += burst.link_bytes(overhead);
             }
         }
         let refusals: Option<Vec<Error>> =
-            self.lanes.iter().map(|lane| lane.link.refusal()).collect();
+            self.tracked.iter().map(|tracked| tracked.link.refusal()).collect();
         refusals.into_iter().flatten().next().map_or(Ok(sent), Err)
     }
 
     /// Sends the packets that close the session on the links that are up, ahead of all that is owed.
     pub(super) async fn send_farewell(&mut self, batches: &[Batch], now: Duration) {
         for burst in batches.iter().flat_map(Batch::bursts) {
-            for lane in self.lanes.iter_mut().filter(|lane| lane.link.is_up()) {
-                lane.link.send(burst, now).await;
+            for tracked in self.tracked.iter_mut().filter(|tracked| tracked.link.is_up()) {
+                tracked.link.send(burst, now).await;
             }
         }
     }
@@ -243,38 +248,42 @@ impl Links {
     /// Whether every link is known to have carried every batch so far.
     pub(super) fn have_carried_all(&self) -> bool {
         let end = self.backlog.end();
-        self.lanes.iter().all(|lane| !lane.has_gap && lane.cursor.checked() == end)
+        self.tracked.iter().all(|tracked| !tracked.has_gap && tracked.cursor.checked() == end)
     }
 
     /// Whether every link is known to have carried this edition of the offer once.
     pub(super) fn have_completed(&self, edition: u64) -> bool {
-        self.lanes.iter().all(|lane| !lane.has_gap && lane.cursor.completed() == Some(edition))
+        self.tracked
+            .iter()
+            .all(|tracked| !tracked.has_gap && tracked.cursor.completed() == Some(edition))
     }
 
     /// Whether a link is up that has missed packets for good.
     pub(super) fn is_back_with_gap(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.has_gap && lane.link.is_up())
+        self.tracked.iter().any(|tracked| tracked.has_gap && tracked.link.is_up())
     }
 
     /// Whether waiting is of no more use. Each link has carried all that it still can, or has been
     /// down for as long as `patience`.
     pub(super) fn are_exhausted(&self, now: Duration, patience: Option<Duration>) -> bool {
         let end = self.backlog.end();
-        self.lanes.iter().all(|lane| {
+        self.tracked.iter().all(|tracked| {
             let is_hopeless =
-                !lane.link.is_up() && (lane.has_gap || is_overdue(lane, now, patience));
-            lane.cursor.checked() == end || is_hopeless
+                !tracked.link.is_up() && (tracked.has_gap || is_overdue(tracked, now, patience));
+            tracked.cursor.checked() == end || is_hopeless
         })
     }
 
     /// Whether every link has been down for as long as `patience`.
     pub(super) fn are_all_overdue(&self, now: Duration, patience: Option<Duration>) -> bool {
-        self.lanes.iter().all(|lane| !lane.link.is_up() && is_overdue(lane, now, patience))
+        self.tracked
+            .iter()
+            .all(|tracked| !tracked.link.is_up() && is_overdue(tracked, now, patience))
     }
 
     /// The error that names a link which is down or has missed packets, if there is one.
     pub(super) fn failure(&self) -> Option<Error> {
-        self.lanes.iter().find_map(Lane::failure)
+        self.tracked.iter().find_map(TrackedLink::failure)
     }
 
     /// Drops the batches that no link can be owed again and, for want of room, those that only
@@ -282,27 +291,27 @@ impl Links {
     fn trim_backlog(&mut self) {
         loop {
             let needed = if self.backlog.is_full() {
-                let working = self.lanes.iter().filter(|lane| lane.link.is_up());
-                working.map(|lane| lane.cursor.checked()).min()
+                let working = self.tracked.iter().filter(|tracked| tracked.link.is_up());
+                working.map(|tracked| tracked.cursor.checked()).min()
             } else {
-                self.lanes.iter().map(|lane| lane.cursor.settled()).min()
+                self.tracked.iter().map(|tracked| tracked.cursor.settled()).min()
             };
             if !needed.is_some_and(|needed| self.backlog.has_batch_before(needed)) {
                 return;
             }
             let Some(dropped) = self.backlog.pop() else { return };
-            for lane in &mut self.lanes {
-                let was_owed = lane.cursor.skip_to(self.backlog.start());
+            for tracked in &mut self.tracked {
+                let was_owed = tracked.cursor.skip_to(self.backlog.start());
                 let is_spare = self.is_carousel
                     && dropped.completes.is_some()
-                    && dropped.completes == lane.cursor.completed();
-                if !was_owed || is_spare || lane.has_gap {
+                    && dropped.completes == tracked.cursor.completed();
+                if !was_owed || is_spare || tracked.has_gap {
                     continue;
                 }
-                lane.has_gap = true;
+                tracked.has_gap = true;
                 let message = format!(
                     "the link to {} is still down, and misses packets that the others carry",
-                    lane.link.name()
+                    tracked.link.name()
                 );
                 (self.observer)(&Event::Warning { message });
             }
@@ -310,8 +319,8 @@ impl Links {
     }
 }
 
-fn is_overdue(lane: &Lane, now: Duration, patience: Option<Duration>) -> bool {
-    match (&lane.stall, patience) {
+fn is_overdue(tracked: &TrackedLink, now: Duration, patience: Option<Duration>) -> bool {
+    match (&tracked.stall, patience) {
         (Some(stall), Some(patience)) => now >= stall.since + patience,
         _ => false,
     }

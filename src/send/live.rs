@@ -1,260 +1,183 @@
-//! Sending on sockets: a thread makes batches, the [`Transmitter`] paces them out, and the
-//! [`Audience`] hears the reports.
+//! A run on sockets: the [`SessionThread`] makes batches, and the [`Transmitter`] paces them out.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self as sync_mpsc, RecvTimeoutError};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::convert::Infallible;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc as sync_mpsc};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::audience::Audience;
-use super::backlog::Queued;
-use super::catalog::Change;
-use super::link::{Reply, Setup};
+use super::audience::Reply;
+use super::catalog;
+use super::ending::{Cause, Ending, FinalState};
+use super::link::Setup;
 use super::links::Links;
-use super::producer::{Output, Producer};
-use super::transmitter::{Outcome, Transmitter};
-use super::{Ending, Error, Event, Observer, Parts, Sender, Status};
+use super::session::{Context, Route, Session, Started};
+use super::session_thread::{Channels, Remains, SessionThread};
+use super::transmitter::{Stop, Transmitter};
+use super::{Error, Event, Sender};
 use crate::base::lock;
 use crate::base::time::Clock;
-use crate::net::Batch;
 
-/// The link time that is made ahead, which rides out a slow read or an encode.
-const QUEUE: Duration = Duration::from_millis(80);
+/// Batches are made this far ahead of the link, which rides out a slow read or an encode.
+const QUEUE_TIME: Duration = Duration::from_millis(80);
 const MIN_QUEUED: u64 = 2;
 const MAX_QUEUED: u64 = 8;
-
-/// The reports that may wait to be read.
+/// This many reports may wait to be read.
 const MAX_REPLIES: usize = 4096;
-
-/// The changes that the producer takes between two batches, so that a large tree delays none.
-const CHANGES_PER_BATCH: usize = 1000;
-
-/// How often a producer that is halted looks whether a link is back.
-const HALT_POLL: Duration = Duration::from_millis(5);
-
-/// How long the close packets may take. Receivers do without them, so no link may delay the exit.
+/// The close packets may take this long. Receivers do without them, so no link may delay the exit.
 const FAREWELL_TIME: Duration = Duration::from_millis(250);
-
-/// What brought a session to its end.
-enum Cause {
-    Transmitter(Outcome),
-    Confirmed,
-    TimeUp,
-    Stopped,
-    Failed(Error),
-}
-
-/// How a session ended.
-struct Summary {
-    cause: Cause,
-    /// Whether it did all that the options ask for.
-    is_complete: bool,
-}
 
 /// What lasts for a whole run. That is one session, unless a hot folder has to be sent anew.
 struct Run {
-    job: Sender,
+    sender: Sender,
+    context: Context,
     clock: Clock,
+    transmitter: Transmitter,
+    /// The transmitter sets this while no link carries packets.
+    is_halted: Arc<AtomicBool>,
     replies: mpsc::Receiver<Reply>,
-    observer: Observer,
-    status: Arc<Mutex<Status>>,
     stop: CancellationToken,
 }
 
+enum SessionEnd {
+    /// A link is back that has missed files of a hot folder, so all must be sent anew.
+    Resend,
+    Final(FinalState),
+}
+
 pub(super) async fn run(
-    job: Sender,
-    observer: Observer,
-    status: Arc<Mutex<Status>>,
+    sender: Sender,
+    context: Context,
     stop: CancellationToken,
 ) -> Result<Ending, Error> {
-    let options = &job.options;
-    lock(&status).expected = options.expect.map(|expected| expected.get());
+    let options = &sender.options;
+    lock(&context.status).expected = options.expect.map(|expected| expected.get());
     let (replier, replies) = mpsc::channel(MAX_REPLIES);
     let setup = Setup {
         marking: options.marking(),
         replies: options.expect.map(|_| replier),
-        observer: observer.clone(),
+        observer: context.observer.clone(),
     };
-    let mut links = Links::open(options, job.is_service, &setup)?;
-    let mut run = Run { job, clock: Clock::start(), replies, observer, status, stop };
+    let mut links = Links::open(options, sender.is_service, &setup)?;
+    let clock = Clock::start();
+    let is_halted = Arc::new(AtomicBool::new(true));
+    let transmitter = Transmitter::new(&sender, &context, clock, is_halted.clone())?;
+    let mut run = Run { sender, context, clock, transmitter, is_halted, replies, stop };
     loop {
-        let summary = run.session(&mut links).await?;
-        if !matches!(summary.cause, Cause::Transmitter(Outcome::MustResend)) {
-            return run.conclude(summary, &links);
+        match run.session(&mut links).await? {
+            SessionEnd::Resend => {
+                tracing::info!("sending everything anew, for the link that has missed some of it");
+                links = links.start_afresh();
+            }
+            SessionEnd::Final(state) => return run.conclude(state),
         }
-        tracing::info!("sending everything anew, for the link that has missed some of it");
-        links = links.start_afresh();
     }
 }
 
 impl Run {
-    async fn session(&mut self, links: &mut Links) -> Result<Summary, Error> {
-        let Parts { producer, changes, catalog, settings, overhead } = self.start(links)?;
-        let options = &self.job.options;
-        let is_halted = Arc::new(AtomicBool::new(true));
-        let mut transmitter =
-            Transmitter::new(&self.job, self.clock, overhead, &is_halted, &self.status)?;
-        let mut audience = Audience::new(&self.job, settings.tsi, &self.observer, &self.status);
-
-        let batch_bytes = producer.batch_bytes().max(settings.packet_size) as u64;
-        let depth = (options.rate.bytes(QUEUE) / batch_bytes).clamp(MIN_QUEUED, MAX_QUEUED);
-        let (queue, mut batches) = mpsc::channel(depth as usize);
-        let thread = tokio::task::spawn_blocking({
-            let is_halted = is_halted.clone();
-            move || produce(producer, &changes, &queue, &is_halted)
-        });
-
-        let confirmation = async {
-            match &mut audience {
-                Some(audience) => audience.listen(&mut self.replies).await,
-                None => std::future::pending().await,
-            }
+    async fn session(&mut self, links: &mut Links) -> Result<SessionEnd, Error> {
+        let Started { session, changes, catalog, link_overhead } = self.start_session(links)?;
+        let options = &self.sender.options;
+        let depth = self.context.rate.get().bytes(QUEUE_TIME) / session.batch_bytes() as u64;
+        let (queue, mut batches) = mpsc::channel(depth.clamp(MIN_QUEUED, MAX_QUEUED) as usize);
+        let (to_session, replies) = sync_mpsc::sync_channel(MAX_REPLIES);
+        let confirmation = CancellationToken::new();
+        let channels = Channels {
+            changes,
+            replies,
+            batches: queue,
+            is_halted: self.is_halted.clone(),
+            confirmation: confirmation.clone(),
         };
+        let thread = tokio::task::spawn_blocking(|| SessionThread::new(session, channels).run());
+
         let duration = options.duration.map_or(Duration::MAX, |duration| duration.0);
         let time_left = duration.saturating_sub(self.clock.now().elapsed);
+        // Without a cause, the session ends and the run goes on.
         let cause = tokio::select! {
-            result = transmitter.run(links, &mut batches) => {
-                result.map_or_else(Cause::Failed, Cause::Transmitter)
+            stop = self.transmitter.run(links, &mut batches, link_overhead) => {
+                stop.map(|stop| (stop == Stop::RanOut).then_some(Cause::RanOut))
             }
-            () = confirmation => Cause::Confirmed,
-            () = tokio::time::sleep(time_left) => Cause::TimeUp,
-            () = self.stop.cancelled() => Cause::Stopped,
+            () = confirmation.cancelled(), if options.watch.is_none() => Ok(Some(Cause::Confirmed)),
+            () = tokio::time::sleep(time_left) => Ok(Some(Cause::TimeUp)),
+            () = self.stop.cancelled() => Ok(Some(Cause::Stopped)),
+            never = pass_on_replies(&mut self.replies, &to_session, &catalog) => match never {},
         };
 
-        // What is queued is dropped, so the end comes at once; the close packets follow it.
-        let is_queue_empty = batches.is_empty();
-        let has_run_out = batches.is_closed() && is_queue_empty;
+        // What is queued is dropped, so the end comes at once. The close packets follow it.
+        let was_queue_empty = batches.is_empty();
+        let is_session_over = batches.is_closed() && was_queue_empty;
         drop(batches);
         catalog.end_offer();
-        let remains = thread.await.expect("the producer does not panic");
+        let Remains { session, farewell, edition } =
+            thread.await.expect("the session does not panic");
         let now = self.clock.now().elapsed;
-        if matches!(cause, Cause::TimeUp | Cause::Stopped) {
+        if matches!(cause, Ok(Some(Cause::TimeUp | Cause::Stopped))) {
             links.check_at_end(now);
         }
-        let farewell = links.send_farewell(&remains.farewell, now);
-        let _ = tokio::time::timeout(FAREWELL_TIME, farewell).await;
+        let _ = tokio::time::timeout(FAREWELL_TIME, links.send_farewell(&farewell, now)).await;
 
-        let has_sent_once = links.have_completed(remains.edition);
-        let is_complete = match (&mut audience, &cause) {
-            _ if options.watch.is_some() => {
-                let is_idle = is_queue_empty && lock(&self.status).unsent_bytes == 0;
-                has_sent_once || is_idle && links.have_carried_all()
-            }
-            (Some(audience), _) => audience.conclude(),
-            (None, Cause::Stopped) if options.repair.is_some() => {
-                has_run_out && links.have_carried_all()
-            }
-            (None, Cause::Transmitter(_)) => {
-                has_sent_once && has_run_out && links.have_carried_all()
-            }
-            (None, _) => has_sent_once,
-        };
-        Ok(Summary { cause, is_complete })
+        session.name_unconfirmed();
+        let Some(cause) = cause? else { return Ok(SessionEnd::Resend) };
+        Ok(SessionEnd::Final(FinalState {
+            cause,
+            omitted: session.omitted(),
+            has_sent_once: links.have_completed(edition),
+            has_nothing_owed: was_queue_empty
+                && !session.has_unsent_symbols()
+                && links.have_carried_all(),
+            is_session_over,
+            is_confirmed: cause == Cause::Confirmed || session.is_confirmed(),
+            link_failure: links.failure(),
+        }))
     }
 
-    fn start(&self, links: &Links) -> Result<Parts, Error> {
-        let mtu = links.mtu(self.job.options.mtu)?;
-        let places: Vec<_> =
-            links.interfaces().map(|(group, interface)| (group, Some(&*interface.name))).collect();
-        let parts = self.job.start(&places, mtu, &self.observer, &self.status)?;
+    fn start_session(&self, links: &Links) -> Result<Started, Error> {
+        let route = Route {
+            links: links
+                .interfaces()
+                .map(|(group, interface)| (group, Some(&*interface.name)))
+                .collect(),
+            mtu: links.mtu(self.sender.options.mtu)?,
+        };
+        let started = Session::start(&self.sender, &route, &self.context)?;
         for (group, interface) in links.interfaces() {
             if interface.is_wireless() && group.is_multicast() {
+                let name = &interface.name;
                 let message = format!(
-                    "{} is wireless, where multicast is slow and crowds out all else; keep --rate low",
-                    interface.name
+                    "{name} is wireless, where multicast is slow and crowds out all else; keep --rate low"
                 );
-                (self.observer)(&Event::Warning { message });
+                (self.context.observer)(&Event::Warning { message });
             }
         }
-        Ok(parts)
+        Ok(started)
     }
 
-    fn conclude(&self, summary: Summary, links: &Links) -> Result<Ending, Error> {
-        let Summary { cause, is_complete } = summary;
-        let was_stopped = matches!(cause, Cause::Stopped);
-        if let Cause::Failed(error) = cause {
-            return Err(error);
-        }
-        let Status { packets, bytes, .. } = *lock(&self.status);
+    fn conclude(&self, state: FinalState) -> Result<Ending, Error> {
+        let sent = self.transmitter.sent();
         let seconds = self.clock.now().elapsed.as_secs_f64();
-        (self.observer)(&Event::Finished { packets, bytes, seconds });
-        match links.failure() {
-            Some(error) if !is_complete && !was_stopped => Err(error),
-            _ => Ok(self.job.ending(was_stopped, is_complete, &self.observer, &self.status)),
-        }
+        (self.context.observer)(&Event::Finished {
+            packets: sent.packets,
+            bytes: sent.bytes,
+            seconds,
+        });
+        state.ending(&self.sender.options, &self.context.observer)
     }
 }
 
-/// What the producer's thread leaves behind.
-struct Remains {
-    /// The packets that close the session, if they were not queued.
-    farewell: Vec<Batch>,
-    /// The last edition of the offer. See [`Queued::completes`].
-    edition: u64,
-}
-
-/// Fills the queue until the session is over or the queue is closed.
-///
-/// While no link carries packets it makes none and its clock stands still, so that nothing is said
-/// to be sent and the time for reports does not run out.
-fn produce(
-    mut producer: Producer,
-    changes: &sync_mpsc::Receiver<Change>,
-    queue: &mpsc::Sender<Queued>,
-    is_halted: &AtomicBool,
-) -> Remains {
-    let clock = Clock::start();
-    let mut time_halted = Duration::ZERO;
-    let mut remains = Remains { farewell: Vec::new(), edition: 0 };
-    let mut was_idle = true;
-    let mut had_sent_all = false;
-    loop {
-        for change in changes.try_iter().take(CHANGES_PER_BATCH) {
-            producer.apply(change);
-        }
-        if had_sent_all && !producer.has_sent_all() {
-            had_sent_all = false;
-            remains.edition += 1;
-        }
-        let is_closing = queue.is_closed();
-        if is_closing {
-            producer.close();
-        } else if is_halted.load(Ordering::Relaxed) {
-            let start = Instant::now();
-            await_change(&mut producer, changes, HALT_POLL);
-            time_halted += start.elapsed();
-            continue;
-        }
-
-        let mut now = clock.now();
-        now.elapsed = now.elapsed.saturating_sub(time_halted);
-        let output = producer.produce(now);
-        had_sent_all = producer.has_sent_all();
-        match output {
-            Output::Packets(batch) if is_closing => remains.farewell.push(batch),
-            Output::Packets(batch) if batch.len() == 0 => {}
-            Output::Packets(batch) => {
-                let completes = had_sent_all.then_some(remains.edition);
-                // It fails only when the queue is closed, which the next turn sees.
-                let _ = queue.blocking_send(Queued { batch, was_idle, completes });
-                was_idle = false;
-            }
-            Output::Wait(time) => {
-                was_idle |= !time.is_zero();
-                await_change(&mut producer, changes, time);
-            }
-            Output::Done => return remains,
+/// Hands the links' replies to the session's thread, and wakes it for each.
+async fn pass_on_replies(
+    replies: &mut mpsc::Receiver<Reply>,
+    to_session: &sync_mpsc::SyncSender<Reply>,
+    catalog: &catalog::Handle,
+) -> Infallible {
+    while let Some(reply) = replies.recv().await {
+        // A report that finds no room is dropped, and its receiver will send another.
+        if to_session.try_send(reply).is_ok() {
+            catalog.wake_session();
         }
     }
-}
-
-fn await_change(producer: &mut Producer, changes: &sync_mpsc::Receiver<Change>, time: Duration) {
-    match changes.recv_timeout(time) {
-        Ok(change) => producer.apply(change),
-        Err(RecvTimeoutError::Timeout) => {}
-        Err(RecvTimeoutError::Disconnected) => producer.close(),
-    }
+    std::future::pending().await
 }

@@ -1,44 +1,45 @@
-//! The sender: a [`catalog`] thread finds what to send, the [`core`] schedules it without I/O, the
-//! [`producer`] makes the packets, and a task paces them onto the [`links`].
+//! The sender. A [`catalog`] thread finds what to send. The [`session`] has the [`core`] schedule it
+//! without I/O and the [`producer`] make its packets. The [`transmitter`] paces those onto the
+//! [`links`].
 
 mod audience;
 mod backlog;
 mod catalog;
 pub(crate) mod core;
+mod ending;
 mod event;
+mod items;
 mod link;
 mod links;
 mod live;
 mod options;
 mod pacer;
-mod producer;
+pub(crate) mod producer;
 pub(crate) mod profile;
+pub(crate) mod rate;
 mod record;
-mod repair;
 pub(crate) mod roster;
+mod session;
+mod session_thread;
 mod source;
 mod status;
 mod transmitter;
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::auth::{KeyError, SEAL_OVERHEAD, Secret, SigningKey};
+use crate::auth::{KeyError, Secret, SigningKey};
 use crate::base::text::Printable;
-use crate::base::units::Rate;
-use crate::base::{lock, random};
-use crate::net::{Group, interface, ip_overhead, link_overhead};
-use crate::wire::Tsi;
-use crate::wire::fdt::Dialect;
-use catalog::{Catalog, Change, Roots};
-use core::Settings;
+use crate::net::{Group, interface};
+use catalog::Roots;
+pub(crate) use ending::Ending;
 pub(crate) use event::Event;
 pub(crate) use options::Options;
-use producer::Producer;
-use profile::Profile;
+use rate::SharedRate;
+use session::Context;
 pub(crate) use status::Status;
 
 /// Hears every event, on any of the sender's threads.
@@ -66,15 +67,6 @@ pub(crate) enum Error {
     System(#[from] io::Error),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Ending {
-    Complete,
-    /// Some file could not be sent.
-    Failed,
-    /// It ended before all was sent, or before enough receivers had confirmed.
-    Incomplete,
-}
-
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
 pub(crate) struct Sender {
@@ -83,16 +75,6 @@ pub(crate) struct Sender {
     secret: Option<Secret>,
     /// A service waits for paths and interfaces that are missing.
     is_service: bool,
-}
-
-/// What a run is made of, whichever way its packets leave.
-struct Parts {
-    producer: Producer,
-    changes: mpsc::Receiver<Change>,
-    catalog: catalog::Handle,
-    settings: Settings,
-    /// The headers below a packet on the link.
-    overhead: usize,
 }
 
 impl Sender {
@@ -112,9 +94,10 @@ impl Sender {
 
     /// Whether the other would behave just the same.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        let public = |job: &Self| job.key.as_ref().map(|key| key.public());
-        (&self.options, &self.secret, public(self))
-            == (&other.options, &other.secret, public(other))
+        let public_key = |sender: &Self| sender.key.as_ref().map(|key| key.public());
+        self.options == other.options
+            && self.secret == other.secret
+            && public_key(self) == public_key(other)
     }
 
     pub(crate) async fn run(
@@ -123,77 +106,12 @@ impl Sender {
         status: Arc<Mutex<Status>>,
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
+        let context = Context { rate: SharedRate::new(self.options.rate), observer, status };
         let Some(path) = self.options.pcap.clone() else {
-            return live::run(self, observer, status, stop).await;
+            return live::run(self, context, stop).await;
         };
-        let recording = tokio::task::spawn_blocking(move || {
-            record::run(&self, &path, &observer, &status, &stop)
-        });
+        let recording =
+            tokio::task::spawn_blocking(move || record::run(&self, &path, &context, &stop));
         recording.await.expect("recording does not panic")
-    }
-
-    /// `places` are the groups, each with its interface if it has one.
-    fn start(
-        &self,
-        places: &[(Group, Option<&str>)],
-        mtu: usize,
-        observer: &Observer,
-        status: &Arc<Mutex<Status>>,
-    ) -> Result<Parts, Error> {
-        let options = &self.options;
-        let addresses = Group::or_default(&options.group).into_iter().map(|group| group.0.ip());
-        let widest = addresses
-            .max_by_key(|&address| ip_overhead(address))
-            .expect("there is a default group");
-        let seal = if self.secret.is_some() { SEAL_OVERHEAD } else { 0 };
-        let settings = Settings {
-            tsi: Tsi(u32::from_ne_bytes(random()).into()),
-            rate: options.rate,
-            packet_size: mtu - ip_overhead(widest) - seal,
-            order: options.order(),
-            repair: options.repair,
-            dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
-            key: self.key.clone(),
-            reports: options.expect.map(|expected| roster::spread(expected.get())),
-            is_standing: options.watch.is_some(),
-        };
-        let (profile, overhead) =
-            (Profile::new(options, settings.packet_size), link_overhead(widest));
-        for (group, interface) in places {
-            observer(&Event::Sending {
-                group: group.to_string(),
-                interface: interface.map(String::from),
-                bits_per_second: (options.rate != Rate::Max).then(|| options.rate.nominal()),
-                fec: profile.scheme().to_string(),
-                symbol_size: profile.symbol_size,
-            });
-        }
-        let (catalog, changes) = Catalog::start(self, profile, observer.clone(), status.clone())?;
-        let shape = (settings.clone(), profile, overhead + seal);
-        let producer =
-            Producer::new(self, shape, catalog.nudges(), observer.clone(), status.clone())?;
-        Ok(Parts { producer, changes, catalog, settings, overhead })
-    }
-
-    fn ending(
-        &self,
-        was_stopped: bool,
-        is_complete: bool,
-        observer: &Observer,
-        status: &Mutex<Status>,
-    ) -> Ending {
-        let has_failures = lock(status).failures > 0;
-        if !is_complete && !has_failures && self.options.expect.is_none() {
-            observer(&Event::Warning { message: "it ended before everything was sent".into() });
-        }
-        if was_stopped && self.options.is_endless() {
-            Ending::Complete
-        } else if has_failures {
-            Ending::Failed
-        } else if is_complete {
-            Ending::Complete
-        } else {
-            Ending::Incomplete
-        }
     }
 }

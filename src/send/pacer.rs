@@ -6,11 +6,13 @@ use crate::base::units::Rate;
 
 /// Time that was lost to a busy processor is made up, as far back as this.
 const MAX_DEBT: Duration = Duration::from_millis(250);
-/// It is made up at no more than 10/7 of the rate, but a timer that is this late costs nothing.
+/// Meanwhile bursts keep this share of their usual distance, so that a switch can still take them.
+const MIN_GAP: f64 = 0.7;
+/// A timer that is this late costs no time.
 const SLACK: Duration = Duration::from_micros(350);
 
+/// It is a token bucket that counts time: each burst moves the time at which the next is due.
 pub(super) struct Pacer {
-    rate: Rate,
     /// When the next burst is due at the rate.
     due: Duration,
     /// When the last burst left, and the least time from then until the next.
@@ -19,25 +21,26 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn new(rate: Rate) -> Self {
-        Self { rate, due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
+    pub(super) fn new() -> Self {
+        Self { due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
     }
 
-    /// After a time with nothing to send, which is not to be made up.
+    /// Starts again after a time with nothing to send, which is not to be made up.
     pub(super) fn resume(&mut self, now: Duration) {
         self.due = self.due.max(now);
     }
 
     /// How long to wait before a burst of so many bytes on the link.
-    pub(super) fn admit(&mut self, now: Duration, bytes: u64) -> Duration {
-        if self.rate == Rate::Max {
+    pub(super) fn admit(&mut self, now: Duration, bytes: u64, rate: Rate) -> Duration {
+        if rate == Rate::Max {
             return Duration::ZERO;
         }
-        let time = self.rate.time(bytes);
+        let time = rate.time(bytes);
         self.due = self.due.max(now.saturating_sub(MAX_DEBT));
         let start = self.due.max(self.start + self.gap).max(now.saturating_sub(SLACK));
         self.due += time;
-        (self.start, self.gap) = (start, time.mul_f64(0.7));
+        self.start = start;
+        self.gap = time.mul_f64(MIN_GAP);
         start.saturating_sub(now)
     }
 
@@ -54,12 +57,14 @@ mod tests {
     #[test]
     fn the_rate_holds_through_late_wake_ups_and_bursts_stay_apart() {
         for bits in [100_000, 50_000_000, 1_000_000_000] {
-            let (rate, mut rng) = (Rate::Bits(bits), fastrand::Rng::with_seed(bits));
-            let (mut pacer, burst) =
-                (Pacer::new(rate), rate.bytes(Duration::from_millis(1)).max(1514));
-            let (mut now, mut times) = (Duration::ZERO, Vec::new());
+            let rate = Rate::Bits(bits);
+            let mut rng = fastrand::Rng::with_seed(bits);
+            let mut pacer = Pacer::new();
+            let burst = rate.bytes(Duration::from_millis(1)).max(1514);
+            let mut now = Duration::ZERO;
+            let mut times = Vec::new();
             while now < Duration::from_secs(60) {
-                now += pacer.admit(now, burst) + Duration::from_micros(rng.u64(..100));
+                now += pacer.admit(now, burst, rate) + Duration::from_micros(rng.u64(..100));
                 if rng.u32(..1000) == 0 {
                     now += Duration::from_millis(30);
                 }

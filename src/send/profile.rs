@@ -15,14 +15,21 @@ const MAX_SYMBOLS: u64 = 16_384;
 pub(super) const MAX_BLOCK_BYTES: u64 = 23 << 20;
 /// Other receivers hold whole blocks in memory, some no more than 10 MiB of them.
 const COMPAT_BLOCK_BYTES: u64 = 3 << 19;
+/// RaptorQ's OTI can count this many blocks, and those of the other schemes this many.
 const MAX_BLOCKS: u64 = 255;
+const MAX_OTHER_BLOCKS: u64 = 65_535;
+/// A symbol's size is a multiple of this, as both RFCs recommend.
+const ALIGNMENT: u64 = 4;
+/// Raptor has no code for fewer source symbols than this.
+const MIN_RAPTOR_SYMBOLS: u64 = 4;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Profile {
     scheme: Scheme,
     pub(crate) symbol_size: u16,
-    /// The K that is aimed for, and the largest.
-    block_symbols: (u64, u64),
+    /// Blocks aim for this K, and never have more than the second.
+    target_symbols: u64,
+    max_symbols: u64,
     pub(super) part_size: u64,
     pub(super) is_compat: bool,
 }
@@ -35,18 +42,20 @@ impl Profile {
             Fec::None => Scheme::NoCode,
         };
         let header = DATA_HEADER + if options.compat { OTI_EXTENSION } else { 0 };
-        let size = (packet_size - header) as u64 / 4 * 4;
+        let size = (packet_size - header) as u64 / ALIGNMENT * ALIGNMENT;
         let most = if options.compat { 2 * COMPAT_BLOCK_BYTES } else { MAX_BLOCK_BYTES } / size;
         let most = most.min(MAX_SYMBOLS).min(scheme.max_source_symbols().into());
         let target =
             if options.compat { most / 2 } else { TARGET_SYMBOLS.min(MAX_BLOCK_BYTES / 2 / size) };
         // Only RaptorQ is short of block numbers, and other receivers cannot join parts.
-        let blocks = if options.compat && scheme != Scheme::RaptorQ { 65_535 } else { MAX_BLOCKS };
+        let blocks =
+            if options.compat && scheme != Scheme::RaptorQ { MAX_OTHER_BLOCKS } else { MAX_BLOCKS };
         let part_size = options.part_size.map_or(u64::MAX, |size| size.0).min(blocks * most * size);
         Self {
             scheme,
             symbol_size: size as u16,
-            block_symbols: (target, most),
+            target_symbols: target,
+            max_symbols: most,
             part_size,
             is_compat: options.compat,
         }
@@ -58,24 +67,31 @@ impl Profile {
 
     /// What two runs must share for their symbols to be the same.
     pub(super) fn identity(&self) -> Vec<u8> {
-        let (target, most) = self.block_symbols;
-        [self.scheme.encoding_id().into(), self.symbol_size.into(), target, most, self.part_size]
-            .map(u64::to_be_bytes)
-            .concat()
+        [
+            self.scheme.encoding_id().into(),
+            self.symbol_size.into(),
+            self.target_symbols,
+            self.max_symbols,
+            self.part_size,
+        ]
+        .map(u64::to_be_bytes)
+        .concat()
     }
 
     /// The coding of an object of at most a part's size.
     pub(crate) fn oti(&self, length: u64) -> Oti {
-        let (target, most) = self.block_symbols;
         let full = u64::from(self.symbol_size);
         let (scheme, size) = match self.scheme {
-            // Raptor has no code for fewer than four symbols, so they get smaller.
-            Scheme::Raptor if (4..=3 * full).contains(&length) => (Scheme::Raptor, length / 4),
-            Scheme::Raptor if length < 4 => (Scheme::NoCode, full),
+            Scheme::Raptor if length < MIN_RAPTOR_SYMBOLS => (Scheme::NoCode, full),
+            // A short object gets smaller symbols, so that there are enough of them.
+            Scheme::Raptor if length.div_ceil(full) < MIN_RAPTOR_SYMBOLS => {
+                (Scheme::Raptor, length / MIN_RAPTOR_SYMBOLS)
+            }
             _ if length == 0 => (Scheme::NoCode, full),
             scheme => (scheme, full),
         };
-        let k = length.div_ceil(size).div_ceil(MAX_BLOCKS).clamp(target, most);
+        let k =
+            length.div_ceil(size).div_ceil(MAX_BLOCKS).clamp(self.target_symbols, self.max_symbols);
         Oti::with_block_length(scheme, length, size as u16, k as u32)
             .expect("a part is within the scheme's limits")
     }

@@ -16,6 +16,16 @@ pub(crate) fn spread(expected: u32) -> Duration {
     Duration::from_millis(u64::from(expected).clamp(100, 10_000))
 }
 
+/// What reports are measured against.
+#[derive(Clone, Copy)]
+pub(crate) struct OfferState {
+    /// The offer's revision, while it is whole.
+    pub(crate) whole_revision: Option<u64>,
+    /// How many files are left out. With any, no receiver has everything.
+    pub(crate) omitted: u64,
+    pub(crate) is_empty: bool,
+}
+
 pub(crate) struct Roster {
     tsi: Tsi,
     expected: u32,
@@ -25,8 +35,6 @@ pub(crate) struct Roster {
     confirmed: (Option<u64>, u32),
     /// A report from one of these comes from the sender's own host.
     own_addresses: Vec<IpAddr>,
-    /// The files that are left out of the offer. With any, no receiver has everything.
-    omitted: u64,
 }
 
 impl Roster {
@@ -37,16 +45,11 @@ impl Roster {
             receivers: BTreeMap::new(),
             confirmed: (None, 0),
             own_addresses: Vec::new(),
-            omitted: 0,
         }
     }
 
     pub(super) fn set_own_addresses(&mut self, addresses: Vec<IpAddr>) {
         self.own_addresses = addresses;
-    }
-
-    pub(super) fn set_omitted(&mut self, files: u64) {
-        self.omitted = files;
     }
 
     /// Whether no receiver has reported yet.
@@ -58,13 +61,14 @@ impl Roster {
         address.is_loopback() || self.own_addresses.contains(&address)
     }
 
-    /// `revision` is that of the offer, if it is whole. Returns the news, if there is any.
+    /// Returns the news, if there is any.
     pub(crate) fn hear(
         &mut self,
         address: IpAddr,
         report: Report,
-        revision: Option<u64>,
+        offer: OfferState,
     ) -> Option<Event> {
+        let revision = offer.whole_revision;
         let key = (address, report.receiver);
         let is_full = self.receivers.len() >= (self.expected as usize).min(100_000) + MAX_EXTRA;
         let known = self.receivers.get(&key);
@@ -83,14 +87,15 @@ impl Roster {
             address,
             host,
             this_host: self.is_this_host(address),
-            omitted: self.omitted,
+            omitted: offer.omitted,
             confirmed: self.confirmed.1,
             expected: self.expected,
         })
     }
 
     /// How many more receivers must confirm.
-    pub(crate) fn outstanding(&self, revision: Option<u64>) -> u32 {
+    pub(crate) fn outstanding(&self, offer: OfferState) -> u32 {
+        let revision = offer.whole_revision;
         self.expected.saturating_sub(if self.confirmed.0 == revision {
             self.confirmed.1
         } else {
@@ -99,10 +104,11 @@ impl Roster {
     }
 
     /// Those that have everything, or those that do not.
-    pub(super) fn names(&self, revision: Option<u64>, confirmed: bool) -> Vec<String> {
+    pub(super) fn names(&self, offer: OfferState, confirmed: bool) -> Vec<String> {
+        let revision = offer.whole_revision;
         let mut names = Vec::new();
         for (&(address, _), report) in &self.receivers {
-            let has_everything = has_all(report, revision) && self.omitted == 0;
+            let has_everything = has_all(report, revision) && offer.omitted == 0;
             if has_everything == confirmed {
                 let place = if self.is_this_host(address) { ", this host" } else { "" };
                 names.push(format!("{address} ({}{place})", Printable(&report.host)));
@@ -112,7 +118,8 @@ impl Roster {
     }
 
     /// What to say at the end if too few have confirmed.
-    pub(super) fn shortfall(&self, revision: Option<u64>) -> Vec<Event> {
+    pub(super) fn shortfall(&self, offer: OfferState) -> Vec<Event> {
+        let revision = offer.whole_revision;
         let lacking = self.receivers.iter().filter(|(_, report)| !has_all(report, revision));
         let unconfirmed = |(&(address, _), report): (&(IpAddr, u64), &Report)| Event::Unconfirmed {
             address,
@@ -122,7 +129,7 @@ impl Roster {
         };
         let mut events: Vec<Event> = lacking.map(unconfirmed).collect();
         let silent = (self.expected as usize).saturating_sub(self.receivers.len());
-        let (confirmed, expected) = (self.expected - self.outstanding(revision), self.expected);
+        let (confirmed, expected) = (self.expected - self.outstanding(offer), self.expected);
         events.push(Event::Warning {
             message: format!(
                 "{confirmed} of {expected} receivers have confirmed; {silent} never reported"

@@ -38,9 +38,6 @@ pub(crate) struct Status {
     /// With `expect`: the receivers that have everything, and those that lack something.
     pub(crate) confirmed: Vec<String>,
     pub(crate) unconfirmed: Vec<String>,
-    /// The offer's revision, while receivers can have all of it.
-    #[serde(skip)]
-    pub(super) whole_revision: Option<u64>,
 }
 
 /// A path, and why it is not being sent. Both are printable.
@@ -51,9 +48,12 @@ pub(crate) struct Trouble {
 }
 
 impl Status {
+    /// Keeps the totals and the failures of a run that has ended, and clears what was going on.
     pub(crate) fn come_to_rest(&mut self) {
-        (self.sending, self.transfers, self.transfer_count, self.bits_per_second) =
-            Default::default();
+        self.sending.clear();
+        self.transfers.clear();
+        self.transfer_count = 0;
+        self.bits_per_second = 0;
         self.down.clear();
         self.offering.clear();
         self.waiting_for.clear();

@@ -1,6 +1,6 @@
 //! The task that paces batches onto the links, and checks that the links carry them.
 
-use std::sync::Mutex;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -8,9 +8,10 @@ use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TryRecvError;
 
 use super::backlog::Queued;
-use super::links::Links;
+use super::links::{Links, Sent};
 use super::pacer::Pacer;
-use super::{Error, Sender, Status};
+use super::session::Context;
+use super::{Error, Sender};
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
 use crate::net::timer::Timer;
@@ -30,20 +31,20 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Why the transmitter has stopped by itself.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum Stop {
     /// There is no more to send, or no link left to wait for.
-    Ended,
+    RanOut,
     /// A link is back that has missed files of a hot folder, so all must be sent anew.
     MustResend,
 }
 
-pub(super) struct Transmitter<'a> {
+pub(super) struct Transmitter {
     pacer: Pacer,
     timer: Timer,
     meter: Meter,
     clock: Clock,
-    /// The headers below a packet on the link.
-    overhead: usize,
+    /// What has left during the whole run.
+    sent: Sent,
     /// How long to wait for a link. Nothing means for as long as the run lasts.
     patience: Option<Duration>,
     /// Whether each file is sent once and the sender then stays, so that a gap would never close.
@@ -51,40 +52,46 @@ pub(super) struct Transmitter<'a> {
     next_refresh: Duration,
     next_check: Duration,
     /// Tells the producer that no link carries packets.
-    is_halted: &'a AtomicBool,
-    status: &'a Mutex<Status>,
+    is_halted: Arc<AtomicBool>,
+    context: Context,
 }
 
-impl<'a> Transmitter<'a> {
+impl Transmitter {
     pub(super) fn new(
-        job: &Sender,
+        sender: &Sender,
+        context: &Context,
         clock: Clock,
-        overhead: usize,
-        is_halted: &'a AtomicBool,
-        status: &'a Mutex<Status>,
+        is_halted: Arc<AtomicBool>,
     ) -> Result<Self, Error> {
-        let options = &job.options;
-        let waits = job.is_service || options.is_endless() || options.duration.is_some();
+        let options = &sender.options;
+        let waits = sender.is_service || options.is_endless() || options.duration.is_some();
         Ok(Self {
-            pacer: Pacer::new(options.rate),
+            pacer: Pacer::new(),
             timer: Timer::new()?,
             meter: Meter::default(),
             clock,
-            overhead,
+            sent: Sent::default(),
             patience: (!waits).then_some(PATIENCE),
             resends: options.watch.is_some() && options.repair.is_some(),
             next_refresh: Duration::ZERO,
             next_check: Duration::ZERO,
             is_halted,
-            status,
+            context: context.clone(),
         })
     }
 
+    pub(super) fn sent(&self) -> Sent {
+        self.sent
+    }
+
+    /// Sends one session's batches. Each packet has `overhead` bytes of headers below it on the link.
     pub(super) async fn run(
         &mut self,
         links: &mut Links,
         batches: &mut mpsc::Receiver<Queued>,
-    ) -> Result<Outcome, Error> {
+        overhead: usize,
+    ) -> Result<Stop, Error> {
+        self.next_check = Duration::ZERO;
         let mut is_producer_done = false;
         loop {
             let now = self.now();
@@ -92,18 +99,18 @@ impl<'a> Transmitter<'a> {
                 self.check(links, now);
                 let is_over = is_producer_done && links.are_exhausted(now, self.patience);
                 if is_over || links.are_all_overdue(now, self.patience) {
-                    return Ok(Outcome::Ended);
+                    return Ok(Stop::RanOut);
                 }
             }
             let until_check = self.next_check.saturating_sub(now);
-            let next_bytes = links.next_bytes(now, self.overhead);
+            let next_bytes = links.next_bytes(now, overhead);
 
             if links.wants_batch() && links.has_room() && !is_producer_done {
                 // A link that is catching up does not wait for the producer.
                 let wait = if next_bytes.is_some() { Duration::ZERO } else { until_check };
                 match receive(batches, wait).await {
-                    Ok(queued) if queued.was_idle && self.must_resend(links) => {
-                        return Ok(Outcome::MustResend);
+                    Ok(queued) if self.must_resend(links, &queued) => {
+                        return Ok(Stop::MustResend);
                     }
                     Ok(queued) => {
                         if queued.was_idle {
@@ -123,7 +130,7 @@ impl<'a> Transmitter<'a> {
             }
 
             if let Some(bytes) = next_bytes {
-                self.send(links, bytes).await?;
+                self.send(links, bytes, overhead).await?;
             } else {
                 tokio::time::sleep(until_check).await;
                 self.pacer.resume(self.now());
@@ -144,26 +151,28 @@ impl<'a> Transmitter<'a> {
         self.next_check = now + if links.is_resolving() { QUICK_CHECK } else { CHECK };
         self.is_halted.store(links.are_all_down(), Ordering::Relaxed);
 
-        let mut status = lock(self.status);
+        let mut status = lock(&self.context.status);
         links.publish(&mut status);
-        status.bits_per_second = 8 * self.meter.read(now, status.bytes);
+        status.bits_per_second = 8 * self.meter.read(now, self.sent.bytes);
     }
 
     /// It waits until the other links have had everything, so that a link which keeps failing
     /// cannot keep a large file from them.
-    fn must_resend(&self, links: &Links) -> bool {
-        self.resends && links.is_back_with_gap() && lock(self.status).unsent_bytes == 0
+    fn must_resend(&self, links: &Links, next: &Queued) -> bool {
+        self.resends && next.was_idle && !next.has_unsent_symbols && links.is_back_with_gap()
     }
 
-    async fn send(&mut self, links: &mut Links, bytes: u64) -> Result<(), Error> {
-        let wait = self.pacer.admit(self.now(), bytes);
+    async fn send(&mut self, links: &mut Links, bytes: u64, overhead: usize) -> Result<(), Error> {
+        let wait = self.pacer.admit(self.now(), bytes, self.context.rate.get());
         self.timer.sleep(wait).await?;
         let now = self.now();
         self.pacer.depart(now);
-        let sent = links.step(now, self.overhead).await?;
-        let mut status = lock(self.status);
-        status.packets += sent.packets;
-        status.bytes += sent.bytes;
+        let sent = links.step(now, overhead).await?;
+        self.sent.packets += sent.packets;
+        self.sent.bytes += sent.bytes;
+        let mut status = lock(&self.context.status);
+        status.packets = self.sent.packets;
+        status.bytes = self.sent.bytes;
         Ok(())
     }
 }

@@ -60,6 +60,8 @@ pub(in crate::send) enum Change {
     Whole(bool),
     /// There is nothing to send, and never will be.
     Abandon,
+    /// This only wakes the session, which has other input waiting.
+    None,
 }
 
 /// What wakes the catalog between scans.

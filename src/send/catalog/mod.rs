@@ -115,6 +115,11 @@ impl Handle {
         self.nudges.clone()
     }
 
+    /// Wakes the session's thread if it is waiting for a change.
+    pub(super) fn wake_session(&self) {
+        let _ = self.changes.send(Change::None);
+    }
+
     /// Has the producer close the session, and wakes it for that.
     pub(super) fn end_offer(&self) {
         let _ = self.changes.send(Change::Abandon);

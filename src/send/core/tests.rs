@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::settings::LINK_HEADERS;
 use super::*;
 use crate::base::time::Wall;
 use crate::fec::Scheme;
-use crate::wire::Name;
-use crate::wire::fdt::{Coding, FileInfo};
+use crate::wire::fdt::{Coding, Dialect, FileInfo};
 use crate::wire::packet::{DATA_HEADER, FDT_HEADER};
+use crate::wire::{Name, Tsi};
+
+const RATE: Rate = Rate::Bits(20_000_000);
 
 /// One packet on the link.
 struct Sent {
@@ -22,7 +25,7 @@ struct Sent {
 fn settings(packet_size: usize) -> Settings {
     Settings {
         tsi: Tsi(7),
-        rate: Rate::Bits(20_000_000),
+
         packet_size,
         order: Order::Interleaved,
         repair: None,
@@ -39,7 +42,7 @@ fn symbol_size(settings: &Settings) -> usize {
 
 /// A sender of files of 500 symbols, with names whose directories have this length.
 fn sender(settings: &Settings, files: usize, name_length: usize, seed: u64) -> SenderCore {
-    let mut sender = SenderCore::new(settings.clone(), seed);
+    let mut sender = SenderCore::new(settings.clone(), RATE, seed);
     let size = symbol_size(settings);
     let oti = Oti::with_block_length(Scheme::RaptorQ, 500 * size as u64, size as u16, 100).unwrap();
     for index in 0..files {
@@ -47,7 +50,7 @@ fn sender(settings: &Settings, files: usize, name_length: usize, seed: u64) -> S
         let name = format!("{}{index}", directory.repeat(name_length / 100));
         let file = FileInfo::new(Name::new(name.as_bytes()).unwrap());
         let entry = FileEntry { toi: Toi::FDT, file, part: None, coding: Coding::of(&oti) };
-        sender.offer(entry, oti, 0).unwrap();
+        sender.add_object(entry, oti, 0).unwrap();
     }
     sender.set_whole(true);
     sender
@@ -60,16 +63,19 @@ fn at(elapsed: Duration) -> Now {
 /// Runs the sender in batches, as the producer does, until it is done or the time is over.
 fn run(mut sender: SenderCore, settings: &Settings, length: Duration, seed: u64) -> Vec<Sent> {
     let size = symbol_size(settings);
-    let mut loom = Loom::new(seed);
+    let mut interleaver = Interleaver::new(seed);
     let mut sent = Vec::new();
     let mut time = Duration::ZERO;
     while time < length {
         let mut batch = Vec::new();
-        while !loom.is_full() {
+        while !interleaver.is_full() {
             match sender.poll(at(time), size) {
-                Step::Packet(packet) => batch.push(Some(packet)),
-                Step::Repeat(packet) => loom.add_repeat(packet),
-                Step::Symbols(run) => loom.add(run, size, |out| Some(out.len())).unwrap(),
+                Step::Fdt(packet) if packet.is_repeat => interleaver.add_fdt_packet(packet.bytes),
+                Step::Fdt(packet) => batch.push(Some(packet.bytes)),
+                Step::Close(packet) => batch.push(Some(packet)),
+                Step::Symbols(span) => {
+                    interleaver.add_span(span, size, |out| Ok::<_, ()>(out.len())).unwrap()
+                }
                 Step::Wait(pause) => {
                     time += pause;
                     break;
@@ -77,13 +83,13 @@ fn run(mut sender: SenderCore, settings: &Settings, length: Duration, seed: u64)
                 Step::Done => return sent,
             }
         }
-        loom.weave(|woven| match woven {
-            Woven::Packet(packet) => batch.push(Some(packet)),
-            Woven::Symbol(..) => batch.push(None),
+        interleaver.drain(|payload| match payload {
+            Payload::Fdt(packet) => batch.push(Some(packet)),
+            Payload::Symbol { .. } => batch.push(None),
         });
         let count = batch.len();
         for (before, fdt) in batch.into_iter().enumerate() {
-            time += settings.rate.time(settings.packet_size as u64 + LINK_HEADERS);
+            time += RATE.time(settings.packet_size as u64 + LINK_HEADERS);
             sent.push(Sent { time, before, after: count - before - 1, fdt });
         }
     }
@@ -152,14 +158,14 @@ fn the_estimate_of_the_fdts_cycle_is_near_the_real_one() {
 #[test]
 fn a_session_with_nothing_to_send_says_what_it_left_out() {
     let settings = settings(1472);
-    let mut sender = SenderCore::new(settings.clone(), 1);
+    let mut sender = SenderCore::new(settings.clone(), RATE, 1);
     sender.set_omitted(3);
     sender.abandon();
     let sent = run(sender, &settings, Duration::from_secs(60), 1);
     let texts = sent.iter().filter_map(|one| one.fdt.as_deref()).map(String::from_utf8_lossy);
-    let tables: Vec<_> = texts.filter(|text| text.contains("FDT-Instance")).collect();
-    assert!(tables.len() > 8 && sent.last().unwrap().time < Duration::from_secs(5));
-    assert!(tables.iter().all(|text| text.contains(r#"rq:Whole="true" rq:Omitted="3""#)));
+    let documents: Vec<_> = texts.filter(|text| text.contains("FDT-Instance")).collect();
+    assert!(documents.len() > 8 && sent.last().unwrap().time < Duration::from_secs(5));
+    assert!(documents.iter().all(|text| text.contains(r#"rq:Whole="true" rq:Omitted="3""#)));
 }
 
 #[test]
@@ -173,15 +179,15 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
         let mut time = Duration::ZERO;
         loop {
             match sender.poll(at(time), 5000) {
-                Step::Symbols(run) if rng.u32(..10) == 0 => {
-                    sender.pause(run);
+                Step::Symbols(span) if rng.u32(..10) == 0 => {
+                    sender.pause(span);
                     sender.set_whole(true);
-                    paused.push(run.toi);
+                    paused.push(span.block.toi);
                 }
-                Step::Symbols(run) => {
-                    let next = next_esi.entry((run.toi.0, run.sbn)).or_insert(0);
-                    assert!(run.esi == *next && !paused.contains(&run.toi));
-                    *next += run.count;
+                Step::Symbols(span) => {
+                    let next = next_esi.entry(span.block).or_insert(0);
+                    assert!(span.first.0 == *next && !paused.contains(&span.block.toi));
+                    *next += span.count;
                 }
                 Step::Wait(pause) => {
                     time += pause;
@@ -189,7 +195,7 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
                         sender.resume(toi);
                     }
                 }
-                Step::Packet(_) | Step::Repeat(_) => {}
+                Step::Fdt(_) | Step::Close(_) => {}
                 Step::Done => break,
             }
         }

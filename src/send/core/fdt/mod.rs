@@ -1,0 +1,165 @@
+//! Sending the FDT: a page goes at once when it changes, and is then [repeated](repeats).
+
+mod pages;
+mod repeats;
+mod writer;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::settings::{LINK_HEADERS, Settings};
+use crate::base::time::Now;
+use crate::base::units::Rate;
+use crate::wire::Toi;
+use crate::wire::fdt::{FileEntry, FileInfo, Offer};
+pub(crate) use pages::OutOfTois;
+use pages::{PageId, Pages};
+pub(super) use repeats::Traffic;
+use repeats::{Cycle, Echoes};
+use writer::Writer;
+
+/// The last packets of a session are as likely to be lost as any, so all pages go this many times
+/// before it ends. With more than `MANY_PAGES` that would take long, and they go half as often.
+const FINAL_CYCLES: u32 = 8;
+const MANY_PAGES: usize = 100;
+/// An idle sender waits at least this long, so that it never spins.
+const MIN_WAIT: Duration = Duration::from_millis(1);
+
+/// One packet of the FDT.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct FdtPacket {
+    pub(crate) bytes: Vec<u8>,
+    /// A packet of a new instance has to leave before the symbols that follow it. A repeat need not.
+    pub(crate) is_repeat: bool,
+}
+
+pub(super) struct FdtSender {
+    pages: Pages,
+    writer: Writer,
+    echoes: Echoes,
+    cycle: Cycle,
+    /// These pages are to be repeated without pause before the session ends.
+    final_repeats: Vec<PageId>,
+    /// The packets of the page that is being sent.
+    queue: VecDeque<FdtPacket>,
+    rng: fastrand::Rng,
+}
+
+impl FdtSender {
+    pub(super) fn new(settings: &Settings, seed: u64) -> Self {
+        let writer = Writer::new(settings.clone());
+        let offer = Offer { reports: settings.reports, ..Offer::default() };
+        Self {
+            pages: Pages::new(writer.room_for_entries(), offer),
+            writer,
+            echoes: Echoes::new(),
+            cycle: Cycle::new(),
+            final_repeats: Vec::new(),
+            queue: VecDeque::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    pub(super) fn add(&mut self, entry: FileEntry) -> Result<Toi, OutOfTois> {
+        self.pages.add(entry)
+    }
+
+    pub(super) fn amend(&mut self, toi: Toi, change: impl FnOnce(&mut FileInfo)) {
+        self.pages.amend(toi, change);
+    }
+
+    pub(super) fn remove(&mut self, toi: Toi) {
+        if let Some(page) = self.pages.remove(toi) {
+            self.writer.invalidate(page);
+        }
+    }
+
+    pub(super) fn set_whole(&mut self, is_whole: bool) {
+        self.pages.set_whole(is_whole);
+    }
+
+    pub(super) fn set_omitted(&mut self, files: u64) {
+        self.pages.set_omitted(files);
+    }
+
+    pub(super) fn has_only_omissions(&self) -> bool {
+        self.pages.has_only_omissions()
+    }
+
+    pub(super) fn whole_revision(&self) -> Option<u64> {
+        self.pages.whole_revision()
+    }
+
+    pub(super) fn has_echoes(&self) -> bool {
+        !self.echoes.is_empty()
+    }
+
+    /// Whether the FDT says all that it will, and has been sent as often as is owed.
+    pub(super) fn is_final(&self) -> bool {
+        self.pages.are_final() && self.final_repeats.is_empty() && self.queue.is_empty()
+    }
+
+    pub(super) fn cycle_time(&self, rate: Rate) -> Duration {
+        Cycle::time(self.writer.link_bytes(&self.pages), rate)
+    }
+
+    pub(super) fn start_final_repeats(&mut self) {
+        let mut pages: Vec<PageId> = self.pages.ids().collect();
+        let cycles = if pages.len() > MANY_PAGES { FINAL_CYCLES / 2 } else { FINAL_CYCLES };
+        self.final_repeats.clear();
+        for _ in 0..cycles {
+            // With no data between them, only their order keeps the pages out of step with a loss.
+            self.rng.shuffle(&mut pages);
+            self.final_repeats.extend(&pages);
+        }
+    }
+
+    pub(super) fn count_data(&mut self, link_bytes: u64) {
+        self.echoes.budget.count_data(link_bytes);
+        self.cycle.budget.count_data(link_bytes);
+    }
+
+    /// Returns the next packet, if one is due.
+    pub(super) fn poll(&mut self, now: Now, traffic: Traffic, rate: Rate) -> Option<FdtPacket> {
+        while self.queue.is_empty() {
+            if let Some(page) = self.pages.take_changed() {
+                self.writer.invalidate(page);
+                self.echoes.start(now.elapsed, page);
+                self.enqueue(now, page, false);
+            } else if let Some(page) = self.echoes.take_due(now.elapsed, traffic) {
+                let bytes = self.enqueue(now, page, true);
+                self.echoes.budget.spend(now.elapsed, bytes, rate, &mut self.rng);
+            } else if let Some(page) = self.final_repeats.pop() {
+                self.enqueue(now, page, true);
+            } else {
+                let page = self.cycle.take_due(now.elapsed, traffic, &self.pages, &mut self.rng)?;
+                let bytes = self.enqueue(now, page, true);
+                self.cycle.budget.spend(now.elapsed, bytes, rate, &mut self.rng);
+            }
+        }
+        self.queue.pop_front()
+    }
+
+    /// With no data to send, how long it is until a page may be due.
+    pub(super) fn idle_wait(&self, now: Duration) -> Duration {
+        let next_echo = self.echoes.idle_due().unwrap_or(Duration::MAX);
+        next_echo.min(self.cycle.idle_due(now, &self.pages)).saturating_sub(now).max(MIN_WAIT)
+    }
+
+    /// Queues the page's packets, if it is still there, and returns their bytes on the link.
+    fn enqueue(&mut self, now: Now, page: PageId, is_repeat: bool) -> u64 {
+        if !self.pages.contains(page) {
+            return 0;
+        }
+        let mut packets = self.writer.packets(now.wall, &self.pages, page);
+        if self.writer.is_compat() {
+            packets.extend(self.writer.empty_file_packets(&self.pages, page));
+        } else if is_repeat {
+            // A queue that overflows drops the last of several packets, so each is last in its turn.
+            self.rng.shuffle(&mut packets);
+        }
+        let link_bytes = packets.iter().map(|packet| packet.len() as u64 + LINK_HEADERS).sum();
+        self.queue.extend(packets.into_iter().map(|bytes| FdtPacket { bytes, is_repeat }));
+        link_bytes
+    }
+}

@@ -1,0 +1,280 @@
+//! One session, whichever way its packets leave: the catalog's changes and the receivers' reports go
+//! in, and batches come out.
+
+use std::sync::{Arc, Mutex, mpsc};
+
+use super::audience::{Audience, OfferState, Reply};
+use super::catalog::{self, Catalog, Change, Nudge};
+use super::core::Settings;
+use super::items::Items;
+use super::producer::{Output, Producer, Resources};
+use super::profile::Profile;
+use super::rate::SharedRate;
+use super::{Error, Event, Observer, Sender, Status, roster};
+use crate::auth::{SEAL_OVERHEAD, Sealer};
+use crate::base::time::Now;
+use crate::base::units::Rate;
+use crate::base::{lock, random};
+use crate::net::{Group, ip_overhead, link_overhead};
+use crate::wire::Tsi;
+use crate::wire::fdt::Dialect;
+use crate::wire::packet::DATA_HEADER;
+
+/// Where a session's packets will go.
+pub(super) struct Route<'a> {
+    /// Each group, with the name of its interface if it has one.
+    pub(super) links: Vec<(Group, Option<&'a str>)>,
+    pub(super) mtu: usize,
+}
+
+/// What a run shares with each of its sessions.
+#[derive(Clone)]
+pub(super) struct Context {
+    pub(super) rate: SharedRate,
+    pub(super) observer: Observer,
+    pub(super) status: Arc<Mutex<Status>>,
+}
+
+/// A session that has just been started, with the catalog that feeds it.
+pub(super) struct Started {
+    pub(super) session: Session,
+    pub(super) changes: mpsc::Receiver<Change>,
+    pub(super) catalog: catalog::Handle,
+    /// Each packet has this many bytes of headers below it on the link.
+    pub(super) link_overhead: usize,
+}
+
+/// How far the offer, as it is now, has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It is growing, and the user has yet to be told its size.
+    Growing,
+    Announced,
+    /// All of it has been sent once.
+    Sent,
+}
+
+pub(super) struct Session {
+    items: Items,
+    producer: Producer,
+    audience: Option<Audience>,
+    stage: Stage,
+    /// How many files the catalog has had to leave out.
+    omitted: u64,
+    /// Each symbol takes this many bytes on the link.
+    packet_link_bytes: u64,
+    /// The event for when all has been sent once, unless that means nothing for this run.
+    repair_notice: Option<Event>,
+    nudges: mpsc::Sender<Nudge>,
+    context: Context,
+}
+
+impl Session {
+    pub(super) fn start(
+        sender: &Sender,
+        route: &Route<'_>,
+        context: &Context,
+    ) -> Result<Started, Error> {
+        let options = &sender.options;
+        let addresses = Group::or_default(&options.group).into_iter().map(|group| group.0.ip());
+        let widest = addresses
+            .max_by_key(|&address| ip_overhead(address))
+            .expect("there is a default group");
+        let seal_overhead = if sender.secret.is_some() { SEAL_OVERHEAD } else { 0 };
+        let settings = Settings {
+            tsi: Tsi(u32::from_ne_bytes(random()).into()),
+            packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
+            order: options.order(),
+            repair: options.repair,
+            dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
+            key: sender.key.clone(),
+            reports: options.expect.map(|expected| roster::spread(expected.get())),
+            is_standing: options.watch.is_some(),
+        };
+        let profile = Profile::new(options, settings.packet_size);
+        announce_links(route, &profile, context);
+
+        let (catalog, changes) =
+            Catalog::start(sender, profile, context.observer.clone(), context.status.clone())?;
+        let resources = Resources {
+            rate: context.rate.clone(),
+            memory: options.memory.0,
+            prefetches: true,
+            sealer: sender.secret.clone().map(Sealer::new),
+            seed: u64::from_ne_bytes(random()),
+        };
+        let has_repair = options.repair.is_none_or(|repair| repair.of(1) > 0);
+        let is_command = options.watch.is_none() && !sender.is_service;
+        let headers = link_overhead(widest) + seal_overhead + DATA_HEADER;
+        let session = Self {
+            items: Items::new(profile),
+            audience: Audience::new(sender, settings.tsi, context.observer.clone()),
+            producer: Producer::new(settings, resources)?,
+            stage: Stage::Growing,
+            omitted: 0,
+            packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
+            repair_notice: (has_repair && is_command)
+                .then(|| Event::RepairOnly { endless: options.is_endless() }),
+            nudges: catalog.nudges(),
+            context: context.clone(),
+        };
+        Ok(Started { session, changes, catalog, link_overhead: link_overhead(widest) })
+    }
+
+    pub(super) fn batch_bytes(&self) -> usize {
+        self.producer.batch_bytes()
+    }
+
+    pub(super) fn omitted(&self) -> u64 {
+        self.omitted
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.producer.core().whole_revision().is_some()
+    }
+
+    pub(super) fn is_ending(&self) -> bool {
+        self.producer.core().is_ending()
+    }
+
+    /// Whether everything that is on offer has been made into packets once.
+    pub(super) fn has_sent_all(&self) -> bool {
+        self.stage == Stage::Sent
+    }
+
+    /// Whether some source symbols have yet to be made into packets.
+    pub(super) fn has_unsent_symbols(&self) -> bool {
+        self.producer.core().unsent_bytes() > 0
+    }
+
+    /// Whether as many receivers as were expected have all that is on offer.
+    pub(super) fn is_confirmed(&self) -> bool {
+        self.audience.as_ref().is_some_and(|audience| audience.is_satisfied(self.offer_state()))
+    }
+
+    pub(super) fn close(&mut self) {
+        self.producer.core_mut().close();
+    }
+
+    pub(super) fn apply(&mut self, change: Change) {
+        match change {
+            Change::Offer(item) => {
+                self.stage = Stage::Growing;
+                if self.items.add(*item, &mut self.producer).is_err() {
+                    self.close();
+                }
+            }
+            Change::Digest { item, size, sha256 } => {
+                for &toi in self.items.tois(item) {
+                    self.producer.core_mut().set_digest(toi, size, sha256);
+                }
+            }
+            Change::Attributes { item, attributes } => {
+                for &toi in self.items.tois(item) {
+                    self.producer.set_attributes(toi, attributes);
+                }
+            }
+            Change::Omitted(files) => {
+                self.omitted = files;
+                self.producer.core_mut().set_omitted(files);
+            }
+            Change::Withdraw(item) => self.items.withdraw(item, &mut self.producer),
+            Change::Whole(is_whole) => self.end_scan(is_whole),
+            Change::Abandon => self.producer.core_mut().abandon(),
+            Change::None => return,
+        }
+        self.publish();
+    }
+
+    fn end_scan(&mut self, has_found_all: bool) {
+        self.items.resume_readable(&mut self.producer);
+        let is_whole = has_found_all && self.items.are_all_readable();
+        self.producer.core_mut().set_whole(is_whole);
+        if is_whole && self.stage == Stage::Growing {
+            self.stage = Stage::Announced;
+            self.announce_offer();
+        }
+    }
+
+    /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
+    /// one cycle of the FDT to hear of every object, and then the time of their symbols.
+    fn announce_offer(&self) {
+        if self.items.is_empty() {
+            return;
+        }
+        let totals = self.items.totals();
+        let symbols_time = self.context.rate.get().time(totals.symbols * self.packet_link_bytes);
+        let seconds = (symbols_time + self.producer.core().fdt_cycle()).as_secs_f64();
+        (self.context.observer)(&Event::Ready {
+            entries: totals.entries,
+            bytes: totals.bytes,
+            seconds,
+        });
+    }
+
+    pub(super) fn hear(&mut self, reply: Reply) {
+        let offer = self.offer_state();
+        if let Some(audience) = &mut self.audience {
+            audience.hear(reply, offer);
+        }
+    }
+
+    pub(super) fn produce(&mut self, now: Now) -> Output {
+        let output = self.producer.produce(now);
+        for toi in self.producer.take_unreadable() {
+            self.items.handle_unreadable(toi, &mut self.producer);
+            // The catalog finds out what has happened to the file, and says so.
+            let _ = self.nudges.send(Nudge::Rescan);
+            self.publish();
+        }
+        lock(&self.context.status).unsent_bytes = self.producer.core().unsent_bytes();
+        if self.stage != Stage::Sent && self.producer.core().has_sent_all() {
+            self.stage = Stage::Sent;
+            if let Some(notice) = self.repair_notice.as_ref().filter(|_| !self.items.is_empty()) {
+                (self.context.observer)(notice);
+            }
+        }
+        let offer = self.offer_state();
+        if let Some(audience) = &mut self.audience {
+            audience.tick(now.elapsed, offer, &self.context.status);
+        }
+        output
+    }
+
+    /// At the end, tells the user who lacks something if too few receivers have confirmed.
+    pub(super) fn name_unconfirmed(&self) {
+        if let Some(audience) = &self.audience {
+            audience.conclude(self.offer_state(), &self.context.status);
+        }
+    }
+
+    fn offer_state(&self) -> OfferState {
+        OfferState {
+            whole_revision: self.producer.core().whole_revision(),
+            omitted: self.omitted,
+            is_empty: self.items.is_empty(),
+        }
+    }
+
+    fn publish(&self) {
+        let mut status = lock(&self.context.status);
+        self.items.publish(&mut status);
+        status.unsent_bytes = self.producer.core().unsent_bytes();
+    }
+}
+
+fn announce_links(route: &Route<'_>, profile: &Profile, context: &Context) {
+    let bits_per_second = match context.rate.get() {
+        Rate::Bits(bits) => Some(bits),
+        Rate::Max => None,
+    };
+    for (group, interface) in &route.links {
+        (context.observer)(&Event::Sending {
+            group: group.to_string(),
+            interface: interface.map(String::from),
+            bits_per_second,
+            fec: profile.scheme().to_string(),
+            symbol_size: profile.symbol_size,
+        });
+    }
+}
