@@ -21,7 +21,7 @@ fn our_session(scheme: Scheme) -> Vec<Vec<u8>> {
         reports: Some(Duration::ZERO),
         ..settings()
     };
-    let mut sender = SimulatedSender::new(settings, 1);
+    let mut sender = SimulatedSender::slow(settings, 1);
     let toi =
         sender.offer("a/b", Oti::with_block_length(scheme, 90, 8, 6).unwrap(), Some(&[1; 90]));
     sender.offer("empty", Oti::with_block_length(scheme, 0, 8, 6).unwrap(), Some(&[]));

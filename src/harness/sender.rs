@@ -18,6 +18,7 @@ use crate::wire::{Name, Toi, Tsi};
 
 pub(super) const START: Now = Now { elapsed: Duration::ZERO, wall: Wall(1_800_000_000_000_000) };
 const DEFAULT_RATE: Rate = Rate::Bits(200_000_000);
+const SLOW_RATE: Rate = Rate::Bits(20_000);
 /// The Ethernet, IPv4 and UDP headers.
 pub(super) const LINK_HEADERS: u64 = 42;
 
@@ -72,6 +73,13 @@ impl SimulatedSender {
         };
         let producer = Producer::new(settings, resources).expect("it starts no thread");
         Self { producer, rate, now: START, packets: VecDeque::new() }
+    }
+
+    /// This one makes one packet at a time, so a change of the offer shows in the very next packets.
+    pub(super) fn slow(settings: Settings, seed: u64) -> Self {
+        let sender = Self::new(settings, seed);
+        sender.rate.set(SLOW_RATE);
+        sender
     }
 
     /// Puts a file on offer. Without `content`, its bytes are zeros and its digest is wrong.

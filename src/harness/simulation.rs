@@ -185,7 +185,7 @@ fn a_table_that_its_own_senders_clock_has_expired_is_refused_with_the_reason() {
 #[test]
 fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
     let (mut sender, mut host) =
-        (SimulatedSender::new(settings(), 1), SimulatedReceiver::new(policy(), true, START, 0));
+        (sender_at("1M", settings()), SimulatedReceiver::new(policy(), true, START, 0));
     let (large, small) = (random_bytes(1, 3_000_000), random_bytes(2, 3000));
     let toi = sender.offer("large", oti(large.len()), Some(&large));
     sender.by_ref().take(100).for_each(|(now, packet)| host.hear(now, sender_address(), packet));
@@ -279,7 +279,7 @@ fn steady_change_does_not_keep_old_files_from_a_late_receiver() {
 fn a_transfer_that_nothing_leads_to_is_forgotten_even_while_it_is_being_compared() {
     let mut core = crate::recv::core::ReceiverCore::new(policy(), START, 0);
     for run in 0..100u64 {
-        let mut sender = SimulatedSender::new(settings(), 1);
+        let mut sender = SimulatedSender::slow(settings(), 1);
         sender.offer("a", oti(8), Some(&run.to_be_bytes()));
         core.handle_datagram(START, sender_address(), sender.next().unwrap().1);
         while let Some(action) = core.poll_action() {

@@ -190,7 +190,7 @@ pub fn state(data: &[u8]) {
         .expect("there is room");
     let Ok(store) = Store::open(scratch.path(), RULES) else { return };
 
-    let mut sender = SimulatedSender::new(settings(), 0);
+    let mut sender = SimulatedSender::slow(settings(), 0);
     sender.offer(
         "a",
         Oti::with_block_length(Scheme::RaptorQ, 1000, 20, 25).expect("it is valid"),
