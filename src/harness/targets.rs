@@ -3,11 +3,12 @@
 use std::fs;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::receiver::{SimulatedReceiver, policy};
+use super::receiver::{InlineDownloads, SimulatedReceiver, policy};
 use super::sender::{START, SimulatedSender, settings};
 use crate::base::Fields;
 use crate::base::digest::{Digest, Tag};
@@ -15,7 +16,8 @@ use crate::base::text::is_unsafe;
 use crate::base::time::{Now, Wall};
 use crate::fec::{self, BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, PayloadId, Scheme};
 use crate::recv::Event;
-use crate::recv::core::{Action, Outcome, Policy, ReceiverCore, Request};
+use crate::recv::core::{Action, Identity, Outcome, Policy, ReceiverCore, Request};
+use crate::store::download::DirectorySink;
 use crate::store::{Download, Rules, Store, Verdict, Verifier, Version};
 use crate::wire::fdt::{self, FileInfo, Marks};
 use crate::wire::packet::Packet;
@@ -25,6 +27,18 @@ const SCHEMES: [Scheme; 4] = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, S
 const RULES: Rules =
     Rules { max_size: 1 << 30, world_readable: false, remember: true, runs_commands: false };
 const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signed: false };
+
+const TAR_BLOCK_BYTES: usize = 512;
+/// These are places in a tar header (POSIX ustar).
+const TAR_CHECKSUM: std::ops::Range<usize> = 148..156;
+const TAR_MAGIC_OFFSET: usize = 257;
+
+/// These are the lengths of a record without its checksum, in version 1 of each format.
+const LEDGER_RECORD_BYTES: usize = 41;
+const JOURNAL_RECORD_BYTES: usize = 28;
+
+/// This is longer than any of the core's timeouts.
+const FORGETTING: Duration = Duration::from_secs(1000);
 
 /// The packet and report parsers.
 pub fn packet(data: &[u8]) {
@@ -51,7 +65,10 @@ pub fn packet(data: &[u8]) {
 pub fn fdt(data: &[u8]) {
     let entries = match fdt::parse(data) {
         Ok(fdt) => fdt.entries,
-        Err(error) => return assert!(!error.to_string().contains(is_unsafe)),
+        Err(error) => {
+            assert!(!error.to_string().contains(is_unsafe));
+            return;
+        }
     };
     for entry in entries {
         match entry {
@@ -87,17 +104,24 @@ pub fn raptor(data: &[u8]) {
 }
 
 /// The input picks the ESIs, and whatever is decoded must be the block.
-fn true_symbols(scheme: Scheme, mut input: Fields<'_>) -> Option<()> {
-    let (k, size) = (1 + usize::from(input.u8()?) % 200, 1 + usize::from(input.u8()?));
-    let mut block = vec![0; k * size - usize::from(input.u8()?) % size];
+fn true_symbols(scheme: Scheme, mut input: Fields<'_>) {
+    let Some([k, size, padding, work]) = input.array().map(|bytes| bytes.map(usize::from)) else {
+        return;
+    };
+    let k = 1 + k % 200;
+    let size = 1 + size;
+    let mut block = vec![0; k * size - padding % size];
     fastrand::Rng::with_seed(k as u64).fill(&mut block);
     let encoder = BlockEncoder::new(scheme, &block, size).expect("the block is valid");
     let mut decoder = BlockDecoder::new(scheme, block.len(), size).expect("the block is valid");
-    decoder.set_work_limit(16 + 4 * usize::from(input.u8()?));
+    decoder.set_work_limit(16 + 4 * work);
     let mut symbol = vec![0; size];
     while let Some([flags, rest @ ..]) = input.array::<4>() {
+        // The low four flags make the ESI small, the next asks for a decode, and the rest add symbols.
         let first = u32::from_be_bytes([0, rest[0], rest[1], rest[2]]) >> (flags & 15);
-        for esi in first..=first + u32::from(flags >> 5) {
+        let should_decode = flags & 16 != 0;
+        let last = first + u32::from(flags >> 5);
+        for esi in first..=last {
             assert_eq!(encoder.symbol(esi, &mut symbol), decoder.push(esi, &symbol));
         }
         if flags == 0 {
@@ -105,52 +129,55 @@ fn true_symbols(scheme: Scheme, mut input: Fields<'_>) -> Option<()> {
             let made = fec::encode(scheme, &block, size, first, &mut alone).map(|()| alone);
             assert_eq!(made, encoder.symbol(first, &mut symbol).map(|()| symbol.clone()));
         }
-        match (flags & 16 != 0).then(|| decoder.decode()) {
-            Some(Ok(decoded)) => assert!(decoded == block),
-            Some(Err(error)) => assert!(matches!(error, Error::NeedMoreSymbols | Error::TooCostly)),
-            None => {}
+        if should_decode {
+            match decoder.decode() {
+                Ok(decoded) => assert!(decoded == block),
+                Err(error) => assert!(matches!(error, Error::NeedMoreSymbols | Error::TooCostly)),
+            }
         }
     }
-    Some(())
 }
 
 /// The input is an OTI and payloads.
-fn any_symbols(scheme: Scheme, mut input: Fields<'_>) -> Option<()> {
-    let [high, low, size, blocks, sub_blocks, alignment] = input.array()?;
+fn any_symbols(scheme: Scheme, mut input: Fields<'_>) {
+    let Some([high, low, size, blocks, sub_blocks, alignment]) = input.array() else { return };
     let length = u16::from_be_bytes([high % 16, low]);
     let oti =
-        Oti::new(scheme, length.into(), size.into(), blocks.into(), sub_blocks.into(), alignment)
-            .ok()?;
+        Oti::new(scheme, length.into(), size.into(), blocks.into(), sub_blocks.into(), alignment);
+    let Ok(oti) = oti else { return };
     let mut decoder = ObjectDecoder::new(oti);
     while let Some([sbn, esi, count]) = input.array() {
-        let _ = decoder
-            .push(PayloadId { sbn: sbn.into(), esi: esi.into() }, input.bytes(count.into())?);
+        let Some(payload) = input.bytes(count.into()) else { return };
+        // Any error is a fair answer to such a payload.
+        let _ = decoder.push(PayloadId { sbn: sbn.into(), esi: esi.into() }, payload);
     }
-    assert_eq!(decoder.finish().ok()?.len(), usize::from(length));
-    Some(())
+    if let Ok(object) = decoder.finish() {
+        assert_eq!(object.len(), usize::from(length));
+    }
 }
 
 /// The input is a tar archive, delivered as a bundle. Nothing may appear outside the directory.
 pub fn bundle(data: &[u8]) {
     let mut tar = data.to_vec();
     // With right checksums, changes get past the first check.
-    for block in
-        tar.as_chunks_mut::<512>().0.iter_mut().filter(|block| block[257..].starts_with(b"ustar"))
+    let blocks = tar.as_chunks_mut::<TAR_BLOCK_BYTES>().0;
+    for header in blocks.iter_mut().filter(|block| block[TAR_MAGIC_OFFSET..].starts_with(b"ustar"))
     {
-        block[148..156].fill(b' ');
-        let sum: u32 = block.iter().map(|&byte| u32::from(byte)).sum();
-        block[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
+        header[TAR_CHECKSUM].fill(b' ');
+        let sum: u32 = header.iter().map(|&byte| u32::from(byte)).sum();
+        header[TAR_CHECKSUM].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
     }
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
     gzip.write_all(&tar).expect("memory takes it");
     let content = gzip.finish().expect("memory takes it");
 
-    let (scratch, key) = (scratch(), Tag([1; 16]));
+    let scratch = scratch();
+    let key = Tag([1; 16]);
     let out = scratch.path().join("a/out");
     let store = Store::open(&out, RULES).expect("the directory is new");
     std::os::unix::fs::symlink("..", out.join("up")).expect("the directory is new");
     let data = Download::open(&store, key, |_| true)
-        .and_then(|mut partial| partial.data())
+        .and_then(|mut download| download.data())
         .expect("there is room");
     (&*data).write_all(&content).expect("there is room");
     let marks = Some(Marks { tag: key, offered: Wall(1), is_bundle: true });
@@ -170,24 +197,16 @@ pub fn bundle(data: &[u8]) {
 /// The input is a journal, a ledger and a spool, with right checksums unless it says otherwise.
 pub fn state(data: &[u8]) {
     let Some((&flags, data)) = data.split_first() else { return };
-    let file = |magic: &[u8], length: usize| {
-        let header = [magic, &[0, 0, 0, 1]].concat();
-        let checked = |record: &[u8]| {
-            let mut crc = flate2::Crc::new();
-            crc.update(record);
-            [record, &crc.sum().to_be_bytes()].concat()
-        };
+    let log_file = |magic: &[u8], record_bytes: usize| {
         if flags & 1 == 0 {
-            std::iter::once(&header[..]).chain(data.chunks(length)).flat_map(checked).collect()
+            with_checksums(magic, data.chunks(record_bytes))
         } else {
             data.to_vec()
         }
     };
     let scratch = scratch();
     let state = scratch.path().join(".rqcast");
-    fs::create_dir(&state)
-        .and_then(|()| fs::write(state.join("ledger"), file(b"RQLD", 41)))
-        .expect("there is room");
+    plant(&state, "ledger", &log_file(b"RQLD", LEDGER_RECORD_BYTES));
     let Ok(store) = Store::open(scratch.path(), RULES) else { return };
 
     let mut sender = SimulatedSender::slow(settings(), 0);
@@ -196,73 +215,71 @@ pub fn state(data: &[u8]) {
         Oti::with_block_length(Scheme::RaptorQ, 1000, 20, 25).expect("it is valid"),
         Some(&[7; 1000]),
     );
-    let (mut core, mut partial) = (ReceiverCore::new(policy(), START, 0), None);
+    let mut core = ReceiverCore::new(policy(), START, 0);
+    let mut downloads = InlineDownloads::new(DirectorySink::new(store, None));
+    let mut journal = Some(log_file(b"RQJN", JOURNAL_RECORD_BYTES));
     for (now, packet) in sender.take(40) {
         core.handle_datagram(now, address(0), packet);
-        while let Some(action) = core.poll_action() {
-            match action {
-                Action::Request(attempt, Request::Judge(file)) => {
-                    store.judge(attempt.key, &file.info, file.version);
-                    core.handle_outcome(now, attempt, Outcome::Judged(Verdict::Wanted));
-                }
-                Action::Request(attempt, Request::Open { mut resumption, .. })
-                    if partial.is_none() =>
+        loop {
+            while let Some(action) = core.poll_action() {
+                let Action::Request(attempt, request) = action else { continue };
+                if matches!(request, Request::Open { .. })
+                    && let Some(journal) = journal.take()
                 {
                     let directory = state.join("partial").join(attempt.key.to_string());
-                    fs::create_dir_all(&directory).expect("there is room");
-                    for (name, bytes) in [
-                        ("journal", &file(b"RQJN", 28)[..]),
-                        ("spool-0", data),
-                        ("data", &[0; 1000]),
-                    ] {
-                        fs::write(directory.join(name), bytes).expect("there is room");
-                    }
-                    partial = Some(
-                        Download::open(&store, attempt.key, |record| {
-                            resumption.restore(record).is_ok()
-                        })
-                        .expect("damage is no error"),
-                    );
-                    core.handle_outcome(now, attempt, Outcome::Opened(resumption));
+                    plant(&directory, "journal", &journal);
+                    plant(&directory, "spool-0", data);
+                    plant(&directory, "data", &[0; 1000]);
                 }
-                Action::Request(attempt, Request::Decode(request)) => {
-                    let (part, sbn) = (request.layout.part.index, request.sbn);
-                    let files = partial.as_mut().expect("it was opened").block_files(part);
-                    let (result, _) =
-                        files.and_then(|files| files.decode(request)).expect("damage is no error");
-                    core.handle_outcome(
-                        now,
-                        attempt,
-                        Outcome::Decoded { block: crate::store::BlockInFile { part, sbn }, result },
-                    );
-                }
-                _ => {}
+                downloads.serve(attempt, request);
             }
+            let Some((attempt, outcome)) = downloads.next_outcome() else { break };
+            let outcome = match outcome {
+                // Whatever the ledger says, the journal is to be read too.
+                Outcome::Judged(_) => Outcome::Judged(Verdict::Wanted),
+                Outcome::Failed(failure) => panic!("damage is no error: {}", failure.reason),
+                outcome => outcome,
+            };
+            core.handle_outcome(now, attempt, outcome);
         }
     }
+    if let Ok(delivered) = fs::read(scratch.path().join("a")) {
+        assert!(delivered == [7; 1000], "damage has reached a delivered file");
+    }
+}
+
+/// Makes a log file of version 1, in which the header and each record are followed by their CRC.
+fn with_checksums<'a>(magic: &[u8], records: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let mut file = Vec::new();
+    let mut append = |record: &[u8]| {
+        let mut crc = flate2::Crc::new();
+        crc.update(record);
+        file.extend(record);
+        file.extend(crc.sum().to_be_bytes());
+    };
+    append(&[magic, &1u32.to_be_bytes()].concat());
+    records.for_each(append);
+    file
+}
+
+fn plant(directory: &Path, name: &str, content: &[u8]) {
+    fs::create_dir_all(directory).expect("there is room");
+    fs::write(directory.join(name), content).expect("there is room");
 }
 
 /// The input is datagrams, each after a byte for its source, one for a pause, and its length.
 pub fn receiver(data: &[u8]) {
-    let (mut input, mut now) = (Fields(data), START);
-    let mut host = SimulatedReceiver::new(
-        Policy {
-            identity: Some(crate::recv::core::Identity { number: 1, host: Vec::new() }),
-            ..policy()
-        },
-        true,
-        now,
-        0,
-    );
+    let mut input = Fields(data);
+    let mut now = START;
+    let identity = Some(Identity { number: 1, host: Vec::new() });
+    let mut host = SimulatedReceiver::new(Policy { identity, ..policy() }, true, now, 0);
     while let Some([source, pause, high, low]) = input.array() {
         let length = usize::from(u16::from_be_bytes([high, low])).min(input.0.len());
+        let datagram = Bytes::copy_from_slice(input.bytes(length).unwrap_or_default());
+        // The cube spreads pauses from nothing to 17 minutes, which is past every timeout.
         let elapsed = now.elapsed + Duration::from_millis(u64::from(pause).pow(3) / 16);
         now = Now { elapsed, wall: START.wall.plus(elapsed) };
-        host.hear(
-            now,
-            address(source),
-            Bytes::copy_from_slice(input.bytes(length).unwrap_or_default()),
-        );
+        host.hear(now, address(source), datagram);
         host.core.summary(now).completion();
     }
     let reasons = host.events.iter().filter_map(|event| match event {
@@ -272,12 +289,13 @@ pub fn receiver(data: &[u8]) {
     assert!(!reasons.chain(host.core.summary(now).missing()).any(|text| text.contains(is_unsafe)));
     // Once all is forgotten, all that was counted must have been given back.
     for _ in 0..2 {
-        now.elapsed += Duration::from_secs(1000);
+        now.elapsed += FORGETTING;
         host.tick(now);
     }
     assert!(host.core.is_empty());
 }
 
+/// The byte picks one of four hosts, and one of two ports.
 fn address(source: u8) -> SocketAddr {
     SocketAddr::from(([192, 0, 2, source & 3], 1000 + u16::from(source >> 7)))
 }

@@ -2,7 +2,7 @@
 //! and the tasks that [`listen`] for it.
 
 pub(crate) mod core;
-mod engine;
+pub(crate) mod engine;
 mod error;
 mod event;
 mod exec;
