@@ -16,8 +16,10 @@ mod verifier;
 
 pub(crate) use block::{BlockStorage, DecodeRequest, Decoded, FreshBlock};
 pub(crate) use directory_sink::DirectorySink;
+#[cfg(any(test, fuzzing))]
 pub(crate) use files::Download;
 pub(super) use files::{DATA, PARTIALS};
+#[cfg(test)]
 pub(crate) use inventory::Inventory;
 pub(crate) use journal::{BlockInFile, Layout, Record, SPARE_SYMBOLS, SymbolSpan};
 pub(crate) use pending_write::{IncomingSymbol, PendingWrite};
