@@ -137,9 +137,9 @@ impl FromStr for Percent {
 
 /// A length of time above zero.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Span(pub(crate) Duration);
+pub(crate) struct TimeLimit(pub(crate) Duration);
 
-impl FromStr for Span {
+impl FromStr for TimeLimit {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -150,7 +150,7 @@ impl FromStr for Span {
     }
 }
 
-deserialize_from_str!(Rate, Size, Percent, Span);
+deserialize_from_str!(Rate, Size, Percent, TimeLimit);
 
 #[cfg(test)]
 mod tests {
@@ -175,7 +175,7 @@ mod tests {
         assert_eq!("2 GB".parse(), Ok(Size(2_000_000_000)));
         assert_eq!("1000".parse(), Ok(Size(1000)));
         assert_eq!("25%".parse::<Percent>().unwrap().of(10), 3);
-        assert!("25".parse::<Percent>().is_err() && "0s".parse::<Span>().is_err());
-        assert_eq!("1m 30s".parse(), Ok(Span(Duration::from_secs(90))));
+        assert!("25".parse::<Percent>().is_err() && "0s".parse::<TimeLimit>().is_err());
+        assert_eq!("1m 30s".parse(), Ok(TimeLimit(Duration::from_secs(90))));
     }
 }

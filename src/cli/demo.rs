@@ -16,7 +16,7 @@ use super::runtime::{Threads, block_on};
 use crate::base::digest::{Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
-use crate::base::units::{Rate, Span};
+use crate::base::units::{Rate, TimeLimit};
 use crate::fec::Kernel;
 use crate::net::Group;
 use crate::net::linux::namespace;
@@ -168,7 +168,7 @@ async fn deliver(
             group: vec![options.group[index]],
             interface: options.interface.clone(),
             once: true,
-            timeout: Some(Span(RECEIVER_TIMEOUT)),
+            timeout: Some(TimeLimit(RECEIVER_TIMEOUT)),
             ..Default::default()
         })?;
         receiver.simulated_loss = scenario.loss;

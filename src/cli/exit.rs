@@ -38,7 +38,9 @@ impl Fatal {
 impl From<send::Error> for Fatal {
     fn from(error: send::Error) -> Self {
         match error {
-            send::Error::Usage(_) | send::Error::Key(_) => Self::usage(error),
+            send::Error::Options(_) | send::Error::Usage(_) | send::Error::Key(_) => {
+                Self::usage(error)
+            }
             _ => Self::failed(error),
         }
     }
@@ -47,7 +49,9 @@ impl From<send::Error> for Fatal {
 impl From<recv::Error> for Fatal {
     fn from(error: recv::Error) -> Self {
         match error {
-            recv::Error::Usage(_) | recv::Error::Key(_) => Self::usage(error),
+            recv::Error::Options(_) | recv::Error::Usage(_) | recv::Error::Key(_) => {
+                Self::usage(error)
+            }
             _ => Self::failed(error),
         }
     }

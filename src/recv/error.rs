@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use super::options::InvalidOptions;
 use crate::auth::KeyError;
 use crate::base::text::Printable;
 use crate::net::Group;
@@ -10,6 +11,8 @@ use crate::store;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
+    #[error(transparent)]
+    Options(#[from] InvalidOptions),
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]

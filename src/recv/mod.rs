@@ -52,7 +52,7 @@ pub(crate) struct Receiver {
 
 impl Receiver {
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
-        options.check().map_err(Error::Usage)?;
+        options.validate()?;
         let trust = Trust::load(&options.trust)?;
         let secret = crate::auth::load("--secret", options.secret.as_deref())?;
         let exec = options.exec.as_deref().map(CommandLine::parse).transpose();

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use crate::base::flags::one_or_many;
-use crate::base::units::{Size, Span};
+use crate::base::units::{Size, TimeLimit};
 use crate::net::Group;
 
 /// The default, spelled as the help shows it.
@@ -38,7 +38,7 @@ pub(crate) struct Options {
 
     /// Exit with 3 after this long with no progress, such as 30s
     #[arg(long, value_name = "TIME")]
-    pub(crate) timeout: Option<Span>,
+    pub(crate) timeout: Option<TimeLimit>,
 
     /// Accept only what one of the public keys in this file has signed; repeatable
     #[arg(long, value_name = "FILE")]
@@ -122,11 +122,6 @@ impl Default for Options {
 }
 
 impl Options {
-    /// [`validate`](Self::validate), for a caller that wants only the message.
-    pub(super) fn check(&self) -> Result<(), String> {
-        self.validate().map_err(|error| error.to_string())
-    }
-
     /// Finds the first mistake that can be seen without looking at the host.
     pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
         if self.out.as_os_str().is_empty() {

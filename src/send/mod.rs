@@ -47,6 +47,8 @@ pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
+    #[error(transparent)]
+    Options(#[from] options::InvalidOptions),
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]
@@ -79,7 +81,7 @@ pub(crate) struct Sender {
 
 impl Sender {
     pub(crate) fn new(options: Options, is_service: bool) -> Result<Self, Error> {
-        options.check().map_err(Error::Usage)?;
+        options.validate()?;
         let roots = Roots::new(&options)?;
         if !is_service {
             roots.check()?;

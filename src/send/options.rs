@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::core::Order;
 use crate::base::flags::one_or_many;
-use crate::base::units::{Percent, Rate, Size, Span};
+use crate::base::units::{Percent, Rate, Size, TimeLimit};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
 
@@ -68,7 +68,7 @@ pub(crate) struct Options {
 
     /// Stop after this long, such as 10m
     #[arg(long, value_name = "TIME")]
-    pub(crate) duration: Option<Span>,
+    pub(crate) duration: Option<TimeLimit>,
 
     /// Ask for reports, and stop when this many receivers have everything
     #[arg(long, value_name = "N", value_parser = parse_count)]
@@ -222,11 +222,6 @@ impl Options {
             None if self.compat => Order::Sequential,
             None => Order::Interleaved,
         }
-    }
-
-    /// [`validate`](Self::validate), for a caller that wants only the message.
-    pub(super) fn check(&self) -> Result<(), String> {
-        self.validate().map_err(|error| error.to_string())
     }
 
     /// Finds the first mistake that can be seen without looking at the host.

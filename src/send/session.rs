@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex, mpsc};
 
 use super::audience::{Audience, OfferState, Reply};
-use super::catalog::{self, Catalog, Change, Nudge};
+use super::catalog::{self, Change, Wakeup};
 use super::core::Settings;
 use super::items::Items;
 use super::producer::{Output, Producer, Resources};
@@ -65,7 +65,7 @@ pub(super) struct Session {
     packet_link_bytes: u64,
     /// The event for when all has been sent once, unless that means nothing for this run.
     repair_notice: Option<Event>,
-    nudges: mpsc::Sender<Nudge>,
+    waker: mpsc::Sender<Wakeup>,
     context: Context,
 }
 
@@ -94,8 +94,13 @@ impl Session {
         let profile = Profile::new(options, settings.packet_size);
         announce_links(route, &profile, context);
 
-        let (catalog, changes) =
-            Catalog::start(sender, profile, context.observer.clone(), context.status.clone())?;
+        let (catalog, changes) = catalog::start(
+            sender,
+            profile,
+            context.rate.clone(),
+            context.observer.clone(),
+            context.status.clone(),
+        )?;
         let resources = Resources {
             rate: context.rate.clone(),
             memory: options.memory.0,
@@ -115,7 +120,7 @@ impl Session {
             packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
             repair_notice: (has_repair && is_command)
                 .then(|| Event::RepairOnly { endless: options.is_endless() }),
-            nudges: catalog.nudges(),
+            waker: catalog.waker(),
             context: context.clone(),
         };
         Ok(Started { session, changes, catalog, link_overhead: link_overhead(widest) })
@@ -224,7 +229,7 @@ impl Session {
         for toi in self.producer.take_unreadable() {
             self.items.handle_unreadable(toi, &mut self.producer);
             // The catalog finds out what has happened to the file, and says so.
-            let _ = self.nudges.send(Nudge::Rescan);
+            let _ = self.waker.send(Wakeup::Rescan);
             self.publish();
         }
         lock(&self.context.status).unsent_bytes = self.producer.core().unsent_bytes();

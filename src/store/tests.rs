@@ -59,7 +59,7 @@ fn download(
     let oti = Oti::with_block_length(Scheme::RaptorQ, length as u64, size as u16, k as u32);
     let layout = Layout { part, oti: oti.unwrap() };
     let mut partial = Download::open(store, KEY, |_| false).unwrap();
-    partial.note(Record::Object(layout)).unwrap();
+    partial.record(Record::Object(layout)).unwrap();
     (content, layout, partial)
 }
 
@@ -78,14 +78,14 @@ fn a_download_of_version_1_is_written_and_read_as_released() {
     let out = tempfile::tempdir().unwrap();
     let (store, layout) = (Store::open(out.path(), RULES).unwrap(), layout());
     let mut partial = Download::open(&store, KEY, |_| panic!("it is new")).unwrap();
-    partial.note(Record::Object(layout)).unwrap();
+    partial.record(Record::Object(layout)).unwrap();
     for (esi, spool_index) in [(1, None), (9, Some(0))] {
         let mut run = PendingWrite::default();
         assert!(run.extend(&incoming(layout, PayloadId { sbn: 1, esi }, spool_index, b"abcd")));
         partial.write(&run).unwrap();
     }
     let ends = [Record::Reset(block_of(1, 0)), Record::Decoded(block_of(1, 1))];
-    ends.into_iter().for_each(|record| partial.note(record).unwrap());
+    ends.into_iter().for_each(|record| partial.record(record).unwrap());
     partial.checkpoint().unwrap();
 
     let directory = out.path().join(".rqcast/partial").join("ab".repeat(16));
@@ -161,9 +161,9 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
     // The last was put aside too lately to make way.
     let refusal = inventory.admit(&store, KEY, 180_001, start + Duration::from_secs(310));
     assert!(refusal.unwrap_err().reason.contains("--max-partial"));
-    inventory.sweep(SystemTime::now() + Duration::from_secs(6 * 86_400));
+    inventory.tidy(SystemTime::now() + Duration::from_secs(6 * 86_400));
     assert!(exists(2));
-    inventory.sweep(SystemTime::now() + Duration::from_secs(8 * 86_400));
+    inventory.tidy(SystemTime::now() + Duration::from_secs(8 * 86_400));
     assert_eq!([2, 3].map(exists), [false; 2]);
 }
 
@@ -236,9 +236,9 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
     for sbn in 0..12 {
         let request = DecodeRequest { layout, sbn: Sbn(sbn), in_place: vec![false; k], spooled };
-        let (result, block) = partial.block_files(PartIndex(0)).unwrap().decode(request).unwrap();
+        let (result, block) = partial.block_storage(PartIndex(0)).unwrap().decode(request).unwrap();
         assert_eq!(result, Decoded::Complete);
-        partial.note(Record::Decoded(block_of(0, sbn))).unwrap();
+        partial.record(Record::Decoded(block_of(0, sbn))).unwrap();
         if sbn % 3 != 1 {
             verifier.advance_through(&data, block.unwrap()).unwrap();
         }

@@ -70,7 +70,7 @@ fn repair_packets_alone_are_enough_in_either_order_and_in_little_memory() {
 }
 
 #[test]
-fn blocks_that_were_prepared_at_a_high_rate_are_decoded_also_after_a_restart() {
+fn lossy_blocks_at_a_high_rate_are_decoded_also_after_a_restart() {
     let place = Place::new();
     let content = place.file("a", 70_000_000);
     // Jumbo packets make the replay run at over a gigabit.
@@ -81,8 +81,6 @@ fn blocks_that_were_prepared_at_a_high_rate_are_decoded_also_after_a_restart() {
 
     let (source, rest) = heard.split_at(heard.len() * 95 / 115);
     place.replay(source.to_vec(), "--out cut", 3);
-    // No repair has come, and yet the spool has room for it.
-    place.sh("test -s cut/.rqcast/partial/*/spool-0");
     let resumed = place.replay(rest.to_vec(), "--out cut", 0);
     assert!(!resumed.log().contains("mismatch") && place.holds("cut/a", &content));
 }

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Fatal};
 use crate::auth::{self, Trust};
-use crate::base::units::Span;
+use crate::base::units::TimeLimit;
 use crate::fec::Kernel;
 use crate::net::{Group, interface};
 use findings::Findings;
@@ -36,7 +36,7 @@ pub(super) struct Options {
 
     /// Listen for senders for this long
     #[arg(long, value_name = "TIME", default_value = "2s")]
-    duration: Span,
+    duration: TimeLimit,
 
     /// Check that senders seal their packets with the secret in this file
     #[arg(long, value_name = "FILE")]

@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::audit;
-use super::messages::{Change, ItemId, Nudge};
+use super::messages::{Change, ItemId, Wakeup};
 use super::outbox::Outbox;
 use crate::base::digest::{Digest, Hasher};
 use crate::send::Event;
@@ -36,7 +36,7 @@ pub(super) struct BackgroundHasher {
 }
 
 impl BackgroundHasher {
-    pub(super) fn start(outbox: Outbox, nudges: mpsc::Sender<Nudge>) -> io::Result<Self> {
+    pub(super) fn start(outbox: Outbox, waker: mpsc::Sender<Wakeup>) -> io::Result<Self> {
         let (tasks, queue) = mpsc::channel();
         let worker = Worker {
             urgent: VecDeque::new(),
@@ -44,7 +44,7 @@ impl BackgroundHasher {
             pruned_length: 0,
             rested: Instant::now(),
             outbox,
-            nudges,
+            waker,
         };
         crate::base::spawn("hash", move || worker.run(&queue))?;
         Ok(Self { tasks })
@@ -111,7 +111,7 @@ struct Worker {
     /// When the audit may go on.
     rested: Instant,
     outbox: Outbox,
-    nudges: mpsc::Sender<Nudge>,
+    waker: mpsc::Sender<Wakeup>,
 }
 
 impl Worker {
@@ -200,6 +200,6 @@ impl Worker {
     }
 
     fn ask_for_scan(&self) {
-        let _ = self.nudges.send(Nudge::Rescan);
+        let _ = self.waker.send(Wakeup::Rescan);
     }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use super::messages::Nudge;
+use super::messages::Wakeup;
 use super::mounts::Mounts;
 use super::outbox::Outbox;
 use super::tracked::{SETTLE, State};
@@ -24,12 +24,12 @@ pub(super) struct HotFolder {
     mounts: Mounts,
     is_first_scan: bool,
     outbox: Outbox,
-    nudges: mpsc::Sender<Nudge>,
+    waker: mpsc::Sender<Wakeup>,
 }
 
 impl HotFolder {
-    pub(super) fn new(path: PathBuf, outbox: Outbox, nudges: mpsc::Sender<Nudge>) -> Self {
-        Self { path, watch: None, mounts: Mounts::default(), is_first_scan: true, outbox, nudges }
+    pub(super) fn new(path: PathBuf, outbox: Outbox, waker: mpsc::Sender<Wakeup>) -> Self {
+        Self { path, watch: None, mounts: Mounts::default(), is_first_scan: true, outbox, waker }
     }
 
     /// Watches the folder anew if it has appeared or been replaced.
@@ -81,7 +81,7 @@ impl HotFolder {
     }
 
     fn start_watch(&self, inode: u64) -> Option<Watch> {
-        match Watch::start(&self.path, inode, self.nudges.clone()) {
+        match Watch::start(&self.path, inode, self.waker.clone()) {
             Ok(watch) => Some(watch),
             Err(error) => {
                 // Every scan tries again, and the user need not hear of each.

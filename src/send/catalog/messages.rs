@@ -24,13 +24,13 @@ pub(in crate::send) struct Item {
     pub(in crate::send) source: Arc<Source>,
     pub(in crate::send) file: FileInfo,
     /// These are added to any that the item has already.
-    pub(in crate::send) parts: Vec<Piece>,
+    pub(in crate::send) parts: Vec<ItemObject>,
     /// How many files, links and directories it carries.
     pub(in crate::send) entries: u64,
 }
 
 /// One object of an item.
-pub(in crate::send) struct Piece {
+pub(in crate::send) struct ItemObject {
     /// An object that carries all of its item is no part.
     pub(in crate::send) part: Option<Part>,
     pub(in crate::send) length: u64,
@@ -65,7 +65,7 @@ pub(in crate::send) enum Change {
 }
 
 /// What wakes the catalog between scans.
-pub(in crate::send) enum Nudge {
+pub(in crate::send) enum Wakeup {
     /// Something has changed on disk, or a source has been spoiled.
     Rescan,
     Stop,

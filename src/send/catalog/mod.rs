@@ -41,6 +41,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::profile::Profile;
+use super::rate::SharedRate;
 use super::{Error, Observer, Sender, Status};
 use crate::base;
 pub(super) use messages::*;
@@ -54,34 +55,31 @@ use stdin::StdinReader;
 /// Above this many bits a second, a link would have to wait for bundles that are packed with care.
 const FAST_LINK: u64 = 250_000_000;
 
-/// Starts the catalog's threads.
-pub(super) struct Catalog;
+/// Starts the catalog's threads. Returns the handle that keeps them running, and the changes for
+/// the producer.
+pub(super) fn start(
+    sender: &Sender,
+    profile: Profile,
+    rate: SharedRate,
+    observer: Observer,
+    status: Arc<Mutex<Status>>,
+) -> Result<(Handle, mpsc::Receiver<Change>), Error> {
+    let settings = settings(sender, profile);
+    let roots = Roots::new(&sender.options)?;
+    let (changes, change_queue) = mpsc::channel();
+    let (waker, wakeups) = mpsc::channel();
+    let stop = CancellationToken::new();
+    let outbox = Outbox::new(changes.clone(), observer, status);
 
-impl Catalog {
-    /// Returns the handle that keeps the catalog running, and the changes for the producer.
-    pub(super) fn start(
-        sender: &Sender,
-        profile: Profile,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-    ) -> Result<(Handle, mpsc::Receiver<Change>), Error> {
-        let settings = settings(sender, profile);
-        let roots = Roots::new(&sender.options)?;
-        let (changes, change_queue) = mpsc::channel();
-        let (nudges, nudge_queue) = mpsc::channel();
-        let stop = CancellationToken::new();
-        let outbox = Outbox::new(changes.clone(), observer, status);
-
-        if let Roots::Stdin(name) = roots {
-            let reader = StdinReader::new(name, profile, outbox, stop.clone());
-            base::spawn("catalog", move || reader.run(&nudge_queue))?;
-        } else {
-            let scanner = Scanner::new(roots, settings, &outbox, &nudges, stop.clone())?;
-            let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
-            base::spawn("catalog", move || scan_loop.run(&nudge_queue))?;
-        }
-        Ok((Handle { nudges, changes, stop }, change_queue))
+    if let Roots::Stdin(name) = roots {
+        let reader = StdinReader::new(name, profile, outbox, stop.clone());
+        base::spawn("catalog", move || reader.run(&wakeups))?;
+    } else {
+        let scanner = Scanner::new(roots, settings, rate, &outbox, &waker, stop.clone())?;
+        let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
+        base::spawn("catalog", move || scan_loop.run(&wakeups))?;
     }
+    Ok((Handle { waker, changes, stop }, change_queue))
 }
 
 fn settings(sender: &Sender, profile: Profile) -> Settings {
@@ -91,7 +89,6 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
     let limits_repair = options.repair.is_some();
     Settings {
         profile,
-        rate: options.rate,
         is_service: sender.is_service,
         is_hot_folder,
         is_recording,
@@ -104,15 +101,15 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
 
 /// The way to a running catalog. Dropping it stops the catalog.
 pub(super) struct Handle {
-    nudges: mpsc::Sender<Nudge>,
+    waker: mpsc::Sender<Wakeup>,
     changes: mpsc::Sender<Change>,
     stop: CancellationToken,
 }
 
 impl Handle {
     /// Returns a way to ask for a scan ahead of its time.
-    pub(super) fn nudges(&self) -> mpsc::Sender<Nudge> {
-        self.nudges.clone()
+    pub(super) fn waker(&self) -> mpsc::Sender<Wakeup> {
+        self.waker.clone()
     }
 
     /// Wakes the session's thread if it is waiting for a change.
@@ -130,6 +127,6 @@ impl Drop for Handle {
     fn drop(&mut self) {
         // The token ends a scan that is under way, and the message ends a pause between scans.
         self.stop.cancel();
-        let _ = self.nudges.send(Nudge::Stop);
+        let _ = self.waker.send(Wakeup::Stop);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::messages::{Change, Item, ItemId, Piece};
+use super::messages::{Change, Item, ItemId, ItemObject};
 use super::outbox::Outbox;
 use crate::send::Event;
 use crate::send::source::{Source, Spoiled};
@@ -28,7 +28,7 @@ pub(super) struct OfferedItem {
 pub(super) struct NewItem {
     pub(super) item: OfferedItem,
     pub(super) file: FileInfo,
-    pub(super) parts: Vec<Piece>,
+    pub(super) parts: Vec<ItemObject>,
     /// Whether it is one more bundle of a tree that the log has named already.
     pub(super) is_sequel: bool,
 }

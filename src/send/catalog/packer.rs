@@ -9,7 +9,7 @@ use super::bundler::Bundler;
 use super::hasher::{BackgroundHasher, Purpose};
 use super::inventory::Inventory;
 use super::member;
-use super::messages::{ItemId, Piece};
+use super::messages::{ItemId, ItemObject};
 use super::offer::{NewItem, Offer, OfferedItem};
 use super::regroup::Regrouper;
 use super::settings::Settings;
@@ -17,6 +17,7 @@ use super::walk::Found;
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
+use crate::send::rate::SharedRate;
 use crate::send::source::{self, Identity, ReadError, Source};
 use crate::wire::fdt::{FileInfo, Marks, Part};
 use crate::wire::{Attributes, Name, PartIndex};
@@ -41,12 +42,12 @@ pub(super) struct Packer {
 }
 
 impl Packer {
-    pub(super) fn new(settings: Settings, hasher: BackgroundHasher) -> Self {
+    pub(super) fn new(settings: Settings, rate: SharedRate, hasher: BackgroundHasher) -> Self {
         Self {
             settings,
             queue: BundleQueue::new(&settings),
             bundler: Bundler::new(&settings),
-            regrouper: Regrouper::new(&settings),
+            regrouper: Regrouper::new(&settings, rate),
             hasher,
             is_regrouping: false,
             trees: HashSet::new(),
@@ -222,18 +223,18 @@ impl Packer {
     }
 
     /// Cuts an item of this size into its objects.
-    fn cut(&self, size: u64) -> Vec<Piece> {
+    fn cut(&self, size: u64) -> Vec<ItemObject> {
         let mut parts = Vec::new();
         for (range, index) in self.settings.profile.parts(size).zip(0..) {
             let length = range.end - range.start;
             let part = Part { index: PartIndex(index), offset: range.start };
-            parts.push(Piece { part: (length < size).then_some(part), length, md5: None });
+            parts.push(ItemObject { part: (length < size).then_some(part), length, md5: None });
         }
         parts
     }
 
     /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
-    fn hash(&self, source: &Source, parts: &mut [Piece]) -> Result<Digest, ReadError> {
+    fn hash(&self, source: &Source, parts: &mut [ItemObject]) -> Result<Digest, ReadError> {
         let with_md5 = self.settings.profile.is_compat;
         let mut hasher = Hasher::new(with_md5);
         let mut offset = 0;

@@ -11,7 +11,7 @@ use super::bundle_queue::FEW_FILES;
 use super::messages::ItemId;
 use super::offer::{Offer, OfferedItem};
 use super::settings::Settings;
-use crate::base::units::Rate;
+use crate::send::rate::SharedRate;
 
 /// From this weight on, a file's entry in the FDT costs little beside its data.
 const LIGHT_FILE: u64 = 64 << 10;
@@ -28,13 +28,13 @@ const GRACE_ROUNDS: u64 = 3;
 /// Decides when light items are withdrawn to be packed together.
 pub(super) struct Regrouper {
     is_enabled: bool,
-    rate: Rate,
+    rate: SharedRate,
     last_regrouping: Option<Instant>,
 }
 
 impl Regrouper {
-    pub(super) fn new(settings: &Settings) -> Self {
-        Self { is_enabled: settings.may_regroup, rate: settings.rate, last_regrouping: None }
+    pub(super) fn new(settings: &Settings, rate: SharedRate) -> Self {
+        Self { is_enabled: settings.may_regroup, rate, last_regrouping: None }
     }
 
     /// Whether there will be something to regroup once it has had its time.
@@ -48,7 +48,7 @@ impl Regrouper {
             return Vec::new();
         }
         let bytes: u64 = light_items(offer).map(|(_, item)| item.size).sum();
-        let grace = GRACE + self.rate.time(GRACE_ROUNDS * bytes);
+        let grace = GRACE + self.rate.get().time(GRACE_ROUNDS * bytes);
         let old_items = || light_items(offer).filter(|(_, item)| now >= item.since + grace);
         // Without this, a steady drip would make a new bundle in every scan.
         let has_rested = self.last_regrouping.is_none_or(|last| now >= last + grace);

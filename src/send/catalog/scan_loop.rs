@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::inventory::Pending;
-use super::messages::{Change, Nudge};
+use super::messages::{Change, Wakeup};
 use super::outbox::Outbox;
 use super::scanner::{Scanner, Summary};
 use super::settings::Settings;
@@ -59,13 +59,13 @@ impl ScanLoop {
     }
 
     /// Scans until the catalog is stopped, or there is nothing left to send.
-    pub(super) fn run(mut self, nudges: &mpsc::Receiver<Nudge>) {
+    pub(super) fn run(mut self, wakeups: &mpsc::Receiver<Wakeup>) {
         while !self.stop.is_cancelled() {
             let Some(summary) = self.scanner.scan() else { return };
             if self.announce(&summary).is_break() {
                 return;
             }
-            self.pause(&summary, nudges);
+            self.pause(&summary, wakeups);
         }
     }
 
@@ -98,16 +98,16 @@ impl ScanLoop {
         ControlFlow::Continue(())
     }
 
-    fn pause(&self, summary: &Summary, nudges: &mpsc::Receiver<Nudge>) {
+    fn pause(&self, summary: &Summary, wakeups: &mpsc::Receiver<Wakeup>) {
         let pause = match summary.pending {
             Pending::SettlingFiles => WHILE_SETTLING,
             Pending::Nothing if !self.scanner.needs_polling() => WATCHING,
             Pending::Nothing | Pending::OpenFiles => POLLING,
         };
-        if let Ok(Nudge::Rescan) = nudges.recv_timeout(pause.after(summary)) {
+        if let Ok(Wakeup::Rescan) = wakeups.recv_timeout(pause.after(summary)) {
             thread::sleep(AFTER_NUDGE.after(summary));
             // The next scan serves all who have asked meanwhile.
-            while nudges.try_recv().is_ok() {}
+            while wakeups.try_recv().is_ok() {}
         }
     }
 }

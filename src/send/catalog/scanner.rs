@@ -14,7 +14,7 @@ use super::findings::Findings;
 use super::hasher::BackgroundHasher;
 use super::hot_folder::HotFolder;
 use super::inventory::{Comparison, Inventory, Pending};
-use super::messages::Nudge;
+use super::messages::Wakeup;
 use super::offer::Offer;
 use super::outbox::Outbox;
 use super::packer::Packer;
@@ -24,6 +24,7 @@ use super::settings::Settings;
 use super::tracked::{SETTLE, State};
 use super::walk::{self, Found, Sighting};
 use crate::base::text::Printable;
+use crate::send::rate::SharedRate;
 use crate::send::source::Identity;
 use crate::wire::Name;
 
@@ -62,14 +63,15 @@ impl Scanner {
     pub(super) fn new(
         roots: Roots,
         settings: Settings,
+        rate: SharedRate,
         outbox: &Outbox,
-        nudges: &mpsc::Sender<Nudge>,
+        waker: &mpsc::Sender<Wakeup>,
         stop: CancellationToken,
     ) -> io::Result<Self> {
-        let hasher = BackgroundHasher::start(outbox.clone(), nudges.clone())?;
+        let hasher = BackgroundHasher::start(outbox.clone(), waker.clone())?;
         let hot_folder = match &roots {
             Roots::Folder(path) => {
-                Some(HotFolder::new(path.clone(), outbox.clone(), nudges.clone()))
+                Some(HotFolder::new(path.clone(), outbox.clone(), waker.clone()))
             }
             _ => None,
         };
@@ -77,7 +79,7 @@ impl Scanner {
             roots: Arc::new(roots),
             settings,
             inventory: Inventory::new(settings, outbox.clone()),
-            packer: Packer::new(settings, hasher.clone()),
+            packer: Packer::new(settings, rate, hasher.clone()),
             checker: ChangeChecker::new(settings, hasher),
             own_copies: OwnCopies::default(),
             hot_folder,

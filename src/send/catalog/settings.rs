@@ -1,13 +1,10 @@
 //! What the catalog has to know about its run.
 
-use crate::base::units::Rate;
 use crate::send::profile::Profile;
 
 #[derive(Clone, Copy)]
 pub(super) struct Settings {
     pub(super) profile: Profile,
-    /// The rate at the start. It only serves to estimate how long receivers need for small files.
-    pub(super) rate: Rate,
     /// A service waits for paths that are missing, where a command would fail.
     pub(super) is_service: bool,
     pub(super) is_hot_folder: bool,

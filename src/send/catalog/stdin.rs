@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::findings::Findings;
-use super::messages::{Change, Item, ItemId, Nudge, Piece};
+use super::messages::{Change, Item, ItemId, ItemObject, Wakeup};
 use super::outbox::Outbox;
 use super::reporter::{Fate, Reporter};
 use crate::base::digest::{Hasher, Md5, Tag};
@@ -68,10 +68,10 @@ impl StdinReader {
     }
 
     /// Offers all the input, and then stays until the catalog is stopped.
-    pub(super) fn run(mut self, nudges: &mpsc::Receiver<Nudge>) {
+    pub(super) fn run(mut self, wakeups: &mpsc::Receiver<Wakeup>) {
         if let Err(error) = self.copy_input() {
             self.abandon(&Failure::Copy(error));
-        } else if let Ok(Nudge::Rescan) = nudges.recv() {
+        } else if let Ok(Wakeup::Rescan) = wakeups.recv() {
             // Here a scan is only ever asked for because the source is spoiled.
             self.abandon(&Failure::ReadBack);
         }
@@ -215,7 +215,7 @@ impl GrowingItem {
             cohort: 0,
             source: self.source.clone(),
             file: self.file.clone(),
-            parts: vec![Piece { part: (!is_all).then_some(part), length, md5 }],
+            parts: vec![ItemObject { part: (!is_all).then_some(part), length, md5 }],
             entries: 1,
         }))
     }

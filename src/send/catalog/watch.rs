@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
-use super::messages::Nudge;
+use super::messages::Wakeup;
 use crate::base::lock;
 
 /// No more files are remembered as being written, which bounds the memory if closes are missed.
@@ -36,7 +36,7 @@ impl Watch {
     pub(super) fn start(
         folder: &Path,
         inode: u64,
-        nudges: mpsc::Sender<Nudge>,
+        waker: mpsc::Sender<Wakeup>,
     ) -> notify::Result<Self> {
         let shared = Arc::new(Shared::default());
         let handler = {
@@ -51,7 +51,7 @@ impl Watch {
                 }
                 shared.note_writes(event);
                 if !shared.has_asked_for_scan.swap(true, Ordering::Relaxed) {
-                    let _ = nudges.send(Nudge::Rescan);
+                    let _ = waker.send(Wakeup::Rescan);
                 }
             }
         };

@@ -155,7 +155,7 @@ impl Sink for DirectorySink {
     }
 
     fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
-        self.with_download(key, |download| download.note(record))?;
+        self.with_download(key, |download| download.record(record))?;
         self.changed.insert(key);
         Ok(())
     }
@@ -165,7 +165,7 @@ impl Sink for DirectorySink {
     }
 
     fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
-        self.with_download(key, |download| download.block_files(part))
+        self.with_download(key, |download| download.block_storage(part))
     }
 
     fn prepare_delivery(
@@ -227,6 +227,6 @@ impl Sink for DirectorySink {
     }
 
     fn tidy(&mut self) {
-        self.inventory.sweep(SystemTime::now());
+        self.inventory.tidy(SystemTime::now());
     }
 }

@@ -86,7 +86,7 @@ impl Download {
     }
 
     /// Takes a record for the journal. A new object also makes the data long enough for it.
-    pub(crate) fn note(&mut self, record: Record) -> io::Result<()> {
+    pub(crate) fn record(&mut self, record: Record) -> io::Result<()> {
         if let Record::Object(layout) = record {
             let data = self.data()?;
             if data.metadata()?.len() < layout.end() {
@@ -129,7 +129,7 @@ impl Download {
         Ok(data)
     }
 
-    pub(crate) fn block_files(&mut self, part: PartIndex) -> io::Result<BlockStorage> {
+    pub(crate) fn block_storage(&mut self, part: PartIndex) -> io::Result<BlockStorage> {
         let mut spent = Vec::new();
         if self.spent.len() >= SPENT_BLOCKS {
             // Until the journal has them as decoded, a restart would need their symbols.

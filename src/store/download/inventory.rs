@@ -94,7 +94,7 @@ impl Inventory {
             inventory.held += usage.bytes;
             inventory.downloads.insert(key, usage);
         }
-        inventory.sweep(SystemTime::now());
+        inventory.tidy(SystemTime::now());
         inventory
     }
 
@@ -197,7 +197,7 @@ impl Inventory {
     }
 
     /// Removes what is too old, and the oldest of what is too many.
-    pub(crate) fn sweep(&mut self, now: SystemTime) {
+    pub(crate) fn tidy(&mut self, now: SystemTime) {
         let idle = self
             .downloads
             .iter()
