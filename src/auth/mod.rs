@@ -11,7 +11,7 @@ pub(crate) use key_file::{KeyError, load};
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed};
 pub(crate) use secret::Secret;
 pub(crate) use signature::SIGNATURE_LENGTH;
-pub(crate) use signing_key::SigningKey;
+pub(crate) use signing_key::{KeyFiles, SigningKey};
 pub(crate) use trust::{Distrust, Trust};
 
 #[cfg(test)]

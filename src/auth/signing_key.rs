@@ -13,6 +13,12 @@ use super::signature::{self, PublicKeyBytes};
 use crate::wire::Tsi;
 use crate::wire::fdt::CLOSING_TAG;
 
+/// The text of the two files of a key.
+pub(crate) struct KeyFiles {
+    pub(crate) private: String,
+    pub(crate) public: String,
+}
+
 pub(crate) struct SigningKey(Ed25519KeyPair);
 
 impl SigningKey {
@@ -24,15 +30,15 @@ impl SigningKey {
         self.0.public_key().as_ref().try_into().expect("an Ed25519 key has 32 bytes")
     }
 
-    /// Makes the private and the public file of a new key, in that order.
-    pub(crate) fn generate(comment: &str) -> Result<[String; 2], ssh_key::Error> {
+    /// Makes the files of a new key.
+    pub(crate) fn generate(comment: &str) -> Result<KeyFiles, ssh_key::Error> {
         let seed = crate::base::random();
         let public = Ed25519PublicKey(Self::from_seed(seed).public());
         let private = Ed25519PrivateKey::from_bytes(&seed);
         let key = PrivateKey::new(Ed25519Keypair { public, private }.into(), comment)?;
         let private_file = key.to_openssh(LineEnding::LF)?.to_string();
         let public_file = key.public_key().to_openssh()? + "\n";
-        Ok([private_file, public_file])
+        Ok(KeyFiles { private: private_file, public: public_file })
     }
 
     /// Returns the instance with a signature as its last element.

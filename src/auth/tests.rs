@@ -31,7 +31,7 @@ fn a_secret_of_version_1_reads() {
 
 #[test]
 fn the_wrong_kind_of_file_is_named_and_never_quoted() {
-    let [private, public] = SigningKey::generate("a b").unwrap();
+    let super::KeyFiles { private, public } = SigningKey::generate("a b").unwrap();
     let secret = Secret::generate();
     let trust: Trust = format!("# ours\n\n{public}{}", public.replace(' ', "\t")).parse().unwrap();
     assert_eq!(trust.0, [private.parse::<SigningKey>().unwrap().public(); 2]);

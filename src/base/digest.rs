@@ -17,7 +17,7 @@ pub(crate) type Md5 = [u8; 16];
 #[cfg(any(test, fuzzing))]
 impl Digest {
     pub(crate) fn of(bytes: &[u8]) -> Self {
-        let mut hasher = Hasher::new(false);
+        let mut hasher = Hasher::new(Algorithms::Sha256);
         hasher.update(bytes);
         hasher.sha256()
     }
@@ -38,6 +38,13 @@ impl serde::Serialize for Digest {
     }
 }
 
+/// Which digests a [`Hasher`] computes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Algorithms {
+    Sha256,
+    Sha256AndMd5,
+}
+
 /// SHA-256, and for other FLUTE software's sake MD5 beside it.
 #[derive(Clone)]
 pub(crate) struct Hasher {
@@ -46,7 +53,8 @@ pub(crate) struct Hasher {
 }
 
 impl Hasher {
-    pub(crate) fn new(with_md5: bool) -> Self {
+    pub(crate) fn new(algorithms: Algorithms) -> Self {
+        let with_md5 = algorithms == Algorithms::Sha256AndMd5;
         Self { sha256: Context::new(&SHA256), md5: with_md5.then(md5::Md5::default) }
     }
 
@@ -93,7 +101,7 @@ pub(crate) struct Tag(pub(crate) [u8; 16]);
 
 impl Tag {
     pub(crate) fn of(fields: &[&[u8]]) -> Self {
-        let mut hasher = Hasher::new(false);
+        let mut hasher = Hasher::new(Algorithms::Sha256);
         for field in fields {
             hasher.update(&(field.len() as u64).to_be_bytes());
             hasher.update(field);

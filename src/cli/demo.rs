@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::console;
 use super::exit::{Exit, Fatal};
 use super::runtime::{Threads, block_on};
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
 use crate::base::units::{Rate, TimeLimit};
@@ -89,7 +89,7 @@ pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
         )));
     }
     let file = File::open(path).map_err(unreadable)?;
-    let mut hasher = Hasher::new(false);
+    let mut hasher = Hasher::new(Algorithms::Sha256);
     let size = hasher.copy(file, io::sink()).map_err(unreadable)?;
     let digest = hasher.sha256();
     let scratch =
@@ -176,7 +176,7 @@ async fn deliver(
     }
 
     tokio::time::sleep(SENDER_DELAY).await;
-    let sender = send::Sender::new(options, false)?;
+    let sender = send::Sender::new(options, send::Role::Command)?;
     let stop_sender = stop.child_token();
     let observer = |event: &send::Event| {
         if matches!(event, send::Event::Failed { .. } | send::Event::Warning { .. }) {

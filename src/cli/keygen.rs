@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::console;
 use super::exit::{Exit, Fatal};
-use crate::auth::{Secret, SigningKey};
+use crate::auth::{KeyFiles, Secret, SigningKey};
 use crate::base::text::Printable;
 
 const PRIVATE_MODE: u32 = 0o600;
@@ -66,7 +66,7 @@ fn secret(name: &Path) -> KeyFile {
 
 fn key_pair(name: &Path) -> Result<Vec<KeyFile>, Fatal> {
     let comment = Printable::path(name.file_name().unwrap_or_default().as_ref()).to_string();
-    let [private, public] = SigningKey::generate(&comment).map_err(Fatal::failed)?;
+    let KeyFiles { private, public } = SigningKey::generate(&comment).map_err(Fatal::failed)?;
     let private = KeyFile {
         path: name.with_added_extension("key"),
         mode: PRIVATE_MODE,

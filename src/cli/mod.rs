@@ -107,7 +107,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
             if options.rate == Rate::Max {
                 process::lower_priority(FULL_SPEED_NICENESS);
             }
-            let sender = send::Sender::new(options, false)?;
+            let sender = send::Sender::new(options, send::Role::Command)?;
             block_on(Threads::One, |stop| transfer::send(sender, style, stop))
         }
         Command::Recv(mut options) => {

@@ -192,7 +192,7 @@ fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableEr
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
     options.validate().map_err(|error| TableError::new(error.key(), error))?;
-    match send::Sender::new(options.clone(), true) {
+    match send::Sender::new(options.clone(), send::Role::Service) {
         Ok(sender) => Ok(Table::Send(sender.into())),
         Err(error) => Err(TableError::new(sender_key(&options, &error), error)),
     }

@@ -17,7 +17,7 @@ use crate::base::time::{Now, Wall};
 use crate::fec::{self, BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, PayloadId, Scheme};
 use crate::recv::Event;
 use crate::recv::core::{Action, Identity, Outcome, Policy, ReceiverCore, Request};
-use crate::store::download::DirectorySink;
+use crate::store::DirectorySink;
 use crate::store::{Download, Rules, Store, Verdict, Verifier, Version};
 use crate::wire::fdt::{self, FileInfo, Marks};
 use crate::wire::packet::Packet;
@@ -183,9 +183,8 @@ pub fn bundle(data: &[u8]) {
     let marks = Some(Marks { tag: key, offered: Wall(1), is_bundle: true });
     let name = Name::new(b"bundle").expect("the name is valid");
     let file = FileInfo { sha256: Some(Digest::of(&content)), marks, ..FileInfo::new(name) };
-    if let Err(failure) =
-        store.deliver((key, &data, content.len() as u64), Verifier::new(&file), &file, VERSION)
-    {
+    let download = crate::store::CompleteDownload { key, data: &data, size: content.len() as u64 };
+    if let Err(failure) = store.deliver(download, Verifier::new(&file), &file, VERSION) {
         assert!(!failure.reason.contains(is_unsafe));
     }
     store.adopt(key, &file, VERSION);

@@ -2,6 +2,7 @@
 //! and the tasks that [`listen`] for it.
 
 pub(crate) mod core;
+mod ending;
 pub(crate) mod engine;
 mod error;
 mod event;
@@ -10,6 +11,7 @@ mod follow_up;
 mod listen;
 mod options;
 mod replay;
+mod setup;
 mod status;
 
 use std::sync::{Arc, Mutex, mpsc};
@@ -19,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use crate::auth::{Secret, Trust};
 use crate::base::time::Clock;
 use crate::store::{Rules, Store};
+pub(crate) use ending::Ending;
 use engine::{Engine, Input};
 pub(crate) use error::Error;
 pub(crate) use event::{Event, Observer};
@@ -26,18 +29,8 @@ pub(crate) use exec::wait_for_commands;
 use exec::{CommandLine, Hook};
 use follow_up::{Coverage, FollowUps};
 pub(crate) use options::Options;
+use setup::Setup;
 pub(crate) use status::{Counters, Status};
-
-/// How a run ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Ending {
-    Complete,
-    /// All that could be delivered was, and something could not be.
-    Failed,
-    /// It timed out, or the capture ended.
-    Incomplete,
-    Stopped,
-}
 
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
@@ -119,14 +112,20 @@ impl Receiver {
         let results = inputs.clone();
         let halt = stop.clone();
         let clock = Clock::start();
+        let setup = Setup {
+            options: self.options,
+            trust: self.trust,
+            secret: self.secret,
+            simulated_loss: self.simulated_loss,
+        };
         let mut engine = tokio::task::spawn_blocking(move || {
             let engine =
-                Engine::new(&self, store, (results, queue), observer, status, clock.now())?;
-            match &self.options.pcap {
-                Some(path) => replay::run(engine, path, &self.options, &halt),
+                Engine::new(&setup, store, (results, queue), observer, status, clock.now())?;
+            match &setup.options.pcap {
+                Some(path) => replay::run(engine, path, &setup.options, &halt),
                 None => {
                     let _ = ask_for_packets.send(());
-                    Ok(engine.run(clock, &self.options))
+                    Ok(engine.run(clock, &setup.options))
                 }
             }
         });

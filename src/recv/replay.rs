@@ -7,8 +7,10 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio_util::sync::CancellationToken;
 
+use super::ending::Ending;
 use super::engine::Engine;
-use super::{Ending, Error, Options};
+use super::error::Error;
+use super::options::Options;
 use crate::base::text;
 use crate::base::time::{Now, Wall};
 use crate::net::{Group, capture};

@@ -69,18 +69,26 @@ pub(crate) enum Error {
     System(#[from] io::Error),
 }
 
+/// How a sender was started.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Command,
+    /// A service waits for paths and interfaces that are missing.
+    Service,
+}
+
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
 pub(crate) struct Sender {
     pub(crate) options: Options,
     key: Option<Arc<SigningKey>>,
     secret: Option<Secret>,
-    /// A service waits for paths and interfaces that are missing.
     is_service: bool,
 }
 
 impl Sender {
-    pub(crate) fn new(options: Options, is_service: bool) -> Result<Self, Error> {
+    pub(crate) fn new(options: Options, role: Role) -> Result<Self, Error> {
+        let is_service = role == Role::Service;
         options.validate()?;
         let roots = Roots::new(&options)?;
         if !is_service {

@@ -6,7 +6,7 @@
 use std::io;
 
 use super::destination::Destination;
-use super::download::{Verifier, needs_md5};
+use super::download::{Verifier, algorithms_for};
 use super::ledger::Latest;
 use super::manifest::Summary;
 use super::output::OutputDirectory;
@@ -26,7 +26,7 @@ pub(super) fn adopt_file(destination: Destination<'_>, file: &FileInfo, version:
     let Some(size) = size else { return false };
     let before = lock(destination.ledger).latest(name);
     let Some(found) = destination.output.open_file(name, size) else { return false };
-    let mut verifier = Verifier::with_md5(needs_md5(file));
+    let mut verifier = Verifier::with_algorithms(algorithms_for(file));
     let is_same = file.has_digest()
         && verifier.advance(&found, size).is_ok()
         && Check::of(file, &verifier.hasher).is_some();

@@ -103,7 +103,7 @@ impl<'a> BundleDelivery<'a> {
             let _ = manifests.write(key, staging.path(), summaries);
             lock(ledger).record_landed(&[(&self.bundle.name, self.version)]);
         }
-        Ok(Delivery::Done(self.placed, self.failures))
+        Ok(Delivery::Done { placed: self.placed, failures: self.failures })
     }
 
     fn stage(&mut self, mut data: &File) -> io::Result<Staging<'a>> {

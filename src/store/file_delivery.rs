@@ -6,14 +6,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::destination::Destination;
-use super::download::{DATA, Verifier, is_final, needs_md5};
+use super::download::{Verifier, algorithms_for, is_final};
 use super::failure::Failure;
 use super::occupant::Occupants;
 use super::pending::{DeliveredFile, Draft};
 use super::placement::{Check, Delivery, Placed, Placement};
+use super::state::DATA;
 use super::tree::open_own;
 use super::version::Version;
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::time::Wall;
 use crate::base::{lock, text};
 use crate::wire::fdt::FileInfo;
@@ -36,7 +37,7 @@ pub(super) fn finish_hashing(
     mut verifier: Verifier,
     file: &FileInfo,
 ) -> io::Result<Hasher> {
-    if needs_md5(file) && verifier.hasher.md5().is_none() {
+    if algorithms_for(file) == Algorithms::Sha256AndMd5 && verifier.hasher.md5().is_none() {
         // The MD5 was announced after the hashing had begun.
         verifier = Verifier::new(file);
     }
@@ -106,7 +107,7 @@ impl<'a> FileDelivery<'a> {
         expanded.set_len(0)?;
         data.rewind()?;
         let decoder = self.file.encoding.decode(BufReader::new(data));
-        let mut hasher = Hasher::new(needs_md5(self.file));
+        let mut hasher = Hasher::new(algorithms_for(self.file));
         let size = match hasher.copy(decoder.take(limit.saturating_add(1)), &expanded) {
             Ok(size) => size,
             Err(error) if error.raw_os_error().is_some() => return Err(error.into()),
@@ -151,7 +152,8 @@ impl<'a> FileDelivery<'a> {
         let mut ledger = lock(self.destination.ledger);
         let verdict = ledger.judge(name, self.version, output.presence(name), Wall::now());
         if let Some(placement) = Placement::instead(verdict) {
-            return Ok(Delivery::Done(vec![Placed { name: name.clone(), placement }], Vec::new()));
+            let placed = vec![Placed { name: name.clone(), placement }];
+            return Ok(Delivery::Done { placed, failures: Vec::new() });
         }
         let had_directory = output.parent_of(name).is_some();
         let directory = output.create_directory(name.parents())?;
@@ -175,6 +177,7 @@ impl<'a> FileDelivery<'a> {
         if let Err(error) = synced {
             failures.push((name.to_string(), Failure::unsynced(&error)));
         }
-        Ok(Delivery::Done(vec![Placed { name: name.clone(), placement: delivered }], failures))
+        let placed = vec![Placed { name: name.clone(), placement: delivered }];
+        Ok(Delivery::Done { placed, failures })
     }
 }

@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::{fs, io};
 
-use super::log::{self, Format};
+use super::log::{self, Durability, Format};
 use super::open_error::OpenError;
 use super::version::{Presence, Verdict, Version};
 use crate::base::Fields;
@@ -183,8 +183,9 @@ impl Ledger {
         let Some(path) = &self.path else { return Ok(()) };
         // Only a signed version guards against a replay, so only that is worth waiting for the disk.
         let is_any_signed = versions.iter().any(|(_, version)| version.signed);
-        let sync = stage == Stage::Intended && is_any_signed;
-        LEDGER.append(path, records, sync)?;
+        let must_sync = stage == Stage::Intended && is_any_signed;
+        let durability = if must_sync { Durability::Synced } else { Durability::Cached };
+        LEDGER.append(path, records, durability)?;
         if self.records > MAX_RECORDS_PER_NAME * self.rows.len() + SPARE_RECORDS {
             // With no room for the copy, the file just stays long.
             let _ = self.compact();
@@ -226,8 +227,7 @@ impl Ledger {
         // A crash may have left an earlier copy.
         let _ = fs::remove_file(&fresh);
         let records = self.rows.iter().map(|(&key, &row)| to_bytes(key, row));
-        let sync = true;
-        LEDGER.append(&fresh, records, sync)?;
+        LEDGER.append(&fresh, records, Durability::Synced)?;
         fs::rename(fresh, path)
     }
 }

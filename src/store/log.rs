@@ -32,6 +32,14 @@ impl From<io::Error> for Error {
     }
 }
 
+/// Whether an append waits for the disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Durability {
+    /// The records outlast a kill, but perhaps not a power cut.
+    Cached,
+    Synced,
+}
+
 /// A kind of file whose records have `N` bytes.
 pub(super) struct Format<const N: usize> {
     pub(super) magic: [u8; 4],
@@ -47,7 +55,7 @@ impl<const N: usize> Format<N> {
         &self,
         path: &Path,
         records: impl IntoIterator<Item = [u8; N]>,
-        sync: bool,
+        durability: Durability,
     ) -> io::Result<()> {
         let file = open_own(path)?;
         let length = file.metadata()?.len();
@@ -67,7 +75,10 @@ impl<const N: usize> Format<N> {
             file.set_len(position)?;
             return Err(error);
         }
-        if sync { file.sync_data() } else { Ok(()) }
+        match durability {
+            Durability::Cached => Ok(()),
+            Durability::Synced => file.sync_data(),
+        }
     }
 
     /// Hands over each record, or nothing for a damaged one. If `visit` breaks, the file is cut

@@ -62,8 +62,7 @@ impl Manifests {
         members: impl Iterator<Item = (&'a Member, Option<Summary>)>,
     ) -> io::Result<()> {
         let path = scratch.join("manifest");
-        let hurry = true;
-        let mut writer = bundle::Writer::new(open_own(&path)?, hurry);
+        let mut writer = bundle::Writer::new(open_own(&path)?, bundle::Packing::Fast);
         for (member, summary) in members {
             let content = summary.map(Summary::to_bytes).unwrap_or_default();
             writer.add(member, &content)?;

@@ -9,7 +9,7 @@ use nix::unistd::{AccessFlags, access};
 use super::download::Verifier;
 use super::tree::{Directory, set_mode_and_time};
 use super::version::Presence;
-use crate::base::digest::Digest;
+use crate::base::digest::{Algorithms, Digest};
 use crate::wire::{Attributes, Name};
 
 const ALL_MAY_READ: u32 = 0o444;
@@ -119,13 +119,20 @@ impl OutputDirectory {
 
 /// Reads the file's `size` bytes, and says whether they have this digest.
 pub(super) fn has_digest(file: &File, size: u64, sha256: Digest) -> bool {
-    let mut verifier = Verifier::with_md5(false);
+    let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
     verifier.advance(file, size).is_ok() && verifier.hasher.sha256() == sha256
 }
 
-/// Returns the bytes that we may still write at `path`, and those of its entire file system. Returns
-/// nothing where the file system does not say.
-pub(crate) fn space(path: &Path) -> Option<(u64, u64)> {
+/// The room on a file system, in bytes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Space {
+    /// What this user may still write.
+    pub(crate) free: u64,
+    pub(crate) total: u64,
+}
+
+/// Returns the room at `path`, or nothing where the file system does not say.
+pub(crate) fn space(path: &Path) -> Option<Space> {
     let stats = nix::sys::statvfs::statvfs(path).ok()?;
     if stats.blocks() == 0 {
         return None;
@@ -133,5 +140,5 @@ pub(crate) fn space(path: &Path) -> Option<(u64, u64)> {
     let block_size = u128::from(stats.fragment_size());
     let free = u128::from(stats.blocks_available()) * block_size;
     let total = u128::from(stats.blocks()) * block_size;
-    Some((free.try_into().ok()?, total.try_into().ok()?))
+    Some(Space { free: free.try_into().ok()?, total: total.try_into().ok()? })
 }

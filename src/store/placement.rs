@@ -10,9 +10,12 @@ use crate::wire::fdt::FileInfo;
 pub(crate) enum Delivery {
     /// The content does not match its digest.
     Mismatch,
-    /// The first list says what became of the file, or of each file in the bundle. The second has
-    /// the printable name of each that failed.
-    Done(Vec<Placed>, Vec<(String, Failure)>),
+    Done {
+        /// What became of the file, or of each file in the bundle.
+        placed: Vec<Placed>,
+        /// The printable name of each file that failed, with the cause.
+        failures: Vec<(String, Failure)>,
+    },
 }
 
 #[derive(Debug)]

@@ -16,7 +16,7 @@ use super::placement::Check;
 use super::state::create_private;
 use super::tree::{Directory, overwrite_mode_and_time, set_link_time};
 use super::version::Version;
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::{linux, lock, text};
 use crate::wire::Name;
 use crate::wire::bundle::{Kind, Member};
@@ -145,7 +145,7 @@ impl<'a> Staging<'a> {
         let Destination { output, ledger, max_size, .. } = self.destination;
         let file = File::create_new(path)?;
         let inode = file.metadata()?.ino();
-        let mut hasher = Hasher::new(false);
+        let mut hasher = Hasher::new(Algorithms::Sha256);
         let size = hasher.copy(input, &file)?;
         if size > max_size {
             fs::remove_file(path)?;

@@ -9,6 +9,9 @@ use super::open_error::OpenError;
 use super::tree::open_own;
 use crate::wire::STATE_DIRECTORY;
 
+pub(super) const PARTIALS: &str = "partial";
+pub(super) const DATA: &str = "data";
+
 /// Only our own user may look at what is not yet verified.
 const PRIVATE_MODE: u32 = 0o700;
 

@@ -1,10 +1,13 @@
 //! The stored formats, byte for byte, and the limits on the disk that downloads hold.
 
+use std::fs;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::download::Inventory;
+use super::download::DecodeOutput;
+use super::partial::Inventory;
 use super::*;
-use crate::base::digest::{Digest, Tag};
+use crate::base::digest::{Algorithms, Digest, Tag};
 use crate::base::time::Wall;
 use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::wire::fdt::{FileInfo, Part};
@@ -136,7 +139,9 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
     drop(store);
 
     fs::remove_file(&path).unwrap();
-    log::Format::<1> { magic: *b"RQLD", version: 2 }.append(&path, [[0]], false).unwrap();
+    log::Format::<1> { magic: *b"RQLD", version: 2 }
+        .append(&path, [[0]], log::Durability::Cached)
+        .unwrap();
     assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Newer(_, 2))));
     assert_eq!(path.metadata().unwrap().len(), 17);
 }
@@ -232,11 +237,13 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
         partial.write(&run).unwrap();
     }
 
-    let (data, mut verifier) = (partial.data().unwrap(), Verifier::with_md5(false));
+    let (data, mut verifier) =
+        (partial.data().unwrap(), Verifier::with_algorithms(Algorithms::Sha256));
     let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
     for sbn in 0..12 {
         let request = DecodeRequest { layout, sbn: Sbn(sbn), in_place: vec![false; k], spooled };
-        let (result, block) = partial.block_storage(PartIndex(0)).unwrap().decode(request).unwrap();
+        let DecodeOutput { result, fresh: block } =
+            partial.block_storage(PartIndex(0)).unwrap().decode(request).unwrap();
         assert_eq!(result, Decoded::Complete);
         partial.record(Record::Decoded(block_of(0, sbn))).unwrap();
         if sbn % 3 != 1 {

@@ -28,10 +28,10 @@ pub(super) fn check(findings: &mut Findings, chosen: Option<&Path>) {
         return;
     }
     match store::space(existing) {
-        Some((free, _)) if free < LOW_SPACE => {
+        Some(store::Space { free, .. }) if free < LOW_SPACE => {
             findings.note(format!("{shown} has only {} free", text::size(free)), "make room there");
         }
-        Some((free, _)) => {
+        Some(store::Space { free, .. }) => {
             findings.fine(format!("{shown} is writable, with {} free", text::size(free)))
         }
         None => findings.fine(format!("{shown} is writable, with an unknown amount free")),

@@ -119,7 +119,7 @@ impl Sink for MemorySink {
             let name = file.info.name;
             lock(&digests).insert(name.clone(), digest);
             deliveries.send(ReceivedFile { name, content }).expect("the receiver owns the sink");
-            Ok(Delivery::Done(Vec::new(), Vec::new()))
+            Ok(Delivery::Done { placed: Vec::new(), failures: Vec::new() })
         }))
     }
 

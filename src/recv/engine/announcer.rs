@@ -8,7 +8,7 @@ use super::downloads::{FailedMember, Receipt};
 use crate::base::time::{Now, Throttle};
 use crate::net::receive_socket::WANTED_BUFFER;
 use crate::recv::core::Mode;
-use crate::recv::{Event, Observer};
+use crate::recv::event::{Event, Observer};
 use crate::store::FailureKind;
 
 /// Every packet of a sender with the wrong secret is refused, and one line says it all.

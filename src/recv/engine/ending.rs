@@ -6,7 +6,8 @@ use super::announcer::Announcer;
 use crate::base::text;
 use crate::base::time::Now;
 use crate::recv::core::{Completion, Mode, ReceiverCore, Summary};
-use crate::recv::{Ending, Event};
+use crate::recv::ending::Ending;
+use crate::recv::event::Event;
 
 /// A receiver that has heard nothing for this long says so.
 const SILENCE: Duration = Duration::from_secs(10);

@@ -4,7 +4,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::downloads::FinishedTask;
 use crate::net::receive_socket::Arrival;
-use crate::recv::Event;
+use crate::recv::event::Event;
 
 pub(in crate::recv) enum Input {
     Arrivals {

@@ -20,13 +20,16 @@ use std::time::Duration;
 use bytes::BytesMut;
 
 use super::core::{Action, Identity, Mode, Outcome, Policy, ReceiverCore};
-use super::{Ending, Observer, Options, Receiver, Status};
+use super::ending::Ending;
+use super::event::Observer;
+use super::options::Options;
+use super::setup::Setup;
+use super::status::Status;
 use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, Now};
 use crate::net::receive_socket::Arrival;
-use crate::store::Store;
-use crate::store::download::DirectorySink;
+use crate::store::{DirectorySink, Store};
 use announcer::Announcer;
 use datagram_filter::DatagramFilter;
 use downloads::{Downloads, FinishedTask};
@@ -61,22 +64,22 @@ pub(super) struct Engine {
 impl Engine {
     /// The engine reads the channel, and its workers write to it.
     pub(super) fn new(
-        receiver: &Receiver,
+        setup: &Setup,
         store: Store,
         channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         observer: Observer,
         status: Arc<Mutex<Status>>,
         now: Now,
     ) -> io::Result<Self> {
-        let options = &receiver.options;
+        let options = &setup.options;
         let mode = mode(options);
         let announcer = Announcer::new(observer, mode);
-        if mode == Mode::Standing && receiver.trust.is_none() && receiver.secret.is_none() {
+        if mode == Mode::Standing && setup.trust.is_none() && setup.secret.is_none() {
             announcer.warn(OPEN_TO_ANYONE);
         }
         let sends_reports = !options.silent && mode != Mode::Replay;
         let policy = Policy {
-            trust: receiver.trust.clone(),
+            trust: setup.trust.clone(),
             max_size: options.max_size.0,
             identity: sends_reports.then(|| identity(options)),
             mode,
@@ -89,13 +92,9 @@ impl Engine {
             core: ReceiverCore::new(policy, now, u64::from_ne_bytes(random())),
             mode,
             inputs,
-            filter: DatagramFilter::new(
-                options.source,
-                receiver.secret.clone(),
-                receiver.simulated_loss,
-            ),
+            filter: DatagramFilter::new(options.source, setup.secret.clone(), setup.simulated_loss),
             downloads: Downloads::new(Box::new(sink), Box::new(decoders), Box::new(finishers)),
-            reports: ReportSocket::new(receiver.secret.clone()),
+            reports: ReportSocket::new(setup.secret.clone()),
             announcer,
             publisher: StatusPublisher::new(status),
             next_tidy: TIDY_INTERVAL,

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::base::lock;
 use crate::base::time::{Meter, Now};
-use crate::recv::Status;
 use crate::recv::core::ReceiverCore;
+use crate::recv::status::Status;
 
 /// This is often enough for a progress bar, and each time costs a look at every transfer.
 const INTERVAL: Duration = Duration::from_millis(200);

@@ -8,7 +8,7 @@ use super::inventory::Inventory;
 use super::member;
 use super::settings::Settings;
 use super::walk::Found;
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::time::Wall;
 use crate::send::source::{self, Source};
 use crate::wire::Name;
@@ -49,12 +49,12 @@ impl Bundle {
 pub(super) struct Bundler {
     /// Bundles share a file, so that their number costs no descriptors. Their sources keep it open.
     scratch: Weak<File>,
-    packs_fast: bool,
+    packing: bundle::Packing,
 }
 
 impl Bundler {
     pub(super) fn new(settings: &Settings) -> Self {
-        Self { scratch: Weak::new(), packs_fast: settings.packs_fast }
+        Self { scratch: Weak::new(), packing: settings.packing }
     }
 
     /// Packs the paths into a bundle. One that cannot be read is left out, and the inventory is
@@ -78,7 +78,7 @@ impl Bundler {
         let size = end - start;
         let source = Source::scratch(scratch, start..end);
 
-        let mut hasher = Hasher::new(false);
+        let mut hasher = Hasher::new(Algorithms::Sha256);
         source
             .hash(0..size, &mut hasher)
             .map_err(|_| io::Error::other("it cannot be read back"))?;
@@ -94,7 +94,7 @@ impl Bundler {
         scratch: &File,
         paths: &[Found],
     ) -> io::Result<Vec<PackedMember>> {
-        let mut writer = bundle::Writer::new(scratch, self.packs_fast);
+        let mut writer = bundle::Writer::new(scratch, self.packing);
         let mut content = Vec::new();
         let mut packed = Vec::new();
         for found in paths {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::audit;
 use super::messages::{Change, ItemId, Wakeup};
 use super::outbox::Outbox;
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::send::Event;
 use crate::send::source::{Identity, ReadError, Source, Spoiled};
 use crate::wire::Title;
@@ -86,7 +86,8 @@ impl Pass {
         }
         let end = (self.position + SLICE).min(*size);
         // The hasher and the position are taken, so that after an error the pass starts afresh.
-        let mut hasher = self.hasher.take().unwrap_or_else(|| Box::new(Hasher::new(false)));
+        let mut hasher =
+            self.hasher.take().unwrap_or_else(|| Box::new(Hasher::new(Algorithms::Sha256)));
         let start = std::mem::take(&mut self.position);
         source.hash(start..end, &mut hasher)?;
         if source.identity() != self.identity {

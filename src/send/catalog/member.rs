@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::walk::Found;
-use crate::base::digest::{Digest, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::send::source::{Identity, ReadError, Source};
 use crate::wire::bundle::Kind;
 
@@ -46,7 +46,7 @@ pub(super) fn read(found: &Found, content: &mut Vec<u8>) -> Result<Reading, Read
 }
 
 fn sha256_of(bytes: &[u8]) -> Digest {
-    let mut hasher = Hasher::new(false);
+    let mut hasher = Hasher::new(Algorithms::Sha256);
     hasher.update(bytes);
     hasher.sha256()
 }

@@ -44,6 +44,7 @@ use super::profile::Profile;
 use super::rate::SharedRate;
 use super::{Error, Observer, Sender, Status};
 use crate::base;
+use crate::wire::bundle::Packing;
 pub(super) use messages::*;
 use outbox::Outbox;
 pub(super) use roots::Roots;
@@ -92,7 +93,7 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         is_service: sender.is_service,
         is_hot_folder,
         is_recording,
-        packs_fast: options.rate.nominal() > FAST_LINK,
+        packing: if options.rate.nominal() > FAST_LINK { Packing::Fast } else { Packing::Tight },
         must_end: limits_repair && !is_hot_folder,
         sends_once: limits_repair && is_hot_folder,
         may_regroup: !limits_repair && !is_recording && !options.compat,

@@ -14,7 +14,7 @@ use super::offer::{NewItem, Offer, OfferedItem};
 use super::regroup::Regrouper;
 use super::settings::Settings;
 use super::walk::Found;
-use crate::base::digest::{Digest, Hasher, Tag};
+use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
 use crate::send::rate::SharedRate;
@@ -235,8 +235,9 @@ impl Packer {
 
     /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
     fn hash(&self, source: &Source, parts: &mut [ItemObject]) -> Result<Digest, ReadError> {
-        let with_md5 = self.settings.profile.is_compat;
-        let mut hasher = Hasher::new(with_md5);
+        let is_compat = self.settings.profile.is_compat;
+        let algorithms = if is_compat { Algorithms::Sha256AndMd5 } else { Algorithms::Sha256 };
+        let mut hasher = Hasher::new(algorithms);
         let mut offset = 0;
         for part in parts {
             source.hash(offset..offset + part.length, &mut hasher)?;

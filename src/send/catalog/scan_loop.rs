@@ -21,7 +21,7 @@ const POLLING: Pause = Pause { at_least: Duration::from_secs(1), times_cost: 30 
 /// Where the kernel tells of changes, a scan is only a safeguard.
 const WATCHING: Pause = Pause { at_least: Duration::from_secs(30), times_cost: 1000 };
 /// Changes come in bunches, so the scan that one asks for waits for the others.
-const AFTER_NUDGE: Pause = Pause { at_least: Duration::from_millis(50), times_cost: 2 };
+const AFTER_WAKEUP: Pause = Pause { at_least: Duration::from_millis(50), times_cost: 2 };
 
 /// A file that is replaced may be gone for a moment. So a command whose files have all gone ends
 /// only after this long.
@@ -105,7 +105,7 @@ impl ScanLoop {
             Pending::Nothing | Pending::OpenFiles => POLLING,
         };
         if let Ok(Wakeup::Rescan) = wakeups.recv_timeout(pause.after(summary)) {
-            thread::sleep(AFTER_NUDGE.after(summary));
+            thread::sleep(AFTER_WAKEUP.after(summary));
             // The next scan serves all who have asked meanwhile.
             while wakeups.try_recv().is_ok() {}
         }

@@ -1,6 +1,7 @@
 //! What the catalog has to know about its run.
 
 use crate::send::profile::Profile;
+use crate::wire::bundle::Packing;
 
 #[derive(Clone, Copy)]
 pub(super) struct Settings {
@@ -11,7 +12,7 @@ pub(super) struct Settings {
     /// Whether the packets go to a capture file.
     pub(super) is_recording: bool,
     /// Whether bundles are compressed less, so that packing keeps up with the link.
-    pub(super) packs_fast: bool,
+    pub(super) packing: Packing,
     /// With `--repair` a run of paths has to end, so a file that keeps changing is given up.
     pub(super) must_end: bool,
     /// With `--repair` a hot folder sends each file once.

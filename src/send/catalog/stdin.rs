@@ -12,7 +12,7 @@ use super::findings::Findings;
 use super::messages::{Change, Item, ItemId, ItemObject, Wakeup};
 use super::outbox::Outbox;
 use super::reporter::{Fate, Reporter};
-use crate::base::digest::{Hasher, Md5, Tag};
+use crate::base::digest::{Algorithms, Hasher, Md5, Tag};
 use crate::base::time::Wall;
 use crate::base::{self, random};
 use crate::send::Event;
@@ -184,7 +184,7 @@ impl GrowingItem {
             // The source has the file to itself, so there is no stretch of it to give back.
             source: Source::scratch(scratch.clone(), 0..0),
             scratch,
-            hasher: Hasher::new(false),
+            hasher: Hasher::new(Algorithms::Sha256),
             size: 0,
             next_part: Part::default(),
         })
@@ -221,8 +221,7 @@ impl GrowingItem {
     }
 
     fn md5(&self, range: Range<u64>) -> Option<Md5> {
-        let with_md5 = true;
-        let mut hasher = Hasher::new(with_md5);
+        let mut hasher = Hasher::new(Algorithms::Sha256AndMd5);
         // A failure spoils the source, which the producer then finds.
         self.source.hash(range, &mut hasher).ok()?;
         hasher.md5()

@@ -43,6 +43,12 @@ pub(crate) enum Decoded {
     Hopeless,
 }
 
+/// What came of an attempt to decode a block.
+pub(crate) struct DecodeOutput {
+    pub(crate) result: Decoded,
+    pub(crate) fresh: Option<FreshBlock>,
+}
+
 /// A block that has just been decoded and written, and so need not be read again to be hashed.
 pub(crate) struct FreshBlock {
     offset: u64,
@@ -86,23 +92,22 @@ impl BlockStorage {
 
     /// Decodes the block into the data. It is also returned, if the decoder has its bytes in the
     /// file's order. Damage to what is stored is no error, but makes the block hopeless.
-    pub(crate) fn decode(
-        &self,
-        request: DecodeRequest,
-    ) -> io::Result<(Decoded, Option<FreshBlock>)> {
+    pub(crate) fn decode(&self, request: DecodeRequest) -> io::Result<DecodeOutput> {
         for &sbn in &self.spent {
             self.free_spool(&request.layout, sbn);
         }
         match self.try_decode(&request) {
-            Ok(block) => Ok((Decoded::Complete, block)),
-            Err(DecodeError::Codec(fec::Error::NeedMoreSymbols)) => Ok((Decoded::NeedsMore, None)),
+            Ok(fresh) => Ok(DecodeOutput { result: Decoded::Complete, fresh }),
+            Err(DecodeError::Codec(fec::Error::NeedMoreSymbols)) => {
+                Ok(DecodeOutput { result: Decoded::NeedsMore, fresh: None })
+            }
             Err(DecodeError::Codec(fec::Error::OutOfMemory)) => {
                 Err(io::ErrorKind::OutOfMemory.into())
             }
             Err(DecodeError::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
                 Err(error)
             }
-            Err(_) => Ok((Decoded::Hopeless, None)),
+            Err(_) => Ok(DecodeOutput { result: Decoded::Hopeless, fresh: None }),
         }
     }
 

@@ -15,7 +15,7 @@ const RECORD_BYTES: usize = 28;
 const OTI_LENGTHS: [usize; 3] = [14, 12, 10];
 
 /// The version also covers the layout of the data and spool files.
-pub(super) const JOURNAL: Format<RECORD_BYTES> = Format { magic: *b"RQJN", version: 1 };
+pub(in crate::store) const JOURNAL: Format<RECORD_BYTES> = Format { magic: *b"RQJN", version: 1 };
 
 /// One object of a download, and so where its symbols are kept.
 ///
@@ -34,7 +34,7 @@ impl Layout {
     }
 
     /// The bytes that one symbol takes in the spool.
-    pub(super) fn spool_stride(&self) -> usize {
+    pub(in crate::store) fn spool_stride(&self) -> usize {
         size_of::<u32>() + self.oti.symbol_size()
     }
 
@@ -65,7 +65,7 @@ pub(crate) struct SymbolSpan {
 }
 
 impl SymbolSpan {
-    pub(super) fn is_followed_by(&self, next: &Self) -> bool {
+    pub(in crate::store) fn is_followed_by(&self, next: &Self) -> bool {
         self.block == next.block
             && self.spooled == next.spooled
             && self.first.plus(self.count) == next.first

@@ -8,7 +8,9 @@ use super::pending_write::PendingWrite;
 use super::storage::Storage;
 use super::verifier::Verifier;
 use crate::base::digest::Tag;
-use crate::store::{Delivery, Failure, Verdict, Version};
+use crate::store::failure::Failure;
+use crate::store::placement::Delivery;
+use crate::store::version::{Verdict, Version};
 use crate::wire::PartIndex;
 use crate::wire::fdt::FileInfo;
 

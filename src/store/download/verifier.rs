@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::block::FreshBlock;
 use super::storage::Storage;
-use crate::base::digest::Hasher;
+use crate::base::digest::{Algorithms, Hasher};
 use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
 
@@ -24,11 +24,14 @@ pub(crate) struct Verifier {
 
 impl Verifier {
     pub(crate) fn new(file: &FileInfo) -> Self {
-        Self { written_back: is_final(file).then_some(0), ..Self::with_md5(needs_md5(file)) }
+        Self {
+            written_back: is_final(file).then_some(0),
+            ..Self::with_algorithms(algorithms_for(file))
+        }
     }
 
-    pub(in crate::store) fn with_md5(md5: bool) -> Self {
-        Self { hasher: Hasher::new(md5), position: 0, written_back: None }
+    pub(in crate::store) fn with_algorithms(algorithms: Algorithms) -> Self {
+        Self { hasher: Hasher::new(algorithms), position: 0, written_back: None }
     }
 
     /// The number of bytes that have been hashed.
@@ -80,6 +83,7 @@ pub(in crate::store) fn is_final(file: &FileInfo) -> bool {
 }
 
 /// MD5 is computed only for a foreign sender that gives no better digest.
-pub(in crate::store) fn needs_md5(file: &FileInfo) -> bool {
-    file.sha256.is_none() && file.md5.is_some() && file.marks.is_none()
+pub(in crate::store) fn algorithms_for(file: &FileInfo) -> Algorithms {
+    let has_only_md5 = file.sha256.is_none() && file.md5.is_some() && file.marks.is_none();
+    if has_only_md5 { Algorithms::Sha256AndMd5 } else { Algorithms::Sha256 }
 }

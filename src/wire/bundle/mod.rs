@@ -6,7 +6,7 @@ mod write;
 
 pub(crate) use member::{Kind, Member};
 pub(crate) use read::{MAX_UNPACKED, read};
-pub(crate) use write::Writer;
+pub(crate) use write::{Packing, Writer};
 
 #[cfg(test)]
 mod tests;

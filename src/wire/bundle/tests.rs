@@ -11,7 +11,7 @@ fn file(name: &[u8]) -> Member {
 }
 
 fn pack(members: impl IntoIterator<Item = Member>, content: &[u8]) -> Vec<u8> {
-    let mut writer = Writer::new(Vec::new(), false);
+    let mut writer = Writer::new(Vec::new(), super::Packing::Tight);
     for member in members {
         writer.add(&member, if member.kind == Kind::File { content } else { b"" }).unwrap();
     }

@@ -18,8 +18,16 @@ const LONG_NAME_MARKER: &[u8] = b"././@LongLink";
 const DEFAULT_MODE: u32 = 0o644;
 
 // Tar's headers and padding can double the size of small files, and any level removes them.
-const USUAL_LEVEL: Compression = Compression::new(2);
-const HURRIED_LEVEL: Compression = Compression::new(1);
+const TIGHT_LEVEL: Compression = Compression::new(2);
+const FAST_LEVEL: Compression = Compression::new(1);
+
+/// How hard a bundle is compressed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Packing {
+    Tight,
+    /// This is about twice as fast.
+    Fast,
+}
 
 /// The same members always give the same bytes, so a restarted sender adds to its earlier run.
 pub(crate) struct Writer<W: Write> {
@@ -27,9 +35,11 @@ pub(crate) struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// In a `hurry` it packs about twice as fast, and less tightly.
-    pub(crate) fn new(out: W, hurry: bool) -> Self {
-        let level = if hurry { HURRIED_LEVEL } else { USUAL_LEVEL };
+    pub(crate) fn new(out: W, packing: Packing) -> Self {
+        let level = match packing {
+            Packing::Tight => TIGHT_LEVEL,
+            Packing::Fast => FAST_LEVEL,
+        };
         Self { archive: tar::Builder::new(Gzip::new(out, level)) }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::receipt::{FailedMember, Receipt};
 use super::task::{Handback, TaskOutput};
 use crate::recv::core::Outcome;
-use crate::store::download::{BlockStorage, CompareFn, DeliverFn, Storage};
+use crate::store::download::{BlockStorage, CompareFn, DecodeOutput, DeliverFn, Storage};
 use crate::store::{DecodeRequest, Delivery, Failure, FreshBlock, Verifier};
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {
@@ -17,7 +17,7 @@ pub(super) fn decode(
     request: DecodeRequest,
 ) -> Result<TaskOutput, Failure> {
     let block = request.block_in_file();
-    let (result, fresh) = storage.decode(request)?;
+    let DecodeOutput { result, fresh } = storage.decode(request)?;
     Ok(TaskOutput {
         outcome: Some(Outcome::Decoded { block, result }),
         handback: fresh.map(|fresh| Handback::Block(Box::new(fresh))),
@@ -54,7 +54,7 @@ pub(super) fn deliver(
     is_bundle: bool,
 ) -> Result<TaskOutput, Failure> {
     input.hash_fresh_blocks()?;
-    let Delivery::Done(placed, failures) = deliver(*input.verifier)? else {
+    let Delivery::Done { placed, failures } = deliver(*input.verifier)? else {
         return Ok(Outcome::Mismatch.into());
     };
     let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });

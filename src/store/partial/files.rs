@@ -7,16 +7,14 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::block::BlockStorage;
-use super::journal::{BlockInFile, JOURNAL, Record};
-use super::pending_write::PendingWrite;
 use crate::base::digest::Tag;
+use crate::store::directory::Store;
+use crate::store::download::{BlockInFile, BlockStorage, JOURNAL, PendingWrite, Record};
+use crate::store::log;
+use crate::store::state::{DATA, PARTIALS, create_private};
 use crate::store::tree::open_own;
-use crate::store::{Store, create_private, log};
 use crate::wire::PartIndex;
 
-pub(in crate::store) const PARTIALS: &str = "partial";
-pub(in crate::store) const DATA: &str = "data";
 const JOURNAL_FILE: &str = "journal";
 
 /// Decoded blocks give back their room in the spool once there are so many. Each time costs a
@@ -105,7 +103,7 @@ impl Download {
     pub(crate) fn checkpoint(&mut self) -> io::Result<()> {
         if !self.unrecorded.is_empty() {
             let records = self.unrecorded.iter().map(|record| record.to_bytes());
-            JOURNAL.append(&self.directory.join(JOURNAL_FILE), records, false)?;
+            JOURNAL.append(&self.directory.join(JOURNAL_FILE), records, log::Durability::Cached)?;
             self.unrecorded = Vec::new();
         }
         Ok(())

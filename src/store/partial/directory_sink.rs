@@ -5,17 +5,18 @@ use std::io;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::block::BlockStorage;
 use super::files::Download;
 use super::inventory::Inventory;
-use super::journal::Record;
-use super::pending_write::PendingWrite;
-use super::sink::{CompareFn, DeliverFn, FailedDownload, FileVersion, Sink};
-use super::storage::Storage;
 use super::unjournaled::Unjournaled;
 use crate::base::digest::Tag;
 use crate::base::text;
-use crate::store::{Failure, FailureKind, Store, Verdict};
+use crate::store::directory::{CompleteDownload, Store};
+use crate::store::download::{
+    BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite, Record, Sink,
+    Storage,
+};
+use crate::store::failure::{Failure, FailureKind};
+use crate::store::version::Verdict;
 use crate::wire::PartIndex;
 use crate::wire::fdt::FileInfo;
 
@@ -177,7 +178,8 @@ impl Sink for DirectorySink {
         let data = self.with_download(key, Download::data)?;
         let store = self.store.clone();
         Ok(Box::new(move |verifier| {
-            store.deliver((key, &data, size), verifier, &file.info, file.version)
+            let download = CompleteDownload { key, data: &data, size };
+            store.deliver(download, verifier, &file.info, file.version)
         }))
     }
 
@@ -185,7 +187,7 @@ impl Sink for DirectorySink {
         let Some(open) = self.take_open(key) else { return };
         if failure.kind == FailureKind::DiskFull {
             let size = text::size(open.size);
-            let free = text::size(self.store.space().0);
+            let free = text::size(self.store.space().free);
             failure.reason += &format!(" (it needs {size} and room for repair; {free} are free)");
             self.inventory.pause(key, SystemTime::now());
         }
@@ -209,7 +211,7 @@ impl Sink for DirectorySink {
         let Some(open) = self.open.get(&key) else { return };
         // A bundle can need many times its own size, so one download goes even if that much is free.
         while self.inventory.make_room(key, SystemTime::now()) {
-            if self.store.space().0 > open.size {
+            if self.store.space().free > open.size {
                 break;
             }
         }

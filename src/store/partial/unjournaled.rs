@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::files::Download;
 use crate::base::digest::Tag;
-use crate::store::Failure;
+use crate::store::failure::Failure;
 
 /// Beyond this many downloads, one that is closed on a full disk loses its last symbols.
 const MAX_DOWNLOADS: usize = 4096;

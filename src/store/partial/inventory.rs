@@ -6,11 +6,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::files::PARTIALS;
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
+use crate::store::directory::Store;
+use crate::store::failure::{Failure, FailureKind};
 use crate::store::manifest::MANIFESTS;
-use crate::store::{Failure, FailureKind, Store};
+use crate::store::state::{PARTIALS, is_directory};
 
 /// A download that nothing has been added to for this long is removed.
 const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 86_400);
@@ -82,7 +83,7 @@ fn is_recent(time: SystemTime, now: SystemTime) -> bool {
 impl Inventory {
     /// With no `limit`, partial downloads may fill 95% of the file system.
     pub(crate) fn load(store: &Store, limit: Option<u64>) -> Self {
-        let limit = limit.unwrap_or(store.space().1 / 100 * DEFAULT_LIMIT_PERCENT);
+        let limit = limit.unwrap_or(store.space().total / 100 * DEFAULT_LIMIT_PERCENT);
         let mut inventory =
             Self { state: store.state.clone(), limit, held: 0, downloads: HashMap::new() };
         let Ok(directory) = store.directory(PARTIALS) else { return inventory };
@@ -109,7 +110,7 @@ impl Inventory {
     ) -> Result<(), Failure> {
         let needed = size.saturating_sub(self.downloads.get(&key).map_or(0, |usage| usage.bytes));
         let spare = || self.removable(key, now).map(|(_, usage)| usage.bytes).sum::<u64>();
-        let free = store.space().0;
+        let free = store.space().free;
         if needed > free && needed - free > spare() {
             return Err(Failure::no_space(needed, free, "on the disk"));
         }
@@ -235,7 +236,7 @@ struct Child {
 
 /// Lists nothing unless `directory` is one, and not a link to one.
 fn children(directory: &Path) -> Vec<Child> {
-    if !crate::store::is_directory(directory) {
+    if !is_directory(directory) {
         return Vec::new();
     }
     let Ok(listing) = fs::read_dir(directory) else { return Vec::new() };

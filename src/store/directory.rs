@@ -1,0 +1,168 @@
+//! The [`Store`], which opens the receiver's directory and delivers into it.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::bundle_delivery::BundleDelivery;
+use super::destination::Destination;
+use super::download::Verifier;
+use super::failure::Failure;
+use super::file_delivery::{self, FileDelivery};
+use super::ledger::Ledger;
+use super::manifest::Manifests;
+use super::occupant::Occupants;
+use super::open_error::OpenError;
+use super::output::{OutputDirectory, Space, space};
+use super::pending::Pending;
+use super::placement::{Check, Delivery};
+use super::state::{PARTIALS, StateDirectory, StateLock};
+use super::version::{Verdict, Version};
+use super::{adoption, staging};
+use crate::base::digest::Tag;
+use crate::base::lock;
+use crate::base::time::Wall;
+use crate::wire::Encoding;
+use crate::wire::fdt::FileInfo;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rules {
+    /// The largest file, also once its encoding is removed.
+    pub(crate) max_size: u64,
+    /// Whether to give everyone read permission, whatever the sender's modes.
+    pub(crate) world_readable: bool,
+    /// Whether earlier deliveries count. They do not when a capture is read on request.
+    pub(crate) remember: bool,
+    /// Whether each delivered file is owed an `--exec` command.
+    pub(crate) runs_commands: bool,
+}
+
+/// A download whose `size` bytes are all in `data`.
+pub(crate) struct CompleteDownload<'a> {
+    pub(crate) key: Tag,
+    pub(crate) data: &'a File,
+    pub(crate) size: u64,
+}
+
+/// The owner of the directory's parts. Its methods block, and any thread may call them.
+pub(crate) struct Store {
+    output: OutputDirectory,
+    pub(super) state_directory: StateDirectory,
+    /// The path of `state_directory`.
+    pub(super) state: PathBuf,
+    pub(super) ledger: Mutex<Ledger>,
+    manifests: Manifests,
+    pub(super) pending: Arc<Pending>,
+    max_size: u64,
+    _lock: StateLock,
+}
+
+impl Store {
+    pub(crate) fn open(out: &Path, rules: Rules) -> Result<Self, OpenError> {
+        let failed = |error| OpenError::Io(out.into(), error);
+        let output = OutputDirectory::create(out, rules.world_readable).map_err(failed)?;
+        let state = StateDirectory::create(out).map_err(failed)?;
+        output.check_writable().map_err(failed)?;
+        let state_lock = state.lock()?;
+        let ledger = if rules.remember {
+            Ledger::load(state.path().join("ledger"))?
+        } else {
+            Ledger::in_memory()
+        };
+        let pending = Pending::open(output.clone(), state.clone(), rules.runs_commands);
+        Ok(Self {
+            output,
+            state: state.path().into(),
+            ledger: Mutex::new(ledger),
+            manifests: Manifests::new(state.clone()),
+            pending: Arc::new(pending.map_err(failed)?),
+            state_directory: state,
+            max_size: rules.max_size,
+            _lock: state_lock,
+        })
+    }
+
+    /// Returns the room in the directory. Where that is unknown, it counts as endless.
+    pub(crate) fn space(&self) -> Space {
+        space(self.output.path()).unwrap_or(Space { free: u64::MAX, total: u64::MAX })
+    }
+
+    /// Returns the queue of what is still to be done for delivered files.
+    pub(crate) fn pending(&self) -> Arc<Pending> {
+        self.pending.clone()
+    }
+
+    /// Says whether this version of the file is worth fetching.
+    pub(crate) fn judge(&self, key: Tag, file: &FileInfo, version: Version) -> Verdict {
+        let presence = if file.is_bundle() {
+            self.manifests.presence(key)
+        } else {
+            self.output.presence(&file.name)
+        };
+        lock(&self.ledger).judge(&file.name, version, presence, Wall::now())
+    }
+
+    /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
+    pub(crate) fn check_name(&self, file: &FileInfo) -> Result<(), Failure> {
+        if file.is_bundle() {
+            return Ok(());
+        }
+        let Some(directory) = self.output.parent_of(&file.name) else { return Ok(()) };
+        let was_delivered = lock(&self.ledger).has_landed(&file.name);
+        Occupants::new(&self.output).check(&directory, &file.name, was_delivered)
+    }
+
+    /// Says whether the content is in place already. If so, it takes this version's mode and time.
+    pub(crate) fn adopt(&self, key: Tag, file: &FileInfo, version: Version) -> bool {
+        let destination = self.destination();
+        if file.is_bundle() {
+            // A manifest that cannot be read only means that the bundle is fetched.
+            return adoption::adopt_bundle(destination, key, file, version).unwrap_or(false);
+        }
+        // If the name is not free for it, what is there is another file, whatever it holds.
+        self.check_name(file).is_ok() && adoption::adopt_file(destination, file, version)
+    }
+
+    /// Verifies a download, and puts its file or files in place.
+    pub(crate) fn deliver(
+        &self,
+        download: CompleteDownload<'_>,
+        verifier: Verifier,
+        file: &FileInfo,
+        version: Version,
+    ) -> Result<Delivery, Failure> {
+        let CompleteDownload { key, data, size } = download;
+        let hasher = file_delivery::finish_hashing(data, size, verifier, file)?;
+        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let destination = self.destination();
+        let delivery = FileDelivery::new(destination, &directory, file, version);
+        let result = match Check::of(file, &hasher) {
+            check if file.encoding != Encoding::Identity => delivery.expand(data, size, check),
+            None => Ok(Delivery::Mismatch),
+            Some(_) if file.is_bundle() => {
+                BundleDelivery::new(destination, &directory, file, version).unpack(key, data)
+            }
+            Some(check) => delivery.place_data(data, hasher.sha256(), check),
+        };
+        // A download that failed is kept for another try, but what was made from it would only
+        // fill the disk. Usually neither of these exists.
+        let _ = fs::remove_file(directory.join(file_delivery::EXPANDED));
+        let _ = fs::remove_dir_all(directory.join(staging::MEMBERS));
+        result
+    }
+
+    pub(super) fn directory(&self, name: &str) -> io::Result<PathBuf> {
+        self.state_directory.subdirectory(name)
+    }
+
+    fn destination(&self) -> Destination<'_> {
+        Destination {
+            output: &self.output,
+            ledger: &self.ledger,
+            manifests: &self.manifests,
+            pending: &self.pending,
+            max_size: self.max_size,
+        }
+    }
+}
