@@ -28,10 +28,10 @@ pub(super) struct ObjectProgress {
 /// its own memory.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Room {
-    ForAll,
-    ForOpenBlocks,
-    ForFirstOpenBlock,
-    ForNone,
+    All,
+    OpenBlocks,
+    FirstOpenBlock,
+    Nothing,
 }
 
 /// A journal record cannot follow those before it.
@@ -72,10 +72,10 @@ impl ObjectProgress {
     ) -> Result<Kept, Unwanted> {
         let open = self.open.get(&sbn);
         let is_wanted = match room {
-            Room::ForAll => open.is_some() || !self.complete.contains(sbn.0),
-            Room::ForOpenBlocks => open.is_some(),
-            Room::ForFirstOpenBlock => self.open.keys().next() == Some(&sbn),
-            Room::ForNone => false,
+            Room::All => open.is_some() || !self.complete.contains(sbn.0),
+            Room::OpenBlocks => open.is_some(),
+            Room::FirstOpenBlock => self.open.keys().next() == Some(&sbn),
+            Room::Nothing => false,
         };
         if !is_wanted {
             return Err(Unwanted::Surplus);
@@ -212,10 +212,10 @@ mod tests {
         let oti = Oti::with_block_length(Scheme::RaptorQ, 16_384, 1, 16_384).unwrap();
         let block = oti.block(0).unwrap();
         let mut progress = ObjectProgress::new(Layout { part: Default::default(), oti });
-        progress.add(Sbn(0), block, Esi(0), Room::ForAll).unwrap();
+        progress.add(Sbn(0), block, Esi(0), Room::All).unwrap();
         let charged = progress.bytes();
         for esi in (2..2 * 16_384).step_by(2) {
-            progress.add(Sbn(0), block, Esi(esi), Room::ForOpenBlocks).unwrap();
+            progress.add(Sbn(0), block, Esi(esi), Room::OpenBlocks).unwrap();
         }
         assert_eq!(progress.bytes(), charged);
         assert_eq!(progress.received(), 16_384);

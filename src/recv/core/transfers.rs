@@ -230,7 +230,7 @@ impl Transfers {
     }
 
     pub(super) fn add_object(&mut self, now: Duration, key: Tag, layout: Layout, out: &mut Outbox) {
-        if matches!(self.make_room(now, key, out), Room::ForAll) {
+        if matches!(self.make_room(now, key, out), Room::All) {
             let max_size = self.max_size;
             self.update(now, key, |transfer| transfer.add_object(now, layout, max_size, out));
         }
@@ -248,10 +248,10 @@ impl Transfers {
             && self.put_idlest_aside(now, spared, out)
         {}
         match self.progress_bytes.checked_sub(limits::PROGRESS_BYTES) {
-            None | Some(0) => Room::ForAll,
-            Some(excess) if excess < QUARTER => Room::ForOpenBlocks,
-            Some(excess) if excess < 2 * QUARTER => Room::ForFirstOpenBlock,
-            Some(_) => Room::ForNone,
+            None | Some(0) => Room::All,
+            Some(excess) if excess < QUARTER => Room::OpenBlocks,
+            Some(excess) if excess < 2 * QUARTER => Room::FirstOpenBlock,
+            Some(_) => Room::Nothing,
         }
     }
 
