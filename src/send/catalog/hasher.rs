@@ -1,5 +1,5 @@
 //! The thread that hashes large files while they are already being sent, and in its spare time
-//! hashes every file that travels alone again, for the [audit](super::audit).
+//! hashes every file that travels alone again, for the [`super::audit`].
 
 use std::collections::VecDeque;
 use std::io;
