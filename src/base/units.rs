@@ -38,6 +38,11 @@ impl Rate {
         }
     }
 
+    /// The bits a second, unless there is no limit.
+    pub(crate) fn bits(self) -> Option<u64> {
+        (self != Self::Max).then(|| self.nominal())
+    }
+
     /// The time that `bytes` take.
     pub(crate) fn time(self, bytes: u64) -> Duration {
         Duration::from_secs_f64(bytes as f64 * 8.0 / self.nominal() as f64)
@@ -67,6 +72,26 @@ impl FromStr for Rate {
             Some(_) => Err("a rate must be from 1k to 1000G"),
             None => Err("give bits a second with a unit, such as 800k, 200M or 1G, or `max`"),
         }
+    }
+}
+
+/// What `--rate` says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RateChoice {
+    Fixed(Rate),
+    Auto,
+}
+
+impl FromStr for RateChoice {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text == "auto" {
+            return Ok(Self::Auto);
+        }
+        text.parse()
+            .map(Self::Fixed)
+            .map_err(|error| format!("{error}; `auto` finds the rate by itself"))
     }
 }
 
@@ -150,7 +175,7 @@ impl FromStr for TimeLimit {
     }
 }
 
-deserialize_from_str!(Rate, Size, Percent, TimeLimit);
+deserialize_from_str!(Rate, RateChoice, Size, Percent, TimeLimit);
 
 #[cfg(test)]
 mod tests {

@@ -16,7 +16,7 @@ use super::runtime::{Threads, block_on};
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
-use crate::base::units::{Rate, TimeLimit};
+use crate::base::units::{Rate, RateChoice, TimeLimit};
 use crate::fec::Kernel;
 use crate::net::Group;
 use crate::net::linux::namespace;
@@ -114,7 +114,7 @@ pub(super) fn run(options: &Options) -> Result<Exit, Fatal> {
         paths: vec![path.clone()],
         group: network.groups,
         interface: network.interfaces,
-        rate,
+        rate: Some(RateChoice::Fixed(rate)),
         ..Default::default()
     };
     block_on(Threads::Two, async |stop| {

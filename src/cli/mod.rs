@@ -104,7 +104,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
     let style = progress::Style::choose(cli.quiet);
     match cli.command {
         Command::Send(options) => {
-            if options.rate == Rate::Max {
+            if options.fixed_rate() == Some(Rate::Max) {
                 process::lower_priority(FULL_SPEED_NICENESS);
             }
             let sender = send::Sender::new(options, send::Role::Command)?;

@@ -31,14 +31,17 @@ impl Style {
     }
 }
 
-/// One row for the whole offer.
+/// One row for the whole offer, and one for each of the slowest receivers that lack something.
 pub(super) fn sending(status: &send::Status) -> Vec<Row> {
     if status.offering.is_empty() {
         return Vec::new();
     }
     let rate = text::rate(status.bits_per_second);
+    let receivers = status.receivers.as_ref().filter(|receivers| receivers.count > 0);
     let mut detail = if status.bits_per_second == 0 && !status.down.is_empty() {
         "waiting for the link".to_owned()
+    } else if let Some(receivers) = receivers {
+        format!("{rate}, {}", summarize(receivers))
     } else if status.unsent_bytes == 0 {
         format!("{rate}, repair only, {} sent", text::size(status.bytes))
     } else {
@@ -51,13 +54,39 @@ pub(super) fn sending(status: &send::Status) -> Vec<Row> {
         // It goes first, since a narrow terminal cuts the end off.
         detail = format!("{} of {expected} confirmed, {detail}", status.confirmed.len());
     }
-    vec![Row {
-        name: status.offering.join(", "),
-        done: status.offered_bytes.saturating_sub(status.unsent_bytes),
-        total: status.offered_bytes,
-        detail,
-        is_moving: status.unsent_bytes > 0 && status.bits_per_second > 0,
-    }]
+    let total = status.offered_bytes;
+    let share_of_offer = |progress: f64| (total as f64 * progress) as u64;
+    let name = status.offering.join(", ");
+    let Some(receivers) = receivers else {
+        let is_moving = status.unsent_bytes > 0 && status.bits_per_second > 0;
+        return vec![Row {
+            name,
+            done: total.saturating_sub(status.unsent_bytes),
+            total,
+            detail,
+            is_moving,
+        }];
+    };
+    let done = share_of_offer(receivers.median_progress);
+    let mut rows = vec![Row { name, done, total, detail, is_moving: false }];
+    for host in receivers.slowest.iter().filter(|host| !host.has_all).take(MAX_BARS - 1) {
+        rows.push(Row {
+            name: format!("{} ({})", host.address, host.host),
+            done: share_of_offer(host.progress),
+            total,
+            detail: format!("{}, loss {:.1}%", text::rate(host.bits_per_second), 100.0 * host.loss),
+            is_moving: host.bits_per_second > 0 && host.progress < 1.0,
+        });
+    }
+    rows
+}
+
+fn summarize(receivers: &send::Receivers) -> String {
+    let count = text::count(receivers.count, "receiver");
+    match &receivers.limited_by {
+        Some(host) => format!("{count}, held back by {host}"),
+        None => format!("{count}, worst loss {:.1}%", 100.0 * receivers.worst_loss),
+    }
 }
 
 /// One row for each file or tree that is on its way.

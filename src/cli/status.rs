@@ -98,6 +98,7 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
     if let Some(expected) = table["expected"].as_u64() {
         lines.push(format!("  {} of {expected} confirmed", list(&table["confirmed"]).count()));
     }
+    render_receivers(&table["receivers"], lines);
     let what = match number("failures") {
         0 => "everything".to_owned(),
         failures => format!("all but the {} left out", text::count(failures, "file")),
@@ -107,6 +108,37 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
     }
     for host in list(&table["unconfirmed"]) {
         lines.push(format!("  {} does not have everything", printable(host)));
+    }
+}
+
+/// Says how the receivers that report to a sender stand.
+fn render_receivers(receivers: &Value, lines: &mut Vec<String>) {
+    let percent = |share: &Value| 100.0 * share.as_f64().unwrap_or(0.0);
+    let Some(count) = receivers["count"].as_u64().filter(|&count| count > 0) else { return };
+    lines.push(format!(
+        "  {} reporting; median progress {:.0}%, worst loss {:.1}%",
+        text::count(count, "receiver"),
+        percent(&receivers["median_progress"]),
+        percent(&receivers["worst_loss"]),
+    ));
+    if let Some(rate) = receivers["rate"].as_u64()
+        && receivers["limited_by"].is_string()
+    {
+        lines.push(format!(
+            "  held back to {} by {}",
+            text::rate(rate),
+            printable(&receivers["limited_by"])
+        ));
+    }
+    for host in list(&receivers["slowest"]).filter(|host| host["has_all"] == false) {
+        lines.push(format!(
+            "    {} ({}): {:.0}%, {}, loss {:.1}%",
+            printable(&host["address"]),
+            printable(&host["host"]),
+            percent(&host["progress"]),
+            text::rate(host["bits_per_second"].as_u64().unwrap_or(0)),
+            percent(&host["loss"]),
+        ));
     }
 }
 

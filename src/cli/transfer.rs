@@ -80,7 +80,7 @@ fn confirmation_line(event: &send::Event, format: Format) -> Option<String> {
         line += "  (this host)";
     }
     if format == Format::Terminal {
-        line += &format!("  has everything ({confirmed} of {expected})");
+        line += &format!("  has everything ({})", send::Event::tally(*confirmed, *expected));
     }
     Some(line + "\n")
 }
@@ -186,7 +186,14 @@ mod tests {
     fn confirmed(this_host: bool, omitted: u64) -> send::Event {
         let address = [192, 0, 2, 7].into();
         let host = "lab-7".into();
-        send::Event::Confirmed { address, host, this_host, omitted, confirmed: 2, expected: 3 }
+        send::Event::Confirmed {
+            address,
+            host,
+            this_host,
+            omitted,
+            confirmed: 2,
+            expected: Some(3),
+        }
     }
 
     #[test]

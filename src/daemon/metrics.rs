@@ -6,6 +6,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::overview::{Row, Snapshot};
+use crate::send::feedback::HostSummary;
 use crate::{recv, send};
 
 /// One metric, which is read from a status of type `S`.
@@ -36,6 +37,23 @@ const SEND: &[Metric<send::Status>] = &[
     gauge("links_down", "Links that cannot carry packets", |s| s.down.len() as f64),
     gauge("confirmed", "Receivers that have everything", |s| s.confirmed.len() as f64),
     gauge("unconfirmed", "Receivers that report lacking something", |s| s.unconfirmed.len() as f64),
+];
+
+/// A sender has these if it asks for reports.
+#[rustfmt::skip]
+const RECEIVERS: &[Metric<send::Receivers>] = &[
+    gauge("receivers", "Receivers that have reported", |r| r.count as f64),
+    gauge("receivers_median_progress_ratio", "The share of the offer that half of the receivers have", |r| r.median_progress),
+    gauge("receivers_worst_loss_ratio", "The largest share of packets that a receiver loses", |r| r.worst_loss),
+    gauge("allowed_bits_per_second", "The rate that the sender allows itself, or 0 for no limit", |r| r.rate.unwrap_or(0) as f64),
+];
+
+/// Only the slowest few receivers have these, so that the number of series stays small.
+#[rustfmt::skip]
+const RECEIVER: &[Metric<HostSummary>] = &[
+    gauge("receiver_progress_ratio", "The share of the offer that a receiver has", |h| h.progress),
+    gauge("receiver_bits_per_second", "The rate at which packets reach a receiver", |h| h.bits_per_second as f64),
+    gauge("receiver_loss_ratio", "The share of packets that a receiver loses", |h| h.loss),
 ];
 
 #[rustfmt::skip]
@@ -77,27 +95,57 @@ impl std::fmt::Debug for SnapshotCollector {
 
 impl Collector for SnapshotCollector {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
-        encode(&mut encoder, "send", SEND, &self.0.send)?;
-        encode(&mut encoder, "recv", RECV, &self.0.recv)
+        let senders = series_of_tables(&self.0.send);
+        let mut audiences = Vec::new();
+        let mut hosts = Vec::new();
+        for sender in &senders {
+            let Some(receivers) = &sender.status.receivers else { continue };
+            audiences.push(Series { labels: sender.labels.clone(), status: receivers });
+            for host in &receivers.slowest {
+                let mut labels = sender.labels.clone();
+                labels.push(("address", host.address.to_string()));
+                labels.push(("host", host.host.clone()));
+                labels.push(("id", host.id.clone()));
+                hosts.push(Series { labels, status: host });
+            }
+        }
+        encode(&mut encoder, "send", SEND, &senders)?;
+        encode(&mut encoder, "send", RECEIVERS, &audiences)?;
+        encode(&mut encoder, "send", RECEIVER, &hosts)?;
+        encode(&mut encoder, "recv", RECV, &series_of_tables(&self.0.recv))
     }
+}
+
+/// What one sample of each metric is read from, and its labels.
+struct Series<'a, S> {
+    labels: Vec<(&'static str, String)>,
+    status: &'a S,
+}
+
+fn series_of_tables<S>(rows: &[Row<S>]) -> Vec<Series<'_, S>> {
+    let mut all = Vec::new();
+    for (index, row) in rows.iter().enumerate() {
+        let labels = vec![("table", (index + 1).to_string()), ("path", row.path.clone())];
+        all.push(Series { labels, status: &row.status });
+    }
+    all
 }
 
 fn encode<S>(
     encoder: &mut DescriptorEncoder<'_>,
     side: &str,
     metrics: &[Metric<S>],
-    rows: &[Row<S>],
+    all_series: &[Series<'_, S>],
 ) -> std::fmt::Result {
-    if rows.is_empty() {
+    if all_series.is_empty() {
         return Ok(());
     }
     for metric in metrics {
         let name = format!("rqcast_{side}_{}", metric.name);
         let mut family = encoder.encode_descriptor(&name, metric.help, None, metric.kind)?;
-        for (index, row) in rows.iter().enumerate() {
-            let labels = [("table", (index + 1).to_string()), ("path", row.path.clone())];
-            let mut sample = family.encode_family(&labels)?;
-            let value = (metric.read)(&row.status);
+        for series in all_series {
+            let mut sample = family.encode_family(&series.labels)?;
+            let value = (metric.read)(series.status);
             match metric.kind {
                 Counter => sample.encode_counter::<NoLabelSet, _, u64>(&(value as u64), None)?,
                 _ => sample.encode_gauge(&value)?,

@@ -31,6 +31,7 @@ pub(super) fn settings() -> Settings {
         dialect: Dialect::Rfc6726,
         key: None,
         reports: None,
+        is_steered: false,
         is_standing: false,
     }
 }

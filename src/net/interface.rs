@@ -95,6 +95,11 @@ impl Interface {
         device::is_wireless(&self.name)
     }
 
+    /// The bits a second that it carries, if its driver knows.
+    pub(crate) fn speed(&self) -> Option<u64> {
+        device::speed(&self.name)
+    }
+
     pub(crate) fn mtu(&self) -> io::Result<usize> {
         device::mtu(&self.name)
     }

@@ -10,6 +10,7 @@ use super::Group;
 use super::interface::Interface;
 use super::linux::{self, udp};
 use super::membership::Membership;
+use crate::base::time::Wall;
 
 /// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
 pub(crate) const WANTED_BUFFER: usize = 8 << 20;
@@ -40,6 +41,8 @@ pub(crate) struct Arrival {
     pub(crate) bytes: BytesMut,
     /// The length of each datagram but the last.
     pub(crate) segment: usize,
+    /// When they reached the host, if the kernel says.
+    pub(crate) time: Option<Wall>,
 }
 
 impl Arrival {
@@ -76,7 +79,7 @@ impl ReceiveSocket {
     ) -> io::Result<Self> {
         let socket = udp::open(group.0)?;
         udp::request_buffer(&socket, WANTED_BUFFER)?;
-        udp::try_join_datagrams_and_count_drops(&socket);
+        udp::try_receive_options(&socket);
         // Unicast goes to one socket only, so there a second receiver is better refused.
         socket.set_reuse_address(group.is_multicast())?;
         let mut local = group.0;
@@ -162,7 +165,7 @@ impl ReceiveSocket {
         }
         self.bytes_since_empty += received.length;
         let bytes = self.slab.split_to(received.length);
-        Ok(Arrival { from: received.from, bytes, segment: received.segment })
+        Ok(Arrival { from: received.from, bytes, segment: received.segment, time: received.time })
     }
 
     /// The socket is watched only for this wait, since a watched one wakes the thread for every

@@ -1,20 +1,25 @@
-//! Listening to the receivers' reports, for `--expect`.
+//! Listening to the receivers: their reports steer the core and the rate, and the user is told.
 
 use std::net::SocketAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub(super) use super::roster::OfferState;
-use super::roster::{self, Roster};
+use super::core::SenderCore;
+use super::feedback::{self, Departures, Feedback, OfferState, RatePolicy};
+use super::rate::SharedRate;
+use super::roll_call::RollCall;
 use super::{Event, Observer, Sender, Status};
 use crate::auth::Opener;
 use crate::base::lock;
-use crate::net::interface;
+use crate::base::units::Rate;
 use crate::wire::{Report, Tsi};
 
-/// The status gets the lists of receivers this often. A change of the offer outdates them without
-/// any report.
-const LISTING_INTERVAL: Duration = Duration::from_millis(500);
+/// The plan is made anew this often, which is well within the time between two reports. That means
+/// looking at every host, so each lengthens the interval a little.
+const PLAN_INTERVAL: Duration = Duration::from_millis(5);
+const PLAN_INTERVAL_PER_HOST: Duration = Duration::from_micros(10);
+/// Without `--idle-rate`, a resting sender uses one part in so many of the rate.
+const RATE_PER_IDLE_RATE: u64 = 50;
 /// This long after the time over which reports are spread, it is strange to have had none. It is
 /// less than a sender with `--repair` waits for them.
 const REPORT_TIME: Duration = Duration::from_secs(3);
@@ -25,82 +30,111 @@ pub(super) struct Reply {
     pub(super) datagram: Vec<u8>,
 }
 
+/// What an audience shares with the rest of the sender.
+pub(super) struct Shared {
+    pub(super) rate: SharedRate,
+    pub(super) departures: Arc<Mutex<Departures>>,
+    pub(super) observer: Observer,
+    pub(super) status: Arc<Mutex<Status>>,
+}
+
 pub(super) struct Audience {
-    roster: Roster,
+    feedback: Feedback,
+    roll_call: RollCall,
     opener: Option<Opener>,
+    /// Other FLUTE software sends no reports, so with `--compat` the carousel is all that is sent.
+    follows_needs: bool,
+    idle_rate: Option<Rate>,
     /// Whether the run is meant to end when enough receivers have confirmed.
     ends_run: bool,
     /// A first report is awaited for this long. There is none once the warning has been given.
     patience: Option<Duration>,
     /// Everything has been on offer since this time.
     whole_since: Option<Duration>,
-    next_listing: Duration,
+    next_plan: Duration,
+    rate: SharedRate,
+    departures: Arc<Mutex<Departures>>,
     observer: Observer,
 }
 
 impl Audience {
-    /// Returns nothing unless the sender asks for reports.
-    pub(super) fn new(sender: &Sender, tsi: Tsi, observer: Observer) -> Option<Self> {
-        let expected = sender.options.expect?.get();
-        Some(Self {
-            roster: Roster::new(tsi, expected),
+    pub(super) fn new(sender: &Sender, tsi: Tsi, rate_policy: RatePolicy, shared: Shared) -> Self {
+        let options = &sender.options;
+        let expected = options.expect.map(|expected| expected.get());
+        Self {
+            feedback: Feedback::new(tsi, expected, rate_policy),
+            roll_call: RollCall::new(shared.observer.clone(), shared.status),
             opener: sender.secret.clone().map(Opener::new),
-            ends_run: sender.options.watch.is_none(),
-            patience: Some(roster::spread(expected) + REPORT_TIME),
+            follows_needs: !options.compat,
+            idle_rate: options.idle_rate,
+            ends_run: expected.is_some() && options.watch.is_none(),
+            patience: Some(feedback::spread(expected) + REPORT_TIME),
             whole_since: None,
-            next_listing: Duration::ZERO,
-            observer,
-        })
+            next_plan: Duration::ZERO,
+            rate: shared.rate,
+            departures: shared.departures,
+            observer: shared.observer,
+        }
     }
 
     pub(super) fn is_satisfied(&self, offer: OfferState) -> bool {
-        self.roster.outstanding(offer) == 0
+        self.feedback.is_satisfied(offer)
     }
 
-    pub(super) fn hear(&mut self, reply: Reply, offer: OfferState) {
+    pub(super) fn hear(
+        &mut self,
+        now: Duration,
+        reply: Reply,
+        offer: OfferState,
+        core: &mut SenderCore,
+    ) {
         let Reply { from, mut datagram } = reply;
         let plain = match &mut self.opener {
             Some(opener) => opener.open(&mut datagram),
             None => Some(0..datagram.len()),
         };
-        let Some(report) = plain.and_then(|range| Report::parse(&datagram[range])) else { return };
-        if let Some(event) = self.roster.hear(from.ip(), report, offer) {
-            (self.observer)(&event);
+        let Some(plain) = plain.map(|range| &datagram[range]) else { return };
+        let Some(report) = Report::parse(plain) else { return };
+        let news =
+            self.feedback.hear(now, from.ip(), report, plain.len(), &lock(&self.departures), offer);
+        if let Some(claim) = news.claim.filter(|_| self.follows_needs) {
+            core.add_claim(now, &claim);
+        }
+        if let Some(host) = news.confirmed {
+            self.roll_call.tell_of_confirmation(host, &self.feedback, offer);
         }
     }
 
-    pub(super) fn tick(&mut self, now: Duration, offer: OfferState, status: &Mutex<Status>) {
-        if now < self.next_listing {
+    /// Brings the rate, the core and the status up to date, if that is due.
+    pub(super) fn tick(&mut self, now: Duration, offer: OfferState, core: &mut SenderCore) {
+        if now < self.next_plan {
             return;
         }
-        self.next_listing = now + LISTING_INTERVAL;
-        if let Ok(interfaces) = interface::list() {
-            let addresses = interfaces.into_iter().flat_map(|interface| interface.addresses);
-            self.roster.set_own_addresses(addresses.collect());
-        }
-        self.publish(offer, status);
+        self.next_plan =
+            now + PLAN_INTERVAL + PLAN_INTERVAL_PER_HOST * self.feedback.host_count() as u32;
+        let plan = self.feedback.plan(now, offer);
+        let idle_rate =
+            self.idle_rate.unwrap_or(Rate::Bits(plan.rate.nominal() / RATE_PER_IDLE_RATE));
+        self.rate.set(plan.rate);
+        core.set_report_rate(plan.report_rate);
+        core.set_idle_rate((plan.are_all_served && self.follows_needs).then_some(idle_rate));
+        self.roll_call.tick(now, &self.feedback, offer);
         self.warn_of_silence(now, offer);
     }
 
     /// Says who lacks something, if the run was meant to end with more confirmations.
-    pub(super) fn conclude(&self, offer: OfferState, status: &Mutex<Status>) {
-        self.publish(offer, status);
+    pub(super) fn conclude(&self, offer: OfferState) {
+        self.roll_call.publish(&self.feedback, offer);
         if self.ends_run && !self.is_satisfied(offer) {
-            for event in self.roster.shortfall(offer) {
-                (self.observer)(&event);
-            }
+            self.roll_call.tell_of_shortfall(&self.feedback, offer);
         }
     }
 
-    fn publish(&self, offer: OfferState, status: &Mutex<Status>) {
-        let mut status = lock(status);
-        status.confirmed = self.roster.names(offer, true);
-        status.unconfirmed = self.roster.names(offer, false);
-    }
-
     fn warn_of_silence(&mut self, now: Duration, offer: OfferState) {
-        let Some(patience) = self.patience.filter(|_| self.roster.is_empty()) else { return };
-        if offer.whole_revision.is_none() || offer.is_empty {
+        let Some(patience) = self.patience.filter(|_| self.feedback.host_count() == 0) else {
+            return;
+        };
+        if !offer.is_whole || offer.is_empty {
             self.whole_since = None;
             return;
         }

@@ -65,7 +65,7 @@ impl FinalState {
     /// Whether the run has done all that the options ask for.
     fn is_complete(&self, options: &Options) -> bool {
         if options.watch.is_some() {
-            return self.has_sent_once || self.has_nothing_owed;
+            return self.has_sent_once || self.has_nothing_owed || self.is_confirmed;
         }
         if options.expect.is_some() {
             return self.is_confirmed;

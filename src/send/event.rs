@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::status::Receivers;
 use crate::base::digest::Digest;
 use crate::base::text;
 use crate::base::units::Rate;
@@ -19,6 +20,8 @@ pub(crate) enum Event {
         interface: Option<String>,
         /// Nothing for `max`.
         bits_per_second: Option<u64>,
+        /// Whether that is only the rate to start with, for `--rate auto`.
+        auto: bool,
         fec: String,
         symbol_size: u16,
     },
@@ -72,7 +75,20 @@ pub(crate) enum Event {
         /// How many files were left out, and so are not among what it has.
         omitted: u64,
         confirmed: u32,
-        expected: u32,
+        /// Nothing without `--expect`.
+        expected: Option<u32>,
+    },
+    /// This comes once a second while some receiver that reports lacks something.
+    Receivers(Receivers),
+    /// With `--rate auto`, this receiver keeps the rate from being higher.
+    Limited {
+        address: IpAddr,
+        host: String,
+        bits_per_second: u64,
+    },
+    /// Other flags would do better.
+    Hint {
+        message: String,
     },
     /// At the end: a receiver that reported, and lacks something.
     Unconfirmed {
@@ -92,15 +108,24 @@ pub(crate) enum Event {
 }
 
 impl Event {
+    /// How many receivers have confirmed, in words.
+    pub(crate) fn tally(confirmed: u32, expected: Option<u32>) -> String {
+        match expected {
+            Some(expected) => format!("{confirmed} of {expected}"),
+            None => format!("{confirmed} so far"),
+        }
+    }
+
     /// Writes it to the log.
     pub(crate) fn log(&self) {
         use tracing::{debug, error, info, warn};
         let span = |seconds: &f64| text::span(Duration::from_secs_f64(*seconds));
         match self {
-            Self::Sending { group, interface, bits_per_second, fec, symbol_size } => {
+            Self::Sending { group, interface, bits_per_second, auto, fec, symbol_size } => {
                 let rate = bits_per_second.map_or(Rate::Max, Rate::Bits);
                 let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
-                info!("sending to {group}{on} at {rate} ({fec}, {symbol_size}-byte symbols)");
+                let then = if *auto { ", then as fast as the receivers take it" } else { "" };
+                info!("sending to {group}{on} at {rate}{then} ({fec}, {symbol_size}-byte symbols)");
             }
             Self::Offered { title, entries, is_sequel: true, .. } => {
                 debug!("offering {title}, with {entries} files, links and directories");
@@ -140,8 +165,19 @@ impl Event {
                     0 => "everything".to_owned(),
                     _ => format!("all but the {} left out", text::count(*omitted, "file")),
                 };
-                info!("{address} ({host}{place}) has {what} ({confirmed} of {expected})");
+                info!(
+                    "{address} ({host}{place}) has {what} ({})",
+                    Self::tally(*confirmed, *expected)
+                );
             }
+            Self::Receivers(receivers) => debug!("{receivers:?}"),
+            Self::Limited { address, host, bits_per_second } => {
+                info!(
+                    "{address} ({host}) holds the rate back to about {}",
+                    text::rate(*bits_per_second)
+                );
+            }
+            Self::Hint { message } => info!("{message}"),
             Self::Unconfirmed { address, host, have, total } => {
                 warn!(
                     "{address} ({host}) does not have everything: {have} of {}",

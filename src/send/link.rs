@@ -23,7 +23,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const RESOLUTION_TIME: Duration = Duration::from_millis(1500);
 
 /// The longest datagram that a report can be.
-const MAX_REPLY: usize = 512;
+const MAX_REPLY: usize = 1280;
 
 /// After an error, such as one that an ICMP message has caused, reading pauses for this long.
 const READ_PAUSE: Duration = Duration::from_millis(10);

@@ -57,7 +57,7 @@ pub(super) async fn run(
     let (replier, replies) = mpsc::channel(MAX_REPLIES);
     let setup = Setup {
         marking: options.marking(),
-        replies: options.expect.map(|_| replier),
+        replies: options.asks_for_reports().then_some(replier),
         observer: context.observer.clone(),
     };
     let mut links = Links::open(options, sender.is_service, &setup)?;
@@ -78,7 +78,8 @@ pub(super) async fn run(
 
 impl Run {
     async fn session(&mut self, links: &mut Links) -> Result<SessionEnd, Error> {
-        let Started { session, changes, catalog, link_overhead } = self.start_session(links)?;
+        let Started { session, changes, catalog, link_overhead, departures } =
+            self.start_session(links)?;
         let options = &self.sender.options;
         let depth = self.context.rate.get().bytes(QUEUE_TIME) / session.batch_bytes() as u64;
         let (queue, mut batches) = mpsc::channel(depth.clamp(MIN_QUEUED, MAX_QUEUED) as usize);
@@ -93,6 +94,7 @@ impl Run {
         };
         let thread = tokio::task::spawn_blocking(|| SessionThread::new(session, channels).run());
 
+        self.transmitter.log_departures_to(departures);
         let duration = options.duration.map_or(Duration::MAX, |duration| duration.0);
         let time_left = duration.saturating_sub(self.clock.now().elapsed);
         // Without a cause, the session ends and the run goes on.
@@ -141,6 +143,7 @@ impl Run {
                 .map(|(group, interface)| (group, Some(&*interface.name)))
                 .collect(),
             mtu: links.mtu(self.sender.options.mtu)?,
+            speed: links.interfaces().filter_map(|(_, interface)| interface.speed()).min(),
         };
         let started = Session::start(&self.sender, &route, &self.context)?;
         for (group, interface) in links.interfaces() {

@@ -8,6 +8,7 @@ mod catalog;
 pub(crate) mod core;
 mod ending;
 mod event;
+pub(crate) mod feedback;
 mod items;
 mod link;
 mod links;
@@ -18,7 +19,7 @@ pub(crate) mod producer;
 pub(crate) mod profile;
 pub(crate) mod rate;
 mod record;
-pub(crate) mod roster;
+mod roll_call;
 mod session;
 mod session_thread;
 mod source;
@@ -40,7 +41,7 @@ pub(crate) use event::Event;
 pub(crate) use options::Options;
 use rate::SharedRate;
 use session::Context;
-pub(crate) use status::Status;
+pub(crate) use status::{Receivers, Status};
 
 /// Hears every event, on any of the sender's threads.
 pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
@@ -116,7 +117,8 @@ impl Sender {
         status: Arc<Mutex<Status>>,
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
-        let context = Context { rate: SharedRate::new(self.options.rate), observer, status };
+        let rate = SharedRate::new(self.options.rate_policy(None).blind_rate());
+        let context = Context { rate, observer, status };
         let Some(path) = self.options.pcap.clone() else {
             return live::run(self, context, stop).await;
         };

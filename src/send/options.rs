@@ -4,13 +4,16 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use super::core::Order;
+use super::feedback::RatePolicy;
 use crate::base::flags::one_or_many;
-use crate::base::units::{Percent, Rate, Size, TimeLimit};
+use crate::base::units::{Percent, Rate, RateChoice, Size, TimeLimit};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
 
-/// The defaults, spelled as the help shows them.
-const DEFAULT_RATE: &str = "50M";
+/// Any wired LAN carries the first of these, and any link that is worth using the second.
+const DEFAULT_RATE: Rate = Rate::Bits(50_000_000);
+const DEFAULT_MIN_RATE: Rate = Rate::Bits(1_000_000);
+/// This is spelled as the help shows it.
 const DEFAULT_MEMORY: &str = "512M";
 
 /// A smaller packet would be mostly headers.
@@ -58,9 +61,21 @@ pub(crate) struct Options {
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
-    /// Bits a second on the link for each group, headers counted, or `max`
-    #[arg(long, default_value = DEFAULT_RATE)]
-    pub(crate) rate: Rate,
+    /// Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]
+    #[arg(long)]
+    pub(crate) rate: Option<RateChoice>,
+
+    /// With --rate auto, never send slower than this [default: 1M]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) min_rate: Option<Rate>,
+
+    /// With --rate auto, never send faster than this [default: the interface's speed]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) max_rate: Option<Rate>,
+
+    /// With --expect, the rate while no receiver needs anything [default: 2% of the rate]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) idle_rate: Option<Rate>,
 
     /// Stop after this much repair, such as 25% [default: repair without end]
     #[arg(long, value_name = "PERCENT")]
@@ -70,7 +85,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "TIME")]
     pub(crate) duration: Option<TimeLimit>,
 
-    /// Ask for reports, and stop when this many receivers have everything
+    /// Send what receivers report that they need, and stop when this many receivers have everything
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
 
@@ -142,6 +157,16 @@ pub(crate) enum InvalidOptions {
     EndlessCapture,
     #[error("--pcap hears no reports; leave out --expect")]
     CaptureWithExpect,
+    #[error("--pcap hears no reports; give --rate a number")]
+    CaptureWithAutoRate,
+    #[error("--min-rate is for --rate auto; give that too, or leave it out")]
+    MinRateWithoutAuto,
+    #[error("--max-rate is for --rate auto; give that too, or give the rate with --rate")]
+    MaxRateWithoutAuto,
+    #[error("--min-rate must be a number that is no larger than --max-rate")]
+    MinRateTooLarge,
+    #[error("--idle-rate needs --expect, which tells when every receiver has been heard")]
+    IdleRateWithoutExpect,
     #[error("--pcap cannot wait for files; give the directory as a path")]
     CaptureWithWatch,
     #[error("--dscp must be from 0 to {MAX_DSCP}")]
@@ -164,6 +189,10 @@ impl InvalidOptions {
             Self::PathsAndWatch => "watch",
             Self::NameWithoutOnePath => "name",
             Self::EndlessCapture | Self::CaptureWithExpect | Self::CaptureWithWatch => "pcap",
+            Self::CaptureWithAutoRate => "rate",
+            Self::MinRateWithoutAuto | Self::MinRateTooLarge => "min-rate",
+            Self::MaxRateWithoutAuto => "max-rate",
+            Self::IdleRateWithoutExpect => "idle-rate",
             Self::DscpTooLarge => "dscp",
             Self::MtuTooSmall => "mtu",
             Self::MemoryTooSmall => "memory",
@@ -180,7 +209,10 @@ impl Default for Options {
             watch: None,
             group: Vec::new(),
             interface: Vec::new(),
-            rate: DEFAULT_RATE.parse().expect("the default is a rate"),
+            rate: None,
+            min_rate: None,
+            max_rate: None,
+            idle_rate: None,
             repair: None,
             duration: None,
             expect: None,
@@ -210,6 +242,30 @@ impl Options {
     pub(super) fn is_endless(&self) -> bool {
         let ends_with_its_files = self.repair.is_some() || self.expect.is_some();
         self.duration.is_none() && (self.watch.is_some() || !ends_with_its_files)
+    }
+
+    /// The rate, unless it is to be found from reports.
+    pub(crate) fn fixed_rate(&self) -> Option<Rate> {
+        match self.rate {
+            None => Some(DEFAULT_RATE),
+            Some(RateChoice::Fixed(rate)) => Some(rate),
+            Some(RateChoice::Auto) => None,
+        }
+    }
+
+    /// `link_speed` is that of the slowest interface, if it is known.
+    pub(super) fn rate_policy(&self, link_speed: Option<u64>) -> RatePolicy {
+        if let Some(rate) = self.fixed_rate() {
+            return RatePolicy::Fixed(rate);
+        }
+        let max = self.max_rate.or(link_speed.map(Rate::Bits)).unwrap_or(Rate::Max);
+        let max = max.bits().unwrap_or(u64::MAX - 1);
+        let min = self.min_rate.map_or(DEFAULT_MIN_RATE.nominal().min(max), Rate::nominal);
+        RatePolicy::Auto { min, max: max.max(min) }
+    }
+
+    pub(super) fn asks_for_reports(&self) -> bool {
+        self.expect.is_some() || self.fixed_rate().is_none()
     }
 
     pub(super) fn marking(&self) -> Marking {
@@ -245,10 +301,14 @@ impl Options {
             if self.expect.is_some() {
                 return Err(InvalidOptions::CaptureWithExpect);
             }
+            if self.fixed_rate().is_none() {
+                return Err(InvalidOptions::CaptureWithAutoRate);
+            }
             if self.watch.is_some() {
                 return Err(InvalidOptions::CaptureWithWatch);
             }
         }
+        self.validate_rates()?;
         if self.dscp > MAX_DSCP {
             return Err(InvalidOptions::DscpTooLarge);
         }
@@ -263,6 +323,24 @@ impl Options {
         }
         if self.group.iter().any(|group| group.0.ip().is_unspecified()) {
             return Err(InvalidOptions::UnspecifiedGroup);
+        }
+        Ok(())
+    }
+
+    fn validate_rates(&self) -> Result<(), InvalidOptions> {
+        let is_fixed = self.fixed_rate().is_some();
+        if is_fixed && self.min_rate.is_some() {
+            return Err(InvalidOptions::MinRateWithoutAuto);
+        }
+        if is_fixed && self.max_rate.is_some() {
+            return Err(InvalidOptions::MaxRateWithoutAuto);
+        }
+        let max = self.max_rate.and_then(Rate::bits).unwrap_or(u64::MAX);
+        if self.min_rate.is_some_and(|min| min.bits().is_none_or(|min| min > max)) {
+            return Err(InvalidOptions::MinRateTooLarge);
+        }
+        if self.idle_rate.is_some() && self.expect.is_none() {
+            return Err(InvalidOptions::IdleRateWithoutExpect);
         }
         Ok(())
     }

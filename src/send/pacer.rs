@@ -6,6 +6,8 @@ use crate::base::units::Rate;
 
 /// Time that was lost to a busy processor is made up, as far back as this.
 const MAX_DEBT: Duration = Duration::from_millis(250);
+/// A rate that has been found is about all that the path carries, so there is room for far less.
+const MAX_AUTO_DEBT: Duration = Duration::from_millis(5);
 /// Meanwhile bursts keep this share of their usual distance, so that a switch can still take them.
 const MIN_GAP: f64 = 0.7;
 /// A timer that is this late costs no time.
@@ -13,6 +15,7 @@ const SLACK: Duration = Duration::from_micros(350);
 
 /// It is a token bucket that counts time: each burst moves the time at which the next is due.
 pub(super) struct Pacer {
+    max_debt: Duration,
     /// When the next burst is due at the rate.
     due: Duration,
     /// When the last burst left, and the least time from then until the next.
@@ -21,8 +24,12 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn new() -> Self {
-        Self { due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
+    pub(super) fn for_fixed_rate() -> Self {
+        Self { max_debt: MAX_DEBT, due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
+    }
+
+    pub(super) fn for_auto_rate() -> Self {
+        Self { max_debt: MAX_AUTO_DEBT, ..Self::for_fixed_rate() }
     }
 
     /// Starts again after a time with nothing to send, which is not to be made up.
@@ -36,7 +43,7 @@ impl Pacer {
             return Duration::ZERO;
         }
         let time = rate.time(bytes);
-        self.due = self.due.max(now.saturating_sub(MAX_DEBT));
+        self.due = self.due.max(now.saturating_sub(self.max_debt));
         let start = self.due.max(self.start + self.gap).max(now.saturating_sub(SLACK));
         self.due += time;
         self.start = start;
@@ -59,7 +66,7 @@ mod tests {
         for bits in [100_000, 50_000_000, 1_000_000_000] {
             let rate = Rate::Bits(bits);
             let mut rng = fastrand::Rng::with_seed(bits);
-            let mut pacer = Pacer::new();
+            let mut pacer = Pacer::for_fixed_rate();
             let burst = rate.bytes(Duration::from_millis(1)).max(1514);
             let mut now = Duration::ZERO;
             let mut times = Vec::new();

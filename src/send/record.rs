@@ -37,8 +37,9 @@ pub(super) fn run(
     let route = Route {
         links: groups.iter().map(|&group| (group, None)).collect(),
         mtu: options.mtu.map_or(ETHERNET_MTU, usize::from),
+        speed: None,
     };
-    let Started { mut session, changes, catalog: _catalog, link_overhead } =
+    let Started { mut session, changes, catalog: _catalog, link_overhead, .. } =
         Session::start(sender, &route, context)?;
     await_whole_offer(&mut session, &changes, stop);
     let mut recorder = Recorder {

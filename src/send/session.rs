@@ -2,29 +2,38 @@
 //! in, and batches come out.
 
 use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
 
-use super::audience::{Audience, OfferState, Reply};
+use super::audience::{self, Audience, Reply};
 use super::catalog::{self, Change, Wakeup};
 use super::core::Settings;
+use super::feedback::{self, Departures, OfferState};
 use super::items::Items;
 use super::producer::{Output, Producer, Resources};
 use super::profile::Profile;
 use super::rate::SharedRate;
-use super::{Error, Event, Observer, Sender, Status, roster};
+use super::{Error, Event, Observer, Options, Sender, Status};
 use crate::auth::{SEAL_OVERHEAD, Sealer};
 use crate::base::time::Now;
-use crate::base::units::Rate;
-use crate::base::{lock, random};
+
+use crate::base::{lock, random, text};
 use crate::net::{Group, ip_overhead, link_overhead};
 use crate::wire::Tsi;
 use crate::wire::fdt::Dialect;
 use crate::wire::packet::DATA_HEADER;
+
+/// `--rate auto` is suggested if the default rate would take this long, and the interface is this
+/// many times as fast.
+const HINT_TIME: Duration = Duration::from_secs(10);
+const HINT_SPEEDUP: u64 = 4;
 
 /// Where a session's packets will go.
 pub(super) struct Route<'a> {
     /// Each group, with the name of its interface if it has one.
     pub(super) links: Vec<(Group, Option<&'a str>)>,
     pub(super) mtu: usize,
+    /// The bits a second of the slowest interface, if that is known.
+    pub(super) speed: Option<u64>,
 }
 
 /// What a run shares with each of its sessions.
@@ -42,6 +51,8 @@ pub(super) struct Started {
     pub(super) catalog: catalog::Handle,
     /// Each packet has this many bytes of headers below it on the link.
     pub(super) link_overhead: usize,
+    /// A session that asks for reports has to be told here when its packets leave.
+    pub(super) departures: Option<Arc<Mutex<Departures>>>,
 }
 
 /// How far the offer, as it is now, has come.
@@ -65,6 +76,8 @@ pub(super) struct Session {
     packet_link_bytes: u64,
     /// The event for when all has been sent once, unless that means nothing for this run.
     repair_notice: Option<Event>,
+    /// The interface's speed, for as long as `--rate auto` may yet be suggested.
+    unused_speed: Option<u64>,
     waker: mpsc::Sender<Wakeup>,
     context: Context,
 }
@@ -88,11 +101,26 @@ impl Session {
             repair: options.repair,
             dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
             key: sender.key.clone(),
-            reports: options.expect.map(|expected| roster::spread(expected.get())),
+            reports: options
+                .asks_for_reports()
+                .then(|| feedback::spread(options.expect.map(|expected| expected.get()))),
+            is_steered: options.asks_for_reports(),
             is_standing: options.watch.is_some(),
         };
         let profile = Profile::new(options, settings.packet_size);
-        announce_links(route, &profile, context);
+        let rate_policy = options.rate_policy(route.speed);
+        context.rate.set(rate_policy.blind_rate());
+        announce_links(route, &profile, options, context);
+        let departures = settings.is_steered.then(Arc::default);
+        let audience = departures.clone().map(|departures| {
+            let Context { rate, observer, status } = context.clone();
+            Audience::new(
+                sender,
+                settings.tsi,
+                rate_policy,
+                audience::Shared { rate, departures, observer, status },
+            )
+        });
 
         let (catalog, changes) = catalog::start(
             sender,
@@ -113,7 +141,8 @@ impl Session {
         let headers = link_overhead(widest) + seal_overhead + DATA_HEADER;
         let session = Self {
             items: Items::new(profile),
-            audience: Audience::new(sender, settings.tsi, context.observer.clone()),
+            audience,
+            unused_speed: route.speed.filter(|_| options.rate.is_none() && !options.compat),
             producer: Producer::new(settings, resources)?,
             stage: Stage::Growing,
             omitted: 0,
@@ -123,7 +152,7 @@ impl Session {
             waker: catalog.waker(),
             context: context.clone(),
         };
-        Ok(Started { session, changes, catalog, link_overhead: link_overhead(widest) })
+        Ok(Started { session, changes, catalog, link_overhead: link_overhead(widest), departures })
     }
 
     pub(super) fn batch_bytes(&self) -> usize {
@@ -203,7 +232,7 @@ impl Session {
 
     /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
     /// one cycle of the FDT to hear of every object, and then the time of their symbols.
-    fn announce_offer(&self) {
+    fn announce_offer(&mut self) {
         if self.items.is_empty() {
             return;
         }
@@ -215,16 +244,38 @@ impl Session {
             bytes: totals.bytes,
             seconds,
         });
+        if symbols_time >= HINT_TIME {
+            self.suggest_auto_rate(symbols_time);
+        }
     }
 
-    pub(super) fn hear(&mut self, reply: Reply) {
+    /// Says once what `--rate auto` would do for an offer that takes `time` at the default rate.
+    fn suggest_auto_rate(&mut self, time: Duration) {
+        let rate = self.context.rate.get().nominal();
+        let Some(speed) = self.unused_speed.take().filter(|&speed| speed >= HINT_SPEEDUP * rate)
+        else {
+            return;
+        };
+        let best = text::span(time.mul_f64(rate as f64 / speed as f64));
+        let message = format!(
+            "the interface carries {}; with --rate auto this would go as fast as the slowest receiver takes it, in {best} at best",
+            text::rate(speed)
+        );
+        (self.context.observer)(&Event::Hint { message });
+    }
+
+    pub(super) fn hear(&mut self, now: Duration, reply: Reply) {
         let offer = self.offer_state();
         if let Some(audience) = &mut self.audience {
-            audience.hear(reply, offer);
+            audience.hear(now, reply, offer, self.producer.core_mut());
         }
     }
 
     pub(super) fn produce(&mut self, now: Now) -> Output {
+        let offer = self.offer_state();
+        if let Some(audience) = &mut self.audience {
+            audience.tick(now.elapsed, offer, self.producer.core_mut());
+        }
         let output = self.producer.produce(now);
         for toi in self.producer.take_unreadable() {
             self.items.handle_unreadable(toi, &mut self.producer);
@@ -239,23 +290,21 @@ impl Session {
                 (self.context.observer)(notice);
             }
         }
-        let offer = self.offer_state();
-        if let Some(audience) = &mut self.audience {
-            audience.tick(now.elapsed, offer, &self.context.status);
-        }
         output
     }
 
     /// At the end, tells the user who lacks something if too few receivers have confirmed.
     pub(super) fn name_unconfirmed(&self) {
         if let Some(audience) = &self.audience {
-            audience.conclude(self.offer_state(), &self.context.status);
+            audience.conclude(self.offer_state());
         }
     }
 
     fn offer_state(&self) -> OfferState {
         OfferState {
-            whole_revision: self.producer.core().whole_revision(),
+            revision: self.producer.core().revision(),
+            is_whole: self.is_whole(),
+            bytes: self.items.totals().bytes,
             omitted: self.omitted,
             is_empty: self.items.is_empty(),
         }
@@ -268,16 +317,14 @@ impl Session {
     }
 }
 
-fn announce_links(route: &Route<'_>, profile: &Profile, context: &Context) {
-    let bits_per_second = match context.rate.get() {
-        Rate::Bits(bits) => Some(bits),
-        Rate::Max => None,
-    };
+fn announce_links(route: &Route<'_>, profile: &Profile, options: &Options, context: &Context) {
     for (group, interface) in &route.links {
         (context.observer)(&Event::Sending {
             group: group.to_string(),
             interface: interface.map(String::from),
-            bits_per_second,
+            bits_per_second: context.rate.get().bits(),
+            auto: options.fixed_rate().is_none(),
+
             fec: profile.scheme().to_string(),
             symbol_size: profile.symbol_size,
         });

@@ -112,8 +112,9 @@ impl SessionThread {
             self.had_sent_all = false;
             self.edition += 1;
         }
+        let now = self.now().elapsed;
         for reply in self.channels.replies.try_iter().take(INPUTS_PER_BATCH) {
-            self.session.hear(reply);
+            self.session.hear(now, reply);
         }
         if self.session.is_confirmed() {
             self.channels.confirmation.cancel();

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::feedback::HostSummary;
 use crate::wire::Name;
 
 /// The most that each list of files has in it, so that the status stays small.
@@ -38,6 +39,23 @@ pub(crate) struct Status {
     /// With `expect`: the receivers that have everything, and those that lack something.
     pub(crate) confirmed: Vec<String>,
     pub(crate) unconfirmed: Vec<String>,
+    /// This is there if the sender asks for reports.
+    pub(crate) receivers: Option<Receivers>,
+}
+
+/// How the receivers that have reported stand.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Receivers {
+    pub(crate) count: u64,
+    /// Half of them have at least this share of the offer.
+    pub(crate) median_progress: f64,
+    pub(crate) worst_loss: f64,
+    /// The bits a second that the sender allows itself now. There is no number for `max`.
+    pub(crate) rate: Option<u64>,
+    /// With `--rate auto`, the receiver that keeps the rate from being higher.
+    pub(crate) limited_by: Option<String>,
+    /// Those that have the least, the one with the very least first.
+    pub(crate) slowest: Vec<HostSummary>,
 }
 
 /// A path, and why it is not being sent. Both are printable.
@@ -57,5 +75,6 @@ impl Status {
         self.down.clear();
         self.offering.clear();
         self.waiting_for.clear();
+        self.receivers = None;
     }
 }

@@ -1,13 +1,14 @@
 //! The task that paces batches onto the links, and checks that the links carry them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TryRecvError;
 
 use super::backlog::Queued;
+use super::feedback::Departures;
 use super::links::{Links, Sent};
 use super::pacer::Pacer;
 use super::session::Context;
@@ -53,6 +54,7 @@ pub(super) struct Transmitter {
     next_check: Duration,
     /// Tells the producer that no link carries packets.
     is_halted: Arc<AtomicBool>,
+    departures: Option<Arc<Mutex<Departures>>>,
     context: Context,
 }
 
@@ -66,7 +68,11 @@ impl Transmitter {
         let options = &sender.options;
         let waits = sender.is_service || options.is_endless() || options.duration.is_some();
         Ok(Self {
-            pacer: Pacer::new(),
+            pacer: if options.fixed_rate().is_some() {
+                Pacer::for_fixed_rate()
+            } else {
+                Pacer::for_auto_rate()
+            },
             timer: Timer::new()?,
             meter: Meter::default(),
             clock,
@@ -76,12 +82,18 @@ impl Transmitter {
             next_refresh: Duration::ZERO,
             next_check: Duration::ZERO,
             is_halted,
+            departures: None,
             context: context.clone(),
         })
     }
 
     pub(super) fn sent(&self) -> Sent {
         self.sent
+    }
+
+    /// Says where the next session wants to be told when its packets leave, if anywhere.
+    pub(super) fn log_departures_to(&mut self, departures: Option<Arc<Mutex<Departures>>>) {
+        self.departures = departures;
     }
 
     /// Sends one session's batches. Each packet has `overhead` bytes of headers below it on the link.
@@ -168,6 +180,9 @@ impl Transmitter {
         let now = self.now();
         self.pacer.depart(now);
         let sent = links.step(now, overhead).await?;
+        if let Some(departures) = self.departures.as_ref().filter(|_| sent.packets > 0) {
+            lock(departures).add_burst(now, sent.packets, sent.bytes);
+        }
         self.sent.packets += sent.packets;
         self.sent.bytes += sent.bytes;
         let mut status = lock(&self.context.status);

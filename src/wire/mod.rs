@@ -8,7 +8,7 @@ mod gzip;
 mod ids;
 mod name;
 pub(crate) mod packet;
-mod report;
+pub(crate) mod report;
 mod title;
 
 pub(crate) use attributes::{Attributes, Mtime};

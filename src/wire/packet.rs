@@ -32,6 +32,9 @@ const CLOSE_SESSION: u8 = 0b0000_0010;
 /// The octet that holds the header's length in words.
 const HEADER_LENGTH_OFFSET: usize = 2;
 
+/// The congestion control information (CCI) starts at this octet.
+const CCI_OFFSET: usize = WORD;
+
 const EXT_TIME: u8 = 2;
 const EXT_FTI: u8 = 64;
 const EXT_FDT: u8 = 192;
@@ -74,6 +77,8 @@ pub(crate) type DeclaredEncoding = Option<Encoding>;
 /// A packet from any FLUTE sender, of version 1 or 2.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Packet<'a> {
+    /// The first word of the CCI, in which a sender that steers by reports numbers its packets.
+    pub(crate) sequence: u32,
     pub(crate) tsi: Tsi,
     /// Only a packet that does nothing but close the session has no TOI.
     pub(crate) toi: Option<Toi>,
@@ -120,12 +125,13 @@ impl<'a> Packet<'a> {
         let mut fields = Fields(header);
         let mut take = |length| fields.bytes(length).ok_or(Malformed::Truncated);
         let _first_word = take(WORD)?;
-        let _congestion_control = take(widths.congestion_control)?;
+        let congestion_control = take(widths.congestion_control)?;
         let tsi = Tsi(big_endian(take(widths.tsi)?) as u64);
         let toi = Toi(big_endian(take(widths.toi)?));
         let _legacy_times = take(WORD * legacy_words)?;
 
         let mut packet = Self {
+            sequence: big_endian(&congestion_control[..WORD]) as u32,
             tsi,
             toi: (widths.toi > 0).then_some(toi),
             codepoint,
@@ -294,6 +300,11 @@ impl Header {
         packet.extend_from_slice(&self.bytes);
         packet.extend(id.to_bytes(self.scheme).expect("the schedule keeps to the scheme's IDs"));
     }
+}
+
+/// Writes a sequence number to the CCI of one of our packets.
+pub(crate) fn set_sequence(packet: &mut [u8], sequence: u32) {
+    packet[CCI_OFFSET..CCI_OFFSET + WORD].copy_from_slice(&sequence.to_be_bytes());
 }
 
 /// Makes a header that ends with its TSI.

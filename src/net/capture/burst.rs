@@ -11,6 +11,9 @@ use crate::wire::packet::{DATA_HEADER, Packet};
 /// The most UDP payload in an ordinary Ethernet frame.
 const ORDINARY_PAYLOAD: usize = 1472;
 
+/// Offload joins no more packets than this, even counting those that were lost between them.
+const MAX_PACKETS: u32 = 256;
+
 /// The packets in a captured datagram, which is usually just one.
 pub(super) fn split(payload: &[u8]) -> std::slice::Chunks<'_, u8> {
     payload.chunks(packet_length(payload).unwrap_or(payload.len()).max(1))
@@ -21,16 +24,16 @@ fn packet_length(payload: &[u8]) -> Option<usize> {
         let prefix = payload.get(..SEALED_PREFIX)?;
         return first_period(payload, |packet| packet.starts_with(prefix));
     }
-    let tsi = Packet::parse(payload).ok()?.tsi;
+    let Packet { tsi, sequence, .. } = Packet::parse(payload).ok()?;
     // A file can itself hold packets. A small TSI, unlike a random one, may well recur in them.
     if payload.len() <= ORDINARY_PAYLOAD && tsi.0 <= u16::MAX.into() {
         return None;
     }
-    // The first byte has the version, and the second word is the start of the CCI.
+    // The first byte has the version. The CCI stays the same, or counts the packets.
+    let is_of_burst =
+        |other: Packet<'_>| other.tsi == tsi && other.sequence.wrapping_sub(sequence) < MAX_PACKETS;
     first_period(payload, |packet| {
-        packet[0] == payload[0]
-            && packet.get(4..8) == payload.get(4..8)
-            && Packet::parse(packet).is_ok_and(|packet| packet.tsi == tsi)
+        packet[0] == payload[0] && Packet::parse(packet).is_ok_and(is_of_burst)
     })
 }
 

@@ -34,6 +34,13 @@ pub(crate) fn state(index: u32) -> Option<State> {
     Some(State { has_carrier, carrier_changes })
 }
 
+/// The bits a second that the interface carries, if its driver knows.
+pub(crate) fn speed(name: &str) -> Option<u64> {
+    const UNKNOWN: [u32; 3] = [0, u16::MAX as u32, u32::MAX];
+    let megabits = super::ffi::megabits_per_second(name).ok()?;
+    (!UNKNOWN.contains(&megabits)).then(|| u64::from(megabits) * 1_000_000)
+}
+
 pub(crate) fn is_wireless(name: &str) -> bool {
     Path::new("/sys/class/net").join(name).join("wireless").exists()
 }

@@ -36,7 +36,8 @@ fn interface_request(
         *to = from as libc::c_char;
     }
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    // SAFETY: the requests that this file makes read and write one `ifreq` and nothing else.
+    // SAFETY: the requests that this file makes read and write one `ifreq`, and for `SIOCETHTOOL`
+    // the command that it points to, which the caller keeps alive.
     Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &raw mut argument) })?;
     Ok(argument.ifr_ifru)
 }
@@ -46,6 +47,26 @@ pub(crate) fn mtu(interface: &str) -> io::Result<usize> {
     let answer = interface_request(interface.as_bytes(), libc::SIOCGIFMTU, empty)?;
     // SAFETY: this is the field that was initialised, and that the kernel has written.
     Ok(unsafe { answer.ifru_mtu } as usize)
+}
+
+/// The interface's speed in Mbit/s, as its driver gives it. Some give all ones for "unknown".
+pub(super) fn megabits_per_second(interface: &str) -> io::Result<u32> {
+    const ETHTOOL_GSET: u32 = 1;
+    /// C's `ethtool_cmd`, of which only the speed is read.
+    #[repr(C)]
+    #[derive(Default)]
+    struct Command {
+        number: u32,
+        _modes: [u32; 2],
+        speed_low: u16,
+        _port: [u8; 14],
+        speed_high: u16,
+        _rest: [u8; 14],
+    }
+    let mut command = Command { number: ETHTOOL_GSET, ..Command::default() };
+    let pointer = libc::__c_anonymous_ifr_ifru { ifru_data: (&raw mut command).cast() };
+    interface_request(interface.as_bytes(), libc::SIOCETHTOOL, pointer)?;
+    Ok(u32::from(command.speed_high) << u16::BITS | u32::from(command.speed_low))
 }
 
 /// Brings up `lo`, with multicast, in a network namespace of our own.

@@ -12,9 +12,10 @@ use nix::sys::socket::{
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::ffi::set_option;
+use crate::base::time::Wall;
 
-/// Room for the two control messages that [`receive`] reads, which take 24 bytes each.
-const CONTROL_BYTES: usize = 64;
+/// Room for the three control messages that [`receive`] reads, which take up to 32 bytes each.
+const CONTROL_BYTES: usize = 96;
 
 /// Opens a socket of this address's family that never blocks.
 pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
@@ -156,9 +157,10 @@ pub(crate) fn granted_buffer(socket: &Socket) -> io::Result<usize> {
     Ok(socket.recv_buffer_size()? / 2)
 }
 
-/// Has the kernel join datagrams, and count those that it drops. Old kernels can do neither, and
-/// [`receive`] works without.
-pub(crate) fn try_join_datagrams_and_count_drops(socket: &Socket) {
+/// Has the kernel join datagrams, note when they come, and count those that it drops. Old kernels
+/// cannot do all of that, and [`receive`] works without.
+pub(crate) fn try_receive_options(socket: &Socket) {
+    let _ = setsockopt(socket, sockopt::ReceiveTimestampns, &true);
     let _ = setsockopt(socket, sockopt::UdpGroSegment, &true);
     let _ = setsockopt(socket, sockopt::RxqOvfl, &1);
 }
@@ -171,6 +173,8 @@ pub(crate) struct Received {
     pub(crate) segment: usize,
     /// How many reads the socket has ever dropped for want of buffer, if any.
     pub(crate) total_drops: Option<u32>,
+    /// When the datagrams reached the host.
+    pub(crate) time: Option<Wall>,
 }
 
 pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Received> {
@@ -186,11 +190,14 @@ pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Re
         return Err(io::Error::other("a datagram came without its source"));
     };
     let length = message.bytes;
-    let mut received = Received { from, length, segment: length, total_drops: None };
+    let mut received = Received { from, length, segment: length, total_drops: None, time: None };
     for control in message.cmsgs()? {
         match control {
             ControlMessageOwned::UdpGroSegments(size) => received.segment = size as usize,
             ControlMessageOwned::RxqOvfl(count) => received.total_drops = Some(count),
+            ControlMessageOwned::ScmTimestampns(time) => {
+                received.time = Some(Wall::default().plus(time.into()))
+            }
             _ => {}
         }
     }

@@ -25,6 +25,8 @@ pub(super) struct BlockProgress {
     is_decoding: bool,
     /// The ESI that comes next if nothing is lost.
     expected: Option<Esi>,
+    /// No symbol from this ESI on has come.
+    fresh: Esi,
 }
 
 /// Where a symbol is to be written.
@@ -64,6 +66,7 @@ impl BlockProgress {
             tried: 0,
             is_decoding: false,
             expected: None,
+            fresh: Esi(0),
         }
     }
 
@@ -77,6 +80,7 @@ impl BlockProgress {
         // A jump by a whole block is another sender, or a restart, and not loss.
         let skipped = gap.filter(|&gap| gap < self.source_symbols).unwrap_or(0);
         self.expected = Some(esi.plus(1));
+        self.fresh = self.fresh.max(esi.plus(1));
         if self.in_file.contains(esi.0) || self.in_spool.contains(esi.0) {
             return Err(Unwanted::Duplicate);
         }
@@ -112,6 +116,18 @@ impl BlockProgress {
 
     pub(super) fn count(&self) -> u32 {
         self.in_file_count + self.in_spool_count
+    }
+
+    pub(super) fn fresh(&self) -> Esi {
+        self.fresh
+    }
+
+    /// How many more symbols it takes until a decode could succeed.
+    pub(super) fn symbols_needed(&self) -> u32 {
+        if self.is_decoding {
+            return 0;
+        }
+        self.source_symbols.max(self.tried + 1).saturating_sub(self.count())
     }
 
     pub(super) fn spooled(&self) -> u32 {

@@ -35,6 +35,10 @@ impl FileProgress {
         self.received
     }
 
+    pub(super) fn object(&self, part: PartIndex) -> Option<&ObjectProgress> {
+        self.objects.get(&part).map(|object| &**object)
+    }
+
     pub(super) fn layout(&self, part: PartIndex) -> Option<Layout> {
         self.objects.get(&part).map(|object| object.layout())
     }

@@ -1,7 +1,8 @@
 //! How much of one session's offer a receiver holds.
 
-use super::bindings::{Bindings, Target};
-use super::transfer::State;
+use super::bindings::{Bindings, Feed, Target};
+use super::reporter::Standing;
+use super::transfer::{State, Transfer};
 use super::transfers::Transfers;
 use crate::store::FailureKind;
 use crate::wire::fdt::Offer;
@@ -18,6 +19,8 @@ pub(super) struct Holdings {
     pub(super) lacking: u64,
     /// Those of the lacking ones that no FDT instance has described to us.
     pub(super) undescribed: u64,
+    /// The bytes of the objects that have come, whether they are in place or not.
+    pub(super) bytes: u64,
 }
 
 impl Holdings {
@@ -38,7 +41,12 @@ impl Holdings {
 
     fn add(&mut self, target: &Target, transfers: &Transfers) {
         let transfer = match target {
-            Target::Transfer(feed) => transfers.get(feed.key),
+            Target::Transfer(feed) => {
+                let transfer = transfers.get(feed.key);
+                let bytes = transfer.map_or(0, |transfer| held_bytes(feed, transfer));
+                self.bytes = self.bytes.saturating_add(bytes);
+                transfer
+            }
             Target::Delivered => {
                 self.in_place += 1;
                 return;
@@ -68,4 +76,24 @@ impl Holdings {
     pub(super) fn has_all(&self, offer: &Offer) -> bool {
         offer.whole && self.in_place > 0 && self.in_place == offer.len()
     }
+
+    pub(super) fn standing(&self, offer: &Offer) -> Standing {
+        if self.has_all(offer) {
+            Standing::HasAll
+        } else if self.pending > 0 {
+            Standing::Working
+        } else {
+            Standing::Stuck
+        }
+    }
+}
+
+/// The bytes that the transfer has of the object which `feed` is for.
+fn held_bytes(feed: &Feed, transfer: &Transfer) -> u64 {
+    if matches!(transfer.state(), State::Delivering { .. } | State::InPlace) {
+        return feed.coding.length.unwrap_or(0);
+    }
+    let part = feed.part.unwrap_or_default().index;
+    let object = transfer.progress().and_then(|progress| progress.object(part));
+    object.map_or(0, |object| object.received())
 }

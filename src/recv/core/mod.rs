@@ -22,9 +22,11 @@ mod holdings;
 mod ids;
 mod limits;
 mod messages;
+mod need_list;
 mod object_progress;
 mod outbox;
 mod policy;
+mod reception;
 mod refusal;
 mod reporter;
 mod resumption;
@@ -77,7 +79,7 @@ const PROMPT_TICK: Duration = Duration::from_millis(20);
 /// However many sessions ask, a receiver sends this many reports at once, and then one in every
 /// interval.
 const REPORT_BURST: u32 = 20;
-const REPORT_INTERVAL: Duration = Duration::from_millis(20);
+const REPORT_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(crate) struct ReceiverCore {
     policy: Policy,
@@ -89,6 +91,9 @@ pub(crate) struct ReceiverCore {
     report_throttle: Throttle,
     last_packet: Duration,
     next_tick: Duration,
+    next_report: Duration,
+    /// The datagrams that are being handled have waited on this host for so long.
+    waiting_time: Duration,
 }
 
 impl ReceiverCore {
@@ -103,6 +108,8 @@ impl ReceiverCore {
             report_throttle: Throttle::new(REPORT_BURST, REPORT_INTERVAL),
             last_packet: now.elapsed,
             next_tick: now.elapsed,
+            next_report: Duration::MAX,
+            waiting_time: Duration::ZERO,
         }
     }
 
@@ -142,12 +149,15 @@ impl ReceiverCore {
     /// of nothing.
     pub(crate) fn deadline(&self) -> Option<Duration> {
         let knows_nothing = self.sessions.is_empty() && self.transfers.is_empty();
-        (!knows_nothing).then_some(self.next_tick)
+        (!knows_nothing).then_some(self.next_tick.min(self.next_report))
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Now) {
         let now = now.elapsed;
         if now < self.next_tick {
+            if now >= self.next_report {
+                self.send_reports(now);
+            }
             return;
         }
         self.next_tick = now + if now > self.last_packet + QUIET { QUIET_TICK } else { TICK };
@@ -169,6 +179,7 @@ impl ReceiverCore {
     }
 
     fn send_reports(&mut self, now: Duration) {
+        self.next_report = Duration::MAX;
         let Some(identity) = &self.policy.identity else { return };
         let asking: Vec<SessionId> =
             self.sessions.asking_for_reports(now).into_iter().map(Session::id).collect();
@@ -181,7 +192,7 @@ impl ReceiverCore {
                 &mut self.report_throttle,
                 &mut self.out,
             );
-            self.next_tick = self.next_tick.min(next.unwrap_or(Duration::MAX));
+            self.next_report = self.next_report.min(next.unwrap_or(Duration::MAX));
         }
     }
 
@@ -201,6 +212,11 @@ impl ReceiverCore {
     /// Closes every download before the end. Returns the bytes that a later run can resume from.
     pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
         self.transfers.close_all(now.elapsed, &mut self.out)
+    }
+
+    /// Says how long the datagrams that follow have waited since they reached this host.
+    pub(crate) fn set_waiting_time(&mut self, time: Duration) {
+        self.waiting_time = time;
     }
 
     pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
@@ -225,7 +241,7 @@ impl ReceiverCore {
                 &mut self.transfers,
                 &mut self.out,
             );
-            session.hear(now.elapsed, datagram.len(), toi != Toi::FDT);
+            session.hear(now.elapsed, &packet, datagram.len(), self.waiting_time);
             if toi == Toi::FDT {
                 self.handle_fdt_packet(now, id, from, &packet);
             } else {

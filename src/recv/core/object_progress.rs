@@ -34,6 +34,17 @@ pub(super) enum Room {
     Nothing,
 }
 
+/// What an incomplete block needs.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum BlockNeed {
+    All,
+    /// It needs `count` more symbols, and has none from the ESI `fresh` on.
+    Symbols {
+        count: u32,
+        fresh: Esi,
+    },
+}
+
 /// A journal record cannot follow those before it.
 #[derive(Debug)]
 pub(crate) struct Inconsistent;
@@ -104,6 +115,16 @@ impl ObjectProgress {
     /// The blocks that have symbols and are not complete.
     pub(super) fn open_blocks(&self) -> impl Iterator<Item = Sbn> {
         self.open.keys().copied()
+    }
+
+    /// The blocks that need symbols, in order.
+    pub(super) fn needs(&self) -> impl Iterator<Item = (Sbn, BlockNeed)> {
+        let sbns = self.first_incomplete.0..self.layout.oti.blocks();
+        sbns.filter(|&sbn| !self.complete.contains(sbn)).map(Sbn).filter_map(|sbn| {
+            let Some(progress) = self.open.get(&sbn) else { return Some((sbn, BlockNeed::All)) };
+            let count = progress.symbols_needed();
+            (count > 0).then_some((sbn, BlockNeed::Symbols { count, fresh: progress.fresh() }))
+        })
     }
 
     /// Counts the block as complete if it needs no decode, or else returns the decode to start, if

@@ -9,8 +9,10 @@ use super::fdt_reader::{self, FdtReader, Instance, Novelty};
 use super::holdings::Holdings;
 use super::ids::SessionId;
 use super::limits;
+use super::need_list::NeedList;
 use super::outbox::Outbox;
 use super::policy::Identity;
+use super::reception::Reception;
 use super::reporter::Reporter;
 use super::stall::{Stall, StallWatch};
 use super::transfer::State;
@@ -22,6 +24,7 @@ use crate::base::time::{Now, Throttle};
 use crate::recv::event::Event;
 use crate::wire::fdt::Offer;
 use crate::wire::packet::Packet;
+use crate::wire::report::Detail;
 use crate::wire::{InstanceId, Report, Toi};
 
 /// A sender that has been silent for this long no longer counts as offering anything.
@@ -53,6 +56,8 @@ pub(super) struct Session {
     fdt_reader: FdtReader,
     bindings: Bindings,
     offer: Option<Offer>,
+    /// The instance that the offer is from.
+    offer_instance: InstanceId,
     /// Whether its sender is rqcast.
     is_ours: bool,
     /// Whether an instance has listed every file that it will have.
@@ -60,6 +65,7 @@ pub(super) struct Session {
     is_closed: bool,
     /// The reasons for the refusals that the user has been told of.
     refusals: Vec<Tag>,
+    reception: Reception,
     reporter: Reporter,
 }
 
@@ -81,10 +87,12 @@ impl Session {
             fdt_reader: FdtReader::default(),
             bindings: Bindings::default(),
             offer: None,
+            offer_instance: InstanceId::wrapping(0),
             is_ours: false,
             is_complete: false,
             is_closed: false,
             refusals: Vec::new(),
+            reception: Reception::default(),
             reporter: Reporter::new(seed),
         }
     }
@@ -166,8 +174,17 @@ impl Session {
         OWN_BYTES + self.bindings.bytes() + self.fdt_reader.bytes() + RANGE_BYTES * ranges
     }
 
-    pub(super) fn hear(&mut self, now: Duration, length: usize, has_symbols: bool) {
+    /// Counts a packet of `length` bytes, which has `waited` on this host.
+    pub(super) fn hear(
+        &mut self,
+        now: Duration,
+        packet: &Packet<'_>,
+        length: usize,
+        waited: Duration,
+    ) {
+        let has_symbols = packet.toi != Some(Toi::FDT);
         self.packets.hear(now, length, has_symbols);
+        self.reception.hear(now, packet.sequence, waited);
     }
 
     /// Notes that the session has shown an object which we did not know of.
@@ -252,9 +269,15 @@ impl Session {
         self.is_ours |= fdt.entries.iter().flatten().any(|entry| entry.file.marks.is_some());
 
         let Some(offer) = &fdt.offer else { return };
-        if self.offer().is_some_and(|known| known.revision >= offer.revision) {
+        let is_later = instance.origin.instance.after(self.offer_instance) > 0;
+        if let Some(known) = self.offer.as_mut().filter(|known| known.revision >= offer.revision) {
+            if is_later && known.revision == offer.revision {
+                known.report_rate = offer.report_rate;
+                self.offer_instance = instance.origin.instance;
+            }
             return;
         }
+        self.offer_instance = instance.origin.instance;
         if offer.omitted > self.omitted() {
             let files = text::count(offer.omitted, "file");
             out.warn(
@@ -334,23 +357,32 @@ impl Session {
     ) -> Option<Duration> {
         let holdings = self.holdings(transfers);
         let offer = self.offer.as_ref()?;
-        let due = self.reporter.due(now, offer, holdings.has_all(offer));
+        let due = self.reporter.due(now, offer, holdings.standing(offer));
         if now < due {
             return Some(due);
         }
-        let is_allowed = throttle.allows(now);
-        if is_allowed {
-            let report = Report {
-                tsi: self.id.tsi,
-                revision: offer.revision,
-                receiver: identity.number,
-                have: holdings.in_place as u32,
-                total: offer.len().try_into().unwrap_or(u32::MAX),
-                host: identity.host.clone(),
-            };
-            out.send_report(self.address, report);
+        if !throttle.allows(now) {
+            return Some(self.reporter.plan_next(now, offer, None));
         }
-        Some(self.reporter.plan_next(now, offer, is_allowed))
+        let detail = offer.report_rate.map(|rate| Detail {
+            wants_carousel: holdings.undescribed > 0,
+            local_drops: out.counters.local_drops as u16,
+            held_bytes: holdings.bytes,
+            needs: NeedList::of(&self.bindings, offer, transfers, rate),
+            ..self.reception.detail()
+        });
+        let report = Report {
+            tsi: self.id.tsi,
+            revision: offer.revision,
+            receiver: identity.number,
+            have: holdings.in_place as u32,
+            total: offer.len().try_into().unwrap_or(u32::MAX),
+            host: identity.host.clone(),
+            detail,
+        };
+        let length = report.to_bytes().len();
+        out.send_report(self.address, report);
+        Some(self.reporter.plan_next(now, offer, Some(length)))
     }
 
     /// Tells the user what the session is waited for, once nothing has moved for a while.

@@ -158,6 +158,11 @@ impl Transfer {
         matches!(self.state, State::Judging | State::Wanted | State::Opening | State::Collecting(_))
     }
 
+    /// Whether the file that has the name already may yet turn out to be the same.
+    pub(super) fn is_comparing(&self) -> bool {
+        self.comparisons_under_way > 0
+    }
+
     /// Whether a comparison, a decode or the delivery is under way.
     pub(super) fn is_busy(&self) -> bool {
         self.comparisons_under_way > 0

@@ -147,6 +147,8 @@ impl Engine {
         }
         for arrival in arrivals {
             let from = arrival.from;
+            let waited = arrival.time.map_or(0, |time| now.wall.0.saturating_sub(time.0));
+            self.core.set_waiting_time(Duration::from_micros(waited));
             for datagram in arrival.datagrams() {
                 self.receive(now, from, datagram);
             }

@@ -21,6 +21,10 @@ const STALE_COHORT: u64 = u64::MAX;
 const FRESH_COST: u64 = 1;
 const AGING_COST: u64 = 4;
 const STALE_COST: u64 = 32;
+/// A block waits for the rounds to catch up with it, unless it is ahead of them by more than this
+/// share of its K and these few symbols. That is more than one delivery through 20% loss.
+const MAX_LEAD_PERCENT: u64 = 150;
+const MIN_LEAD_SYMBOLS: u64 = 16;
 
 pub(super) struct Carousel {
     rounds: Rounds,
@@ -164,14 +168,21 @@ impl Carousel {
             let block = BlockInSession { toi, sbn: Sbn(sbn) };
             let k = oti.block(sbn).map_or(0, |block| block.symbols);
             let shape = BlockShape { scheme: oti.scheme(), k, limit: counts.limit(k) };
+            let sent = counts.sent(block).unwrap_or(0);
             let target = self.rounds.target(shape, member.rounds_started);
             has_more |= target < shape.limit;
+            // A block that needs have taken far ahead still gets its share of each round, since a
+            // receiver that does not report may have missed all of that.
+            let is_far_ahead =
+                sent > target + u64::from(k) * MAX_LEAD_PERCENT / 100 + MIN_LEAD_SYMBOLS;
+            let share = self.rounds.target(shape, 1);
+            let target = if is_far_ahead { (sent + share).min(shape.limit) } else { target };
             // An object of one block is in file order anyway.
             let visit = match self.rounds.sweep_end(shape, target).filter(|_| oti.blocks() > 1) {
                 Some(sweep_end) => Visit { block, target: sweep_end, is_alone: true },
                 None => Visit { block, target, is_alone: self.rounds.is_sequential() },
             };
-            if counts.sent(block).is_some_and(|sent| sent < visit.target) {
+            if sent < visit.target {
                 visits.push(visit);
             }
         }

@@ -65,6 +65,10 @@ impl Interleaver {
         self.spans.last().map_or(0, |span| span.bytes.end)
     }
 
+    pub(crate) fn has_symbols(&self) -> bool {
+        !self.spans.is_empty()
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.spans.len() == INTERLEAVED_BLOCKS
     }

@@ -1,14 +1,18 @@
 //! The sender without I/O: objects and the time go in, and what to send next comes out.
 
 mod carousel;
+mod claims;
 mod cohort;
+mod debts;
 mod fdt;
 mod interleaver;
+mod rest;
 mod rounds;
 mod schedule;
 mod sent_counts;
 mod settings;
 mod span;
+mod span_log;
 #[cfg(test)]
 mod tests;
 
@@ -21,10 +25,13 @@ use crate::fec::Oti;
 use crate::wire::fdt::FileEntry;
 use crate::wire::packet::Header;
 use crate::wire::{Attributes, Toi};
+pub(crate) use claims::Claim;
 pub(crate) use fdt::OutOfTois;
 use fdt::{FdtPacket, FdtSender, Traffic};
 pub(crate) use interleaver::{INTERLEAVED_BLOCKS, Interleaver, Payload};
+use rest::Rest;
 use schedule::Schedule;
+use settings::LINK_HEADERS;
 pub(crate) use settings::{Order, Settings};
 pub(crate) use span::{BlockInSession, Span};
 
@@ -34,12 +41,28 @@ const CLOSE_PACKETS: u32 = 3;
 /// time for a receiver to decode and verify, and to repeat its confirmation a few times.
 const REPORT_WAIT: Duration = Duration::from_secs(5);
 const REPORT_WAIT_SPREADS: u32 = 4;
+/// A receiver can report only once it has the offer, so a steered sender repeats that this often. It
+/// takes one packet in so many at the most.
+const OFFER_INTERVAL: Duration = Duration::from_millis(500);
+const PACKETS_PER_OFFER: u64 = 20;
+/// A receiver learns that the last packets were lost only from a later one. So after the last debt,
+/// the offer goes this often, and takes at most half of the link.
+const PROBE_INTERVAL: Duration = Duration::from_millis(10);
+const PACKETS_PER_PROBE: u64 = 2;
+/// A sender that is to end with its repair rests for at most this long after the last debt. A receiver
+/// that cannot finish would otherwise have it send all the rest at the idle rate.
+const MAX_BOUNDED_REST: Duration = Duration::from_secs(10);
+/// A span that is owed is not interleaved, so it may be this many times as long as the carousel's.
+const NEEDED_SPAN_FACTOR: usize = 4;
 
 /// What to send next.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     Fdt(FdtPacket),
+    /// The carousel has come to these symbols.
     Symbols(Span),
+    /// Some receiver has reported a need for these.
+    Needed(Span),
     /// This packet closes the session.
     Close(Vec<u8>),
     /// There is nothing for this long, unless the offer changes.
@@ -60,11 +83,22 @@ enum Phase {
     },
 }
 
+/// How the carousel goes on while nothing is owed.
+#[derive(Clone, Copy)]
+enum Pace {
+    Full,
+    /// No known receiver has a use for it, so it keeps to this idle rate.
+    Resting(Rate),
+    /// The last debt has just been paid, and reports of what was lost are awaited.
+    Waiting,
+}
+
 pub(crate) struct SenderCore {
     settings: Settings,
     rate: Rate,
     schedule: Schedule,
     fdt: FdtSender,
+    rest: Rest,
     phase: Phase,
 }
 
@@ -75,6 +109,7 @@ impl SenderCore {
             fdt: FdtSender::new(&settings, seed),
             settings,
             rate,
+            rest: Rest::default(),
             phase: Phase::Sending,
         }
     }
@@ -145,6 +180,21 @@ impl SenderCore {
         self.schedule.set_rate(rate);
     }
 
+    /// Takes what one receiver needs, in place of what it needed before.
+    pub(crate) fn add_claim(&mut self, now: Duration, claim: &Claim) {
+        self.schedule.add_claim(now, claim, self.rate);
+    }
+
+    /// Allows each receiver this many bits a second for its reports.
+    pub(crate) fn set_report_rate(&mut self, rate: u64) {
+        self.fdt.set_report_rate(rate);
+    }
+
+    /// With an idle rate, all but what is owed keeps to that.
+    pub(crate) fn set_idle_rate(&mut self, rate: Option<Rate>) {
+        self.rest.set_idle_rate(rate);
+    }
+
     /// Says what share of every block's K can be sent as repair without encoding it again.
     pub(crate) fn set_ready_repair(&mut self, share: f64) {
         self.schedule.set_ready_repair(share);
@@ -185,6 +235,10 @@ impl SenderCore {
         self.fdt.cycle_time(self.rate)
     }
 
+    pub(crate) fn revision(&self) -> u64 {
+        self.fdt.revision()
+    }
+
     /// The revision of the offer, if that is whole.
     pub(crate) fn whole_revision(&self) -> Option<u64> {
         self.fdt.whole_revision()
@@ -200,7 +254,7 @@ impl SenderCore {
         self.unsent_bytes() == 0 && self.fdt.is_final()
     }
 
-    /// A span will have at most `max_bytes`, or one symbol.
+    /// A span of the carousel will have at most `max_bytes`, or one symbol.
     pub(crate) fn poll(&mut self, now: Now, max_bytes: usize) -> Step {
         if let Phase::Closing { packets_left } = &mut self.phase {
             if *packets_left == 0 {
@@ -209,23 +263,104 @@ impl SenderCore {
             *packets_left -= 1;
             return Step::Close(Header::close_packet(self.settings.tsi));
         }
-        let traffic = if self.schedule.has_work() { Traffic::Data } else { Traffic::Idle };
-        if let Some(packet) = self.fdt.poll(now, traffic, self.rate) {
+        let pace = self.carousel_pace(now.elapsed);
+        let until_offer = self.repeat_offer(now, pace);
+        if let Some(packet) = self.poll_fdt(now, pace) {
             return Step::Fdt(packet);
         }
-        if let Some(span) = self.schedule.next_span(max_bytes) {
+        if let Some(span) =
+            self.schedule.next_needed_span(now.elapsed, NEEDED_SPAN_FACTOR * max_bytes)
+        {
             self.fdt.count_data(self.schedule.link_bytes(span));
+            return Step::Needed(span);
+        }
+        // The last debt may have been found paid just now.
+        let pace = self.carousel_pace(now.elapsed);
+        if let Some(span) = self.poll_carousel(now.elapsed, pace, max_bytes) {
             return Step::Symbols(span);
         }
-        if self.move_towards_end(now.elapsed) {
+        if !self.schedule.has_work() && self.move_towards_end(now.elapsed) {
             return Step::Wait(Duration::ZERO);
         }
-        Step::Wait(self.fdt.idle_wait(now.elapsed))
+        let until_carousel = match pace {
+            Pace::Resting(_) if self.schedule.has_work() => self.rest.wait(now.elapsed),
+            Pace::Waiting => PROBE_INTERVAL,
+            Pace::Resting(_) | Pace::Full => Duration::MAX,
+        };
+        Step::Wait(self.fdt.idle_wait(now.elapsed).min(until_offer).min(until_carousel))
+    }
+
+    fn is_bounded(&self) -> bool {
+        self.settings.repair.is_some() && !self.settings.is_standing
+    }
+
+    fn carousel_pace(&self, now: Duration) -> Pace {
+        if self.schedule.is_awaiting_reports(now) {
+            return Pace::Waiting;
+        }
+        let rest_start = self.schedule.last_payment().unwrap_or_default();
+        let has_rested_enough = self.is_bounded() && now >= rest_start + MAX_BOUNDED_REST;
+        match self.rest.idle_rate() {
+            Some(rate) if self.schedule.allows_rest(now) && !has_rested_enough => {
+                Pace::Resting(rate)
+            }
+            _ => Pace::Full,
+        }
+    }
+
+    /// Has the offer repeated as steering needs it, and returns how long it is until the next time.
+    fn repeat_offer(&mut self, now: Now, pace: Pace) -> Duration {
+        if !self.settings.is_steered {
+            return Duration::MAX;
+        }
+        let packet_time = |packets| self.rate.time(packets * self.settings.packet_size as u64);
+        let interval = match pace {
+            Pace::Waiting => PROBE_INTERVAL.max(packet_time(PACKETS_PER_PROBE)),
+            Pace::Resting(_) | Pace::Full => OFFER_INTERVAL.max(packet_time(PACKETS_PER_OFFER)),
+        };
+        self.fdt.repeat_offer(now, interval)
+    }
+
+    fn poll_fdt(&mut self, now: Now, pace: Pace) -> Option<FdtPacket> {
+        let has_debts = self.schedule.has_debts();
+        let packet = match pace {
+            Pace::Resting(idle_rate) if !has_debts => {
+                // The FDT's cycle may take half of the idle rate.
+                let rate = FdtSender::rate_for_cycle_of(idle_rate.nominal() / 2);
+                let packet = self.fdt.poll(now, Traffic::Idle, rate)?;
+                self.rest.spend(now.elapsed, packet.bytes.len() as u64 + LINK_HEADERS, idle_rate);
+                packet
+            }
+            Pace::Resting(_) => self.fdt.poll(now, Traffic::Data, self.rate)?,
+            Pace::Full if self.schedule.has_work() => {
+                self.fdt.poll(now, Traffic::Data, self.rate)?
+            }
+            Pace::Full | Pace::Waiting => self.fdt.poll(now, Traffic::Idle, self.rate)?,
+        };
+        self.schedule.count_other_packet();
+        Some(packet)
+    }
+
+    fn poll_carousel(&mut self, now: Duration, pace: Pace, max_bytes: usize) -> Option<Span> {
+        let max_bytes = match pace {
+            Pace::Full => max_bytes,
+            Pace::Resting(rate) if self.rest.wait(now).is_zero() => {
+                max_bytes.min(Rest::span_bytes(rate))
+            }
+            Pace::Resting(_) | Pace::Waiting => return None,
+        };
+        let span = self.schedule.next_carousel_span(now, max_bytes)?;
+        let link_bytes = self.schedule.link_bytes(span);
+        self.fdt.count_data(link_bytes);
+        if let Pace::Resting(idle_rate) = pace {
+            self.rest.spend(now, link_bytes, idle_rate);
+        }
+        Some(span)
     }
 
     /// With nothing to send, enters the next phase if its time has come. Returns whether it has.
     fn move_towards_end(&mut self, now: Duration) -> bool {
-        let is_bounded = self.settings.repair.is_some() && !self.settings.is_standing;
+        let is_bounded = self.is_bounded();
         match self.phase {
             Phase::Sending if is_bounded && self.fdt.is_final() && !self.schedule.has_paused() => {
                 let wait =

@@ -17,29 +17,51 @@ pub(super) struct SentCounts {
     repair: Option<Percent>,
     /// The bytes of the source symbols that have yet to be sent.
     unsent_bytes: u64,
+    offered_bytes: u64,
 }
 
 struct ObjectCounts {
     oti: Oti,
-    /// This has a count for each block.
-    sent: Vec<u64>,
+    blocks: Vec<BlockCounts>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct BlockCounts {
+    sent: u64,
+    /// This many ESIs were passed over, because some receiver had them from an earlier session.
+    skipped: u32,
+}
+
+impl BlockCounts {
+    /// The next symbol's ESI, were it not that ESIs wrap around.
+    fn position(self) -> u64 {
+        self.sent + u64::from(self.skipped)
+    }
 }
 
 impl SentCounts {
     pub(super) fn new(repair: Option<Percent>) -> Self {
-        Self { objects: HashMap::new(), repair, unsent_bytes: 0 }
+        Self { objects: HashMap::new(), repair, unsent_bytes: 0, offered_bytes: 0 }
     }
 
     pub(super) fn add(&mut self, toi: Toi, oti: Oti) {
         self.unsent_bytes += oti.transfer_length();
-        self.objects.insert(toi, ObjectCounts { oti, sent: vec![0; oti.blocks() as usize] });
+        self.offered_bytes += oti.transfer_length();
+        let blocks = vec![BlockCounts::default(); oti.blocks() as usize];
+        self.objects.insert(toi, ObjectCounts { oti, blocks });
     }
 
     pub(super) fn remove(&mut self, toi: Toi) {
-        let Some(ObjectCounts { oti, sent }) = self.objects.remove(&toi) else { return };
-        for (sbn, count) in (0..).zip(sent) {
-            self.unsent_bytes -= oti.block(sbn).map_or(0, |block| unsent_bytes(&oti, block, count));
+        let Some(ObjectCounts { oti, blocks }) = self.objects.remove(&toi) else { return };
+        self.offered_bytes -= oti.transfer_length();
+        for (sbn, counts) in (0..).zip(blocks) {
+            self.unsent_bytes -=
+                oti.block(sbn).map_or(0, |block| unsent_bytes(&oti, block, counts));
         }
+    }
+
+    pub(super) fn offered_bytes(&self) -> u64 {
+        self.offered_bytes
     }
 
     pub(super) fn unsent_bytes(&self) -> u64 {
@@ -52,7 +74,44 @@ impl SentCounts {
 
     /// Returns nothing for a block that is not on offer.
     pub(super) fn sent(&self, block: BlockInSession) -> Option<u64> {
-        self.objects.get(&block.toi)?.sent.get(block.sbn.0 as usize).copied()
+        Some(self.counts(block)?.sent)
+    }
+
+    /// The ESI of the block's next symbol, were it not that ESIs wrap around.
+    pub(super) fn next_position(&self, block: BlockInSession) -> u64 {
+        self.counts(block).map_or(0, BlockCounts::position)
+    }
+
+    fn counts(&self, block: BlockInSession) -> Option<BlockCounts> {
+        self.objects.get(&block.toi)?.blocks.get(block.sbn.0 as usize).copied()
+    }
+
+    /// Passes over the block's ESIs before `fresh`. Repair has to make up for source symbols that
+    /// are skipped, so nothing is where there is none.
+    pub(super) fn skip_to(&mut self, id: BlockInSession, fresh: Esi) {
+        let has_repair = self.repair.is_none_or(|repair| repair.of(1) > 0);
+        self.update(id, |oti, block, counts| {
+            // Half of all ESIs stay, whatever a report says.
+            let position = fresh.0.min(esi_period(oti.scheme(), block.symbols) / 2);
+            if has_repair && oti.scheme() != Scheme::NoCode {
+                counts.skipped += u64::from(position).saturating_sub(counts.position()) as u32;
+            }
+        });
+    }
+
+    /// Changes the counts of a block that is on offer, and keeps the sum right.
+    fn update<R>(
+        &mut self,
+        id: BlockInSession,
+        change: impl FnOnce(&Oti, Block, &mut BlockCounts) -> R,
+    ) -> Option<R> {
+        let ObjectCounts { oti, blocks } = self.objects.get_mut(&id.toi)?;
+        let block = oti.block(id.sbn.0).ok()?;
+        let counts = &mut blocks[id.sbn.0 as usize];
+        self.unsent_bytes -= unsent_bytes(oti, block, *counts);
+        let result = change(oti, block, counts);
+        self.unsent_bytes += unsent_bytes(oti, block, *counts);
+        Some(result)
     }
 
     /// The most symbols that are ever sent of a block with `k` source symbols.
@@ -75,33 +134,21 @@ impl SentCounts {
         target: u64,
         max_bytes: usize,
     ) -> Option<Span> {
-        let ObjectCounts { oti, sent } = self.objects.get_mut(&id.toi)?;
-        let block = oti.block(id.sbn.0).ok()?;
-        let sent = &mut sent[id.sbn.0 as usize];
-        let wanted = target.checked_sub(*sent).filter(|&wanted| wanted > 0)?;
-
-        let period = esi_period(oti.scheme(), block.symbols);
-        let first = (*sent % u64::from(period)) as u32;
-        let boundary = if first < block.symbols { block.symbols } else { period };
-        let fitting = (max_bytes / oti.symbol_size()).max(1) as u64;
-        let count = wanted.min(fitting).min((boundary - first).into());
-
-        self.unsent_bytes -=
-            unsent_bytes(oti, block, *sent) - unsent_bytes(oti, block, *sent + count);
-        *sent += count;
-        Some(Span { block: id, first: Esi(first), count: count as u32 })
+        self.update(id, |oti, block, counts| {
+            let wanted = target.checked_sub(counts.sent).filter(|&wanted| wanted > 0)?;
+            let period = esi_period(oti.scheme(), block.symbols);
+            let first = (counts.position() % u64::from(period)) as u32;
+            let boundary = if first < block.symbols { block.symbols } else { period };
+            let fitting = (max_bytes / oti.symbol_size()).max(1) as u64;
+            let count = wanted.min(fitting).min((boundary - first).into());
+            counts.sent += count;
+            Some(Span { block: id, first: Esi(first), count: count as u32 })
+        })?
     }
 
     /// Undoes the last [`take`](Self::take) of the span's block.
     pub(super) fn take_back(&mut self, span: Span) {
-        let Some(ObjectCounts { oti, sent }) = self.objects.get_mut(&span.block.toi) else {
-            return;
-        };
-        let Ok(block) = oti.block(span.block.sbn.0) else { return };
-        let sent = &mut sent[span.block.sbn.0 as usize];
-        let before = *sent - u64::from(span.count);
-        self.unsent_bytes += unsent_bytes(oti, block, before) - unsent_bytes(oti, block, *sent);
-        *sent = before;
+        self.update(span.block, |_, _, counts| counts.sent -= u64::from(span.count));
     }
 }
 
@@ -113,7 +160,7 @@ fn esi_period(scheme: Scheme, k: u32) -> u32 {
     }
 }
 
-/// The bytes of a block that are left after its first `sent` symbols.
-fn unsent_bytes(oti: &Oti, block: Block, sent: u64) -> u64 {
-    block.length.saturating_sub(sent.saturating_mul(oti.symbol_size() as u64))
+/// The bytes of the block's source symbols that are still to come.
+fn unsent_bytes(oti: &Oti, block: Block, counts: BlockCounts) -> u64 {
+    block.length.saturating_sub(counts.position().saturating_mul(oti.symbol_size() as u64))
 }

@@ -25,6 +25,8 @@ pub(crate) struct Settings {
     pub(crate) key: Option<Arc<SigningKey>>,
     /// Receivers spread their reports over this time, if reports are wanted.
     pub(crate) reports: Option<Duration>,
+    /// Whether it asks for reports with detail, and numbers its packets for them.
+    pub(crate) is_steered: bool,
     /// Whether the sender stays, for files to come, when all is sent.
     pub(crate) is_standing: bool,
 }

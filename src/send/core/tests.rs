@@ -32,6 +32,7 @@ fn settings(packet_size: usize) -> Settings {
         dialect: Dialect::Rfc6726,
         key: None,
         reports: None,
+        is_steered: false,
         is_standing: false,
     }
 }

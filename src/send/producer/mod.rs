@@ -1,6 +1,8 @@
 //! Turning the core's schedule into batches of packets: reading, encoding, interleaving and sealing.
 
+mod framer;
 mod prefetcher;
+mod recent_encoders;
 mod repair;
 mod repair_cache;
 mod source_object;
@@ -21,6 +23,8 @@ use crate::net::Batch;
 use crate::wire::fdt::{Coding, Dialect, FileEntry, FileInfo, Part};
 use crate::wire::packet::Header;
 use crate::wire::{Attributes, Esi, Toi};
+use framer::Framer;
+use recent_encoders::RecentEncoders;
 use repair_cache::{Lookup, RepairCache};
 pub(crate) use source_object::{ReadAt, SourceObject, Unreadable};
 
@@ -28,6 +32,10 @@ pub(crate) use source_object::{ReadAt, SourceObject, Unreadable};
 const BURST_TIME: Duration = Duration::from_millis(1);
 /// A batch is what the link carries in this time, up to a size that still fits the cache.
 const BATCH_TIME: Duration = Duration::from_millis(32);
+/// What is queued delays the answer to a report, so a steered sender makes shorter batches.
+const STEERED_BATCH_TIME: Duration = Duration::from_millis(8);
+/// The encoders for reported needs take at most this much of the memory: two of the largest blocks.
+const MAX_RECENT_BYTES: u64 = 48 << 20;
 const MAX_BATCH_BYTES: u64 = 1 << 20;
 /// A batch is allocated a quarter larger than its symbols, plus this, for headers and the FDT.
 const BATCH_SLACK: usize = 4096;
@@ -63,8 +71,9 @@ pub(crate) struct Producer {
     rate: SharedRate,
     objects: HashMap<Toi, ObjectOnOffer>,
     repair_cache: RepairCache,
+    recent_encoders: RecentEncoders,
     interleaver: Interleaver,
-    sealer: Option<Sealer>,
+    framer: Framer,
     /// The objects that have been paused since they were last asked for.
     unreadable: Vec<Toi>,
     /// With no limit on the rate, this tells how fast packets really go.
@@ -80,14 +89,21 @@ struct ObjectOnOffer {
 impl Producer {
     pub(crate) fn new(settings: Settings, resources: Resources) -> io::Result<Self> {
         let Resources { rate, memory, prefetches, sealer, seed } = resources;
+        let recent_bytes = if settings.is_steered { (memory / 2).min(MAX_RECENT_BYTES) } else { 0 };
         Ok(Self {
+            framer: Framer::new(settings.is_steered.then_some(0), sealer),
+            recent_encoders: RecentEncoders::new(recent_bytes),
             core: SenderCore::new(settings.clone(), rate.get(), seed),
-            repair_cache: RepairCache::new(memory, prefetches, &settings, rate.clone())?,
+            repair_cache: RepairCache::new(
+                memory - recent_bytes,
+                prefetches,
+                &settings,
+                rate.clone(),
+            )?,
             settings,
             rate,
             objects: HashMap::new(),
             interleaver: Interleaver::new(seed),
-            sealer,
             unreadable: Vec::new(),
             meter: Meter::default(),
             produced_bytes: 0,
@@ -129,6 +145,7 @@ impl Producer {
         self.core.withdraw(toi);
         if let Some(object) = self.objects.remove(&toi) {
             self.repair_cache.remove_object(toi, &object.bytes);
+            self.recent_encoders.forget_object(toi);
             self.core.set_ready_repair(self.repair_cache.share());
         }
     }
@@ -138,6 +155,7 @@ impl Producer {
         // If the file was not yet hashed, nothing vouches for what was encoded of it.
         if let Some(object) = self.objects.get(&toi) {
             self.repair_cache.forget_object(toi, &object.bytes);
+            self.recent_encoders.forget_object(toi);
         }
     }
 
@@ -148,7 +166,8 @@ impl Producer {
 
     /// The bytes that a batch is filled to.
     pub(super) fn batch_bytes(&self) -> usize {
-        self.rate.get().bytes(BATCH_TIME).clamp(1, MAX_BATCH_BYTES) as usize
+        let time = if self.settings.is_steered { STEERED_BATCH_TIME } else { BATCH_TIME };
+        self.rate.get().bytes(time).clamp(1, MAX_BATCH_BYTES) as usize
     }
 
     pub(crate) fn produce(&mut self, now: Now) -> Output {
@@ -163,11 +182,10 @@ impl Producer {
                 Step::Fdt(packet) if packet.is_repeat => {
                     self.interleaver.add_fdt_packet(packet.bytes)
                 }
-                Step::Fdt(packet) => {
-                    push(&mut batch, &mut self.sealer, |out| out.extend(packet.bytes))
-                }
-                Step::Close(packet) => push(&mut batch, &mut self.sealer, |out| out.extend(packet)),
+                Step::Fdt(packet) => self.framer.push(&mut batch, |out| out.extend(packet.bytes)),
+                Step::Close(packet) => self.framer.push(&mut batch, |out| out.extend(packet)),
                 Step::Symbols(span) => self.add_span(now, span, &mut batch),
+                Step::Needed(span) => self.add_needed_span(span, &mut batch),
                 Step::Wait(time) => {
                     if_empty = Output::Wait(time);
                     break;
@@ -199,17 +217,42 @@ impl Producer {
                 self.make_up_for_miss(now, span, time);
             }
             Ok(_) => {}
-            Err(Unreadable) => {
-                self.core.pause(span);
-                self.unreadable.push(span.block.toi);
-            }
+            Err(Unreadable) => self.pause(span),
         }
         if self.interleaver.is_full() {
             self.drain_interleaver(batch);
         }
     }
 
-    /// Puts the span's symbols in the interleaver.
+    /// Such a span leaves as it is, since what a burst of loss takes from it is reported.
+    fn add_needed_span(&mut self, span: Span, batch: &mut Batch) {
+        if self.interleaver.has_symbols() {
+            self.drain_interleaver(batch);
+        }
+        if self.fill_needed_span(span).is_err() {
+            self.pause(span);
+        }
+        self.drain_interleaver(batch);
+    }
+
+    fn fill_needed_span(&mut self, span: Span) -> Result<(), Unreadable> {
+        let object = &self.objects.get(&span.block.toi).ok_or(Unreadable)?.bytes;
+        let is_source = span.first.0 < object.block(span.block.sbn).symbols;
+        self.interleaver.add_span(span, object.oti.symbol_size(), |out| {
+            if is_source {
+                return object.read_symbols(span, out);
+            }
+            self.recent_encoders.write_symbols(span, object, out)?;
+            Ok(out.len())
+        })
+    }
+
+    fn pause(&mut self, span: Span) {
+        self.core.pause(span);
+        self.unreadable.push(span.block.toi);
+    }
+
+    /// Puts a span of the carousel in the interleaver.
     fn fill_span(&mut self, span: Span) -> Result<Lookup, Unreadable> {
         let object = &self.objects.get(&span.block.toi).ok_or(Unreadable)?.bytes;
         let k = object.block(span.block.sbn).symbols;
@@ -248,25 +291,17 @@ impl Producer {
         // Most packets are of the same object as the last, which spares a look-up.
         let mut last: Option<(Toi, &Header)> = None;
         self.interleaver.drain(|payload| match payload {
-            Payload::Fdt(packet) => push(batch, &mut self.sealer, |out| out.extend(packet)),
+            Payload::Fdt(packet) => self.framer.push(batch, |out| out.extend(packet)),
             Payload::Symbol { block, esi, bytes } => {
                 if last.is_none_or(|(toi, _)| toi != block.toi) {
                     last = self.objects.get(&block.toi).map(|object| (block.toi, &object.header));
                 }
                 let Some((_, header)) = last else { return };
-                push(batch, &mut self.sealer, |out| {
+                self.framer.push(batch, |out| {
                     header.write(PayloadId { sbn: block.sbn.0, esi: esi.0 }, out);
                     out.extend_from_slice(bytes);
                 });
             }
         });
-    }
-}
-
-/// Adds the packet that `write` appends to the batch, sealed if there is a secret.
-fn push(batch: &mut Batch, sealer: &mut Option<Sealer>, write: impl FnOnce(&mut Vec<u8>)) {
-    match sealer {
-        Some(sealer) => batch.push(|out| sealer.seal(out, write)),
-        None => batch.push(write),
     }
 }

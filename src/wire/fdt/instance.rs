@@ -51,6 +51,9 @@ pub(crate) struct Offer {
     pub(crate) omitted: u64,
     /// The sender wants reports, spread over this time.
     pub(crate) reports: Option<Duration>,
+    /// The sender steers by reports with detail, and allows each receiver this many bits a second for
+    /// them. It may change while the revision stays.
+    pub(crate) report_rate: Option<u64>,
 }
 
 impl Offer {

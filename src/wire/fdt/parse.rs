@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::wire::report::DETAIL_VERSION;
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
@@ -110,6 +111,8 @@ fn declared_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
 
 fn read_offer(root: &Element) -> Result<Option<Offer>, ParseError> {
     let Some(revision) = root.optional("rq:Revision")? else { return Ok(None) };
+    let report_version: Option<u8> = root.optional("rq:Report-Version")?;
+    let reads_detail = report_version.is_some_and(|version| version >= DETAIL_VERSION);
     Ok(Some(Offer {
         revision,
         tois: root.optional_with("rq:Offer", parse_ranges)?.unwrap_or_default(),
@@ -117,6 +120,7 @@ fn read_offer(root: &Element) -> Result<Option<Offer>, ParseError> {
         whole: root.is_true("rq:Whole"),
         omitted: root.optional("rq:Omitted")?.unwrap_or(0),
         reports: root.optional("rq:Report-Spread")?.map(Duration::from_millis),
+        report_rate: root.optional("rq:Report-Rate")?.filter(|_| reads_detail),
     }))
 }
 

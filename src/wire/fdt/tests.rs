@@ -29,8 +29,15 @@ fn our_instances_round_trip() {
         ..uncut
     };
     let reports = Some(Duration::from_millis(250));
-    let offer =
-        Offer { revision: 4, tois: vec![1..=2, 5..=5], next: 7, whole: true, omitted: 3, reports };
+    let offer = Offer {
+        revision: 4,
+        tois: vec![1..=2, 5..=5],
+        next: 7,
+        whole: true,
+        omitted: 3,
+        reports,
+        report_rate: Some(4096),
+    };
     let xml = instance(Dialect::Rfc6726, 77, Some(&offer), &(element(&uncut) + &element(&part)));
     assert_eq!(uncut.coding.oti(Scheme::RaptorQ), Some(Ok(oti)));
     let withdrawn: Vec<u128> = (1..9).filter(|&toi| offer.has_withdrawn(Toi(toi))).collect();

@@ -4,6 +4,7 @@
 use std::fmt::{Display, Write};
 use std::ops::RangeInclusive;
 
+use crate::wire::report::DETAIL_VERSION;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, PART_SUFFIX};
@@ -53,6 +54,10 @@ pub(crate) fn instance(
             tag.set("rq:Omitted", offer.omitted);
         }
         tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
+        if let Some(rate) = offer.report_rate {
+            tag.set("rq:Report-Version", DETAIL_VERSION);
+            tag.set("rq:Report-Rate", rate);
+        }
     }
     format!("{XML_DECLARATION}{}{files}{CLOSING_TAG}", tag.finish())
 }

@@ -42,6 +42,8 @@ pub(super) struct FdtSender {
     final_repeats: Vec<PageId>,
     /// The packets of the page that is being sent.
     queue: VecDeque<FdtPacket>,
+    /// When the page with the offer was last queued.
+    last_offer: Duration,
     rng: fastrand::Rng,
 }
 
@@ -56,6 +58,7 @@ impl FdtSender {
             cycle: Cycle::new(),
             final_repeats: Vec::new(),
             queue: VecDeque::new(),
+            last_offer: Duration::ZERO,
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -80,6 +83,31 @@ impl FdtSender {
 
     pub(super) fn set_omitted(&mut self, files: u64) {
         self.pages.set_omitted(files);
+    }
+
+    pub(super) fn set_report_rate(&mut self, rate: u64) {
+        self.pages.set_report_rate(rate);
+    }
+
+    pub(super) fn revision(&self) -> u64 {
+        self.pages.revision()
+    }
+
+    /// The rate to [poll](Self::poll) with for the cycle to take this many bits a second.
+    pub(super) fn rate_for_cycle_of(bits_per_second: u64) -> Rate {
+        Rate::Bits(bits_per_second * repeats::DATA_PER_CYCLE_BYTE)
+    }
+
+    /// Repeats the page with the offer if it has not gone for `interval`. Returns how long it is
+    /// until it is next due.
+    pub(super) fn repeat_offer(&mut self, now: Now, interval: Duration) -> Duration {
+        if !self.pages.has_news() {
+            return Duration::MAX;
+        }
+        if now.elapsed >= self.last_offer + interval && !self.pages.has_changed(PageId::FIRST) {
+            self.enqueue(now, PageId::FIRST, true);
+        }
+        (self.last_offer + interval).saturating_sub(now.elapsed)
     }
 
     pub(super) fn has_only_omissions(&self) -> bool {
@@ -150,6 +178,9 @@ impl FdtSender {
     fn enqueue(&mut self, now: Now, page: PageId, is_repeat: bool) -> u64 {
         if !self.pages.contains(page) {
             return 0;
+        }
+        if page == PageId::FIRST {
+            self.last_offer = now.elapsed;
         }
         let mut packets = self.writer.packets(now.wall, &self.pages, page);
         if self.writer.is_compat() {

@@ -122,6 +122,17 @@ impl Pages {
         }
     }
 
+    /// This is no change of what is offered, so the revision stays and confirmations hold.
+    pub(super) fn set_report_rate(&mut self, rate: u64) {
+        if self.offer.report_rate.replace(rate) != Some(rate) && self.has_spoken {
+            self.changed.insert(PageId::FIRST);
+        }
+    }
+
+    pub(super) fn revision(&self) -> u64 {
+        self.offer.revision
+    }
+
     fn revise(&mut self) {
         self.offer.revision += 1;
         self.has_spoken |= self.has_news();
@@ -147,6 +158,10 @@ impl Pages {
     /// Whether the pages say all that they will, and every change has been taken to be sent.
     pub(super) fn are_final(&self) -> bool {
         self.offer.whole && self.awaited_digests == 0 && self.changed.is_empty()
+    }
+
+    pub(super) fn has_changed(&self, page: PageId) -> bool {
+        self.changed.contains(&page)
     }
 
     pub(super) fn take_changed(&mut self) -> Option<PageId> {

@@ -19,7 +19,7 @@ const ECHO_PAUSES: [Duration; 4] = [
 ];
 /// This many bytes of data must pass for each byte of an echo, and for each byte of the cycle.
 const DATA_PER_ECHO_BYTE: u64 = 10;
-const DATA_PER_CYCLE_BYTE: u64 = 50;
+pub(super) const DATA_PER_CYCLE_BYTE: u64 = 50;
 /// One cycle starts at least this long after the last, while there is data to send and while not.
 const CYCLE_TIME: Duration = Duration::from_millis(50);
 const IDLE_CYCLE_TIME: Duration = Duration::from_millis(200);

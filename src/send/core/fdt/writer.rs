@@ -17,6 +17,8 @@ use crate::wire::{InstanceId, Toi};
 const LIFETIME: Duration = Duration::from_secs(3600);
 /// A page keeps this many bytes free for the root element.
 const ROOT_ROOM: usize = 280;
+/// In a session that is steered by reports, the root element is this much longer.
+const STEERING_ROOM: usize = 48;
 /// This is the largest UDP payload over IPv4 on plain Ethernet.
 const ETHERNET_PAYLOAD: usize = 1472;
 /// When the data goes in jumbo frames, the FDT's packets keep to this size. It passes any IPv6
@@ -55,7 +57,8 @@ impl Writer {
     /// The bytes of a page's packet that are not entries.
     fn frame_bytes(&self) -> usize {
         let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
-        FDT_HEADER + ROOT_ROOM + signature
+        let steering = if self.settings.is_steered { STEERING_ROOM } else { 0 };
+        FDT_HEADER + ROOT_ROOM + steering + signature
     }
 
     /// How many bytes of entries fit in one packet.

@@ -2,13 +2,23 @@
 //!
 //! ```text
 //! "RQR", version (1), TSI (8), revision (8), receiver (8), have (4), total (4),
-//! length of the host name (1), host name
+//! length of the host name (1), host name, detail
 //! ```
 //!
-//! Numbers are big-endian.
+//! Numbers are big-endian. The [`Detail`] is there only for a sender that has asked for it.
+
+mod detail;
+mod need;
+mod timing;
 
 use super::Tsi;
 use crate::base::Fields;
+pub(crate) use detail::{DETAIL_VERSION, Detail};
+pub(crate) use need::{MAX_NEED_LENGTH, Need};
+pub(crate) use timing::report_interval;
+
+/// A report has at most this many bytes of needs. Sealed, it then still passes any IPv6 path.
+pub(crate) const MAX_NEEDS_LENGTH: usize = 1024;
 
 const MAGIC_AND_VERSION: [u8; 4] = *b"RQR\x01";
 
@@ -27,6 +37,7 @@ pub(crate) struct Report {
     /// How many objects the offer has.
     pub(crate) total: u32,
     pub(crate) host: Vec<u8>,
+    pub(crate) detail: Option<Detail>,
 }
 
 impl Report {
@@ -40,11 +51,14 @@ impl Report {
         bytes.extend(self.total.to_be_bytes());
         bytes.push(host_length as u8);
         bytes.extend(&self.host[..host_length]);
+        if let Some(detail) = &self.detail {
+            detail.write(&mut bytes);
+        }
         bytes
     }
 
-    /// Returns nothing if the datagram is not a report. Bytes after the host name are ignored, so
-    /// that later versions can add fields.
+    /// Returns nothing if the datagram is not a report. What cannot be read after the host name is
+    /// ignored, so that later versions can add fields.
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes.strip_prefix(&MAGIC_AND_VERSION)?);
         let tsi = Tsi(fields.u64()?);
@@ -57,6 +71,7 @@ impl Report {
             return None;
         }
         let host = fields.bytes(host_length)?.to_vec();
-        Some(Self { tsi, revision, receiver, have, total, host })
+        let detail = Detail::read(&mut fields);
+        Some(Self { tsi, revision, receiver, have, total, host, detail })
     }
 }

@@ -1,0 +1,111 @@
+//! Listing what a receiver needs of one session, as far as a report has room.
+
+use super::bindings::{Bindings, Feed, Target};
+use super::object_progress::{BlockNeed, ObjectProgress};
+use super::transfer::{State, Transfer};
+use super::transfers::Transfers;
+use crate::wire::fdt::Offer;
+use crate::wire::report::{MAX_NEED_LENGTH, MAX_NEEDS_LENGTH, Need};
+use crate::wire::{Sbn, Toi};
+
+/// A list takes about as many bytes as the sender allows for reports in this time, and at least so
+/// many. That is some twenty-five blocks, which keeps a sender busy until the next report.
+const LIST_MILLISECONDS: u64 = 250;
+const MIN_BYTES: usize = 200;
+/// A list covers at most this many blocks and objects, which bounds the work of making it.
+const MAX_ENTRIES: usize = 16_384;
+
+/// The list has no room for another need.
+struct Full;
+
+pub(super) struct NeedList {
+    needs: Vec<Need>,
+    /// The needs as they will be written, but for the last, which may still grow.
+    written: Vec<u8>,
+    max_bytes: usize,
+    /// How many blocks and objects the needs cover.
+    entries: usize,
+}
+
+impl NeedList {
+    /// Lists as many needs as suit a receiver that may report at `report_rate` bits a second. They
+    /// are the earliest, which the sender serves first anyway.
+    pub(super) fn of(
+        bindings: &Bindings,
+        offer: &Offer,
+        transfers: &Transfers,
+        report_rate: u64,
+    ) -> Vec<Need> {
+        let allowed = (report_rate / 8).saturating_mul(LIST_MILLISECONDS) / 1000;
+        let max_bytes = allowed.clamp(MIN_BYTES as u64, MAX_NEEDS_LENGTH as u64) as usize;
+        let mut list = Self { needs: Vec::new(), written: Vec::new(), max_bytes, entries: 0 };
+        for (toi, target) in bindings.iter().filter(|&(toi, _)| offer.contains(toi)) {
+            if let Target::Transfer(feed) = target
+                && let Some(transfer) = transfers.get(feed.key)
+                && list.add_object(toi, feed, transfer).is_err()
+            {
+                break;
+            }
+        }
+        list.needs
+    }
+
+    fn add_object(&mut self, toi: Toi, feed: &Feed, transfer: &Transfer) -> Result<(), Full> {
+        // While the file in place is compared, it may yet turn out that nothing is needed.
+        let is_wanted =
+            matches!(transfer.state(), State::Wanted | State::Opening | State::Collecting(_));
+        if !is_wanted || transfer.is_comparing() {
+            return Ok(());
+        }
+        let part = feed.part.unwrap_or_default().index;
+        match transfer.progress().and_then(|progress| progress.object(part)) {
+            Some(object) => self.add_blocks(toi, object),
+            None => self.push(Need::Objects { first: toi, count: 1 }),
+        }
+    }
+
+    fn add_blocks(&mut self, toi: Toi, object: &ObjectProgress) -> Result<(), Full> {
+        for (sbn, need) in object.needs() {
+            self.push(match need {
+                BlockNeed::All => Need::Blocks { toi, first: sbn, count: 1 },
+                BlockNeed::Symbols { count, fresh } => Need::Symbols { toi, sbn, count, fresh },
+            })?;
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, need: Need) -> Result<(), Full> {
+        self.entries += 1;
+        if self.entries > MAX_ENTRIES {
+            return Err(Full);
+        }
+        if let Some(last) = self.needs.last_mut() {
+            if extend(last, need) {
+                return Ok(());
+            }
+            last.write(&mut self.written);
+        }
+        if self.written.len() + MAX_NEED_LENGTH > self.max_bytes {
+            return Err(Full);
+        }
+        self.needs.push(need);
+        Ok(())
+    }
+}
+
+/// Has `last` cover the one object or block of `next` too, if that follows on. Returns whether it does.
+fn extend(last: &mut Need, next: Need) -> bool {
+    let (count, follows) = match (last, next) {
+        (Need::Objects { first, count }, Need::Objects { first: next, .. }) => {
+            let follows = next == Toi(first.0 + u128::from(*count));
+            (count, follows)
+        }
+        (Need::Blocks { toi, first, count }, Need::Blocks { toi: next_toi, first: next, .. }) => {
+            let follows = *toi == next_toi && next == Sbn(first.0 + *count);
+            (count, follows)
+        }
+        _ => return false,
+    };
+    *count += u32::from(follows);
+    follows
+}

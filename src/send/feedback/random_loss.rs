@@ -1,0 +1,87 @@
+//! The loss that a path has at any rate, and whether there is more than that now.
+
+use super::path::Sample;
+
+/// Loss is judged over about this many packets, or over fewer if it is plain by then.
+const WINDOW_PACKETS: u64 = 300;
+/// The usual loss is an average over about this many packets.
+const MEMORY_PACKETS: f64 = 5000.0;
+/// Loss is excessive if it is above the usual by this share of the packets, by this many packets,
+/// and by this many standard deviations. Chance alone does that once in 30,000 windows.
+const MIN_EXCESS: f64 = 0.01;
+const MIN_EXCESS_PACKETS: f64 = 3.0;
+const DEVIATIONS: f64 = 4.0;
+/// Loss that comes in bursts varies more than independent loss. Each window has this weight in
+/// finding out by what factor, and counts for at most so many times the factor so far.
+const BURSTINESS_WEIGHT: f64 = 0.1;
+const MAX_SURPRISE: f64 = 6.0;
+const MAX_BURSTINESS: f64 = 30.0;
+
+/// Some samples together.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Window {
+    sent: u64,
+    lost: u64,
+}
+
+impl Window {
+    pub(super) fn add(&mut self, sample: &Sample) {
+        self.sent += sample.sent;
+        self.lost += sample.lost;
+    }
+
+    pub(super) fn sent(self) -> u64 {
+        self.sent
+    }
+
+    pub(super) fn loss(self) -> f64 {
+        self.lost as f64 / self.sent.max(1) as f64
+    }
+}
+
+pub(super) struct RandomLoss {
+    usual: f64,
+    /// The variance of the loss, over that of independent loss.
+    burstiness: f64,
+    window: Window,
+}
+
+impl RandomLoss {
+    pub(super) fn new() -> Self {
+        Self { usual: 0.0, burstiness: 1.0, window: Window::default() }
+    }
+
+    /// The share of packets that is lost whatever the rate.
+    pub(super) fn usual(&self) -> f64 {
+        self.usual
+    }
+
+    /// Takes loss that a lower rate has not cured as the usual one.
+    pub(super) fn set_usual(&mut self, loss: f64) {
+        self.usual = loss;
+    }
+
+    /// Returns the window of loss that ends with this sample, if that is excessive.
+    pub(super) fn find_excess(&mut self, sample: &Sample) -> Option<Window> {
+        self.window.add(sample);
+        let window = self.window;
+        let sent = window.sent as f64;
+        let excess = window.lost as f64 - self.usual * sent;
+        let variance = sent * self.usual * (1.0 - self.usual);
+        let threshold = MIN_EXCESS_PACKETS + DEVIATIONS * (variance * self.burstiness).sqrt();
+        let is_excessive = excess > threshold.max(MIN_EXCESS * sent);
+        if !is_excessive && window.sent < WINDOW_PACKETS {
+            return None;
+        }
+        self.window = Window::default();
+        if variance >= 1.0 {
+            let observed = (excess * excess / variance).min(MAX_SURPRISE * self.burstiness);
+            self.burstiness += BURSTINESS_WEIGHT * (observed - self.burstiness);
+            self.burstiness = self.burstiness.clamp(1.0, MAX_BURSTINESS);
+        }
+        if !is_excessive {
+            self.usual += (window.loss() - self.usual) * sent / (sent + MEMORY_PACKETS);
+        }
+        is_excessive.then_some(window)
+    }
+}
