@@ -45,10 +45,27 @@ struct Race {
     /// The seconds by which the last receiver starts late, and for which it hears nothing.
     late: u64,
     outage: u64,
+    /// What rqcast is told in place of the link's rate, or beside it.
+    steering: Steering,
 }
 
-const PLAIN: Race = Race { name: "clean", mib: 128, mbit: 200, loss: &[0; 4], late: 0, outage: 0 };
-const RACES: [Race; 7] = [
+#[derive(Clone, Copy)]
+enum Steering {
+    None,
+    Expect,
+    AutoRate,
+}
+
+const PLAIN: Race = Race {
+    name: "clean",
+    mib: 128,
+    mbit: 200,
+    loss: &[0; 4],
+    late: 0,
+    outage: 0,
+    steering: Steering::None,
+};
+const RACES: [Race; 11] = [
     PLAIN,
     Race { name: "lossy", loss: &[0, 1, 5, 10], ..PLAIN },
     Race { name: "crowd", mib: 64, mbit: 100, loss: &[10; 16], ..PLAIN },
@@ -56,6 +73,24 @@ const RACES: [Race; 7] = [
     Race { name: "outage", loss: &[1, 1], outage: 2, ..PLAIN },
     Race { name: "gigabit", mib: 1024, mbit: 1000, loss: &[5, 5], ..PLAIN },
     Race { name: "unlimited", mib: 1024, mbit: 0, loss: &[0], ..PLAIN },
+    Race { name: "expect", steering: Steering::Expect, ..PLAIN },
+    Race {
+        name: "expect-16",
+        mib: 64,
+        mbit: 100,
+        loss: &[10; 16],
+        steering: Steering::Expect,
+        ..PLAIN
+    },
+    Race { name: "auto", mib: 256, loss: &[0, 1, 5, 10], steering: Steering::AutoRate, ..PLAIN },
+    Race {
+        name: "auto-1G",
+        mib: 1024,
+        mbit: 1000,
+        loss: &[0, 0],
+        steering: Steering::AutoRate,
+        ..PLAIN
+    },
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -192,7 +227,13 @@ impl Race {
         let is_limited = mbit > 0;
         let kbit = if is_limited { mbit * PEER_KBIT_PER_MBIT } else { UNLIMITED_KBIT };
         match tool {
-            Tool::Rqcast if is_limited => format!("rqcast send --rate {mbit}M {FILE}"),
+            Tool::Rqcast if is_limited => match self.steering {
+                Steering::None => format!("rqcast send --rate {mbit}M {FILE}"),
+                Steering::Expect => {
+                    format!("rqcast send --rate {mbit}M --expect {} {FILE}", self.loss.len())
+                }
+                Steering::AutoRate => format!("rqcast send --rate auto {FILE}"),
+            },
             Tool::Rqcast => format!("rqcast send --rate max {FILE}"),
             Tool::Uftp => {
                 let hosts: Vec<_> =

@@ -6,4 +6,8 @@ mod receiver;
 mod sender;
 #[cfg(test)]
 mod simulation;
+#[cfg(test)]
+mod steered_lan;
+#[cfg(test)]
+mod steering;
 pub mod targets;

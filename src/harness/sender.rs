@@ -103,19 +103,12 @@ impl SimulatedSender {
         toi
     }
 
-    fn advance(&mut self, time: Duration) {
-        let elapsed = self.now.elapsed + time;
-        self.now = Now { elapsed, wall: START.wall.plus(elapsed) };
-    }
-}
-
-impl Iterator for SimulatedSender {
-    type Item = (Now, Bytes);
-
-    fn next(&mut self) -> Option<Self::Item> {
-        loop {
+    /// Returns the next packet, unless there is none until `end` or the session is over.
+    pub(super) fn next_before(&mut self, end: Duration) -> Option<(Now, Bytes)> {
+        while self.now.elapsed < end {
             if let Some(packet) = self.packets.pop_front() {
-                self.advance(self.rate.get().time(packet.len() as u64 + LINK_HEADERS));
+                self.now =
+                    at(self.now.elapsed + self.rate.get().time(packet.len() as u64 + LINK_HEADERS));
                 return Some((self.now, packet));
             }
             match self.producer.produce(self.now) {
@@ -123,9 +116,23 @@ impl Iterator for SimulatedSender {
                     let packets = batch.bursts().flat_map(|burst| burst.packets());
                     self.packets.extend(packets.map(Bytes::copy_from_slice));
                 }
-                Output::Wait(time) => self.advance(time),
-                Output::Done => return None,
+                Output::Wait(time) => self.now = at(end.min(self.now.elapsed + time)),
+                Output::Done => break,
             }
         }
+        None
     }
+}
+
+impl Iterator for SimulatedSender {
+    type Item = (Now, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_before(Duration::MAX)
+    }
+}
+
+/// The moment so long after the start.
+pub(super) fn at(elapsed: Duration) -> Now {
+    Now { elapsed, wall: START.wall.plus(elapsed) }
 }

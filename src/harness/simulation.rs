@@ -13,8 +13,8 @@ use crate::fec::{Oti, Scheme};
 use crate::recv::Event;
 use crate::recv::core::{Action, Completion, Outcome, Policy, Request};
 use crate::send::core::Settings;
+use crate::send::feedback::{Departures, Feedback, OfferState, RatePolicy, spread};
 use crate::send::profile::Profile;
-use crate::send::roster::{OfferState, Roster, spread};
 use crate::wire::Tsi;
 
 fn sender_address() -> SocketAddr {
@@ -33,7 +33,9 @@ fn sender_at(rate: &str, settings: Settings) -> SimulatedSender {
 
 fn offer_state(sender: &SimulatedSender) -> OfferState {
     OfferState {
-        whole_revision: sender.producer.core().whole_revision(),
+        revision: sender.producer.core().revision(),
+        is_whole: true,
+        bytes: 0,
         omitted: 0,
         is_empty: false,
     }
@@ -200,8 +202,8 @@ fn a_withdrawn_file_is_dropped_and_holds_up_nothing() {
 }
 
 #[test]
-fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
-    let asking = Settings { reports: Some(spread(1000)), ..settings() };
+fn a_thousand_receivers_confirm_through_loss_without_swamping_a_sender_that_reads_no_detail() {
+    let asking = Settings { reports: Some(spread(Some(1000))), ..settings() };
     let (content, mut sender) = (random_bytes(1, 20_000), sender_at("1M", asking));
     sender.offer("a", oti(content.len()), Some(&content));
     let host = |id| {
@@ -216,8 +218,11 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
         )
     };
     let mut hosts: Vec<(SimulatedReceiver, bool)> = (0..1000).map(|id| (host(id), true)).collect();
-    let (mut roster, mut link, mut times) =
-        (Roster::new(Tsi(7), 1000), Link::new(0.2, 1.0, 1), Vec::new());
+    let (mut feedback, mut link, mut times) = (
+        Feedback::new(Tsi(7), Some(1000), RatePolicy::Fixed(sender.rate.get())),
+        Link::new(0.2, 1.0, 1),
+        Vec::new(),
+    );
     while hosts.iter().any(|host| host.1) {
         let (now, packet) = sender.next().unwrap();
         assert!(now.elapsed < Duration::from_secs(20));
@@ -230,7 +235,13 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
             for report in host.reports.drain(..) {
                 times.push(now.elapsed);
                 if link.passes() {
-                    roster.hear(sender_address().ip(), report, offer_state(&sender));
+                    feedback.hear(
+                        now.elapsed,
+                        sender_address().ip(),
+                        &report.to_bytes(),
+                        &Departures::default(),
+                        offer_state(&sender),
+                    );
                 }
             }
             // As with `--once`.
@@ -238,7 +249,7 @@ fn a_thousand_receivers_report_through_loss_without_swamping_the_sender() {
                 || host.core.summary(now).owes_reports();
         }
     }
-    assert_eq!(roster.outstanding(offer_state(&sender)), 0);
+    assert!(feedback.is_satisfied(offer_state(&sender)));
     assert!(times.windows(300).all(|window| window[299] - window[0] > Duration::from_millis(100)));
 }
 

@@ -43,7 +43,7 @@ const FORGETTING: Duration = Duration::from_secs(1000);
 /// The packet and report parsers.
 pub fn packet(data: &[u8]) {
     if let Some(report) = Report::parse(data) {
-        assert!(data.starts_with(&report.to_bytes()));
+        assert_eq!(Report::parse(&report.to_bytes()), Some(report));
     }
     let Ok(packet) = Packet::parse(data) else { return };
     for scheme in SCHEMES {

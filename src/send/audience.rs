@@ -8,18 +8,12 @@ use super::core::SenderCore;
 use super::feedback::{self, Departures, Feedback, OfferState, RatePolicy};
 use super::rate::SharedRate;
 use super::roll_call::RollCall;
+use super::steering::{NeedPolicy, ReportDatagram, Steering};
 use super::{Event, Observer, Sender, Status};
 use crate::auth::Opener;
 use crate::base::lock;
-use crate::base::units::Rate;
-use crate::wire::{Report, Tsi};
+use crate::wire::Tsi;
 
-/// The plan is made anew this often, which is well within the time between two reports. That means
-/// looking at every host, so each lengthens the interval a little.
-const PLAN_INTERVAL: Duration = Duration::from_millis(5);
-const PLAN_INTERVAL_PER_HOST: Duration = Duration::from_micros(10);
-/// Without `--idle-rate`, a resting sender uses one part in so many of the rate.
-const RATE_PER_IDLE_RATE: u64 = 50;
 /// This long after the time over which reports are spread, it is strange to have had none. It is
 /// less than a sender with `--repair` waits for them.
 const REPORT_TIME: Duration = Duration::from_secs(3);
@@ -39,20 +33,16 @@ pub(super) struct Shared {
 }
 
 pub(super) struct Audience {
-    feedback: Feedback,
+    steering: Steering,
     roll_call: RollCall,
     opener: Option<Opener>,
-    /// Other FLUTE software sends no reports, so with `--compat` the carousel is all that is sent.
-    follows_needs: bool,
-    idle_rate: Option<Rate>,
     /// Whether the run is meant to end when enough receivers have confirmed.
     ends_run: bool,
     /// A first report is awaited for this long. There is none once the warning has been given.
     patience: Option<Duration>,
     /// Everything has been on offer since this time.
     whole_since: Option<Duration>,
-    next_plan: Duration,
-    rate: SharedRate,
+
     departures: Arc<Mutex<Departures>>,
     observer: Observer,
 }
@@ -61,24 +51,31 @@ impl Audience {
     pub(super) fn new(sender: &Sender, tsi: Tsi, rate_policy: RatePolicy, shared: Shared) -> Self {
         let options = &sender.options;
         let expected = options.expect.map(|expected| expected.get());
+        let need_policy = if options.compat {
+            NeedPolicy::Ignore
+        } else {
+            NeedPolicy::Follow { idle_rate: options.idle_rate }
+        };
         Self {
-            feedback: Feedback::new(tsi, expected, rate_policy),
+            steering: Steering::new(
+                Feedback::new(tsi, expected, rate_policy),
+                need_policy,
+                shared.rate,
+            ),
             roll_call: RollCall::new(shared.observer.clone(), shared.status),
             opener: sender.secret.clone().map(Opener::new),
-            follows_needs: !options.compat,
-            idle_rate: options.idle_rate,
+
             ends_run: expected.is_some() && options.watch.is_none(),
             patience: Some(feedback::spread(expected) + REPORT_TIME),
             whole_since: None,
-            next_plan: Duration::ZERO,
-            rate: shared.rate,
+
             departures: shared.departures,
             observer: shared.observer,
         }
     }
 
     pub(super) fn is_satisfied(&self, offer: OfferState) -> bool {
-        self.feedback.is_satisfied(offer)
+        self.steering.feedback().is_satisfied(offer)
     }
 
     pub(super) fn hear(
@@ -93,45 +90,32 @@ impl Audience {
             Some(opener) => opener.open(&mut datagram),
             None => Some(0..datagram.len()),
         };
-        let Some(plain) = plain.map(|range| &datagram[range]) else { return };
-        let Some(report) = Report::parse(plain) else { return };
-        let news =
-            self.feedback.hear(now, from.ip(), report, plain.len(), &lock(&self.departures), offer);
-        if let Some(claim) = news.claim.filter(|_| self.follows_needs) {
-            core.add_claim(now, &claim);
-        }
-        if let Some(host) = news.confirmed {
-            self.roll_call.tell_of_confirmation(host, &self.feedback, offer);
+        let Some(plain) = plain else { return };
+        let report = ReportDatagram { from: from.ip(), bytes: &datagram[plain] };
+        let confirmed = self.steering.hear(now, report, &lock(&self.departures), offer, core);
+        if let Some(host) = confirmed {
+            self.roll_call.tell_of_confirmation(host, self.steering.feedback(), offer);
         }
     }
 
     /// Brings the rate, the core and the status up to date, if that is due.
     pub(super) fn tick(&mut self, now: Duration, offer: OfferState, core: &mut SenderCore) {
-        if now < self.next_plan {
-            return;
-        }
-        self.next_plan =
-            now + PLAN_INTERVAL + PLAN_INTERVAL_PER_HOST * self.feedback.host_count() as u32;
-        let plan = self.feedback.plan(now, offer);
-        let idle_rate =
-            self.idle_rate.unwrap_or(Rate::Bits(plan.rate.nominal() / RATE_PER_IDLE_RATE));
-        self.rate.set(plan.rate);
-        core.set_report_rate(plan.report_rate);
-        core.set_idle_rate((plan.are_all_served && self.follows_needs).then_some(idle_rate));
-        self.roll_call.tick(now, &self.feedback, offer);
+        self.steering.tick(now, offer, core);
+        self.roll_call.tick(now, self.steering.feedback(), offer);
         self.warn_of_silence(now, offer);
     }
 
     /// Says who lacks something, if the run was meant to end with more confirmations.
     pub(super) fn conclude(&self, offer: OfferState) {
-        self.roll_call.publish(&self.feedback, offer);
+        self.roll_call.publish(self.steering.feedback(), offer);
         if self.ends_run && !self.is_satisfied(offer) {
-            self.roll_call.tell_of_shortfall(&self.feedback, offer);
+            self.roll_call.tell_of_shortfall(self.steering.feedback(), offer);
         }
     }
 
     fn warn_of_silence(&mut self, now: Duration, offer: OfferState) {
-        let Some(patience) = self.patience.filter(|_| self.feedback.host_count() == 0) else {
+        let Some(patience) = self.patience.filter(|_| self.steering.feedback().host_count() == 0)
+        else {
             return;
         };
         if !offer.is_whole || offer.is_empty {

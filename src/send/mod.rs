@@ -24,6 +24,7 @@ mod session;
 mod session_thread;
 mod source;
 mod status;
+pub(crate) mod steering;
 mod transmitter;
 
 use std::io;

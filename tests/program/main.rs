@@ -17,6 +17,7 @@ mod reports;
 mod screen;
 mod security;
 mod sources;
+mod steering;
 mod transfer;
 mod trees;
 mod usage;

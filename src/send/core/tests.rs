@@ -74,7 +74,7 @@ fn run(mut sender: SenderCore, settings: &Settings, length: Duration, seed: u64)
                 Step::Fdt(packet) if packet.is_repeat => interleaver.add_fdt_packet(packet.bytes),
                 Step::Fdt(packet) => batch.push(Some(packet.bytes)),
                 Step::Close(packet) => batch.push(Some(packet)),
-                Step::Symbols(span) => {
+                Step::Symbols(span) | Step::Needed(span) => {
                     interleaver.add_span(span, size, |out| Ok::<_, ()>(out.len())).unwrap()
                 }
                 Step::Wait(pause) => {
@@ -185,7 +185,7 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
                     sender.set_whole(true);
                     paused.push(span.block.toi);
                 }
-                Step::Symbols(span) => {
+                Step::Symbols(span) | Step::Needed(span) => {
                     let next = next_esi.entry(span.block).or_insert(0);
                     assert!(span.first.0 == *next && !paused.contains(&span.block.toi));
                     *next += span.count;

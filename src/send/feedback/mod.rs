@@ -158,16 +158,16 @@ impl Feedback {
         self.expected.is_some_and(|expected| self.confirmed(offer) >= expected)
     }
 
-    /// Takes a report whose datagram had `length` bytes before it was sealed.
+    /// Takes a datagram, which is ignored unless it is a report for this session.
     pub(crate) fn hear(
         &mut self,
         now: Duration,
         address: IpAddr,
-        report: Report,
-        length: usize,
+        datagram: &[u8],
         departures: &Departures,
         offer: OfferState,
     ) -> News {
+        let Some(report) = Report::parse(datagram) else { return News::default() };
         let id = HostId { address, number: report.receiver };
         if report.tsi != self.tsi || self.is_full() && !self.hosts.contains_key(&id) {
             return News::default();
@@ -184,7 +184,7 @@ impl Feedback {
             now,
             departure: report.detail.as_ref().and_then(|detail| departures.find(detail.sequence)),
             last_sequence: departures.last().sequence,
-            interval: report_interval(length, self.plan.report_rate),
+            interval: report_interval(datagram.len(), self.plan.report_rate),
             // A revision that we have not reached must not come true later.
             report: Report {
                 revision: if report.revision > offer.revision { 0 } else { report.revision },
