@@ -29,6 +29,8 @@ pub(super) struct Circumstances {
     /// These shares of the packets and of the reports are lost at random.
     pub(super) loss: f64,
     pub(super) report_loss: f64,
+    /// A loss takes this many packets in a row.
+    pub(super) burst: u32,
     pub(super) port: Option<Port>,
     /// It runs during this time, but for its stall.
     pub(super) life: Range<Duration>,
@@ -50,6 +52,7 @@ impl Default for Circumstances {
             round_trip: Duration::from_micros(200),
             loss: 0.0,
             report_loss: 0.0,
+            burst: 1,
             port: None,
             life: Duration::ZERO..Duration::MAX,
             stall: Duration::ZERO..Duration::ZERO,
@@ -65,6 +68,8 @@ struct Host {
     next_packet: usize,
     on_its_way: Option<(Duration, Bytes)>,
     port_busy_until: Duration,
+    /// This many more packets are lost in the present burst.
+    burst_left: u32,
     rng: Rng,
 }
 
@@ -120,6 +125,7 @@ impl SteeredLan {
             next_packet: self.air.len(),
             on_its_way: None,
             port_busy_until: Duration::ZERO,
+            burst_left: 0,
             rng: Rng::with_seed(number),
         });
     }
@@ -270,7 +276,12 @@ impl Host {
             time = time.max(self.port_busy_until) + port.rate.time(length as u64 + LINK_HEADERS);
             self.port_busy_until = time;
         }
-        (self.rng.f64() >= self.circumstances.loss)
-            .then_some(time + self.circumstances.round_trip / 2)
+        let Circumstances { loss, burst, round_trip, .. } = self.circumstances;
+        if self.burst_left == 0 && self.rng.f64() < loss / f64::from(burst) {
+            self.burst_left = burst;
+        }
+        let is_lost = self.burst_left > 0;
+        self.burst_left = self.burst_left.saturating_sub(1);
+        (!is_lost).then_some(time + round_trip / 2)
     }
 }

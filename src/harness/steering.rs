@@ -149,6 +149,16 @@ fn random_loss_does_not_slow_the_sender() {
 }
 
 #[test]
+fn loss_in_bursts_and_an_outage_slow_the_sender_little() {
+    let bursty = Circumstances { burst: 10, ..lossy(0.05) };
+    let interrupted = Circumstances { stall: seconds(2.0)..seconds(2.3), ..lossy(0.0) };
+    let mut lan = lan_with(AUTO, 1000 * MEGA, [bursty, interrupted]);
+    lan.run_for(1.5);
+    let rate = lan.run_for(3.0);
+    assert!(rate > 360e6, "{rate}");
+}
+
+#[test]
 fn a_slow_host_holds_the_rate_back_only_while_it_is_there() {
     let slow = Circumstances { life: Duration::ZERO..seconds(2.0), ..behind_port(20, 0.05, 0.0) };
     let mut lan = lan_with(AUTO, 1000 * MEGA, [lossy(0.0), slow]);

@@ -7,7 +7,7 @@ use crate::base::units::Rate;
 /// Time that was lost to a busy processor is made up, as far back as this.
 const MAX_DEBT: Duration = Duration::from_millis(250);
 /// A rate that has been found is about all that the path carries, so there is room for far less.
-const MAX_AUTO_DEBT: Duration = Duration::from_millis(5);
+const MAX_AUTO_DEBT: Duration = Duration::from_millis(15);
 /// Meanwhile bursts keep this share of their usual distance, so that a switch can still take them.
 const MIN_GAP: f64 = 0.7;
 /// A timer that is this late costs no time.

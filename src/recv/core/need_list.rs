@@ -9,9 +9,9 @@ use crate::wire::report::{MAX_NEED_LENGTH, MAX_NEEDS_LENGTH, Need};
 use crate::wire::{Sbn, Toi};
 
 /// A list takes about as many bytes as the sender allows for reports in this time, and at least so
-/// many. That is some twenty-five blocks, which keeps a sender busy until the next report.
-const LIST_MILLISECONDS: u64 = 250;
-const MIN_BYTES: usize = 200;
+/// many. That is some fifteen blocks, which keeps a sender busy until the next report.
+const LIST_MILLISECONDS: u64 = 10;
+const MIN_BYTES: usize = 128;
 /// A list covers at most this many blocks and objects, which bounds the work of making it.
 const MAX_ENTRIES: usize = 16_384;
 

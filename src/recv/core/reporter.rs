@@ -21,7 +21,7 @@ const MAX_SPREAD: Duration = Duration::from_secs(10);
 const ROUTINE_PAUSE: Duration = Duration::from_secs(1);
 const ROUTINE_SPREADS: u32 = 4;
 /// A pause that the sender's allowance sets is lengthened by a random part of up to this share.
-const MAX_STRETCH: f64 = 0.5;
+const MAX_STRETCH: f64 = 0.25;
 /// Making a report means looking at every object, so each object lengthens the pause by this. That
 /// keeps reporting to a few percent of a core, however large the offer.
 const PAUSE_PER_OBJECT: Duration = Duration::from_micros(4);

@@ -93,7 +93,11 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         is_service: sender.is_service,
         is_hot_folder,
         is_recording,
-        packing: if options.fixed_rate().is_none_or(|rate| rate.nominal() > FAST_LINK) { Packing::Fast } else { Packing::Tight },
+        packing: if options.fixed_rate().is_none_or(|rate| rate.nominal() > FAST_LINK) {
+            Packing::Fast
+        } else {
+            Packing::Tight
+        },
         must_end: limits_repair && !is_hot_folder,
         sends_once: limits_repair && is_hot_folder,
         may_regroup: !limits_repair && !is_recording && !options.compat,

@@ -7,25 +7,28 @@
 //!   being delivered, so that the queue drains. If another flow keeps the queue full, we go no lower
 //!   than a third of the path's capacity, and leave that flow the rest.
 //! - **A receiver that cannot keep up**, which reports a backlog or dropped packets.
-//! - **Loss beyond the usual.** By itself that may be random, so the cut is a *trial*. If the loss
-//!   falls, a short queue or a policer was overflowing. If it stays, it is the usual loss from now on,
-//!   and the limit is restored.
+//! - **Loss beyond the usual**, twice in a row. By itself that may be random, so the cut is a *trial*.
+//!   If the loss falls, a short queue or a policer was overflowing. If it stays, it is the usual loss
+//!   from now on, and the limit is restored.
 //!
 //! A change shows only in the packets that are sent after it, so each waits for a sample of those.
 
 use std::time::Duration;
 
 use super::path::Sample;
-use super::random_loss::{RandomLoss, Window};
+use super::random_loss::{MIN_EXCESS, RandomLoss, Window};
 
-/// A queue may hold a packet for this long, which is one of our own bursts, and for as long as so
-/// many bits take. The slower of two senders thus tolerates more, and they drift towards equal shares.
-const TOLERATED_DELAY: f64 = 0.001;
-const TOLERATED_BITS: f64 = 8.0 * 8000.0;
+/// A queue may hold a packet for this many seconds, which keeps the link busy through a hiccup of the
+/// sender's, and for as long as so many bits take. The slower of two senders thus tolerates more, and
+/// they drift towards equal shares.
+const TOLERATED_DELAY: f64 = 0.006;
+const TOLERATED_BITS: f64 = 8.0 * 30_000.0;
 /// A cut for a queue aims to drain it in this many seconds, and takes between these shares off.
-const DRAIN_SECONDS: f64 = 0.2;
-const MIN_CUT: f64 = 0.03;
+const DRAIN_SECONDS: f64 = 0.3;
+const MIN_CUT: f64 = 0.02;
 const MAX_CUT: f64 = 0.3;
+/// A queue that has shrunk by this since the last sample is draining, and needs no further cut.
+const MIN_DRAINED: Duration = Duration::from_micros(300);
 /// A queue alone never takes the limit below this share of the capacity.
 const FLOOR: f64 = 1.0 / 3.0;
 /// A receiver falls behind when packets wait this long on its host, or when so many bits of them
@@ -35,15 +38,22 @@ const MAX_BACKLOG_BITS: f64 = 8.0 * (24 << 20) as f64;
 const BACKLOG_CUT: f64 = 0.8;
 /// A trial runs at the first of these shares of the apparent capacity, and after one that has shown
 /// congestion the limit is at the second.
-const TRIAL_SHARE: f64 = 0.9;
-const CONGESTED_SHARE: f64 = 0.95;
-/// A trial lasts until this many excess packets would have been lost at the old rate.
-const TRIAL_EXCESS_PACKETS: f64 = 12.0;
+const TRIAL_SHARE: f64 = 0.92;
+const CONGESTED_SHARE: f64 = 0.97;
+/// A trial lasts until chance would have to be this many standard deviations to reverse its verdict.
+const TRIAL_DEVIATIONS: f64 = 2.5;
+/// In a crowd, samples are longer than this many seconds, and a trial for each receiver's loss would
+/// never end. So there a first loss up to this share is taken to be the usual one.
+const SLOW_SAMPLE: f64 = 0.2;
+const MAX_TRUSTED_LOSS: f64 = 0.4;
 /// After a cut the limit grows by the first of these shares, and each step is larger than the last
-/// by the factor, until it doubles the limit.
+/// by the factor, until it doubles the limit. A step for a long sample is at least so much a second.
 const FIRST_STEP: f64 = 0.01;
 const STEP_GROWTH: f64 = 1.25;
 const DOUBLING: f64 = 1.0;
+const MIN_GROWTH_PER_SECOND: f64 = 0.1;
+/// Near a limit, the steps are this many packets apart, since fewer would not show a loss.
+const PACKETS_PER_STEP: u64 = 100;
 /// The capacity is taken to be at least this share of what is sent, whatever the loss.
 const MIN_DELIVERED_SHARE: f64 = 0.02;
 
@@ -54,14 +64,27 @@ pub(super) struct Controller {
     capacity: f64,
     /// The limit next grows by this share.
     step: f64,
-    /// Samples count from this packet on, which is the last that was sent before the limit changed.
+    /// These are the last packets that were sent before the limit changed, and before it was cut.
     changed_at: u64,
+    cut_at: u64,
+    /// Once the queue has drained, the limit goes back to this.
+    after_drain: Option<f64>,
     previous_queue_delay: Duration,
     random_loss: RandomLoss,
-    trial: Option<Trial>,
+    state: State,
+}
+
+enum State {
+    /// Nothing is known of the path's loss yet.
+    New,
+    Steady,
+    /// This window has lost too much, which may have been an outage.
+    Suspicious(Window),
+    Trial(Trial),
 }
 
 /// A cut that is to show whether some loss comes from our rate.
+#[derive(Clone, Copy)]
 struct Trial {
     /// The loss that has caused it.
     loss: f64,
@@ -78,9 +101,11 @@ impl Controller {
             capacity: 0.0,
             step: DOUBLING,
             changed_at: 0,
+            cut_at: 0,
+            after_drain: None,
             previous_queue_delay: Duration::ZERO,
             random_loss: RandomLoss::new(),
-            trial: None,
+            state: State::New,
         }
     }
 
@@ -93,90 +118,150 @@ impl Controller {
         self.step < DOUBLING
     }
 
+    /// Whether going beyond the limit is known or feared to do harm.
+    pub(super) fn is_binding(&self) -> bool {
+        self.has_found_limit() || matches!(self.state, State::Trial(_))
+    }
+
     /// Takes a sample. `last_sequence` is that of the last packet which has left.
     pub(super) fn update(&mut self, sample: &Sample, last_sequence: u64) {
         // One packet may be late for many reasons, but a queue delays the next as well.
         let queue_delay = sample.queue_delay.min(self.previous_queue_delay).as_secs_f64();
+        let is_draining = sample.queue_delay + MIN_DRAINED < self.previous_queue_delay;
         self.previous_queue_delay = sample.queue_delay;
-        // A sample counts if at least half of it was sent at the present limit.
-        if sample.after_sequence + sample.sent / 2 < self.changed_at {
+        // A sample shows a change if at least half of it was sent after that. A trial needs all of it.
+        let middle = sample.after_sequence + sample.sent / 2;
+        let is_trial = matches!(self.state, State::Trial(_));
+        if middle < self.cut_at || is_trial && sample.after_sequence < self.cut_at {
             return;
         }
         let limit_before = self.limit;
         let excess_delay = queue_delay - TOLERATED_DELAY - TOLERATED_BITS / sample.send_rate;
         if is_falling_behind(sample) {
-            self.trial = None;
-            self.capacity = self.carried(sample);
+            self.state = State::Steady;
+            self.capacity = self.carried(Window::of(sample));
             self.cut(BACKLOG_CUT * self.capacity);
-        } else if self.trial.is_some() {
-            self.continue_trial(sample);
-        } else if let Some(window) = self.random_loss.find_excess(sample) {
-            self.start_trial(sample, window);
-        } else if excess_delay > 0.0 {
-            self.drain_queue(sample, excess_delay);
+        } else if let State::Trial(trial) = self.state {
+            self.continue_trial(trial, sample);
         } else {
-            self.grow(sample);
+            self.judge_loss(sample);
+            match self.state {
+                State::Trial(_) => {}
+                _ if excess_delay > 0.0 && is_draining => {}
+                _ if excess_delay > 0.0 => self.drain_queue(sample, excess_delay),
+                State::New | State::Steady if middle >= self.changed_at => self.grow(sample),
+                State::New | State::Steady | State::Suspicious(_) => {}
+            }
         }
         if self.limit != limit_before {
             self.changed_at = last_sequence;
         }
+        if self.limit < limit_before {
+            self.cut_at = last_sequence;
+        }
     }
 
-    /// The rate at which the sample's packets got through the bottleneck. Random loss is taken to
+    fn judge_loss(&mut self, sample: &Sample) {
+        let Some(judged) = self.random_loss.add(sample) else { return };
+        let window = judged.window;
+        let is_trusted = sample.seconds > SLOW_SAMPLE && window.loss() <= MAX_TRUSTED_LOSS;
+        match self.state {
+            _ if !judged.is_excessive => self.state = State::Steady,
+            State::New if is_trusted => {
+                self.random_loss.set_usual(window.loss());
+                self.state = State::Steady;
+            }
+            State::New | State::Steady => self.state = State::Suspicious(window),
+            State::Suspicious(first) => {
+                // An outage may have reached into both windows, and the better one has less of it.
+                self.start_trial(if first.loss() < window.loss() { first } else { window });
+            }
+            State::Trial(_) => {}
+        }
+    }
+
+    /// The rate at which the window's packets got through the bottleneck. Random loss is taken to
     /// strike after it.
-    fn carried(&self, sample: &Sample) -> f64 {
+    fn carried(&self, window: Window) -> f64 {
         let passing = (1.0 - self.random_loss.usual()).max(MIN_DELIVERED_SHARE);
-        (sample.delivery_rate / passing)
-            .clamp(MIN_DELIVERED_SHARE * sample.send_rate, sample.send_rate)
+        let send_rate = window.send_rate();
+        (window.delivery_rate() / passing).clamp(MIN_DELIVERED_SHARE * send_rate, send_rate)
     }
 
     fn cut(&mut self, limit: f64) {
         self.limit = self.limit.min(limit);
         self.step = FIRST_STEP;
+        self.after_drain = None;
     }
 
     fn drain_queue(&mut self, sample: &Sample, excess_delay: f64) {
-        // Chance decides how many of a few packets are lost, so the queue is judged by time alone.
+        // Chance decides how many of a few packets are lost, so the queue is judged by time alone,
+        // unless it is plain that it overflows.
         let heard_share = 1.0 - sample.lost as f64 / sample.sent as f64;
-        let served = sample.delivery_rate / heard_share.max(MIN_DELIVERED_SHARE);
+        let served = match self.state {
+            State::Suspicious(window) => self.carried(window),
+            _ => sample.delivery_rate / heard_share.max(MIN_DELIVERED_SHARE),
+        };
         self.capacity = self.capacity.max(served);
         let cut = (excess_delay / DRAIN_SECONDS).clamp(MIN_CUT, MAX_CUT);
+        let limit_before = self.limit;
         self.cut((served * (1.0 - cut)).max(FLOOR * self.capacity));
+        self.after_drain = Some(limit_before.min(served * (1.0 - MIN_CUT)));
     }
 
     fn grow(&mut self, sample: &Sample) {
-        // Only a rate that has really been tried is grown from.
-        self.limit = self.limit.max(sample.send_rate.min(self.limit) * (1.0 + self.step));
-        self.step = (self.step * STEP_GROWTH).min(DOUBLING);
+        if let Some(limit) = self.after_drain.take().filter(|&limit| limit > self.limit) {
+            self.limit = limit;
+            return;
+        }
+        if !self.has_found_limit() {
+            // Only a rate that has really been tried is grown from.
+            self.limit = self.limit.max(sample.send_rate * (1.0 + DOUBLING));
+            return;
+        }
+        if sample.after_sequence + sample.sent < self.changed_at + PACKETS_PER_STEP {
+            return;
+        }
+        let step = self.step.max(MIN_GROWTH_PER_SECOND * sample.seconds).min(DOUBLING);
+        // A sender that is short of processor time stays somewhat below its limit.
+        self.limit =
+            self.limit.max((self.limit * (1.0 + step)).min(sample.send_rate * (1.0 + DOUBLING)));
+        self.step = (step * STEP_GROWTH).min(DOUBLING);
     }
 
-    fn start_trial(&mut self, sample: &Sample, window: Window) {
-        let capacity = self.carried(sample);
-        self.trial = Some(Trial {
-            loss: window.loss(),
+    fn start_trial(&mut self, cause: Window) {
+        let capacity = self.carried(cause);
+        self.state = State::Trial(Trial {
+            loss: cause.loss(),
             capacity,
             limit_before: self.limit,
             window: Window::default(),
         });
         self.limit = self.limit.min(TRIAL_SHARE * capacity);
+        self.after_drain = None;
     }
 
-    fn continue_trial(&mut self, sample: &Sample) {
-        let Some(trial) = &mut self.trial else { return };
+    fn continue_trial(&mut self, mut trial: Trial, sample: &Sample) {
         trial.window.add(sample);
         let usual = self.random_loss.usual();
-        if (trial.loss - usual) * (trial.window.sent() as f64) < TRIAL_EXCESS_PACKETS {
+        let midpoint = (usual + trial.loss) / 2.0;
+        let deviation = (midpoint * (1.0 - midpoint) / trial.window.sent() as f64).sqrt();
+
+        if TRIAL_DEVIATIONS * deviation > (midpoint - usual).max(MIN_EXCESS / 2.0) {
+            self.state = State::Trial(trial);
             return;
         }
-        if trial.window.loss() < (usual + trial.loss) / 2.0 {
+        let loss = trial.window.loss();
+        if loss < midpoint {
             self.capacity = trial.capacity;
             self.limit = CONGESTED_SHARE * trial.capacity;
             self.step = FIRST_STEP;
+            self.random_loss.set_usual(loss.min(usual));
         } else {
-            self.random_loss.set_usual(trial.window.loss());
+            self.random_loss.set_usual(loss);
             self.limit = trial.limit_before;
         }
-        self.trial = None;
+        self.state = State::Steady;
     }
 }
 

@@ -17,6 +17,7 @@ use super::core::Claim;
 use crate::base::units::Rate;
 use crate::wire::report::report_interval;
 use crate::wire::{Report, Tsi};
+use controller::Controller;
 pub(crate) use departures::Departures;
 pub(crate) use host::OfferState;
 use host::{Heard, Host, HostId};
@@ -26,11 +27,14 @@ const BLIND_RATE: u64 = 50_000_000;
 /// This many receivers are remembered beyond those that are expected, and so many of those.
 const MAX_EXTRA_HOSTS: usize = 10_000;
 const MAX_EXPECTED_HOSTS: usize = 100_000;
-/// All reports together get this share of the rate. That leaves room below 1% for confirmations,
+/// All reports together get this share of the link. That leaves room below 1% for confirmations,
 /// and for the time that a new allowance takes to reach everyone.
-const REPORT_SHARE: f64 = 0.007;
-/// Where nothing says how many receivers there are, the allowance is for this many at first.
-const ASSUMED_HOSTS: usize = 16;
+const REPORT_SHARE: f64 = 0.008;
+/// Every change of the allowance costs an FDT instance, so it stays while it is no less than this share
+/// of what is due, and is then set halfway between.
+const MIN_ALLOWANCE_SHARE: f64 = 0.7;
+/// Where nothing says how many receivers there are, the allowance is for at least this many.
+const ASSUMED_HOSTS: usize = 4;
 /// No receiver has a use for more bits a second than this.
 const MAX_REPORT_RATE: u64 = 1 << 19;
 /// Each expected receiver adds this to the time over which reports are spread, within these bounds.
@@ -109,6 +113,8 @@ pub(crate) struct Feedback {
     confirmed: u32,
     confirmed_revision: u64,
     plan: Plan,
+    /// The link carries at least this, since some host has received it.
+    peak_rate: u64,
     /// The host whose limit the rate was at when it was last planned.
     bottleneck: Option<HostId>,
 }
@@ -125,7 +131,12 @@ impl Feedback {
             next_serial: 0,
             confirmed: 0,
             confirmed_revision: 0,
-            plan: Plan { rate, are_all_served: false, report_rate: report_rate(rate, hosts, None) },
+            plan: Plan {
+                rate,
+                are_all_served: false,
+                report_rate: report_rate(rate.nominal(), hosts, None),
+            },
+            peak_rate: 0,
             bottleneck: None,
         }
     }
@@ -212,6 +223,7 @@ impl Feedback {
         let mut served = 0;
         let mut is_anyone_unserved = false;
         for host in self.hosts.values() {
+            self.peak_rate = self.peak_rate.max(host.path().delivery_rate());
             present += usize::from(host.is_present(now));
             served += u32::from(host.is_served(now, offer));
             is_anyone_unserved |= host.is_present(now) && !host.is_served(now, offer);
@@ -222,7 +234,11 @@ impl Feedback {
             rate,
             are_all_served: !is_anyone_unserved
                 && self.expected.is_some_and(|expected| served >= expected),
-            report_rate: report_rate(rate, hosts, Some(self.plan.report_rate)),
+            report_rate: report_rate(
+                self.peak_rate.max(rate.nominal()),
+                hosts,
+                Some(self.plan.report_rate),
+            ),
         };
         self.plan
     }
@@ -231,23 +247,37 @@ impl Feedback {
         let RatePolicy::Auto { min, max } = self.rate_policy else {
             return self.rate_policy.blind_rate();
         };
-        let in_need = self.hosts.iter().filter(|(_, host)| host.needs_data(now));
-        let slowest = in_need
-            .min_by(|(_, a), (_, b)| a.controller().limit().total_cmp(&b.controller().limit()));
-        let Some((&id, host)) = slowest else {
-            self.bottleneck = None;
-            // The carousel is for hosts of which nothing is known, but it must not swamp the others.
-            let present = self.hosts.values().filter(|host| host.is_present(now));
-            let limits =
-                present.map(Host::controller).filter(|controller| controller.has_found_limit());
-            let blind = self.rate_policy.blind_rate().nominal();
-            return Rate::Bits(
-                limits.map(|controller| controller.limit() as u64).fold(blind, u64::min).max(min),
-            );
-        };
-        let limit = host.controller().limit() as u64;
-        self.bottleneck = (host.controller().has_found_limit() && limit < max).then_some(id);
+        let mut slowest: Option<(HostId, &Controller)> = None;
+        let mut untried_limits = Vec::new();
+        for (&id, host) in self.hosts.iter().filter(|(_, host)| host.needs_data(now)) {
+            let controller = host.controller();
+            if !controller.is_binding() {
+                untried_limits.push(controller.limit() as u64);
+            } else if slowest.is_none_or(|(_, other)| controller.limit() < other.limit()) {
+                slowest = Some((id, controller));
+            }
+        }
+        // Some of a crowd are always late to report, so the rate grows when half of it has.
+        untried_limits.sort_unstable();
+        let median = untried_limits.get(untried_limits.len().saturating_sub(1) / 2).copied();
+        let binding = slowest.map(|(_, controller)| controller.limit() as u64);
+        let limit =
+            median.into_iter().chain(binding).min().unwrap_or_else(|| self.carousel_rate(now));
+        let holds_back = binding == Some(limit) && limit < max;
+        self.bottleneck = slowest
+            .filter(|(_, controller)| holds_back && controller.has_found_limit())
+            .map(|(id, _)| id);
         Rate::Bits(limit.min(max).max(min))
+    }
+
+    /// The rate while no host needs data. The carousel is for hosts of which nothing is known, but it
+    /// must not swamp the others.
+    fn carousel_rate(&self, now: Duration) -> u64 {
+        let present = self.hosts.values().filter(|host| host.is_present(now));
+        let limited =
+            present.map(Host::controller).filter(|controller| controller.has_found_limit());
+        let blind = self.rate_policy.blind_rate().nominal();
+        limited.map(|controller| controller.limit() as u64).fold(blind, u64::min)
     }
 
     /// The host that keeps the rate from being higher, if one does.
@@ -275,10 +305,9 @@ fn summary(id: HostId, host: &Host, offer: OfferState) -> HostSummary {
     }
 }
 
-/// The bits a second that each of so many hosts may use for reports. Every change costs an FDT
-/// instance, so it is a power of two, and the `current` one stays while it is over a third of the due.
-fn report_rate(rate: Rate, hosts: usize, current: Option<u64>) -> u64 {
-    let due =
-        ((rate.nominal() as f64 * REPORT_SHARE / hosts as f64) as u64).clamp(1, MAX_REPORT_RATE);
-    current.filter(|&current| current <= due && 3 * current > due).unwrap_or(1 << due.ilog2())
+/// The bits a second that each of so many hosts may use for reports, on a link of `link_rate`.
+fn report_rate(link_rate: u64, hosts: usize, current: Option<u64>) -> u64 {
+    let due = (link_rate as f64 * REPORT_SHARE / hosts as f64).min(MAX_REPORT_RATE as f64);
+    let is_near = |rate: &u64| (MIN_ALLOWANCE_SHARE * due..=due).contains(&(*rate as f64));
+    current.filter(is_near).unwrap_or((due * (1.0 + MIN_ALLOWANCE_SHARE) / 2.0) as u64).max(1)
 }

@@ -21,6 +21,8 @@ pub(super) struct Sample {
     pub(super) after_sequence: u64,
     pub(super) sent: u64,
     pub(super) lost: u64,
+    /// Sending them took this long.
+    pub(super) seconds: f64,
     /// The packets left at the first of these rates, in bits a second, and those that were not lost
     /// arrived at the second.
     pub(super) send_rate: f64,
@@ -100,6 +102,7 @@ impl Path {
             after_sequence: last.departure.sequence,
             sent,
             lost: sent - heard,
+            seconds: send_time.as_secs_f64(),
             send_rate: sent_bits / send_time.as_secs_f64(),
             delivery_rate: delivered_bits / seconds,
             queue_delay,

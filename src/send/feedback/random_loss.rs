@@ -1,5 +1,7 @@
 //! The loss that a path has at any rate, and whether there is more than that now.
 
+use std::time::Duration;
+
 use super::path::Sample;
 
 /// Loss is judged over about this many packets, or over fewer if it is plain by then.
@@ -8,9 +10,11 @@ const WINDOW_PACKETS: u64 = 300;
 const MEMORY_PACKETS: f64 = 5000.0;
 /// Loss is excessive if it is above the usual by this share of the packets, by this many packets,
 /// and by this many standard deviations. Chance alone does that once in 30,000 windows.
-const MIN_EXCESS: f64 = 0.01;
+pub(super) const MIN_EXCESS: f64 = 0.01;
 const MIN_EXCESS_PACKETS: f64 = 3.0;
 const DEVIATIONS: f64 = 4.0;
+/// Loss that comes with this much delay may be a short queue's, and does not add to the usual.
+const NOTICEABLE_DELAY: Duration = Duration::from_millis(1);
 /// Loss that comes in bursts varies more than independent loss. Each window has this weight in
 /// finding out by what factor, and counts for at most so many times the factor so far.
 const BURSTINESS_WEIGHT: f64 = 0.1;
@@ -22,12 +26,37 @@ const MAX_BURSTINESS: f64 = 30.0;
 pub(super) struct Window {
     sent: u64,
     lost: u64,
+    /// Each sample's rates, multiplied by its packets.
+    send_rates: f64,
+    delivery_rates: f64,
+}
+
+/// A window that is long enough to tell.
+pub(super) struct Judged {
+    pub(super) window: Window,
+    pub(super) is_excessive: bool,
 }
 
 impl Window {
+    pub(super) fn of(sample: &Sample) -> Self {
+        let mut window = Self::default();
+        window.add(sample);
+        window
+    }
+
+    pub(super) fn send_rate(self) -> f64 {
+        self.send_rates / self.sent.max(1) as f64
+    }
+
+    pub(super) fn delivery_rate(self) -> f64 {
+        self.delivery_rates / self.sent.max(1) as f64
+    }
+
     pub(super) fn add(&mut self, sample: &Sample) {
         self.sent += sample.sent;
         self.lost += sample.lost;
+        self.send_rates += sample.send_rate * sample.sent as f64;
+        self.delivery_rates += sample.delivery_rate * sample.sent as f64;
     }
 
     pub(super) fn sent(self) -> u64 {
@@ -59,10 +88,11 @@ impl RandomLoss {
     /// Takes loss that a lower rate has not cured as the usual one.
     pub(super) fn set_usual(&mut self, loss: f64) {
         self.usual = loss;
+        self.window = Window::default();
     }
 
-    /// Returns the window of loss that ends with this sample, if that is excessive.
-    pub(super) fn find_excess(&mut self, sample: &Sample) -> Option<Window> {
+    /// Returns the window that ends with this sample, if one does.
+    pub(super) fn add(&mut self, sample: &Sample) -> Option<Judged> {
         self.window.add(sample);
         let window = self.window;
         let sent = window.sent as f64;
@@ -74,14 +104,17 @@ impl RandomLoss {
             return None;
         }
         self.window = Window::default();
-        if variance >= 1.0 {
+        // Only a window that has lost less than usual is sure to owe nothing to congestion.
+        if variance >= 1.0 && excess < 0.0 {
             let observed = (excess * excess / variance).min(MAX_SURPRISE * self.burstiness);
             self.burstiness += BURSTINESS_WEIGHT * (observed - self.burstiness);
             self.burstiness = self.burstiness.clamp(1.0, MAX_BURSTINESS);
         }
-        if !is_excessive {
+        let may_be_congestion =
+            is_excessive || excess > 0.0 && sample.queue_delay > NOTICEABLE_DELAY;
+        if !may_be_congestion {
             self.usual += (window.loss() - self.usual) * sent / (sent + MEMORY_PACKETS);
         }
-        is_excessive.then_some(window)
+        Some(Judged { window, is_excessive })
     }
 }
