@@ -23,6 +23,10 @@ use super::random_loss::{MIN_EXCESS, RandomLoss, Window};
 /// they drift towards equal shares.
 const TOLERATED_DELAY: f64 = 0.006;
 const TOLERATED_BITS: f64 = 8.0 * 30_000.0;
+/// A queue that is known to be short may be filled to this share. Fewer seconds than these are
+/// only our own bursts, and say nothing of a queue.
+const TOLERATED_SHARE: f64 = 0.5;
+const MIN_FULL_QUEUE: f64 = 0.002;
 /// A cut for a queue aims to drain it in this many seconds, and takes between these shares off.
 const DRAIN_SECONDS: f64 = 0.3;
 const MIN_CUT: f64 = 0.02;
@@ -31,6 +35,8 @@ const MAX_CUT: f64 = 0.3;
 const MIN_DRAINED: Duration = Duration::from_micros(300);
 /// A queue alone never takes the limit below this share of the capacity.
 const FLOOR: f64 = 1.0 / 3.0;
+/// Congestion may be another flow's doing, so each time leaves this share of the capacity believed.
+const CAPACITY_KEPT: f64 = 0.9;
 /// A receiver falls behind when packets wait this long on its host, or when so many bits of them
 /// wait, which is half of its queue. The limit then goes to this share of what it is being sent.
 const MAX_BACKLOG: Duration = Duration::from_millis(250);
@@ -70,6 +76,8 @@ pub(super) struct Controller {
     /// Once the queue has drained, the limit goes back to this.
     after_drain: Option<f64>,
     previous_queue_delay: Duration,
+    /// The queue has overflowed when it held a packet for this many seconds.
+    full_queue: Option<f64>,
     random_loss: RandomLoss,
     state: State,
 }
@@ -90,7 +98,10 @@ struct Trial {
     loss: f64,
     /// If that loss was congestion, the path carries this.
     capacity: f64,
+    /// The queue then held a packet for up to this many seconds.
+    queue_delay: f64,
     limit_before: f64,
+
     window: Window,
 }
 
@@ -104,6 +115,7 @@ impl Controller {
             cut_at: 0,
             after_drain: None,
             previous_queue_delay: Duration::ZERO,
+            full_queue: None,
             random_loss: RandomLoss::new(),
             state: State::New,
         }
@@ -136,7 +148,7 @@ impl Controller {
             return;
         }
         let limit_before = self.limit;
-        let excess_delay = queue_delay - TOLERATED_DELAY - TOLERATED_BITS / sample.send_rate;
+        let excess_delay = queue_delay - self.tolerated_delay(sample);
         if is_falling_behind(sample) {
             self.state = State::Steady;
             self.capacity = self.carried(Window::of(sample));
@@ -147,6 +159,9 @@ impl Controller {
             self.judge_loss(sample);
             match self.state {
                 State::Trial(_) => {}
+                State::Steady if excess_delay > 0.0 && self.limit < FLOOR * self.capacity => {
+                    self.limit = (self.limit * (1.0 + FIRST_STEP)).min(FLOOR * self.capacity);
+                }
                 _ if excess_delay > 0.0 && is_draining => {}
                 _ if excess_delay > 0.0 => self.drain_queue(sample, excess_delay),
                 State::New | State::Steady if middle >= self.changed_at => self.grow(sample),
@@ -159,6 +174,12 @@ impl Controller {
         if self.limit < limit_before {
             self.cut_at = last_sequence;
         }
+    }
+
+    fn tolerated_delay(&self, sample: &Sample) -> f64 {
+        let of_long_queue = TOLERATED_DELAY + TOLERATED_BITS / sample.send_rate;
+        let of_this_queue = self.full_queue.map_or(f64::MAX, |full| TOLERATED_SHARE * full);
+        of_long_queue.min(of_this_queue)
     }
 
     fn judge_loss(&mut self, sample: &Sample) {
@@ -233,6 +254,7 @@ impl Controller {
         let capacity = self.carried(cause);
         self.state = State::Trial(Trial {
             loss: cause.loss(),
+            queue_delay: cause.queue_delay().as_secs_f64(),
             capacity,
             limit_before: self.limit,
             window: Window::default(),
@@ -253,7 +275,8 @@ impl Controller {
         }
         let loss = trial.window.loss();
         if loss < midpoint {
-            self.capacity = trial.capacity;
+            self.capacity = trial.capacity.max(CAPACITY_KEPT * self.capacity);
+            self.full_queue = Some(trial.queue_delay).filter(|&delay| delay > MIN_FULL_QUEUE);
             self.limit = CONGESTED_SHARE * trial.capacity;
             self.step = FIRST_STEP;
             self.random_loss.set_usual(loss.min(usual));

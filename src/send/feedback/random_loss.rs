@@ -29,6 +29,8 @@ pub(super) struct Window {
     /// Each sample's rates, multiplied by its packets.
     send_rates: f64,
     delivery_rates: f64,
+    /// The longest that a sample has seen.
+    queue_delay: Duration,
 }
 
 /// A window that is long enough to tell.
@@ -44,6 +46,10 @@ impl Window {
         window
     }
 
+    pub(super) fn queue_delay(self) -> Duration {
+        self.queue_delay
+    }
+
     pub(super) fn send_rate(self) -> f64 {
         self.send_rates / self.sent.max(1) as f64
     }
@@ -55,6 +61,7 @@ impl Window {
     pub(super) fn add(&mut self, sample: &Sample) {
         self.sent += sample.sent;
         self.lost += sample.lost;
+        self.queue_delay = self.queue_delay.max(sample.queue_delay);
         self.send_rates += sample.send_rate * sample.sent as f64;
         self.delivery_rates += sample.delivery_rate * sample.sent as f64;
     }
