@@ -100,7 +100,7 @@ fn names_that_collide_fail_and_new_versions_do_not() {
     );
     let output = place.sh("unshare --mount sh -e script || true");
     if !output.starts_with("mounted") {
-        return crate::lan::skip("it needs to be root, with FUSE and loop devices");
+        return crate::lan::skip_for_privilege("it needs to be root, with FUSE and loop devices");
     }
     assert_eq!(output, "mounted\ntree failed\n3/note failed\n2/Note");
     assert_eq!(lines(&place, "sums").len(), 20 + 3 + 2);

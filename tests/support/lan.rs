@@ -39,6 +39,12 @@ pub(crate) fn is_installed(tool: &str) -> bool {
 pub(crate) fn skip(why: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} cannot run: {why}");
+        skip_for_privilege(why);
+}
+
+/// Says so also in CI, which cannot install loop devices or make itself root.
+pub(crate) fn skip_for_privilege(why: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
     std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
 }
 
