@@ -5,14 +5,10 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use super::downloads::{Task, Workers};
 use super::input::Input;
-use crate::base::linux::process;
 use crate::base::lock;
 
 /// More decoders than this would only wait for memory for their blocks.
 const MAX_DECODERS: usize = 16;
-/// A decode can wait and a packet cannot, so decoders yield to the threads that move packets. Where
-/// sixteen receivers and their sender share two cores, that takes 3% off a delivery.
-const DECODER_NICENESS: i32 = 10;
 /// Finishers mostly wait for the disk. With three, a sync and a comparison leave one to hash.
 const FINISHERS: usize = 3;
 
@@ -25,26 +21,20 @@ pub(super) struct Threads {
 impl Threads {
     pub(super) fn decoders(engine: &mpsc::Sender<Input>) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Self::spawn("decode", cores.min(MAX_DECODERS), DECODER_NICENESS, engine)
+        Self::spawn("decode", cores.min(MAX_DECODERS), engine)
     }
 
     pub(super) fn finishers(engine: &mpsc::Sender<Input>) -> io::Result<Self> {
-        Self::spawn("finish", FINISHERS, 0, engine)
+        Self::spawn("finish", FINISHERS, engine)
     }
 
-    fn spawn(
-        name: &'static str,
-        count: usize,
-        niceness: i32,
-        engine: &mpsc::Sender<Input>,
-    ) -> io::Result<Self> {
+    fn spawn(name: &'static str, count: usize, engine: &mpsc::Sender<Input>) -> io::Result<Self> {
         let (tasks, queue) = mpsc::channel::<Task>();
         let queue = Arc::new(Mutex::new(queue));
         for _ in 0..count {
             let queue = queue.clone();
             let engine = engine.clone();
             crate::base::spawn(name, move || {
-                process::lower_priority(niceness);
                 // The lock is let go when this returns, and so before the task is performed.
                 let next_task = || lock(&queue).recv().ok();
                 while let Some(task) = next_task() {
