@@ -38,10 +38,13 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted, or `max`' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send slower than this [default: 1M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l max-rate -d 'With --rate auto, never send faster than this [default: the interface\'s speed]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --expect, the rate while no receiver needs anything [default: 2% of the rate]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after this much repair, such as 25% [default: repair without end]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Ask for reports, and stop when this many receivers have everything' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Send what receivers report that they need, and stop when this many receivers have everything' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code' -r -f -a "raptorq\t'RFC 6330'
 raptor\t'RFC 5053'
 none\t'RFC 5445: a plain carousel'"
