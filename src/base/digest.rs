@@ -14,7 +14,6 @@ pub(crate) struct Digest(pub(crate) [u8; 32]);
 
 pub(crate) type Md5 = [u8; 16];
 
-#[cfg(any(test, fuzzing))]
 impl Digest {
     pub(crate) fn of(bytes: &[u8]) -> Self {
         let mut hasher = Hasher::new(Algorithms::Sha256);

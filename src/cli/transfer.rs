@@ -1,7 +1,7 @@
 //! `rqcast send` and `rqcast recv`.
 
 use std::io::{self, IsTerminal};
-use std::path::Path;
+
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -95,13 +95,13 @@ pub(super) async fn recv(
     let status = Arc::default();
     let first_heard = Arc::new(OnceLock::new());
     let observer = {
-        let out = options.out.clone();
+        let options = options.clone();
         let first_heard = first_heard.clone();
         move |event: &recv::Event| {
             if matches!(event, recv::Event::Sender { .. }) {
                 first_heard.get_or_init(Instant::now);
             }
-            show_recv_event(event, &out, format);
+            show_recv_event(event, &options, format);
         }
     };
     let ending = tokio::select! {
@@ -111,7 +111,7 @@ pub(super) async fn recv(
 
     let status = lock(&status).clone();
     log_dropped_packets(&status.counters);
-    if options.once {
+    if options.ends_by_itself() {
         let time = first_heard.get().map(Instant::elapsed);
         tracing::info!("{}", summary(&status.counters, time));
     }
@@ -119,7 +119,7 @@ pub(super) async fn recv(
         let kept = text::size(status.resumable_bytes);
         tracing::info!("{kept} of unfinished downloads is kept; the same command will resume");
     }
-    let is_standing = !options.once && options.pcap.is_none();
+    let is_standing = !options.ends_by_itself() && options.pcap.is_none();
     Ok(match ending {
         recv::Ending::Complete => Exit::Done,
         recv::Ending::Stopped if is_standing => Exit::Done,
@@ -128,7 +128,7 @@ pub(super) async fn recv(
     })
 }
 
-fn show_recv_event(event: &recv::Event, out: &Path, format: Format) {
+fn show_recv_event(event: &recv::Event, options: &recv::Options, format: Format) {
     let recv::Event::Delivered { name, sha256, check, .. } = event else {
         if format == Format::Json {
             output::print(json::line(event));
@@ -144,7 +144,7 @@ fn show_recv_event(event: &recv::Event, out: &Path, format: Format) {
     if format == Format::Json {
         lines.extend(json::line(event).bytes());
     } else {
-        let path = out.join(name.as_path());
+        let path = options.to.clone().unwrap_or_else(|| options.out.join(name.as_path()));
         if is_unverified {
             // `sha256sum --check` skips comments.
             lines.extend(format!("# unverified: {}\n", Printable::path(&path)).bytes());

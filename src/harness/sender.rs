@@ -32,6 +32,8 @@ pub(super) fn settings() -> Settings {
         key: None,
         reports: None,
         is_steered: false,
+        awaits_confirmations: true,
+        is_stream: false,
         is_standing: false,
     }
 }

@@ -214,6 +214,7 @@ fn absurd_report(lan: &SteeredLan, rng: &mut Rng) -> Vec<u8> {
     ];
     let detail = Detail {
         wants_carousel: false,
+        follows_stream: false,
         sequence: lan.last_sequence().wrapping_sub(number()),
         arrival: Duration::from_micros(number().into()),
         packets: number(),

@@ -19,6 +19,8 @@ pub(crate) enum Error {
     Key(#[from] KeyError),
     #[error(transparent)]
     Store(#[from] store::OpenError),
+    #[error(transparent)]
+    Disk(#[from] store::DiskError),
     #[error("cannot listen at {0}: {1}; choose a free port from 1024 up with --group")]
     Listen(Group, io::Error),
     #[error("cannot read {path}: {1}", path = Printable::path(.0))]

@@ -14,13 +14,18 @@ mod replay;
 mod setup;
 mod status;
 
+use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::{Secret, Trust};
+use crate::base::lock;
+use crate::base::text::Printable;
 use crate::base::time::Clock;
-use crate::store::{Rules, Store};
+use crate::store::download::Sink;
+use crate::store::pipe::{self, Assembler, PipeOutput, PipeSink, Start, StreamEnd};
+use crate::store::{Check, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
 pub(crate) use ending::Ending;
 use engine::{Engine, Input};
 pub(crate) use error::Error;
@@ -28,6 +33,7 @@ pub(crate) use event::{Event, Observer};
 pub(crate) use exec::wait_for_commands;
 use exec::{CommandLine, Hook};
 use follow_up::{Coverage, FollowUps};
+use options::InvalidOptions;
 pub(crate) use options::Options;
 use setup::Setup;
 pub(crate) use status::{Counters, Status};
@@ -46,6 +52,14 @@ pub(crate) struct Receiver {
 impl Receiver {
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
         options.validate()?;
+        options.choice()?;
+        let is_pipe = options.to.as_deref().is_some_and(PipeOutput::is_meant_by);
+        if options.from_now && !is_pipe {
+            return Err(InvalidOptions::FromNowWithoutPipe.into());
+        }
+        if options.pcap.is_some() && is_pipe {
+            return Err(InvalidOptions::CaptureIntoPipe.into());
+        }
         let trust = Trust::load(&options.trust)?;
         let secret = crate::auth::load("--secret", options.secret.as_deref())?;
         let exec = options.exec.as_deref().map(CommandLine::parse).transpose();
@@ -66,6 +80,90 @@ impl Receiver {
         status: Arc<Mutex<Status>>,
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
+        match self.options.to.clone() {
+            Some(pipe) if PipeOutput::is_meant_by(&pipe) => {
+                self.run_into_pipe(&pipe, observer, status, stop).await
+            }
+            Some(device) => self.run_into_device(&device, observer, status, stop).await,
+            None => self.run_into_directory(observer, status, stop).await,
+        }
+    }
+
+    async fn run_into_pipe(
+        self,
+        path: &Path,
+        observer: Observer,
+        status: Arc<Mutex<Status>>,
+        stop: CancellationToken,
+    ) -> Result<Ending, Error> {
+        let start = if self.options.from_now { Start::Now } else { Start::Beginning };
+        let assembler = Arc::new(Assembler::new(start));
+        let writer_observer = observer.clone();
+        let warn = move |message| writer_observer(&Event::Warning { message });
+        pipe::start_writing(PipeOutput::take(path)?, assembler.clone(), warn)?;
+        let sink = PipeSink::new(assembler.clone());
+        let ending = self
+            .receive(sink, Some(assembler.clone()), observer.clone(), status.clone(), &stop)
+            .await;
+        lock(&status).resumable_bytes = 0;
+        let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else {
+            return ending;
+        };
+        observer(&Event::Delivered {
+            location: name.location(),
+            name,
+            size,
+            sha256,
+            check: Check::Sha256,
+        });
+        let counters = &mut lock(&status).counters;
+        counters.delivered = 1;
+        counters.delivered_bytes = size;
+        Ok(Ending::Complete)
+    }
+
+    async fn run_into_device(
+        self,
+        path: &Path,
+        observer: Observer,
+        status: Arc<Mutex<Status>>,
+        stop: CancellationToken,
+    ) -> Result<Ending, Error> {
+        let written = Arc::default();
+        let sink = DeviceSink::new(Disk::open(path)?, Arc::clone(&written));
+        let ending = self.receive(sink, None, observer.clone(), status.clone(), &stop).await;
+        // Nothing on a device records how far its download had come.
+        lock(&status).resumable_bytes = 0;
+        let written = lock(&written).clone();
+        match written {
+            Written::Nothing => ending,
+            Written::Partly => {
+                let detail = format!(
+                    "{} holds an incomplete image, and what it held before is lost",
+                    Printable::path(path)
+                );
+                observer(&Event::Incomplete { detail });
+                ending
+            }
+            Written::Image { name, size, sha256, check } => {
+                observer(&Event::Delivered {
+                    location: name.location(),
+                    name,
+                    size,
+                    sha256,
+                    check,
+                });
+                Ok(Ending::Complete)
+            }
+        }
+    }
+
+    async fn run_into_directory(
+        self,
+        observer: Observer,
+        status: Arc<Mutex<Status>>,
+        stop: CancellationToken,
+    ) -> Result<Ending, Error> {
         let out = self.options.out.clone();
         let rules = Rules {
             max_size: self.options.max_size.0,
@@ -78,8 +176,9 @@ impl Receiver {
         let store = opening.await.expect("opening the store does not panic")?;
         let follow_ups = FollowUps::start(&store.pending(), hook, &observer, &stop)?;
 
+        let sink = DirectorySink::new(store, self.options.max_partial.map(|size| size.0));
         let work = async {
-            let ending = self.receive(store, observer, status, &stop).await?;
+            let ending = self.receive(sink, None, observer, status, &stop).await?;
             if ending == Ending::Stopped {
                 return Ok(ending);
             }
@@ -97,10 +196,11 @@ impl Receiver {
         ending
     }
 
-    /// Runs the engine to its end, which releases the directory.
+    /// Runs the engine to its end, which releases the sink.
     async fn receive(
         self,
-        store: Store,
+        sink: impl Sink + Send + 'static,
+        assembler: Option<Arc<Assembler>>,
         observer: Observer,
         status: Arc<Mutex<Status>>,
         stop: &CancellationToken,
@@ -113,14 +213,22 @@ impl Receiver {
         let halt = stop.clone();
         let clock = Clock::start();
         let setup = Setup {
+            choice: self.options.choice()?,
+            assembler,
             options: self.options,
             trust: self.trust,
             secret: self.secret,
             simulated_loss: self.simulated_loss,
         };
         let mut engine = tokio::task::spawn_blocking(move || {
-            let engine =
-                Engine::new(&setup, store, (results, queue), observer, status, clock.now())?;
+            let engine = Engine::new(
+                &setup,
+                Box::new(sink),
+                (results, queue),
+                observer,
+                status,
+                clock.now(),
+            )?;
             match &setup.options.pcap {
                 Some(path) => replay::run(engine, path, &setup.options, &halt),
                 None => {

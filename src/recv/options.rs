@@ -3,9 +3,11 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use super::core::Choice;
 use crate::base::flags::one_or_many;
 use crate::base::units::{Size, TimeLimit};
 use crate::net::Group;
+use crate::wire::Name;
 
 /// The default, spelled as the help shows it.
 const DEFAULT_MAX_SIZE: &str = "16T";
@@ -15,8 +17,30 @@ const DEFAULT_MAX_SIZE: &str = "16T";
 #[group(id = "recv-options")]
 pub(crate) struct Options {
     /// Deliver files into this directory, which is created if need be
-    #[arg(short, long, value_name = "DIR")]
+    #[arg(
+        short,
+        long,
+        value_name = "DIR",
+        required_unless_present = "to",
+        default_value = ".",
+        hide_default_value = true
+    )]
     pub(crate) out: PathBuf,
+
+    /// Write one file to this block device, or one stream to this FIFO or to `-`, and exit
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"])]
+    #[serde(skip)]
+    pub(crate) to: Option<PathBuf>,
+
+    /// With --to, the file to take where several are on offer
+    #[arg(long)]
+    #[serde(skip)]
+    pub(crate) name: Option<PathBuf>,
+
+    /// With --to and a pipe, join a stream that has begun, and go on after a gap
+    #[arg(long)]
+    #[serde(skip)]
+    pub(crate) from_now: bool,
 
     /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
@@ -83,6 +107,16 @@ pub(crate) struct Options {
 pub(crate) enum InvalidOptions {
     #[error("`out` is missing; name the directory to deliver into")]
     NoOut,
+    #[error("--name picks the file for --to; --out takes all that is on offer")]
+    NameWithoutTo,
+    #[error(
+        "--name must be a file's name as the sender offers it, such as lab.img or images/lab.img"
+    )]
+    BadName,
+    #[error("--from-now needs --to with `-` or a FIFO, since a file is never delivered with a gap")]
+    FromNowWithoutPipe,
+    #[error("--pcap cannot wait for a pipe's reader; give --out, which takes a stream as a file")]
+    CaptureIntoPipe,
     #[error("--source {0} is a group; give the sender's own address")]
     MulticastSource(IpAddr),
     #[error("--source {sender} and --group {group} must both be IPv4 or both IPv6")]
@@ -93,7 +127,11 @@ impl InvalidOptions {
     /// The config key whose line an error message should name.
     pub(crate) fn key(self) -> &'static str {
         match self {
-            Self::NoOut => "out",
+            Self::NoOut
+            | Self::NameWithoutTo
+            | Self::BadName
+            | Self::FromNowWithoutPipe
+            | Self::CaptureIntoPipe => "out",
             Self::MulticastSource(_) | Self::MixedFamilies { .. } => "source",
         }
     }
@@ -103,6 +141,9 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             out: PathBuf::new(),
+            to: None,
+            from_now: false,
+            name: None,
             group: Vec::new(),
             interface: Vec::new(),
             source: None,
@@ -122,6 +163,23 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Whether the run ends when it has what is on offer.
+    pub(crate) fn ends_by_itself(&self) -> bool {
+        self.once || self.to.is_some()
+    }
+
+    pub(super) fn choice(&self) -> Result<Choice, InvalidOptions> {
+        match (&self.to, &self.name) {
+            (None, None) => Ok(Choice::Everything),
+            (None, Some(_)) => Err(InvalidOptions::NameWithoutTo),
+            (Some(_), None) => Ok(Choice::OnlyFile),
+            (Some(_), Some(name)) => {
+                let name = Name::new(name.as_os_str().as_encoded_bytes());
+                name.map(Choice::Named).map_err(|_| InvalidOptions::BadName)
+            }
+        }
+    }
+
     /// Finds the first mistake that can be seen without looking at the host.
     pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
         if self.out.as_os_str().is_empty() {

@@ -1,13 +1,20 @@
 //! What the engine is started with.
 
+use std::sync::Arc;
+
+use super::core::Choice;
 use super::options::Options;
 use crate::auth::{Secret, Trust};
+use crate::store::pipe::Assembler;
 
 /// Options that have been checked, with the keys that they name.
 pub(super) struct Setup {
     pub(super) options: Options,
     pub(super) trust: Option<Trust>,
     pub(super) secret: Option<Secret>,
+    pub(super) choice: Choice,
+    /// This is there if the sink is a pipe.
+    pub(super) assembler: Option<Arc<Assembler>>,
     /// The share of datagrams to drop on arrival, for the demo.
     pub(super) simulated_loss: f64,
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::convoy::{Convoy, Stretch};
 use super::core::SenderCore;
 use super::feedback::{self, Departures, Feedback, OfferState, RatePolicy};
 use super::rate::SharedRate;
@@ -103,6 +104,22 @@ impl Audience {
         self.steering.tick(now, offer, core);
         self.roll_call.tick(now, self.steering.feedback(), offer);
         self.warn_of_silence(now, offer);
+    }
+
+    /// Tells the convoy how its receivers stand, and the user of those that it drops.
+    pub(super) fn update_convoy(
+        &mut self,
+        now: Duration,
+        convoy: &mut Convoy,
+        on_offer: &Stretch,
+        offer: OfferState,
+    ) {
+        let feedback = self.steering.feedback_mut();
+        let dropped = convoy.update(now, feedback.stream_standings(now, offer), on_offer);
+        feedback.set_quorum(convoy.len());
+        for host in dropped.into_iter().filter_map(|id| feedback.drop_from_stream(id, offer)) {
+            (self.observer)(&Event::Dropped { address: host.address, host: host.host });
+        }
     }
 
     /// Says who lacks something, if the run was meant to end with more confirmations.

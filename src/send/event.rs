@@ -86,6 +86,11 @@ pub(crate) enum Event {
         host: String,
         bits_per_second: u64,
     },
+    /// A stream goes on without this receiver, which has made no progress for `--drop-after`.
+    Dropped {
+        address: IpAddr,
+        host: String,
+    },
     /// Other flags would do better.
     Hint {
         message: String,
@@ -176,6 +181,9 @@ impl Event {
                     "{address} ({host}) holds the rate back to about {}",
                     text::rate(*bits_per_second)
                 );
+            }
+            Self::Dropped { address, host } => {
+                warn!("{address} ({host}) makes no progress, and the stream goes on without it")
             }
             Self::Hint { message } => info!("{message}"),
             Self::Unconfirmed { address, host, have, total } => {

@@ -5,6 +5,7 @@
 mod audience;
 mod backlog;
 mod catalog;
+mod convoy;
 pub(crate) mod core;
 mod ending;
 mod event;
@@ -25,7 +26,9 @@ mod session_thread;
 mod source;
 mod status;
 pub(crate) mod steering;
+mod stream_flow;
 mod transmitter;
+mod window;
 
 use std::io;
 use std::path::PathBuf;

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::core::Order;
 use super::feedback::RatePolicy;
@@ -15,6 +16,11 @@ const DEFAULT_RATE: Rate = Rate::Bits(50_000_000);
 const DEFAULT_MIN_RATE: Rate = Rate::Bits(1_000_000);
 /// This is spelled as the help shows it.
 const DEFAULT_MEMORY: &str = "512M";
+
+/// A stream with no way back gets enough repair for nearly 20% of loss, unless `--repair` says.
+const DEFAULT_STREAM_REPAIR: &str = "25%";
+/// A reader may well stall for some seconds, as when a disk spins up, but hardly for this long.
+const DEFAULT_DROP_AFTER: Duration = Duration::from_secs(60);
 
 /// A smaller packet would be mostly headers.
 pub(super) const MIN_MTU: u16 = 256;
@@ -88,6 +94,18 @@ pub(crate) struct Options {
     /// Send what receivers report that they need, and stop when this many receivers have everything
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
+
+    /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
+    #[arg(long)]
+    pub(crate) stream: bool,
+
+    /// With --stream and --expect, start after this long even if fewer receivers are there
+    #[arg(long, value_name = "TIME")]
+    pub(crate) wait: Option<TimeLimit>,
+
+    /// With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]
+    #[arg(long, value_name = "TIME")]
+    pub(crate) drop_after: Option<TimeLimit>,
 
     /// The code
     #[arg(long, value_enum, default_value_t)]
@@ -169,6 +187,12 @@ pub(crate) enum InvalidOptions {
     IdleRateWithoutExpect,
     #[error("--pcap cannot wait for files; give the directory as a path")]
     CaptureWithWatch,
+    #[error("--stream needs exactly one path, or `-`")]
+    StreamWithoutOnePath,
+    #[error("--stream cannot go with {0}; leave one of them out")]
+    StreamWith(&'static str),
+    #[error("--wait and --drop-after are for --stream with --expect; give both of those")]
+    PacingWithoutStream,
     #[error("--dscp must be from 0 to {MAX_DSCP}")]
     DscpTooLarge,
     #[error("--mtu must be at least {MIN_MTU}")]
@@ -193,6 +217,8 @@ impl InvalidOptions {
             Self::MinRateWithoutAuto | Self::MinRateTooLarge => "min-rate",
             Self::MaxRateWithoutAuto => "max-rate",
             Self::IdleRateWithoutExpect => "idle-rate",
+            Self::StreamWithoutOnePath | Self::StreamWith(_) => "stream",
+            Self::PacingWithoutStream => "wait",
             Self::DscpTooLarge => "dscp",
             Self::MtuTooSmall => "mtu",
             Self::MemoryTooSmall => "memory",
@@ -216,6 +242,9 @@ impl Default for Options {
             repair: None,
             duration: None,
             expect: None,
+            stream: false,
+            wait: None,
+            drop_after: None,
             fec: Fec::default(),
             order: None,
             compat: false,
@@ -240,7 +269,7 @@ impl Options {
 
     /// Whether only a signal ends the run.
     pub(super) fn is_endless(&self) -> bool {
-        let ends_with_its_files = self.repair.is_some() || self.expect.is_some();
+        let ends_with_its_files = self.repair.is_some() || self.expect.is_some() || self.stream;
         self.duration.is_none() && (self.watch.is_some() || !ends_with_its_files)
     }
 
@@ -264,6 +293,17 @@ impl Options {
         RatePolicy::Auto { min, max: max.max(min) }
     }
 
+    /// The repair that each block gets, unless there is no end to it.
+    pub(super) fn repair_limit(&self) -> Option<Percent> {
+        let is_one_way_stream = self.stream && self.expect.is_none();
+        let default = || DEFAULT_STREAM_REPAIR.parse().expect("the default is a share");
+        self.repair.or(is_one_way_stream.then(default))
+    }
+
+    pub(super) fn drop_after(&self) -> Duration {
+        self.drop_after.map_or(DEFAULT_DROP_AFTER, |time| time.0)
+    }
+
     pub(super) fn asks_for_reports(&self) -> bool {
         self.expect.is_some() || self.fixed_rate().is_none()
     }
@@ -275,7 +315,7 @@ impl Options {
     pub(super) fn order(&self) -> Order {
         match self.order {
             Some(order) => order,
-            None if self.compat => Order::Sequential,
+            None if self.compat || self.stream => Order::Sequential,
             None => Order::Interleaved,
         }
     }
@@ -309,6 +349,7 @@ impl Options {
             }
         }
         self.validate_rates()?;
+        self.validate_stream()?;
         if self.dscp > MAX_DSCP {
             return Err(InvalidOptions::DscpTooLarge);
         }
@@ -325,6 +366,31 @@ impl Options {
             return Err(InvalidOptions::UnspecifiedGroup);
         }
         Ok(())
+    }
+
+    fn validate_stream(&self) -> Result<(), InvalidOptions> {
+        if (self.wait.is_some() || self.drop_after.is_some())
+            && !(self.stream && self.expect.is_some())
+        {
+            return Err(InvalidOptions::PacingWithoutStream);
+        }
+        if !self.stream {
+            return Ok(());
+        }
+        if self.paths.len() != 1 {
+            return Err(InvalidOptions::StreamWithoutOnePath);
+        }
+        let conflicts = [
+            (self.pcap.is_some(), "--pcap"),
+            (self.compat, "--compat"),
+            (self.part_size.is_some(), "--part-size"),
+            (self.order == Some(Order::Interleaved), "--order interleaved"),
+            (self.repair.is_some() && self.expect.is_some(), "both --repair and --expect"),
+        ];
+        match conflicts.into_iter().find(|&(is_given, _)| is_given) {
+            Some((_, flags)) => Err(InvalidOptions::StreamWith(flags)),
+            None => Ok(()),
+        }
     }
 
     fn validate_rates(&self) -> Result<(), InvalidOptions> {

@@ -12,6 +12,7 @@ use super::items::Items;
 use super::producer::{Output, Producer, Resources};
 use super::profile::Profile;
 use super::rate::SharedRate;
+use super::stream_flow::StreamFlow;
 use super::{Error, Event, Observer, Options, Sender, Status};
 use crate::auth::{SEAL_OVERHEAD, Sealer};
 use crate::base::time::Now;
@@ -69,6 +70,7 @@ pub(super) struct Session {
     items: Items,
     producer: Producer,
     audience: Option<Audience>,
+    stream: Option<StreamFlow>,
     stage: Stage,
     /// How many files the catalog has had to leave out.
     omitted: u64,
@@ -98,13 +100,15 @@ impl Session {
             tsi: Tsi(u32::from_ne_bytes(random()).into()),
             packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
             order: options.order(),
-            repair: options.repair,
+            repair: options.repair_limit(),
             dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
             key: sender.key.clone(),
             reports: options
                 .asks_for_reports()
                 .then(|| feedback::spread(options.expect.map(|expected| expected.get()))),
             is_steered: options.asks_for_reports(),
+            awaits_confirmations: options.expect.is_some(),
+            is_stream: options.stream,
             is_standing: options.watch.is_some(),
         };
         let profile = Profile::new(options, settings.packet_size);
@@ -144,10 +148,11 @@ impl Session {
             audience,
             unused_speed: route.speed.filter(|_| options.rate.is_none() && !options.compat),
             producer: Producer::new(settings, resources)?,
+            stream: options.stream.then(|| StreamFlow::new(options, catalog.waker())),
             stage: Stage::Growing,
             omitted: 0,
             packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
-            repair_notice: (has_repair && is_command)
+            repair_notice: (has_repair && is_command && !options.stream)
                 .then(|| Event::RepairOnly { endless: options.is_endless() }),
             waker: catalog.waker(),
             context: context.clone(),
@@ -183,6 +188,9 @@ impl Session {
 
     /// Whether as many receivers as were expected have all that is on offer.
     pub(super) fn is_confirmed(&self) -> bool {
+        if let Some(stream) = &self.stream {
+            return stream.is_confirmed();
+        }
         self.audience.as_ref().is_some_and(|audience| audience.is_satisfied(self.offer_state()))
     }
 
@@ -194,6 +202,9 @@ impl Session {
         match change {
             Change::Offer(item) => {
                 self.stage = Stage::Growing;
+                if let Some(stream) = &mut self.stream {
+                    stream.add(&item);
+                }
                 if self.items.add(*item, &mut self.producer).is_err() {
                     self.close();
                 }
@@ -201,6 +212,11 @@ impl Session {
             Change::Digest { item, size, sha256 } => {
                 for &toi in self.items.tois(item) {
                     self.producer.core_mut().set_digest(toi, size, sha256);
+                }
+            }
+            Change::StreamEnd { size, sha256 } => {
+                if let Some(stream) = &self.stream {
+                    stream.set_digest(size, sha256, &self.items, &mut self.producer);
                 }
             }
             Change::Attributes { item, attributes } => {
@@ -233,7 +249,7 @@ impl Session {
     /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
     /// one cycle of the FDT to hear of every object, and then the time of their symbols.
     fn announce_offer(&mut self) {
-        if self.items.is_empty() {
+        if self.items.is_empty() || self.stream.is_some() {
             return;
         }
         let totals = self.items.totals();
@@ -276,7 +292,19 @@ impl Session {
         if let Some(audience) = &mut self.audience {
             audience.tick(now.elapsed, offer, self.producer.core_mut());
         }
-        let output = self.producer.produce(now);
+        let until_stream_moves = self.stream.as_mut().map_or(Duration::MAX, |stream| {
+            stream.advance(
+                now.elapsed,
+                offer,
+                self.audience.as_mut(),
+                &mut self.items,
+                &mut self.producer,
+            )
+        });
+        let output = match self.producer.produce(now) {
+            Output::Wait(time) => Output::Wait(time.min(until_stream_moves)),
+            output => output,
+        };
         for toi in self.producer.take_unreadable() {
             self.items.handle_unreadable(toi, &mut self.producer);
             // The catalog finds out what has happened to the file, and says so.
@@ -304,7 +332,10 @@ impl Session {
         OfferState {
             revision: self.producer.core().revision(),
             is_whole: self.is_whole(),
-            bytes: self.items.totals().bytes,
+            bytes: self
+                .stream
+                .as_ref()
+                .map_or(self.items.totals().bytes, StreamFlow::offered_bytes),
             omitted: self.omitted,
             is_empty: self.items.is_empty(),
         }
@@ -313,6 +344,7 @@ impl Session {
     fn publish(&self) {
         let mut status = lock(&self.context.status);
         self.items.publish(&mut status);
+        status.offered_bytes = self.offer_state().bytes;
         status.unsent_bytes = self.producer.core().unsent_bytes();
     }
 }

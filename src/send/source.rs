@@ -143,6 +143,8 @@ enum Content {
     Path(PathBuf),
     /// A stretch of a scratch file, which is given back to the disk when this is dropped.
     Scratch(Arc<File>, Range<u64>),
+    /// A segment, which starts at this offset of its stream.
+    Memory { start: u64, bytes: Mutex<Vec<u8>> },
 }
 
 /// What is known of the content.
@@ -164,6 +166,18 @@ impl Source {
     pub(super) fn scratch(file: Arc<File>, range: Range<u64>) -> Arc<Self> {
         let content = Content::Scratch(file, range);
         Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
+    }
+
+    pub(super) fn memory(start: u64, bytes: Vec<u8>) -> Arc<Self> {
+        let content = Content::Memory { start, bytes: Mutex::new(bytes) };
+        Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
+    }
+
+    /// Drops a segment's bytes, which will not be read again.
+    pub(super) fn free_memory(&self) {
+        if let Content::Memory { bytes, .. } = &self.content {
+            *lock(bytes) = Vec::new();
+        }
     }
 
     /// Returns why a read has failed for good, if one has. All later ones then fail too.
@@ -227,6 +241,11 @@ impl Source {
         }
         let result = match &self.content {
             Content::Path(path) => self.read_path(path, offset, buffer),
+            Content::Memory { start, bytes } => {
+                let bytes = lock(bytes);
+                let mut rest = bytes.get((offset - start) as usize..).unwrap_or_default();
+                io::Read::read_exact(&mut rest, buffer).map_err(ReadError::from)
+            }
             Content::Scratch(file, range) => {
                 file.read_exact_at(buffer, range.start + offset).map_err(ReadError::from)
             }

@@ -46,6 +46,10 @@ impl Steering {
         &self.feedback
     }
 
+    pub(super) fn feedback_mut(&mut self) -> &mut Feedback {
+        &mut self.feedback
+    }
+
     /// Takes a report, and returns its receiver if that has just come to have everything.
     pub(crate) fn hear(
         &mut self,

@@ -1,4 +1,4 @@
-//! The receiver's directory.
+//! Where a receiver puts what it gets: a [`device`], a [`pipe`], or a directory that is laid out like this.
 //!
 //! ```text
 //! OUT/…                         delivered files
@@ -19,6 +19,7 @@
 mod adoption;
 mod bundle_delivery;
 mod destination;
+mod device;
 mod directory;
 pub(crate) mod download;
 mod failure;
@@ -31,12 +32,14 @@ mod open_error;
 mod output;
 mod partial;
 mod pending;
+pub(crate) mod pipe;
 mod placement;
 mod staging;
 mod state;
 mod tree;
 mod version;
 
+pub(crate) use device::{DeviceSink, Disk, DiskError, Written};
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::CompleteDownload;
 pub(crate) use directory::{Rules, Store};

@@ -16,10 +16,7 @@ fn nothing_is_sent_of_a_file_that_every_receiver_has() {
             place.file(&format!("tree/{index}"), 2_000_000);
         }
         place.sh("mkdir 2 3; cp -a tree 2; cp -a tree 3; rm 2/tree/4 3/tree/15");
-        let receivers = [2, 3].map(|host| on(place, &lan, host, &format!("recv --out {host}")));
-        for receiver in &receivers {
-            receiver.await_log("listening");
-        }
+        let _receivers = [2, 3].map(|host| on(place, &lan, host, &format!("recv --out {host}")));
         let sender = on(place, &lan, 1, "send --rate 20M --expect 2 --json tree").exits(0);
         place.sh("diff -r tree 2/tree; diff -r tree 3/tree");
         assert!((4_000_000..20_000_000).contains(&bytes_sent(&sender)), "{}", bytes_sent(&sender));
@@ -52,10 +49,7 @@ fn auto_names_the_host_behind_a_slow_port_and_does_not_swamp_it() {
         lan.set_loss(3, 0);
         sh("tc qdisc add dev port3 root tbf rate 8mbit burst 16k latency 50ms");
         let content = place.file("a", 5_000_000);
-        let receivers = [2, 3].map(|host| on(place, &lan, host, &format!("recv --out {host}")));
-        for receiver in &receivers {
-            receiver.await_log("listening");
-        }
+        let _receivers = [2, 3].map(|host| on(place, &lan, host, &format!("recv --out {host}")));
         let sender = on(place, &lan, 1, "send --rate auto --expect 2 --json a").exits(0);
         assert!(place.holds("2/a", &content) && place.holds("3/a", &content));
         assert_eq!(sender.events("limited")[0]["address"], "10.9.0.3");

@@ -39,7 +39,7 @@ pub(crate) fn is_installed(tool: &str) -> bool {
 pub(crate) fn skip(why: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} cannot run: {why}");
-        skip_for_privilege(why);
+    skip_for_privilege(why);
 }
 
 /// Says so also in CI, which cannot install loop devices or make itself root.

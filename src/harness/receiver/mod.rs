@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use crate::base::time::Now;
 use crate::recv::Event;
-use crate::recv::core::{Action, AttemptId, Mode, Outcome, Policy, ReceiverCore, Request};
+use crate::recv::core::{Action, AttemptId, Choice, Mode, Outcome, Policy, ReceiverCore, Request};
 use crate::wire::{Name, Report};
 pub(super) use inline_downloads::InlineDownloads;
 use memory_sink::{MemorySink, ReceivedFile};
@@ -32,7 +32,14 @@ pub(super) struct SimulatedReceiver {
 }
 
 pub(super) fn policy() -> Policy {
-    Policy { trust: None, max_size: 1 << 40, identity: None, mode: Mode::Standing }
+    Policy {
+        trust: None,
+        max_size: 1 << 40,
+        identity: None,
+        mode: Mode::Standing,
+        choice: Choice::Everything,
+        takes_segments: false,
+    }
 }
 
 impl SimulatedReceiver {

@@ -13,7 +13,7 @@ use crate::base::digest::Tag;
 use crate::base::time::Now;
 use crate::store::Version;
 use crate::wire::fdt::{Coding, FileEntry, FileInfo, Part, Refused};
-use crate::wire::{InstanceId, Toi};
+use crate::wire::{InstanceId, Title, Toi};
 
 /// A binding takes this much memory, and a transfer this much without its name and its progress.
 const BINDING_BYTES: usize = 200;
@@ -40,6 +40,8 @@ pub(super) enum Target {
     /// The file is in place, and its transfer has been forgotten to make room.
     Delivered,
     Refused(Box<Refused>),
+    /// The user has chosen another file.
+    PassedOver(Box<Title>),
 }
 
 /// How an object feeds a transfer.
@@ -59,7 +61,7 @@ impl Binding {
     fn key(&self) -> Option<Tag> {
         match self.target {
             Target::Transfer(feed) => Some(feed.key),
-            Target::Delivered | Target::Refused(_) => None,
+            Target::Delivered | Target::Refused(_) | Target::PassedOver(_) => None,
         }
     }
 }
@@ -102,7 +104,7 @@ impl Bindings {
         let Some(binding) = self.by_toi.get_mut(&entry.toi) else { return false };
         let feed = match &mut binding.target {
             Target::Transfer(feed) => feed,
-            Target::Refused(_) => return false,
+            Target::Refused(_) | Target::PassedOver(_) => return false,
             Target::Delivered => {
                 binding.expires = origin.expires;
                 return true;
@@ -205,6 +207,23 @@ impl Bindings {
             expires: origin.expires,
         };
         self.insert(now, toi, binding, transfers, out);
+    }
+
+    pub(super) fn pass_over(
+        &mut self,
+        now: Duration,
+        entry: &FileEntry,
+        origin: Origin,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) {
+        let binding = Binding {
+            bytes: BINDING_BYTES + entry.file.name.as_bytes().len() + entry.file.top().len(),
+            target: Target::PassedOver(Box::new(entry.file.title())),
+            instance: origin.instance,
+            expires: origin.expires,
+        };
+        self.insert(now, entry.toi, binding, transfers, out);
     }
 
     fn insert(

@@ -3,6 +3,7 @@
 use super::fdt_reader::Origin;
 use super::policy::Policy;
 use super::refusal::UnsupportedScheme;
+use super::segments;
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
 use crate::base::{random, text};
@@ -14,6 +15,9 @@ use crate::wire::{Tsi, bundle};
 /// Refuses an entry that is too large, or that we could not decode.
 pub(super) fn screen(entry: FileEntry, policy: &Policy) -> Result<FileEntry, Refused> {
     match objection(&entry, policy.max_size) {
+        None if policy.takes_segments && !policy.choice.passes_over(&entry.file) => {
+            segments::detach(entry)
+        }
         None => Ok(entry),
         Some(reason) => {
             Err(Refused { toi: Some(entry.toi), name: entry.file.title().to_string(), reason })

@@ -82,6 +82,11 @@ impl FileProgress {
         blocks
     }
 
+    /// Where the final bytes ended when that was last worked out.
+    pub(super) fn known_final_end(&self) -> u64 {
+        self.final_end
+    }
+
     /// Returns where the final bytes end now.
     pub(super) fn final_end(&mut self) -> u64 {
         while let Some(object) = self.objects.get(&self.first_unfinished) {

@@ -7,8 +7,8 @@ use super::transfers::Transfers;
 use crate::store::FailureKind;
 use crate::wire::fdt::Offer;
 
-/// A session's objects, counted by how they stand. Those that a newer version has superseded count
-/// nowhere.
+/// A session's objects, counted by how they stand. Those that a newer version has superseded, and
+/// those that the user does not want, count nowhere.
 #[derive(Default)]
 pub(super) struct Holdings {
     pub(super) in_place: u64,
@@ -21,6 +21,8 @@ pub(super) struct Holdings {
     pub(super) undescribed: u64,
     /// The bytes of the objects that have come, whether they are in place or not.
     pub(super) bytes: u64,
+    /// If the offer is a stream that is taken from its start, how far all of it is there.
+    pub(super) stream_position: Option<u64>,
 }
 
 impl Holdings {
@@ -51,6 +53,7 @@ impl Holdings {
                 self.in_place += 1;
                 return;
             }
+            Target::PassedOver(_) => return,
             Target::Refused(_) => None,
         };
         let Some(transfer) = transfer else {
@@ -60,7 +63,16 @@ impl Holdings {
         // A lack of room may pass by itself, while an I/O error needs someone to act.
         let has_io_error =
             transfer.failures().last().is_some_and(|last| last.kind == FailureKind::Io);
+        let written = transfers.stream_progress();
+        let is_segment = transfer.file().segment.is_some();
+        if is_segment {
+            self.stream_position = (!written.has_gaps).then_some(written.position);
+        } else if transfer.file().segment_sha256.is_some() {
+            self.stream_position = Some(transfer.final_bytes());
+        }
         match transfer.state() {
+            // No segment counts until the pipe has taken the whole stream.
+            State::InPlace if is_segment && !written.is_complete => self.pending += 1,
             State::InPlace => self.in_place += 1,
             State::Superseded => {}
             State::Refused => self.failed += 1,

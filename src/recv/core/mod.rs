@@ -10,6 +10,7 @@
 mod assembly;
 mod bindings;
 mod block_progress;
+mod choice;
 mod collector;
 mod data_packet;
 mod description;
@@ -30,6 +31,7 @@ mod reception;
 mod refusal;
 mod reporter;
 mod resumption;
+mod segments;
 mod session;
 mod sessions;
 mod size_limits;
@@ -50,10 +52,12 @@ use super::status::Counters;
 use crate::base::digest::Tag;
 use crate::base::time::{Now, Throttle, Wall};
 use crate::store::Failure;
+use crate::store::pipe::StreamProgress;
 use crate::wire::fdt::{FileEntry, Refused};
 use crate::wire::packet::Packet;
 use crate::wire::{Name, Toi};
 use bindings::{Feed, Target};
+pub(crate) use choice::Choice;
 use data_packet::DataPacket;
 use early_packets::EarlyPackets;
 use fdt_reader::{Instance, Origin};
@@ -165,12 +169,26 @@ impl ReceiverCore {
         let session_timeout = if is_replay { Duration::MAX } else { limits::SESSION_TIMEOUT };
         self.early_packets.expire(now);
         self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
+        self.choose(now);
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
         if !is_replay {
             for session in self.sessions.iter_mut() {
                 session.explain_stall(now, &self.transfers, &mut self.out);
             }
+        }
+    }
+
+    /// Settles on the only file, once it is known that there is no other.
+    fn choose(&mut self, now: Duration) {
+        if self.policy.choice != Choice::OnlyFile {
+            return;
+        }
+        let survey = choice::Survey::take(now, &self.sessions, &self.transfers);
+        let name = self.transfers.iter().next().map(|transfer| transfer.file().name.clone());
+        if let Some(name) = name.filter(|_| survey.is_exhaustive && survey.titles.len() == 1) {
+            self.policy.choice = Choice::Named(name);
+            self.transfers.end_choosing();
         }
     }
 
@@ -212,6 +230,16 @@ impl ReceiverCore {
     /// Closes every download before the end. Returns the bytes that a later run can resume from.
     pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
         self.transfers.close_all(now.elapsed, &mut self.out)
+    }
+
+    /// Says how far the stream has been written out, which is what its sender is told.
+    pub(crate) fn set_stream_progress(&mut self, progress: StreamProgress) {
+        self.transfers.set_stream_progress(progress);
+    }
+
+    /// The offset before which no segment of the stream can come any more, as far as is known.
+    pub(crate) fn oldest_segment(&self, stream: Tag) -> u64 {
+        segments::oldest(stream, self.sessions.iter(), &self.transfers)
     }
 
     /// Says how long the datagrams that follow have waited since they reached this host.
@@ -320,6 +348,9 @@ impl ReceiverCore {
         if session.has_withdrawn(entry.toi) {
             return;
         }
+        if self.policy.choice.passes_over(&entry.file) {
+            return self.pass_over(now.elapsed, object, &entry, origin);
+        }
         let is_signed = self.policy.trust.is_some();
         let version = description::version(&entry.file, id.tsi, origin, now.wall, is_signed);
         let transfers = &mut self.transfers;
@@ -332,6 +363,16 @@ impl ReceiverCore {
             session.bindings_mut().bind(now.elapsed, entry, origin, version, transfers, out);
         }
         self.replay(now, object);
+    }
+
+    fn pass_over(&mut self, now: Duration, object: ObjectId, entry: &FileEntry, origin: Origin) {
+        let transfers = &mut self.transfers;
+        if let Some(session) =
+            self.sessions.with_room(now, object.session, transfers, &mut self.out)
+        {
+            session.bindings_mut().pass_over(now, entry, origin, transfers, &mut self.out);
+        }
+        self.early_packets.take(object);
     }
 
     fn refuse_entry(&mut self, now: Duration, id: SessionId, refused: Refused, origin: Origin) {
@@ -407,7 +448,7 @@ impl ReceiverCore {
         let session = self.sessions.get_mut(object.session)?;
         match session.bindings().target(now, object.toi) {
             Some(Target::Transfer(feed)) => return Some(*feed),
-            Some(Target::Delivered | Target::Refused(_)) => {}
+            Some(Target::Delivered | Target::Refused(_) | Target::PassedOver(_)) => {}
             None if session.has_withdrawn(object.toi) => {}
             None => {
                 session.note_news(now);

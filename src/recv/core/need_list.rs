@@ -54,7 +54,7 @@ impl NeedList {
         // While the file in place is compared, it may yet turn out that nothing is needed.
         let is_wanted =
             matches!(transfer.state(), State::Wanted | State::Opening | State::Collecting(_));
-        if !is_wanted || transfer.is_comparing() {
+        if !is_wanted || transfer.is_comparing() || feed.coding.length == Some(0) {
             return Ok(());
         }
         let part = feed.part.unwrap_or_default().index;

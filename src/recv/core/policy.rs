@@ -1,5 +1,6 @@
 //! What the user has asked of the core.
 
+use super::choice::Choice;
 use crate::auth::Trust;
 use crate::store::FailureKind;
 
@@ -11,6 +12,9 @@ pub(crate) struct Policy {
     /// A receiver with no identity sends no reports.
     pub(crate) identity: Option<Identity>,
     pub(crate) mode: Mode,
+    pub(crate) choice: Choice,
+    /// Whether it takes only a stream, and that segment by segment.
+    pub(crate) takes_segments: bool,
 }
 
 /// How a receiver names itself in its reports.

@@ -367,7 +367,8 @@ impl Session {
         let detail = offer.report_rate.map(|rate| Detail {
             wants_carousel: holdings.undescribed > 0,
             local_drops: out.counters.local_drops as u16,
-            held_bytes: holdings.bytes,
+            follows_stream: holdings.stream_position.is_some(),
+            held_bytes: holdings.stream_position.unwrap_or(holdings.bytes),
             needs: NeedList::of(&self.bindings, offer, transfers, rate),
             ..self.reception.detail()
         });
@@ -399,6 +400,10 @@ impl Session {
             return None;
         }
         let holdings = self.holdings(transfers);
+        // A stream may pause for any time, and its sender goes on repeating the offer.
+        if holdings.stream_position.is_some() && !self.packets.is_silent(now) {
+            return None;
+        }
         if self.packets.is_silent(now) {
             return (holdings.lacking > 0)
                 .then_some(Stall::Silence { unfinished: holdings.lacking });

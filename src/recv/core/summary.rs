@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::bindings::Target;
+use super::choice::{Choice, Survey};
 use super::early_packets::EarlyPackets;
 use super::limits::LISTED;
 use super::policy::Policy;
@@ -14,6 +15,7 @@ use super::transfer::{State, Transfer};
 use super::transfers::Transfers;
 use crate::base::text;
 use crate::recv::status::{FailedFile, SenderStatus, Status, Total, TransferStatus};
+use crate::store::pipe::StreamProgress;
 use crate::wire::Name;
 
 /// The status lists a sender for this long after it was last heard.
@@ -80,6 +82,18 @@ impl Summary<'_> {
 
     fn is_busy(&self) -> bool {
         self.transfers.iter().any(Transfer::is_busy)
+    }
+
+    pub(crate) fn choice(&self) -> &Choice {
+        &self.policy.choice
+    }
+
+    pub(crate) fn stream_progress(&self) -> StreamProgress {
+        self.transfers.stream_progress()
+    }
+
+    pub(crate) fn survey(&self) -> Survey {
+        Survey::take(self.now, self.sessions, self.transfers)
     }
 
     pub(crate) fn knows_of_a_file(&self) -> bool {
@@ -220,7 +234,7 @@ impl Summary<'_> {
                 reason: refused.reason.clone(),
                 retrying: false,
             }),
-            Target::Transfer(_) | Target::Delivered => None,
+            Target::Transfer(_) | Target::Delivered | Target::PassedOver(_) => None,
         });
         failed.chain(refused).take(LISTED).collect()
     }

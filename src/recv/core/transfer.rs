@@ -141,6 +141,15 @@ impl Transfer {
         }
     }
 
+    /// How many bytes from the file's start are all there.
+    pub(super) fn final_bytes(&self) -> u64 {
+        match &self.state {
+            State::Collecting(collector) => collector.progress().known_final_end(),
+            State::Delivering { .. } | State::InPlace => self.file().size.unwrap_or(0),
+            _ => 0,
+        }
+    }
+
     pub(super) fn lacks_bytes(&self) -> bool {
         self.file().size.is_none_or(|size| self.received() < size)
     }
@@ -315,7 +324,8 @@ impl Transfer {
     fn start_collecting(&mut self, now: Duration, progress: FileProgress, out: &mut Outbox) {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
-        if !self.failures.has_spoiled_attempts() || was_refused_room {
+        let is_first_try = !self.failures.has_spoiled_attempts() || was_refused_room;
+        if is_first_try && self.file().segment.is_none() {
             let name = self.file().title();
             let resumed = progress.received();
             out.tell(now, Event::Receiving { name, size: self.file().size, resumed });
@@ -404,7 +414,7 @@ impl Transfer {
     }
 
     fn can_compare(&self) -> bool {
-        self.file().has_digest() && !self.file().awaits_digest()
+        self.file().has_digest() && !self.file().awaits_digest() && self.file().segment.is_none()
     }
 
     fn compare(&mut self, out: &mut Outbox) {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::choice::Choice;
 use super::collector::Symbol;
 use super::file_progress::FileProgress;
 use super::ids::{AttemptId, ObjectId};
@@ -15,6 +16,7 @@ use super::transfer::{Data, State, Transfer};
 use crate::base::digest::Tag;
 use crate::base::time::{Throttle, Wall};
 use crate::recv::event::Event;
+use crate::store::pipe::StreamProgress;
 use crate::store::{Layout, Placement};
 use crate::wire::Name;
 
@@ -36,6 +38,9 @@ pub(super) struct Transfers {
     slots: BTreeMap<Tag, Slot>,
     max_size: u64,
     mode: Mode,
+    /// No download opens until the file has been chosen.
+    is_choosing: bool,
+    max_progress_bytes: usize,
     next_serial: u64,
     /// These are the sums over all transfers.
     progress_bytes: usize,
@@ -48,6 +53,7 @@ pub(super) struct Transfers {
     may_have_outdated: bool,
     /// The files that were never finished and are no longer offered, which are only listed.
     abandoned: BTreeSet<Name>,
+    stream_progress: StreamProgress,
 }
 
 struct Slot {
@@ -73,6 +79,11 @@ impl Transfers {
             slots: BTreeMap::new(),
             max_size: policy.max_size,
             mode: policy.mode,
+            is_choosing: policy.choice == Choice::OnlyFile,
+            max_progress_bytes: match policy.choice {
+                Choice::Everything => limits::PROGRESS_BYTES,
+                Choice::OnlyFile | Choice::Named(_) => limits::DEVICE_PROGRESS_BYTES,
+            },
             next_serial: 0,
             progress_bytes: 0,
             open_count: 0,
@@ -81,6 +92,7 @@ impl Transfers {
             last_progress: now,
             may_have_outdated: false,
             abandoned: BTreeSet::new(),
+            stream_progress: StreamProgress::default(),
         }
     }
 
@@ -103,6 +115,14 @@ impl Transfers {
 
     pub(super) fn last_progress(&self) -> Duration {
         self.last_progress
+    }
+
+    pub(super) fn stream_progress(&self) -> StreamProgress {
+        self.stream_progress
+    }
+
+    pub(super) fn set_stream_progress(&mut self, progress: StreamProgress) {
+        self.stream_progress = progress;
     }
 
     pub(super) fn abandoned(&self) -> impl Iterator<Item = &Name> {
@@ -153,7 +173,9 @@ impl Transfers {
             return;
         }
         if why == Release::Withdrawn && !transfer.is_settled() {
-            out.tell(now, Event::Withdrawn { name: transfer.file().title() });
+            if transfer.file().segment.is_none() {
+                out.tell(now, Event::Withdrawn { name: transfer.file().title() });
+            }
             self.forget(now, key, Data::Discard, out);
         } else if !transfer.is_busy() || !transfer.is_open() {
             self.forget(now, key, Data::Keep, out);
@@ -213,7 +235,7 @@ impl Transfers {
             return;
         }
         // A download that is resumed may go over the limit, since the others then make way.
-        let max_bytes = (2 * limits::PROGRESS_BYTES).saturating_sub(self.progress_bytes);
+        let max_bytes = (2 * self.max_progress_bytes).saturating_sub(self.progress_bytes);
         let max_size = self.max_size;
         self.update(now, key, |transfer| transfer.open(max_size, max_bytes, out));
     }
@@ -225,8 +247,14 @@ impl Transfers {
         }
     }
 
+    /// Lets downloads open, which they do at the next tick.
+    pub(super) fn end_choosing(&mut self) {
+        self.is_choosing = false;
+    }
+
     fn is_wanted(&self, key: Tag) -> bool {
-        self.get(key).is_some_and(|transfer| matches!(transfer.state(), State::Wanted))
+        !self.is_choosing
+            && self.get(key).is_some_and(|transfer| matches!(transfer.state(), State::Wanted))
     }
 
     pub(super) fn add_object(&mut self, now: Duration, key: Tag, layout: Layout, out: &mut Outbox) {
@@ -243,14 +271,14 @@ impl Transfers {
 
     /// Frees memory at the cost of idle transfers, if need be, and says how much there is then.
     fn make_room(&mut self, now: Duration, spared: Tag, out: &mut Outbox) -> Room {
-        const QUARTER: usize = limits::PROGRESS_BYTES / 4;
-        while self.progress_bytes > limits::PROGRESS_BYTES
+        let quarter = self.max_progress_bytes / 4;
+        while self.progress_bytes > self.max_progress_bytes
             && self.put_idlest_aside(now, spared, out)
         {}
-        match self.progress_bytes.checked_sub(limits::PROGRESS_BYTES) {
+        match self.progress_bytes.checked_sub(self.max_progress_bytes) {
             None | Some(0) => Room::All,
-            Some(excess) if excess < QUARTER => Room::OpenBlocks,
-            Some(excess) if excess < 2 * QUARTER => Room::FirstOpenBlock,
+            Some(excess) if excess < quarter => Room::OpenBlocks,
+            Some(excess) if excess < 2 * quarter => Room::FirstOpenBlock,
             Some(_) => Room::Nothing,
         }
     }

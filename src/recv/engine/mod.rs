@@ -29,7 +29,8 @@ use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, Now};
 use crate::net::receive_socket::Arrival;
-use crate::store::{DirectorySink, Store};
+use crate::store::download::Sink;
+use crate::store::pipe::Assembler;
 use announcer::Announcer;
 use datagram_filter::DatagramFilter;
 use downloads::{Downloads, FinishedTask};
@@ -53,6 +54,7 @@ pub(super) struct Engine {
     inputs: mpsc::Receiver<Input>,
     filter: DatagramFilter,
     downloads: Downloads,
+    assembler: Option<Arc<Assembler>>,
     reports: ReportSocket,
     announcer: Announcer,
     publisher: StatusPublisher,
@@ -65,7 +67,7 @@ impl Engine {
     /// The engine reads the channel, and its workers write to it.
     pub(super) fn new(
         setup: &Setup,
-        store: Store,
+        sink: Box<dyn Sink>,
         channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         observer: Observer,
         status: Arc<Mutex<Status>>,
@@ -83,9 +85,11 @@ impl Engine {
             max_size: options.max_size.0,
             identity: sends_reports.then(|| identity(options)),
             mode,
+            choice: setup.choice.clone(),
+            takes_segments: setup.assembler.is_some(),
         };
         let (to_engine, inputs) = channel;
-        let sink = DirectorySink::new(store, options.max_partial.map(|size| size.0));
+
         let decoders = Threads::decoders(&to_engine)?;
         let finishers = Threads::finishers(&to_engine)?;
         Ok(Self {
@@ -93,7 +97,8 @@ impl Engine {
             mode,
             inputs,
             filter: DatagramFilter::new(options.source, setup.secret.clone(), setup.simulated_loss),
-            downloads: Downloads::new(Box::new(sink), Box::new(decoders), Box::new(finishers)),
+            downloads: Downloads::new(sink, Box::new(decoders), Box::new(finishers)),
+            assembler: setup.assembler.clone(),
             reports: ReportSocket::new(setup.secret.clone()),
             announcer,
             publisher: StatusPublisher::new(status),
@@ -104,7 +109,11 @@ impl Engine {
 
     /// Handles inputs until the run ends.
     pub(super) fn run(mut self, clock: Clock, options: &Options) -> Ending {
-        let mut rules = EndingRules::new(self.mode, options.timeout.map(|timeout| timeout.0));
+        let mut rules = EndingRules::new(
+            self.mode,
+            options.timeout.map(|timeout| timeout.0),
+            self.assembler.clone(),
+        );
         let mut now = clock.now();
         let ending = loop {
             let wait = self.next_wake(now, &rules).saturating_sub(clock.now().elapsed);
@@ -172,6 +181,7 @@ impl Engine {
     /// Does whatever is due by now, and gives work to the workers that are free.
     pub(super) fn tick(&mut self, now: Now) {
         if self.core.deadline().is_some_and(|deadline| deadline <= now.elapsed) {
+            self.update_stream();
             self.core.handle_timeout(now);
             self.may_have_ended = true;
         }
@@ -187,6 +197,15 @@ impl Engine {
         if now.elapsed >= self.publisher.next_due() {
             self.publisher.publish(now, &self.core);
             self.may_have_ended = true;
+        }
+    }
+
+    /// Tells the core how far a pipe has been written, and the pipe what can no longer come.
+    fn update_stream(&mut self) {
+        let Some(assembler) = &self.assembler else { return };
+        self.core.set_stream_progress(assembler.progress());
+        if let Some(stream) = assembler.stream() {
+            assembler.set_oldest(self.core.oldest_segment(stream));
         }
     }
 
@@ -268,17 +287,17 @@ impl Engine {
 fn mode(options: &Options) -> Mode {
     if options.pcap.is_some() {
         Mode::Replay
-    } else if options.once {
+    } else if options.ends_by_itself() {
         Mode::Once
     } else {
         Mode::Standing
     }
 }
 
-/// A receiver's identity is the same after a restart, and different for each directory of a host.
+/// A receiver's identity is the same after a restart, and different for each directory or device of a host.
 fn identity(options: &Options) -> Identity {
     let host = nix::unistd::gethostname().unwrap_or_default().into_encoded_bytes();
-    let out = options.out.canonicalize().unwrap_or_default();
+    let out = options.to.as_ref().unwrap_or(&options.out).canonicalize().unwrap_or_default();
     let Tag(tag) = Tag::of(&[&host, out.as_os_str().as_encoded_bytes()]);
     Identity { number: u128::from_be_bytes(tag) as u64, host }
 }

@@ -53,6 +53,11 @@ pub(in crate::send) enum Change {
         item: ItemId,
         attributes: Attributes,
     },
+    /// A stream has ended, with this length and digest.
+    StreamEnd {
+        size: u64,
+        sha256: Digest,
+    },
     Withdraw(ItemId),
     /// Says how many files are left out. It comes before the `Whole` that it belongs to.
     Omitted(u64),
@@ -68,5 +73,7 @@ pub(in crate::send) enum Change {
 pub(in crate::send) enum Wakeup {
     /// Something has changed on disk, or a source has been spoiled.
     Rescan,
+    /// So many more bytes of a stream may be offered.
+    Room(u64),
     Stop,
 }

@@ -4,7 +4,7 @@
 //! [`walk`] through the [`roots`] and compares what it finds with the [`inventory`]. What is new
 //! goes to the [`packer`], which makes items of it, and what was there before goes to the
 //! [`checker`], which finds out whether its bytes have changed. For standard input the thread runs
-//! the reader in [`stdin`] instead.
+//! the reader in [`stdin`] instead, and for `--stream` that in [`stream`].
 //!
 //! Either way, the producer is told what to offer and what to withdraw by the [`messages`] that
 //! go through the [`outbox`].
@@ -18,6 +18,7 @@ mod copies;
 mod findings;
 mod hasher;
 mod hot_folder;
+mod input;
 mod inventory;
 mod member;
 mod messages;
@@ -32,6 +33,7 @@ mod scan_loop;
 mod scanner;
 mod settings;
 mod stdin;
+mod stream;
 mod tracked;
 mod walk;
 mod watch;
@@ -52,6 +54,8 @@ use scan_loop::ScanLoop;
 use scanner::Scanner;
 use settings::Settings;
 use stdin::StdinReader;
+use stream::StreamReader;
+pub(super) use stream::room_for_segment;
 
 /// Above this many bits a second, a link would have to wait for bundles that are packed with care.
 const FAST_LINK: u64 = 250_000_000;
@@ -72,7 +76,11 @@ pub(super) fn start(
     let stop = CancellationToken::new();
     let outbox = Outbox::new(changes.clone(), observer, status);
 
-    if let Roots::Stdin(name) = roots {
+    if let Roots::Stream { name, path } = roots {
+        let max_segment_bytes = super::window::max_segment_bytes(&sender.options);
+        let reader = StreamReader::new(name, max_segment_bytes, rate, outbox, wakeups);
+        base::spawn("catalog", move || reader.run(path))?;
+    } else if let Roots::Stdin(name) = roots {
         let reader = StdinReader::new(name, profile, outbox, stop.clone());
         base::spawn("catalog", move || reader.run(&wakeups))?;
     } else {

@@ -17,6 +17,11 @@ pub(in crate::send) enum Roots {
     /// A hot folder, whose own name does not travel.
     Folder(PathBuf),
     Stdin(Name),
+    /// A file that is read from start to end, or without a path standard input.
+    Stream {
+        name: Name,
+        path: Option<PathBuf>,
+    },
 }
 
 /// A path that was given, and the name that it arrives under.
@@ -36,6 +41,12 @@ impl Roots {
         let mut paths_by_name = HashMap::new();
         for path in &options.paths {
             let name = name_on_arrival(path, options)?;
+            if options.stream {
+                return Ok(Self::Stream {
+                    name,
+                    path: (!options.reads_stdin()).then(|| path.clone()),
+                });
+            }
             if options.reads_stdin() {
                 return Ok(Self::Stdin(name));
             }
@@ -58,7 +69,8 @@ impl Roots {
                 for Root { path, .. } in roots {
                     let kind = file_type(path)?;
                     if !(kind.is_dir() || kind.is_file() || kind.is_block_device()) {
-                        let advice = "it is a stream; pipe it to `-` and give --name";
+                        let advice =
+                            "it is a stream; give --stream, or pipe it to `-` and give --name";
                         return Err(Error::Path(path.clone(), io::Error::other(advice)));
                     }
                 }
@@ -68,7 +80,11 @@ impl Roots {
                     return Err(Error::Path(folder.clone(), io::ErrorKind::NotADirectory.into()));
                 }
             }
-            Self::Stdin(_) => {}
+            Self::Stream { path: Some(path), .. } if file_type(path)?.is_dir() => {
+                let advice = "a stream is one file; pipe `tar` to `-` and give --name";
+                return Err(Error::Path(path.clone(), io::Error::other(advice)));
+            }
+            Self::Stdin(_) | Self::Stream { .. } => {}
         }
         Ok(())
     }
@@ -82,7 +98,7 @@ impl Roots {
                 // Joining an empty path would add a slash, which a file's path must not end in.
                 Some(root.path.components().chain(below.components()).collect())
             }),
-            Self::Stdin(_) => None,
+            Self::Stdin(_) | Self::Stream { .. } => None,
         }
     }
 }

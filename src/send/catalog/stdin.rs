@@ -1,7 +1,7 @@
 //! Standard input, which is kept in a scratch file and offered part by part as it comes.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::findings::Findings;
+use super::input::{self, Input};
 use super::messages::{Change, Item, ItemId, ItemObject, Wakeup};
 use super::outbox::Outbox;
 use super::reporter::{Fate, Reporter};
 use crate::base::digest::{Algorithms, Hasher, Md5, Tag};
+use crate::base::random;
 use crate::base::time::Wall;
-use crate::base::{self, random};
 use crate::send::Event;
 use crate::send::profile::Profile;
 use crate::send::source::{self, Source};
@@ -32,10 +33,6 @@ const PART_TIME_DIVISOR: u32 = 3;
 const TICK: Duration = Duration::from_millis(100);
 /// Input that pauses for this long is said to be waited for.
 const SILENCE: Duration = Duration::from_secs(5);
-/// One read takes up to what a pipe holds by default.
-const READ_BYTES: usize = 64 << 10;
-/// Reading runs this many reads ahead of hashing and writing.
-const QUEUED_READS: usize = 4;
 
 /// Why standard input is left out.
 #[derive(Debug, thiserror::Error)]
@@ -79,7 +76,7 @@ impl StdinReader {
 
     fn copy_input(&mut self) -> io::Result<()> {
         let mut item = GrowingItem::new(self.name.clone(), self.profile)?;
-        let inputs = start_reading()?;
+        let inputs = input::start_reading(None)?;
         let title = item.file.title();
         self.outbox.emit(Event::Offered { title, size: None, entries: 1, is_sequel: false });
 
@@ -226,31 +223,4 @@ impl GrowingItem {
         self.source.hash(range, &mut hasher).ok()?;
         hasher.md5()
     }
-}
-
-enum Input {
-    Bytes(Vec<u8>),
-    End,
-}
-
-/// Reads on a thread of its own, since a read can block for ever and must not keep what has come
-/// from being offered.
-fn start_reading() -> io::Result<mpsc::Receiver<io::Result<Input>>> {
-    let (inputs, queue) = mpsc::sync_channel(QUEUED_READS);
-    base::spawn("stdin", move || {
-        let mut buffer = vec![0; READ_BYTES];
-        loop {
-            let input = match io::stdin().read(&mut buffer) {
-                Ok(0) => Ok(Input::End),
-                Ok(length) => Ok(Input::Bytes(buffer[..length].to_vec())),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                Err(error) => Err(error),
-            };
-            let is_last = !matches!(input, Ok(Input::Bytes(_)));
-            if inputs.send(input).is_err() || is_last {
-                return;
-            }
-        }
-    })?;
-    Ok(queue)
 }

@@ -61,7 +61,7 @@ pub(super) fn walk(
     match roots {
         Roots::Paths(roots) => roots.iter().try_for_each(|root| walker.visit_root(root)),
         Roots::Folder(folder) => walker.visit_children(folder, None),
-        Roots::Stdin(_) => ControlFlow::Continue(()),
+        Roots::Stdin(_) | Roots::Stream { .. } => ControlFlow::Continue(()),
     }
 }
 

@@ -249,6 +249,11 @@ impl SenderCore {
         self.schedule.unsent_bytes()
     }
 
+    /// Whether the object has had all the symbols that it ever will.
+    pub(crate) fn has_sent_object(&self, toi: Toi) -> bool {
+        self.schedule.is_exhausted(toi)
+    }
+
     /// Whether a receiver that has heard everything so far has everything.
     pub(crate) fn has_sent_all(&self) -> bool {
         self.unsent_bytes() == 0 && self.fdt.is_final()
@@ -363,8 +368,11 @@ impl SenderCore {
         let is_bounded = self.is_bounded();
         match self.phase {
             Phase::Sending if is_bounded && self.fdt.is_final() && !self.schedule.has_paused() => {
-                let wait =
-                    self.settings.reports.map(|spread| REPORT_WAIT + REPORT_WAIT_SPREADS * spread);
+                let wait = self
+                    .settings
+                    .reports
+                    .filter(|_| self.settings.awaits_confirmations)
+                    .map(|spread| REPORT_WAIT + REPORT_WAIT_SPREADS * spread);
                 self.fdt.start_final_repeats();
                 self.phase = Phase::Lingering { until: now + wait.unwrap_or_default() };
             }

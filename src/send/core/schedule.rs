@@ -53,7 +53,11 @@ pub(super) struct Schedule {
 impl Schedule {
     pub(super) fn new(settings: &Settings, rate: Rate, seed: u64) -> Self {
         Self {
-            counts: SentCounts::new(settings.repair),
+            counts: if settings.is_stream {
+                SentCounts::for_stream(settings.repair)
+            } else {
+                SentCounts::new(settings.repair)
+            },
             carousel: Carousel::new(Rounds::new(settings.order, rate), seed),
             debts: Debts::default(),
             log: settings.is_steered.then(SpanLog::default),
@@ -73,6 +77,9 @@ impl Schedule {
     }
 
     pub(super) fn remove(&mut self, toi: Toi) {
+        // What was owed for an object that is gone, such as a stream's segment, has had its use.
+        let length = self.counts.oti(toi).map_or(0, |oti| oti.transfer_length());
+        self.debt_lead = self.debt_lead.saturating_sub(PATIENCE_FACTOR * length);
         self.paused.remove(&toi);
         self.counts.remove(toi);
         self.carousel.remove(toi);
@@ -95,6 +102,10 @@ impl Schedule {
         if self.paused.remove(&toi) {
             self.carousel.resume(toi);
         }
+    }
+
+    pub(super) fn is_exhausted(&self, toi: Toi) -> bool {
+        self.counts.is_exhausted(toi)
     }
 
     pub(super) fn has_paused(&self) -> bool {

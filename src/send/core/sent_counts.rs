@@ -12,9 +12,16 @@ use crate::wire::{Esi, Toi};
 /// RFC 5053's repair symbols repeat from this ESI on.
 const RAPTOR_PERIOD: u32 = 65_521;
 
+/// A segment's margin is so many times the standard deviation of its loss, and these few symbols.
+/// With them, one of a single packet is lost once in a hundred million times at 20% loss.
+const MARGIN_DEVIATIONS: u64 = 4;
+const MARGIN_SYMBOLS: u64 = 6;
+
 pub(super) struct SentCounts {
     objects: HashMap<Toi, ObjectCounts>,
     repair: Option<Percent>,
+    /// Whether each block gets a margin on top of its repair.
+    has_margin: bool,
     /// The bytes of the source symbols that have yet to be sent.
     unsent_bytes: u64,
     offered_bytes: u64,
@@ -41,7 +48,18 @@ impl BlockCounts {
 
 impl SentCounts {
     pub(super) fn new(repair: Option<Percent>) -> Self {
-        Self { objects: HashMap::new(), repair, unsent_bytes: 0, offered_bytes: 0 }
+        Self {
+            objects: HashMap::new(),
+            repair,
+            has_margin: false,
+            unsent_bytes: 0,
+            offered_bytes: 0,
+        }
+    }
+
+    /// A stream breaks with its unluckiest segment, so each gets a margin for bad luck.
+    pub(super) fn for_stream(repair: Option<Percent>) -> Self {
+        Self { has_margin: true, ..Self::new(repair) }
     }
 
     pub(super) fn add(&mut self, toi: Toi, oti: Oti) {
@@ -116,7 +134,20 @@ impl SentCounts {
 
     /// The most symbols that are ever sent of a block with `k` source symbols.
     pub(super) fn limit(&self, k: u32) -> u64 {
-        self.repair.map_or(u64::MAX, |repair| u64::from(k) + repair.of(k))
+        let Some(repair) = self.repair.map(|repair| repair.of(k)) else { return u64::MAX };
+        let has_margin = self.has_margin && repair > 0;
+        let margin =
+            if has_margin { MARGIN_DEVIATIONS * repair.isqrt() + MARGIN_SYMBOLS } else { 0 };
+        u64::from(k) + repair + margin
+    }
+
+    /// Whether every block of the object has had all that it ever will.
+    pub(super) fn is_exhausted(&self, toi: Toi) -> bool {
+        let Some(ObjectCounts { oti, blocks }) = self.objects.get(&toi) else { return true };
+        let is_at_limit = |sbn, counts: &BlockCounts| {
+            oti.block(sbn).is_ok_and(|block| counts.sent >= self.limit(block.symbols))
+        };
+        (0..).zip(blocks).all(|(sbn, counts)| is_at_limit(sbn, counts))
     }
 
     /// The bytes that the span's packets take on the link.

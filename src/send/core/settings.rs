@@ -27,6 +27,10 @@ pub(crate) struct Settings {
     pub(crate) reports: Option<Duration>,
     /// Whether it asks for reports with detail, and numbers its packets for them.
     pub(crate) is_steered: bool,
+    /// Whether a run that has sent all its repair waits for confirmations.
+    pub(crate) awaits_confirmations: bool,
+    /// Whether the objects are a stream's segments, of which a receiver can do without none.
+    pub(crate) is_stream: bool,
     /// Whether the sender stays, for files to come, when all is sent.
     pub(crate) is_standing: bool,
 }

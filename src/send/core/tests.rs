@@ -33,6 +33,8 @@ fn settings(packet_size: usize) -> Settings {
         key: None,
         reports: None,
         is_steered: false,
+        awaits_confirmations: true,
+        is_stream: false,
         is_standing: false,
     }
 }

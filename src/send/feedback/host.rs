@@ -21,7 +21,7 @@ const MIN_PRESENT: Duration = Duration::from_secs(5);
 
 /// Cloned hosts share a number, and receivers behind one address share that.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct HostId {
+pub(crate) struct HostId {
     pub(super) address: IpAddr,
     pub(super) number: u64,
 }
@@ -58,6 +58,9 @@ pub(super) struct Host {
     have: u32,
     total: u32,
     held_bytes: Option<u64>,
+    follows_stream: bool,
+    /// A stream has gone on without it, so what it reports no longer counts.
+    is_dropped: bool,
     /// The last packet that a report has taken into account.
     sequence: u64,
     /// Whether its needs say all that it lacks. Those of the first release's receivers say nothing.
@@ -78,6 +81,8 @@ impl Host {
             have: 0,
             total: 0,
             held_bytes: None,
+            follows_stream: false,
+            is_dropped: false,
             sequence: 0,
             lists_needs: false,
             needs_data_until: Duration::ZERO,
@@ -95,7 +100,7 @@ impl Host {
             // Nothing orders such reports, so none may take back a confirmation.
             None => self.has_all(offer),
         };
-        if is_outdated {
+        if is_outdated || self.is_dropped {
             return None;
         }
         self.name = Printable(&report.host).to_string();
@@ -108,6 +113,7 @@ impl Host {
         let detail = report.detail?;
         let departure = departure?;
         self.held_bytes = Some(detail.held_bytes);
+        self.follows_stream = detail.follows_stream;
         self.sequence = departure.sequence;
         self.lists_needs = !detail.wants_carousel;
         let lifetime = (interval * LIFETIME_INTERVALS).max(MIN_LIFETIME);
@@ -124,6 +130,17 @@ impl Host {
             interval,
             lifetime,
         })
+    }
+
+    /// How far it has all of a stream, if it has taken one from its start.
+    pub(super) fn stream_position(&self) -> Option<u64> {
+        self.held_bytes.filter(|_| self.follows_stream && !self.is_dropped)
+    }
+
+    pub(super) fn drop_from_stream(&mut self) {
+        self.is_dropped = true;
+        self.needs_data_until = Duration::ZERO;
+        self.present_until = Duration::ZERO;
     }
 
     pub(super) fn name(&self) -> &str {

@@ -19,8 +19,8 @@ use crate::wire::report::report_interval;
 use crate::wire::{Report, Tsi};
 use controller::Controller;
 pub(crate) use departures::Departures;
-pub(crate) use host::OfferState;
-use host::{Heard, Host, HostId};
+use host::{Heard, Host};
+pub(crate) use host::{HostId, OfferState};
 
 /// With no report to go by, `--rate auto` sends no faster than this. Any wired LAN carries it.
 const BLIND_RATE: u64 = 50_000_000;
@@ -103,8 +103,18 @@ pub(crate) struct HostSummary {
     pub(crate) loss: f64,
 }
 
+/// How far one receiver has come in a stream.
+pub(crate) struct StreamStanding {
+    pub(crate) id: HostId,
+    pub(crate) position: u64,
+    pub(crate) has_all: bool,
+    pub(crate) is_present: bool,
+}
+
 pub(crate) struct Feedback {
     tsi: Tsi,
+    /// The carousel may rest once so many receivers are served.
+    quorum: Option<u32>,
     expected: Option<u32>,
     rate_policy: RatePolicy,
     hosts: BTreeMap<HostId, Host>,
@@ -125,6 +135,7 @@ impl Feedback {
         let hosts = expected.map_or(ASSUMED_HOSTS, |expected| expected as usize);
         Self {
             tsi,
+            quorum: expected,
             expected,
             rate_policy,
             hosts: BTreeMap::new(),
@@ -233,7 +244,7 @@ impl Feedback {
         self.plan = Plan {
             rate,
             are_all_served: !is_anyone_unserved
-                && self.expected.is_some_and(|expected| served >= expected),
+                && self.quorum.is_some_and(|quorum| served >= quorum),
             report_rate: report_rate(
                 self.peak_rate.max(rate.nominal()),
                 hosts,
@@ -284,6 +295,38 @@ impl Feedback {
     pub(crate) fn bottleneck(&self, offer: OfferState) -> Option<HostSummary> {
         let id = self.bottleneck?;
         Some(summary(id, self.hosts.get(&id)?, offer))
+    }
+
+    pub(crate) fn stream_standings(
+        &self,
+        now: Duration,
+        offer: OfferState,
+    ) -> impl Iterator<Item = StreamStanding> {
+        self.hosts.iter().filter_map(move |(&id, host)| {
+            let position = host.stream_position()?;
+            Some(StreamStanding {
+                id,
+                position,
+                has_all: host.has_all(offer),
+                is_present: host.is_present(now),
+            })
+        })
+    }
+
+    /// Says how many receivers a stream is for, which may be fewer than were expected.
+    pub(crate) fn set_quorum(&mut self, receivers: u32) {
+        self.quorum = Some(receivers);
+    }
+
+    /// Stops listening to a receiver, and returns how it last stood.
+    pub(crate) fn drop_from_stream(
+        &mut self,
+        id: HostId,
+        offer: OfferState,
+    ) -> Option<HostSummary> {
+        let host = self.hosts.get_mut(&id)?;
+        host.drop_from_stream();
+        Some(summary(id, host, offer))
     }
 
     pub(crate) fn summaries(&self, offer: OfferState) -> impl Iterator<Item = HostSummary> {

@@ -9,7 +9,9 @@ use super::storage::Storage;
 use crate::fec::Block;
 use crate::wire::{Esi, Sbn};
 
-/// A spooled symbol is three pieces, and one system call takes at most 1,024.
+/// A spooled symbol is its ESI, its bytes and its padding.
+const PIECES_PER_SPOOLED_SYMBOL: usize = 3;
+/// One system call takes at most 1,024 pieces.
 const MAX_SYMBOLS: u32 = 128;
 
 /// A symbol that is to be kept.
@@ -99,6 +101,13 @@ impl PendingWrite {
     /// The symbols that it holds, if any.
     pub(crate) fn span(&self) -> Option<SymbolSpan> {
         self.span
+    }
+
+    /// The symbols of a span that is for the spool, without their padding.
+    pub(in crate::store) fn spooled_symbols(&self) -> impl Iterator<Item = (Esi, &Bytes)> {
+        let first = self.span.map_or(0, |span| span.first.0);
+        let bytes = self.pieces.iter().skip(1).step_by(PIECES_PER_SPOOLED_SYMBOL);
+        (first..).map(Esi).zip(bytes)
     }
 
     /// Writes to the data or the spool, whichever the span is for. Returns the number of bytes.

@@ -46,6 +46,19 @@ pub(crate) struct FileInfo {
     pub(crate) marks: Option<Marks>,
     /// For a bundle, the top directory that all of its members are in. It is only ever shown.
     pub(crate) tree: Option<Name>,
+    /// The parts of a stream are its *segments*, and each has a digest of its own.
+    pub(crate) segment_sha256: Option<Digest>,
+    /// A receiver that takes each segment as a file of its own notes here where it belongs.
+    pub(crate) segment: Option<Segment>,
+}
+
+/// A segment's place in its stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Segment {
+    pub(crate) stream: Tag,
+    pub(crate) offset: u64,
+    /// The last segment, which is empty, has the digest of the whole stream.
+    pub(crate) stream_digest: Option<Digest>,
 }
 
 /// What only rqcast says of a file.
@@ -70,6 +83,8 @@ impl FileInfo {
             attributes: Attributes::default(),
             marks: None,
             tree: None,
+            segment_sha256: None,
+            segment: None,
         }
     }
 

@@ -9,7 +9,7 @@ mod write;
 
 pub(crate) use coding::Coding;
 pub(crate) use element::ParseError;
-pub(crate) use file_entry::{FileEntry, FileInfo, Marks, Part, Refused};
+pub(crate) use file_entry::{FileEntry, FileInfo, Marks, Part, Refused, Segment};
 pub(crate) use instance::{Fdt, MAX_LENGTH, Offer};
 pub(crate) use parse::parse;
 pub(crate) use write::{CLOSING_TAG, Dialect, element, instance};

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::wire::report::DETAIL_VERSION;
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
@@ -16,6 +15,7 @@ use super::instance::{Fdt, Offer};
 use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
+use crate::wire::report::DETAIL_VERSION;
 use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
@@ -191,6 +191,7 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         Some(index) => {
             file.size = element.optional("rq:File-Length")?;
             file.sha256 = element.sha256("rq:File-Digest")?;
+            file.segment_sha256 = element.sha256("rq:Segment-Digest")?;
             Some(Part { index: PartIndex(index), offset: element.required("rq:Offset")? })
         }
         None => {

@@ -4,13 +4,13 @@
 use std::fmt::{Display, Write};
 use std::ops::RangeInclusive;
 
-use crate::wire::report::DETAIL_VERSION;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, PART_SUFFIX};
 use super::instance::{OUR_NAMESPACE, Offer};
 use crate::base::digest::Digest;
 use crate::wire::Name;
+use crate::wire::report::DETAIL_VERSION;
 
 const XML_DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
@@ -109,6 +109,9 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         tag.set("rq:Part", part.index.0);
         tag.set("rq:Offset", part.offset);
         tag.set_if_some("rq:File-Length", file.size);
+        if let Some(Digest(bytes)) = file.segment_sha256 {
+            tag.set("rq:Segment-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
+        }
     }
     tag.finish_empty()
 }

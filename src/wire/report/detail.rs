@@ -13,6 +13,7 @@ use crate::base::Fields;
 /// A sender names this version in its FDT if it reads the detail.
 pub(crate) const DETAIL_VERSION: u8 = 2;
 const WANTS_CAROUSEL: u8 = 1;
+const FOLLOWS_STREAM: u8 = 2;
 /// Times in microseconds and counts of bytes have this many octets, which is ample for both.
 const WIDE: usize = 6;
 
@@ -23,6 +24,8 @@ pub(crate) struct Detail {
     /// The receiver lacks something that it cannot list, such as a file that has not been described
     /// to it or that has failed.
     pub(crate) wants_carousel: bool,
+    /// The receiver takes a stream from its start, and `held_bytes` is how far it has all of it.
+    pub(crate) follows_stream: bool,
     /// The sequence number, from the CCI, of the last packet that the report takes into account.
     pub(crate) sequence: u32,
     /// When that packet reached the host, on a clock of the receiver's that never steps.
@@ -43,7 +46,10 @@ impl Detail {
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let backlog = u16::try_from(self.backlog.as_millis()).unwrap_or(u16::MAX);
         out.push(DETAIL_VERSION);
-        out.push(if self.wants_carousel { WANTS_CAROUSEL } else { 0 });
+        let flag = |is_set, bit| if is_set { bit } else { 0 };
+        out.push(
+            flag(self.wants_carousel, WANTS_CAROUSEL) | flag(self.follows_stream, FOLLOWS_STREAM),
+        );
         out.extend(self.sequence.to_be_bytes());
         write_wide(self.arrival.as_micros() as u64, out);
         out.extend(self.packets.to_be_bytes());
@@ -60,8 +66,10 @@ impl Detail {
         if fields.u8()? != DETAIL_VERSION {
             return None;
         }
+        let flags = fields.u8()?;
         Some(Self {
-            wants_carousel: fields.u8()? & WANTS_CAROUSEL != 0,
+            wants_carousel: flags & WANTS_CAROUSEL != 0,
+            follows_stream: flags & FOLLOWS_STREAM != 0,
             sequence: fields.u32()?,
             arrival: Duration::from_micros(read_wide(fields)?),
             packets: fields.u32()?,

@@ -1,0 +1,95 @@
+//! The bytes of one download on a device.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, RwLock};
+
+use bytes::Bytes;
+
+use super::disk::Disk;
+use crate::base::lock;
+use crate::store::download::Storage;
+
+/// To write a part of a page, the kernel must first read it from the device. So each chunk of this
+/// size is filled with zeros when it is first written to, which puts its pages in the cache for free.
+const CHUNK_BYTES: u64 = 128 << 10;
+static ZEROS: [u8; CHUNK_BYTES as usize] = [0; CHUNK_BYTES as usize];
+
+pub(super) struct Image {
+    disk: Arc<Disk>,
+    chunks: Mutex<Chunks>,
+    /// Workers outlast their download, and must not write into the next. Each write holds this.
+    is_open: RwLock<bool>,
+}
+
+#[derive(Default)]
+struct Chunks {
+    /// The image is known to reach this far. What the device holds beyond it stays as it is.
+    end: u64,
+    /// Each word has a bit for each of 64 chunks, which is set once that has been written to.
+    touched: HashMap<u64, u64>,
+}
+
+impl Image {
+    pub(super) fn new(disk: Arc<Disk>) -> Self {
+        Self { disk, chunks: Mutex::default(), is_open: RwLock::new(true) }
+    }
+
+    pub(super) fn grow_to(&self, end: u64) {
+        let mut chunks = lock(&self.chunks);
+        chunks.end = chunks.end.max(end);
+    }
+
+    /// Waits for the writes that are under way, and turns all later ones away.
+    pub(super) fn close(&self) {
+        *self.is_open.write().unwrap_or_else(|poisoned| poisoned.into_inner()) = false;
+    }
+
+    fn write(&self, range: Range<u64>, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let is_open = self.is_open.read().unwrap_or_else(|poisoned| poisoned.into_inner());
+        if !*is_open {
+            return Err(io::Error::other("its download has been closed"));
+        }
+        self.clear_new_chunks(range)?;
+        write()
+    }
+
+    fn clear_new_chunks(&self, range: Range<u64>) -> io::Result<()> {
+        let Chunks { end, touched } = &mut *lock(&self.chunks);
+        for chunk in range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES) {
+            let word = touched.entry(chunk / u64::from(u64::BITS)).or_default();
+            let bit = 1 << (chunk % u64::from(u64::BITS));
+            if *word & bit == 0 {
+                *word |= bit;
+                let start = chunk * CHUNK_BYTES;
+                let length = end.saturating_sub(start).min(CHUNK_BYTES);
+                self.disk.file.write_all(&ZEROS[..length as usize], start)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Storage for Image {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.disk.capacity)
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.disk.file.read(buffer, offset)
+    }
+
+    fn write_all(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write(offset..offset + bytes.len() as u64, || self.disk.file.write_all(bytes, offset))
+    }
+
+    fn write_pieces(&self, pieces: &[Bytes], offset: u64) -> io::Result<()> {
+        let length: usize = pieces.iter().map(Bytes::len).sum();
+        self.write(offset..offset + length as u64, || self.disk.file.write_pieces(pieces, offset))
+    }
+
+    fn write_back(&self, range: Range<u64>) {
+        self.disk.file.write_back(range);
+    }
+}

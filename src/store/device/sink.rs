@@ -1,0 +1,245 @@
+//! The sink that writes one file to a block device.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use super::disk::Disk;
+use super::image::Image;
+use super::parking::Parking;
+use crate::base::digest::{Digest, Tag};
+use crate::base::text::{self, Printable};
+use crate::base::{linux, lock};
+use crate::store::download::{
+    BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite, Record, Sink,
+    Storage, Verifier, algorithms_for, is_final,
+};
+use crate::store::failure::{Failure, FailureKind};
+use crate::store::placement::{Check, Delivery, Placed, Placement};
+use crate::store::version::Verdict;
+use crate::wire::fdt::FileInfo;
+use crate::wire::{Name, PartIndex};
+
+/// A download that has had no symbol for this long gives the device up to another version.
+const ABANDONED: Duration = Duration::from_secs(5);
+
+/// What the run has done to the device.
+#[derive(Clone, Default)]
+pub(crate) enum Written {
+    #[default]
+    Nothing,
+    Partly,
+    /// The image has been synced, and read back.
+    Image {
+        name: Name,
+        size: u64,
+        sha256: Digest,
+        check: Check,
+    },
+}
+
+pub(crate) struct DeviceSink {
+    disk: Arc<Disk>,
+    download: Option<DeviceDownload>,
+    written: Arc<Mutex<Written>>,
+}
+
+struct DeviceDownload {
+    key: Tag,
+    image: Arc<Image>,
+    spools: HashMap<PartIndex, Arc<Parking>>,
+    /// When it last had a symbol. It needs no more once it is being delivered.
+    last_write: Option<Instant>,
+    /// Whether another version has been turned away since then.
+    has_rival: bool,
+}
+
+impl DeviceSink {
+    pub(crate) fn new(disk: Disk, written: Arc<Mutex<Written>>) -> Self {
+        Self { disk: Arc::new(disk), download: None, written }
+    }
+
+    fn download(&mut self, key: Tag) -> &mut DeviceDownload {
+        let download = self.download.as_mut().filter(|download| download.key == key);
+        download.expect("only the open download is used")
+    }
+
+    fn check_size(&self, size: u64) -> Result<(), Failure> {
+        if size <= self.disk.capacity {
+            return Ok(());
+        }
+        Err(Failure::refused(format!(
+            "it has {} ({size} bytes), and {} holds only {}; give a larger device",
+            text::size(size),
+            Printable::path(&self.disk.path),
+            text::size(self.disk.capacity),
+        )))
+    }
+}
+
+impl DeviceDownload {
+    fn spool(&self, part: PartIndex) -> Result<&Arc<Parking>, Failure> {
+        self.spools
+            .get(&part)
+            .ok_or_else(|| Failure::refused("a symbol has come before its object"))
+    }
+}
+
+/// This kind of failure is tried again every second, for as long as the version is on offer.
+fn taken_by_another() -> Failure {
+    Failure { kind: FailureKind::TooLarge, reason: "another version of it has the device".into() }
+}
+
+impl Sink for DeviceSink {
+    fn judge(&self, _: Tag, _: &FileVersion) -> Verdict {
+        Verdict::Wanted
+    }
+
+    /// Reading a whole device to find out would take about as long as writing it.
+    fn prepare_comparison(&self, _: Tag, _: FileVersion) -> CompareFn {
+        Box::new(|| false)
+    }
+
+    fn open(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        _: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<(), Failure> {
+        if !is_final(file) {
+            return Err(Failure::refused(
+                "it travels packed, so it cannot be written in place; send the image by itself",
+            ));
+        }
+        self.check_size(file.size.unwrap_or(0))?;
+        if let Some(download) = &mut self.download {
+            download.has_rival = true;
+            return Err(taken_by_another());
+        }
+        if matches!(*lock(&self.written), Written::Image { .. }) {
+            return Err(taken_by_another());
+        }
+        self.download = Some(DeviceDownload {
+            key,
+            image: Arc::new(Image::new(self.disk.clone())),
+            spools: HashMap::new(),
+            last_write: Some(Instant::now()),
+            has_rival: false,
+        });
+        Ok(())
+    }
+
+    fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
+        let Some(span) = write.span() else { return Ok(()) };
+        *lock(&self.written) = Written::Partly;
+        let download = self.download(key);
+        download.last_write = Some(Instant::now());
+        download.has_rival = false;
+        let spool = download.spool(span.block.part)?;
+        if span.spooled {
+            for (esi, bytes) in write.spooled_symbols() {
+                spool.park(span.block.sbn, esi, bytes)?;
+            }
+        } else {
+            spool.make_way(span.block.sbn, span.first.0..span.first.0 + span.count)?;
+            write.write_to(download.image.as_ref())?;
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
+        match record {
+            Record::Object(layout) => {
+                // The size of standard input is known only as its parts come.
+                self.check_size(layout.end())?;
+                let download = self.download(key);
+                download.image.grow_to(layout.end());
+                let spool = Parking::new(layout, download.image.clone());
+                download.spools.insert(layout.part.index, Arc::new(spool));
+            }
+            Record::Decoded(block) | Record::Reset(block) => {
+                self.download(key).spool(block.part)?.forget(block.sbn)
+            }
+            Record::Symbols(_) => {}
+        }
+        Ok(())
+    }
+
+    fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
+        Ok(self.download(key).image.clone())
+    }
+
+    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
+        let download = self.download(key);
+        Ok(BlockStorage::new(download.image.clone(), download.spool(part)?.clone(), Vec::new()))
+    }
+
+    fn prepare_delivery(
+        &mut self,
+        key: Tag,
+        size: u64,
+        file: FileVersion,
+    ) -> Result<DeliverFn, Failure> {
+        self.download(key).last_write = None;
+        let disk = self.disk.clone();
+        let written = self.written.clone();
+        Ok(Box::new(move |verifier| deliver(&disk, &written, size, file.info, verifier)))
+    }
+
+    fn close_failed(&mut self, key: Tag, _: &mut Failure) {
+        self.discard(key);
+    }
+
+    fn put_aside(&mut self, key: Tag) {
+        self.discard(key);
+    }
+
+    fn discard(&mut self, key: Tag) {
+        if let Some(download) = self.download.take_if(|download| download.key == key) {
+            download.image.close();
+        }
+    }
+
+    fn checkpoint(&mut self) -> Vec<FailedDownload> {
+        let is_abandoned = |download: &&DeviceDownload| {
+            download.has_rival
+                && download.last_write.is_some_and(|time| time.elapsed() >= ABANDONED)
+        };
+        let abandoned = self.download.iter().filter(is_abandoned);
+        abandoned
+            .map(|download| FailedDownload { key: download.key, failure: taken_by_another() })
+            .collect()
+    }
+}
+
+/// Syncs the image, and checks what the device then gives back against the digest.
+fn deliver(
+    disk: &Disk,
+    written: &Mutex<Written>,
+    size: u64,
+    file: FileInfo,
+    mut received: Verifier,
+) -> Result<Delivery, Failure> {
+    disk.file.sync_all()?;
+    linux::files::release_cache(&disk.file, 0..disk.capacity)?;
+    let mut read_back = Verifier::with_algorithms(algorithms_for(&file));
+    read_back.advance(&disk.file, size)?;
+    let sha256 = read_back.hasher.sha256();
+
+    // What was hashed as it came tells whether the device is to blame, and is all that there is to
+    // go by if the sender gave no digest.
+    received.advance(&disk.file, if received.position() < size { size } else { 0 })?;
+    let is_as_received = received.position() != size || received.hasher.sha256() == sha256;
+    if !is_as_received {
+        let reason = format!(
+            "{} gives back other bytes than were written to it; it may be faulty",
+            Printable::path(&disk.path)
+        );
+        return Err(Failure { kind: FailureKind::Io, reason });
+    }
+    let Some(check) = Check::of(&file, &read_back.hasher) else { return Ok(Delivery::Mismatch) };
+    *lock(written) = Written::Image { name: file.name.clone(), size, sha256, check };
+    let placed =
+        Placed { name: file.name, placement: Placement::Delivered { size, sha256, check } };
+    Ok(Delivery::Done { placed: vec![placed], failures: Vec::new() })
+}

@@ -1,0 +1,126 @@
+//! `recv --to`: writing an image to a block device.
+
+use std::fs;
+use std::process::Command;
+
+use crate::support::*;
+
+const CAPACITY: usize = 16 << 20;
+const OLD_BYTE: u8 = 0xee;
+
+/// A loop device that is full of `OLD_BYTE`, and goes when this is dropped.
+struct Device(String);
+
+impl Device {
+    fn new(place: &Place) -> Option<Self> {
+        place.write("disk", vec![OLD_BYTE; CAPACITY]);
+        let path =
+            place.sh("PATH=$PATH:/usr/sbin:/sbin losetup --find --show disk 2> /dev/null || true");
+        if path.is_empty() {
+            crate::lan::skip_for_privilege("it needs to be root, with loop devices");
+            return None;
+        }
+        Some(Self(path.trim().into()))
+    }
+
+    /// Whether it starts with these bytes, and is otherwise as it was.
+    fn holds(&self, image: &[u8]) -> bool {
+        let content = fs::read(&self.0).unwrap();
+        content.starts_with(image) && content[image.len()..].iter().all(|&byte| byte == OLD_BYTE)
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        let _ = Command::new("losetup").args(["--detach", &self.0]).status();
+    }
+}
+
+#[test]
+fn an_image_is_written_in_place_through_loss_in_any_order_and_code() {
+    for (seed, flags) in ["", "--fec raptor", "--part-size 3M", "--compat"].into_iter().enumerate()
+    {
+        let place = Place::new();
+        let Some(device) = Device::new(&place) else { return };
+        let image = place.file("image", 9_000_001);
+        let sent = place.packets(&format!("--repair 60% {flags} image"));
+        let (descriptions, data): (Vec<_>, Vec<_>) =
+            sent.into_iter().partition(|packet| !is_data(packet));
+        let mut data: Vec<_> = data.into_iter().filter(lossy(20, seed as u64)).collect();
+        // The receiver joins in the repair, and the source symbols come after that.
+        let start = data.len() * 3 / 4;
+        data.rotate_left(start);
+        let closing = descriptions.len() - 3;
+        let heard = [&descriptions[..closing], &data].concat();
+        let receiver = place.replay(heard, &format!("--to {} --json", device.0), 0);
+        assert!(device.holds(&image), "{flags}");
+        assert_eq!(receiver.events("delivered")[0]["sha256"], place.sh("sha256sum image")[..64]);
+        assert!(receiver.events("mismatch").is_empty());
+    }
+}
+
+#[test]
+fn several_files_are_listed_and_name_picks_one() {
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    place.file("first", 600_000);
+    let second = place.file("second", 700_000);
+    let sent = place.packets("--repair 0% first second");
+    let to = format!("--to {}", device.0);
+    place.replay(sent.clone(), &to, 1).logged("first, second").logged("--name");
+    place.replay(sent.clone(), &format!("{to} --name third"), 3).logged("first, second");
+    assert!(device.holds(&[]));
+    place.replay(sent, &format!("{to} --name second"), 0);
+    assert!(device.holds(&second));
+}
+
+#[test]
+fn nothing_is_written_of_an_image_that_is_too_large_or_not_signed() {
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    place.file("large", CAPACITY + 1);
+    place.file("small", 100_000);
+    place.run("keygen release", 0);
+    let to = format!("--to {}", device.0);
+    place.replay(place.packets("--repair 0% large"), &to, 3).logged("larger device");
+    let unsigned =
+        place.replay(place.packets("--repair 0% small"), &format!("{to} --trust release.pub"), 3);
+    assert!(device.holds(&[]) && !unsigned.log().contains("incomplete image"));
+}
+
+#[test]
+fn an_image_that_is_cut_short_or_spoiled_is_said_to_be_incomplete() {
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    place.file("image", 2_000_000);
+    let sent = place.packets("--repair 0% image");
+    let to = format!("--to {}", device.0);
+    place.replay(sent[..sent.len() / 2].to_vec(), &to, 3).logged("holds an incomplete image");
+    let mut spoiled = sent;
+    *spoiled.iter_mut().find(|packet| is_data(packet)).unwrap().last_mut().unwrap() ^= 1;
+    assert_eq!(place.replay(spoiled, &to, 3).logged("holds an incomplete image").stdout(), "");
+}
+
+#[test]
+fn a_mounted_device_is_refused() {
+    if !has(&["mkfs.ext4"]) {
+        return;
+    }
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    place.write("script", format!("mkfs.ext4 -q {0}; mkdir mounted; mount {0} mounted; $RQCAST recv --pcap none --to {0} 2>&1 || echo $?", device.0));
+    let output = place.sh("unshare --mount sh -e script");
+    assert!(output.contains("unmount it first") && output.ends_with("1\n"), "{output}");
+}
+
+#[test]
+fn what_is_no_block_device_is_refused_and_left_alone() {
+    let place = Place::new();
+    place.write("file", "content");
+
+    for path in ["file", "/dev/null"] {
+        place.run(&format!("recv --pcap none --to {path}"), 1).logged("not a block device");
+    }
+    assert!(place.holds("file", "content"));
+    place.run("recv --pcap none --out out --name image", 2).logged("--to");
+}
