@@ -69,7 +69,7 @@ pub(crate) fn rate(bits: u64) -> String {
 }
 
 /// `2.5 s`, `3m 20s`.
-pub(crate) fn span(time: Duration) -> String {
+pub(crate) fn duration(time: Duration) -> String {
     match time.as_secs() {
         0..60 => format!("{:.1} s", time.as_secs_f64().max(0.1)),
         seconds => humantime::format_duration(Duration::from_secs(seconds)).to_string(),

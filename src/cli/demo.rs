@@ -231,7 +231,7 @@ fn print_results(receptions: &[Reception], expected: Digest) {
             None => "nothing".into(),
         };
         let heard = counters.packets.to_string();
-        print_row(scenario.name, &heard, &lost, &text::span(reception.time), &verdict);
+        print_row(scenario.name, &heard, &lost, &text::duration(reception.time), &verdict);
     }
 }
 

@@ -8,8 +8,8 @@ mod exit;
 mod keygen;
 mod progress;
 mod runtime;
+mod send_recv;
 mod status;
-mod transfer;
 mod usage;
 
 use std::path::{Path, PathBuf};
@@ -108,7 +108,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
                 process::lower_priority(FULL_SPEED_NICENESS);
             }
             let sender = send::Sender::new(options, send::Role::Command)?;
-            block_on(Threads::One, |stop| transfer::send(sender, style, stop))
+            block_on(Threads::One, |stop| send_recv::send(sender, style, stop))
         }
         Command::Recv(mut options) => {
             // A shell leaves the `~` of `--out=~/x` as it is.
@@ -117,7 +117,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
                     .map_err(|error| Fatal::usage(format!("--out {error}")))?;
             }
             let receiver = recv::Receiver::new(options)?;
-            block_on(Threads::One, |stop| transfer::recv(receiver, style, stop))
+            block_on(Threads::One, |stop| send_recv::recv(receiver, style, stop))
         }
         Command::Daemon { config, check: true } => check_config(&config),
         Command::Daemon { config, check: false } => {

@@ -38,7 +38,7 @@ pub(super) fn settings() -> Settings {
     }
 }
 
-/// A file's content. Beyond its end it reads as zeros.
+/// A file's content. A read that passes its end yields only zeros.
 struct Content(Vec<u8>);
 
 impl ReadAt for Content {

@@ -1,5 +1,5 @@
 //! The receiver: a [`core`] without I/O, the [`engine`] thread that drives it against the disk,
-//! and the tasks that [`listen`] for it.
+//! the tasks that [`listen`] for it, and the threads that [follow up](follow_up) each delivery.
 
 pub(crate) mod core;
 mod ending;
@@ -207,7 +207,7 @@ impl Receiver {
     ) -> Result<Ending, Error> {
         let options = self.options.clone();
         let (inputs, queue) = mpsc::channel();
-        // Sockets are opened only for an engine that has started, and reads no capture.
+        // Sockets are opened only once the engine has started, and never when it reads a capture.
         let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
         let results = inputs.clone();
         let halt = stop.clone();

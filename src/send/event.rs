@@ -124,7 +124,7 @@ impl Event {
     /// Writes it to the log.
     pub(crate) fn log(&self) {
         use tracing::{debug, error, info, warn};
-        let span = |seconds: &f64| text::span(Duration::from_secs_f64(*seconds));
+        let duration = |seconds: &f64| text::duration(Duration::from_secs_f64(*seconds));
         match self {
             Self::Sending { group, interface, bits_per_second, auto, fec, symbol_size } => {
                 let rate = bits_per_second.map_or(Rate::Max, Rate::Bits);
@@ -147,7 +147,7 @@ impl Event {
                 info!(
                     "{} on offer; a receiver needs about {}, plus what it loses",
                     text::size(*bytes),
-                    span(seconds)
+                    duration(seconds)
                 );
             }
             Self::RepairOnly { endless: true } => {
@@ -198,7 +198,7 @@ impl Event {
                     "sent {} ({}) in {}",
                     text::count(*packets, "packet"),
                     text::size(*bytes),
-                    span(seconds)
+                    duration(seconds)
                 );
             }
         }

@@ -7,14 +7,16 @@ use crate::fec::{Oti, Scheme};
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
 /// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly:
-/// this is about the largest at which a tenth of a block is still recovered the direct way.
+/// this is about the largest at which a tenth of a block is still recovered the direct way
+/// with AVX-512.
 const TARGET_SYMBOLS: u64 = 2800;
 /// Blocks grow up to these before a file is cut into parts, and no further, which is what bounds
 /// the memory of an encode or a decode.
 const MAX_SYMBOLS: u64 = 16_384;
 pub(super) const MAX_BLOCK_BYTES: u64 = 23 << 20;
-/// Other receivers hold whole blocks in memory, some no more than 10 MiB of them.
-const COMPAT_BLOCK_BYTES: u64 = 3 << 19;
+/// Other receivers hold whole blocks in memory, some no more than 10 MiB of them. So for them
+/// blocks aim for half of this.
+const MAX_COMPAT_BLOCK_BYTES: u64 = 3 << 20;
 /// RaptorQ's OTI can count this many blocks, and those of the other schemes this many.
 const MAX_BLOCKS: u64 = 255;
 const MAX_OTHER_BLOCKS: u64 = 65_535;
@@ -27,8 +29,9 @@ const MIN_RAPTOR_SYMBOLS: u64 = 4;
 pub(crate) struct Profile {
     scheme: Scheme,
     pub(crate) symbol_size: u16,
-    /// Blocks aim for this K, and never have more than the second.
+    /// The K that blocks aim for.
     target_symbols: u64,
+    /// The largest K of a block.
     max_symbols: u64,
     pub(super) part_size: u64,
     pub(super) is_compat: bool,
@@ -43,8 +46,8 @@ impl Profile {
         };
         let header = DATA_HEADER + if options.compat { OTI_EXTENSION } else { 0 };
         let size = (packet_size - header) as u64 / ALIGNMENT * ALIGNMENT;
-        let most = if options.compat { 2 * COMPAT_BLOCK_BYTES } else { MAX_BLOCK_BYTES } / size;
-        let most = most.min(MAX_SYMBOLS).min(scheme.max_source_symbols().into());
+        let max_bytes = if options.compat { MAX_COMPAT_BLOCK_BYTES } else { MAX_BLOCK_BYTES };
+        let most = (max_bytes / size).min(MAX_SYMBOLS).min(scheme.max_source_symbols().into());
         let target =
             if options.compat { most / 2 } else { TARGET_SYMBOLS.min(MAX_BLOCK_BYTES / 2 / size) };
         // Only RaptorQ is short of block numbers, and other receivers cannot join parts.

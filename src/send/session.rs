@@ -272,7 +272,7 @@ impl Session {
         else {
             return;
         };
-        let best = text::span(time.mul_f64(rate as f64 / speed as f64));
+        let best = text::duration(time.mul_f64(rate as f64 / speed as f64));
         let message = format!(
             "the interface carries {}; with --rate auto this would go as fast as the slowest receiver takes it, in {best} at best",
             text::rate(speed)

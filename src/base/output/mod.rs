@@ -130,7 +130,7 @@ fn watch_for_stalls() {
 }
 
 fn report_stalls() {
-    let time = text::span(STALL);
+    let time = text::duration(STALL);
     if STDOUT.take_stall(STALL) {
         tracing::warn!(
             "standard output has not been read for {time}; the work goes on, and its results wait"

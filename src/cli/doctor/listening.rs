@@ -72,7 +72,7 @@ pub(super) async fn check(
              through the firewall; if traffic stops about 260 s after each join, the switch \
              snoops IGMP and needs a querier"
         );
-        findings.note(format!("heard no sender in {}", text::span(time)), &cure);
+        findings.note(format!("heard no sender in {}", text::duration(time)), &cure);
     }
 }
 

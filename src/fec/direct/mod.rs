@@ -95,7 +95,7 @@ impl Direct {
             product_rows <= kernel.max_product_rows() && MIN_SYMBOLS_PER_WANTED * wanted <= shape.k;
         let is_too_small = is_raptorq && shape.k < MIN_RAPTORQ_SYMBOLS;
         // While the generator is no larger than the block, making one costs no more than a solve.
-        let is_generator_small = shape.k <= 8 * shape.symbol_size;
+        let is_generator_small = shape.k <= u8::BITS as usize * shape.symbol_size;
         if is_few && is_generator_small && !is_too_small { Self::new(shape, kernel) } else { None }
     }
 

@@ -1,7 +1,7 @@
 //! How much of one session's offer a receiver holds.
 
 use super::bindings::{Bindings, Feed, Target};
-use super::reporter::Standing;
+use super::reporter::Stage;
 use super::transfer::{State, Transfer};
 use super::transfers::Transfers;
 use crate::store::FailureKind;
@@ -89,13 +89,13 @@ impl Holdings {
         offer.whole && self.in_place > 0 && self.in_place == offer.len()
     }
 
-    pub(super) fn standing(&self, offer: &Offer) -> Standing {
+    pub(super) fn stage(&self, offer: &Offer) -> Stage {
         if self.has_all(offer) {
-            Standing::HasAll
+            Stage::HasAll
         } else if self.pending > 0 {
-            Standing::Working
+            Stage::Working
         } else {
-            Standing::Stuck
+            Stage::Stuck
         }
     }
 }

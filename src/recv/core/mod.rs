@@ -165,14 +165,14 @@ impl ReceiverCore {
             return;
         }
         self.next_tick = now + if now > self.last_packet + QUIET { QUIET_TICK } else { TICK };
-        let is_replay = self.policy.mode == Mode::Replay;
-        let session_timeout = if is_replay { Duration::MAX } else { limits::SESSION_TIMEOUT };
+        let is_capture = self.policy.mode == Mode::Capture;
+        let session_timeout = if is_capture { Duration::MAX } else { limits::SESSION_TIMEOUT };
         self.early_packets.expire(now);
         self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
         self.choose(now);
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
-        if !is_replay {
+        if !is_capture {
             for session in self.sessions.iter_mut() {
                 session.explain_stall(now, &self.transfers, &mut self.out);
             }
@@ -223,7 +223,7 @@ impl ReceiverCore {
             self.tick_by(now.elapsed + PROMPT_TICK);
         }
         if is_ready || is_settled {
-            self.replay_waiting_objects(now, attempt.key);
+            self.handle_waiting_objects(now, attempt.key);
         }
     }
 
@@ -314,9 +314,9 @@ impl ReceiverCore {
             }
             self.handle_entries(now, id, instance);
         }
-        if !self.sessions.recount(now.elapsed, id, &mut self.transfers, &mut self.out)
-            && let Some(session) = self.sessions.get_mut(id)
-        {
+        let is_within_limit =
+            self.sessions.recount_memory(now.elapsed, id, &mut self.transfers, &mut self.out);
+        if !is_within_limit && let Some(session) = self.sessions.get_mut(id) {
             session.shed_instances();
         }
     }
@@ -333,6 +333,7 @@ impl ReceiverCore {
             match entry.and_then(|entry| description::screen(entry, &self.policy)) {
                 Ok(entry) => {
                     if entry.toi < highest[&entry.file.name] {
+                        // Dating the lower TOI a microsecond earlier makes it the older version.
                         origin.date = Wall(origin.date.0.saturating_sub(1));
                     }
                     self.handle_entry(now, id, entry, origin);
@@ -362,7 +363,7 @@ impl ReceiverCore {
             session.note_news(now.elapsed);
             session.bindings_mut().bind(now.elapsed, entry, origin, version, transfers, out);
         }
-        self.replay(now, object);
+        self.handle_early_packets(now, object);
     }
 
     fn pass_over(&mut self, now: Duration, object: ObjectId, entry: &FileEntry, origin: Origin) {
@@ -487,7 +488,7 @@ impl ReceiverCore {
                 return;
             }
             // The object's coding is known now, if earlier packets were waiting for that.
-            self.replay_waiting_objects(now, key);
+            self.handle_waiting_objects(now, key);
         }
         data.for_each_symbol(datagram, |symbol| {
             self.transfers.add_symbol(now.elapsed, key, symbol, &mut self.out);
@@ -508,14 +509,14 @@ impl ReceiverCore {
         self.early_packets.keep(now, object, datagram);
     }
 
-    fn replay_waiting_objects(&mut self, now: Now, key: Tag) {
+    fn handle_waiting_objects(&mut self, now: Now, key: Tag) {
         for object in self.transfers.take_waiting_objects(key) {
-            self.replay(now, object);
+            self.handle_early_packets(now, object);
         }
     }
 
     /// Handles the object's early packets again.
-    fn replay(&mut self, now: Now, object: ObjectId) {
+    fn handle_early_packets(&mut self, now: Now, object: ObjectId) {
         for datagram in self.early_packets.take(object) {
             if let Ok(packet) = Packet::parse(&datagram) {
                 self.handle_data_packet(now, object, &packet, &datagram);

@@ -31,7 +31,7 @@ pub(crate) enum Mode {
     /// The receiver exits when all that is on offer is in place, or cannot be.
     Once,
     /// The packets come from a capture, so nothing is waited for and no session expires.
-    Replay,
+    Capture,
 }
 
 impl Mode {
@@ -40,7 +40,7 @@ impl Mode {
         match kind {
             FailureKind::Refused => false,
             FailureKind::Io => self == Self::Standing,
-            FailureKind::TooLarge | FailureKind::DiskFull => self != Self::Replay,
+            FailureKind::TooLarge | FailureKind::DiskFull => self != Self::Capture,
         }
     }
 }

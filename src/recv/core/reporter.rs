@@ -30,7 +30,7 @@ const TYPICAL_LENGTH: usize = 100;
 
 /// How a receiver stands towards one offer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum Stage {
     /// Something may yet be put in place.
     Working,
     HasAll,
@@ -41,8 +41,8 @@ pub(super) enum Standing {
 pub(super) struct Reporter {
     rng: fastrand::Rng,
     due: Option<Duration>,
-    /// The revision and the standing for which the next report was planned.
-    planned_for: Option<(u64, Standing)>,
+    /// The revision and the stage for which the next report was planned.
+    planned_for: Option<(u64, Stage)>,
     /// How often it has yet to be said that we have all.
     repeats_left: u32,
     last_report: Option<SentReport>,
@@ -67,14 +67,14 @@ impl Reporter {
 
     /// Whether the sender has been told often enough that we have all of this offer.
     pub(super) fn has_confirmed(&self, offer: &Offer) -> bool {
-        self.planned_for == Some((offer.revision, Standing::HasAll)) && self.repeats_left == 0
+        self.planned_for == Some((offer.revision, Stage::HasAll)) && self.repeats_left == 0
     }
 
     /// Returns when the next report is due. News brings it forward.
-    pub(super) fn due(&mut self, now: Duration, offer: &Offer, standing: Standing) -> Duration {
-        let is_news = self.planned_for.replace((offer.revision, standing))
-            != Some((offer.revision, standing));
-        let has_all = standing == Standing::HasAll;
+    pub(super) fn due(&mut self, now: Duration, offer: &Offer, stage: Stage) -> Duration {
+        let is_news =
+            self.planned_for.replace((offer.revision, stage)) != Some((offer.revision, stage));
+        let has_all = stage == Stage::HasAll;
         if is_news {
             self.repeats_left = if has_all { REPEATS } else { 0 };
         }
@@ -115,7 +115,7 @@ impl Reporter {
             let interval = report_interval(length.unwrap_or(TYPICAL_LENGTH), rate);
             interval.mul_f64(1.0 + MAX_STRETCH * self.rng.f64())
         });
-        let is_working = matches!(self.planned_for, Some((_, Standing::Working)));
+        let is_working = matches!(self.planned_for, Some((_, Stage::Working)));
         let wanted = if is_working && allowed.is_some() {
             PAUSE_PER_OBJECT * offer.len().min(u16::MAX.into()) as u32
         } else if self.repeats_left > 0 {

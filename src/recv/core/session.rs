@@ -357,7 +357,7 @@ impl Session {
     ) -> Option<Duration> {
         let holdings = self.holdings(transfers);
         let offer = self.offer.as_ref()?;
-        let due = self.reporter.due(now, offer, holdings.standing(offer));
+        let due = self.reporter.due(now, offer, holdings.stage(offer));
         if now < due {
             return Some(due);
         }

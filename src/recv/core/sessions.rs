@@ -92,7 +92,7 @@ impl Sessions {
 
     /// Counts the session's memory again, and makes room for it at the cost of the others. Returns
     /// whether it is within the limit for one session.
-    pub(super) fn recount(
+    pub(super) fn recount_memory(
         &mut self,
         now: Duration,
         id: SessionId,
@@ -115,11 +115,11 @@ impl Sessions {
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) -> Option<&mut Session> {
-        let mut has_room = self.recount(now, id, transfers, out);
+        let mut has_room = self.recount_memory(now, id, transfers, out);
         if !has_room && now >= self.next_shedding {
             self.next_shedding = now + SHEDDING_PAUSE;
             self.get_mut(id)?.shed_settled_files(now, transfers, out);
-            has_room = self.recount(now, id, transfers, out);
+            has_room = self.recount_memory(now, id, transfers, out);
         }
         let session = self.get_mut(id)?;
         if !has_room {
@@ -163,7 +163,7 @@ impl Sessions {
                 self.forget(now, id, transfers, out);
             } else {
                 session.bindings_mut().remove_settled(now, true, transfers, out);
-                self.recount(now, id, transfers, out);
+                self.recount_memory(now, id, transfers, out);
             }
         }
     }

@@ -84,7 +84,7 @@ impl EndingRules {
             }
         }
         let timeout = expired?;
-        announcer.warn(format!("no progress for {}; giving up", text::span(timeout)));
+        announcer.warn(format!("no progress for {}; giving up", text::duration(timeout)));
         list_missing(&summary, announcer);
         Some(Ending::Incomplete)
     }

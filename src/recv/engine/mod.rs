@@ -79,7 +79,7 @@ impl Engine {
         if mode == Mode::Standing && setup.trust.is_none() && setup.secret.is_none() {
             announcer.warn(OPEN_TO_ANYONE);
         }
-        let sends_reports = !options.silent && mode != Mode::Replay;
+        let sends_reports = !options.silent && mode != Mode::Capture;
         let policy = Policy {
             trust: setup.trust.clone(),
             max_size: options.max_size.0,
@@ -286,7 +286,7 @@ impl Engine {
 
 fn mode(options: &Options) -> Mode {
     if options.pcap.is_some() {
-        Mode::Replay
+        Mode::Capture
     } else if options.ends_by_itself() {
         Mode::Once
     } else {

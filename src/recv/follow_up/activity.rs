@@ -31,7 +31,7 @@ impl Activity {
 
     pub(super) fn describe_delay(&self, duty: Duty) -> Option<String> {
         let seconds = self.since()?.elapsed().as_secs();
-        let time = text::span(Duration::from_secs(seconds));
+        let time = text::duration(Duration::from_secs(seconds));
         Some(match (duty, self) {
             (Duty::Command, Self::Working { name, .. }) => {
                 format!("--exec has been running for {time} on {name}; later commands wait for it")

@@ -170,7 +170,7 @@ fn summary(counters: &recv::Counters, time: Option<Duration>) -> String {
     let size = text::size(counters.delivered_bytes);
     let mut line = format!("received {files} ({size})");
     if let Some(time) = time {
-        line += &format!(" in {}", text::span(time));
+        line += &format!(" in {}", text::duration(time));
     }
     let symbols_sent = counters.lost + counters.symbols;
     if symbols_sent > 0 {
