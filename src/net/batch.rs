@@ -17,14 +17,14 @@ pub(crate) struct Batch {
 struct Extent {
     range: Range<usize>,
     /// The length of each packet but the last.
-    segment: usize,
+    datagram_length: usize,
 }
 
 impl Extent {
     fn can_take(&self, packet_length: usize, burst_limit: usize) -> bool {
-        let limit = burst_limit.min(self.segment * MAX_BURST_PACKETS);
-        let has_no_short_packet = self.range.len().is_multiple_of(self.segment);
-        packet_length <= self.segment
+        let limit = burst_limit.min(self.datagram_length * MAX_BURST_PACKETS);
+        let has_no_short_packet = self.range.len().is_multiple_of(self.datagram_length);
+        packet_length <= self.datagram_length
             && has_no_short_packet
             && self.range.len() + packet_length <= limit
     }
@@ -34,7 +34,7 @@ impl Extent {
 #[derive(Clone, Copy)]
 pub(crate) struct Burst<'a> {
     pub(super) bytes: &'a [u8],
-    pub(super) segment: usize,
+    pub(super) datagram_length: usize,
 }
 
 impl Batch {
@@ -52,7 +52,7 @@ impl Batch {
         let length = end - start;
         match self.bursts.last_mut() {
             Some(last) if last.can_take(length, self.burst_limit) => last.range.end = end,
-            _ => self.bursts.push(Extent { range: start..end, segment: length }),
+            _ => self.bursts.push(Extent { range: start..end, datagram_length: length }),
         }
     }
 
@@ -66,8 +66,8 @@ impl Batch {
     }
 
     pub(crate) fn burst(&self, index: usize) -> Option<Burst<'_>> {
-        let Extent { range, segment } = self.bursts.get(index)?;
-        Some(Burst { bytes: &self.bytes[range.clone()], segment: *segment })
+        let Extent { range, datagram_length } = self.bursts.get(index)?;
+        Some(Burst { bytes: &self.bytes[range.clone()], datagram_length: *datagram_length })
     }
 
     pub(crate) fn bursts(&self) -> impl Iterator<Item = Burst<'_>> {
@@ -77,7 +77,7 @@ impl Batch {
 
 impl<'a> Burst<'a> {
     pub(crate) fn packets(self) -> std::slice::Chunks<'a, u8> {
-        self.bytes.chunks(self.segment)
+        self.bytes.chunks(self.datagram_length)
     }
 
     /// Its bytes on the link, with `overhead` for each packet.

@@ -40,7 +40,7 @@ pub(crate) struct Arrival {
     pub(crate) from: SocketAddr,
     pub(crate) bytes: BytesMut,
     /// The length of each datagram but the last.
-    pub(crate) segment: usize,
+    pub(crate) datagram_length: usize,
     /// When they reached the host, if the kernel says.
     pub(crate) time: Option<Wall>,
 }
@@ -48,7 +48,7 @@ pub(crate) struct Arrival {
 impl Arrival {
     pub(crate) fn datagrams(mut self) -> impl Iterator<Item = BytesMut> {
         std::iter::from_fn(move || {
-            let length = self.segment.min(self.bytes.len());
+            let length = self.datagram_length.min(self.bytes.len());
             (length > 0).then(|| self.bytes.split_to(length))
         })
     }
@@ -165,7 +165,12 @@ impl ReceiveSocket {
         }
         self.bytes_since_empty += received.length;
         let bytes = self.slab.split_to(received.length);
-        Ok(Arrival { from: received.from, bytes, segment: received.segment, time: received.time })
+        Ok(Arrival {
+            from: received.from,
+            bytes,
+            datagram_length: received.datagram_length,
+            time: received.time,
+        })
     }
 
     /// The socket is watched only for this wait, since a watched one wakes the thread for every

@@ -128,7 +128,7 @@ impl SendSocket {
     pub(crate) async fn send(&mut self, burst: Burst<'_>) -> Result<(), SendError> {
         let tries_offload = self.segmentation && burst.packets().len() > 1;
         if tries_offload {
-            match self.transmit(burst.bytes, Some(burst.segment as u16)).await {
+            match self.transmit(burst.bytes, Some(burst.datagram_length as u16)).await {
                 Ok(()) => return Ok(()),
                 Err(error) if may_be_due_to_offload(&error) => {}
                 Err(error) => return Err(classify(error)),
@@ -148,8 +148,8 @@ impl SendSocket {
         Ok(())
     }
 
-    async fn transmit(&self, bytes: &[u8], segment: Option<u16>) -> io::Result<()> {
-        let attempt = || udp::send(&*self.socket, bytes, segment, self.group.0);
+    async fn transmit(&self, bytes: &[u8], datagram_length: Option<u16>) -> io::Result<()> {
+        let attempt = || udp::send(&*self.socket, bytes, datagram_length, self.group.0);
         let persist = async {
             loop {
                 match self.socket.async_io(Interest::WRITABLE, attempt).await {

@@ -7,7 +7,7 @@ use super::options::Options;
 use crate::auth::{Secret, Trust};
 use crate::store::pipe::Assembler;
 
-/// Options that have been checked, with the keys that they name.
+/// What the engine needs for one run: the checked options, their keys, and a pipe's assembler.
 pub(super) struct Setup {
     pub(super) options: Options,
     pub(super) trust: Option<Trust>,

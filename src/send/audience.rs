@@ -1,4 +1,5 @@
-//! Listening to the receivers: their reports steer the core and the rate, and the user is told.
+//! Unsealing the receivers' reports for the [`Steering`], which sets the symbols and the rate, and
+//! having the [`RollCall`] tell the user who has what.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -15,9 +16,9 @@ use crate::auth::Opener;
 use crate::base::lock;
 use crate::wire::Tsi;
 
-/// This long after the time over which reports are spread, it is strange to have had none. It is
-/// less than a sender with `--repair` waits for them.
-const REPORT_TIME: Duration = Duration::from_secs(3);
+/// The user is warned if no report has come this long after the time over which they are spread. A
+/// sender with `--repair` waits for longer than this.
+const SILENCE_GRACE: Duration = Duration::from_secs(3);
 
 /// A datagram that has come to one of the sender's sockets.
 pub(super) struct Reply {
@@ -67,7 +68,7 @@ impl Audience {
             opener: sender.secret.clone().map(Opener::new),
 
             ends_run: expected.is_some() && options.watch.is_none(),
-            patience: Some(feedback::spread(expected) + REPORT_TIME),
+            patience: Some(feedback::spread(expected) + SILENCE_GRACE),
             whole_since: None,
 
             departures: shared.departures,
@@ -139,7 +140,8 @@ impl Audience {
             self.whole_since = None;
             return;
         }
-        if now < *self.whole_since.get_or_insert(now) + patience {
+        let whole_since = *self.whole_since.get_or_insert(now);
+        if now < whole_since + patience {
             return;
         }
         self.patience = None;

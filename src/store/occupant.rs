@@ -52,16 +52,16 @@ impl<'a> Occupants<'a> {
             );
             return Err(Failure { kind: FailureKind::Io, reason });
         }
-        // Where case matters, a name that we have delivered needs no listing to be known as ours.
-        let may_be_ours = was_delivered && may_be_respelled(leaf);
+        // On a case-sensitive file system, a name that we have delivered needs no listing to be known as ours.
+        let may_be_ours_respelled = was_delivered && may_be_respelled(leaf);
         let other_case = swap_case(leaf);
-        if may_be_ours && (other_case == leaf || !directory.has(&other_case)) {
+        if may_be_ours_respelled && (other_case == leaf || !directory.has(&other_case)) {
             return Ok(());
         }
         if self.is_spelled_so(directory, parents, leaf)? {
             return Ok(());
         }
-        if may_be_ours && !self.lists_in_another_case(parents, leaf) {
+        if may_be_ours_respelled && !self.lists_in_another_case(parents, leaf) {
             return Ok(());
         }
         Err(collision(leaf))
@@ -105,7 +105,7 @@ impl<'a> Occupants<'a> {
         path: &Path,
         leaf: &OsStr,
     ) -> io::Result<bool> {
-        // Where case matters, one look-up settles it for a plain name, and spares the listing.
+        // On a case-sensitive file system, one look-up settles it for a plain name, and spares the listing.
         if !may_be_respelled(leaf) {
             let other_case = swap_case(leaf);
             if other_case == leaf || !directory.has(&other_case) {

@@ -17,7 +17,8 @@
 //!
 //! 1. Write a file beside `x86.rs`, and declare it below for its `target_arch`. It needs a token
 //!    type with `detect` and `run`, and `impl Vector` for it. `Avx2` is the one to follow for
-//!    instructions that look bytes up in a table of 16, as NEON's do.
+//!    instructions that look bytes up in a table of 16, as NEON's do. The file allows
+//!    `unsafe_code` for itself, as `x86.rs` does.
 //! 2. In `dispatch.rs`, add a variant to `Backend`, and name it in `Backend::detect`,
 //!    `Backend::properties` and `Backend::run`.
 //!

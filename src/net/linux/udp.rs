@@ -124,20 +124,21 @@ pub(crate) fn has_segmentation(socket: &Socket) -> bool {
     set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, &no_default_size).is_ok()
 }
 
-/// Without checksums the kernel takes the segmentation option, and then refuses each such send.
+/// Turns checksums off, so that a test gets a kernel that offers segmentation and refuses each such send.
 #[cfg(test)]
 pub(crate) fn disable_checksums(socket: &Socket) -> io::Result<()> {
-    set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, &1)
+    let on: c_int = 1;
+    set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, &on)
 }
 
-/// Sends the bytes as one packet, or as packets of `segment` bytes each.
+/// Sends the bytes as one packet, or as packets of `datagram_length` bytes each.
 pub(crate) fn send(
     socket: &impl AsRawFd,
     bytes: &[u8],
-    segment: Option<u16>,
+    datagram_length: Option<u16>,
     to: SocketAddr,
 ) -> io::Result<()> {
-    let control = segment.as_ref().map(ControlMessage::UdpGsoSegments);
+    let control = datagram_length.as_ref().map(ControlMessage::UdpGsoSegments);
     let to = SockaddrStorage::from(to);
     let buffers = [IoSlice::new(bytes)];
     sendmsg(socket.as_raw_fd(), &buffers, control.as_slice(), MsgFlags::empty(), Some(&to))?;
@@ -170,7 +171,7 @@ pub(crate) struct Received {
     pub(crate) from: SocketAddr,
     pub(crate) length: usize,
     /// The length of each datagram but the last.
-    pub(crate) segment: usize,
+    pub(crate) datagram_length: usize,
     /// How many reads the socket has ever dropped for want of buffer, if any.
     pub(crate) total_drops: Option<u32>,
     /// When the datagrams reached the host.
@@ -190,10 +191,11 @@ pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Re
         return Err(io::Error::other("a datagram came without its source"));
     };
     let length = message.bytes;
-    let mut received = Received { from, length, segment: length, total_drops: None, time: None };
+    let mut received =
+        Received { from, length, datagram_length: length, total_drops: None, time: None };
     for control in message.cmsgs()? {
         match control {
-            ControlMessageOwned::UdpGroSegments(size) => received.segment = size as usize,
+            ControlMessageOwned::UdpGroSegments(size) => received.datagram_length = size as usize,
             ControlMessageOwned::RxqOvfl(count) => received.total_drops = Some(count),
             ControlMessageOwned::ScmTimestampns(time) => {
                 received.time = Some(Wall::default().plus(time.into()))

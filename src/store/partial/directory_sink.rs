@@ -66,7 +66,7 @@ impl DirectorySink {
         let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
         self.store.check_name(file)?;
         self.inventory.admit(&self.store, key, size, now)?;
-        while let Err(failure) = self.unjournaled.write(key) {
+        while let Err(failure) = self.unjournaled.checkpoint(key) {
             if !self.inventory.make_room(key, now) {
                 return Err(failure);
             }
@@ -218,7 +218,7 @@ impl Sink for DirectorySink {
     }
 
     fn checkpoint(&mut self) -> Vec<FailedDownload> {
-        self.unjournaled.write_all();
+        self.unjournaled.retry_checkpoints();
         let mut failed = Vec::new();
         for key in std::mem::take(&mut self.changed) {
             if let Err(failure) = self.with_download(key, Download::checkpoint) {

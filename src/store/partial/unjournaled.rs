@@ -25,7 +25,7 @@ impl Unjournaled {
     }
 
     /// This must succeed before the download is opened again. It fails only for want of room.
-    pub(super) fn write(&mut self, key: Tag) -> Result<(), Failure> {
+    pub(super) fn checkpoint(&mut self, key: Tag) -> Result<(), Failure> {
         if let Some(download) = self.downloads.get_mut(&key) {
             checkpoint(download)?;
         }
@@ -33,7 +33,7 @@ impl Unjournaled {
         Ok(())
     }
 
-    pub(super) fn write_all(&mut self) {
+    pub(super) fn retry_checkpoints(&mut self) {
         self.downloads.retain(|_, download| checkpoint(download).is_err());
     }
 

@@ -2,7 +2,8 @@
 
 use crate::fec::{self, Oti, Scheme};
 
-/// What an FDT says of an object's coding. Any of it may be left to EXT_FTI.
+/// What an FDT says of an object's coding. Any field may be absent, and come in
+/// the packets' EXT_FTI instead.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Coding {
     pub(crate) encoding_id: Option<u8>,
