@@ -45,6 +45,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'Wit
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after this much repair, such as 25% [default: repair without end]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Send what receivers report that they need, and stop when this many receivers have everything' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'With --stream and --expect, start after this long even if fewer receivers are there' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code' -r -f -a "raptorq\t'RFC 6330'
 raptor\t'RFC 5053'
 none\t'RFC 5445: a plain carousel'"
@@ -59,12 +61,15 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Seal every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file to this block device, or one stream to this FIFO or to `-`, and exit' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, the file to take where several are on offer' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
@@ -75,6 +80,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refu
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l from-now -d 'With --to and a pipe, join a stream that has begun, and go on after a gap'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is on offer is in place'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d 'Make delivered files readable by all local users, whatever their mode at the sender'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'

@@ -12,6 +12,7 @@ use super::options::Options;
 use super::producer::Producer;
 use super::window::Window;
 use crate::base::digest::Digest;
+use crate::base::text;
 
 /// Moving on means looking at every receiver, so it is done only this often.
 const INTERVAL: Duration = Duration::from_millis(10);
@@ -25,6 +26,12 @@ pub(super) struct StreamFlow {
 
 impl StreamFlow {
     pub(super) fn new(options: &Options, reader: mpsc::Sender<Wakeup>) -> Self {
+        if let Some(expected) = options.expect {
+            let receivers = text::count(expected.get().into(), "receiver");
+            tracing::info!(
+                "waiting for {receivers} before the stream starts; if none is listed soon, check that their UDP replies reach this host"
+            );
+        }
         let wait = options.wait.map(|wait| wait.0);
         let convoy =
             options.expect.map(|expected| Convoy::new(expected.get(), wait, options.drop_after()));

@@ -73,6 +73,19 @@ fn each_line_comes_out_while_the_stream_is_open_and_a_cut_is_no_end() {
 }
 
 #[test]
+fn a_receiver_says_so_when_the_sender_of_an_idle_stream_dies() {
+    isolated(|place| {
+        let lan = Lan::new(2);
+        let receiver = pipe_on(place, &lan, 2, "");
+        let (sender, mut input) = stream_from_fifo(place, &lan, "");
+        input.write_all(b"line\n").unwrap();
+        wait_until("the line", || receiver.stdout() == "line\n");
+        drop(sender);
+        receiver.await_log("has fallen silent");
+    });
+}
+
+#[test]
 fn a_latecomer_fails_unless_it_takes_the_stream_from_now() {
     isolated(|place| {
         let lan = Lan::new(4);

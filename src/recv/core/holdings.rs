@@ -21,6 +21,7 @@ pub(super) struct Holdings {
     pub(super) undescribed: u64,
     /// The bytes of the objects that have come, whether they are in place or not.
     pub(super) bytes: u64,
+    pub(super) is_stream: bool,
     /// If the offer is a stream that is taken from its start, how far all of it is there.
     pub(super) stream_position: Option<u64>,
 }
@@ -65,6 +66,7 @@ impl Holdings {
             transfer.failures().last().is_some_and(|last| last.kind == FailureKind::Io);
         let written = transfers.stream_progress();
         let is_segment = transfer.file().segment.is_some();
+        self.is_stream |= is_segment || transfer.file().segment_sha256.is_some();
         if is_segment {
             self.stream_position = (!written.has_gaps).then_some(written.position);
         } else if transfer.file().segment_sha256.is_some() {

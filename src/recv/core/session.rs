@@ -400,13 +400,14 @@ impl Session {
             return None;
         }
         let holdings = self.holdings(transfers);
-        // A stream may pause for any time, and its sender goes on repeating the offer.
-        if holdings.stream_position.is_some() && !self.packets.is_silent(now) {
-            return None;
-        }
+        let has_more = self.offer().is_some_and(|offer| !offer.whole);
         if self.packets.is_silent(now) {
-            return (holdings.lacking > 0)
-                .then_some(Stall::Silence { unfinished: holdings.lacking });
+            let unfinished = holdings.lacking.max(u64::from(holdings.is_stream && has_more));
+            return (unfinished > 0).then_some(Stall::Silence { unfinished });
+        }
+        // A stream may pause for any time, and its sender goes on repeating the offer.
+        if holdings.is_stream {
+            return None;
         }
         for (_, target) in self.bindings.iter() {
             let Target::Transfer(feed) = target else { continue };
@@ -426,7 +427,6 @@ impl Session {
         if now < self.last_news + LIVE && self.refusals.is_empty() {
             return Some(Stall::NoDescription);
         }
-        let has_more = self.offer().is_some_and(|offer| !offer.whole);
         (has_more && holdings.pending == 0).then_some(Stall::MoreToCome)
     }
 }

@@ -228,7 +228,7 @@ fn deliver(
 
     // What was hashed as it came tells whether the device is to blame, and is all that there is to
     // go by if the sender gave no digest.
-    received.advance(&disk.file, if received.position() < size { size } else { 0 })?;
+    received.advance(&disk.file, size)?;
     let is_as_received = received.position() != size || received.hasher.sha256() == sha256;
     if !is_as_received {
         let reason = format!(
