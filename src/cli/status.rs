@@ -161,6 +161,10 @@ fn render_receiver(table: &Value, lines: &mut Vec<String>) {
     for sender in list(&table["senders"]) {
         lines.push(format!("  hears {}", printable(&sender["address"])));
     }
+    for sender in list(&table["last_heard"]) {
+        let seconds = sender["seconds"].as_u64().unwrap_or(0);
+        lines.push(format!("  last heard {} {seconds} s ago", printable(&sender["address"])));
+    }
     // A daemon of the first release has no totals.
     for item in list(table.get("totals").unwrap_or(&table["transfers"])) {
         let size = |key: &str| item[key].as_u64().map_or("?".into(), text::size);

@@ -77,6 +77,11 @@ const RECV: &[Metric<recv::Status>] = &[
     gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];
 
+const LAST_HEARD: &[Metric<recv::LastHeard>] =
+    &[gauge("sender_silence_seconds", "The time since a sender was last heard", |s| {
+        s.seconds as f64
+    })];
+
 pub(super) fn render(snapshot: Snapshot) -> Result<String, std::fmt::Error> {
     let mut registry = Registry::default();
     registry.register_collector(Box::new(SnapshotCollector(snapshot)));
@@ -112,7 +117,17 @@ impl Collector for SnapshotCollector {
         encode(&mut encoder, "send", SEND, &senders)?;
         encode(&mut encoder, "send", RECEIVERS, &audiences)?;
         encode(&mut encoder, "send", RECEIVER, &hosts)?;
-        encode(&mut encoder, "recv", RECV, &series_of_tables(&self.0.recv))
+        let receivers = series_of_tables(&self.0.recv);
+        let mut heard = Vec::new();
+        for receiver in &receivers {
+            for sender in &receiver.status.last_heard {
+                let mut labels = receiver.labels.clone();
+                labels.push(("address", sender.address.to_string()));
+                heard.push(Series { labels, status: sender });
+            }
+        }
+        encode(&mut encoder, "recv", RECV, &receivers)?;
+        encode(&mut encoder, "recv", LAST_HEARD, &heard)
     }
 }
 

@@ -24,8 +24,13 @@ use crate::wire::packet::Packet;
 use crate::wire::{Name, Report};
 
 const SCHEMES: [Scheme; 4] = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
-const RULES: Rules =
-    Rules { max_size: 1 << 30, world_readable: false, remember: true, runs_commands: false };
+const RULES: Rules = Rules {
+    max_size: 1 << 30,
+    world_readable: false,
+    remember: true,
+    runs_commands: false,
+    reads_back: false,
+};
 const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signed: false };
 
 const TAR_BLOCK_BYTES: usize = 512;

@@ -43,6 +43,14 @@ pub(crate) enum Event {
         sha256: Digest,
         check: Check,
     },
+    /// A sender that was heard has been silent for a while, without ending its session.
+    Lost {
+        sender: IpAddr,
+    },
+    /// It is heard again.
+    Back {
+        sender: IpAddr,
+    },
     /// The `--exec` command for a delivered file could not be started, or did not exit with 0.
     ExecFailed {
         name: Name,
@@ -138,6 +146,10 @@ impl Event {
                 warn!("{name} is unverified: its sender gave no digest");
             }
             Self::Delivered { name, sha256, .. } => info!("delivered {name} (SHA-256 {sha256})"),
+            Self::Lost { sender } => {
+                warn!("{sender} is no longer heard; check that it is running, and the link to it")
+            }
+            Self::Back { sender } => info!("{sender} is heard again"),
             Self::ExecFailed { name, reason } => error!("--exec failed for {name}: {reason}"),
             Self::Skipped { name, reason: Skip::Present } => info!("{name} is already in place"),
             Self::Skipped { name, reason: Skip::Taken } => {

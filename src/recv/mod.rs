@@ -36,7 +36,7 @@ use follow_up::{Coverage, FollowUps};
 use options::InvalidOptions;
 pub(crate) use options::Options;
 use setup::Setup;
-pub(crate) use status::{Counters, Status};
+pub(crate) use status::{Counters, LastHeard, Status};
 
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
@@ -170,6 +170,7 @@ impl Receiver {
             world_readable: self.options.world_readable,
             remember: self.options.pcap.is_none() || self.trust.is_some(),
             runs_commands: self.exec.is_some(),
+            reads_back: self.options.read_back,
         };
         let hook = self.exec.clone().map(|command| Hook::new(command, &out)).transpose()?;
         let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));

@@ -85,6 +85,10 @@ pub(crate) struct Options {
     #[arg(long)]
     pub(crate) world_readable: bool,
 
+    /// Read each file back from the disk before it gets its name, as --to does with a device
+    #[arg(long)]
+    pub(crate) read_back: bool,
+
     /// Run this, without a shell, for each delivered file, whose path is the last argument
     #[arg(long, value_name = "COMMAND")]
     pub(crate) exec: Option<String>,
@@ -154,6 +158,7 @@ impl Default for Options {
             max_size: DEFAULT_MAX_SIZE.parse().expect("the default is a size"),
             max_partial: None,
             world_readable: false,
+            read_back: false,
             exec: None,
             silent: false,
             json: false,

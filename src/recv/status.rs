@@ -11,6 +11,8 @@ pub(crate) struct Status {
     /// Each group with the interface that it is joined on.
     pub(crate) listening: Vec<String>,
     pub(crate) senders: Vec<SenderStatus>,
+    /// The last few rqcast senders that have been heard, however long ago.
+    pub(crate) last_heard: Vec<LastHeard>,
     /// The largest downloads under way.
     pub(crate) transfers: Vec<TransferStatus>,
     pub(crate) transfer_count: u64,
@@ -82,4 +84,11 @@ pub(crate) struct Counters {
     pub(crate) mismatches: u64,
     pub(crate) failures: u64,
     pub(crate) unlogged: u64,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct LastHeard {
+    pub(crate) address: IpAddr,
+    /// It was last heard this long ago.
+    pub(crate) seconds: u64,
 }

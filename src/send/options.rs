@@ -57,6 +57,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "DIR")]
     pub(crate) watch: Option<PathBuf>,
 
+    /// With --watch, send a file once it has not changed for this long [default: 0.3s]
+    #[arg(long, value_name = "TIME")]
+    pub(crate) settle: Option<TimeLimit>,
+
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
@@ -167,6 +171,8 @@ pub(crate) enum InvalidOptions {
     NothingToSend,
     #[error("give paths or `watch`, not both")]
     PathsAndWatch,
+    #[error("--settle is for a hot folder; give --watch")]
+    SettleWithoutWatch,
     #[error("--name needs exactly one path")]
     NameWithoutOnePath,
     #[error("standard input needs a name; give --name, and no other path")]
@@ -211,6 +217,7 @@ impl InvalidOptions {
         match self {
             Self::NothingToSend | Self::UnnamedStdin => "paths",
             Self::PathsAndWatch => "watch",
+            Self::SettleWithoutWatch => "settle",
             Self::NameWithoutOnePath => "name",
             Self::EndlessCapture | Self::CaptureWithExpect | Self::CaptureWithWatch => "pcap",
             Self::CaptureWithAutoRate => "rate",
@@ -233,6 +240,7 @@ impl Default for Options {
         Self {
             paths: Vec::new(),
             watch: None,
+            settle: None,
             group: Vec::new(),
             interface: Vec::new(),
             rate: None,
@@ -327,6 +335,9 @@ impl Options {
         }
         if !self.paths.is_empty() && self.watch.is_some() {
             return Err(InvalidOptions::PathsAndWatch);
+        }
+        if self.settle.is_some() && self.watch.is_none() {
+            return Err(InvalidOptions::SettleWithoutWatch);
         }
         if self.name.is_some() && self.paths.len() != 1 {
             return Err(InvalidOptions::NameWithoutOnePath);

@@ -16,4 +16,5 @@ pub(super) struct Destination<'a> {
     pub(super) pending: &'a Pending,
     /// The largest file, also once it is unpacked or its encoding is removed.
     pub(super) max_size: u64,
+    pub(super) reads_back: bool,
 }

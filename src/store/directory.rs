@@ -36,6 +36,8 @@ pub(crate) struct Rules {
     pub(crate) remember: bool,
     /// Whether each delivered file is owed an `--exec` command.
     pub(crate) runs_commands: bool,
+    /// Whether each file is read back from the disk before it gets its name.
+    pub(crate) reads_back: bool,
 }
 
 /// A download whose `size` bytes are all in `data`.
@@ -55,6 +57,7 @@ pub(crate) struct Store {
     manifests: Manifests,
     pub(super) pending: Arc<Pending>,
     max_size: u64,
+    reads_back: bool,
     _lock: StateLock,
 }
 
@@ -79,6 +82,7 @@ impl Store {
             pending: Arc::new(pending.map_err(failed)?),
             state_directory: state,
             max_size: rules.max_size,
+            reads_back: rules.reads_back,
             _lock: state_lock,
         })
     }
@@ -163,6 +167,7 @@ impl Store {
             manifests: &self.manifests,
             pending: &self.pending,
             max_size: self.max_size,
+            reads_back: self.reads_back,
         }
     }
 }

@@ -11,6 +11,7 @@ use super::failure::Failure;
 use super::occupant::Occupants;
 use super::pending::{DeliveredFile, Draft};
 use super::placement::{Check, Delivery, Placed, Placement};
+use super::read_back;
 use super::state::DATA;
 use super::tree::open_own;
 use super::version::Version;
@@ -132,6 +133,9 @@ impl<'a> FileDelivery<'a> {
 
     /// Moves the content from the download's directory to its name.
     fn place(&self, content: Verified<'_>) -> Result<Delivery, Failure> {
+        if self.destination.reads_back {
+            read_back::check(content.file, content.sha256)?;
+        }
         self.destination.output.apply_to_file(content.file, self.file.attributes)?;
         content.file.sync_all()?;
         let metadata = content.file.metadata()?;

@@ -34,6 +34,7 @@ mod partial;
 mod pending;
 pub(crate) mod pipe;
 mod placement;
+mod read_back;
 mod staging;
 mod state;
 mod tree;

@@ -13,6 +13,7 @@ use super::ledger::Latest;
 use super::manifest::Summary;
 use super::pending::DeliveredFile;
 use super::placement::Check;
+use super::read_back;
 use super::state::create_private;
 use super::tree::{Directory, overwrite_mode_and_time, set_link_time};
 use super::version::Version;
@@ -153,6 +154,10 @@ impl<'a> Staging<'a> {
             return Err(StageError::Member(Failure::refused(reason)));
         }
         let sha256 = hasher.sha256();
+
+        if self.destination.reads_back {
+            read_back::check(&file, sha256).map_err(StageError::Member)?;
+        }
 
         let mut found_in_place = None;
         if self.is_name_in_use(&member.name) {

@@ -13,8 +13,13 @@ use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::wire::fdt::{FileInfo, Part};
 use crate::wire::{Esi, Name, PartIndex, Sbn, Tsi};
 
-const RULES: Rules =
-    Rules { max_size: u64::MAX, world_readable: false, remember: true, runs_commands: false };
+const RULES: Rules = Rules {
+    max_size: u64::MAX,
+    world_readable: false,
+    remember: true,
+    runs_commands: false,
+    reads_back: false,
+};
 const KEY: Tag = Tag([0xab; 16]);
 
 fn hex(text: &str) -> Vec<u8> {

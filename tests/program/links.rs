@@ -216,3 +216,18 @@ fn reports_from_this_host_or_of_a_partial_offer_are_marked_and_their_absence_is_
         assert_eq!(sender.events("confirmed")[0]["omitted"], 1);
     });
 }
+
+#[test]
+fn an_empty_hot_folder_is_heard_and_its_loss_and_return_are_told_once() {
+    isolated(|place| {
+        place.sh("mkdir empty");
+        let receiver = place.listen("--out out --json");
+        let sender = place.start("send --watch empty");
+        wait_until("a heartbeat", || !receiver.events("sender").is_empty());
+        sender.signal(nix::sys::signal::Signal::SIGSTOP);
+        wait_until("the loss", || !receiver.events("lost").is_empty());
+        sender.signal(nix::sys::signal::Signal::SIGCONT);
+        wait_until("the return", || !receiver.events("back").is_empty());
+        assert_eq!([receiver.events("lost").len(), receiver.events("back").len()], [1, 1]);
+    });
+}

@@ -238,3 +238,19 @@ fn files_that_came_one_by_one_are_bundled_and_nobody_gets_one_twice() {
         assert_eq!(receiver.stop(0).events("delivered").len(), 41);
     });
 }
+
+#[test]
+fn settle_holds_a_new_file_back_and_read_back_lets_good_files_through() {
+    isolated(|place| {
+        let content = place.file("hot/large", 600_000);
+        for index in 0..20 {
+            place.write(format!("hot/small/{index}"), "small");
+        }
+        let _receiver = place.listen("--out out --read-back");
+        let patient = place.start("send --watch hot --settle 1h --duration 2s --json");
+        assert!(patient.exits(0).events("offered").is_empty());
+        let _prompt = place.start("send --watch hot --settle 10ms");
+        place.await_file("out/large", content);
+        place.await_file("out/small/19", "small");
+    });
+}

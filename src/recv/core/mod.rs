@@ -27,6 +27,7 @@ mod need_list;
 mod object_progress;
 mod outbox;
 mod policy;
+mod presence;
 mod reception;
 mod refusal;
 mod reporter;
@@ -67,6 +68,7 @@ use ids::{ObjectId, SessionId};
 pub(crate) use messages::{Action, Outcome, Request};
 use outbox::Outbox;
 pub(crate) use policy::{Identity, Mode, Policy};
+use presence::Presence;
 use session::Session;
 use sessions::Sessions;
 pub(crate) use summary::{Completion, Summary};
@@ -91,6 +93,7 @@ pub(crate) struct ReceiverCore {
     transfers: Transfers,
     early_packets: EarlyPackets,
     fingerprints: Fingerprints,
+    presence: Presence,
     out: Outbox,
     report_throttle: Throttle,
     last_packet: Duration,
@@ -108,6 +111,7 @@ impl ReceiverCore {
             policy,
             early_packets: EarlyPackets::default(),
             fingerprints: Fingerprints::default(),
+            presence: Presence::default(),
             out: Outbox::new(),
             report_throttle: Throttle::new(REPORT_BURST, REPORT_INTERVAL),
             last_packet: now.elapsed,
@@ -128,6 +132,7 @@ impl ReceiverCore {
             sessions: &self.sessions,
             transfers: &self.transfers,
             early_packets: &self.early_packets,
+            presence: &self.presence,
         }
     }
 
@@ -173,6 +178,7 @@ impl ReceiverCore {
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
         if !is_capture {
+            self.presence.update(now, self.sessions.iter(), &mut self.out);
             for session in self.sessions.iter_mut() {
                 session.explain_stall(now, &self.transfers, &mut self.out);
             }

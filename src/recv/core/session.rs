@@ -126,6 +126,10 @@ impl Session {
         self.fdt_reader.has_accepted_any()
     }
 
+    pub(super) fn is_ours(&self) -> bool {
+        self.is_ours
+    }
+
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed
     }

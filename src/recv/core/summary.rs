@@ -9,6 +9,7 @@ use super::choice::{Choice, Survey};
 use super::early_packets::EarlyPackets;
 use super::limits::LISTED;
 use super::policy::Policy;
+use super::presence::Presence;
 use super::session::Session;
 use super::sessions::Sessions;
 use super::transfer::{State, Transfer};
@@ -36,6 +37,7 @@ pub(crate) struct Summary<'a> {
     pub(super) sessions: &'a Sessions,
     pub(super) transfers: &'a Transfers,
     pub(super) early_packets: &'a EarlyPackets,
+    pub(super) presence: &'a Presence,
 }
 
 impl Summary<'_> {
@@ -153,6 +155,7 @@ impl Summary<'_> {
     pub(crate) fn status(&self) -> Status {
         Status {
             senders: self.senders(),
+            last_heard: self.presence.status(self.now),
             transfers: self.largest_downloads(),
             transfer_count: self.open_transfers().count() as u64,
             totals: self.totals(),

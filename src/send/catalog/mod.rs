@@ -100,6 +100,7 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         profile,
         is_service: sender.is_service,
         is_hot_folder,
+        settle: options.settle.map(|time| time.0),
         is_recording,
         packing: if options.fixed_rate().is_none_or(|rate| rate.nominal() > FAST_LINK) {
             Packing::Fast

@@ -185,7 +185,11 @@ impl Scanner {
     fn handle_found(&mut self, found: Found) {
         let now = Instant::now();
         let settle = match &mut self.hot_folder {
-            Some(folder) => folder.settle_time(&found),
+            Some(folder) => {
+                // Asking also notes whether the scan spans a network file system.
+                let usual = folder.settle_time(&found);
+                self.settings.settle.unwrap_or(usual)
+            }
             None => SETTLE,
         };
         let inventory = &mut self.inventory;

@@ -1,5 +1,7 @@
 //! What the catalog has to know about its run.
 
+use std::time::Duration;
+
 use crate::send::profile::Profile;
 use crate::wire::bundle::Packing;
 
@@ -9,6 +11,8 @@ pub(super) struct Settings {
     /// A service waits for paths that are missing, where a command would fail.
     pub(super) is_service: bool,
     pub(super) is_hot_folder: bool,
+    /// The time that a hot folder's files must stay the same, if the user has given one.
+    pub(super) settle: Option<Duration>,
     /// Whether the packets go to a capture file.
     pub(super) is_recording: bool,
     /// Whether bundles are compressed less, so that packing keeps up with the link.

@@ -49,6 +49,8 @@ const PACKETS_PER_OFFER: u64 = 20;
 /// the offer goes this often, and takes at most half of the link.
 const PROBE_INTERVAL: Duration = Duration::from_millis(10);
 const PACKETS_PER_PROBE: u64 = 2;
+/// A sender with nothing on offer says so this often, so that receivers can tell it from a dead link.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 /// A sender that is to end with its repair rests for at most this long after the last debt. A receiver
 /// that cannot finish would otherwise have it send all the rest at the idle rate.
 const MAX_BOUNDED_REST: Duration = Duration::from_secs(10);
@@ -269,7 +271,8 @@ impl SenderCore {
             return Step::Close(Header::close_packet(self.settings.tsi));
         }
         let pace = self.carousel_pace(now.elapsed);
-        let until_offer = self.repeat_offer(now, pace);
+        let until_offer =
+            self.repeat_offer(now, pace).min(self.fdt.send_heartbeat(now, HEARTBEAT_INTERVAL));
         if let Some(packet) = self.poll_fdt(now, pace) {
             return Step::Fdt(packet);
         }

@@ -8,8 +8,13 @@ use crate::base::digest::Digest;
 use crate::store::{Check, Rules, Store};
 use crate::wire::Name;
 
-const RULES: Rules =
-    Rules { max_size: u64::MAX, world_readable: false, remember: true, runs_commands: true };
+const RULES: Rules = Rules {
+    max_size: u64::MAX,
+    world_readable: false,
+    remember: true,
+    runs_commands: true,
+    reads_back: false,
+};
 
 /// A file whose content is its name.
 fn file(name: &str) -> DeliveredFile {

@@ -110,6 +110,20 @@ impl FdtSender {
         (self.last_offer + interval).saturating_sub(now.elapsed)
     }
 
+    /// With nothing on offer, says so if nothing has been said for `interval`. Returns how long it is
+    /// until that is next due.
+    pub(super) fn send_heartbeat(&mut self, now: Now, interval: Duration) -> Duration {
+        if self.pages.has_news() {
+            return Duration::MAX;
+        }
+        if now.elapsed >= self.last_offer + interval {
+            // Until receivers have been told of some file, a change of the offer outdates no instance.
+            self.writer.invalidate(PageId::FIRST);
+            self.enqueue(now, PageId::FIRST, true);
+        }
+        (self.last_offer + interval).saturating_sub(now.elapsed)
+    }
+
     pub(super) fn has_only_omissions(&self) -> bool {
         self.pages.has_only_omissions()
     }
