@@ -82,7 +82,9 @@ fn crowd(hosts: usize) -> Vec<Circumstances> {
 fn serve_crowd(hosts: usize, rate: RatePolicy, mbit: u64, bytes: u64) -> (f64, f64) {
     let mut lan = lan_with(rate, bytes, crowd(hosts));
     let delivered = lan.run_until(600.0, SteeredLan::is_delivered);
-    let confirmed = lan.run_until(delivered + 10.0, SteeredLan::is_confirmed);
+    // A thousand hosts may each confirm only every two or three seconds, and some lose several in a row.
+    let confirmed = lan.run_until(delivered + 30.0, SteeredLan::is_confirmed);
+    println!("delivered after {delivered:.1} s, and confirmed after {confirmed:.1} s");
     let link_bytes = confirmed * (mbit * MEGA / 8) as f64;
     (delivered / (ideal(bytes, mbit, 0.3) + 1.0), lan.report_bytes as f64 / link_bytes)
 }

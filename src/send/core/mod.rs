@@ -24,6 +24,7 @@ use crate::base::units::Rate;
 use crate::fec::Oti;
 use crate::wire::fdt::FileEntry;
 use crate::wire::packet::Header;
+use crate::wire::report::report_interval;
 use crate::wire::{Attributes, Toi};
 pub(crate) use claims::Claim;
 pub(crate) use fdt::OutOfTois;
@@ -41,6 +42,10 @@ const CLOSE_PACKETS: u32 = 3;
 /// time for a receiver to decode and verify, and to repeat its confirmation a few times.
 const REPORT_WAIT: Duration = Duration::from_secs(5);
 const REPORT_WAIT_SPREADS: u32 = 4;
+/// In a crowd, the allowance for reports spaces those repeats out. So the wait also covers so many
+/// confirmations, of about this length.
+const REPORT_WAIT_REPEATS: u32 = 8;
+const CONFIRMATION_LENGTH: usize = 100;
 /// A receiver can report only once it has the offer, so a steered sender repeats that this often. It
 /// takes one packet in so many at the most.
 const OFFER_INTERVAL: Duration = Duration::from_millis(500);
@@ -101,6 +106,8 @@ pub(crate) struct SenderCore {
     schedule: Schedule,
     fdt: FdtSender,
     rest: Rest,
+    /// Receivers repeat a confirmation at most this often.
+    confirmation_interval: Duration,
     phase: Phase,
 }
 
@@ -112,6 +119,7 @@ impl SenderCore {
             settings,
             rate,
             rest: Rest::default(),
+            confirmation_interval: Duration::ZERO,
             phase: Phase::Sending,
         }
     }
@@ -190,6 +198,7 @@ impl SenderCore {
     /// Allows each receiver this many bits a second for its reports.
     pub(crate) fn set_report_rate(&mut self, rate: u64) {
         self.fdt.set_report_rate(rate);
+        self.confirmation_interval = report_interval(CONFIRMATION_LENGTH, rate);
     }
 
     /// With an idle rate, all but what is owed keeps to that.
@@ -371,11 +380,14 @@ impl SenderCore {
         let is_bounded = self.is_bounded();
         match self.phase {
             Phase::Sending if is_bounded && self.fdt.is_final() && !self.schedule.has_paused() => {
-                let wait = self
-                    .settings
-                    .reports
-                    .filter(|_| self.settings.awaits_confirmations)
-                    .map(|spread| REPORT_WAIT + REPORT_WAIT_SPREADS * spread);
+                let wait =
+                    self.settings.reports.filter(|_| self.settings.awaits_confirmations).map(
+                        |spread| {
+                            REPORT_WAIT
+                                + REPORT_WAIT_SPREADS * spread
+                                + REPORT_WAIT_REPEATS * self.confirmation_interval
+                        },
+                    );
                 self.fdt.start_final_repeats();
                 self.phase = Phase::Lingering { until: now + wait.unwrap_or_default() };
             }
