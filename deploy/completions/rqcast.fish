@@ -36,6 +36,7 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check thi
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]' -r
@@ -83,6 +84,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract 
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l from-now -d 'With --to and a pipe, join a stream that has begun, and go on after a gap'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is on offer is in place'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d 'Make delivered files readable by all local users, whatever their mode at the sender'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l read-back -d 'Read each file back from the disk before it gets its name, as --to does with a device'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
