@@ -343,7 +343,8 @@ mod tests {
     }
 
     #[test]
-    fn every_flag_is_a_key() {
+    fn every_flag_is_a_key_but_those_that_take_over_a_device_or_a_pipe() {
+        let only_for_commands = [("recv", "to"), ("recv", "name"), ("recv", "from-now")];
         fn flags<T: clap::Args>() -> Vec<String> {
             let command = T::augment_args(clap::Command::new("x"));
             command
@@ -355,7 +356,10 @@ mod tests {
             [("send", flags::<send::Options>()), ("recv", flags::<recv::Options>())]
         {
             let keys = load(&format!("[[{table}]]\nunheard-of = 1")).err().unwrap();
-            assert!(flags.iter().all(|flag| keys.contains(&format!("`{flag}`"))), "{keys}");
+            for flag in flags {
+                let is_key = keys.contains(&format!("`{flag}`"));
+                assert_eq!(is_key, !only_for_commands.contains(&(table, &flag)), "{flag}: {keys}");
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The flags of `rqcast recv`, which are also the keys of a `[[recv]]` table.
+//! The flags of `rqcast recv`, which but for `--to` and its own are also the keys of a `[[recv]]` table.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
