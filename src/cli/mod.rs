@@ -52,6 +52,7 @@ enum Command {
     /// Send files, and then repair for them until stopped
     Send(send::Options),
     /// Receive files into a directory
+    #[command(override_usage = "rqcast recv [OPTIONS] (--out <DIR> | --to <PATH>)")]
     Recv(recv::Options),
     /// Run the senders and receivers of a config file
     Daemon {
