@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use super::bundle_delivery::BundleDelivery;
 use super::destination::Destination;
-use super::download::Verifier;
+use super::download::{ParkingMemory, Verifier};
 use super::failure::Failure;
 use super::file_delivery::{self, FileDelivery};
 use super::ledger::Ledger;
@@ -18,13 +18,17 @@ use super::output::{OutputDirectory, Space, space};
 use super::pending::Pending;
 use super::placement::{Check, Delivery};
 use super::state::{PARTIALS, StateDirectory, StateLock};
+use super::tree::open_own;
 use super::version::{Verdict, Version};
 use super::{adoption, staging};
 use crate::base::digest::Tag;
-use crate::base::lock;
 use crate::base::time::Wall;
+use crate::base::{linux, lock};
 use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
+
+/// This has a byte for the ESI of each symbol that the receiver's core tracks at once.
+const PARKED_ESI_BYTES: usize = 96 << 20;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Rules {
@@ -56,6 +60,9 @@ pub(crate) struct Store {
     pub(super) ledger: Mutex<Ledger>,
     manifests: Manifests,
     pub(super) pending: Arc<Pending>,
+    /// Where the file system has no holes, new downloads park their symbols.
+    pub(super) has_holes: bool,
+    pub(super) parking_memory: ParkingMemory,
     max_size: u64,
     reads_back: bool,
     _lock: StateLock,
@@ -80,6 +87,8 @@ impl Store {
             ledger: Mutex::new(ledger),
             manifests: Manifests::new(state.clone()),
             pending: Arc::new(pending.map_err(failed)?),
+            has_holes: has_holes(state.path()),
+            parking_memory: ParkingMemory::new(PARKED_ESI_BYTES),
             state_directory: state,
             max_size: rules.max_size,
             reads_back: rules.reads_back,
@@ -170,4 +179,14 @@ impl Store {
             reads_back: self.reads_back,
         }
     }
+}
+
+/// Tries whether holes can be made in the directory's files. In doubt they can, as most anywhere.
+fn has_holes(directory: &Path) -> bool {
+    let path = directory.join("hole-probe");
+    let Ok(probe) = open_own(&path) else { return true };
+    let punched = linux::files::punch_hole(&probe, 0..1);
+    drop(probe);
+    let _ = fs::remove_file(path);
+    !punched.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported)
 }

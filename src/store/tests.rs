@@ -122,6 +122,83 @@ fn a_download_of_version_1_is_written_and_read_as_released() {
     }
 }
 
+/// Opens the download again, and returns it with the records of its journal.
+fn resume(store: &Store) -> (Download, Vec<Record>) {
+    let mut records = Vec::new();
+    let keep = |record| {
+        records.push(record);
+        true
+    };
+    (Download::open(store, KEY, keep).unwrap(), records)
+}
+
+#[test]
+fn a_download_that_has_a_spool_keeps_it_on_a_file_system_without_holes() {
+    let out = tempfile::tempdir().unwrap();
+    let mut store = Store::open(out.path(), RULES).unwrap();
+    store.has_holes = false;
+    let directory = store.directory("partial").unwrap().join(KEY.to_string());
+    fs::create_dir(&directory).unwrap();
+    fs::write(directory.join("journal"), hex(JOURNAL_1)).unwrap();
+    fs::write(directory.join("data"), [0; 24]).unwrap();
+
+    let (mut partial, records) = resume(&store);
+    assert_eq!(records.len(), 5);
+    let mut write = PendingWrite::default();
+    write.extend(&incoming(layout(), PayloadId { sbn: 0, esi: 9 }, Some(0), b"abcd"));
+    partial.write(&write).unwrap();
+    assert_eq!(fs::read(directory.join("spool-1")).unwrap(), b"\0\0\0\x09abcd");
+}
+
+#[test]
+fn parked_symbols_are_resumed_unless_a_decode_may_have_overwritten_them() {
+    const K: usize = 20;
+    const SIZE: usize = 100;
+    let out = tempfile::tempdir().unwrap();
+    let mut store = Store::open(out.path(), RULES).unwrap();
+    store.has_holes = false;
+    let (content, layout, mut partial) = download(&store, Part::default(), K * SIZE, (K, SIZE));
+    let encoder = ObjectEncoder::new(layout.oti, &content).unwrap();
+    let symbol = |esi| {
+        let mut bytes = vec![0; SIZE];
+        encoder.symbol(PayloadId { sbn: 0, esi }, &mut bytes).unwrap();
+        bytes
+    };
+    let add_repair = |partial: &mut Download, indices: std::ops::Range<u32>| {
+        let mut write = PendingWrite::default();
+        for index in indices {
+            let id = PayloadId { sbn: 0, esi: 100 + index };
+            assert!(write.extend(&incoming(layout, id, Some(index), &symbol(id.esi))));
+        }
+        partial.write(&write).unwrap();
+    };
+    add_repair(&mut partial, 0..12);
+    partial.checkpoint().unwrap();
+
+    // This is version 2 of the format. A change to it needs a new version.
+    let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
+    let data = || fs::read(directory.join("data")).unwrap();
+    assert!(fs::read(directory.join("journal")).unwrap().starts_with(b"RQJN\0\0\0\x02"));
+    assert!(data().ends_with(&[symbol(101), symbol(100)].concat()));
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 2);
+
+    let (mut partial, _) = resume(&store);
+    add_repair(&mut partial, 12..23);
+    let block = block_of(0, 0);
+    let request = DecodeRequest { layout, sbn: Sbn(0), in_place: vec![false; K], spooled: 23 };
+    let storage = partial.block_storage(block).unwrap();
+    assert_eq!(resume(&store).1.last(), Some(&Record::Reset(block)));
+    assert_eq!(storage.decode(request.clone()).unwrap().result, Decoded::Complete);
+    assert!(data() == content);
+    partial.record(Record::Decoded(block)).unwrap();
+    assert_eq!(resume(&store).1.last(), Some(&Record::Decoded(block)));
+
+    // A worker that outlasts its download writes nothing.
+    drop(partial);
+    assert!(storage.decode(request).is_err());
+    assert!(data() == content);
+}
+
 #[test]
 fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
     let out = tempfile::tempdir().unwrap();
@@ -248,7 +325,7 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     for sbn in 0..12 {
         let request = DecodeRequest { layout, sbn: Sbn(sbn), in_place: vec![false; k], spooled };
         let DecodeOutput { result, fresh: block } =
-            partial.block_storage(PartIndex(0)).unwrap().decode(request).unwrap();
+            partial.block_storage(block_of(0, sbn)).unwrap().decode(request).unwrap();
         assert_eq!(result, Decoded::Complete);
         partial.record(Record::Decoded(block_of(0, sbn))).unwrap();
         if sbn % 3 != 1 {

@@ -87,6 +87,54 @@ fn a_restarted_sender_adds_to_what_a_receiver_holds() {
 }
 
 #[test]
+fn without_holes_a_download_needs_about_its_size_and_is_resumed() {
+    if !has(&["mkfs.exfat", "mount.exfat-fuse", "losetup"]) {
+        return;
+    }
+    let place = Place::new();
+    place.file("a", 6_000_001);
+    let sent = place.packets("--repair 200% --part-size 2M a");
+    let is_repair = |packet: &Vec<u8>| {
+        // The payload ID follows the LCT header, whose length is in words. The ESI ends it.
+        let payload = &packet[usize::from(packet[2]) * 4..];
+        u32::from_be_bytes([0, payload[1], payload[2], payload[3]]) > 1600
+    };
+    let repair = || sent.iter().filter(|packet| !is_data(packet) || is_repair(packet)).cloned();
+    let capture = |name: &str, packets: Vec<Vec<u8>>, code| {
+        place.replay(packets, &format!("--out {name}"), code);
+        fs::rename(place.path("heard.pcap"), place.path(format!("{name}.pcap"))).unwrap();
+    };
+    let losing = |percent| {
+        let mut survives = lossy(percent, 1);
+        move |packet: &Vec<u8>| !is_data(packet) || survives(packet)
+    };
+    capture("lossy", sent.iter().cloned().filter(losing(20)).collect(), 0);
+    capture("late", repair().collect(), 0);
+    // Neither of these is enough alone, and the source symbols of the second find their places taken.
+    capture("first", repair().filter(losing(70)).collect(), 3);
+    let source = place.packets("--repair 0% --part-size 2M a");
+    capture("second", source.into_iter().filter(losing(20)).collect(), 3);
+
+    // The mount goes with its namespace, and the loop device with the mount.
+    place.write(
+        "script",
+        r#"truncate -s 16M image; mkfs.exfat image > /dev/null; mkdir usb
+        device=$(losetup --find --show image); trap 'umount usb; losetup -d $device' EXIT
+        mount.exfat-fuse $device usb > /dev/null 2>&1; echo mounted
+        head -c $(($(stat -f -c '%a * %S' usb) - 7500000)) /dev/zero > usb/filler
+        for name in lossy late first second; do
+            $RQCAST recv --pcap $name.pcap --out usb/out > /dev/null 2>> errors || continue
+            cmp a usb/out/a; rm -r usb/out; echo $name
+        done"#,
+    );
+    let output = place.sh("unshare --mount sh -e script || true");
+    if !output.starts_with("mounted") {
+        return crate::lan::skip_for_privilege("it needs to be root, with FUSE and loop devices");
+    }
+    assert_eq!(output, "mounted\nlossy\nlate\nsecond\n", "{}", place.sh("cat errors"));
+}
+
+#[test]
 fn damaged_state_costs_a_download_and_never_gives_a_wrong_file() {
     let place = Place::new();
     let content = place.file("a", 400_000);

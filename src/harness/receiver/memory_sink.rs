@@ -6,17 +6,23 @@ use std::sync::{Arc, Mutex, mpsc};
 use super::memory_storage::MemoryStorage;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
-use crate::store::download::{BlockStorage, CompareFn, DeliverFn, FileVersion, Sink, Storage};
+use crate::store::download::{
+    BlockInFile, BlockStorage, CompareFn, DeliverFn, FileVersion, Parking, ParkingMemory, Sink,
+    Storage,
+};
 use crate::store::{Delivery, Failure, PendingWrite, Record, Verdict};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, PartIndex};
+
+const PARKED_ESI_BYTES: usize = 16 << 20;
 
 pub(super) struct ReceivedFile {
     pub(super) name: Name,
     pub(super) content: Vec<u8>,
 }
 
-/// It wants every file, and resumes no download.
+/// It wants every file, and resumes no download. Half of the downloads park their symbols, so that
+/// both ways to spool are tried.
 pub(super) struct MemorySink {
     downloads: HashMap<Tag, MemoryDownload>,
     delivered_digests: Arc<Mutex<HashMap<Name, Digest>>>,
@@ -27,6 +33,7 @@ pub(super) struct MemorySink {
 struct MemoryDownload {
     data: Arc<MemoryStorage>,
     spools: HashMap<PartIndex, Arc<MemoryStorage>>,
+    parking: Option<Parking>,
 }
 
 impl MemorySink {
@@ -59,13 +66,20 @@ impl Sink for MemorySink {
         _: &FileInfo,
         _: &mut dyn FnMut(Record) -> bool,
     ) -> Result<(), Failure> {
-        let earlier = self.downloads.insert(key, MemoryDownload::default());
+        let parks = key.0[0].is_multiple_of(2);
+        let parking = parks.then(|| Parking::new(ParkingMemory::new(PARKED_ESI_BYTES)));
+        let download = MemoryDownload { parking, ..MemoryDownload::default() };
+        let earlier = self.downloads.insert(key, download);
         assert!(earlier.is_none(), "a download was opened twice");
         Ok(())
     }
 
     fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
         let download = self.download(key);
+        if let Some(parking) = &mut download.parking {
+            parking.write(write, download.data.as_ref())?;
+            return Ok(());
+        }
         let storage = match write.span() {
             Some(span) if span.spooled => download.spools.entry(span.block.part).or_default(),
             _ => &mut download.data,
@@ -78,6 +92,9 @@ impl Sink for MemorySink {
         if let Record::Object(layout) = record {
             self.download(key).data.grow_to(layout.end());
         }
+        if let Some(parking) = &mut self.download(key).parking {
+            parking.record(record)?;
+        }
         Ok(())
     }
 
@@ -85,9 +102,12 @@ impl Sink for MemorySink {
         Ok(self.download(key).data.clone())
     }
 
-    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
+    fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure> {
         let download = self.download(key);
-        let spool = download.spools.entry(part).or_default().clone();
+        if let Some(parking) = &download.parking {
+            return Ok(BlockStorage::parked(download.data.clone(), parking.symbols(block)));
+        }
+        let spool = download.spools.entry(block.part).or_default().clone();
         Ok(BlockStorage::new(download.data.clone(), spool, Vec::new()))
     }
 

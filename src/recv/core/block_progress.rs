@@ -20,6 +20,9 @@ pub(super) struct BlockProgress {
     in_file_count: u32,
     in_spool: SparseSet,
     in_spool_count: u32,
+    /// So many of the spooled symbols have been counted off against places, down to this one.
+    parked_count: u32,
+    lowest_parked: u32,
     /// How many symbols the last decode had.
     tried: u32,
     is_decoding: bool,
@@ -63,6 +66,8 @@ impl BlockProgress {
             in_file_count: 0,
             in_spool: SparseSet::default(),
             in_spool_count: 0,
+            parked_count: 0,
+            lowest_parked: source_symbols,
             tried: 0,
             is_decoding: false,
             expected: None,
@@ -100,6 +105,22 @@ impl BlockProgress {
             }
         };
         Ok(Kept { spool_index, skipped, has_enough: self.count() >= self.source_symbols })
+    }
+
+    /// Whether a spooled symbol may lie in this source symbol's place, so that it must be spooled too.
+    ///
+    /// A sink may park the spooled symbols in the free ones of the block's first `places` places,
+    /// from the last backwards. The rule is kept for every sink, since it costs the others little:
+    /// only a source symbol that comes after repair can be turned away.
+    pub(super) fn is_place_taken(&mut self, esi: Esi, places: u32) -> bool {
+        self.lowest_parked = self.lowest_parked.min(places);
+        while self.parked_count < self.in_spool_count && self.lowest_parked > 0 {
+            self.lowest_parked -= 1;
+            if !self.in_file.contains(self.lowest_parked) {
+                self.parked_count += 1;
+            }
+        }
+        (self.lowest_parked..places).contains(&esi.0)
     }
 
     fn is_full(&self, scheme: Scheme) -> bool {

@@ -16,9 +16,12 @@ pub(super) const ASSEMBLIES: usize = 64;
 pub(super) const OPEN_TRANSFERS: usize = 32_768;
 /// This is the memory for the sets of symbols that have come.
 pub(super) const PROGRESS_BYTES: usize = 32 << 20;
-/// A device needs eight bytes of memory for each repair symbol, so less may be under way there. This
-/// is for 16 million symbols, or 24 GB.
-pub(super) const DEVICE_PROGRESS_BYTES: usize = 4 << 20;
+/// A device needs another byte of memory for each repair symbol, so less may be under way there.
+/// This is for some 55 million symbols, or 75 GB.
+pub(super) const DEVICE_PROGRESS_BYTES: usize = 20 << 20;
+/// A file may come in this many parts, and a stream that is taken as a file in this many segments.
+/// Each is remembered until the file is complete, and all must fit in a device's progress.
+pub(super) const PARTS: u32 = 100_000;
 /// A source block is decoded in memory, so a larger one than this is refused.
 pub(super) const BLOCK_BYTES: u64 = 88 << 20;
 /// No file ends beyond this, which keeps every offset in its spool within 63 bits.

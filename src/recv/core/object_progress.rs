@@ -10,12 +10,15 @@ use crate::wire::{Esi, Sbn};
 
 /// This is the memory of the struct, of its place in a map, and of its own map's first node.
 const OWN_BYTES: usize = 480;
+/// Once all its blocks are complete, only the struct and its place in a map are left.
+const FINISHED_BYTES: usize = 160;
 
 #[derive(Debug)]
 pub(super) struct ObjectProgress {
     layout: Layout,
     /// The blocks that have some symbols and are not complete.
     open: BTreeMap<Sbn, Box<BlockProgress>>,
+    /// The blocks that are complete. The set is emptied once all of them are.
     complete: SparseSet,
     /// All blocks before this one are complete.
     first_incomplete: Sbn,
@@ -71,7 +74,18 @@ impl ObjectProgress {
 
     /// The memory that this takes, as estimated.
     pub(super) fn bytes(&self) -> usize {
+        if self.is_finished() {
+            return FINISHED_BYTES;
+        }
         OWN_BYTES + self.open_block_bytes + self.complete.bytes()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.first_incomplete.0 >= self.layout.oti.blocks()
+    }
+
+    fn is_complete(&self, sbn: Sbn) -> bool {
+        sbn < self.first_incomplete || self.complete.contains(sbn.0)
     }
 
     pub(super) fn add(
@@ -83,7 +97,7 @@ impl ObjectProgress {
     ) -> Result<Kept, Unwanted> {
         let open = self.open.get(&sbn);
         let is_wanted = match room {
-            Room::All => open.is_some() || !self.complete.contains(sbn.0),
+            Room::All => open.is_some() || !self.is_complete(sbn),
             Room::OpenBlocks => open.is_some(),
             Room::FirstOpenBlock => self.open.keys().next() == Some(&sbn),
             Room::Nothing => false,
@@ -91,11 +105,25 @@ impl ObjectProgress {
         if !is_wanted {
             return Err(Unwanted::Surplus);
         }
-        // A decode writes to the block's part of the file, so nothing else may meanwhile. With
-        // sub-blocks, a symbol is not one stretch of the file.
-        let is_decoding = open.is_some_and(|progress| progress.is_decoding());
-        let fits_file = esi.0 < block.symbols && !is_decoding && self.layout.oti.sub_blocks() == 1;
-        self.insert(sbn, block, esi, if fits_file { Place::File } else { Place::Spool })
+        let place = self.place_for(sbn, block, esi);
+        self.insert(sbn, block, esi, place)
+    }
+
+    fn place_for(&mut self, sbn: Sbn, block: Block, esi: Esi) -> Place {
+        // With sub-blocks, a symbol is not one stretch of the file.
+        if esi.0 >= block.symbols || self.layout.oti.sub_blocks() > 1 {
+            return Place::Spool;
+        }
+        let Some(progress) = self.open.get_mut(&sbn) else { return Place::File };
+        // A decode writes to the block's part of the file, so nothing else may meanwhile.
+        if progress.is_decoding() {
+            return Place::Spool;
+        }
+        if progress.spooled() > 0 && progress.is_place_taken(esi, self.layout.parking_places(block))
+        {
+            return Place::Spool;
+        }
+        Place::File
     }
 
     fn insert(&mut self, sbn: Sbn, block: Block, esi: Esi, place: Place) -> Result<Kept, Unwanted> {
@@ -169,6 +197,11 @@ impl ObjectProgress {
         while self.complete.contains(self.first_incomplete.0) {
             self.first_incomplete.0 += 1;
         }
+        if self.is_finished() {
+            // Even an empty map keeps its first node.
+            self.open = BTreeMap::new();
+            self.complete = SparseSet::default();
+        }
     }
 
     pub(super) fn forget_symbols(&mut self, sbn: Sbn) {
@@ -190,7 +223,7 @@ impl ObjectProgress {
 
     /// The block that a journal record names, which must exist and be unfinished.
     pub(super) fn unfinished_block(&self, sbn: Sbn) -> Result<Block, Inconsistent> {
-        if self.complete.contains(sbn.0) {
+        if self.is_complete(sbn) {
             return Err(Inconsistent);
         }
         self.layout.oti.block(sbn.0).map_err(|_| Inconsistent)
@@ -227,6 +260,37 @@ fn worth(layout: &Layout, block: Block, progress: &BlockProgress) -> u64 {
 mod tests {
     use super::*;
     use crate::fec::{Oti, Scheme};
+    use crate::recv::core::limits;
+
+    #[test]
+    fn a_device_has_memory_for_75_gb_of_blocks_or_for_all_the_segments_allowed() {
+        const SYMBOL_SIZE: u16 = 1400;
+        const K: u32 = 16_000;
+        let length = u64::from(K) * u64::from(SYMBOL_SIZE);
+        let oti = Oti::with_block_length(Scheme::RaptorQ, length, SYMBOL_SIZE, K).unwrap();
+        let mut progress = ObjectProgress::new(Layout { part: Default::default(), oti });
+        progress.add(Sbn(0), oti.block(0).unwrap(), Esi(K), Room::All).unwrap();
+        let block_bytes = progress.bytes() - OWN_BYTES;
+        let open_blocks = limits::DEVICE_PROGRESS_BYTES / block_bytes;
+        assert!(open_blocks as u64 * length >= 75_000_000_000, "{open_blocks}");
+
+        progress.mark_complete(Sbn(0));
+        let finished_bytes = progress.bytes() * limits::PARTS as usize;
+        assert!(finished_bytes + 100 * block_bytes < limits::DEVICE_PROGRESS_BYTES);
+        assert!(size_of::<ObjectProgress>() < progress.bytes());
+        assert!(progress.add(Sbn(0), oti.block(0).unwrap(), Esi(0), Room::All).is_err());
+    }
+
+    #[test]
+    fn a_source_symbol_is_spooled_only_if_another_may_be_parked_in_its_place() {
+        // The last of the ten symbols is short, so nothing is parked in its place.
+        let oti = Oti::with_block_length(Scheme::RaptorQ, 39, 4, 10).unwrap();
+        let block = oti.block(0).unwrap();
+        let mut progress = ObjectProgress::new(Layout { part: Default::default(), oti });
+        let spool_indices = [7, 20, 21, 0, 9, 6, 5, 3]
+            .map(|esi| progress.add(Sbn(0), block, Esi(esi), Room::All).unwrap().spool_index);
+        assert_eq!(spool_indices, [None, Some(0), Some(1), None, None, Some(2), Some(3), None]);
+    }
 
     #[test]
     fn a_block_needs_no_more_memory_to_finish_than_it_was_charged_to_begin() {

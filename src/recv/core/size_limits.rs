@@ -30,6 +30,13 @@ impl SizeLimits {
         if layout.end() > self.file_size {
             return Err(Failure::refused("one of its parts lies beyond its end"));
         }
+        if layout.part.index.0 >= limits::PARTS {
+            return Err(Failure::refused(format!(
+                "it comes in more than {} segments or parts; take a long stream with --to -, or \
+                 have the sender use a larger --part-size",
+                limits::PARTS
+            )));
+        }
         // The first block is the largest. Blocks with no code are never held in memory.
         let block_length = layout.oti.block(0).map_or(0, |block| block.length);
         if block_length > limits::BLOCK_BYTES && layout.oti.scheme() != Scheme::NoCode {
@@ -40,5 +47,23 @@ impl SizeLimits {
             )));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fec::Oti;
+    use crate::wire::fdt::Part;
+    use crate::wire::{Name, PartIndex};
+
+    #[test]
+    fn a_stream_of_too_many_segments_is_refused_with_the_cure() {
+        let size_limits = SizeLimits::new(&FileInfo::new(Name::new(b"log").unwrap()), u64::MAX);
+        let oti = Oti::with_block_length(Scheme::RaptorQ, 4, 4, 1).unwrap();
+        let segment = |index| Layout { part: Part { index: PartIndex(index), offset: 0 }, oti };
+        assert!(size_limits.check(&segment(limits::PARTS - 1)).is_ok());
+        let failure = size_limits.check(&segment(limits::PARTS)).unwrap_err();
+        assert!(failure.reason.contains("--to -"));
     }
 }

@@ -1,12 +1,11 @@
 //! A block device as the place for one file, which is written where it will stay.
 //!
-//! A device has no room for a spool, and needs none: each repair symbol is [parked](parking) in the
+//! A device has no room for a spool, and needs none: each repair symbol is parked in the
 //! place of a source symbol that is missing. Nothing records how far a download has come, so one
 //! that is interrupted starts again.
 
 mod disk;
 mod image;
-mod parking;
 mod sink;
 
 pub(crate) use disk::{Disk, DiskError};

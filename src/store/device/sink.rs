@@ -1,27 +1,27 @@
 //! The sink that writes one file to a block device.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::disk::Disk;
 use super::image::Image;
-use super::parking::Parking;
 use crate::base::digest::{Digest, Tag};
 use crate::base::text::{self, Printable};
 use crate::base::{linux, lock};
 use crate::store::download::{
-    BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite, Record, Sink,
-    Storage, Verifier, algorithms_for, is_final,
+    BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, Parking,
+    ParkingMemory, PendingWrite, Record, Sink, Storage, Verifier, algorithms_for, is_final,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery, Placed, Placement};
 use crate::store::version::Verdict;
+use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
-use crate::wire::{Name, PartIndex};
 
 /// A download that has had no symbol for this long gives the device up to another version.
 const ABANDONED: Duration = Duration::from_secs(5);
+/// This has a byte for the ESI of each symbol that the receiver's core tracks for a device at once.
+const PARKED_ESI_BYTES: usize = 64 << 20;
 
 /// What the run has done to the device.
 #[derive(Clone, Default)]
@@ -47,7 +47,7 @@ pub(crate) struct DeviceSink {
 struct DeviceDownload {
     key: Tag,
     image: Arc<Image>,
-    spools: HashMap<PartIndex, Arc<Parking>>,
+    parking: Parking,
     /// When it last had a symbol. It needs no more once it is being delivered.
     last_write: Option<Instant>,
     /// Whether another version has been turned away since then.
@@ -74,14 +74,6 @@ impl DeviceSink {
             Printable::path(&self.disk.path),
             text::size(self.disk.capacity),
         )))
-    }
-}
-
-impl DeviceDownload {
-    fn spool(&self, part: PartIndex) -> Result<&Arc<Parking>, Failure> {
-        self.spools
-            .get(&part)
-            .ok_or_else(|| Failure::refused("a symbol has come before its object"))
     }
 }
 
@@ -122,7 +114,7 @@ impl Sink for DeviceSink {
         self.download = Some(DeviceDownload {
             key,
             image: Arc::new(Image::new(self.disk.clone())),
-            spools: HashMap::new(),
+            parking: Parking::new(ParkingMemory::new(PARKED_ESI_BYTES)),
             last_write: Some(Instant::now()),
             has_rival: false,
         });
@@ -130,48 +122,30 @@ impl Sink for DeviceSink {
     }
 
     fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
-        let Some(span) = write.span() else { return Ok(()) };
         *lock(&self.written) = Written::Partly;
         let download = self.download(key);
         download.last_write = Some(Instant::now());
         download.has_rival = false;
-        let spool = download.spool(span.block.part)?;
-        if span.spooled {
-            for (esi, bytes) in write.spooled_symbols() {
-                spool.park(span.block.sbn, esi, bytes)?;
-            }
-        } else {
-            spool.make_way(span.block.sbn, span.first.0..span.first.0 + span.count)?;
-            write.write_to(download.image.as_ref())?;
-        }
+        download.parking.write(write, download.image.as_ref())?;
         Ok(())
     }
 
     fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
-        match record {
-            Record::Object(layout) => {
-                // The size of standard input is known only as its parts come.
-                self.check_size(layout.end())?;
-                let download = self.download(key);
-                download.image.grow_to(layout.end());
-                let spool = Parking::new(layout, download.image.clone());
-                download.spools.insert(layout.part.index, Arc::new(spool));
-            }
-            Record::Decoded(block) | Record::Reset(block) => {
-                self.download(key).spool(block.part)?.forget(block.sbn)
-            }
-            Record::Symbols(_) => {}
+        if let Record::Object(layout) = record {
+            // The size of standard input is known only as its parts come.
+            self.check_size(layout.end())?;
+            self.download(key).image.grow_to(layout.end());
         }
-        Ok(())
+        Ok(self.download(key).parking.record(record)?)
     }
 
     fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
         Ok(self.download(key).image.clone())
     }
 
-    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
+    fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure> {
         let download = self.download(key);
-        Ok(BlockStorage::new(download.image.clone(), download.spool(part)?.clone(), Vec::new()))
+        Ok(BlockStorage::parked(download.image.clone(), download.parking.symbols(block)))
     }
 
     fn prepare_delivery(

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::journal::{BlockInFile, Layout, SPARE_SYMBOLS};
+use super::parked_block::ParkedSymbols;
 use super::storage::Storage;
 use crate::fec::{self, Block, BlockDecoder};
 use crate::wire::Sbn;
@@ -80,21 +81,36 @@ impl FreshBlock {
 /// It has handles of its own, so that the work is harmless if the download is discarded meanwhile.
 pub(crate) struct BlockStorage {
     data: Arc<dyn Storage>,
-    spool: Arc<dyn Storage>,
-    spent: Vec<Sbn>,
+    spool: Spool,
+}
+
+enum Spool {
+    /// The symbols have a storage of their own.
+    Apart {
+        storage: Arc<dyn Storage>,
+        spent: Vec<Sbn>,
+    },
+    Parked(ParkedSymbols),
 }
 
 impl BlockStorage {
     /// The `spent` blocks are others of the object, whose spooled symbols are no longer needed.
     pub(crate) fn new(data: Arc<dyn Storage>, spool: Arc<dyn Storage>, spent: Vec<Sbn>) -> Self {
-        Self { data, spool, spent }
+        Self { data, spool: Spool::Apart { storage: spool, spent } }
+    }
+
+    /// A decode that succeeds overwrites the parked symbols.
+    pub(crate) fn parked(data: Arc<dyn Storage>, symbols: ParkedSymbols) -> Self {
+        Self { data, spool: Spool::Parked(symbols) }
     }
 
     /// Decodes the block into the data. It is also returned, if the decoder has its bytes in the
     /// file's order. Damage to what is stored is no error, but makes the block hopeless.
     pub(crate) fn decode(&self, request: DecodeRequest) -> io::Result<DecodeOutput> {
-        for &sbn in &self.spent {
-            self.free_spool(&request.layout, sbn);
+        if let Spool::Apart { storage, spent } = &self.spool {
+            for &sbn in spent {
+                Self::free_spool(storage.as_ref(), &request.layout, sbn);
+            }
         }
         match self.try_decode(&request) {
             Ok(fresh) => Ok(DecodeOutput { result: Decoded::Complete, fresh }),
@@ -112,11 +128,11 @@ impl BlockStorage {
     }
 
     /// What is freed soon enough never reaches the disk, and its memory serves the next symbols.
-    fn free_spool(&self, layout: &Layout, sbn: Sbn) {
+    fn free_spool(spool: &dyn Storage, layout: &Layout, sbn: Sbn) {
         let Ok(block) = layout.oti.block(sbn.0) else { return };
         let start = layout.spool_offset(sbn, block, 0);
         let end = layout.spool_offset(sbn, block, block.symbols + SPARE_SYMBOLS);
-        self.spool.free(start..end);
+        spool.free(start..end);
     }
 
     fn try_decode(&self, request: &DecodeRequest) -> Result<Option<FreshBlock>, DecodeError> {
@@ -149,13 +165,61 @@ impl BlockStorage {
         block: Block,
         decoder: &mut BlockDecoder,
     ) -> Result<(), DecodeError> {
+        match &self.spool {
+            Spool::Apart { storage, .. } => {
+                Self::push_from_spool(storage.as_ref(), request, block, decoder)
+            }
+            Spool::Parked(symbols) => self.push_parked(symbols, request, block, decoder),
+        }
+    }
+
+    fn push_parked(
+        &self,
+        symbols: &ParkedSymbols,
+        request: &DecodeRequest,
+        block: Block,
+        decoder: &mut BlockDecoder,
+    ) -> Result<(), DecodeError> {
+        if symbols.has_lost_esis {
+            return Err(DecodeError::LostEsis);
+        }
+        let symbol_size = request.layout.oti.symbol_size();
+        let block_start = request.layout.part.offset + block.offset;
+        let all_places = 0..request.layout.parking_places(block) as usize;
+        let places = all_places.rev().filter(|&place| !request.in_place[place]);
+
+        // The block is read backwards, a chunk at a time. Offsets count from its start.
+        let mut chunk = Vec::new();
+        let mut chunk_start = usize::MAX;
+        for (esi, place) in symbols.esis.iter().zip(places) {
+            let start = place * symbol_size;
+            if start < chunk_start {
+                let end = start + symbol_size;
+                chunk_start = end.saturating_sub(CHUNK_BYTES);
+                chunk.resize(end - chunk_start, 0);
+                self.data.read_exact(&mut chunk, block_start + chunk_start as u64)?;
+            }
+            decoder.push(esi.0, &chunk[start - chunk_start..][..symbol_size])?;
+        }
+        for spare in &symbols.spares {
+            decoder.push(spare.esi.0, &spare.bytes)?;
+        }
+        Ok(())
+    }
+
+    fn push_from_spool(
+        spool: &dyn Storage,
+        request: &DecodeRequest,
+        block: Block,
+        decoder: &mut BlockDecoder,
+    ) -> Result<(), DecodeError> {
         let stride = request.layout.spool_stride();
         let symbols_per_read = (CHUNK_BYTES / stride).min(request.spooled as usize).max(1);
         let mut buffer = vec![0; symbols_per_read * stride];
         for first in (0..request.spooled).step_by(symbols_per_read) {
             let count = symbols_per_read.min((request.spooled - first) as usize);
             let chunk = &mut buffer[..count * stride];
-            self.spool.read_exact(chunk, request.layout.spool_offset(request.sbn, block, first))?;
+            spool.read_exact(chunk, request.layout.spool_offset(request.sbn, block, first))?;
             for (esi, symbol) in chunk.chunks(stride).filter_map(<[u8]>::split_first_chunk) {
                 decoder.push(u32::from_be_bytes(*esi), symbol)?;
             }
@@ -204,4 +268,6 @@ enum DecodeError {
     Codec(#[from] fec::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error("there was no memory for the ESIs of the parked symbols")]
+    LostEsis,
 }

@@ -16,6 +16,9 @@ const OTI_LENGTHS: [usize; 3] = [14, 12, 10];
 
 /// The version also covers the layout of the data and spool files.
 pub(in crate::store) const JOURNAL: Format<RECORD_BYTES> = Format { magic: *b"RQJN", version: 1 };
+/// This is the journal of a download that [parks](super::parking) its spooled symbols in the data
+/// file. Its records are the same. It does not list the spare symbols, which a kill loses.
+pub(in crate::store) const PARKED_JOURNAL: Format<RECORD_BYTES> = Format { version: 2, ..JOURNAL };
 
 /// One object of a download, and so where its symbols are kept.
 ///
@@ -31,6 +34,11 @@ impl Layout {
     /// Where the object ends in the file.
     pub(crate) fn end(&self) -> u64 {
         self.part.offset.saturating_add(self.oti.transfer_length())
+    }
+
+    /// How many of the block's places a parked symbol fits in. An object's last may be too short.
+    pub(crate) fn parking_places(&self, block: Block) -> u32 {
+        (block.length / self.oti.symbol_size() as u64) as u32
     }
 
     /// The bytes that one symbol takes in the spool.

@@ -3,16 +3,22 @@
 //! The receiver reaches all of this through a [`Sink`]. Decoding and hashing need only the
 //! [`Storage`] that a sink lends them, so they are the same for every sink.
 
+mod allowance;
 mod block;
+mod esi_list;
 mod journal;
+mod parked_block;
+mod parking;
 mod pending_write;
 mod sink;
 mod storage;
 mod verifier;
 
 pub(crate) use block::{BlockStorage, DecodeOutput, DecodeRequest, Decoded, FreshBlock};
-pub(super) use journal::JOURNAL;
 pub(crate) use journal::{BlockInFile, Layout, Record, SPARE_SYMBOLS, SymbolSpan};
+pub(super) use journal::{JOURNAL, PARKED_JOURNAL};
+pub(crate) use parked_block::ParkingMemory;
+pub(crate) use parking::Parking;
 pub(crate) use pending_write::{IncomingSymbol, PendingWrite};
 pub(crate) use sink::{CompareFn, DeliverFn, FailedDownload, FileVersion, Sink};
 pub(crate) use storage::Storage;

@@ -103,6 +103,11 @@ impl PendingWrite {
         self.span
     }
 
+    /// The bytes that it takes in the data or in a spool file.
+    pub(in crate::store) fn length(&self) -> u64 {
+        self.length as u64
+    }
+
     /// The symbols of a span that is for the spool, without their padding.
     pub(in crate::store) fn spooled_symbols(&self) -> impl Iterator<Item = (Esi, &Bytes)> {
         let first = self.span.map_or(0, |span| span.first.0);

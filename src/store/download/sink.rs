@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::block::BlockStorage;
-use super::journal::Record;
+use super::journal::{BlockInFile, Record};
 use super::pending_write::PendingWrite;
 use super::storage::Storage;
 use super::verifier::Verifier;
@@ -11,7 +11,6 @@ use crate::base::digest::Tag;
 use crate::store::failure::Failure;
 use crate::store::placement::Delivery;
 use crate::store::version::{Verdict, Version};
-use crate::wire::PartIndex;
 use crate::wire::fdt::FileInfo;
 
 /// One version of a file: what it is, and where it stands among the others of its name.
@@ -60,8 +59,8 @@ pub(crate) trait Sink {
     /// The storage that holds the file's own bytes.
     fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure>;
 
-    /// The storage in which a block of this part is decoded.
-    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure>;
+    /// The storage in which this block is decoded, which starts at once.
+    fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure>;
 
     /// All `size` bytes of the download are final.
     fn prepare_delivery(

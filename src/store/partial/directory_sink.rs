@@ -12,12 +12,11 @@ use crate::base::digest::Tag;
 use crate::base::text;
 use crate::store::directory::{CompleteDownload, Store};
 use crate::store::download::{
-    BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite, Record, Sink,
-    Storage,
+    BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite,
+    Record, Sink, Storage,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::version::Verdict;
-use crate::wire::PartIndex;
 use crate::wire::fdt::FileInfo;
 
 /// So many downloads keep their files open between writes. Each has up to nine, and a process can
@@ -165,8 +164,8 @@ impl Sink for DirectorySink {
         Ok(self.with_download(key, Download::data)?)
     }
 
-    fn block_storage(&mut self, key: Tag, part: PartIndex) -> Result<BlockStorage, Failure> {
-        self.with_download(key, |download| download.block_storage(part))
+    fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure> {
+        self.with_download(key, |download| download.block_storage(block))
     }
 
     fn prepare_delivery(

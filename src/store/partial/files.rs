@@ -4,12 +4,15 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::fence::Fence;
 use crate::base::digest::Tag;
 use crate::store::directory::Store;
-use crate::store::download::{BlockInFile, BlockStorage, JOURNAL, PendingWrite, Record};
+use crate::store::download::{
+    BlockInFile, BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Record,
+};
 use crate::store::log;
 use crate::store::state::{DATA, PARTIALS, create_private};
 use crate::store::tree::open_own;
@@ -33,6 +36,17 @@ pub(crate) struct Download {
     unrecorded: Vec<Record>,
     /// These blocks are decoded, but their symbols still take up the spool.
     spent: Vec<BlockInFile>,
+    spooling: Spooling,
+}
+
+/// Where a download keeps the symbols that are not in their own places.
+enum Spooling {
+    /// Each object has a spool file, which is mostly holes.
+    Apart,
+    /// Without holes, such a file would be as large as the data. So they are parked in the data.
+    Parked { parking: Parking, fence: Fence },
+    /// They are parked, and nothing but the journal is written any more.
+    ParkedAndClosed,
 }
 
 impl Download {
@@ -47,40 +61,49 @@ impl Download {
         create_private(&directory)?;
         let has_data = directory.join(DATA).metadata().is_ok_and(|data| data.len() > 0);
         let journal = directory.join(JOURNAL_FILE);
-        let read = JOURNAL.read(&journal, |bytes| {
-            let record = bytes.filter(|_| has_data).and_then(|bytes| Record::parse(&bytes));
-            if record.is_some_and(&mut restore) {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
-        });
-        match read {
-            Ok(()) => {}
-            Err(log::Error::Newer(_)) => std::fs::remove_file(journal)?,
-            Err(log::Error::Io(error)) => return Err(error),
-        }
+        let mut parking = Parking::new(store.parking_memory.clone());
+        let restore = |record| has_data && restore(record);
+        let parks = match read_journal(&journal, &mut parking, restore)? {
+            Journal::Empty => !store.has_holes,
+            Journal::Apart => false,
+            Journal::Parked => true,
+        };
+        let spooling = if parks {
+            Spooling::Parked { parking, fence: Fence::default() }
+        } else {
+            Spooling::Apart
+        };
         Ok(Self {
             directory,
             data: None,
             spools: HashMap::new(),
             unrecorded: Vec::new(),
             spent: Vec::new(),
+            spooling,
         })
     }
 
     /// Returns the bytes that the files have grown by.
     pub(crate) fn write(&mut self, write: &PendingWrite) -> io::Result<u64> {
         let Some(span) = write.span() else { return Ok(0) };
-        let file = if span.spooled { self.spool(span.block.part)? } else { self.data()? };
-        let length = write.write_to(&*file)?;
+        let has_spool = matches!(self.spooling, Spooling::Apart);
+        let file =
+            if span.spooled && has_spool { self.spool(span.block.part)? } else { self.data()? };
+        let written = match &mut self.spooling {
+            Spooling::Parked { parking, .. } => parking.write(write, &*file)?,
+            _ => {
+                write.write_to(&*file)?;
+                Some(span)
+            }
+        };
+        let Some(span) = written else { return Ok(0) };
         match self.unrecorded.last_mut() {
             Some(Record::Symbols(last)) if last.is_followed_by(&span) => {
                 last.count += span.count;
             }
             _ => self.unrecorded.push(Record::Symbols(span)),
         }
-        Ok(length)
+        Ok(write.length())
     }
 
     /// Takes a record for the journal. A new object also makes the data long enough for it.
@@ -91,10 +114,17 @@ impl Download {
                 data.set_len(layout.end())?;
             }
         }
-        if let Record::Decoded(block) = record {
+        self.unrecorded.push(record);
+        if let Spooling::Parked { parking, .. } = &mut self.spooling {
+            parking.record(record)?;
+            if matches!(record, Record::Decoded(_)) {
+                // The journal has the block as lost until now. If this fails, so will the next
+                // regular checkpoint, which reports it.
+                let _ = self.checkpoint();
+            }
+        } else if let Record::Decoded(block) = record {
             self.spent.push(block);
         }
-        self.unrecorded.push(record);
         Ok(())
     }
 
@@ -103,7 +133,11 @@ impl Download {
     pub(crate) fn checkpoint(&mut self) -> io::Result<()> {
         if !self.unrecorded.is_empty() {
             let records = self.unrecorded.iter().map(|record| record.to_bytes());
-            JOURNAL.append(&self.directory.join(JOURNAL_FILE), records, log::Durability::Cached)?;
+            let format = match self.spooling {
+                Spooling::Apart => JOURNAL,
+                Spooling::Parked { .. } | Spooling::ParkedAndClosed => PARKED_JOURNAL,
+            };
+            format.append(&self.directory.join(JOURNAL_FILE), records, log::Durability::Cached)?;
             self.unrecorded = Vec::new();
         }
         Ok(())
@@ -111,6 +145,14 @@ impl Download {
 
     pub(super) fn has_open_files(&self) -> bool {
         self.data.is_some() || !self.spools.is_empty()
+    }
+
+    /// Lets go of all but the records that are not yet in the journal.
+    pub(super) fn close(&mut self) {
+        self.close_files();
+        if matches!(self.spooling, Spooling::Parked { .. }) {
+            self.spooling = Spooling::ParkedAndClosed;
+        }
     }
 
     pub(super) fn close_files(&mut self) {
@@ -127,7 +169,15 @@ impl Download {
         Ok(data)
     }
 
-    pub(crate) fn block_storage(&mut self, part: PartIndex) -> io::Result<BlockStorage> {
+    pub(crate) fn block_storage(&mut self, block: BlockInFile) -> io::Result<BlockStorage> {
+        let data = self.data()?;
+        if let Spooling::Parked { parking, fence } = &self.spooling {
+            let storage = BlockStorage::parked(fence.around(data), parking.symbols(block));
+            self.journal_as_lost(block)?;
+            return Ok(storage);
+        }
+
+        let part = block.part;
         let mut spent = Vec::new();
         if self.spent.len() >= SPENT_BLOCKS {
             // Until the journal has them as decoded, a restart would need their symbols.
@@ -136,7 +186,18 @@ impl Download {
                 self.spent.drain(..).filter(|block| block.part == part).map(|block| block.sbn),
             );
         }
-        Ok(BlockStorage::new(self.data()?, self.spool(part)?, spent))
+        Ok(BlockStorage::new(data, self.spool(part)?, spent))
+    }
+
+    /// A decode overwrites the block's parked symbols. If it is cut short, the next attempt must not
+    /// take what is left there for them.
+    fn journal_as_lost(&mut self, block: BlockInFile) -> io::Result<()> {
+        self.unrecorded.push(Record::Reset(block));
+        let result = self.checkpoint();
+        if result.is_err() {
+            self.unrecorded.pop();
+        }
+        result
     }
 
     fn spool(&mut self, part: PartIndex) -> io::Result<Arc<File>> {
@@ -150,4 +211,50 @@ impl Download {
         self.spools.insert(part, spool.clone());
         Ok(spool)
     }
+}
+
+/// The kind of download that a journal tells of.
+enum Journal {
+    /// It had no usable record, and is gone.
+    Empty,
+    Apart,
+    Parked,
+}
+
+/// Hands `restore` the records of a journal of either version. Those of a parked download that it
+/// takes also go to `parking`.
+fn read_journal(
+    path: &Path,
+    parking: &mut Parking,
+    mut restore: impl FnMut(Record) -> bool,
+) -> io::Result<Journal> {
+    if path.symlink_metadata().is_err() {
+        return Ok(Journal::Empty);
+    }
+    let mut journal = Journal::Empty;
+    let mut result = JOURNAL.read(path, |bytes| {
+        if !bytes.as_ref().and_then(Record::parse).is_some_and(&mut restore) {
+            return ControlFlow::Break(());
+        }
+        journal = Journal::Apart;
+        ControlFlow::Continue(())
+    });
+    if matches!(result, Err(log::Error::Newer(_))) {
+        result = PARKED_JOURNAL.read(path, |bytes| {
+            let is_taken = |record| restore(record) && parking.record(record).is_ok();
+            if !bytes.as_ref().and_then(Record::parse).is_some_and(is_taken) {
+                return ControlFlow::Break(());
+            }
+            journal = Journal::Parked;
+            ControlFlow::Continue(())
+        });
+    }
+    if let Err(log::Error::Io(error)) = result {
+        return Err(error);
+    }
+    if matches!(journal, Journal::Empty) {
+        // Its header may be of another version than the new download's.
+        std::fs::remove_file(path)?;
+    }
+    Ok(journal)
 }

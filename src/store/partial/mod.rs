@@ -1,6 +1,7 @@
 //! The sink that keeps downloads in `.rqcast/partial/`, and delivers them through the store.
 
 mod directory_sink;
+mod fence;
 mod files;
 mod inventory;
 mod unjournaled;

@@ -7,12 +7,12 @@ use super::assembler::{Assembler, charge};
 use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::store::download::{
-    BlockStorage, CompareFn, DeliverFn, FileVersion, PendingWrite, Record, Sink, Storage,
+    BlockInFile, BlockStorage, CompareFn, DeliverFn, FileVersion, PendingWrite, Record, Sink,
+    Storage,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery};
 use crate::store::version::Verdict;
-use crate::wire::PartIndex;
 use crate::wire::fdt::FileInfo;
 
 /// Our sender's segments have a quarter of this at the most.
@@ -109,7 +109,7 @@ impl Sink for PipeSink {
         Ok(self.download(key).data.clone())
     }
 
-    fn block_storage(&mut self, key: Tag, _: PartIndex) -> Result<BlockStorage, Failure> {
+    fn block_storage(&mut self, key: Tag, _: BlockInFile) -> Result<BlockStorage, Failure> {
         let download = self.download(key);
         Ok(BlockStorage::new(download.data.clone(), download.spool.clone(), Vec::new()))
     }

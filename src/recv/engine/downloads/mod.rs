@@ -203,8 +203,7 @@ impl Downloads {
 
     fn start_decode(&mut self, id: BlockId, request: DecodeRequest) {
         self.writes.flush(&mut self.open, |other| other == id);
-        let storage =
-            self.open.with(id.attempt, |sink, key| sink.block_storage(key, id.block.part));
+        let storage = self.open.with(id.attempt, |sink, key| sink.block_storage(key, id.block));
         let Some(storage) = storage else { return };
         let block_bytes = request.block_bytes();
         let label = TaskLabel { attempt: id.attempt, kind: TaskKind::Decode, block_bytes };
