@@ -60,6 +60,8 @@ struct Slot {
     transfer: Transfer,
     /// How many objects are bound to the transfer.
     references: u32,
+    /// Whether the last of those went because its sender withdrew it.
+    is_withdrawn: bool,
     /// The objects that have early packets for it.
     waiting_objects: Vec<ObjectId>,
 }
@@ -161,7 +163,9 @@ impl Transfers {
         self.next_serial += 1;
         let transfer =
             Transfer::start(AttemptId::first(self.next_serial, key), file, self.mode, out);
-        self.slots.insert(key, Slot { transfer, references: 1, waiting_objects: Vec::new() });
+        let slot =
+            Slot { transfer, references: 1, is_withdrawn: false, waiting_objects: Vec::new() };
+        self.slots.insert(key, slot);
     }
 
     /// Counts one object fewer as bound to the transfer. With the last, the transfer goes.
@@ -172,15 +176,26 @@ impl Transfers {
         if slot.references > 0 || matches!(transfer.state(), State::Delivering { .. }) {
             return;
         }
-        if why == Release::Withdrawn && !transfer.is_settled() {
-            if transfer.file().segment.is_none() {
-                out.tell(now, Event::Withdrawn { name: transfer.file().title() });
-            }
-            self.forget(now, key, Data::Discard, out);
-        } else if !transfer.is_busy() || !transfer.is_open() {
-            self.forget(now, key, Data::Keep, out);
+        slot.is_withdrawn = why == Release::Withdrawn;
+        // Its work may yet finish it, and a later tick forgets it. A sender that clears its hot
+        // folder withdraws each file as soon as it is sent, and may then hold no copy.
+        let is_withdrawn_segment = slot.is_withdrawn && transfer.file().segment.is_some();
+        if transfer.is_busy() && transfer.is_open() && !is_withdrawn_segment {
+            return;
         }
-        // Otherwise its work may yet finish it, and a later tick forgets it.
+        self.forget_released(now, key, out);
+    }
+
+    /// Forgets a transfer that no object is bound to any more.
+    fn forget_released(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
+        let Some(Slot { transfer, is_withdrawn, .. }) = self.slots.get(&key) else { return };
+        if !is_withdrawn || transfer.is_settled() {
+            return self.forget(now, key, Data::Keep, out);
+        }
+        if transfer.file().segment.is_none() {
+            out.tell(now, Event::Withdrawn { name: transfer.file().title() });
+        }
+        self.forget(now, key, Data::Discard, out);
     }
 
     fn forget(&mut self, now: Duration, key: Tag, data: Data, out: &mut Outbox) {
@@ -336,10 +351,10 @@ impl Transfers {
             .filter(|(_, slot)| slot.references == 0 || !slot.transfer.is_settled());
         let keys: Vec<Tag> = unsettled.map(|(&key, _)| key).collect();
         for key in keys {
-            let Slot { transfer, references, waiting_objects } = &self.slots[&key];
+            let Slot { transfer, references, waiting_objects, .. } = &self.slots[&key];
             if *references == 0 {
                 if !transfer.is_busy() {
-                    self.forget(now, key, Data::Keep, out);
+                    self.forget_released(now, key, out);
                 }
             } else if matches!(transfer.state(), State::Resting { .. }) {
                 self.update(now, key, |transfer| transfer.wake(now, out));
