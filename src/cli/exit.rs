@@ -38,9 +38,10 @@ impl Fatal {
 impl From<send::Error> for Fatal {
     fn from(error: send::Error) -> Self {
         match error {
-            send::Error::Options(_) | send::Error::Usage(_) | send::Error::Key(_) => {
-                Self::usage(error)
-            }
+            send::Error::Options(_)
+            | send::Error::Usage(_)
+            | send::Error::MoveSent(_)
+            | send::Error::Key(_) => Self::usage(error),
             _ => Self::failed(error),
         }
     }

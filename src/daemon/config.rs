@@ -188,6 +188,7 @@ fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableEr
     }
     resolve("paths", &mut options.paths, directory)?;
     resolve("watch", &mut options.watch, directory)?;
+    resolve("move-sent", &mut options.move_sent, directory)?;
     resolve("sign-key", &mut options.sign_key, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
@@ -203,6 +204,8 @@ fn sender_key(options: &send::Options, error: &send::Error) -> &'static str {
     if matches!(error, send::Error::Key(_)) {
         let signing_key = auth::load::<SigningKey>("--sign-key", options.sign_key.as_deref());
         if signing_key.is_err() { "sign-key" } else { "secret" }
+    } else if matches!(error, send::Error::MoveSent(_)) {
+        "move-sent"
     } else if options.watch.is_some() {
         "watch"
     } else if options.name.is_some() {
@@ -312,6 +315,8 @@ mod tests {
             ("[[recv]]\nout = 'a'\ngruop = '239.1.1.1'", 3, "`group`"),
             ("[[send]]\npaths = 'a'\n\nrate = 200", 4, "such as 800k"),
             ("[[send]]\npaths = ['a']\ngroup = ['239.1.1.1',\n'x']", 4, "such as 239.1.1.1"),
+            ("[[send]]\nwatch = 'a'\ndelete-sent = true", 3, "give --repair or --expect"),
+            ("[[send]]\nwatch = 'a'\nexpect = 1\nmove-sent = 'a/b'", 4, "outside it"),
             ("[[send]]\nwatch = 'a'\nttl = 300", 3, "0 to 255"),
             ("[[send]]\nwatch = 'a'\nfec = 'rs'", 3, "`raptorq`"),
             ("[[send]]\nwatch = 'a'\n[[send]]\nwatch = 'b'\ndscp = 64", 5, "0 to 63"),

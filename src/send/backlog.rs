@@ -31,6 +31,13 @@ pub(super) struct Position {
     burst: usize,
 }
 
+impl Position {
+    /// How many batches lie wholly before it.
+    pub(super) fn batches(self) -> u64 {
+        self.batch
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Backlog {
     batches: VecDeque<Queued>,

@@ -57,6 +57,11 @@ pub(crate) enum Event {
     Removed {
         name: Name,
     },
+    /// It has been sent, and is now deleted from the hot folder or moved out of it.
+    Cleared {
+        name: Name,
+        moved_to: Option<String>,
+    },
     Failed {
         name: String,
         reason: String,
@@ -162,6 +167,10 @@ impl Event {
                 warn!("{name} has changed; it is withdrawn, and will be sent anew")
             }
             Self::Removed { name } => info!("{name} is gone, and no longer sent"),
+            Self::Cleared { name, moved_to: None } => info!("{name} is sent, and deleted"),
+            Self::Cleared { name, moved_to: Some(path) } => {
+                info!("{name} is sent, and moved to {path}")
+            }
             Self::Failed { name, reason } => error!("{name}: {reason}"),
             Self::AlsoFailed { name, reason } => debug!("{name}: {reason}"),
             Self::Confirmed { address, host, this_host, omitted, confirmed, expected } => {

@@ -82,6 +82,10 @@ impl Items {
         self.items.get(&id).map_or(&[], |item| &item.tois)
     }
 
+    pub(super) fn bytes(&self, id: ItemId) -> u64 {
+        self.items.get(&id).map_or(0, |item| item.totals.bytes)
+    }
+
     /// Puts the item's parts in the air, after any that it has there already.
     pub(super) fn add(&mut self, item: Item, producer: &mut Producer) -> Result<(), OutOfTois> {
         let Item { id, cohort, source, file, parts, entries } = item;

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::backlog::{Backlog, Cursor, Position, Queued};
+use super::carried::{CarriedBatches, CarriedCounter};
 use super::link::{Link, Setup};
 use super::options::MIN_MTU;
 use super::{Error, Event, Observer, Options, Status};
@@ -48,6 +49,8 @@ pub(super) struct Links {
     furthest: Position,
     /// Whether repair goes on without end, and so makes up for whatever a link drops.
     is_carousel: bool,
+    /// Only a sender that clears its hot folder after a fixed repair counts.
+    counter: Option<CarriedCounter>,
     observer: Observer,
 }
 
@@ -103,6 +106,7 @@ impl Links {
             backlog: Backlog::default(),
             furthest: Position::default(),
             is_carousel,
+            counter: None,
             observer: setup.observer.clone(),
         };
         match first_error {
@@ -123,6 +127,11 @@ impl Links {
             furthest: Position::default(),
             ..self
         }
+    }
+
+    /// Starts to count the batches of a new session that have left for certain.
+    pub(super) fn count_carried(&mut self, carried: CarriedBatches) {
+        self.counter = Some(CarriedCounter::new(DETECTION_TIME, carried));
     }
 
     /// The groups that have a socket, each with its interface.
@@ -164,7 +173,24 @@ impl Links {
             tracked.check(now);
             tracked.link.announce_outage(now);
         }
+        self.update_counter(now);
         self.trim_backlog();
+    }
+
+    fn update_counter(&mut self, now: Duration) {
+        let Some(counter) = &mut self.counter else { return };
+        if self.tracked.iter().all(|tracked| tracked.link.is_up() && !tracked.has_gap) {
+            let least = self.tracked.iter().map(|tracked| tracked.cursor.checked()).min();
+            counter.confirm(now, least.unwrap_or_default().batches());
+            return;
+        }
+        counter.doubt();
+        // At a high rate, what a dying link may have swallowed is no longer all in the backlog.
+        if counter.carried() < self.backlog.start().batches() {
+            for tracked in self.tracked.iter_mut().filter(|tracked| !tracked.link.is_up()) {
+                tracked.has_gap = true;
+            }
+        }
     }
 
     /// The last check of a run, which waits for no link and so announces none.

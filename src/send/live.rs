@@ -81,6 +81,9 @@ impl Run {
         let Started { session, changes, catalog, link_overhead, departures } =
             self.start_session(links)?;
         let options = &self.sender.options;
+        if let Some(carried) = session.carried_batches() {
+            links.count_carried(carried);
+        }
         let depth = self.context.rate.get().bytes(QUEUE_TIME) / session.batch_bytes() as u64;
         let (queue, mut batches) = mpsc::channel(depth.clamp(MIN_QUEUED, MAX_QUEUED) as usize);
         let (to_session, replies) = sync_mpsc::sync_channel(MAX_REPLIES);
@@ -121,6 +124,7 @@ impl Run {
         }
         let _ = tokio::time::timeout(FAREWELL_TIME, links.send_farewell(&farewell, now)).await;
 
+        catalog.finish().await;
         session.name_unconfirmed();
         let Some(cause) = cause? else { return Ok(SessionEnd::Resend) };
         Ok(SessionEnd::Final(FinalState {

@@ -4,7 +4,9 @@
 
 mod audience;
 mod backlog;
+mod carried;
 mod catalog;
+mod clearance;
 mod convoy;
 pub(crate) mod core;
 mod ending;
@@ -39,7 +41,7 @@ use tokio_util::sync::CancellationToken;
 use crate::auth::{KeyError, Secret, SigningKey};
 use crate::base::text::Printable;
 use crate::net::{Group, interface};
-use catalog::Roots;
+use catalog::{Disposal, Roots};
 pub(crate) use ending::Ending;
 pub(crate) use event::Event;
 pub(crate) use options::Options;
@@ -56,6 +58,8 @@ pub(crate) enum Error {
     Options(#[from] options::InvalidOptions),
     #[error("{0}")]
     Usage(String),
+    #[error(transparent)]
+    MoveSent(#[from] catalog::UnusableArchive),
     #[error(transparent)]
     Key(#[from] KeyError),
     #[error("cannot send {path}: {1}", path = Printable::path(.0))]
@@ -99,6 +103,7 @@ impl Sender {
         if !is_service {
             roots.check()?;
         }
+        Disposal::check(&options)?;
         Ok(Self {
             key: crate::auth::load("--sign-key", options.sign_key.as_deref())?.map(Arc::new),
             secret: crate::auth::load("--secret", options.secret.as_deref())?,

@@ -61,6 +61,14 @@ pub(crate) struct Options {
     #[arg(long, value_name = "TIME")]
     pub(crate) settle: Option<TimeLimit>,
 
+    /// With --watch, move each file to this directory once its --repair has left or --expect is met
+    #[arg(long, value_name = "DIR")]
+    pub(crate) move_sent: Option<PathBuf>,
+
+    /// With --watch, delete each file once its --repair has left or --expect is met
+    #[arg(long)]
+    pub(crate) delete_sent: bool,
+
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
@@ -173,6 +181,16 @@ pub(crate) enum InvalidOptions {
     PathsAndWatch,
     #[error("--settle is for a hot folder; give --watch")]
     SettleWithoutWatch,
+    #[error("give --move-sent or --delete-sent, not both")]
+    MoveAndDelete,
+    #[error("--{0} is for a hot folder; give --watch")]
+    ClearingWithoutWatch(&'static str),
+    #[error(
+        "--{0} cannot tell when a file is sent, as repair is endless; give --repair or --expect"
+    )]
+    ClearingWithoutEnd(&'static str),
+    #[error("--move-sent needs a directory")]
+    EmptyMoveSent,
     #[error("--name needs exactly one path")]
     NameWithoutOnePath,
     #[error("standard input needs a name; give --name, and no other path")]
@@ -218,6 +236,8 @@ impl InvalidOptions {
             Self::NothingToSend | Self::UnnamedStdin => "paths",
             Self::PathsAndWatch => "watch",
             Self::SettleWithoutWatch => "settle",
+            Self::MoveAndDelete | Self::EmptyMoveSent => "move-sent",
+            Self::ClearingWithoutWatch(key) | Self::ClearingWithoutEnd(key) => key,
             Self::NameWithoutOnePath => "name",
             Self::EndlessCapture | Self::CaptureWithExpect | Self::CaptureWithWatch => "pcap",
             Self::CaptureWithAutoRate => "rate",
@@ -241,6 +261,8 @@ impl Default for Options {
             paths: Vec::new(),
             watch: None,
             settle: None,
+            move_sent: None,
+            delete_sent: false,
             group: Vec::new(),
             interface: Vec::new(),
             rate: None,
@@ -279,6 +301,11 @@ impl Options {
     pub(super) fn is_endless(&self) -> bool {
         let ends_with_its_files = self.repair.is_some() || self.expect.is_some() || self.stream;
         self.duration.is_none() && (self.watch.is_some() || !ends_with_its_files)
+    }
+
+    /// Whether files leave the hot folder once they are sent.
+    pub(super) fn clears_folder(&self) -> bool {
+        self.move_sent.is_some() || self.delete_sent
     }
 
     /// The rate, unless it is to be found from reports.
@@ -359,6 +386,7 @@ impl Options {
                 return Err(InvalidOptions::CaptureWithWatch);
             }
         }
+        self.validate_clearing()?;
         self.validate_rates()?;
         self.validate_stream()?;
         if self.dscp > MAX_DSCP {
@@ -375,6 +403,25 @@ impl Options {
         }
         if self.group.iter().any(|group| group.0.ip().is_unspecified()) {
             return Err(InvalidOptions::UnspecifiedGroup);
+        }
+        Ok(())
+    }
+
+    fn validate_clearing(&self) -> Result<(), InvalidOptions> {
+        let key = match (&self.move_sent, self.delete_sent) {
+            (None, false) => return Ok(()),
+            (Some(_), true) => return Err(InvalidOptions::MoveAndDelete),
+            (Some(directory), false) if directory.as_os_str().is_empty() => {
+                return Err(InvalidOptions::EmptyMoveSent);
+            }
+            (Some(_), false) => "move-sent",
+            (None, true) => "delete-sent",
+        };
+        if self.watch.is_none() {
+            return Err(InvalidOptions::ClearingWithoutWatch(key));
+        }
+        if self.repair.is_none() && self.expect.is_none() {
+            return Err(InvalidOptions::ClearingWithoutEnd(key));
         }
         Ok(())
     }

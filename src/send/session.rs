@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use super::audience::{self, Audience, Reply};
+use super::carried::CarriedBatches;
 use super::catalog::{self, Change, Wakeup};
+use super::clearance::Clearance;
 use super::core::Settings;
 use super::feedback::{self, Departures, OfferState};
 use super::items::Items;
@@ -71,6 +73,7 @@ pub(super) struct Session {
     producer: Producer,
     audience: Option<Audience>,
     stream: Option<StreamFlow>,
+    clearance: Option<Clearance>,
     stage: Stage,
     /// How many files the catalog has had to leave out.
     omitted: u64,
@@ -149,6 +152,9 @@ impl Session {
             unused_speed: route.speed.filter(|_| options.rate.is_none() && !options.compat),
             producer: Producer::new(settings, resources)?,
             stream: options.stream.then(|| StreamFlow::new(options, catalog.waker())),
+            clearance: catalog
+                .sent_items()
+                .map(|sent| Clearance::new(options.repair.is_some(), sent)),
             stage: Stage::Growing,
             omitted: 0,
             packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
@@ -162,6 +168,11 @@ impl Session {
 
     pub(super) fn batch_bytes(&self) -> usize {
         self.producer.batch_bytes()
+    }
+
+    /// The count of batches that the links have to keep up, if the session goes by one.
+    pub(super) fn carried_batches(&self) -> Option<CarriedBatches> {
+        self.clearance.as_ref()?.carried_batches()
     }
 
     pub(super) fn omitted(&self) -> u64 {
@@ -205,6 +216,9 @@ impl Session {
                 if let Some(stream) = &mut self.stream {
                     stream.add(&item);
                 }
+                if let Some(clearance) = &mut self.clearance {
+                    clearance.add(&item);
+                }
                 if self.items.add(*item, &mut self.producer).is_err() {
                     self.close();
                 }
@@ -212,6 +226,9 @@ impl Session {
             Change::Digest { item, size, sha256 } => {
                 for &toi in self.items.tois(item) {
                     self.producer.core_mut().set_digest(toi, size, sha256);
+                }
+                if let Some(clearance) = &mut self.clearance {
+                    clearance.note_digest(item);
                 }
             }
             Change::StreamEnd { size, sha256 } => {
@@ -285,6 +302,11 @@ impl Session {
         if let Some(audience) = &mut self.audience {
             audience.hear(now, reply, offer, self.producer.core_mut());
         }
+        if self.is_confirmed()
+            && let Some(clearance) = &mut self.clearance
+        {
+            clearance.confirm_all();
+        }
     }
 
     pub(super) fn produce(&mut self, now: Now) -> Output {
@@ -301,10 +323,17 @@ impl Session {
                 &mut self.producer,
             )
         });
+        let until_clearance = self.clearance.as_mut().map_or(Duration::MAX, |clearance| {
+            clearance.advance(now.elapsed, &self.items, self.producer.core());
+            clearance.wait(now.elapsed)
+        });
         let output = match self.producer.produce(now) {
-            Output::Wait(time) => Output::Wait(time.min(until_stream_moves)),
+            Output::Wait(time) => Output::Wait(time.min(until_stream_moves).min(until_clearance)),
             output => output,
         };
+        if let (Output::Packets(_), Some(clearance)) = (&output, &mut self.clearance) {
+            clearance.count_batch();
+        }
         for toi in self.producer.take_unreadable() {
             self.items.handle_unreadable(toi, &mut self.producer);
             // The catalog finds out what has happened to the file, and says so.

@@ -56,6 +56,10 @@ impl Identity {
         self.size
     }
 
+    pub(super) fn is_directory(&self) -> bool {
+        self.mode & nix::libc::S_IFMT == nix::libc::S_IFDIR
+    }
+
     /// Whether at most the times and the mode differ, so that the bytes may be the same.
     pub(super) fn is_same_file(&self, other: &Self) -> bool {
         self.inode == other.inode && self.birth == other.birth && self.size == other.size

@@ -25,6 +25,14 @@ fn status_text(place: &Place) -> String {
     place.run("status --status-socket status", 0).stdout()
 }
 
+fn metrics() -> String {
+    let mut client = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
+    let mut reply = String::new();
+    client.write_all(b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
+    client.read_to_string(&mut reply).unwrap();
+    reply
+}
+
 #[test]
 fn a_hot_folder_sends_what_is_there_what_comes_and_what_changes_and_stops_on_deletion() {
     isolated(|place| {
@@ -135,10 +143,7 @@ fn status_and_metrics_show_the_same_figures() {
         assert!(lost / (lost + symbols) > 0.07, "{figures}");
 
         let _idler = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
-        let mut client = std::net::TcpStream::connect("127.0.0.1:9464").unwrap();
-        let mut reply = String::new();
-        client.write_all(b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n").unwrap();
-        client.read_to_string(&mut reply).unwrap();
+        let reply = metrics();
         let labels = format!(
             "{{table=\"1\",path=\"{}/o\\\"ut\"}}",
             place.path("").canonicalize().unwrap().display()
@@ -151,6 +156,45 @@ fn status_and_metrics_show_the_same_figures() {
         }
         let text = status_text(place);
         assert!(text.contains("1 file delivered (3.0 MB)") && text.contains("sending a"), "{text}");
+    });
+}
+
+#[test]
+fn status_and_metrics_say_how_long_ago_each_sender_was_heard() {
+    isolated(|place| {
+        place.sh("mkdir empty");
+        let _daemon = start(place, "metrics = '127.0.0.1:9464'\n[[recv]]\nout = 'out'");
+        let last_heard = || status(place)["recv"][0]["last_heard"].clone();
+        assert_eq!(last_heard(), serde_json::json!([]));
+        let sender = place.start("send --watch empty");
+        wait_until("a heartbeat", || last_heard()[0]["address"] == "127.0.0.1");
+
+        sender.signal(Signal::SIGSTOP);
+        wait_until("silence", || last_heard()[0]["seconds"].as_u64() >= Some(5));
+        let metrics = metrics();
+        let sample = metrics
+            .lines()
+            .find(|line| line.starts_with("rqcast_recv_sender_silence_seconds{"))
+            .expect(&metrics);
+        let (labels, seconds) = sample.rsplit_once(' ').unwrap();
+        assert!(labels.contains("address=\"127.0.0.1\""), "{sample}");
+        assert!(seconds.parse::<f64>().unwrap() >= 5.0, "{sample}");
+        assert!(status_text(place).contains("last heard 127.0.0.1"));
+
+        sender.signal(Signal::SIGCONT);
+        wait_until("the return", || last_heard()[0]["seconds"].as_u64().is_some_and(|ago| ago < 5));
+    });
+}
+
+#[test]
+fn a_table_moves_what_it_has_sent_to_a_path_beside_the_config() {
+    isolated(|place| {
+        let content = place.file("etc/hot/a", 1000);
+        let table = "[[send]]\nwatch = 'hot'\nrepair = '10%'\nmove-sent = 'sent'";
+        place.write("etc/c.toml", format!("status-socket = 'status'\n{table}"));
+        let daemon = place.start("daemon --config etc/c.toml");
+        place.await_file("etc/sent/a", content);
+        daemon.stop(0).logged("a is sent, and moved to");
     });
 }
 

@@ -5,6 +5,7 @@ mod lan;
 mod support;
 
 mod captures;
+mod clearing;
 mod daemon;
 mod deliveries;
 mod devices;

@@ -1,10 +1,12 @@
 //! Holes, the page cache, syncing, kinds of file system, nameless files, locks and leases.
 #![allow(unsafe_code)]
 
+use std::ffi::CString;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -58,6 +60,27 @@ pub(crate) fn open_nameless(directory: &Path) -> io::Result<File> {
     // Such a file can only be made for writing, so it is opened a second time through /proc.
     let writer = File::options().write(true).custom_flags(libc::O_TMPFILE).open(directory)?;
     File::open(format!("/proc/self/fd/{}", writer.as_raw_fd()))
+}
+
+/// Renames a file, and fails with `AlreadyExists` rather than replace another.
+pub(crate) fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
+    let old = CString::new(from.as_os_str().as_bytes())?;
+    let new = CString::new(to.as_os_str().as_bytes())?;
+    let here = libc::AT_FDCWD;
+    let flags = libc::RENAME_NOREPLACE;
+    // Not every C library has a function for this call.
+    // SAFETY: the arguments are those of renameat2(2), and both strings outlive the call.
+    let renamed = unsafe {
+        libc::syscall(libc::SYS_renameat2, here, old.as_ptr(), here, new.as_ptr(), flags)
+    };
+    match Errno::result(renamed) {
+        // Some file systems, such as NFS, lack the flag. There the name is looked up first.
+        Err(Errno::EINVAL | Errno::ENOSYS) if to.symlink_metadata().is_ok() => {
+            Err(io::ErrorKind::AlreadyExists.into())
+        }
+        Err(Errno::EINVAL | Errno::ENOSYS) => fs::rename(from, to),
+        result => Ok(result.map(drop)?),
+    }
 }
 
 /// Whether a process holds a lock on the file, or on one elsewhere with the same inode number.

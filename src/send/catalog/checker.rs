@@ -57,7 +57,9 @@ impl ChangeChecker {
         let may_be_same = identity.is_same_file(&before) && !asks_for_resend;
 
         if let Some(item) = item {
-            if may_be_same && try_to_keep(inventory, found, item, before) {
+            // Without a digest nothing shows that what has been sent so far is what is there now.
+            let is_in_doubt = self.settings.clears && inventory.offer().lacks_digest(item);
+            if may_be_same && !is_in_doubt && try_to_keep(inventory, found, item, before) {
                 return;
             }
             inventory.withdraw(item);

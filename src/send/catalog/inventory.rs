@@ -269,6 +269,9 @@ impl Inventory {
         if let Some(version) = tracked.version() {
             self.absent.remember(name.clone(), version);
         }
+        if matches!(tracked.state(), State::Sent { .. }) {
+            return;
+        }
         // Nobody misses a file that came and went before it was ready, such as a temporary one.
         let was_waiting = matches!(tracked.state(), State::Settling(_) | State::Open);
         if was_waiting && tracked.changes() == 0 {
@@ -293,6 +296,13 @@ impl Inventory {
             let reason = match tracked.state() {
                 State::Failed { reason, .. } => {
                     findings.add_failure(name, reason);
+                    continue;
+                }
+                State::Sent { obstacle } => {
+                    if let Some(obstacle) = obstacle {
+                        findings.add_wait(name, &format!("it is sent, but {obstacle}"));
+                        self.reporter.report_once(Fate::Uncleared, name.to_string(), obstacle);
+                    }
                     continue;
                 }
                 State::Open => OPEN,

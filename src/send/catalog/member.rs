@@ -45,7 +45,7 @@ pub(super) fn read(found: &Found, content: &mut Vec<u8>) -> Result<Reading, Read
     Ok(Reading { kind: Kind::File, digest: sha256_of(content) })
 }
 
-fn sha256_of(bytes: &[u8]) -> Digest {
+pub(super) fn sha256_of(bytes: &[u8]) -> Digest {
     let mut hasher = Hasher::new(Algorithms::Sha256);
     hasher.update(bytes);
     hasher.sha256()

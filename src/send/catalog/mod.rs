@@ -6,7 +6,9 @@
 //! [`checker`], which finds out whether its bytes have changed. For standard input the thread runs
 //! the reader in [`stdin`] instead, and for `--stream` that in [`stream`].
 //!
-//! Either way, the producer is told what to offer and what to withdraw by the [`messages`] that
+//! Files that are sent may be taken out of a hot folder, which is [`clearing`].
+//!
+//! The producer is told what to offer and what to withdraw by the [`messages`] that
 //! go through the [`outbox`].
 
 mod absent;
@@ -14,6 +16,7 @@ mod audit;
 mod bundle_queue;
 mod bundler;
 mod checker;
+mod clearing;
 mod copies;
 mod findings;
 mod hasher;
@@ -47,6 +50,9 @@ use super::rate::SharedRate;
 use super::{Error, Observer, Sender, Status};
 use crate::base;
 use crate::wire::bundle::Packing;
+pub(crate) use clearing::UnusableArchive;
+use clearing::{Clearing, ClearingHandle};
+pub(super) use clearing::{Disposal, SentItems};
 pub(super) use messages::*;
 use outbox::Outbox;
 pub(super) use roots::Roots;
@@ -76,6 +82,7 @@ pub(super) fn start(
     let stop = CancellationToken::new();
     let outbox = Outbox::new(changes.clone(), observer, status);
 
+    let mut clearing_handle = None;
     if let Roots::Stream { name, path } = roots {
         let max_segment_bytes = super::window::max_segment_bytes(&sender.options);
         let reader = StreamReader::new(name, max_segment_bytes, rate, outbox, wakeups);
@@ -84,11 +91,16 @@ pub(super) fn start(
         let reader = StdinReader::new(name, profile, outbox, stop.clone());
         base::spawn("catalog", move || reader.run(&wakeups))?;
     } else {
-        let scanner = Scanner::new(roots, settings, rate, &outbox, &waker, stop.clone())?;
+        let mut scanner = Scanner::new(roots, settings, rate, &outbox, &waker, stop.clone())?;
+        if let Some(disposal) = Disposal::of(&sender.options) {
+            let (clearing, handle) = Clearing::start(disposal, &outbox, &waker, &stop)?;
+            scanner.clear_with(clearing);
+            clearing_handle = Some(handle);
+        }
         let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
         base::spawn("catalog", move || scan_loop.run(&wakeups))?;
     }
-    Ok((Handle { waker, changes, stop }, change_queue))
+    Ok((Handle { waker, changes, clearing: clearing_handle, stop }, change_queue))
 }
 
 fn settings(sender: &Sender, profile: Profile) -> Settings {
@@ -109,6 +121,7 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         },
         must_end: limits_repair && !is_hot_folder,
         sends_once: limits_repair && is_hot_folder,
+        clears: options.clears_folder(),
         may_regroup: !limits_repair && !is_recording && !options.compat,
     }
 }
@@ -117,6 +130,7 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
 pub(super) struct Handle {
     waker: mpsc::Sender<Wakeup>,
     changes: mpsc::Sender<Change>,
+    clearing: Option<ClearingHandle>,
     stop: CancellationToken,
 }
 
@@ -129,6 +143,19 @@ impl Handle {
     /// Wakes the session's thread if it is waiting for a change.
     pub(super) fn wake_session(&self) {
         let _ = self.changes.send(Change::None);
+    }
+
+    /// Returns the way to say which items are sent, if their files are to be cleared.
+    pub(super) fn sent_items(&self) -> Option<SentItems> {
+        self.clearing.as_ref().map(ClearingHandle::sent_items)
+    }
+
+    /// Stops the catalog, and waits until no file is halfway out of the hot folder.
+    pub(super) async fn finish(mut self) {
+        self.stop.cancel();
+        if let Some(clearing) = self.clearing.take() {
+            let _ = tokio::task::spawn_blocking(move || clearing.await_rest()).await;
+        }
     }
 
     /// Has the producer close the session, and wakes it for that.

@@ -66,6 +66,11 @@ impl Offer {
         self.get(id).is_some_and(|item| item.source.is_leased())
     }
 
+    /// Whether the item is a file that is still being hashed.
+    pub(super) fn lacks_digest(&self, id: ItemId) -> bool {
+        self.get(id).is_some_and(|item| !item.is_bundle && item.source.digest().is_none())
+    }
+
     pub(super) fn add(&mut self, new: NewItem, cohort: u64) -> ItemId {
         let NewItem { item, file, parts, is_sequel } = new;
         let id = ItemId(self.items_ever);

@@ -23,6 +23,8 @@ pub(super) enum Fate {
     Skipped,
     /// It will be sent later.
     HeldBack,
+    /// It is sent, and cannot be taken out of the hot folder.
+    Uncleared,
 }
 
 pub(super) struct Reporter {
@@ -100,6 +102,7 @@ impl Reporter {
             Fate::Failed => self.outbox.emit(Event::Failed { name, reason }),
             Fate::Skipped => self.outbox.warn(format!("{name} is skipped: {reason}")),
             Fate::HeldBack => self.outbox.warn(format!("waiting for {name}: {reason}")),
+            Fate::Uncleared => self.outbox.warn(format!("{name} is sent, but {reason}")),
         }
     }
 
@@ -115,6 +118,7 @@ impl Reporter {
             self.outbox.warn(match fate {
                 Fate::Failed => format!("{files} left out for the same reason: {reason}"),
                 Fate::Skipped => format!("{files} skipped for the same reason: {reason}"),
+                Fate::Uncleared => format!("{files} not cleared for the same reason: {reason}"),
                 Fate::HeldBack => format!("waiting for {files} for the same reason: {reason}"),
             });
         }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::checker::ChangeChecker;
+use super::clearing::Clearing;
 use super::copies::OwnCopies;
 use super::findings::Findings;
 use super::hasher::BackgroundHasher;
@@ -55,6 +56,7 @@ pub(super) struct Scanner {
     checker: ChangeChecker,
     own_copies: OwnCopies,
     hot_folder: Option<HotFolder>,
+    clearing: Option<Clearing>,
     stop: CancellationToken,
 }
 
@@ -83,8 +85,14 @@ impl Scanner {
             checker: ChangeChecker::new(settings, hasher),
             own_copies: OwnCopies::default(),
             hot_folder,
+            clearing: None,
             stop,
         })
+    }
+
+    /// Has the files that are sent taken out of the hot folder.
+    pub(super) fn clear_with(&mut self, clearing: Clearing) {
+        self.clearing = Some(clearing);
     }
 
     pub(super) fn offer(&self) -> &Offer {
@@ -106,6 +114,9 @@ impl Scanner {
         let items_before = self.offer().items_ever();
         self.checker.start_scan(start);
         self.inventory.start_scan(self.checker.audit_round());
+        if let Some(clearing) = &self.clearing {
+            clearing.start_scan(&self.roots, &mut self.inventory);
+        }
         self.packer.start_scan(&mut self.inventory);
 
         let mut findings = Findings::default();
@@ -211,6 +222,7 @@ impl Scanner {
             State::Touched { item, check: Some(check), .. } => {
                 self.checker.poll_check(inventory, &found, item, &check);
             }
+            State::Sent { .. } => {}
             State::Offered(item) => self.checker.audit_member(inventory, &found, item),
         }
     }

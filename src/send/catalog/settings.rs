@@ -21,6 +21,8 @@ pub(super) struct Settings {
     pub(super) must_end: bool,
     /// With `--repair` a hot folder sends each file once.
     pub(super) sends_once: bool,
+    /// Whether files leave the hot folder once they are sent.
+    pub(super) clears: bool,
     /// Whether small files that are on offer may be withdrawn to be bundled.
     pub(super) may_regroup: bool,
 }

@@ -38,6 +38,11 @@ pub(super) enum State {
         /// The file as it is now, once that is being hashed.
         check: Option<Arc<Source>>,
     },
+    /// It is sent and no longer on offer. A directory stays so, and all else is being cleared.
+    Sent {
+        /// Why the last try to clear it has failed.
+        obstacle: Option<Arc<str>>,
+    },
     /// It is left alone until it changes, or for a while.
     Failed {
         since: Instant,
@@ -217,6 +222,17 @@ impl TrackedPath {
         {
             self.hides_changes = true;
         }
+    }
+
+    /// Notes that it is sent, and returns as what. Whatever has its name later is new.
+    pub(super) fn mark_sent(&mut self) -> Option<Version> {
+        self.state = State::Sent { obstacle: None };
+        self.version.take()
+    }
+
+    /// Notes that it may have other bytes than were sent, whatever its size and its mtime say.
+    pub(super) fn distrust_metadata(&mut self) {
+        self.hides_changes = true;
     }
 
     /// Has it offered as new the next time, even with the same bytes.

@@ -265,6 +265,11 @@ impl SenderCore {
         self.schedule.is_exhausted(toi)
     }
 
+    /// Whether some change to the FDT has yet to be sent.
+    pub(crate) fn has_unsent_fdt(&self) -> bool {
+        self.fdt.has_unsent_changes()
+    }
+
     /// Whether a receiver that has heard everything so far has everything.
     pub(crate) fn has_sent_all(&self) -> bool {
         self.unsent_bytes() == 0 && self.fdt.is_final()

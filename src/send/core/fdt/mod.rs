@@ -132,6 +132,10 @@ impl FdtSender {
         self.pages.whole_revision()
     }
 
+    pub(super) fn has_unsent_changes(&self) -> bool {
+        self.pages.has_changes() || self.queue.iter().any(|packet| !packet.is_repeat)
+    }
+
     pub(super) fn has_echoes(&self) -> bool {
         !self.echoes.is_empty()
     }
