@@ -108,7 +108,7 @@ fn without_holes_a_download_needs_about_its_size_and_is_resumed() {
         let mut survives = lossy(percent, 1);
         move |packet: &Vec<u8>| !is_data(packet) || survives(packet)
     };
-    capture("lossy", sent.iter().cloned().filter(losing(20)).collect(), 0);
+    capture("lossy", sent.clone().into_iter().filter(losing(20)).collect(), 0);
     capture("late", repair().collect(), 0);
     // Neither of these is enough alone, and the source symbols of the second find their places taken.
     capture("first", repair().filter(losing(70)).collect(), 3);
