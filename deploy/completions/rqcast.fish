@@ -37,6 +37,7 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a si
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory once its --repair has left or --expect is met' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]' -r
@@ -62,6 +63,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Seal every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file once its --repair has left or --expect is met'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
