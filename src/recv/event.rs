@@ -1,6 +1,7 @@
 //! What a receiver tells its user. The field names are those of `--json`.
 
 use std::net::IpAddr;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -16,6 +17,10 @@ use crate::wire::{Name, Title};
 /// It may block on [`Event::Delivered`], which comes from a thread of its own and counts as
 /// reported once the observer returns. It must not block on any other event.
 pub(crate) type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
+
+/// Hears [`Event::Delivered`], and may block. It breaks if nobody is there to take the event, which
+/// is then left for the next start.
+pub(crate) type DeliveryObserver = Arc<dyn Fn(&Event) -> ControlFlow<()> + Send + Sync>;
 
 /// All text in it is printable.
 #[derive(Debug, Clone, Serialize)]

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::event::Observer;
+use super::event::{DeliveryObserver, Observer};
 use super::exec::Hook;
 use crate::store::Pending;
 pub(super) use worker::Coverage;
@@ -34,10 +34,12 @@ impl FollowUps {
     pub(super) fn start(
         pending: &Arc<Pending>,
         hook: Option<Hook>,
+        deliveries: Option<DeliveryObserver>,
         observer: &Observer,
         stop: &CancellationToken,
     ) -> io::Result<Self> {
-        let events = Worker::start(pending, FollowUp::Event, observer, CancellationToken::new())?;
+        let follow_up = FollowUp::Event(deliveries);
+        let events = Worker::start(pending, follow_up, observer, CancellationToken::new())?;
         let commands = match hook {
             Some(hook) => {
                 Some(Worker::start(pending, FollowUp::Command(hook), observer, stop.child_token())?)

@@ -29,7 +29,7 @@ use crate::store::{Check, DeviceSink, DirectorySink, Disk, Rules, Store, Written
 pub(crate) use ending::Ending;
 use engine::{Engine, Input};
 pub(crate) use error::Error;
-pub(crate) use event::{Event, Observer};
+pub(crate) use event::{DeliveryObserver, Event, Observer};
 pub(crate) use exec::wait_for_commands;
 use exec::{CommandLine, Hook};
 use follow_up::{Coverage, FollowUps};
@@ -47,6 +47,8 @@ pub(crate) struct Receiver {
     exec: Option<CommandLine>,
     /// The share of datagrams to drop on arrival, for the demo.
     pub(crate) simulated_loss: f64,
+    /// If there is one, it hears of a directory's deliveries in place of the observer.
+    pub(crate) delivery_observer: Option<DeliveryObserver>,
 }
 
 impl Receiver {
@@ -64,7 +66,7 @@ impl Receiver {
         let secret = crate::auth::load("--secret", options.secret.as_deref())?;
         let exec = options.exec.as_deref().map(CommandLine::parse).transpose();
         let exec = exec.map_err(|error| Error::Usage(error.to_string()))?;
-        Ok(Self { options, trust, secret, exec, simulated_loss: 0.0 })
+        Ok(Self { options, trust, secret, exec, simulated_loss: 0.0, delivery_observer: None })
     }
 
     /// Whether the other would behave just the same.
@@ -175,7 +177,8 @@ impl Receiver {
         let hook = self.exec.clone().map(|command| Hook::new(command, &out)).transpose()?;
         let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
         let store = opening.await.expect("opening the store does not panic")?;
-        let follow_ups = FollowUps::start(&store.pending(), hook, &observer, &stop)?;
+        let deliveries = self.delivery_observer.clone();
+        let follow_ups = FollowUps::start(&store.pending(), hook, deliveries, &observer, &stop)?;
 
         let sink = DirectorySink::new(store, self.options.max_partial.map(|size| size.0));
         let work = async {
@@ -211,6 +214,7 @@ impl Receiver {
         // Sockets are opened only once the engine has started, and never when it reads a capture.
         let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
         let results = inputs.clone();
+        let _stopper = StopOnDrop(inputs.clone());
         let halt = stop.clone();
         let clock = Clock::start();
         let setup = Setup {
@@ -250,5 +254,15 @@ impl Receiver {
         }
         let ending = engine.await.expect("the engine does not panic");
         listening.and(ending)
+    }
+}
+
+/// Stops the engine if its run is dropped. A runtime that shuts down drops its tasks and then waits
+/// for the engine's thread, which would otherwise go on for ever.
+struct StopOnDrop(mpsc::Sender<Input>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.send(Input::Stop);
     }
 }

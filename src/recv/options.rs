@@ -12,97 +12,101 @@ use crate::wire::Name;
 /// The default, spelled as the help shows it.
 const DEFAULT_MAX_SIZE: &str = "16T";
 
-#[derive(Debug, Clone, PartialEq, clap::Args, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, serde::Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::Args))]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-#[group(id = "recv-options")]
+#[cfg_attr(feature = "cli", group(id = "recv-options"))]
 pub(crate) struct Options {
     /// Deliver files into this directory, which is created if need be
-    #[arg(
-        short,
-        long,
-        value_name = "DIR",
-        required_unless_present = "to",
-        default_value = ".",
-        hide_default_value = true
+    #[cfg_attr(
+        feature = "cli",
+        arg(
+            short,
+            long,
+            value_name = "DIR",
+            required_unless_present = "to",
+            default_value = ".",
+            hide_default_value = true
+        )
     )]
     pub(crate) out: PathBuf,
 
     /// Write one file to this block device, or one stream to this FIFO or to `-`, and exit
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"])]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"]))]
     #[serde(skip)]
     pub(crate) to: Option<PathBuf>,
 
     /// With --to, the file to take where several are on offer
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     #[serde(skip)]
     pub(crate) name: Option<PathBuf>,
 
     /// With --to and a pipe, join a stream that has begun, and go on after a gap
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     #[serde(skip)]
     pub(crate) from_now: bool,
 
     /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "ADDR[:PORT]"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) group: Vec<Group>,
 
     /// Join on this interface; repeatable [default: all that can multicast]
-    #[arg(long, value_name = "NAME|ADDR")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "NAME|ADDR"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
     /// Take packets from this sender only (source-specific multicast)
-    #[arg(long, value_name = "ADDR")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "ADDR"))]
     pub(crate) source: Option<IpAddr>,
 
     /// Exit when all that is on offer is in place
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) once: bool,
 
     /// Exit with 3 after this long with no progress, such as 30s
-    #[arg(long, value_name = "TIME")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) timeout: Option<TimeLimit>,
 
     /// Accept only what one of the public keys in this file has signed; repeatable
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) trust: Vec<PathBuf>,
 
     /// Accept only packets that are sealed with the secret in this file
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     pub(crate) secret: Option<PathBuf>,
 
     /// Refuse files that are larger than this
-    #[arg(long, value_name = "SIZE", default_value = DEFAULT_MAX_SIZE)]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "SIZE", default_value = DEFAULT_MAX_SIZE))]
     pub(crate) max_size: Size,
 
     /// Let unfinished downloads take this much disk [default: 95% of the file system]
-    #[arg(long, value_name = "SIZE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "SIZE"))]
     pub(crate) max_partial: Option<Size>,
 
     /// Make delivered files readable by all local users, whatever their mode at the sender
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) world_readable: bool,
 
     /// Read each file back from the disk before it gets its name, as --to does with a device
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) read_back: bool,
 
     /// Run this, without a shell, for each delivered file, whose path is the last argument
-    #[arg(long, value_name = "COMMAND")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "COMMAND"))]
     pub(crate) exec: Option<String>,
 
     /// Never send a packet, even to a sender that asks for reports
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) silent: bool,
 
     /// Print one JSON event a line on standard output
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) json: bool,
 
     /// Extract the files from this pcap or pcapng capture, and open no socket
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     pub(crate) pcap: Option<PathBuf>,
 }
 

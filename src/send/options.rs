@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::catalog::MemoryFile;
 use super::core::Order;
 use super::feedback::RatePolicy;
 use crate::base::flags::one_or_many;
@@ -32,7 +33,8 @@ const MAX_DSCP: u8 = 63;
 const MIN_MEMORY: u64 = 1 << 20;
 const MIN_PART_SIZE: u64 = 64 << 10;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Fec {
     /// RFC 6330
@@ -44,131 +46,137 @@ pub(crate) enum Fec {
     None,
 }
 
-#[derive(Debug, Clone, PartialEq, clap::Args, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, serde::Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::Args))]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-#[group(id = "send-options")]
+#[cfg_attr(feature = "cli", group(id = "send-options"))]
 pub(crate) struct Options {
     /// Files, directories or block devices to send; `-` is standard input
-    #[arg(value_name = "PATH", required_unless_present = "watch")]
+    #[cfg_attr(feature = "cli", arg(value_name = "PATH", required_unless_present = "watch"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) paths: Vec<PathBuf>,
 
+    /// Only a program that embeds the sender can give these.
+    #[cfg_attr(feature = "cli", arg(skip))]
+    #[serde(skip)]
+    pub(crate) memory_files: Vec<MemoryFile>,
+
     /// Send what is in this directory, and what is put there later
-    #[arg(long, value_name = "DIR")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "DIR"))]
     pub(crate) watch: Option<PathBuf>,
 
     /// With --watch, send a file once it has not changed for this long [default: 0.3s]
-    #[arg(long, value_name = "TIME")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) settle: Option<TimeLimit>,
 
     /// With --watch, move each file to this directory once its --repair has left or --expect is met
-    #[arg(long, value_name = "DIR")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "DIR"))]
     pub(crate) move_sent: Option<PathBuf>,
 
     /// With --watch, delete each file once its --repair has left or --expect is met
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) delete_sent: bool,
 
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "ADDR[:PORT]"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) group: Vec<Group>,
 
     /// Send through this interface; repeatable [default: the route to the group]
-    #[arg(long, value_name = "NAME|ADDR")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "NAME|ADDR"))]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
     /// Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) rate: Option<RateChoice>,
 
     /// With --rate auto, never send slower than this [default: 1M]
-    #[arg(long, value_name = "RATE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "RATE"))]
     pub(crate) min_rate: Option<Rate>,
 
     /// With --rate auto, never send faster than this [default: the interface's speed]
-    #[arg(long, value_name = "RATE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "RATE"))]
     pub(crate) max_rate: Option<Rate>,
 
     /// With --expect, the rate while no receiver needs anything [default: 2% of the rate]
-    #[arg(long, value_name = "RATE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "RATE"))]
     pub(crate) idle_rate: Option<Rate>,
 
     /// Stop after this much repair, such as 25% [default: repair without end]
-    #[arg(long, value_name = "PERCENT")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "PERCENT"))]
     pub(crate) repair: Option<Percent>,
 
     /// Stop after this long, such as 10m
-    #[arg(long, value_name = "TIME")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) duration: Option<TimeLimit>,
 
     /// Send what receivers report that they need, and stop when this many receivers have everything
-    #[arg(long, value_name = "N", value_parser = parse_count)]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "N", value_parser = parse_count))]
     pub(crate) expect: Option<NonZeroU32>,
 
     /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) stream: bool,
 
     /// With --stream and --expect, start after this long even if fewer receivers are there
-    #[arg(long, value_name = "TIME")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) wait: Option<TimeLimit>,
 
     /// With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]
-    #[arg(long, value_name = "TIME")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) drop_after: Option<TimeLimit>,
 
     /// The code
-    #[arg(long, value_enum, default_value_t)]
+    #[cfg_attr(feature = "cli", arg(long, value_enum, default_value_t))]
     pub(crate) fec: Fec,
 
     /// The order of the blocks [default: interleaved; with --compat, sequential]
-    #[arg(long, value_enum)]
+    #[cfg_attr(feature = "cli", arg(long, value_enum))]
     pub(crate) order: Option<Order>,
 
     /// Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) compat: bool,
 
     /// The routers that a packet may cross, plus one [default: 1 for multicast]
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) ttl: Option<u8>,
 
     /// The DiffServ code point, from 0 to 63
-    #[arg(long, default_value_t)]
+    #[cfg_attr(feature = "cli", arg(long, default_value_t))]
     pub(crate) dscp: u8,
 
     /// The largest IP packet [default: the interface's MTU, up to 9000]
-    #[arg(long, value_name = "BYTES")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "BYTES"))]
     pub(crate) mtu: Option<u16>,
 
     /// The memory for encoded blocks and repair symbols
-    #[arg(long, value_name = "SIZE", default_value = DEFAULT_MEMORY)]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "SIZE", default_value = DEFAULT_MEMORY))]
     pub(crate) memory: Size,
 
     /// Cut files that are larger than this into parts [default: about 6 GB]
-    #[arg(long, value_name = "SIZE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "SIZE"))]
     pub(crate) part_size: Option<Size>,
 
     /// The name that the one PATH arrives under; needed for `-`
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) name: Option<PathBuf>,
 
     /// Sign with the Ed25519 private key in this file
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     pub(crate) sign_key: Option<PathBuf>,
 
     /// Seal every packet with the secret in this file
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     pub(crate) secret: Option<PathBuf>,
 
     /// Print one JSON event a line on standard output
-    #[arg(long)]
+    #[cfg_attr(feature = "cli", arg(long))]
     pub(crate) json: bool,
 
     /// Write the packets to this capture file, and open no socket
-    #[arg(long, value_name = "FILE")]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "FILE"))]
     pub(crate) pcap: Option<PathBuf>,
 }
 
@@ -259,6 +267,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             paths: Vec::new(),
+            memory_files: Vec::new(),
             watch: None,
             settle: None,
             move_sent: None,
@@ -298,7 +307,7 @@ impl Options {
     }
 
     /// Whether only a signal ends the run.
-    pub(super) fn is_endless(&self) -> bool {
+    pub(crate) fn is_endless(&self) -> bool {
         let ends_with_its_files = self.repair.is_some() || self.expect.is_some() || self.stream;
         self.duration.is_none() && (self.watch.is_some() || !ends_with_its_files)
     }
@@ -357,10 +366,11 @@ impl Options {
 
     /// Finds the first mistake that can be seen without looking at the host.
     pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
-        if self.paths.is_empty() && self.watch.is_none() {
+        let has_files = !self.paths.is_empty() || !self.memory_files.is_empty();
+        if !has_files && self.watch.is_none() {
             return Err(InvalidOptions::NothingToSend);
         }
-        if !self.paths.is_empty() && self.watch.is_some() {
+        if has_files && self.watch.is_some() {
             return Err(InvalidOptions::PathsAndWatch);
         }
         if self.settle.is_some() && self.watch.is_none() {

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::UNIX_EPOCH;
 
+use bytes::Bytes;
+
 use crate::base::digest::{Digest, Hasher, Tag};
 use crate::base::{linux, lock, text};
 
@@ -149,6 +151,8 @@ enum Content {
     Scratch(Arc<File>, Range<u64>),
     /// A segment, which starts at this offset of its stream.
     Memory { start: u64, bytes: Mutex<Vec<u8>> },
+    /// A whole file that a program has handed over.
+    Shared(Bytes),
 }
 
 /// What is known of the content.
@@ -175,6 +179,15 @@ impl Source {
     pub(super) fn memory(start: u64, bytes: Vec<u8>) -> Arc<Self> {
         let content = Content::Memory { start, bytes: Mutex::new(bytes) };
         Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
+    }
+
+    pub(super) fn shared(bytes: Bytes) -> Arc<Self> {
+        let content = Content::Shared(bytes);
+        Arc::new(Self { content, known: Mutex::default(), spoiled: OnceLock::new() })
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(self.content, Content::Shared(_))
     }
 
     /// Drops a segment's bytes, which will not be read again.
@@ -248,6 +261,10 @@ impl Source {
             Content::Memory { start, bytes } => {
                 let bytes = lock(bytes);
                 let mut rest = bytes.get((offset - start) as usize..).unwrap_or_default();
+                io::Read::read_exact(&mut rest, buffer).map_err(ReadError::from)
+            }
+            Content::Shared(bytes) => {
+                let mut rest = bytes.get(offset as usize..).unwrap_or_default();
                 io::Read::read_exact(&mut rest, buffer).map_err(ReadError::from)
             }
             Content::Scratch(file, range) => {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
-use crate::recv::event::{Event, Observer};
+use crate::recv::event::{DeliveryObserver, Event, Observer};
 use crate::recv::exec::{Hook, RunningCommand};
 use crate::store::{DeliveredFile, Duty, Pending, Reader};
 
@@ -26,7 +26,8 @@ const STUCK: Duration = Duration::from_millis(500);
 
 /// What a thread does for each file.
 pub(super) enum FollowUp {
-    Event,
+    /// Without an observer of its own, the event goes to the receiver's.
+    Event(Option<DeliveryObserver>),
     Command(Hook),
 }
 
@@ -59,7 +60,7 @@ impl Worker {
     ) -> io::Result<Self> {
         let (duty, name) = match follow_up {
             FollowUp::Command(_) => (Duty::Command, "exec"),
-            FollowUp::Event => (Duty::Event, "report"),
+            FollowUp::Event(_) => (Duty::Event, "report"),
         };
         let (sender, activity) = watch::channel(Activity::Idle);
         let has_skipped = Arc::new(AtomicBool::new(false));
@@ -180,7 +181,11 @@ impl Thread {
         }
         let DeliveredFile { name, size, sha256, check, .. } = file;
         let location = name.location();
-        (self.observer)(&Event::Delivered { name, location, size, sha256, check });
+        let event = Event::Delivered { name, location, size, sha256, check };
+        if let FollowUp::Event(Some(observer)) = &self.follow_up {
+            return observer(&event);
+        }
+        (self.observer)(&event);
         ControlFlow::Continue(())
     }
 }

@@ -24,6 +24,7 @@ mod hot_folder;
 mod input;
 mod inventory;
 mod member;
+mod memory_file;
 mod messages;
 mod mounts;
 mod offer;
@@ -53,6 +54,7 @@ use crate::wire::bundle::Packing;
 pub(crate) use clearing::UnusableArchive;
 use clearing::{Clearing, ClearingHandle};
 pub(super) use clearing::{Disposal, SentItems};
+pub(crate) use memory_file::MemoryFile;
 pub(super) use messages::*;
 use outbox::Outbox;
 pub(super) use roots::Roots;
@@ -92,6 +94,7 @@ pub(super) fn start(
         base::spawn("catalog", move || reader.run(&wakeups))?;
     } else {
         let mut scanner = Scanner::new(roots, settings, rate, &outbox, &waker, stop.clone())?;
+        scanner.add_memory_files(&sender.options.memory_files);
         if let Some(disposal) = Disposal::of(&sender.options) {
             let (clearing, handle) = Clearing::start(disposal, &outbox, &waker, &stop)?;
             scanner.clear_with(clearing);

@@ -9,6 +9,7 @@ use super::bundler::Bundler;
 use super::hasher::{BackgroundHasher, Purpose};
 use super::inventory::Inventory;
 use super::member;
+use super::memory_file::MemoryFile;
 use super::messages::{ItemId, ItemObject};
 use super::offer::{NewItem, Offer, OfferedItem};
 use super::regroup::Regrouper;
@@ -85,6 +86,29 @@ impl Packer {
         } else if let Some(members) = self.queue.push(found) {
             self.add_bundle(inventory, &members);
         }
+    }
+
+    /// Offers a file that no scan will find, and that the inventory therefore does not track.
+    pub(super) fn add_from_memory(&mut self, inventory: &mut Inventory, file: &MemoryFile) {
+        let MemoryFile { name, content } = file;
+        let size = content.len() as u64;
+        let sha256 = member::sha256_of(content);
+        let tag = Tag::of(&[&sha256.0, name.as_bytes(), &self.settings.profile.identity()]);
+        let file = FileInfo {
+            size: Some(size),
+            sha256: Some(sha256),
+            marks: Some(Marks { tag, offered: self.timestamp(), is_bundle: false }),
+            ..FileInfo::new(name.clone())
+        };
+        let item = OfferedItem {
+            source: Source::shared(content.clone()),
+            members: vec![name.clone()],
+            is_bundle: false,
+            size,
+            weight: size,
+            since: Instant::now(),
+        };
+        inventory.add_item(NewItem { item, file, parts: self.cut(size), is_sequel: false });
     }
 
     /// Offers what is still waiting for a bundle.

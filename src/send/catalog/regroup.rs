@@ -68,7 +68,8 @@ impl Regrouper {
 fn light_items(offer: &Offer) -> impl Iterator<Item = (ItemId, &OfferedItem)> {
     offer.items().filter(|(_, item)| {
         let limit = if item.is_bundle { LIGHT_BUNDLE } else { LIGHT_FILE };
-        item.weight < limit
+        // Bundles are packed from what a scan finds on disk.
+        item.weight < limit && !item.source.is_shared()
     })
 }
 

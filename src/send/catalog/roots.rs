@@ -1,6 +1,6 @@
 //! What the arguments name: paths, a hot folder, or standard input.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::{self, FileType};
 use std::io;
@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{self, Path, PathBuf};
 
+use super::memory_file::MemoryFile;
 use crate::base::text::Printable;
 use crate::send::{Error, Options};
 use crate::wire::Name;
@@ -59,6 +60,7 @@ impl Roots {
             }
             roots.push(Root { path: path.clone(), name });
         }
+        check_memory_names(&options.memory_files, &roots)?;
         Ok(Self::Paths(roots))
     }
 
@@ -101,6 +103,25 @@ impl Roots {
             Self::Stdin(_) | Self::Stream { .. } => None,
         }
     }
+}
+
+/// No file in memory may have the name of another file, or lie below one or in a tree that is sent.
+fn check_memory_names(files: &[MemoryFile], roots: &[Root]) -> Result<(), Error> {
+    let mut taken: HashSet<&Path> = roots.iter().map(|root| root.name.as_path()).collect();
+    let clash = |name: &Name| {
+        Error::Usage(format!("{name} clashes with something else that is sent; give another name"))
+    };
+    for MemoryFile { name, .. } in files {
+        if !taken.insert(name.as_path()) {
+            return Err(clash(name));
+        }
+    }
+    for MemoryFile { name, .. } in files {
+        if name.as_path().ancestors().skip(1).any(|directory| taken.contains(directory)) {
+            return Err(clash(name));
+        }
+    }
+    Ok(())
 }
 
 fn name_on_arrival(path: &Path, options: &Options) -> Result<Name, Error> {

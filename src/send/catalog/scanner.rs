@@ -15,6 +15,7 @@ use super::findings::Findings;
 use super::hasher::BackgroundHasher;
 use super::hot_folder::HotFolder;
 use super::inventory::{Comparison, Inventory, Pending};
+use super::memory_file::MemoryFile;
 use super::messages::Wakeup;
 use super::offer::Offer;
 use super::outbox::Outbox;
@@ -57,6 +58,8 @@ pub(super) struct Scanner {
     own_copies: OwnCopies,
     hot_folder: Option<HotFolder>,
     clearing: Option<Clearing>,
+    /// The first scan offers these, and they never change.
+    memory_files: Vec<MemoryFile>,
     stop: CancellationToken,
 }
 
@@ -86,8 +89,13 @@ impl Scanner {
             own_copies: OwnCopies::default(),
             hot_folder,
             clearing: None,
+            memory_files: Vec::new(),
             stop,
         })
+    }
+
+    pub(super) fn add_memory_files(&mut self, files: &[MemoryFile]) {
+        self.memory_files.extend_from_slice(files);
     }
 
     /// Has the files that are sent taken out of the hot folder.
@@ -118,9 +126,14 @@ impl Scanner {
             clearing.start_scan(&self.roots, &mut self.inventory);
         }
         self.packer.start_scan(&mut self.inventory);
+        if items_before == 0 {
+            for file in &self.memory_files {
+                self.packer.add_from_memory(&mut self.inventory, file);
+            }
+        }
 
         let mut findings = Findings::default();
-        let mut is_all_missing = true;
+        let mut is_all_missing = self.memory_files.is_empty();
         let roots = self.roots.clone();
         let flow = walk::walk(&roots, &mut |sighting| {
             is_all_missing &=

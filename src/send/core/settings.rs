@@ -35,7 +35,8 @@ pub(crate) struct Settings {
     pub(crate) is_standing: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Order {
     /// All blocks at once, a little of each: best under loss and for late receivers
