@@ -1,5 +1,7 @@
 //! The library through its public interface, against the `raptorq` and `raptor-code` crates.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use raptorq::{EncodingPacket, ObjectTransmissionInformation as TheirOti};
 use rqcast::fec::{
@@ -160,6 +162,110 @@ fn every_scheme_carries_symbol_groups_in_any_order_with_duplicates() {
             assert_eq!(decoder.finish().unwrap(), data, "{oti:?}");
         }
     }
+}
+
+/// Lists objects of three blocks, with and without sub-blocks. Their last symbols have much padding,
+/// and their blocks are large enough to be given memory that was used before.
+fn objects_of_three_blocks() -> Vec<Oti> {
+    let length = 600 * 1000 + 7;
+    vec![
+        Oti::new(Scheme::RaptorQ, length, 1000, 3, 1, 4).unwrap(),
+        Oti::new(Scheme::RaptorQ, length, 1000, 3, 7, 4).unwrap(),
+        Oti::new(Scheme::Raptor, length, 1000, 3, 3, 8).unwrap(),
+        Oti::new(Scheme::ReedSolomon, length, 1000, 3, 1, 1).unwrap(),
+    ]
+}
+
+fn object_symbols(encoder: &ObjectEncoder, oti: Oti, sbn: u32, esis: Range<u32>) -> Vec<u8> {
+    let mut symbols = vec![0xee; esis.len() * oti.symbol_size()];
+    encoder.symbol(PayloadId { sbn, esi: esis.start }, &mut symbols).unwrap();
+    symbols
+}
+
+#[test]
+fn an_objects_symbols_are_the_same_in_any_order_on_any_thread_and_block_by_block() {
+    let mut rng = Rng::with_seed(6);
+    for oti in objects_of_three_blocks() {
+        let data = random_bytes(&mut rng, oti.transfer_length() as usize);
+        let shared = ObjectEncoder::new(oti, &data).unwrap();
+        for sbn in 0..oti.blocks() {
+            let block = oti.block(sbn).unwrap();
+            let k = block.symbols;
+            let bytes = &data[block.offset as usize..][..block.length as usize];
+            let alone = ObjectEncoder::for_block(oti, sbn, bytes).unwrap();
+            let source = object_symbols(&alone, oti, sbn, 0..k);
+            let repair = object_symbols(&alone, oti, sbn, k..k + 20);
+            let nonzero = |bytes: &[u8]| bytes.iter().filter(|&&byte| byte != 0).count();
+            assert_eq!(nonzero(&source), nonzero(bytes), "the padding is zeros");
+
+            let mut expected = vec![0; repair.len()];
+            fec::encode(oti.scheme(), &source, oti.symbol_size(), k, &mut expected).unwrap();
+            assert!(repair == expected, "{oti:?}");
+            std::thread::scope(|scope| {
+                for _ in 0..3 {
+                    scope.spawn(|| {
+                        assert!(object_symbols(&shared, oti, sbn, k..k + 20) == repair, "{oti:?}");
+                        assert!(object_symbols(&shared, oti, sbn, 0..k) == source, "{oti:?}");
+                    });
+                }
+            });
+        }
+    }
+}
+
+#[test]
+fn an_encoder_for_one_block_refuses_the_others() {
+    let oti = Oti::with_block_length(Scheme::RaptorQ, 240, 8, 10).unwrap();
+    assert_eq!(ObjectEncoder::for_block(oti, 3, &[0; 80]).err(), Some(Error::UnknownBlock(3)));
+    assert!(matches!(ObjectEncoder::for_block(oti, 1, &[0; 79]), Err(Error::Length { .. })));
+    let encoder = ObjectEncoder::for_block(oti, 1, &[0; 80]).unwrap();
+    for sbn in [0, 2] {
+        let result = encoder.symbol(PayloadId { sbn, esi: 0 }, &mut [0; 8]);
+        assert_eq!(result, Err(Error::UnknownBlock(sbn)));
+    }
+}
+
+#[test]
+fn each_block_can_be_taken_once_as_soon_as_it_is_decoded() {
+    let mut rng = Rng::with_seed(7);
+    for oti in objects_of_three_blocks() {
+        let data = random_bytes(&mut rng, oti.transfer_length() as usize);
+        let encoder = ObjectEncoder::new(oti, &data).unwrap();
+        let mut decoder = ObjectDecoder::new(oti);
+        let mut copy = vec![0; data.len()];
+        for sbn in [2, 0, 1] {
+            assert!(!decoder.is_complete());
+            let id = PayloadId { sbn, esi: 20 };
+            let payload = object_symbols(&encoder, oti, sbn, 20..250);
+            assert_eq!(decoder.push(id, &payload[..oti.symbol_size()]), Ok(false));
+            assert!(decoder.take_block().unwrap().is_none());
+
+            assert_eq!(decoder.push(id, &payload), Ok(true));
+            let block = decoder.take_block().unwrap().unwrap();
+            assert_eq!(block.sbn(), sbn);
+            copy[block.offset() as usize..][..block.bytes().len()].copy_from_slice(block.bytes());
+
+            assert_eq!(decoder.push(id, &payload), Ok(true));
+            assert!(decoder.take_block().unwrap().is_none());
+        }
+        assert!(decoder.is_complete());
+        assert!(copy == data, "{oti:?}");
+        assert_eq!(decoder.finish(), Err(Error::BlockTaken(0)));
+    }
+}
+
+#[test]
+fn an_object_large_enough_for_huge_pages_can_be_finished_twice() {
+    let data = random_bytes(&mut Rng::with_seed(8), (33 << 20) + 1);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, data.len() as u64, 8192, 1000).unwrap();
+    let encoder = ObjectEncoder::new(oti, &data).unwrap();
+    let mut decoder = ObjectDecoder::new(oti);
+    for sbn in 0..oti.blocks() {
+        let payload = object_symbols(&encoder, oti, sbn, 10..1000);
+        decoder.push(PayloadId { sbn, esi: 10 }, &payload).unwrap();
+    }
+    assert!(decoder.finish().unwrap() == data);
+    assert!(decoder.finish().unwrap() == data);
 }
 
 #[test]

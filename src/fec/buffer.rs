@@ -6,9 +6,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use memmap2::MmapMut;
 
 use super::error::Error;
+use super::huge_pages::HUGE_PAGE;
 use super::line::LINE;
 
-const HUGE_PAGE: usize = 2 << 20;
 /// Below this the allocator is as good as the pool.
 const POOLED_FROM: usize = 128 << 10;
 /// The pool holds what a few threads free between one block and the next, and no more.
@@ -56,6 +56,13 @@ impl Buffer {
         };
         let start = memory.bytes().as_ptr().addr().wrapping_neg() % alignment;
         Ok(Self { memory, used: start..start + length })
+    }
+}
+
+impl Default for Buffer {
+    /// An empty buffer, which takes no memory.
+    fn default() -> Self {
+        Self { memory: Memory::Heap(Vec::new()), used: 0..0 }
     }
 }
 

@@ -160,6 +160,12 @@ impl BlockDecoder {
         Ok(&self.rows.bytes()[..self.length])
     }
 
+    /// Gives up the memory of a decoded block, which starts with its source symbols.
+    pub(super) fn into_symbols(self) -> Buffer {
+        debug_assert_eq!(self.missing, 0);
+        self.rows.into_bytes()
+    }
+
     /// The number of symbols that are held.
     fn held(&self) -> usize {
         self.rows.held().len()

@@ -1,6 +1,7 @@
 //! The encoder of one source block.
 
 use std::fmt;
+use std::sync::Arc;
 
 use super::buffer::Buffer;
 use super::cache::{Cache, Key, SPARSE_SYMBOLS};
@@ -131,8 +132,7 @@ impl BlockEncoder {
     ) -> Result<Self, Error> {
         let shape = Shape::new(scheme, block.len(), symbol_size)?;
         let form = if let Some(code) = Code::get(scheme, shape.k) {
-            let key = Key { scheme, symbols: code.extended };
-            let program = PROGRAMS.get(key, || Solver::plan_encoding(&code, Wanted::Intermediate));
+            let program = program_for(scheme, &code);
             Form::Intermediate(Intermediate::new(code, program, block, symbol_size, kernel)?)
         } else if scheme == Scheme::ReedSolomon {
             let known: Vec<Held> = (0..shape.k as u32).map(|esi| Held { esi, row: esi }).collect();
@@ -144,6 +144,19 @@ impl BlockEncoder {
             Form::SourceOnly(padded_copy(block, shape)?)
         };
         Ok(Self { shape, kernel, form })
+    }
+
+    /// Encodes the source symbols in `rows`, and takes that memory for the intermediate ones.
+    /// [`Intermediate::in_place`] says how they are laid out. After an error they are untouched.
+    pub(super) fn in_place(
+        shape: Shape,
+        code: Arc<Code>,
+        rows: &mut Buffer,
+    ) -> Result<Self, Error> {
+        let kernel = Kernel::best();
+        let program = program_for(shape.scheme, &code);
+        let intermediate = Intermediate::in_place(code, program, rows, shape, kernel)?;
+        Ok(Self { shape, kernel, form: Form::Intermediate(intermediate) })
     }
 
     /// K, which is also the first repair symbol's ESI.
@@ -174,6 +187,12 @@ impl fmt::Debug for BlockEncoder {
         let Shape { scheme, k, symbol_size } = self.shape;
         write!(f, "BlockEncoder({scheme}, K = {k}, T = {symbol_size})")
     }
+}
+
+/// Returns the program that makes a block's intermediate symbols, from the cache if it is there.
+fn program_for(scheme: Scheme, code: &Arc<Code>) -> Arc<Program> {
+    let key = Key { scheme, symbols: code.extended };
+    PROGRAMS.get(key, || Solver::plan_encoding(code, Wanted::Intermediate))
 }
 
 /// Copies a block, and fills up its last symbol with zeros.

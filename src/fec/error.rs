@@ -44,6 +44,9 @@ pub enum Error {
     /// The memory for a block could not be had.
     #[error("out of memory; use smaller blocks")]
     OutOfMemory,
+    /// The whole object was asked of a decoder that has handed over this block.
+    #[error("block {0} was taken from the decoder; take the others too, or take none")]
+    BlockTaken(u32),
 }
 
 /// Checks that `min <= value <= max`.

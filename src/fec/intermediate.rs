@@ -8,6 +8,7 @@ use super::error::Error;
 use super::kernel::{Kernel, Replay, Spread};
 use super::line::LINE;
 use super::program::{Program, Slot};
+use super::shape::Shape;
 
 /// The symbols `C[0]` to `C[L−1]` of RFC 6330 §5.3.3.4 and RFC 5053 §5.4.2.4.
 pub(super) struct Intermediate {
@@ -33,6 +34,30 @@ impl Intermediate {
         for strip in strips.iter() {
             let source = block.get(strip.bytes.start..).unwrap_or_default();
             kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
+            kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
+        }
+        Ok(Self { code, program, kernel, rows })
+    }
+
+    /// Replays an encoder's `program` on the source symbols in the first K of L `rows`, each of whole
+    /// lines, and takes those rows for the result. After an error they are untouched.
+    pub(super) fn in_place(
+        code: Arc<Code>,
+        program: Arc<Program>,
+        rows: &mut Buffer,
+        shape: Shape,
+        kernel: Kernel,
+    ) -> Result<Self, Error> {
+        let strips = kernel.strips(shape.symbol_size, program.slots);
+        let row_lines = strips.symbol_lines();
+        let stride = row_lines * LINE;
+        let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
+        let mut rows = std::mem::take(rows);
+        // Each strip is read from all rows before it is written to any.
+        for strip in strips.iter() {
+            let source = &rows[strip.bytes.start..shape.k * stride];
+            kernel
+                .run(&strip, Replay { program: &program, rows: source, symbol_size: stride, slab });
             kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
         }
         Ok(Self { code, program, kernel, rows })

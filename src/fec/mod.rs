@@ -28,6 +28,9 @@
 //! # Ok::<(), rqcast::fec::Error>(())
 //! ```
 //!
+//! For an object that is too large to hold, there are [`ObjectEncoder::for_block`] and
+//! [`ObjectDecoder::take_block`].
+//!
 //! [`BlockEncoder`] and [`BlockDecoder`] do the same for one block. Where the number of repair
 //! symbols is known beforehand, [`encode`] makes them faster.
 //!
@@ -52,6 +55,7 @@ mod direct;
 mod encoder;
 mod error;
 mod gf256;
+mod huge_pages;
 mod intermediate;
 mod kernel;
 mod line;
@@ -68,7 +72,7 @@ pub use decoder::BlockDecoder;
 pub use encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
 pub use error::Error;
 pub use kernel::Kernel;
-pub use object::{ObjectDecoder, ObjectEncoder};
+pub use object::{DecodedBlock, ObjectDecoder, ObjectEncoder};
 pub use oti::{Block, Oti};
 pub use scheme::{PayloadId, Scheme};
 

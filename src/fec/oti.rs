@@ -23,6 +23,10 @@ const G_MAX: u64 = 10;
 /// A derived Reed-Solomon block leaves half of its ESIs for repair.
 const DERIVED_REED_SOLOMON_K: u32 = REED_SOLOMON_SYMBOLS.div_ceil(2);
 
+/// Sub-blocks are interleaved for this many symbols at a time, which stay in cache meanwhile. A whole
+/// sub-block at a time would take a pass over the block's memory for each.
+const INTERLEAVED_SYMBOLS: usize = 64;
+
 /// Everything that a decoder must know about an object. A value is always consistent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Oti {
@@ -49,6 +53,14 @@ pub struct Block {
     pub length: u64,
     /// K, the number of its source symbols.
     pub symbols: u32,
+}
+
+/// The part that one sub-block has in one source symbol.
+struct SubSymbol {
+    esi: usize,
+    in_symbol: Range<usize>,
+    /// Its bytes in the block. They are fewer where the rest is padding.
+    in_block: Range<usize>,
 }
 
 impl Oti {
@@ -94,6 +106,9 @@ impl Oti {
     }
 
     /// As few blocks as possible of at most `max_symbols` each, with no sub-blocks.
+    ///
+    /// Blocks of a few megabytes stay in cache, and so are coded faster than the large ones that
+    /// [`derive`](Self::derive) gives a large object.
     pub fn with_block_length(
         scheme: Scheme,
         transfer_length: u64,
@@ -277,11 +292,45 @@ impl Oti {
         BlockDecoder::new(self.scheme, length, self.symbol_size())
     }
 
-    /// Puts a block's bytes in the object's order.
-    pub(crate) fn reassemble(&self, block: Block, symbols: &[u8], out: &mut [u8]) {
-        self.for_each_piece(block, |to, from, length| {
-            out[to..to + length].copy_from_slice(&symbols[from..from + length]);
+    /// Makes a block's source symbols, with their padding, in `rows` that are `stride` bytes apart.
+    ///
+    /// All sub-blocks obey the same equations, so they are coded side by side.
+    pub(super) fn interleave(&self, block: Block, bytes: &[u8], rows: &mut [u8], stride: usize) {
+        self.for_each_sub_symbol(block, |SubSymbol { esi, in_symbol, in_block }| {
+            let sub_symbol = &mut rows[esi * stride..][in_symbol];
+            let (data, padding) = sub_symbol.split_at_mut(in_block.len());
+            data.copy_from_slice(&bytes[in_block]);
+            padding.fill(0);
         });
+    }
+
+    /// Puts a block's bytes in the object's order.
+    pub(super) fn reassemble(&self, block: Block, symbols: &[u8], out: &mut [u8]) {
+        if self.sub_blocks == 1 {
+            let length = block.length as usize;
+            out[..length].copy_from_slice(&symbols[..length]);
+            return;
+        }
+        self.for_each_sub_symbol(block, |SubSymbol { esi, in_symbol, in_block }| {
+            let sub_symbol = &symbols[esi * self.symbol_size() + in_symbol.start..];
+            let length = in_block.len();
+            out[in_block].copy_from_slice(&sub_symbol[..length]);
+        });
+    }
+
+    /// Visits all of a block's sub-symbols, a few symbols at a time.
+    fn for_each_sub_symbol(&self, block: Block, mut visit: impl FnMut(SubSymbol)) {
+        let k = block.symbols as usize;
+        let length = block.length as usize;
+        for first in (0..k).step_by(INTERLEAVED_SYMBOLS) {
+            for in_symbol in self.sub_symbols() {
+                for esi in first..k.min(first + INTERLEAVED_SYMBOLS) {
+                    let start = k * in_symbol.start + esi * in_symbol.len();
+                    let in_block = start.min(length)..(start + in_symbol.len()).min(length);
+                    visit(SubSymbol { esi, in_symbol: in_symbol.clone(), in_block });
+                }
+            }
+        }
     }
 
     /// How many leading bytes of symbol `esi` are not padding: all of a repair symbol's.
@@ -300,6 +349,7 @@ impl Oti {
 
     /// Calls `visit(position in the block, position among its concatenated symbols, length)` for
     /// each piece that is contiguous in both, padding left out.
+    #[cfg(feature = "cli")]
     pub(crate) fn for_each_piece(&self, block: Block, mut visit: impl FnMut(usize, usize, usize)) {
         let k = block.symbols as usize;
         let length = block.length as usize;

@@ -59,6 +59,10 @@ impl Rows {
         &mut self.bytes
     }
 
+    pub(super) fn into_bytes(self) -> Buffer {
+        self.bytes
+    }
+
     /// The symbols, in the order in which they came.
     #[inline]
     pub(super) fn held(&self) -> &[Held] {

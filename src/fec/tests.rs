@@ -167,13 +167,12 @@ fn an_object_completes_when_a_decode_succeeds_after_memory_ran_out() {
     for k in [10, 100] {
         let data = random_bytes(&mut Rng::with_seed(7), 16 * k as usize);
         let oti = Oti::with_block_length(Scheme::RaptorQ, data.len() as u64, 16, k).unwrap();
-        let encoder = ObjectEncoder::new(oti, &data).unwrap();
+        let mut symbols = vec![0; 16 * (k as usize + 4)];
+        encode(Scheme::RaptorQ, &data, 16, 0, &mut symbols).unwrap();
         let mut decoder = ObjectDecoder::new(oti);
         let mut push = |esi: u32, count: u32| {
-            let id = PayloadId { sbn: 0, esi };
-            let mut payload = vec![0; 16 * count as usize];
-            encoder.symbol(id, &mut payload).unwrap();
-            decoder.push(id, &payload)
+            let payload = &symbols[16 * esi as usize..][..16 * count as usize];
+            decoder.push(PayloadId { sbn: 0, esi }, payload)
         };
         assert_eq!(push(1, k - 1), Ok(false));
         assert_eq!(buffer::shortage::during(|| push(k, 3)), Err(Error::OutOfMemory));
@@ -182,6 +181,36 @@ fn an_object_completes_when_a_decode_succeeds_after_memory_ran_out() {
         assert!(decoder.is_complete());
         assert_eq!(decoder.finish().unwrap(), data);
     }
+}
+
+#[test]
+fn an_object_encoder_keeps_its_block_when_memory_runs_out() {
+    let data = random_bytes(&mut Rng::with_seed(8), 1600);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, 1600, 16, 100).unwrap();
+    let encoder = ObjectEncoder::new(oti, &data).unwrap();
+    let symbol = |esi| {
+        let mut symbol = [0; 16];
+        encoder.symbol(PayloadId { sbn: 0, esi }, &mut symbol).map(|()| symbol)
+    };
+    assert_eq!(buffer::shortage::during(|| symbol(100)), Err(Error::OutOfMemory));
+    assert_eq!(buffer::shortage::during(|| symbol(0)).unwrap(), data[..16]);
+
+    let mut expected = [0; 16];
+    encode(Scheme::RaptorQ, &data, 16, 100, &mut expected).unwrap();
+    assert_eq!(symbol(100), Ok(expected));
+}
+
+#[test]
+fn a_block_can_still_be_taken_after_memory_ran_out() {
+    let data = random_bytes(&mut Rng::with_seed(9), 64);
+    let oti = Oti::new(Scheme::RaptorQ, 64, 16, 1, 2, 4).unwrap();
+    let id = PayloadId { sbn: 0, esi: 0 };
+    let mut payload = [0; 64];
+    ObjectEncoder::new(oti, &data).unwrap().symbol(id, &mut payload).unwrap();
+    let mut decoder = ObjectDecoder::new(oti);
+    assert_eq!(decoder.push(id, &payload), Ok(true));
+    assert_eq!(buffer::shortage::during(|| decoder.take_block()).err(), Some(Error::OutOfMemory));
+    assert_eq!(decoder.take_block().unwrap().unwrap().bytes(), data);
 }
 
 #[test]
