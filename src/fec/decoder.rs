@@ -305,7 +305,7 @@ impl BlockDecoder {
     /// Runs a program in place. Each strip is read from all rows before it is written to any.
     fn replay(&mut self, program: &Program) -> Result<(), Error> {
         let symbol_size = self.shape.symbol_size;
-        let strips = self.kernel.strips(symbol_size, program.slots);
+        let strips = self.kernel.strips(symbol_size, program.busy_slots);
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
         for strip in strips.iter() {
             let rows = &self.rows.bytes()[strip.bytes.start..];

@@ -27,7 +27,7 @@ impl Intermediate {
         symbol_size: usize,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let strips = kernel.strips(symbol_size, program.slots);
+        let strips = kernel.strips(symbol_size, program.busy_slots);
         let row_lines = strips.symbol_lines();
         let mut rows = Buffer::new(code.columns * row_lines * LINE)?;
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
@@ -48,7 +48,7 @@ impl Intermediate {
         shape: Shape,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let strips = kernel.strips(shape.symbol_size, program.slots);
+        let strips = kernel.strips(shape.symbol_size, program.busy_slots);
         let row_lines = strips.symbol_lines();
         let stride = row_lines * LINE;
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];

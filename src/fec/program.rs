@@ -18,6 +18,9 @@ pub(super) const NO_SLOT: Slot = Slot::MAX;
 pub(super) struct Program {
     /// How many slots it uses.
     pub(super) slots: usize,
+    /// How many of those it reads at random, which decides how wide a strip may be. The others only
+    /// hold what was loaded, and are read in order.
+    pub(super) busy_slots: usize,
     /// The slot in which it leaves each column's intermediate symbol.
     pub(super) slot_of: Vec<Slot>,
     /// The slot that each row is loaded into.

@@ -11,7 +11,7 @@
 //!    of U_lower are then `D_lower + B · p'`. These are the first phase's row additions.
 //! 2. The second phase's elimination gives q.
 //! 3. Multiplying p' by X gives D_upper back, as in the third phase. That costs less than loading
-//!    the rows again.
+//!    the rows again. A small block has no need of this step, because it keeps D_upper in slots apart.
 //! 4. A second substitution gives `p = X⁻¹ · (D_upper + U_upper · q)`. Each row adds its inactive
 //!    terms (the fourth phase) and its earlier ones (the fifth) in one sum.
 //!
@@ -33,6 +33,9 @@ const MIN_RANK_FOR_TABLES: usize = 40;
 const TABLE_SLOTS: usize = (WORD_BITS / TABLE_SIDES) << TABLE_SIDES;
 /// About how many sums each binary row of U_lower adds to a program. It only sizes an allocation.
 const SUMS_PER_LOWER_ROW: usize = 16;
+/// A code with up to this many columns loads D_upper into slots apart from p, which spares step 3 and
+/// doubles the working memory. Up to here that still fits a cache of 1 MiB.
+const MAX_COLUMNS_FOR_SYMBOLS_APART: usize = 1_900;
 
 /// Returns the most inactive columns for which a program has slots enough.
 pub(super) fn max_inactive(code: &Code) -> usize {
@@ -80,7 +83,10 @@ impl<'a> Compiler<'a> {
         let mut loads = Loads::new(row_of, self.constraints);
 
         // Step 1.
-        let mut forward = self.substitute_forward(&mut loads);
+        let are_symbols_apart = self.code.columns <= MAX_COLUMNS_FOR_SYMBOLS_APART;
+        let slots_apart = if are_symbols_apart { self.triangle.pivots.len() } else { 0 };
+        let first_symbol = if are_symbols_apart { self.builder.allocate(slots_apart) } else { 0 };
+        let mut forward = self.substitute_forward(first_symbol, &mut loads);
         let first_side = self.sum_right_sides(&mut loads, &mut forward);
 
         // Step 2.
@@ -107,11 +113,14 @@ impl<'a> Compiler<'a> {
         } else {
             (0..self.triangle.pivots.len() as Slot).rev().collect()
         };
-        self.undo_substitution(&needed, &forward, &mut backward);
+        if !are_symbols_apart {
+            self.undo_substitution(&needed, &forward, &mut backward);
+        }
         self.substitute_again(&needed, &mut backward);
 
         Program {
             slots: self.builder.slots,
+            busy_slots: self.builder.slots - slots_apart,
             slot_of: self.triangle.slot_of,
             loads: loads.slots,
             terms: self.builder.terms,
@@ -122,12 +131,15 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// Computes p'. Sum n of the result is that of pivot n.
-    fn substitute_forward(&self, loads: &mut Loads) -> Vec<Sum> {
+    /// Computes p'. Sum n of the result is that of pivot n, whose symbol is loaded into the slot
+    /// `first_symbol + n`.
+    fn substitute_forward(&mut self, first_symbol: Slot, loads: &mut Loads) -> Vec<Sum> {
         let pivots = &self.triangle.pivots;
         let mut sums = Vec::with_capacity(pivots.len() + SUMS_PER_LOWER_ROW * self.dense.rank());
         sums.extend(pivots.iter().enumerate().map(|(own, pivot)| {
-            let right_side = loads.load(pivot.row, own as Slot);
+            let symbol = first_symbol + own as Slot;
+            let right_side = loads.load(pivot.row, symbol);
+            pivot.move_right_side(symbol, &mut self.builder.terms);
             pivot.sum(own, right_side, Terms::Peeled)
         }));
         sums

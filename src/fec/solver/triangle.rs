@@ -102,7 +102,7 @@ pub(super) enum Terms {
 /// What a row sums to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum RightSide {
-    /// A symbol, which is loaded into the row's own slot.
+    /// A symbol, which is loaded into the row's own slot or into one apart.
     Symbol,
     /// Zero, as for an LDPC row. Nothing is loaded, so the row's own slot must not be read.
     Zero,
@@ -122,6 +122,12 @@ impl Pivot {
             length: length - skipped,
             start: self.start + u32::from(skipped),
         }
+    }
+
+    /// Makes the row's sums read its right side from `slot`, and not from its own.
+    #[inline]
+    pub(super) fn move_right_side(&self, slot: Slot, all: &mut [Slot]) {
+        all[self.start as usize] = slot;
     }
 
     /// Returns the row's slots other than its own, out of `all` the triangle's terms.
