@@ -1,143 +1,181 @@
-//! Each implementation behind the same two calls.
+//! Each block codec behind the same two calls.
+//!
+//! Each goes from one block to the next in the fastest way that it offers: the fountain codes with
+//! their plans cached, and Reed-Solomon with its working memory kept.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rqcast::fec::{self, BlockDecoder, BlockEncoder, Kernel, Scheme};
+use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
+use rqcast::fec::{BlockDecoder, BlockEncoder, Kernel};
 
-/// The symbol size, which is a whole number of cache lines and fits an Ethernet frame.
-pub(crate) const T: usize = 1408;
+use crate::timing::Stopwatch;
+use crate::trial::{Case, Symbol, Trial};
 
-#[derive(Clone)]
-pub(crate) struct Symbol {
-    pub(crate) esi: u32,
-    pub(crate) bytes: Vec<u8>,
-}
+pub(crate) trait Contender {
+    /// Returns the block's repair symbols, end to end.
+    fn encode(&mut self, trial: &Trial, clock: &mut Stopwatch) -> Vec<u8>;
 
-/// A result, and how long it took.
-pub(crate) struct Timed<R> {
-    pub(crate) time: Duration,
-    pub(crate) result: R,
-}
+    /// Decodes the block and checks it off the clock. Returns `None` if the symbols do not suffice.
+    fn decode(&mut self, trial: &Trial, received: Vec<Symbol>) -> Option<Duration>;
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Contender {
-    Ours(Scheme, Kernel),
-    RaptorqCrate,
-    RaptorCodeCrate,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Encoding {
-    /// The plan for the block's size is made beforehand, and ours make the symbols in one call.
-    Planned,
-    /// Ours go through an encoder that could make any more symbols, as the peers always do.
-    Kept,
-    /// The clock covers making the plan as well.
-    Unplanned,
-}
-
-impl Contender {
-    /// Makes `count` repair symbols from a block's bytes. The clock covers making and freeing the
-    /// encoder, and making the memory for the symbols.
-    pub(crate) fn encode(self, block: &[u8], count: u32, encoding: Encoding) -> Timed<Vec<u8>> {
-        let k = (block.len() / T) as u32;
-        match self {
-            Self::Ours(scheme, kernel) => {
-                if encoding == Encoding::Unplanned {
-                    fec::clear_caches();
-                }
-                timed(|| {
-                    let mut repair = vec![0; count as usize * T];
-                    if encoding == Encoding::Kept {
-                        let encoder = BlockEncoder::with_kernel(scheme, block, T, kernel).unwrap();
-                        for (esi, symbol) in (k..).zip(repair.chunks_mut(T)) {
-                            encoder.symbol(esi, symbol).unwrap();
-                        }
-                    } else {
-                        fec::encode_with_kernel(scheme, block, T, k, &mut repair, kernel).unwrap();
-                    }
-                    repair
-                })
-            }
-            Self::RaptorqCrate => {
-                let generate = || raptorq::SourceBlockEncodingPlan::generate(k as u16);
-                let plan = (encoding != Encoding::Unplanned).then(generate);
-                let Timed { time, result: packets } = timed(|| {
-                    let fresh = plan.is_none().then(generate);
-                    let plan = plan.as_ref().or(fresh.as_ref()).unwrap();
-                    let oti = raptorq_oti(block.len());
-                    raptorq::SourceBlockEncoder::with_encoding_plan(0, &oti, block, plan)
-                        .repair_packets(0, count)
-                });
-                let symbols: Vec<&[u8]> = packets.iter().map(|packet| packet.data()).collect();
-                Timed { time, result: symbols.concat() }
-            }
-            Self::RaptorCodeCrate => {
-                let Timed { time, result: symbols } = timed(|| {
-                    let mut encoder =
-                        raptor_code::SourceBlockEncoder::new(block, k as usize).unwrap();
-                    (k..k + count).map(|esi| encoder.fountain(esi)).collect::<Vec<_>>()
-                });
-                Timed { time, result: symbols.concat() }
-            }
-        }
-    }
-
-    /// Times the way from received symbols to the block's bytes, which are compared off the clock.
-    /// Returns `None` if the symbols do not suffice.
-    pub(crate) fn decode(self, received: &[Symbol], block: &[u8]) -> Option<Duration> {
-        // Each gets a copy of its own, just made, so the caches favour none for its place in the turn.
-        let received = received.to_vec();
-        match self {
-            Self::Ours(scheme, kernel) => {
-                let Timed { time, result: mut decoder } = timed(|| {
-                    let mut decoder =
-                        BlockDecoder::with_kernel(scheme, block.len(), T, kernel).unwrap();
-                    for symbol in &received {
-                        decoder.push(symbol.esi, &symbol.bytes).unwrap();
-                    }
-                    let _ = decoder.decode();
-                    decoder
-                });
-                assert!(decoder.decode().ok()? == block, "our decoder returned wrong bytes");
-                Some(time + timed(|| drop(decoder)).time)
-            }
-            Self::RaptorqCrate => {
-                let packet = |symbol: Symbol| {
-                    raptorq::EncodingPacket::new(
-                        raptorq::PayloadId::new(0, symbol.esi),
-                        symbol.bytes,
-                    )
-                };
-                let packets: Vec<_> = received.into_iter().map(packet).collect();
-                time_peer_decode(block, || {
-                    let oti = raptorq_oti(block.len());
-                    raptorq::SourceBlockDecoder::new(0, &oti, block.len() as u64).decode(packets)
-                })
-            }
-            Self::RaptorCodeCrate => time_peer_decode(block, || {
-                let mut decoder = raptor_code::SourceBlockDecoder::new(block.len() / T);
-                for symbol in &received {
-                    decoder.push_encoding_symbol(&symbol.bytes, symbol.esi);
-                }
-                decoder.decode(block.len())
-            }),
-        }
+    /// Whether its repair symbols must be those of the row's scheme.
+    fn follows_the_scheme(&self) -> bool {
+        true
     }
 }
 
-fn time_peer_decode(block: &[u8], decode: impl FnOnce() -> Option<Vec<u8>>) -> Option<Duration> {
-    let Timed { time, result: decoded } = timed(decode);
-    assert!(decoded.as_deref()? == block, "a peer's decoder returned wrong bytes");
-    Some(time + timed(|| drop(decoded)).time)
+pub(crate) struct Ours(pub(crate) Kernel);
+
+impl Contender for Ours {
+    fn encode(&mut self, trial: &Trial, clock: &mut Stopwatch) -> Vec<u8> {
+        let Case { scheme, k, symbol_size, .. } = trial.case;
+        // A caller has its buffer already, so its pages are touched off the clock.
+        let mut repair = vec![1; trial.case.repair_symbols() * symbol_size];
+        clock.time(|| {
+            let encoder =
+                BlockEncoder::with_kernel(scheme, &trial.block, symbol_size, self.0).unwrap();
+            for (esi, symbol) in (k as u32..).zip(repair.chunks_mut(symbol_size)) {
+                encoder.symbol(esi, symbol).unwrap();
+            }
+        });
+        repair
+    }
+
+    fn decode(&mut self, trial: &Trial, received: Vec<Symbol>) -> Option<Duration> {
+        let Case { scheme, symbol_size, .. } = trial.case;
+        let length = trial.block.len();
+        let mut clock = Stopwatch::default();
+        let mut decoder =
+            clock.time(|| BlockDecoder::with_kernel(scheme, length, symbol_size, self.0).unwrap());
+        let decoded = clock.time(|| {
+            for symbol in &received {
+                decoder.push(symbol.esi, &symbol.bytes).unwrap();
+            }
+            decoder.decode().ok()
+        })?;
+        assert!(decoded == trial.block, "our decoder returned wrong bytes");
+        clock.time(|| drop(decoder));
+        Some(clock.total())
+    }
 }
 
-fn raptorq_oti(length: usize) -> raptorq::ObjectTransmissionInformation {
-    raptorq::ObjectTransmissionInformation::new(length as u64, T as u16, 1, 1, 8)
+pub(crate) struct RaptorqCrate;
+
+impl RaptorqCrate {
+    fn oti(case: Case) -> raptorq::ObjectTransmissionInformation {
+        let length = case.block_length() as u64;
+        raptorq::ObjectTransmissionInformation::new(length, case.symbol_size as u16, 1, 1, 1)
+    }
 }
 
-fn timed<R>(work: impl FnOnce() -> R) -> Timed<R> {
-    let start = Instant::now();
-    let result = work();
-    Timed { time: start.elapsed(), result }
+impl Contender for RaptorqCrate {
+    fn encode(&mut self, trial: &Trial, clock: &mut Stopwatch) -> Vec<u8> {
+        let oti = Self::oti(trial.case);
+        let count = trial.case.repair_symbols() as u32;
+        let packets = clock.time(|| {
+            raptorq::SourceBlockEncoder::new(0, &oti, &trial.block).repair_packets(0, count)
+        });
+        let symbols: Vec<&[u8]> = packets.iter().map(|packet| packet.data()).collect();
+        symbols.concat()
+    }
+
+    fn decode(&mut self, trial: &Trial, received: Vec<Symbol>) -> Option<Duration> {
+        let packet = |Symbol { esi, bytes }| {
+            raptorq::EncodingPacket::new(raptorq::PayloadId::new(0, esi), bytes)
+        };
+        let packets: Vec<_> = received.into_iter().map(packet).collect();
+        let oti = Self::oti(trial.case);
+        time_peer_decode(trial, || {
+            raptorq::SourceBlockDecoder::new(0, &oti, oti.transfer_length()).decode(packets)
+        })
+    }
+}
+
+pub(crate) struct RaptorCodeCrate;
+
+impl Contender for RaptorCodeCrate {
+    fn encode(&mut self, trial: &Trial, clock: &mut Stopwatch) -> Vec<u8> {
+        let k = trial.case.k;
+        let symbols: Vec<Vec<u8>> = clock.time(|| {
+            let mut encoder = raptor_code::SourceBlockEncoder::new(&trial.block, k).unwrap();
+            let esis = (k as u32..).take(trial.case.repair_symbols());
+            esis.map(|esi| encoder.fountain(esi)).collect()
+        });
+        symbols.concat()
+    }
+
+    fn decode(&mut self, trial: &Trial, received: Vec<Symbol>) -> Option<Duration> {
+        time_peer_decode(trial, || {
+            let mut decoder = raptor_code::SourceBlockDecoder::new(trial.case.k);
+            for symbol in &received {
+                decoder.push_encoding_symbol(&symbol.bytes, symbol.esi);
+            }
+            decoder.decode(trial.block.len())
+        })
+    }
+}
+
+fn time_peer_decode(trial: &Trial, decode: impl FnOnce() -> Option<Vec<u8>>) -> Option<Duration> {
+    let mut clock = Stopwatch::default();
+    let decoded = clock.time(decode)?;
+    assert!(decoded == trial.block, "a peer's decoder returned wrong bytes");
+    clock.time(|| drop(decoded));
+    Some(clock.total())
+}
+
+/// It needs no spare symbols. Its results stay in its own memory: the clock covers neither copying
+/// its repair symbols out nor putting the block together.
+pub(crate) struct ReedSolomonCrate {
+    encoder: ReedSolomonEncoder,
+    decoder: ReedSolomonDecoder,
+}
+
+impl ReedSolomonCrate {
+    pub(crate) fn new(case: Case) -> Self {
+        Self {
+            encoder: ReedSolomonEncoder::new(case.k, case.lost_symbols(), case.symbol_size)
+                .unwrap(),
+            decoder: ReedSolomonDecoder::new(case.k, case.lost_symbols(), case.symbol_size)
+                .unwrap(),
+        }
+    }
+}
+
+impl Contender for ReedSolomonCrate {
+    fn encode(&mut self, trial: &Trial, clock: &mut Stopwatch) -> Vec<u8> {
+        let result = clock.time(|| {
+            for symbol in trial.block.chunks(trial.case.symbol_size) {
+                self.encoder.add_original_shard(symbol).unwrap();
+            }
+            self.encoder.encode().unwrap()
+        });
+        let symbols: Vec<&[u8]> = result.recovery_iter().collect();
+        symbols.concat()
+    }
+
+    fn decode(&mut self, trial: &Trial, received: Vec<Symbol>) -> Option<Duration> {
+        let Case { k, symbol_size, .. } = trial.case;
+        let mut clock = Stopwatch::default();
+        let result = clock.time(|| {
+            for Symbol { esi, bytes } in &received {
+                let esi = *esi as usize;
+                if esi < k {
+                    self.decoder.add_original_shard(esi, bytes).unwrap();
+                } else {
+                    self.decoder.add_recovery_shard(esi - k, bytes).unwrap();
+                }
+            }
+            self.decoder.decode().unwrap()
+        });
+        let is_right = |(esi, symbol): &(usize, &[u8])| {
+            **symbol == trial.block[esi * symbol_size..][..symbol_size]
+        };
+        let restored = result.restored_original_iter().filter(is_right).count();
+        assert_eq!(restored, trial.case.lost_symbols(), "a peer's decoder returned wrong bytes");
+        Some(clock.total())
+    }
+
+    fn follows_the_scheme(&self) -> bool {
+        false
+    }
 }

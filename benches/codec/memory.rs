@@ -4,10 +4,14 @@ use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 
 use fastrand::Rng;
-use rqcast::fec::{BlockDecoder, Scheme};
+use rqcast::fec::{BlockDecoder, Kernel, Scheme};
 
-use crate::contenders::T;
-use crate::trial;
+use crate::contenders::{Contender, Ours};
+use crate::timing::Stopwatch;
+use crate::trial::{Case, Trial};
+
+/// The symbol size.
+const T: usize = 1_408;
 
 /// This variable gives the child process its K.
 const CHILD: &str = "RQCAST_BENCH_DECODE";
@@ -20,9 +24,9 @@ pub(crate) fn report() {
     println!("\nPeak memory of a decode, over the block's size");
     for k in [10_000, 50_000] {
         for loss_percent in [10, 100] {
-            let mut rng = Rng::new();
-            let mut block = vec![0; k * T];
-            rng.fill(&mut block);
+            let case = Case { scheme: Scheme::RaptorQ, k, symbol_size: T, loss_percent };
+            let trial = Trial::new(case, &mut Rng::new());
+            let repair = Ours(Kernel::best()).encode(&trial, &mut Stopwatch::default());
             let mut child = Command::new(std::env::current_exe().unwrap())
                 .env(CHILD, k.to_string())
                 .stdin(Stdio::piped())
@@ -30,15 +34,15 @@ pub(crate) fn report() {
                 .spawn()
                 .unwrap();
             let mut input = child.stdin.take().unwrap();
-            for symbol in trial::receive(Scheme::RaptorQ, &block, loss_percent, &mut rng) {
+            for symbol in trial.receive(&repair) {
                 input.write_all(&[&symbol.esi.to_le_bytes(), &symbol.bytes[..]].concat()).unwrap();
             }
             drop(input);
             let output = child.wait_with_output().unwrap().stdout;
             let (growth, decoded) = output.split_first_chunk().unwrap();
-            assert!(decoded == block, "the decoder returned wrong bytes");
-            let ratio = u64::from_le_bytes(*growth) as f64 / block.len() as f64;
-            println!("{:<36}{ratio:>7.2}", format!("RaptorQ decode, {loss_percent}% lost K={k}"));
+            assert!(decoded == trial.block, "the decoder returned wrong bytes");
+            let ratio = u64::from_le_bytes(*growth) as f64 / trial.block.len() as f64;
+            println!("{:<40}{ratio:>12.2}", case.name());
         }
     }
 }

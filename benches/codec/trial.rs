@@ -1,73 +1,65 @@
-//! One block of fresh data, and the work that every contender does on it.
+//! One block of fresh data, and the symbols that it loses.
 
 use fastrand::Rng;
-use rqcast::fec::{BlockEncoder, Scheme};
+use rqcast::fec::Scheme;
 
-use crate::contenders::{Contender, Encoding, Symbol, T, Timed};
+/// The sizes and the loss of one row of the output.
+#[derive(Clone, Copy)]
+pub(crate) struct Case {
+    pub(crate) scheme: Scheme,
+    pub(crate) k: usize,
+    pub(crate) symbol_size: usize,
+    pub(crate) loss_percent: usize,
+}
 
-/// An encoder makes one repair symbol for this many source symbols.
-const SOURCE_PER_REPAIR: usize = 10;
-/// A decoder gets this many symbols beyond K, with which RaptorQ all but never fails.
-const SPARE_SYMBOLS: usize = 2;
-/// The repair symbols start at a random one of this many ESIs, so that no set of them is favoured.
-const REPAIR_STARTS: u32 = 10_000;
+impl Case {
+    pub(crate) fn name(self) -> String {
+        let Self { scheme, k, symbol_size, loss_percent } = self;
+        format!("{scheme} K={k} T={symbol_size} {loss_percent}%")
+    }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Work {
-    Encode(Encoding),
-    Decode { loss_percent: usize },
+    pub(crate) fn block_length(self) -> usize {
+        self.k * self.symbol_size
+    }
+
+    pub(crate) fn lost_symbols(self) -> usize {
+        (self.k * self.loss_percent).div_ceil(100)
+    }
+
+    /// The repair symbols that a fountain code makes and is given: one for each that is lost, and
+    /// enough more that it seldom fails.
+    pub(crate) fn repair_symbols(self) -> usize {
+        let spare = if self.scheme == Scheme::Raptor { 10 } else { 2 };
+        self.lost_symbols() + spare
+    }
+}
+
+pub(crate) struct Symbol {
+    pub(crate) esi: u32,
+    pub(crate) bytes: Vec<u8>,
 }
 
 pub(crate) struct Trial {
-    work: Work,
-    block: Vec<u8>,
-    received: Vec<Symbol>,
+    pub(crate) case: Case,
+    pub(crate) block: Vec<u8>,
+    is_lost: Vec<bool>,
 }
 
 impl Trial {
-    pub(crate) fn new(scheme: Scheme, work: Work, k: usize, rng: &mut Rng) -> Self {
-        let mut block = vec![0; k * T];
+    pub(crate) fn new(case: Case, rng: &mut Rng) -> Self {
+        let mut block = vec![0; case.block_length()];
         rng.fill(&mut block);
-        let received = match work {
-            Work::Encode(_) => Vec::new(),
-            Work::Decode { loss_percent } => receive(scheme, &block, loss_percent, rng),
-        };
-        Self { work, block, received }
+        let mut is_lost = vec![false; case.k];
+        is_lost[..case.lost_symbols()].fill(true);
+        rng.shuffle(&mut is_lost);
+        Self { case, block, is_lost }
     }
 
-    /// Returns the time and any repair symbols, or `None` if the symbols do not suffice to decode.
-    pub(crate) fn perform(&self, contender: Contender) -> Option<Timed<Vec<u8>>> {
-        match self.work {
-            Work::Encode(encoding) => {
-                let count = (self.block.len() / T).div_ceil(SOURCE_PER_REPAIR) as u32;
-                Some(contender.encode(&self.block, count, encoding))
-            }
-            Work::Decode { .. } => {
-                let time = contender.decode(&self.received, &self.block)?;
-                Some(Timed { time, result: Vec::new() })
-            }
-        }
+    /// Copies what is left of the source symbols, and then the `repair` symbols.
+    pub(crate) fn receive(&self, repair: &[u8]) -> Vec<Symbol> {
+        let size = self.case.symbol_size;
+        let symbols = (0..).zip(self.block.chunks(size).chain(repair.chunks(size)));
+        let received = symbols.filter(|(esi, _)| self.is_lost.get(*esi as usize) != Some(&true));
+        received.map(|(esi, bytes)| Symbol { esi, bytes: bytes.to_vec() }).collect()
     }
-}
-
-/// Returns what is left of the source symbols, then repair symbols for those lost and a few spare.
-pub(crate) fn receive(
-    scheme: Scheme,
-    block: &[u8],
-    loss_percent: usize,
-    rng: &mut Rng,
-) -> Vec<Symbol> {
-    let k = block.len() / T;
-    let lost = (k * loss_percent).div_ceil(100);
-    let mut esis = rng.choose_multiple(0..k as u32, k - lost);
-    esis.sort_unstable();
-    let first_repair = k as u32 + rng.u32(..REPAIR_STARTS);
-    esis.extend((first_repair..).take(lost + SPARE_SYMBOLS));
-    let encoder = BlockEncoder::new(scheme, block, T).unwrap();
-    let symbol = |esi| {
-        let mut bytes = vec![0; T];
-        encoder.symbol(esi, &mut bytes).unwrap();
-        Symbol { esi, bytes }
-    };
-    esis.into_iter().map(symbol).collect()
 }

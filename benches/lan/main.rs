@@ -1,9 +1,11 @@
 //! Delivery time over a LAN of namespaces, beside whichever of UFTP, udpcast, NORM and flute are
-//! installed.
+//! installed, and with no rate limit beside the [`floor`].
 //!
 //! `cargo bench --bench lan -- WORD…` runs only the races and the tools that the words name.
-//! It needs `unshare`, `ip`, `tc`, `nft` and `ethtool`, and 4 GiB of memory for the files.
+//! It needs `unshare`, `ip`, `tc`, `nft` and `ethtool`, and 6 GiB of memory for the files.
 
+mod floor;
+#[path = "../support/mod.rs"]
 mod support;
 
 use std::fs;
@@ -35,11 +37,15 @@ const OUTAGE_DELAY: Duration = Duration::from_secs(1);
 const SENDER: usize = 1;
 const FIRST_RECEIVER: usize = 2;
 
+const ETHERNET_MTU: usize = 1500;
+const JUMBO_MTU: usize = 9000;
+
 struct Race {
     name: &'static str,
     mib: u64,
     /// The link's rate; 0 for none.
     mbit: u64,
+    mtu: usize,
     /// In percent, for each receiver.
     loss: &'static [u32],
     /// The seconds by which the last receiver starts late, and for which it hears nothing.
@@ -60,12 +66,14 @@ const PLAIN: Race = Race {
     name: "clean",
     mib: 128,
     mbit: 200,
+    mtu: ETHERNET_MTU,
     loss: &[0; 4],
     late: 0,
     outage: 0,
     steering: Steering::None,
 };
-const RACES: [Race; 11] = [
+const JUMBO: Race = Race { name: "jumbo", mib: 2048, mbit: 0, mtu: JUMBO_MTU, loss: &[0], ..PLAIN };
+const RACES: [Race; 14] = [
     PLAIN,
     Race { name: "lossy", loss: &[0, 1, 5, 10], ..PLAIN },
     Race { name: "crowd", mib: 64, mbit: 100, loss: &[10; 16], ..PLAIN },
@@ -73,6 +81,9 @@ const RACES: [Race; 11] = [
     Race { name: "outage", loss: &[1, 1], outage: 2, ..PLAIN },
     Race { name: "gigabit", mib: 1024, mbit: 1000, loss: &[5, 5], ..PLAIN },
     Race { name: "unlimited", mib: 1024, mbit: 0, loss: &[0], ..PLAIN },
+    JUMBO,
+    Race { name: "jumbo-loss", loss: &[2], ..JUMBO },
+    Race { name: "jumbo-auto", steering: Steering::AutoRate, ..JUMBO },
     Race { name: "expect", steering: Steering::Expect, ..PLAIN },
     Race {
         name: "expect-16",
@@ -95,6 +106,7 @@ const RACES: [Race; 11] = [
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Tool {
+    Floor,
     Rqcast,
     Uftp,
     Udpcast,
@@ -103,10 +115,12 @@ enum Tool {
 }
 
 impl Tool {
-    const ALL: [Self; 5] = [Self::Rqcast, Self::Uftp, Self::Udpcast, Self::Norm, Self::Flute];
+    const ALL: [Self; 6] =
+        [Self::Floor, Self::Rqcast, Self::Uftp, Self::Udpcast, Self::Norm, Self::Flute];
 
     fn name(self) -> &'static str {
         match self {
+            Self::Floor => "floor",
             Self::Rqcast => "rqcast",
             Self::Uftp => "uftp",
             Self::Udpcast => "udpcast",
@@ -117,7 +131,7 @@ impl Tool {
 
     fn is_installed(self) -> bool {
         match self {
-            Self::Rqcast => true,
+            Self::Floor | Self::Rqcast => true,
             Self::Uftp => lan::is_installed("uftp"),
             Self::Udpcast => lan::is_installed("udp-sender"),
             Self::Norm => lan::is_installed("normCast"),
@@ -125,9 +139,10 @@ impl Tool {
         }
     }
 
-    fn start_receiver(self, lan: &Lan, host: usize) -> Process {
+    fn start_receiver(self, lan: &Lan, host: usize, length: u64) -> Process {
         let out = out_of(host);
         let line = match self {
+            Self::Floor => floor::receiver(&format!("{out}/payload"), length),
             Self::Rqcast => format!("rqcast recv --out {out}"),
             Self::Uftp => format!("uftpd -d -q -t -I eth0 -B 4194304 -D {out}"),
             Self::Udpcast => format!(
@@ -142,23 +157,37 @@ impl Tool {
 
 fn main() {
     let words = support::enter();
+    if floor::run_as_child(&words) {
+        return;
+    }
     let mut tools = pick(&Tool::ALL, |tool| tool.name(), &words);
     tools.retain(|tool| tool.is_installed());
-    println!(
-        "Seconds until the last receiver has the file, and that over the ideal; median of {RUNS}\n"
-    );
+    println!("Seconds until the last receiver has the file; median of {RUNS}");
+    println!("The ratio is to the ideal, or with no rate limit to the floor's time.\n");
     print!("{:<10}", "");
     for tool in &tools {
-        print!("{:>18}", tool.name());
+        print!("{:>24}", tool.name());
     }
     println!();
     for race in pick(&RACES, |race| race.name, &words) {
         on_lan(race.loss.len() + 1, race.mbit, |lan| {
             sh(&format!("head -c {}M /dev/urandom > {FILE}", race.mib));
             sh(&format!("head -c 100000 /dev/zero > {LEADER}"));
+            for host in SENDER..race.receivers().end {
+                sh(&format!("ip -n h{host} link set eth0 mtu {}", race.mtu));
+            }
             print!("{:<10}", race.name);
+            let mut floor_seconds = None;
             for &&tool in &tools {
-                print!("{:>18}", race.describe(race.median(lan, tool)));
+                if !race.admits(tool) {
+                    print!("{:>24}", "-");
+                    continue;
+                }
+                let seconds = race.median(lan, tool);
+                print!("{:>24}", race.describe(seconds, floor_seconds));
+                if tool == Tool::Floor && seconds.is_finite() {
+                    floor_seconds = Some(seconds);
+                }
             }
             println!();
         });
@@ -181,6 +210,19 @@ fn has_right_copy(host: usize) -> bool {
 }
 
 impl Race {
+    fn bytes(&self) -> u64 {
+        self.mib << 20
+    }
+
+    /// The floor cannot keep to a rate, and the peers are not set up for jumbo frames.
+    fn admits(&self, tool: Tool) -> bool {
+        match tool {
+            Tool::Floor => self.mbit == 0,
+            Tool::Rqcast => true,
+            _ => self.mtu == ETHERNET_MTU,
+        }
+    }
+
     fn worst_loss(&self) -> u32 {
         *self.loss.iter().max().unwrap()
     }
@@ -209,13 +251,17 @@ impl Race {
         times[times.len() / 2]
     }
 
-    fn describe(&self, seconds: f64) -> String {
-        let bytes = self.mib << 20;
+    fn describe(&self, seconds: f64, floor_seconds: Option<f64>) -> String {
+        let bytes = self.bytes();
         if seconds.is_infinite() {
             return "unfinished".into();
         }
         if self.mbit == 0 {
-            return format!("{seconds:.1} s {:.0} MB/s", bytes as f64 / seconds / 1e6);
+            let speed = format!("{seconds:.1} s {:.0} MB/s", bytes as f64 / seconds / 1e6);
+            return match floor_seconds {
+                Some(floor) => format!("{speed} {:.2}x", seconds / floor),
+                None => speed,
+            };
         }
         let ideal = ideal(bytes, self.mbit, self.worst_loss()) + self.outage as f64;
         format!("{seconds:.1} s {:.3}x", seconds / ideal)
@@ -227,14 +273,15 @@ impl Race {
         let is_limited = mbit > 0;
         let kbit = if is_limited { mbit * PEER_KBIT_PER_MBIT } else { UNLIMITED_KBIT };
         match tool {
-            Tool::Rqcast if is_limited => match self.steering {
-                Steering::None => format!("rqcast send --rate {mbit}M {FILE}"),
+            Tool::Floor => floor::sender(FILE, self.mtu),
+            Tool::Rqcast => match self.steering {
+                Steering::None if is_limited => format!("rqcast send --rate {mbit}M {FILE}"),
+                Steering::None => format!("rqcast send --rate max {FILE}"),
                 Steering::Expect => {
                     format!("rqcast send --rate {mbit}M --expect {} {FILE}", self.loss.len())
                 }
                 Steering::AutoRate => format!("rqcast send --rate auto {FILE}"),
             },
-            Tool::Rqcast => format!("rqcast send --rate max {FILE}"),
             Tool::Uftp => {
                 let hosts: Vec<_> =
                     self.punctual_receivers().map(|host| format!("10.9.0.{host}")).collect();
@@ -279,7 +326,7 @@ impl Race {
         }
         let mut running = Vec::new();
         for host in self.punctual_receivers() {
-            running.push(tool.start_receiver(lan, host));
+            running.push(tool.start_receiver(lan, host, self.bytes()));
         }
         sleep(RECEIVER_STARTUP);
         let mut start = Instant::now();
@@ -291,7 +338,7 @@ impl Race {
         if self.late > 0 {
             sleep(Duration::from_secs(self.late).saturating_sub(start.elapsed()));
             start = Instant::now();
-            running.push(tool.start_receiver(lan, last));
+            running.push(tool.start_receiver(lan, last, self.bytes()));
         }
         if self.outage > 0 {
             sleep(OUTAGE_DELAY);
@@ -309,7 +356,8 @@ impl Race {
         }
         let seconds = start.elapsed().as_secs_f64();
         drop(running);
-        self.receivers().all(has_right_copy).then_some(seconds)
+        let is_right = tool == Tool::Floor || self.receivers().all(has_right_copy);
+        is_right.then_some(seconds)
     }
 
     fn has_arrived(&self, tool: Tool, host: usize) -> bool {
@@ -319,6 +367,6 @@ impl Race {
             return log.lines().any(|line| line.contains("completed") && line.contains("payload"));
         }
         let file = fs::metadata(format!("{}/payload", out_of(host)));
-        file.is_ok_and(|file| file.len() == self.mib << 20)
+        file.is_ok_and(|file| file.len() == self.bytes())
     }
 }

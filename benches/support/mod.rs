@@ -67,11 +67,13 @@ pub(crate) fn log_of(host: usize) -> String {
 pub(crate) struct Process(pub(crate) Child);
 
 impl Process {
+    /// Runs a command line, in which the program `bench` is this benchmark itself.
     pub(crate) fn start(lan: &Lan, host: usize, line: &str) -> Self {
         let mut words = line.split_whitespace();
         let program = match words.next().unwrap() {
-            "rqcast" => env!("CARGO_BIN_EXE_rqcast"),
-            peer => peer,
+            "rqcast" => env!("CARGO_BIN_EXE_rqcast").into(),
+            "bench" => std::env::current_exe().unwrap(),
+            peer => peer.into(),
         };
         let log = File::create(log_of(host)).unwrap();
         let mut command = lan.command(host, program);
