@@ -18,6 +18,8 @@ const POOL_BYTES: usize = 96 << 20;
 const SLACK_DIVISOR: usize = 32;
 /// A pooled buffer is reused if it is too large by less than one part in this many.
 const WASTE_DIVISOR: usize = 8;
+/// A buffer takes up to this much more than it needs, if that completes its last huge page.
+const MAX_SPARE_BYTES: usize = HUGE_PAGE / 4;
 
 /// Freed buffers, oldest first. Blocks come one after another in the same size, and faulting in
 /// fresh pages for each can cost as much as coding it.
@@ -46,7 +48,8 @@ impl Buffer {
         }
         let is_huge = length >= HUGE_PAGE;
         let alignment = if is_huge { HUGE_PAGE } else { LINE };
-        let needed = length.checked_add(alignment).ok_or(Error::OutOfMemory)?;
+        let spare = if is_huge { spare_bytes(length) } else { 0 };
+        let needed = length.checked_add(spare + alignment).ok_or(Error::OutOfMemory)?;
         let memory = if let Some(pooled) = Memory::reuse(needed) {
             pooled
         } else if is_huge && let Some(mapped) = Memory::map(needed) {
@@ -150,6 +153,13 @@ impl Memory {
     }
 }
 
+/// The bytes to add to a buffer that nearly fills its last huge page. A block of 4 MB does, and
+/// would otherwise have half its bytes on small pages.
+fn spare_bytes(length: usize) -> usize {
+    let missing = length.wrapping_neg() % HUGE_PAGE;
+    if missing <= MAX_SPARE_BYTES { missing } else { 0 }
+}
+
 /// The huge pages that a buffer of this length fills, in memory that starts at `address`. Its end
 /// stays on small pages, or a buffer could take nearly twice its length.
 #[cfg(target_os = "linux")]
@@ -183,6 +193,13 @@ pub(super) mod shortage {
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_huge_page_that_is_nearly_full_is_completed() {
+        assert_eq!(spare_bytes(4_000_000), 2 * HUGE_PAGE - 4_000_000);
+        assert_eq!(spare_bytes(2 * HUGE_PAGE), 0);
+        assert_eq!(spare_bytes(3_000_000), 0);
+    }
 
     #[test]
     fn no_huge_page_reaches_beyond_the_buffer() {
