@@ -3,8 +3,10 @@
 pub(crate) mod digest;
 pub(crate) mod flags;
 pub(crate) mod home;
+#[cfg(feature = "cli")]
 pub(crate) mod json;
 pub(crate) mod linux;
+#[cfg(feature = "cli")]
 pub(crate) mod output;
 pub(crate) mod text;
 pub(crate) mod time;

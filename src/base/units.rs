@@ -30,6 +30,13 @@ pub(crate) enum Rate {
 }
 
 impl Rate {
+    pub(crate) fn new(bits_per_second: f64) -> Result<Self, &'static str> {
+        if !RATES.contains(&bits_per_second) {
+            return Err("a rate must be from 1k to 1000G");
+        }
+        Ok(Self::Bits(bits_per_second.round() as u64))
+    }
+
     /// The rate to plan with: for [`Max`](Self::Max), about what one core can send.
     pub(crate) fn nominal(self) -> u64 {
         match self {
@@ -68,8 +75,7 @@ impl FromStr for Rate {
         }
         let bare = ["bit/s", "b/s", "bps", "bit"].iter().find_map(|unit| text.strip_suffix(unit));
         match parse_with_prefix(bare.unwrap_or(text)) {
-            Some(bits) if RATES.contains(&bits) => Ok(Self::Bits(bits.round() as u64)),
-            Some(_) => Err("a rate must be from 1k to 1000G"),
+            Some(bits) => Self::new(bits),
             None => Err("give bits a second with a unit, such as 800k, 200M or 1G, or `max`"),
         }
     }
@@ -139,6 +145,14 @@ impl FromStr for Size {
 pub(crate) struct Percent(u64);
 
 impl Percent {
+    pub(crate) fn new(percent: f64) -> Result<Self, &'static str> {
+        if !PERCENTAGES.contains(&percent) {
+            return Err("a percentage must be from 0 to 100,000");
+        }
+        let millionths = percent * (MILLION / 100) as f64;
+        Ok(Self(millionths.round() as u64))
+    }
+
     /// This share of `total`, rounded up.
     pub(crate) fn of(self, total: u32) -> u64 {
         (u64::from(total) * self.0).div_ceil(MILLION)
@@ -150,13 +164,7 @@ impl FromStr for Percent {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let number = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
-        match number {
-            Some(percent) if PERCENTAGES.contains(&percent) => {
-                let millionths = percent * (MILLION / 100) as f64;
-                Ok(Self(millionths.round() as u64))
-            }
-            _ => Err("give a percentage such as 25%"),
-        }
+        number.and_then(|percent| Self::new(percent).ok()).ok_or("give a percentage such as 25%")
     }
 }
 
@@ -164,14 +172,19 @@ impl FromStr for Percent {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TimeLimit(pub(crate) Duration);
 
+impl TimeLimit {
+    pub(crate) fn new(time: Duration) -> Result<Self, &'static str> {
+        if time.is_zero() { Err("a time must be above zero") } else { Ok(Self(time.min(CENTURY))) }
+    }
+}
+
 impl FromStr for TimeLimit {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match humantime::parse_duration(text) {
-            Ok(time) if !time.is_zero() => Ok(Self(time.min(CENTURY))),
-            _ => Err("give a time such as 500ms, 30s, 10m or 2h"),
-        }
+        let time = humantime::parse_duration(text).ok();
+        time.and_then(|time| Self::new(time).ok())
+            .ok_or("give a time such as 500ms, 30s, 10m or 2h")
     }
 }
 

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::console;
 use super::exit::{Exit, Fatal};
 use super::runtime::{Threads, block_on};
+use crate::api::{self, Hooks, Receiver, Sender};
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
@@ -177,20 +178,21 @@ async fn deliver(
 
     tokio::time::sleep(SENDER_DELAY).await;
     let sender = send::Sender::new(options, send::Role::Command)?;
-    let stop_sender = stop.child_token();
     let observer = |event: &send::Event| {
         if matches!(event, send::Event::Failed { .. } | send::Event::Warning { .. }) {
             event.log();
         }
     };
-    let sending = tokio::spawn(sender.run(Arc::new(observer), Arc::default(), stop_sender.clone()));
+    let hooks = Hooks { observer: Arc::new(observer), status: Arc::default(), stop };
+    let sender = Sender::with_hooks(sender, hooks)?;
 
     let mut results = Vec::new();
     for receiver in receivers {
         results.push(receiver.await.map_err(Fatal::failed)?);
     }
-    stop_sender.cancel();
-    sending.await.map_err(Fatal::failed)??;
+    sender.stop_handle().stop();
+    // What the receivers have delivered is the demo's result, however the runs have ended.
+    let _ = sender.wait().await?;
     results.into_iter().map(|result| result.map_err(Fatal::from)).collect()
 }
 
@@ -198,7 +200,7 @@ async fn receive(
     receiver: recv::Receiver,
     delay: Duration,
     stop: CancellationToken,
-) -> Result<Reception, recv::Error> {
+) -> Result<Reception, api::Error> {
     stop.run_until_cancelled(tokio::time::sleep(delay)).await;
     let start = Instant::now();
     let status = Arc::new(Mutex::new(recv::Status::default()));
@@ -213,7 +215,8 @@ async fn receive(
             _ => {}
         }
     };
-    receiver.run(Arc::new(observer), status.clone(), stop).await?;
+    let hooks = Hooks { observer: Arc::new(observer), status: status.clone(), stop };
+    let _ = Receiver::with_hooks(receiver, hooks)?.wait().await?;
     let counters = lock(&status).counters;
     let digest = *lock(&delivered);
     Ok(Reception { counters, time: start.elapsed(), digest })

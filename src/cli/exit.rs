@@ -1,5 +1,6 @@
 //! Exit codes, and the errors that keep a command from running.
 
+use crate::api::{self, ErrorKind, Outcome};
 use crate::base::output;
 use crate::{daemon, recv, send};
 
@@ -9,6 +10,18 @@ pub(super) enum Exit {
     Failed = 1,
     Usage = 2,
     Incomplete = 3,
+}
+
+impl Exit {
+    /// A signal is the only way to end a standing run, so that is no failure.
+    pub(super) fn of(outcome: Outcome, is_standing: bool) -> Self {
+        match outcome {
+            Outcome::Complete => Self::Done,
+            Outcome::Stopped if is_standing => Self::Done,
+            Outcome::Failed => Self::Failed,
+            Outcome::Incomplete | Outcome::Stopped => Self::Incomplete,
+        }
+    }
 }
 
 /// Why a command could not run.
@@ -35,26 +48,24 @@ impl Fatal {
     }
 }
 
+impl From<api::Error> for Fatal {
+    fn from(error: api::Error) -> Self {
+        match error.kind() {
+            ErrorKind::Settings | ErrorKind::Key => Self::usage(error),
+            ErrorKind::File | ErrorKind::Network | ErrorKind::System => Self::failed(error),
+        }
+    }
+}
+
 impl From<send::Error> for Fatal {
     fn from(error: send::Error) -> Self {
-        match error {
-            send::Error::Options(_)
-            | send::Error::Usage(_)
-            | send::Error::MoveSent(_)
-            | send::Error::Key(_) => Self::usage(error),
-            _ => Self::failed(error),
-        }
+        api::Error::of_sender(error).into()
     }
 }
 
 impl From<recv::Error> for Fatal {
     fn from(error: recv::Error) -> Self {
-        match error {
-            recv::Error::Options(_) | recv::Error::Usage(_) | recv::Error::Key(_) => {
-                Self::usage(error)
-            }
-            _ => Self::failed(error),
-        }
+        api::Error::of_receiver(error).into()
     }
 }
 

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Fatal};
 use super::{console, progress};
+use crate::api::{Hooks, Outcome, Receiver, Sender};
 use crate::base::text::{self, Printable};
 use crate::base::{json, lock, output};
 use crate::store::Check;
@@ -43,15 +44,14 @@ pub(super) async fn send(
     let format = Format::choose(sender.options.json);
     let status = Arc::default();
     let observer = move |event: &send::Event| show_send_event(event, format);
-    let ending = tokio::select! {
-        ending = sender.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
+    let is_standing = sender.options.is_endless();
+    let hooks = Hooks { observer: Arc::new(observer), status: Arc::clone(&status), stop };
+    let sender = Sender::with_hooks(sender, hooks)?;
+    let outcome = tokio::select! {
+        outcome = sender.wait() => outcome?,
         never = progress::show(style, &status, progress::sending) => match never {},
     };
-    Ok(match ending {
-        send::Ending::Complete => Exit::Done,
-        send::Ending::Failed => Exit::Failed,
-        send::Ending::Incomplete => Exit::Incomplete,
-    })
+    Ok(Exit::of(outcome, is_standing))
 }
 
 fn show_send_event(event: &send::Event, format: Format) {
@@ -104,8 +104,10 @@ pub(super) async fn recv(
             show_recv_event(event, &options, format);
         }
     };
-    let ending = tokio::select! {
-        ending = receiver.run(Arc::new(observer), Arc::clone(&status), stop) => ending?,
+    let hooks = Hooks { observer: Arc::new(observer), status: Arc::clone(&status), stop };
+    let receiver = Receiver::with_hooks(receiver, hooks)?;
+    let outcome = tokio::select! {
+        outcome = receiver.wait() => outcome?,
         never = progress::show(style, &status, progress::receiving) => match never {},
     };
 
@@ -115,17 +117,12 @@ pub(super) async fn recv(
         let time = first_heard.get().map(Instant::elapsed);
         tracing::info!("{}", summary(&status.counters, time));
     }
-    if ending != recv::Ending::Complete && status.resumable_bytes > 0 {
+    if outcome != Outcome::Complete && status.resumable_bytes > 0 {
         let kept = text::size(status.resumable_bytes);
         tracing::info!("{kept} of unfinished downloads is kept; the same command will resume");
     }
     let is_standing = !options.ends_by_itself() && options.pcap.is_none();
-    Ok(match ending {
-        recv::Ending::Complete => Exit::Done,
-        recv::Ending::Stopped if is_standing => Exit::Done,
-        recv::Ending::Failed => Exit::Failed,
-        recv::Ending::Incomplete | recv::Ending::Stopped => Exit::Incomplete,
-    })
+    Ok(Exit::of(outcome, is_standing))
 }
 
 fn show_recv_event(event: &recv::Event, options: &recv::Options, format: Format) {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use tokio_util::sync::CancellationToken;
 
 use super::table_status::{RunStatus, State};
+use crate::api::{self, Hooks, Outcome, Receiver, Sender};
 use crate::base::text::Printable;
 use crate::base::{json, lock, output};
 use crate::{recv, send};
@@ -42,7 +43,7 @@ impl Table {
 
     /// Returns how the table ended, or that it has to wait.
     pub(super) async fn run(self, status: RunStatus, stop: CancellationToken) -> State {
-        match (self, status) {
+        let ended = match (self, status) {
             (Self::Send(sender), RunStatus::Send(status)) => {
                 run_sender(*sender, status, stop).await
             }
@@ -50,7 +51,8 @@ impl Table {
                 run_receiver(*receiver, status, stop).await
             }
             _ => unreachable!("a table's status is of its own kind"),
-        }
+        };
+        ended.unwrap_or_else(|error| State::Waiting(error.to_string()))
     }
 }
 
@@ -58,7 +60,7 @@ async fn run_sender(
     sender: send::Sender,
     status: Arc<Mutex<send::Status>>,
     stop: CancellationToken,
-) -> State {
+) -> Result<State, api::Error> {
     *lock(&status) = send::Status::default();
     let prints_json = sender.options.json;
     let observer = move |event: &send::Event| {
@@ -67,20 +69,21 @@ async fn run_sender(
             output::print(json::line(event));
         }
     };
-    match sender.run(Arc::new(observer), status, stop.clone()).await {
-        Ok(_) if stop.is_cancelled() => State::Stopped,
-        Ok(send::Ending::Complete) => State::Finished,
-        Ok(send::Ending::Failed) => State::Failed,
-        Ok(send::Ending::Incomplete) => State::Incomplete,
-        Err(error) => State::Waiting(error.to_string()),
-    }
+    let hooks = Hooks { observer: Arc::new(observer), status, stop: stop.clone() };
+    Ok(match Sender::with_hooks(sender, hooks)?.wait().await? {
+        _ if stop.is_cancelled() => State::Stopped,
+        Outcome::Complete => State::Finished,
+        Outcome::Failed => State::Failed,
+        Outcome::Incomplete => State::Incomplete,
+        Outcome::Stopped => State::Stopped,
+    })
 }
 
 async fn run_receiver(
     receiver: recv::Receiver,
     status: Arc<Mutex<recv::Status>>,
     stop: CancellationToken,
-) -> State {
+) -> Result<State, api::Error> {
     let prints_json = receiver.options.json;
     let reads_capture = receiver.options.pcap.is_some();
     let observer = move |event: &recv::Event| {
@@ -95,12 +98,12 @@ async fn run_receiver(
             output::print(json::line(event));
         }
     };
-    match receiver.run(Arc::new(observer), status, stop).await {
-        Ok(recv::Ending::Complete) => State::Finished,
-        Ok(recv::Ending::Failed) => State::Failed,
-        Ok(recv::Ending::Incomplete) if reads_capture => State::Incomplete,
-        Ok(recv::Ending::Incomplete) => State::TimedOut,
-        Ok(recv::Ending::Stopped) => State::Stopped,
-        Err(error) => State::Waiting(error.to_string()),
-    }
+    let hooks = Hooks { observer: Arc::new(observer), status, stop };
+    Ok(match Receiver::with_hooks(receiver, hooks)?.wait().await? {
+        Outcome::Complete => State::Finished,
+        Outcome::Failed => State::Failed,
+        Outcome::Incomplete if reads_capture => State::Incomplete,
+        Outcome::Incomplete => State::TimedOut,
+        Outcome::Stopped => State::Stopped,
+    })
 }

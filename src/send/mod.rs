@@ -41,6 +41,7 @@ use tokio_util::sync::CancellationToken;
 use crate::auth::{KeyError, Secret, SigningKey};
 use crate::base::text::Printable;
 use crate::net::{Group, interface};
+pub(crate) use catalog::MemoryFile;
 use catalog::{Disposal, Roots};
 pub(crate) use ending::Ending;
 pub(crate) use event::Event;

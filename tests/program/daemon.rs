@@ -113,6 +113,8 @@ fn a_reload_loses_no_transfer_and_a_bad_config_changes_nothing() {
         daemon.signal(Signal::SIGHUP);
         daemon.await_log("keeping the old config");
         daemon.logged("c.toml, line 2: unknown key `uot`");
+        assert!(status(place)["reload_error"].as_str().unwrap().contains("unknown key `uot`"));
+        assert!(status_text(place).contains("the last reload was rejected"));
         place.write(
             "c.toml",
             format!("status-socket = 'status'\n{tables}silent = true\n[[recv]]\nout = 'added'"),
