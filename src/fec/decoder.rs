@@ -135,7 +135,7 @@ impl BlockDecoder {
 
     /// Takes those of the first source symbols that are `present`, before any other is pushed.
     /// Returns their memory, for the caller to read them straight into.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "delivery")]
     pub(crate) fn load(&mut self, present: &[bool]) -> &mut [u8] {
         self.rows.start_with(present);
         self.missing = self.shape.k - self.held();

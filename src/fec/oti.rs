@@ -349,7 +349,7 @@ impl Oti {
 
     /// Calls `visit(position in the block, position among its concatenated symbols, length)` for
     /// each piece that is contiguous in both, padding left out.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "delivery")]
     pub(crate) fn for_each_piece(&self, block: Block, mut visit: impl FnMut(usize, usize, usize)) {
         let k = block.symbols as usize;
         let length = block.length as usize;

@@ -70,7 +70,7 @@ impl Rows {
     }
 
     /// Gives the source symbols that are `present` their rows.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "delivery")]
     pub(super) fn start_with(&mut self, present: &[bool]) {
         assert!(self.held.is_empty(), "it comes before any other symbol");
         for (esi, _) in (0..).zip(present).filter(|(_, is_present)| **is_present) {

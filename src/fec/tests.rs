@@ -271,7 +271,7 @@ fn reused_memory_never_shows_through_the_padding() {
 
         soil();
         let mut decoder = BlockDecoder::new(scheme, block.len(), size).unwrap();
-        #[cfg(feature = "cli")]
+        #[cfg(feature = "delivery")]
         {
             let present: Vec<_> = (0..200).map(|esi| esi >= 190).collect();
             decoder.load(&present)[190 * size..].copy_from_slice(&block[190 * size..]);
