@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use nix::sys::signal::Signal;
+
 use crate::lan::{Lan, sh};
 use crate::networks::on;
 use crate::support::*;
@@ -114,6 +116,42 @@ fn nothing_is_cleared_while_a_link_is_down() {
         sh("ip link set port1 up");
         await_cleared(&sender, 1);
         place.await_file("out/a", content);
+    });
+}
+
+#[test]
+fn a_receiver_that_reads_the_withdrawal_right_after_the_symbols_still_delivers() {
+    isolated(|place| {
+        let content = place.file("hot/a", 60_000);
+        let _relay = Relay::losing(10);
+        let receiver = place.listen("--out out");
+        receiver.signal(Signal::SIGSTOP);
+        let flags = "--watch hot --repair 50% --delete-sent --json";
+        let sender = place.start(&format!("send {VIA_RELAY} {flags}"));
+        await_cleared(&sender, 1);
+        // The offer that has this file in it no longer has the first.
+        place.write("hot/b", "b");
+        await_cleared(&sender, 2);
+        receiver.signal(Signal::SIGCONT);
+        place.await_file("out/b", "b");
+        wait_until("the end of the download", || {
+            assert!(!receiver.log().contains("withdrew"));
+            place.holds("out/a", &content)
+        });
+    });
+}
+
+#[test]
+fn a_file_that_cannot_be_deleted_is_named_and_not_sent_again() {
+    isolated(|place| {
+        place.sh("mkdir hot; mount -t tmpfs none hot; echo a > hot/a; mount -o remount,ro hot");
+        let sender = place.start("send --watch hot --repair 0% --delete-sent --json");
+        sender.await_log("a is sent, but cannot be deleted: Read-only file system");
+        place.sh("mount -o remount,rw hot");
+        await_cleared(&sender, 1);
+        assert!(place.list("hot").is_empty());
+        assert_eq!(sender.stop(0).events("offered").len(), 1);
+        place.sh("umount hot");
     });
 }
 
