@@ -45,6 +45,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l max-rate -d 'With --rate auto, never send faster than this [default: the interface\'s speed]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --expect, the rate while no receiver needs anything [default: 2% of the rate]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after this much repair, such as 25% [default: repair without end]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send first what a holder of this old version of the file or tree lacks, and with --repair only that' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Send what receivers report that they need, and stop when this many receivers have everything' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'With --stream and --expect, start after this long even if fewer receivers are there' -r
@@ -64,6 +65,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Seal every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file once its --repair has left or --expect is met'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair-only -d 'Send only repair, from a random symbol on, so as to add to another sender of the same files'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'

@@ -11,6 +11,7 @@ pub(crate) mod output;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod units;
+pub(crate) mod zeros;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -38,6 +38,19 @@ fn our_session(scheme: Scheme) -> Vec<Vec<u8>> {
     packets
 }
 
+/// A session with `--since`, whose file is all zeros but for its first symbol.
+fn update_session() -> Vec<Vec<u8>> {
+    let settings = Settings { repair: Some("10%".parse().unwrap()), ..settings() };
+    let mut sender = SimulatedSender::slow(settings, 1);
+    let mut content = [0; 4200];
+    content[0] = 1;
+    let oti = Oti::with_block_length(Scheme::RaptorQ, 4200, 100, 20).unwrap();
+    let toi = sender.offer("a", oti, Some(&content));
+    sender.offer_index(toi, targets::true_index(&content));
+    sender.producer.core_mut().set_lacking(toi, std::slice::from_ref(&(0..1)));
+    sender.take(20).map(|(_, packet)| packet.to_vec()).collect()
+}
+
 fn foreign_session(scheme: Scheme) -> Vec<Vec<u8>> {
     let mut packets = Vec::new();
     for (toi, content, size) in (0..5)
@@ -60,7 +73,9 @@ fn foreign_session(scheme: Scheme) -> Vec<Vec<u8>> {
 
 fn sessions() -> Vec<Vec<Vec<u8>>> {
     let schemes = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
-    schemes.into_iter().flat_map(|scheme| [our_session(scheme), foreign_session(scheme)]).collect()
+    let plain =
+        schemes.into_iter().flat_map(|scheme| [our_session(scheme), foreign_session(scheme)]);
+    plain.chain([update_session()]).collect()
 }
 
 fn mutate(rng: &mut Rng, input: &mut Vec<u8>) {
@@ -111,7 +126,13 @@ fn packets() {
 #[test]
 fn file_tables() {
     let ours = our_session(Scheme::RaptorQ)[0][FDT_HEADER..].to_vec();
-    check("fdt", targets::fdt, vec![ours, FOREIGN_FDT.into()], 20_000);
+    let update = update_session()[0][FDT_HEADER..].to_vec();
+    check("fdt", targets::fdt, vec![ours, update, FOREIGN_FDT.into()], 20_000);
+}
+
+#[test]
+fn indexes() {
+    check("index", targets::index, vec![targets::true_index(&targets::indexed_file())], 3000);
 }
 
 #[test]

@@ -14,7 +14,7 @@ use crate::send::core::{Order, Settings};
 use crate::send::producer::{Output, Producer, ReadAt, Resources, SourceObject, Unreadable};
 use crate::send::rate::SharedRate;
 use crate::wire::fdt::{Dialect, FileInfo, Marks};
-use crate::wire::{Name, Toi, Tsi};
+use crate::wire::{Esi, Name, Toi, Tsi};
 
 pub(super) const START: Now = Now { elapsed: Duration::ZERO, wall: Wall(1_800_000_000_000_000) };
 const DEFAULT_RATE: Rate = Rate::Bits(200_000_000);
@@ -28,6 +28,7 @@ pub(super) fn settings() -> Settings {
         packet_size: 1472,
         order: Order::Interleaved,
         repair: None,
+        first_esi: Esi(0),
         dialect: Dialect::Rfc6726,
         key: None,
         reports: None,
@@ -103,6 +104,19 @@ impl SimulatedSender {
         let toi = self.producer.add_object(file, None, bytes, 0).expect("there are TOIs left");
         self.producer.core_mut().set_whole(true);
         toi
+    }
+
+    /// Puts the index of the file with this object in the air.
+    #[cfg(test)]
+    pub(super) fn offer_index(&mut self, toi: Toi, index: Vec<u8>) {
+        use crate::wire::fdt::{IndexInfo, IndexOffer};
+
+        let oti = Oti::with_block_length(crate::fec::Scheme::RaptorQ, index.len() as u64, 16, 100)
+            .unwrap();
+        let info = IndexInfo { oti, sha256: Digest::of(&index) };
+        self.producer.core_mut().describe_index(toi, IndexOffer::Ready(info));
+        self.producer
+            .add_index(toi, SourceObject { source: Arc::new(Content(index)), offset: 0, oti });
     }
 
     /// Returns the next packet, unless there is none until `end` or the session is over.

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,10 +19,12 @@ use crate::fec::{self, BlockDecoder, BlockEncoder, Error, ObjectDecoder, Oti, Pa
 use crate::recv::Event;
 use crate::recv::core::{Action, Identity, Outcome, Policy, ReceiverCore, Request};
 use crate::store::DirectorySink;
-use crate::store::{Download, Rules, Store, Verdict, Verifier, Version};
+use crate::store::download::{Basis, Finding, Reuser, Whereabouts};
+use crate::store::{Download, Layout, Rules, Store, Verdict, Verifier, Version};
 use crate::wire::fdt::{self, FileInfo, Marks};
+use crate::wire::index::{ChunkSize, Chunker, Index};
 use crate::wire::packet::Packet;
-use crate::wire::{Name, Report};
+use crate::wire::{Name, Report, Sbn};
 
 const SCHEMES: [Scheme; 4] = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
 const RULES: Rules = Rules {
@@ -92,6 +95,63 @@ pub fn fdt(data: &[u8]) {
             Err(refused) => assert!(!refused.reason.contains(is_unsafe)),
         }
     }
+}
+
+/// The input is an index, by which a fixed file is searched. If it is that file's own index, all
+/// of the file must be found.
+pub fn index(data: &[u8]) {
+    let content = indexed_file();
+    let size = content.len() as u64;
+    if let Ok(index) = Index::parse(data, size) {
+        assert!(index.to_bytes() == data);
+    }
+    let mut old_file = tempfile::tempfile_in(scratch().path()).expect("there is room");
+    old_file.write_all(&content).expect("there is room");
+    let held = Arc::new(old_file.try_clone().expect("there is a descriptor"));
+    let basis = Basis {
+        is_in_place: data.last().is_some_and(|last| last % 2 == 0),
+        old_file: Some(old_file),
+    };
+    let file =
+        FileInfo { size: Some(size), ..FileInfo::new(Name::new(b"a").expect("it is valid")) };
+    let Ok(mut reuser) = Reuser::new(data, &file, held, basis) else { return };
+
+    let is_true_index = data == true_index(&content);
+    let oti = Oti::with_block_length(Scheme::RaptorQ, size, 1000, 30).expect("it is valid");
+    let layout = Layout { part: Default::default(), oti };
+    for sbn in (0..oti.blocks()).map(Sbn) {
+        let reused = loop {
+            if let Finding::Block { block, .. } = reuser.advance(layout, sbn) {
+                break block;
+            }
+        };
+        assert_eq!(reused.symbols.len(), reused.block.symbols as usize);
+        if is_true_index {
+            assert!(!reused.symbols.contains(&Whereabouts::Missing));
+            assert!(content[reused.block.offset as usize..].starts_with(&reused.bytes));
+        }
+    }
+}
+
+/// A few chunks of noise, with a run of zeros among them.
+pub(super) fn indexed_file() -> Vec<u8> {
+    let mut content = vec![0; 100_500];
+    let mut rng = fastrand::Rng::with_seed(1);
+    rng.fill(&mut content[..20_000]);
+    rng.fill(&mut content[90_000..]);
+    content
+}
+
+pub(super) fn true_index(content: &[u8]) -> Vec<u8> {
+    let chunk_size = ChunkSize::for_file(content.len() as u64);
+    let mut index = Index::new(chunk_size);
+    // The file is short enough to be read at once.
+    let chunks = Chunker::new(chunk_size, content.len() as u64)
+        .next_chunks(|_, buffer| std::io::Read::read_exact(&mut &content[..], buffer));
+    for chunk in chunks.expect("the file is as long as was said") {
+        index.push(chunk).expect("the file is short");
+    }
+    index.to_bytes()
 }
 
 /// The RaptorQ decoder.

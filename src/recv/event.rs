@@ -41,6 +41,12 @@ pub(crate) enum Event {
         size: Option<u64>,
         resumed: u64,
     },
+    /// So many of the file's bytes, other than zeros, were taken from what was here already.
+    Reused {
+        #[serde(flatten)]
+        name: Title,
+        bytes: u64,
+    },
     Delivered {
         name: Name,
         location: String,
@@ -146,6 +152,9 @@ impl Event {
                     0 => info!("receiving {name} ({size})"),
                     _ => info!("resuming {name} ({} of {size})", text::size(*resumed)),
                 }
+            }
+            Self::Reused { name, bytes } => {
+                info!("{name}: {} of it was here already", text::size(*bytes))
             }
             Self::Delivered { name, check: Check::Unverified, .. } => {
                 warn!("{name} is unverified: its sender gave no digest");

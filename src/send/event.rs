@@ -40,6 +40,12 @@ pub(crate) enum Event {
         title: Title,
         sha256: Digest,
     },
+    /// With `--since`, a holder of the old version lacks so many of the file's bytes.
+    Compared {
+        name: Name,
+        size: u64,
+        differing: u64,
+    },
     /// All that there is to send is in the air, and takes so long without loss.
     Ready {
         entries: u64,
@@ -131,6 +137,10 @@ impl Event {
         use tracing::{debug, error, info, warn};
         let duration = |seconds: &f64| text::duration(Duration::from_secs_f64(*seconds));
         match self {
+            Self::Compared { name, size, differing } => {
+                let differing = text::size(*differing);
+                info!("{name}: its old version lacks {differing} of {}", text::size(*size));
+            }
             Self::Sending { group, interface, bits_per_second, auto, fec, symbol_size } => {
                 let rate = bits_per_second.map_or(Rate::Max, Rate::Bits);
                 let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();

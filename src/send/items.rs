@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use super::catalog::{Item, ItemId};
+use super::catalog::{IndexOutcome, IndexTask, Indexer, Item, ItemId};
 use super::core::OutOfTois;
+use super::index_desk::IndexDesk;
 use super::producer::{Producer, ReadAt, SourceObject, Unreadable};
 use super::profile::Profile;
 use super::source::{Source, Spoiled};
 use super::status::{LISTED, Status};
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, IndexOffer};
 use crate::wire::{Name, Toi};
 
 pub(super) struct Items {
@@ -22,6 +23,7 @@ pub(super) struct Items {
     paused: HashSet<ItemId>,
     /// These items have been withdrawn here, and the catalog has yet to learn of it.
     spoiled: HashSet<ItemId>,
+    indexes: IndexDesk,
     totals: Totals,
 }
 
@@ -53,7 +55,7 @@ impl ReadAt for Source {
 }
 
 impl Items {
-    pub(super) fn new(profile: Profile) -> Self {
+    pub(super) fn new(profile: Profile, indexer: Option<Indexer>) -> Self {
         Self {
             profile,
             items: BTreeMap::new(),
@@ -61,6 +63,7 @@ impl Items {
             tops: BTreeMap::new(),
             paused: HashSet::new(),
             spoiled: HashSet::new(),
+            indexes: IndexDesk::new(profile, indexer),
             totals: Totals::default(),
         }
     }
@@ -88,7 +91,8 @@ impl Items {
 
     /// Puts the item's parts in the air, after any that it has there already.
     pub(super) fn add(&mut self, item: Item, producer: &mut Producer) -> Result<(), OutOfTois> {
-        let Item { id, cohort, source, file, parts, entries } = item;
+        let Item { id, cohort, source, mut file, parts, entries, difference } = item;
+        file.assumed_bytes = difference.as_ref().map(|difference| difference.assumed_bytes);
         if self.spoiled.contains(&id) {
             return Ok(());
         }
@@ -111,6 +115,10 @@ impl Items {
             let bytes = SourceObject { source: source.clone(), offset, oti };
             let file = FileInfo { md5: piece.md5, ..file.clone() };
             let toi = producer.add_object(file, piece.part, bytes, cohort)?;
+            if let Some(difference) = &difference {
+                let lacking = difference.lacking_within(offset..offset + piece.length);
+                producer.core_mut().set_lacking(toi, &lacking);
+            }
             known.tois.push(toi);
             self.item_of.insert(toi, id);
             for totals in [&mut known.totals, &mut self.totals] {
@@ -118,13 +126,45 @@ impl Items {
                 totals.symbols += oti.source_symbols();
             }
         }
+        if let Some(difference) = difference {
+            self.indexes.publish(&known.tois, difference.index, producer);
+        } else if file.index == IndexOffer::OnRequest {
+            let size = known.totals.bytes;
+            self.indexes.offer(IndexTask { item: id, name: file.name, source, size });
+        }
         Ok(())
+    }
+
+    /// Has the item's index made, if it is offered and that has not been asked already.
+    pub(super) fn request_index(&mut self, id: ItemId) {
+        self.indexes.request(id);
+    }
+
+    /// Has the indexes made that reports have asked for.
+    pub(super) fn serve_index_requests(&mut self, producer: &mut Producer) {
+        for toi in producer.core_mut().take_index_requests() {
+            if let Some(&id) = self.item_of.get(&toi) {
+                self.indexes.request(id);
+            }
+        }
+    }
+
+    pub(super) fn take_index(
+        &mut self,
+        id: ItemId,
+        outcome: IndexOutcome,
+        producer: &mut Producer,
+    ) {
+        if let Some(item) = self.items.get(&id) {
+            self.indexes.take_outcome(id, &item.tois, outcome, producer);
+        }
     }
 
     /// Takes the item out of the air, as the catalog has asked.
     pub(super) fn withdraw(&mut self, id: ItemId, producer: &mut Producer) {
         self.spoiled.remove(&id);
         self.paused.remove(&id);
+        self.indexes.forget(id);
         let Some(item) = self.items.remove(&id) else { return };
         match self.tops.get_mut(&item.top) {
             Some(count) if *count > 1 => *count -= 1,
@@ -141,6 +181,9 @@ impl Items {
 
     /// Withdraws the object's item if it will never be readable again, and else leaves it paused.
     pub(super) fn handle_unreadable(&mut self, toi: Toi, producer: &mut Producer) {
+        if let Some(id) = toi.indexed_object().and_then(|first| self.item_of.get(&first)) {
+            return IndexDesk::retract(self.tois(*id), producer);
+        }
         let Some(&id) = self.item_of.get(&toi) else { return };
         if self.items[&id].source.spoiled().is_some() {
             self.withdraw(id, producer);

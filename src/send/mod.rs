@@ -12,6 +12,7 @@ pub(crate) mod core;
 mod ending;
 mod event;
 pub(crate) mod feedback;
+mod index_desk;
 mod items;
 mod link;
 mod links;
@@ -42,7 +43,7 @@ use crate::auth::{KeyError, Secret, SigningKey};
 use crate::base::text::Printable;
 use crate::net::{Group, interface};
 pub(crate) use catalog::MemoryFile;
-use catalog::{Disposal, Roots};
+use catalog::{Disposal, OldVersions, Roots};
 pub(crate) use ending::Ending;
 pub(crate) use event::Event;
 pub(crate) use options::Options;
@@ -104,6 +105,7 @@ impl Sender {
         if !is_service {
             roots.check()?;
         }
+        OldVersions::of(&options, &roots)?;
         Disposal::check(&options)?;
         Ok(Self {
             key: crate::auth::load("--sign-key", options.sign_key.as_deref())?.map(Arc::new),

@@ -107,6 +107,14 @@ pub(crate) struct Options {
     #[cfg_attr(feature = "cli", arg(long, value_name = "PERCENT"))]
     pub(crate) repair: Option<Percent>,
 
+    /// Send first what a holder of this old version of the file or tree lacks, and with --repair only that
+    #[cfg_attr(feature = "cli", arg(long, value_name = "OLD"))]
+    pub(crate) since: Option<PathBuf>,
+
+    /// Send only repair, from a random symbol on, so as to add to another sender of the same files
+    #[cfg_attr(feature = "cli", arg(long))]
+    pub(crate) repair_only: bool,
+
     /// Stop after this long, such as 10m
     #[cfg_attr(feature = "cli", arg(long, value_name = "TIME"))]
     pub(crate) duration: Option<TimeLimit>,
@@ -223,6 +231,10 @@ pub(crate) enum InvalidOptions {
     StreamWithoutOnePath,
     #[error("--stream cannot go with {0}; leave one of them out")]
     StreamWith(&'static str),
+    #[error("--since cannot go with {0}; leave one of them out")]
+    SinceWith(&'static str),
+    #[error("--repair-only cannot go with {0}; leave one of them out")]
+    RepairOnlyWith(&'static str),
     #[error("--wait and --drop-after are for --stream with --expect; give both of those")]
     PacingWithoutStream,
     #[error("--dscp must be from 0 to {MAX_DSCP}")]
@@ -253,6 +265,8 @@ impl InvalidOptions {
             Self::MaxRateWithoutAuto => "max-rate",
             Self::IdleRateWithoutExpect => "idle-rate",
             Self::StreamWithoutOnePath | Self::StreamWith(_) => "stream",
+            Self::SinceWith(_) => "since",
+            Self::RepairOnlyWith(_) => "repair-only",
             Self::PacingWithoutStream => "wait",
             Self::DscpTooLarge => "dscp",
             Self::MtuTooSmall => "mtu",
@@ -279,6 +293,8 @@ impl Default for Options {
             max_rate: None,
             idle_rate: None,
             repair: None,
+            since: None,
+            repair_only: false,
             duration: None,
             expect: None,
             stream: false,
@@ -399,6 +415,7 @@ impl Options {
         self.validate_clearing()?;
         self.validate_rates()?;
         self.validate_stream()?;
+        self.validate_update()?;
         if self.dscp > MAX_DSCP {
             return Err(InvalidOptions::DscpTooLarge);
         }
@@ -455,10 +472,25 @@ impl Options {
             (self.order == Some(Order::Interleaved), "--order interleaved"),
             (self.repair.is_some() && self.expect.is_some(), "both --repair and --expect"),
         ];
-        match conflicts.into_iter().find(|&(is_given, _)| is_given) {
-            Some((_, flags)) => Err(InvalidOptions::StreamWith(flags)),
-            None => Ok(()),
+        first_given(&conflicts).map_or(Ok(()), |flags| Err(InvalidOptions::StreamWith(flags)))
+    }
+
+    fn validate_update(&self) -> Result<(), InvalidOptions> {
+        let since_conflicts = [
+            (self.watch.is_some(), "--watch"),
+            (self.stream, "--stream"),
+            (self.reads_stdin(), "standard input"),
+            (self.compat, "--compat"),
+            (self.repair_only, "--repair-only"),
+        ];
+        if let Some(flag) = first_given(&since_conflicts).filter(|_| self.since.is_some()) {
+            return Err(InvalidOptions::SinceWith(flag));
         }
+        let repair_conflicts = [(self.fec == Fec::None, "--fec none"), (self.stream, "--stream")];
+        if let Some(flag) = first_given(&repair_conflicts).filter(|_| self.repair_only) {
+            return Err(InvalidOptions::RepairOnlyWith(flag));
+        }
+        Ok(())
     }
 
     fn validate_rates(&self) -> Result<(), InvalidOptions> {
@@ -478,6 +510,11 @@ impl Options {
         }
         Ok(())
     }
+}
+
+/// Each flag comes with whether it is given.
+fn first_given(flags: &[(bool, &'static str)]) -> Option<&'static str> {
+    flags.iter().find(|(is_given, _)| *is_given).map(|&(_, flag)| flag)
 }
 
 fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::options::{Fec, Options};
+use crate::base::random;
 use crate::fec::{Oti, Scheme};
+use crate::wire::Esi;
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
 /// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly:
@@ -97,6 +99,19 @@ impl Profile {
             length.div_ceil(size).div_ceil(MAX_BLOCKS).clamp(self.target_symbols, self.max_symbols);
         Oti::with_block_length(scheme, length, size as u16, k as u32)
             .expect("a part is within the scheme's limits")
+    }
+
+    /// The coding of an index of this length, which only our own receivers read.
+    pub(crate) fn index_oti(&self, length: u64) -> Oti {
+        let size = length.next_multiple_of(ALIGNMENT).min(self.symbol_size.into());
+        Oti::with_block_length(Scheme::RaptorQ, length, size as u16, TARGET_SYMBOLS as u32)
+            .expect("an index is within the scheme's limits")
+    }
+
+    /// Where `--repair-only` starts: in the upper half of the ESIs, and far from their end.
+    pub(super) fn random_repair_esi(&self) -> Esi {
+        let Esi(half) = Esi::first_of_mirrors(self.scheme);
+        Esi(half + u32::from_ne_bytes(random()) % (half - half / 4))
     }
 
     /// A file's parts, all about as large.

@@ -21,9 +21,9 @@ use crate::base::time::Now;
 
 use crate::base::{lock, random, text};
 use crate::net::{Group, ip_overhead, link_overhead};
-use crate::wire::Tsi;
 use crate::wire::fdt::Dialect;
 use crate::wire::packet::DATA_HEADER;
+use crate::wire::{Esi, Tsi};
 
 /// `--rate auto` is suggested if the default rate would take this long, and the interface is this
 /// many times as fast.
@@ -99,11 +99,14 @@ impl Session {
             .max_by_key(|&address| ip_overhead(address))
             .expect("there is a default group");
         let seal_overhead = if sender.secret.is_some() { SEAL_OVERHEAD } else { 0 };
+        let packet_size = route.mtu - ip_overhead(widest) - seal_overhead;
+        let profile = Profile::new(options, packet_size);
         let settings = Settings {
             tsi: Tsi(u32::from_ne_bytes(random()).into()),
-            packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
+            packet_size,
             order: options.order(),
             repair: options.repair_limit(),
+            first_esi: if options.repair_only { profile.random_repair_esi() } else { Esi(0) },
             dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
             key: sender.key.clone(),
             reports: options
@@ -114,7 +117,7 @@ impl Session {
             is_stream: options.stream,
             is_standing: options.watch.is_some(),
         };
-        let profile = Profile::new(options, settings.packet_size);
+
         let rate_policy = options.rate_policy(route.speed);
         context.rate.set(rate_policy.blind_rate());
         announce_links(route, &profile, options, context);
@@ -129,7 +132,7 @@ impl Session {
             )
         });
 
-        let (catalog, changes) = catalog::start(
+        let (mut catalog, changes) = catalog::start(
             sender,
             profile,
             context.rate.clone(),
@@ -144,10 +147,12 @@ impl Session {
             seed: u64::from_ne_bytes(random()),
         };
         let has_repair = options.repair.is_none_or(|repair| repair.of(1) > 0);
+        // A difference is all sent only with its repair, and a mirror has sent nothing else.
+        let is_plain = !options.stream && !options.repair_only && options.since.is_none();
         let is_command = options.watch.is_none() && !sender.is_service;
         let headers = link_overhead(widest) + seal_overhead + DATA_HEADER;
         let session = Self {
-            items: Items::new(profile),
+            items: Items::new(profile, catalog.take_indexer()),
             audience,
             unused_speed: route.speed.filter(|_| options.rate.is_none() && !options.compat),
             producer: Producer::new(settings, resources)?,
@@ -158,7 +163,7 @@ impl Session {
             stage: Stage::Growing,
             omitted: 0,
             packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
-            repair_notice: (has_repair && is_command && !options.stream)
+            repair_notice: (has_repair && is_command && is_plain)
                 .then(|| Event::RepairOnly { endless: options.is_endless() }),
             waker: catalog.waker(),
             context: context.clone(),
@@ -231,6 +236,10 @@ impl Session {
                     clearance.note_digest(item);
                 }
             }
+            Change::HasZeros(item) => self.items.request_index(item),
+            Change::Index { item, outcome } => {
+                self.items.take_index(item, outcome, &mut self.producer)
+            }
             Change::StreamEnd { size, sha256 } => {
                 if let Some(stream) = &self.stream {
                     stream.set_digest(size, sha256, &self.items, &mut self.producer);
@@ -302,6 +311,7 @@ impl Session {
         if let Some(audience) = &mut self.audience {
             audience.hear(now, reply, offer, self.producer.core_mut());
         }
+        self.items.serve_index_requests(&mut self.producer);
         if self.is_confirmed()
             && let Some(clearance) = &mut self.clearance
         {

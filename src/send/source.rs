@@ -11,10 +11,12 @@ use std::time::UNIX_EPOCH;
 use bytes::Bytes;
 
 use crate::base::digest::{Digest, Hasher, Tag};
-use crate::base::{linux, lock, text};
+use crate::base::{linux, lock, text, zeros};
 
 /// Hashing reads this much at a time, which is still in the processor's cache when it is hashed.
 const HASH_READ_BYTES: u64 = 256 << 10;
+/// An index lists most runs of zeros that have this length.
+const ZERO_RUN_BYTES: usize = 32 << 10;
 const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
 /// What the metadata says of a file, which changes when it is written to or replaced. A directory's
@@ -278,16 +280,20 @@ impl Source {
         result
     }
 
-    /// Feeds a range of the source to the hasher.
-    pub(super) fn hash(&self, range: Range<u64>, hasher: &mut Hasher) -> Result<(), ReadError> {
+    /// Feeds a range of the source to the hasher. Returns about how many of its bytes are in long
+    /// runs of zeros.
+    pub(super) fn hash(&self, range: Range<u64>, hasher: &mut Hasher) -> Result<u64, ReadError> {
+        let mut zero_bytes = 0;
         let mut buffer = vec![0; HASH_READ_BYTES.min(range.end - range.start) as usize];
         for offset in range.clone().step_by(HASH_READ_BYTES as usize) {
             let length = HASH_READ_BYTES.min(range.end - offset);
             let chunk = &mut buffer[..length as usize];
             self.read(offset, chunk)?;
             hasher.update(chunk);
+            let runs = chunk.chunks_exact(ZERO_RUN_BYTES).filter(|piece| zeros::are_all(piece));
+            zero_bytes += (runs.count() * ZERO_RUN_BYTES) as u64;
         }
-        Ok(())
+        Ok(zero_bytes)
     }
 
     fn read_path(&self, path: &Path, offset: u64, buffer: &mut [u8]) -> Result<(), ReadError> {

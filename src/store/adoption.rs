@@ -3,19 +3,19 @@
 //! Hashing takes long, so the ledger is not held for it. What the ledger says of a name is noted
 //! before, and compared afterwards, to see whether another delivery has come between.
 
-use std::io;
+use std::io::{self, BufRead};
 
 use super::destination::Destination;
 use super::download::{Verifier, algorithms_for};
 use super::ledger::Latest;
-use super::manifest::Summary;
+use super::manifest;
 use super::output::OutputDirectory;
 use super::placement::Check;
 use super::version::{Presence, Verdict, Version};
-use crate::base::digest::Tag;
+
 use crate::base::lock;
 use crate::base::time::Wall;
-use crate::wire::bundle::{Kind, Member};
+use crate::wire::bundle::{Kind, Member, Summary};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Encoding, Name};
 
@@ -55,18 +55,17 @@ struct Found {
     latest: Latest,
 }
 
-/// Says whether every member of a bundle that was delivered before is still in place, or has been
-/// taken by its consumer during this run. A missing manifest or member is an error.
+/// Says whether every member that a bundle's manifest lists is in place, or has been taken by its
+/// consumer during this run. A missing member is an error.
 pub(super) fn adopt_bundle(
     destination: Destination<'_>,
-    key: Tag,
+    manifest: impl BufRead,
     bundle: &FileInfo,
     bundle_version: Version,
 ) -> io::Result<bool> {
-    let Destination { output, ledger, manifests, .. } = destination;
-    let manifest = manifests.open(key)?;
+    let Destination { output, ledger, .. } = destination;
     let mut found = Vec::new();
-    manifest.read(|member, summary| {
+    manifest::read(manifest, |member, summary| {
         let name = &member.name;
         let version = bundle_version.of_member(&member);
         let verdict = lock(ledger).judge(name, version, output.presence(name), Wall::now());
@@ -77,7 +76,6 @@ pub(super) fn adopt_bundle(
         }
         Ok(())
     })?;
-    manifest.mark_used()?;
 
     let mut ledger = lock(ledger);
     if found.iter().any(|member| ledger.latest(&member.name) != member.latest) {

@@ -131,10 +131,28 @@ impl Store {
         let destination = self.destination();
         if file.is_bundle() {
             // A manifest that cannot be read only means that the bundle is fetched.
-            return adoption::adopt_bundle(destination, key, file, version).unwrap_or(false);
+            let adopt =
+                || adoption::adopt_bundle(destination, self.manifests.open(key)?, file, version);
+            return adopt().unwrap_or(false);
         }
         // If the name is not free for it, what is there is another file, whatever it holds.
         self.check_name(file).is_ok() && adoption::adopt_file(destination, file, version)
+    }
+
+    /// Says whether all is in place that a bundle's sender lists in this manifest.
+    pub(crate) fn adopt_members(
+        &self,
+        manifest: &[u8],
+        bundle: &FileInfo,
+        version: Version,
+    ) -> bool {
+        adoption::adopt_bundle(self.destination(), manifest, bundle, version).unwrap_or(false)
+    }
+
+    /// Opens the regular file that has this file's name now, unless it is empty.
+    pub(super) fn open_old_version(&self, file: &FileInfo) -> Option<File> {
+        let directory = self.output.parent_of(&file.name).filter(|_| !file.is_bundle())?;
+        directory.open_file_if(file.name.leaf(), |size| size > 0)
     }
 
     /// Verifies a download, and puts its file or files in place.

@@ -4,40 +4,17 @@
 //! bundle is recognised when another run offers it.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::state::StateDirectory;
 use super::tree::open_own;
 use super::version::Presence;
-use crate::base::digest::{Digest, Tag};
-use crate::wire::bundle::{self, Member};
+use crate::base::digest::Tag;
+use crate::wire::bundle::{self, Member, Summary};
 
 pub(super) const MANIFESTS: &str = "manifests-v1";
-
-/// What a manifest holds in place of a file's content.
-#[derive(Clone, Copy)]
-pub(super) struct Summary {
-    pub(super) size: u64,
-    pub(super) sha256: Digest,
-}
-
-impl Summary {
-    fn to_bytes(self) -> Vec<u8> {
-        let mut bytes = self.size.to_be_bytes().to_vec();
-        bytes.extend(self.sha256.0);
-        bytes
-    }
-
-    fn read(input: &mut dyn Read) -> io::Result<Self> {
-        let mut size = [0; size_of::<u64>()];
-        let mut sha256 = [0; size_of::<Digest>()];
-        input.read_exact(&mut size)?;
-        input.read_exact(&mut sha256)?;
-        Ok(Self { size: u64::from_be_bytes(size), sha256: Digest(sha256) })
-    }
-}
 
 /// The directory of manifests, each under the key of its bundle's download.
 pub(super) struct Manifests {
@@ -72,12 +49,15 @@ impl Manifests {
         fs::rename(path, self.path(key))
     }
 
-    pub(super) fn open(&self, key: Tag) -> io::Result<Manifest> {
+    pub(super) fn open(&self, key: Tag) -> io::Result<BufReader<File>> {
         let path = self.path(key);
         if !path.is_file() {
             return Err(io::ErrorKind::NotFound.into());
         }
-        Ok(Manifest { file: open_own(&path)? })
+        let file = open_own(&path)?;
+        // Manifests that have long been unused are removed, and this keeps it from being one of them.
+        file.set_modified(SystemTime::now())?;
+        Ok(BufReader::new(file))
     }
 
     fn path(&self, key: Tag) -> PathBuf {
@@ -85,24 +65,13 @@ impl Manifests {
     }
 }
 
-pub(super) struct Manifest {
-    file: File,
-}
-
-impl Manifest {
-    /// Hands each member to `visit`, with its summary if it has one.
-    pub(super) fn read(
-        &self,
-        mut visit: impl FnMut(Member, Option<Summary>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        bundle::read(BufReader::new(&self.file), |member, content| {
-            let member = member.map_err(io::Error::other)?;
-            visit(member, Summary::read(content).ok())
-        })
-    }
-
-    /// Manifests that have long been unused are removed, and this keeps it from being one of them.
-    pub(super) fn mark_used(&self) -> io::Result<()> {
-        self.file.set_modified(SystemTime::now())
-    }
+/// Hands each member of a manifest to `visit`, with its summary if it has one.
+pub(super) fn read(
+    manifest: impl BufRead,
+    mut visit: impl FnMut(Member, Option<Summary>) -> io::Result<()>,
+) -> io::Result<()> {
+    bundle::read(manifest, |member, content| {
+        let member = member.map_err(io::Error::other)?;
+        visit(member, Summary::read(content).ok())
+    })
 }

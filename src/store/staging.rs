@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 use super::destination::Destination;
 use super::failure::Failure;
 use super::ledger::Latest;
-use super::manifest::Summary;
 use super::pending::DeliveredFile;
 use super::placement::Check;
 use super::read_back;
@@ -20,6 +19,7 @@ use super::version::Version;
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::{linux, lock, text};
 use crate::wire::Name;
+use crate::wire::bundle::Summary;
 use crate::wire::bundle::{Kind, Member};
 
 /// Up to this many files are synced one by one, which spares the rest of the file system.

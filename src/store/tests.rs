@@ -52,6 +52,7 @@ fn incoming(
         esi: Esi(id.esi),
         spool_index,
         bytes: bytes.to_vec().into(),
+        is_in_place: false,
     }
 }
 

@@ -183,9 +183,14 @@ impl Directory {
 
     /// Opens the regular file of this name, if it has `size` bytes.
     pub(super) fn open_file(&self, name: &OsStr, size: u64) -> Option<File> {
+        self.open_file_if(name, |found| found == size)
+    }
+
+    /// Opens the regular file of this name, if its size is acceptable.
+    pub(super) fn open_file_if(&self, name: &OsStr, accepts: impl Fn(u64) -> bool) -> Option<File> {
         let found = fstatat(&self.file, name, AtFlags::AT_SYMLINK_NOFOLLOW).ok()?;
         let is_regular = found.st_mode & nix::libc::S_IFMT == nix::libc::S_IFREG;
-        if !is_regular || found.st_size as u64 != size {
+        if !is_regular || !accepts(found.st_size as u64) {
             return None;
         }
         let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;

@@ -1,5 +1,7 @@
 //! The numbers that name sessions, objects, blocks and symbols.
 
+use crate::fec::Scheme;
+
 /// The transport session identifier names a session, together with the sender's address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Tsi(pub(crate) u64);
@@ -26,6 +28,15 @@ pub(crate) struct Sbn(pub(crate) u32);
 pub(crate) struct Esi(pub(crate) u32);
 
 impl Esi {
+    /// The upper half of a code's ESIs, from this one on, is where `--repair-only` starts.
+    pub(crate) fn first_of_mirrors(scheme: Scheme) -> Self {
+        match scheme {
+            Scheme::RaptorQ => Self(1 << 23),
+            Scheme::Raptor => Self(32_760),
+            _ => Self(u32::MAX),
+        }
+    }
+
     /// The ESI that comes `count` after this one.
     pub(crate) fn plus(self, count: u32) -> Self {
         Self(self.0 + count)

@@ -6,6 +6,7 @@ mod encoding;
 pub(crate) mod fdt;
 mod gzip;
 mod ids;
+pub(crate) mod index;
 mod name;
 pub(crate) mod packet;
 pub(crate) mod report;

@@ -9,10 +9,10 @@ const CAPACITY: usize = 16 << 20;
 const OLD_BYTE: u8 = 0xee;
 
 /// A loop device that is full of `OLD_BYTE`, and goes when this is dropped.
-struct Device(String);
+pub(crate) struct Device(pub(crate) String);
 
 impl Device {
-    fn new(place: &Place) -> Option<Self> {
+    pub(crate) fn new(place: &Place) -> Option<Self> {
         place.write("disk", vec![OLD_BYTE; CAPACITY]);
         let path =
             place.sh("PATH=$PATH:/usr/sbin:/sbin losetup --find --show disk 2> /dev/null || true");
@@ -24,7 +24,7 @@ impl Device {
     }
 
     /// Whether it starts with these bytes, and is otherwise as it was.
-    fn holds(&self, image: &[u8]) -> bool {
+    pub(crate) fn holds(&self, image: &[u8]) -> bool {
         let content = fs::read(&self.0).unwrap();
         content.starts_with(image) && content[image.len()..].iter().all(|&byte| byte == OLD_BYTE)
     }

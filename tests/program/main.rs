@@ -23,4 +23,5 @@ mod steering;
 mod streams;
 mod transfer;
 mod trees;
+mod updates;
 mod usage;

@@ -4,7 +4,7 @@ use crate::lan::{Lan, sh};
 use crate::networks::on;
 use crate::support::*;
 
-fn bytes_sent(sender: &Process) -> u64 {
+pub(crate) fn bytes_sent(sender: &Process) -> u64 {
     sender.events("finished")[0]["bytes"].as_u64().unwrap()
 }
 

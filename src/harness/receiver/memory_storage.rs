@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::ops::Range;
 use std::sync::Mutex;
 
 use crate::base::lock;
@@ -68,6 +69,13 @@ impl Storage for MemoryStorage {
             None => buffer[..count].fill(0),
         }
         Ok(count)
+    }
+
+    /// Bytes that are kept count as written.
+    fn keep(&self, range: Range<u64>) {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.read_exact(&mut bytes, range.start).expect("only bytes that are there are kept");
+        self.write_all(&bytes, range.start).expect("memory takes it");
     }
 
     fn write_all(&self, mut bytes: &[u8], mut offset: u64) -> io::Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::description::{is_same_file, transfer_key};
+use super::description::{content_key, is_same_file, transfer_key};
 use super::fdt_reader::{Novelty, Origin};
 use super::messages::FileVersion;
 use super::outbox::Outbox;
@@ -11,13 +11,13 @@ use super::transfer::State;
 use super::transfers::{Release, Transfers};
 use crate::base::digest::Tag;
 use crate::base::time::Now;
-use crate::store::Version;
-use crate::wire::fdt::{Coding, FileEntry, FileInfo, Part, Refused};
+use crate::store::{Layout, Version};
+use crate::wire::fdt::{Coding, FileEntry, FileInfo, IndexOffer, Part, Refused};
 use crate::wire::{InstanceId, Title, Toi};
 
 /// A binding takes this much memory, and a transfer this much without its name and its progress.
-const BINDING_BYTES: usize = 200;
-const TRANSFER_BYTES: usize = 800;
+const BINDING_BYTES: usize = 280;
+const TRANSFER_BYTES: usize = 960;
 
 /// Every binding to a transfer counts as a reference to it in [`Transfers`].
 #[derive(Default)]
@@ -50,6 +50,24 @@ pub(super) struct Feed {
     pub(super) key: Tag,
     pub(super) part: Option<Part>,
     pub(super) coding: Coding,
+    /// Only a file's first object has its index.
+    pub(super) index: IndexOffer,
+    /// The tag that the object's own sender gives it.
+    tag: Option<Tag>,
+    /// Whether the transfer was started for another copy of the same content.
+    is_joined: bool,
+}
+
+impl Feed {
+    /// How the object is coded, if its description says so.
+    pub(super) fn layout(&self) -> Option<Layout> {
+        Some(Layout { part: self.part.unwrap_or_default(), oti: self.coding.stated_oti()? })
+    }
+}
+
+fn index_of(entry: &FileEntry) -> IndexOffer {
+    let is_first = entry.part.is_none_or(|part| part.index.0 == 0);
+    if is_first { entry.file.index } else { IndexOffer::None }
 }
 
 impl Binding {
@@ -90,6 +108,13 @@ impl Bindings {
         (!binding.has_expired(now)).then_some(&binding.target)
     }
 
+    pub(super) fn feed(&self, toi: Toi) -> Option<&Feed> {
+        match &self.by_toi.get(&toi)?.target {
+            Target::Transfer(feed) => Some(feed),
+            Target::Delivered | Target::Refused(_) | Target::PassedOver(_) => None,
+        }
+    }
+
     /// Takes an entry that only repeats, or adds to, what its TOI stands for. Returns false if the
     /// entry means another file, and so needs a binding of its own.
     pub(super) fn update(
@@ -114,7 +139,11 @@ impl Bindings {
         let merged = feed.coding.merged(entry.coding);
         let suggests_restart = origin.novelty == Novelty::ReusedId || merged.is_none();
         let is_same = transfers.get(feed.key).is_some_and(|transfer| {
-            feed.part == entry.part && is_same_file(transfer.file(), &entry.file, suggests_restart)
+            let known = transfer.file();
+            let is_still_a_copy = entry.file.sha256.is_none_or(|new| known.sha256 == Some(new));
+            feed.part == entry.part
+                && is_same_file(known, feed.tag, &entry.file, suggests_restart)
+                && (is_still_a_copy || !feed.is_joined)
         });
         if !is_same {
             // The repetition of an old instance does not take back what a later one has said.
@@ -124,6 +153,7 @@ impl Bindings {
         binding.expires = binding.expires.zip(origin.expires).map(|(old, new)| old.max(new));
         if distance > 0 {
             binding.instance = origin.instance;
+            feed.index = index_of(entry);
         }
         transfers.update(now, feed.key, |transfer| {
             // Only our own sender amends what it has said of a file.
@@ -140,22 +170,52 @@ impl Bindings {
     pub(super) fn bind(
         &mut self,
         now: Duration,
-        entry: FileEntry,
+        entry: &FileEntry,
         origin: Origin,
         version: Version,
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {
-        let FileEntry { toi, file, part, coding } = entry;
+        let FileEntry { toi, file, part, coding } = entry.clone();
         let key = transfer_key(&file);
+        let tag = file.marks.map(|marks| marks.tag);
+        let feed = Feed { key, part, coding, index: index_of(entry), tag, is_joined: false };
         let binding = Binding {
-            target: Target::Transfer(Feed { key, part, coding }),
+            target: Target::Transfer(feed),
             instance: origin.instance,
             expires: origin.expires,
             bytes: BINDING_BYTES + TRANSFER_BYTES + file.name.as_bytes().len(),
         };
         transfers.acquire(now, key, FileVersion { info: file, version }, out);
         self.insert(now, toi, binding, transfers, out);
+    }
+
+    /// Has the object feed the same transfer as the other copies of its content, once that is known.
+    pub(super) fn join_copies(
+        &mut self,
+        now: Duration,
+        entry: &FileEntry,
+        version: Version,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) {
+        let Some((content, sha256)) = content_key(entry).zip(entry.file.sha256) else { return };
+        let Some(Target::Transfer(feed)) =
+            self.by_toi.get_mut(&entry.toi).map(|binding| &mut binding.target)
+        else {
+            return;
+        };
+        // The entry may be from an old instance, and the TOI stand for something else by now.
+        if transfers.get(feed.key).is_none_or(|own| own.file().sha256 != Some(sha256)) {
+            return;
+        }
+        let chosen = transfers.choose_among_copies(feed.key, content, sha256);
+        if chosen != feed.key {
+            transfers.acquire(now, chosen, FileVersion { info: entry.file.clone(), version }, out);
+            transfers.release(now, feed.key, Release::Joined, out);
+            feed.key = chosen;
+            feed.is_joined = true;
+        }
     }
 
     /// Gives an object with no digest a new transfer, because its packets show that it has changed.

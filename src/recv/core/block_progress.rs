@@ -85,7 +85,10 @@ impl BlockProgress {
         // A jump by a whole block is another sender, or a restart, and not loss.
         let skipped = gap.filter(|&gap| gap < self.source_symbols).unwrap_or(0);
         self.expected = Some(esi.plus(1));
-        self.fresh = self.fresh.max(esi.plus(1));
+        // A sender must not be sent after the symbols of another that sends only repair.
+        if esi < Esi::first_of_mirrors(scheme) {
+            self.fresh = self.fresh.max(esi.plus(1));
+        }
         if self.in_file.contains(esi.0) || self.in_spool.contains(esi.0) {
             return Err(Unwanted::Duplicate);
         }
@@ -133,6 +136,12 @@ impl BlockProgress {
     /// After the journal has been read, the next symbol's distance from the last one is no loss.
     pub(super) fn forget_position(&mut self) {
         self.expected = None;
+    }
+
+    /// Symbols from an old version may be any source symbols, and a report must not tell which.
+    pub(super) fn note_reuse(&mut self) {
+        self.forget_position();
+        self.fresh = self.fresh.max(Esi(self.source_symbols));
     }
 
     pub(super) fn count(&self) -> u32 {

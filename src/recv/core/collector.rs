@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block_progress::Unwanted;
+use super::block_progress::{Kept, Unwanted};
 use super::file_progress::{FileProgress, Overlap};
 use super::ids::AttemptId;
 use super::messages::Request;
 use super::object_progress::Room;
 use super::outbox::Outbox;
 use crate::fec::Block;
+use crate::store::download::{ReusedBlock, Whereabouts};
 use crate::store::{BlockInFile, Decoded, IncomingSymbol, Layout, Record};
 use crate::wire::{Esi, Sbn};
 
@@ -89,13 +90,51 @@ impl Collector {
         out.counters.symbols += 1;
         out.counters.lost += u64::from(kept.skipped);
         self.last_added = Some(now);
-        let symbol =
-            IncomingSymbol { layout, sbn, block, esi, spool_index: kept.spool_index, bytes };
+        let symbol = IncomingSymbol {
+            layout,
+            sbn,
+            block,
+            esi,
+            spool_index: kept.spool_index,
+            bytes,
+            is_in_place: false,
+        };
         out.request(self.attempt, Request::Write(symbol));
         if kept.has_enough {
             self.try_to_complete(BlockInFile { part, sbn }, out);
         }
         kept.has_enough
+    }
+
+    /// Takes the source symbols of a block that the receiver turns out to hold.
+    pub(super) fn add_reused(&mut self, now: Duration, reused: &ReusedBlock, out: &mut Outbox) {
+        let ReusedBlock { layout, sbn, block, .. } = *reused;
+        let attempt = self.attempt;
+        let symbols = (0..).map(Esi).zip(reused.bytes.chunks(layout.oti.symbol_size()));
+        let mut has_added = false;
+        self.progress.update(layout.part.index, |object| {
+            for ((esi, bytes), &whereabouts) in symbols.zip(&reused.symbols) {
+                if whereabouts == Whereabouts::Missing {
+                    continue;
+                }
+                let Ok(Kept { spool_index, .. }) = object.add(sbn, block, esi, Room::All) else {
+                    continue;
+                };
+                let bytes = reused.bytes.slice_ref(bytes);
+                let is_in_place = whereabouts == Whereabouts::InPlace && spool_index.is_none();
+                let symbol =
+                    IncomingSymbol { layout, sbn, block, esi, spool_index, bytes, is_in_place };
+                out.request(attempt, Request::Write(symbol));
+                has_added = true;
+            }
+            if has_added {
+                object.note_reuse(sbn);
+            }
+        });
+        if has_added {
+            self.last_added = Some(now);
+            self.try_to_complete(BlockInFile { part: layout.part.index, sbn }, out);
+        }
     }
 
     pub(super) fn end_decode(&mut self, block: BlockInFile, result: Decoded, out: &mut Outbox) {

@@ -9,11 +9,14 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 6;
 /// A failure that recurs within this time is not reported again. It is above the longest pause.
 const SAME_FAILURE: Duration = Duration::from_secs(120);
+/// After more mismatches than this, a file is fetched whole.
+const MAX_MISMATCHES_WITH_REUSE: u32 = 2;
 
 #[derive(Default)]
 pub(super) struct FailureHistory {
     /// This counts the attempts that got under way and then failed.
     spoiled_attempts: u32,
+    mismatches: u32,
     last: Option<Box<Failure>>,
     /// The user has heard of the last failure, and need not hear of a like one before this time.
     quiet_until: Duration,
@@ -26,6 +29,12 @@ impl FailureHistory {
 
     pub(super) fn has_spoiled_attempts(&self) -> bool {
         self.spoiled_attempts > 0
+    }
+
+    /// Whether the file may still be put together from what is held. An index that is wrong would
+    /// spoil every attempt that used it.
+    pub(super) fn allows_reuse(&self) -> bool {
+        self.mismatches <= MAX_MISMATCHES_WITH_REUSE
     }
 
     /// Whether the user has lately been told of a failure like this one.
@@ -56,6 +65,7 @@ impl FailureHistory {
     /// Returns the pause before the next attempt, which after the first mismatch is none.
     pub(super) fn add_mismatch(&mut self) -> Duration {
         let pause = self.backoff() - FIRST_PAUSE;
+        self.mismatches += 1;
         self.spoiled_attempts += 1;
         pause
     }

@@ -6,11 +6,13 @@ use super::ids::AttemptId;
 use super::resumption::Resumption;
 use crate::recv::event::Event;
 pub(super) use crate::store::download::FileVersion;
+use crate::store::download::{Finding, Held};
 use crate::store::{
-    BlockInFile, DecodeRequest, Decoded, Failure, IncomingSymbol, Placement, Record, Verdict,
+    BlockInFile, DecodeRequest, Decoded, Failure, IncomingSymbol, Layout, Placement, Record,
+    Verdict,
 };
-use crate::wire::Report;
 use crate::wire::fdt::FileInfo;
+use crate::wire::{Report, Sbn};
 
 #[derive(Debug)]
 pub(crate) enum Action {
@@ -41,6 +43,10 @@ pub(crate) enum Request {
     Record(Record),
     /// Decode a block, and answer with [`Outcome::Decoded`].
     Decode(DecodeRequest),
+    /// Look for a block among what the sink holds, and answer with [`Outcome::Reused`].
+    Reuse(ReuseRequest),
+    /// No more blocks will be looked for.
+    EndReuse,
     /// The file's bytes before `end` are final, and can be hashed.
     Hash {
         end: u64,
@@ -55,6 +61,23 @@ pub(crate) enum Request {
     PutAside,
     /// Stop work on the download, and remove what it has.
     Discard,
+    /// Stop work on the download, which has failed its digest, and keep only its bytes.
+    StartOver,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReuseRequest {
+    /// Only an attempt's first request has this.
+    pub(crate) start: Option<Box<ReuseStart>>,
+    pub(crate) layout: Layout,
+    pub(crate) sbn: Sbn,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReuseStart {
+    pub(crate) file: FileVersion,
+    /// It has its digest, and has yet to be parsed.
+    pub(crate) index: Vec<u8>,
 }
 
 #[derive(Debug)]
@@ -63,7 +86,11 @@ pub(crate) enum Outcome {
     Compared {
         is_present: bool,
     },
-    Opened(Box<Resumption>),
+    Opened {
+        resumption: Box<Resumption>,
+        held: Held,
+    },
+    Reused(Finding),
     Decoded {
         block: BlockInFile,
         result: Decoded,

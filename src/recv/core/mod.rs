@@ -15,12 +15,14 @@ mod collector;
 mod data_packet;
 mod description;
 mod early_packets;
+mod entry_reader;
 mod failure_history;
 mod fdt_reader;
 mod file_progress;
 mod fingerprints;
 mod holdings;
 mod ids;
+mod index_download;
 mod limits;
 mod messages;
 mod need_list;
@@ -32,6 +34,7 @@ mod reception;
 mod refusal;
 mod reporter;
 mod resumption;
+mod reuse;
 mod segments;
 mod session;
 mod sessions;
@@ -42,30 +45,30 @@ mod summary;
 mod transfer;
 mod transfers;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::event::Event;
 use super::status::Counters;
 use crate::base::digest::Tag;
-use crate::base::time::{Now, Throttle, Wall};
+use crate::base::time::{Now, Throttle};
+use crate::fec::PayloadId;
 use crate::store::Failure;
 use crate::store::pipe::StreamProgress;
-use crate::wire::fdt::{FileEntry, Refused};
+use crate::wire::Toi;
+use crate::wire::fdt::{IndexInfo, IndexOffer};
 use crate::wire::packet::Packet;
-use crate::wire::{Name, Toi};
 use bindings::{Feed, Target};
 pub(crate) use choice::Choice;
 use data_packet::DataPacket;
 use early_packets::EarlyPackets;
-use fdt_reader::{Instance, Origin};
+use entry_reader::EntryReader;
+use fdt_reader::Instance;
 use fingerprints::Fingerprints;
 pub(crate) use ids::AttemptId;
 use ids::{ObjectId, SessionId};
-pub(crate) use messages::{Action, Outcome, Request};
+pub(crate) use messages::{Action, Outcome, Request, ReuseRequest, ReuseStart};
 use outbox::Outbox;
 pub(crate) use policy::{Identity, Mode, Policy};
 use presence::Presence;
@@ -86,6 +89,15 @@ const PROMPT_TICK: Duration = Duration::from_millis(20);
 /// interval.
 const REPORT_BURST: u32 = 20;
 const REPORT_INTERVAL: Duration = Duration::from_millis(10);
+
+/// A packet of the index of the transfer `key`.
+struct IndexPacket<'a> {
+    object: ObjectId,
+    key: Tag,
+    info: IndexInfo,
+    id: PayloadId,
+    payload: &'a [u8],
+}
 
 pub(crate) struct ReceiverCore {
     policy: Policy,
@@ -327,84 +339,19 @@ impl ReceiverCore {
         }
     }
 
-    fn handle_entries(&mut self, now: Now, id: SessionId, instance: Instance) {
-        // Where one instance has a name twice, the higher TOI is taken to be the newer version.
-        let mut highest: HashMap<Name, Toi> = HashMap::new();
-        for entry in instance.fdt.entries.iter().flatten() {
-            let toi = highest.entry(entry.file.name.clone()).or_insert(entry.toi);
-            *toi = entry.toi.max(*toi);
-        }
-        for entry in instance.fdt.entries {
-            let mut origin = instance.origin;
-            match entry.and_then(|entry| description::screen(entry, &self.policy)) {
-                Ok(entry) => {
-                    if entry.toi < highest[&entry.file.name] {
-                        // Dating the lower TOI a microsecond earlier makes it the older version.
-                        origin.date = Wall(origin.date.0.saturating_sub(1));
-                    }
-                    self.handle_entry(now, id, entry, origin);
-                }
-                Err(refused) => self.refuse_entry(now.elapsed, id, refused, origin),
-            }
-        }
-    }
-
-    fn handle_entry(&mut self, now: Now, id: SessionId, entry: FileEntry, origin: Origin) {
-        let object = ObjectId { session: id, toi: entry.toi };
-        let Some(session) = self.sessions.get_mut(id) else { return };
-        if session.has_withdrawn(entry.toi) {
-            return;
-        }
-        if self.policy.choice.passes_over(&entry.file) {
-            return self.pass_over(now.elapsed, object, &entry, origin);
-        }
-        let is_signed = self.policy.trust.is_some();
-        let version = description::version(&entry.file, id.tsi, origin, now.wall, is_signed);
-        let transfers = &mut self.transfers;
-        let out = &mut self.out;
-        if !session.bindings_mut().update(now.elapsed, &entry, origin, version, transfers, out) {
-            let Some(session) = self.sessions.with_room(now.elapsed, id, transfers, out) else {
-                return;
-            };
-            session.note_news(now.elapsed);
-            session.bindings_mut().bind(now.elapsed, entry, origin, version, transfers, out);
-        }
-        self.handle_early_packets(now, object);
-    }
-
-    fn pass_over(&mut self, now: Duration, object: ObjectId, entry: &FileEntry, origin: Origin) {
-        let transfers = &mut self.transfers;
-        if let Some(session) =
-            self.sessions.with_room(now, object.session, transfers, &mut self.out)
-        {
-            session.bindings_mut().pass_over(now, entry, origin, transfers, &mut self.out);
-        }
-        self.early_packets.take(object);
-    }
-
-    fn refuse_entry(&mut self, now: Duration, id: SessionId, refused: Refused, origin: Origin) {
-        let reason = format!("{}: {}", refused.name, refused.reason);
-        let Some(session) = self.sessions.get_mut(id) else { return };
-        let Some(toi) = refused.toi else { return session.refuse(now, reason, &mut self.out) };
-        if session.bindings_mut().renew_refusal(toi, &refused, origin) {
-            return;
-        }
-        let Some(session) = self.sessions.with_room(now, id, &mut self.transfers, &mut self.out)
-        else {
-            return;
-        };
-        session.note_news(now);
-        session.bindings_mut().refuse(
+    fn handle_entries(&mut self, now: Now, session: SessionId, instance: Instance) {
+        let reader = EntryReader {
             now,
-            toi,
-            refused,
-            origin,
-            &mut self.transfers,
-            &mut self.out,
-        );
-        self.early_packets.take(ObjectId { session: id, toi });
-        self.out.counters.refused += 1;
-        self.out.tell(now, Event::Refused { sender: id.source, reason });
+            session,
+            policy: &self.policy,
+            sessions: &mut self.sessions,
+            transfers: &mut self.transfers,
+            early_packets: &mut self.early_packets,
+            out: &mut self.out,
+        };
+        for toi in reader.read(instance) {
+            self.handle_early_packets(now, ObjectId { session, toi });
+        }
     }
 
     fn handle_data_packet(
@@ -414,6 +361,11 @@ impl ReceiverCore {
         packet: &Packet<'_>,
         datagram: &Bytes,
     ) {
+        if let Some((key, info)) = self.index_in(object) {
+            let Some((id, payload)) = packet.payload(info.oti.scheme()) else { return };
+            let packet = IndexPacket { object, key, info, id, payload };
+            return self.handle_index_packet(now.elapsed, packet, datagram);
+        }
         let Some(feed) = self.feed_of(now.elapsed, object, datagram) else { return };
         let Some(transfer) = self.transfers.get(feed.key) else { return };
         let wants_symbols = transfer.wants_symbols();
@@ -445,6 +397,34 @@ impl ReceiverCore {
                 self.transfers.update(now.elapsed, feed.key, |transfer| {
                     transfer.fail(now.elapsed, failure, &mut self.out);
                 });
+            }
+        }
+    }
+
+    /// If the object is the index of a file, returns the key of that file's transfer too.
+    fn index_in(&self, object: ObjectId) -> Option<(Tag, IndexInfo)> {
+        let indexed = object.toi.indexed_object()?;
+        let feed = self.sessions.get(object.session)?.bindings().feed(indexed)?;
+        let IndexOffer::Ready(info) = feed.index else { return None };
+        Some((feed.key, info))
+    }
+
+    fn handle_index_packet(&mut self, now: Duration, packet: IndexPacket<'_>, datagram: &Bytes) {
+        let IndexPacket { object, key, info, id, payload } = packet;
+        let state = self.transfers.get(key).map(Transfer::state);
+        if matches!(state, Some(State::Judging | State::Wanted | State::Opening)) {
+            self.hold_back(now, object, key, datagram);
+            return self.open(now, object.session, key);
+        }
+        if !self.transfers.add_index_packet(now, key, info, id, payload) {
+            return;
+        }
+        let Some(session) = self.sessions.get(object.session) else { return };
+        for (_, target) in session.bindings().iter() {
+            if let Target::Transfer(feed) = target
+                && feed.key == key
+            {
+                self.transfers.add_object_for_scan(now, feed, &mut self.out);
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use super::bindings::{Bindings, Feed, Target};
 use super::object_progress::{BlockNeed, ObjectProgress};
+use super::reuse::Reuse;
 use super::transfer::{State, Transfer};
 use super::transfers::Transfers;
 use crate::wire::fdt::Offer;
@@ -42,7 +43,7 @@ impl NeedList {
         for (toi, target) in bindings.iter().filter(|&(toi, _)| offer.contains(toi)) {
             if let Target::Transfer(feed) = target
                 && let Some(transfer) = transfers.get(feed.key)
-                && list.add_object(toi, feed, transfer).is_err()
+                && list.add_object(toi, feed, transfer, transfers.free_reuse_memory()).is_err()
             {
                 break;
             }
@@ -50,7 +51,18 @@ impl NeedList {
         list.needs
     }
 
-    fn add_object(&mut self, toi: Toi, feed: &Feed, transfer: &Transfer) -> Result<(), Full> {
+    fn add_object(
+        &mut self,
+        toi: Toi,
+        feed: &Feed,
+        transfer: &Transfer,
+        free_reuse_memory: usize,
+    ) -> Result<(), Full> {
+        if let Some(reuse) = transfer.reuse() {
+            for need in reuse.needs(toi, feed.index, free_reuse_memory) {
+                self.push(need)?;
+            }
+        }
         // While the file in place is compared, it may yet turn out that nothing is needed.
         let is_wanted =
             matches!(transfer.state(), State::Wanted | State::Opening | State::Collecting(_));
@@ -58,14 +70,21 @@ impl NeedList {
             return Ok(());
         }
         let part = feed.part.unwrap_or_default().index;
+        let withheld_from = transfer.reuse().and_then(Reuse::withheld_from);
+        let end = match withheld_from {
+            Some(block) if block.part < part => return Ok(()),
+            Some(block) if block.part == part => block.sbn,
+            _ => Sbn(u32::MAX),
+        };
         match transfer.progress().and_then(|progress| progress.object(part)) {
-            Some(object) => self.add_blocks(toi, object),
+            Some(object) => self.add_blocks(toi, object, end),
             None => self.push(Need::Objects { first: toi, count: 1 }),
         }
     }
 
-    fn add_blocks(&mut self, toi: Toi, object: &ObjectProgress) -> Result<(), Full> {
-        for (sbn, need) in object.needs() {
+    /// Lists the needs of the blocks before `end`.
+    fn add_blocks(&mut self, toi: Toi, object: &ObjectProgress, end: Sbn) -> Result<(), Full> {
+        for (sbn, need) in object.needs().take_while(|&(sbn, _)| sbn < end) {
             self.push(match need {
                 BlockNeed::All => Need::Blocks { toi, first: sbn, count: 1 },
                 BlockNeed::Symbols { count, fresh } => Need::Symbols { toi, sbn, count, fresh },

@@ -88,6 +88,17 @@ impl ObjectProgress {
         sbn < self.first_incomplete || self.complete.contains(sbn.0)
     }
 
+    /// Whether the block could use more source symbols now.
+    pub(super) fn takes_symbols(&self, sbn: Sbn) -> bool {
+        !self.is_complete(sbn) && !self.open.get(&sbn).is_some_and(|block| block.is_decoding())
+    }
+
+    pub(super) fn note_reuse(&mut self, sbn: Sbn) {
+        if let Some(progress) = self.open.get_mut(&sbn) {
+            progress.note_reuse();
+        }
+    }
+
     pub(super) fn add(
         &mut self,
         sbn: Sbn,

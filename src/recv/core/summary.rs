@@ -12,7 +12,7 @@ use super::policy::Policy;
 use super::presence::Presence;
 use super::session::Session;
 use super::sessions::Sessions;
-use super::transfer::{State, Transfer};
+use super::transfer::{NOT_THE_ASSUMED_VERSION, State, Transfer};
 use super::transfers::Transfers;
 use crate::base::text;
 use crate::recv::status::{FailedFile, SenderStatus, Status, Total, TransferStatus};
@@ -261,6 +261,13 @@ fn missing_file(transfer: &Transfer) -> Option<String> {
         Some(size) if received >= size && transfer.file().awaits_digest() => {
             format!("{name}: its digest never came")
         }
+        Some(size) if transfer.lacks_assumed_version() => {
+            format!("{name}: {received} of {size} bytes; {NOT_THE_ASSUMED_VERSION}")
+        }
+        Some(size) if transfer.file().assumed_bytes.is_some() => format!(
+            "{name}: {received} of {size} bytes; its sender has --since, and either too much was \
+             lost or the version here is not the one that it assumes"
+        ),
         Some(size) => format!("{name}: {received} of {size} bytes"),
         None => format!("{name}: {received} bytes of an unknown number"),
     })

@@ -20,10 +20,13 @@ use super::object_progress::Room;
 use super::outbox::Outbox;
 use super::policy::Mode;
 use super::resumption::Resumption;
+use super::reuse::{Reuse, Step, Tally};
 use super::size_limits::SizeLimits;
+use crate::fec::PayloadId;
 use crate::recv::event::{Event, Skip};
+use crate::store::download::{Finding, Held};
 use crate::store::{Failure, FailureKind, Layout, Placement, Verdict, Version};
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
 
 /// A comparison reads a whole file, so a sender that keeps changing its description gets only this
 /// many in one attempt.
@@ -32,6 +35,9 @@ const MAX_COMPARISONS: u32 = 4;
 /// A download that passes a multiple of this has got over its last failure. A few packets prove
 /// nothing, since they are counted before they are written.
 const RECOVERY_BYTES: u64 = 16 << 20;
+
+pub(super) const NOT_THE_ASSUMED_VERSION: &str = "the version here is not the one that its sender \
+    assumes with --since, so it can be finished only if that sender has no --repair";
 
 pub(super) enum State {
     /// The ledger is being asked.
@@ -61,6 +67,8 @@ pub(super) enum State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Data {
     Keep,
+    /// Its bytes stay, and count only where the index shows them to be right.
+    Recheck,
     Discard,
 }
 
@@ -74,6 +82,10 @@ pub(super) struct Transfer {
     /// The most bytes that it has ever had, so that fetching them again is no progress.
     most_received: u64,
     failures: FailureHistory,
+    /// There is one while the transfer is collecting, unless reuse has failed too often.
+    reuse: Option<Box<Reuse>>,
+    /// Whether the receiver has been found to lack what a sender with `--since` takes it to hold.
+    lacks_assumed_version: bool,
 }
 
 impl Transfer {
@@ -92,6 +104,8 @@ impl Transfer {
             comparisons_under_way: 0,
             most_received: 0,
             failures: FailureHistory::default(),
+            reuse: None,
+            lacks_assumed_version: false,
         };
         transfer.judge(out);
         transfer
@@ -126,6 +140,14 @@ impl Transfer {
             State::Collecting(collector) => Some(collector),
             _ => None,
         }
+    }
+
+    pub(super) fn reuse(&self) -> Option<&Reuse> {
+        self.reuse.as_deref()
+    }
+
+    pub(super) fn lacks_assumed_version(&self) -> bool {
+        self.lacks_assumed_version
     }
 
     pub(super) fn progress(&self) -> Option<&FileProgress> {
@@ -172,9 +194,10 @@ impl Transfer {
         self.comparisons_under_way > 0
     }
 
-    /// Whether a comparison, a decode or the delivery is under way.
+    /// Whether a comparison, a scan, a decode or the delivery is under way.
     pub(super) fn is_busy(&self) -> bool {
         self.comparisons_under_way > 0
+            || self.reuse().is_some_and(Reuse::is_busy)
             || self.collector().is_some_and(Collector::is_decoding)
             || matches!(self.state, State::Delivering { .. })
     }
@@ -213,6 +236,9 @@ impl Transfer {
         file.size = file.size.or(details.size);
         file.sha256 = file.sha256.or(details.sha256);
         file.md5 = file.md5.or(details.md5);
+        if file.index == IndexOffer::None {
+            file.index = details.index;
+        }
         file.decoded_size = file.decoded_size.or(details.decoded_size);
         let is_judged = matches!(self.state, State::Wanted | State::Opening | State::Collecting(_));
         if is_judged && !could_compare {
@@ -266,13 +292,96 @@ impl Transfer {
     ) {
         let State::Collecting(collector) = &mut self.state else { return };
         let block_has_enough = collector.add_symbol(now, symbol, room, out);
-        let received = collector.progress().received();
+        self.note_progress();
+        if block_has_enough {
+            self.hash_or_deliver(out);
+        }
+    }
+
+    fn note_progress(&mut self) {
+        let received = self.received();
         if received / RECOVERY_BYTES > self.most_received / RECOVERY_BYTES {
             self.failures.note_recovery();
         }
         self.most_received = self.most_received.max(received);
-        if block_has_enough {
-            self.hash_or_deliver(out);
+    }
+
+    /// Gives the symbol back, unless it must wait for the scan. Only a sender with `--since` sends
+    /// repair that far ahead, and it may not send more.
+    pub(super) fn put_off(&mut self, symbol: Symbol, free_memory: usize) -> Option<Symbol> {
+        match &mut self.reuse {
+            Some(reuse) if self.file.info.assumed_bytes.is_some() => {
+                reuse.put_off(symbol, free_memory)
+            }
+            _ => Some(symbol),
+        }
+    }
+
+    pub(super) fn add_index_packet(
+        &mut self,
+        info: IndexInfo,
+        id: PayloadId,
+        payload: &[u8],
+        free_memory: usize,
+    ) {
+        if let Some(reuse) = &mut self.reuse {
+            reuse.add_index_packet(info, id, payload, free_memory);
+        }
+    }
+
+    /// Has the next block looked for among what is held, if it is time for that.
+    pub(super) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
+        let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse) else {
+            return;
+        };
+        // The scan may open blocks when packets no longer can. Those then have their needs reported,
+        // and free their memory again.
+        let has_room = matches!(room, Room::All | Room::OpenBlocks);
+        let may_request = has_room && self.comparisons_under_way == 0;
+        let step = reuse.next_step(collector.progress(), &self.file, may_request);
+        let due_symbols = reuse.take_due_symbols();
+        match step {
+            Step::Wait => {}
+            Step::Request(request) => out.request(self.attempt, Request::Reuse(request)),
+            Step::Finished(tally) => self.end_scan(now, tally, out),
+        }
+        for symbol in due_symbols {
+            self.add_symbol(now, symbol, Room::All, out);
+        }
+    }
+
+    fn handle_finding(&mut self, now: Duration, finding: Finding, out: &mut Outbox) {
+        let (State::Collecting(collector), Some(reuse)) = (&mut self.state, &mut self.reuse) else {
+            return;
+        };
+        match finding {
+            Finding::Searching { is_fruitful } => reuse.note_search(is_fruitful),
+            Finding::Block { block, is_fruitful } => {
+                reuse.note_block(block.found_bytes, is_fruitful);
+                collector.add_reused(now, &block, out);
+                self.note_progress();
+                // If that was the last block, the scan has its say before the file is delivered.
+                self.advance_scan(now, Room::Nothing, out);
+                self.hash_or_deliver(out);
+            }
+            Finding::Members { are_present: true } => self.skip(now, Placement::Present, out),
+            Finding::Members { are_present: false } | Finding::UnusableIndex => {
+                reuse.stop();
+                self.end_scan(now, Tally::default(), out);
+            }
+        }
+    }
+
+    fn end_scan(&mut self, now: Duration, tally: Tally, out: &mut Outbox) {
+        out.request(self.attempt, Request::EndReuse);
+        let name = self.file().title();
+        let assumed = self.file().assumed_bytes.unwrap_or(0);
+        self.lacks_assumed_version = tally.found_bytes + tally.skipped_bytes < assumed;
+        if self.lacks_assumed_version {
+            out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
+        }
+        if tally.found_bytes > 0 {
+            out.tell(now, Event::Reused { name, bytes: tally.found_bytes });
         }
     }
 
@@ -285,9 +394,10 @@ impl Transfer {
                 self.comparisons_under_way -= 1;
                 self.hash_or_deliver(out);
             }
-            Outcome::Opened(resumption) => {
-                self.start_collecting(now, resumption.into_progress(), out)
+            Outcome::Opened { resumption, held } => {
+                self.start_collecting(now, resumption.into_progress(), held, out)
             }
+            Outcome::Reused(finding) => self.handle_finding(now, finding, out),
             Outcome::Decoded { block, result } => {
                 if let State::Collecting(collector) = &mut self.state {
                     collector.end_decode(block, result, out);
@@ -321,7 +431,13 @@ impl Transfer {
         self.compare(out);
     }
 
-    fn start_collecting(&mut self, now: Duration, progress: FileProgress, out: &mut Outbox) {
+    fn start_collecting(
+        &mut self,
+        now: Duration,
+        progress: FileProgress,
+        held: Held,
+        out: &mut Outbox,
+    ) {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
         let is_first_try = !self.failures.has_spoiled_attempts() || was_refused_room;
@@ -331,6 +447,7 @@ impl Transfer {
             out.tell(now, Event::Receiving { name, size: self.file().size, resumed });
             self.failures.note_recovery();
         }
+        self.reuse = self.failures.allows_reuse().then(|| Box::new(Reuse::new(held)));
         self.state = State::Collecting(Box::new(Collector::start(self.attempt, progress, out)));
         self.hash_or_deliver(out);
     }
@@ -341,7 +458,10 @@ impl Transfer {
         let pause = self.failures.add_mismatch();
         let next =
             if pause.is_zero() { State::Wanted } else { State::Resting { until: now + pause } };
-        self.end_attempt(Data::Discard, next, out);
+        let can_be_mended = self.file().index != IndexOffer::None
+            && !self.file().is_bundle()
+            && self.failures.allows_reuse();
+        self.end_attempt(if can_be_mended { Data::Recheck } else { Data::Discard }, next, out);
     }
 
     pub(super) fn fail(&mut self, now: Duration, failure: Failure, out: &mut Outbox) {
@@ -400,11 +520,14 @@ impl Transfer {
         let can_resume = self.file().is_verifiable() || matches!(next, State::Resting { .. });
         if data == Data::Discard || !can_resume {
             out.request(self.attempt, Request::Discard);
+        } else if data == Data::Recheck {
+            out.request(self.attempt, Request::StartOver);
         } else if self.is_open() || self.is_busy() {
             out.request(self.attempt, Request::PutAside);
         }
         self.attempt = self.attempt.next();
         self.state = next;
+        self.reuse = None;
         self.comparisons_started = 0;
         self.comparisons_under_way = 0;
     }
@@ -431,6 +554,7 @@ impl Transfer {
         let may_deliver = self.comparisons_under_way == 0 && !self.file.info.awaits_digest();
         match self.file.info.size {
             Some(size) if may_deliver && collector.has_finished(size) => {
+                self.reuse = None;
                 self.state = State::Delivering { size, is_described_anew: false };
                 out.request(
                     self.attempt,

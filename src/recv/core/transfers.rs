@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::bindings::Feed;
 use super::choice::Choice;
 use super::collector::Symbol;
 use super::file_progress::FileProgress;
@@ -12,13 +13,16 @@ use super::messages::{FileVersion, Outcome};
 use super::object_progress::Room;
 use super::outbox::Outbox;
 use super::policy::{Mode, Policy};
+use super::reuse::Reuse;
 use super::transfer::{Data, State, Transfer};
-use crate::base::digest::Tag;
+use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Throttle, Wall};
+use crate::fec::PayloadId;
 use crate::recv::event::Event;
 use crate::store::pipe::StreamProgress;
 use crate::store::{Layout, Placement};
 use crate::wire::Name;
+use crate::wire::fdt::IndexInfo;
 
 /// Sessions that have not proven themselves get this many downloads at once, and then one in every
 /// interval.
@@ -36,6 +40,8 @@ pub(super) struct Transfers {
     /// Every packet is looked up here. There are mostly one or two, which a tree finds in less time
     /// than a safe hash takes.
     slots: BTreeMap<Tag, Slot>,
+    /// For each content and partitioning that is known, the transfer that its copies feed.
+    by_content: HashMap<Tag, Tag>,
     max_size: u64,
     mode: Mode,
     /// No download opens until the file has been chosen.
@@ -44,6 +50,7 @@ pub(super) struct Transfers {
     next_serial: u64,
     /// These are the sums over all transfers.
     progress_bytes: usize,
+    reuse_bytes: usize,
     open_count: usize,
     openings: Throttle,
     next_search: Duration,
@@ -64,6 +71,8 @@ struct Slot {
     is_withdrawn: bool,
     /// The objects that have early packets for it.
     waiting_objects: Vec<ObjectId>,
+    /// The content that it has last stood for in `by_content`.
+    content: Option<Tag>,
 }
 
 /// Why an object is no longer bound to its transfer.
@@ -73,6 +82,8 @@ pub(super) enum Release {
     Withdrawn,
     /// Its session is gone or has other things to say, and another may add to what was collected.
     Forgotten,
+    /// It feeds the transfer of another copy of the same content now.
+    Joined,
 }
 
 impl Transfers {
@@ -88,6 +99,8 @@ impl Transfers {
             },
             next_serial: 0,
             progress_bytes: 0,
+            reuse_bytes: 0,
+            by_content: HashMap::new(),
             open_count: 0,
             openings: Throttle::new(OPENING_BURST, OPENING_INTERVAL),
             next_search: now,
@@ -112,7 +125,10 @@ impl Transfers {
 
     #[cfg(any(test, fuzzing))]
     pub(super) fn counts_nothing(&self) -> bool {
-        self.progress_bytes == 0 && self.open_count == 0
+        self.progress_bytes == 0
+            && self.reuse_bytes == 0
+            && self.by_content.is_empty()
+            && self.open_count == 0
     }
 
     pub(super) fn last_progress(&self) -> Duration {
@@ -137,9 +153,11 @@ impl Transfers {
         let was_settled = transfer.is_settled();
         let most_before = transfer.most_received();
         self.progress_bytes -= transfer.progress().map_or(0, FileProgress::bytes);
+        self.reuse_bytes -= transfer.reuse().map_or(0, Reuse::bytes);
         self.open_count -= usize::from(transfer.is_open());
         change(transfer);
         self.progress_bytes += transfer.progress().map_or(0, FileProgress::bytes);
+        self.reuse_bytes += transfer.reuse().map_or(0, Reuse::bytes);
         self.open_count += usize::from(transfer.is_open());
 
         if transfer.most_received() > most_before {
@@ -163,8 +181,13 @@ impl Transfers {
         self.next_serial += 1;
         let transfer =
             Transfer::start(AttemptId::first(self.next_serial, key), file, self.mode, out);
-        let slot =
-            Slot { transfer, references: 1, is_withdrawn: false, waiting_objects: Vec::new() };
+        let slot = Slot {
+            transfer,
+            references: 1,
+            is_withdrawn: false,
+            waiting_objects: Vec::new(),
+            content: None,
+        };
         self.slots.insert(key, slot);
     }
 
@@ -175,6 +198,9 @@ impl Transfers {
         let transfer = &slot.transfer;
         if slot.references > 0 || matches!(transfer.state(), State::Delivering { .. }) {
             return;
+        }
+        if why == Release::Joined {
+            return self.forget(now, key, Data::Discard, out);
         }
         slot.is_withdrawn = why == Release::Withdrawn;
         // Its work may yet finish it, and a later tick forgets it. A sender that clears its hot
@@ -205,7 +231,35 @@ impl Transfers {
             self.abandoned.insert(transfer.file().name.clone());
         }
         self.update(now, key, |transfer| transfer.close(data, out));
+        self.set_content(key, None);
         self.slots.remove(&key);
+    }
+
+    /// Returns the transfer that is to collect this content: `key`, or that of another copy if it has
+    /// come as far.
+    pub(super) fn choose_among_copies(&mut self, key: Tag, content: Tag, sha256: Digest) -> Tag {
+        let received = self.get(key).map_or(0, Transfer::received);
+        let is_as_good =
+            |other: &Transfer| other.file().sha256 == Some(sha256) && other.received() >= received;
+        match self.by_content.get(&content) {
+            Some(&other) if self.get(other).is_some_and(is_as_good) => other,
+            _ => {
+                self.set_content(key, Some(content));
+                key
+            }
+        }
+    }
+
+    fn set_content(&mut self, key: Tag, content: Option<Tag>) {
+        let Some(slot) = self.slots.get_mut(&key) else { return };
+        if let Some(old) = std::mem::replace(&mut slot.content, content)
+            && self.by_content.get(&old) == Some(&key)
+        {
+            self.by_content.remove(&old);
+        }
+        if let Some(content) = content {
+            self.by_content.insert(content, key);
+        }
     }
 
     pub(super) fn handle_outcome(
@@ -220,6 +274,7 @@ impl Transfers {
             return;
         }
         self.update(now, key, |transfer| transfer.handle_outcome(now, outcome, out));
+        self.advance_scan(now, key, out);
         // An empty file has no packet that would open it.
         if self.get(key).is_some_and(|transfer| transfer.file().size == Some(0)) {
             self.open(now, key, out);
@@ -281,7 +336,52 @@ impl Transfers {
 
     pub(super) fn add_symbol(&mut self, now: Duration, key: Tag, symbol: Symbol, out: &mut Outbox) {
         let room = self.make_room(now, key, out);
-        self.update(now, key, |transfer| transfer.add_symbol(now, symbol, room, out));
+        let free_memory = self.free_reuse_memory();
+        self.update(now, key, |transfer| {
+            if let Some(symbol) = transfer.put_off(symbol, free_memory) {
+                transfer.add_symbol(now, symbol, room, out);
+            }
+        });
+    }
+
+    pub(super) fn free_reuse_memory(&self) -> usize {
+        limits::REUSE_BYTES.saturating_sub(self.reuse_bytes)
+    }
+
+    /// Takes a packet of a file's index. Returns whether that has started the scan.
+    pub(super) fn add_index_packet(
+        &mut self,
+        now: Duration,
+        key: Tag,
+        info: IndexInfo,
+        id: PayloadId,
+        payload: &[u8],
+    ) -> bool {
+        let was_scanning = self.is_scanning(key);
+        let free_memory = self.free_reuse_memory();
+        self.update(now, key, |transfer| transfer.add_index_packet(info, id, payload, free_memory));
+        !was_scanning && self.is_scanning(key)
+    }
+
+    fn is_scanning(&self, key: Tag) -> bool {
+        self.get(key).and_then(Transfer::reuse).is_some_and(Reuse::is_scanning)
+    }
+
+    /// Has a scan take in the feed's object, of which no packet need ever come.
+    pub(super) fn add_object_for_scan(&mut self, now: Duration, feed: &Feed, out: &mut Outbox) {
+        let Some(layout) = feed.layout().filter(|_| self.is_scanning(feed.key)) else { return };
+        let progress = self.get(feed.key).and_then(Transfer::progress);
+        if progress.is_some_and(|progress| progress.layout(layout.part.index).is_none()) {
+            self.add_object(now, feed.key, layout, out);
+        }
+        self.advance_scan(now, feed.key, out);
+    }
+
+    fn advance_scan(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
+        if self.is_scanning(key) {
+            let room = self.make_room(now, key, out);
+            self.update(now, key, |transfer| transfer.advance_scan(now, room, out));
+        }
     }
 
     /// Frees memory at the cost of idle transfers, if need be, and says how much there is then.
@@ -351,6 +451,7 @@ impl Transfers {
             .filter(|(_, slot)| slot.references == 0 || !slot.transfer.is_settled());
         let keys: Vec<Tag> = unsettled.map(|(&key, _)| key).collect();
         for key in keys {
+            self.advance_scan(now, key, out);
             let Slot { transfer, references, waiting_objects, .. } = &self.slots[&key];
             if *references == 0 {
                 if !transfer.is_busy() {

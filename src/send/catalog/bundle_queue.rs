@@ -62,6 +62,11 @@ impl BundleQueue {
         Some(mem::take(&mut self.waiting))
     }
 
+    /// Empties the queue into a last bundle, however few things wait.
+    pub(super) fn take_rest(&mut self) -> Members {
+        mem::take(&mut self.waiting)
+    }
+
     /// Empties the queue. The next scan starts with a small bundle again.
     pub(super) fn finish_scan(&mut self) -> Remainder {
         let rest = mem::take(&mut self.waiting);

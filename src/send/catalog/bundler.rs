@@ -1,22 +1,19 @@
 //! Writing bundles to a scratch file, from which they are then sent.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
-use std::sync::{Arc, Weak};
+use std::io::{self, Seek};
+use std::sync::Arc;
 
 use super::inventory::Inventory;
 use super::member;
+use super::scratch::Scratch;
 use super::settings::Settings;
 use super::walk::Found;
 use crate::base::digest::{Algorithms, Digest, Hasher};
-use crate::base::time::Wall;
-use crate::send::source::{self, Source};
-use crate::wire::Name;
-use crate::wire::bundle::{self, Kind, Member};
 
-/// A scratch file of this size gets no more bundles. Where holes cannot be punched, the room of
-/// withdrawn bundles comes back only when all in their file are gone.
-const MAX_SCRATCH_BYTES: u64 = 1 << 30;
+use crate::send::source::Source;
+use crate::wire::Name;
+use crate::wire::bundle::{self, Kind, Member, Summary};
 
 /// A bundle that has been written.
 pub(super) struct Bundle {
@@ -28,33 +25,40 @@ pub(super) struct Bundle {
 }
 
 pub(super) struct PackedMember {
-    pub(super) name: Name,
+    pub(super) header: Member,
     pub(super) digest: Digest,
-    /// When it was first offered, if this is not the first time.
-    pub(super) offered: Option<Wall>,
-    is_directory: bool,
+    size: u64,
 }
 
 impl Bundle {
     /// Returns the top directory that all members are in, if there is one.
     pub(super) fn tree(&self) -> Option<Name> {
-        let top = self.members.first()?.name.top();
-        let is_inside = |member: &PackedMember| {
-            member.name.top() == top && (member.is_directory || member.name != top)
+        let top = self.members.first()?.header.name.top();
+        let is_inside = |PackedMember { header, .. }: &PackedMember| {
+            header.name.top() == top && (header.kind == Kind::Directory || header.name != top)
         };
         self.members.iter().all(is_inside).then_some(top)
+    }
+
+    /// Lists the members, so that a receiver can tell whether it has them all.
+    pub(super) fn manifest(&self) -> io::Result<Vec<u8>> {
+        let mut writer = bundle::Writer::new(Vec::new(), bundle::Packing::Tight);
+        for PackedMember { header, digest, size } in &self.members {
+            let summary = Summary { size: *size, sha256: *digest }.to_bytes();
+            writer.add(header, if header.kind == Kind::File { &summary } else { &[] })?;
+        }
+        writer.finish()
     }
 }
 
 pub(super) struct Bundler {
-    /// Bundles share a file, so that their number costs no descriptors. Their sources keep it open.
-    scratch: Weak<File>,
+    scratch: Scratch,
     packing: bundle::Packing,
 }
 
 impl Bundler {
     pub(super) fn new(settings: &Settings) -> Self {
-        Self { scratch: Weak::new(), packing: settings.packing }
+        Self { scratch: Scratch::default(), packing: settings.packing }
     }
 
     /// Packs the paths into a bundle. One that cannot be read is left out, and the inventory is
@@ -64,7 +68,7 @@ impl Bundler {
         inventory: &mut Inventory,
         paths: &[Found],
     ) -> io::Result<Bundle> {
-        let scratch = self.scratch_file()?;
+        let scratch = self.scratch.file()?;
         let start = (&*scratch).stream_position()?;
         let members = match self.write_members(inventory, &scratch, paths) {
             Ok(members) => members,
@@ -106,26 +110,13 @@ impl Bundler {
                 }
             };
             let name = found.name.clone();
-            let is_directory = kind == Kind::Directory;
+
             let offered = inventory.first_offered(&name, Some(digest));
             let member = Member { name, kind, attributes: found.attributes(), offered };
             writer.add(&member, &content)?;
-            packed.push(PackedMember { name: member.name, digest, offered, is_directory });
+            packed.push(PackedMember { header: member, digest, size: content.len() as u64 });
         }
         writer.finish()?;
         Ok(packed)
-    }
-
-    /// Returns the file for the next bundle, positioned at its end.
-    fn scratch_file(&mut self) -> io::Result<Arc<File>> {
-        if let Some(file) = self.scratch.upgrade()
-            && let Ok(length) = (&*file).seek(SeekFrom::End(0))
-            && length < MAX_SCRATCH_BYTES
-        {
-            return Ok(file);
-        }
-        let file = Arc::new(source::scratch_file()?);
-        self.scratch = Arc::downgrade(&file);
-        Ok(file)
     }
 }

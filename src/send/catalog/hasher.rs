@@ -19,6 +19,9 @@ const SLICE: u64 = 8 << 20;
 /// A file that cannot be read for the moment is tried again after this long.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// An index is worth making for its zeros once they are one byte in so many of the file.
+const BYTES_PER_ZERO: u64 = 50;
+
 /// Why a file is hashed.
 pub(super) enum Purpose {
     /// Receivers are waiting for the digest.
@@ -70,12 +73,18 @@ struct Pass {
     /// It is boxed and made late, since there is a pass for every file on offer.
     hasher: Option<Box<Hasher>>,
     position: u64,
+    zero_bytes: u64,
     not_before: Instant,
 }
 
 impl Pass {
     fn new(task: Task, delay: Duration) -> Self {
-        Self { task, identity: None, hasher: None, position: 0, not_before: Instant::now() + delay }
+        let not_before = Instant::now() + delay;
+        Self { task, identity: None, hasher: None, position: 0, zero_bytes: 0, not_before }
+    }
+
+    fn has_many_zeros(&self) -> bool {
+        self.zero_bytes > self.task.size / BYTES_PER_ZERO
     }
 
     /// Hashes one more slice, and returns the digest after the last.
@@ -89,7 +98,7 @@ impl Pass {
         let mut hasher =
             self.hasher.take().unwrap_or_else(|| Box::new(Hasher::new(Algorithms::Sha256)));
         let start = std::mem::take(&mut self.position);
-        source.hash(start..end, &mut hasher)?;
+        self.zero_bytes += source.hash(start..end, &mut hasher)?;
         if source.identity() != self.identity {
             return Err(ReadError::Touched);
         }
@@ -142,7 +151,15 @@ impl Worker {
     }
 
     fn work_on(&mut self, mut pass: Pass) {
-        match pass.advance() {
+        let had_many_zeros = pass.has_many_zeros();
+        let outcome = pass.advance();
+        if let Purpose::Announce { item, .. } = pass.task.purpose
+            && pass.has_many_zeros()
+            && !had_many_zeros
+        {
+            self.outbox.send(Change::HasZeros(item));
+        }
+        match outcome {
             Ok(None) => self.urgent.push_back(pass),
             Ok(Some(sha256)) => {
                 let is_current = pass.task.source.set_digest(pass.identity, sha256);

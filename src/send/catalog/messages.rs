@@ -1,5 +1,6 @@
 //! The messages from the catalog to the producer, and those that wake the catalog.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::digest::{Digest, Md5};
@@ -27,6 +28,39 @@ pub(in crate::send) struct Item {
     pub(in crate::send) parts: Vec<ItemObject>,
     /// How many files, links and directories it carries.
     pub(in crate::send) entries: u64,
+    pub(in crate::send) difference: Option<Difference>,
+}
+
+/// With `--since`, what a holder of the old version needs of an item.
+pub(in crate::send) struct Difference {
+    pub(in crate::send) index: StoredIndex,
+    /// These ranges of the item's bytes are in order.
+    pub(in crate::send) lacking: Vec<Range<u64>>,
+    /// So many other bytes, apart from zeros, are taken from the old version.
+    pub(in crate::send) assumed_bytes: u64,
+}
+
+impl Difference {
+    /// What is lacking of the object that has these of the item's bytes, in the object's own offsets.
+    pub(in crate::send) fn lacking_within(&self, object: Range<u64>) -> Vec<Range<u64>> {
+        let first = self.lacking.partition_point(|range| range.end <= object.start);
+        let overlapping = self.lacking[first..].iter().take_while(|range| range.start < object.end);
+        let within = |offset: u64| offset.clamp(object.start, object.end) - object.start;
+        overlapping.map(|range| within(range.start)..within(range.end)).collect()
+    }
+}
+
+pub(in crate::send) struct StoredIndex {
+    pub(in crate::send) source: Arc<Source>,
+    pub(in crate::send) length: u64,
+    pub(in crate::send) sha256: Digest,
+}
+
+pub(in crate::send) enum IndexOutcome {
+    Made(StoredIndex),
+    /// The file could not be read, and another request may fare better.
+    NotNow,
+    Impossible,
 }
 
 /// One object of an item.
@@ -47,6 +81,13 @@ pub(in crate::send) enum Change {
         item: ItemId,
         size: u64,
         sha256: Digest,
+    },
+    /// The item's file has so many zeros that its index will pay for itself.
+    HasZeros(ItemId),
+    /// This answers a request to the indexer.
+    Index {
+        item: ItemId,
+        outcome: IndexOutcome,
     },
     /// The item's file has the same bytes, and perhaps another mode or time.
     Attributes {

@@ -6,6 +6,7 @@
 //! [`checker`], which finds out whether its bytes have changed. For standard input the thread runs
 //! the reader in [`stdin`] instead, and for `--stream` that in [`stream`].
 //!
+//! A file gets its index from the [`indexer`], or with `--since` from the [`differ`].
 //! Files that are sent may be taken out of a hot folder, which is [`clearing`].
 //!
 //! The producer is told what to offer and what to withdraw by the [`messages`] that
@@ -18,9 +19,11 @@ mod bundler;
 mod checker;
 mod clearing;
 mod copies;
+mod differ;
 mod findings;
 mod hasher;
 mod hot_folder;
+mod indexer;
 mod input;
 mod inventory;
 mod member;
@@ -28,6 +31,7 @@ mod memory_file;
 mod messages;
 mod mounts;
 mod offer;
+mod old_versions;
 mod outbox;
 mod packer;
 mod regroup;
@@ -35,6 +39,7 @@ mod reporter;
 mod roots;
 mod scan_loop;
 mod scanner;
+mod scratch;
 mod settings;
 mod stdin;
 mod stream;
@@ -54,8 +59,11 @@ use crate::wire::bundle::Packing;
 pub(crate) use clearing::UnusableArchive;
 use clearing::{Clearing, ClearingHandle};
 pub(super) use clearing::{Disposal, SentItems};
+use differ::Differ;
+pub(super) use indexer::{IndexTask, Indexer};
 pub(crate) use memory_file::MemoryFile;
 pub(super) use messages::*;
+pub(super) use old_versions::OldVersions;
 use outbox::Outbox;
 pub(super) use roots::Roots;
 use scan_loop::ScanLoop;
@@ -84,6 +92,9 @@ pub(super) fn start(
     let stop = CancellationToken::new();
     let outbox = Outbox::new(changes.clone(), observer, status);
 
+    let start_indexer = || Indexer::start(outbox.clone(), stop.clone());
+    let indexer = settings.indexes_on_request.then(start_indexer).transpose()?;
+    let old_versions = OldVersions::of(&sender.options, &roots)?;
     let mut clearing_handle = None;
     if let Roots::Stream { name, path } = roots {
         let max_segment_bytes = super::window::max_segment_bytes(&sender.options);
@@ -94,6 +105,9 @@ pub(super) fn start(
         base::spawn("catalog", move || reader.run(&wakeups))?;
     } else {
         let mut scanner = Scanner::new(roots, settings, rate, &outbox, &waker, stop.clone())?;
+        if let Some(old_versions) = old_versions {
+            scanner.compare_with(Differ::new(old_versions, outbox.clone(), stop.clone()));
+        }
         scanner.add_memory_files(&sender.options.memory_files);
         if let Some(disposal) = Disposal::of(&sender.options) {
             let (clearing, handle) = Clearing::start(disposal, &outbox, &waker, &stop)?;
@@ -103,7 +117,7 @@ pub(super) fn start(
         let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
         base::spawn("catalog", move || scan_loop.run(&wakeups))?;
     }
-    Ok((Handle { waker, changes, clearing: clearing_handle, stop }, change_queue))
+    Ok((Handle { waker, changes, clearing: clearing_handle, indexer, stop }, change_queue))
 }
 
 fn settings(sender: &Sender, profile: Profile) -> Settings {
@@ -125,7 +139,8 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         must_end: limits_repair && !is_hot_folder,
         sends_once: limits_repair && is_hot_folder,
         clears: options.clears_folder(),
-        may_regroup: !limits_repair && !is_recording && !options.compat,
+        may_regroup: !limits_repair && !is_recording && !options.compat && options.since.is_none(),
+        indexes_on_request: options.asks_for_reports() && !options.compat,
     }
 }
 
@@ -134,6 +149,7 @@ pub(super) struct Handle {
     waker: mpsc::Sender<Wakeup>,
     changes: mpsc::Sender<Change>,
     clearing: Option<ClearingHandle>,
+    indexer: Option<Indexer>,
     stop: CancellationToken,
 }
 
@@ -151,6 +167,11 @@ impl Handle {
     /// Returns the way to say which items are sent, if their files are to be cleared.
     pub(super) fn sent_items(&self) -> Option<SentItems> {
         self.clearing.as_ref().map(ClearingHandle::sent_items)
+    }
+
+    /// Hands over the indexer, if files are indexed on request.
+    pub(super) fn take_indexer(&mut self) -> Option<Indexer> {
+        self.indexer.take()
     }
 
     /// Stops the catalog, and waits until no file is halfway out of the hot folder.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::messages::{Change, Item, ItemId, ItemObject};
+use super::messages::{Change, Difference, Item, ItemId, ItemObject};
 use super::outbox::Outbox;
 use crate::send::Event;
 use crate::send::source::{Source, Spoiled};
@@ -31,6 +31,7 @@ pub(super) struct NewItem {
     pub(super) parts: Vec<ItemObject>,
     /// Whether it is one more bundle of a tree that the log has named already.
     pub(super) is_sequel: bool,
+    pub(super) difference: Option<Difference>,
 }
 
 pub(super) struct Offer {
@@ -72,7 +73,7 @@ impl Offer {
     }
 
     pub(super) fn add(&mut self, new: NewItem, cohort: u64) -> ItemId {
-        let NewItem { item, file, parts, is_sequel } = new;
+        let NewItem { item, file, parts, is_sequel, difference } = new;
         let id = ItemId(self.items_ever);
         let title = file.title();
         let sha256 = file.sha256;
@@ -83,7 +84,7 @@ impl Offer {
 
         let size = file.size;
         self.outbox.emit(Event::Offered { title: title.clone(), size, entries, is_sequel });
-        let item = Item { id, cohort, source, file, parts, entries };
+        let item = Item { id, cohort, source, file, parts, entries, difference };
         self.outbox.send(Change::Offer(Box::new(item)));
         if let Some(sha256) = sha256 {
             self.outbox.emit(Event::Hashed { title, sha256 });

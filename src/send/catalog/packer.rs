@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::bundle_queue::{BundleQueue, Members, Remainder};
 use super::bundler::Bundler;
+use super::differ::Differ;
 use super::hasher::{BackgroundHasher, Purpose};
 use super::inventory::Inventory;
 use super::member;
@@ -20,7 +21,7 @@ use crate::base::random;
 use crate::base::time::Wall;
 use crate::send::rate::SharedRate;
 use crate::send::source::{self, Identity, ReadError, Source};
-use crate::wire::fdt::{FileInfo, Marks, Part};
+use crate::wire::fdt::{FileInfo, IndexOffer, Marks, Part};
 use crate::wire::{Attributes, Name, PartIndex};
 
 /// From this size on a file always travels alone. A bundle would save it next to nothing, and
@@ -29,9 +30,19 @@ const LARGE_FILE: u64 = 512 << 10;
 /// A file up to this size is hashed in a moment, so it has its digest in its first FDT instance.
 const MAX_HASHED_AT_ONCE: u64 = 4 << 20;
 
+/// How the members of a bundle stand to their old versions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Age {
+    New,
+    Unchanged,
+}
+
 pub(super) struct Packer {
     settings: Settings,
     queue: BundleQueue,
+    /// With `--since`, what is unchanged has bundles of its own, which need not be sent.
+    unchanged: BundleQueue,
+    differ: Option<Differ>,
     bundler: Bundler,
     regrouper: Regrouper,
     hasher: BackgroundHasher,
@@ -47,6 +58,8 @@ impl Packer {
         Self {
             settings,
             queue: BundleQueue::new(&settings),
+            unchanged: BundleQueue::new(&settings),
+            differ: None,
             bundler: Bundler::new(&settings),
             regrouper: Regrouper::new(&settings, rate),
             hasher,
@@ -54,6 +67,10 @@ impl Packer {
             trees: HashSet::new(),
             last_timestamp: Wall(0),
         }
+    }
+
+    pub(super) fn compare_with(&mut self, differ: Differ) {
+        self.differ = Some(differ);
     }
 
     /// Withdraws the items that are to be regrouped, so that this scan packs their members.
@@ -83,8 +100,12 @@ impl Packer {
         } else if is_compat {
             // Other receivers make directories from the names of the files in them.
             inventory.mark_offered(&found.name, ItemId::NONE, None, Wall(0));
+        } else if self.differ.as_ref().is_some_and(|differ| differ.is_unchanged(&found)) {
+            if let Some(members) = self.unchanged.push(found) {
+                self.add_bundle(inventory, &members, Age::Unchanged);
+            }
         } else if let Some(members) = self.queue.push(found) {
-            self.add_bundle(inventory, &members);
+            self.add_bundle(inventory, &members, Age::New);
         }
     }
 
@@ -108,7 +129,13 @@ impl Packer {
             weight: size,
             since: Instant::now(),
         };
-        inventory.add_item(NewItem { item, file, parts: self.cut(size), is_sequel: false });
+        inventory.add_item(NewItem {
+            item,
+            file,
+            parts: self.cut(size),
+            is_sequel: false,
+            difference: None,
+        });
     }
 
     /// Offers what is still waiting for a bundle.
@@ -119,7 +146,11 @@ impl Packer {
                     self.add_alone(inventory, found);
                 }
             }
-            Remainder::Bundle(members) => self.add_bundle(inventory, &members),
+            Remainder::Bundle(members) => self.add_bundle(inventory, &members, Age::New),
+        }
+        let unchanged = self.unchanged.take_rest();
+        if !unchanged.paths.is_empty() {
+            self.add_bundle(inventory, &unchanged, Age::Unchanged);
         }
         self.trees.clear();
     }
@@ -137,11 +168,19 @@ impl Packer {
         let source = Source::path(path.clone(), identity);
         let mut parts = self.cut(size);
 
-        // Other receivers ignore what a later FDT adds, and a capture has no time to wait in.
+        // Other receivers ignore what a later FDT adds, and a capture has no time to wait in. A
+        // receiver with an unchanged file needs the digest to see that it has nothing to do.
         let is_hashed_first = self.settings.profile.is_compat
+            || self.differ.is_some()
             || self.settings.is_recording
             || size <= MAX_HASHED_AT_ONCE;
         let sha256 = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+
+        let difference = match &mut self.differ {
+            Some(differ) => differ.of_file(name, &source, size)?,
+            None => None,
+        };
+        let offers_index = self.settings.indexes_on_request && size >= LARGE_FILE;
 
         // The tag leaves out the ctime, so that a sender restarted after a `chmod` adds to its
         // earlier run. Bytes that changed under the same mtime then fail their digest.
@@ -163,6 +202,7 @@ impl Packer {
             sha256,
             attributes,
             marks: Some(Marks { tag, offered, is_bundle: false }),
+            index: if offers_index { IndexOffer::OnRequest } else { IndexOffer::None },
             ..FileInfo::new(name.clone())
         };
         let title = file.title();
@@ -174,7 +214,7 @@ impl Packer {
             weight: member::weight(found).max(size),
             since: Instant::now(),
         };
-        let item = inventory.add_item(NewItem { item, file, parts, is_sequel: false });
+        let item = inventory.add_item(NewItem { item, file, parts, is_sequel: false, difference });
         inventory.mark_offered(name, item, sha256, offered);
 
         if let Some(sha256) = sha256 {
@@ -186,7 +226,7 @@ impl Packer {
         Ok(())
     }
 
-    fn add_bundle(&mut self, inventory: &mut Inventory, members: &Members) {
+    fn add_bundle(&mut self, inventory: &mut Inventory, members: &Members, age: Age) {
         let bundle = match self.bundler.write(inventory, &members.paths) {
             Ok(bundle) => bundle,
             Err(error) => {
@@ -197,6 +237,8 @@ impl Packer {
         if bundle.members.is_empty() {
             return;
         }
+        let differ = self.differ.as_mut().filter(|_| age == Age::Unchanged);
+        let difference = differ.and_then(|differ| differ.of_bundle(&bundle));
         let tree = bundle.tree();
         let is_first_of_tree = self.trees.insert(tree.clone());
         let is_sequel = !is_first_of_tree || self.is_regrouping;
@@ -212,16 +254,16 @@ impl Packer {
         let parts = self.cut(bundle.size);
         let item = OfferedItem {
             source: bundle.source,
-            members: bundle.members.iter().map(|member| member.name.clone()).collect(),
+            members: bundle.members.iter().map(|member| member.header.name.clone()).collect(),
             is_bundle: true,
             size: bundle.size,
             weight: members.weight,
             since: Instant::now(),
         };
-        let item = inventory.add_item(NewItem { item, file, parts, is_sequel });
+        let item = inventory.add_item(NewItem { item, file, parts, is_sequel, difference });
         for member in bundle.members {
-            let offered = member.offered.unwrap_or(offered);
-            inventory.mark_offered(&member.name, item, Some(member.digest), offered);
+            let offered = member.header.offered.unwrap_or(offered);
+            inventory.mark_offered(&member.header.name, item, Some(member.digest), offered);
         }
     }
 

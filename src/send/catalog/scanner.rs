@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::checker::ChangeChecker;
 use super::clearing::Clearing;
 use super::copies::OwnCopies;
+use super::differ::Differ;
 use super::findings::Findings;
 use super::hasher::BackgroundHasher;
 use super::hot_folder::HotFolder;
@@ -96,6 +97,11 @@ impl Scanner {
 
     pub(super) fn add_memory_files(&mut self, files: &[MemoryFile]) {
         self.memory_files.extend_from_slice(files);
+    }
+
+    /// Has only what differs from the old versions sent first.
+    pub(super) fn compare_with(&mut self, differ: Differ) {
+        self.packer.compare_with(differ);
     }
 
     /// Has the files that are sent taken out of the hot folder.

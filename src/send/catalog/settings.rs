@@ -25,4 +25,6 @@ pub(super) struct Settings {
     pub(super) clears: bool,
     /// Whether small files that are on offer may be withdrawn to be bundled.
     pub(super) may_regroup: bool,
+    /// Whether a file is indexed when a report asks for that.
+    pub(super) indexes_on_request: bool,
 }

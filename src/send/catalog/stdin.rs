@@ -208,6 +208,7 @@ impl GrowingItem {
         let is_all = self.file.size == Some(length);
         let md5 = if self.profile.is_compat { self.md5(part.offset..end) } else { None };
         Change::Offer(Box::new(Item {
+            difference: None,
             id: ITEM,
             cohort: 0,
             source: self.source.clone(),

@@ -142,6 +142,7 @@ impl StreamReader {
         }
         self.room -= room_for_segment(length, self.max_segment_bytes) as i64;
         self.outbox.send(Change::Offer(Box::new(Item {
+            difference: None,
             id: ItemId(self.next_item),
             cohort: 0,
             file: FileInfo { segment_sha256: Some(Digest::of(&bytes)), ..self.file.clone() },

@@ -207,7 +207,8 @@ mod tests {
     use super::*;
     use crate::base::units::Rate;
     use crate::fec::{Oti, Scheme};
-    use crate::send::core::Order;
+    use crate::send::core::tests::settings;
+    use crate::send::core::{Order, Settings};
 
     const SLOW: Rate = Rate::Bits(1000);
     const GIGABIT: Rate = Rate::Bits(1_000_000_000);
@@ -219,7 +220,8 @@ mod tests {
 
     impl Schedule {
         fn new(order: Order, repair: Option<&str>, rate: Rate) -> Self {
-            let counts = SentCounts::new(repair.map(|repair| repair.parse().unwrap()));
+            let repair = repair.map(|repair| repair.parse().unwrap());
+            let counts = SentCounts::new(&Settings { repair, ..settings(1472) });
             Self { carousel: Carousel::new(Rounds::new(order, rate), 1), counts }
         }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::debts::{Debt, Debts};
-use super::sent_counts::SentCounts;
+use super::sent_counts::{SentCounts, margin_for};
 use super::span::BlockInSession;
 use crate::fec::{Oti, Scheme};
 use crate::wire::report::Need;
@@ -21,6 +21,8 @@ const PROMPT: Duration = Duration::from_millis(150);
 const MAX_LOSS: f64 = 0.5;
 /// One report opens at most this many accounts, which bounds the work that it causes.
 const MAX_BLOCKS: usize = 4096;
+/// An index saves far more than it costs, so it may be sent this often beyond what `--repair` allows.
+const EXTRA_INDEX_COPIES: u64 = 8;
 
 /// What one receiver has asked for.
 pub(crate) struct Claim {
@@ -61,6 +63,8 @@ impl ClaimReader<'_> {
                 Need::Symbols { toi, sbn, count, fresh } => {
                     self.read_block(BlockInSession { toi, sbn }, Some(count), fresh);
                 }
+                // The core passes these on, since it is not the schedule that makes indexes.
+                Need::Index { .. } => {}
             }
         }
     }
@@ -101,7 +105,10 @@ impl ClaimReader<'_> {
         let in_flight = self.in_flight.get(&block).copied().unwrap_or(0).min(sent);
         let next_esi = self.counts.next_position(block).saturating_sub(in_flight);
         let to_send = self.symbols_to_send(&oti, k, count.unwrap_or(k).min(k), next_esi);
-        let target = (sent - in_flight + to_send).min(self.counts.limit(k));
+        let is_index = block.toi.indexed_object().is_some();
+        let extra = if is_index { EXTRA_INDEX_COPIES * (u64::from(k) + margin_for(0)) } else { 0 };
+        let limit = self.counts.limit(k).saturating_add(extra);
+        let target = (sent - in_flight + to_send).min(limit);
         let owed = target.saturating_sub(sent);
         if owed == 0 {
             return 0;
@@ -114,7 +121,7 @@ impl ClaimReader<'_> {
         };
         // A file of one block, such as a small one that is new, need not wait behind a large one.
         let is_top_up = owed <= u64::from(k) / 2 && self.debts.has_passed(block);
-        self.debts.claim(self.now, block, debt, is_top_up || oti.blocks() == 1);
+        self.debts.claim(self.now, block, debt, is_top_up || oti.blocks() == 1 || is_index);
         owed * oti.symbol_size() as u64
     }
 
@@ -126,7 +133,7 @@ impl ClaimReader<'_> {
             return if has_lost { k.into() } else { needed.into() };
         }
         // Source symbols will do, as far as is known, and the next reports will tell what is lost.
-        if next_esi + u64::from(needed) <= k.into() {
+        if next_esi + u64::from(needed) <= k.into() && !self.counts.is_repair_only() {
             return needed.into();
         }
         let needed = f64::from(needed) + SPARE_SYMBOLS;

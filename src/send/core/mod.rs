@@ -6,6 +6,7 @@ mod cohort;
 mod debts;
 mod fdt;
 mod interleaver;
+mod known_needs;
 mod rest;
 mod rounds;
 mod schedule;
@@ -16,15 +17,17 @@ mod span_log;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::base::digest::Digest;
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::fec::Oti;
-use crate::wire::fdt::FileEntry;
+use crate::wire::fdt::{FileEntry, IndexOffer};
 use crate::wire::packet::Header;
-use crate::wire::report::report_interval;
+use crate::wire::report::{Need, report_interval};
 use crate::wire::{Attributes, Toi};
 pub(crate) use claims::Claim;
 pub(crate) use fdt::OutOfTois;
@@ -32,6 +35,7 @@ use fdt::{FdtPacket, FdtSender, Traffic};
 pub(crate) use interleaver::{INTERLEAVED_BLOCKS, Interleaver, Payload};
 use rest::Rest;
 use schedule::Schedule;
+pub(crate) use sent_counts::SPARE_SYMBOLS;
 use settings::LINK_HEADERS;
 pub(crate) use settings::{Order, Settings};
 pub(crate) use span::{BlockInSession, Span};
@@ -68,7 +72,7 @@ pub(crate) enum Step {
     Fdt(FdtPacket),
     /// The carousel has come to these symbols.
     Symbols(Span),
-    /// Some receiver has reported a need for these.
+    /// Some receiver has reported a need for these, or is known to have one.
     Needed(Span),
     /// This packet closes the session.
     Close(Vec<u8>),
@@ -108,6 +112,8 @@ pub(crate) struct SenderCore {
     rest: Rest,
     /// Receivers repeat a confirmation at most this often.
     confirmation_interval: Duration,
+    /// Reports have asked for the indexes of the files with these objects.
+    index_requests: BTreeSet<Toi>,
     phase: Phase,
 }
 
@@ -120,6 +126,7 @@ impl SenderCore {
             rate,
             rest: Rest::default(),
             confirmation_interval: Duration::ZERO,
+            index_requests: BTreeSet::new(),
             phase: Phase::Sending,
         }
     }
@@ -142,6 +149,31 @@ impl SenderCore {
         self.fdt.remove(toi);
         self.schedule.remove(toi);
         self.reopen();
+    }
+
+    /// Puts the index of the file that starts with this object in the air. That is no change of the
+    /// offer, so confirmations hold.
+    pub(crate) fn add_index(&mut self, first: Toi, oti: Oti) {
+        self.schedule.add_index(first.of_index(), oti);
+    }
+
+    pub(crate) fn withdraw_index(&mut self, first: Toi) {
+        self.schedule.remove(first.of_index());
+    }
+
+    /// Says in the object's entry how its file's index can be had.
+    pub(crate) fn describe_index(&mut self, toi: Toi, index: IndexOffer) {
+        self.fdt.amend(toi, |file| file.index = index);
+    }
+
+    /// Returns the objects whose file's index has been asked for since the last call.
+    pub(crate) fn take_index_requests(&mut self) -> BTreeSet<Toi> {
+        std::mem::take(&mut self.index_requests)
+    }
+
+    /// Has these ranges of an object sent first, and with `--repair` nothing else of it.
+    pub(crate) fn set_lacking(&mut self, toi: Toi, lacking: &[Range<u64>]) {
+        self.schedule.set_lacking(toi, lacking);
     }
 
     /// Supplies the size and the digest of the file that the object is, or is a part of.
@@ -192,6 +224,13 @@ impl SenderCore {
 
     /// Takes what one receiver needs, in place of what it needed before.
     pub(crate) fn add_claim(&mut self, now: Duration, claim: &Claim) {
+        for need in &claim.needs {
+            if let Need::Index { toi } = *need
+                && self.schedule.offers(toi)
+            {
+                self.index_requests.insert(toi);
+            }
+        }
         self.schedule.add_claim(now, claim, self.rate);
     }
 

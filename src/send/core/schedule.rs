@@ -1,22 +1,24 @@
-//! Which symbols go next: what receivers have said that they need, and otherwise the carousel.
+//! Which symbols go next: what receivers are known or have said to need, and otherwise the carousel.
 //!
 //! The carousel is what makes delivery independent of reports. It runs whenever nothing is owed, and
 //! it gets half of the link if debts have kept it waiting for longer than honest ones could.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use super::carousel::Carousel;
 use super::claims::{Claim, ClaimReader};
 use super::debts::Debts;
+use super::known_needs::KnownNeeds;
 use super::rounds::Rounds;
 use super::sent_counts::SentCounts;
 use super::settings::Settings;
-use super::span::Span;
+use super::span::{BlockInSession, Span};
 use super::span_log::SpanLog;
 use crate::base::units::Rate;
 use crate::fec::Oti;
-use crate::wire::Toi;
+use crate::wire::{Sbn, Toi};
 
 /// When the last debt is paid, the carousel waits this long for reports of what was lost. Starting
 /// it means encoding blocks that nobody may need, just when receivers want their top-ups.
@@ -32,10 +34,24 @@ const ACCOUNTS_PER_WORK: usize = 16;
 /// After a claim has had to be dropped, the carousel stands in for it for this long.
 const STAND_IN_TIME: Duration = Duration::from_secs(1);
 
+/// For latecomers that send no reports, the indexes go again whenever the carousel has sent this many
+/// times their bytes.
+const CAROUSEL_BYTES_PER_INDEX_BYTE: u64 = 200;
+/// With its margin, the shortest index takes about as much of the link as one of this length.
+const MIN_INDEX_BYTES: u64 = 16 << 10;
+
 pub(super) struct Schedule {
     counts: SentCounts,
     carousel: Carousel,
     debts: Debts,
+    known_needs: KnownNeeds,
+    /// The indexes on offer, the sum of their lengths, and what the carousel has sent since they went.
+    indexes: BTreeSet<Toi>,
+    index_bytes: u64,
+    bytes_since_indexes: u64,
+    /// With `--repair`, nothing but the difference is sent of a file that has an old version.
+    is_bounded: bool,
+
     /// Only a sender that steers by reports keeps a log.
     log: Option<SpanLog>,
     /// The objects that are left out for now, because their bytes cannot be read.
@@ -53,13 +69,14 @@ pub(super) struct Schedule {
 impl Schedule {
     pub(super) fn new(settings: &Settings, rate: Rate, seed: u64) -> Self {
         Self {
-            counts: if settings.is_stream {
-                SentCounts::for_stream(settings.repair)
-            } else {
-                SentCounts::new(settings.repair)
-            },
+            counts: SentCounts::new(settings),
             carousel: Carousel::new(Rounds::new(settings.order, rate), seed),
             debts: Debts::default(),
+            known_needs: KnownNeeds::new(settings.repair),
+            indexes: BTreeSet::new(),
+            index_bytes: 0,
+            bytes_since_indexes: 0,
+            is_bounded: settings.repair.is_some(),
             log: settings.is_steered.then(SpanLog::default),
             paused: HashSet::new(),
             last_payment: None,
@@ -76,10 +93,38 @@ impl Schedule {
         }
     }
 
+    /// An index is no part of the carousel, nor of what has yet to be sent once.
+    pub(super) fn add_index(&mut self, toi: Toi, oti: Oti) {
+        self.counts.add(toi, oti);
+        for sbn in 0..oti.blocks() {
+            self.counts.jump_to_repair(BlockInSession { toi, sbn: Sbn(sbn) });
+        }
+        self.known_needs.add_index(toi, &self.counts);
+        self.indexes.insert(toi);
+        self.index_bytes += oti.transfer_length().max(MIN_INDEX_BYTES);
+    }
+
+    /// Has these ranges of the object sent first, since receivers are taken to hold the rest.
+    pub(super) fn set_lacking(&mut self, toi: Toi, lacking: &[Range<u64>]) {
+        let Some(oti) = self.counts.oti(toi) else { return };
+        let unneeded = self.known_needs.add_lacking(toi, &oti, lacking);
+        if self.is_bounded {
+            self.carousel.remove(toi);
+            for block in unneeded {
+                self.counts.jump_to_repair(block);
+            }
+        }
+    }
+
     pub(super) fn remove(&mut self, toi: Toi) {
         // What was owed for an object that is gone, such as a stream's segment, has had its use.
         let length = self.counts.oti(toi).map_or(0, |oti| oti.transfer_length());
         self.debt_lead = self.debt_lead.saturating_sub(PATIENCE_FACTOR * length);
+        if self.indexes.remove(&toi) {
+            self.index_bytes -= length.max(MIN_INDEX_BYTES);
+        }
+        // Errands for an object that is gone end at their turn.
+        self.known_needs.resume(toi);
         self.paused.remove(&toi);
         self.counts.remove(toi);
         self.carousel.remove(toi);
@@ -95,13 +140,19 @@ impl Schedule {
         }
         self.paused.insert(toi);
         self.carousel.pause(toi);
+        self.known_needs.pause(toi);
         self.debts.remove_object(toi);
     }
 
     pub(super) fn resume(&mut self, toi: Toi) {
         if self.paused.remove(&toi) {
             self.carousel.resume(toi);
+            self.known_needs.resume(toi);
         }
+    }
+
+    pub(super) fn offers(&self, toi: Toi) -> bool {
+        self.counts.oti(toi).is_some()
     }
 
     pub(super) fn is_exhausted(&self, toi: Toi) -> bool {
@@ -113,7 +164,7 @@ impl Schedule {
     }
 
     pub(super) fn has_work(&self) -> bool {
-        self.carousel.has_work()
+        self.carousel.has_work() || !self.known_needs.is_empty()
     }
 
     pub(super) fn has_debts(&self) -> bool {
@@ -190,6 +241,9 @@ impl Schedule {
 
     /// Returns the next span that is owed, unless none is or the carousel must have its turn.
     pub(super) fn next_needed_span(&mut self, now: Duration, max_bytes: usize) -> Option<Span> {
+        if let Some(span) = self.known_needs.next_span(&mut self.counts, max_bytes) {
+            return Some(self.logged(span));
+        }
         if self.is_carousel_overdue() {
             return None;
         }
@@ -201,6 +255,7 @@ impl Schedule {
 
     pub(super) fn next_carousel_span(&mut self, now: Duration, max_bytes: usize) -> Option<Span> {
         let span = self.carousel.next_span(&mut self.counts, max_bytes)?;
+        self.repeat_indexes_if_due(self.counts.link_bytes(span));
         let runs_by_itself = self.debts.is_empty() && !self.has_paid_within(now, GRACE);
         self.debt_lead = if runs_by_itself {
             0
@@ -208,6 +263,17 @@ impl Schedule {
             self.debt_lead.saturating_sub(self.counts.link_bytes(span))
         };
         Some(self.logged(span))
+    }
+
+    fn repeat_indexes_if_due(&mut self, carousel_bytes: u64) {
+        self.bytes_since_indexes += carousel_bytes;
+        if self.bytes_since_indexes < CAROUSEL_BYTES_PER_INDEX_BYTE * self.index_bytes {
+            return;
+        }
+        self.bytes_since_indexes = 0;
+        for &toi in self.indexes.iter().filter(|toi| !self.paused.contains(toi)) {
+            self.known_needs.add_index(toi, &self.counts);
+        }
     }
 
     /// Whether debts have gone on for so long that they may never end, as a forged or a deaf

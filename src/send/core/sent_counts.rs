@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::settings::LINK_HEADERS;
+use super::settings::{LINK_HEADERS, Settings};
 use super::span::{BlockInSession, Span};
 use crate::base::units::Percent;
 use crate::fec::{Block, Oti, Scheme};
@@ -12,16 +12,21 @@ use crate::wire::{Esi, Toi};
 /// RFC 5053's repair symbols repeat from this ESI on.
 const RAPTOR_PERIOD: u32 = 65_521;
 
-/// A segment's margin is so many times the standard deviation of its loss, and these few symbols.
-/// With them, one of a single packet is lost once in a hundred million times at 20% loss.
+/// A margin is so many times the standard deviation of the loss, and these few symbols. With it, a
+/// single symbol is lost once in a hundred million times at 20% loss.
 const MARGIN_DEVIATIONS: u64 = 4;
 const MARGIN_SYMBOLS: u64 = 6;
+
+/// From K repair symbols alone, one block in a hundred cannot be decoded. With these, one in a million.
+pub(crate) const SPARE_SYMBOLS: u64 = 2;
 
 pub(super) struct SentCounts {
     objects: HashMap<Toi, ObjectCounts>,
     repair: Option<Percent>,
     /// Whether each block gets a margin on top of its repair.
     has_margin: bool,
+    /// Every block starts at this ESI, which is 0 unless only repair is sent.
+    first_esi: Esi,
     /// The bytes of the source symbols that have yet to be sent.
     unsent_bytes: u64,
     offered_bytes: u64,
@@ -40,26 +45,23 @@ struct BlockCounts {
 }
 
 impl BlockCounts {
-    /// The next symbol's ESI, were it not that ESIs wrap around.
+    /// How far the next symbol's ESI is from the first, were it not that ESIs wrap around.
     fn position(self) -> u64 {
         self.sent + u64::from(self.skipped)
     }
 }
 
 impl SentCounts {
-    pub(super) fn new(repair: Option<Percent>) -> Self {
+    pub(super) fn new(settings: &Settings) -> Self {
         Self {
             objects: HashMap::new(),
-            repair,
-            has_margin: false,
+            repair: settings.repair,
+            // A stream breaks with its unluckiest segment, so each gets a margin for bad luck.
+            has_margin: settings.is_stream,
+            first_esi: settings.first_esi,
             unsent_bytes: 0,
             offered_bytes: 0,
         }
-    }
-
-    /// A stream breaks with its unluckiest segment, so each gets a margin for bad luck.
-    pub(super) fn for_stream(repair: Option<Percent>) -> Self {
-        Self { has_margin: true, ..Self::new(repair) }
     }
 
     pub(super) fn add(&mut self, toi: Toi, oti: Oti) {
@@ -95,7 +97,12 @@ impl SentCounts {
         Some(self.counts(block)?.sent)
     }
 
-    /// The ESI of the block's next symbol, were it not that ESIs wrap around.
+    /// Whether all symbols are repair, whatever their positions.
+    pub(super) fn is_repair_only(&self) -> bool {
+        self.first_esi != Esi(0)
+    }
+
+    /// How far the ESI of the block's next symbol is from the first, were it not that ESIs wrap around.
     pub(super) fn next_position(&self, block: BlockInSession) -> u64 {
         self.counts(block).map_or(0, BlockCounts::position)
     }
@@ -108,13 +115,24 @@ impl SentCounts {
     /// are skipped, so nothing is where there is none.
     pub(super) fn skip_to(&mut self, id: BlockInSession, fresh: Esi) {
         let has_repair = self.repair.is_none_or(|repair| repair.of(1) > 0);
-        self.update(id, |oti, block, counts| {
+        let Some(scheme) = self.oti(id.toi).map(|oti| oti.scheme()) else { return };
+        if has_repair && scheme != Scheme::NoCode && !self.is_repair_only() {
             // Half of all ESIs stay, whatever a report says.
-            let position = fresh.0.min(esi_period(oti.scheme(), block.symbols) / 2);
-            if has_repair && oti.scheme() != Scheme::NoCode {
-                counts.skipped += u64::from(position).saturating_sub(counts.position()) as u32;
-            }
+            self.jump_to(id, fresh.min(Esi::first_of_mirrors(scheme)).0.into());
+        }
+    }
+
+    /// Passes over the block's symbols before this position.
+    pub(super) fn jump_to(&mut self, id: BlockInSession, position: u64) {
+        self.update(id, |_, _, counts| {
+            counts.skipped += position.saturating_sub(counts.position()) as u32;
         });
+    }
+
+    /// Passes over what is left of the block's source symbols.
+    pub(super) fn jump_to_repair(&mut self, id: BlockInSession) {
+        let block = self.oti(id.toi).and_then(|oti| oti.block(id.sbn.0).ok());
+        self.jump_to(id, block.map_or(0, |block| block.symbols.into()));
     }
 
     /// Changes the counts of a block that is on offer, and keeps the sum right.
@@ -135,10 +153,9 @@ impl SentCounts {
     /// The most symbols that are ever sent of a block with `k` source symbols.
     pub(super) fn limit(&self, k: u32) -> u64 {
         let Some(repair) = self.repair.map(|repair| repair.of(k)) else { return u64::MAX };
-        let has_margin = self.has_margin && repair > 0;
-        let margin =
-            if has_margin { MARGIN_DEVIATIONS * repair.isqrt() + MARGIN_SYMBOLS } else { 0 };
-        u64::from(k) + repair + margin
+        let margin = if self.has_margin && repair > 0 { margin_for(repair) } else { 0 };
+        let spare = if self.is_repair_only() { SPARE_SYMBOLS } else { 0 };
+        u64::from(k) + repair + margin + spare
     }
 
     /// Whether every block of the object has had all that it ever will.
@@ -165,10 +182,11 @@ impl SentCounts {
         target: u64,
         max_bytes: usize,
     ) -> Option<Span> {
+        let first_esi = u64::from(self.first_esi.0);
         self.update(id, |oti, block, counts| {
             let wanted = target.checked_sub(counts.sent).filter(|&wanted| wanted > 0)?;
             let period = esi_period(oti.scheme(), block.symbols);
-            let first = (counts.position() % u64::from(period)) as u32;
+            let first = ((first_esi + counts.position()) % u64::from(period)) as u32;
             let boundary = if first < block.symbols { block.symbols } else { period };
             let fitting = (max_bytes / oti.symbol_size()).max(1) as u64;
             let count = wanted.min(fitting).min((boundary - first).into());
@@ -181,6 +199,11 @@ impl SentCounts {
     pub(super) fn take_back(&mut self, span: Span) {
         self.update(span.block, |_, _, counts| counts.sent -= u64::from(span.count));
     }
+}
+
+/// The symbols to add to so much repair, where a block that fails costs more than its share.
+pub(super) fn margin_for(repair: u64) -> u64 {
+    MARGIN_DEVIATIONS * repair.isqrt() + MARGIN_SYMBOLS
 }
 
 /// After this many symbols, a block's ESIs start again from 0.

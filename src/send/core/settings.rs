@@ -7,8 +7,8 @@ use std::time::Duration;
 use crate::auth::SigningKey;
 use crate::base::units::Percent;
 use crate::net::link_overhead;
-use crate::wire::Tsi;
 use crate::wire::fdt::Dialect;
+use crate::wire::{Esi, Tsi};
 
 /// The Ethernet, IPv4 and UDP headers, which is near enough for sharing out any link.
 pub(crate) const LINK_HEADERS: u64 = link_overhead(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) as u64;
@@ -21,6 +21,8 @@ pub(crate) struct Settings {
     pub(crate) order: Order,
     /// Each block gets this much repair. Without a limit, repair never ends.
     pub(crate) repair: Option<Percent>,
+    /// Every block starts at this ESI, which is 0 unless only repair is sent.
+    pub(crate) first_esi: Esi,
     pub(crate) dialect: Dialect,
     pub(crate) key: Option<Arc<SigningKey>>,
     /// Receivers spread their reports over this time, if reports are wanted.

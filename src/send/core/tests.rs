@@ -8,7 +8,7 @@ use crate::base::time::Wall;
 use crate::fec::Scheme;
 use crate::wire::fdt::{Coding, Dialect, FileInfo};
 use crate::wire::packet::{DATA_HEADER, FDT_HEADER};
-use crate::wire::{Name, Tsi};
+use crate::wire::{Esi, Name, Tsi};
 
 const RATE: Rate = Rate::Bits(20_000_000);
 
@@ -22,13 +22,14 @@ struct Sent {
     fdt: Option<Vec<u8>>,
 }
 
-fn settings(packet_size: usize) -> Settings {
+pub(super) fn settings(packet_size: usize) -> Settings {
     Settings {
         tsi: Tsi(7),
 
         packet_size,
         order: Order::Interleaved,
         repair: None,
+        first_esi: Esi(0),
         dialect: Dialect::Rfc6726,
         key: None,
         reports: None,

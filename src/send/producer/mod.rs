@@ -12,7 +12,8 @@ use std::io;
 use std::time::Duration;
 
 use super::core::{
-    INTERLEAVED_BLOCKS, Interleaver, Order, OutOfTois, Payload, SenderCore, Settings, Span, Step,
+    INTERLEAVED_BLOCKS, Interleaver, Order, OutOfTois, Payload, SPARE_SYMBOLS, SenderCore,
+    Settings, Span, Step,
 };
 use super::rate::SharedRate;
 use crate::auth::Sealer;
@@ -43,9 +44,8 @@ const BATCH_SLACK: usize = 4096;
 /// offer's size is known, and with it each block's share of the memory.
 const PREFETCH_DIVISOR: u32 = 8;
 /// A block that had to be encoded on the spot sends at least this many symbols before the next, and
-/// at most this many beyond its K, which completes it for anyone.
+/// at most what completes it for anyone.
 const MIN_SYMBOLS_AFTER_MISS: u64 = 3;
-const SPARE_SYMBOLS: u64 = 2;
 
 pub(crate) enum Output {
     Packets(Batch),
@@ -141,7 +141,24 @@ impl Producer {
         Ok(toi)
     }
 
+    /// Puts the index of the file that starts with the object `first` in the air.
+    pub(crate) fn add_index(&mut self, first: Toi, bytes: SourceObject) {
+        let toi = first.of_index();
+        self.core.add_index(first, bytes.oti);
+        let header = Header::new(self.settings.tsi, toi, bytes.oti.scheme());
+        self.objects.insert(toi, ObjectOnOffer { bytes, header });
+    }
+
+    pub(super) fn withdraw_index(&mut self, first: Toi) {
+        if self.objects.remove(&first.of_index()).is_some() {
+            self.core.withdraw_index(first);
+            self.recent_encoders.forget_object(first.of_index());
+        }
+    }
+
+    /// Takes the object out of the air, and its file's index if it has that.
     pub(crate) fn withdraw(&mut self, toi: Toi) {
+        self.withdraw_index(toi);
         self.core.withdraw(toi);
         if let Some(object) = self.objects.remove(&toi) {
             self.repair_cache.remove_object(toi, &object.bytes);

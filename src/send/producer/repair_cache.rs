@@ -13,7 +13,7 @@ use super::repair::{Form, Repair};
 use super::source_object::{SourceObject, Unreadable};
 use crate::base::units::{Percent, Rate};
 use crate::fec::{BlockEncoder, Scheme};
-use crate::send::core::{BlockInSession, Order, Settings, Span};
+use crate::send::core::{BlockInSession, Order, SPARE_SYMBOLS, Settings, Span};
 use crate::send::profile::MAX_BLOCK_BYTES;
 use crate::send::rate::SharedRate;
 use crate::wire::{Esi, Sbn, Toi};
@@ -41,6 +41,8 @@ pub(super) struct RepairCache {
     /// The memory that the encoders of all blocks on offer would take.
     demand: u64,
     limit: Option<Percent>,
+    /// With `--repair-only`, the limit counts from this ESI.
+    first_esi: Esi,
     is_standing: bool,
     rate: SharedRate,
     /// Whether any of the cached blocks may have an encoder.
@@ -88,6 +90,7 @@ impl RepairCache {
             used: 0,
             demand: 0,
             limit: settings.repair,
+            first_esi: settings.first_esi,
             is_standing: settings.is_standing,
             rate,
             has_encoders: false,
@@ -245,7 +248,9 @@ impl RepairCache {
 
     /// How many symbols of a block are still to be sent from `first` on.
     fn symbols_left(&self, k: u32, first: Esi) -> u64 {
-        let end = self.limit.map_or(u64::MAX, |limit| u64::from(k) + limit.of(k));
+        let spare = if self.first_esi == Esi(0) { 0 } else { SPARE_SYMBOLS };
+        let start = u64::from(self.first_esi.0) + spare;
+        let end = self.limit.map_or(u64::MAX, |limit| start + u64::from(k) + limit.of(k));
         end.saturating_sub(first.0.into())
     }
 

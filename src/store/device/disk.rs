@@ -2,10 +2,16 @@
 
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::base::text::Printable;
+use crate::base::zeros;
+
+/// Whether a device is blank is judged by this many samples of this size. The first covers the
+/// partition table and the superblock of the common file systems.
+const SAMPLES: u64 = 16;
+const SAMPLE_BYTES: u64 = 128 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum DiskError {
@@ -39,5 +45,14 @@ impl Disk {
         let mut file = options.open(path).map_err(failed)?;
         let capacity = file.seek(SeekFrom::End(0)).map_err(failed)?;
         Ok(Self { path: path.into(), file, capacity })
+    }
+
+    /// Whether its first `size` bytes seem to be all zeros, and so not worth searching.
+    pub(super) fn seems_blank(&self, size: u64) -> bool {
+        let mut sample = vec![0; SAMPLE_BYTES.min(size / SAMPLES) as usize];
+        (0..SAMPLES).all(|number| {
+            let is_read = self.file.read_exact_at(&mut sample, size / SAMPLES * number).is_ok();
+            is_read && zeros::are_all(&sample)
+        })
     }
 }

@@ -23,17 +23,40 @@ pub(super) struct Image {
     is_open: RwLock<bool>,
 }
 
-#[derive(Default)]
 struct Chunks {
     /// The image is known to reach this far. What the device holds beyond it stays as it is.
     end: u64,
-    /// Each word has a bit for each of 64 chunks, which is set once that has been written to.
-    touched: HashMap<u64, u64>,
+    touched: ChunkSet,
+    /// If the device may have an old version, only these chunks are known to be of no use.
+    useless: Option<ChunkSet>,
+}
+
+/// Each word has a bit for each of 64 chunks.
+#[derive(Default)]
+struct ChunkSet(HashMap<u64, u64>);
+
+impl ChunkSet {
+    fn contains(&self, chunk: u64) -> bool {
+        self.0.get(&(chunk / 64)).is_some_and(|word| word & 1 << (chunk % 64) != 0)
+    }
+
+    /// Returns whether the chunk is new to the set.
+    fn insert(&mut self, chunk: u64) -> bool {
+        let is_new = !self.contains(chunk);
+        *self.0.entry(chunk / 64).or_default() |= 1 << (chunk % 64);
+        is_new
+    }
+}
+
+fn chunks_touching(range: Range<u64>) -> Range<u64> {
+    range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES)
 }
 
 impl Image {
-    pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self { disk, chunks: Mutex::default(), is_open: RwLock::new(true) }
+    pub(super) fn new(disk: Arc<Disk>, may_have_old_version: bool) -> Self {
+        let useless = may_have_old_version.then(ChunkSet::default);
+        let chunks = Mutex::new(Chunks { end: 0, touched: ChunkSet::default(), useless });
+        Self { disk, chunks, is_open: RwLock::new(true) }
     }
 
     pub(super) fn grow_to(&self, end: u64) {
@@ -56,12 +79,10 @@ impl Image {
     }
 
     fn clear_new_chunks(&self, range: Range<u64>) -> io::Result<()> {
-        let Chunks { end, touched } = &mut *lock(&self.chunks);
-        for chunk in range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES) {
-            let word = touched.entry(chunk / u64::from(u64::BITS)).or_default();
-            let bit = 1 << (chunk % u64::from(u64::BITS));
-            if *word & bit == 0 {
-                *word |= bit;
+        let Chunks { end, touched, useless } = &mut *lock(&self.chunks);
+        for chunk in chunks_touching(range) {
+            let is_useless = useless.as_ref().is_none_or(|useless| useless.contains(chunk));
+            if touched.insert(chunk) && is_useless {
                 let start = chunk * CHUNK_BYTES;
                 let length = end.saturating_sub(start).min(CHUNK_BYTES);
                 self.disk.file.write_all(&ZEROS[..length as usize], start)?;
@@ -87,6 +108,21 @@ impl Storage for Image {
     fn write_pieces(&self, pieces: &[Bytes], offset: u64) -> io::Result<()> {
         let length: usize = pieces.iter().map(Bytes::len).sum();
         self.write(offset..offset + length as u64, || self.disk.file.write_pieces(pieces, offset))
+    }
+
+    fn expect_overwrite(&self, range: Range<u64>) {
+        if let Some(useless) = &mut lock(&self.chunks).useless {
+            for chunk in range.start.div_ceil(CHUNK_BYTES)..range.end / CHUNK_BYTES {
+                useless.insert(chunk);
+            }
+        }
+    }
+
+    fn keep(&self, range: Range<u64>) {
+        let mut chunks = lock(&self.chunks);
+        for chunk in chunks_touching(range) {
+            chunks.touched.insert(chunk);
+        }
     }
 
     fn write_back(&self, range: Range<u64>) {

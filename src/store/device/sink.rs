@@ -9,14 +9,14 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::text::{self, Printable};
 use crate::base::{linux, lock};
 use crate::store::download::{
-    BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, Parking,
+    Basis, BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, Parking,
     ParkingMemory, PendingWrite, Record, Sink, Storage, Verifier, algorithms_for, is_final,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery, Placed, Placement};
 use crate::store::version::Verdict;
 use crate::wire::Name;
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, IndexOffer};
 
 /// A download that has had no symbol for this long gives the device up to another version.
 const ABANDONED: Duration = Duration::from_secs(5);
@@ -48,6 +48,8 @@ struct DeviceDownload {
     key: Tag,
     image: Arc<Image>,
     parking: Parking,
+    may_have_old_version: bool,
+
     /// When it last had a symbol. It needs no more once it is being delivered.
     last_write: Option<Instant>,
     /// Whether another version has been turned away since then.
@@ -111,9 +113,12 @@ impl Sink for DeviceSink {
         if matches!(*lock(&self.written), Written::Image { .. }) {
             return Err(taken_by_another());
         }
+        let may_have_old_version = file.index != IndexOffer::None
+            && (file.assumed_bytes.is_some() || !self.disk.seems_blank(file.size.unwrap_or(0)));
         self.download = Some(DeviceDownload {
             key,
-            image: Arc::new(Image::new(self.disk.clone())),
+            image: Arc::new(Image::new(self.disk.clone(), may_have_old_version)),
+            may_have_old_version,
             parking: Parking::new(ParkingMemory::new(PARKED_ESI_BYTES)),
             last_write: Some(Instant::now()),
             has_rival: false,
@@ -155,9 +160,17 @@ impl Sink for DeviceSink {
         file: FileVersion,
     ) -> Result<DeliverFn, Failure> {
         self.download(key).last_write = None;
+        let image = self.download(key).image.clone();
         let disk = self.disk.clone();
         let written = self.written.clone();
-        Ok(Box::new(move |verifier| deliver(&disk, &written, size, file.info, verifier)))
+        Ok(Box::new(move |mut verifier| {
+            verifier.advance(image.as_ref(), size)?;
+            deliver(&disk, &written, size, file.info, &verifier)
+        }))
+    }
+
+    fn basis(&mut self, key: Tag, _: &FileInfo) -> Basis {
+        Basis { is_in_place: self.download(key).may_have_old_version, old_file: None }
     }
 
     fn close_failed(&mut self, key: Tag, _: &mut Failure) {
@@ -192,7 +205,7 @@ fn deliver(
     written: &Mutex<Written>,
     size: u64,
     file: FileInfo,
-    mut received: Verifier,
+    received: &Verifier,
 ) -> Result<Delivery, Failure> {
     disk.file.sync_all()?;
     linux::files::release_cache(&disk.file, 0..disk.capacity)?;
@@ -202,7 +215,7 @@ fn deliver(
 
     // What was hashed as it came tells whether the device is to blame, and is all that there is to
     // go by if the sender gave no digest.
-    received.advance(&disk.file, size)?;
+
     let is_as_received = received.position() != size || received.hasher.sha256() == sha256;
     if !is_as_received {
         let reason = format!(

@@ -24,6 +24,8 @@ pub(crate) struct IncomingSymbol {
     /// Its place among the block's spooled symbols. Without one it goes to the data.
     pub(crate) spool_index: Option<u32>,
     pub(crate) bytes: Bytes,
+    /// Whether the data has this source symbol already, from an old version.
+    pub(crate) is_in_place: bool,
 }
 
 impl IncomingSymbol {
@@ -53,6 +55,8 @@ pub(crate) struct PendingWrite {
     /// These are the packets' own memory, so that the kernel's copy is the only one.
     pieces: Vec<Bytes>,
     length: usize,
+    /// Whether the span is only to be recorded, since the data has it already.
+    is_in_place: bool,
 }
 
 impl PendingWrite {
@@ -69,10 +73,16 @@ impl PendingWrite {
             None => {
                 self.span = Some(next);
                 self.offset = offset;
+                self.is_in_place = symbol.is_in_place;
             }
             Some(span) => {
                 let is_adjacent = self.offset + self.length as u64 == offset;
-                if !span.is_followed_by(&next) || !is_adjacent || span.count == MAX_SYMBOLS {
+                let is_alike = self.is_in_place == symbol.is_in_place;
+                if !span.is_followed_by(&next)
+                    || !is_adjacent
+                    || !is_alike
+                    || span.count == MAX_SYMBOLS
+                {
                     return false;
                 }
                 span.count += 1;
@@ -103,9 +113,9 @@ impl PendingWrite {
         self.span
     }
 
-    /// The bytes that it takes in the data or in a spool file.
+    /// The bytes that it adds to the data or to a spool file.
     pub(in crate::store) fn length(&self) -> u64 {
-        self.length as u64
+        if self.is_in_place { 0 } else { self.length as u64 }
     }
 
     /// The symbols of a span that is for the spool, without their padding.
@@ -117,6 +127,10 @@ impl PendingWrite {
 
     /// Writes to the data or the spool, whichever the span is for. Returns the number of bytes.
     pub(crate) fn write_to(&self, storage: &dyn Storage) -> io::Result<u64> {
+        if self.is_in_place {
+            storage.keep(self.offset..self.offset + self.length as u64);
+            return Ok(0);
+        }
         storage.write_pieces(&self.pieces, self.offset)?;
         Ok(self.length as u64)
     }

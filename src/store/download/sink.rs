@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::block::BlockStorage;
 use super::journal::{BlockInFile, Record};
 use super::pending_write::PendingWrite;
+use super::reuser::Basis;
 use super::storage::Storage;
 use super::verifier::Verifier;
 use crate::base::digest::Tag;
@@ -79,6 +80,21 @@ pub(crate) trait Sink {
 
     /// Closes the download if it is open, and removes what it has.
     fn discard(&mut self, key: Tag);
+
+    /// Closes a download that has failed its digest. Its bytes may be kept as the next one's basis.
+    fn start_over(&mut self, key: Tag) {
+        self.discard(key);
+    }
+
+    /// What the sink holds that may have some of the open download's content.
+    fn basis(&mut self, _key: Tag, _file: &FileInfo) -> Basis {
+        Basis::default()
+    }
+
+    /// Prepares to see whether the members that a bundle's manifest lists are all in place.
+    fn prepare_member_comparison(&self, _bundle: FileVersion, _manifest: Vec<u8>) -> CompareFn {
+        Box::new(|| false)
+    }
 
     /// A decode or a delivery of this download has found no room, and will be tried again.
     fn make_room(&mut self, _key: Tag) {}

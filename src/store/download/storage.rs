@@ -44,8 +44,14 @@ pub(crate) trait Storage: Send + Sync {
         Ok(())
     }
 
-    /// Hints that these bytes are no longer needed.
+    /// Hints that these bytes are zeros or no longer needed, so that they need take no room.
     fn free(&self, _range: Range<u64>) {}
+
+    /// Hints that nothing here is worth keeping, but for what has been written through this storage.
+    fn expect_overwrite(&self, _range: Range<u64>) {}
+
+    /// Learns that these bytes are right as they are, in place of a write.
+    fn keep(&self, _range: Range<u64>) {}
 
     /// Hints that these bytes must last, but will not be read or written again.
     fn write_back(&self, _range: Range<u64>) {}

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::block::FreshBlock;
+use super::hole_maker::HoleMaker;
 use super::storage::Storage;
 use crate::base::digest::{Algorithms, Hasher};
 use crate::wire::Encoding;
@@ -20,18 +21,21 @@ pub(crate) struct Verifier {
     position: u64,
     /// How far the disk has been told to write. It is not told if the content will be read again.
     written_back: Option<u64>,
+    /// Only a download that becomes a file as it is gets holes.
+    hole_maker: Option<HoleMaker>,
 }
 
 impl Verifier {
     pub(crate) fn new(file: &FileInfo) -> Self {
         Self {
             written_back: is_final(file).then_some(0),
+            hole_maker: is_final(file).then(HoleMaker::default),
             ..Self::with_algorithms(algorithms_for(file))
         }
     }
 
     pub(in crate::store) fn with_algorithms(algorithms: Algorithms) -> Self {
-        Self { hasher: Hasher::new(algorithms), position: 0, written_back: None }
+        Self { hasher: Hasher::new(algorithms), position: 0, written_back: None, hole_maker: None }
     }
 
     /// The number of bytes that have been hashed.
@@ -45,11 +49,29 @@ impl Verifier {
         while self.position < end {
             let wanted = buffer.len().min((end - self.position) as usize);
             let length = data.read(&mut buffer[..wanted], self.position)?;
-            self.hasher.update(&buffer[..length]);
-            // A file that was cut short fails on its digest.
-            self.position = if length == 0 { end } else { self.position + length as u64 };
+            if length == 0 {
+                // A file that was cut short fails on its digest.
+                self.hole_maker = None;
+                self.position = end;
+            }
+            self.take(&buffer[..length], data);
         }
+        self.end_hole(data);
         Ok(())
+    }
+
+    fn take(&mut self, bytes: &[u8], data: &(impl Storage + ?Sized)) {
+        self.hasher.update(bytes);
+        if let Some(hole_maker) = &mut self.hole_maker {
+            hole_maker.add(bytes, self.position, data);
+        }
+        self.position += bytes.len() as u64;
+    }
+
+    fn end_hole(&mut self, data: &(impl Storage + ?Sized)) {
+        if let Some(hole_maker) = &mut self.hole_maker {
+            hole_maker.end_run(self.position, data);
+        }
     }
 
     /// Advances to the block, and through it from memory.
@@ -60,8 +82,8 @@ impl Verifier {
     ) -> io::Result<()> {
         self.advance(data.as_ref(), block.offset())?;
         if self.position == block.offset() {
-            self.hasher.update(block.bytes());
-            self.position = block.end();
+            self.take(block.bytes(), data.as_ref());
+            self.end_hole(data.as_ref());
         }
         Ok(())
     }

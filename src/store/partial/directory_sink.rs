@@ -12,8 +12,8 @@ use crate::base::digest::Tag;
 use crate::base::text;
 use crate::store::directory::{CompleteDownload, Store};
 use crate::store::download::{
-    BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, PendingWrite,
-    Record, Sink, Storage,
+    Basis, BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion,
+    PendingWrite, Record, Sink, Storage,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::version::Verdict;
@@ -204,6 +204,25 @@ impl Sink for DirectorySink {
         self.unjournaled.forget(key);
         self.inventory.remove(key);
         self.take_open(key);
+    }
+
+    fn start_over(&mut self, key: Tag) {
+        match self.take_open(key).map(|open| open.download.forget_all_but_data()) {
+            Some(Ok(())) => self.inventory.put_aside(key, SystemTime::now()),
+            Some(Err(_)) | None => self.discard(key),
+        }
+    }
+
+    fn basis(&mut self, key: Tag, file: &FileInfo) -> Basis {
+        Basis {
+            is_in_place: self.open.get(&key).is_some_and(|open| open.download.has_old_data()),
+            old_file: self.store.open_old_version(file),
+        }
+    }
+
+    fn prepare_member_comparison(&self, bundle: FileVersion, manifest: Vec<u8>) -> CompareFn {
+        let store = self.store.clone();
+        Box::new(move || store.adopt_members(&manifest, &bundle.info, bundle.version))
     }
 
     fn make_room(&mut self, key: Tag) {

@@ -37,6 +37,8 @@ pub(crate) struct Download {
     /// These blocks are decoded, but their symbols still take up the spool.
     spent: Vec<BlockInFile>,
     spooling: Spooling,
+    /// Whether the data file has content that no journal tells of, as after a failed digest.
+    has_old_data: bool,
 }
 
 /// Where a download keeps the symbols that are not in their own places.
@@ -63,7 +65,9 @@ impl Download {
         let journal = directory.join(JOURNAL_FILE);
         let mut parking = Parking::new(store.parking_memory.clone());
         let restore = |record| has_data && restore(record);
-        let parks = match read_journal(&journal, &mut parking, restore)? {
+        let journal = read_journal(&journal, &mut parking, restore)?;
+        let has_old_data = has_data && matches!(journal, Journal::Empty);
+        let parks = match journal {
             Journal::Empty => !store.has_holes,
             Journal::Apart => false,
             Journal::Parked => true,
@@ -80,6 +84,7 @@ impl Download {
             unrecorded: Vec::new(),
             spent: Vec::new(),
             spooling,
+            has_old_data,
         })
     }
 
@@ -103,7 +108,23 @@ impl Download {
             }
             _ => self.unrecorded.push(Record::Symbols(span)),
         }
-        Ok(write.length())
+        let overwrites = self.has_old_data && !span.spooled;
+        Ok(if overwrites { 0 } else { write.length() })
+    }
+
+    pub(super) fn has_old_data(&self) -> bool {
+        self.has_old_data
+    }
+
+    /// Removes the journal and the spools, so that the data counts for nothing until it is checked.
+    pub(super) fn forget_all_but_data(self) -> io::Result<()> {
+        for entry in std::fs::read_dir(&self.directory)? {
+            let entry = entry?;
+            if entry.file_name() != DATA {
+                std::fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
     }
 
     /// Takes a record for the journal. A new object also makes the data long enough for it.

@@ -2,10 +2,12 @@
 
 mod member;
 mod read;
+mod summary;
 mod write;
 
 pub(crate) use member::{Kind, Member};
 pub(crate) use read::{MAX_UNPACKED, read};
+pub(crate) use summary::Summary;
 pub(crate) use write::{Packing, Writer};
 
 #[cfg(test)]

@@ -46,6 +46,11 @@ impl Coding {
         self.symbol_size.map(usize::from)
     }
 
+    /// Returns the OTI, if all of it is here and valid, as it is from our own sender.
+    pub(crate) fn stated_oti(&self) -> Option<Oti> {
+        self.oti(Scheme::from_encoding_id(self.encoding_id?)?)?.ok()
+    }
+
     /// Returns the OTI, if there is enough here to make it.
     pub(crate) fn oti(&self, scheme: Scheme) -> Option<Result<Oti, fec::Error>> {
         let length = self.length?;

@@ -1,6 +1,7 @@
 //! What the FDT says of one object, and of the file that it belongs to.
 
 use super::coding::Coding;
+use super::index_offer::IndexOffer;
 use crate::base::digest::{Digest, Md5, Tag};
 use crate::base::time::Wall;
 use crate::wire::{Attributes, Encoding, Name, PartIndex, Title, Toi};
@@ -50,6 +51,9 @@ pub(crate) struct FileInfo {
     pub(crate) segment_sha256: Option<Digest>,
     /// A receiver that takes each segment as a file of its own notes here where it belongs.
     pub(crate) segment: Option<Segment>,
+    pub(crate) index: IndexOffer,
+    /// With `--since`, receivers are taken to hold so many of its bytes, in an old version.
+    pub(crate) assumed_bytes: Option<u64>,
 }
 
 /// A segment's place in its stream.
@@ -85,6 +89,8 @@ impl FileInfo {
             tree: None,
             segment_sha256: None,
             segment: None,
+            index: IndexOffer::None,
+            assumed_bytes: None,
         }
     }
 

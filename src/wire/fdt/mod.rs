@@ -3,6 +3,7 @@
 mod coding;
 mod element;
 mod file_entry;
+mod index_offer;
 mod instance;
 mod parse;
 mod write;
@@ -10,6 +11,7 @@ mod write;
 pub(crate) use coding::Coding;
 pub(crate) use element::ParseError;
 pub(crate) use file_entry::{FileEntry, FileInfo, Marks, Part, Refused, Segment};
+pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
 pub(crate) use instance::{Fdt, MAX_LENGTH, Offer};
 pub(crate) use parse::parse;
 pub(crate) use write::{CLOSING_TAG, Dialect, element, instance};

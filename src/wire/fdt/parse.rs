@@ -11,10 +11,13 @@ use quick_xml::events::{BytesStart, Event};
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, FileInfo, Marks, PART_SUFFIX, Part, Refused};
+use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{Fdt, Offer};
 use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
+use crate::fec::{Oti, Scheme};
+use crate::wire::index;
 use crate::wire::report::DETAIL_VERSION;
 use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi};
 
@@ -185,6 +188,10 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
     file.marks = read_marks(element)?;
     if file.marks.is_some() {
         file.tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
+        file.assumed_bytes = element.if_valid("rq:Assumed");
+        if encoding == Encoding::Identity {
+            file.index = read_index(element).unwrap_or_default();
+        }
     }
 
     let part = match element.optional("rq:Part")? {
@@ -202,6 +209,25 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         }
     };
     Ok(FileEntry { toi, file, part, coding })
+}
+
+/// A file can do without its index, so one that is not valid or over the limit counts as absent.
+fn read_index(element: &Element) -> Option<IndexOffer> {
+    /// RFC 6330 §3.3 gives RaptorQ's OTI this many octets.
+    const OTI_LENGTH: usize = 12;
+    /// This allows the longest index in symbols of 128 bytes. Shorter ones would waste memory and time.
+    const MAX_SYMBOLS: u64 = 1 << 17;
+
+    let value = element.get("rq:Index")?;
+    if value == ON_REQUEST {
+        return Some(IndexOffer::OnRequest);
+    }
+    let oti = Oti::from_bytes(Scheme::RaptorQ, &from_base64::<OTI_LENGTH>(value)?).ok()?;
+    let sha256 = element.sha256("rq:Index-Digest").ok()??;
+    let is_modest = (1..=index::MAX_LENGTH as u64).contains(&oti.transfer_length())
+        && oti.source_symbols() <= MAX_SYMBOLS
+        && oti.sub_blocks() == 1;
+    is_modest.then_some(IndexOffer::Ready(IndexInfo { oti, sha256 }))
 }
 
 fn read_encoding(element: &Element) -> Result<Encoding, FileError> {

@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, PART_SUFFIX};
+use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{OUR_NAMESPACE, Offer};
 use crate::base::digest::Digest;
 use crate::wire::Name;
@@ -113,6 +114,15 @@ pub(crate) fn element(entry: &FileEntry) -> String {
             tag.set("rq:Segment-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
         }
     }
+    match file.index {
+        IndexOffer::None => {}
+        IndexOffer::OnRequest => tag.set("rq:Index", ON_REQUEST),
+        IndexOffer::Ready(IndexInfo { oti, sha256: Digest(bytes) }) => {
+            tag.set("rq:Index", to_base64(oti.to_bytes()));
+            tag.set("rq:Index-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
+        }
+    }
+    tag.set_if_some("rq:Assumed", file.assumed_bytes);
     tag.finish_empty()
 }
 

@@ -10,6 +10,7 @@ use crate::wire::{Esi, Sbn, Toi};
 const OBJECTS: u8 = 1;
 const BLOCKS: u8 = 2;
 const SYMBOLS: u8 = 3;
+const INDEX: u8 = 4;
 
 const BITS_PER_BYTE: u32 = 7;
 const MORE: u8 = 0x80;
@@ -25,6 +26,8 @@ pub(crate) enum Need {
     Blocks { toi: Toi, first: Sbn, count: u32 },
     /// The receiver needs `count` more symbols of one block, and has none from the ESI `fresh` on.
     Symbols { toi: Toi, sbn: Sbn, count: u32, fresh: Esi },
+    /// The receiver asks for the index that is offered on request for the file with this object.
+    Index { toi: Toi },
 }
 
 impl Need {
@@ -36,6 +39,7 @@ impl Need {
             Self::Symbols { toi, sbn, count, fresh } => {
                 (SYMBOLS, &[toi.0 as u32, sbn.0, count, fresh.0])
             }
+            Self::Index { toi } => (INDEX, &[toi.0 as u32]),
         };
         out.push(kind);
         for &number in numbers {
@@ -57,6 +61,7 @@ impl Need {
                 count: number()?,
                 fresh: Esi(number()?),
             }),
+            INDEX => Some(Self::Index { toi }),
             _ => None,
         }
     }

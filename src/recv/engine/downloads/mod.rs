@@ -14,6 +14,7 @@ mod hash_queue;
 mod open_downloads;
 mod pool;
 mod receipt;
+mod reuse_queue;
 mod task;
 mod work;
 mod write_buffer;
@@ -21,9 +22,10 @@ mod write_buffer;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::recv::core::{AttemptId, Outcome, Request};
-use crate::store::download::{FileVersion, Sink};
+use crate::recv::core::{AttemptId, Outcome, Request, ReuseRequest, ReuseStart};
+use crate::store::download::{FileVersion, Finding, Held, Reuser, Sink};
 use crate::store::{DecodeRequest, Failure, FreshBlock, Record, Verifier};
+use crate::wire::fdt::IndexOffer;
 use block_id::BlockId;
 use comparison_queue::ComparisonQueue;
 use decode_queue::DecodeQueue;
@@ -32,6 +34,7 @@ use open_downloads::{FailedAttempt, OpenDownloads};
 use pool::Pool;
 pub(crate) use pool::Workers;
 pub(crate) use receipt::{FailedMember, Receipt};
+use reuse_queue::{ReuseQueue, ReuseTurn};
 pub(crate) use task::{FinishedTask, Task};
 use task::{Handback, TaskKind, TaskLabel, TaskOutput};
 use work::HashInput;
@@ -50,6 +53,7 @@ pub(crate) struct Downloads {
     decodes: DecodeQueue,
     hashes: HashQueue,
     comparisons: ComparisonQueue,
+    reuses: ReuseQueue,
     decoders: Pool,
     finishers: Pool,
     outcomes: VecDeque<(AttemptId, Outcome)>,
@@ -57,7 +61,7 @@ pub(crate) struct Downloads {
 }
 
 impl Downloads {
-    /// The `finishers` compare, hash and deliver.
+    /// The `finishers` compare, reuse, hash and deliver.
     pub(crate) fn new(
         sink: Box<dyn Sink>,
         decoders: Box<dyn Workers>,
@@ -69,6 +73,7 @@ impl Downloads {
             decodes: DecodeQueue::new(decoders.count()),
             hashes: HashQueue::default(),
             comparisons: ComparisonQueue::default(),
+            reuses: ReuseQueue::default(),
             decoders: Pool::new(decoders),
             finishers: Pool::new(finishers),
             outcomes: VecDeque::new(),
@@ -89,7 +94,11 @@ impl Downloads {
                 let outcome = match self.open.open(attempt, &file, restore) {
                     Ok(()) => {
                         self.hashes.add(attempt, Verifier::new(&file));
-                        Outcome::Opened(resumption)
+                        let basis = (file.index != IndexOffer::None).then(|| {
+                            self.open.with(attempt, |sink, key| Ok(sink.basis(key, &file)))
+                        });
+                        let held = basis.flatten().map_or(Held::Nothing, |basis| basis.held());
+                        Outcome::Opened { resumption, held }
                     }
                     Err(failure) => Outcome::Failed(failure),
                 };
@@ -110,11 +119,17 @@ impl Downloads {
                 self.open.with(attempt, |sink, key| sink.record(key, record));
             }
             Request::Decode(request) => self.decodes.push(attempt, request),
+            Request::Reuse(request) => self.reuses.push(attempt, request),
+            Request::EndReuse => self.reuses.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
             Request::PutAside => {
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
                 self.open.put_aside(attempt);
+                self.forget(attempt);
+            }
+            Request::StartOver => {
+                self.open.start_over(attempt);
                 self.forget(attempt);
             }
             Request::Discard => {
@@ -138,6 +153,7 @@ impl Downloads {
     fn forget(&mut self, attempt: AttemptId) {
         self.hashes.remove(attempt);
         self.comparisons.remove(attempt);
+        self.reuses.remove(attempt);
         self.decodes.drop_fresh(|position| position.attempt == attempt);
     }
 
@@ -179,6 +195,8 @@ impl Downloads {
                 self.start_hash(turn);
             } else if let Some((attempt, file)) = self.comparisons.pop() {
                 self.start_comparison(attempt, file);
+            } else if let Some(turn) = self.reuses.pop() {
+                self.start_reuse(turn);
             } else {
                 break;
             }
@@ -199,6 +217,28 @@ impl Downloads {
         let compare = self.open.sink().prepare_comparison(attempt.key, file);
         let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
         self.start(label, move || Ok(work::compare(compare)));
+    }
+
+    fn start_reuse(&mut self, turn: ReuseTurn) {
+        let ReuseTurn { attempt, request: ReuseRequest { start, layout, sbn }, reuser } = turn;
+        let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
+        if let Some(reuser) = reuser {
+            return self.start(label, move || Ok(work::reuse(reuser, layout, sbn)));
+        }
+        let Some(ReuseStart { file, index }) = start.map(|start| *start) else { return };
+        if file.info.is_bundle() {
+            let compare = self.open.sink().prepare_member_comparison(file, index);
+            return self.start(label, move || Ok(work::compare_members(compare)));
+        }
+        let storage =
+            self.open.with(attempt, |sink, key| Ok((sink.data(key)?, sink.basis(key, &file.info))));
+        let Some((data, basis)) = storage else { return };
+        self.start(label, move || {
+            Ok(match Reuser::new(&index, &file.info, data, basis) {
+                Ok(reuser) => work::reuse(Box::new(reuser), layout, sbn),
+                Err(_) => Outcome::Reused(Finding::UnusableIndex).into(),
+            })
+        });
     }
 
     fn start_decode(&mut self, id: BlockId, request: DecodeRequest) {
@@ -265,6 +305,11 @@ impl Downloads {
                 }
             }
             Handback::Verifier(verifier) => self.hashes.put_verifier(attempt, verifier),
+            Handback::Reuser(reuser) => {
+                if self.open.is_open(attempt) {
+                    self.reuses.put_reuser(attempt, reuser);
+                }
+            }
             Handback::Receipt(receipt) => return Some(receipt),
         }
         None

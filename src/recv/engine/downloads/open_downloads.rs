@@ -35,7 +35,7 @@ impl OpenDownloads {
         self.attempts.is_empty()
     }
 
-    fn is_open(&self, attempt: AttemptId) -> bool {
+    pub(super) fn is_open(&self, attempt: AttemptId) -> bool {
         self.attempts.get(&attempt.key) == Some(&attempt)
     }
 
@@ -92,6 +92,11 @@ impl OpenDownloads {
     pub(super) fn put_aside(&mut self, attempt: AttemptId) {
         self.attempts.remove(&attempt.key);
         self.sink.put_aside(attempt.key);
+    }
+
+    pub(super) fn start_over(&mut self, attempt: AttemptId) {
+        self.attempts.remove(&attempt.key);
+        self.sink.start_over(attempt.key);
     }
 
     pub(super) fn discard(&mut self, attempt: AttemptId) {

@@ -4,13 +4,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::receipt::Receipt;
 use crate::recv::core::{AttemptId, Outcome};
+use crate::store::download::Reuser;
 use crate::store::{Failure, FreshBlock, Verifier};
 
 /// Each kind of task has workers of its own, so that waiting for the disk holds up no decode.
 #[derive(Clone, Copy)]
 pub(super) enum TaskKind {
     Decode,
-    /// The task compares, hashes or delivers.
+    /// The task compares, reuses, hashes or delivers.
     Finish,
 }
 
@@ -39,6 +40,7 @@ impl From<Outcome> for TaskOutput {
 pub(super) enum Handback {
     Block(Box<FreshBlock>),
     Verifier(Box<Verifier>),
+    Reuser(Box<Reuser>),
     Receipt(Receipt),
 }
 

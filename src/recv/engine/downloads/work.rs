@@ -5,11 +5,23 @@ use std::sync::Arc;
 use super::receipt::{FailedMember, Receipt};
 use super::task::{Handback, TaskOutput};
 use crate::recv::core::Outcome;
-use crate::store::download::{BlockStorage, CompareFn, DecodeOutput, DeliverFn, Storage};
-use crate::store::{DecodeRequest, Delivery, Failure, FreshBlock, Verifier};
+use crate::store::download::{
+    BlockStorage, CompareFn, DecodeOutput, DeliverFn, Finding, Reuser, Storage,
+};
+use crate::store::{DecodeRequest, Delivery, Failure, FreshBlock, Layout, Verifier};
+use crate::wire::Sbn;
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {
     Outcome::Compared { is_present: compare() }.into()
+}
+
+pub(super) fn compare_members(compare: CompareFn) -> TaskOutput {
+    Outcome::Reused(Finding::Members { are_present: compare() }).into()
+}
+
+pub(super) fn reuse(mut reuser: Box<Reuser>, layout: Layout, sbn: Sbn) -> TaskOutput {
+    let finding = reuser.advance(layout, sbn);
+    TaskOutput { outcome: Some(Outcome::Reused(finding)), handback: Some(Handback::Reuser(reuser)) }
 }
 
 pub(super) fn decode(

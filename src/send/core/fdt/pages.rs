@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, RangeInclusive};
 
 use crate::wire::Toi;
-use crate::wire::fdt::{self, FileEntry, FileInfo, Offer};
+use crate::wire::fdt::{self, FIRST_INDEX_TOI, FileEntry, FileInfo, IndexOffer, Offer};
 
 /// An entry keeps this many bytes free for a digest that is to follow.
 const DIGEST_ROOM: usize = 90;
+/// And it keeps this many for an index that may be made.
+const INDEX_ROOM: usize = 80;
 
 /// A page is numbered by the TOI of the entry that it was started for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +20,7 @@ impl PageId {
     pub(super) const FIRST: Self = Self(0);
 }
 
-/// All 32-bit TOIs have been used.
+/// All the TOIs below those of indexes have been used.
 #[derive(Debug)]
 pub(crate) struct OutOfTois;
 
@@ -57,12 +59,18 @@ impl Pages {
     /// Gives the entry the next TOI, and returns that.
     pub(super) fn add(&mut self, mut entry: FileEntry) -> Result<Toi, OutOfTois> {
         let number = self.offer.next;
-        self.offer.next = number.checked_add(1).ok_or(OutOfTois)?;
+        if number == FIRST_INDEX_TOI {
+            return Err(OutOfTois);
+        }
+        self.offer.next = number + 1;
         entry.toi = Toi(number.into());
         let mut length = fdt::element(&entry).len();
         if entry.file.awaits_digest() {
             self.awaited_digests += 1;
             length += DIGEST_ROOM;
+        }
+        if entry.file.index == IndexOffer::OnRequest {
+            length += INDEX_ROOM;
         }
         let page = self.page_with_room(length).unwrap_or(PageId(number));
         self.pages.entry(page).or_default().push(SizedEntry { entry, length });

@@ -1,0 +1,254 @@
+//! Taking from what the receiver holds already, which is as good as source symbols received.
+//!
+//! ```text
+//! Awaiting ──▶ Fetching the index ──▶ Scanning, block by block ──▶ Done
+//! ```
+//!
+//! The download goes on all the while, so an index that never comes costs nothing.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::collector::Symbol;
+use super::file_progress::FileProgress;
+use super::index_download::{IndexDownload, Spoiled};
+use super::messages::{FileVersion, ReuseRequest, ReuseStart};
+use crate::fec::PayloadId;
+use crate::store::download::Held;
+use crate::store::{BlockInFile, Layout};
+use crate::wire::fdt::{IndexInfo, IndexOffer};
+use crate::wire::report::Need;
+use crate::wire::{PartIndex, Sbn, Toi};
+
+/// A block is put together in memory. Those of our own sender are no longer than this.
+const MAX_BLOCK_BYTES: u64 = 24 << 20;
+/// An index takes about this many times its length in memory, both while it is decoded and while
+/// its chunks are looked for.
+const MEMORY_PER_INDEX_BYTE: usize = 2;
+/// A symbol that is put off takes this much memory beyond its own bytes.
+const SYMBOL_OVERHEAD: usize = 192;
+
+pub(super) struct Reuse {
+    stage: Stage,
+    held: Held,
+    index_memory: usize,
+    /// Whether so much is being found that the blocks still to be scanned had better not be asked for.
+    is_fruitful: bool,
+    tally: Tally,
+    /// These repair symbols wait until their blocks have been scanned.
+    put_off: BTreeMap<BlockInFile, Vec<Symbol>>,
+    put_off_memory: usize,
+}
+
+enum Stage {
+    Awaiting,
+    Fetching(Box<IndexDownload>),
+    Scanning(Scan),
+    Done,
+}
+
+struct Scan {
+    /// The index is kept here until the driver is given it.
+    index: Option<Vec<u8>>,
+    /// No block from this one on has been scanned.
+    next: BlockInFile,
+    is_busy: bool,
+}
+
+/// What a scan has come to. Zeros count nowhere.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub(super) found_bytes: u64,
+    /// These bytes had come by the time that the scan reached them, and were not looked for.
+    pub(super) skipped_bytes: u64,
+}
+
+pub(super) enum Step {
+    Wait,
+    Request(ReuseRequest),
+    Finished(Tally),
+}
+
+impl Reuse {
+    pub(super) fn new(held: Held) -> Self {
+        Self {
+            stage: Stage::Awaiting,
+            held,
+            index_memory: 0,
+            is_fruitful: false,
+            tally: Tally::default(),
+            put_off: BTreeMap::new(),
+            put_off_memory: 0,
+        }
+    }
+
+    /// The memory that this takes, here and in the driver, as estimated.
+    pub(super) fn bytes(&self) -> usize {
+        self.index_memory + self.put_off_memory
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(self.stage, Stage::Scanning(Scan { is_busy: true, .. }))
+    }
+
+    pub(super) fn is_scanning(&self) -> bool {
+        matches!(self.stage, Stage::Scanning(_))
+    }
+
+    /// Takes nothing more from what is held.
+    pub(super) fn stop(&mut self) {
+        self.stage = Stage::Done;
+        self.index_memory = 0;
+    }
+
+    /// The blocks from this one on are not to be asked for yet.
+    pub(super) fn withheld_from(&self) -> Option<BlockInFile> {
+        match &self.stage {
+            Stage::Scanning(scan) if self.is_fruitful => Some(scan.next),
+            _ => None,
+        }
+    }
+
+    /// What is needed of the index that a sender offers for the file whose first object is `toi`.
+    /// Another index may take `free_memory`.
+    pub(super) fn needs(&self, toi: Toi, offer: IndexOffer, free_memory: usize) -> Vec<Need> {
+        match (&self.stage, offer) {
+            (Stage::Awaiting, IndexOffer::OnRequest) if self.held != Held::Nothing => {
+                vec![Need::Index { toi }]
+            }
+            (Stage::Awaiting, IndexOffer::Ready(info)) if memory_for(info) <= free_memory => {
+                vec![Need::Objects { first: toi.of_index(), count: 1 }]
+            }
+            (Stage::Fetching(download), IndexOffer::Ready(info)) if info == download.info() => {
+                download.needs(toi.of_index()).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Takes a packet of the index that `info` describes.
+    pub(super) fn add_index_packet(
+        &mut self,
+        info: IndexInfo,
+        id: PayloadId,
+        payload: &[u8],
+        free_memory: usize,
+    ) {
+        if matches!(self.stage, Stage::Awaiting) && memory_for(info) <= free_memory {
+            self.stage = Stage::Fetching(Box::new(IndexDownload::new(info)));
+            self.index_memory = memory_for(info);
+        }
+        let Stage::Fetching(download) = &mut self.stage else { return };
+        if download.info() != info {
+            return;
+        }
+        match download.add(id, payload) {
+            Ok(None) => {}
+            Ok(index @ Some(_)) => {
+                let next = BlockInFile { part: PartIndex(0), sbn: Sbn(0) };
+                self.stage = Stage::Scanning(Scan { index, next, is_busy: false });
+            }
+            Err(Spoiled) => {
+                self.stage = Stage::Awaiting;
+                self.index_memory = 0;
+            }
+        }
+    }
+
+    /// Keeps a repair symbol for later if parking it now could overwrite some of the old version,
+    /// and else gives it back.
+    pub(super) fn put_off(&mut self, symbol: Symbol, free_memory: usize) -> Option<Symbol> {
+        let block = BlockInFile { part: symbol.layout.part.index, sbn: symbol.sbn };
+        let is_ahead = matches!(&self.stage, Stage::Scanning(scan) if block >= scan.next);
+        let is_repair = symbol.esi.0 >= symbol.block.symbols;
+        let memory = symbol.bytes.len() + SYMBOL_OVERHEAD;
+        if !is_ahead || !is_repair || self.held != Held::InPlace || memory > free_memory {
+            return Some(symbol);
+        }
+        // The symbol is copied, since it shares its memory with many others.
+        let bytes = Bytes::copy_from_slice(&symbol.bytes);
+        self.put_off.entry(block).or_default().push(Symbol { bytes, ..symbol });
+        self.put_off_memory += memory;
+        None
+    }
+
+    /// Takes the symbols that were put off and need wait no longer.
+    pub(super) fn take_due_symbols(&mut self) -> Vec<Symbol> {
+        let still_waiting = match &self.stage {
+            Stage::Scanning(scan) => self.put_off.split_off(&scan.next),
+            _ => BTreeMap::new(),
+        };
+        let due = std::mem::replace(&mut self.put_off, still_waiting);
+        let due: Vec<Symbol> = due.into_values().flatten().collect();
+        for symbol in &due {
+            self.put_off_memory -= symbol.bytes.len() + SYMBOL_OVERHEAD;
+        }
+        due
+    }
+
+    /// Says what the driver is to do next for the scan.
+    pub(super) fn next_step(
+        &mut self,
+        progress: &FileProgress,
+        file: &FileVersion,
+        may_request: bool,
+    ) -> Step {
+        let Stage::Scanning(scan) = &mut self.stage else { return Step::Wait };
+        // The scan waits where a part has yet to be described.
+        while let Some(object) = progress.object(scan.next.part).filter(|_| !scan.is_busy) {
+            let layout = object.layout();
+            let sbn = scan.next.sbn;
+            match layout.oti.block(sbn.0) {
+                Ok(block) if object.takes_symbols(sbn) && is_scannable(&layout, block.length) => {
+                    if !may_request {
+                        break;
+                    }
+                    scan.is_busy = true;
+                    let start = scan.index.take();
+                    let start =
+                        start.map(|index| Box::new(ReuseStart { file: file.clone(), index }));
+                    return Step::Request(ReuseRequest { start, layout, sbn });
+                }
+                Ok(block) => {
+                    self.tally.skipped_bytes += block.length;
+                    scan.next.sbn.0 += 1;
+                }
+                Err(_) if file.info.size.is_some_and(|size| layout.end() < size) => {
+                    scan.next = BlockInFile { part: PartIndex(scan.next.part.0 + 1), sbn: Sbn(0) };
+                }
+                Err(_) => {
+                    self.stop();
+                    return Step::Finished(self.tally);
+                }
+            }
+        }
+        Step::Wait
+    }
+
+    /// The driver has searched more of the old version, and has yet to scan the block.
+    pub(super) fn note_search(&mut self, is_fruitful: bool) {
+        if let Stage::Scanning(scan) = &mut self.stage {
+            scan.is_busy = false;
+            self.is_fruitful = is_fruitful;
+        }
+    }
+
+    /// The driver has scanned the block.
+    pub(super) fn note_block(&mut self, found_bytes: u64, is_fruitful: bool) {
+        self.note_search(is_fruitful);
+        self.tally.found_bytes += found_bytes;
+        if let Stage::Scanning(scan) = &mut self.stage {
+            scan.next.sbn.0 += 1;
+        }
+    }
+}
+
+fn memory_for(info: IndexInfo) -> usize {
+    MEMORY_PER_INDEX_BYTE * info.oti.transfer_length() as usize
+}
+
+/// With sub-blocks, a symbol is not one stretch of the file.
+fn is_scannable(layout: &Layout, block_length: u64) -> bool {
+    layout.oti.sub_blocks() == 1 && block_length <= MAX_BLOCK_BYTES
+}

@@ -1,0 +1,274 @@
+//! Putting a download's blocks together from what the receiver holds, as its index describes them.
+//!
+//! Nothing is written here. What is found goes to the receiver's core, which takes it as it would
+//! source symbols, so the journal, the spool and parking need know nothing of it.
+
+use std::fs::File;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::journal::Layout;
+use super::old_version::OldVersion;
+use super::storage::Storage;
+use crate::base::zeros;
+use crate::fec::Block;
+use crate::wire::Sbn;
+use crate::wire::fdt::FileInfo;
+use crate::wire::index::{Chunk, Index, IndexError};
+
+/// Reuse is fruitful if it gives at least one byte in so many.
+const FRUITFUL_SHARE: u64 = 4;
+/// After a block that had nothing, only one chunk in so many is looked for until one is found. So a
+/// disk with other content is hardly read.
+const CHUNKS_PER_PROBE: usize = 32;
+
+/// What a sink holds that may have some of a download's content.
+#[derive(Default)]
+pub(crate) struct Basis {
+    /// The download's own data has older content, as a device or a failed download does.
+    pub(crate) is_in_place: bool,
+    pub(crate) old_file: Option<File>,
+}
+
+/// This is what the receiver's core knows of a [`Basis`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Held {
+    Nothing,
+    OldFile,
+    InPlace,
+}
+
+impl Basis {
+    pub(crate) fn held(&self) -> Held {
+        match self {
+            Self { is_in_place: true, .. } => Held::InPlace,
+            Self { old_file: Some(_), .. } => Held::OldFile,
+            Self { .. } => Held::Nothing,
+        }
+    }
+}
+
+/// Where some bytes of a block are. A symbol is as far down this list as any of its bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Whereabouts {
+    /// The download's data has them already.
+    InPlace,
+    /// They have been found, and have yet to be written.
+    Found,
+    Missing,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReusedBlock {
+    pub(crate) layout: Layout,
+    pub(crate) sbn: Sbn,
+    pub(crate) block: Block,
+    /// The bytes of the block, which mean nothing where a symbol is missing.
+    pub(crate) bytes: Bytes,
+    pub(crate) symbols: Vec<Whereabouts>,
+    /// So many of its bytes, other than zeros, have been found.
+    pub(crate) found_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) enum Finding {
+    /// More of the old version has been searched. The block must be asked for again.
+    Searching {
+        is_fruitful: bool,
+    },
+    Block {
+        block: Box<ReusedBlock>,
+        is_fruitful: bool,
+    },
+    /// The download is a bundle, and its members have been looked for instead.
+    Members {
+        are_present: bool,
+    },
+    UnusableIndex,
+}
+
+pub(crate) struct Reuser {
+    index: Index,
+    data: Arc<dyn Storage>,
+    is_in_place: bool,
+    old: Option<OldVersion>,
+    /// Whether what the search has found is hashed again when it is read.
+    distrusts_search: bool,
+    /// With `--since`, a chunk that is overlooked may never be sent.
+    may_probe: bool,
+    is_probing: bool,
+    /// This is the first chunk of the last block.
+    cursor: PlacedChunk,
+    /// The bytes of the blocks so far, and those of them that need not be sent.
+    scanned_bytes: u64,
+    saved_bytes: u64,
+    chunk_buffer: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct PlacedChunk {
+    number: usize,
+    offset: u64,
+}
+
+/// The part of a chunk that lies within one block.
+struct Piece<'a> {
+    chunk: Chunk,
+    place: PlacedChunk,
+    /// So many of the chunk's bytes lie before the block.
+    skipped: u64,
+    out: &'a mut [u8],
+}
+
+impl Reuser {
+    pub(crate) fn new(
+        index: &[u8],
+        file: &FileInfo,
+        data: Arc<dyn Storage>,
+        basis: Basis,
+    ) -> Result<Self, IndexError> {
+        let index = Index::parse(index, file.size.unwrap_or(0))?;
+        Ok(Self {
+            old: basis.old_file.map(|file| OldVersion::new(file, &index)),
+            index,
+            data,
+            is_in_place: basis.is_in_place,
+            // What was taken from the old version may be why the digest has failed.
+            distrusts_search: basis.is_in_place,
+            may_probe: file.assumed_bytes.is_none(),
+            is_probing: false,
+            cursor: PlacedChunk::default(),
+            scanned_bytes: 0,
+            saved_bytes: 0,
+            chunk_buffer: Vec::new(),
+        })
+    }
+
+    /// Does a step's work towards a block. Blocks must be asked for in the order of the file.
+    pub(crate) fn advance(&mut self, layout: Layout, sbn: Sbn) -> Finding {
+        if let Some(old) = self.old.as_mut().filter(|old| !old.is_searched()) {
+            old.search_further(&self.index);
+            return Finding::Searching { is_fruitful: self.is_fruitful() };
+        }
+        let Ok(block) = layout.oti.block(sbn.0) else { return Finding::UnusableIndex };
+        let mut reused = self.scan(layout, sbn, block);
+        if !self.distrusts_search && self.old.as_ref().is_some_and(OldVersion::has_changed) {
+            self.distrusts_search = true;
+            reused = self.scan(layout, sbn, block);
+        }
+        let saved = reused.symbols.iter().filter(|&&symbol| symbol != Whereabouts::Missing);
+        self.saved_bytes += (saved.count() * layout.oti.symbol_size()) as u64;
+        self.scanned_bytes += block.length;
+        self.is_probing = self.may_probe && reused.found_bytes == 0;
+        Finding::Block { block: Box::new(reused), is_fruitful: self.is_fruitful() }
+    }
+
+    fn is_fruitful(&self) -> bool {
+        let is_enough = |part: u64, whole: u64| part > 0 && part >= whole / FRUITFUL_SHARE;
+        let locator = self.old.as_ref().map(OldVersion::locator);
+        locator.is_some_and(|locator| is_enough(locator.useful_bytes(), locator.searched_bytes()))
+            || is_enough(self.saved_bytes, self.scanned_bytes)
+    }
+
+    fn scan(&mut self, layout: Layout, sbn: Sbn, block: Block) -> ReusedBlock {
+        let start = layout.part.offset + block.offset;
+        let symbol_size = layout.oti.symbol_size();
+        let mut bytes = vec![0; block.length as usize];
+        let mut symbols = vec![Whereabouts::InPlace; block.symbols as usize];
+        let mut found_bytes = 0;
+
+        let mut place = self.seek(start);
+        let mut position = 0;
+        while let Some(&chunk) = self.index.chunks().get(place.number)
+            && position < bytes.len()
+        {
+            let skipped = (start + position as u64).saturating_sub(place.offset);
+            let length = (chunk.length() - skipped).min((bytes.len() - position) as u64);
+            let range = position..position + length as usize;
+            let piece = Piece { chunk, place, skipped, out: &mut bytes[range.clone()] };
+            let whereabouts = self.find(piece);
+            if whereabouts != Whereabouts::Missing && !chunk.is_zeros() {
+                found_bytes += length;
+                self.is_probing = false;
+            }
+            for symbol in &mut symbols[range.start / symbol_size..range.end.div_ceil(symbol_size)] {
+                *symbol = whereabouts.max(*symbol);
+            }
+            position = range.end;
+            place = PlacedChunk { number: place.number + 1, offset: place.offset + chunk.length() };
+        }
+        // A block that reaches beyond the index has nothing there.
+        if position < bytes.len() {
+            symbols[position / symbol_size..].fill(Whereabouts::Missing);
+        }
+        for gap in missing_ranges(&symbols, symbol_size) {
+            self.data.expect_overwrite(start + gap.start..start + gap.end.min(block.length));
+        }
+        ReusedBlock { layout, sbn, block, bytes: bytes.into(), symbols, found_bytes }
+    }
+
+    /// Moves on to the chunk that has the byte at this offset.
+    fn seek(&mut self, offset: u64) -> PlacedChunk {
+        while let Some(chunk) = self.index.chunks().get(self.cursor.number)
+            && self.cursor.offset + chunk.length() <= offset
+        {
+            self.cursor.number += 1;
+            self.cursor.offset += chunk.length();
+        }
+        self.cursor
+    }
+
+    /// Fills the piece, unless it is missing. What cannot be read counts as that.
+    fn find(&mut self, mut piece: Piece<'_>) -> Whereabouts {
+        let offset = piece.place.offset;
+        if piece.chunk.is_zeros() {
+            let is_read = self.data.read_exact(piece.out, offset + piece.skipped).is_ok();
+            if is_read && zeros::are_all(piece.out) {
+                return Whereabouts::InPlace;
+            }
+            piece.out.fill(0);
+            return Whereabouts::Found;
+        }
+        let may_guess = !self.is_probing || piece.place.number.is_multiple_of(CHUNKS_PER_PROBE);
+        let buffer = &mut self.chunk_buffer;
+        if self.is_in_place && may_guess && piece.fill_if_at(self.data.as_ref(), offset, buffer) {
+            return Whereabouts::InPlace;
+        }
+        let Some(old) = &self.old else { return Whereabouts::Missing };
+        let is_found = match old.locator().offset_of(piece.place.number) {
+            Some(found) if self.distrusts_search => piece.fill_if_at(old.file(), found, buffer),
+            Some(found) => old.file().read_exact(piece.out, found + piece.skipped).is_ok(),
+            // Next to an edit the old version is cut elsewhere, though it may have the same bytes.
+            None => may_guess && piece.fill_if_at(old.file(), offset, buffer),
+        };
+        if is_found { Whereabouts::Found } else { Whereabouts::Missing }
+    }
+}
+
+impl Piece<'_> {
+    /// Fills the piece if the storage has the whole chunk at this offset, and returns whether it has.
+    fn fill_if_at(&mut self, storage: &dyn Storage, offset: u64, buffer: &mut Vec<u8>) -> bool {
+        buffer.resize(self.chunk.length() as usize, 0);
+        let is_there = storage.read_exact(buffer, offset).is_ok() && self.chunk.matches(buffer);
+        if is_there {
+            self.out.copy_from_slice(&buffer[self.skipped as usize..][..self.out.len()]);
+        }
+        is_there
+    }
+}
+
+/// The stretches of a block's bytes that its missing symbols cover.
+fn missing_ranges(symbols: &[Whereabouts], symbol_size: usize) -> Vec<Range<u64>> {
+    let mut ranges = Vec::new();
+    let mut start = 0;
+    for run in symbols.chunk_by(PartialEq::eq) {
+        let end = start + (run.len() * symbol_size) as u64;
+        if run[0] == Whereabouts::Missing {
+            ranges.push(start..end);
+        }
+        start = end;
+    }
+    ranges
+}

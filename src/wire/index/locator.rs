@@ -1,0 +1,75 @@
+//! Finding where the chunks of an index lie in another version of the file.
+
+use super::{Chunker, Index};
+
+/// This stands for the offset of a chunk that has not been found. No file is that long.
+const NOWHERE: u64 = u64::MAX;
+
+/// All its methods must be given the index that it was made for.
+pub(crate) struct Locator {
+    old_version: Chunker,
+    /// The numbers of the index's chunks, in the order of their hashes.
+    by_hash: Vec<u32>,
+    /// For each chunk of the index, its offset in the old version.
+    offsets: Vec<u64>,
+    /// So many bytes of the old version have been of use.
+    useful_bytes: u64,
+}
+
+impl Locator {
+    pub(crate) fn new(index: &Index, old_size: u64) -> Self {
+        let chunks = index.chunks();
+        let mut by_hash: Vec<u32> = (0..chunks.len() as u32).collect();
+        by_hash.sort_unstable_by_key(|&number| chunks[number as usize].hash());
+        Self {
+            old_version: Chunker::new(index.chunk_size(), old_size),
+            by_hash,
+            offsets: vec![NOWHERE; chunks.len()],
+            useful_bytes: 0,
+        }
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.old_version.is_done()
+    }
+
+    pub(crate) fn searched_bytes(&self) -> u64 {
+        self.old_version.position()
+    }
+
+    /// How many of the bytes that have been searched are also in the new version, or are zeros.
+    pub(crate) fn useful_bytes(&self) -> u64 {
+        self.useful_bytes
+    }
+
+    /// Where the old version has the chunk with this number, as far as it has been searched.
+    pub(crate) fn offset_of(&self, number: usize) -> Option<u64> {
+        Some(self.offsets[number]).filter(|&offset| offset != NOWHERE)
+    }
+
+    /// Searches a little further. `read` must fill its buffer from the given offset of the old version.
+    pub(crate) fn search<E>(
+        &mut self,
+        index: &Index,
+        read: impl FnOnce(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let chunk_of = |number: &u32| index.chunks()[*number as usize];
+        let mut offset = self.old_version.position();
+        for old in self.old_version.next_chunks(read)? {
+            let first = self.by_hash.partition_point(|number| chunk_of(number).hash() < old.hash());
+            let is_in_index = self.by_hash.get(first).is_some_and(|first| chunk_of(first) == old);
+            if is_in_index || old.is_zeros() {
+                self.useful_bytes += old.length();
+            }
+            // A chunk that both versions have many times is entered only once.
+            if is_in_index && self.offsets[self.by_hash[first] as usize] == NOWHERE {
+                let equal = self.by_hash[first..].iter().take_while(|next| chunk_of(next) == old);
+                for &number in equal {
+                    self.offsets[number as usize] = offset;
+                }
+            }
+            offset += old.length();
+        }
+        Ok(())
+    }
+}
