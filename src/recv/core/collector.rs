@@ -18,6 +18,10 @@ use crate::wire::{Esi, Sbn};
 /// A download that nothing has been added to for this long may have to make way for another.
 const IDLE: Duration = Duration::from_secs(1);
 
+/// Where a sender skips what is held already, it skips a chunk or more. So a gap of up to this many
+/// symbols is still loss.
+const MAX_LOSS_AMONG_SKIPS: u32 = 2;
+
 /// One symbol from a packet, which is known to fit its object.
 pub(super) struct Symbol {
     pub(super) layout: Layout,
@@ -34,13 +38,21 @@ pub(super) struct Collector {
     /// The driver has been told to hash the file up to here.
     hashed_end: u64,
     last_added: Option<Duration>,
+    /// Whether the sender may leave out symbols on purpose.
+    expects_skips: bool,
 }
 
 impl Collector {
     /// Starts from what an earlier attempt left, some of which may be ready to decode.
     pub(super) fn start(attempt: AttemptId, progress: FileProgress, out: &mut Outbox) -> Self {
-        let mut collector =
-            Self { attempt, progress, decodes_under_way: 0, hashed_end: 0, last_added: None };
+        let mut collector = Self {
+            attempt,
+            progress,
+            decodes_under_way: 0,
+            hashed_end: 0,
+            last_added: None,
+            expects_skips: false,
+        };
         for block in collector.progress.open_blocks() {
             collector.try_to_complete(block, out);
         }
@@ -49,6 +61,10 @@ impl Collector {
 
     pub(super) fn progress(&self) -> &FileProgress {
         &self.progress
+    }
+
+    pub(super) fn expect_skips(&mut self) {
+        self.expects_skips = true;
     }
 
     pub(super) fn is_decoding(&self) -> bool {
@@ -88,7 +104,9 @@ impl Collector {
             Some(Err(Unwanted::Surplus)) | None => return false,
         };
         out.counters.symbols += 1;
-        out.counters.lost += u64::from(kept.skipped);
+        if !self.expects_skips || kept.skipped <= MAX_LOSS_AMONG_SKIPS {
+            out.counters.lost += u64::from(kept.skipped);
+        }
         self.last_added = Some(now);
         let symbol = IncomingSymbol {
             layout,

@@ -324,6 +324,9 @@ impl Transfer {
         payload: &[u8],
         free_memory: usize,
     ) {
+        if let State::Collecting(collector) = &mut self.state {
+            collector.expect_skips();
+        }
         if let Some(reuse) = &mut self.reuse {
             reuse.add_index_packet(info, id, payload, free_memory);
         }

@@ -119,7 +119,11 @@ impl Downloads {
                 self.open.with(attempt, |sink, key| sink.record(key, record));
             }
             Request::Decode(request) => self.decodes.push(attempt, request),
-            Request::Reuse(request) => self.reuses.push(attempt, request),
+            Request::Reuse(request) => {
+                // A symbol that waits to be written keeps all of the last reused block in memory.
+                self.writes.flush(&mut self.open, |id| id.attempt == attempt);
+                self.reuses.push(attempt, request);
+            }
             Request::EndReuse => self.reuses.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
