@@ -40,6 +40,13 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
+    /// A buffer for so many rows. With a 32-bit `usize`, those of a valid block may be too many
+    /// bytes to count.
+    pub(super) fn for_rows(rows: usize, row_length: usize) -> Result<Self, Error> {
+        let length = rows.checked_mul(row_length).ok_or(Error::OutOfMemory)?;
+        Self::new(length)
+    }
+
     /// A buffer that holds zeros, or what an earlier one held: write before you read.
     pub(super) fn new(length: usize) -> Result<Self, Error> {
         #[cfg(test)]
@@ -119,7 +126,7 @@ impl Memory {
         let found = pool.iter().rposition(|memory| fits.contains(&memory.bytes().len()));
         if found.is_none() {
             // The sizes in use have changed, and the old buffers would only add to the peak.
-            pool.retain(|memory| memory.bytes().len() > 2 * length);
+            pool.retain(|memory| memory.bytes().len() > length.saturating_mul(2));
         }
         Some(pool.remove(found?))
     }

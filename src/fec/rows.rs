@@ -40,7 +40,7 @@ impl Rows {
         Ok(Self {
             k,
             symbol_size,
-            bytes: Buffer::new((k + spare) * symbol_size)?,
+            bytes: Buffer::for_rows(k + spare, symbol_size)?,
             held: Vec::with_capacity(k + spare),
             occupants: vec![VACANT; k],
             vacant_below: k,
@@ -99,7 +99,7 @@ impl Rows {
     pub(super) fn reserve(&mut self) -> Result<(), Error> {
         if self.held.len() * self.symbol_size == self.bytes.len() {
             let rows = self.held.len() + self.held.len() / 4 + MIN_GROWTH;
-            let mut larger = Buffer::new(rows * self.symbol_size)?;
+            let mut larger = Buffer::for_rows(rows, self.symbol_size)?;
             larger[..self.bytes.len()].copy_from_slice(&self.bytes);
             self.bytes = larger;
         }

@@ -283,3 +283,19 @@ fn reused_memory_never_shows_through_the_padding() {
         assert!(decoder.decode().unwrap() == block, "{scheme}");
     }
 }
+
+/// The largest No-Code block just fits a 32-bit `usize`, and its decoder's spare rows do not.
+#[cfg(target_pointer_width = "32")]
+#[test]
+fn a_block_beyond_the_address_space_is_out_of_memory() {
+    // A buffer in the pool makes each request below compare itself with it.
+    drop(buffer::Buffer::new(1 << 20));
+    for scheme in [Scheme::NoCode, Scheme::RaptorQ] {
+        let length = u64::from(scheme.max_source_symbols()) * u64::from(u16::MAX);
+        let oti = Oti::new(scheme, 3 * length, u16::MAX, 3, 1, 1).unwrap();
+        assert_eq!(oti.block(2).unwrap().offset, 2 * length);
+        let symbol = vec![0; oti.symbol_size()];
+        let pushed = ObjectDecoder::new(oti).push(PayloadId { sbn: 2, esi: 0 }, &symbol);
+        assert_eq!(pushed, Err(Error::OutOfMemory), "{scheme}");
+    }
+}

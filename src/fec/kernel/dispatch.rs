@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+#[cfg(target_arch = "aarch64")]
+use super::neon::Neon;
 use super::operations::{Combine, Gather, Prefetch, ScaledRow};
 use super::portable::Portable;
 use super::product::{BAND_ROWS, Product};
@@ -38,7 +40,7 @@ impl Kernel {
         Backend::detect().map(Self)
     }
 
-    /// `avx512-gfni`, `avx2` or `portable`.
+    /// `avx512-gfni`, `avx2`, `neon` or `portable`.
     pub fn name(self) -> &'static str {
         self.0.properties().name
     }
@@ -143,6 +145,8 @@ enum Backend {
     Avx512(Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(Neon),
     Portable,
 }
 
@@ -163,6 +167,8 @@ impl Backend {
             Avx512::detect().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
             Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            Neon::detect().map(Self::Neon),
             Some(Self::Portable),
         ];
         backends.into_iter().flatten()
@@ -177,6 +183,10 @@ impl Backend {
             }
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => Properties { name: "avx2", register_lines: 6, max_product_rows: 160 },
+            // Six lines take 24 of its 32 registers. The limit on products was not measured on ARM: it
+            // is that of the portable back end on x86-64, whose vectors are as wide.
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => Properties { name: "neon", register_lines: 6, max_product_rows: 130 },
             Self::Portable => {
                 Properties { name: "portable", register_lines: 3, max_product_rows: 130 }
             }
@@ -189,6 +199,8 @@ impl Backend {
             Self::Avx512(cpu) => cpu.run::<N>(operation),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(cpu) => cpu.run::<N>(operation),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(cpu) => cpu.run::<N>(operation),
             Self::Portable => Portable.run::<N>(operation),
         }
     }

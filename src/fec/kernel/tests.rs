@@ -7,6 +7,15 @@ use crate::fec::bits::{self, BitMatrix};
 use crate::fec::line::{LINE, Line};
 use crate::fec::tests::{naive_mul, random_bytes};
 
+/// The other tests take whichever kernels there are, so they would not miss this one.
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn arm_prefers_its_own_kernel() {
+    let names: Vec<&str> = Kernel::available().map(Kernel::name).collect();
+    assert_eq!(names, ["neon", "portable"]);
+    assert_eq!(Kernel::best().name(), "neon");
+}
+
 #[test]
 fn every_kernel_multiplies_every_pair_of_elements() {
     let row: Vec<u8> = (0..=255).collect();

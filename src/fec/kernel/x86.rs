@@ -7,11 +7,12 @@
 
 use std::arch::x86_64::*;
 
+use super::nibbles::NIBBLES;
 use super::product::Product;
 use super::tiles::{self, Tiles};
 use super::vector::{Operation, Vector};
 use crate::fec::gf256;
-use crate::fec::line::{LINE, Line};
+use crate::fec::line::Line;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Avx512(());
@@ -173,21 +174,6 @@ impl Avx2 {
         }
     }
 }
-
-/// Each element's products with the 16 low nibbles, twice, and with the 16 high ones, twice.
-static NIBBLES: [Line; 256] = {
-    let mut tables = [[0; LINE]; 256];
-    let mut cell = 0;
-    while cell < 256 * LINE {
-        let value = cell / LINE;
-        let place = cell % LINE;
-        let nibble = (place % 16) as u8;
-        let shift = if place < LINE / 2 { 0 } else { 4 };
-        tables[value][place] = gf256::mul(value as u8, nibble << shift);
-        cell += 1;
-    }
-    tables
-};
 
 impl Vector for Avx2 {
     type Lanes = [__m256i; 2];
