@@ -119,7 +119,9 @@ impl ObjectDecoder {
         if !self.is_complete() {
             return Err(Error::NeedMoreSymbols);
         }
-        let mut object = huge_pages::zeroed_vec(self.oti.transfer_length() as usize);
+        // On 32 bits, blocks that fit in memory can add up to more than one vector can hold.
+        let length = isize::try_from(self.oti.transfer_length()).map_err(|_| Error::OutOfMemory)?;
+        let mut object = huge_pages::zeroed_vec(length.unsigned_abs());
         for (&sbn, symbols) in &self.decoded {
             let block = self.oti.block(sbn)?;
             self.oti.reassemble(block, symbols, &mut object[block.offset as usize..]);
