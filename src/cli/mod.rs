@@ -6,6 +6,8 @@ mod demo;
 mod doctor;
 mod exit;
 mod keygen;
+#[cfg(test)]
+mod manual;
 mod progress;
 mod runtime;
 mod send_recv;

@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
-use super::{Cli, Command};
+use super::{Cli, Command, manual};
 use crate::{recv, send};
 
 #[test]
@@ -25,11 +25,8 @@ fn the_packaged_manual_and_completions_are_current() {
     let mut command = Cli::command().disable_help_subcommand(true);
     command.build();
     let mut files = Vec::new();
-    for page in std::iter::once(&command).chain(command.get_subcommands()) {
-        let man = clap_mangen::Man::new(page.clone());
-        let mut text = Vec::new();
-        man.render(&mut text).unwrap();
-        files.push((format!("man/{}", man.get_filename()), text));
+    for page in manual::pages(&command) {
+        files.push((format!("man/{}", page.file_name), page.text.into_bytes()));
     }
     for (shell, name) in
         [(Shell::Bash, "rqcast"), (Shell::Zsh, "_rqcast"), (Shell::Fish, "rqcast.fish")]
