@@ -9,6 +9,7 @@ mod clearing;
 mod daemon;
 mod deliveries;
 mod devices;
+mod empty_root;
 mod instances;
 mod interop;
 mod interruptions;
