@@ -481,6 +481,7 @@ impl Options {
             (self.stream, "--stream"),
             (self.reads_stdin(), "standard input"),
             (self.compat, "--compat"),
+            (self.fec == Fec::None, "--fec none"),
             (self.repair_only, "--repair-only"),
         ];
         if let Some(flag) = first_given(&since_conflicts).filter(|_| self.since.is_some()) {

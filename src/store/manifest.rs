@@ -70,8 +70,41 @@ pub(super) fn read(
     manifest: impl BufRead,
     mut visit: impl FnMut(Member, Option<Summary>) -> io::Result<()>,
 ) -> io::Result<()> {
+    let mut listed_bytes: u64 = 0;
     bundle::read(manifest, |member, content| {
         let member = member.map_err(io::Error::other)?;
-        visit(member, Summary::read(content).ok())
+        let summary = Summary::read(content).ok();
+        // Each file that is listed will be hashed, and a manifest may come from the network.
+        listed_bytes = listed_bytes.saturating_add(summary.map_or(0, |summary| summary.size));
+        if listed_bytes > bundle::MAX_UNPACKED {
+            return Err(io::Error::other("it lists more than a bundle can hold"));
+        }
+        visit(member, summary)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::digest::Digest;
+    use crate::wire::{Attributes, Name};
+
+    #[test]
+    fn a_manifest_cannot_have_more_hashed_than_a_bundle_holds() {
+        let mut writer = bundle::Writer::new(Vec::new(), bundle::Packing::Fast);
+        let name = Name::new(b"image").unwrap();
+        let attributes = Attributes::default();
+        let member = Member { name, kind: bundle::Kind::File, attributes, offered: None };
+        let summary = Summary { size: bundle::MAX_UNPACKED / 2, sha256: Digest([0; 32]) };
+        for _ in 0..5 {
+            writer.add(&member, &summary.to_bytes()).unwrap();
+        }
+        let mut visits = 0;
+        let result = read(&writer.finish().unwrap()[..], |_, _| {
+            visits += 1;
+            Ok(())
+        });
+        assert!(result.is_err());
+        assert_eq!(visits, 2);
+    }
 }

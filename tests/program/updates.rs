@@ -227,6 +227,20 @@ fn copies_from_several_senders_feed_one_download() {
 }
 
 #[test]
+fn a_restarted_receiver_keeps_its_download_whichever_copy_it_hears_first() {
+    let place = Place::new();
+    let content = place.file("a/image", SIZE);
+    place.write("b/image", &content);
+    let first = place.packets("--repair 0% a/image");
+    let mirror = place.packets("--repair 0% --repair-only b/image");
+    let tenth = first.len() / 10;
+    place.replay(first[..8 * tenth].to_vec(), "--out out", 3);
+    let both = mirror.into_iter().zip(first).take(4 * tenth).flat_map(<[_; 2]>::from);
+    place.replay(both, "--out out", 0);
+    assert!(place.holds("out/image", &content));
+}
+
+#[test]
 fn a_mirror_delivers_by_itself_and_repeats_nothing_when_it_is_restarted() {
     let place = Place::new();
     let content = place.file("image", 1_000_000);

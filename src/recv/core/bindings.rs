@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::description::{content_key, is_same_file, transfer_key};
+use super::copies::ContentKey;
+use super::description::{is_same_file, transfer_key};
 use super::fdt_reader::{Novelty, Origin};
 use super::messages::FileVersion;
 use super::outbox::Outbox;
@@ -52,6 +53,7 @@ pub(super) struct Feed {
     pub(super) coding: Coding,
     /// Only a file's first object has its index.
     pub(super) index: IndexOffer,
+    pub(super) content: Option<ContentKey>,
     /// The tag that the object's own sender gives it.
     tag: Option<Tag>,
     /// Whether the transfer was started for another copy of the same content.
@@ -77,8 +79,12 @@ impl Binding {
     }
 
     fn key(&self) -> Option<Tag> {
-        match self.target {
-            Target::Transfer(feed) => Some(feed.key),
+        self.feed().map(|feed| feed.key)
+    }
+
+    fn feed(&self) -> Option<&Feed> {
+        match &self.target {
+            Target::Transfer(feed) => Some(feed),
             Target::Delivered | Target::Refused(_) | Target::PassedOver(_) => None,
         }
     }
@@ -108,11 +114,12 @@ impl Bindings {
         (!binding.has_expired(now)).then_some(&binding.target)
     }
 
+    pub(super) fn feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.by_toi.values().filter_map(Binding::feed)
+    }
+
     pub(super) fn feed(&self, toi: Toi) -> Option<&Feed> {
-        match &self.by_toi.get(&toi)?.target {
-            Target::Transfer(feed) => Some(feed),
-            Target::Delivered | Target::Refused(_) | Target::PassedOver(_) => None,
-        }
+        self.by_toi.get(&toi)?.feed()
     }
 
     /// Takes an entry that only repeats, or adds to, what its TOI stands for. Returns false if the
@@ -154,6 +161,7 @@ impl Bindings {
         if distance > 0 {
             binding.instance = origin.instance;
             feed.index = index_of(entry);
+            feed.content = ContentKey::of(entry);
         }
         transfers.update(now, feed.key, |transfer| {
             // Only our own sender amends what it has said of a file.
@@ -179,7 +187,15 @@ impl Bindings {
         let FileEntry { toi, file, part, coding } = entry.clone();
         let key = transfer_key(&file);
         let tag = file.marks.map(|marks| marks.tag);
-        let feed = Feed { key, part, coding, index: index_of(entry), tag, is_joined: false };
+        let feed = Feed {
+            key,
+            part,
+            coding,
+            index: index_of(entry),
+            content: ContentKey::of(entry),
+            tag,
+            is_joined: false,
+        };
         let binding = Binding {
             target: Target::Transfer(feed),
             instance: origin.instance,
@@ -190,31 +206,25 @@ impl Bindings {
         self.insert(now, toi, binding, transfers, out);
     }
 
-    /// Has the object feed the same transfer as the other copies of its content, once that is known.
-    pub(super) fn join_copies(
+    /// Binds each object for which `choose` names another copy's transfer to that.
+    pub(super) fn rebind(
         &mut self,
         now: Duration,
-        entry: &FileEntry,
-        version: Version,
+        choose: impl Fn(&Feed, &Transfers) -> Option<Tag>,
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {
-        let Some((content, sha256)) = content_key(entry).zip(entry.file.sha256) else { return };
-        let Some(Target::Transfer(feed)) =
-            self.by_toi.get_mut(&entry.toi).map(|binding| &mut binding.target)
-        else {
-            return;
-        };
-        // The entry may be from an old instance, and the TOI stand for something else by now.
-        if transfers.get(feed.key).is_none_or(|own| own.file().sha256 != Some(sha256)) {
-            return;
-        }
-        let chosen = transfers.choose_among_copies(feed.key, content, sha256);
-        if chosen != feed.key {
-            transfers.acquire(now, chosen, FileVersion { info: entry.file.clone(), version }, out);
-            transfers.release(now, feed.key, Release::Joined, out);
-            feed.key = chosen;
-            feed.is_joined = true;
+        for binding in self.by_toi.values_mut() {
+            if let Target::Transfer(feed) = &mut binding.target
+                && let Some(chosen) = choose(feed, transfers)
+                && let Some(own) = transfers.get(feed.key)
+            {
+                let file = FileVersion { info: own.file().clone(), version: own.version() };
+                transfers.acquire(now, chosen, file, out);
+                transfers.release(now, feed.key, Release::Joined, out);
+                feed.key = chosen;
+                feed.is_joined = true;
+            }
         }
     }
 

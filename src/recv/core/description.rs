@@ -56,27 +56,6 @@ pub(super) fn transfer_key(file: &FileInfo) -> Tag {
     }
 }
 
-/// A key that all copies of a file share if their symbols are the same, from whichever sender. It is
-/// known only once the digest is.
-pub(super) fn content_key(entry: &FileEntry) -> Option<Tag> {
-    let FileEntry { file, part, coding, .. } = entry;
-    // The tag of a bundle is that of its content already, and a stream has only one sender.
-    let is_plain = !file.is_bundle() && file.segment.is_none() && file.segment_sha256.is_none();
-    let sha256 = file.sha256.filter(|_| file.marks.is_some() && is_plain)?;
-    let oti = coding.stated_oti()?;
-    let partitioning = match part {
-        None => oti.to_bytes(),
-        // All parts but the last are equally long, and their length decides how they are cut.
-        Some(part) => {
-            let length = part.offset.checked_div(part.index.0.into());
-            let sizes = [length.unwrap_or(oti.transfer_length()), oti.symbol_size() as u64];
-            sizes.map(u64::to_be_bytes).concat()
-        }
-    };
-    let scheme = [oti.scheme().encoding_id()];
-    Some(Tag::of(&[file.name.as_bytes(), &sha256.0, &scheme, &partitioning]))
-}
-
 /// Where the file stands among the versions of its name.
 pub(super) fn version(
     file: &FileInfo,

@@ -81,11 +81,9 @@ impl EntryReader<'_> {
             session.note_news(now);
             session.bindings_mut().bind(now, entry, origin, version, transfers, out);
         }
-        if let Some(session) = self.sessions.get_mut(self.session) {
-            session.bindings_mut().join_copies(now, entry, version, transfers, out);
-            if let Some(feed) = session.bindings().feed(entry.toi) {
-                transfers.add_object_for_scan(now, feed, out);
-            }
+        let session = self.sessions.get(self.session);
+        if let Some(feed) = session.and_then(|session| session.bindings().feed(entry.toi)) {
+            transfers.add_object_for_scan(now, feed, out);
         }
         true
     }

@@ -12,6 +12,7 @@ mod bindings;
 mod block_progress;
 mod choice;
 mod collector;
+mod copies;
 mod data_packet;
 mod description;
 mod early_packets;
@@ -64,7 +65,7 @@ pub(crate) use choice::Choice;
 use data_packet::DataPacket;
 use early_packets::EarlyPackets;
 use entry_reader::EntryReader;
-use fdt_reader::Instance;
+use fdt_reader::{Instance, Novelty};
 use fingerprints::Fingerprints;
 pub(crate) use ids::AttemptId;
 use ids::{ObjectId, SessionId};
@@ -187,6 +188,7 @@ impl ReceiverCore {
         self.early_packets.expire(now);
         self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
         self.choose(now);
+        copies::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
         if !is_capture {
@@ -325,9 +327,9 @@ impl ReceiverCore {
         if let Some(instance) =
             session.read_fdt_packet(now, instance_id, packet, trust, &mut self.out)
         {
-            let revision = session.offer().map(|offer| offer.revision);
             session.accept(now.elapsed, from, &instance, &mut self.transfers, &mut self.out);
-            if session.offer().map(|offer| offer.revision) != revision {
+            // It may have a new offer to report on, or a digest by which copies are joined.
+            if instance.origin.novelty != Novelty::Repeated {
                 self.tick_by(now.elapsed + PROMPT_TICK);
             }
             self.handle_entries(now, id, instance);
@@ -420,12 +422,8 @@ impl ReceiverCore {
             return;
         }
         let Some(session) = self.sessions.get(object.session) else { return };
-        for (_, target) in session.bindings().iter() {
-            if let Target::Transfer(feed) = target
-                && feed.key == key
-            {
-                self.transfers.add_object_for_scan(now, feed, &mut self.out);
-            }
+        for feed in session.bindings().feeds().filter(|feed| feed.key == key) {
+            self.transfers.add_object_for_scan(now, feed, &mut self.out);
         }
     }
 

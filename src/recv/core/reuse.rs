@@ -64,12 +64,6 @@ pub(super) struct Tally {
     pub(super) skipped_bytes: u64,
 }
 
-pub(super) enum Step {
-    Wait,
-    Request(ReuseRequest),
-    Finished(Tally),
-}
-
 impl Reuse {
     pub(super) fn new(held: Held) -> Self {
         Self {
@@ -145,9 +139,9 @@ impl Reuse {
         }
         match download.add(id, payload) {
             Ok(None) => {}
-            Ok(index @ Some(_)) => {
+            Ok(Some(index)) => {
                 let next = BlockInFile { part: PartIndex(0), sbn: Sbn(0) };
-                self.stage = Stage::Scanning(Scan { index, next, is_busy: false });
+                self.stage = Stage::Scanning(Scan { index: Some(index), next, is_busy: false });
             }
             Err(Spoiled) => {
                 self.stage = Stage::Awaiting;
@@ -187,43 +181,54 @@ impl Reuse {
         due
     }
 
-    /// Says what the driver is to do next for the scan.
-    pub(super) fn next_step(
+    /// Moves the scan past the blocks that have no use for it. Returns the tally if that ends it.
+    pub(super) fn skip_settled_blocks(
         &mut self,
         progress: &FileProgress,
-        file: &FileVersion,
-        may_request: bool,
-    ) -> Step {
-        let Stage::Scanning(scan) = &mut self.stage else { return Step::Wait };
-        // The scan waits where a part has yet to be described.
-        while let Some(object) = progress.object(scan.next.part).filter(|_| !scan.is_busy) {
+        file_size: u64,
+    ) -> Option<Tally> {
+        let Stage::Scanning(scan @ Scan { is_busy: false, .. }) = &mut self.stage else {
+            return None;
+        };
+        loop {
+            // The scan waits where a part has yet to be described.
+            let object = progress.object(scan.next.part)?;
             let layout = object.layout();
             let sbn = scan.next.sbn;
             match layout.oti.block(sbn.0) {
                 Ok(block) if object.takes_symbols(sbn) && is_scannable(&layout, block.length) => {
-                    if !may_request {
-                        break;
-                    }
-                    scan.is_busy = true;
-                    let start = scan.index.take();
-                    let start =
-                        start.map(|index| Box::new(ReuseStart { file: file.clone(), index }));
-                    return Step::Request(ReuseRequest { start, layout, sbn });
+                    return None;
                 }
                 Ok(block) => {
                     self.tally.skipped_bytes += block.length;
                     scan.next.sbn.0 += 1;
                 }
-                Err(_) if file.info.size.is_some_and(|size| layout.end() < size) => {
+                Err(_) if layout.end() < file_size => {
                     scan.next = BlockInFile { part: PartIndex(scan.next.part.0 + 1), sbn: Sbn(0) };
                 }
                 Err(_) => {
                     self.stop();
-                    return Step::Finished(self.tally);
+                    return Some(self.tally);
                 }
             }
         }
-        Step::Wait
+    }
+
+    /// Returns the request for the block that the scan has come to, unless one is under way.
+    pub(super) fn request_next(
+        &mut self,
+        progress: &FileProgress,
+        file: &FileVersion,
+    ) -> Option<ReuseRequest> {
+        let Stage::Scanning(scan @ Scan { is_busy: false, .. }) = &mut self.stage else {
+            return None;
+        };
+        let layout = progress.layout(scan.next.part)?;
+        scan.is_busy = true;
+        // The first request hands the index over to the driver.
+        let start =
+            scan.index.take().map(|index| Box::new(ReuseStart { file: file.clone(), index }));
+        Some(ReuseRequest { start, layout, sbn: scan.next.sbn })
     }
 
     /// The driver has searched more of the old version, and has yet to scan the block.

@@ -20,7 +20,7 @@ use super::object_progress::Room;
 use super::outbox::Outbox;
 use super::policy::Mode;
 use super::resumption::Resumption;
-use super::reuse::{Reuse, Step, Tally};
+use super::reuse::{Reuse, Tally};
 use super::size_limits::SizeLimits;
 use crate::fec::PayloadId;
 use crate::recv::event::{Event, Skip};
@@ -334,19 +334,29 @@ impl Transfer {
 
     /// Has the next block looked for among what is held, if it is time for that.
     pub(super) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
-        let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse) else {
-            return;
-        };
+        self.move_scan_on(now, out);
         // The scan may open blocks when packets no longer can. Those then have their needs reported,
         // and free their memory again.
         let has_room = matches!(room, Room::All | Room::OpenBlocks);
-        let may_request = has_room && self.comparisons_under_way == 0;
-        let step = reuse.next_step(collector.progress(), &self.file, may_request);
+        if let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse)
+            && has_room
+            && self.comparisons_under_way == 0
+            && let Some(request) = reuse.request_next(collector.progress(), &self.file)
+        {
+            out.request(self.attempt, Request::Reuse(request));
+        }
+    }
+
+    /// Takes the scan to the next block that needs it, and adds the symbols that it leaves behind.
+    fn move_scan_on(&mut self, now: Duration, out: &mut Outbox) {
+        let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse) else {
+            return;
+        };
+        let tally =
+            reuse.skip_settled_blocks(collector.progress(), self.file.info.size.unwrap_or(0));
         let due_symbols = reuse.take_due_symbols();
-        match step {
-            Step::Wait => {}
-            Step::Request(request) => out.request(self.attempt, Request::Reuse(request)),
-            Step::Finished(tally) => self.end_scan(now, tally, out),
+        if let Some(tally) = tally {
+            self.end_scan(now, tally, out);
         }
         for symbol in due_symbols {
             self.add_symbol(now, symbol, Room::All, out);
@@ -364,13 +374,14 @@ impl Transfer {
                 collector.add_reused(now, &block, out);
                 self.note_progress();
                 // If that was the last block, the scan has its say before the file is delivered.
-                self.advance_scan(now, Room::Nothing, out);
+                self.move_scan_on(now, out);
                 self.hash_or_deliver(out);
             }
             Finding::Members { are_present: true } => self.skip(now, Placement::Present, out),
             Finding::Members { are_present: false } | Finding::UnusableIndex => {
                 reuse.stop();
                 self.end_scan(now, Tally::default(), out);
+                self.move_scan_on(now, out);
             }
         }
     }

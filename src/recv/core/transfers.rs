@@ -15,7 +15,7 @@ use super::outbox::Outbox;
 use super::policy::{Mode, Policy};
 use super::reuse::Reuse;
 use super::transfer::{Data, State, Transfer};
-use crate::base::digest::{Digest, Tag};
+use crate::base::digest::Tag;
 use crate::base::time::{Throttle, Wall};
 use crate::fec::PayloadId;
 use crate::recv::event::Event;
@@ -40,8 +40,7 @@ pub(super) struct Transfers {
     /// Every packet is looked up here. There are mostly one or two, which a tree finds in less time
     /// than a safe hash takes.
     slots: BTreeMap<Tag, Slot>,
-    /// For each content and partitioning that is known, the transfer that its copies feed.
-    by_content: HashMap<Tag, Tag>,
+
     max_size: u64,
     mode: Mode,
     /// No download opens until the file has been chosen.
@@ -71,8 +70,6 @@ struct Slot {
     is_withdrawn: bool,
     /// The objects that have early packets for it.
     waiting_objects: Vec<ObjectId>,
-    /// The content that it has last stood for in `by_content`.
-    content: Option<Tag>,
 }
 
 /// Why an object is no longer bound to its transfer.
@@ -100,7 +97,7 @@ impl Transfers {
             next_serial: 0,
             progress_bytes: 0,
             reuse_bytes: 0,
-            by_content: HashMap::new(),
+
             open_count: 0,
             openings: Throttle::new(OPENING_BURST, OPENING_INTERVAL),
             next_search: now,
@@ -125,10 +122,7 @@ impl Transfers {
 
     #[cfg(any(test, fuzzing))]
     pub(super) fn counts_nothing(&self) -> bool {
-        self.progress_bytes == 0
-            && self.reuse_bytes == 0
-            && self.by_content.is_empty()
-            && self.open_count == 0
+        self.progress_bytes == 0 && self.reuse_bytes == 0 && self.open_count == 0
     }
 
     pub(super) fn last_progress(&self) -> Duration {
@@ -181,13 +175,8 @@ impl Transfers {
         self.next_serial += 1;
         let transfer =
             Transfer::start(AttemptId::first(self.next_serial, key), file, self.mode, out);
-        let slot = Slot {
-            transfer,
-            references: 1,
-            is_withdrawn: false,
-            waiting_objects: Vec::new(),
-            content: None,
-        };
+        let slot =
+            Slot { transfer, references: 1, is_withdrawn: false, waiting_objects: Vec::new() };
         self.slots.insert(key, slot);
     }
 
@@ -200,7 +189,9 @@ impl Transfers {
             return;
         }
         if why == Release::Joined {
-            return self.forget(now, key, Data::Discard, out);
+            // One that is not open has not been weighed, and may have much on disk.
+            let data = if transfer.is_open() { Data::Discard } else { Data::Keep };
+            return self.forget(now, key, data, out);
         }
         slot.is_withdrawn = why == Release::Withdrawn;
         // Its work may yet finish it, and a later tick forgets it. A sender that clears its hot
@@ -231,35 +222,8 @@ impl Transfers {
             self.abandoned.insert(transfer.file().name.clone());
         }
         self.update(now, key, |transfer| transfer.close(data, out));
-        self.set_content(key, None);
+
         self.slots.remove(&key);
-    }
-
-    /// Returns the transfer that is to collect this content: `key`, or that of another copy if it has
-    /// come as far.
-    pub(super) fn choose_among_copies(&mut self, key: Tag, content: Tag, sha256: Digest) -> Tag {
-        let received = self.get(key).map_or(0, Transfer::received);
-        let is_as_good =
-            |other: &Transfer| other.file().sha256 == Some(sha256) && other.received() >= received;
-        match self.by_content.get(&content) {
-            Some(&other) if self.get(other).is_some_and(is_as_good) => other,
-            _ => {
-                self.set_content(key, Some(content));
-                key
-            }
-        }
-    }
-
-    fn set_content(&mut self, key: Tag, content: Option<Tag>) {
-        let Some(slot) = self.slots.get_mut(&key) else { return };
-        if let Some(old) = std::mem::replace(&mut slot.content, content)
-            && self.by_content.get(&old) == Some(&key)
-        {
-            self.by_content.remove(&old);
-        }
-        if let Some(content) = content {
-            self.by_content.insert(content, key);
-        }
     }
 
     pub(super) fn handle_outcome(
@@ -274,7 +238,7 @@ impl Transfers {
             return;
         }
         self.update(now, key, |transfer| transfer.handle_outcome(now, outcome, out));
-        self.advance_scan(now, key, out);
+        self.resume_scan(now, key, out);
         // An empty file has no packet that would open it.
         if self.get(key).is_some_and(|transfer| transfer.file().size == Some(0)) {
             self.open(now, key, out);
@@ -374,10 +338,11 @@ impl Transfers {
         if progress.is_some_and(|progress| progress.layout(layout.part.index).is_none()) {
             self.add_object(now, feed.key, layout, out);
         }
-        self.advance_scan(now, feed.key, out);
+        self.resume_scan(now, feed.key, out);
     }
 
-    fn advance_scan(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
+    /// A scan goes on after each outcome, each entry of the FDT and each tick.
+    fn resume_scan(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
         if self.is_scanning(key) {
             let room = self.make_room(now, key, out);
             self.update(now, key, |transfer| transfer.advance_scan(now, room, out));
@@ -451,7 +416,7 @@ impl Transfers {
             .filter(|(_, slot)| slot.references == 0 || !slot.transfer.is_settled());
         let keys: Vec<Tag> = unsettled.map(|(&key, _)| key).collect();
         for key in keys {
-            self.advance_scan(now, key, out);
+            self.resume_scan(now, key, out);
             let Slot { transfer, references, waiting_objects, .. } = &self.slots[&key];
             if *references == 0 {
                 if !transfer.is_busy() {

@@ -100,7 +100,7 @@ impl ClaimReader<'_> {
         let Ok(k) = oti.block(block.sbn.0).map(|block| block.symbols) else { return 0 };
         let Some(sent) = self.counts.sent(block) else { return 0 };
         // The receiver may have symbols from an earlier session, which must not be sent again.
-        self.counts.skip_to(block, fresh);
+        self.counts.skip_what_receiver_has(block, fresh);
 
         let in_flight = self.in_flight.get(&block).copied().unwrap_or(0).min(sent);
         let next_esi = self.counts.next_position(block).saturating_sub(in_flight);

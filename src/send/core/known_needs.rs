@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::sent_counts::{SentCounts, margin_for};
 use super::span::{BlockInSession, Span};
 use crate::base::units::Percent;
-use crate::fec::{Oti, Scheme};
+use crate::fec::Oti;
 use crate::wire::{Sbn, Toi};
 
 /// Without `--repair`, one repair symbol goes for so many that are lacking. The carousel has the rest.
@@ -25,9 +25,10 @@ const TURNS: u64 = 16;
 enum Kind {
     Index,
     Source,
-    Repair,
-    /// These symbols are for those who have lost too many of the index's first ones.
+    /// These symbols are for those who have lost too many of the index's first ones. Until a device
+    /// has the index, it would park repair on what it could have kept.
     IndexRepair,
+    Repair,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,8 +97,7 @@ impl KnownNeeds {
                 continue;
             }
             let repair = self.repair_for(count as u32);
-            let has_repair = repair > 0 && oti.scheme() != Scheme::NoCode;
-            let repair = if has_repair { repair + margin_for(repair) } else { 0 };
+            let repair = if repair > 0 { repair + margin_for(repair) } else { 0 };
             let k = u64::from(extent.symbols);
             self.push(Kind::Source, block, runs, count.div_ceil(TURNS));
             self.push_run(Kind::Repair, block, k..k + repair);

@@ -50,6 +50,9 @@ const REPORT_WAIT_SPREADS: u32 = 4;
 /// confirmations, of about this length.
 const REPORT_WAIT_REPEATS: u32 = 8;
 const CONFIRMATION_LENGTH: usize = 100;
+/// A difference leaves long before receivers have read, copied and hashed their old versions. One
+/// with a slow disk does all that at this rate.
+const SLOW_UPDATE: Rate = Rate::Bits(160_000_000);
 /// A receiver can report only once it has the offer, so a steered sender repeats that this often. It
 /// takes one packet in so many at the most.
 const OFFER_INTERVAL: Duration = Duration::from_millis(500);
@@ -419,21 +422,25 @@ impl SenderCore {
         Some(span)
     }
 
+    /// How long confirmations are awaited once all is sent.
+    fn time_for_confirmations(&self) -> Duration {
+        let Some(spread) = self.settings.reports.filter(|_| self.settings.awaits_confirmations)
+        else {
+            return Duration::ZERO;
+        };
+        REPORT_WAIT
+            + REPORT_WAIT_SPREADS * spread
+            + REPORT_WAIT_REPEATS * self.confirmation_interval
+            + SLOW_UPDATE.time(self.schedule.bytes_with_old_versions())
+    }
+
     /// With nothing to send, enters the next phase if its time has come. Returns whether it has.
     fn move_towards_end(&mut self, now: Duration) -> bool {
         let is_bounded = self.is_bounded();
         match self.phase {
             Phase::Sending if is_bounded && self.fdt.is_final() && !self.schedule.has_paused() => {
-                let wait =
-                    self.settings.reports.filter(|_| self.settings.awaits_confirmations).map(
-                        |spread| {
-                            REPORT_WAIT
-                                + REPORT_WAIT_SPREADS * spread
-                                + REPORT_WAIT_REPEATS * self.confirmation_interval
-                        },
-                    );
                 self.fdt.start_final_repeats();
-                self.phase = Phase::Lingering { until: now + wait.unwrap_or_default() };
+                self.phase = Phase::Lingering { until: now + self.time_for_confirmations() };
             }
             Phase::Lingering { until } if now >= until && self.fdt.is_final() => self.close(),
             Phase::Leaving if !self.fdt.has_echoes() => self.close(),

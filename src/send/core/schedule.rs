@@ -51,6 +51,8 @@ pub(super) struct Schedule {
     bytes_since_indexes: u64,
     /// With `--repair`, nothing but the difference is sent of a file that has an old version.
     is_bounded: bool,
+    /// The bytes of all the objects that have been offered as a difference.
+    bytes_with_old_versions: u64,
 
     /// Only a sender that steers by reports keeps a log.
     log: Option<SpanLog>,
@@ -75,6 +77,7 @@ impl Schedule {
             known_needs: KnownNeeds::new(settings.repair),
             indexes: BTreeSet::new(),
             index_bytes: 0,
+            bytes_with_old_versions: 0,
             bytes_since_indexes: 0,
             is_bounded: settings.repair.is_some(),
             log: settings.is_steered.then(SpanLog::default),
@@ -93,7 +96,8 @@ impl Schedule {
         }
     }
 
-    /// An index is no part of the carousel, nor of what has yet to be sent once.
+    /// An index is no part of the carousel. It goes as repair, because source symbols that are never
+    /// asked for would keep the offer from counting as sent.
     pub(super) fn add_index(&mut self, toi: Toi, oti: Oti) {
         self.counts.add(toi, oti);
         for sbn in 0..oti.blocks() {
@@ -107,6 +111,7 @@ impl Schedule {
     /// Has these ranges of the object sent first, since receivers are taken to hold the rest.
     pub(super) fn set_lacking(&mut self, toi: Toi, lacking: &[Range<u64>]) {
         let Some(oti) = self.counts.oti(toi) else { return };
+        self.bytes_with_old_versions += oti.transfer_length();
         let unneeded = self.known_needs.add_lacking(toi, &oti, lacking);
         if self.is_bounded {
             self.carousel.remove(toi);
@@ -187,6 +192,10 @@ impl Schedule {
     /// Whether the debts are all that receivers have asked for, and leave the carousel its due.
     pub(super) fn allows_rest(&self, now: Duration) -> bool {
         now >= self.stands_in_until && !self.is_carousel_overdue()
+    }
+
+    pub(super) fn bytes_with_old_versions(&self) -> u64 {
+        self.bytes_with_old_versions
     }
 
     pub(super) fn unsent_bytes(&self) -> u64 {

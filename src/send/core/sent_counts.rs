@@ -113,7 +113,7 @@ impl SentCounts {
 
     /// Passes over the block's ESIs before `fresh`. Repair has to make up for source symbols that
     /// are skipped, so nothing is where there is none.
-    pub(super) fn skip_to(&mut self, id: BlockInSession, fresh: Esi) {
+    pub(super) fn skip_what_receiver_has(&mut self, id: BlockInSession, fresh: Esi) {
         let has_repair = self.repair.is_none_or(|repair| repair.of(1) > 0);
         let Some(scheme) = self.oti(id.toi).map(|oti| oti.scheme()) else { return };
         if has_repair && scheme != Scheme::NoCode && !self.is_repair_only() {

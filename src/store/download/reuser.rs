@@ -161,7 +161,8 @@ impl Reuser {
         let saved = reused.symbols.iter().filter(|&&symbol| symbol != Whereabouts::Missing);
         self.saved_bytes += (saved.count() * layout.oti.symbol_size()) as u64;
         self.scanned_bytes += block.length;
-        self.is_probing = self.may_probe && reused.found_bytes == 0;
+        let is_barren = reused.found_bytes == 0 && reused.symbols.contains(&Whereabouts::Missing);
+        self.is_probing = self.may_probe && is_barren;
         Finding::Block { block: Box::new(reused), is_fruitful: self.is_fruitful() }
     }
 

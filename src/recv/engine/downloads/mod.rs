@@ -25,7 +25,7 @@ use std::time::Duration;
 use crate::recv::core::{AttemptId, Outcome, Request, ReuseRequest, ReuseStart};
 use crate::store::download::{FileVersion, Finding, Held, Reuser, Sink};
 use crate::store::{DecodeRequest, Failure, FreshBlock, Record, Verifier};
-use crate::wire::fdt::IndexOffer;
+
 use block_id::BlockId;
 use comparison_queue::ComparisonQueue;
 use decode_queue::DecodeQueue;
@@ -94,10 +94,8 @@ impl Downloads {
                 let outcome = match self.open.open(attempt, &file, restore) {
                     Ok(()) => {
                         self.hashes.add(attempt, Verifier::new(&file));
-                        let basis = (file.index != IndexOffer::None).then(|| {
-                            self.open.with(attempt, |sink, key| Ok(sink.basis(key, &file)))
-                        });
-                        let held = basis.flatten().map_or(Held::Nothing, |basis| basis.held());
+                        let basis = self.open.with(attempt, |sink, key| Ok(sink.basis(key, &file)));
+                        let held = basis.map_or(Held::Nothing, |basis| basis.held());
                         Outcome::Opened { resumption, held }
                     }
                     Err(failure) => Outcome::Failed(failure),
