@@ -18,8 +18,8 @@ use crate::fec::program::Slot;
 const FEW_SLOTS: usize = 512;
 /// The lines in a strip of more slots than that. As measured, wider ones gain little and cost cache.
 const MEDIUM_STRIP_LINES: usize = 4;
-/// From this many slots on, medium strips take 3 MB, and narrow ones were measured to be faster.
-const MANY_SLOTS: usize = 12_000;
+/// From this many slots on, medium strips take 6 MB, and narrow ones were measured to be as fast.
+const MANY_SLOTS: usize = 24_000;
 const NARROW_STRIP_LINES: usize = 2;
 
 /// The most bytes that are asked for from one address, so that huge symbols do not flush the cache.
@@ -74,6 +74,23 @@ impl Kernel {
             let rows = &rows[strip.bytes.start..];
             let out = &mut out[strip.bytes.clone()];
             self.run(&strip, Gather { rows, row_lines: strips.symbol_lines(), terms, out });
+        }
+    }
+
+    /// As [`sum`](Self::sum), where the first of the `strips` of all `row_count` rows is followed by
+    /// the second of all, and so on.
+    pub(in crate::fec) fn sum_by_strip(
+        self,
+        strips: Strips,
+        rows: &[u8],
+        row_count: usize,
+        terms: &[Slot],
+        out: &mut [u8],
+    ) {
+        for strip in strips.iter() {
+            let rows = &rows[strip.place_among(row_count)];
+            let out = &mut out[strip.bytes.clone()];
+            self.run(&strip, Gather { rows, row_lines: strip.lines, terms, out });
         }
     }
 

@@ -34,8 +34,8 @@ const TABLE_SLOTS: usize = (WORD_BITS / TABLE_SIDES) << TABLE_SIDES;
 /// About how many sums each binary row of U_lower adds to a program. It only sizes an allocation.
 const SUMS_PER_LOWER_ROW: usize = 16;
 /// A code with up to this many columns loads D_upper into slots apart from p, which spares step 3 and
-/// doubles the working memory. Up to here that still fits a cache of 1 MiB.
-const MAX_COLUMNS_FOR_SYMBOLS_APART: usize = 1_900;
+/// doubles the working memory. Up to here, where that is 1.6 MB, it was measured to pay.
+const MAX_COLUMNS_FOR_SYMBOLS_APART: usize = 3_200;
 
 /// Returns the most inactive columns for which a program has slots enough.
 pub(super) fn max_inactive(code: &Code) -> usize {
