@@ -35,13 +35,18 @@ const REMOTE_TYPES: [u32; 14] = [
 /// Gives the disk back what this stretch of the file takes. Not every file system can.
 pub(crate) fn punch_hole(file: &File, range: Range<u64>) -> io::Result<()> {
     let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-    Ok(fallocate(file, flags, range.start as _, (range.end - range.start) as _)?)
+    Ok(fallocate(file, flags, to_offset(range.start)?, to_offset(range.end - range.start)?)?)
 }
 
 /// Has the kernel start to write this stretch of the file out, and drop what of it is clean.
 pub(crate) fn release_cache(file: &File, range: Range<u64>) -> io::Result<()> {
     let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
-    Ok(posix_fadvise(file, range.start as _, (range.end - range.start) as _, advice)?)
+    Ok(posix_fadvise(file, to_offset(range.start)?, to_offset(range.end - range.start)?, advice)?)
+}
+
+/// On a 32-bit system an offset may not fit, and one that wrapped would name other bytes.
+fn to_offset(bytes: u64) -> io::Result<nix::libc::off_t> {
+    bytes.try_into().map_err(|_| io::ErrorKind::FileTooLarge.into())
 }
 
 /// Syncs the whole file system that the file is on.
