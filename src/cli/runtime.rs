@@ -38,7 +38,8 @@ pub(super) fn block_on<F: Future<Output = Result<Exit, Fatal>>>(
 
 fn build_runtime(threads: Threads) -> io::Result<Runtime> {
     match threads {
-        Threads::One => Builder::new_current_thread().enable_all().build(),
+        // The runtime's only other thread runs the sender's or the receiver's core.
+        Threads::One => Builder::new_current_thread().thread_name("core").enable_all().build(),
         Threads::Two => Builder::new_multi_thread().worker_threads(2).enable_all().build(),
     }
 }

@@ -8,12 +8,15 @@ use bytes::BytesMut;
 
 use super::Group;
 use super::interface::Interface;
-use super::linux::{self, udp};
+use super::linux::{self, datagrams, udp};
 use super::membership::Membership;
 use crate::base::time::Wall;
 
-/// The socket buffer that we ask for: about 60 ms at 1 Gbit/s.
+/// A socket buffer of this size is enough for most links: about 60 ms at 1 Gbit/s.
 pub(crate) const WANTED_BUFFER: usize = 8 << 20;
+
+/// We ask for this much, which is 25 ms at 10 Gbit/s. It takes memory only while packets wait.
+const REQUESTED_BUFFER: usize = 32 << 20;
 
 /// The most that one read can give.
 const MAX_DATAGRAM: usize = 1 << 16;
@@ -31,6 +34,10 @@ const MAX_PAUSE: Duration = Duration::from_millis(12);
 
 /// The runtime's timers cannot make a shorter pause than this.
 const MIN_PAUSE: Duration = Duration::from_millis(1);
+
+/// A pause is at most so much longer than the last, because a fast sender that has stalled for a
+/// moment would overflow the buffer in a long one.
+const MAX_PAUSE_GROWTH: Duration = Duration::from_micros(250);
 
 /// The time that a byte takes at 2 Gbit/s. No pause is longer than the buffer lasts at that rate.
 const NANOS_PER_BYTE: u64 = 4;
@@ -65,6 +72,7 @@ pub(crate) struct ReceiveSocket {
     buffer: usize,
     /// The time to leave before the next read.
     pause: Duration,
+    last_pause: Duration,
     /// When the socket was last found empty, and what has been read since.
     emptied_at: Instant,
     bytes_since_empty: usize,
@@ -78,7 +86,7 @@ impl ReceiveSocket {
         source: Option<IpAddr>,
     ) -> io::Result<Self> {
         let socket = udp::open(group.0)?;
-        udp::request_buffer(&socket, WANTED_BUFFER)?;
+        udp::request_buffer(&socket, REQUESTED_BUFFER)?;
         udp::try_receive_options(&socket);
         // Unicast goes to one socket only, so there a second receiver is better refused.
         socket.set_reuse_address(group.is_multicast())?;
@@ -110,6 +118,7 @@ impl ReceiveSocket {
             slab: BytesMut::new(),
             drops: 0,
             pause: Duration::ZERO,
+            last_pause: Duration::ZERO,
             emptied_at: Instant::now(),
             bytes_since_empty: 0,
         })
@@ -154,17 +163,16 @@ impl ReceiveSocket {
     }
 
     fn read(&mut self) -> io::Result<Arrival> {
-        if self.slab.len() < MAX_DATAGRAM {
+        if self.slab.capacity() < MAX_DATAGRAM {
             // This takes the old memory back if all that was split off has been dropped.
-            self.slab.clear();
-            self.slab.resize(SLAB_BYTES, 0);
+            self.slab.reserve(SLAB_BYTES);
         }
-        let received = udp::receive(&self.socket, &mut self.slab[..MAX_DATAGRAM])?;
+        let received = datagrams::receive(&self.socket, &mut self.slab)?;
         if let Some(drops) = received.total_drops {
             self.drops = drops;
         }
-        self.bytes_since_empty += received.length;
-        let bytes = self.slab.split_to(received.length);
+        let bytes = self.slab.split();
+        self.bytes_since_empty += bytes.len();
         Ok(Arrival {
             from: received.from,
             bytes,
@@ -187,7 +195,11 @@ impl ReceiveSocket {
         let time = self.emptied_at.elapsed().min(MAX_PAUSE);
         let time_for_turn = time.mul_f64(TURN_BYTES as f64 / self.bytes_since_empty.max(1) as f64);
         let time_to_fill = Duration::from_nanos(self.buffer as u64 * NANOS_PER_BYTE);
-        self.pause = time_for_turn.min(time_to_fill).min(MAX_PAUSE);
+        let longest = MAX_PAUSE.min(self.last_pause + MAX_PAUSE_GROWTH);
+        // A large buffer outlasts the shortest pause at any rate.
+        let shortest = if self.buffer >= WANTED_BUFFER { MIN_PAUSE } else { Duration::ZERO };
+        self.pause = time_for_turn.min(time_to_fill).min(longest).max(shortest);
+        self.last_pause = self.pause;
         self.emptied_at = Instant::now();
         self.bytes_since_empty = 0;
     }

@@ -1,6 +1,7 @@
 //! The system calls and socket options for the network that only Linux has. The rest of `net` is
 //! portable logic over these. Those for files and threads are in `base::linux`.
 
+pub(super) mod datagrams;
 pub(super) mod device;
 mod ffi;
 pub(crate) mod namespace;

@@ -1,21 +1,14 @@
 //! The options and control messages of UDP sockets.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use nix::libc::{self, c_int};
-use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
-    sockopt,
-};
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::ffi::set_option;
-use crate::base::time::Wall;
-
-/// Room for the three control messages that [`receive`] reads, which take up to 32 bytes each.
-const CONTROL_BYTES: usize = 96;
 
 /// Opens a socket of this address's family that never blocks.
 pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
@@ -159,56 +152,9 @@ pub(crate) fn granted_buffer(socket: &Socket) -> io::Result<usize> {
 }
 
 /// Has the kernel join datagrams, note when they come, and count those that it drops. Old kernels
-/// cannot do all of that, and [`receive`] works without.
+/// cannot do all of that, and a read works without.
 pub(crate) fn try_receive_options(socket: &Socket) {
     let _ = setsockopt(socket, sockopt::ReceiveTimestampns, &true);
     let _ = setsockopt(socket, sockopt::UdpGroSegment, &true);
     let _ = setsockopt(socket, sockopt::RxqOvfl, &1);
-}
-
-/// What one [`receive`] put into the buffer.
-pub(crate) struct Received {
-    pub(crate) from: SocketAddr,
-    pub(crate) length: usize,
-    /// The length of each datagram but the last.
-    pub(crate) datagram_length: usize,
-    /// How many reads the socket has ever dropped for want of buffer, if any.
-    pub(crate) total_drops: Option<u32>,
-    /// When the datagrams reached the host.
-    pub(crate) time: Option<Wall>,
-}
-
-pub(crate) fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Received> {
-    let mut control = [0; CONTROL_BYTES];
-    let mut buffers = [IoSliceMut::new(buffer)];
-    let message = recvmsg::<SockaddrStorage>(
-        socket.as_raw_fd(),
-        &mut buffers,
-        Some(&mut control),
-        MsgFlags::empty(),
-    )?;
-    let Some(from) = message.address.as_ref().and_then(ip_address) else {
-        return Err(io::Error::other("a datagram came without its source"));
-    };
-    let length = message.bytes;
-    let mut received =
-        Received { from, length, datagram_length: length, total_drops: None, time: None };
-    for control in message.cmsgs()? {
-        match control {
-            ControlMessageOwned::UdpGroSegments(size) => received.datagram_length = size as usize,
-            ControlMessageOwned::RxqOvfl(count) => received.total_drops = Some(count),
-            ControlMessageOwned::ScmTimestampns(time) => {
-                received.time = Some(Wall::default().plus(time.into()))
-            }
-            _ => {}
-        }
-    }
-    Ok(received)
-}
-
-fn ip_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    match address.as_sockaddr_in() {
-        Some(&v4) => Some(v4.into()),
-        None => address.as_sockaddr_in6().map(|&v6| v6.into()),
-    }
 }
