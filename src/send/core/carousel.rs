@@ -268,6 +268,15 @@ mod tests {
     }
 
     #[test]
+    fn however_fast_the_link_some_source_is_interleaved_and_the_first_repair_is_short() {
+        let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(100_000_000_000));
+        schedule.add(1, Scheme::RaptorQ, 8000, 2000, 0);
+        let sent: Vec<_> = schedule.symbols().take(9000).collect();
+        assert!(sent[3200..8000].is_sorted() && !sent[3000..8000].is_sorted());
+        assert!(sent[8000..].is_sorted() && sent[8999] == (1, 3, 2249));
+    }
+
+    #[test]
     fn repair_sweeps_no_further_than_is_ready() {
         let mut schedule = Schedule::new(Order::Interleaved, None, GIGABIT);
         schedule.add(1, Scheme::RaptorQ, 8000, 2000, 0);

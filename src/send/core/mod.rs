@@ -222,6 +222,10 @@ impl SenderCore {
 
     pub(crate) fn set_rate(&mut self, rate: Rate) {
         self.rate = rate;
+    }
+
+    /// Says how fast packets really go, which a rate without a limit does not tell.
+    pub(crate) fn set_real_rate(&mut self, rate: Rate) {
         self.schedule.set_rate(rate);
     }
 

@@ -22,8 +22,10 @@ const ROUNDS_PER_PASS: u64 = 200;
 /// and a longer sweep of repair would keep the fastest receivers waiting.
 const FILE_HASH_BITS_PER_SECOND: f64 = 10e9;
 const BLOCK_HASH_BITS_PER_SECOND: f64 = 13e9;
-/// However fast the link, a sweep has at most this share of each block.
-const MAX_SWEEP: f64 = 0.25;
+/// However fast the link, the sweeps have at most these shares of each block. That of repair is
+/// enough for most receivers, and any more would only take time from their decoding.
+const MAX_SOURCE_SWEEP: f64 = 0.6;
+const MAX_REPAIR_SWEEP: f64 = 0.125;
 /// Each pass in sequential order has one repair symbol for this many source symbols.
 const SEQUENTIAL_SOURCE_PER_REPAIR: u32 = 20;
 
@@ -91,19 +93,20 @@ impl Rounds {
     }
 
     fn source_sweep(&self, k: u32) -> Range<u64> {
-        let length = f64::from(k) * self.sweep_share(FILE_HASH_BITS_PER_SECOND);
+        let share = self.sweep_share(FILE_HASH_BITS_PER_SECOND).min(MAX_SOURCE_SWEEP);
+        let length = f64::from(k) * share;
         u64::from(k) - length as u64..u64::from(k)
     }
 
     fn repair_sweep(&self, k: u32) -> Range<u64> {
-        let length =
-            f64::from(k) * self.sweep_share(BLOCK_HASH_BITS_PER_SECOND).min(self.ready_repair);
+        let share = self.sweep_share(BLOCK_HASH_BITS_PER_SECOND).min(MAX_REPAIR_SWEEP);
+        let length = f64::from(k) * share.min(self.ready_repair);
         u64::from(k) + 1..u64::from(k) + length as u64
     }
 
     /// The share of a file that the link carries while a receiver hashes all of it.
     fn sweep_share(&self, hash_bits_per_second: f64) -> f64 {
-        (self.rate.nominal() as f64 / hash_bits_per_second).min(MAX_SWEEP)
+        self.rate.nominal() as f64 / hash_bits_per_second
     }
 }
 

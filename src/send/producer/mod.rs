@@ -46,6 +46,8 @@ const PREFETCH_DIVISOR: u32 = 8;
 /// A block that had to be encoded on the spot sends at least this many symbols before the next, and
 /// at most what completes it for anyone.
 const MIN_SYMBOLS_AFTER_MISS: u64 = 3;
+/// The first time, it sends at most this fraction of its K, which is enough for most receivers.
+const FIRST_MISS_DIVISOR: u32 = 8;
 
 pub(crate) enum Output {
     Packets(Batch),
@@ -190,6 +192,8 @@ impl Producer {
     pub(crate) fn produce(&mut self, now: Now) -> Output {
         let rate = self.rate.get();
         self.core.set_rate(rate);
+        let real_rate = self.real_rate(now);
+        self.core.set_real_rate(real_rate);
         let wanted = self.batch_bytes();
         let mut batch =
             Batch::new(wanted + wanted / 4 + BATCH_SLACK, rate.bytes(BURST_TIME) as usize);
@@ -216,6 +220,14 @@ impl Producer {
         self.drain_interleaver(&mut batch);
         self.produced_bytes += batch.len() as u64;
         if batch.len() == 0 { if_empty } else { Output::Packets(batch) }
+    }
+
+    /// The rate at which packets go. Where that has no limit, it is measured.
+    fn real_rate(&mut self, now: Now) -> Rate {
+        match self.rate.get() {
+            Rate::Max => Rate::Bits(8 * self.meter.read(now.elapsed, self.produced_bytes)),
+            rate => rate,
+        }
     }
 
     /// A batch ends early where the interleaver has just been drained, so that the next drain has
@@ -290,14 +302,14 @@ impl Producer {
     /// Has a block that took `encode_time` to encode keep the link busy for as long, which is how
     /// long the next will take.
     fn make_up_for_miss(&mut self, now: Now, span: Span, encode_time: Duration) {
+        let rate = self.real_rate(now);
         let Some(ObjectOnOffer { bytes: object, .. }) = self.objects.get(&span.block.toi) else {
             return;
         };
-        let rate = match self.rate.get() {
-            Rate::Max => Rate::Bits(8 * self.meter.read(now.elapsed, self.produced_bytes)),
-            rate => rate,
-        };
-        let most = u64::from(object.block(span.block.sbn).symbols) + SPARE_SYMBOLS;
+        // Most receivers need little repair, so a visit at most doubles what the block has had.
+        let k = object.block(span.block.sbn).symbols;
+        let had = span.first.0.saturating_sub(k);
+        let most = u64::from(had.clamp(k / FIRST_MISS_DIVISOR, k)) + SPARE_SYMBOLS;
         let symbols = rate.bytes(encode_time) / object.oti.symbol_size() as u64;
         let still_to_send =
             self.core.lengthen_visit(symbols.max(MIN_SYMBOLS_AFTER_MISS).min(most) as u32);
