@@ -262,6 +262,17 @@ fn flute_receives_our_default_and_signed_traffic_while_the_file_is_small() {
 }
 
 #[test]
+fn flute_takes_no_index_for_a_file() {
+    let place = Place::new();
+    let content = place.file("a", 3_000_000);
+    place.write("old", &content[..2_000_000]);
+    let packets = place.packets("--since old --rate 100M --duration 1s a");
+    let is_index = |packet: &Vec<u8>| is_data(packet) && packet[12] >= 0x80;
+    assert!(packets.iter().any(is_index));
+    assert!(flute_receives(packets.into_iter()) == [("file:///a".into(), content)]);
+}
+
+#[test]
 fn compat_without_a_code_meets_the_needs_of_rt_libflute() {
     let place = Place::new();
     place.file("a", 3000);
