@@ -271,9 +271,9 @@ mod tests {
     fn however_fast_the_link_some_source_is_interleaved_and_the_first_repair_is_short() {
         let mut schedule = Schedule::new(Order::Interleaved, None, Rate::Bits(100_000_000_000));
         schedule.add(1, Scheme::RaptorQ, 8000, 2000, 0);
-        let sent: Vec<_> = schedule.symbols().take(9000).collect();
+        let sent: Vec<_> = schedule.symbols().take(8800).collect();
         assert!(sent[3200..8000].is_sorted() && !sent[3000..8000].is_sorted());
-        assert!(sent[8000..].is_sorted() && sent[8999] == (1, 3, 2249));
+        assert!(sent[8000..].is_sorted() && sent[8799] == (1, 3, 2199));
     }
 
     #[test]

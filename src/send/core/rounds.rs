@@ -25,7 +25,7 @@ const BLOCK_HASH_BITS_PER_SECOND: f64 = 13e9;
 /// However fast the link, the sweeps have at most these shares of each block. That of repair is
 /// enough for most receivers, and any more would only take time from their decoding.
 const MAX_SOURCE_SWEEP: f64 = 0.6;
-const MAX_REPAIR_SWEEP: f64 = 0.125;
+const MAX_REPAIR_SWEEP: f64 = 0.1;
 /// Each pass in sequential order has one repair symbol for this many source symbols.
 const SEQUENTIAL_SOURCE_PER_REPAIR: u32 = 20;
 

@@ -47,7 +47,7 @@ const PREFETCH_DIVISOR: u32 = 8;
 /// at most what completes it for anyone.
 const MIN_SYMBOLS_AFTER_MISS: u64 = 3;
 /// The first time, it sends at most this fraction of its K, which is enough for most receivers.
-const FIRST_MISS_DIVISOR: u32 = 8;
+const FIRST_MISS_DIVISOR: u32 = 10;
 
 pub(crate) enum Output {
     Packets(Batch),
@@ -313,7 +313,11 @@ impl Producer {
         let symbols = rate.bytes(encode_time) / object.oti.symbol_size() as u64;
         let still_to_send =
             self.core.lengthen_visit(symbols.max(MIN_SYMBOLS_AFTER_MISS).min(most) as u32);
-        self.repair_cache.keep_latest(object, span.end().plus(still_to_send as u32));
+        // Where encoding holds up the link, nothing is made for later until every block has had some.
+        let is_holding_up = had == 0 && symbols > most;
+        if !is_holding_up {
+            self.repair_cache.keep_latest(object, span.end().plus(still_to_send as u32));
+        }
     }
 
     fn drain_interleaver(&mut self, batch: &mut Batch) {
