@@ -80,12 +80,14 @@ impl Sealer {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Opener {
     secret: Secret,
     /// Only keys that have opened a packet are kept, so forgeries cannot push one out.
     keys: Vec<CachedKey>,
 }
 
+#[derive(Clone)]
 struct CachedKey {
     salt: Salt,
     key: LessSafeKey,

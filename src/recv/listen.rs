@@ -12,6 +12,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
+use super::datagram_filter::DatagramFilter;
 use super::engine::Input;
 use super::error::Error;
 use super::event::Event;
@@ -26,8 +27,12 @@ const QUEUE_BYTES: usize = 48 << 20;
 const RESCAN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Runs until it is dropped, unless a port is taken at the start.
-pub(super) async fn run(options: &Options, inputs: mpsc::Sender<Input>) -> Error {
-    let mut listener = Listener::new(options, inputs);
+pub(super) async fn run(
+    options: &Options,
+    filter: DatagramFilter,
+    inputs: mpsc::Sender<Input>,
+) -> Error {
+    let mut listener = Listener::new(options, filter, inputs);
     loop {
         if let Err(error) = listener.scan() {
             return error;
@@ -50,6 +55,8 @@ impl Drop for OpenSocket {
 
 struct Listener<'a> {
     options: &'a Options,
+    /// Each socket gets a copy of this.
+    filter: DatagramFilter,
     inputs: mpsc::Sender<Input>,
     /// The sockets share these permits, one for each byte of [`QUEUE_BYTES`].
     room: Arc<Semaphore>,
@@ -61,9 +68,10 @@ struct Listener<'a> {
 }
 
 impl<'a> Listener<'a> {
-    fn new(options: &'a Options, inputs: mpsc::Sender<Input>) -> Self {
+    fn new(options: &'a Options, filter: DatagramFilter, inputs: mpsc::Sender<Input>) -> Self {
         Self {
             options,
+            filter,
             inputs,
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
             finder: PlaceFinder::new(options),
@@ -119,7 +127,13 @@ impl<'a> Listener<'a> {
         let group = place.group.to_string();
         let interface = place.interface_name().map(String::from);
         tracing::debug!("the socket for {group} has a buffer of {} bytes", socket.buffer());
-        let task = drain(socket, place.to_string(), self.room.clone(), self.inputs.clone());
+        let task = drain(
+            socket,
+            place.to_string(),
+            self.filter.clone(),
+            self.room.clone(),
+            self.inputs.clone(),
+        );
         self.sockets.push(OpenSocket { place, task: tokio::spawn(task) });
         self.send(Input::Event(Event::Listening { group, interface }));
     }

@@ -2,6 +2,7 @@
 //! the tasks that [`listen`] for it, and the threads that [follow up](follow_up) each delivery.
 
 pub(crate) mod core;
+mod datagram_filter;
 mod ending;
 pub(crate) mod engine;
 mod error;
@@ -26,6 +27,7 @@ use crate::base::time::Clock;
 use crate::store::download::Sink;
 use crate::store::pipe::{self, Assembler, PipeOutput, PipeSink, Start, StreamEnd};
 use crate::store::{Check, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
+use datagram_filter::DatagramFilter;
 pub(crate) use ending::Ending;
 use engine::{Engine, Input};
 pub(crate) use error::Error;
@@ -217,13 +219,14 @@ impl Receiver {
         let _stopper = StopOnDrop(inputs.clone());
         let halt = stop.clone();
         let clock = Clock::start();
+        let filter = DatagramFilter::new(options.source, self.secret.clone(), self.simulated_loss);
+        let capture_filter = filter.clone();
         let setup = Setup {
             choice: self.options.choice()?,
             assembler,
             options: self.options,
             trust: self.trust,
             secret: self.secret,
-            simulated_loss: self.simulated_loss,
         };
         let mut engine = tokio::task::spawn_blocking(move || {
             let engine = Engine::new(
@@ -235,7 +238,7 @@ impl Receiver {
                 clock.now(),
             )?;
             match &setup.options.pcap {
-                Some(path) => replay::run(engine, path, &setup.options, &halt),
+                Some(path) => replay::run(engine, capture_filter, path, &setup.options, &halt),
                 None => {
                     let _ = ask_for_packets.send(());
                     Ok(engine.run(clock, &setup.options))
@@ -246,7 +249,7 @@ impl Receiver {
         if wants_packets.await.is_ok() {
             tokio::select! {
                 ending = &mut engine => return ending.expect("the engine does not panic"),
-                error = listen::run(&options, inputs.clone()) => listening = Err(error),
+                error = listen::run(&options, filter, inputs.clone()) => listening = Err(error),
                 () = stop.cancelled() => {}
             }
             // This fails only if the engine has ended by itself meanwhile.

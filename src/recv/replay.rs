@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio_util::sync::CancellationToken;
 
+use super::datagram_filter::DatagramFilter;
 use super::ending::Ending;
 use super::engine::Engine;
 use super::error::Error;
@@ -28,6 +29,7 @@ const ROUTE_IN_CAPTURE: &str = "the capture holds what looks like ROUTE (RFC 922
 /// Each datagram's work is finished before the next is read, so the result never depends on timing.
 pub(super) fn run(
     mut engine: Engine,
+    mut filter: DatagramFilter,
     path: &Path,
     options: &Options,
     stop: &CancellationToken,
@@ -39,7 +41,8 @@ pub(super) fn run(
         if is_wanted(&options.group, datagram.to) {
             route.hear(datagram.payload);
             engine.tick(now);
-            engine.receive(now, datagram.from, BytesMut::from(datagram.payload));
+            engine
+                .receive(now, filter.apply(datagram.from, None, BytesMut::from(datagram.payload)));
             engine.finish_work(now);
         }
         !stop.is_cancelled()

@@ -15,6 +15,4 @@ pub(super) struct Setup {
     pub(super) choice: Choice,
     /// This is there if the sink is a pipe.
     pub(super) assembler: Option<Arc<Assembler>>,
-    /// The share of datagrams to drop on arrival, for the demo.
-    pub(super) simulated_loss: f64,
 }

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::datagram_filter::SealError;
 use super::downloads::{FailedMember, Receipt};
 use crate::base::time::{Now, Throttle};
 use crate::net::receive_socket::WANTED_BUFFER;
 use crate::recv::core::Mode;
+use crate::recv::datagram_filter::SealError;
 use crate::recv::event::{Event, Observer};
 use crate::store::FailureKind;
 

@@ -3,12 +3,12 @@
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::downloads::FinishedTask;
-use crate::net::receive_socket::Arrival;
+use crate::recv::datagram_filter::Datagram;
 use crate::recv::event::Event;
 
 pub(in crate::recv) enum Input {
     Arrivals {
-        arrivals: Vec<Arrival>,
+        datagrams: Vec<Datagram>,
         /// How many datagrams the socket has dropped since its last arrivals.
         drops: u32,
         /// This holds the arrivals' place in the bounded queue.

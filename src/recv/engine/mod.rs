@@ -3,7 +3,6 @@
 //! It writes symbols itself, a span at a time. All that is slow goes to other [`threads`].
 
 mod announcer;
-mod datagram_filter;
 pub(crate) mod downloads;
 mod ending;
 mod input;
@@ -12,14 +11,12 @@ mod status_publisher;
 mod threads;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::BytesMut;
-
 use super::core::{Action, Identity, Mode, Outcome, Policy, ReceiverCore};
+use super::datagram_filter::{Content, Datagram};
 use super::ending::Ending;
 use super::event::Observer;
 use super::options::Options;
@@ -28,11 +25,9 @@ use super::status::Status;
 use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, Now};
-use crate::net::receive_socket::Arrival;
 use crate::store::download::Sink;
 use crate::store::pipe::Assembler;
 use announcer::Announcer;
-use datagram_filter::DatagramFilter;
 use downloads::{Downloads, FinishedTask};
 use ending::EndingRules;
 pub(super) use input::Input;
@@ -52,7 +47,6 @@ pub(super) struct Engine {
     core: ReceiverCore,
     mode: Mode,
     inputs: mpsc::Receiver<Input>,
-    filter: DatagramFilter,
     downloads: Downloads,
     assembler: Option<Arc<Assembler>>,
     reports: ReportSocket,
@@ -96,7 +90,6 @@ impl Engine {
             core: ReceiverCore::new(policy, now, u64::from_ne_bytes(random())),
             mode,
             inputs,
-            filter: DatagramFilter::new(options.source, setup.secret.clone(), setup.simulated_loss),
             downloads: Downloads::new(sink, Box::new(decoders), Box::new(finishers)),
             assembler: setup.assembler.clone(),
             reports: ReportSocket::new(setup.secret.clone()),
@@ -120,8 +113,8 @@ impl Engine {
             let input = self.inputs.recv_timeout(wait);
             now = clock.now();
             match input {
-                Ok(Input::Arrivals { arrivals, drops, _permit }) => {
-                    self.receive_all(now, arrivals, drops)
+                Ok(Input::Arrivals { datagrams, drops, _permit }) => {
+                    self.receive_all(now, datagrams, drops)
                 }
                 Ok(Input::Finished(task)) => self.finish_task(now, task),
                 Ok(Input::Listening(places)) => self.publisher.set_listening(places),
@@ -149,30 +142,29 @@ impl Engine {
         self.core.deadline().map_or(wake, |deadline| deadline.min(wake))
     }
 
-    fn receive_all(&mut self, now: Now, arrivals: Vec<Arrival>, drops: u32) {
+    fn receive_all(&mut self, now: Now, datagrams: Vec<Datagram>, drops: u32) {
         if drops > 0 {
             self.core.counters_mut().local_drops += u64::from(drops);
             self.announcer.warn_of_drops(now);
         }
-        for arrival in arrivals {
-            let from = arrival.from;
-            let waited = arrival.time.map_or(0, |time| now.wall.0.saturating_sub(time.0));
-            self.core.set_waiting_time(Duration::from_micros(waited));
-            for datagram in arrival.datagrams() {
-                self.receive(now, from, datagram);
-            }
+        for datagram in datagrams {
+            self.receive(now, datagram);
         }
     }
 
-    pub(super) fn receive(&mut self, now: Now, from: SocketAddr, datagram: BytesMut) {
-        self.downloads.count_arrival(datagram.len());
-        if !self.filter.ignores(from.ip()) {
-            match self.filter.open(datagram) {
-                Ok(packet) => self.core.handle_datagram(now, from, packet),
-                Err(error) => {
-                    self.core.counters_mut().unauthentic += 1;
-                    self.announcer.tell_of_seal(now, from.ip(), error);
-                }
+    pub(super) fn receive(&mut self, now: Now, datagram: Datagram) {
+        let Datagram { from, time, length, content } = datagram;
+        self.downloads.count_arrival(length);
+        match content {
+            Content::Packet(packet) => {
+                let waited = time.map_or(0, |time| now.wall.0.saturating_sub(time.0));
+                self.core.set_waiting_time(Duration::from_micros(waited));
+                self.core.handle_datagram(now, from, packet);
+            }
+            Content::Ignored => {}
+            Content::Unauthentic(error) => {
+                self.core.counters_mut().unauthentic += 1;
+                self.announcer.tell_of_seal(now, from.ip(), error);
             }
         }
         self.drive_core(now);

@@ -8,18 +8,20 @@ use tokio::sync::Semaphore;
 use super::rejoin::{Rejoin, TICK};
 use crate::net::carrier::Carrier;
 use crate::net::membership::Membership;
-use crate::net::receive_socket::ReceiveSocket;
+use crate::net::receive_socket::{Arrival, ReceiveSocket};
+use crate::recv::datagram_filter::{Datagram, DatagramFilter};
 use crate::recv::engine::Input;
 use crate::recv::event::Event;
 
-/// Each arrival counts for this much beside its bytes, so that a flood of tiny ones is bounded too.
-const ARRIVAL_OVERHEAD: usize = 128;
+/// Each datagram counts for this much beside its bytes, so that a flood of tiny ones is bounded too.
+const DATAGRAM_OVERHEAD: usize = 128;
 
 /// Ends if the socket fails, and is then started anew. `room` has a permit for each byte that the
 /// engine's queue can still take.
 pub(super) async fn drain(
     mut socket: ReceiveSocket,
     place: String,
+    mut filter: DatagramFilter,
     room: Arc<Semaphore>,
     inputs: mpsc::Sender<Input>,
 ) {
@@ -38,13 +40,23 @@ pub(super) async fn drain(
             );
             let _ = inputs.send(Input::Event(Event::Warning { message }));
         }
+        let datagrams = split_and_filter(arrivals, &mut filter);
         let bytes: usize =
-            arrivals.iter().map(|arrival| arrival.bytes.len() + ARRIVAL_OVERHEAD).sum();
+            datagrams.iter().map(|datagram| datagram.length + DATAGRAM_OVERHEAD).sum();
         let Ok(permit) = room.clone().acquire_many_owned(bytes as u32).await else { return };
-        if inputs.send(Input::Arrivals { arrivals, drops, _permit: permit }).is_err() {
+        if inputs.send(Input::Arrivals { datagrams, drops, _permit: permit }).is_err() {
             return;
         }
     }
+}
+
+fn split_and_filter(arrivals: Vec<Arrival>, filter: &mut DatagramFilter) -> Vec<Datagram> {
+    let mut datagrams = Vec::new();
+    for arrival in arrivals {
+        let Arrival { from, time, .. } = arrival;
+        datagrams.extend(arrival.datagrams().map(|bytes| filter.apply(from, time, bytes)));
+    }
+    datagrams
 }
 
 /// Waits for a read, and meanwhile joins the group again whenever the silence calls for it.

@@ -1,10 +1,30 @@
 //! What a datagram must pass before the core sees it.
+//!
+//! This is done where the socket is read. There the bytes are still in the cache, and opening seals
+//! takes no time from the engine, which writes.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use bytes::{Bytes, BytesMut};
 
 use crate::auth::{Opener, Secret, is_sealed};
+use crate::base::time::Wall;
+
+/// A datagram that has been through the filter.
+pub(super) struct Datagram {
+    pub(super) from: SocketAddr,
+    /// When it reached the host, if the kernel says.
+    pub(super) time: Option<Wall>,
+    pub(super) length: usize,
+    pub(super) content: Content,
+}
+
+pub(super) enum Content {
+    Packet(Bytes),
+    /// The receiver goes on as if the datagram had never come.
+    Ignored,
+    Unauthentic(SealError),
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SealError {
@@ -16,6 +36,7 @@ pub(super) enum SealError {
     NotSealed,
 }
 
+#[derive(Clone)]
 pub(super) struct DatagramFilter {
     source: Option<IpAddr>,
     simulated_loss: f64,
@@ -28,14 +49,28 @@ impl DatagramFilter {
         Self { source, simulated_loss, opener: secret.map(Opener::new) }
     }
 
-    /// Whether to go on as if this datagram had never come.
-    pub(super) fn ignores(&self, from: IpAddr) -> bool {
+    pub(super) fn apply(
+        &mut self,
+        from: SocketAddr,
+        time: Option<Wall>,
+        bytes: BytesMut,
+    ) -> Datagram {
+        let length = bytes.len();
+        let content = if self.ignores(from.ip()) {
+            Content::Ignored
+        } else {
+            self.open(bytes).map_or_else(Content::Unauthentic, Content::Packet)
+        };
+        Datagram { from, time, length, content }
+    }
+
+    fn ignores(&self, from: IpAddr) -> bool {
         let is_lost = self.simulated_loss > 0.0 && fastrand::f64() < self.simulated_loss;
         is_lost || self.source.is_some_and(|source| source != from)
     }
 
     /// Returns the packet in the datagram, which must be sealed if and only if there is a secret.
-    pub(super) fn open(&mut self, mut datagram: BytesMut) -> Result<Bytes, SealError> {
+    fn open(&mut self, mut datagram: BytesMut) -> Result<Bytes, SealError> {
         match (&mut self.opener, is_sealed(&datagram)) {
             (None, false) => Ok(datagram.freeze()),
             (None, true) => Err(SealError::NoSecret),
