@@ -5,22 +5,10 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use super::code::{Code, MAX_DEGREE};
 use super::error::Error;
-use super::kernel::{Kernel, Replay, Spread, Strips};
+use super::kernel::{Kernel, Replay, Spread};
 use super::line::LINE;
 use super::program::{Program, Slot};
 use super::shape::Shape;
-
-/// Blocks up to this size stay in the last cache, and there solving each strip where it is to stay
-/// was measured to be a tenth faster. Larger ones gain more from having each symbol in one piece.
-const MAX_BYTES_BY_STRIP: usize = 5 << 20;
-
-/// How the symbols lie in memory.
-enum Layout {
-    /// One follows the other, each padded to whole lines.
-    BySymbol,
-    /// The first strip of all of them is followed by the second of all, and so on.
-    ByStrip(Strips),
-}
 
 /// The symbols `C[0]` to `C[L−1]` of RFC 6330 §5.3.3.4 and RFC 5053 §5.4.2.4.
 pub(super) struct Intermediate {
@@ -28,42 +16,11 @@ pub(super) struct Intermediate {
     program: Arc<Program>,
     kernel: Kernel,
     rows: Buffer,
-    layout: Layout,
 }
 
 impl Intermediate {
     /// Replays an encoder's `program` on the symbols in `block`.
     pub(super) fn new(
-        code: Arc<Code>,
-        program: Arc<Program>,
-        block: &[u8],
-        symbol_size: usize,
-        kernel: Kernel,
-    ) -> Result<Self, Error> {
-        if block.len() > MAX_BYTES_BY_STRIP {
-            return Self::by_symbol(code, program, block, symbol_size, kernel);
-        }
-        let strips = kernel.strips(symbol_size, program.busy_slots);
-        let mut rows = Buffer::for_rows(code.columns, strips.symbol_lines() * LINE)?;
-        let slab_size = strips.slab_size(program.slots);
-        let mut last_slab = Buffer::new(slab_size)?;
-        for strip in strips.iter() {
-            let source = block.get(strip.bytes.start..).unwrap_or_default();
-            let place = strip.place_among(code.columns);
-            // The program's other slots borrow the place of the next strips, while there is one.
-            if let Some(slab) = rows.get_mut(place.start..place.start + slab_size) {
-                kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
-            } else {
-                let slab = &mut last_slab[..];
-                kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
-                rows[place.clone()].copy_from_slice(&last_slab[..place.len()]);
-            }
-        }
-        Ok(Self { code, program, kernel, rows, layout: Layout::ByStrip(strips) })
-    }
-
-    /// As [`new`](Self::new), but with each symbol in one piece, whatever the size.
-    pub(super) fn by_symbol(
         code: Arc<Code>,
         program: Arc<Program>,
         block: &[u8],
@@ -79,7 +36,7 @@ impl Intermediate {
             kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
             kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
         }
-        Ok(Self { code, program, kernel, rows, layout: Layout::BySymbol })
+        Ok(Self { code, program, kernel, rows })
     }
 
     /// Replays an encoder's `program` on the source symbols in the first K of L `rows`, each of whole
@@ -103,12 +60,11 @@ impl Intermediate {
                 .run(&strip, Replay { program: &program, rows: source, symbol_size: stride, slab });
             kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
         }
-        Ok(Self { code, program, kernel, rows, layout: Layout::BySymbol })
+        Ok(Self { code, program, kernel, rows })
     }
 
-    /// The symbols of one that was made [`by_symbol`](Self::by_symbol), in the order of their slots.
+    /// The symbols, each padded to whole lines, in the order of their slots.
     pub(super) fn rows(&self) -> &[u8] {
-        debug_assert!(matches!(self.layout, Layout::BySymbol));
         &self.rows
     }
 
@@ -119,7 +75,7 @@ impl Intermediate {
 
     /// Says that the symbol `esi` of a block of `k` is needed soon.
     pub(super) fn prefetch(&self, k: usize, esi: u32) {
-        let stride = self.rows().len() / self.code.columns;
+        let stride = self.rows.len() / self.code.columns;
         for &column in self.code.lt_row(self.code.isi(k, esi), &mut [0; MAX_DEGREE]) {
             let slot = usize::from(self.program.slot_of[usize::from(column)]);
             self.kernel.prefetch([self.rows[slot * stride..].as_ptr()], stride);
@@ -134,12 +90,6 @@ impl Intermediate {
         for (slot, &column) in slots.iter_mut().zip(columns) {
             *slot = self.program.slot_of[usize::from(column)];
         }
-        let terms = &slots[..columns.len()];
-        match self.layout {
-            Layout::BySymbol => self.kernel.sum(&self.rows, terms, out),
-            Layout::ByStrip(strips) => {
-                self.kernel.sum_by_strip(strips, &self.rows, self.code.columns, terms, out);
-            }
-        }
+        self.kernel.sum(&self.rows, &slots[..columns.len()], out);
     }
 }

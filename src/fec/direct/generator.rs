@@ -63,7 +63,7 @@ impl Generator {
         let stride = identity.stride();
         let program = Arc::new(Solver::plan_encoding(code, wanted));
         let intermediate =
-            Intermediate::by_symbol(code.clone(), program, identity.as_bytes(), stride, kernel)?;
+            Intermediate::new(code.clone(), program, identity.as_bytes(), stride, kernel)?;
         drop(identity);
 
         // The dense rows are given over the intermediate symbols. Multiplying their planes by those

@@ -77,23 +77,6 @@ impl Kernel {
         }
     }
 
-    /// As [`sum`](Self::sum), where the first of the `strips` of all `row_count` rows is followed by
-    /// the second of all, and so on.
-    pub(in crate::fec) fn sum_by_strip(
-        self,
-        strips: Strips,
-        rows: &[u8],
-        row_count: usize,
-        terms: &[Slot],
-        out: &mut [u8],
-    ) {
-        for strip in strips.iter() {
-            let rows = &rows[strip.place_among(row_count)];
-            let out = &mut out[strip.bytes.clone()];
-            self.run(&strip, Gather { rows, row_lines: strip.lines, terms, out });
-        }
-    }
-
     /// Sets `out = Σ factor · row`. Each row is as long as `out`.
     pub(in crate::fec) fn combine(self, rows: &[u8], terms: &[ScaledRow], out: &mut [u8]) {
         let symbol_size = out.len();

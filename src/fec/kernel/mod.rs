@@ -42,7 +42,6 @@ mod x86;
 
 pub use dispatch::Kernel;
 pub(super) use operations::{Emit, Replay, ScaledRow, Spread};
-pub(super) use strips::Strips;
 
 #[cfg(test)]
 mod tests;

@@ -21,14 +21,6 @@ pub(in crate::fec) struct Strip {
     pub(in crate::fec) bytes: Range<usize>,
 }
 
-impl Strip {
-    /// Where this strip of so many rows lies, if they are stored strip by strip.
-    pub(in crate::fec) fn place_among(&self, rows: usize) -> Range<usize> {
-        let start = self.bytes.start * rows;
-        start..start + self.lines * LINE * rows
-    }
-}
-
 impl Strips {
     /// Makes the fewest strips of at most `max_lines` each.
     #[inline]
