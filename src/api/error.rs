@@ -13,6 +13,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     io_kind: Option<io::ErrorKind>,
+    setting: Option<&'static str>,
 }
 
 /// What an [`Error`] is about.
@@ -33,7 +34,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(super) fn new(kind: ErrorKind, message: impl ToString) -> Self {
-        Self { kind, message: message.to_string(), io_kind: None }
+        Self { kind, message: message.to_string(), io_kind: None, setting: None }
     }
 
     /// What it is about.
@@ -47,7 +48,12 @@ impl Error {
         self.io_kind
     }
 
-    pub(crate) fn of_sender(error: send::Error) -> Self {
+    /// The setting to blame, by its key in a config file, if one is known.
+    pub(crate) fn setting(&self) -> Option<&'static str> {
+        self.setting
+    }
+
+    pub(super) fn of_sender(error: send::Error) -> Self {
         use send::Error as Send;
         let kind = match &error {
             Send::Options(_) | Send::Usage(_) | Send::MoveSent(_) => ErrorKind::Settings,
@@ -66,10 +72,16 @@ impl Error {
             | Send::System(cause) => Some(cause.kind()),
             _ => None,
         };
-        Self { io_kind, ..Self::new(kind, error) }
+        let setting = match &error {
+            Send::Options(invalid) => Some(invalid.key()),
+            Send::Key(unusable) => Some(unusable.setting()),
+            Send::MoveSent(_) => Some("move-sent"),
+            _ => None,
+        };
+        Self { io_kind, setting, ..Self::new(kind, error) }
     }
 
-    pub(crate) fn of_receiver(error: recv::Error) -> Self {
+    pub(super) fn of_receiver(error: recv::Error) -> Self {
         use recv::Error as Recv;
         let kind = match &error {
             Recv::Options(_) | Recv::Usage(_) => ErrorKind::Settings,
@@ -84,7 +96,12 @@ impl Error {
             }
             _ => None,
         };
-        Self { io_kind, ..Self::new(kind, error) }
+        let setting = match &error {
+            Recv::Options(invalid) => Some(invalid.key()),
+            Recv::Key(unusable) => Some(unusable.setting()),
+            _ => None,
+        };
+        Self { io_kind, setting, ..Self::new(kind, error) }
     }
 }
 

@@ -1,8 +1,12 @@
 //! Sending and receiving from a program. Everything that is public here is a promise.
 //!
-//! A builder checks its settings and starts a [`run`], whose events wait in a [`queue`] for the
-//! program. The command and the daemon start the same runs and get the same outcomes and errors.
-//! They have options of their own for every flag, and [`Hooks`] in place of the queue.
+//! ```text
+//! SenderBuilder ──check──▶ CheckedSender ──start──▶ Sender ──wait──▶ Outcome or Error
+//! ```
+//!
+//! Every sender and receiver goes this way, those of the command and the daemon too. These two
+//! fill a builder from all their flags at once, and follow the [`run`] with [`Hooks`] of their own.
+//! A program's hooks put the events in a [`queue`].
 //!
 //! Nothing here or below may change the process: its signals, its logger, its allocator, its
 //! standard streams, or the priority of a thread that we did not start. That is left to `cli`.
@@ -20,10 +24,12 @@ mod settings;
 
 pub use error::{Error, ErrorKind};
 pub use receive_event::ReceiveEvent;
+pub(crate) use receiver::CheckedReceiver;
 pub use receiver::Receiver;
 pub use receiver_builder::ReceiverBuilder;
 pub(crate) use run::Hooks;
 pub use run::{Outcome, StopHandle};
 pub use send_event::SendEvent;
+pub(crate) use sender::CheckedSender;
 pub use sender::Sender;
 pub use sender_builder::SenderBuilder;

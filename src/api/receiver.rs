@@ -39,54 +39,8 @@ pub struct Receiver {
 impl Receiver {
     /// Begins the settings for a receiver into this directory, which is created if need be.
     pub fn builder(directory: impl Into<PathBuf>) -> ReceiverBuilder {
-        ReceiverBuilder::new(directory.into())
-    }
-
-    /// Starts a receiver whose events go to the hooks alone.
-    pub(crate) fn with_hooks(
-        receiver: recv::Receiver,
-        hooks: Hooks<recv::Event, recv::Status>,
-    ) -> Result<Self, Error> {
-        Self::spawn(receiver, hooks, Queue::new())
-    }
-
-    pub(super) fn with_queue(mut receiver: recv::Receiver) -> Result<Self, Error> {
-        let events = Queue::new();
-
-        let inlet = events.inlet();
-        let directory = receiver.options.out.clone();
-        receiver.delivery_observer = Some(Arc::new(move |event| {
-            ReceiveEvent::of(event, &directory)
-                .map_or(ControlFlow::Continue(()), |event| inlet.hand_over(event))
-        }));
-
-        let inlet = events.inlet();
-        let directory = receiver.options.out.clone();
-        let observer = Arc::new(move |event: &recv::Event| {
-            if let Some(event) = ReceiveEvent::of(event, &directory) {
-                inlet.offer(event);
-            }
-        });
-        let hooks = Hooks { observer, status: Arc::default(), stop: CancellationToken::new() };
-        Self::spawn(receiver, hooks, events)
-    }
-
-    fn spawn(
-        receiver: recv::Receiver,
-        hooks: Hooks<recv::Event, recv::Status>,
-        events: Queue<ReceiveEvent>,
-    ) -> Result<Self, Error> {
-        let stop = hooks.stop.child_token();
-        let run = Run::spawn(events, stop.clone(), async move {
-            let ending = receiver.run(hooks.observer, hooks.status, stop).await;
-            Ok(match ending.map_err(Error::of_receiver)? {
-                recv::Ending::Complete => Outcome::Complete,
-                recv::Ending::Failed => Outcome::Failed,
-                recv::Ending::Incomplete => Outcome::Incomplete,
-                recv::Ending::Stopped => Outcome::Stopped,
-            })
-        })?;
-        Ok(Self { run })
+        let options = recv::Options { out: directory.into(), ..recv::Options::default() };
+        ReceiverBuilder::with_options(options)
     }
 
     /// Waits for the next event. There is none once the run has ended and all have been taken.
@@ -114,5 +68,76 @@ impl Receiver {
 impl fmt::Debug for Receiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Receiver").finish_non_exhaustive()
+    }
+}
+
+/// A receiver whose settings are checked and whose keys are read. The daemon keeps one for each
+/// table, and starts a copy of it at each try.
+#[derive(Clone)]
+pub(crate) struct CheckedReceiver(recv::Receiver);
+
+impl CheckedReceiver {
+    pub(super) fn new(options: recv::Options) -> Result<Self, Error> {
+        recv::Receiver::new(options).map(Self).map_err(Error::of_receiver)
+    }
+
+    pub(crate) fn options(&self) -> &recv::Options {
+        &self.0.options
+    }
+
+    /// Whether the other would behave just the same.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.0.is_same(&other.0)
+    }
+
+    /// Has this share of the datagrams dropped on arrival, for the demo.
+    pub(crate) fn simulate_loss(&mut self, share: f64) {
+        self.0.simulated_loss = share;
+    }
+
+    /// Starts a receiver whose events go to the hooks alone.
+    pub(crate) fn start(self, hooks: Hooks<recv::Event, recv::Status>) -> Result<Receiver, Error> {
+        self.spawn(hooks, Queue::new())
+    }
+
+    /// Starts a receiver whose events wait for [`Receiver::next_event`].
+    pub(super) fn start_with_queue(mut self) -> Result<Receiver, Error> {
+        let events = Queue::new();
+
+        let inlet = events.inlet();
+        let directory = self.options().out.clone();
+        self.0.delivery_observer = Some(Arc::new(move |event| {
+            ReceiveEvent::of(event, &directory)
+                .map_or(ControlFlow::Continue(()), |event| inlet.hand_over(event))
+        }));
+
+        let inlet = events.inlet();
+        let directory = self.options().out.clone();
+        let observer = Arc::new(move |event: &recv::Event| {
+            if let Some(event) = ReceiveEvent::of(event, &directory) {
+                inlet.offer(event);
+            }
+        });
+        let hooks = Hooks { observer, status: Arc::default(), stop: CancellationToken::new() };
+        self.spawn(hooks, events)
+    }
+
+    fn spawn(
+        self,
+        hooks: Hooks<recv::Event, recv::Status>,
+        events: Queue<ReceiveEvent>,
+    ) -> Result<Receiver, Error> {
+        let Self(receiver) = self;
+        let stop = hooks.stop.child_token();
+        let run = Run::spawn(events, stop.clone(), async move {
+            let ending = receiver.run(hooks.observer, hooks.status, stop).await;
+            Ok(match ending.map_err(Error::of_receiver)? {
+                recv::Ending::Complete => Outcome::Complete,
+                recv::Ending::Failed => Outcome::Failed,
+                recv::Ending::Incomplete => Outcome::Incomplete,
+                recv::Ending::Stopped => Outcome::Stopped,
+            })
+        })?;
+        Ok(Receiver { run })
     }
 }

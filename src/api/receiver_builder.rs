@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::error::Error;
-use super::receiver::Receiver;
+use super::receiver::{CheckedReceiver, Receiver};
 use super::settings::FirstMistake;
 use crate::base::units::{Size, TimeLimit};
 use crate::recv;
@@ -22,8 +22,8 @@ pub struct ReceiverBuilder {
 }
 
 impl ReceiverBuilder {
-    pub(super) fn new(out: PathBuf) -> Self {
-        let options = recv::Options { out, ..recv::Options::default() };
+    /// Takes all the settings at once, those that have no method here too.
+    pub(crate) fn with_options(options: recv::Options) -> Self {
         Self { options, mistake: FirstMistake::default() }
     }
 
@@ -83,8 +83,12 @@ impl ReceiverBuilder {
     /// If a setting or a key is bad, or there is no runtime. Trouble with the directory or the
     /// network comes from [`Receiver::wait`].
     pub fn start(self) -> Result<Receiver, Error> {
+        self.check()?.start_with_queue()
+    }
+
+    /// Checks the settings and reads the keys, which needs no runtime.
+    pub(crate) fn check(self) -> Result<CheckedReceiver, Error> {
         self.mistake.into_result()?;
-        let receiver = recv::Receiver::new(self.options);
-        Receiver::with_queue(receiver.map_err(Error::of_receiver)?)
+        CheckedReceiver::new(self.options)
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::error::Error;
-use super::sender::Sender;
+use super::sender::{CheckedSender, Sender};
 use super::settings::FirstMistake;
 use crate::base::units::{Percent, Rate, RateChoice, TimeLimit};
 use crate::send::{self, MemoryFile};
@@ -21,12 +21,20 @@ use crate::wire::Name;
 #[must_use = "nothing is sent until `start` is called"]
 pub struct SenderBuilder {
     options: send::Options,
+    role: send::Role,
     mistake: FirstMistake,
 }
 
 impl SenderBuilder {
-    pub(super) fn new() -> Self {
-        Self { options: send::Options::default(), mistake: FirstMistake::default() }
+    /// Takes all the settings at once, those that have no method here too.
+    pub(crate) fn with_options(options: send::Options) -> Self {
+        Self { options, role: send::Role::Command, mistake: FirstMistake::default() }
+    }
+
+    /// Has the sender wait for paths and interfaces that are missing.
+    pub(crate) fn service(mut self) -> Self {
+        self.role = send::Role::Service;
+        self
     }
 
     /// Adds a file, a directory tree or a block device, which arrives under the last part of its path.
@@ -125,8 +133,12 @@ impl SenderBuilder {
     /// If a setting or a key is bad, a path is missing, or there is no runtime. Trouble with the
     /// network comes from [`Sender::wait`].
     pub fn start(self) -> Result<Sender, Error> {
+        self.check()?.start_with_queue()
+    }
+
+    /// Checks the settings and reads the keys, which needs no runtime.
+    pub(crate) fn check(self) -> Result<CheckedSender, Error> {
         self.mistake.into_result()?;
-        let sender = send::Sender::new(self.options, send::Role::Command);
-        Sender::with_queue(sender.map_err(Error::of_sender)?)
+        CheckedSender::new(self.options, self.role)
     }
 }

@@ -15,6 +15,13 @@ pub(crate) struct KeyError {
     reason: Reason,
 }
 
+impl KeyError {
+    /// The setting that named the file.
+    pub(crate) fn setting(&self) -> &'static str {
+        self.flag.trim_start_matches('-')
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 enum Reason {
     #[error(transparent)]

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::console;
 use super::exit::{Exit, Fatal};
 use super::runtime::{Threads, block_on};
-use crate::api::{self, Hooks, Receiver, Sender};
+use crate::api::{self, CheckedReceiver, Hooks, ReceiverBuilder, SenderBuilder};
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
@@ -164,27 +164,28 @@ async fn deliver(
 ) -> Result<Vec<Reception>, Fatal> {
     let mut receivers = Vec::new();
     for (index, scenario) in SCENARIOS.iter().enumerate() {
-        let mut receiver = recv::Receiver::new(recv::Options {
+        let receiver_options = recv::Options {
             out: scratch.join(index.to_string()),
             group: vec![options.group[index]],
             interface: options.interface.clone(),
             once: true,
             timeout: Some(TimeLimit(RECEIVER_TIMEOUT)),
             ..Default::default()
-        })?;
-        receiver.simulated_loss = scenario.loss;
+        };
+        let mut receiver = ReceiverBuilder::with_options(receiver_options).check()?;
+        receiver.simulate_loss(scenario.loss);
         receivers.push(tokio::spawn(receive(receiver, scenario.delay, stop.clone())));
     }
 
     tokio::time::sleep(SENDER_DELAY).await;
-    let sender = send::Sender::new(options, send::Role::Command)?;
+    let sender = SenderBuilder::with_options(options).check()?;
     let observer = |event: &send::Event| {
         if matches!(event, send::Event::Failed { .. } | send::Event::Warning { .. }) {
             event.log();
         }
     };
     let hooks = Hooks { observer: Arc::new(observer), status: Arc::default(), stop };
-    let sender = Sender::with_hooks(sender, hooks)?;
+    let sender = sender.start(hooks)?;
 
     let mut results = Vec::new();
     for receiver in receivers {
@@ -197,7 +198,7 @@ async fn deliver(
 }
 
 async fn receive(
-    receiver: recv::Receiver,
+    receiver: CheckedReceiver,
     delay: Duration,
     stop: CancellationToken,
 ) -> Result<Reception, api::Error> {
@@ -216,7 +217,7 @@ async fn receive(
         }
     };
     let hooks = Hooks { observer: Arc::new(observer), status: status.clone(), stop };
-    let _ = Receiver::with_hooks(receiver, hooks)?.wait().await?;
+    let _ = receiver.start(hooks)?.wait().await?;
     let counters = lock(&status).counters;
     let digest = *lock(&delivered);
     Ok(Reception { counters, time: start.elapsed(), digest })

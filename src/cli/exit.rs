@@ -2,7 +2,7 @@
 
 use crate::api::{self, ErrorKind, Outcome};
 use crate::base::output;
-use crate::{daemon, recv, send};
+use crate::daemon;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Exit {
@@ -54,18 +54,6 @@ impl From<api::Error> for Fatal {
             ErrorKind::Settings | ErrorKind::Key => Self::usage(error),
             ErrorKind::File | ErrorKind::Network | ErrorKind::System => Self::failed(error),
         }
-    }
-}
-
-impl From<send::Error> for Fatal {
-    fn from(error: send::Error) -> Self {
-        api::Error::of_sender(error).into()
-    }
-}
-
-impl From<recv::Error> for Fatal {
-    fn from(error: recv::Error) -> Self {
-        api::Error::of_receiver(error).into()
     }
 }
 

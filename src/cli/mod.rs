@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use self::console::LogOptions;
+use crate::api::{ReceiverBuilder, SenderBuilder};
 use crate::base::home;
 use crate::base::linux::process;
 use crate::base::output::{self, Results};
@@ -110,7 +111,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
             if options.fixed_rate() == Some(Rate::Max) {
                 process::lower_priority(FULL_SPEED_NICENESS);
             }
-            let sender = send::Sender::new(options, send::Role::Command)?;
+            let sender = SenderBuilder::with_options(options).check()?;
             block_on(Threads::One, |stop| send_recv::send(sender, style, stop))
         }
         Command::Recv(mut options) => {
@@ -119,7 +120,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
                 options.out = home::expand(&options.out)
                     .map_err(|error| Fatal::usage(format!("--out {error}")))?;
             }
-            let receiver = recv::Receiver::new(options)?;
+            let receiver = ReceiverBuilder::with_options(options).check()?;
             block_on(Threads::One, |stop| send_recv::recv(receiver, style, stop))
         }
         Command::Daemon { config, check: true } => check_config(&config),

@@ -1,7 +1,6 @@
 //! `rqcast send` and `rqcast recv`.
 
 use std::io::{self, IsTerminal};
-
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -9,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Fatal};
 use super::{console, progress};
-use crate::api::{Hooks, Outcome, Receiver, Sender};
+use crate::api::{CheckedReceiver, CheckedSender, Hooks, Outcome};
 use crate::base::text::{self, Printable};
 use crate::base::{json, lock, output};
 use crate::store::Check;
@@ -37,16 +36,16 @@ impl Format {
 }
 
 pub(super) async fn send(
-    sender: send::Sender,
+    sender: CheckedSender,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {
-    let format = Format::choose(sender.options.json);
+    let format = Format::choose(sender.options().json);
     let status = Arc::default();
     let observer = move |event: &send::Event| show_send_event(event, format);
-    let is_standing = sender.options.is_endless();
+    let is_standing = sender.options().is_endless();
     let hooks = Hooks { observer: Arc::new(observer), status: Arc::clone(&status), stop };
-    let sender = Sender::with_hooks(sender, hooks)?;
+    let sender = sender.start(hooks)?;
     let outcome = tokio::select! {
         outcome = sender.wait() => outcome?,
         never = progress::show(style, &status, progress::sending) => match never {},
@@ -86,11 +85,11 @@ fn confirmation_line(event: &send::Event, format: Format) -> Option<String> {
 }
 
 pub(super) async fn recv(
-    receiver: recv::Receiver,
+    receiver: CheckedReceiver,
     style: progress::Style,
     stop: CancellationToken,
 ) -> Result<Exit, Fatal> {
-    let options = receiver.options.clone();
+    let options = receiver.options().clone();
     let format = Format::choose(options.json);
     let status = Arc::default();
     let first_heard = Arc::new(OnceLock::new());
@@ -105,7 +104,7 @@ pub(super) async fn recv(
         }
     };
     let hooks = Hooks { observer: Arc::new(observer), status: Arc::clone(&status), stop };
-    let receiver = Receiver::with_hooks(receiver, hooks)?;
+    let receiver = receiver.start(hooks)?;
     let outcome = tokio::select! {
         outcome = receiver.wait() => outcome?,
         never = progress::show(style, &status, progress::receiving) => match never {},

@@ -30,8 +30,8 @@ impl Finding {
 /// Examines `table`, which is one of `all`.
 pub(super) fn examine(table: &Table, all: &[Table]) -> Vec<Finding> {
     match table {
-        Table::Send(sender) => examine_sender(&sender.options),
-        Table::Recv(receiver) => examine_receiver(&receiver.options, all),
+        Table::Send(sender) => examine_sender(sender.options()),
+        Table::Recv(receiver) => examine_receiver(receiver.options(), all),
     }
 }
 
@@ -57,7 +57,7 @@ fn examine_receiver(options: &recv::Options, all: &[Table]) -> Vec<Finding> {
     findings.extend(unusable_directory(&options.out));
     for table in all {
         if let Table::Send(sender) = table {
-            findings.extend(own_sender(options, &sender.options));
+            findings.extend(own_sender(options, sender.options()));
         }
     }
     findings

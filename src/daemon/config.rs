@@ -9,7 +9,7 @@ use toml::Spanned;
 
 use super::check::{self, Finding};
 use super::table::Table;
-use crate::auth::{self, SigningKey, Trust};
+use crate::api::{ReceiverBuilder, SenderBuilder};
 use crate::base::home;
 use crate::base::text::{self, Printable};
 use crate::{recv, send};
@@ -192,26 +192,17 @@ fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableEr
     resolve("sign-key", &mut options.sign_key, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
-    options.validate().map_err(|error| TableError::new(error.key(), error))?;
-    match send::Sender::new(options.clone(), send::Role::Service) {
-        Ok(sender) => Ok(Table::Send(sender.into())),
-        Err(error) => Err(TableError::new(sender_key(&options, &error), error)),
-    }
-}
-
-/// The key that kept a sender with valid options from being set up.
-fn sender_key(options: &send::Options, error: &send::Error) -> &'static str {
-    if matches!(error, send::Error::Key(_)) {
-        let signing_key = auth::load::<SigningKey>("--sign-key", options.sign_key.as_deref());
-        if signing_key.is_err() { "sign-key" } else { "secret" }
-    } else if matches!(error, send::Error::MoveSent(_)) {
-        "move-sent"
-    } else if options.watch.is_some() {
+    // An error that names no setting is about what is to be sent.
+    let source_key = if options.watch.is_some() {
         "watch"
     } else if options.name.is_some() {
         "name"
     } else {
         "paths"
+    };
+    match SenderBuilder::with_options(options).service().check() {
+        Ok(sender) => Ok(Table::Send(sender.into())),
+        Err(error) => Err(TableError::new(error.setting().unwrap_or(source_key), error)),
     }
 }
 
@@ -224,24 +215,18 @@ fn receiver(
     resolve("trust", &mut options.trust, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
-    let has_same_out = |table: &Table| matches!(table, Table::Recv(receiver) if receiver.options.out == options.out);
+    let has_same_out = |table: &Table| match table {
+        Table::Recv(receiver) => receiver.options().out == options.out,
+        Table::Send(_) => false,
+    };
     if earlier.iter().any(has_same_out) {
         let reason = "`out` is that of an earlier table; give one table a list of groups instead";
         return Err(TableError::new("out", reason));
     }
-    options.validate().map_err(|error| TableError::new(error.key(), error))?;
-    match recv::Receiver::new(options.clone()) {
+    match ReceiverBuilder::with_options(options).check() {
         Ok(receiver) => Ok(Table::Recv(receiver.into())),
-        Err(error) => Err(TableError::new(receiver_key(&options, &error), error)),
-    }
-}
-
-/// The key that kept a receiver with valid options from being set up.
-fn receiver_key(options: &recv::Options, error: &recv::Error) -> &'static str {
-    match error {
-        recv::Error::Key(_) if Trust::load(&options.trust).is_err() => "trust",
-        recv::Error::Key(_) => "secret",
-        _ => "exec",
+        // The only error that names no setting is that of a command line.
+        Err(error) => Err(TableError::new(error.setting().unwrap_or("exec"), error)),
     }
 }
 
@@ -323,7 +308,9 @@ mod tests {
             ("[[send]]\nwatch = 'a'\nsign-key = 'absent'", 3, "No such file"),
             ("[[send]]\nwatch = 'a'\n\n'mtu' = 9", 4, "at least 256"),
             ("[[send]]\nname = '''\nmtu = 1'''\npaths = 'a'\nmtu = 9", 5, "at least 256"),
+            ("[[send]]\nwatch = 'a'\nsecret = 'absent'", 3, "No such file"),
             ("[[recv]]\nout = 'a'\nsecret = 'absent'", 3, "No such file"),
+            ("[[recv]]\nout = 'a'\ntrust = 'absent'", 3, "No such file"),
             ("[[recv]]\nout = 'a'\nsilent = true\nexec = ''", 4, "give a program"),
             ("[[recv]]\nout = 'a'\nsource = '::1'", 3, "both be IPv4"),
             ("# note\n[[recv]]\nsilent = true", 2, "name the directory"),

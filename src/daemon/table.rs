@@ -5,15 +5,15 @@ use std::sync::{Arc, Mutex};
 use tokio_util::sync::CancellationToken;
 
 use super::table_status::{RunStatus, State};
-use crate::api::{self, Hooks, Outcome, Receiver, Sender};
+use crate::api::{self, CheckedReceiver, CheckedSender, Hooks, Outcome};
 use crate::base::text::Printable;
 use crate::base::{json, lock, output};
 use crate::{recv, send};
 
 #[derive(Clone)]
 pub(crate) enum Table {
-    Send(Box<send::Sender>),
-    Recv(Box<recv::Receiver>),
+    Send(Box<CheckedSender>),
+    Recv(Box<CheckedReceiver>),
 }
 
 impl Table {
@@ -28,8 +28,10 @@ impl Table {
     /// Its directory, or its first path.
     pub(super) fn label(&self) -> String {
         let path = match self {
-            Self::Send(sender) => sender.options.watch.as_ref().or(sender.options.paths.first()),
-            Self::Recv(receiver) => Some(&receiver.options.out),
+            Self::Send(sender) => {
+                sender.options().watch.as_ref().or(sender.options().paths.first())
+            }
+            Self::Recv(receiver) => Some(&receiver.options().out),
         };
         path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
     }
@@ -57,12 +59,12 @@ impl Table {
 }
 
 async fn run_sender(
-    sender: send::Sender,
+    sender: CheckedSender,
     status: Arc<Mutex<send::Status>>,
     stop: CancellationToken,
 ) -> Result<State, api::Error> {
     *lock(&status) = send::Status::default();
-    let prints_json = sender.options.json;
+    let prints_json = sender.options().json;
     let observer = move |event: &send::Event| {
         event.log();
         if prints_json {
@@ -70,7 +72,7 @@ async fn run_sender(
         }
     };
     let hooks = Hooks { observer: Arc::new(observer), status, stop: stop.clone() };
-    Ok(match Sender::with_hooks(sender, hooks)?.wait().await? {
+    Ok(match sender.start(hooks)?.wait().await? {
         _ if stop.is_cancelled() => State::Stopped,
         Outcome::Complete => State::Finished,
         Outcome::Failed => State::Failed,
@@ -80,12 +82,12 @@ async fn run_sender(
 }
 
 async fn run_receiver(
-    receiver: recv::Receiver,
+    receiver: CheckedReceiver,
     status: Arc<Mutex<recv::Status>>,
     stop: CancellationToken,
 ) -> Result<State, api::Error> {
-    let prints_json = receiver.options.json;
-    let reads_capture = receiver.options.pcap.is_some();
+    let prints_json = receiver.options().json;
+    let reads_capture = receiver.options().pcap.is_some();
     let observer = move |event: &recv::Event| {
         event.log();
         if !prints_json {
@@ -99,7 +101,7 @@ async fn run_receiver(
         }
     };
     let hooks = Hooks { observer: Arc::new(observer), status, stop };
-    Ok(match Receiver::with_hooks(receiver, hooks)?.wait().await? {
+    Ok(match receiver.start(hooks)?.wait().await? {
         Outcome::Complete => State::Finished,
         Outcome::Failed => State::Failed,
         Outcome::Incomplete if reads_capture => State::Incomplete,
