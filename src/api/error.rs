@@ -56,7 +56,9 @@ impl Error {
     pub(super) fn of_sender(error: send::Error) -> Self {
         use send::Error as Send;
         let kind = match &error {
-            Send::Options(_) | Send::Usage(_) | Send::MoveSent(_) => ErrorKind::Settings,
+            Send::Options(_) | Send::Usage(_) | Send::MoveSent(_) | Send::Since(_) => {
+                ErrorKind::Settings
+            }
             Send::Key(_) => ErrorKind::Key,
             Send::Path(..) | Send::Capture(..) => ErrorKind::File,
             Send::Interface(_) | Send::Socket(..) | Send::Refused(..) | Send::Link { .. } => {
@@ -76,6 +78,7 @@ impl Error {
             Send::Options(invalid) => Some(invalid.key()),
             Send::Key(unusable) => Some(unusable.setting()),
             Send::MoveSent(_) => Some("move-sent"),
+            Send::Since(_) => Some("since"),
             _ => None,
         };
         Self { io_kind, setting, ..Self::new(kind, error) }

@@ -43,6 +43,9 @@ fn examine_sender(options: &send::Options) -> Vec<Finding> {
     if let Some(folder) = &options.watch {
         findings.extend(missing_path("watch", folder));
     }
+    if let Some(old_version) = &options.since {
+        findings.extend(missing_path("since", old_version));
+    }
     findings
 }
 

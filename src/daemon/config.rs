@@ -189,6 +189,7 @@ fn sender(mut options: send::Options, directory: &Path) -> Result<Table, TableEr
     resolve("paths", &mut options.paths, directory)?;
     resolve("watch", &mut options.watch, directory)?;
     resolve("move-sent", &mut options.move_sent, directory)?;
+    resolve("since", &mut options.since, directory)?;
     resolve("sign-key", &mut options.sign_key, directory)?;
     resolve("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
@@ -302,6 +303,7 @@ mod tests {
             ("[[send]]\npaths = ['a']\ngroup = ['239.1.1.1',\n'x']", 4, "such as 239.1.1.1"),
             ("[[send]]\nwatch = 'a'\ndelete-sent = true", 3, "give --repair or --expect"),
             ("[[send]]\nwatch = 'a'\nexpect = 1\nmove-sent = 'a/b'", 4, "outside it"),
+            ("[[send]]\npaths = '/usr'\nsince = 'c.toml'", 3, "must be the old version"),
             ("[[send]]\nwatch = 'a'\nttl = 300", 3, "0 to 255"),
             ("[[send]]\nwatch = 'a'\nfec = 'rs'", 3, "`raptorq`"),
             ("[[send]]\nwatch = 'a'\n[[send]]\nwatch = 'b'\ndscp = 64", 5, "0 to 63"),
@@ -325,6 +327,31 @@ mod tests {
             assert!(error.contains(&format!(", line {line}: ")) && error.contains(cure), "{error}");
             assert!(!error.contains('\n'));
         }
+    }
+
+    #[test]
+    fn relative_paths_start_from_the_config_and_missing_ones_are_waited_for() {
+        let text = "[[send]]\npaths = 'new'\nsince = 'old'\nrepair = '5%'\npcap = 'sent'\n\
+                    [[send]]\nwatch = 'hot'\nexpect = 1\nmove-sent = 'done'\n\
+                    [[recv]]\nout = 'in'\npcap = 'heard'";
+        let config = Config::parse(text, Path::new("/absent/c.toml")).ok().unwrap();
+        let [Table::Send(update), Table::Send(folder), Table::Recv(receiver)] = &config.tables[..]
+        else {
+            panic!("the tables are in order");
+        };
+        for (path, name) in [
+            (update.options().paths.first(), "new"),
+            (update.options().since.as_ref(), "old"),
+            (update.options().pcap.as_ref(), "sent"),
+            (folder.options().watch.as_ref(), "hot"),
+            (folder.options().move_sent.as_ref(), "done"),
+            (Some(&receiver.options().out), "in"),
+            (receiver.options().pcap.as_ref(), "heard"),
+        ] {
+            assert_eq!(path, Some(&Path::new("/absent").join(name)));
+        }
+        let of_since = config.findings.iter().find(|finding| finding.key == "since").unwrap();
+        assert!(of_since.message.contains("line 3") && !config.has_errors());
     }
 
     #[test]

@@ -43,7 +43,7 @@ use crate::auth::{KeyError, Secret, SigningKey};
 use crate::base::text::Printable;
 use crate::net::{Group, interface};
 pub(crate) use catalog::MemoryFile;
-use catalog::{Disposal, OldVersions, Roots};
+use catalog::{Disposal, OldVersions, Roots, UnusableOldVersion};
 pub(crate) use ending::Ending;
 pub(crate) use event::Event;
 pub(crate) use options::Options;
@@ -62,6 +62,8 @@ pub(crate) enum Error {
     Usage(String),
     #[error(transparent)]
     MoveSent(#[from] catalog::UnusableArchive),
+    #[error(transparent)]
+    Since(#[from] UnusableOldVersion),
     #[error(transparent)]
     Key(#[from] KeyError),
     #[error("cannot send {path}: {1}", path = Printable::path(.0))]
@@ -105,7 +107,13 @@ impl Sender {
         if !is_service {
             roots.check()?;
         }
-        OldVersions::of(&options, &roots)?;
+        match OldVersions::of(&options, &roots) {
+            Ok(_) => {}
+            // The service looks again each time that it tries to run.
+            Err(Error::Path(..) | Error::Since(UnusableOldVersion::Unreadable(..)))
+                if is_service => {}
+            Err(error) => return Err(error),
+        }
         Disposal::check(&options)?;
         Ok(Self {
             key: crate::auth::load("--sign-key", options.sign_key.as_deref())?.map(Arc::new),

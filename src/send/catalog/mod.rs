@@ -64,6 +64,7 @@ pub(super) use indexer::{IndexTask, Indexer};
 pub(crate) use memory_file::MemoryFile;
 pub(super) use messages::*;
 pub(super) use old_versions::OldVersions;
+pub(crate) use old_versions::UnusableOldVersion;
 use outbox::Outbox;
 pub(super) use roots::Roots;
 use scan_loop::ScanLoop;

@@ -19,6 +19,18 @@ use crate::wire::index::{Index, Locator};
 /// too, unless that makes the difference more than this many times as large.
 const MAX_COST_OF_MOVED_CHUNKS: u64 = 2;
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UnusableOldVersion {
+    #[error("--since {path} cannot be read: {1}; name the old version", path = Printable::path(.0))]
+    Unreadable(PathBuf, io::Error),
+    #[error(
+        "--since {path} must be the old version of the one file or tree that is sent, or a \
+         directory that holds the old versions",
+        path = Printable::path(.0)
+    )]
+    WrongKind(PathBuf),
+}
+
 pub(in crate::send) struct OldVersions {
     path: PathBuf,
     /// The path is the old version of what has this name. Without one, it holds the old versions
@@ -38,24 +50,20 @@ impl OldVersions {
     /// Returns nothing without `--since`.
     pub(in crate::send) fn of(options: &Options, roots: &Roots) -> Result<Option<Self>, Error> {
         let (Some(path), Roots::Paths(roots)) = (&options.since, roots) else { return Ok(None) };
-        let missing = |error| {
-            let path = Printable::path(path);
-            Error::Usage(format!("--since {path} cannot be read: {error}; name the old version"))
-        };
-        let kind = fs::metadata(path).map_err(missing)?.file_type();
-        let is_file = kind.is_file() || kind.is_block_device();
-        let stands_for = match &roots[..] {
-            [root] if root.path.is_dir() && kind.is_dir() => Some(root.name.clone()),
-            [root] if !root.path.is_dir() && is_file => Some(root.name.clone()),
-            _ if kind.is_dir() => None,
-            _ => {
-                return Err(Error::Usage(format!(
-                    "--since {} must be the old version of the one file or tree that is sent, or \
-                     a directory that holds the old versions",
-                    Printable::path(path)
-                )));
-            }
-        };
+        let unreadable = |error| UnusableOldVersion::Unreadable(path.clone(), error);
+        let old = fs::metadata(path).map_err(unreadable)?.file_type();
+        let is_file = old.is_file() || old.is_block_device();
+        let mut stands_for = None;
+        if let [root] = &roots[..] {
+            // What the path stands for cannot be told while a service waits for the new version.
+            let new =
+                root.path.metadata().map_err(|error| Error::Path(root.path.clone(), error))?;
+            let is_same_kind = if new.is_dir() { old.is_dir() } else { is_file };
+            stands_for = is_same_kind.then(|| root.name.clone());
+        }
+        if stands_for.is_none() && !old.is_dir() {
+            return Err(UnusableOldVersion::WrongKind(path.clone()).into());
+        }
         Ok(Some(Self { path: path.into(), stands_for }))
     }
 
