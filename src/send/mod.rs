@@ -102,7 +102,7 @@ pub(crate) struct Sender {
 impl Sender {
     pub(crate) fn new(options: Options, role: Role) -> Result<Self, Error> {
         let is_service = role == Role::Service;
-        options.validate()?;
+        options::validate(&options)?;
         let roots = Roots::new(&options)?;
         if !is_service {
             roots.check()?;

@@ -1,5 +1,7 @@
 //! The flags of `rqcast send`, which are also the keys of a `[[send]]` table.
 
+mod validation;
+
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -11,6 +13,8 @@ use crate::base::flags::one_or_many;
 use crate::base::units::{Percent, Rate, RateChoice, Size, TimeLimit};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
+pub(crate) use validation::InvalidOptions;
+pub(super) use validation::{MIN_MTU, validate};
 
 /// Any wired LAN carries the first of these, and any link that is worth using the second.
 const DEFAULT_RATE: Rate = Rate::Bits(50_000_000);
@@ -22,16 +26,6 @@ const DEFAULT_MEMORY: &str = "512M";
 const DEFAULT_STREAM_REPAIR: &str = "25%";
 /// A reader may well stall for some seconds, as when a disk spins up, but hardly for this long.
 const DEFAULT_DROP_AFTER: Duration = Duration::from_secs(60);
-
-/// A smaller packet would be mostly headers.
-pub(super) const MIN_MTU: u16 = 256;
-
-/// The code point has six bits (RFC 2474 §3).
-const MAX_DSCP: u8 = 63;
-
-/// Sizes below these are most likely numbers whose unit was forgotten.
-const MIN_MEMORY: u64 = 1 << 20;
-const MIN_PART_SIZE: u64 = 64 << 10;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
@@ -188,95 +182,6 @@ pub(crate) struct Options {
     pub(crate) pcap: Option<PathBuf>,
 }
 
-/// A value, or a combination of values, that cannot be used.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum InvalidOptions {
-    #[error("there is nothing to send; give `paths` or `watch`")]
-    NothingToSend,
-    #[error("give paths or `watch`, not both")]
-    PathsAndWatch,
-    #[error("--settle is for a hot folder; give --watch")]
-    SettleWithoutWatch,
-    #[error("give --move-sent or --delete-sent, not both")]
-    MoveAndDelete,
-    #[error("--{0} is for a hot folder; give --watch")]
-    ClearingWithoutWatch(&'static str),
-    #[error(
-        "--{0} cannot tell when a file is sent, as repair is endless; give --repair or --expect"
-    )]
-    ClearingWithoutEnd(&'static str),
-    #[error("--move-sent needs a directory")]
-    EmptyMoveSent,
-    #[error("--name needs exactly one path")]
-    NameWithoutOnePath,
-    #[error("standard input needs a name; give --name, and no other path")]
-    UnnamedStdin,
-    #[error("--pcap would never end; give --repair or --duration")]
-    EndlessCapture,
-    #[error("--pcap hears no reports; leave out --expect")]
-    CaptureWithExpect,
-    #[error("--pcap hears no reports; give --rate a number")]
-    CaptureWithAutoRate,
-    #[error("--min-rate is for --rate auto; give that too, or leave it out")]
-    MinRateWithoutAuto,
-    #[error("--max-rate is for --rate auto; give that too, or give the rate with --rate")]
-    MaxRateWithoutAuto,
-    #[error("--min-rate must be a number that is no larger than --max-rate")]
-    MinRateTooLarge,
-    #[error("--idle-rate needs --expect, which tells when every receiver has been heard")]
-    IdleRateWithoutExpect,
-    #[error("--pcap cannot wait for files; give the directory as a path")]
-    CaptureWithWatch,
-    #[error("--stream needs exactly one path, or `-`")]
-    StreamWithoutOnePath,
-    #[error("--stream cannot go with {0}; leave one of them out")]
-    StreamWith(&'static str),
-    #[error("--since cannot go with {0}; leave one of them out")]
-    SinceWith(&'static str),
-    #[error("--repair-only cannot go with {0}; leave one of them out")]
-    RepairOnlyWith(&'static str),
-    #[error("--wait and --drop-after are for --stream with --expect; give both of those")]
-    PacingWithoutStream,
-    #[error("--dscp must be from 0 to {MAX_DSCP}")]
-    DscpTooLarge,
-    #[error("--mtu must be at least {MIN_MTU}")]
-    MtuTooSmall,
-    #[error("--memory must be at least 1M")]
-    MemoryTooSmall,
-    #[error("--part-size must be at least 64K")]
-    PartSizeTooSmall,
-    #[error("--group needs a multicast group or a host's address")]
-    UnspecifiedGroup,
-}
-
-impl InvalidOptions {
-    /// The config key whose line an error message should name.
-    pub(crate) fn key(self) -> &'static str {
-        match self {
-            Self::NothingToSend | Self::UnnamedStdin => "paths",
-            Self::PathsAndWatch => "watch",
-            Self::SettleWithoutWatch => "settle",
-            Self::MoveAndDelete | Self::EmptyMoveSent => "move-sent",
-            Self::ClearingWithoutWatch(key) | Self::ClearingWithoutEnd(key) => key,
-            Self::NameWithoutOnePath => "name",
-            Self::EndlessCapture | Self::CaptureWithExpect | Self::CaptureWithWatch => "pcap",
-            Self::CaptureWithAutoRate => "rate",
-            Self::MinRateWithoutAuto | Self::MinRateTooLarge => "min-rate",
-            Self::MaxRateWithoutAuto => "max-rate",
-            Self::IdleRateWithoutExpect => "idle-rate",
-            Self::StreamWithoutOnePath | Self::StreamWith(_) => "stream",
-            Self::SinceWith(_) => "since",
-            Self::RepairOnlyWith(_) => "repair-only",
-            Self::PacingWithoutStream => "wait",
-            Self::DscpTooLarge => "dscp",
-            Self::MtuTooSmall => "mtu",
-            Self::MemoryTooSmall => "memory",
-            Self::PartSizeTooSmall => "part-size",
-            Self::UnspecifiedGroup => "group",
-        }
-    }
-}
-
 impl Default for Options {
     fn default() -> Self {
         Self {
@@ -379,143 +284,6 @@ impl Options {
             None => Order::Interleaved,
         }
     }
-
-    /// Finds the first mistake that can be seen without looking at the host.
-    pub(crate) fn validate(&self) -> Result<(), InvalidOptions> {
-        let has_files = !self.paths.is_empty() || !self.memory_files.is_empty();
-        if !has_files && self.watch.is_none() {
-            return Err(InvalidOptions::NothingToSend);
-        }
-        if has_files && self.watch.is_some() {
-            return Err(InvalidOptions::PathsAndWatch);
-        }
-        if self.settle.is_some() && self.watch.is_none() {
-            return Err(InvalidOptions::SettleWithoutWatch);
-        }
-        if self.name.is_some() && self.paths.len() != 1 {
-            return Err(InvalidOptions::NameWithoutOnePath);
-        }
-        if self.reads_stdin() && self.name.is_none() {
-            return Err(InvalidOptions::UnnamedStdin);
-        }
-        if self.pcap.is_some() {
-            if self.repair.is_none() && self.duration.is_none() {
-                return Err(InvalidOptions::EndlessCapture);
-            }
-            if self.expect.is_some() {
-                return Err(InvalidOptions::CaptureWithExpect);
-            }
-            if self.fixed_rate().is_none() {
-                return Err(InvalidOptions::CaptureWithAutoRate);
-            }
-            if self.watch.is_some() {
-                return Err(InvalidOptions::CaptureWithWatch);
-            }
-        }
-        self.validate_clearing()?;
-        self.validate_rates()?;
-        self.validate_stream()?;
-        self.validate_update()?;
-        if self.dscp > MAX_DSCP {
-            return Err(InvalidOptions::DscpTooLarge);
-        }
-        if self.mtu.is_some_and(|mtu| mtu < MIN_MTU) {
-            return Err(InvalidOptions::MtuTooSmall);
-        }
-        if self.memory.0 < MIN_MEMORY {
-            return Err(InvalidOptions::MemoryTooSmall);
-        }
-        if self.part_size.is_some_and(|size| size.0 < MIN_PART_SIZE) {
-            return Err(InvalidOptions::PartSizeTooSmall);
-        }
-        if self.group.iter().any(|group| group.0.ip().is_unspecified()) {
-            return Err(InvalidOptions::UnspecifiedGroup);
-        }
-        Ok(())
-    }
-
-    fn validate_clearing(&self) -> Result<(), InvalidOptions> {
-        let key = match (&self.move_sent, self.delete_sent) {
-            (None, false) => return Ok(()),
-            (Some(_), true) => return Err(InvalidOptions::MoveAndDelete),
-            (Some(directory), false) if directory.as_os_str().is_empty() => {
-                return Err(InvalidOptions::EmptyMoveSent);
-            }
-            (Some(_), false) => "move-sent",
-            (None, true) => "delete-sent",
-        };
-        if self.watch.is_none() {
-            return Err(InvalidOptions::ClearingWithoutWatch(key));
-        }
-        if self.repair.is_none() && self.expect.is_none() {
-            return Err(InvalidOptions::ClearingWithoutEnd(key));
-        }
-        Ok(())
-    }
-
-    fn validate_stream(&self) -> Result<(), InvalidOptions> {
-        if (self.wait.is_some() || self.drop_after.is_some())
-            && !(self.stream && self.expect.is_some())
-        {
-            return Err(InvalidOptions::PacingWithoutStream);
-        }
-        if !self.stream {
-            return Ok(());
-        }
-        if self.paths.len() != 1 {
-            return Err(InvalidOptions::StreamWithoutOnePath);
-        }
-        let conflicts = [
-            (self.pcap.is_some(), "--pcap"),
-            (self.compat, "--compat"),
-            (self.part_size.is_some(), "--part-size"),
-            (self.order == Some(Order::Interleaved), "--order interleaved"),
-            (self.repair.is_some() && self.expect.is_some(), "both --repair and --expect"),
-        ];
-        first_given(&conflicts).map_or(Ok(()), |flags| Err(InvalidOptions::StreamWith(flags)))
-    }
-
-    fn validate_update(&self) -> Result<(), InvalidOptions> {
-        let since_conflicts = [
-            (self.watch.is_some(), "--watch"),
-            (self.stream, "--stream"),
-            (self.reads_stdin(), "standard input"),
-            (self.compat, "--compat"),
-            (self.fec == Fec::None, "--fec none"),
-            (self.repair_only, "--repair-only"),
-        ];
-        if let Some(flag) = first_given(&since_conflicts).filter(|_| self.since.is_some()) {
-            return Err(InvalidOptions::SinceWith(flag));
-        }
-        let repair_conflicts = [(self.fec == Fec::None, "--fec none"), (self.stream, "--stream")];
-        if let Some(flag) = first_given(&repair_conflicts).filter(|_| self.repair_only) {
-            return Err(InvalidOptions::RepairOnlyWith(flag));
-        }
-        Ok(())
-    }
-
-    fn validate_rates(&self) -> Result<(), InvalidOptions> {
-        let is_fixed = self.fixed_rate().is_some();
-        if is_fixed && self.min_rate.is_some() {
-            return Err(InvalidOptions::MinRateWithoutAuto);
-        }
-        if is_fixed && self.max_rate.is_some() {
-            return Err(InvalidOptions::MaxRateWithoutAuto);
-        }
-        let max = self.max_rate.and_then(Rate::bits).unwrap_or(u64::MAX);
-        if self.min_rate.is_some_and(|min| min.bits().is_none_or(|min| min > max)) {
-            return Err(InvalidOptions::MinRateTooLarge);
-        }
-        if self.idle_rate.is_some() && self.expect.is_none() {
-            return Err(InvalidOptions::IdleRateWithoutExpect);
-        }
-        Ok(())
-    }
-}
-
-/// Each flag comes with whether it is given.
-fn first_given(flags: &[(bool, &'static str)]) -> Option<&'static str> {
-    flags.iter().find(|(is_given, _)| *is_given).map(|&(_, flag)| flag)
 }
 
 fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
