@@ -2,8 +2,8 @@
 //!
 //! Each [session] reads its FDT and [binds](bindings) its objects to [transfers], each of which is
 //! one version of one file. Several sessions can feed one [transfer], which is how a restarted
-//! sender adds to what its earlier session left. An open transfer has a [collector], which tracks
-//! the symbols of the file, its objects and their blocks.
+//! sender adds to what its earlier session left. An open transfer has an [intake], whose
+//! [collector] tracks the symbols of the file, its objects and their blocks.
 //!
 //! This file only routes each packet and outcome to the part that it concerns.
 
@@ -12,8 +12,10 @@ mod bindings;
 mod block_progress;
 mod choice;
 mod collector;
+mod comparisons;
 mod copies;
 mod data_packet;
+mod data_router;
 mod description;
 mod early_packets;
 mod entry_reader;
@@ -24,6 +26,7 @@ mod fingerprints;
 mod holdings;
 mod ids;
 mod index_download;
+mod intake;
 mod limits;
 mod messages;
 mod need_list;
@@ -54,15 +57,11 @@ use bytes::Bytes;
 use super::status::Counters;
 use crate::base::digest::Tag;
 use crate::base::time::{Now, Throttle};
-use crate::fec::PayloadId;
-use crate::store::Failure;
 use crate::store::pipe::StreamProgress;
 use crate::wire::Toi;
-use crate::wire::fdt::{IndexInfo, IndexOffer};
 use crate::wire::packet::Packet;
-use bindings::{Feed, Target};
 pub(crate) use choice::Choice;
-use data_packet::DataPacket;
+use data_router::DataRouter;
 use early_packets::EarlyPackets;
 use entry_reader::EntryReader;
 use fdt_reader::{Instance, Novelty};
@@ -76,7 +75,7 @@ use presence::Presence;
 use session::Session;
 use sessions::Sessions;
 pub(crate) use summary::{Completion, Summary};
-use transfer::{State, Transfer};
+use transfer::State;
 use transfers::Transfers;
 
 /// The timers run this often while packets come.
@@ -90,15 +89,6 @@ const PROMPT_TICK: Duration = Duration::from_millis(20);
 /// interval.
 const REPORT_BURST: u32 = 20;
 const REPORT_INTERVAL: Duration = Duration::from_millis(10);
-
-/// A packet of the index of the transfer `key`.
-struct IndexPacket<'a> {
-    object: ObjectId,
-    key: Tag,
-    info: IndexInfo,
-    id: PayloadId,
-    payload: &'a [u8],
-}
 
 pub(crate) struct ReceiverCore {
     policy: Policy,
@@ -243,7 +233,7 @@ impl ReceiverCore {
             self.tick_by(now.elapsed + PROMPT_TICK);
         }
         if is_ready || is_settled {
-            self.handle_waiting_objects(now, attempt.key);
+            self.data_router(now).handle_waiting_objects(attempt.key);
         }
     }
 
@@ -293,7 +283,8 @@ impl ReceiverCore {
             if toi == Toi::FDT {
                 self.handle_fdt_packet(now, id, from, &packet);
             } else {
-                self.handle_data_packet(now, ObjectId { session: id, toi }, &packet, &datagram);
+                let object = ObjectId { session: id, toi };
+                self.data_router(now).handle_packet(object, &packet, &datagram);
             }
         }
         if packet.closes_session
@@ -352,159 +343,18 @@ impl ReceiverCore {
             out: &mut self.out,
         };
         for toi in reader.read(instance) {
-            self.handle_early_packets(now, ObjectId { session, toi });
+            self.data_router(now).handle_early_packets(ObjectId { session, toi });
         }
     }
 
-    fn handle_data_packet(
-        &mut self,
-        now: Now,
-        object: ObjectId,
-        packet: &Packet<'_>,
-        datagram: &Bytes,
-    ) {
-        if let Some((key, info)) = self.index_in(object) {
-            let Some((id, payload)) = packet.payload(info.oti.scheme()) else { return };
-            let packet = IndexPacket { object, key, info, id, payload };
-            return self.handle_index_packet(now.elapsed, packet, datagram);
-        }
-        let Some(feed) = self.feed_of(now.elapsed, object, datagram) else { return };
-        let Some(transfer) = self.transfers.get(feed.key) else { return };
-        let wants_symbols = transfer.wants_symbols();
-        // Only its packets can show that a file with no digest has changed.
-        let is_watched = !transfer.file().is_verifiable()
-            && matches!(transfer.state(), State::Collecting(_) | State::InPlace);
-        if !wants_symbols && !is_watched {
-            return;
-        }
-        match DataPacket::check(packet, &feed, transfer) {
-            Ok(data) if is_watched && data.shows_change(transfer, &mut self.fingerprints) => {
-                let Some(session) = self.sessions.get_mut(object.session) else { return };
-                session.bindings_mut().start_new_version(
-                    now,
-                    object.toi,
-                    &mut self.transfers,
-                    &mut self.out,
-                );
-                self.handle_data_packet(now, object, packet, datagram);
-            }
-            _ if !wants_symbols => {}
-            Ok(data) => self.collect(now, object, &feed, &data, datagram),
-            Err(data_packet::Error::Invalid) => self.out.counters.invalid += 1,
-            Err(data_packet::Error::UnknownCoding) => {
-                self.hold_back(now.elapsed, object, feed.key, datagram)
-            }
-            Err(data_packet::Error::Unsupported(scheme)) => {
-                let failure = Failure::refused(scheme.to_string());
-                self.transfers.update(now.elapsed, feed.key, |transfer| {
-                    transfer.fail(now.elapsed, failure, &mut self.out);
-                });
-            }
-        }
-    }
-
-    /// If the object is the index of a file, returns the key of that file's transfer too.
-    fn index_in(&self, object: ObjectId) -> Option<(Tag, IndexInfo)> {
-        let indexed = object.toi.indexed_object()?;
-        let feed = self.sessions.get(object.session)?.bindings().feed(indexed)?;
-        let IndexOffer::Ready(info) = feed.index else { return None };
-        Some((feed.key, info))
-    }
-
-    fn handle_index_packet(&mut self, now: Duration, packet: IndexPacket<'_>, datagram: &Bytes) {
-        let IndexPacket { object, key, info, id, payload } = packet;
-        let state = self.transfers.get(key).map(Transfer::state);
-        if matches!(state, Some(State::Judging | State::Wanted | State::Opening)) {
-            self.hold_back(now, object, key, datagram);
-            return self.open(now, object.session, key);
-        }
-        if !self.transfers.add_index_packet(now, key, info, id, payload) {
-            return;
-        }
-        let Some(session) = self.sessions.get(object.session) else { return };
-        for feed in session.bindings().feeds().filter(|feed| feed.key == key) {
-            self.transfers.add_object_for_scan(now, feed, &mut self.out);
-        }
-    }
-
-    /// Finds the transfer that the object feeds. If the object has no description yet, its datagram
-    /// is kept for when it has.
-    fn feed_of(&mut self, now: Duration, object: ObjectId, datagram: &Bytes) -> Option<Feed> {
-        let session = self.sessions.get_mut(object.session)?;
-        match session.bindings().target(now, object.toi) {
-            Some(Target::Transfer(feed)) => return Some(*feed),
-            Some(Target::Delivered | Target::Refused(_) | Target::PassedOver(_)) => {}
-            None if session.has_withdrawn(object.toi) => {}
-            None => {
-                session.note_news(now);
-                self.early_packets.keep(now, object, datagram);
-            }
-        }
-        None
-    }
-
-    /// Gives the packet's symbols to a transfer that wants them, or holds them back until it opens.
-    fn collect(
-        &mut self,
-        now: Now,
-        object: ObjectId,
-        feed: &Feed,
-        data: &DataPacket<'_>,
-        datagram: &Bytes,
-    ) {
-        let key = feed.key;
-        let has_object = |transfer: &Transfer| {
-            transfer.progress().and_then(|progress| progress.layout(data.layout.part.index))
-                == Some(data.layout)
-        };
-        if !self.transfers.get(key).is_some_and(has_object) {
-            if feed.part.is_none() {
-                self.transfers
-                    .update(now.elapsed, key, |transfer| transfer.learn_size(data.layout.end()));
-            }
-            self.transfers.add_object(now.elapsed, key, data.layout, &mut self.out);
-            let Some(transfer) = self.transfers.get(key) else { return };
-            if matches!(transfer.state(), State::Judging | State::Wanted | State::Opening) {
-                self.hold_back(now.elapsed, object, key, datagram);
-                return self.open(now.elapsed, object.session, key);
-            }
-            if !has_object(transfer) {
-                return;
-            }
-            // The object's coding is known now, if earlier packets were waiting for that.
-            self.handle_waiting_objects(now, key);
-        }
-        data.for_each_symbol(datagram, |symbol| {
-            self.transfers.add_symbol(now.elapsed, key, symbol, &mut self.out);
-        });
-    }
-
-    fn open(&mut self, now: Duration, session: SessionId, key: Tag) {
-        if self.sessions.get(session).is_some_and(Session::is_proven) {
-            self.transfers.open(now, key, &mut self.out);
-        } else {
-            self.transfers.open_in_turn(now, key, &mut self.out);
-        }
-    }
-
-    /// Keeps a datagram until the transfer is ready for it.
-    fn hold_back(&mut self, now: Duration, object: ObjectId, key: Tag, datagram: &Bytes) {
-        self.transfers.add_waiting_object(key, object);
-        self.early_packets.keep(now, object, datagram);
-    }
-
-    fn handle_waiting_objects(&mut self, now: Now, key: Tag) {
-        for object in self.transfers.take_waiting_objects(key) {
-            self.handle_early_packets(now, object);
-        }
-    }
-
-    /// Handles the object's early packets again.
-    fn handle_early_packets(&mut self, now: Now, object: ObjectId) {
-        for datagram in self.early_packets.take(object) {
-            if let Ok(packet) = Packet::parse(&datagram) {
-                self.handle_data_packet(now, object, &packet, &datagram);
-            }
+    fn data_router(&mut self, now: Now) -> DataRouter<'_> {
+        DataRouter {
+            now,
+            sessions: &mut self.sessions,
+            transfers: &mut self.transfers,
+            early_packets: &mut self.early_packets,
+            fingerprints: &mut self.fingerprints,
+            out: &mut self.out,
         }
     }
 }

@@ -12,9 +12,11 @@
 use std::time::Duration;
 
 use super::collector::{Collector, Symbol};
+use super::comparisons::Comparisons;
 use super::failure_history::FailureHistory;
 use super::file_progress::FileProgress;
 use super::ids::AttemptId;
+use super::intake::Intake;
 use super::messages::{FileVersion, Outcome, Request};
 use super::object_progress::Room;
 use super::outbox::Outbox;
@@ -27,10 +29,6 @@ use crate::recv::event::{Event, Skip};
 use crate::store::download::{Finding, Held};
 use crate::store::{Failure, FailureKind, Layout, Placement, Verdict, Version};
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
-
-/// A comparison reads a whole file, so a sender that keeps changing its description gets only this
-/// many in one attempt.
-const MAX_COMPARISONS: u32 = 4;
 
 /// A download that passes a multiple of this has got over its last failure. A few packets prove
 /// nothing, since they are counted before they are written.
@@ -45,7 +43,7 @@ pub(super) enum State {
     /// The file takes no disk until one of its packets comes.
     Wanted,
     Opening,
-    Collecting(Box<Collector>),
+    Collecting(Box<Intake>),
     /// The file is being verified and put in place.
     Delivering {
         size: u64,
@@ -77,13 +75,10 @@ pub(super) struct Transfer {
     file: FileVersion,
     state: State,
     mode: Mode,
-    comparisons_started: u32,
-    comparisons_under_way: u32,
+    comparisons: Comparisons,
     /// The most bytes that it has ever had, so that fetching them again is no progress.
     most_received: u64,
     failures: FailureHistory,
-    /// There is one while the transfer is collecting, unless reuse has failed too often.
-    reuse: Option<Box<Reuse>>,
     /// Whether the receiver has been found to lack what a sender with `--since` takes it to hold.
     lacks_assumed_version: bool,
 }
@@ -100,11 +95,9 @@ impl Transfer {
             file,
             state: State::Judging,
             mode,
-            comparisons_started: 0,
-            comparisons_under_way: 0,
+            comparisons: Comparisons::default(),
             most_received: 0,
             failures: FailureHistory::default(),
-            reuse: None,
             lacks_assumed_version: false,
         };
         transfer.judge(out);
@@ -137,13 +130,16 @@ impl Transfer {
 
     pub(super) fn collector(&self) -> Option<&Collector> {
         match &self.state {
-            State::Collecting(collector) => Some(collector),
+            State::Collecting(intake) => Some(intake.collector()),
             _ => None,
         }
     }
 
     pub(super) fn reuse(&self) -> Option<&Reuse> {
-        self.reuse.as_deref()
+        match &self.state {
+            State::Collecting(intake) => intake.reuse(),
+            _ => None,
+        }
     }
 
     pub(super) fn lacks_assumed_version(&self) -> bool {
@@ -157,7 +153,7 @@ impl Transfer {
     /// The file's bytes that its open download is worth.
     pub(super) fn received(&self) -> u64 {
         match &self.state {
-            State::Collecting(collector) => collector.progress().received(),
+            State::Collecting(intake) => intake.collector().progress().received(),
             State::Delivering { size, .. } => *size,
             _ => 0,
         }
@@ -166,7 +162,7 @@ impl Transfer {
     /// How many bytes from the file's start are all there.
     pub(super) fn final_bytes(&self) -> u64 {
         match &self.state {
-            State::Collecting(collector) => collector.progress().known_final_end(),
+            State::Collecting(intake) => intake.collector().progress().known_final_end(),
             State::Delivering { .. } | State::InPlace => self.file().size.unwrap_or(0),
             _ => 0,
         }
@@ -191,15 +187,16 @@ impl Transfer {
 
     /// Whether the file that has the name already may yet turn out to be the same.
     pub(super) fn is_comparing(&self) -> bool {
-        self.comparisons_under_way > 0
+        self.comparisons.are_under_way()
     }
 
     /// Whether a comparison, a scan, a decode or the delivery is under way.
     pub(super) fn is_busy(&self) -> bool {
-        self.comparisons_under_way > 0
-            || self.reuse().is_some_and(Reuse::is_busy)
-            || self.collector().is_some_and(Collector::is_decoding)
-            || matches!(self.state, State::Delivering { .. })
+        match &self.state {
+            State::Delivering { .. } => true,
+            State::Collecting(intake) if intake.is_busy() => true,
+            _ => self.is_comparing(),
+        }
     }
 
     /// Takes a description that may be of a later session, or amend the file's mode or time.
@@ -231,7 +228,7 @@ impl Transfer {
 
     /// Adds what a later FDT instance says, such as a digest that was to follow.
     pub(super) fn add_details(&mut self, details: &FileInfo, out: &mut Outbox) {
-        let could_compare = self.can_compare();
+        let could_compare = Comparisons::are_possible(self.file());
         let file = &mut self.file.info;
         file.size = file.size.or(details.size);
         file.sha256 = file.sha256.or(details.sha256);
@@ -274,7 +271,8 @@ impl Transfer {
         if let Err(failure) = SizeLimits::new(self.file(), max_size).check(&layout) {
             return self.fail(now, failure, out);
         }
-        let State::Collecting(collector) = &mut self.state else { return };
+        let State::Collecting(intake) = &mut self.state else { return };
+        let collector = intake.collector_mut();
         match collector.add_object(layout, out) {
             Ok(()) => self.hash_or_deliver(out),
             // What we hold is coded in another way, and nobody is sending that any more.
@@ -290,7 +288,8 @@ impl Transfer {
         room: Room,
         out: &mut Outbox,
     ) {
-        let State::Collecting(collector) = &mut self.state else { return };
+        let State::Collecting(intake) = &mut self.state else { return };
+        let collector = intake.collector_mut();
         let block_has_enough = collector.add_symbol(now, symbol, room, out);
         self.note_progress();
         if block_has_enough {
@@ -306,13 +305,10 @@ impl Transfer {
         self.most_received = self.most_received.max(received);
     }
 
-    /// Gives the symbol back, unless it must wait for the scan. Only a sender with `--since` sends
-    /// repair that far ahead, and it may not send more.
+    /// Gives the symbol back, unless it must wait for the scan.
     pub(super) fn put_off(&mut self, symbol: Symbol, free_memory: usize) -> Option<Symbol> {
-        match &mut self.reuse {
-            Some(reuse) if self.file.info.assumed_bytes.is_some() => {
-                reuse.put_off(symbol, free_memory)
-            }
+        match &mut self.state {
+            State::Collecting(intake) => intake.put_off(symbol, &self.file.info, free_memory),
             _ => Some(symbol),
         }
     }
@@ -324,79 +320,47 @@ impl Transfer {
         payload: &[u8],
         free_memory: usize,
     ) {
-        if let State::Collecting(collector) = &mut self.state {
-            collector.expect_skips();
-        }
-        if let Some(reuse) = &mut self.reuse {
-            reuse.add_index_packet(info, id, payload, free_memory);
+        if let State::Collecting(intake) = &mut self.state {
+            intake.add_index_packet(info, id, payload, free_memory);
         }
     }
 
     /// Has the next block looked for among what is held, if it is time for that.
     pub(super) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
-        self.move_scan_on(now, out);
-        // The scan may open blocks when packets no longer can. Those then have their needs reported,
-        // and free their memory again.
-        let has_room = matches!(room, Room::All | Room::OpenBlocks);
-        if let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse)
-            && has_room
-            && self.comparisons_under_way == 0
-            && let Some(request) = reuse.request_next(collector.progress(), &self.file)
+        let State::Collecting(intake) = &mut self.state else { return };
+        let tally = intake.move_scan_on(now, &self.file.info, out);
+        self.follow_scan(now, tally, out);
+        if let State::Collecting(intake) = &mut self.state
+            && !self.comparisons.are_under_way()
         {
-            out.request(self.attempt, Request::Reuse(request));
-        }
-    }
-
-    /// Takes the scan to the next block that needs it, and adds the symbols that it leaves behind.
-    fn move_scan_on(&mut self, now: Duration, out: &mut Outbox) {
-        let (State::Collecting(collector), Some(reuse)) = (&self.state, &mut self.reuse) else {
-            return;
-        };
-        let tally =
-            reuse.skip_settled_blocks(collector.progress(), self.file.info.size.unwrap_or(0));
-        let due_symbols = reuse.take_due_symbols();
-        if let Some(tally) = tally {
-            self.end_scan(now, tally, out);
-        }
-        for symbol in due_symbols {
-            self.add_symbol(now, symbol, Room::All, out);
+            intake.request_scan(&self.file, room, out);
         }
     }
 
     fn handle_finding(&mut self, now: Duration, finding: Finding, out: &mut Outbox) {
-        let (State::Collecting(collector), Some(reuse)) = (&mut self.state, &mut self.reuse) else {
-            return;
-        };
-        match finding {
-            Finding::Searching { is_fruitful } => reuse.note_search(is_fruitful),
-            Finding::Block { block, is_fruitful } => {
-                reuse.note_block(block.found_bytes, is_fruitful);
-                collector.add_reused(now, &block, out);
-                self.note_progress();
-                // If that was the last block, the scan has its say before the file is delivered.
-                self.move_scan_on(now, out);
-                self.hash_or_deliver(out);
-            }
-            Finding::Members { are_present: true } => self.skip(now, Placement::Present, out),
-            Finding::Members { are_present: false } | Finding::UnusableIndex => {
-                reuse.stop();
-                self.end_scan(now, Tally::default(), out);
-                self.move_scan_on(now, out);
-            }
+        let State::Collecting(intake) = &mut self.state else { return };
+        if matches!(finding, Finding::Members { are_present: true }) {
+            return self.skip(now, Placement::Present, out);
         }
+        let tally = intake.handle_finding(now, finding, &self.file.info, out);
+        self.follow_scan(now, tally, out);
     }
 
-    fn end_scan(&mut self, now: Duration, tally: Tally, out: &mut Outbox) {
-        out.request(self.attempt, Request::EndReuse);
-        let name = self.file().title();
-        let assumed = self.file().assumed_bytes.unwrap_or(0);
-        self.lacks_assumed_version = tally.found_bytes + tally.skipped_bytes < assumed;
-        if self.lacks_assumed_version {
-            out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
+    /// Goes on from a step of the scan. One that has ended has its say before the file is delivered.
+    fn follow_scan(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
+        if let Some(tally) = tally {
+            let name = self.file().title();
+            let assumed = self.file().assumed_bytes.unwrap_or(0);
+            self.lacks_assumed_version = tally.found_bytes + tally.skipped_bytes < assumed;
+            if self.lacks_assumed_version {
+                out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
+            }
+            if tally.found_bytes > 0 {
+                out.tell(now, Event::Reused { name, bytes: tally.found_bytes });
+            }
         }
-        if tally.found_bytes > 0 {
-            out.tell(now, Event::Reused { name, bytes: tally.found_bytes });
-        }
+        self.note_progress();
+        self.hash_or_deliver(out);
     }
 
     /// Takes the outcome of a request of the present attempt.
@@ -405,7 +369,7 @@ impl Transfer {
             Outcome::Judged(verdict) => self.handle_verdict(now, verdict, out),
             Outcome::Compared { is_present: true } => self.skip(now, Placement::Present, out),
             Outcome::Compared { is_present: false } => {
-                self.comparisons_under_way -= 1;
+                self.comparisons.end_one();
                 self.hash_or_deliver(out);
             }
             Outcome::Opened { resumption, held } => {
@@ -413,8 +377,8 @@ impl Transfer {
             }
             Outcome::Reused(finding) => self.handle_finding(now, finding, out),
             Outcome::Decoded { block, result } => {
-                if let State::Collecting(collector) = &mut self.state {
-                    collector.end_decode(block, result, out);
+                if let State::Collecting(intake) = &mut self.state {
+                    intake.collector_mut().end_decode(block, result, out);
                     self.hash_or_deliver(out);
                 }
             }
@@ -461,8 +425,9 @@ impl Transfer {
             out.tell(now, Event::Receiving { name, size: self.file().size, resumed });
             self.failures.note_recovery();
         }
-        self.reuse = self.failures.allows_reuse().then(|| Box::new(Reuse::new(held)));
-        self.state = State::Collecting(Box::new(Collector::start(self.attempt, progress, out)));
+        let reuse = self.failures.allows_reuse().then(|| Reuse::new(held));
+        let intake = Intake::start(self.attempt, progress, reuse, out);
+        self.state = State::Collecting(Box::new(intake));
         self.hash_or_deliver(out);
     }
 
@@ -541,34 +506,26 @@ impl Transfer {
         }
         self.attempt = self.attempt.next();
         self.state = next;
-        self.reuse = None;
-        self.comparisons_started = 0;
-        self.comparisons_under_way = 0;
+        self.comparisons = Comparisons::default();
     }
 
     fn judge(&self, out: &mut Outbox) {
         out.request(self.attempt, Request::Judge(Box::new(self.file.clone())));
     }
 
-    fn can_compare(&self) -> bool {
-        self.file().has_digest() && !self.file().awaits_digest() && self.file().segment.is_none()
-    }
-
     fn compare(&mut self, out: &mut Outbox) {
-        if self.can_compare() && self.comparisons_started < MAX_COMPARISONS {
-            self.comparisons_started += 1;
-            self.comparisons_under_way += 1;
+        if self.comparisons.try_start(&self.file.info) {
             out.request(self.attempt, Request::Compare(Box::new(self.file.clone())));
         }
     }
 
     /// Has the file delivered once all of it is final, and until then hashed as far as it is.
     fn hash_or_deliver(&mut self, out: &mut Outbox) {
-        let State::Collecting(collector) = &mut self.state else { return };
-        let may_deliver = self.comparisons_under_way == 0 && !self.file.info.awaits_digest();
+        let State::Collecting(intake) = &mut self.state else { return };
+        let collector = intake.collector_mut();
+        let may_deliver = !self.comparisons.are_under_way() && !self.file.info.awaits_digest();
         match self.file.info.size {
             Some(size) if may_deliver && collector.has_finished(size) => {
-                self.reuse = None;
                 self.state = State::Delivering { size, is_described_anew: false };
                 out.request(
                     self.attempt,
