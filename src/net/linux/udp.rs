@@ -43,8 +43,14 @@ pub(crate) fn try_bind_to_interface(socket: &Socket, name: &str) {
 }
 
 /// Keeps an IPv4 socket from hearing the groups that only other sockets have joined.
+///
+/// Every Linux has the option, but qemu, which runs ARM programs on other hosts, does not pass it on.
+/// There a socket also hears its own group on interfaces where only others have joined.
 pub(crate) fn hear_only_own_groups(socket: &Socket) -> io::Result<()> {
-    socket.set_multicast_all_v4(false)
+    match socket.set_multicast_all_v4(false) {
+        Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => Ok(()),
+        result => result,
+    }
 }
 
 /// Chooses the interface for IPv4 multicast by its index, since addresses need not be unique.
