@@ -4,11 +4,19 @@
 
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use fastrand::Rng;
+use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 
 use super::sender::{SimulatedSender, settings};
 use super::targets;
+use crate::base::digest::Digest;
 use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
+use crate::net::capture;
+use crate::net::send_socket::Marking;
 use crate::send::core::Settings;
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi, Tsi};
@@ -52,9 +60,36 @@ fn update_session() -> Vec<Vec<u8>> {
 }
 
 fn foreign_session(scheme: Scheme) -> Vec<Vec<u8>> {
+    session_with(FOREIGN_FDT, scheme)
+}
+
+/// The FDT of a stream: its empty start, two segments, and its empty end.
+fn stream_fdt() -> String {
+    let digest =
+        |bytes: &[u8]| format!("sha-256=:{}:", BASE64_STANDARD.encode(Digest::of(bytes).0));
+    let entry = |toi: u32, part: u32, offset: u32, length: usize, more: &str| {
+        let segment = digest(&vec![2; length]);
+        format!(
+            r#"<File TOI="{toi}" Content-Location="s.part00000{part}" Content-Length="{length}" rq:Part="{part}" rq:Offset="{offset}" rq:Offered="1" rq:Tag="00000000000000000000000000000001" rq:Segment-Digest="{segment}" {more}/>"#
+        )
+    };
+    let follows = r#"rq:Digest-Follows="true""#;
+    let whole = format!(r#"rq:File-Length="80" rq:File-Digest="{}""#, digest(&[2; 80]));
+    let entries = [
+        entry(1, 0, 0, 0, follows),
+        entry(2, 0, 0, 40, follows),
+        entry(3, 1, 40, 40, follows),
+        entry(4, 2, 80, 0, &whole),
+    ];
+    let start = &FOREIGN_FDT[..FOREIGN_FDT.find("<File").unwrap()];
+    format!("{start}{}</FDT-Instance>", entries.concat())
+}
+
+/// The FDT, and four objects of 40 bytes.
+fn session_with(fdt: &str, scheme: Scheme) -> Vec<Vec<u8>> {
     let mut packets = Vec::new();
-    for (toi, content, size) in (0..5)
-        .map(|toi| if toi == 0 { (0, FOREIGN_FDT.as_bytes(), 160) } else { (toi, &[2; 40][..], 8) })
+    for (toi, content, size) in
+        (0..5).map(|toi| if toi == 0 { (0, fdt.as_bytes(), 160) } else { (toi, &[2; 40][..], 8) })
     {
         let oti = Oti::with_block_length(scheme, content.len() as u64, size, 8).unwrap();
         let header = Header::new(Tsi(1), Toi(toi), scheme)
@@ -75,7 +110,7 @@ fn sessions() -> Vec<Vec<Vec<u8>>> {
     let schemes = [Scheme::RaptorQ, Scheme::Raptor, Scheme::NoCode, Scheme::ReedSolomon];
     let plain =
         schemes.into_iter().flat_map(|scheme| [our_session(scheme), foreign_session(scheme)]);
-    plain.chain([update_session()]).collect()
+    plain.chain([update_session(), session_with(&stream_fdt(), Scheme::NoCode)]).collect()
 }
 
 fn mutate(rng: &mut Rng, input: &mut Vec<u8>) {
@@ -127,7 +162,7 @@ fn packets() {
 fn file_tables() {
     let ours = our_session(Scheme::RaptorQ)[0][FDT_HEADER..].to_vec();
     let update = update_session()[0][FDT_HEADER..].to_vec();
-    check("fdt", targets::fdt, vec![ours, update, FOREIGN_FDT.into()], 20_000);
+    check("fdt", targets::fdt, vec![ours, update, FOREIGN_FDT.into(), stream_fdt().into()], 20_000);
 }
 
 #[test]
@@ -188,7 +223,49 @@ fn stored_state() {
         record(5, [1, 0, 0]),
         record(4, [1, 0, 0]),
     ];
-    check("state", targets::state, vec![[vec![0], object, records.concat()].concat()], 3000);
+    let journal = [object, records.concat()].concat();
+    let apart_and_parked = [0, 2].map(|flags| [&[flags], &journal[..]].concat());
+    check("state", targets::state, apart_and_parked.into(), 3000);
+}
+
+#[test]
+fn receipts() {
+    let line = |name: &[u8]| {
+        let body = [&1u64.to_be_bytes()[..], &[0; 8], &Digest::of(b"a").0, &[1], name].concat();
+        [&[0, 0, body.len() as u8], &body[..]].concat()
+    };
+    let positions = [25u64.to_be_bytes(); 2].concat();
+    let seeds =
+        [0, 1].map(|settled| [&[0, settled], &positions[..], &line(b"a"), &line(b"d/e")].concat());
+    check("receipt", targets::receipt, seeds.into(), 500);
+}
+
+#[test]
+fn captures() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer = capture::Writer::create(file.path(), Marking { ttl: None, dscp: 0 }).unwrap();
+    let packets = foreign_session(Scheme::NoCode);
+    // The second is a burst, as offloading shows it.
+    let burst = packets[packets.len() - 3..].concat();
+    writer.write(Duration::ZERO, "239.1.1.1".parse().unwrap(), &packets[0]).unwrap();
+    writer.write(Duration::ZERO, "ff15::1".parse().unwrap(), &burst).unwrap();
+    drop(writer);
+    let pcap = std::fs::read(file.path()).unwrap();
+
+    let mut reader = PcapReader::new(&pcap[..]).unwrap();
+    let mut pcapng = PcapNgWriter::new(Vec::new()).unwrap();
+    pcapng.write_pcapng_block(InterfaceDescriptionBlock::new(reader.header().datalink, 0)).unwrap();
+    while let Some(Ok(frame)) = reader.next_packet() {
+        let block = EnhancedPacketBlock {
+            interface_id: 0,
+            timestamp: frame.timestamp(),
+            original_len: frame.orig_len(),
+            data: frame.data().into(),
+            options: Vec::new(),
+        };
+        pcapng.write_pcapng_block(block).unwrap();
+    }
+    check("capture", targets::capture, vec![pcapng.into_inner(), pcap], 1000);
 }
 
 #[test]
@@ -196,5 +273,9 @@ fn the_receivers_core() {
     let framed =
         |packet: &Vec<u8>| [&[0, 5], &(packet.len() as u16).to_be_bytes(), &packet[..]].concat();
     let seeds = sessions().into_iter().map(|packets| packets.iter().flat_map(framed).collect());
-    check("receiver", targets::receiver, seeds.collect(), 10_000);
+    let mut seeds: Vec<Vec<u8>> = seeds.collect();
+    // The stream is last. It is also taken as by a device, and as by a pipe.
+    let stream = seeds.last().unwrap().clone();
+    seeds.extend([4, 12].map(|flags| [&[flags], &stream[1..]].concat()));
+    check("receiver", targets::receiver, seeds, 10_000);
 }

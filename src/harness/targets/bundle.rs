@@ -1,0 +1,56 @@
+//! Unpacking a bundle.
+
+use std::fs;
+use std::io::Write;
+
+use super::{RULES, scratch};
+use crate::base::digest::{Digest, Tag};
+use crate::base::text::is_unsafe;
+use crate::base::time::Wall;
+use crate::store::{Download, Store, Verifier, Version};
+use crate::wire::Name;
+use crate::wire::fdt::{FileInfo, Marks};
+
+const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signed: false };
+
+const TAR_BLOCK_BYTES: usize = 512;
+/// These are places in a tar header (POSIX ustar).
+const TAR_CHECKSUM: std::ops::Range<usize> = 148..156;
+const TAR_MAGIC_OFFSET: usize = 257;
+
+/// The input is a tar archive, delivered as a bundle. Nothing may appear outside the directory.
+pub fn bundle(data: &[u8]) {
+    let mut tar = data.to_vec();
+    // With right checksums, changes get past the first check.
+    let blocks = tar.as_chunks_mut::<TAR_BLOCK_BYTES>().0;
+    for header in blocks.iter_mut().filter(|block| block[TAR_MAGIC_OFFSET..].starts_with(b"ustar"))
+    {
+        header[TAR_CHECKSUM].fill(b' ');
+        let sum: u32 = header.iter().map(|&byte| u32::from(byte)).sum();
+        header[TAR_CHECKSUM].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
+    }
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    gzip.write_all(&tar).expect("memory takes it");
+    let content = gzip.finish().expect("memory takes it");
+
+    let scratch = scratch();
+    let key = Tag([1; 16]);
+    let out = scratch.path().join("a/out");
+    let store = Store::open(&out, RULES).expect("the directory is new");
+    std::os::unix::fs::symlink("..", out.join("up")).expect("the directory is new");
+    let data = Download::open(&store, key, |_| true)
+        .and_then(|mut download| download.data())
+        .expect("there is room");
+    (&*data).write_all(&content).expect("there is room");
+    let marks = Some(Marks { tag: key, offered: Wall(1), is_bundle: true });
+    let name = Name::new(b"bundle").expect("the name is valid");
+    let file = FileInfo { sha256: Some(Digest::of(&content)), marks, ..FileInfo::new(name) };
+    let download = crate::store::CompleteDownload { key, data: &data, size: content.len() as u64 };
+    if let Err(failure) = store.deliver(download, Verifier::new(&file), &file, VERSION) {
+        assert!(!failure.reason.contains(is_unsafe));
+    }
+    store.adopt(key, &file, VERSION);
+    for directory in [scratch.path(), &scratch.path().join("a")] {
+        assert_eq!(fs::read_dir(directory).expect("it is still there").count(), 1);
+    }
+}
