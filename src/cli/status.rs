@@ -95,6 +95,10 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
         ));
     }
     render_failures(table, lines);
+    if table["state"] == "running" && number("transfer_count") == 0 {
+        // There is nothing to confirm.
+        return;
+    }
     if let Some(expected) = table["expected"].as_u64() {
         lines.push(format!("  {} of {expected} confirmed", list(&table["confirmed"]).count()));
     }

@@ -62,6 +62,13 @@ impl RollCall {
     /// Writes how the receivers stand to the status, and returns it.
     pub(super) fn publish(&self, feedback: &Feedback, offer: OfferState) -> Receivers {
         let mut hosts: Vec<HostSummary> = feedback.summaries(offer).collect();
+        let count = hosts.len() as u64;
+        let worst_loss = hosts.iter().map(|host| host.loss).fold(0.0, f64::max);
+        if offer.is_empty {
+            // No host lacks anything of a hot folder that is empty. But it may have missed what was
+            // there before, so neither is it said to have everything.
+            hosts.clear();
+        }
         let mut confirmed = Vec::new();
         let mut unconfirmed = Vec::new();
         for host in &hosts {
@@ -70,10 +77,15 @@ impl RollCall {
             list.push(self.label(host));
         }
         hosts.sort_by(|a, b| a.progress.total_cmp(&b.progress));
+        let median_progress = match hosts.get(hosts.len() / 2) {
+            Some(host) => host.progress,
+            None if offer.is_empty => 1.0,
+            None => 0.0,
+        };
         let receivers = Receivers {
-            count: hosts.len() as u64,
-            median_progress: hosts.get(hosts.len() / 2).map_or(0.0, |host| host.progress),
-            worst_loss: hosts.iter().map(|host| host.loss).fold(0.0, f64::max),
+            count,
+            median_progress,
+            worst_loss,
             rate: feedback.rate().bits(),
             limited_by: feedback.bottleneck(offer).map(|host| self.label(&host)),
             slowest: hosts.into_iter().take(LISTED).collect(),

@@ -36,7 +36,8 @@ pub(crate) struct Status {
     pub(crate) waiting_for: Vec<Trouble>,
     /// The number that `expect` gave.
     pub(crate) expected: Option<u32>,
-    /// With `expect`: the receivers that have everything, and those that lack something.
+    /// With `expect`: the receivers that have everything, and those that lack something. Both are
+    /// empty while nothing is on offer.
     pub(crate) confirmed: Vec<String>,
     pub(crate) unconfirmed: Vec<String>,
     /// This is there if the sender asks for reports.

@@ -284,6 +284,15 @@ fn a_host_is_listed_as_having_everything_only_while_that_is_so() {
         wait_until("the report", || listed("confirmed"));
         place.write("hot/b", "b");
         wait_until("the change", || listed("unconfirmed") && !listed("confirmed"));
+
+        place.sh("rm hot/a hot/b");
+        wait_until("the empty offer", || {
+            let table = &status(place)["send"][0];
+            table["transfer_count"] == 0 && table["receivers"]["slowest"][0].is_null()
+        });
+        assert!(!listed("unconfirmed") && !listed("confirmed"));
+        assert_eq!(status(place)["send"][0]["receivers"]["count"], 1);
+        assert!(!status_text(place).contains("confirmed"));
     });
 }
 
