@@ -44,7 +44,6 @@ pub(super) struct Audience {
     patience: Option<Duration>,
     /// Everything has been on offer since this time.
     whole_since: Option<Duration>,
-
     departures: Arc<Mutex<Departures>>,
     observer: Observer,
 }
@@ -66,11 +65,9 @@ impl Audience {
             ),
             roll_call: RollCall::new(shared.observer.clone(), shared.status),
             opener: sender.secret.clone().map(Opener::new),
-
             ends_run: expected.is_some() && options.watch.is_none(),
             patience: Some(feedback::spread(expected) + SILENCE_GRACE),
             whole_since: None,
-
             departures: shared.departures,
             observer: shared.observer,
         }

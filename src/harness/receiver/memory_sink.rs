@@ -10,7 +10,7 @@ use crate::store::download::{
     BlockInFile, BlockStorage, CompareFn, DeliverFn, FileVersion, Parking, ParkingMemory, Sink,
     Storage,
 };
-use crate::store::{Delivery, Failure, PendingWrite, Record, Verdict};
+use crate::store::{Delivery, Failure, PendingWrite, Record};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, PartIndex};
 
@@ -47,10 +47,6 @@ impl MemorySink {
 }
 
 impl Sink for MemorySink {
-    fn judge(&self, _: Tag, _: &FileVersion) -> Verdict {
-        Verdict::Wanted
-    }
-
     fn prepare_comparison(&self, _: Tag, file: FileVersion) -> CompareFn {
         let digests = self.delivered_digests.clone();
         Box::new(move || {

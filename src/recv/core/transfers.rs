@@ -40,7 +40,6 @@ pub(super) struct Transfers {
     /// Every packet is looked up here. There are mostly one or two, which a tree finds in less time
     /// than a safe hash takes.
     slots: BTreeMap<Tag, Slot>,
-
     max_size: u64,
     mode: Mode,
     /// No download opens until the file has been chosen.
@@ -97,7 +96,6 @@ impl Transfers {
             next_serial: 0,
             progress_bytes: 0,
             reuse_bytes: 0,
-
             open_count: 0,
             openings: Throttle::new(OPENING_BURST, OPENING_INTERVAL),
             next_search: now,

@@ -9,12 +9,11 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::text::{self, Printable};
 use crate::base::{linux, lock};
 use crate::store::download::{
-    Basis, BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion, Parking,
+    Basis, BlockInFile, BlockStorage, DeliverFn, FailedDownload, FileVersion, Parking,
     ParkingMemory, PendingWrite, Record, Sink, Storage, Verifier, algorithms_for, is_final,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery, Placed, Placement};
-use crate::store::version::Verdict;
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, IndexOffer};
 
@@ -49,7 +48,6 @@ struct DeviceDownload {
     image: Arc<Image>,
     parking: Parking,
     may_have_old_version: bool,
-
     /// When it last had a symbol. It needs no more once it is being delivered.
     last_write: Option<Instant>,
     /// Whether another version has been turned away since then.
@@ -84,16 +82,8 @@ fn taken_by_another() -> Failure {
     Failure { kind: FailureKind::TooLarge, reason: "another version of it has the device".into() }
 }
 
+/// It compares nothing, since reading a whole device would take about as long as writing it.
 impl Sink for DeviceSink {
-    fn judge(&self, _: Tag, _: &FileVersion) -> Verdict {
-        Verdict::Wanted
-    }
-
-    /// Reading a whole device to find out would take about as long as writing it.
-    fn prepare_comparison(&self, _: Tag, _: FileVersion) -> CompareFn {
-        Box::new(|| false)
-    }
-
     fn open(
         &mut self,
         key: Tag,
@@ -173,14 +163,6 @@ impl Sink for DeviceSink {
         Basis { is_in_place: self.download(key).may_have_old_version, old_file: None }
     }
 
-    fn close_failed(&mut self, key: Tag, _: &mut Failure) {
-        self.discard(key);
-    }
-
-    fn put_aside(&mut self, key: Tag) {
-        self.discard(key);
-    }
-
     fn discard(&mut self, key: Tag) {
         if let Some(download) = self.download.take_if(|download| download.key == key) {
             download.image.close();
@@ -215,7 +197,6 @@ fn deliver(
 
     // What was hashed as it came tells whether the device is to blame, and is all that there is to
     // go by if the sender gave no digest.
-
     let is_as_received = received.position() != size || received.hasher.sha256() == sha256;
     if !is_as_received {
         let reason = format!(

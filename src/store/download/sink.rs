@@ -37,11 +37,17 @@ pub(crate) struct FailedDownload {
 ///
 /// A download is named by its transfer's key. It is open from a successful [`open`](Self::open)
 /// until it is closed, put aside or discarded, and is written and read only in that time.
+///
+/// The methods with a body suit a sink that keeps nothing from one attempt to the next.
 pub(crate) trait Sink {
     /// Whether this version of the file is worth fetching.
-    fn judge(&self, key: Tag, file: &FileVersion) -> Verdict;
+    fn judge(&self, _key: Tag, _file: &FileVersion) -> Verdict {
+        Verdict::Wanted
+    }
 
-    fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn;
+    fn prepare_comparison(&self, _key: Tag, _file: FileVersion) -> CompareFn {
+        Box::new(|| false)
+    }
 
     /// Makes room for a download. `restore` is given the records of any earlier one, until it
     /// returns false.
@@ -73,10 +79,14 @@ pub(crate) trait Sink {
 
     /// Closes a download that has failed, and keeps what it has. The sink may add what it knows of
     /// the cause to the failure.
-    fn close_failed(&mut self, key: Tag, failure: &mut Failure);
+    fn close_failed(&mut self, key: Tag, _failure: &mut Failure) {
+        self.put_aside(key);
+    }
 
     /// Closes the download if it is open, and keeps what it has for another attempt.
-    fn put_aside(&mut self, key: Tag);
+    fn put_aside(&mut self, key: Tag) {
+        self.discard(key);
+    }
 
     /// Closes the download if it is open, and removes what it has.
     fn discard(&mut self, key: Tag);

@@ -7,12 +7,11 @@ use super::assembler::{Assembler, charge};
 use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::store::download::{
-    BlockInFile, BlockStorage, CompareFn, DeliverFn, FileVersion, PendingWrite, Record, Sink,
+    BlockInFile, BlockStorage, DeliverFn, FileVersion, PendingWrite, Record, Sink,
     Storage,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery};
-use crate::store::version::Verdict;
 use crate::wire::fdt::FileInfo;
 
 /// Our sender's segments have a quarter of this at the most.
@@ -50,14 +49,6 @@ impl PipeSink {
 }
 
 impl Sink for PipeSink {
-    fn judge(&self, _: Tag, _: &FileVersion) -> Verdict {
-        Verdict::Wanted
-    }
-
-    fn prepare_comparison(&self, _: Tag, _: FileVersion) -> CompareFn {
-        Box::new(|| false)
-    }
-
     fn open(
         &mut self,
         key: Tag,
@@ -132,14 +123,6 @@ impl Sink for PipeSink {
             assembler.add(segment, data.take());
             Ok(Delivery::Done { placed: Vec::new(), failures: Vec::new() })
         }))
-    }
-
-    fn close_failed(&mut self, key: Tag, _: &mut Failure) {
-        self.discard(key);
-    }
-
-    fn put_aside(&mut self, key: Tag) {
-        self.discard(key);
     }
 
     fn discard(&mut self, key: Tag) {
