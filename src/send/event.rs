@@ -51,6 +51,9 @@ pub(crate) enum Event {
         entries: u64,
         bytes: u64,
         seconds: f64,
+        /// With `--since`, that time is for a receiver that lacks the old version.
+        #[serde(skip)]
+        is_update: bool,
     },
     /// Every source symbol has gone once.
     RepairOnly {
@@ -158,9 +161,11 @@ impl Event {
                 );
             }
             Self::Hashed { title, sha256 } => debug!("{title} has the SHA-256 {sha256}"),
-            Self::Ready { bytes, seconds, .. } => {
+            Self::Ready { bytes, seconds, is_update, .. } => {
+                let receiver =
+                    if *is_update { "a receiver with no old version" } else { "a receiver" };
                 info!(
-                    "{} on offer; a receiver needs about {}, plus what it loses",
+                    "{} on offer; {receiver} needs about {}, plus what it loses",
                     text::size(*bytes),
                     duration(seconds)
                 );

@@ -77,6 +77,8 @@ pub(super) struct Session {
     stage: Stage,
     /// How many files the catalog has had to leave out.
     omitted: u64,
+    /// Whether receivers are taken to hold an old version.
+    is_update: bool,
     /// Each symbol takes this many bytes on the link.
     packet_link_bytes: u64,
     /// The event for when all has been sent once, unless that means nothing for this run.
@@ -162,6 +164,7 @@ impl Session {
                 .map(|sent| Clearance::new(options.repair.is_some(), sent)),
             stage: Stage::Growing,
             omitted: 0,
+            is_update: options.since.is_some(),
             packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
             repair_notice: (has_repair && is_command && is_plain)
                 .then(|| Event::RepairOnly { endless: options.is_endless() }),
@@ -285,6 +288,7 @@ impl Session {
             entries: totals.entries,
             bytes: totals.bytes,
             seconds,
+            is_update: self.is_update,
         });
         if symbols_time >= HINT_TIME {
             self.suggest_auto_rate(symbols_time);

@@ -59,7 +59,10 @@ impl OldVersions {
             let new =
                 root.path.metadata().map_err(|error| Error::Path(root.path.clone(), error))?;
             let is_same_kind = if new.is_dir() { old.is_dir() } else { is_file };
-            stands_for = is_same_kind.then(|| root.name.clone());
+            // A directory holds the old tree if it has the tree's name in it, and the tree has not.
+            let has_name = |directory: &Path| directory.join(root.name.as_path()).is_dir();
+            let holds_it = has_name(path) && !has_name(&root.path);
+            stands_for = (is_same_kind && !holds_it).then(|| root.name.clone());
         }
         if stands_for.is_none() && !old.is_dir() {
             return Err(UnusableOldVersion::WrongKind(path.clone()).into());
