@@ -143,7 +143,8 @@ impl Receiver {
             Written::Nothing => ending,
             Written::Partly => {
                 let detail = format!(
-                    "{} holds an incomplete image, and what it held before is lost",
+                    "{} holds an incomplete image in place of what it held; receive it again \
+                     before you use the device",
                     Printable::path(path)
                 );
                 observer(&Event::Incomplete { detail });

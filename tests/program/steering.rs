@@ -40,6 +40,20 @@ fn a_restarted_sender_goes_on_from_what_the_receiver_holds() {
 }
 
 #[test]
+fn symbols_that_are_left_out_for_a_resumed_download_are_not_counted_as_lost() {
+    isolated(|place| {
+        let lan = Lan::new(2);
+        place.file("a", 4_000_000);
+        let sent = place.packets("--repair 0% --mtu 1500 a");
+        place.replay(sent[..sent.len() / 2].to_vec(), "--out out", 3);
+        let receiver = on(place, &lan, 2, "recv --out out --once");
+        receiver.await_log("listening");
+        on(place, &lan, 1, "send --rate 10M --expect 1 a").exits(0);
+        receiver.exits(0).logged("resuming a").logged("with 0.0% loss");
+    });
+}
+
+#[test]
 fn auto_names_the_host_behind_a_slow_port_and_does_not_swamp_it() {
     if !has(&["tc", "nft", "ethtool"]) {
         return;

@@ -151,6 +151,26 @@ fn since_takes_a_tree_and_checks_the_small_files_that_it_leaves_out() {
     place.sh("diff -r --no-dereference tree out/tree");
     assert_eq!(place.path("out/tree/small/3").metadata().unwrap().mode() & 0o777, 0o600);
     place.replay(sent, "--out lacking", 3).logged("not the one that its sender assumes");
+
+    place.sh("mkdir before; mv old before/tree");
+    let by_name = place.packets("--since before --repair 10% tree");
+    assert!(data_bytes(&by_name) < 400_000, "{}", data_bytes(&by_name));
+}
+
+#[test]
+fn an_update_that_is_over_before_the_old_version_is_read_is_not_called_unfinished() {
+    isolated(|place| {
+        let old = place.file("old", 4 * SIZE);
+        place.write("out/image", &old);
+        place.write("image", overwritten(&old, &[5_000_000]));
+        let receiver = place.start("recv --out out --json");
+        wait_until("the join", || !receiver.events("listening").is_empty());
+        place
+            .run("send --since old --repair 10% image", 0)
+            .logged("a receiver with no old version");
+        wait_until("the close", || !receiver.events("closed").is_empty());
+        assert_eq!(receiver.events("closed")[0]["unfinished"], 0);
+    });
 }
 
 #[test]

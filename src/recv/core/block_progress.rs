@@ -82,14 +82,17 @@ impl BlockProgress {
         scheme: Scheme,
     ) -> Result<Kept, Unwanted> {
         let gap = self.expected.and_then(|expected| esi.0.checked_sub(expected.0));
-        // A jump by a whole block is another sender, or a restart, and not loss.
-        let skipped = gap.filter(|&gap| gap < self.source_symbols).unwrap_or(0);
+        // A jump by a whole block is another sender, or a restart, and not loss. Nor is one to
+        // the end of what is here already.
+        let is_loss =
+            |&gap: &u32| (1..self.source_symbols).contains(&gap) && !self.has(Esi(esi.0 - 1));
+        let skipped = gap.filter(is_loss).unwrap_or(0);
         self.expected = Some(esi.plus(1));
         // A sender must not be sent after the symbols of another that sends only repair.
         if esi < Esi::first_of_mirrors(scheme) {
             self.fresh = self.fresh.max(esi.plus(1));
         }
-        if self.in_file.contains(esi.0) || self.in_spool.contains(esi.0) {
+        if self.has(esi) {
             return Err(Unwanted::Duplicate);
         }
         let spool_index = match place {
@@ -108,6 +111,10 @@ impl BlockProgress {
             }
         };
         Ok(Kept { spool_index, skipped, has_enough: self.count() >= self.source_symbols })
+    }
+
+    fn has(&self, esi: Esi) -> bool {
+        self.in_file.contains(esi.0) || self.in_spool.contains(esi.0)
     }
 
     /// Whether a spooled symbol may lie in this source symbol's place, so that it must be spooled too.

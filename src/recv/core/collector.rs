@@ -31,6 +31,14 @@ pub(super) struct Symbol {
     pub(super) bytes: Bytes,
 }
 
+/// What one symbol has brought, which is nothing unless it was kept.
+#[derive(Default)]
+pub(super) struct Added {
+    pub(super) block_has_enough: bool,
+    /// So many of the block's symbols should have come between the last and this one.
+    pub(super) skipped: u64,
+}
+
 pub(super) struct Collector {
     attempt: AttemptId,
     progress: FileProgress,
@@ -85,28 +93,24 @@ impl Collector {
         Ok(())
     }
 
-    /// Returns whether the symbol's block now has enough.
     pub(super) fn add_symbol(
         &mut self,
         now: Duration,
         symbol: Symbol,
         room: Room,
         out: &mut Outbox,
-    ) -> bool {
+    ) -> Added {
         let Symbol { layout, sbn, block, esi, bytes } = symbol;
         let part = layout.part.index;
         let kept = match self.progress.update(part, |object| object.add(sbn, block, esi, room)) {
             Some(Ok(kept)) => kept,
             Some(Err(Unwanted::Duplicate)) => {
                 out.counters.duplicates += 1;
-                return false;
+                return Added::default();
             }
-            Some(Err(Unwanted::Surplus)) | None => return false,
+            Some(Err(Unwanted::Surplus)) | None => return Added::default(),
         };
         out.counters.symbols += 1;
-        if !self.expects_skips || kept.skipped <= MAX_LOSS_AMONG_SKIPS {
-            out.counters.lost += u64::from(kept.skipped);
-        }
         self.last_added = Some(now);
         let symbol = IncomingSymbol {
             layout,
@@ -121,7 +125,9 @@ impl Collector {
         if kept.has_enough {
             self.try_to_complete(BlockInFile { part, sbn }, out);
         }
-        kept.has_enough
+        let is_on_purpose = self.expects_skips && kept.skipped > MAX_LOSS_AMONG_SKIPS;
+        let skipped = if is_on_purpose { 0 } else { kept.skipped.into() };
+        Added { block_has_enough: kept.has_enough, skipped }
     }
 
     /// Takes the source symbols of a block that the receiver turns out to hold.

@@ -148,9 +148,15 @@ impl DataRouter<'_> {
             // The object's coding is known now, if earlier packets were waiting for that.
             self.handle_waiting_objects(key);
         }
+        let mut skipped = 0;
         data.for_each_symbol(datagram, |symbol| {
-            self.transfers.add_symbol(self.now.elapsed, key, symbol, self.out);
+            skipped += self.transfers.add_symbol(self.now.elapsed, key, symbol, self.out);
         });
+        if skipped > 0
+            && let Some(session) = self.sessions.get_mut(object.session)
+        {
+            self.out.counters.lost += session.count_losses(skipped);
+        }
     }
 
     fn open(&mut self, session: SessionId, key: Tag) {

@@ -19,6 +19,8 @@ pub(super) struct Holdings {
     pub(super) lacking: u64,
     /// Those of the lacking ones that no FDT instance has described to us.
     pub(super) undescribed: u64,
+    /// Whether work that is under way may complete a lacking one with no more packets.
+    pub(super) may_find_more: bool,
     /// The bytes of the objects that have come, whether they are in place or not.
     pub(super) bytes: u64,
     pub(super) is_stream: bool,
@@ -82,6 +84,8 @@ impl Holdings {
             _ => {
                 self.pending += 1;
                 self.lacking += u64::from(transfer.lacks_bytes());
+                let is_starting = matches!(transfer.state(), State::Judging | State::Opening);
+                self.may_find_more |= transfer.lacks_bytes() && (is_starting || transfer.is_busy());
             }
         }
     }

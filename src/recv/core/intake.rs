@@ -135,7 +135,9 @@ impl Intake {
     fn add_due_symbols(&mut self, now: Duration, out: &mut Outbox) {
         let Some(reuse) = &mut self.reuse else { return };
         for symbol in reuse.take_due_symbols() {
-            self.collector.add_symbol(now, symbol, Room::All, out);
+            // They are from a sender with `--since`, which skips no repair symbols.
+            let added = self.collector.add_symbol(now, symbol, Room::All, out);
+            out.counters.lost += added.skipped;
         }
     }
 }

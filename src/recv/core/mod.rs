@@ -181,6 +181,9 @@ impl ReceiverCore {
         copies::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
+        for session in self.sessions.iter_mut() {
+            session.tell_of_close_if_known(now, &self.transfers, &mut self.out);
+        }
         if !is_capture {
             self.presence.update(now, self.sessions.iter(), &mut self.out);
             for session in self.sessions.iter_mut() {
@@ -239,6 +242,9 @@ impl ReceiverCore {
 
     /// Closes every download before the end. Returns the bytes that a later run can resume from.
     pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
+        for session in self.sessions.iter_mut() {
+            session.tell_of_close(now.elapsed, &self.transfers, &mut self.out);
+        }
         self.transfers.close_all(now.elapsed, &mut self.out)
     }
 

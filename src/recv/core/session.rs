@@ -63,6 +63,8 @@ pub(super) struct Session {
     /// Whether an instance has listed every file that it will have.
     is_complete: bool,
     is_closed: bool,
+    /// Whether the user has yet to be told that it is closed.
+    is_close_untold: bool,
     /// The reasons for the refusals that the user has been told of.
     refusals: Vec<Tag>,
     reception: Reception,
@@ -91,6 +93,7 @@ impl Session {
             is_ours: false,
             is_complete: false,
             is_closed: false,
+            is_close_untold: false,
             refusals: Vec::new(),
             reception: Reception::default(),
             reporter: Reporter::new(seed),
@@ -191,6 +194,13 @@ impl Session {
         self.reception.hear(now, packet.sequence, waited);
     }
 
+    /// Returns how many of so many skipped symbols were lost. A sender that steers leaves some out,
+    /// but it numbers its packets.
+    pub(super) fn count_losses(&mut self, skipped: u64) -> u64 {
+        let is_steered = self.offer().is_some_and(|offer| offer.report_rate.is_some());
+        if is_steered { self.reception.count_losses(skipped) } else { skipped }
+    }
+
     /// Notes that the session has shown an object which we did not know of.
     pub(super) fn note_news(&mut self, now: Duration) {
         self.last_news = now;
@@ -217,6 +227,7 @@ impl Session {
             return false;
         }
         self.is_closed = false;
+        self.is_close_untold = false;
         if self.is_ours {
             // It has only opened another socket, to which reports must go from now on.
             self.fdt_reader.forget_instances();
@@ -332,11 +343,30 @@ impl Session {
 
     /// The close flag is only a hint. What was collected stays, for a sender that comes back.
     pub(super) fn close(&mut self, now: Duration, transfers: &Transfers, out: &mut Outbox) {
-        if self.is_accepted() {
+        self.is_closed = true;
+        self.is_close_untold = self.is_accepted();
+        self.tell_of_close_if_known(now, transfers, out);
+    }
+
+    /// Tells of the close once it is known what is unfinished. A short update can be over before
+    /// the old version has been read.
+    pub(super) fn tell_of_close_if_known(
+        &mut self,
+        now: Duration,
+        transfers: &Transfers,
+        out: &mut Outbox,
+    ) {
+        if self.is_close_untold && !self.holdings(transfers).may_find_more {
+            self.tell_of_close(now, transfers, out);
+        }
+    }
+
+    /// Tells of the close now, if that is still owed.
+    pub(super) fn tell_of_close(&mut self, now: Duration, transfers: &Transfers, out: &mut Outbox) {
+        if std::mem::take(&mut self.is_close_untold) {
             let unfinished = self.holdings(transfers).lacking;
             out.tell(now, Event::Closed { sender: self.id.source, unfinished });
         }
-        self.is_closed = true;
     }
 
     pub(super) fn asks_for_reports(&self, now: Duration) -> bool {

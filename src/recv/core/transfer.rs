@@ -281,20 +281,21 @@ impl Transfer {
         }
     }
 
+    /// Returns how many symbols were skipped before this one.
     pub(super) fn add_symbol(
         &mut self,
         now: Duration,
         symbol: Symbol,
         room: Room,
         out: &mut Outbox,
-    ) {
-        let State::Collecting(intake) = &mut self.state else { return };
-        let collector = intake.collector_mut();
-        let block_has_enough = collector.add_symbol(now, symbol, room, out);
+    ) -> u64 {
+        let State::Collecting(intake) = &mut self.state else { return 0 };
+        let added = intake.collector_mut().add_symbol(now, symbol, room, out);
         self.note_progress();
-        if block_has_enough {
+        if added.block_has_enough {
             self.hash_or_deliver(out);
         }
+        added.skipped
     }
 
     fn note_progress(&mut self) {

@@ -296,14 +296,23 @@ impl Transfers {
         }
     }
 
-    pub(super) fn add_symbol(&mut self, now: Duration, key: Tag, symbol: Symbol, out: &mut Outbox) {
+    /// Returns how many symbols were skipped before this one.
+    pub(super) fn add_symbol(
+        &mut self,
+        now: Duration,
+        key: Tag,
+        symbol: Symbol,
+        out: &mut Outbox,
+    ) -> u64 {
         let room = self.make_room(now, key, out);
         let free_memory = self.free_reuse_memory();
+        let mut skipped = 0;
         self.update(now, key, |transfer| {
             if let Some(symbol) = transfer.put_off(symbol, free_memory) {
-                transfer.add_symbol(now, symbol, room, out);
+                skipped = transfer.add_symbol(now, symbol, room, out);
             }
         });
+        skipped
     }
 
     pub(super) fn free_reuse_memory(&self) -> usize {
