@@ -1,6 +1,6 @@
 //! Receives what is on offer into a directory, and lists each file as it is delivered.
 //!
-//! `cargo run --example receive -- 127.0.0.1:4001 incoming`
+//! `cargo run --example receive -- 127.0.0.1:4001 target/incoming`
 
 use std::error::Error;
 use std::time::Duration;

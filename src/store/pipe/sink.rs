@@ -7,8 +7,7 @@ use super::assembler::{Assembler, charge};
 use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::store::download::{
-    BlockInFile, BlockStorage, DeliverFn, FileVersion, PendingWrite, Record, Sink,
-    Storage,
+    BlockInFile, BlockStorage, DeliverFn, FileVersion, PendingWrite, Record, Sink, Storage,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery};
