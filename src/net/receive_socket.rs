@@ -13,10 +13,10 @@ use super::membership::Membership;
 use crate::base::time::Wall;
 
 /// A socket buffer of this size is enough for most links: about 60 ms at 1 Gbit/s.
-pub(crate) const WANTED_BUFFER: usize = 8 << 20;
+pub(crate) const AMPLE_BUFFER: usize = 8 << 20;
 
 /// We ask for this much, which is 25 ms at 10 Gbit/s. It takes memory only while packets wait.
-const REQUESTED_BUFFER: usize = 32 << 20;
+pub(crate) const REQUESTED_BUFFER: usize = 32 << 20;
 
 /// The most that one read can give.
 const MAX_DATAGRAM: usize = 1 << 16;
@@ -197,7 +197,7 @@ impl ReceiveSocket {
         let time_to_fill = Duration::from_nanos(self.buffer as u64 * NANOS_PER_BYTE);
         let longest = MAX_PAUSE.min(self.last_pause + MAX_PAUSE_GROWTH);
         // A large buffer outlasts the shortest pause at any rate.
-        let shortest = if self.buffer >= WANTED_BUFFER { MIN_PAUSE } else { Duration::ZERO };
+        let shortest = if self.buffer >= AMPLE_BUFFER { MIN_PAUSE } else { Duration::ZERO };
         self.pause = time_for_turn.min(time_to_fill).min(longest).max(shortest);
         self.last_pause = self.pause;
         self.emptied_at = Instant::now();

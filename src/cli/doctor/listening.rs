@@ -10,7 +10,7 @@ use super::senders::{Keys, Survey};
 use super::verdict;
 use crate::base::text;
 use crate::net::interface::Interface;
-use crate::net::receive_socket::{ReceiveSocket, WANTED_BUFFER};
+use crate::net::receive_socket::{AMPLE_BUFFER, REQUESTED_BUFFER, ReceiveSocket};
 use crate::net::{Group, sysctl};
 
 /// What was heard of one group on one interface.
@@ -103,7 +103,7 @@ async fn listen(
 
 fn check_buffer_limit(findings: &Findings, limit: u64) {
     let size = text::size(limit);
-    if limit >= WANTED_BUFFER as u64 {
+    if limit >= AMPLE_BUFFER as u64 {
         findings.fine(format!("socket buffers can be {size}"));
         return;
     }
@@ -111,7 +111,7 @@ fn check_buffer_limit(findings: &Findings, limit: u64) {
         format!(
             "socket buffers are capped at {size}, so a fast transfer may lose packets on this host"
         ),
-        &format!("sysctl -w net.core.rmem_max={WANTED_BUFFER}"),
+        &format!("sysctl -w net.core.rmem_max={REQUESTED_BUFFER}"),
     );
 }
 

@@ -58,7 +58,7 @@ const USER_SOCKET: Term = Term {
 
 const SYSCTL_FILE: Term = Term {
     name: "/usr/lib/sysctl.d/60-rqcast.conf",
-    meaning: "Allows the socket buffer of 8 MiB that a receiver asks for.",
+    meaning: "Allows the socket buffer of 32 MiB that a receiver asks for.",
 };
 
 const PROGRAM: Extras = Extras {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::downloads::{FailedMember, Receipt};
 use crate::base::time::{Now, Throttle};
-use crate::net::receive_socket::WANTED_BUFFER;
+use crate::net::receive_socket::REQUESTED_BUFFER;
 use crate::recv::core::Mode;
 use crate::recv::datagram_filter::SealError;
 use crate::recv::event::{Event, Observer};
@@ -57,9 +57,9 @@ impl Announcer {
             return;
         }
         let cure = match crate::net::sysctl("net/core/rmem_max") {
-            Some(limit) if limit >= WANTED_BUFFER as u64 => "lower the sender's --rate".into(),
+            Some(limit) if limit >= REQUESTED_BUFFER as u64 => "lower the sender's --rate".into(),
             _ => format!(
-                "run `sysctl -w net.core.rmem_max={WANTED_BUFFER}` and restart, or lower the sender's --rate"
+                "run `sysctl -w net.core.rmem_max={REQUESTED_BUFFER}` and restart, or lower the sender's --rate"
             ),
         };
         self.warn(format!("this host is dropping packets, which slows delivery; {cure}"));
