@@ -16,6 +16,8 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 const BUFFER: usize = 4 << 20;
 /// A pcapng section with more interfaces than this is taken to be damaged.
 const MAX_INTERFACES: usize = 65_536;
+/// A pcapng block has at least its type, and its length twice.
+const MIN_BLOCK_BYTES: u32 = 12;
 const MICROSECONDS: u64 = 1_000_000;
 const NANOSECONDS: u64 = 1_000_000_000;
 
@@ -35,7 +37,7 @@ pub(crate) fn read(path: &Path, mut visit: impl FnMut(Datagram<'_>) -> bool) -> 
     let mut section = Section::default();
     let mut parser = FrameParser::default();
     let mut flaws = Flaws::default();
-    loop {
+    while !section.is_too_short(reader.data()) {
         match reader.next() {
             Ok((length, block)) => {
                 if let Some(frame) = section.take(&block) {
@@ -106,9 +108,21 @@ struct Section {
     interfaces: Vec<Interface>,
     /// The time of the last frame, which stands in for frames that have none.
     time: Duration,
+    /// Only a pcapng section says this.
+    is_big_endian: Option<bool>,
 }
 
 impl Section {
+    /// Whether the next block claims a length that none can have. The parser does not check that for
+    /// every type of block, and then overflows.
+    fn is_too_short(&self, unread: &[u8]) -> bool {
+        let Some(is_big_endian) = self.is_big_endian else { return false };
+        let Some(&length) = unread.get(4..).and_then(<[u8]>::first_chunk) else { return false };
+        let length =
+            if is_big_endian { u32::from_be_bytes(length) } else { u32::from_le_bytes(length) };
+        length < MIN_BLOCK_BYTES
+    }
+
     /// Takes the next block, and returns its frame if it has one.
     fn take<'a>(&mut self, block: &PcapBlockOwned<'a>) -> Option<Frame<'a>> {
         match block {
@@ -125,7 +139,8 @@ impl Section {
                 let ticks = whole_seconds + u64::from(packet.ts_usec);
                 self.frame(0, Some(ticks), packet.data, packet.origlen)
             }
-            PcapBlockOwned::NG(Block::SectionHeader(_)) => {
+            PcapBlockOwned::NG(Block::SectionHeader(header)) => {
+                self.is_big_endian = Some(header.big_endian());
                 self.interfaces.clear();
                 None
             }
@@ -164,5 +179,26 @@ impl Section {
         }
         let is_cut = bytes.len() < length_on_wire as usize;
         Some(Frame { link: interface.link, time: self.time, bytes, is_cut })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_that_is_shorter_than_its_own_header_is_damage_in_either_byte_order() {
+        // With a length of 16, this is a whole block in which macOS names a process.
+        let process_block = |length| [0x8000_0001, length, 1, length];
+        for to_bytes in [u32::to_le_bytes, u32::to_be_bytes] {
+            for length in (0..MIN_BLOCK_BYTES).chain([16]) {
+                let section = [0x0a0d_0d0a, 28, 0x1a2b_3c4d, 0x0001_0001, u32::MAX, u32::MAX, 28];
+                let words = section.into_iter().chain(process_block(length));
+                let file = tempfile::NamedTempFile::new().unwrap();
+                std::fs::write(&file, words.flat_map(to_bytes).collect::<Vec<u8>>()).unwrap();
+                let flaws = read(file.path(), |_| true).unwrap();
+                assert_eq!(flaws.is_broken, length < MIN_BLOCK_BYTES, "{length}");
+            }
+        }
     }
 }
