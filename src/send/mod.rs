@@ -137,6 +137,8 @@ impl Sender {
         status: Arc<Mutex<Status>>,
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
+        // A service that waits for an old version must not announce itself at each try.
+        OldVersions::of(&self.options, &Roots::new(&self.options)?)?;
         let rate = SharedRate::new(self.options.rate_policy(None).blind_rate());
         let context = Context { rate, observer, status };
         let Some(path) = self.options.pcap.clone() else {
