@@ -274,6 +274,20 @@ fn a_carousel_waits_for_a_file_that_is_missing_or_being_replaced() {
 }
 
 #[test]
+fn a_table_announces_nothing_until_its_old_version_is_there() {
+    isolated(|place| {
+        let content = place.file("a", 100_000);
+        let daemon = start(place, "[[send]]\npaths = 'a'\nsince = 'old'\n[[recv]]\nout = 'out'");
+        daemon.await_log("will keep trying");
+        assert!(!daemon.log().contains("sending to"), "{}", daemon.log());
+
+        place.write("old", "");
+        place.await_file("out/a", content);
+        assert_eq!(daemon.log().matches("sending to").count(), 1);
+    });
+}
+
+#[test]
 fn a_host_is_listed_as_having_everything_only_while_that_is_so() {
     isolated(|place| {
         place.write("hot/a", "a");
