@@ -73,7 +73,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d '
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file to this block device, or one stream to this FIFO or to `-`, and exit' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, the file to take where several are on offer' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r

@@ -12,6 +12,7 @@ use super::queue::Queue;
 use super::receive_event::ReceiveEvent;
 use super::receiver_builder::ReceiverBuilder;
 use super::run::{Hooks, Outcome, Run, StopHandle};
+use crate::base::Role;
 use crate::recv;
 
 /// A receiver that is running, as `rqcast recv --out` does. Dropping it stops it.
@@ -77,8 +78,8 @@ impl fmt::Debug for Receiver {
 pub(crate) struct CheckedReceiver(recv::Receiver);
 
 impl CheckedReceiver {
-    pub(super) fn new(options: recv::Options) -> Result<Self, Error> {
-        recv::Receiver::new(options).map(Self).map_err(Error::of_receiver)
+    pub(super) fn new(options: recv::Options, role: Role) -> Result<Self, Error> {
+        recv::Receiver::new(options, role).map(Self).map_err(Error::of_receiver)
     }
 
     pub(crate) fn options(&self) -> &recv::Options {

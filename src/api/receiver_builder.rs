@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::error::Error;
 use super::receiver::{CheckedReceiver, Receiver};
 use super::settings::FirstMistake;
+use crate::base::Role;
 use crate::base::units::{Size, TimeLimit};
 use crate::recv;
 
@@ -18,13 +19,20 @@ use crate::recv;
 #[must_use = "nothing is received until `start` is called"]
 pub struct ReceiverBuilder {
     options: recv::Options,
+    role: Role,
     mistake: FirstMistake,
 }
 
 impl ReceiverBuilder {
     /// Takes all the settings at once, those that have no method here too.
     pub(crate) fn with_options(options: recv::Options) -> Self {
-        Self { options, mistake: FirstMistake::default() }
+        Self { options, role: Role::Command, mistake: FirstMistake::default() }
+    }
+
+    /// Has the receiver run even if its trust files hold no key.
+    pub(crate) fn service(mut self) -> Self {
+        self.role = Role::Service;
+        self
     }
 
     /// Adds a multicast group or a local address to listen to. With none, it is `239.1.1.1:4001`.
@@ -89,6 +97,6 @@ impl ReceiverBuilder {
     /// Checks the settings and reads the keys, which needs no runtime.
     pub(crate) fn check(self) -> Result<CheckedReceiver, Error> {
         self.mistake.into_result()?;
-        CheckedReceiver::new(self.options)
+        CheckedReceiver::new(self.options, self.role)
     }
 }

@@ -54,6 +54,8 @@ pub enum SendEvent {
         packets: u64,
         /// Their bytes on the link.
         bytes: u64,
+        /// The bytes that have left for all groups and through all interfaces together.
+        total_bytes: u64,
     },
     /// Events were dropped here, because thousands were waiting to be taken.
     #[non_exhaustive]
@@ -74,7 +76,9 @@ impl SendEvent {
                 Self::Failed { name, reason }
             }
             Event::Warning { message } => Self::Warning { message },
-            Event::Finished { packets, bytes, .. } => Self::Finished { packets, bytes },
+            Event::Finished { packets, bytes, total_bytes, .. } => {
+                Self::Finished { packets, bytes, total_bytes }
+            }
             _ => return None,
         })
     }

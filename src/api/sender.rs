@@ -10,6 +10,7 @@ use super::queue::Queue;
 use super::run::{Hooks, Outcome, Run, StopHandle};
 use super::send_event::SendEvent;
 use super::sender_builder::SenderBuilder;
+use crate::base::Role;
 use crate::send;
 
 /// A sender that is running, as `rqcast send` does. Dropping it stops it.
@@ -67,7 +68,7 @@ impl fmt::Debug for Sender {
 pub(crate) struct CheckedSender(send::Sender);
 
 impl CheckedSender {
-    pub(super) fn new(options: send::Options, role: send::Role) -> Result<Self, Error> {
+    pub(super) fn new(options: send::Options, role: Role) -> Result<Self, Error> {
         send::Sender::new(options, role).map(Self).map_err(Error::of_sender)
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::error::Error;
 use super::sender::{CheckedSender, Sender};
 use super::settings::FirstMistake;
+use crate::base::Role;
 use crate::base::units::{Percent, Rate, RateChoice, TimeLimit};
 use crate::send::{self, MemoryFile};
 use crate::wire::Name;
@@ -21,19 +22,19 @@ use crate::wire::Name;
 #[must_use = "nothing is sent until `start` is called"]
 pub struct SenderBuilder {
     options: send::Options,
-    role: send::Role,
+    role: Role,
     mistake: FirstMistake,
 }
 
 impl SenderBuilder {
     /// Takes all the settings at once, those that have no method here too.
     pub(crate) fn with_options(options: send::Options) -> Self {
-        Self { options, role: send::Role::Command, mistake: FirstMistake::default() }
+        Self { options, role: Role::Command, mistake: FirstMistake::default() }
     }
 
     /// Has the sender wait for paths and interfaces that are missing.
     pub(crate) fn service(mut self) -> Self {
-        self.role = send::Role::Service;
+        self.role = Role::Service;
         self
     }
 

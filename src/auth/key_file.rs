@@ -1,6 +1,7 @@
 //! Reading key files, and what can be wrong with one. No error ever quotes the file.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -16,6 +17,10 @@ pub(crate) struct KeyError {
 }
 
 impl KeyError {
+    pub(super) fn new(flag: &'static str, path: &Path, error: FormatError) -> Self {
+        Self { flag, path: path.into(), reason: Reason::Format(error) }
+    }
+
     /// The setting that named the file.
     pub(crate) fn setting(&self) -> &'static str {
         self.flag.trim_start_matches('-')
@@ -51,12 +56,21 @@ pub(crate) enum FormatError {
     NotASecret,
 }
 
-/// Reads the key file that `flag` names, if it names one.
-pub(crate) fn load<K: FromStr<Err = FormatError>>(
+/// Reads the private key or the secret that `flag` names, if it names one.
+pub(crate) fn load_private<K: FromStr<Err = FormatError>>(
     flag: &'static str,
     path: Option<&Path>,
 ) -> Result<Option<K>, KeyError> {
-    path.map(|path| read(flag, path)).transpose()
+    /// A group may be meant to read it, as that of the service is.
+    const OTHERS_MAY_READ: u32 = 0o004;
+
+    let Some(path) = path else { return Ok(None) };
+    let key = read(flag, path)?;
+    if path.metadata().is_ok_and(|file| file.is_file() && file.mode() & OTHERS_MAY_READ != 0) {
+        let path = Printable::path(path);
+        tracing::warn!("{flag} {path} can be read by other users; run `chmod o-r {path}`");
+    }
+    Ok(Some(key))
 }
 
 pub(super) fn read<K: FromStr<Err = FormatError>>(

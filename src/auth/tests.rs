@@ -42,5 +42,18 @@ fn the_wrong_kind_of_file_is_named_and_never_quoted() {
     assert!(error.contains("line 2") && !error.contains(&secret[20..30]));
     let with_options = format!("from=\"10.0.0.1\" {public}");
     assert_eq!(with_options.parse::<Trust>().err(), Some(FormatError::Options { line: 1 }));
-    assert_eq!("".parse::<Trust>().err(), Some(FormatError::NoPublicKey));
+}
+
+#[test]
+fn trust_files_without_a_key_are_an_error_unless_nobody_may_be_trusted() {
+    let directory = tempfile::tempdir().unwrap();
+    let [empty, full] = ["empty", "full"].map(|name| directory.path().join(name));
+    std::fs::write(&empty, "# revoked\n").unwrap();
+    std::fs::write(&full, SigningKey::generate("a").unwrap().public).unwrap();
+    let count = |paths: &[_], may_trust_nobody| {
+        Trust::load(paths, may_trust_nobody).ok().map(|trust| trust.unwrap().0.len())
+    };
+    assert_eq!(count(std::slice::from_ref(&empty), false), None);
+    assert_eq!(count(std::slice::from_ref(&empty), true), Some(0));
+    assert_eq!(count(&[empty, full], false), Some(1));
 }

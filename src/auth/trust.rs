@@ -10,6 +10,7 @@ use ssh_key::{HashAlg, PublicKey, authorized_keys};
 
 use super::key_file::{self, FormatError, KeyError};
 use super::signature::{self, PublicKeyBytes};
+use crate::base::text::Printable;
 use crate::wire::Tsi;
 
 /// The public keys whose signatures a receiver accepts.
@@ -27,15 +28,26 @@ pub(crate) enum Distrust {
 }
 
 impl Trust {
-    /// Reads the keys of all the `--trust` files. Returns nothing if there is no file.
-    pub(crate) fn load(paths: &[PathBuf]) -> Result<Option<Self>, KeyError> {
-        if paths.is_empty() {
-            return Ok(None);
-        }
+    /// Reads the keys of all the `--trust` files. Returns nothing if there is no file. Files that
+    /// hold no key at all are an error, unless it is right to trust nobody.
+    pub(crate) fn load(
+        paths: &[PathBuf],
+        may_trust_nobody: bool,
+    ) -> Result<Option<Self>, KeyError> {
+        let Some(first) = paths.first() else { return Ok(None) };
         let mut keys = Vec::new();
         for path in paths {
             let Self(more) = key_file::read("--trust", path)?;
             keys.extend(more);
+        }
+        if keys.is_empty() {
+            if !may_trust_nobody {
+                return Err(KeyError::new("--trust", first, FormatError::NoPublicKey));
+            }
+            let path = Printable::path(first);
+            tracing::warn!(
+                "`trust` {path} holds no Ed25519 key, so nobody is trusted and no file is accepted"
+            );
         }
         Ok(Some(Self(keys)))
     }
@@ -72,9 +84,6 @@ impl FromStr for Trust {
                 Some(key) => keys.push(key.0),
                 None => tracing::warn!("the key on line {number} is not Ed25519, and is ignored"),
             }
-        }
-        if keys.is_empty() {
-            return Err(FormatError::NoPublicKey);
         }
         Ok(Self(keys))
     }

@@ -17,6 +17,14 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ring::rand::{SecureRandom, SystemRandom};
 
+/// How a sender or a receiver was started.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Command,
+    /// A service waits for what is missing, such as a path, an interface or a key to trust.
+    Service,
+}
+
 /// Bytes from the operating system's random source.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

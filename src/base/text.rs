@@ -81,6 +81,11 @@ pub(crate) fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// Adds to an error what was tried, and with which file. The kind stays the same.
+pub(crate) fn io_error(verb: &str, path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot {verb} {}: {error}", Printable::path(path)))
+}
+
 /// Reads a small text file, whatever byte-order mark and line ends its editor gave it.
 pub(crate) fn read_file(path: &Path) -> io::Result<String> {
     let invalid = |reason: String| io::Error::new(io::ErrorKind::InvalidData, reason);

@@ -1,5 +1,6 @@
 //! The time as the cores are handed it.
 
+use std::fmt;
 use std::time::{Duration, Instant, SystemTime};
 
 /// Seconds from the NTP epoch, 1900, to the Unix epoch.
@@ -16,11 +17,19 @@ pub(crate) struct Wall(pub(crate) u64);
 
 impl Wall {
     pub(crate) fn now() -> Self {
-        Self::default().plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+        Self::of(SystemTime::now())
+    }
+
+    pub(crate) fn of(time: SystemTime) -> Self {
+        Self(0).plus(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
     }
 
     pub(crate) fn plus(self, time: Duration) -> Self {
         Self(self.0.saturating_add(time.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+
+    pub(crate) fn minus(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_micros().try_into().unwrap_or(u64::MAX)))
     }
 
     /// The 64-bit NTP timestamp, which wraps in 2036.
@@ -36,6 +45,16 @@ impl Wall {
         let difference = ntp.wrapping_sub(self.ntp()) as i64;
         let scaled = i128::from(difference) * i128::from(MICROS_PER_SECOND);
         (scaled >> NTP_FRACTION_BITS) as i64
+    }
+}
+
+/// It is shown in UTC, as RFC 3339 has it.
+impl fmt::Display for Wall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// RFC 3339 ends with the year 9999, and a sender can claim any time.
+        const LAST_SECOND: u64 = 253_402_300_799;
+        let time = Duration::from_micros(self.0).min(Duration::from_secs(LAST_SECOND));
+        humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + time).fmt(f)
     }
 }
 
@@ -58,6 +77,21 @@ impl Clock {
 
     pub(crate) fn now(self) -> Now {
         Now { elapsed: self.0.elapsed(), wall: Wall::now() }
+    }
+}
+
+/// A wall clock that follows the system's forward, and goes on at its own pace when that is set back.
+/// So what it has dated can come to look older than it is, but never newer.
+#[derive(Default)]
+pub(crate) struct ForwardClock {
+    /// The latest wall time that any reading has implied for the start of `elapsed`.
+    start: Wall,
+}
+
+impl ForwardClock {
+    pub(crate) fn read(&mut self, system: Now) -> Now {
+        self.start = self.start.max(system.wall.minus(system.elapsed));
+        Now { wall: self.start.plus(system.elapsed), ..system }
     }
 }
 
@@ -133,6 +167,17 @@ mod tests {
         let after = Wall(rollover.0 + 500_000);
         assert_eq!(before.micros_until(after.ntp()), 2_000_000);
         assert_eq!(after.micros_until(before.ntp()), -2_000_000);
+    }
+
+    #[test]
+    fn a_forward_clock_follows_steps_forward_and_not_back() {
+        let mut clock = ForwardClock::default();
+        let system_times = [1000, 1010, 520, 530, 5040, 5050];
+        let read = |(wall, step): (u64, u64)| {
+            clock.read(Now { elapsed: Duration::from_micros(10 * step), wall: Wall(wall) }).wall.0
+        };
+        let times: Vec<u64> = system_times.into_iter().zip(0..).map(read).collect();
+        assert_eq!(times, [1000, 1010, 1020, 1030, 5040, 5050]);
     }
 
     #[test]

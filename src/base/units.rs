@@ -65,7 +65,7 @@ impl FromStr for Rate {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text == "max" {
+        if text.eq_ignore_ascii_case("max") {
             return Ok(Self::Max);
         }
         if ["B/s", "Bps", "B"].iter().any(|unit| text.ends_with(unit)) {
@@ -92,7 +92,7 @@ impl FromStr for RateChoice {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text == "auto" {
+        if text.eq_ignore_ascii_case("auto") {
             return Ok(Self::Auto);
         }
         text.parse()

@@ -84,7 +84,7 @@ const FULL_SPEED_NICENESS: i32 = 10;
 pub fn main() -> ExitCode {
     let outcome = match Cli::try_parse() {
         Ok(cli) => run(cli),
-        Err(error) => usage::explain(&error),
+        Err(error) => usage::explain(error),
     };
     let mut exit = match outcome {
         Ok(exit) => exit,

@@ -2,18 +2,28 @@
 
 use std::io;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 
 use super::exit::{Exit, Fatal};
 use crate::base::text::Printable;
 
+/// These flags take the sender's own files away. Someone who has typed a similar one, such as
+/// rsync's `--delete`, means something else.
+const NEVER_SUGGESTED: [&str; 2] = ["--delete-sent", "--move-sent"];
+
 /// Prints the help or the version if one was asked for, and otherwise returns the mistake.
-pub(super) fn explain(error: &clap::Error) -> Result<Exit, Fatal> {
+pub(super) fn explain(mut error: clap::Error) -> Result<Exit, Fatal> {
     if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         error.exit();
     }
     if error.use_stderr() {
-        return Err(Fatal::usage(one_line(error)));
+        let tip = error.get(ContextKind::SuggestedArg).map(ToString::to_string);
+        if tip.is_some_and(|flag| NEVER_SUGGESTED.contains(&flag.as_str())) {
+            error.remove(ContextKind::SuggestedArg);
+            // The usage would show the flag too.
+            error.remove(ContextKind::Usage);
+        }
+        return Err(Fatal::usage(one_line(&error)));
     }
     match error.print() {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -85,8 +85,7 @@ fn unusable_directory(out: &Path) -> Option<Finding> {
 }
 
 fn missing_program(command: &str) -> Option<Finding> {
-    let words = shlex::split(command)?;
-    let program = words.first()?;
+    let program = &recv::CommandLine::parse(command).ok()?.program;
     let problem = if program.contains('/') {
         if is_executable(Path::new(program)) {
             return None;

@@ -224,7 +224,7 @@ fn receiver(
         let reason = "`out` is that of an earlier table; give one table a list of groups instead";
         return Err(TableError::new("out", reason));
     }
-    match ReceiverBuilder::with_options(options).check() {
+    match ReceiverBuilder::with_options(options).service().check() {
         Ok(receiver) => Ok(Table::Recv(receiver.into())),
         // The only error that names no setting is that of a command line.
         Err(error) => Err(TableError::new(error.setting().unwrap_or("exec"), error)),

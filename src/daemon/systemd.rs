@@ -1,6 +1,9 @@
 //! What the daemon tells systemd (sd_notify(3)). Under any other parent these do nothing.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
+use std::{env, io};
 
 use sd_notify::NotifyState;
 use tokio::task::JoinSet;
@@ -43,7 +46,19 @@ pub(super) fn feed_watchdog(overview: Arc<Overview>) -> JoinSet<()> {
 }
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    if let Err(error) = try_notify(states) {
         tracing::warn!("cannot notify systemd: {error}");
     }
+}
+
+fn try_notify(states: &[NotifyState<'_>]) -> io::Result<()> {
+    let socket = env::var_os("NOTIFY_SOCKET").unwrap_or_default();
+    // A leading `@` stands for the abstract namespace, which the crate does not know.
+    let Some(name) = socket.as_encoded_bytes().strip_prefix(b"@") else {
+        return sd_notify::notify(states);
+    };
+    let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+    let address = SocketAddr::from_abstract_name(name)?;
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address)?;
+    Ok(())
 }

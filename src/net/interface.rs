@@ -28,6 +28,8 @@ pub(crate) enum Error {
         "no interface can carry multicast to {0}; bring one up with an address, or name one with --interface"
     )]
     None(Group),
+    #[error("the interface {0} has multicast switched off; run `ip link set {0} multicast on`")]
+    MulticastOff(String),
     #[error(
         "there is no route to {0}, and several interfaces could carry it; choose with --interface: {1}"
     )]
@@ -97,7 +99,7 @@ impl Interface {
 
     /// The bits a second that it carries, if its driver knows.
     pub(crate) fn speed(&self) -> Option<u64> {
-        device::speed(&self.name)
+        device::speed(&self.name, self.index)
     }
 
     pub(crate) fn mtu(&self) -> io::Result<usize> {
@@ -178,7 +180,7 @@ fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Resu
     let working: Vec<&Interface> =
         candidates.iter().copied().filter(|one| one.has_carrier()).collect();
     let chosen = match (&candidates[..], &working[..]) {
-        ([], _) => return Err(Error::None(group)),
+        ([], _) => return Err(with_multicast_off().map_or(Error::None(group), Error::MulticastOff)),
         ([only], _) | (_, [only]) => *only,
         // For IPv6 the kernel always has a pick, if an arbitrary one.
         (_, [first, ..]) if group.0.is_ipv6() => {
@@ -190,6 +192,14 @@ fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Resu
     let others = candidates.iter().filter(|one| one.index != chosen.index);
     let passed_over = others.map(|one| one.name.clone()).collect();
     Ok(Choice { interface: chosen.clone(), passed_over })
+}
+
+/// Names an interface that lacks only its multicast flag, if there is one.
+pub(crate) fn with_multicast_off() -> Option<String> {
+    let lacks_only_flag = |one: &Interface| {
+        one.is_up() && !one.can_multicast() && !one.is_loopback() && !one.addresses.is_empty()
+    };
+    list().ok()?.into_iter().find(lacks_only_flag).map(|interface| interface.name)
 }
 
 /// The interfaces that a receiver joins on: those named that are up, or else all that can.

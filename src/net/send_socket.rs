@@ -14,11 +14,12 @@ use super::interface::Interface;
 use super::linux::udp;
 use super::{Burst, Group};
 
-/// How long a full queue may hold up a burst, and with it the other links.
+/// How long a full queue or a firewall may hold up a burst, and with it the other links.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-/// The pause before another try at a full device queue, which gives no sign when it has room.
-const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(1);
+/// The pause before another try. A full device queue gives no sign when it has room, and nor does a
+/// firewall that refuses only some packets.
+const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// Multicast stays on the local network unless the user says otherwise.
 pub(super) const DEFAULT_MULTICAST_TTL: u8 = 1;
@@ -150,18 +151,20 @@ impl SendSocket {
 
     async fn transmit(&self, bytes: &[u8], datagram_length: Option<u16>) -> io::Result<()> {
         let attempt = || udp::send(&*self.socket, bytes, datagram_length, self.group.0);
+        let mut refusal = None;
         let persist = async {
             loop {
                 match self.socket.async_io(Interest::WRITABLE, attempt).await {
-                    Err(error) if errno(&error) == Errno::ENOBUFS => {
-                        tokio::time::sleep(FULL_QUEUE_PAUSE).await;
-                    }
+                    Err(error) if errno(&error) == Errno::ENOBUFS => refusal = None,
+                    Err(error) if errno(&error) == Errno::EPERM => refusal = Some(error),
                     result => return result,
                 }
+                tokio::time::sleep(RETRY_PAUSE).await;
             }
         };
+        let result = tokio::time::timeout(PATIENCE, persist).await;
         let stuck = || io::Error::other("its queue does not drain");
-        tokio::time::timeout(PATIENCE, persist).await.unwrap_or_else(|_| Err(stuck()))
+        result.unwrap_or_else(|_| Err(refusal.unwrap_or_else(stuck)))
     }
 }
 

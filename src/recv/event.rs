@@ -9,7 +9,7 @@ use tracing::{error, info, warn};
 
 use crate::base::digest::Digest;
 use crate::base::text;
-use crate::store::{Check, Placement};
+use crate::store::{Check, Placement, SignedTimes};
 use crate::wire::{Name, Title};
 
 /// An observer hears every event, on any thread.
@@ -72,6 +72,9 @@ pub(crate) enum Event {
         #[serde(flatten)]
         name: Title,
         reason: Skip,
+        /// These times have decided that a signed version is superseded.
+        #[serde(skip)]
+        signed_times: Option<SignedTimes>,
     },
     /// The sender no longer offers a file that was unfinished.
     Withdrawn {
@@ -118,18 +121,18 @@ pub(crate) enum Skip {
     Superseded,
 }
 
-impl Skip {
-    pub(super) fn of(placement: Placement) -> Option<Self> {
-        match placement {
-            Placement::Delivered { .. } => None,
-            Placement::Present => Some(Self::Present),
-            Placement::Taken => Some(Self::Taken),
-            Placement::Superseded => Some(Self::Superseded),
-        }
-    }
-}
-
 impl Event {
+    /// Says why a file is not delivered, unless it is.
+    pub(super) fn skipped(name: Title, placement: Placement) -> Option<Self> {
+        let (reason, signed_times) = match placement {
+            Placement::Delivered { .. } => return None,
+            Placement::Present => (Skip::Present, None),
+            Placement::Taken => (Skip::Taken, None),
+            Placement::Superseded(times) => (Skip::Superseded, times),
+        };
+        Some(Self::Skipped { name, reason, signed_times })
+    }
+
     fn is_refusal(&self) -> bool {
         matches!(self, Self::Refused { .. } | Self::Skipped { reason: Skip::Superseded, .. })
     }
@@ -165,13 +168,24 @@ impl Event {
             }
             Self::Back { sender } => info!("{sender} is heard again"),
             Self::ExecFailed { name, reason } => error!("--exec failed for {name}: {reason}"),
-            Self::Skipped { name, reason: Skip::Present } => info!("{name} is already in place"),
-            Self::Skipped { name, reason: Skip::Taken } => {
+            Self::Skipped { name, reason: Skip::Present, .. } => {
+                info!("{name} is already in place")
+            }
+            Self::Skipped { name, reason: Skip::Taken, .. } => {
                 info!(
                     "{name} was already delivered from this run of its sender, and has been moved away"
                 );
             }
-            Self::Skipped { name, reason: Skip::Superseded } => {
+            Self::Skipped {
+                name, signed_times: Some(SignedTimes { offered, delivered }), ..
+            } => {
+                warn!(
+                    "{name} is refused: it is older than the version that was delivered, as it is \
+                     signed with the time {offered} and that with {delivered}; if it is really \
+                     newer, set its sender's clock past that time and start the sender again"
+                );
+            }
+            Self::Skipped { name, reason: Skip::Superseded, .. } => {
                 warn!("{name} is refused: it is older than the version that was delivered");
             }
             Self::Withdrawn { name } => info!("the sender withdrew {name}"),

@@ -24,18 +24,24 @@ static RUNNING: LazyLock<watch::Sender<usize>> = LazyLock::new(|| watch::Sender:
 
 #[derive(Debug, thiserror::Error)]
 #[error("--exec is empty or has an unclosed quote; give a program and its arguments")]
-pub(super) struct InvalidCommandLine;
+pub(crate) struct InvalidCommandLine;
 
 #[derive(Clone)]
-pub(super) struct CommandLine {
-    program: String,
+pub(crate) struct CommandLine {
+    pub(crate) program: String,
     arguments: Vec<String>,
 }
 
 impl CommandLine {
     /// Splits at spaces and honours quotes, but expands nothing.
-    pub(super) fn parse(text: &str) -> Result<Self, InvalidCommandLine> {
-        let mut words = shlex::split(text).ok_or(InvalidCommandLine)?.into_iter();
+    pub(crate) fn parse(text: &str) -> Result<Self, InvalidCommandLine> {
+        // The splitter would take `#` for the start of a comment. No argument can hold a NUL, so that
+        // stands in for it meanwhile.
+        if text.contains('\0') {
+            return Err(InvalidCommandLine);
+        }
+        let words = shlex::split(&text.replace('#', "\0")).ok_or(InvalidCommandLine)?;
+        let mut words = words.into_iter().map(|word| word.replace('\0', "#"));
         let program = words.next().ok_or(InvalidCommandLine)?;
         Ok(Self { program, arguments: words.collect() })
     }
@@ -128,4 +134,16 @@ fn was_stopped_with_us(status: ExitStatus, stop: &CancellationToken) -> bool {
         std::thread::sleep(SIGNAL_DELAY);
     }
     stop.is_cancelled()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_word_is_kept() {
+        let command = CommandLine::parse("./hook --channel #ops a#b '# c' \\#d ''\n#e").unwrap();
+        assert_eq!(command.program, "./hook");
+        assert_eq!(command.arguments, ["--channel", "#ops", "a#b", "# c", "#d", "", "#e"]);
+    }
 }

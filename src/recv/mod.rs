@@ -21,9 +21,9 @@ use std::sync::{Arc, Mutex, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::{Secret, Trust};
-use crate::base::lock;
 use crate::base::text::Printable;
 use crate::base::time::Clock;
+use crate::base::{Role, lock};
 use crate::store::download::Sink;
 use crate::store::pipe::{self, Assembler, PipeOutput, PipeSink, Start, StreamEnd};
 use crate::store::{Check, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
@@ -32,8 +32,8 @@ pub(crate) use ending::Ending;
 use engine::{Engine, Input};
 pub(crate) use error::Error;
 pub(crate) use event::{DeliveryObserver, Event, Observer};
-pub(crate) use exec::wait_for_commands;
-use exec::{CommandLine, Hook};
+use exec::Hook;
+pub(crate) use exec::{CommandLine, wait_for_commands};
 use follow_up::{Coverage, FollowUps};
 use options::InvalidOptions;
 pub(crate) use options::Options;
@@ -54,7 +54,7 @@ pub(crate) struct Receiver {
 }
 
 impl Receiver {
-    pub(crate) fn new(options: Options) -> Result<Self, Error> {
+    pub(crate) fn new(options: Options, role: Role) -> Result<Self, Error> {
         options.validate()?;
         options.choice()?;
         let is_pipe = options.to.as_deref().is_some_and(PipeOutput::is_meant_by);
@@ -64,8 +64,9 @@ impl Receiver {
         if options.pcap.is_some() && is_pipe {
             return Err(InvalidOptions::CaptureIntoPipe.into());
         }
-        let trust = Trust::load(&options.trust)?;
-        let secret = crate::auth::load("--secret", options.secret.as_deref())?;
+        // A service must be able to revoke its last key.
+        let trust = Trust::load(&options.trust, role == Role::Service)?;
+        let secret = crate::auth::load_private("--secret", options.secret.as_deref())?;
         let exec = options.exec.as_deref().map(CommandLine::parse).transpose();
         let exec = exec.map_err(|error| Error::Usage(error.to_string()))?;
         Ok(Self { options, trust, secret, exec, simulated_loss: 0.0, delivery_observer: None })
@@ -134,7 +135,17 @@ impl Receiver {
         stop: CancellationToken,
     ) -> Result<Ending, Error> {
         let written = Arc::default();
-        let sink = DeviceSink::new(Disk::open(path)?, Arc::clone(&written));
+        let disk = Arc::new(Disk::open(path)?);
+        let warn = |message| observer(&Event::Warning { message });
+        if self.takes_anything() {
+            warn(format!(
+                "whatever file any sender offers will be written over {}; \
+                 pick one with --name, or restrict the senders with --trust or --secret",
+                Printable::path(path)
+            ));
+        }
+        disk.read_back_warning().into_iter().for_each(warn);
+        let sink = DeviceSink::new(disk.clone(), Arc::clone(&written));
         let ending = self.receive(sink, None, observer.clone(), status.clone(), &stop).await;
         // Nothing on a device records how far its download had come.
         lock(&status).resumable_bytes = 0;
@@ -151,6 +162,7 @@ impl Receiver {
                 ending
             }
             Written::Image { name, size, sha256, check } => {
+                disk.adopt_partitions().into_iter().for_each(warn);
                 observer(&Event::Delivered {
                     location: name.location(),
                     name,
@@ -161,6 +173,12 @@ impl Receiver {
                 Ok(Ending::Complete)
             }
         }
+    }
+
+    /// Whether nothing narrows down whose file, or which, is taken from the network.
+    fn takes_anything(&self) -> bool {
+        let Options { name, pcap, .. } = &self.options;
+        name.is_none() && pcap.is_none() && self.trust.is_none() && self.secret.is_none()
     }
 
     async fn run_into_directory(
@@ -180,6 +198,9 @@ impl Receiver {
         let hook = self.exec.clone().map(|command| Hook::new(command, &out)).transpose()?;
         let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
         let store = opening.await.expect("opening the store does not panic")?;
+        if let Some(message) = store.read_back_warning() {
+            observer(&Event::Warning { message });
+        }
         let deliveries = self.delivery_observer.clone();
         let follow_ups = FollowUps::start(&store.pending(), hook, deliveries, &observer, &stop)?;
 

@@ -31,7 +31,7 @@ pub(crate) struct Options {
     )]
     pub(crate) out: PathBuf,
 
-    /// Write one file to this block device, or one stream to this FIFO or to `-`, and exit
+    /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit
     #[cfg_attr(feature = "cli", arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"]))]
     #[serde(skip)]
     pub(crate) to: Option<PathBuf>,

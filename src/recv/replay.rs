@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::datagram_filter::DatagramFilter;
 use super::ending::Ending;
-use super::engine::Engine;
+use super::engine::{Engine, Work};
 use super::error::Error;
 use super::options::Options;
 use crate::base::text;
@@ -21,6 +21,9 @@ use crate::wire::packet::Packet;
 const TICK_MARGIN: Duration = Duration::from_secs(1);
 /// A longer gap in a capture counts as this one, so that no timestamp can overflow the clock.
 const MAX_GAP: Duration = Duration::from_secs(86_400);
+
+/// A delivery that waits for a command is tried again this often.
+const COMMAND_POLL: Duration = Duration::from_millis(10);
 
 const BROKEN_CAPTURE: &str = "the capture is cut off or damaged, and was read as far as it goes";
 const ROUTE_IN_CAPTURE: &str = "the capture holds what looks like ROUTE (RFC 9223, ATSC 3.0), \
@@ -43,7 +46,7 @@ pub(super) fn run(
             engine.tick(now);
             engine
                 .receive(now, filter.apply(datagram.from, None, BytesMut::from(datagram.payload)));
-            engine.finish_work(now);
+            finish_work(&mut engine, now, stop);
         }
         !stop.is_cancelled()
     });
@@ -51,7 +54,7 @@ pub(super) fn run(
     // What waits for the next tick must not be taken for missing.
     let now = Now { elapsed: clock.now.elapsed + TICK_MARGIN, ..clock.now };
     engine.tick(now);
-    engine.finish_work(now);
+    finish_work(&mut engine, now, stop);
 
     if let Ok(flaws) = &flaws {
         if flaws.is_broken {
@@ -74,6 +77,13 @@ pub(super) fn run(
     };
     engine.shut_down(now);
     ending
+}
+
+/// Also waits for the commands that hold up a delivery.
+fn finish_work(engine: &mut Engine, now: Now, stop: &CancellationToken) {
+    while engine.finish_work(now) == Work::Postponed && !stop.is_cancelled() {
+        std::thread::sleep(COMMAND_POLL);
+    }
 }
 
 /// With no groups, every destination is wanted.

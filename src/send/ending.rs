@@ -72,7 +72,7 @@ impl FinalState {
         }
         let has_sent_repair = self.is_session_over && self.has_nothing_owed;
         match self.cause {
-            Cause::Stopped if options.repair.is_some() => has_sent_repair,
+            Cause::Stopped if options.repair_limit().is_some() => has_sent_repair,
             Cause::RanOut => self.has_sent_once && has_sent_repair,
             Cause::Stopped | Cause::TimeUp | Cause::Confirmed => self.has_sent_once,
         }

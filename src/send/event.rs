@@ -120,8 +120,11 @@ pub(crate) enum Event {
         message: String,
     },
     Finished {
+        /// These two are for each group.
         packets: u64,
         bytes: u64,
+        /// This is for all groups and interfaces together.
+        total_bytes: u64,
         seconds: f64,
     },
 }
@@ -217,11 +220,12 @@ impl Event {
                 );
             }
             Self::Warning { message } => warn!("{message}"),
-            Self::Finished { packets, bytes, seconds } => {
+            Self::Finished { packets, bytes, total_bytes, seconds } => {
+                let in_all = if total_bytes == bytes { "" } else { " with all copies" };
                 info!(
-                    "sent {} ({}) in {}",
+                    "sent {} ({}{in_all}) in {}",
                     text::count(*packets, "packet"),
-                    text::size(*bytes),
+                    text::size(*total_bytes),
                     duration(seconds)
                 );
             }

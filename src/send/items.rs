@@ -110,7 +110,11 @@ impl Items {
             }
         });
         for piece in parts {
-            let oti = self.profile.oti(piece.length);
+            let oti = if file.segment_sha256.is_some() {
+                self.profile.segment_oti(piece.length)
+            } else {
+                self.profile.oti(piece.length)
+            };
             let offset = piece.part.map_or(0, |part| part.offset);
             let bytes = SourceObject { source: source.clone(), offset, oti };
             let file = FileInfo { md5: piece.md5, ..file.clone() };

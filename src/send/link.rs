@@ -78,6 +78,8 @@ pub(super) struct Link {
     outage: Option<Outage>,
     /// Whether a socket has been closed since the last check, so that nothing vouches for it.
     was_closed: bool,
+    /// Whether the kernel has ever taken a packet for it.
+    has_carried: bool,
 }
 
 impl Link {
@@ -90,6 +92,7 @@ impl Link {
             interface_name: None,
             outage: None,
             was_closed: false,
+            has_carried: false,
         }
     }
 
@@ -129,9 +132,13 @@ impl Link {
         self.outage.as_ref().map(|outage| outage.fault.to_string())
     }
 
-    /// The error for a link whose packets the kernel refuses.
+    /// The error for a link whose packets the kernel refuses, unless waiting may cure that. A
+    /// firewall that has let packets pass may be in the middle of a reload.
     pub(super) fn refusal(&self) -> Option<Error> {
         let Fault::Refused { size, error, .. } = &self.outage.as_ref()?.fault else { return None };
+        if self.has_carried && error.kind() == io::ErrorKind::PermissionDenied {
+            return None;
+        }
         Some(Error::Refused(self.group, *size, io::Error::new(error.kind(), error.to_string())))
     }
 
@@ -188,6 +195,7 @@ impl Link {
     pub(super) async fn send(&mut self, burst: Burst<'_>, now: Duration) -> bool {
         let Some(Socket { sending, .. }) = &mut self.socket else { return false };
         let Err(error) = sending.send(burst).await else {
+            self.has_carried = true;
             self.recover();
             return true;
         };

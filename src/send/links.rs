@@ -35,11 +35,22 @@ struct Stall {
     position: Position,
 }
 
-/// What one step handed to the sockets for the first time, on whichever link.
+/// What has been handed to the sockets.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sent {
+    /// These count each packet once, on however many links it goes and however often.
     pub(super) packets: u64,
     pub(super) bytes: u64,
+    /// This counts every copy.
+    pub(super) total_bytes: u64,
+}
+
+impl Sent {
+    pub(super) fn add(&mut self, more: Self) {
+        self.packets += more.packets;
+        self.bytes += more.bytes;
+        self.total_bytes += more.total_bytes;
+    }
 }
 
 pub(super) struct Links {
@@ -91,7 +102,7 @@ impl Links {
         if wanted.is_empty() {
             wanted.push(None);
         }
-        let is_carousel = options.repair.is_none();
+        let is_carousel = options.repair_limit().is_none();
         let mut tracked = Vec::new();
         let mut first_error = None;
         for group in Group::or_default(&options.group) {
@@ -251,6 +262,7 @@ impl Links {
                 continue;
             }
             tracked.cursor.advance(&self.backlog);
+            sent.total_bytes += burst.link_bytes(overhead);
             if tracked.cursor.position() > self.furthest {
                 self.furthest = tracked.cursor.position();
                 sent.packets += burst.packets().len() as u64;
@@ -263,12 +275,28 @@ impl Links {
     }
 
     /// Sends the packets that close the session on the links that are up, ahead of all that is owed.
-    pub(super) async fn send_farewell(&mut self, batches: &[Batch], now: Duration) {
+    pub(super) async fn send_farewell(
+        &mut self,
+        batches: &[Batch],
+        now: Duration,
+        overhead: usize,
+    ) -> Sent {
+        let mut sent = Sent::default();
         for burst in batches.iter().flat_map(Batch::bursts) {
+            let mut copies = 0;
             for tracked in self.tracked.iter_mut().filter(|tracked| tracked.link.is_up()) {
-                tracked.link.send(burst, now).await;
+                copies += u64::from(tracked.link.send(burst, now).await);
+            }
+            if copies > 0 {
+                let bytes = burst.link_bytes(overhead);
+                sent.add(Sent {
+                    packets: burst.packets().len() as u64,
+                    bytes,
+                    total_bytes: copies * bytes,
+                });
             }
         }
+        sent
     }
 
     /// Whether every link is known to have carried every batch so far.

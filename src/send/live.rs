@@ -122,7 +122,9 @@ impl Run {
         if matches!(cause, Ok(Some(Cause::TimeUp | Cause::Stopped))) {
             links.check_at_end(now);
         }
-        let _ = tokio::time::timeout(FAREWELL_TIME, links.send_farewell(&farewell, now)).await;
+        let closing = links.send_farewell(&farewell, now, link_overhead);
+        self.transmitter
+            .count(tokio::time::timeout(FAREWELL_TIME, closing).await.unwrap_or_default());
 
         catalog.finish().await;
         session.name_unconfirmed();
@@ -168,6 +170,7 @@ impl Run {
         (self.context.observer)(&Event::Finished {
             packets: sent.packets,
             bytes: sent.bytes,
+            total_bytes: sent.total_bytes,
             seconds,
         });
         state.ending(&self.sender.options, &self.context.observer)

@@ -7,6 +7,7 @@ mod backlog;
 mod carried;
 mod catalog;
 mod clearance;
+mod clock_watch;
 mod convoy;
 pub(crate) mod core;
 mod ending;
@@ -40,6 +41,7 @@ use std::sync::{Arc, Mutex};
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::{KeyError, Secret, SigningKey};
+use crate::base::Role;
 use crate::base::text::Printable;
 use crate::net::{Group, interface};
 pub(crate) use catalog::MemoryFile;
@@ -82,14 +84,6 @@ pub(crate) enum Error {
     System(#[from] io::Error),
 }
 
-/// How a sender was started.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
-    Command,
-    /// A service waits for paths and interfaces that are missing.
-    Service,
-}
-
 /// Options that have been checked, with the keys that they name.
 #[derive(Clone)]
 pub(crate) struct Sender {
@@ -116,8 +110,9 @@ impl Sender {
         }
         Disposal::check(&options)?;
         Ok(Self {
-            key: crate::auth::load("--sign-key", options.sign_key.as_deref())?.map(Arc::new),
-            secret: crate::auth::load("--secret", options.secret.as_deref())?,
+            key: crate::auth::load_private("--sign-key", options.sign_key.as_deref())?
+                .map(Arc::new),
+            secret: crate::auth::load_private("--secret", options.secret.as_deref())?,
             options,
             is_service,
         })

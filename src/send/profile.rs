@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::options::{Fec, Options};
-use crate::base::random;
+use crate::base::{random, text};
 use crate::fec::{Oti, Scheme};
 use crate::wire::Esi;
+use crate::wire::fdt::MAX_PARTS;
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
 /// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly:
@@ -99,6 +100,21 @@ impl Profile {
             length.div_ceil(size).div_ceil(MAX_BLOCKS).clamp(self.target_symbols, self.max_symbols);
         Oti::with_block_length(scheme, length, size as u16, k as u32)
             .expect("a part is within the scheme's limits")
+    }
+
+    /// The coding of a stream's segment. It is one block where it can be, so that all of its repair
+    /// helps with an outage anywhere in it. A short one has symbols no longer than itself.
+    pub(crate) fn segment_oti(&self, length: u64) -> Oti {
+        let needed = length.next_multiple_of(ALIGNMENT).clamp(ALIGNMENT, self.symbol_size.into());
+        Self { symbol_size: needed as u16, target_symbols: self.max_symbols, ..*self }.oti(length)
+    }
+
+    /// Says why a file of this size cannot be sent, if it cannot.
+    pub(super) fn refusal_of_size(&self, size: u64) -> Option<String> {
+        (size.div_ceil(self.part_size) > MAX_PARTS.into()).then(|| {
+            let part_size = text::size(self.part_size);
+            format!("it needs more than the {MAX_PARTS} parts that receivers take, with parts of {part_size}; raise --part-size")
+        })
     }
 
     /// The coding of an index of this length, which only our own receivers read.

@@ -64,9 +64,15 @@ pub(super) fn run(
         }
         await_whole_offer(&mut session, &changes, stop);
     }
-    let Recorder { writer, packets, bytes, elapsed, .. } = recorder;
+    let Recorder { writer, groups, packets, bytes, elapsed, .. } = recorder;
     writer.finish().map_err(failed)?;
-    (context.observer)(&Event::Finished { packets, bytes, seconds: elapsed.as_secs_f64() });
+    let total_bytes = bytes * groups.len() as u64;
+    (context.observer)(&Event::Finished {
+        packets,
+        bytes,
+        total_bytes,
+        seconds: elapsed.as_secs_f64(),
+    });
     // A capture that was interrupted is of little use, however far it had come.
     let has_sent_once = session.has_sent_all() && !stop.is_cancelled();
     let state = FinalState {

@@ -21,7 +21,7 @@ use crate::base::time::Now;
 
 use crate::base::{lock, random, text};
 use crate::net::{Group, ip_overhead, link_overhead};
-use crate::wire::fdt::Dialect;
+use crate::wire::fdt::{ClockStep, Dialect};
 use crate::wire::packet::DATA_HEADER;
 use crate::wire::{Esi, Tsi};
 
@@ -213,6 +213,10 @@ impl Session {
         self.audience.as_ref().is_some_and(|audience| audience.is_satisfied(self.offer_state()))
     }
 
+    pub(super) fn set_clock_step(&mut self, step: ClockStep) {
+        self.producer.core_mut().set_clock_step(step);
+    }
+
     pub(super) fn close(&mut self) {
         self.producer.core_mut().close();
     }
@@ -231,9 +235,10 @@ impl Session {
                     self.close();
                 }
             }
-            Change::Digest { item, size, sha256 } => {
+            Change::Digest { item, size, hashed } => {
                 for &toi in self.items.tois(item) {
-                    self.producer.core_mut().set_digest(toi, size, sha256);
+                    self.producer.core_mut().set_digest(toi, size, hashed.sha256);
+                    self.producer.core_mut().set_zero_bytes(toi, hashed.zero_bytes);
                 }
                 if let Some(clearance) = &mut self.clearance {
                     clearance.note_digest(item);

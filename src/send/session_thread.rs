@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::audience::Reply;
 use super::backlog::Queued;
 use super::catalog::Change;
+use super::clock_watch::ClockWatch;
 use super::producer::Output;
 use super::session::Session;
 use crate::base::time::{Clock, Now};
@@ -45,6 +46,7 @@ pub(super) struct SessionThread {
     session: Session,
     channels: Channels,
     clock: Clock,
+    clock_watch: ClockWatch,
     /// The session's clock stands still while it is halted, so that the time for reports does not
     /// run out.
     time_halted: Duration,
@@ -57,10 +59,12 @@ pub(super) struct SessionThread {
 
 impl SessionThread {
     pub(super) fn new(session: Session, channels: Channels) -> Self {
+        let clock = Clock::start();
         Self {
             session,
             channels,
-            clock: Clock::start(),
+            clock,
+            clock_watch: ClockWatch::new(clock.now()),
             time_halted: Duration::ZERO,
             edition: 0,
             had_sent_all: false,
@@ -82,6 +86,9 @@ impl SessionThread {
                 self.await_change(HALT_POLL);
                 self.time_halted += start.elapsed();
                 continue;
+            }
+            if let Some(step) = self.clock_watch.read(self.clock.now()) {
+                self.session.set_clock_step(step);
             }
             let output = self.session.produce(self.now());
             self.had_sent_all = self.session.has_sent_all();

@@ -11,7 +11,7 @@ use std::time::UNIX_EPOCH;
 use bytes::Bytes;
 
 use crate::base::digest::{Digest, Hasher, Tag};
-use crate::base::{linux, lock, text, zeros};
+use crate::base::{linux, lock, zeros};
 
 /// Hashing reads this much at a time, which is still in the processor's cache when it is hashed.
 const HASH_READ_BYTES: u64 = 256 << 10;
@@ -69,6 +69,10 @@ impl Identity {
         self.inode == other.inode && self.birth == other.birth && self.size == other.size
     }
 
+    pub(super) fn is_truncation_of(&self, earlier: &Self) -> bool {
+        self.inode == earlier.inode && self.birth == earlier.birth && self.size < earlier.size
+    }
+
     /// Whether a receiver would give both the same mode and time.
     pub(super) fn has_same_attributes(&self, other: &Self) -> bool {
         self.mode == other.mode && self.mtime == other.mtime
@@ -110,6 +114,11 @@ pub(super) enum Spoiled {
     /// Only its digest shows that.
     Rewritten,
     Vanished,
+    /// The file itself has been cut short, as opposed to replaced by a shorter one.
+    Shrunk {
+        from: u64,
+        to: u64,
+    },
     /// It cannot be sent, for this reason, which is worded for the user.
     Failed(String),
 }
@@ -130,6 +139,9 @@ impl From<io::Error> for ReadError {
             io::ErrorKind::NotFound => Self::Spoiled(Spoiled::Vanished),
             // On NFS, another host has replaced or removed it.
             io::ErrorKind::StaleNetworkFileHandle => Self::Spoiled(Spoiled::Changed),
+            io::ErrorKind::UnexpectedEof => {
+                Self::Spoiled(Spoiled::Failed("it has become shorter while it was sent".into()))
+            }
             _ => Self::Spoiled(Spoiled::Failed(format!("it cannot be read: {error}"))),
         }
     }
@@ -149,6 +161,8 @@ enum Content {
     /// The file is opened for each read, so that any number can be on offer, and a replaced one
     /// is noticed.
     Path(PathBuf),
+    /// A block device is kept open, since the kernel drops its cache when the last user closes it.
+    Device(File),
     /// A stretch of a scratch file, which is given back to the disk when this is dropped.
     Scratch(Arc<File>, Range<u64>),
     /// A segment, which starts at this offset of its stream.
@@ -171,6 +185,11 @@ impl Source {
     pub(super) fn path(path: PathBuf, identity: Identity) -> Arc<Self> {
         let known = Mutex::new(Known { identity: Some(identity), ..Known::default() });
         Arc::new(Self { content: Content::Path(path), known, spoiled: OnceLock::new() })
+    }
+
+    pub(super) fn device(file: File, identity: Identity) -> Arc<Self> {
+        let known = Mutex::new(Known { identity: Some(identity), ..Known::default() });
+        Arc::new(Self { content: Content::Device(file), known, spoiled: OnceLock::new() })
     }
 
     pub(super) fn scratch(file: Arc<File>, range: Range<u64>) -> Arc<Self> {
@@ -260,6 +279,7 @@ impl Source {
         }
         let result = match &self.content {
             Content::Path(path) => self.read_path(path, offset, buffer),
+            Content::Device(file) => file.read_exact_at(buffer, offset).map_err(ReadError::from),
             Content::Memory { start, bytes } => {
                 let bytes = lock(bytes);
                 let mut rest = bytes.get((offset - start) as usize..).unwrap_or_default();
@@ -306,8 +326,8 @@ impl Source {
             Ok(read?)
         } else if found.is_same_file(&expected) {
             Err(ReadError::Touched)
-        } else if found.size < expected.size {
-            Err(ReadError::Spoiled(Spoiled::Failed(shrank(expected.size, found.size))))
+        } else if found.is_truncation_of(&expected) {
+            Err(ReadError::Spoiled(Spoiled::Shrunk { from: expected.size, to: found.size }))
         } else {
             Err(ReadError::Spoiled(Spoiled::Changed))
         }
@@ -321,9 +341,4 @@ impl Drop for Source {
             let _ = linux::files::punch_hole(file, range.clone());
         }
     }
-}
-
-/// Words the reason for leaving out a file that has become shorter.
-pub(super) fn shrank(from: u64, to: u64) -> String {
-    format!("it shrank from {} to {} while it was sent", text::size(from), text::size(to))
 }

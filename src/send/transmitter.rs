@@ -183,12 +183,15 @@ impl Transmitter {
         if let Some(departures) = self.departures.as_ref().filter(|_| sent.packets > 0) {
             lock(departures).add_burst(now, sent.packets, sent.bytes);
         }
-        self.sent.packets += sent.packets;
-        self.sent.bytes += sent.bytes;
+        self.count(sent);
+        Ok(())
+    }
+
+    pub(super) fn count(&mut self, sent: Sent) {
+        self.sent.add(sent);
         let mut status = lock(&self.context.status);
         status.packets = self.sent.packets;
         status.bytes = self.sent.bytes;
-        Ok(())
     }
 }
 

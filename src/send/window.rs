@@ -4,23 +4,26 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::catalog::{Item, ItemId, room_for_segment};
+use super::catalog::{Item, ItemId, StreamLimits};
 use super::options::Options;
 use super::source::Source;
+use crate::wire::fdt::MAX_SEGMENT_BYTES;
 
 /// The window has at most this many bytes, which lasts a gigabit link for a third of a second, and
 /// at most half of `--memory`.
 const MAX_BYTES: u64 = 44 << 20;
-/// A segment has at most one source block's bytes, and one part in so many of the window's.
-const MAX_SEGMENT_BYTES: u64 = 4_000_000;
-const MIN_SEGMENTS: u64 = 4;
+/// With reports, a segment has at most a usual source block's bytes, and one part in so many of the
+/// window's. With none it is as long as can be, so as to outlast an outage.
+const MAX_STEERED_SEGMENT_BYTES: u64 = 4_000_000;
+const MIN_STEERED_SEGMENTS: u64 = 4;
+const MIN_ONE_WAY_SEGMENTS: u64 = 2;
 /// With no reports, a segment stays on offer for this long after the next has been sent. Its
 /// description is repeated meanwhile, and receivers finish decoding it.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Window {
     segments: VecDeque<SegmentOnOffer>,
-    max_segment_bytes: u64,
+    limits: StreamLimits,
     /// The room that the reader has yet to be told of.
     new_room: u64,
 }
@@ -34,21 +37,21 @@ struct SegmentOnOffer {
     sent: Option<Duration>,
 }
 
-fn window_bytes(options: &Options) -> u64 {
-    MAX_BYTES.min(options.memory.0 / 2)
-}
-
-pub(super) fn max_segment_bytes(options: &Options) -> u64 {
-    MAX_SEGMENT_BYTES.min(window_bytes(options) / MIN_SEGMENTS)
+pub(super) fn limits(options: &Options) -> StreamLimits {
+    let window_bytes = MAX_BYTES.min(options.memory.0 / 2);
+    let is_one_way = options.expect.is_none();
+    let max_segment_bytes = if is_one_way {
+        MAX_SEGMENT_BYTES.min(window_bytes / MIN_ONE_WAY_SEGMENTS)
+    } else {
+        MAX_STEERED_SEGMENT_BYTES.min(window_bytes / MIN_STEERED_SEGMENTS)
+    };
+    StreamLimits { window_bytes, max_segment_bytes, is_one_way }
 }
 
 impl Window {
     pub(super) fn new(options: &Options) -> Self {
-        Self {
-            segments: VecDeque::new(),
-            max_segment_bytes: max_segment_bytes(options),
-            new_room: window_bytes(options),
-        }
+        let limits = limits(options);
+        Self { segments: VecDeque::new(), limits, new_room: limits.window_bytes }
     }
 
     pub(super) fn add(&mut self, item: &Item) {
@@ -93,7 +96,7 @@ impl Window {
         for segment in unsent.take_while(|segment| is_sent(segment.item)) {
             segment.sent = Some(now);
             segment.source.free_memory();
-            self.new_room += room_for_segment(segment.length, self.max_segment_bytes);
+            self.new_room += self.limits.room_for(segment.length);
         }
         self.expire_before(|next| next.sent.is_some_and(|sent| now >= sent + LINGER))
     }
@@ -111,7 +114,7 @@ impl Window {
             && let Some(segment) = self.segments.pop_front()
         {
             if segment.sent.is_none() {
-                self.new_room += room_for_segment(segment.length, self.max_segment_bytes);
+                self.new_room += self.limits.room_for(segment.length);
             }
             expired.push(segment.item);
         }

@@ -6,25 +6,23 @@
 use std::io::{self, BufRead};
 
 use super::destination::Destination;
-use super::download::{Verifier, algorithms_for};
+use super::download::{FileVersion, Verifier, algorithms_for};
 use super::ledger::Latest;
 use super::manifest;
 use super::output::OutputDirectory;
 use super::placement::Check;
 use super::version::{Presence, Verdict, Version};
-
-use crate::base::lock;
-use crate::base::time::Wall;
 use crate::wire::bundle::{Kind, Member, Summary};
-use crate::wire::fdt::FileInfo;
-use crate::wire::{Encoding, Name};
+use crate::wire::{Attributes, Encoding, Name};
 
 /// Says whether the file is in place. If so, it takes this version's mode and time.
-pub(super) fn adopt_file(destination: Destination<'_>, file: &FileInfo, version: Version) -> bool {
+pub(super) fn adopt_file(destination: Destination<'_>, file: &FileVersion) -> bool {
+    let FileVersion { info: file, version } = file;
+    let ledger = destination.ledger;
     let name = &file.name;
     let size = if file.encoding == Encoding::Identity { file.size } else { file.decoded_size };
     let Some(size) = size else { return false };
-    let before = lock(destination.ledger).latest(name);
+    let before = ledger.latest(name);
     let Some(found) = destination.output.open_file(name, size) else { return false };
     let mut verifier = Verifier::with_algorithms(algorithms_for(file));
     let is_same = file.has_digest()
@@ -34,15 +32,15 @@ pub(super) fn adopt_file(destination: Destination<'_>, file: &FileInfo, version:
         return false;
     }
 
-    let mut ledger = lock(destination.ledger);
+    let mut writer = ledger.writer();
     if ledger.latest(name) != before {
         return false;
     }
-    if ledger.judge(name, version, Presence::Present, Wall::now()) == Verdict::Wanted {
+    if ledger.judge(name, *version, Presence::Present) == Verdict::Wanted {
         if let Err(error) = destination.output.apply_to_file(&found, file.attributes) {
             tracing::warn!("{name} is in place, but its time cannot be set: {error}");
         }
-        ledger.record_landed(&[(name, version)]);
+        writer.record_landed(&[(name, *version)]);
     }
     true
 }
@@ -53,6 +51,8 @@ struct Found {
     version: Version,
     /// What the ledger said of the name before the member was looked at.
     latest: Latest,
+    /// A directory gets these only once no other thread can be changing it.
+    directory_attributes: Option<Attributes>,
 }
 
 /// Says whether every member that a bundle's manifest lists is in place, or has been taken by its
@@ -60,38 +60,43 @@ struct Found {
 pub(super) fn adopt_bundle(
     destination: Destination<'_>,
     manifest: impl BufRead,
-    bundle: &FileInfo,
-    bundle_version: Version,
+    bundle: &FileVersion,
 ) -> io::Result<bool> {
     let Destination { output, ledger, .. } = destination;
     let mut found = Vec::new();
     manifest::read(manifest, |member, summary| {
         let name = &member.name;
-        let version = bundle_version.of_member(&member);
-        let verdict = lock(ledger).judge(name, version, output.presence(name), Wall::now());
+        let version = bundle.of_member(&member);
+        let verdict = ledger.judge(name, version, output.presence(name));
         if verdict == Verdict::Wanted {
-            let latest = lock(ledger).latest(name);
+            let latest = ledger.latest(name);
             adopt_member(output, &member, summary)?;
-            found.push(Found { name: member.name, version, latest });
+            let directory_attributes =
+                (member.kind == Kind::Directory).then_some(member.attributes);
+            found.push(Found { name: member.name, version, latest, directory_attributes });
         }
         Ok(())
     })?;
 
-    let mut ledger = lock(ledger);
+    let mut writer = ledger.writer();
     if found.iter().any(|member| ledger.latest(&member.name) != member.latest) {
         return Ok(false);
     }
+    for Found { name, directory_attributes, .. } in &found {
+        if let Some(attributes) = *directory_attributes {
+            output.apply_to_directory(&output.open_directory(name.as_path())?, attributes)?;
+        }
+    }
     let mut versions: Vec<_> = found.iter().map(|member| (&member.name, member.version)).collect();
-    versions.push((&bundle.name, bundle_version));
-    let now = Wall::now();
+    versions.push((&bundle.info.name, bundle.version));
     versions.retain(|&(name, version)| {
-        ledger.judge(name, version, Presence::Present, now) == Verdict::Wanted
+        ledger.judge(name, version, Presence::Present) == Verdict::Wanted
     });
-    ledger.try_record_landed(&versions)?;
+    writer.try_record_landed(&versions)?;
     Ok(true)
 }
 
-/// Fails unless the member is in place. A file or a directory gets the member's mode and time.
+/// Fails unless the member is in place. A file gets the member's mode and time.
 fn adopt_member(
     output: &OutputDirectory,
     member: &Member,
@@ -101,10 +106,7 @@ fn adopt_member(
 
     let name = &member.name;
     match &member.kind {
-        Kind::Directory => {
-            let directory = output.open_directory(name.as_path())?;
-            output.apply_to_directory(&directory, member.attributes)
-        }
+        Kind::Directory => output.open_directory(name.as_path()).map(drop),
         Kind::Link(target) => {
             let directory = output.open_directory(name.parents())?;
             if directory.is_link_to(name.leaf(), target) { Ok(()) } else { Err(NotFound.into()) }

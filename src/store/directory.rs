@@ -1,13 +1,13 @@
 //! The [`Store`], which opens the receiver's directory and delivers into it.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 
-use super::bundle_delivery::BundleDelivery;
 use super::destination::Destination;
-use super::download::{ParkingMemory, Verifier};
+use super::download::{FileVersion, ParkingMemory, Verifier};
 use super::failure::Failure;
 use super::file_delivery::{self, FileDelivery};
 use super::ledger::Ledger;
@@ -15,12 +15,13 @@ use super::manifest::Manifests;
 use super::occupant::Occupants;
 use super::open_error::OpenError;
 use super::output::{OutputDirectory, Space, space};
+use super::partial::DownloadFile;
 use super::pending::Pending;
 use super::placement::{Check, Delivery};
 use super::state::{PARTIALS, StateDirectory, StateLock};
 use super::tree::open_own;
-use super::version::{Verdict, Version};
-use super::{adoption, staging};
+use super::version::Verdict;
+use super::{adoption, bundle_delivery, read_back, staging};
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
 use crate::base::{linux, lock};
@@ -47,7 +48,7 @@ pub(crate) struct Rules {
 /// A download whose `size` bytes are all in `data`.
 pub(crate) struct CompleteDownload<'a> {
     pub(crate) key: Tag,
-    pub(crate) data: &'a File,
+    pub(crate) data: &'a DownloadFile,
     pub(crate) size: u64,
 }
 
@@ -57,14 +58,16 @@ pub(crate) struct Store {
     pub(super) state_directory: StateDirectory,
     /// The path of `state_directory`.
     pub(super) state: PathBuf,
-    pub(super) ledger: Mutex<Ledger>,
+    pub(super) ledger: Ledger,
     manifests: Manifests,
     pub(super) pending: Arc<Pending>,
     /// Where the file system has no holes, new downloads park their symbols.
     pub(super) has_holes: bool,
     pub(super) parking_memory: ParkingMemory,
+    unsynced: Mutex<HashSet<Tag>>,
     max_size: u64,
     reads_back: bool,
+    read_back_warning: Once,
     _lock: StateLock,
 }
 
@@ -76,7 +79,7 @@ impl Store {
         output.check_writable().map_err(failed)?;
         let state_lock = state.lock()?;
         let ledger = if rules.remember {
-            Ledger::load(state.path().join("ledger"))?
+            Ledger::load(state.path().join("ledger"), Wall::now())?
         } else {
             Ledger::in_memory()
         };
@@ -84,16 +87,24 @@ impl Store {
         Ok(Self {
             output,
             state: state.path().into(),
-            ledger: Mutex::new(ledger),
+            ledger,
             manifests: Manifests::new(state.clone()),
             pending: Arc::new(pending.map_err(failed)?),
             has_holes: has_holes(state.path()),
             parking_memory: ParkingMemory::new(PARKED_ESI_BYTES),
             state_directory: state,
+            unsynced: Mutex::default(),
             max_size: rules.max_size,
             reads_back: rules.reads_back,
+            read_back_warning: Once::new(),
             _lock: state_lock,
         })
+    }
+
+    /// Returns a warning if files are to be read back, and that proves nothing here.
+    pub(crate) fn read_back_warning(&self) -> Option<String> {
+        let directory = File::open(&self.state).ok().filter(|_| self.reads_back)?;
+        read_back::warning(&directory, self.output.path())
     }
 
     /// Returns the room in the directory. Where that is unknown, it counts as endless.
@@ -107,13 +118,14 @@ impl Store {
     }
 
     /// Says whether this version of the file is worth fetching.
-    pub(crate) fn judge(&self, key: Tag, file: &FileInfo, version: Version) -> Verdict {
+    pub(crate) fn judge(&self, key: Tag, file: &FileVersion) -> Verdict {
+        let FileVersion { info: file, version } = file;
         let presence = if file.is_bundle() {
             self.manifests.presence(key)
         } else {
             self.output.presence(&file.name)
         };
-        lock(&self.ledger).judge(&file.name, version, presence, Wall::now())
+        self.ledger.judge(&file.name, *version, presence)
     }
 
     /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
@@ -122,31 +134,28 @@ impl Store {
             return Ok(());
         }
         let Some(directory) = self.output.parent_of(&file.name) else { return Ok(()) };
-        let was_delivered = lock(&self.ledger).has_landed(&file.name);
+        let was_delivered = self.ledger.has_landed(&file.name);
         Occupants::new(&self.output).check(&directory, &file.name, was_delivered)
     }
 
     /// Says whether the content is in place already. If so, it takes this version's mode and time.
-    pub(crate) fn adopt(&self, key: Tag, file: &FileInfo, version: Version) -> bool {
+    pub(crate) fn adopt(&self, key: Tag, file: &FileVersion) -> bool {
+        if lock(&self.unsynced).contains(&key) {
+            return false;
+        }
         let destination = self.destination();
-        if file.is_bundle() {
+        if file.info.is_bundle() {
             // A manifest that cannot be read only means that the bundle is fetched.
-            let adopt =
-                || adoption::adopt_bundle(destination, self.manifests.open(key)?, file, version);
+            let adopt = || adoption::adopt_bundle(destination, self.manifests.open(key)?, file);
             return adopt().unwrap_or(false);
         }
         // If the name is not free for it, what is there is another file, whatever it holds.
-        self.check_name(file).is_ok() && adoption::adopt_file(destination, file, version)
+        self.check_name(&file.info).is_ok() && adoption::adopt_file(destination, file)
     }
 
     /// Says whether all is in place that a bundle's sender lists in this manifest.
-    pub(crate) fn adopt_members(
-        &self,
-        manifest: &[u8],
-        bundle: &FileInfo,
-        version: Version,
-    ) -> bool {
-        adoption::adopt_bundle(self.destination(), manifest, bundle, version).unwrap_or(false)
+    pub(crate) fn adopt_members(&self, manifest: &[u8], bundle: &FileVersion) -> bool {
+        adoption::adopt_bundle(self.destination(), manifest, bundle).unwrap_or(false)
     }
 
     /// Opens the regular file that has this file's name now, unless it is empty.
@@ -159,28 +168,31 @@ impl Store {
     pub(crate) fn deliver(
         &self,
         download: CompleteDownload<'_>,
-        verifier: Verifier,
-        file: &FileInfo,
-        version: Version,
+        verifier: &mut Verifier,
+        file: &FileVersion,
     ) -> Result<Delivery, Failure> {
         let CompleteDownload { key, data, size } = download;
-        let hasher = file_delivery::finish_hashing(data, size, verifier, file)?;
+        file_delivery::finish_hashing(data, size, verifier, &file.info)?;
         let directory = self.directory(PARTIALS)?.join(key.to_string());
         let destination = self.destination();
-        let delivery = FileDelivery::new(destination, &directory, file, version);
-        let result = match Check::of(file, &hasher) {
-            check if file.encoding != Encoding::Identity => delivery.expand(data, size, check),
+        let delivery = FileDelivery { destination, key, download: &directory, file };
+        let result = match Check::of(&file.info, &verifier.hasher) {
+            check if file.info.encoding != Encoding::Identity => delivery.expand(data, size, check),
             None => Ok(Delivery::Mismatch),
-            Some(_) if file.is_bundle() => {
-                BundleDelivery::new(destination, &directory, file, version).unpack(key, data)
+            Some(_) if file.info.is_bundle() => {
+                bundle_delivery::deliver(destination, key, &directory, file, data)
             }
-            Some(check) => delivery.place_data(data, hasher.sha256(), check),
+            Some(check) => delivery.place_data(data, verifier.hasher.sha256(), check),
         };
         // A download that failed is kept for another try, but what was made from it would only
         // fill the disk. Usually neither of these exists.
         let _ = fs::remove_file(directory.join(file_delivery::EXPANDED));
         let _ = fs::remove_dir_all(directory.join(staging::MEMBERS));
-        result
+        match (&result, data.damage()) {
+            // A decompressor takes an error of the disk for a fault of the content.
+            (Err(_) | Ok(Delivery::Mismatch), Some(damage)) => Err(damage.clone()),
+            _ => result,
+        }
     }
 
     pub(super) fn directory(&self, name: &str) -> io::Result<PathBuf> {
@@ -193,8 +205,10 @@ impl Store {
             ledger: &self.ledger,
             manifests: &self.manifests,
             pending: &self.pending,
+            unsynced: &self.unsynced,
             max_size: self.max_size,
             reads_back: self.reads_back,
+            read_back_warning: &self.read_back_warning,
         }
     }
 }

@@ -1,8 +1,9 @@
 //! Why one file could not be stored.
 
 use std::io;
+use std::path::Path;
 
-use crate::base::text;
+use crate::base::text::{self, Printable};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Failure {
@@ -15,12 +16,21 @@ pub(crate) struct Failure {
 pub(crate) enum FailureKind {
     /// Trying again would not help.
     Refused,
+    /// A part of a stream was missed, and its sender no longer has it.
+    Gap,
     /// The file system failed, or something is in the way. That may pass.
     Io,
     /// It does not fit, as could be seen beforehand.
     TooLarge,
     /// The disk filled up on the way.
     DiskFull,
+}
+
+impl FailureKind {
+    /// Whether no later attempt can succeed.
+    pub(crate) fn is_final(self) -> bool {
+        matches!(self, Self::Refused | Self::Gap)
+    }
 }
 
 impl Failure {
@@ -37,6 +47,15 @@ impl Failure {
         Self { kind: FailureKind::TooLarge, reason }
     }
 
+    /// The disk has taken a file's bytes without an error, and does not give them back.
+    pub(super) fn misread(path: &Path) -> Self {
+        let reason = format!(
+            "{} gives back other bytes than were written to it; the disk may be faulty",
+            Printable::path(path)
+        );
+        Self { kind: FailureKind::Io, reason }
+    }
+
     /// The rename was done, and the sync after it failed.
     pub(super) fn unsynced(error: &io::Error) -> Self {
         let reason = format!("it is in place, but may not outlast a power cut: {error}");
@@ -50,12 +69,15 @@ impl Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
+        use io::ErrorKind::{FileTooLarge, InvalidData, QuotaExceeded, StorageFull};
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self {
-                kind: FailureKind::DiskFull,
-                reason: "no space: the disk or the quota filled up".into(),
-            },
-            io::ErrorKind::InvalidData => Self::refused(error.to_string()),
+            StorageFull | QuotaExceeded => {
+                Self { kind: FailureKind::DiskFull, reason: format!("no space: {error}") }
+            }
+            InvalidData => Self::refused(error.to_string()),
+            FileTooLarge => Self::refused(format!(
+                "{error}; choose an --out on a file system that takes larger files, or raise `ulimit -f`"
+            )),
             _ => Self { kind: FailureKind::Io, reason: error.to_string() },
         }
     }

@@ -1,23 +1,22 @@
 //! From a complete download to a named file: verify, sync, then rename.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::commit::Commit;
 use super::destination::Destination;
-use super::download::{Verifier, algorithms_for, is_final};
+use super::download::{FileVersion, Verifier, algorithms_for, is_final};
 use super::failure::Failure;
-use super::occupant::Occupants;
-use super::pending::{DeliveredFile, Draft};
-use super::placement::{Check, Delivery, Placed, Placement};
+use super::partial::DownloadFile;
+use super::placement::{Check, Delivery};
 use super::read_back;
-use super::state::DATA;
+use super::staging::{Content, Staged};
 use super::tree::open_own;
-use super::version::Version;
-use crate::base::digest::{Algorithms, Digest, Hasher};
-use crate::base::time::Wall;
-use crate::base::{lock, text};
+use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
+use crate::base::text;
+use crate::wire::bundle::{Kind, Member};
 use crate::wire::fdt::FileInfo;
 
 /// Encoded content may always expand to this size, which a disk can be expected to spare.
@@ -33,64 +32,57 @@ pub(super) const EXPANDED: &str = "plain";
 
 /// Hashes what the verifier has not yet seen of a download's `size` bytes.
 pub(super) fn finish_hashing(
-    data: &File,
+    data: &DownloadFile,
     size: u64,
-    mut verifier: Verifier,
+    verifier: &mut Verifier,
     file: &FileInfo,
-) -> io::Result<Hasher> {
+) -> io::Result<()> {
     if algorithms_for(file) == Algorithms::Sha256AndMd5 && verifier.hasher.md5().is_none() {
         // The MD5 was announced after the hashing had begun.
-        verifier = Verifier::new(file);
+        *verifier = Verifier::new(file);
     }
     data.set_len(size)?;
     if is_final(file) && size > SMALL_FILE {
         // The disk can work while the processor hashes.
         std::thread::scope(|scope| {
-            let sync = scope.spawn(|| data.sync_data());
+            let sync = scope.spawn(|| data.sync());
             verifier.advance(data, size)?;
             sync.join().expect("syncing does not panic")
-        })?;
+        })
     } else {
-        verifier.advance(data, size)?;
+        verifier.advance(data, size)
     }
-    Ok(verifier.hasher)
 }
 
-/// Content that has passed its check, and lies in a download's directory under the name `leaf`.
+/// Content that has passed its check, and lies in a download's directory.
 struct Verified<'a> {
     file: &'a File,
-    leaf: &'static str,
+    path: &'a Path,
     sha256: Digest,
     check: Check,
 }
 
 /// The delivery of one file that is not a bundle.
 pub(super) struct FileDelivery<'a> {
-    destination: Destination<'a>,
-    /// The download's directory.
-    download: &'a Path,
-    file: &'a FileInfo,
-    version: Version,
+    pub(super) destination: Destination<'a>,
+    /// The key and the directory of the download.
+    pub(super) key: Tag,
+    pub(super) download: &'a Path,
+    pub(super) file: &'a FileVersion,
 }
 
-impl<'a> FileDelivery<'a> {
-    pub(super) fn new(
-        destination: Destination<'a>,
-        download: &'a Path,
-        file: &'a FileInfo,
-        version: Version,
-    ) -> Self {
-        Self { destination, download, file, version }
-    }
-
+impl FileDelivery<'_> {
     /// Delivers the download's data as it is.
     pub(super) fn place_data(
         &self,
-        data: &File,
+        data: &DownloadFile,
         sha256: Digest,
         check: Check,
     ) -> Result<Delivery, Failure> {
-        self.place(Verified { file: data, leaf: DATA, sha256, check })
+        let content = Verified { file: data.file(), path: data.path(), sha256, check };
+        let reads_back = self.destination.reads_back || data.needs_read_back();
+        let staged = self.stage(content, reads_back);
+        self.commit(staged.inspect_err(|failure| data.mark_damaged(failure.clone()))?)
     }
 
     /// Removes the content encoding, and delivers the result.
@@ -99,19 +91,20 @@ impl<'a> FileDelivery<'a> {
     /// either may match. `encoded_check` is the check that the encoded bytes have passed, if any.
     pub(super) fn expand(
         &self,
-        mut data: &File,
+        data: &DownloadFile,
         encoded_size: u64,
         encoded_check: Option<Check>,
     ) -> Result<Delivery, Failure> {
         let limit = self.expansion_limit(encoded_size);
-        let expanded = open_own(&self.download.join(EXPANDED))?;
-        expanded.set_len(0)?;
-        data.rewind()?;
-        let decoder = self.file.encoding.decode(BufReader::new(data));
-        let mut hasher = Hasher::new(algorithms_for(self.file));
+        let path = self.download.join(EXPANDED);
+        let failed = |error| text::io_error("write", &path, error);
+        let expanded = open_own(&path).map_err(failed)?;
+        expanded.set_len(0).map_err(failed)?;
+        let decoder = self.file.info.encoding.decode(BufReader::new(data.reader()));
+        let mut hasher = Hasher::new(algorithms_for(&self.file.info));
         let size = match hasher.copy(decoder.take(limit.saturating_add(1)), &expanded) {
             Ok(size) => size,
-            Err(error) if error.raw_os_error().is_some() => return Err(error.into()),
+            Err(error) if error.raw_os_error().is_some() => return Err(failed(error).into()),
             // Any other error is the decoder's, so the content is damaged.
             Err(_) => return Ok(Delivery::Mismatch),
         };
@@ -119,69 +112,47 @@ impl<'a> FileDelivery<'a> {
             let reason = format!("it expands to more than {}, its limit", text::size(limit));
             return Err(Failure::refused(reason));
         }
-        let Some(check) = encoded_check.or(Check::of(self.file, &hasher)) else {
+        let Some(check) = encoded_check.or(Check::of(&self.file.info, &hasher)) else {
             return Ok(Delivery::Mismatch);
         };
-        self.place(Verified { file: &expanded, leaf: EXPANDED, sha256: hasher.sha256(), check })
+        let content = Verified { file: &expanded, path: &path, sha256: hasher.sha256(), check };
+        self.commit(self.stage(content, self.destination.reads_back)?)
     }
 
     fn expansion_limit(&self, encoded_size: u64) -> u64 {
         let plausible = encoded_size.saturating_mul(MAX_EXPANSION).max(FREE_EXPANSION);
-        let declared = self.file.decoded_size.unwrap_or(u64::MAX);
+        let declared = self.file.info.decoded_size.unwrap_or(u64::MAX);
         plausible.min(declared).min(self.destination.max_size)
     }
 
-    /// Moves the content from the download's directory to its name.
-    fn place(&self, content: Verified<'_>) -> Result<Delivery, Failure> {
-        if self.destination.reads_back {
-            read_back::check(content.file, content.sha256)?;
+    /// Gives the content its mode and time, and syncs it.
+    fn stage(&self, content: Verified<'_>, reads_back: bool) -> Result<Staged, Failure> {
+        let Verified { file, path, sha256, check } = content;
+        let FileInfo { name, attributes, .. } = self.file.info.clone();
+        if reads_back {
+            read_back::check(file, path, sha256)?;
         }
-        self.destination.output.apply_to_file(content.file, self.file.attributes)?;
-        content.file.sync_all()?;
-        let metadata = content.file.metadata()?;
-        let size = metadata.len();
-        let Verified { sha256, check, leaf, .. } = content;
-        let name = self.file.name.clone();
-        let delivered = DeliveredFile { name, size, sha256, check, inode: metadata.ino() };
-        let draft = self.destination.pending.draft(self.download, std::iter::once(delivered))?;
-        self.land(&self.download.join(leaf), draft, Placement::Delivered { size, sha256, check })
+        let applied = self.destination.output.apply_to_new_file(file, attributes);
+        applied.map_err(|error| text::io_error("set the time of", path, error))?;
+        file.sync_all().map_err(|error| text::io_error("sync", path, error))?;
+        let metadata = file.metadata()?;
+        let inode = metadata.ino();
+        Ok(Staged {
+            member: Member { name, kind: Kind::File, attributes, offered: None },
+            version: self.file.version,
+            path: path.into(),
+            content: Some(Content {
+                size: metadata.len(),
+                sha256,
+                check,
+                inode,
+                found_in_place: None,
+            }),
+        })
     }
 
-    /// Renames `source`, unless the ledger has come to know better. `delivered` is its placement if
-    /// it gets the name.
-    fn land(&self, source: &Path, draft: Draft, delivered: Placement) -> Result<Delivery, Failure> {
-        let Destination { output, pending, .. } = self.destination;
-        let name = &self.file.name;
-
-        let mut ledger = lock(self.destination.ledger);
-        let verdict = ledger.judge(name, self.version, output.presence(name), Wall::now());
-        if let Some(placement) = Placement::instead(verdict) {
-            let placed = vec![Placed { name: name.clone(), placement }];
-            return Ok(Delivery::Done { placed, failures: Vec::new() });
-        }
-        let had_directory = output.parent_of(name).is_some();
-        let directory = output.create_directory(name.parents())?;
-        Occupants::new(output).check(&directory, name, ledger.has_landed(name))?;
-        ledger.record_intent(&[(name, self.version)])?;
-        let receipt = pending.enqueue(draft)?;
-        if let Err(error) = directory.change(|| directory.receive(source, name.leaf())) {
-            receipt.settle(|_| false);
-            return Err(error.into());
-        }
-        // The file has its name now, and nothing that fails after this undoes that.
-        ledger.record_landed(&[(name, self.version)]);
-        drop(ledger);
-
-        let mut synced = directory.sync();
-        if synced.is_ok() && !had_directory {
-            synced = output.sync_directories_above(name.parents());
-        }
-        receipt.settle(|_| true);
-        let mut failures = Vec::new();
-        if let Err(error) = synced {
-            failures.push((name.to_string(), Failure::unsynced(&error)));
-        }
-        let placed = vec![Placed { name: name.clone(), placement: delivered }];
-        Ok(Delivery::Done { placed, failures })
+    fn commit(&self, staged: Staged) -> Result<Delivery, Failure> {
+        let staged = [staged];
+        Commit::new(self.destination, self.key, self.download)?.run(&self.file.info.name, &staged)
     }
 }

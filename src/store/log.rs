@@ -21,8 +21,8 @@ const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(super) enum Error {
-    /// The file has this version, which is later than ours.
-    Newer(u32),
+    /// The file has this other version. It is left as it is, for the format that can read it.
+    Version(u32),
     Io(io::Error),
 }
 
@@ -89,7 +89,7 @@ impl<const N: usize> Format<N> {
         path: &Path,
         mut visit: impl FnMut(Option<[u8; N]>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        if path.symlink_metadata().is_err() {
+        if !exists(path)? {
             return Ok(());
         }
         let file = open_own(path)?;
@@ -97,10 +97,10 @@ impl<const N: usize> Format<N> {
         let mut input = BufReader::with_capacity(READ_BUFFER, &file);
         let version = if length < HEADER { None } else { self.read_version(&mut input)? };
         match version {
-            Some(version) if version > self.version => return Err(Error::Newer(version)),
             Some(version) if version == self.version => {}
-            _ if length == 0 => return Ok(()),
-            _ => {
+            Some(version) => return Err(Error::Version(version)),
+            None if length == 0 => return Ok(()),
+            None => {
                 let _ = visit(None);
                 return Ok(file.set_len(0)?);
             }
@@ -121,6 +121,15 @@ impl<const N: usize> Format<N> {
             return Ok(None);
         }
         Ok(fields.u32())
+    }
+}
+
+/// An error other than that the file is missing must not pass for an empty file.
+pub(super) fn exists(path: &Path) -> io::Result<bool> {
+    match path.symlink_metadata() {
+        Ok(_) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error),
     }
 }
 
@@ -151,4 +160,23 @@ fn read_checked<const N: usize>(input: &mut impl Read) -> io::Result<Option<[u8;
     input.read_exact(&mut bytes)?;
     input.read_exact(&mut stored)?;
     Ok((checksum(&bytes) == stored).then_some(bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_of_an_older_or_a_newer_version_is_left_as_it_is() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("log");
+        let format = |version| Format::<1> { magic: *b"TEST", version };
+        format(2).append(&path, [[7]], Durability::Cached).unwrap();
+        let bytes = std::fs::read(&path).unwrap();
+        for version in [1, 3] {
+            let result = format(version).read(&path, |_| panic!("no record is of this version"));
+            assert!(matches!(result, Err(Error::Version(2))));
+            assert_eq!(std::fs::read(&path).unwrap(), bytes);
+        }
+    }
 }

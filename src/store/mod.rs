@@ -18,6 +18,7 @@
 
 mod adoption;
 mod bundle_delivery;
+mod commit;
 mod destination;
 mod device;
 mod directory;
@@ -54,9 +55,9 @@ pub(crate) use output::{Space, space};
 pub(crate) use partial::DirectorySink;
 #[cfg(any(test, fuzzing))]
 pub(crate) use partial::Download;
-pub(crate) use pending::{DeliveredFile, Duty, Pending, Reader};
+pub(crate) use pending::{AwaitedCommand, DeliveredFile, Duty, Pending, Reader};
 pub(crate) use placement::{Check, Delivery, Placed, Placement};
-pub(crate) use version::{Verdict, Version};
+pub(crate) use version::{SignedTimes, Verdict, Version};
 
 #[cfg(test)]
 mod tests;

@@ -11,8 +11,8 @@ pub(crate) enum OpenError {
     Io(PathBuf, io::Error),
     #[error("another receiver is using {path}; stop it, or choose another --out", path = Printable::path(.0))]
     Busy(PathBuf),
-    #[error("{path} was written by a newer rqcast (format {1}); upgrade, or choose another --out", path = Printable::path(.0))]
-    Newer(PathBuf, u32),
+    #[error("{path} has format {1}, which this rqcast cannot read; upgrade, or choose another --out", path = Printable::path(.0))]
+    Version(PathBuf, u32),
 }
 
 /// Says what to do about an output directory that cannot be written to.

@@ -1,15 +1,18 @@
 //! The output directory, where delivered files have their names.
 
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 
 use super::download::Verifier;
-use super::tree::{Directory, set_mode_and_time};
+use super::tree::{Directory, overwrite_mode_and_time, set_mode_and_time};
 use super::version::Presence;
 use crate::base::digest::{Algorithms, Digest};
+use crate::base::{linux, text};
 use crate::wire::{Attributes, Name};
 
 const ALL_MAY_READ: u32 = 0o444;
@@ -83,7 +86,7 @@ impl OutputDirectory {
     }
 
     /// Returns the mode that a file with these attributes is to have here.
-    pub(super) fn file_mode(&self, attributes: Attributes) -> Option<u32> {
+    fn file_mode(&self, attributes: Attributes) -> Option<u32> {
         let added = if self.world_readable { ALL_MAY_READ } else { 0 };
         attributes.mode().map(|mode| mode | added)
     }
@@ -103,18 +106,42 @@ impl OutputDirectory {
         directory.set_mode_and_time(mode, attributes.mtime)
     }
 
-    /// A new directory's own name lasts only once the directory above it is synced.
-    pub(super) fn sync_directories_above(&self, path: &Path) -> io::Result<()> {
-        for above in path.ancestors().skip(1) {
-            match self.open_directory(above) {
-                Ok(directory) => directory.sync()?,
-                // The file's consumer has been quick to take it away.
+    /// Gives new bytes their mode and time. They inherit no special bit from anything.
+    pub(super) fn apply_to_new_file(&self, file: &File, attributes: Attributes) -> io::Result<()> {
+        overwrite_mode_and_time(file, self.file_mode(attributes), attributes.mtime)
+    }
+
+    /// Makes the names in these directories last through a power cut.
+    pub(super) fn sync_directories(&self, paths: &BTreeSet<&Path>) -> io::Result<()> {
+        let syncs_singly = are_synced_singly(paths.len());
+        let mut synced_devices = HashSet::new();
+        for path in paths {
+            let sync = |directory: Directory| {
+                if syncs_singly {
+                    directory.sync()
+                } else if synced_devices.insert(directory.file().metadata()?.dev()) {
+                    linux::files::sync_file_system(directory.file())
+                } else {
+                    Ok(())
+                }
+            };
+            match self.open_directory(path).and_then(sync) {
+                // A file's consumer has been quick to take its directory away.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => return Err(error),
+                result => {
+                    result.map_err(|error| text::io_error("sync", &self.path.join(path), error))?
+                }
             }
         }
         Ok(())
     }
+}
+
+/// Whether so many files or directories are to be synced one by one, and not with their file system.
+pub(super) fn are_synced_singly(count: usize) -> bool {
+    /// For up to this many, that is as fast, and spares the rest of the file system.
+    const FEW: usize = 8;
+    count <= FEW || !linux::files::file_system_sync_reports_errors()
 }
 
 /// Reads the file's `size` bytes, and says whether they have this digest.

@@ -1,15 +1,17 @@
 //! What became of a delivery.
 
 use super::failure::Failure;
-use super::version::Verdict;
+use super::pending::AwaitedCommand;
+use super::version::{SignedTimes, Verdict};
 use crate::base::digest::{Digest, Hasher};
 use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
 
-#[derive(Debug)]
 pub(crate) enum Delivery {
     /// The content does not match its digest.
     Mismatch,
+    /// Nothing has changed, since an older version has a command that has yet to end.
+    Postponed(AwaitedCommand),
     Done {
         /// What became of the file, or of each file in the bundle.
         placed: Vec<Placed>,
@@ -36,7 +38,7 @@ pub(crate) enum Placement {
     /// This version was delivered before, and its consumer has taken it away.
     Taken,
     /// A newer version was delivered.
-    Superseded,
+    Superseded(Option<SignedTimes>),
 }
 
 impl Placement {
@@ -45,7 +47,7 @@ impl Placement {
         match verdict {
             Verdict::Wanted => None,
             Verdict::Taken => Some(Self::Taken),
-            Verdict::Superseded => Some(Self::Superseded),
+            Verdict::Superseded(times) => Some(Self::Superseded(times)),
         }
     }
 }

@@ -1,24 +1,37 @@
-//! `--read-back`: checking that the disk gives back what was written to it.
+//! Checking that the disk gives back what was written to it.
 
 use std::fs::File;
+use std::io;
+use std::path::Path;
 
 use super::download::Verifier;
-use super::failure::{Failure, FailureKind};
+use super::failure::Failure;
 use crate::base::digest::{Algorithms, Digest};
 use crate::base::linux;
+use crate::base::text::{self, Printable};
 
-/// Syncs the file, drops it from the cache, and hashes it again.
-pub(super) fn check(file: &File, sha256: Digest) -> Result<(), Failure> {
+/// Syncs the file that has this path, drops it from the cache, and hashes it again.
+pub(super) fn check(file: &File, path: &Path, sha256: Digest) -> Result<(), Failure> {
+    let found = hash_from_disk(file).map_err(|error| text::io_error("read back", path, error))?;
+    if found == sha256 { Ok(()) } else { Err(Failure::misread(path)) }
+}
+
+fn hash_from_disk(file: &File) -> io::Result<Digest> {
     file.sync_all()?;
     let size = file.metadata()?.len();
     linux::files::release_cache(file, 0..size)?;
     let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
     verifier.advance(file, size)?;
-    if verifier.hasher.sha256() == sha256 {
-        return Ok(());
-    }
-    let reason = "the disk gives back other bytes than were written to it; it may be faulty";
-    Err(Failure { kind: FailureKind::Io, reason: reason.into() })
+    Ok(verifier.hasher.sha256())
+}
+
+/// Returns a warning if reading back from the file system of this file or directory proves nothing.
+pub(super) fn warning(file: &File, path: &Path) -> Option<String> {
+    let file_system = linux::files::memory_file_system(file)?;
+    Some(format!(
+        "{} is on {file_system}, where reading back reads only memory and does not check a disk",
+        Printable::path(path)
+    ))
 }
 
 #[cfg(test)]
@@ -29,9 +42,10 @@ mod tests {
     #[test]
     fn a_file_passes_only_while_it_has_the_bytes_that_were_written() {
         let file = tempfile::tempfile().unwrap();
+        let path = Path::new("data");
         file.write_all(b"content", 0).unwrap();
-        assert_eq!(check(&file, Digest::of(b"content")), Ok(()));
+        assert_eq!(check(&file, path, Digest::of(b"content")), Ok(()));
         file.write_all(b"C", 0).unwrap();
-        assert_eq!(check(&file, Digest::of(b"content")).unwrap_err().kind, FailureKind::Io);
+        assert_eq!(check(&file, path, Digest::of(b"content")), Err(Failure::misread(path)));
     }
 }

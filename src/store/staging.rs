@@ -1,34 +1,31 @@
 //! Writing a bundle's members beside its download, where they wait for their names.
 
-use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::destination::Destination;
+use super::download::FileVersion;
 use super::failure::Failure;
 use super::ledger::Latest;
+use super::output::are_synced_singly;
+use super::partial::DownloadFile;
 use super::pending::DeliveredFile;
 use super::placement::Check;
 use super::read_back;
 use super::state::create_private;
-use super::tree::{Directory, overwrite_mode_and_time, set_link_time};
+use super::tree::Directory;
 use super::version::Version;
 use crate::base::digest::{Algorithms, Digest, Hasher};
-use crate::base::{linux, lock, text};
+use crate::base::{linux, text};
 use crate::wire::Name;
-use crate::wire::bundle::Summary;
-use crate::wire::bundle::{Kind, Member};
-
-/// Up to this many files are synced one by one, which spares the rest of the file system.
-const SYNCED_SINGLY: usize = 8;
+use crate::wire::bundle::{Kind, Member, Summary};
 
 /// The directory, within a download's, in which members wait for their names.
 pub(super) const MEMBERS: &str = "members";
 
-/// A member that waits for its name.
+/// A file, a link or a directory that waits for its name.
 pub(super) struct Staged {
     pub(super) member: Member,
     pub(super) version: Version,
@@ -41,7 +38,8 @@ pub(super) struct Staged {
 pub(super) struct Content {
     pub(super) size: u64,
     pub(super) sha256: Digest,
-    inode: u64,
+    pub(super) check: Check,
+    pub(super) inode: u64,
     /// If the same content is in place already, this is what the ledger said when that was found.
     pub(super) found_in_place: Option<Latest>,
 }
@@ -49,9 +47,9 @@ pub(super) struct Content {
 impl Staged {
     /// Returns its entry for the queue of pending files. Links and directories have none.
     pub(super) fn as_delivered(&self) -> Option<DeliveredFile> {
-        let &Content { size, sha256, inode, .. } = self.content.as_ref()?;
+        let &Content { size, sha256, check, inode, .. } = self.content.as_ref()?;
         let name = self.member.name.clone();
-        Some(DeliveredFile { name, size, sha256, check: Check::Sha256, inode })
+        Some(DeliveredFile { name, size, sha256, check, inode })
     }
 
     /// Returns what the bundle's manifest keeps of its content.
@@ -81,7 +79,8 @@ struct LastParent {
 pub(super) struct Staging<'a> {
     destination: Destination<'a>,
     path: PathBuf,
-    bundle_version: Version,
+    directory: Directory,
+    bundle: &'a FileVersion,
     staged: Vec<Staged>,
     /// Members come a directory at a time, so keeping one open spares most of the walks.
     last_parent: Option<LastParent>,
@@ -92,13 +91,14 @@ impl<'a> Staging<'a> {
     pub(super) fn create(
         destination: Destination<'a>,
         download: &Path,
-        bundle_version: Version,
+        bundle: &'a FileVersion,
     ) -> io::Result<Self> {
         let path = download.join(MEMBERS);
         // An earlier try may have left members here.
         let _ = fs::remove_dir_all(&path);
         create_private(&path)?;
-        Ok(Self { destination, path, bundle_version, staged: Vec::new(), last_parent: None })
+        let directory = Directory::root(&path)?;
+        Ok(Self { destination, path, directory, bundle, staged: Vec::new(), last_parent: None })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -110,31 +110,27 @@ impl<'a> Staging<'a> {
     }
 
     pub(super) fn add(&mut self, member: Member, input: &mut dyn Read) -> Result<(), StageError> {
-        let path = self.path.join(self.staged.len().to_string());
+        let leaf = self.staged.len().to_string();
+        let path = self.path.join(&leaf);
         let mut content = None;
         match &member.kind {
             Kind::File => content = Some(self.write_file(&member, input, &path)?),
             Kind::Link(target) => {
                 // Not every file system has links, and that is no reason to withhold the files.
-                symlink(OsStr::from_bytes(target), &path)
+                self.directory
+                    .create_link(leaf.as_ref(), target, member.attributes.mtime)
                     .map_err(|error| StageError::Member(error.into()))?;
-                if let Some(mtime) = member.attributes.mtime {
-                    set_link_time(&path, mtime)?;
-                }
             }
             Kind::Directory => {}
         }
-        let version = self.bundle_version.of_member(&member);
+        let version = self.bundle.of_member(&member);
         self.staged.push(Staged { member, version, path, content });
         Ok(())
     }
 
-    /// Makes the members last through a power cut. `neighbour` is any file on their file system.
-    pub(super) fn sync(&self, neighbour: &File) -> io::Result<()> {
-        if self.staged.len() > SYNCED_SINGLY {
-            linux::files::sync_file_system(neighbour)?;
-        }
-        Ok(())
+    /// Makes the members last through a power cut. `data` was opened before any of them was written.
+    pub(super) fn sync(&self, data: &DownloadFile) -> io::Result<()> {
+        if are_synced_singly(self.staged.len()) { Ok(()) } else { data.sync_file_system() }
     }
 
     fn write_file(
@@ -144,10 +140,15 @@ impl<'a> Staging<'a> {
         path: &Path,
     ) -> Result<Content, StageError> {
         let Destination { output, ledger, max_size, .. } = self.destination;
-        let file = File::create_new(path)?;
+        let failed = |error| text::io_error("write", path, error);
+        let file = File::create_new(path).map_err(failed)?;
         let inode = file.metadata()?.ino();
         let mut hasher = Hasher::new(Algorithms::Sha256);
-        let size = hasher.copy(input, &file)?;
+        let size = hasher.copy(input, &file).map_err(|error| match error.raw_os_error() {
+            Some(_) => failed(error),
+            // It is the bundle that cannot be read.
+            None => error,
+        })?;
         if size > max_size {
             fs::remove_file(path)?;
             let reason = format!("at {} it is over --max-size", text::size(size));
@@ -156,26 +157,24 @@ impl<'a> Staging<'a> {
         let sha256 = hasher.sha256();
 
         if self.destination.reads_back {
-            read_back::check(&file, sha256).map_err(StageError::Member)?;
+            read_back::check(&file, path, sha256).map_err(StageError::Member)?;
         }
 
         let mut found_in_place = None;
         if self.is_name_in_use(&member.name) {
-            let latest = lock(ledger).latest(&member.name);
+            let latest = ledger.latest(&member.name);
             if output.find(&member.name, size, sha256).is_some() {
                 found_in_place = Some(latest);
             }
         }
 
-        overwrite_mode_and_time(
-            &file,
-            output.file_mode(member.attributes),
-            member.attributes.mtime,
-        )?;
-        if self.staged.len() < SYNCED_SINGLY {
-            file.sync_all()?;
+        output.apply_to_new_file(&file, member.attributes).map_err(failed)?;
+        if are_synced_singly(self.staged.len() + 1) {
+            file.sync_all().map_err(failed)?;
+        } else {
+            linux::files::flush(&file).map_err(failed)?;
         }
-        Ok(Content { size, sha256, inode, found_in_place })
+        Ok(Content { size, sha256, check: Check::Sha256, inode, found_in_place })
     }
 
     fn is_name_in_use(&mut self, name: &Name) -> bool {

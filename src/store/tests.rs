@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::download::DecodeOutput;
+use super::download::{DecodeOutput, FileVersion};
 use super::partial::Inventory;
 use super::*;
 use crate::base::digest::{Algorithms, Digest, Tag};
@@ -212,42 +212,75 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
         signed: true,
     };
     let store = Store::open(out.path(), RULES).unwrap();
-    crate::base::lock(&store.ledger).try_record_landed(&[(&file.name, version(2))]).unwrap();
+    store.ledger.writer().try_record_landed(&[(&file.name, version(2))]).unwrap();
     assert_eq!(fs::read(&path).unwrap(), hex(LEDGER_1));
     drop(store);
 
     let store = Store::open(out.path(), RULES).unwrap();
-    let verdicts = [1, 2, 3].map(|offered| store.judge(KEY, &file, version(offered)));
-    assert_eq!(verdicts, [Verdict::Superseded, Verdict::Taken, Verdict::Wanted]);
+    let judge =
+        |offered| store.judge(KEY, &FileVersion { info: file.clone(), version: version(offered) });
+    assert!(matches!(
+        [1, 2, 3].map(judge),
+        [Verdict::Superseded(_), Verdict::Taken, Verdict::Wanted]
+    ));
     drop(store);
 
     fs::remove_file(&path).unwrap();
     log::Format::<1> { magic: *b"RQLD", version: 2 }
         .append(&path, [[0]], log::Durability::Cached)
         .unwrap();
-    assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Newer(_, 2))));
+    assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Version(_, 2))));
     assert_eq!(path.metadata().unwrap().len(), 17);
+}
+
+/// The inventory asks the file system what a download takes, which counts in blocks.
+const BLOCK: u64 = 4096;
+
+/// Adds this many blocks to a download, and counts them.
+fn grow(
+    store: &Store,
+    inventory: &mut Inventory,
+    key: Tag,
+    blocks: u64,
+    now: SystemTime,
+) -> Result<(), Failure> {
+    let directory = store.directory("partial").unwrap().join(key.to_string());
+    fs::create_dir_all(&directory).unwrap();
+    let data = fs::File::options().create(true).append(true).open(directory.join("data"));
+    std::io::Write::write_all(&mut data.unwrap(), &vec![1; (blocks * BLOCK) as usize]).unwrap();
+    inventory.add(key, blocks * BLOCK, now)
+}
+
+#[test]
+fn bytes_that_were_written_and_take_no_room_do_not_count_against_the_limit() {
+    let out = tempfile::tempdir().unwrap();
+    let store = Store::open(out.path(), RULES).unwrap();
+    let mut inventory = Inventory::load(&store, Some(30 * BLOCK));
+    let now = SystemTime::now();
+    inventory.admit(&store, KEY, 20 * BLOCK, now).unwrap();
+    inventory.add(KEY, 1000 * BLOCK, now).unwrap();
+    grow(&store, &mut inventory, KEY, 30, now).unwrap();
+    assert!(grow(&store, &mut inventory, KEY, 1, now).unwrap_err().is_no_space());
 }
 
 #[test]
 fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
     let out = tempfile::tempdir().unwrap();
     let store = Store::open(out.path(), RULES).unwrap();
-    let mut inventory = Inventory::load(&store, Some(300_000));
+    let mut inventory = Inventory::load(&store, Some(30 * BLOCK));
     let exists =
         |key: u8| out.path().join(".rqcast/partial").join(Tag([key; 16]).to_string()).exists();
     let start = SystemTime::now();
     for key in [1, 2, 3] {
         let now = start + Duration::from_secs(100) * u32::from(key);
         let key = Tag([key; 16]);
-        inventory.admit(&store, key, 120_000, now).unwrap();
-        Download::open(&store, key, |_| true).unwrap();
-        inventory.add(key, 120_000, now).unwrap();
+        inventory.admit(&store, key, 12 * BLOCK, now).unwrap();
+        grow(&store, &mut inventory, key, 12, now).unwrap();
         inventory.put_aside(key, now);
     }
     assert_eq!([1, 2, 3].map(exists), [false, true, true]);
     // The last was put aside too lately to make way.
-    let refusal = inventory.admit(&store, KEY, 180_001, start + Duration::from_secs(310));
+    let refusal = inventory.admit(&store, KEY, 18 * BLOCK + 1, start + Duration::from_secs(310));
     assert!(refusal.unwrap_err().reason.contains("--max-partial"));
     inventory.tidy(SystemTime::now() + Duration::from_secs(6 * 86_400));
     assert!(exists(2));
@@ -259,30 +292,30 @@ fn idle_downloads_make_way_for_active_ones_and_go_after_a_week() {
 fn of_two_paused_downloads_that_cannot_both_fit_the_smaller_makes_way_in_time() {
     let out = tempfile::tempdir().unwrap();
     let store = Store::open(out.path(), RULES).unwrap();
-    let mut inventory = Inventory::load(&store, Some(300_000));
+    let mut inventory = Inventory::load(&store, Some(30 * BLOCK));
     let [smaller, larger] = [Tag([1; 16]), Tag([2; 16])];
     let start = SystemTime::now();
     for key in [smaller, larger] {
-        inventory.admit(&store, key, 250_000, start).unwrap();
+        inventory.admit(&store, key, 25 * BLOCK, start).unwrap();
     }
-    inventory.add(smaller, 100_000, start).unwrap();
-    assert!(inventory.add(larger, 200_001, start).unwrap_err().is_no_space());
+    grow(&store, &mut inventory, smaller, 10, start).unwrap();
+    assert!(grow(&store, &mut inventory, larger, 21, start).unwrap_err().is_no_space());
 
     for second in 0..=30 {
         let now = start + Duration::from_secs(second);
         inventory.pause(smaller, now);
         inventory.pause(larger, now);
         assert!(inventory.admit(&store, KEY, 1000, now).is_err());
-        assert!(inventory.admit(&store, smaller, 250_000, now).is_err());
-        assert_eq!(inventory.admit(&store, larger, 250_000, now).is_ok(), second == 30);
+        assert!(inventory.admit(&store, smaller, 25 * BLOCK, now).is_err());
+        assert_eq!(inventory.admit(&store, larger, 25 * BLOCK, now).is_ok(), second == 30);
     }
-    inventory.add(larger, 49_999, start + Duration::from_secs(31)).unwrap();
+    grow(&store, &mut inventory, larger, 4, start + Duration::from_secs(31)).unwrap();
 
     // One that never gets any further does not keep the others out for ever.
     for second in (0..=3600).step_by(10) {
         let now = start + Duration::from_secs(1000 + second);
         inventory.pause(larger, now);
-        assert_eq!(inventory.admit(&store, smaller, 250_000, now).is_ok(), second == 3600);
+        assert_eq!(inventory.admit(&store, smaller, 25 * BLOCK, now).is_ok(), second == 3600);
     }
 }
 
@@ -321,7 +354,7 @@ fn decoded_blocks_hash_from_memory_as_from_the_file_and_give_back_their_spool() 
     }
 
     let (data, mut verifier) =
-        (partial.data().unwrap(), Verifier::with_algorithms(Algorithms::Sha256));
+        (partial.data_to_hash().unwrap(), Verifier::with_algorithms(Algorithms::Sha256));
     let directory = out.path().join(".rqcast/partial").join(KEY.to_string());
     for sbn in 0..12 {
         let request = DecodeRequest { layout, sbn: Sbn(sbn), in_place: vec![false; k], spooled };

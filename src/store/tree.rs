@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat, renameat};
 use nix::sys::stat::{Mode, UtimensatFlags, fstatat, futimens, mkdirat, utimensat};
 use nix::sys::time::TimeSpec;
+use nix::unistd::{UnlinkatFlags, symlinkat, unlinkat};
 
 use crate::base::text::Printable;
 use crate::wire::Mtime;
@@ -18,8 +19,12 @@ const OWNER_MAY_WRITE: u32 = 0o200;
 const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
 /// These are the bits that `chmod` sets. The others tell the kind of file.
 const MODE_BITS: u32 = 0o7777;
+const SETUID_AND_SETGID: u32 = 0o6000;
+const STICKY: u32 = 0o1000;
+const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
 /// The umask decides what is left of this.
 const NEW_DIRECTORY_MODE: Mode = Mode::from_bits_truncate(0o777);
+const NEW_FILE_MODE: Mode = Mode::from_bits_truncate(0o666);
 
 /// Opens or creates one of the state's files. Anything else in its place is damage, and goes.
 pub(super) fn open_own(path: &Path) -> io::Result<File> {
@@ -40,6 +45,7 @@ pub(super) fn open_own(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
+/// Gives a file or a directory that is in place, and stays, the sender's mode and time.
 pub(super) fn set_mode_and_time(
     file: &File,
     mode: Option<u32>,
@@ -47,9 +53,25 @@ pub(super) fn set_mode_and_time(
 ) -> io::Result<()> {
     // Setting what is already so would still look like a change to whoever watches the file.
     let found = file.metadata()?;
-    let mode = mode.filter(|mode| mode & MODE_BITS != found.mode() & MODE_BITS);
+    let mode = mode.map(|mode| keeping_special_bits(mode, found.mode(), found.is_dir()));
+    let mode = mode.filter(|&mode| mode != found.mode() & MODE_BITS);
     let mtime = mtime.filter(|&mtime| mtime != Mtime::of(&found));
     overwrite_mode_and_time(file, mode, mtime)
+}
+
+/// Returns the mode for something that has the mode `found`, and for which the sender gives the
+/// permission bits `sent`. Its setuid, setgid and sticky bits are the host's own, and stay.
+fn keeping_special_bits(sent: u32, found: u32, is_directory: bool) -> u32 {
+    let special = found & (SETUID_AND_SETGID | STICKY);
+    if is_directory && found & STICKY != 0 {
+        // The sender has closed its own sticky directory to others, since that bit does not travel.
+        sent | special | found & GROUP_AND_OTHERS_MAY_WRITE
+    } else if !is_directory && found & SETUID_AND_SETGID != 0 {
+        // No sender may let more users run a privileged program, or write to it.
+        sent & found | special
+    } else {
+        sent | special
+    }
 }
 
 pub(super) fn overwrite_mode_and_time(
@@ -67,16 +89,6 @@ pub(super) fn overwrite_mode_and_time(
         Ok(()) | Err(Errno::EPERM) => Ok(()),
         Err(errno) => Err(errno.into()),
     }
-}
-
-pub(super) fn set_link_time(path: &Path, mtime: Mtime) -> io::Result<()> {
-    Ok(utimensat(
-        AT_FDCWD,
-        path,
-        &TimeSpec::UTIME_OMIT,
-        &timespec(mtime),
-        UtimensatFlags::NoFollowSymlink,
-    )?)
 }
 
 fn timespec(mtime: Mtime) -> TimeSpec {
@@ -127,7 +139,8 @@ impl Directory {
     }
 
     /// Adds to the directory even if it is read-only, and leaves its mode and time as the sender
-    /// set them, since a tree's files arrive in any order.
+    /// set them, since a tree's files arrive in any order. The caller has the ledger's writer, as has
+    /// whoever sets a directory's mode or time.
     pub(super) fn change<R>(&self, act: impl FnOnce() -> R) -> R {
         if self.is_root {
             return act();
@@ -148,13 +161,40 @@ impl Directory {
     /// Gives `from` this name in one step, replacing any file or link that has it. It belongs
     /// within a [`change`](Self::change).
     pub(super) fn receive(&self, from: &Path, name: &OsStr) -> io::Result<()> {
-        renameat(AT_FDCWD, from, &self.file, name).map_err(|errno| match errno {
-            Errno::EISDIR | Errno::ENOTEMPTY => {
-                io::Error::other("a directory has its name; move that away")
-            }
-            Errno::EXDEV => io::Error::other("its directory is on another file system than --out"),
-            errno => errno.into(),
-        })
+        renameat(AT_FDCWD, from, &self.file, name).map_err(rename_error)
+    }
+
+    /// Does the same for something that is in this directory already.
+    pub(super) fn rename(&self, from: &OsStr, name: &OsStr) -> io::Result<()> {
+        renameat(&self.file, from, &self.file, name).map_err(rename_error)
+    }
+
+    /// Makes a file that does not exist yet.
+    pub(super) fn create_file(&self, name: &OsStr) -> io::Result<File> {
+        let flags = OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+        Ok(openat(&self.file, name, flags, NEW_FILE_MODE)?.into())
+    }
+
+    pub(super) fn create_link(
+        &self,
+        name: &OsStr,
+        target: &[u8],
+        mtime: Option<Mtime>,
+    ) -> io::Result<()> {
+        symlinkat(target, &self.file, name)?;
+        let Some(mtime) = mtime else { return Ok(()) };
+        let flags = UtimensatFlags::NoFollowSymlink;
+        Ok(utimensat(&self.file, name, &TimeSpec::UTIME_OMIT, &timespec(mtime), flags)?)
+    }
+
+    /// Removes a file or a link, if there is one of this name.
+    pub(super) fn remove(&self, name: &OsStr) {
+        let _ = unlinkat(&self.file, name, UnlinkatFlags::NoRemoveDir);
+    }
+
+    /// The directory itself, for what concerns its metadata and its file system.
+    pub(super) fn file(&self) -> &File {
+        &self.file
     }
 
     pub(super) fn has(&self, name: &OsStr) -> bool {
@@ -199,5 +239,29 @@ impl Directory {
 
     pub(super) fn is_link_to(&self, name: &OsStr, target: &[u8]) -> bool {
         readlinkat(&self.file, name).is_ok_and(|found| found.as_encoded_bytes() == target)
+    }
+}
+
+fn rename_error(errno: Errno) -> io::Error {
+    match errno {
+        Errno::EISDIR | Errno::ENOTEMPTY => {
+            io::Error::other("a directory has its name; move that away")
+        }
+        errno => errno.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn special_bits_stay_and_a_privileged_program_is_opened_to_nobody() {
+        assert_eq!(keeping_special_bits(0o700, 0o2775, true), 0o2700);
+        assert_eq!(keeping_special_bits(0o755, 0o1777, true), 0o1777);
+        assert_eq!(keeping_special_bits(0o755, 0o4755, false), 0o4755);
+        assert_eq!(keeping_special_bits(0o777, 0o4750, false), 0o4750);
+        assert_eq!(keeping_special_bits(0o700, 0o2755, false), 0o2700);
+        assert_eq!(keeping_special_bits(0o755, 0o600, false), 0o755);
     }
 }

@@ -453,3 +453,36 @@ fn lines_for_the_journal_carry_their_priority() {
         assert!(daemon.log().starts_with("<4>c.toml, line 3"));
     });
 }
+
+#[test]
+fn systemd_is_also_reached_at_an_abstract_socket() {
+    use std::os::linux::net::SocketAddrExt;
+    isolated(|place| {
+        let address = std::os::unix::net::SocketAddr::from_abstract_name("notify").unwrap();
+        let socket = UnixDatagram::bind_addr(&address).unwrap();
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        place.write("c.toml", "status-socket = 'status'\n[[recv]]\nout = 'out'");
+        let mut command = Command::new(PROGRAM);
+        command.env("NOTIFY_SOCKET", "@notify");
+        let _daemon = place.spawn(command, "daemon --config c.toml");
+        let mut buffer = [0; 512];
+        let length = socket.recv(&mut buffer).unwrap();
+        assert!(buffer[..length].starts_with(b"READY=1\n"));
+    });
+}
+
+#[test]
+fn the_last_trusted_key_can_be_revoked() {
+    isolated(|place| {
+        place.run("keygen release", 0);
+        let daemon = start(place, "[[recv]]\nout = 'out'\ntrust = 'release.pub'");
+        place.write("release.pub", "");
+        daemon.signal(Signal::SIGHUP);
+        daemon.await_log("nobody is trusted");
+        wait_until("the restart", || daemon.log().matches("listening").count() == 2);
+        place.file("a", 1000);
+        place.run("send --repair 0% --sign-key release.key a", 0);
+        wait_until("the refusal", || status(place)["recv"][0]["refused"].as_u64() > Some(0));
+        assert!(place.list("out").is_empty());
+    });
+}

@@ -218,3 +218,26 @@ fn lines_that_a_blocked_output_never_took_are_printed_at_the_next_start() {
     assert_eq!(all.len(), 1500);
     assert!(before.lines().count() + after.lines().count() <= 1501);
 }
+
+#[test]
+fn a_newer_version_waits_until_the_command_for_the_older_one_has_ended() {
+    isolated(|place| {
+        place.write("hook", "touch started; until [ -e go ]; do sleep 0.05; done\necho $RQCAST_SHA256 $(sha256sum < $2) $1 >> runs");
+        let receiver = place.listen("--json --out out --exec 'sh hook #word'");
+        let old = place.file("a", 1000);
+        place.run("send --repair 0% a", 0);
+        wait_until("the command", || place.path("started").exists());
+        let new = place.file("a", 1001);
+        place.run("send --repair 0% --duration 10s a", 0);
+        wait_until("the new version", || receiver.events("receiving").len() == 2);
+        assert!(place.holds("out/a", old));
+        place.write("go", "");
+        place.await_file("out/a", new);
+        let runs = || std::fs::read_to_string(place.path("runs")).unwrap_or_default();
+        wait_until("both commands", || runs().lines().count() == 2);
+        for run in runs().lines() {
+            let words: Vec<&str> = run.split(' ').collect();
+            assert!(words[0] == words[1] && words[3] == "#word", "{run}");
+        }
+    });
+}

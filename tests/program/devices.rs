@@ -114,13 +114,95 @@ fn a_mounted_device_is_refused() {
 }
 
 #[test]
-fn what_is_no_block_device_is_refused_and_left_alone() {
+fn a_target_that_is_missing_or_of_another_kind_is_refused() {
     let place = Place::new();
-    place.write("file", "content");
-
-    for path in ["file", "/dev/null"] {
-        place.run(&format!("recv --pcap none --to {path}"), 1).logged("not a block device");
-    }
-    assert!(place.holds("file", "content"));
+    place.run("recv --pcap none --to /dev/null", 1).logged("not a block device");
+    place.run("recv --pcap none --to missing", 1).logged("is not created");
+    assert!(!place.path("missing").exists());
     place.run("recv --pcap none --out out --name image", 2).logged("--to");
+}
+
+#[test]
+fn a_file_that_exists_is_written_in_place_with_a_warning_unless_a_name_is_given() {
+    isolated(|place| {
+        place.write("disk", vec![OLD_BYTE; 300_000]);
+        let image = place.file("image", 200_000);
+        assert!(!place.listen("--to disk --name image").log().contains("written over"));
+        let receiver = place.listen("--to disk");
+        place.run("send --repair 0% image", 0);
+        receiver.exits(0).logged("will be written over disk");
+        assert!(place.holds("disk", [image, vec![OLD_BYTE; 100_000]].concat()));
+    });
+}
+
+#[test]
+fn a_write_protected_device_is_refused_before_anything_is_heard() {
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    let blockdev =
+        |flag| place.sh(&format!("PATH=$PATH:/usr/sbin:/sbin blockdev {flag} {}", device.0));
+    blockdev("--setro");
+    let output = place.sh(&format!("$RQCAST recv --pcap none --to {} 2>&1 || echo $?", device.0));
+    blockdev("--setrw");
+    assert!(output.contains("write-protected") && output.ends_with("1\n"), "{output}");
+}
+
+#[test]
+fn standard_input_that_is_known_to_be_too_large_writes_nothing() {
+    isolated(|place| {
+        place.write("disk", vec![OLD_BYTE; 1_000_000]);
+        place.file("image", 3_000_000);
+        let receiver = place.listen("--to disk --name image");
+        place.sh("$RQCAST send --stream --rate 5M --duration 2s --name image - < image || true");
+        receiver.exits(1).logged("holds only");
+        assert!(place.holds("disk", vec![OLD_BYTE; 1_000_000]));
+    });
+}
+
+#[test]
+fn a_one_way_update_that_cannot_be_finished_in_place_leaves_the_disk_as_it_was() {
+    let place = Place::new();
+    let mut image = place.file("old", 4_000_000);
+    image[..500_000].fill(1);
+    place.write("image", &image);
+    let mut other = place.file("disk", 4_000_000);
+    other[..3_000_000].copy_from_slice(&fs::read(place.path("old")).unwrap()[..3_000_000]);
+    place.write("disk", &other);
+    let sent = place.packets("--since old --repair 20% image");
+    place.replay(sent.clone(), "--to disk --name image", 3).logged("cannot be updated in place");
+    assert!(place.holds("disk", &other));
+    place.sh("cp old disk");
+    place.replay(sent, "--to disk --name image", 0);
+    assert!(place.holds("disk", &image));
+}
+
+#[test]
+fn a_device_that_is_rewritten_between_two_runs_gets_another_tag() {
+    let place = Place::new();
+    let Some(device) = Device::new(&place) else { return };
+    let tag = || {
+        let sent = place.packets(&format!("--repair 0% --name image {}", device.0));
+        let description = String::from_utf8_lossy(&sent[0]).into_owned();
+        description.split_once("rq:Tag=").unwrap().1[..33].to_owned()
+    };
+    let first = tag();
+    fs::write(&device.0, "other").unwrap();
+    assert_ne!(tag(), first);
+}
+
+#[test]
+fn a_partition_table_for_another_size_of_disk_draws_a_hint() {
+    let place = Place::new();
+    let mut image = vec![0; 1 << 20];
+    image[512..520].copy_from_slice(b"EFI PART");
+    // The header gives its own sector, and then that of its backup, which is the disk's last.
+    image[536..544].copy_from_slice(&1u64.to_le_bytes());
+    image[544..552].copy_from_slice(&2047u64.to_le_bytes());
+    place.write("image", &image);
+    let sent = place.packets("--repair 0% image");
+    for (size, has_hint) in [(1 << 20, false), (2 << 20, true)] {
+        place.write("disk", vec![0; size]);
+        let log = place.replay(sent.clone(), "--to disk --name image", 0).log();
+        assert_eq!(log.contains("sgdisk"), has_hint, "{log}");
+    }
 }

@@ -387,7 +387,8 @@ fn a_write_error_fails_one_file_and_not_the_receiver() {
     let log =
         place.sh("ulimit -f 1000; $RQCAST recv --pcap sent.pcap --out out 2>&1 || echo exit $?");
     assert!(
-        log.contains("large: File too large")
+        log.contains("large: cannot write out/.rqcast/partial/")
+            && log.contains("File too large")
             && log.contains("exit 3")
             && place.holds("out/small", small),
         "{log}"

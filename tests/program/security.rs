@@ -283,3 +283,16 @@ fn a_real_transfer_finishes_beside_thousands_of_invented_sessions() {
         assert!(receiver.stop(0).log().lines().count() < 500 && place.list("out") == ["a"]);
     });
 }
+
+#[test]
+fn a_private_key_or_a_secret_that_others_can_read_draws_a_warning() {
+    let place = Place::new();
+    place.run("keygen release", 0);
+    place.run("keygen --secret lab", 0);
+    let send = || {
+        place.run("send --pcap sent.pcap --repair 0% --sign-key release.key --secret lab.secret release.pub", 0)
+    };
+    assert!(!send().log().contains("warning"));
+    place.sh("chmod o+r release.key lab.secret");
+    send().logged("chmod o-r release.key").logged("chmod o-r lab.secret");
+}

@@ -147,11 +147,85 @@ fn with_wait_the_stream_starts_for_those_that_are_there() {
 }
 
 #[test]
-fn a_pipe_names_the_flag_that_its_sender_lacks() {
+fn a_pipe_lets_files_pass_and_names_the_flag_that_their_sender_lacks() {
     isolated(|place| {
         let lan = Lan::new(2);
-        place.file("image", 100_000);
-        let _sender = on(place, &lan, 1, "send image");
-        assert_eq!(pipe_on(place, &lan, 2, "").exits(1).logged("--stream").stdout(), "");
+        place.file("other", 100_000);
+        let content = place.file("image", 100_001);
+        let _sender = on(place, &lan, 1, "send --rate 1M other");
+        let receiver = pipe_on(place, &lan, 2, "");
+        receiver.await_log("--stream");
+        on(place, &lan, 1, "send --stream image").exits(0);
+        assert!(receiver.exits(0).stdout_bytes() == content);
+    });
+}
+
+#[test]
+fn standard_output_gets_only_the_stream_under_any_of_its_names() {
+    isolated(|place| {
+        let content = place.file("image", 100_000);
+        let receivers = ["/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"]
+            .map(|name| place.listen(&format!("--json --to {name}")));
+        place.run("send --stream image", 0);
+        for receiver in receivers {
+            assert!(receiver.exits(0).stdout_bytes() == content);
+        }
+    });
+}
+
+#[test]
+fn a_receiver_that_has_refused_its_stream_exits() {
+    isolated(|place| {
+        place.file("image", 3_000_000);
+        let receiver = place.listen("--to - --max-size 1M");
+        let _sender = place.start("send --stream --rate 5M image");
+        receiver.exits(1).logged("--max-size");
+    });
+}
+
+#[test]
+fn when_a_sender_is_killed_and_starts_anew_only_from_now_goes_on() {
+    isolated(|place| {
+        let [strict, lenient] =
+            ["", "--from-now"].map(|flag| place.listen(&format!("--to - {flag}")));
+        let mut first = place.start("send --stream --name log -");
+        writeln!(first.child.stdin.as_ref().unwrap(), "one").unwrap();
+        wait_until("the line", || strict.stdout() == "one\n" && lenient.stdout() == "one\n");
+        first.child.kill().unwrap();
+        let second = place.start("send --stream --name log -");
+        assert_eq!(strict.exits(3).stdout(), "one\n");
+        writeln!(second.child.stdin.as_ref().unwrap(), "two").unwrap();
+        wait_until("the next stream", || lenient.stdout() == "one\ntwo\n");
+    });
+}
+
+#[test]
+fn a_busy_one_way_stream_outlasts_an_outage_anywhere_even_at_its_end() {
+    isolated(|place| {
+        let content = place.file("image", 2_100_000);
+        // At this rate, 0.15 s is 124 packets. The stream has about 1,900.
+        let outages = [200..324, 1650..1774];
+        let mut count = 0;
+        let _relay = Relay::start(move |_| {
+            count += 1;
+            !outages.iter().any(|outage| outage.contains(&count))
+        });
+        let receiver = place.listen("--to -");
+        place.run(&format!("send --stream --rate 10M {VIA_RELAY} image"), 0);
+        assert!(receiver.exits(0).stdout_bytes() == content);
+    });
+}
+
+#[test]
+fn a_trickle_of_lines_costs_little() {
+    isolated(|place| {
+        let receiver = place.listen("--to -");
+        let lines = "for n in $(seq 60); do echo line $n; sleep 0.1; done";
+        let events = place.sh(&format!("{lines} | $RQCAST send --json --stream --name log -"));
+        let finished: serde_json::Value =
+            serde_json::from_str(events.lines().last().unwrap()).unwrap();
+        let [bytes, seconds] = ["bytes", "seconds"].map(|key| finished[key].as_f64().unwrap());
+        assert!(8.0 * bytes / seconds < 350_000.0, "{finished}");
+        assert_eq!(receiver.exits(0).stdout().lines().count(), 60);
     });
 }

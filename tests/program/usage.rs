@@ -103,3 +103,18 @@ fn a_tilde_that_the_shell_left_is_the_home_directory() {
     place.sh("HOME=$PWD/home $RQCAST recv --pcap x '--out=~/in'");
     assert!(place.holds("home/in/a", "a"));
 }
+
+#[test]
+fn no_tip_suggests_a_flag_that_takes_the_source_away() {
+    for flag in ["--delete", "--move"] {
+        let log = Place::new().run(&format!("send --pcap none {flag} a"), 2).log();
+        assert!(log.contains(flag) && !log.contains("-sent"), "{log}");
+    }
+}
+
+#[test]
+fn the_words_for_a_rate_are_taken_in_any_case() {
+    let place = Place::new();
+    place.write("c.toml", "[[send]]\npaths = 'c.toml'\nrate = 'AUTO'\nmax-rate = 'Max'");
+    place.run("daemon --check --config c.toml", 0);
+}

@@ -9,6 +9,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::LazyLock;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
@@ -52,6 +53,74 @@ fn to_offset(bytes: u64) -> io::Result<nix::libc::off_t> {
 /// Syncs the whole file system that the file is on.
 pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {
     Ok(nix::unistd::syncfs(file)?)
+}
+
+/// Whether [`sync_file_system`] fails if something could not be written, as it does from Linux 5.8 on.
+pub(crate) fn file_system_sync_reports_errors() -> bool {
+    static ANSWER: LazyLock<bool> =
+        LazyLock::new(|| is_at_least(&rustix::system::uname().release().to_string_lossy(), [5, 8]));
+    *ANSWER
+}
+
+/// Compares a kernel's release, such as `5.10.0-21-amd64`, with a major and a minor number.
+fn is_at_least(release: &str, version: [u32; 2]) -> bool {
+    let numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
+    numbers.take(version.len()).ge(version)
+}
+
+/// Returns the error that closing the file would give. NFS and FUSE report failed writes only then.
+pub(crate) fn flush(file: &File) -> io::Result<()> {
+    // Without a descriptor to spare nothing is learned, and nothing has failed either.
+    let Ok(copy) = file.try_clone() else { return Ok(()) };
+    Ok(nix::unistd::close(copy)?)
+}
+
+/// Names the file's file system if what is read from it comes from memory, even after
+/// [`release_cache`].
+pub(crate) fn memory_file_system(file: &File) -> Option<&'static str> {
+    match nix::sys::statfs::fstatfs(file).ok()?.filesystem_type().0 as u32 {
+        0x0102_1994 => Some("tmpfs"),
+        0x8584_58f6 => Some("ramfs"),
+        0x2fc1_2fc1 => Some("ZFS"),
+        _ => None,
+    }
+}
+
+/// Returns an extended attribute of the file, if it has that one.
+pub(crate) fn extended_attribute(file: &File, name: &str) -> Option<Vec<u8>> {
+    let length = rustix::fs::fgetxattr(file, name, &mut [0; 0]).ok()?;
+    let mut value = vec![0; length];
+    let length = rustix::fs::fgetxattr(file, name, &mut value).ok()?;
+    value.truncate(length);
+    Some(value)
+}
+
+/// Returns the names of the path's extended attributes, each followed by a zero byte.
+pub(crate) fn extended_attribute_names(path: &Path) -> Vec<u8> {
+    let mut names = vec![0; rustix::fs::llistxattr(path, &mut [0; 0]).unwrap_or(0)];
+    if !names.is_empty() {
+        let length = rustix::fs::llistxattr(path, &mut names).unwrap_or(0);
+        names.truncate(length);
+    }
+    names
+}
+
+/// Returns how many of the file's `size` bytes lie in holes of at least `min_length`.
+pub(crate) fn hole_bytes(file: &File, size: u64, min_length: u64) -> u64 {
+    let first = next_hole(file, 0, size);
+    let holes = std::iter::successors(first, |hole| next_hole(file, hole.end, size));
+    holes.map(|hole| hole.end - hole.start).filter(|&length| length >= min_length).sum()
+}
+
+fn next_hole(file: &File, offset: u64, size: u64) -> Option<Range<u64>> {
+    use rustix::fs::{SeekFrom, seek};
+    let start = seek(file, SeekFrom::Hole(offset)).ok().filter(|&start| start < size)?;
+    match seek(file, SeekFrom::Data(start)) {
+        Ok(end) => (end > start).then(|| start..end.min(size)),
+        Err(rustix::io::Errno::NXIO) => Some(start..size),
+        Err(_) => None,
+    }
 }
 
 /// Whether other hosts can write to the path's file system, unseen by this kernel.
@@ -114,5 +183,20 @@ pub(crate) fn has_writer(file: File) -> Option<bool> {
         Ok(_) => Some(false),
         Err(Errno::EAGAIN) => Some(true),
         Err(_) => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn releases_are_compared_by_number() {
+        for release in ["5.8.0", "5.10.0-21-amd64", "6.1", "10.0"] {
+            assert!(is_at_least(release, [5, 8]), "{release}");
+        }
+        for release in ["5.4.0-150-generic", "4.18.0-553.el8", "5.7-rc1", ""] {
+            assert!(!is_at_least(release, [5, 8]), "{release}");
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::findings::Findings;
-use crate::net::interface::Interface;
+use crate::net::interface::{self, Interface};
 use crate::net::{Group, sysctl};
 
 /// `wanted` is what `--interface` named, and `interfaces` are those that a receiver would use.
@@ -23,9 +23,10 @@ pub(super) fn check(
     }
     let needs_multicast = groups.iter().any(|group| group.is_multicast());
     if wanted.is_empty() && needs_multicast && !interfaces.iter().any(Interface::can_multicast) {
+        let name = interface::with_multicast_off().unwrap_or("INTERFACE".into());
         findings.problem(
             "no interface that is up can carry multicast".into(),
-            "ip link set INTERFACE up multicast on",
+            &format!("ip link set {name} up multicast on"),
         );
     }
     for interface in interfaces {

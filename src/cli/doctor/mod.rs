@@ -49,8 +49,8 @@ pub(super) struct Options {
 
 pub(super) async fn run(options: Options, stop: CancellationToken) -> Result<Exit, Fatal> {
     let keys = Keys {
-        secret: auth::load("--secret", options.secret.as_deref()).map_err(Fatal::usage)?,
-        trust: Trust::load(&options.trust).map_err(Fatal::usage)?,
+        secret: auth::load_private("--secret", options.secret.as_deref()).map_err(Fatal::usage)?,
+        trust: Trust::load(&options.trust, false).map_err(Fatal::usage)?,
     };
     let groups = Group::or_default(&options.group);
     let usable = interface::for_receiving(&options.interface)

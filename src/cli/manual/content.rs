@@ -57,7 +57,7 @@ const USER_SOCKET: Term = Term {
 };
 
 const SYSCTL_FILE: Term = Term {
-    name: "/usr/lib/sysctl.d/60-rqcast.conf",
+    name: "/usr/lib/sysctl.d/00-rqcast.conf",
     meaning: "Allows the socket buffer of 32 MiB that a receiver asks for.",
 };
 

@@ -116,7 +116,7 @@ impl Sink for MemorySink {
         let data = self.download(key).data.clone();
         let digests = self.delivered_digests.clone();
         let deliveries = self.deliveries.clone();
-        Ok(Box::new(move |mut verifier| {
+        Ok(Box::new(move |verifier| {
             let content =
                 data.written_bytes(size).expect("the core delivers only what is complete");
             let digest = Digest::of(&content);

@@ -7,6 +7,7 @@ use super::{RULES, scratch};
 use crate::base::digest::{Digest, Tag};
 use crate::base::text::is_unsafe;
 use crate::base::time::Wall;
+use crate::store::download::{FileVersion, Storage};
 use crate::store::{Download, Store, Verifier, Version};
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, Marks};
@@ -39,17 +40,19 @@ pub fn bundle(data: &[u8]) {
     let store = Store::open(&out, RULES).expect("the directory is new");
     std::os::unix::fs::symlink("..", out.join("up")).expect("the directory is new");
     let data = Download::open(&store, key, |_| true)
-        .and_then(|mut download| download.data())
+        .and_then(|mut download| download.data_to_hash())
         .expect("there is room");
-    (&*data).write_all(&content).expect("there is room");
+    Storage::write_all(&*data, &content, 0).expect("there is room");
     let marks = Some(Marks { tag: key, offered: Wall(1), is_bundle: true });
     let name = Name::new(b"bundle").expect("the name is valid");
     let file = FileInfo { sha256: Some(Digest::of(&content)), marks, ..FileInfo::new(name) };
     let download = crate::store::CompleteDownload { key, data: &data, size: content.len() as u64 };
-    if let Err(failure) = store.deliver(download, Verifier::new(&file), &file, VERSION) {
+    let mut verifier = Verifier::new(&file);
+    let file = FileVersion { info: file, version: VERSION };
+    if let Err(failure) = store.deliver(download, &mut verifier, &file) {
         assert!(!failure.reason.contains(is_unsafe));
     }
-    store.adopt(key, &file, VERSION);
+    store.adopt(key, &file);
     for directory in [scratch.path(), &scratch.path().join("a")] {
         assert_eq!(fs::read_dir(directory).expect("it is still there").count(), 1);
     }

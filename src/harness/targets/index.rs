@@ -24,6 +24,7 @@ pub fn index(data: &[u8]) {
     let held = Arc::new(old_file.try_clone().expect("there is a descriptor"));
     let basis = Basis {
         is_in_place: data.last().is_some_and(|last| last % 2 == 0),
+        must_match: data.last().is_some_and(|last| last % 4 == 0),
         old_file: Some(old_file),
     };
     let file =

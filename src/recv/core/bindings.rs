@@ -24,7 +24,55 @@ const TRANSFER_BYTES: usize = 960;
 #[derive(Default)]
 pub(super) struct Bindings {
     by_toi: BTreeMap<Toi, Binding>,
+    memory: Memory,
+}
+
+/// What a binding counts for.
+#[derive(Clone, Copy)]
+enum Charge {
+    Own(usize),
+    /// It takes `BINDING_BYTES`, and shares a transfer of these bytes with its file's other parts.
+    Shared {
+        key: Tag,
+        transfer_bytes: usize,
+    },
+}
+
+/// The memory that the bindings and their transfers take, as estimated.
+#[derive(Default)]
+struct Memory {
     bytes: usize,
+    /// How many bindings share each transfer.
+    sharers: BTreeMap<Tag, u32>,
+}
+
+impl Memory {
+    fn add(&mut self, charge: Charge) {
+        self.bytes += match charge {
+            Charge::Own(bytes) => bytes,
+            Charge::Shared { key, transfer_bytes } => {
+                let sharers = self.sharers.entry(key).or_default();
+                *sharers += 1;
+                BINDING_BYTES + if *sharers == 1 { transfer_bytes } else { 0 }
+            }
+        };
+    }
+
+    fn remove(&mut self, charge: Charge) {
+        self.bytes -= match charge {
+            Charge::Own(bytes) => bytes,
+            Charge::Shared { key, transfer_bytes } => match self.sharers.get_mut(&key) {
+                Some(sharers) if *sharers > 1 => {
+                    *sharers -= 1;
+                    BINDING_BYTES
+                }
+                _ => {
+                    self.sharers.remove(&key);
+                    BINDING_BYTES + transfer_bytes
+                }
+            },
+        };
+    }
 }
 
 struct Binding {
@@ -32,8 +80,7 @@ struct Binding {
     /// The latest instance that has described the object.
     instance: InstanceId,
     expires: Option<Duration>,
-    /// The memory that it and its target take.
-    bytes: usize,
+    charge: Charge,
 }
 
 pub(super) enum Target {
@@ -93,7 +140,7 @@ impl Binding {
 impl Bindings {
     /// The memory that the bindings and their transfers take, as estimated.
     pub(super) fn bytes(&self) -> usize {
-        self.bytes
+        self.memory.bytes
     }
 
     pub(super) fn len(&self) -> usize {
@@ -200,7 +247,10 @@ impl Bindings {
             target: Target::Transfer(feed),
             instance: origin.instance,
             expires: origin.expires,
-            bytes: BINDING_BYTES + TRANSFER_BYTES + file.name.as_bytes().len(),
+            charge: Charge::Shared {
+                key,
+                transfer_bytes: TRANSFER_BYTES + file.name.as_bytes().len(),
+            },
         };
         transfers.acquire(now, key, FileVersion { info: file, version }, out);
         self.insert(now, toi, binding, transfers, out);
@@ -271,7 +321,7 @@ impl Bindings {
         out: &mut Outbox,
     ) {
         let binding = Binding {
-            bytes: BINDING_BYTES + refused.name.len() + refused.reason.len(),
+            charge: Charge::Own(BINDING_BYTES + refused.name.len() + refused.reason.len()),
             target: Target::Refused(Box::new(refused)),
             instance: origin.instance,
             expires: origin.expires,
@@ -288,7 +338,9 @@ impl Bindings {
         out: &mut Outbox,
     ) {
         let binding = Binding {
-            bytes: BINDING_BYTES + entry.file.name.as_bytes().len() + entry.file.top().len(),
+            charge: Charge::Own(
+                BINDING_BYTES + entry.file.name.as_bytes().len() + entry.file.top().len(),
+            ),
             target: Target::PassedOver(Box::new(entry.file.title())),
             instance: origin.instance,
             expires: origin.expires,
@@ -304,7 +356,7 @@ impl Bindings {
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {
-        self.bytes += binding.bytes;
+        self.memory.add(binding.charge);
         if let Some(old) = self.by_toi.insert(toi, binding) {
             self.dispose(now, old, Release::Forgotten, transfers, out);
         }
@@ -353,8 +405,9 @@ impl Bindings {
                     .get(key)
                     .is_some_and(|transfer| matches!(transfer.state(), State::InPlace))
             {
-                self.bytes -= binding.bytes - BINDING_BYTES;
-                binding.bytes = BINDING_BYTES;
+                self.memory.remove(binding.charge);
+                binding.charge = Charge::Own(BINDING_BYTES);
+                self.memory.add(binding.charge);
                 binding.target = Target::Delivered;
                 transfers.release(now, key, Release::Forgotten, out);
             }
@@ -369,7 +422,7 @@ impl Bindings {
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {
-        self.bytes -= binding.bytes;
+        self.memory.remove(binding.charge);
         if let Some(key) = binding.key() {
             transfers.release(now, key, why, out);
         }

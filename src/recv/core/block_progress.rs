@@ -8,6 +8,8 @@ use crate::wire::Esi;
 /// While a decode runs, this many more symbols are kept in case it fails. With them a second try
 /// is sure to succeed, except under Raptor, which keeps all that fit.
 const RETRY_SYMBOLS: u32 = 16;
+/// A symbol that is further behind than this has not been overtaken, but starts a new sequence.
+const MAX_REORDERING: u32 = 1024;
 /// This is the memory of the struct and of its place in a map.
 const OWN_BYTES: usize = 160;
 
@@ -28,6 +30,8 @@ pub(super) struct BlockProgress {
     is_decoding: bool,
     /// The ESI that comes next if nothing is lost.
     expected: Option<Esi>,
+    /// How many ESIs lie in the gaps before that one.
+    in_gaps: u32,
     /// No symbol from this ESI on has come.
     fresh: Esi,
 }
@@ -47,13 +51,23 @@ pub(super) enum Unwanted {
     Surplus,
 }
 
+/// How a symbol stands to those of its block that came before it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Order {
+    #[default]
+    Next,
+    /// So many ESIs lie between the highest so far and this one. They are lost, or late.
+    AfterGap(u32),
+    /// It fills such a gap.
+    Late,
+}
+
 /// A symbol that is kept.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Kept {
     /// Its place among the block's spooled symbols, unless it goes to the data file.
     pub(super) spool_index: Option<u32>,
-    /// How many ESIs lie between the block's last symbol and this one. They were presumably lost.
-    pub(super) skipped: u32,
+    pub(super) order: Order,
     /// Whether the block now has at least K symbols.
     pub(super) has_enough: bool,
 }
@@ -71,6 +85,7 @@ impl BlockProgress {
             tried: 0,
             is_decoding: false,
             expected: None,
+            in_gaps: 0,
             fresh: Esi(0),
         }
     }
@@ -81,13 +96,7 @@ impl BlockProgress {
         place: Place,
         scheme: Scheme,
     ) -> Result<Kept, Unwanted> {
-        let gap = self.expected.and_then(|expected| esi.0.checked_sub(expected.0));
-        // A jump by a whole block is another sender, or a restart, and not loss. Nor is one to
-        // the end of what is here already.
-        let is_loss =
-            |&gap: &u32| (1..self.source_symbols).contains(&gap) && !self.has(Esi(esi.0 - 1));
-        let skipped = gap.filter(is_loss).unwrap_or(0);
-        self.expected = Some(esi.plus(1));
+        let order = self.note_order(esi);
         // A sender must not be sent after the symbols of another that sends only repair.
         if esi < Esi::first_of_mirrors(scheme) {
             self.fresh = self.fresh.max(esi.plus(1));
@@ -110,7 +119,25 @@ impl BlockProgress {
                 Some(self.in_spool_count - 1)
             }
         };
-        Ok(Kept { spool_index, skipped, has_enough: self.count() >= self.source_symbols })
+        Ok(Kept { spool_index, order, has_enough: self.count() >= self.source_symbols })
+    }
+
+    fn note_order(&mut self, esi: Esi) -> Order {
+        let expected = self.expected.unwrap_or(esi);
+        if (1..=MAX_REORDERING).contains(&expected.0.saturating_sub(esi.0)) {
+            let fills_gap = self.in_gaps > 0 && !self.has(esi);
+            self.in_gaps -= u32::from(fills_gap);
+            return if fills_gap { Order::Late } else { Order::Next };
+        }
+        self.expected = Some(esi.plus(1));
+        // A jump by a whole block is another sender, or a restart, and not loss. Nor is one to
+        // the end of what is here already.
+        let gap = esi.0.saturating_sub(expected.0);
+        if !(1..self.source_symbols).contains(&gap) || self.has(Esi(esi.0 - 1)) {
+            return Order::Next;
+        }
+        self.in_gaps = self.in_gaps.saturating_add(gap);
+        Order::AfterGap(gap)
     }
 
     fn has(&self, esi: Esi) -> bool {

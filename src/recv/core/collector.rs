@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block_progress::{Kept, Unwanted};
+use super::block_progress::{Kept, Order, Unwanted};
 use super::file_progress::{FileProgress, Overlap};
 use super::ids::AttemptId;
 use super::messages::Request;
 use super::object_progress::Room;
 use super::outbox::Outbox;
+use crate::base::zeros;
 use crate::fec::Block;
 use crate::store::download::{ReusedBlock, Whereabouts};
 use crate::store::{BlockInFile, Decoded, IncomingSymbol, Layout, Record};
@@ -31,12 +32,17 @@ pub(super) struct Symbol {
     pub(super) bytes: Bytes,
 }
 
+impl Symbol {
+    pub(super) fn is_repair(&self) -> bool {
+        self.esi.0 >= self.block.symbols
+    }
+}
+
 /// What one symbol has brought, which is nothing unless it was kept.
 #[derive(Default)]
 pub(super) struct Added {
     pub(super) block_has_enough: bool,
-    /// So many of the block's symbols should have come between the last and this one.
-    pub(super) skipped: u64,
+    pub(super) order: Order,
 }
 
 pub(super) struct Collector {
@@ -125,17 +131,26 @@ impl Collector {
         if kept.has_enough {
             self.try_to_complete(BlockInFile { part, sbn }, out);
         }
-        let is_on_purpose = self.expects_skips && kept.skipped > MAX_LOSS_AMONG_SKIPS;
-        let skipped = if is_on_purpose { 0 } else { kept.skipped.into() };
-        Added { block_has_enough: kept.has_enough, skipped }
+        let order = match kept.order {
+            Order::AfterGap(gap) if self.expects_skips && gap > MAX_LOSS_AMONG_SKIPS => Order::Next,
+            order => order,
+        };
+        Added { block_has_enough: kept.has_enough, order }
     }
 
-    /// Takes the source symbols of a block that the receiver turns out to hold.
-    pub(super) fn add_reused(&mut self, now: Duration, reused: &ReusedBlock, out: &mut Outbox) {
+    /// Takes the source symbols of a block that the receiver turns out to hold. Returns the bytes of
+    /// those that it still lacked, apart from zeros.
+    pub(super) fn add_reused(
+        &mut self,
+        now: Duration,
+        reused: &ReusedBlock,
+        out: &mut Outbox,
+    ) -> u64 {
         let ReusedBlock { layout, sbn, block, .. } = *reused;
         let attempt = self.attempt;
         let symbols = (0..).map(Esi).zip(reused.bytes.chunks(layout.oti.symbol_size()));
         let mut has_added = false;
+        let mut reused_bytes = 0;
         self.progress.update(layout.part.index, |object| {
             for ((esi, bytes), &whereabouts) in symbols.zip(&reused.symbols) {
                 if whereabouts == Whereabouts::Missing {
@@ -144,6 +159,9 @@ impl Collector {
                 let Ok(Kept { spool_index, .. }) = object.add(sbn, block, esi, Room::All) else {
                     continue;
                 };
+                if !zeros::are_all(bytes) {
+                    reused_bytes += bytes.len() as u64;
+                }
                 let bytes = reused.bytes.slice_ref(bytes);
                 let is_in_place = whereabouts == Whereabouts::InPlace && spool_index.is_none();
                 let symbol =
@@ -159,6 +177,7 @@ impl Collector {
             self.last_added = Some(now);
             self.try_to_complete(BlockInFile { part: layout.part.index, sbn }, out);
         }
+        reused_bytes
     }
 
     pub(super) fn end_decode(&mut self, block: BlockInFile, result: Decoded, out: &mut Outbox) {

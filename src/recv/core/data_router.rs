@@ -148,15 +148,10 @@ impl DataRouter<'_> {
             // The object's coding is known now, if earlier packets were waiting for that.
             self.handle_waiting_objects(key);
         }
-        let mut skipped = 0;
+        let Some(session) = self.sessions.get_mut(object.session) else { return };
         data.for_each_symbol(datagram, |symbol| {
-            skipped += self.transfers.add_symbol(self.now.elapsed, key, symbol, self.out);
+            session.note_symbol(self.transfers.add_symbol(self.now.elapsed, key, symbol, self.out));
         });
-        if skipped > 0
-            && let Some(session) = self.sessions.get_mut(object.session)
-        {
-            self.out.counters.lost += session.count_losses(skipped);
-        }
     }
 
     fn open(&mut self, session: SessionId, key: Tag) {

@@ -15,9 +15,7 @@ use crate::wire::{Tsi, bundle};
 /// Refuses an entry that is too large, or that we could not decode.
 pub(super) fn screen(entry: FileEntry, policy: &Policy) -> Result<FileEntry, Refused> {
     match objection(&entry, policy.max_size) {
-        None if policy.takes_segments && !policy.choice.passes_over(&entry.file) => {
-            segments::detach(entry)
-        }
+        None if policy.takes_segments => segments::detach(entry),
         None => Ok(entry),
         Some(reason) => {
             Err(Refused { toi: Some(entry.toi), name: entry.file.title().to_string(), reason })
@@ -28,7 +26,8 @@ pub(super) fn screen(entry: FileEntry, policy: &Policy) -> Result<FileEntry, Ref
 fn objection(entry: &FileEntry, max_size: u64) -> Option<String> {
     let FileEntry { file, coding, .. } = entry;
     let part_end = entry.part.map(|part| part.offset.saturating_add(coding.length.unwrap_or(0)));
-    let size = [file.size, file.decoded_size, part_end].into_iter().flatten().max().unwrap_or(0);
+    let sizes = [file.size, file.expected_size, file.decoded_size, part_end];
+    let size = sizes.into_iter().flatten().max().unwrap_or(0);
     // The limit is for a bundle's members, which are checked when it is unpacked.
     let is_modest_bundle = file.is_bundle() && size <= bundle::MAX_UNPACKED;
     if size > max_size && !is_modest_bundle {
@@ -68,7 +67,8 @@ pub(super) fn version(
         return Version { tsi: None, offered: origin.date, local: origin.date, signed };
     };
     // How long it has been on offer is known by the sender's clock alone, so ours may be wrong.
-    let age = origin.sender_time.map_or(0, |time| marks.offered.micros_until(time).max(0));
+    let offered = file.clock_step.correct(marks.offered);
+    let age = origin.sender_time.map_or(0, |time| offered.micros_until(time).max(0));
     let local = Wall(now.0.saturating_sub(age as u64));
     Version { tsi: Some(tsi), offered: marks.offered, local, signed }
 }

@@ -38,6 +38,12 @@ impl EntryReader<'_> {
         let mut described = Vec::new();
         for entry in instance.fdt.entries {
             let mut origin = instance.origin;
+            if let Ok(entry) = &entry
+                && self.passes_over(entry)
+            {
+                self.pass_over(entry, origin);
+                continue;
+            }
             match entry.and_then(|entry| description::screen(entry, self.policy)) {
                 Ok(entry) => {
                     if entry.toi < highest[&entry.file.name] {
@@ -58,15 +64,30 @@ impl EntryReader<'_> {
         described
     }
 
+    /// Whether the entry is of a file that the user does not want.
+    fn passes_over(&mut self, entry: &FileEntry) -> bool {
+        let Some(session) = self.sessions.get_mut(self.session) else { return false };
+        session.note_entry(entry);
+        if self.policy.choice.passes_over(&entry.file) {
+            return true;
+        }
+        let is_file_for_pipe = self.policy.takes_segments && entry.file.segment_sha256.is_none();
+        if is_file_for_pipe && session.note_file_for_pipe() {
+            let message = format!(
+                "{} is passed over, as a pipe takes only a stream; if it is meant for this receiver, \
+                 give its sender --stream",
+                entry.file.title().top()
+            );
+            self.out.warn(self.now.elapsed, message);
+        }
+        is_file_for_pipe
+    }
+
     /// Returns whether the entry now feeds a transfer.
     fn bind(&mut self, entry: &FileEntry, origin: Origin) -> bool {
         let now = self.now.elapsed;
         let Some(session) = self.sessions.get_mut(self.session) else { return false };
         if session.has_withdrawn(entry.toi) {
-            return false;
-        }
-        if self.policy.choice.passes_over(&entry.file) {
-            self.pass_over(entry, origin);
             return false;
         }
         let is_signed = self.policy.trust.is_some();
@@ -91,6 +112,7 @@ impl EntryReader<'_> {
     fn pass_over(&mut self, entry: &FileEntry, origin: Origin) {
         let now = self.now.elapsed;
         if let Some(session) = self.sessions.with_room(now, self.session, self.transfers, self.out)
+            && !session.has_withdrawn(entry.toi)
         {
             session.bindings_mut().pass_over(now, entry, origin, self.transfers, self.out);
         }

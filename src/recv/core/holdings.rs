@@ -24,6 +24,8 @@ pub(super) struct Holdings {
     /// The bytes of the objects that have come, whether they are in place or not.
     pub(super) bytes: u64,
     pub(super) is_stream: bool,
+    /// Whether a stream has failed for a gap.
+    pub(super) has_gap: bool,
     /// If the offer is a stream that is taken from its start, how far all of it is there.
     pub(super) stream_position: Option<u64>,
 }
@@ -64,14 +66,16 @@ impl Holdings {
             return;
         };
         // A lack of room may pass by itself, while an I/O error needs someone to act.
-        let has_io_error =
-            transfer.failures().last().is_some_and(|last| last.kind == FailureKind::Io);
+        let last_failure = transfer.failures().last().map(|failure| failure.kind);
+        let has_io_error = last_failure == Some(FailureKind::Io);
+        self.has_gap |= last_failure == Some(FailureKind::Gap);
         let written = transfers.stream_progress();
         let is_segment = transfer.file().segment.is_some();
         self.is_stream |= is_segment || transfer.file().segment_sha256.is_some();
         if is_segment {
-            self.stream_position = (!written.has_gaps).then_some(written.position);
-        } else if transfer.file().segment_sha256.is_some() {
+            let is_followed = !written.has_gaps && !transfers.is_of_other_stream(transfer.file());
+            self.stream_position = is_followed.then_some(written.position);
+        } else if transfer.file().segment_sha256.is_some() && !self.has_gap {
             self.stream_position = Some(transfer.final_bytes());
         }
         match transfer.state() {

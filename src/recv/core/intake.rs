@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::block_progress::Order;
 use super::collector::{Collector, Symbol};
 use super::file_progress::FileProgress;
 use super::ids::AttemptId;
@@ -102,11 +103,11 @@ impl Intake {
                 None
             }
             Finding::Block { block, is_fruitful } => {
-                reuse.note_block(block.found_bytes, is_fruitful);
-                self.collector.add_reused(now, &block, out);
+                let reused_bytes = self.collector.add_reused(now, &block, out);
+                reuse.note_block(block.found_bytes, reused_bytes, is_fruitful);
                 self.move_scan_on(now, file, out)
             }
-            Finding::Members { .. } | Finding::UnusableIndex => {
+            Finding::Members { .. } | Finding::UnusableIndex | Finding::OtherVersion => {
                 reuse.stop();
                 out.request(self.attempt, Request::EndReuse);
                 self.add_due_symbols(now, out);
@@ -137,7 +138,9 @@ impl Intake {
         for symbol in reuse.take_due_symbols() {
             // They are from a sender with `--since`, which skips no repair symbols.
             let added = self.collector.add_symbol(now, symbol, Room::All, out);
-            out.counters.lost += added.skipped;
+            if let Order::AfterGap(skipped) = added.order {
+                out.counters.lost += u64::from(skipped);
+            }
         }
     }
 }

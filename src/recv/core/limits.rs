@@ -19,9 +19,6 @@ pub(super) const PROGRESS_BYTES: usize = 32 << 20;
 /// A device needs another byte of memory for each repair symbol, so less may be under way there.
 /// This is for some 55 million symbols, or 75 GB.
 pub(super) const DEVICE_PROGRESS_BYTES: usize = 20 << 20;
-/// A file may come in this many parts, and a stream that is taken as a file in this many segments.
-/// Each is remembered until the file is complete, and all must fit in a device's progress.
-pub(super) const PARTS: u32 = 100_000;
 /// This is the memory for files' indexes, and for the symbols that wait while a device is scanned.
 pub(super) const REUSE_BYTES: usize = 48 << 20;
 /// A source block is decoded in memory, so a larger one than this is refused.

@@ -10,7 +10,6 @@
 mod assembly;
 mod bindings;
 mod block_progress;
-mod choice;
 mod collector;
 mod comparisons;
 mod copies;
@@ -23,6 +22,7 @@ mod failure_history;
 mod fdt_reader;
 mod file_progress;
 mod fingerprints;
+mod growing_file;
 mod holdings;
 mod ids;
 mod index_download;
@@ -45,7 +45,9 @@ mod sessions;
 mod size_limits;
 mod sparse_set;
 mod stall;
+mod streams;
 mod summary;
+mod survey;
 mod transfer;
 mod transfers;
 
@@ -55,12 +57,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::status::Counters;
-use crate::base::digest::Tag;
 use crate::base::time::{Now, Throttle};
-use crate::store::pipe::StreamProgress;
+use crate::store::pipe::{StreamOnOffer, StreamProgress};
 use crate::wire::Toi;
 use crate::wire::packet::Packet;
-pub(crate) use choice::Choice;
 use data_router::DataRouter;
 use early_packets::EarlyPackets;
 use entry_reader::EntryReader;
@@ -70,7 +70,7 @@ pub(crate) use ids::AttemptId;
 use ids::{ObjectId, SessionId};
 pub(crate) use messages::{Action, Outcome, Request, ReuseRequest, ReuseStart};
 use outbox::Outbox;
-pub(crate) use policy::{Identity, Mode, Policy};
+pub(crate) use policy::{Choice, Identity, Mode, Policy};
 use presence::Presence;
 use session::Session;
 use sessions::Sessions;
@@ -178,10 +178,16 @@ impl ReceiverCore {
         self.early_packets.expire(now);
         self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
         self.choose(now);
+        if self.policy.takes_segments {
+            self.choose_stream();
+        } else {
+            streams::fail_broken_files(now, &self.sessions, &mut self.transfers, &mut self.out);
+        }
         copies::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         self.transfers.tick(now, &mut self.out);
         self.send_reports(now);
         for session in self.sessions.iter_mut() {
+            self.out.counters.lost += session.count_losses(now);
             session.tell_of_close_if_known(now, &self.transfers, &mut self.out);
         }
         if !is_capture {
@@ -197,11 +203,21 @@ impl ReceiverCore {
         if self.policy.choice != Choice::OnlyFile {
             return;
         }
-        let survey = choice::Survey::take(now, &self.sessions, &self.transfers);
+        let survey = survey::Survey::take(now, &self.policy, &self.sessions, &self.transfers);
         let name = self.transfers.iter().next().map(|transfer| transfer.file().name.clone());
         if let Some(name) = name.filter(|_| survey.is_exhaustive && survey.titles.len() == 1) {
             self.policy.choice = Choice::Named(name);
             self.transfers.end_choosing();
+        }
+    }
+
+    /// Settles on a stream for the pipe, at the start and whenever one has broken off.
+    fn choose_stream(&mut self) {
+        let Choice::Named(name) = &self.policy.choice else { return };
+        let broken_off = self.transfers.stream_progress().broken_off;
+        if self.transfers.stream().is_none_or(|stream| Some(stream) == broken_off) {
+            let newest = streams::newest(name, &self.sessions);
+            self.transfers.set_stream(newest.filter(|&stream| Some(stream) != broken_off));
         }
     }
 
@@ -243,6 +259,7 @@ impl ReceiverCore {
     /// Closes every download before the end. Returns the bytes that a later run can resume from.
     pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
         for session in self.sessions.iter_mut() {
+            self.out.counters.lost += session.count_last_losses();
             session.tell_of_close(now.elapsed, &self.transfers, &mut self.out);
         }
         self.transfers.close_all(now.elapsed, &mut self.out)
@@ -253,9 +270,12 @@ impl ReceiverCore {
         self.transfers.set_stream_progress(progress);
     }
 
-    /// The offset before which no segment of the stream can come any more, as far as is known.
-    pub(crate) fn oldest_segment(&self, stream: Tag) -> u64 {
-        segments::oldest(stream, self.sessions.iter(), &self.transfers)
+    /// The stream that a pipe is to take, once there is one.
+    pub(crate) fn stream(&self, now: Now) -> Option<StreamOnOffer> {
+        let Choice::Named(name) = &self.policy.choice else { return None };
+        let tag = self.transfers.stream()?;
+        let oldest = streams::oldest(now.elapsed, tag, &self.sessions, &self.transfers);
+        Some(StreamOnOffer { tag, name: name.clone(), oldest })
     }
 
     /// Says how long the datagrams that follow have waited since they reached this host.

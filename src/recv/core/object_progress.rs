@@ -286,7 +286,7 @@ mod tests {
         assert!(open_blocks as u64 * length >= 75_000_000_000, "{open_blocks}");
 
         progress.mark_complete(Sbn(0));
-        let finished_bytes = progress.bytes() * limits::PARTS as usize;
+        let finished_bytes = progress.bytes() * crate::wire::fdt::MAX_PARTS as usize;
         assert!(finished_bytes + 100 * block_bytes < limits::DEVICE_PROGRESS_BYTES);
         assert!(size_of::<ObjectProgress>() < progress.bytes());
         assert!(progress.add(Sbn(0), oti.block(0).unwrap(), Esi(0), Room::All).is_err());

@@ -1,8 +1,9 @@
 //! What the user has asked of the core.
 
-use super::choice::Choice;
 use crate::auth::Trust;
 use crate::store::FailureKind;
+use crate::wire::Name;
+use crate::wire::fdt::FileInfo;
 
 pub(crate) struct Policy {
     /// With keys, only what they have signed is acted on.
@@ -15,6 +16,21 @@ pub(crate) struct Policy {
     pub(crate) choice: Choice,
     /// Whether it takes only a stream, and that segment by segment.
     pub(crate) takes_segments: bool,
+}
+
+/// Which of the files on offer a receiver takes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Choice {
+    Everything,
+    /// It takes the one file that is on offer, and opens none until it knows that there is no other.
+    OnlyFile,
+    Named(Name),
+}
+
+impl Choice {
+    pub(super) fn passes_over(&self, file: &FileInfo) -> bool {
+        matches!(self, Self::Named(name) if *name != file.name)
+    }
 }
 
 /// How a receiver names itself in its reports.
@@ -38,7 +54,7 @@ impl Mode {
     /// Whether the receiver will still be there to try again after a failure of this kind.
     pub(crate) fn retries(self, kind: FailureKind) -> bool {
         match kind {
-            FailureKind::Refused => false,
+            FailureKind::Refused | FailureKind::Gap => false,
             FailureKind::Io => self == Self::Standing,
             FailureKind::TooLarge | FailureKind::DiskFull => self != Self::Capture,
         }

@@ -36,7 +36,9 @@ pub(super) struct Reuse {
     /// Whether so much is being found that the blocks still to be scanned had better not be asked for.
     is_fruitful: bool,
     tally: Tally,
-    /// These repair symbols wait until their blocks have been scanned.
+    /// Whether nothing may be written yet, since what is held has yet to be found to match.
+    is_checking: bool,
+    /// These symbols wait until their blocks have been scanned. Source symbols wait only for the check.
     put_off: BTreeMap<BlockInFile, Vec<Symbol>>,
     put_off_memory: usize,
 }
@@ -62,6 +64,8 @@ pub(super) struct Tally {
     pub(super) found_bytes: u64,
     /// These bytes had come by the time that the scan reached them, and were not looked for.
     pub(super) skipped_bytes: u64,
+    /// These bytes were taken from what is held. The others that were found had come in packets.
+    pub(super) reused_bytes: u64,
 }
 
 impl Reuse {
@@ -72,6 +76,7 @@ impl Reuse {
             index_memory: 0,
             is_fruitful: false,
             tally: Tally::default(),
+            is_checking: held == Held::OnlyCopy,
             put_off: BTreeMap::new(),
             put_off_memory: 0,
         }
@@ -84,6 +89,10 @@ impl Reuse {
 
     pub(super) fn is_busy(&self) -> bool {
         matches!(self.stage, Stage::Scanning(Scan { is_busy: true, .. }))
+    }
+
+    pub(super) fn is_checking(&self) -> bool {
+        self.is_checking
     }
 
     pub(super) fn is_scanning(&self) -> bool {
@@ -150,14 +159,22 @@ impl Reuse {
         }
     }
 
-    /// Keeps a repair symbol for later if parking it now could overwrite some of the old version,
-    /// and else gives it back.
+    /// Keeps a symbol for later if writing it now could spoil the old version, and else gives it back.
     pub(super) fn put_off(&mut self, symbol: Symbol, free_memory: usize) -> Option<Symbol> {
         let block = BlockInFile { part: symbol.layout.part.index, sbn: symbol.sbn };
-        let is_ahead = matches!(&self.stage, Stage::Scanning(scan) if block >= scan.next);
-        let is_repair = symbol.esi.0 >= symbol.block.symbols;
         let memory = symbol.bytes.len() + SYMBOL_OVERHEAD;
-        if !is_ahead || !is_repair || self.held != Held::InPlace || memory > free_memory {
+        if self.is_checking && memory > free_memory {
+            if !self.is_scanning() {
+                // Without its index the update cannot be finished, so it had better not begin.
+                return None;
+            }
+            // All has matched so far, and the update would be lost by waiting for the rest.
+            self.is_checking = false;
+        }
+        let is_ahead = matches!(&self.stage, Stage::Scanning(scan) if block >= scan.next);
+        let is_in_place = matches!(self.held, Held::InPlace | Held::OnlyCopy);
+        let would_park = is_ahead && symbol.is_repair() && is_in_place;
+        if !self.is_checking && (!would_park || memory > free_memory) {
             return Some(symbol);
         }
         // The symbol is copied, since it shares its memory with many others.
@@ -169,12 +186,18 @@ impl Reuse {
 
     /// Takes the symbols that were put off and need wait no longer.
     pub(super) fn take_due_symbols(&mut self) -> Vec<Symbol> {
+        if self.is_checking {
+            return Vec::new();
+        }
         let still_waiting = match &self.stage {
             Stage::Scanning(scan) => self.put_off.split_off(&scan.next),
             _ => BTreeMap::new(),
         };
         let due = std::mem::replace(&mut self.put_off, still_waiting);
-        let due: Vec<Symbol> = due.into_values().flatten().collect();
+        let mut due: Vec<Symbol> = due.into_values().flatten().collect();
+        for symbols in self.put_off.values_mut() {
+            due.extend(symbols.extract_if(.., |symbol| !symbol.is_repair()));
+        }
         for symbol in &due {
             self.put_off_memory -= symbol.bytes.len() + SYMBOL_OVERHEAD;
         }
@@ -240,9 +263,11 @@ impl Reuse {
     }
 
     /// The driver has scanned the block.
-    pub(super) fn note_block(&mut self, found_bytes: u64, is_fruitful: bool) {
+    pub(super) fn note_block(&mut self, found_bytes: u64, reused_bytes: u64, is_fruitful: bool) {
         self.note_search(is_fruitful);
+        self.is_checking = false;
         self.tally.found_bytes += found_bytes;
+        self.tally.reused_bytes += reused_bytes;
         if let Stage::Scanning(scan) = &mut self.stage {
             scan.next.sbn.0 += 1;
         }

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::bindings::{Bindings, Target};
+use super::block_progress::Order;
 use super::fdt_reader::{self, FdtReader, Instance, Novelty};
+use super::growing_file::GrowingFile;
 use super::holdings::Holdings;
 use super::ids::SessionId;
 use super::limits;
@@ -22,7 +24,7 @@ use crate::base::digest::Tag;
 use crate::base::text;
 use crate::base::time::{Now, Throttle};
 use crate::recv::event::Event;
-use crate::wire::fdt::Offer;
+use crate::wire::fdt::{FileEntry, Offer};
 use crate::wire::packet::Packet;
 use crate::wire::report::Detail;
 use crate::wire::{InstanceId, Report, Toi};
@@ -67,6 +69,8 @@ pub(super) struct Session {
     is_close_untold: bool,
     /// The reasons for the refusals that the user has been told of.
     refusals: Vec<Tag>,
+    growing_file: Option<GrowingFile>,
+    has_offered_file_to_pipe: bool,
     reception: Reception,
     reporter: Reporter,
 }
@@ -95,6 +99,8 @@ impl Session {
             is_closed: false,
             is_close_untold: false,
             refusals: Vec::new(),
+            growing_file: None,
+            has_offered_file_to_pipe: false,
             reception: Reception::default(),
             reporter: Reporter::new(seed),
         }
@@ -118,6 +124,10 @@ impl Session {
 
     pub(super) fn bindings_mut(&mut self) -> &mut Bindings {
         &mut self.bindings
+    }
+
+    pub(super) fn first_heard(&self) -> Duration {
+        self.packets.started()
     }
 
     pub(super) fn last_heard(&self) -> Duration {
@@ -178,7 +188,8 @@ impl Session {
     /// The memory that this takes, as estimated.
     pub(super) fn bytes(&self) -> usize {
         let ranges = self.offer().map_or(0, |offer| offer.tois.capacity());
-        OWN_BYTES + self.bindings.bytes() + self.fdt_reader.bytes() + RANGE_BYTES * ranges
+        let name = self.growing_file().map_or(0, |file| file.name.as_bytes().len());
+        OWN_BYTES + name + self.bindings.bytes() + self.fdt_reader.bytes() + RANGE_BYTES * ranges
     }
 
     /// Counts a packet of `length` bytes, which has `waited` on this host.
@@ -194,11 +205,38 @@ impl Session {
         self.reception.hear(now, packet.sequence, waited);
     }
 
-    /// Returns how many of so many skipped symbols were lost. A sender that steers leaves some out,
-    /// but it numbers its packets.
-    pub(super) fn count_losses(&mut self, skipped: u64) -> u64 {
-        let is_steered = self.offer().is_some_and(|offer| offer.report_rate.is_some());
-        if is_steered { self.reception.count_losses(skipped) } else { skipped }
+    pub(super) fn note_symbol(&mut self, order: Order) {
+        self.reception.note_symbol(order);
+    }
+
+    /// Returns how many more symbols have turned out to be lost.
+    pub(super) fn count_losses(&mut self, now: Duration) -> u64 {
+        self.reception.count_losses(now, self.is_steered())
+    }
+
+    /// Does the same when nothing more will come.
+    pub(super) fn count_last_losses(&mut self) -> u64 {
+        self.reception.count_last_losses(self.is_steered())
+    }
+
+    fn is_steered(&self) -> bool {
+        self.offer().is_some_and(|offer| offer.report_rate.is_some())
+    }
+
+    pub(super) fn growing_file(&self) -> Option<&GrowingFile> {
+        self.growing_file.as_ref()
+    }
+
+    /// Notes what an entry shows of the session as a whole, whatever becomes of the entry.
+    pub(super) fn note_entry(&mut self, entry: &FileEntry) {
+        if self.growing_file.is_none() {
+            self.growing_file = GrowingFile::of(entry);
+        }
+    }
+
+    /// Returns true the first time only.
+    pub(super) fn note_file_for_pipe(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_offered_file_to_pipe, true)
     }
 
     /// Notes that the session has shown an object which we did not know of.

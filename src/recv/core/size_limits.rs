@@ -4,7 +4,7 @@ use super::limits;
 use crate::base::text;
 use crate::fec::Scheme;
 use crate::store::{Failure, Layout};
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, MAX_PARTS};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct SizeLimits {
@@ -30,11 +30,10 @@ impl SizeLimits {
         if layout.end() > self.file_size {
             return Err(Failure::refused("one of its parts lies beyond its end"));
         }
-        if layout.part.index.0 >= limits::PARTS {
+        if layout.part.index.0 >= MAX_PARTS {
             return Err(Failure::refused(format!(
-                "it comes in more than {} segments or parts; take a long stream with --to -, or \
-                 have the sender use a larger --part-size",
-                limits::PARTS
+                "it comes in more than {MAX_PARTS} segments or parts; take a long stream with --to -, or \
+                 have the sender use a larger --part-size"
             )));
         }
         // The first block is the largest. Blocks with no code are never held in memory.
@@ -62,8 +61,8 @@ mod tests {
         let size_limits = SizeLimits::new(&FileInfo::new(Name::new(b"log").unwrap()), u64::MAX);
         let oti = Oti::with_block_length(Scheme::RaptorQ, 4, 4, 1).unwrap();
         let segment = |index| Layout { part: Part { index: PartIndex(index), offset: 0 }, oti };
-        assert!(size_limits.check(&segment(limits::PARTS - 1)).is_ok());
-        let failure = size_limits.check(&segment(limits::PARTS)).unwrap_err();
+        assert!(size_limits.check(&segment(MAX_PARTS - 1)).is_ok());
+        let failure = size_limits.check(&segment(MAX_PARTS)).unwrap_err();
         assert!(failure.reason.contains("--to -"));
     }
 }

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::bindings::Target;
-use super::choice::{Choice, Survey};
 use super::early_packets::EarlyPackets;
 use super::limits::LISTED;
-use super::policy::Policy;
+use super::policy::{Choice, Policy};
 use super::presence::Presence;
 use super::session::Session;
 use super::sessions::Sessions;
+use super::survey::Survey;
 use super::transfer::{NOT_THE_ASSUMED_VERSION, State, Transfer};
 use super::transfers::Transfers;
 use crate::base::text;
@@ -28,6 +28,8 @@ pub(crate) enum Completion {
     Complete,
     /// Nothing more can be done, and something is missing.
     Failed,
+    /// The same, where the cause is a gap in a stream.
+    Incomplete,
 }
 
 /// A view of the core that only reads.
@@ -56,7 +58,11 @@ impl Summary<'_> {
                 continue;
             }
             let holdings = session.holdings(self.transfers);
-            if !session.is_whole(self.now) || holdings.pending > 0 {
+            if holdings.failed > 0 && session.growing_file().is_some() {
+                // The session has no other file, so its end need not be waited for.
+                completion =
+                    if holdings.has_gap { Completion::Incomplete } else { Completion::Failed };
+            } else if !session.is_whole(self.now) || holdings.pending > 0 {
                 if session.is_live(self.now) {
                     return Completion::Waiting;
                 }
@@ -67,6 +73,17 @@ impl Summary<'_> {
             }
         }
         completion
+    }
+
+    /// Whether some of the stream that a pipe takes, or would take, has been refused.
+    pub(crate) fn has_refused_stream(&self) -> bool {
+        self.sessions.iter().any(|session| {
+            let Some(file) = session.growing_file().filter(|file| file.is_stream) else {
+                return false;
+            };
+            self.transfers.stream().is_none_or(|stream| stream == file.tag)
+                && session.holdings(self.transfers).failed > 0
+        })
     }
 
     /// Whether a sender that is still there has yet to hear often enough that we have everything.
@@ -95,7 +112,7 @@ impl Summary<'_> {
     }
 
     pub(crate) fn survey(&self) -> Survey {
-        Survey::take(self.now, self.sessions, self.transfers)
+        Survey::take(self.now, self.policy, self.sessions, self.transfers)
     }
 
     pub(crate) fn knows_of_a_file(&self) -> bool {

@@ -11,6 +11,7 @@
 
 use std::time::Duration;
 
+use super::block_progress::Order;
 use super::collector::{Collector, Symbol};
 use super::comparisons::Comparisons;
 use super::failure_history::FailureHistory;
@@ -25,7 +26,7 @@ use super::resumption::Resumption;
 use super::reuse::{Reuse, Tally};
 use super::size_limits::SizeLimits;
 use crate::fec::PayloadId;
-use crate::recv::event::{Event, Skip};
+use crate::recv::event::Event;
 use crate::store::download::{Finding, Held};
 use crate::store::{Failure, FailureKind, Layout, Placement, Verdict, Version};
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
@@ -36,6 +37,10 @@ const RECOVERY_BYTES: u64 = 16 << 20;
 
 pub(super) const NOT_THE_ASSUMED_VERSION: &str = "the version here is not the one that its sender \
     assumes with --since, so it can be finished only if that sender has no --repair";
+
+const CANNOT_UPDATE_IN_PLACE: &str = "it cannot be updated in place, since the device has not the \
+    version that its sender assumes with --since, or too much of that has moved; send it without \
+    --since or without --repair";
 
 pub(super) enum State {
     /// The ledger is being asked.
@@ -237,6 +242,7 @@ impl Transfer {
             file.index = details.index;
         }
         file.decoded_size = file.decoded_size.or(details.decoded_size);
+        file.zero_bytes = file.zero_bytes.max(details.zero_bytes);
         let is_judged = matches!(self.state, State::Wanted | State::Opening | State::Collecting(_));
         if is_judged && !could_compare {
             self.compare(out);
@@ -281,21 +287,20 @@ impl Transfer {
         }
     }
 
-    /// Returns how many symbols were skipped before this one.
     pub(super) fn add_symbol(
         &mut self,
         now: Duration,
         symbol: Symbol,
         room: Room,
         out: &mut Outbox,
-    ) -> u64 {
-        let State::Collecting(intake) = &mut self.state else { return 0 };
+    ) -> Order {
+        let State::Collecting(intake) = &mut self.state else { return Order::Next };
         let added = intake.collector_mut().add_symbol(now, symbol, room, out);
         self.note_progress();
         if added.block_has_enough {
             self.hash_or_deliver(out);
         }
-        added.skipped
+        added.order
     }
 
     fn note_progress(&mut self) {
@@ -343,6 +348,14 @@ impl Transfer {
         if matches!(finding, Finding::Members { are_present: true }) {
             return self.skip(now, Placement::Present, out);
         }
+        let is_refused = match finding {
+            Finding::OtherVersion => true,
+            Finding::UnusableIndex => intake.reuse().is_some_and(Reuse::is_checking),
+            _ => false,
+        };
+        if is_refused {
+            return self.fail(now, Failure::refused(CANNOT_UPDATE_IN_PLACE), out);
+        }
         let tally = intake.handle_finding(now, finding, &self.file.info, out);
         self.follow_scan(now, tally, out);
     }
@@ -356,8 +369,8 @@ impl Transfer {
             if self.lacks_assumed_version {
                 out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
             }
-            if tally.found_bytes > 0 {
-                out.tell(now, Event::Reused { name, bytes: tally.found_bytes });
+            if tally.reused_bytes > 0 {
+                out.tell(now, Event::Reused { name, bytes: tally.reused_bytes });
             }
         }
         self.note_progress();
@@ -453,7 +466,7 @@ impl Transfer {
             out.tell(now, Event::Failed { name, reason, retrying: self.mode.retries(kind) });
         }
         let pause = self.failures.add_failure(now, failure);
-        if kind == FailureKind::Refused {
+        if kind.is_final() {
             self.end_attempt(Data::Discard, State::Refused, out);
         } else {
             self.end_attempt(Data::Keep, State::Resting { until: now + pause }, out);
@@ -470,15 +483,15 @@ impl Transfer {
 
     /// Settles the transfer without delivering it, and says why.
     pub(super) fn skip(&mut self, now: Duration, placement: Placement, out: &mut Outbox) {
-        if let Some(reason) = Skip::of(placement) {
-            out.tell(now, Event::Skipped { name: self.file().title(), reason });
+        if let Some(event) = Event::skipped(self.file().title(), placement) {
+            out.tell(now, event);
         }
         self.settle(placement, out);
     }
 
     fn settle(&mut self, placement: Placement, out: &mut Outbox) {
-        let next =
-            if placement == Placement::Superseded { State::Superseded } else { State::InPlace };
+        let is_superseded = matches!(placement, Placement::Superseded(_));
+        let next = if is_superseded { State::Superseded } else { State::InPlace };
         self.end_attempt(Data::Discard, next, out);
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::bindings::Feed;
-use super::choice::Choice;
+use super::block_progress::Order;
 use super::collector::Symbol;
 use super::file_progress::FileProgress;
 use super::ids::{AttemptId, ObjectId};
@@ -12,7 +12,7 @@ use super::limits;
 use super::messages::{FileVersion, Outcome};
 use super::object_progress::Room;
 use super::outbox::Outbox;
-use super::policy::{Mode, Policy};
+use super::policy::{Choice, Mode, Policy};
 use super::reuse::Reuse;
 use super::transfer::{Data, State, Transfer};
 use crate::base::digest::Tag;
@@ -22,7 +22,7 @@ use crate::recv::event::Event;
 use crate::store::pipe::StreamProgress;
 use crate::store::{Layout, Placement};
 use crate::wire::Name;
-use crate::wire::fdt::IndexInfo;
+use crate::wire::fdt::{FileInfo, IndexInfo};
 
 /// Sessions that have not proven themselves get this many downloads at once, and then one in every
 /// interval.
@@ -58,6 +58,8 @@ pub(super) struct Transfers {
     may_have_outdated: bool,
     /// The files that were never finished and are no longer offered, which are only listed.
     abandoned: BTreeSet<Name>,
+    /// A pipe takes the segments of this stream, and of no other.
+    stream: Option<Tag>,
     stream_progress: StreamProgress,
 }
 
@@ -102,6 +104,7 @@ impl Transfers {
             last_progress: now,
             may_have_outdated: false,
             abandoned: BTreeSet::new(),
+            stream: None,
             stream_progress: StreamProgress::default(),
         }
     }
@@ -125,6 +128,19 @@ impl Transfers {
 
     pub(super) fn last_progress(&self) -> Duration {
         self.last_progress
+    }
+
+    pub(super) fn stream(&self) -> Option<Tag> {
+        self.stream
+    }
+
+    pub(super) fn set_stream(&mut self, stream: Option<Tag>) {
+        self.stream = stream;
+    }
+
+    /// Whether the file is a segment of another stream than the one that is taken.
+    pub(super) fn is_of_other_stream(&self, file: &FileInfo) -> bool {
+        file.segment.is_some_and(|segment| Some(segment.stream) != self.stream)
     }
 
     pub(super) fn stream_progress(&self) -> StreamProgress {
@@ -285,8 +301,10 @@ impl Transfers {
     }
 
     fn is_wanted(&self, key: Tag) -> bool {
-        !self.is_choosing
-            && self.get(key).is_some_and(|transfer| matches!(transfer.state(), State::Wanted))
+        let is_wanted = |transfer: &Transfer| {
+            matches!(transfer.state(), State::Wanted) && !self.is_of_other_stream(transfer.file())
+        };
+        !self.is_choosing && self.get(key).is_some_and(is_wanted)
     }
 
     pub(super) fn add_object(&mut self, now: Duration, key: Tag, layout: Layout, out: &mut Outbox) {
@@ -296,23 +314,22 @@ impl Transfers {
         }
     }
 
-    /// Returns how many symbols were skipped before this one.
     pub(super) fn add_symbol(
         &mut self,
         now: Duration,
         key: Tag,
         symbol: Symbol,
         out: &mut Outbox,
-    ) -> u64 {
+    ) -> Order {
         let room = self.make_room(now, key, out);
         let free_memory = self.free_reuse_memory();
-        let mut skipped = 0;
+        let mut order = Order::Next;
         self.update(now, key, |transfer| {
             if let Some(symbol) = transfer.put_off(symbol, free_memory) {
-                skipped = transfer.add_symbol(now, symbol, room, out);
+                order = transfer.add_symbol(now, symbol, room, out);
             }
         });
-        skipped
+        order
     }
 
     pub(super) fn free_reuse_memory(&self) -> usize {
@@ -458,7 +475,7 @@ impl Transfers {
             }
         }
         for key in outdated {
-            self.update(now, key, |transfer| transfer.skip(now, Placement::Superseded, out));
+            self.update(now, key, |transfer| transfer.skip(now, Placement::Superseded(None), out));
         }
     }
 }

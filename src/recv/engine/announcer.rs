@@ -9,7 +9,6 @@ use crate::net::receive_socket::REQUESTED_BUFFER;
 use crate::recv::core::Mode;
 use crate::recv::datagram_filter::SealError;
 use crate::recv::event::{Event, Observer};
-use crate::store::FailureKind;
 
 /// Every packet of a sender with the wrong secret is refused, and one line says it all.
 const SEAL_HINT_INTERVAL: Duration = Duration::from_secs(60);
@@ -73,7 +72,7 @@ impl Announcer {
         }
         for FailedMember { name, failure } in receipt.failed_members {
             if self.member_failures.allows(now.elapsed) {
-                let retrying = is_retried && failure.kind != FailureKind::Refused;
+                let retrying = is_retried && !failure.kind.is_final();
                 self.tell(Event::Failed { name, reason: failure.reason, retrying });
             }
         }

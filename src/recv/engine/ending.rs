@@ -57,14 +57,19 @@ impl EndingRules {
         if tell_of_several(&summary, announcer) {
             return Some(Ending::Failed);
         }
-        // Once a pipe has its stream, only the thread that writes knows how that has gone.
-        let pipe =
-            self.assembler.as_ref().filter(|pipe| pipe.stream().is_some() || pipe.end().is_some());
-        if let Some(end) = pipe.and_then(|pipe| pipe.end()) {
-            return ending_of_stream(end, &summary, announcer);
+        if let Some(pipe) = &self.assembler {
+            if let Some(end) = pipe.end() {
+                return ending_of_stream(end, &summary, announcer);
+            }
+            if summary.has_refused_stream() {
+                let detail = "the stream has been refused, so the rest of it is not written".into();
+                announcer.tell(Event::Incomplete { detail });
+                return Some(Ending::Failed);
+            }
         }
         self.has_missed_name = self.has_missed_name || tell_of_missing_name(&summary, announcer);
-        if self.mode == Mode::Once && pipe.is_none() {
+        // Only the thread that writes to a pipe knows how its stream has gone.
+        if self.mode == Mode::Once && self.assembler.is_none() {
             match summary.completion() {
                 Completion::Waiting => {}
                 _ if summary.owes_reports() => return None,
@@ -72,6 +77,10 @@ impl EndingRules {
                 Completion::Failed => {
                     list_missing(&summary, announcer);
                     return Some(Ending::Failed);
+                }
+                Completion::Incomplete => {
+                    list_missing(&summary, announcer);
+                    return Some(Ending::Incomplete);
                 }
             }
         }

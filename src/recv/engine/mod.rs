@@ -24,7 +24,7 @@ use super::setup::Setup;
 use super::status::Status;
 use crate::base::digest::Tag;
 use crate::base::random;
-use crate::base::time::{Clock, Now};
+use crate::base::time::{Clock, ForwardClock, Now, Wall};
 use crate::store::download::Sink;
 use crate::store::pipe::Assembler;
 use announcer::Announcer;
@@ -42,6 +42,13 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
 const OPEN_TO_ANYONE: &str =
     "accepting files from anyone who can reach this group; --trust or --secret restricts that";
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Work {
+    Done,
+    /// Some delivery waits for an older version's command.
+    Postponed,
+}
 
 pub(super) struct Engine {
     core: ReceiverCore,
@@ -107,14 +114,17 @@ impl Engine {
             options.timeout.map(|timeout| timeout.0),
             self.assembler.clone(),
         );
-        let mut now = clock.now();
+        // Versions are dated by this, so a clock that is set back must not make new ones look old.
+        let mut forward_clock = ForwardClock::default();
+        let mut now = forward_clock.read(clock.now());
         let ending = loop {
             let wait = self.next_wake(now, &rules).saturating_sub(clock.now().elapsed);
             let input = self.inputs.recv_timeout(wait);
-            now = clock.now();
+            let system_time = clock.now();
+            now = forward_clock.read(system_time);
             match input {
                 Ok(Input::Arrivals { datagrams, drops, _permit }) => {
-                    self.receive_all(now, datagrams, drops)
+                    self.receive_all(now, system_time.wall, datagrams, drops)
                 }
                 Ok(Input::Finished(task)) => self.finish_task(now, task),
                 Ok(Input::Listening(places)) => self.publisher.set_listening(places),
@@ -142,25 +152,24 @@ impl Engine {
         self.core.deadline().map_or(wake, |deadline| deadline.min(wake))
     }
 
-    fn receive_all(&mut self, now: Now, datagrams: Vec<Datagram>, drops: u32) {
+    /// The kernel has stamped the datagrams by the clock that `system_time` is a reading of.
+    fn receive_all(&mut self, now: Now, system_time: Wall, datagrams: Vec<Datagram>, drops: u32) {
         if drops > 0 {
             self.core.counters_mut().local_drops += u64::from(drops);
             self.announcer.warn_of_drops(now);
         }
         for datagram in datagrams {
+            let waited = datagram.time.map_or(0, |time| system_time.0.saturating_sub(time.0));
+            self.core.set_waiting_time(Duration::from_micros(waited));
             self.receive(now, datagram);
         }
     }
 
     pub(super) fn receive(&mut self, now: Now, datagram: Datagram) {
-        let Datagram { from, time, length, content } = datagram;
+        let Datagram { from, length, content, .. } = datagram;
         self.downloads.count_arrival(length);
         match content {
-            Content::Packet(packet) => {
-                let waited = time.map_or(0, |time| now.wall.0.saturating_sub(time.0));
-                self.core.set_waiting_time(Duration::from_micros(waited));
-                self.core.handle_datagram(now, from, packet);
-            }
+            Content::Packet(packet) => self.core.handle_datagram(now, from, packet),
             Content::Ignored => {}
             Content::Unauthentic(error) => {
                 self.core.counters_mut().unauthentic += 1;
@@ -173,8 +182,15 @@ impl Engine {
     /// Does whatever is due by now, and gives work to the workers that are free.
     pub(super) fn tick(&mut self, now: Now) {
         if self.core.deadline().is_some_and(|deadline| deadline <= now.elapsed) {
-            self.update_stream();
+            if let Some(assembler) = &self.assembler {
+                self.core.set_stream_progress(assembler.progress());
+            }
             self.core.handle_timeout(now);
+            if let Some(assembler) = &self.assembler
+                && let Some(stream) = self.core.stream(now)
+            {
+                assembler.follow(stream);
+            }
             self.may_have_ended = true;
         }
         self.downloads.checkpoint_if_due(now.elapsed);
@@ -189,15 +205,6 @@ impl Engine {
         if now.elapsed >= self.publisher.next_due() {
             self.publisher.publish(now, &self.core);
             self.may_have_ended = true;
-        }
-    }
-
-    /// Tells the core how far a pipe has been written, and the pipe what can no longer come.
-    fn update_stream(&mut self) {
-        let Some(assembler) = &self.assembler else { return };
-        self.core.set_stream_progress(assembler.progress());
-        if let Some(stream) = assembler.stream() {
-            assembler.set_oldest(self.core.oldest_segment(stream));
         }
     }
 
@@ -245,13 +252,15 @@ impl Engine {
         None
     }
 
-    /// Returns once all the work that is queued, and all that follows from it, is done.
-    pub(super) fn finish_work(&mut self, now: Now) {
+    /// Returns once all the work that can be done now, and all that follows from it, is done.
+    pub(super) fn finish_work(&mut self, now: Now) -> Work {
+        self.downloads.retry_postponed();
         self.start_tasks(now);
         while let Some(task) = self.wait_for_task() {
             self.finish_task(now, task);
             self.start_tasks(now);
         }
+        if self.downloads.has_postponed() { Work::Postponed } else { Work::Done }
     }
 
     pub(super) fn warn(&self, message: impl Into<String>) {

@@ -65,6 +65,7 @@ impl Worker {
         let (sender, activity) = watch::channel(Activity::Idle);
         let has_skipped = Arc::new(AtomicBool::new(false));
         let thread = Thread {
+            pending: pending.clone(),
             follow_up,
             observer: observer.clone(),
             activity: sender,
@@ -131,6 +132,7 @@ impl Drop for Worker {
 
 /// The thread's own side of a [`Worker`].
 struct Thread {
+    pending: Arc<Pending>,
     follow_up: FollowUp,
     observer: Observer,
     activity: watch::Sender<Activity>,
@@ -177,6 +179,11 @@ impl Thread {
         let name = file.name.clone();
         self.activity.send_replace(Activity::Working { name, since: Instant::now() });
         if let FollowUp::Command(hook) = &self.follow_up {
+            if self.pending.is_replaced(&file) {
+                let reason = "it is not run, since the file has been replaced or changed".into();
+                (self.observer)(&Event::ExecFailed { name: file.name, reason });
+                return ControlFlow::Continue(());
+            }
             return hook.run(&file, &self.observer, &self.halt);
         }
         let DeliveredFile { name, size, sha256, check, .. } = file;

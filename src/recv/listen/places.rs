@@ -71,8 +71,10 @@ impl<'a> PlaceFinder<'a> {
                 continue;
             }
             if named.is_empty() && !interfaces.iter().any(Interface::can_multicast) {
-                warnings
-                    .insert("no interface that can carry multicast is up; waiting for one".into());
+                warnings.insert(match interface::with_multicast_off() {
+                    Some(name) => interface::Error::MulticastOff(name).to_string(),
+                    None => "no interface that can carry multicast is up; waiting for one".into(),
+                });
             }
             for interface in &interfaces {
                 places.push(Place { group, interface: Some(interface.clone()) });

@@ -13,10 +13,9 @@ use super::hasher::{BackgroundHasher, Purpose};
 use super::inventory::Inventory;
 use super::member;
 use super::messages::ItemId;
-use super::reporter::Fate;
 use super::settings::Settings;
 use super::walk::Found;
-use crate::send::source::{self, Identity, Source};
+use crate::send::source::{Identity, Source};
 
 /// A file whose times move more often than this before it can be hashed is being written to.
 const MAX_TOUCHES: u8 = 5;
@@ -70,10 +69,8 @@ impl ChangeChecker {
 
         if item.is_none() || keeps_mtime {
             inventory.unsettle(name);
-        } else if found.metadata.is_file() && identity.size() < before.size() {
-            let reason = source::shrank(before.size(), identity.size());
-            inventory.reporter().report(Fate::Failed, name.to_string(), &reason);
-            inventory.unsettle(name);
+        } else if found.metadata.is_file() && identity.is_truncation_of(&before) {
+            inventory.handle_shrunk(name, before.size(), identity.size());
         } else {
             inventory.send_anew(name);
         }

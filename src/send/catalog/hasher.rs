@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::audit;
-use super::messages::{Change, ItemId, Wakeup};
+use super::messages::{Change, Hashed, ItemId, Wakeup};
 use super::outbox::Outbox;
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::send::Event;
@@ -164,7 +164,7 @@ impl Worker {
             Ok(Some(sha256)) => {
                 let is_current = pass.task.source.set_digest(pass.identity, sha256);
                 if is_current {
-                    self.finish(pass.task, sha256);
+                    self.finish(pass.task, Hashed { sha256, zero_bytes: pass.zero_bytes });
                 } else {
                     self.retry(pass.task);
                 }
@@ -178,11 +178,11 @@ impl Worker {
         self.urgent.push_back(Pass::new(task, RETRY));
     }
 
-    fn finish(&mut self, task: Task, sha256: Digest) {
+    fn finish(&mut self, task: Task, hashed: Hashed) {
         let Task { source, size, purpose } = task;
         if let Purpose::Announce { item, title } = purpose {
-            self.outbox.emit(Event::Hashed { title, sha256 });
-            self.outbox.send(Change::Digest { item, size, sha256 });
+            self.outbox.emit(Event::Hashed { title, sha256: hashed.sha256 });
+            self.outbox.send(Change::Digest { item, size, hashed });
             self.plan_audit(Task { source, size, purpose: Purpose::Audit });
         } else {
             self.ask_for_scan();

@@ -22,14 +22,15 @@ pub(super) struct HotFolder {
     /// There is none while the folder is missing, or if the kernel refuses one.
     watch: Option<Watch>,
     mounts: Mounts,
-    is_first_scan: bool,
+    /// Whether the user has been told that the folder is polled. Every scan tries to watch it again.
+    has_warned: bool,
     outbox: Outbox,
     waker: mpsc::Sender<Wakeup>,
 }
 
 impl HotFolder {
     pub(super) fn new(path: PathBuf, outbox: Outbox, waker: mpsc::Sender<Wakeup>) -> Self {
-        Self { path, watch: None, mounts: Mounts::default(), is_first_scan: true, outbox, waker }
+        Self { path, watch: None, mounts: Mounts::default(), has_warned: false, outbox, waker }
     }
 
     /// Watches the folder anew if it has appeared or been replaced.
@@ -48,12 +49,15 @@ impl HotFolder {
         if let Some(watch) = &self.watch {
             watch.rearm();
         }
-        self.is_first_scan = false;
+        if let Some(error) = self.watch.as_ref().and_then(Watch::error).map(String::from) {
+            self.warn_of_polling(&error);
+        }
     }
 
     /// Whether the kernel tells of every change in what the last scan has seen.
     pub(super) fn sees_all_changes(&self) -> bool {
-        self.watch.is_some() && !self.mounts.spans_remote()
+        self.watch.as_ref().is_some_and(|watch| watch.error().is_none())
+            && !self.mounts.spans_remote()
     }
 
     /// Returns for how long the path must stay the same before it is offered.
@@ -80,19 +84,17 @@ impl HotFolder {
         has_writer.then_some(State::Open)
     }
 
-    fn start_watch(&self, inode: u64) -> Option<Watch> {
-        match Watch::start(&self.path, inode, self.waker.clone()) {
-            Ok(watch) => Some(watch),
-            Err(error) => {
-                // Every scan tries again, and the user need not hear of each.
-                if self.is_first_scan {
-                    self.outbox.warn(format!(
-                        "cannot watch the folder, and will poll it: {error}; \
-                         see the fs.inotify limits"
-                    ));
-                }
-                None
-            }
+    fn start_watch(&mut self, inode: u64) -> Option<Watch> {
+        Watch::start(&self.path, inode, self.waker.clone())
+            .inspect_err(|error| self.warn_of_polling(&error.to_string()))
+            .ok()
+    }
+
+    fn warn_of_polling(&mut self, error: &str) {
+        if !std::mem::replace(&mut self.has_warned, true) {
+            self.outbox.warn(format!(
+                "cannot watch the folder, and will poll it: {error}; see the fs.inotify limits"
+            ));
         }
     }
 }

@@ -13,6 +13,7 @@ use super::reporter::{Fate, Reporter};
 use super::settings::Settings;
 use super::tracked::{State, TrackedPath};
 use crate::base::digest::Digest;
+use crate::base::text;
 use crate::base::time::Wall;
 use crate::send::Event;
 use crate::send::source::{Identity, ReadError, Spoiled};
@@ -200,6 +201,18 @@ impl Inventory {
         self.unsettle(name);
     }
 
+    /// Handles a withdrawn file that has been cut short. Where files are meant to come and go, that
+    /// is a change like any other.
+    pub(super) fn handle_shrunk(&mut self, name: &Name, from: u64, to: u64) {
+        if self.settings.is_hot_folder || self.settings.is_service {
+            return self.send_anew(name);
+        }
+        let reason =
+            format!("it shrank from {} to {} while it was sent", text::size(from), text::size(to));
+        self.reporter.report(Fate::Failed, name.to_string(), &reason);
+        self.unsettle(name);
+    }
+
     /// Handles a withdrawn file whose digest has shown that it has other bytes than were offered.
     pub(super) fn handle_rewritten(&mut self, name: &Name) {
         if let Some(tracked) = self.paths.get_mut(name) {
@@ -243,6 +256,7 @@ impl Inventory {
                 match &why {
                     Spoiled::Failed(reason) => self.fail(name, reason),
                     Spoiled::Vanished => self.unsettle(name),
+                    Spoiled::Shrunk { from, to } => self.handle_shrunk(name, *from, *to),
                     Spoiled::Changed => self.send_anew(name),
                     Spoiled::Rewritten => self.handle_rewritten(name),
                 }

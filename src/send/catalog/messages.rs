@@ -72,6 +72,14 @@ pub(in crate::send) struct ItemObject {
     pub(in crate::send) md5: Option<Md5>,
 }
 
+/// What a pass over all of a file's bytes has found.
+#[derive(Clone, Copy)]
+pub(in crate::send) struct Hashed {
+    pub(in crate::send) sha256: Digest,
+    /// About so many of them are in long runs of zeros.
+    pub(in crate::send) zero_bytes: u64,
+}
+
 /// What the catalog tells the producer.
 pub(in crate::send) enum Change {
     /// Adds an item to the offer, or more parts to an item.
@@ -80,7 +88,7 @@ pub(in crate::send) enum Change {
     Digest {
         item: ItemId,
         size: u64,
-        sha256: Digest,
+        hashed: Hashed,
     },
     /// The item's file has so many zeros that its index will pay for itself.
     HasZeros(ItemId),

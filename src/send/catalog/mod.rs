@@ -44,6 +44,7 @@ mod settings;
 mod stdin;
 mod stream;
 mod tracked;
+mod unreproduced;
 mod walk;
 mod watch;
 
@@ -71,8 +72,8 @@ use scan_loop::ScanLoop;
 use scanner::Scanner;
 use settings::Settings;
 use stdin::StdinReader;
+pub(super) use stream::StreamLimits;
 use stream::StreamReader;
-pub(super) use stream::room_for_segment;
 
 /// Above this many bits a second, a link would have to wait for bundles that are packed with care.
 const FAST_LINK: u64 = 250_000_000;
@@ -98,8 +99,8 @@ pub(super) fn start(
     let old_versions = OldVersions::of(&sender.options, &roots)?;
     let mut clearing_handle = None;
     if let Roots::Stream { name, path } = roots {
-        let max_segment_bytes = super::window::max_segment_bytes(&sender.options);
-        let reader = StreamReader::new(name, max_segment_bytes, rate, outbox, wakeups);
+        let limits = super::window::limits(&sender.options);
+        let reader = StreamReader::new(name, limits, rate, outbox, wakeups);
         base::spawn("catalog", move || reader.run(path))?;
     } else if let Roots::Stdin(name) = roots {
         let reader = StdinReader::new(name, profile, outbox, stop.clone());
@@ -137,6 +138,7 @@ fn settings(sender: &Sender, profile: Profile) -> Settings {
         } else {
             Packing::Tight
         },
+        sends_only_differences: limits_repair && !options.asks_for_reports(),
         must_end: limits_repair && !is_hot_folder,
         sends_once: limits_repair && is_hot_folder,
         clears: options.clears_folder(),

@@ -11,16 +11,17 @@ use super::hasher::{BackgroundHasher, Purpose};
 use super::inventory::Inventory;
 use super::member;
 use super::memory_file::MemoryFile;
-use super::messages::{ItemId, ItemObject};
+use super::messages::{Hashed, ItemId, ItemObject};
 use super::offer::{NewItem, Offer, OfferedItem};
 use super::regroup::Regrouper;
 use super::settings::Settings;
+use super::unreproduced::Unreproduced;
 use super::walk::Found;
-use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
-use crate::base::random;
+use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::base::time::Wall;
+use crate::base::{linux, random};
 use crate::send::rate::SharedRate;
-use crate::send::source::{self, Identity, ReadError, Source};
+use crate::send::source::{self, Identity, ReadError, Source, Spoiled};
 use crate::wire::fdt::{FileInfo, IndexOffer, Marks, Part};
 use crate::wire::{Attributes, Name, PartIndex};
 
@@ -29,6 +30,9 @@ use crate::wire::{Attributes, Name, PartIndex};
 const LARGE_FILE: u64 = 512 << 10;
 /// A file up to this size is hashed in a moment, so it has its digest in its first FDT instance.
 const MAX_HASHED_AT_ONCE: u64 = 4 << 20;
+
+/// A receiver leaves a hole for any run of zeros that is this long.
+const MIN_HOLE_BYTES: u64 = 64 << 10;
 
 /// How the members of a bundle stand to their old versions.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +50,7 @@ pub(super) struct Packer {
     bundler: Bundler,
     regrouper: Regrouper,
     hasher: BackgroundHasher,
+    unreproduced: Unreproduced,
     /// Whether this scan has withdrawn small items to pack them together.
     is_regrouping: bool,
     /// The trees that this scan has offered bundles of.
@@ -63,6 +68,7 @@ impl Packer {
             bundler: Bundler::new(&settings),
             regrouper: Regrouper::new(&settings, rate),
             hasher,
+            unreproduced: Unreproduced::new(!settings.is_hot_folder),
             is_regrouping: false,
             trees: HashSet::new(),
             last_timestamp: Wall(0),
@@ -89,6 +95,7 @@ impl Packer {
 
     /// Has a path offered, at once or by the end of this scan.
     pub(super) fn add(&mut self, inventory: &mut Inventory, found: Found) {
+        self.unreproduced.examine(&found);
         let kind = found.metadata.file_type();
         let is_compat = self.settings.profile.is_compat;
         let has_bytes = !kind.is_dir() && !kind.is_symlink();
@@ -153,6 +160,9 @@ impl Packer {
             self.add_bundle(inventory, &unchanged, Age::Unchanged);
         }
         self.trees.clear();
+        if let Some(warning) = self.unreproduced.finish_scan() {
+            inventory.reporter().warn(warning);
+        }
     }
 
     fn add_alone(&mut self, inventory: &mut Inventory, found: &Found) {
@@ -163,9 +173,25 @@ impl Packer {
 
     fn try_add_alone(&mut self, inventory: &mut Inventory, found: &Found) -> Result<(), ReadError> {
         let Found { path, name, metadata, .. } = found;
-        let size = readable_size(found)?;
+        let mut opened = source::open(path)?;
+        // A block device's metadata does not have its size.
+        let size =
+            if metadata.is_file() { metadata.len() } else { opened.seek(SeekFrom::End(0))? };
+        if let Some(reason) = self.settings.profile.refusal_of_size(size) {
+            return Err(ReadError::Spoiled(Spoiled::Failed(reason)));
+        }
+        let is_large = size > MAX_HASHED_AT_ONCE;
+        let hole_bytes = if is_large && metadata.is_file() {
+            linux::files::hole_bytes(&opened, size, MIN_HOLE_BYTES)
+        } else {
+            0
+        };
         let identity = Identity::of(metadata);
-        let source = Source::path(path.clone(), identity);
+        let source = if metadata.is_file() {
+            Source::path(path.clone(), identity)
+        } else {
+            Source::device(opened, identity)
+        };
         let mut parts = self.cut(size);
 
         // Other receivers ignore what a later FDT adds, and a capture has no time to wait in. A
@@ -173,8 +199,10 @@ impl Packer {
         let is_hashed_first = self.settings.profile.is_compat
             || self.differ.is_some()
             || self.settings.is_recording
-            || size <= MAX_HASHED_AT_ONCE;
-        let sha256 = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+            || !is_large;
+        let hashed = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+        let sha256 = hashed.map(|hashed| hashed.sha256);
+        let zero_bytes = hashed.filter(|_| is_large).map_or(0, |hashed| hashed.zero_bytes);
 
         let difference = match &mut self.differ {
             Some(differ) => differ.of_file(name, &source, size)?,
@@ -186,10 +214,11 @@ impl Packer {
         // earlier run. Bytes that changed under the same mtime then fail their digest.
         let hides_changes = inventory.get(name).is_some_and(|tracked| tracked.hides_changes());
         let content = match sha256 {
-            Some(sha256) if size <= MAX_HASHED_AT_ONCE => {
+            Some(sha256) if !is_large || !metadata.is_file() => {
                 Tag::of(&[&identity.content().0, &sha256.0])
             }
-            _ if hides_changes => Tag(random()),
+            // Nothing in a device's metadata says what is on it, or which host it is in.
+            _ if hides_changes || !metadata.is_file() => Tag(random()),
             _ => identity.content(),
         };
         let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.settings.profile.identity()]);
@@ -203,6 +232,8 @@ impl Packer {
             attributes,
             marks: Some(Marks { tag, offered, is_bundle: false }),
             index: if offers_index { IndexOffer::OnRequest } else { IndexOffer::None },
+            is_difference_only: difference.is_some() && self.settings.sends_only_differences,
+            zero_bytes: hole_bytes.max(zero_bytes),
             ..FileInfo::new(name.clone())
         };
         let title = file.title();
@@ -300,17 +331,18 @@ impl Packer {
     }
 
     /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
-    fn hash(&self, source: &Source, parts: &mut [ItemObject]) -> Result<Digest, ReadError> {
+    fn hash(&self, source: &Source, parts: &mut [ItemObject]) -> Result<Hashed, ReadError> {
         let is_compat = self.settings.profile.is_compat;
         let algorithms = if is_compat { Algorithms::Sha256AndMd5 } else { Algorithms::Sha256 };
         let mut hasher = Hasher::new(algorithms);
         let mut offset = 0;
+        let mut zero_bytes = 0;
         for part in parts {
-            source.hash(offset..offset + part.length, &mut hasher)?;
+            zero_bytes += source.hash(offset..offset + part.length, &mut hasher)?;
             part.md5 = hasher.take_md5();
             offset += part.length;
         }
-        Ok(hasher.sha256())
+        Ok(Hashed { sha256: hasher.sha256(), zero_bytes })
     }
 
     /// Returns the time, but always later than the last, since it orders the versions of a file.
@@ -318,16 +350,5 @@ impl Packer {
         let earliest = Wall(self.last_timestamp.0 + 1);
         self.last_timestamp = Wall::now().max(earliest);
         self.last_timestamp
-    }
-}
-
-/// Makes sure that a file or a block device can be opened, and returns its size.
-fn readable_size(found: &Found) -> io::Result<u64> {
-    let mut file = source::open(&found.path)?;
-    if found.metadata.is_file() {
-        Ok(found.metadata.len())
-    } else {
-        // A block device's metadata does not have its size.
-        file.seek(SeekFrom::End(0))
     }
 }

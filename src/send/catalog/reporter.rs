@@ -106,6 +106,10 @@ impl Reporter {
         }
     }
 
+    pub(super) fn warn(&self, message: String) {
+        self.outbox.warn(message);
+    }
+
     /// Says how many files went unnamed.
     pub(super) fn finish_scan(&mut self) {
         self.last_scan = mem::take(&mut self.this_scan);

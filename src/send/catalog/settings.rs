@@ -17,6 +17,8 @@ pub(super) struct Settings {
     pub(super) is_recording: bool,
     /// Whether bundles are compressed less, so that packing keeps up with the link.
     pub(super) packing: Packing,
+    /// Whether what `--since` takes receivers to hold is never sent, since nobody can ask for it.
+    pub(super) sends_only_differences: bool,
     /// With `--repair` a run of paths has to end, so a file that keeps changing is given up.
     pub(super) must_end: bool,
     /// With `--repair` a hot folder sends each file once.

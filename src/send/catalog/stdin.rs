@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::findings::Findings;
 use super::input::{self, Input};
-use super::messages::{Change, Item, ItemId, ItemObject, Wakeup};
+use super::messages::{Change, Hashed, Item, ItemId, ItemObject, Wakeup};
 use super::outbox::Outbox;
 use super::reporter::{Fate, Reporter};
 use crate::base::digest::{Algorithms, Hasher, Md5, Tag};
@@ -38,7 +38,9 @@ const SILENCE: Duration = Duration::from_secs(5);
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error("standard input cannot be read and kept: {0}; TMPDIR must have room for all of it")]
-    Copy(io::Error),
+    Copy(#[from] io::Error),
+    #[error("{0}")]
+    TooLarge(String),
     #[error("its scratch file cannot be read")]
     ReadBack,
 }
@@ -66,16 +68,17 @@ impl StdinReader {
 
     /// Offers all the input, and then stays until the catalog is stopped.
     pub(super) fn run(mut self, wakeups: &mpsc::Receiver<Wakeup>) {
-        if let Err(error) = self.copy_input() {
-            self.abandon(&Failure::Copy(error));
+        if let Err(failure) = self.copy_input() {
+            self.abandon(&failure);
         } else if let Ok(Wakeup::Rescan) = wakeups.recv() {
             // Here a scan is only ever asked for because the source is spoiled.
             self.abandon(&Failure::ReadBack);
         }
     }
 
-    fn copy_input(&mut self) -> io::Result<()> {
+    fn copy_input(&mut self) -> Result<(), Failure> {
         let mut item = GrowingItem::new(self.name.clone(), self.profile)?;
+        item.file.expected_size = input::expected_size(None);
         let inputs = input::start_reading(None)?;
         let title = item.file.title();
         self.outbox.emit(Event::Offered { title, size: None, entries: 1, is_sequel: false });
@@ -97,6 +100,7 @@ impl StdinReader {
             } else {
                 self.show_silence(last_input);
             }
+            self.check_size(&item)?;
             // Other receivers cannot join parts, so for them there are as few as can be.
             let is_due = Instant::now() >= next_cut && !self.profile.is_compat;
             let least_part = if is_due { 1 } else { self.profile.part_size };
@@ -106,6 +110,14 @@ impl StdinReader {
             }
         }
         Ok(())
+    }
+
+    /// Fails if the input has outgrown the parts that are left, or is known to be going to.
+    fn check_size(&self, item: &GrowingItem) -> Result<(), Failure> {
+        let as_if_full =
+            u64::from(item.next_part.index.0) * self.profile.part_size + item.uncut_bytes();
+        let size = as_if_full.max(item.file.expected_size.unwrap_or(0));
+        self.profile.refusal_of_size(size).map(Failure::TooLarge).map_or(Ok(()), Err)
     }
 
     /// Offers the rest of an input that has ended, and gives its size and digest.
@@ -126,7 +138,11 @@ impl StdinReader {
             ));
         }
         self.outbox.emit(Event::Hashed { title: item.file.title(), sha256 });
-        self.outbox.send(Change::Digest { item: ITEM, size, sha256 });
+        self.outbox.send(Change::Digest {
+            item: ITEM,
+            size,
+            hashed: Hashed { sha256, zero_bytes: 0 },
+        });
         self.outbox.send(Change::Whole(true));
     }
 

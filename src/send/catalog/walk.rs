@@ -12,6 +12,9 @@ use std::sync::Arc;
 use super::roots::{Root, Roots};
 use crate::wire::{Attributes, Mtime, Name, NameError, STATE_DIRECTORY};
 
+const STICKY: u32 = 0o1000;
+const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
+
 /// A file, directory or link, or a block device that was named itself.
 pub(super) struct Found {
     pub(super) path: PathBuf,
@@ -24,7 +27,12 @@ pub(super) struct Found {
 impl Found {
     /// Returns the mode and the time that receivers are to give it.
     pub(super) fn attributes(&self) -> Attributes {
-        Attributes::new(Some(self.metadata.mode()), Some(Mtime::of(&self.metadata)))
+        let mut mode = self.metadata.mode();
+        // The sticky bit does not travel, and without it anyone could delete the others' files.
+        if self.metadata.is_dir() && mode & STICKY != 0 {
+            mode &= !GROUP_AND_OTHERS_MAY_WRITE;
+        }
+        Attributes::new(Some(mode), Some(Mtime::of(&self.metadata)))
     }
 }
 

@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::messages::Wakeup;
 use crate::base::lock;
+use crate::base::text::Printable;
 
 /// No more files are remembered as being written, which bounds the memory if closes are missed.
 const MAX_WRITTEN: usize = 100_000;
@@ -30,6 +31,8 @@ struct Shared {
     has_asked_for_scan: AtomicBool,
     /// The folder itself was removed, and one in its place may well have the same inode.
     is_dead: AtomicBool,
+    /// The first error, such as that a new directory cannot be watched. Changes may go unseen after it.
+    error: OnceLock<String>,
 }
 
 impl Watch {
@@ -48,6 +51,14 @@ impl Watch {
                     && event.paths.contains(&folder)
                 {
                     shared.is_dead.store(true, Ordering::Relaxed);
+                }
+                // A directory that is gone before it can be watched hides nothing.
+                if let Err(error) = &event
+                    && !is_not_found(error)
+                {
+                    shared
+                        .error
+                        .get_or_init(|| Printable(error.to_string().as_bytes()).to_string());
                 }
                 shared.note_writes(event);
                 if !shared.has_asked_for_scan.swap(true, Ordering::Relaxed) {
@@ -70,6 +81,11 @@ impl Watch {
     /// Notes that a scan begins, so that what happens from now on needs another.
     pub(super) fn rearm(&self) {
         self.shared.has_asked_for_scan.store(false, Ordering::Relaxed);
+    }
+
+    /// Says why changes may go unseen, if they may.
+    pub(super) fn error(&self) -> Option<&str> {
+        self.shared.error.get().map(String::as_str)
     }
 
     pub(super) fn saw_unclosed_write(&self, path: &Path) -> bool {
@@ -99,5 +115,12 @@ impl Shared {
             }
             _ => {}
         }
+    }
+}
+
+fn is_not_found(error: &notify::Error) -> bool {
+    match &error.kind {
+        notify::ErrorKind::Io(error) => error.kind() == std::io::ErrorKind::NotFound,
+        kind => matches!(kind, notify::ErrorKind::PathNotFound | notify::ErrorKind::WatchNotFound),
     }
 }

@@ -25,7 +25,7 @@ use crate::base::digest::Digest;
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::fec::Oti;
-use crate::wire::fdt::{FileEntry, IndexOffer};
+use crate::wire::fdt::{ClockStep, FileEntry, IndexOffer};
 use crate::wire::packet::Header;
 use crate::wire::report::{Need, report_interval};
 use crate::wire::{Attributes, Toi};
@@ -185,6 +185,16 @@ impl SenderCore {
             file.size = Some(size);
             file.sha256 = Some(sha256);
         });
+    }
+
+    /// Says that at least so many bytes of the object's file are in long runs of zeros.
+    pub(crate) fn set_zero_bytes(&mut self, toi: Toi, bytes: u64) {
+        self.fdt.amend(toi, |file| file.zero_bytes = file.zero_bytes.max(bytes));
+    }
+
+    /// Says how far the wall clock has been set forward since the session began.
+    pub(crate) fn set_clock_step(&mut self, step: ClockStep) {
+        self.fdt.set_clock_step(step);
     }
 
     /// Changes the mode and the time of the object's file, and keeps its TOI and its tag.

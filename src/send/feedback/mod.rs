@@ -24,9 +24,8 @@ pub(crate) use host::{HostId, OfferState};
 
 /// With no report to go by, `--rate auto` sends no faster than this. Any wired LAN carries it.
 const BLIND_RATE: u64 = 50_000_000;
-/// This many receivers are remembered beyond those that are expected, and so many of those.
+/// This many receivers are remembered beyond those that are expected.
 const MAX_EXTRA_HOSTS: usize = 10_000;
-const MAX_EXPECTED_HOSTS: usize = 100_000;
 /// All reports together get this share of the link. That leaves room below 1% for confirmations,
 /// and for the time that a new allowance takes to reach everyone.
 const REPORT_SHARE: f64 = 0.008;
@@ -222,7 +221,7 @@ impl Feedback {
 
     fn is_full(&self) -> bool {
         let expected = self.expected.map_or(0, |expected| expected as usize);
-        self.hosts.len() >= expected.min(MAX_EXPECTED_HOSTS) + MAX_EXTRA_HOSTS
+        self.hosts.len() >= expected + MAX_EXTRA_HOSTS
     }
 
     /// Decides anew how to go on, which means looking at every host.

@@ -47,6 +47,8 @@ struct Mark {
 pub(super) struct Path {
     last: Option<Mark>,
     base_delay: WindowedMin,
+    /// So many packets have come late, after a sample had counted them as lost.
+    late_packets: u64,
     /// These are sums that forget the past little by little.
     sent: f64,
     lost: f64,
@@ -57,7 +59,7 @@ pub(super) struct Path {
 impl Path {
     /// The share of packets that is lost.
     pub(super) fn loss(&self) -> f64 {
-        self.lost / self.sent.max(1.0)
+        (self.lost / self.sent.max(1.0)).max(0.0)
     }
 
     pub(super) fn delivery_rate(&self) -> u64 {
@@ -88,14 +90,17 @@ impl Path {
         }
         self.last = Some(mark);
 
-        let heard = u64::from(mark.packets.wrapping_sub(last.packets)).min(sent);
+        // Where packets overtake each other, each report lacks a few that the next one has.
+        let arrived = u64::from(mark.packets.wrapping_sub(last.packets)).min(2 * sent);
+        let heard = (arrived + self.late_packets).min(sent);
+        self.late_packets = (arrived + self.late_packets - heard).min(sent);
         let sent_bits = 8.0 * (departure.bytes - last.departure.bytes) as f64;
         let delivered_bits = sent_bits * heard as f64 / sent as f64;
         // Packets that a queue lets go all at once were not delivered any faster than they were sent.
         let seconds = (mark.arrival - last.arrival).max(send_time).as_secs_f64();
         let kept = SMOOTHING_PACKETS / (SMOOTHING_PACKETS + sent as f64);
         self.sent = self.sent * kept + sent as f64;
-        self.lost = self.lost * kept + (sent - heard) as f64;
+        self.lost = self.lost * kept + sent as f64 - arrived as f64;
         self.delivered_bits = self.delivered_bits * kept + delivered_bits;
         self.seconds = self.seconds * kept + seconds;
         Some(Sample {

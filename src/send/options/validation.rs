@@ -10,6 +10,9 @@ pub(in crate::send) const MIN_MTU: u16 = 256;
 /// The code point has six bits (RFC 2474 §3).
 const MAX_DSCP: u8 = 63;
 
+/// A sender keeps track of this many receivers that it waits for.
+const MAX_EXPECTED: u32 = 100_000;
+
 /// Sizes below these are most likely numbers whose unit was forgotten.
 const MIN_MEMORY: u64 = 1 << 20;
 const MIN_PART_SIZE: u64 = 64 << 10;
@@ -63,6 +66,8 @@ pub(crate) enum InvalidOptions {
     RepairOnlyWith(&'static str),
     #[error("--wait and --drop-after are for --stream with --expect; give both of those")]
     PacingWithoutStream,
+    #[error("--expect can be at most {MAX_EXPECTED}")]
+    TooManyExpected,
     #[error("--dscp must be from 0 to {MAX_DSCP}")]
     DscpTooLarge,
     #[error("--mtu must be at least {MIN_MTU}")]
@@ -94,6 +99,7 @@ impl InvalidOptions {
             Self::SinceWith(_) => "since",
             Self::RepairOnlyWith(_) => "repair-only",
             Self::PacingWithoutStream => "wait",
+            Self::TooManyExpected => "expect",
             Self::DscpTooLarge => "dscp",
             Self::MtuTooSmall => "mtu",
             Self::MemoryTooSmall => "memory",
@@ -139,6 +145,9 @@ pub(in crate::send) fn validate(options: &Options) -> Result<(), InvalidOptions>
     validate_rates(options)?;
     validate_stream(options)?;
     validate_update(options)?;
+    if options.expect.is_some_and(|expected| expected.get() > MAX_EXPECTED) {
+        return Err(InvalidOptions::TooManyExpected);
+    }
     if options.dscp > MAX_DSCP {
         return Err(InvalidOptions::DscpTooLarge);
     }

@@ -74,8 +74,10 @@ impl Image {
         if !*is_open {
             return Err(io::Error::other("its download has been closed"));
         }
-        self.clear_new_chunks(range)?;
-        write()
+        // A regular file that has been cut short would grow again, and hide what it has lost.
+        self.disk.check_capacity(range.end)?;
+        let written = self.clear_new_chunks(range).and_then(|()| write());
+        written.map_err(|error| self.disk.error("write to", error))
     }
 
     fn clear_new_chunks(&self, range: Range<u64>) -> io::Result<()> {
@@ -98,7 +100,10 @@ impl Storage for Image {
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.disk.file.read(buffer, offset)
+        match self.disk.file.read(buffer, offset) {
+            Ok(0) => self.disk.check_capacity(self.disk.capacity).map(|()| 0),
+            result => result.map_err(|error| self.disk.error("read", error)),
+        }
     }
 
     fn write_all(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::disk::Disk;
 use super::image::Image;
 use crate::base::digest::{Digest, Tag};
+use crate::base::lock;
 use crate::base::text::{self, Printable};
-use crate::base::{linux, lock};
 use crate::store::download::{
     Basis, BlockInFile, BlockStorage, DeliverFn, FailedDownload, FileVersion, Parking,
     ParkingMemory, PendingWrite, Record, Sink, Storage, Verifier, algorithms_for, is_final,
@@ -55,8 +55,8 @@ struct DeviceDownload {
 }
 
 impl DeviceSink {
-    pub(crate) fn new(disk: Disk, written: Arc<Mutex<Written>>) -> Self {
-        Self { disk: Arc::new(disk), download: None, written }
+    pub(crate) fn new(disk: Arc<Disk>, written: Arc<Mutex<Written>>) -> Self {
+        Self { disk, download: None, written }
     }
 
     fn download(&mut self, key: Tag) -> &mut DeviceDownload {
@@ -69,7 +69,7 @@ impl DeviceSink {
             return Ok(());
         }
         Err(Failure::refused(format!(
-            "it has {} ({size} bytes), and {} holds only {}; give a larger device",
+            "it has {} ({size} bytes), and {} holds only {}; give a larger device or file",
             text::size(size),
             Printable::path(&self.disk.path),
             text::size(self.disk.capacity),
@@ -95,7 +95,7 @@ impl Sink for DeviceSink {
                 "it travels packed, so it cannot be written in place; send the image by itself",
             ));
         }
-        self.check_size(file.size.unwrap_or(0))?;
+        self.check_size(file.size.or(file.expected_size).unwrap_or(0))?;
         if let Some(download) = &mut self.download {
             download.has_rival = true;
             return Err(taken_by_another());
@@ -117,7 +117,9 @@ impl Sink for DeviceSink {
     }
 
     fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
-        *lock(&self.written) = Written::Partly;
+        if write.length() > 0 {
+            *lock(&self.written) = Written::Partly;
+        }
         let download = self.download(key);
         download.last_write = Some(Instant::now());
         download.has_rival = false;
@@ -153,14 +155,15 @@ impl Sink for DeviceSink {
         let image = self.download(key).image.clone();
         let disk = self.disk.clone();
         let written = self.written.clone();
-        Ok(Box::new(move |mut verifier| {
+        Ok(Box::new(move |verifier| {
             verifier.advance(image.as_ref(), size)?;
-            deliver(&disk, &written, size, file.info, &verifier)
+            deliver(&disk, &image, &written, size, file.info, verifier)
         }))
     }
 
-    fn basis(&mut self, key: Tag, _: &FileInfo) -> Basis {
-        Basis { is_in_place: self.download(key).may_have_old_version, old_file: None }
+    fn basis(&mut self, key: Tag, file: &FileInfo) -> Basis {
+        let is_in_place = self.download(key).may_have_old_version;
+        Basis { is_in_place, must_match: is_in_place && file.is_difference_only, old_file: None }
     }
 
     fn discard(&mut self, key: Tag) {
@@ -184,26 +187,22 @@ impl Sink for DeviceSink {
 /// Syncs the image, and checks what the device then gives back against the digest.
 fn deliver(
     disk: &Disk,
+    image: &Image,
     written: &Mutex<Written>,
     size: u64,
     file: FileInfo,
     received: &Verifier,
 ) -> Result<Delivery, Failure> {
-    disk.file.sync_all()?;
-    linux::files::release_cache(&disk.file, 0..disk.capacity)?;
+    disk.sync()?;
     let mut read_back = Verifier::with_algorithms(algorithms_for(&file));
-    read_back.advance(&disk.file, size)?;
+    read_back.advance(image, size)?;
     let sha256 = read_back.hasher.sha256();
 
     // What was hashed as it came tells whether the device is to blame, and is all that there is to
     // go by if the sender gave no digest.
     let is_as_received = received.position() != size || received.hasher.sha256() == sha256;
     if !is_as_received {
-        let reason = format!(
-            "{} gives back other bytes than were written to it; it may be faulty",
-            Printable::path(&disk.path)
-        );
-        return Err(Failure { kind: FailureKind::Io, reason });
+        return Err(Failure::misread(&disk.path));
     }
     let Some(check) = Check::of(&file, &read_back.hasher) else { return Ok(Delivery::Mismatch) };
     *lock(written) = Written::Image { name: file.name.clone(), size, sha256, check };

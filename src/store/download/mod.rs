@@ -7,6 +7,7 @@ mod allowance;
 mod block;
 mod esi_list;
 mod hole_maker;
+mod in_place_check;
 mod journal;
 mod old_version;
 mod parked_block;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::in_place_check::InPlaceCheck;
 use super::journal::Layout;
 use super::old_version::OldVersion;
 use super::storage::Storage;
@@ -29,6 +30,9 @@ const CHUNKS_PER_PROBE: usize = 32;
 pub(crate) struct Basis {
     /// The download's own data has older content, as a device or a failed download does.
     pub(crate) is_in_place: bool,
+    /// That content is the only copy, and is of no use once it is half updated. So nothing may be
+    /// written unless it has all that the sender will not send.
+    pub(crate) must_match: bool,
     pub(crate) old_file: Option<File>,
 }
 
@@ -38,11 +42,14 @@ pub(crate) enum Held {
     Nothing,
     OldFile,
     InPlace,
+    /// It is in place, and [must match](Basis::must_match) before anything is written.
+    OnlyCopy,
 }
 
 impl Basis {
     pub(crate) fn held(&self) -> Held {
         match self {
+            Self { must_match: true, .. } => Held::OnlyCopy,
             Self { is_in_place: true, .. } => Held::InPlace,
             Self { old_file: Some(_), .. } => Held::OldFile,
             Self { .. } => Held::Nothing,
@@ -87,12 +94,16 @@ pub(crate) enum Finding {
         are_present: bool,
     },
     UnusableIndex,
+    /// What [must match](Basis::must_match) does not.
+    OtherVersion,
 }
 
 pub(crate) struct Reuser {
     index: Index,
     data: Arc<dyn Storage>,
     is_in_place: bool,
+    /// There is one until what must match has been found to.
+    check: Option<InPlaceCheck>,
     old: Option<OldVersion>,
     /// Whether what the search has found is hashed again when it is read.
     distrusts_search: bool,
@@ -130,7 +141,9 @@ impl Reuser {
         basis: Basis,
     ) -> Result<Self, IndexError> {
         let index = Index::parse(index, file.size.unwrap_or(0))?;
+        let assumed_bytes = file.assumed_bytes.unwrap_or(0);
         Ok(Self {
+            check: basis.must_match.then(|| InPlaceCheck::new(&index, assumed_bytes)),
             old: basis.old_file.map(|file| OldVersion::new(file, &index)),
             index,
             data,
@@ -148,6 +161,13 @@ impl Reuser {
 
     /// Does a step's work towards a block. Blocks must be asked for in the order of the file.
     pub(crate) fn advance(&mut self, layout: Layout, sbn: Sbn) -> Finding {
+        if let Some(check) = &mut self.check {
+            match check.advance(&self.index, self.data.as_ref()) {
+                Some(true) => self.check = None,
+                Some(false) => return Finding::OtherVersion,
+                None => return Finding::Searching { is_fruitful: true },
+            }
+        }
         if let Some(old) = self.old.as_mut().filter(|old| !old.is_searched()) {
             old.search_further(&self.index);
             return Finding::Searching { is_fruitful: self.is_fruitful() };

@@ -12,6 +12,7 @@ use crate::base::digest::Tag;
 use crate::store::failure::Failure;
 use crate::store::placement::Delivery;
 use crate::store::version::{Verdict, Version};
+use crate::wire::bundle::Member;
 use crate::wire::fdt::FileInfo;
 
 /// One version of a file: what it is, and where it stands among the others of its name.
@@ -21,11 +22,18 @@ pub(crate) struct FileVersion {
     pub(crate) version: Version,
 }
 
+impl FileVersion {
+    /// Returns the version of a member of this bundle.
+    pub(in crate::store) fn of_member(&self, member: &Member) -> Version {
+        self.version.of_member(member, self.info.clock_step)
+    }
+}
+
 /// Returns whether a file's content is in place already.
 pub(crate) type CompareFn = Box<dyn FnOnce() -> bool + Send>;
 
 /// Hashes what the verifier has not yet seen, and puts the file in place if its digest matches.
-pub(crate) type DeliverFn = Box<dyn FnOnce(Verifier) -> Result<Delivery, Failure> + Send>;
+pub(crate) type DeliverFn = Box<dyn FnOnce(&mut Verifier) -> Result<Delivery, Failure> + Send>;
 
 pub(crate) struct FailedDownload {
     pub(crate) key: Tag,

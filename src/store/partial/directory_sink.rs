@@ -13,7 +13,7 @@ use crate::base::text;
 use crate::store::directory::{CompleteDownload, Store};
 use crate::store::download::{
     Basis, BlockInFile, BlockStorage, CompareFn, DeliverFn, FailedDownload, FileVersion,
-    PendingWrite, Record, Sink, Storage,
+    PendingWrite, Record, Sink, Storage, is_final,
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::version::Verdict;
@@ -62,7 +62,10 @@ impl DirectorySink {
         restore: &mut dyn FnMut(Record) -> bool,
     ) -> Result<OpenDownload, Failure> {
         let now = SystemTime::now();
-        let size = file.size.unwrap_or(0).saturating_add(file.decoded_size.unwrap_or(0));
+        // Runs of zeros become holes where there are any, and take no room.
+        let zero_bytes = if self.store.has_holes && is_final(file) { file.zero_bytes } else { 0 };
+        let size = file.size.unwrap_or(0).saturating_sub(zero_bytes);
+        let size = size.saturating_add(file.decoded_size.unwrap_or(0));
         self.store.check_name(file)?;
         self.inventory.admit(&self.store, key, size, now)?;
         while let Err(failure) = self.unjournaled.checkpoint(key) {
@@ -71,7 +74,12 @@ impl DirectorySink {
             }
         }
         match Download::open(&self.store, key, restore).map_err(Failure::from) {
-            Ok(download) => Ok(OpenDownload { download, size }),
+            Ok(mut download) => {
+                if zero_bytes > 0 {
+                    download.leave_holes();
+                }
+                Ok(OpenDownload { download, size })
+            }
             Err(failure) => {
                 if failure.is_no_space() {
                     // The next attempt finds this room.
@@ -91,6 +99,9 @@ impl DirectorySink {
         let Some(OpenDownload { download, .. }) = self.open.get_mut(&key) else {
             return Err(io::Error::other("its download is not open").into());
         };
+        if let Some(damage) = download.damage() {
+            return Err(damage.clone());
+        }
         let had_open_files = download.has_open_files();
         let result = loop {
             let result = operation(download).map_err(Failure::from);
@@ -111,6 +122,16 @@ impl DirectorySink {
         result
     }
 
+    /// Keeps what the download has for another attempt, unless it is damaged.
+    fn close(&mut self, key: Tag, mut download: Download) {
+        download.close();
+        if download.damage().is_some() {
+            self.discard(key);
+        } else {
+            self.unjournaled.add(key, download);
+        }
+    }
+
     fn take_open(&mut self, key: Tag) -> Option<OpenDownload> {
         self.changed.remove(&key);
         self.with_open_files.retain(|&other| other != key);
@@ -120,12 +141,12 @@ impl DirectorySink {
 
 impl Sink for DirectorySink {
     fn judge(&self, key: Tag, file: &FileVersion) -> Verdict {
-        self.store.judge(key, &file.info, file.version)
+        self.store.judge(key, file)
     }
 
     fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn {
         let store = self.store.clone();
-        Box::new(move || store.adopt(key, &file.info, file.version))
+        Box::new(move || store.adopt(key, &file))
     }
 
     fn open(
@@ -161,7 +182,7 @@ impl Sink for DirectorySink {
     }
 
     fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
-        Ok(self.with_download(key, Download::data)?)
+        Ok(self.with_download(key, Download::data_to_hash)?)
     }
 
     fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure> {
@@ -174,11 +195,11 @@ impl Sink for DirectorySink {
         size: u64,
         file: FileVersion,
     ) -> Result<DeliverFn, Failure> {
-        let data = self.with_download(key, Download::data)?;
+        let data = self.with_download(key, Download::data_to_hash)?;
         let store = self.store.clone();
         Ok(Box::new(move |verifier| {
             let download = CompleteDownload { key, data: &data, size };
-            store.deliver(download, verifier, &file.info, file.version)
+            store.deliver(download, verifier, &file)
         }))
     }
 
@@ -190,12 +211,12 @@ impl Sink for DirectorySink {
             failure.reason += &format!(" (it needs {size} and room for repair; {free} are free)");
             self.inventory.pause(key, SystemTime::now());
         }
-        self.unjournaled.close(key, open.download);
+        self.close(key, open.download);
     }
 
     fn put_aside(&mut self, key: Tag) {
         if let Some(open) = self.take_open(key) {
-            self.unjournaled.close(key, open.download);
+            self.close(key, open.download);
         }
         self.inventory.put_aside(key, SystemTime::now());
     }
@@ -216,13 +237,14 @@ impl Sink for DirectorySink {
     fn basis(&mut self, key: Tag, file: &FileInfo) -> Basis {
         Basis {
             is_in_place: self.open.get(&key).is_some_and(|open| open.download.has_old_data()),
+            must_match: false,
             old_file: self.store.open_old_version(file),
         }
     }
 
     fn prepare_member_comparison(&self, bundle: FileVersion, manifest: Vec<u8>) -> CompareFn {
         let store = self.store.clone();
-        Box::new(move || store.adopt_members(&manifest, &bundle.info, bundle.version))
+        Box::new(move || store.adopt_members(&manifest, &bundle))
     }
 
     fn make_room(&mut self, key: Tag) {

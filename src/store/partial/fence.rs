@@ -1,9 +1,9 @@
 //! Keeping the workers of a closed download from writing to its data.
 
-use std::fs::File;
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
+use super::download_file::DownloadFile;
 use crate::store::download::Storage;
 
 /// A decode can outlast its attempt, and the next attempt may park symbols where it is about to
@@ -14,13 +14,13 @@ pub(super) struct Fence {
 }
 
 struct FencedFile {
-    file: Arc<File>,
+    file: Arc<DownloadFile>,
     is_closed: Arc<RwLock<bool>>,
 }
 
 impl Fence {
     /// Returns a handle that can write to the file for as long as the fence lasts.
-    pub(super) fn around(&self, file: Arc<File>) -> Arc<dyn Storage> {
+    pub(super) fn around(&self, file: Arc<DownloadFile>) -> Arc<dyn Storage> {
         Arc::new(FencedFile { file, is_closed: self.is_closed.clone() })
     }
 }

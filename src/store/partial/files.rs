@@ -1,21 +1,22 @@
 //! One download's files, as the thread that takes in symbols writes them.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::download_file::{Damage, DownloadFile, History};
 use super::fence::Fence;
 use crate::base::digest::Tag;
+use crate::base::text;
 use crate::store::directory::Store;
 use crate::store::download::{
-    BlockInFile, BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Record,
+    BlockInFile, BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Record, Storage,
 };
+use crate::store::failure::Failure;
 use crate::store::log;
 use crate::store::state::{DATA, PARTIALS, create_private};
-use crate::store::tree::open_own;
 use crate::wire::PartIndex;
 
 const JOURNAL_FILE: &str = "journal";
@@ -30,8 +31,8 @@ const MAX_OPEN_SPOOLS: usize = 8;
 /// closed at any time.
 pub(crate) struct Download {
     directory: PathBuf,
-    data: Option<Arc<File>>,
-    spools: HashMap<PartIndex, Arc<File>>,
+    data: Option<Arc<DownloadFile>>,
+    spools: HashMap<PartIndex, Arc<DownloadFile>>,
     /// These records are true of the files, but not yet in the journal.
     unrecorded: Vec<Record>,
     /// These blocks are decoded, but their symbols still take up the spool.
@@ -39,6 +40,10 @@ pub(crate) struct Download {
     spooling: Spooling,
     /// Whether the data file has content that no journal tells of, as after a failed digest.
     has_old_data: bool,
+    history: History,
+    /// Whether the data has been lent out to be hashed.
+    is_being_hashed: bool,
+    damage: Damage,
 }
 
 /// Where a download keeps the symbols that are not in their own places.
@@ -60,12 +65,13 @@ impl Download {
         mut restore: impl FnMut(Record) -> bool,
     ) -> io::Result<Self> {
         let directory = store.directory(PARTIALS)?.join(key.to_string());
-        create_private(&directory)?;
+        create_private(&directory).map_err(|error| text::io_error("create", &directory, error))?;
         let has_data = directory.join(DATA).metadata().is_ok_and(|data| data.len() > 0);
         let journal = directory.join(JOURNAL_FILE);
         let mut parking = Parking::new(store.parking_memory.clone());
         let restore = |record| has_data && restore(record);
-        let journal = read_journal(&journal, &mut parking, restore)?;
+        let journal = read_journal(&journal, &mut parking, restore)
+            .map_err(|error| text::io_error("read", &journal, error))?;
         let has_old_data = has_data && matches!(journal, Journal::Empty);
         let parks = match journal {
             Journal::Empty => !store.has_holes,
@@ -85,10 +91,24 @@ impl Download {
             spent: Vec::new(),
             spooling,
             has_old_data,
+            history: History { is_resumed: has_data, ..History::default() },
+            is_being_hashed: false,
+            damage: Damage::default(),
         })
     }
 
-    /// Returns the bytes that the files have grown by.
+    /// Has zeros left as holes in the data. That must be asked before anything is written, and is of
+    /// no effect where other bytes may lie in their place.
+    pub(super) fn leave_holes(&mut self) {
+        self.history.is_sparse = !self.has_old_data && matches!(self.spooling, Spooling::Apart);
+    }
+
+    /// Why the download must be thrown away, if it must.
+    pub(super) fn damage(&self) -> Option<&Failure> {
+        self.damage.get()
+    }
+
+    /// Returns the most bytes that the files can have grown by.
     pub(crate) fn write(&mut self, write: &PendingWrite) -> io::Result<u64> {
         let Some(span) = write.span() else { return Ok(0) };
         let has_spool = matches!(self.spooling, Spooling::Apart);
@@ -108,8 +128,7 @@ impl Download {
             }
             _ => self.unrecorded.push(Record::Symbols(span)),
         }
-        let overwrites = self.has_old_data && !span.spooled;
-        Ok(if overwrites { 0 } else { write.length() })
+        Ok(write.length())
     }
 
     pub(super) fn has_old_data(&self) -> bool {
@@ -131,7 +150,7 @@ impl Download {
     pub(crate) fn record(&mut self, record: Record) -> io::Result<()> {
         if let Record::Object(layout) = record {
             let data = self.data()?;
-            if data.metadata()?.len() < layout.end() {
+            if data.length()? < layout.end() {
                 data.set_len(layout.end())?;
             }
         }
@@ -158,7 +177,9 @@ impl Download {
                 Spooling::Apart => JOURNAL,
                 Spooling::Parked { .. } | Spooling::ParkedAndClosed => PARKED_JOURNAL,
             };
-            format.append(&self.directory.join(JOURNAL_FILE), records, log::Durability::Cached)?;
+            let path = self.directory.join(JOURNAL_FILE);
+            let appended = format.append(&path, records, log::Durability::Cached);
+            appended.map_err(|error| text::io_error("write", &path, error))?;
             self.unrecorded = Vec::new();
         }
         Ok(())
@@ -177,15 +198,22 @@ impl Download {
     }
 
     pub(super) fn close_files(&mut self) {
+        self.history.was_closed_after_hashing |= self.is_being_hashed;
         self.data = None;
         self.spools = HashMap::new();
     }
 
-    pub(crate) fn data(&mut self) -> io::Result<Arc<File>> {
+    /// Returns the data, for a caller that may hash it.
+    pub(crate) fn data_to_hash(&mut self) -> io::Result<Arc<DownloadFile>> {
+        self.is_being_hashed = true;
+        self.data()
+    }
+
+    fn data(&mut self) -> io::Result<Arc<DownloadFile>> {
         if let Some(data) = &self.data {
             return Ok(data.clone());
         }
-        let data = Arc::new(open_own(&self.directory.join(DATA))?);
+        let data = self.open_file(DATA, self.history)?;
         self.data = Some(data.clone());
         Ok(data)
     }
@@ -221,16 +249,21 @@ impl Download {
         result
     }
 
-    fn spool(&mut self, part: PartIndex) -> io::Result<Arc<File>> {
+    fn spool(&mut self, part: PartIndex) -> io::Result<Arc<DownloadFile>> {
         if let Some(spool) = self.spools.get(&part) {
             return Ok(spool.clone());
         }
         if self.spools.len() == MAX_OPEN_SPOOLS {
             self.spools.clear();
         }
-        let spool = Arc::new(open_own(&self.directory.join(format!("spool-{}", part.0)))?);
+        // A spool's bytes are used only by way of the data, whose digest decides.
+        let spool = self.open_file(&format!("spool-{}", part.0), History::default())?;
         self.spools.insert(part, spool.clone());
         Ok(spool)
+    }
+
+    fn open_file(&self, name: &str, history: History) -> io::Result<Arc<DownloadFile>> {
+        DownloadFile::open(self.directory.join(name), history, self.damage.clone()).map(Arc::new)
     }
 }
 
@@ -249,7 +282,7 @@ fn read_journal(
     parking: &mut Parking,
     mut restore: impl FnMut(Record) -> bool,
 ) -> io::Result<Journal> {
-    if path.symlink_metadata().is_err() {
+    if !log::exists(path)? {
         return Ok(Journal::Empty);
     }
     let mut journal = Journal::Empty;
@@ -260,7 +293,7 @@ fn read_journal(
         journal = Journal::Apart;
         ControlFlow::Continue(())
     });
-    if matches!(result, Err(log::Error::Newer(_))) {
+    if matches!(result, Err(log::Error::Version(_))) {
         result = PARKED_JOURNAL.read(path, |bytes| {
             let is_taken = |record| restore(record) && parking.record(record).is_ok();
             if !bytes.as_ref().and_then(Record::parse).is_some_and(is_taken) {

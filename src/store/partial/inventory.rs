@@ -46,6 +46,8 @@ pub(crate) struct Inventory {
 /// The room that one download takes, and how much it needs it.
 struct Usage {
     bytes: u64,
+    /// Whether `bytes` includes writes that may have taken no room, or have become holes since.
+    is_estimate: bool,
     /// When it was put aside, unless it is in use.
     idle_since: Option<SystemTime>,
     wait: Option<Wait>,
@@ -62,10 +64,14 @@ impl Usage {
     /// Measures a download that an earlier run has left.
     fn measure(directory: &Path) -> Self {
         let files = children(directory);
-        let bytes = files.iter().map(|file| file.metadata.blocks() * STAT_BLOCK_BYTES).sum();
         let changed = files.iter().map(|file| file.metadata.ctime()).max().unwrap_or(0);
         let idle_since = SystemTime::UNIX_EPOCH + Duration::from_secs(changed.max(0) as u64);
-        Self { bytes, idle_since: Some(idle_since), wait: None }
+        Self {
+            bytes: room_taken(&files),
+            is_estimate: false,
+            idle_since: Some(idle_since),
+            wait: None,
+        }
     }
 
     /// How long it has been trying in vain to get room, if it still is.
@@ -73,6 +79,10 @@ impl Usage {
         let wait = self.wait.filter(|wait| is_recent(wait.last, now))?;
         Some(wait.last.duration_since(wait.first).unwrap_or_default())
     }
+}
+
+fn room_taken(files: &[Child]) -> u64 {
+    files.iter().map(|file| file.metadata.blocks() * STAT_BLOCK_BYTES).sum()
 }
 
 /// A time in the future, after the clock was set back, counts by its distance too.
@@ -108,9 +118,12 @@ impl Inventory {
         size: u64,
         now: SystemTime,
     ) -> Result<(), Failure> {
+        let free = store.space().free;
+        if size > free.min(self.limit.saturating_sub(self.held)) {
+            self.replace_estimates();
+        }
         let needed = size.saturating_sub(self.downloads.get(&key).map_or(0, |usage| usage.bytes));
         let spare = || self.removable(key, now).map(|(_, usage)| usage.bytes).sum::<u64>();
-        let free = store.space().free;
         if needed > free && needed - free > spare() {
             return Err(Failure::no_space(needed, free, "on the disk"));
         }
@@ -118,7 +131,7 @@ impl Inventory {
         if needed > room && needed - room > spare() {
             return Err(Failure::no_space(needed, room, "under --max-partial"));
         }
-        let empty = Usage { bytes: 0, idle_since: None, wait: None };
+        let empty = Usage { bytes: 0, is_estimate: false, idle_since: None, wait: None };
         self.downloads.entry(key).or_insert(empty).idle_since = None;
         Ok(())
     }
@@ -145,7 +158,11 @@ impl Inventory {
     pub(crate) fn add(&mut self, key: Tag, bytes: u64, now: SystemTime) -> Result<(), Failure> {
         if let Some(usage) = self.downloads.get_mut(&key) {
             usage.bytes += bytes;
+            usage.is_estimate = true;
             self.held += bytes;
+        }
+        if self.held > self.limit {
+            self.replace_estimates();
         }
         while self.held > self.limit {
             if !self.make_room(key, now) {
@@ -154,6 +171,16 @@ impl Inventory {
             }
         }
         Ok(())
+    }
+
+    /// Asks the file system what the downloads really take. That is slow, so it is done only when
+    /// the estimates say that room is short.
+    fn replace_estimates(&mut self) {
+        for (key, usage) in self.downloads.iter_mut().filter(|(_, usage)| usage.is_estimate) {
+            let bytes = room_taken(&children(&self.state.join(PARTIALS).join(key.to_string())));
+            self.held = self.held - usage.bytes + bytes;
+            *usage = Usage { bytes, is_estimate: false, ..*usage };
+        }
     }
 
     /// Notes that a download has found no room, and will try again.

@@ -16,9 +16,8 @@ pub(super) struct Unjournaled {
 }
 
 impl Unjournaled {
-    /// Brings the download's journal up to date, now or as soon as there is room.
-    pub(super) fn close(&mut self, key: Tag, mut download: Download) {
-        download.close();
+    /// Brings a closed download's journal up to date, now or as soon as there is room.
+    pub(super) fn add(&mut self, key: Tag, mut download: Download) {
         if checkpoint(&mut download).is_err() && self.downloads.len() < MAX_DOWNLOADS {
             self.downloads.insert(key, download);
         }

@@ -8,16 +8,19 @@
 //! 4. A [`Reader`] for each [`Duty`] goes through it, and the last to finish removes it.
 //!
 //! A receipt that a kill leaves unsettled is settled at the next start, by what is in place. So each
-//! duty is done at least once for every file that got its name.
+//! duty is done at least once for every file that got its name. Until a file's command has ended,
+//! its name is [reserved](reservations), so that the command finds the bytes that it is told of.
 
 mod queue;
 mod reader;
 mod receipt;
+mod reservations;
 
 pub(crate) use queue::Pending;
-pub(super) use queue::{Draft, Unsettled};
+pub(super) use queue::Unsettled;
 pub(crate) use reader::Reader;
 pub(crate) use receipt::{DeliveredFile, Duty};
+pub(crate) use reservations::AwaitedCommand;
 
 #[cfg(test)]
 mod tests;

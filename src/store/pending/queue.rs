@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use super::receipt::{DeliveredFile, Duty, Receipt};
+use super::reservations::{AwaitedCommand, NameKey, Reservations};
 use crate::base::lock;
-use crate::base::text::Printable;
+use crate::base::text::{self, Printable};
 use crate::store::output::OutputDirectory;
 use crate::store::state::{StateDirectory, is_directory};
 use crate::store::tree::open_own;
+use crate::wire::Name;
 
 pub(super) const PENDING: &str = "pending-v1";
 
@@ -27,6 +29,7 @@ pub(crate) struct Pending {
     runs_commands: bool,
     numbers: Mutex<Numbers>,
     changed: Condvar,
+    reservations: Arc<Mutex<Reservations>>,
 }
 
 struct Numbers {
@@ -50,11 +53,21 @@ impl Pending {
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut next = since_epoch.as_micros() as u64;
         let directory = state.path().join(PENDING);
+        let mut reservations = Reservations::default();
         for number in receipt_numbers(&directory)? {
             let number = number?;
             next = next.max(number + 1);
             let path = directory.join(number.to_string());
-            if let Err(error) = Receipt::open(&path).and_then(|receipt| receipt.recover(&output)) {
+            let recover = |receipt: Receipt| {
+                receipt.recover(&output)?;
+                let mut position = receipt.position(Duty::Command)?;
+                while runs_commands && let Some(line) = receipt.line(position)? {
+                    reservations.add(NameKey::of(&line.file.name), number);
+                    position = line.end;
+                }
+                Ok(())
+            };
+            if let Err(error) = Receipt::open(&path).and_then(recover) {
                 // The readers meet the same trouble, and tell the user.
                 tracing::debug!("cannot settle {}: {error}", Printable::path(&path));
             }
@@ -66,6 +79,7 @@ impl Pending {
             runs_commands,
             numbers: Mutex::new(numbers),
             changed: Condvar::new(),
+            reservations: Arc::new(Mutex::new(reservations)),
         })
     }
 
@@ -77,16 +91,39 @@ impl Pending {
         files: impl Iterator<Item = DeliveredFile>,
     ) -> io::Result<Draft> {
         let path = directory.join("pending");
-        let receipt = Receipt::create(open_own(&path)?, files, self.runs_commands)?;
-        Ok(Draft { receipt, path })
+        let mut names = Vec::new();
+        let files = files.inspect(|file| names.push(NameKey::of(&file.name)));
+        let receipt = open_own(&path)
+            .and_then(|file| Receipt::create(file, files, self.runs_commands))
+            .map_err(|error| text::io_error("write", &path, error))?;
+        Ok(Draft { receipt, path, names })
     }
 
-    /// The caller holds the ledger, so that receipts are in the order of their renames.
+    /// Returns the command that the file of this name is owed, if it is owed one. The caller has the
+    /// ledger's writer, so no other is added meanwhile.
+    pub(in crate::store) fn command_for(&self, name: &Name) -> Option<AwaitedCommand> {
+        AwaitedCommand::of(&self.reservations, name)
+    }
+
+    /// Whether the file's name has other bytes now. This reads all of it.
+    pub(crate) fn is_replaced(&self, file: &DeliveredFile) -> bool {
+        file.is_replaced(&self.output)
+    }
+
+    pub(super) fn reservations(&self) -> MutexGuard<'_, Reservations> {
+        lock(&self.reservations)
+    }
+
+    /// The caller has the ledger's writer, so that receipts are in the order of their renames.
     pub(in crate::store) fn enqueue(&self, draft: Draft) -> io::Result<Unsettled<'_>> {
         self.state.subdirectory(PENDING)?;
         let mut numbers = lock(&self.numbers);
         let number = numbers.next;
-        fs::rename(&draft.path, self.path(number))?;
+        fs::rename(&draft.path, self.path(number))
+            .map_err(|error| text::io_error("write", &self.path(number), error))?;
+        for name in draft.names.into_iter().filter(|_| self.runs_commands) {
+            self.reservations().add(name, number);
+        }
         numbers.next += 1;
         numbers.unsettled.insert(number);
         Ok(Unsettled { pending: self, receipt: draft.receipt, number })
@@ -154,6 +191,7 @@ fn receipt_number(entry: fs::DirEntry) -> Option<u64> {
 pub(in crate::store) struct Draft {
     receipt: Receipt,
     path: PathBuf,
+    names: Vec<NameKey>,
 }
 
 /// A receipt in the queue whose files are being renamed. Readers get to it once this is dropped.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::queue::{Pending, receipt_numbers};
 use super::receipt::{DeliveredFile, Duty, Receipt};
+use super::reservations::NameKey;
 use crate::base::text::Printable;
 
 /// A part of the queue could not be used. The reader has moved past it.
@@ -55,6 +56,9 @@ impl Reader {
         &mut self,
         perform: impl FnMut(DeliveredFile) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>, ReadError> {
+        if self.duty == Duty::Command {
+            self.pending.reservations().release_before(self.next);
+        }
         let Some(end) = self.pending.await_receipts(self.next) else {
             return Ok(ControlFlow::Break(()));
         };
@@ -99,8 +103,12 @@ impl Reader {
         while let Some(line) = receipt.line(position)? {
             let got_its_name =
                 !line.is_struck_out && (is_settled || line.file.is_in_place(self.pending.output()));
+            let name = NameKey::of(&line.file.name);
             if got_its_name && perform(line.file).is_break() {
                 return Ok(ControlFlow::Break(()));
+            }
+            if self.duty == Duty::Command {
+                self.pending.reservations().release(name, self.next);
             }
             position = line.end;
             if let Err(error) = receipt.set_position(self.duty, position) {

@@ -74,6 +74,16 @@ impl DeliveredFile {
         has_digest(&file, self.size, self.sha256)
     }
 
+    /// Whether its name has other bytes now, as when another program has replaced it.
+    pub(super) fn is_replaced(&self, output: &OutputDirectory) -> bool {
+        if let Some(file) = output.open_file(&self.name, self.size) {
+            return !has_digest(&file, self.size, self.sha256);
+        }
+        // A file that we may not read can be told only by its inode. One that is gone has no bytes.
+        let found = output.path().join(self.name.as_path()).symlink_metadata();
+        found.is_ok_and(|found| found.ino() != self.inode || found.len() != self.size)
+    }
+
     fn to_bytes(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.extend(self.size.to_be_bytes());

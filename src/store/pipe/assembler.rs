@@ -21,6 +21,14 @@ pub(crate) enum Start {
     Now,
 }
 
+/// The stream that the receiver has chosen.
+pub(crate) struct StreamOnOffer {
+    pub(crate) tag: Tag,
+    pub(crate) name: Name,
+    /// No segment before this offset can come any more.
+    pub(crate) oldest: u64,
+}
+
 /// How far the stream has been written.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct StreamProgress {
@@ -29,6 +37,8 @@ pub(crate) struct StreamProgress {
     pub(crate) has_gaps: bool,
     /// Whether all is written, and the whole stream's digest matches.
     pub(crate) is_complete: bool,
+    /// The last stream that has stopped short of its end, after which another is taken.
+    pub(crate) broken_off: Option<Tag>,
 }
 
 #[derive(Debug, Clone)]
@@ -52,6 +62,8 @@ pub(super) enum Next {
     Finish(Name, Digest),
     /// The bytes from the position on will never come.
     GiveUp,
+    /// The same for a stream that had come to this position. Another may follow it.
+    BreakOff(u64),
 }
 
 pub(crate) struct Assembler {
@@ -62,7 +74,6 @@ pub(crate) struct Assembler {
 
 #[derive(Default)]
 struct State {
-    /// The first stream that was opened is the only one that is taken.
     stream: Option<(Tag, Name)>,
     /// The verified segments that have yet to be written, by their offset.
     ready: BTreeMap<u64, Vec<u8>>,
@@ -85,11 +96,6 @@ impl Assembler {
         Self { start, state: Mutex::default(), changed: Condvar::new() }
     }
 
-    /// The stream that is being taken, once there is one.
-    pub(crate) fn stream(&self) -> Option<Tag> {
-        lock(&self.state).stream.as_ref().map(|&(tag, _)| tag)
-    }
-
     pub(crate) fn progress(&self) -> StreamProgress {
         lock(&self.state).progress
     }
@@ -98,15 +104,16 @@ impl Assembler {
         lock(&self.state).end.clone()
     }
 
-    /// Says that no segment before this offset can come any more.
-    pub(crate) fn set_oldest(&self, offset: u64) {
-        lock(&self.state).oldest = offset;
-        self.changed.notify_all();
-    }
-
-    /// Takes the stream if there is none yet, and returns whether it is the one.
-    pub(super) fn adopt(&self, stream: Tag, name: &Name) -> bool {
-        lock(&self.state).stream.get_or_insert_with(|| (stream, name.clone())).0 == stream
+    /// Takes the stream if there is none, and learns what can still come of it.
+    pub(crate) fn follow(&self, stream: StreamOnOffer) {
+        let StreamOnOffer { tag, name, oldest } = stream;
+        let mut state = lock(&self.state);
+        if state.progress.broken_off != Some(tag)
+            && state.stream.get_or_insert((tag, name)).0 == tag
+        {
+            state.oldest = oldest;
+            self.changed.notify_all();
+        }
     }
 
     /// The memory that the verified segments take while they wait.
@@ -116,6 +123,9 @@ impl Assembler {
 
     pub(super) fn add(&self, segment: Segment, bytes: Vec<u8>) {
         let mut state = lock(&self.state);
+        if state.stream.as_ref().is_none_or(|(tag, _)| *tag != segment.stream) {
+            return;
+        }
         if let Some(digest) = segment.stream_digest {
             state.last = Some((segment.offset, digest));
         } else if !bytes.is_empty() && !state.ready.contains_key(&segment.offset) {
@@ -157,7 +167,7 @@ impl State {
                 return Some(Next::Write(bytes));
             }
         }
-        let (_, name) = self.stream.as_ref()?;
+        let (tag, name) = self.stream.as_ref()?;
         if let Some((_, digest)) = self.last.filter(|&(length, _)| length == position) {
             return Some(Next::Finish(name.clone(), digest));
         }
@@ -170,8 +180,11 @@ impl State {
                 self.progress.has_gaps = true;
                 Some(Next::Skip(position..offset))
             }
-            None if is_lost && (start == Start::Beginning || self.oldest == u64::MAX) => {
-                Some(Next::GiveUp)
+            None if is_lost && start == Start::Beginning => Some(Next::GiveUp),
+            None if self.oldest == u64::MAX => {
+                let progress = StreamProgress { broken_off: Some(*tag), ..Default::default() };
+                *self = Self { progress, ..Self::default() };
+                Some(Next::BreakOff(position))
             }
             _ => None,
         }

@@ -8,6 +8,6 @@ mod buffer;
 mod output;
 mod sink;
 
-pub(crate) use assembler::{Assembler, Start, StreamEnd, StreamProgress};
+pub(crate) use assembler::{Assembler, Start, StreamEnd, StreamOnOffer, StreamProgress};
 pub(crate) use output::{PipeOutput, start_writing};
 pub(crate) use sink::PipeSink;

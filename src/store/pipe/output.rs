@@ -3,12 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::assembler::{Assembler, Next, StreamEnd};
 use crate::base::digest::{Algorithms, Hasher};
+use crate::base::linux::pipes::Blocking;
+use crate::base::text::Printable;
 use crate::base::{self, text};
 
 /// Progress is counted after each write of this size, so that a slow reader is seen to make some.
@@ -23,19 +25,30 @@ pub(crate) enum PipeOutput {
 impl PipeOutput {
     /// Whether `--to` means a pipe with this path.
     pub(crate) fn is_meant_by(path: &Path) -> bool {
-        path == Path::new("-") || fs::metadata(path).is_ok_and(|found| found.file_type().is_fifo())
+        is_standard_output(path)
+            || fs::metadata(path).is_ok_and(|found| found.file_type().is_fifo())
     }
 
-    /// For `-`, the stream gets standard output to itself. Whatever else the process would have
+    /// A stream gets standard output to itself. Whatever else the process would have
     /// written there goes to standard error from now on.
     pub(crate) fn take(path: &Path) -> io::Result<Self> {
-        if path != Path::new("-") {
+        if !is_standard_output(path) {
             return Ok(Self::Fifo(path.into()));
         }
         let own = io::stdout().as_fd().try_clone_to_owned()?;
         nix::unistd::dup2_stdout(io::stderr())?;
         Ok(Self::StandardOutput(own.into()))
     }
+}
+
+/// Whether the path is `-`, or any name of the same file, such as `/dev/stdout`.
+fn is_standard_output(path: &Path) -> bool {
+    let is_same_file = || {
+        let named = fs::metadata(path).ok()?;
+        let own = File::from(io::stdout().as_fd().try_clone_to_owned().ok()?).metadata().ok()?;
+        Some(named.dev() == own.dev() && named.ino() == own.ino())
+    };
+    path == Path::new("-") || is_same_file() == Some(true)
 }
 
 /// Starts the thread. It tells `warn` of each gap that it goes on after.
@@ -45,10 +58,14 @@ pub(crate) fn start_writing(
     warn: impl Fn(String) + Send + 'static,
 ) -> io::Result<()> {
     base::spawn("pipe", move || {
+        let place = match &output {
+            PipeOutput::StandardOutput(_) => "standard output".to_owned(),
+            PipeOutput::Fifo(path) => Printable::path(path).to_string(),
+        };
         let end = write_stream(output, &assembler, warn);
         assembler.finish(end.unwrap_or_else(|error| {
             StreamEnd::Failed(format!(
-                "cannot write the stream: {error}; see what has become of its reader"
+                "cannot write the stream to {place}: {error}; see what has become of its reader"
             ))
         }));
     })?;
@@ -60,12 +77,13 @@ fn write_stream(
     assembler: &Assembler,
     warn: impl Fn(String),
 ) -> io::Result<StreamEnd> {
-    let mut file = match output {
+    let mut file = Blocking(match output {
         PipeOutput::StandardOutput(file) => file,
         PipeOutput::Fifo(path) => File::options().write(true).open(path)?,
-    };
+    });
     let mut hasher = Hasher::new(Algorithms::Sha256);
     let mut missed = 0;
+    let mut has_broken_off = false;
     loop {
         let next = assembler.next();
         let size = assembler.progress().position;
@@ -84,6 +102,17 @@ fn write_stream(
                     gap.start,
                     gap.end - 1
                 ));
+            }
+            Next::BreakOff(position) => {
+                has_broken_off = true;
+                warn(format!(
+                    "the stream breaks off at byte {position}, and whatever followed was missed; \
+                     waiting for its sender's next stream"
+                ));
+            }
+            Next::Finish(..) if has_broken_off => {
+                let detail = "the stream has ended, and an earlier one had broken off";
+                return Ok(StreamEnd::Incomplete(detail.into()));
             }
             Next::Finish(..) if missed > 0 => {
                 return Ok(StreamEnd::Incomplete(format!(

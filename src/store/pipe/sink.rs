@@ -11,10 +11,8 @@ use crate::store::download::{
 };
 use crate::store::failure::{Failure, FailureKind};
 use crate::store::placement::{Check, Delivery};
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, MAX_SEGMENT_BYTES};
 
-/// Our sender's segments have a quarter of this at the most.
-const MAX_SEGMENT_BYTES: u64 = 16 << 20;
 /// The segments that are collected or wait to be written take at most this much. A sender that keeps
 /// pace with its receivers is never more than 48 MiB ahead.
 const MAX_HELD_BYTES: u64 = 64 << 20;
@@ -57,9 +55,6 @@ impl Sink for PipeSink {
         let (Some(segment), Some(size @ ..=MAX_SEGMENT_BYTES)) = (file.segment, file.size) else {
             return Err(Failure::refused("its segments are too large to be held in memory"));
         };
-        if !self.assembler.adopt(segment.stream, &file.name) {
-            return Err(Failure::refused("another stream is being taken"));
-        }
         // The segment that is to be written next always has room, and so frees some.
         let is_next = segment.offset == self.assembler.progress().position;
         let limit = MAX_HELD_BYTES + if is_next { MAX_SEGMENT_BYTES } else { 0 };
@@ -112,7 +107,7 @@ impl Sink for PipeSink {
     ) -> Result<DeliverFn, Failure> {
         let data = self.download(key).data.clone();
         let assembler = self.assembler.clone();
-        Ok(Box::new(move |mut verifier| {
+        Ok(Box::new(move |verifier| {
             verifier.advance(data.as_ref(), size)?;
             let (Some(Check::Sha256), Some(segment)) =
                 (Check::of(&file.info, &verifier.hasher), file.info.segment)

@@ -1,5 +1,6 @@
 //! What the FDT says of one object, and of the file that it belongs to.
 
+use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::index_offer::IndexOffer;
 use crate::base::digest::{Digest, Md5, Tag};
@@ -11,6 +12,12 @@ pub(super) const BUNDLE_FORMAT: &str = "tar+gzip";
 
 /// In a `Content-Location`, this and a number follow the file's name to make a part's.
 pub(super) const PART_SUFFIX: &str = ".part";
+
+/// A file may come in this many parts, and a stream that is taken as a file in this many segments.
+/// A receiver remembers each until the file is complete.
+pub(crate) const MAX_PARTS: u32 = 100_000;
+/// A receiver holds a stream's segment in memory, and takes none that is longer than this.
+pub(crate) const MAX_SEGMENT_BYTES: u64 = 16 << 20;
 
 /// One object: a file, or a part of one.
 #[derive(Debug, Clone, PartialEq)]
@@ -54,6 +61,14 @@ pub(crate) struct FileInfo {
     pub(crate) index: IndexOffer,
     /// With `--since`, receivers are taken to hold so many of its bytes, in an old version.
     pub(crate) assumed_bytes: Option<u64>,
+    /// Whether those bytes will never be sent, so that only a holder of them can finish.
+    pub(crate) is_difference_only: bool,
+    /// The size that a stream or standard input will have, where its sender can tell in advance.
+    pub(crate) expected_size: Option<u64>,
+    /// At least so many of its bytes are in long runs of zeros.
+    pub(crate) zero_bytes: u64,
+    /// This applies to the times of its first offer, and of its members'.
+    pub(crate) clock_step: ClockStep,
 }
 
 /// A segment's place in its stream.
@@ -91,6 +106,10 @@ impl FileInfo {
             segment: None,
             index: IndexOffer::None,
             assumed_bytes: None,
+            is_difference_only: false,
+            expected_size: None,
+            zero_bytes: 0,
+            clock_step: ClockStep::default(),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The file delivery table (RFC 6726 §3.4.2), with the attributes that we add to it.
 
+mod clock_step;
 mod coding;
 mod element;
 mod file_entry;
@@ -8,9 +9,12 @@ mod instance;
 mod parse;
 mod write;
 
+pub(crate) use clock_step::ClockStep;
 pub(crate) use coding::Coding;
 pub(crate) use element::ParseError;
-pub(crate) use file_entry::{FileEntry, FileInfo, Marks, Part, Refused, Segment};
+pub(crate) use file_entry::{
+    FileEntry, FileInfo, MAX_PARTS, MAX_SEGMENT_BYTES, Marks, Part, Refused, Segment,
+};
 pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
 pub(crate) use instance::{Fdt, MAX_LENGTH, Offer};
 pub(crate) use parse::parse;

@@ -8,6 +8,7 @@ use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
 
+use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, FileInfo, Marks, PART_SUFFIX, Part, Refused};
@@ -189,6 +190,11 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
     if file.marks.is_some() {
         file.tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
         file.assumed_bytes = element.if_valid("rq:Assumed");
+        file.is_difference_only = element.is_true("rq:Difference-Only");
+        file.expected_size = element.if_valid("rq:Expected-Length");
+        file.zero_bytes = element.if_valid("rq:Zeros").unwrap_or(0);
+        file.clock_step =
+            element.get("rq:Clock-Step").and_then(ClockStep::parse).unwrap_or_default();
         if encoding == Encoding::Identity {
             file.index = read_index(element).unwrap_or_default();
         }

@@ -123,6 +123,10 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         }
     }
     tag.set_if_some("rq:Assumed", file.assumed_bytes);
+    tag.set_if_some("rq:Difference-Only", file.is_difference_only.then_some(true));
+    tag.set_if_some("rq:Expected-Length", file.expected_size.filter(|_| file.size.is_none()));
+    tag.set_if_some("rq:Zeros", Some(file.zero_bytes).filter(|&bytes| bytes > 0));
+    tag.set_if_some("rq:Clock-Step", Some(file.clock_step).filter(|step| step.micros > 0));
     tag.finish_empty()
 }
 

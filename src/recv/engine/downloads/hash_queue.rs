@@ -1,10 +1,10 @@
 //! The downloads that wait to be hashed further, or delivered.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use crate::recv::core::AttemptId;
-use crate::store::Verifier;
 use crate::store::download::FileVersion;
+use crate::store::{AwaitedCommand, Verifier};
 
 /// A download has one verifier, which is idle, in the queue or with a worker. So the download is
 /// never queued twice, and its bytes are hashed in order.
@@ -12,6 +12,15 @@ use crate::store::download::FileVersion;
 pub(super) struct HashQueue {
     downloads: HashMap<AttemptId, Hashing>,
     queue: VecDeque<Queued>,
+    /// These deliveries wait for an older version's command.
+    postponed: BTreeMap<AttemptId, Postponed>,
+    /// They are tried again one at a time, oldest first, so that no version overtakes another.
+    retried: Option<AttemptId>,
+}
+
+pub(super) struct Postponed {
+    pub(super) verifier: Box<Verifier>,
+    pub(super) command: AwaitedCommand,
 }
 
 struct Hashing {
@@ -42,6 +51,37 @@ impl HashQueue {
 
     pub(super) fn remove(&mut self, attempt: AttemptId) {
         self.downloads.remove(&attempt);
+        self.postponed.remove(&attempt);
+        self.end_retry(attempt);
+    }
+
+    pub(super) fn postpone(&mut self, attempt: AttemptId, postponed: Postponed) {
+        if self.downloads.contains_key(&attempt) {
+            self.postponed.insert(attempt, postponed);
+        }
+        self.end_retry(attempt);
+    }
+
+    pub(super) fn has_postponed(&self) -> bool {
+        !self.postponed.is_empty()
+    }
+
+    /// Queues the oldest delivery that no longer has to wait, unless one is being tried.
+    pub(super) fn retry_postponed(&mut self) {
+        if self.retried.is_some() {
+            return;
+        }
+        let free = self.postponed.extract_if(.., |_, waiting| waiting.command.has_ended()).next();
+        if let Some((attempt, Postponed { verifier, .. })) = free {
+            self.retried = Some(attempt);
+            self.queue.push_back(Queued { attempt, verifier });
+        }
+    }
+
+    fn end_retry(&mut self, attempt: AttemptId) {
+        if self.retried.take_if(|retried| *retried == attempt).is_some() {
+            self.retry_postponed();
+        }
     }
 
     /// How far the download is final, if it is still open.
@@ -72,7 +112,7 @@ impl HashQueue {
     pub(super) fn pop(&mut self) -> Option<HashTurn> {
         while let Some(Queued { attempt, verifier }) = self.queue.pop_front() {
             if let Some(hashing) = self.downloads.get_mut(&attempt) {
-                let delivery = hashing.delivery.take();
+                let delivery = hashing.delivery.clone();
                 return Some(HashTurn {
                     attempt,
                     verifier,

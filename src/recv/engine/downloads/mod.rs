@@ -168,7 +168,17 @@ impl Downloads {
         if now >= self.next_checkpoint {
             self.next_checkpoint = now + CHECKPOINT_INTERVAL;
             self.checkpoint();
+            self.retry_postponed();
         }
+    }
+
+    /// Whether some delivery waits for an older version's command.
+    pub(crate) fn has_postponed(&self) -> bool {
+        self.hashes.has_postponed()
+    }
+
+    pub(crate) fn retry_postponed(&mut self) {
+        self.hashes.retry_postponed();
     }
 
     /// Writes all symbols, and has the sink make them outlast a kill.
@@ -312,6 +322,7 @@ impl Downloads {
                     self.reuses.put_reuser(attempt, reuser);
                 }
             }
+            Handback::Postponed(postponed) => self.hashes.postpone(attempt, postponed),
             Handback::Receipt(receipt) => return Some(receipt),
         }
         None

@@ -2,7 +2,7 @@
 
 use crate::base::text;
 use crate::recv::core::Outcome;
-use crate::recv::event::{Event, Skip};
+use crate::recv::event::Event;
 use crate::store::{Failure, FailureKind, Placed, Placement};
 use crate::wire::Title;
 
@@ -32,7 +32,7 @@ impl Receipt {
     /// Takes what became of a bundle's members, and returns the outcome for the core.
     pub(super) fn add_bundle(&mut self, placed: Vec<Placed>, failed: Vec<FailedMember>) -> Outcome {
         // It is usual for many members to be there already, and not worth a line each.
-        let placement = self.add_placed(placed, |reason| reason == Skip::Superseded);
+        let placement = self.add_placed(placed, is_superseded);
         self.failed_members = failed;
         let Some(kind) = self.worst_failure() else { return Outcome::Delivered(placement) };
         let members = text::count(self.failed_members.len() as u64, "member");
@@ -45,19 +45,25 @@ impl Receipt {
     }
 
     /// Returns the placement of all the files together.
-    fn add_placed(&mut self, placed: Vec<Placed>, is_worth_telling: fn(Skip) -> bool) -> Placement {
-        let is_superseded =
-            !placed.is_empty() && placed.iter().all(|file| file.placement == Placement::Superseded);
+    fn add_placed(
+        &mut self,
+        placed: Vec<Placed>,
+        is_worth_telling: fn(Placement) -> bool,
+    ) -> Placement {
+        let are_all_superseded =
+            !placed.is_empty() && placed.iter().all(|file| is_superseded(file.placement));
         for Placed { name, placement } in placed {
             if let Placement::Delivered { size, .. } = placement {
                 self.delivered_files += 1;
                 self.delivered_bytes += size;
-            } else if let Some(reason) = Skip::of(placement)
-                && is_worth_telling(reason)
-            {
-                self.skip_events.push(Event::Skipped { name: Title::file(name), reason });
+            } else if is_worth_telling(placement) {
+                self.skip_events.extend(Event::skipped(Title::file(name), placement));
             }
         }
-        if is_superseded { Placement::Superseded } else { Placement::Present }
+        if are_all_superseded { Placement::Superseded(None) } else { Placement::Present }
     }
+}
+
+fn is_superseded(placement: Placement) -> bool {
+    matches!(placement, Placement::Superseded(_))
 }

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::hash_queue::Postponed;
 use super::receipt::Receipt;
 use crate::recv::core::{AttemptId, Outcome};
 use crate::store::download::Reuser;
@@ -41,6 +42,7 @@ pub(super) enum Handback {
     Block(Box<FreshBlock>),
     Verifier(Box<Verifier>),
     Reuser(Box<Reuser>),
+    Postponed(Postponed),
     Receipt(Receipt),
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::hash_queue::Postponed;
 use super::receipt::{FailedMember, Receipt};
 use super::task::{Handback, TaskOutput};
 use crate::recv::core::Outcome;
@@ -66,8 +67,16 @@ pub(super) fn deliver(
     is_bundle: bool,
 ) -> Result<TaskOutput, Failure> {
     input.hash_fresh_blocks()?;
-    let Delivery::Done { placed, failures } = deliver(*input.verifier)? else {
-        return Ok(Outcome::Mismatch.into());
+    let (placed, failures) = match deliver(&mut input.verifier)? {
+        Delivery::Done { placed, failures } => (placed, failures),
+        Delivery::Mismatch => return Ok(Outcome::Mismatch.into()),
+        Delivery::Postponed(command) => {
+            let postponed = Postponed { verifier: input.verifier, command };
+            return Ok(TaskOutput {
+                outcome: None,
+                handback: Some(Handback::Postponed(postponed)),
+            });
+        }
     };
     let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });
     let mut receipt = Receipt::default();

@@ -11,9 +11,9 @@ use super::settings::{LINK_HEADERS, Settings};
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::wire::Toi;
-use crate::wire::fdt::{FileEntry, FileInfo, Offer};
+use crate::wire::fdt::{ClockStep, FileEntry, FileInfo, Offer};
 pub(crate) use pages::OutOfTois;
-use pages::{PageId, Pages};
+use pages::{OfferPlacement, PageId, Pages};
 pub(super) use repeats::Traffic;
 use repeats::{Cycle, Echoes};
 use writer::Writer;
@@ -22,6 +22,10 @@ use writer::Writer;
 /// before it ends. With more than `MANY_PAGES` that would take long, and they go half as often.
 const FINAL_CYCLES: u32 = 8;
 const MANY_PAGES: usize = 100;
+/// With no data to send, one cycle starts at least this long after the last. A one-way stream may be
+/// idle for months, and a receiver that joins it needs only the segments that are still to come.
+const IDLE_CYCLE_TIME: Duration = Duration::from_millis(200);
+const IDLE_STREAM_CYCLE_TIME: Duration = Duration::from_millis(500);
 /// An idle sender waits at least this long, so that it never spins.
 const MIN_WAIT: Duration = Duration::from_millis(1);
 
@@ -51,11 +55,18 @@ impl FdtSender {
     pub(super) fn new(settings: &Settings, seed: u64) -> Self {
         let writer = Writer::new(settings.clone());
         let offer = Offer { reports: settings.reports, ..Offer::default() };
+        let is_one_way_stream = settings.is_stream && !settings.is_steered;
+        let placement =
+            if is_one_way_stream { OfferPlacement::EveryPage } else { OfferPlacement::FirstPage };
         Self {
-            pages: Pages::new(writer.room_for_entries(), offer),
+            pages: Pages::new(writer.room_for_entries(), offer, placement),
             writer,
             echoes: Echoes::new(),
-            cycle: Cycle::new(),
+            cycle: Cycle::new(if is_one_way_stream {
+                IDLE_STREAM_CYCLE_TIME
+            } else {
+                IDLE_CYCLE_TIME
+            }),
             final_repeats: Vec::new(),
             queue: VecDeque::new(),
             last_offer: Duration::ZERO,
@@ -74,6 +85,7 @@ impl FdtSender {
     pub(super) fn remove(&mut self, toi: Toi) {
         if let Some(page) = self.pages.remove(toi) {
             self.writer.invalidate(page);
+            self.writer.invalidate(PageId::FIRST);
         }
     }
 
@@ -87,6 +99,10 @@ impl FdtSender {
 
     pub(super) fn set_report_rate(&mut self, rate: u64) {
         self.pages.set_report_rate(rate);
+    }
+
+    pub(super) fn set_clock_step(&mut self, step: ClockStep) {
+        self.writer.set_clock_step(step);
     }
 
     pub(super) fn revision(&self) -> u64 {

@@ -24,6 +24,14 @@ impl PageId {
 #[derive(Debug)]
 pub(crate) struct OutOfTois;
 
+/// Which pages carry the offer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum OfferPlacement {
+    FirstPage,
+    /// Each segment of a stream is added and withdrawn, and this way that costs one page, not three.
+    EveryPage,
+}
+
 pub(super) struct Pages {
     pages: BTreeMap<PageId, Vec<SizedEntry>>,
     page_of: BTreeMap<u32, PageId>,
@@ -31,6 +39,7 @@ pub(super) struct Pages {
     room: usize,
     /// Its list of TOIs is filled in only when it is written.
     offer: Offer,
+    placement: OfferPlacement,
     awaited_digests: usize,
     /// Whether receivers have been told anything, so that every later change concerns them.
     has_spoken: bool,
@@ -44,12 +53,13 @@ struct SizedEntry {
 }
 
 impl Pages {
-    pub(super) fn new(room: usize, offer: Offer) -> Self {
+    pub(super) fn new(room: usize, offer: Offer, placement: OfferPlacement) -> Self {
         Self {
             pages: BTreeMap::from([(PageId::FIRST, Vec::new())]),
             page_of: BTreeMap::new(),
             room,
             offer: Offer { next: 1, ..offer },
+            placement,
             awaited_digests: 0,
             has_spoken: false,
             changed: BTreeSet::new(),
@@ -76,7 +86,7 @@ impl Pages {
         self.pages.entry(page).or_default().push(SizedEntry { entry, length });
         self.page_of.insert(number, page);
         self.changed.insert(page);
-        self.revise();
+        self.revise_tois();
         Ok(Toi(number.into()))
     }
 
@@ -112,7 +122,7 @@ impl Pages {
         if entries.is_empty() && page != PageId::FIRST {
             self.pages.remove(&page);
         }
-        self.revise();
+        self.revise_tois();
         Some(page)
     }
 
@@ -139,6 +149,16 @@ impl Pages {
 
     pub(super) fn revision(&self) -> u64 {
         self.offer.revision
+    }
+
+    fn revise_tois(&mut self) {
+        match self.placement {
+            OfferPlacement::FirstPage => self.revise(),
+            OfferPlacement::EveryPage => {
+                self.offer.revision += 1;
+                self.has_spoken = true;
+            }
+        }
     }
 
     fn revise(&mut self) {
@@ -201,7 +221,11 @@ impl Pages {
         self.pages.values().flatten().map(|sized| sized.length).sum()
     }
 
-    pub(super) fn offer(&self) -> Offer {
+    /// Returns the offer, if this page carries it.
+    pub(super) fn offer(&self, page: PageId) -> Option<Offer> {
+        if page != PageId::FIRST && self.placement == OfferPlacement::FirstPage {
+            return None;
+        }
         let mut tois: Vec<RangeInclusive<u32>> = Vec::new();
         for &toi in self.page_of.keys() {
             match tois.last_mut() {
@@ -209,6 +233,6 @@ impl Pages {
                 _ => tois.push(toi..=toi),
             }
         }
-        Offer { tois, ..self.offer.clone() }
+        Some(Offer { tois, ..self.offer.clone() })
     }
 }

@@ -20,9 +20,8 @@ const ECHO_PAUSES: [Duration; 4] = [
 /// This many bytes of data must pass for each byte of an echo, and for each byte of the cycle.
 const DATA_PER_ECHO_BYTE: u64 = 10;
 pub(super) const DATA_PER_CYCLE_BYTE: u64 = 50;
-/// One cycle starts at least this long after the last, while there is data to send and while not.
+/// One cycle starts at least this long after the last while there is data to send.
 const CYCLE_TIME: Duration = Duration::from_millis(50);
-const IDLE_CYCLE_TIME: Duration = Duration::from_millis(200);
 /// With nothing to say, the sender looks again after this long.
 const SILENT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -125,6 +124,8 @@ impl Echoes {
 }
 
 pub(super) struct Cycle {
+    /// With no data to send, one cycle starts at least this long after the last.
+    idle_time: Duration,
     last_page: Option<PageId>,
     started: Duration,
     /// The time until the next cycle is lengthened by this factor.
@@ -133,8 +134,9 @@ pub(super) struct Cycle {
 }
 
 impl Cycle {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(idle_time: Duration) -> Self {
         Self {
+            idle_time,
             last_page: None,
             started: Duration::ZERO,
             stretch: 1.0,
@@ -188,7 +190,7 @@ impl Cycle {
     }
 
     fn next_start(&self, traffic: Traffic) -> Duration {
-        let time = if traffic == Traffic::Data { CYCLE_TIME } else { IDLE_CYCLE_TIME };
+        let time = if traffic == Traffic::Data { CYCLE_TIME } else { self.idle_time };
         self.started + time.mul_f64(self.stretch)
     }
 }

@@ -9,7 +9,7 @@ use crate::auth::SIGNATURE_LENGTH;
 use crate::base::time::Wall;
 use crate::fec::{Oti, PayloadId, Scheme};
 use crate::send::core::settings::{LINK_HEADERS, Settings};
-use crate::wire::fdt::{self, Dialect};
+use crate::wire::fdt::{self, ClockStep, Dialect, FileEntry, FileInfo, Marks};
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi};
 
@@ -31,6 +31,7 @@ pub(super) struct Writer {
     settings: Settings,
     instances: BTreeMap<PageId, Instance>,
     next_id: u32,
+    clock_step: ClockStep,
 }
 
 struct Instance {
@@ -42,7 +43,12 @@ struct Instance {
 
 impl Writer {
     pub(super) fn new(settings: Settings) -> Self {
-        Self { settings, instances: BTreeMap::new(), next_id: 0 }
+        Self { settings, instances: BTreeMap::new(), next_id: 0, clock_step: ClockStep::default() }
+    }
+
+    pub(super) fn set_clock_step(&mut self, step: ClockStep) {
+        self.clock_step = step;
+        self.instances.clear();
     }
 
     /// The longest packet of the FDT, which is never longer than one that carries a full symbol.
@@ -107,8 +113,8 @@ impl Writer {
     }
 
     fn write(&mut self, now: Wall, pages: &Pages, page: PageId) -> Instance {
-        let files: String = pages.entries(page).map(fdt::element).collect();
-        let offer = (page == PageId::FIRST).then(|| pages.offer());
+        let files: String = pages.entries(page).map(|entry| self.element(entry)).collect();
+        let offer = pages.offer(page);
         // An NTP timestamp has the seconds in its upper half.
         let expires = (now.plus(LIFETIME).ntp() >> u32::BITS) as u32;
         let mut document = fdt::instance(self.settings.dialect, expires, offer.as_ref(), &files);
@@ -118,6 +124,19 @@ impl Writer {
         let id = InstanceId::wrapping(self.next_id);
         self.next_id = self.next_id.wrapping_add(1);
         Instance { id, document: document.into_bytes(), fresh: now..now.plus(LIFETIME / 2) }
+    }
+
+    fn element(&self, entry: &FileEntry) -> String {
+        let clock_step = self.clock_step;
+        // A bundle's members may have been offered long before it.
+        let is_affected = |marks: Marks| marks.offered <= clock_step.until || marks.is_bundle;
+        if clock_step.micros == 0 || !entry.file.marks.is_some_and(is_affected) {
+            return fdt::element(entry);
+        }
+        fdt::element(&FileEntry {
+            file: FileInfo { clock_step, ..entry.file.clone() },
+            ..entry.clone()
+        })
     }
 
     /// Whether the packets are for other FLUTE software, which may need them in order.
