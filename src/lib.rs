@@ -13,12 +13,16 @@
 
 pub mod fec;
 
-#[cfg(all(feature = "delivery", not(target_os = "linux")))]
+// With `protocol_only`, CI checks that the modules down to `proto` compile for other systems.
+#[cfg(all(feature = "delivery", not(target_os = "linux"), not(protocol_only)))]
 compile_error!("sending and receiving need Linux; for the codecs, set `default-features = false`");
 
-// Each of these imports only from those above it; `send` and `recv` not from each other.
+// Each of these imports only from those above it.
 #[cfg(feature = "delivery")]
 mod base;
+
+#[cfg(feature = "delivery")]
+mod sys;
 
 #[cfg(feature = "delivery")]
 mod wire;
@@ -27,34 +31,58 @@ mod wire;
 mod auth;
 
 #[cfg(feature = "delivery")]
+mod event;
+
+#[cfg(feature = "delivery")]
+mod proto;
+
+#[cfg(all(feature = "delivery", target_os = "linux"))]
 mod net;
 
-#[cfg(feature = "delivery")]
-mod store;
+#[cfg(all(feature = "delivery", target_os = "linux"))]
+mod sink;
 
-#[cfg(feature = "delivery")]
+#[cfg(all(feature = "delivery", target_os = "linux"))]
+mod source;
+
+#[cfg(all(feature = "delivery", target_os = "linux"))]
 mod recv;
-#[cfg(feature = "delivery")]
+
+#[cfg(all(feature = "delivery", target_os = "linux"))]
 mod send;
 
-#[cfg(feature = "delivery")]
+#[cfg(all(feature = "delivery", target_os = "linux"))]
 mod api;
-#[cfg(feature = "delivery")]
-pub use api::{
-    Error, ErrorKind, Outcome, ReceiveEvent, Receiver, ReceiverBuilder, SendEvent, Sender,
-    SenderBuilder, StopHandle,
+
+#[cfg(all(feature = "delivery", target_os = "linux"))]
+pub use {
+    api::{
+        ReceiveConfig, Receiver, ReceiverBuilder, ReceiverHandle, SendConfig, Sender,
+        SenderBuilder, SenderHandle, StopHandle,
+    },
+    base::error::{Error, ErrorKind},
+    event::{
+        Check, Counters, FailedFile, LastHeard, Outcome, ReceiveEvent, ReceiveStatus,
+        ReceiverSummary, Receivers, SendEvent, SendStatus, SenderStatus, SkipReason,
+        TransferStatus, Trouble,
+    },
+    proto::sender::BlockOrder,
+    wire::FileName,
 };
 
-#[cfg(feature = "cli")]
-mod daemon;
+/// The wording of rqcast's own messages, for a program that shows events beside them.
+#[cfg(feature = "delivery")]
+pub mod text {
+    pub use crate::base::text::{Printable, count, duration, is_unsafe, rate, read_file, size};
+}
 
 #[cfg(feature = "cli")]
-#[doc(hidden)] // For the binary alone, and no part of the interface.
-pub mod cli;
+#[doc(hidden)]
+pub mod internals;
 
 #[cfg(all(feature = "cli", any(test, fuzzing)))]
 #[doc(hidden)]
-pub mod harness;
+pub mod sim;
 
 #[cfg(all(doctest, feature = "delivery"))]
 #[doc = include_str!("../docs/library.md")]

@@ -1,12 +1,11 @@
 //! Sending and receiving from a program, by unicast on 127.0.0.1.
 
-use std::fs;
-use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
+use std::{fs, io};
 
 use rqcast::{ErrorKind, Outcome, ReceiveEvent, Receiver, SendEvent, Sender, SenderBuilder};
 
@@ -139,6 +138,42 @@ fn many_small_files_in_memory_stay_on_offer_for_a_latecomer() {
 
         let late = Receiver::builder(directory.join("late")).group(address);
         assert_eq!(deliveries(&mut late.once().start().unwrap()).await.len(), 40);
+    });
+}
+
+#[test]
+fn a_stream_goes_from_a_reader_to_a_writer() {
+    run(async |directory| {
+        let address = free_address();
+        let content = random_bytes(3_000_000);
+        let writer = fs::File::create(directory.join("copy")).unwrap();
+        let mut receiver = Receiver::builder_for_writer(writer).group(address).start().unwrap();
+        await_listening(&mut receiver).await;
+        let reader = io::Cursor::new(content.clone());
+        let sender = sender_to(address).reader(reader).name("log").stream().expect(1).start().unwrap();
+        let handle = sender.handle();
+        assert_eq!(sender.wait().await.unwrap(), Outcome::Complete);
+        assert_eq!(receiver.wait().await.unwrap(), Outcome::Complete);
+        assert!(fs::read(directory.join("copy")).unwrap() == content);
+        assert!(handle.status().bytes > 3_000_000);
+    });
+}
+
+#[test]
+fn an_image_is_written_over_a_disk_and_an_observer_hears_of_it() {
+    run(async |directory| {
+        let address = free_address();
+        let content = random_bytes(500_000);
+        let disk = directory.join("disk");
+        fs::write(&disk, vec![0; 1_000_000]).unwrap();
+        let config = Receiver::builder_for_path(&disk).name("lab.img").group(address).build().unwrap();
+        let (events, heard) = mpsc::channel();
+        let receiver = config.start_with(move |event| events.send(event.clone()).unwrap()).unwrap();
+        let sender = sender_to(address).bytes("lab.img", content.clone()).expect(1).start().unwrap();
+        assert_eq!(sender.wait().await.unwrap(), Outcome::Complete);
+        assert_eq!(receiver.wait().await.unwrap(), Outcome::Complete);
+        assert!(fs::read(&disk).unwrap().starts_with(&content));
+        assert!(heard.try_iter().any(|event| matches!(event, ReceiveEvent::Delivered { size: 500_000, .. })));
     });
 }
 

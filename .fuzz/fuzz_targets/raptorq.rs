@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| rqcast::harness::targets::raptorq(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| rqcast::sim::targets::raptorq(data));

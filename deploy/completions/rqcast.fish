@@ -58,7 +58,7 @@ sequential\t'Block after block, each with its repair: reads and writes the disk 
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for encoded blocks and repair symbols' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for encoded blocks and repair symbols [default: 512M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut files that are larger than this into parts [default: about 6 GB]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
@@ -81,7 +81,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take p
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are sealed with the secret in this file' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this [default: 16T]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F

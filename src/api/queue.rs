@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use tokio::sync::Notify;
 
 use crate::base::lock;
+use crate::event::{ReceiveEvent, SendEvent};
 
 /// Beyond this many, events are only counted. A program that reads them never comes near it, unless
 /// a whole tree fails at once.
@@ -17,7 +18,19 @@ pub(super) trait Droppable {
     fn missed(count: u64) -> Self;
 }
 
-enum Entry<E> {
+impl Droppable for SendEvent {
+    fn missed(count: u64) -> Self {
+        Self::Missed { count }
+    }
+}
+
+impl Droppable for ReceiveEvent {
+    fn missed(count: u64) -> Self {
+        Self::Missed { count }
+    }
+}
+
+pub(crate) enum Entry<E> {
     Event(E),
     /// Its producer is blocked until it hears that the event has been taken.
     Awaited(E, mpsc::Sender<()>),

@@ -2,18 +2,17 @@
 
 use std::fmt;
 use std::ops::ControlFlow;
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::CancellationToken;
 
-use super::error::Error;
 use super::queue::Queue;
-use super::receive_event::ReceiveEvent;
-use super::receiver_builder::ReceiverBuilder;
-use super::run::{Hooks, Outcome, Run, StopHandle};
-use crate::base::Role;
+use super::run::{Run, StopHandle};
+use crate::base::error::Error;
+use crate::base::lock;
+use crate::event::{Caller, Observer, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::recv;
+use crate::recv::{DeliveryObserver, wait_for_commands};
 
 /// A receiver that is running, as `rqcast recv --out` does. Dropping it stops it.
 ///
@@ -35,13 +34,16 @@ use crate::recv;
 #[must_use = "a receiver stops when it is dropped"]
 pub struct Receiver {
     run: Run<ReceiveEvent>,
+    handle: ReceiverHandle,
 }
 
 impl Receiver {
-    /// Begins the settings for a receiver into this directory, which is created if need be.
-    pub fn builder(directory: impl Into<PathBuf>) -> ReceiverBuilder {
-        let options = recv::Options { out: directory.into(), ..recv::Options::default() };
-        ReceiverBuilder::with_options(options)
+    /// Waits for the [commands](crate::ReceiverBuilder::exec) that any receiver of this process is running.
+    ///
+    /// A receiver that is stopped does not wait for its command. If the process exits before that
+    /// has ended, the next receiver on the directory runs it again.
+    pub async fn wait_for_commands() {
+        wait_for_commands().await;
     }
 
     /// Waits for the next event. There is none once the run has ended and all have been taken.
@@ -53,7 +55,17 @@ impl Receiver {
 
     /// Returns a handle that stops the run.
     pub fn stop_handle(&self) -> StopHandle {
-        self.run.stop_handle()
+        self.handle.stop.clone()
+    }
+
+    /// Returns a handle that gives the status, also while this is being waited for.
+    pub fn handle(&self) -> ReceiverHandle {
+        self.handle.clone()
+    }
+
+    /// Returns how the run stands.
+    pub fn status(&self) -> ReceiveStatus {
+        self.handle.status()
     }
 
     /// Waits for the end, and takes and discards the remaining events.
@@ -72,73 +84,88 @@ impl fmt::Debug for Receiver {
     }
 }
 
-/// A receiver whose settings are checked and whose keys are read. The daemon keeps one for each
-/// table, and starts a copy of it at each try.
-#[derive(Clone)]
-pub(crate) struct CheckedReceiver(recv::Receiver);
+/// Follows and controls a [`Receiver`] from any task or thread. Dropping the handle does nothing.
+#[derive(Debug, Clone)]
+pub struct ReceiverHandle {
+    status: Arc<Mutex<ReceiveStatus>>,
+    stop: StopHandle,
+}
 
-impl CheckedReceiver {
-    pub(super) fn new(options: recv::Options, role: Role) -> Result<Self, Error> {
-        recv::Receiver::new(options, role).map(Self).map_err(Error::of_receiver)
+impl ReceiverHandle {
+    /// Returns how the run stands, or how it has ended.
+    pub fn status(&self) -> ReceiveStatus {
+        lock(&self.status).clone()
     }
 
-    pub(crate) fn options(&self) -> &recv::Options {
-        &self.0.options
+    /// Asks for a stop in good order, and returns at once.
+    pub fn stop(&self) {
+        self.stop.stop();
     }
+}
 
-    /// Whether the other would behave just the same.
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.0.is_same(&other.0)
+/// The settings of a [`Receiver`] once they have been checked, with the keys that they name.
+///
+/// It can be started any number of times. Two are equal if their runs would behave just the same.
+#[derive(Clone, PartialEq)]
+pub struct ReceiveConfig(pub(crate) recv::Config);
+
+impl fmt::Debug for ReceiveConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReceiveConfig").finish_non_exhaustive()
     }
+}
 
-    /// Has this share of the datagrams dropped on arrival, for the demo.
-    pub(crate) fn simulate_loss(&mut self, share: f64) {
-        self.0.simulated_loss = share;
-    }
-
-    /// Starts a receiver whose events go to the hooks alone.
-    pub(crate) fn start(self, hooks: Hooks<recv::Event, recv::Status>) -> Result<Receiver, Error> {
-        self.spawn(hooks, Queue::new())
-    }
-
-    /// Starts a receiver whose events wait for [`Receiver::next_event`].
-    pub(super) fn start_with_queue(mut self) -> Result<Receiver, Error> {
+impl ReceiveConfig {
+    /// Starts to receive on the current tokio runtime, which must have I/O and timers enabled.
+    ///
+    /// # Errors
+    ///
+    /// If there is no runtime. Trouble with the directory or the network comes from [`Receiver::wait`].
+    pub fn start(&self) -> Result<Receiver, Error> {
         let events = Queue::new();
-
         let inlet = events.inlet();
-        let directory = self.options().out.clone();
-        self.0.delivery_observer = Some(Arc::new(move |event| {
-            ReceiveEvent::of(event, &directory)
-                .map_or(ControlFlow::Continue(()), |event| inlet.hand_over(event))
-        }));
-
+        let observer = Arc::new(move |event: &ReceiveEvent| inlet.offer(event.clone()));
         let inlet = events.inlet();
-        let directory = self.options().out.clone();
-        let observer = Arc::new(move |event: &recv::Event| {
-            if let Some(event) = ReceiveEvent::of(event, &directory) {
-                inlet.offer(event);
-            }
+        self.spawn(observer, Arc::new(move |event| inlet.hand_over(event.clone())), events)
+    }
+
+    /// Starts to receive, and has every event go to `observer` in place of [`Receiver::next_event`].
+    ///
+    /// None is ever missed. The observer is called on the thread where the event happens, and must
+    /// return soon. Only [`ReceiveEvent::Delivered`] may keep it for any time: that event counts as
+    /// given once the observer has returned.
+    ///
+    /// # Errors
+    ///
+    /// As for [`start`](Self::start).
+    pub fn start_with(
+        &self,
+        observer: impl Fn(&ReceiveEvent) + Send + Sync + 'static,
+    ) -> Result<Receiver, Error> {
+        let observer = Arc::new(observer);
+        let for_deliveries = observer.clone();
+        let deliveries = Arc::new(move |event: &ReceiveEvent| {
+            for_deliveries(event);
+            ControlFlow::Continue(())
         });
-        let hooks = Hooks { observer, status: Arc::default(), stop: CancellationToken::new() };
-        self.spawn(hooks, events)
+        self.spawn(observer, deliveries, Queue::new())
     }
 
     fn spawn(
-        self,
-        hooks: Hooks<recv::Event, recv::Status>,
+        &self,
+        observer: Observer<ReceiveEvent>,
+        deliveries: DeliveryObserver,
         events: Queue<ReceiveEvent>,
     ) -> Result<Receiver, Error> {
-        let Self(receiver) = self;
-        let stop = hooks.stop.child_token();
-        let run = Run::spawn(events, stop.clone(), async move {
-            let ending = receiver.run(hooks.observer, hooks.status, stop).await;
-            Ok(match ending.map_err(Error::of_receiver)? {
-                recv::Ending::Complete => Outcome::Complete,
-                recv::Ending::Failed => Outcome::Failed,
-                recv::Ending::Incomplete => Outcome::Incomplete,
-                recv::Ending::Stopped => Outcome::Stopped,
-            })
+        let config = self.0.clone();
+        let caller = Caller { observer, status: Arc::default(), stop: CancellationToken::new() };
+        let handle =
+            ReceiverHandle { status: caller.status.clone(), stop: StopHandle(caller.stop.clone()) };
+        let run = Run::spawn(events, caller.stop.clone(), async move {
+            let result = recv::run(config, caller.clone(), deliveries).await;
+            lock(&caller.status).finish();
+            result
         })?;
-        Ok(Receiver { run })
+        Ok(Receiver { run, handle })
     }
 }

@@ -1,15 +1,29 @@
 //! The settings of a receiver.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::error::Error;
-use super::receiver::{CheckedReceiver, Receiver};
-use super::settings::FirstMistake;
+use super::first_mistake::{FirstMistake, refuse_if};
+use super::receiver::{ReceiveConfig, Receiver};
+use crate::auth::{Trust, load_private};
 use crate::base::Role;
-use crate::base::units::{Size, TimeLimit};
+use crate::base::error::Error;
+use crate::base::handover::Handover;
+use crate::net::Group;
+use crate::proto::receiver::{Choice, Mode};
 use crate::recv;
+use crate::recv::{CommandLine, DirectoryTarget, Target};
+use crate::sink::download::Start;
+use crate::sink::pipe::PipeOutput;
+use crate::sys::FileTypeExt;
+use crate::wire::Name;
+
+/// No usual file system takes a larger file.
+const DEFAULT_MAX_SIZE: u64 = 16 << 40;
 
 /// The settings of a [`Receiver`], which have the meanings and the defaults of the flags of `rqcast recv`.
 ///
@@ -18,68 +32,189 @@ use crate::recv;
 #[derive(Debug, Clone)]
 #[must_use = "nothing is received until `start` is called"]
 pub struct ReceiverBuilder {
-    options: recv::Options,
+    place: Place,
     role: Role,
+    name: Option<PathBuf>,
+    from_now: bool,
+    groups: Vec<Group>,
+    interfaces: Vec<String>,
+    source: Option<IpAddr>,
+    capture: Option<PathBuf>,
+    once: bool,
+    timeout: Option<Duration>,
+    trust: Vec<PathBuf>,
+    secret: Option<PathBuf>,
+    max_size: u64,
+    max_partial: Option<u64>,
+    world_readable: bool,
+    read_back: bool,
+    exec: Option<String>,
+    command_output: Option<Arc<File>>,
+    silent: bool,
     mistake: FirstMistake,
 }
 
-impl ReceiverBuilder {
-    /// Takes all the settings at once, those that have no method here too.
-    pub(crate) fn with_options(options: recv::Options) -> Self {
-        Self { options, role: Role::Command, mistake: FirstMistake::default() }
+/// Where the user wants the bytes.
+#[derive(Debug, Clone)]
+enum Place {
+    Directory(PathBuf),
+    Path(PathBuf),
+    Writer(Handover<Box<dyn Write + Send>>),
+}
+
+impl Receiver {
+    /// Begins the settings for a receiver into this directory, which is created if need be.
+    pub fn builder(directory: impl Into<PathBuf>) -> ReceiverBuilder {
+        ReceiverBuilder::new(Place::Directory(directory.into()))
     }
 
-    /// Has the receiver run even if its trust files hold no key.
-    pub(crate) fn service(mut self) -> Self {
-        self.role = Role::Service;
-        self
+    /// Begins the settings for a receiver that takes one file and then ends, as `rqcast recv --to` does.
+    ///
+    /// A block device or a regular file at this path is written over. A FIFO takes a stream.
+    pub fn builder_for_path(path: impl Into<PathBuf>) -> ReceiverBuilder {
+        ReceiverBuilder::new(Place::Path(path.into()))
+    }
+
+    /// Begins the settings for a receiver that writes one stream in order, and then ends.
+    ///
+    /// The writer is used on a thread of its own, and gets only bytes that have matched their digest.
+    pub fn builder_for_writer(writer: impl Write + Send + 'static) -> ReceiverBuilder {
+        ReceiverBuilder::new(Place::Writer(Handover::new(Box::new(writer))))
+    }
+}
+
+impl ReceiverBuilder {
+    fn new(place: Place) -> Self {
+        Self {
+            place,
+            role: Role::Command,
+            name: None,
+            from_now: false,
+            groups: Vec::new(),
+            interfaces: Vec::new(),
+            source: None,
+            capture: None,
+            once: false,
+            timeout: None,
+            trust: Vec::new(),
+            secret: None,
+            max_size: DEFAULT_MAX_SIZE,
+            max_partial: None,
+            world_readable: false,
+            read_back: false,
+            exec: None,
+            command_output: None,
+            silent: false,
+            mistake: FirstMistake::default(),
+        }
     }
 
     /// Adds a multicast group or a local address to listen to. With none, it is `239.1.1.1:4001`.
     pub fn group(mut self, address: SocketAddr) -> Self {
-        self.options.group.extend(self.mistake.check_group(address));
+        self.groups.extend(self.mistake.check_group(address));
         self
     }
 
     /// Adds an interface to join on, by its name or an address of it. With none, it joins on all.
     pub fn interface(mut self, interface: impl Into<String>) -> Self {
-        self.options.interface.push(interface.into());
+        self.interfaces.push(interface.into());
         self
     }
 
     /// Ends when all that is on offer is in place, and its events have been taken.
     pub fn once(mut self) -> Self {
-        self.options.once = true;
+        self.once = true;
         self
     }
 
     /// Ends as incomplete after this long with no progress.
     pub fn timeout(mut self, time: Duration) -> Self {
-        self.options.timeout = self.mistake.check("timeout", TimeLimit::new(time));
+        self.timeout = self.mistake.check_time("timeout", time);
         self
     }
 
     /// Adds a file of public keys. Only what one of them has signed is then accepted.
     pub fn trust(mut self, file: impl Into<PathBuf>) -> Self {
-        self.options.trust.push(file.into());
+        self.trust.push(file.into());
         self
     }
 
     /// Accepts only packets that are sealed with the secret in this file.
     pub fn secret(mut self, file: impl Into<PathBuf>) -> Self {
-        self.options.secret = Some(file.into());
+        self.secret = Some(file.into());
         self
     }
 
     /// Refuses files of more bytes than this.
     pub fn max_size(mut self, bytes: u64) -> Self {
-        self.options.max_size = Size(bytes);
+        self.max_size = bytes;
         self
     }
 
     /// Never sends a packet, even to a sender that asks for reports.
     pub fn silent(mut self) -> Self {
-        self.options.silent = true;
+        self.silent = true;
+        self
+    }
+
+    /// Takes packets from this sender only, by source-specific multicast.
+    pub fn source(mut self, sender: IpAddr) -> Self {
+        self.source = Some(sender);
+        self
+    }
+
+    /// Reads the packets from this pcap or pcapng capture, and opens no socket.
+    pub fn pcap(mut self, file: impl Into<PathBuf>) -> Self {
+        self.capture = Some(file.into());
+        self
+    }
+
+    /// For a path or a writer, picks the file to take where several are on offer.
+    pub fn name(mut self, name: impl Into<PathBuf>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// For a writer or a FIFO, joins a stream that has begun, and goes on after a gap.
+    pub fn from_now(mut self) -> Self {
+        self.from_now = true;
+        self
+    }
+
+    /// Lets unfinished downloads take this many bytes of the disk. The default is 95% of it.
+    pub fn max_partial(mut self, bytes: u64) -> Self {
+        self.max_partial = Some(bytes);
+        self
+    }
+
+    /// Makes delivered files readable by all local users, whatever their mode at the sender.
+    pub fn world_readable(mut self) -> Self {
+        self.world_readable = true;
+        self
+    }
+
+    /// Reads each file back from the disk, and hashes it again, before it gets its name.
+    pub fn read_back(mut self) -> Self {
+        self.read_back = true;
+        self
+    }
+
+    /// Runs this command, without a shell, for each delivered file, whose path is the last argument.
+    /// It is split into words at spaces, with quotes honoured.
+    pub fn exec(mut self, command: impl Into<String>) -> Self {
+        self.exec = Some(command.into());
+        self
+    }
+
+    /// Has commands write their output and their errors to this file. Without it, both are discarded.
+    pub fn command_output(mut self, file: Arc<File>) -> Self {
+        self.command_output = Some(file);
+        self
+    }
+
+    /// Has the receiver run as a service does: trust files without a key mean that nobody is trusted.
+    pub fn service(mut self) -> Self {
+        self.role = Role::Service;
         self
     }
 
@@ -91,12 +226,123 @@ impl ReceiverBuilder {
     /// If a setting or a key is bad, or there is no runtime. Trouble with the directory or the
     /// network comes from [`Receiver::wait`].
     pub fn start(self) -> Result<Receiver, Error> {
-        self.check()?.start_with_queue()
+        self.build()?.start()
     }
 
     /// Checks the settings and reads the keys, which needs no runtime.
-    pub(crate) fn check(self) -> Result<CheckedReceiver, Error> {
-        self.mistake.into_result()?;
-        CheckedReceiver::new(self.options, self.role)
+    ///
+    /// # Errors
+    ///
+    /// If a setting or a key is bad.
+    pub fn build(self) -> Result<ReceiveConfig, Error> {
+        self.mistake.to_result()?;
+        let target = self.target()?;
+        let mode = if self.capture.is_some() {
+            Mode::Capture
+        } else if self.once || !matches!(target, Target::Directory(_)) {
+            Mode::Once
+        } else {
+            Mode::Continuous
+        };
+        // A capture has no default group: without one, all of it is read.
+        let groups = if mode == Mode::Capture {
+            self.groups.clone()
+        } else {
+            Group::or_default(&self.groups)
+        };
+        if let Some(sender) = self.source {
+            refuse_if(
+                sender.is_multicast(),
+                "source",
+                format!("--source {sender} is a group; give the sender's own address"),
+            )?;
+            for group in &groups {
+                let message =
+                    format!("--source {sender} and --group {group} must both be IPv4 or both IPv6");
+                refuse_if(group.0.is_ipv4() != sender.is_ipv4(), "source", message)?;
+            }
+        }
+        Ok(ReceiveConfig(recv::Config {
+            choice: self.choice()?,
+            target,
+            mode,
+            groups,
+            interfaces: self.interfaces,
+            source: self.source,
+            capture: self.capture,
+            timeout: self.timeout,
+            // A service must be able to revoke its last key.
+            trust: Trust::load(&self.trust, self.role == Role::Service)?,
+            secret: load_private("--secret", self.secret.as_deref())?,
+            max_size: self.max_size,
+            is_silent: self.silent,
+            simulated_loss: 0.0,
+        }))
+    }
+
+    fn target(&self) -> Result<Target, Error> {
+        let start = if self.from_now { Start::Now } else { Start::Beginning };
+        let is_fifo = |path: &Path| path.metadata().is_ok_and(|found| found.file_type().is_fifo());
+        let target = match self.place.clone() {
+            Place::Directory(path) => Target::Directory(self.directory(path)?),
+            Place::Path(path) if is_fifo(&path) => Target::Pipe(PipeOutput::Fifo(path), start),
+            Place::Path(path) => Target::Device(path),
+            Place::Writer(writer) => Target::Pipe(PipeOutput::Writer(writer), start),
+        };
+        let is_pipe = matches!(target, Target::Pipe(..));
+        refuse_if(
+            self.from_now && !is_pipe,
+            "from-now",
+            "--from-now needs --to with `-` or a FIFO, since a file is never delivered with a gap",
+        )?;
+        refuse_if(
+            self.capture.is_some() && is_pipe,
+            "pcap",
+            "--pcap cannot wait for a pipe's reader; give --out, which takes a stream as a file",
+        )?;
+        let is_for_directory =
+            self.exec.is_some() || self.max_partial.is_some() || self.world_readable;
+        refuse_if(
+            is_for_directory && !matches!(target, Target::Directory(_)),
+            "to",
+            "--exec, --max-partial and --world-readable are for --out; leave them out",
+        )?;
+        Ok(target)
+    }
+
+    fn directory(&self, path: PathBuf) -> Result<DirectoryTarget, Error> {
+        refuse_if(
+            path.as_os_str().is_empty(),
+            "out",
+            "`out` is missing; name the directory to deliver into",
+        )?;
+        let mut command = self
+            .exec
+            .as_deref()
+            .map(CommandLine::parse)
+            .transpose()
+            .map_err(|error| Error::in_setting("exec", error))?;
+        if let Some(command) = &mut command {
+            command.output = self.command_output.clone();
+        }
+        Ok(DirectoryTarget {
+            path,
+            max_partial: self.max_partial,
+            world_readable: self.world_readable,
+            reads_back: self.read_back,
+            command,
+        })
+    }
+
+    fn choice(&self) -> Result<Choice, Error> {
+        let refuse = |message| Error::in_setting("name", message);
+        match (&self.place, &self.name) {
+            (Place::Directory(_), None) => Ok(Choice::Everything),
+            (Place::Directory(_), Some(_)) => Err(refuse("--name picks the file for --to; --out takes all that is on offer")),
+            (_, None) => Ok(Choice::OnlyFile),
+            (_, Some(name)) => Name::new(name.as_os_str().as_encoded_bytes()).map(Choice::Named).map_err(|_| {
+                refuse("--name must be a file's name as the sender offers it, such as lab.img or images/lab.img")
+            }),
+        }
     }
 }

@@ -1,48 +1,23 @@
 //! What a sender and a receiver have in common: a task on the caller's runtime, its events, and
 //! the way to stop it.
 
-use std::sync::{Arc, Mutex};
-
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::error::{Error, ErrorKind};
 use super::queue::{Droppable, Queue};
-
-/// How a sender or a receiver has ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-#[must_use = "only `Complete` means that everything was sent or received"]
-pub enum Outcome {
-    /// All that was asked for is sent, confirmed or in place.
-    Complete,
-    /// Some file could not be sent or stored, or the sender left it out.
-    Failed,
-    /// The time or the repair ran out first.
-    Incomplete,
-    /// A [`StopHandle`] ended it before it was complete, or it had no other end.
-    Stopped,
-}
+use crate::base::error::{Error, ErrorKind};
+use crate::event::Outcome;
 
 /// Stops a sender or a receiver from any task or thread. Dropping the handle does nothing.
 #[derive(Debug, Clone)]
-pub struct StopHandle(CancellationToken);
+pub struct StopHandle(pub(super) CancellationToken);
 
 impl StopHandle {
     /// Asks for a stop in good order, and returns at once. To ask again does no harm.
     pub fn stop(&self) {
         self.0.cancel();
     }
-}
-
-/// How whoever starts a run follows it and stops it.
-pub(crate) struct Hooks<Event, Status> {
-    /// This hears every event in full, on the thread where it happens.
-    pub(crate) observer: Arc<dyn Fn(&Event) + Send + Sync>,
-    pub(crate) status: Arc<Mutex<Status>>,
-    /// Cancelling this stops the run, which never cancels it in turn.
-    pub(crate) stop: CancellationToken,
 }
 
 /// Dropping a run stops it. Its task then ends by itself.
@@ -75,10 +50,6 @@ impl<E: Droppable> Run<E> {
             result
         });
         Ok(Self { events, state: State::Running(task), stop })
-    }
-
-    pub(super) fn stop_handle(&self) -> StopHandle {
-        StopHandle(self.stop.clone())
     }
 
     pub(super) async fn next_event(&mut self) -> Option<E> {

@@ -1,16 +1,15 @@
 //! A sender that is running.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::CancellationToken;
 
-use super::error::Error;
 use super::queue::Queue;
-use super::run::{Hooks, Outcome, Run, StopHandle};
-use super::send_event::SendEvent;
-use super::sender_builder::SenderBuilder;
-use crate::base::Role;
+use super::run::{Run, StopHandle};
+use crate::base::error::Error;
+use crate::base::lock;
+use crate::event::{Caller, Observer, Outcome, SendEvent, SendStatus};
 use crate::send;
 
 /// A sender that is running, as `rqcast send` does. Dropping it stops it.
@@ -26,14 +25,10 @@ use crate::send;
 #[must_use = "a sender stops when it is dropped"]
 pub struct Sender {
     run: Run<SendEvent>,
+    handle: SenderHandle,
 }
 
 impl Sender {
-    /// Begins the settings for a sender, which needs at least something to send.
-    pub fn builder() -> SenderBuilder {
-        SenderBuilder::with_options(send::Options::default())
-    }
-
     /// Waits for the next event. There is none once the run has ended and all have been taken.
     ///
     /// No event is lost if the future is dropped, so it can be a branch of `tokio::select!`.
@@ -43,7 +38,17 @@ impl Sender {
 
     /// Returns a handle that stops the run.
     pub fn stop_handle(&self) -> StopHandle {
-        self.run.stop_handle()
+        self.handle.stop.clone()
+    }
+
+    /// Returns a handle that gives the status, also while this is being waited for.
+    pub fn handle(&self) -> SenderHandle {
+        self.handle.clone()
+    }
+
+    /// Returns how the run stands.
+    pub fn status(&self) -> SendStatus {
+        self.handle.status()
     }
 
     /// Waits for the end, and takes and discards the remaining events.
@@ -62,62 +67,83 @@ impl fmt::Debug for Sender {
     }
 }
 
-/// A sender whose settings are checked and whose keys are read. The daemon keeps one for each table,
-/// and starts a copy of it at each try.
-#[derive(Clone)]
-pub(crate) struct CheckedSender(send::Sender);
+/// Follows and controls a [`Sender`] from any task or thread. Dropping the handle does nothing.
+#[derive(Debug, Clone)]
+pub struct SenderHandle {
+    status: Arc<Mutex<SendStatus>>,
+    stop: StopHandle,
+}
 
-impl CheckedSender {
-    pub(super) fn new(options: send::Options, role: Role) -> Result<Self, Error> {
-        send::Sender::new(options, role).map(Self).map_err(Error::of_sender)
+impl SenderHandle {
+    /// Returns how the run stands, or how it has ended.
+    pub fn status(&self) -> SendStatus {
+        lock(&self.status).clone()
     }
 
-    pub(crate) fn options(&self) -> &send::Options {
-        &self.0.options
+    /// Asks for a stop in good order, and returns at once.
+    pub fn stop(&self) {
+        self.stop.stop();
+    }
+}
+
+/// The settings of a [`Sender`] once they have been checked, with the keys that they name.
+///
+/// It can be started any number of times. Two are equal if their runs would behave just the same.
+#[derive(Clone, PartialEq)]
+pub struct SendConfig(pub(crate) send::Config);
+
+impl fmt::Debug for SendConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SendConfig").finish_non_exhaustive()
+    }
+}
+
+impl SendConfig {
+    /// Whether only a stop ends such a run.
+    pub fn is_endless(&self) -> bool {
+        self.0.policy.is_endless()
     }
 
-    /// Whether the other would behave just the same.
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.0.is_same(&other.0)
-    }
-
-    /// Starts a sender whose events go to the hooks alone.
-    pub(crate) fn start(self, hooks: Hooks<send::Event, send::Status>) -> Result<Sender, Error> {
-        self.spawn(hooks, Queue::new())
-    }
-
-    /// Starts a sender whose events wait for [`Sender::next_event`].
-    pub(super) fn start_with_queue(self) -> Result<Sender, Error> {
+    /// Starts to send on the current tokio runtime, which must have I/O and timers enabled.
+    ///
+    /// # Errors
+    ///
+    /// If there is no runtime. Trouble with the network comes from [`Sender::wait`].
+    pub fn start(&self) -> Result<Sender, Error> {
         let events = Queue::new();
         let inlet = events.inlet();
-        let observer = Arc::new(move |event: &send::Event| {
-            if let Some(event) = SendEvent::of(event) {
-                inlet.offer(event);
-            }
-        });
-        let hooks = Hooks { observer, status: Arc::default(), stop: CancellationToken::new() };
-        self.spawn(hooks, events)
+        self.spawn(Arc::new(move |event| inlet.offer(event.clone())), events)
+    }
+
+    /// Starts to send, and has every event go to `observer` in place of [`Sender::next_event`].
+    ///
+    /// None is ever missed. The observer is called on the thread where the event happens, and holds
+    /// that thread up until it returns.
+    ///
+    /// # Errors
+    ///
+    /// As for [`start`](Self::start).
+    pub fn start_with(
+        &self,
+        observer: impl Fn(&SendEvent) + Send + Sync + 'static,
+    ) -> Result<Sender, Error> {
+        self.spawn(Arc::new(observer), Queue::new())
     }
 
     fn spawn(
-        self,
-        hooks: Hooks<send::Event, send::Status>,
+        &self,
+        observer: Observer<SendEvent>,
         events: Queue<SendEvent>,
     ) -> Result<Sender, Error> {
-        let Self(sender) = self;
-        let stop = hooks.stop.child_token();
-        let run = Run::spawn(events, stop.clone(), async move {
-            let is_endless = sender.options.is_endless();
-            let ending = sender.run(hooks.observer, hooks.status, stop.clone()).await;
-            let was_stopped = stop.is_cancelled();
-            Ok(match ending.map_err(Error::of_sender)? {
-                send::Ending::Complete if was_stopped && is_endless => Outcome::Stopped,
-                send::Ending::Complete => Outcome::Complete,
-                send::Ending::Failed => Outcome::Failed,
-                send::Ending::Incomplete if was_stopped => Outcome::Stopped,
-                send::Ending::Incomplete => Outcome::Incomplete,
-            })
+        let config = self.0.clone();
+        let caller = Caller { observer, status: Arc::default(), stop: CancellationToken::new() };
+        let handle =
+            SenderHandle { status: caller.status.clone(), stop: StopHandle(caller.stop.clone()) };
+        let run = Run::spawn(events, caller.stop.clone(), async move {
+            let result = send::run(config, caller.clone()).await;
+            lock(&caller.status).finish();
+            result
         })?;
-        Ok(Sender { run })
+        Ok(Sender { run, handle })
     }
 }

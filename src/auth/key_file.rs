@@ -1,11 +1,12 @@
 //! Reading key files, and what can be wrong with one. No error ever quotes the file.
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use crate::base::error::{Error, ErrorKind};
 use crate::base::text::{self, Printable};
+use crate::sys;
 
 /// A key file that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -20,10 +21,11 @@ impl KeyError {
     pub(super) fn new(flag: &'static str, path: &Path, error: FormatError) -> Self {
         Self { flag, path: path.into(), reason: Reason::Format(error) }
     }
+}
 
-    /// The setting that named the file.
-    pub(crate) fn setting(&self) -> &'static str {
-        self.flag.trim_start_matches('-')
+impl From<KeyError> for Error {
+    fn from(error: KeyError) -> Self {
+        Self::new(ErrorKind::Key, &error).blaming(error.flag.trim_start_matches('-'))
     }
 }
 
@@ -61,12 +63,10 @@ pub(crate) fn load_private<K: FromStr<Err = FormatError>>(
     flag: &'static str,
     path: Option<&Path>,
 ) -> Result<Option<K>, KeyError> {
-    /// A group may be meant to read it, as that of the service is.
-    const OTHERS_MAY_READ: u32 = 0o004;
-
     let Some(path) = path else { return Ok(None) };
     let key = read(flag, path)?;
-    if path.metadata().is_ok_and(|file| file.is_file() && file.mode() & OTHERS_MAY_READ != 0) {
+    // A group may be meant to read it, as that of the service is.
+    if path.metadata().is_ok_and(|file| file.is_file() && sys::files::others_may_read(&file)) {
         let path = Printable::path(path);
         tracing::warn!("{flag} {path} can be read by other users; run `chmod o-r {path}`");
     }

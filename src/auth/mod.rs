@@ -7,7 +7,7 @@ mod signature;
 mod signing_key;
 mod trust;
 
-pub(crate) use key_file::{KeyError, load_private};
+pub(crate) use key_file::load_private;
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed};
 pub(crate) use secret::Secret;
 pub(crate) use signature::SIGNATURE_LENGTH;

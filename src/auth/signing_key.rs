@@ -21,6 +21,12 @@ pub(crate) struct KeyFiles {
 
 pub(crate) struct SigningKey(Ed25519KeyPair);
 
+impl PartialEq for SigningKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.public() == other.public()
+    }
+}
+
 impl SigningKey {
     pub(crate) fn from_seed(seed: [u8; 32]) -> Self {
         Self(Ed25519KeyPair::from_seed_unchecked(&seed).expect("any 32 bytes are a seed"))

@@ -1,13 +1,9 @@
-//! Small types that every layer shares: time, digests, quantities, flags, text and its output.
+//! Small types that every layer shares: time, digests, quantities, text and errors.
 
+pub(crate) mod blocking;
 pub(crate) mod digest;
-pub(crate) mod flags;
-pub(crate) mod home;
-#[cfg(feature = "cli")]
-pub(crate) mod json;
-pub(crate) mod linux;
-#[cfg(feature = "cli")]
-pub(crate) mod output;
+pub(crate) mod error;
+pub(crate) mod handover;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod units;

@@ -3,7 +3,6 @@
 use std::fmt::{self, Write};
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,16 +13,24 @@ const EXCERPT_BYTES: usize = 120;
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// Displays any bytes on one line, with nothing that a terminal or a log would act on.
-pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
+#[derive(Debug, Clone, Copy)]
+pub struct Printable<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Printable<'a> {
-    pub(crate) fn path(path: &'a Path) -> Self {
-        Self(path.as_os_str().as_bytes())
+    /// The bytes need not be UTF-8.
+    pub fn bytes(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    /// Nor need the path be.
+    pub fn path(path: &'a Path) -> Self {
+        Self(path.as_os_str().as_encoded_bytes())
     }
 }
 
-/// Controls, line separators, and the marks that reorder text.
-pub(crate) fn is_unsafe(c: char) -> bool {
+/// Whether a terminal or a log would act on the character: a control, a line separator, or a mark that
+/// reorders text.
+pub fn is_unsafe(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -51,13 +58,13 @@ pub(crate) fn excerpt(text: &str) -> String {
     format!("{}{ellipsis}", Printable(&text.as_bytes()[..end]))
 }
 
-/// `1.5 MB`.
-pub(crate) fn size(bytes: u64) -> String {
+/// Words a number of bytes, as `1.5 MB`.
+pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().si().to_string()
 }
 
-/// `200 Mbit/s`.
-pub(crate) fn rate(bits: u64) -> String {
+/// Words a number of bits a second, as `200 Mbit/s`.
+pub fn rate(bits: u64) -> String {
     let (unit, prefix) = match bits {
         1_000_000_000.. => (1e9, "G"),
         1_000_000.. => (1e6, "M"),
@@ -68,16 +75,16 @@ pub(crate) fn rate(bits: u64) -> String {
     format!("{} {prefix}bit/s", tenths / 10.0)
 }
 
-/// `2.5 s`, `3m 20s`.
-pub(crate) fn duration(time: Duration) -> String {
+/// Words a time, as `2.5 s` or `3m 20s`.
+pub fn duration(time: Duration) -> String {
     match time.as_secs() {
         0..60 => format!("{:.1} s", time.as_secs_f64().max(0.1)),
         seconds => humantime::format_duration(Duration::from_secs(seconds)).to_string(),
     }
 }
 
-/// `1 file`, `2 files`.
-pub(crate) fn count(number: u64, noun: &str) -> String {
+/// Words a count, as `1 file` or `2 files`.
+pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
@@ -87,7 +94,11 @@ pub(crate) fn io_error(verb: &str, path: &Path, error: io::Error) -> io::Error {
 }
 
 /// Reads a small text file, whatever byte-order mark and line ends its editor gave it.
-pub(crate) fn read_file(path: &Path) -> io::Result<String> {
+///
+/// # Errors
+///
+/// If it cannot be read, is over 4 MiB, or is not UTF-8.
+pub fn read_file(path: &Path) -> io::Result<String> {
     let invalid = |reason: String| io::Error::new(io::ErrorKind::InvalidData, reason);
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;

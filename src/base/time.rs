@@ -1,6 +1,5 @@
 //! The time as the cores are handed it.
 
-use std::fmt;
 use std::time::{Duration, Instant, SystemTime};
 
 /// Seconds from the NTP epoch, 1900, to the Unix epoch.
@@ -32,6 +31,12 @@ impl Wall {
         Self(self.0.saturating_sub(time.as_micros().try_into().unwrap_or(u64::MAX)))
     }
 
+    /// A sender can claim any time, so this goes no further than RFC 3339, which ends with the year 9999.
+    pub(crate) fn system_time(self) -> SystemTime {
+        const LAST_SECOND: u64 = 253_402_300_799;
+        SystemTime::UNIX_EPOCH + Duration::from_micros(self.0).min(Duration::from_secs(LAST_SECOND))
+    }
+
     /// The 64-bit NTP timestamp, which wraps in 2036.
     pub(crate) fn ntp(self) -> u64 {
         let seconds = self.0 / MICROS_PER_SECOND + NTP_TO_UNIX;
@@ -45,16 +50,6 @@ impl Wall {
         let difference = ntp.wrapping_sub(self.ntp()) as i64;
         let scaled = i128::from(difference) * i128::from(MICROS_PER_SECOND);
         (scaled >> NTP_FRACTION_BITS) as i64
-    }
-}
-
-/// It is shown in UTC, as RFC 3339 has it.
-impl fmt::Display for Wall {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        /// RFC 3339 ends with the year 9999, and a sender can claim any time.
-        const LAST_SECOND: u64 = 253_402_300_799;
-        let time = Duration::from_micros(self.0).min(Duration::from_secs(LAST_SECOND));
-        humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + time).fmt(f)
     }
 }
 
@@ -126,7 +121,7 @@ pub(crate) struct Meter {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Reading {
+pub(crate) struct Reading {
     time: Duration,
     total: u64,
 }

@@ -46,30 +46,22 @@
 // - `code`: the RFCs' equations.
 //
 // The others are the small types that these share.
-mod bits;
-mod buffer;
-mod cache;
+mod algebra;
+mod block;
 mod code;
-mod decoder;
 mod direct;
-mod encoder;
 mod error;
-mod gf256;
-mod huge_pages;
-mod intermediate;
 mod kernel;
-mod line;
+mod memory;
 mod object;
 mod oti;
 mod program;
-mod reed_solomon;
-mod rows;
 mod scheme;
 mod shape;
 mod solver;
 
-pub use decoder::BlockDecoder;
-pub use encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
+pub use block::decoder::BlockDecoder;
+pub use block::encoder::{BlockEncoder, clear_caches, encode, encode_with_kernel};
 pub use error::Error;
 pub use kernel::Kernel;
 pub use object::{DecodedBlock, ObjectDecoder, ObjectEncoder};

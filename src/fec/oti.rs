@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use super::block::decoder::BlockDecoder;
 use super::code::raptorq;
-use super::decoder::BlockDecoder;
 use super::error::{Error, has_length, in_range, not_whole_symbols};
 use super::scheme::{MAX_SYMBOL_SIZE, MIN_RAPTOR_SYMBOLS, PayloadId, REED_SOLOMON_SYMBOLS, Scheme};
 

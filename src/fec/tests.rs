@@ -2,8 +2,10 @@
 
 use fastrand::Rng;
 
+use super::algebra::gf256;
 use super::code::{Code, MAX_DEGREE};
-use super::rows::Held;
+use super::memory::buffer;
+use super::memory::rows::Held;
 use super::shape::Shape;
 use super::*;
 

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::interface;
-use super::linux::device;
+use crate::sys::net::device;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Carrier {

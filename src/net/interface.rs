@@ -1,13 +1,11 @@
 //! The host's interfaces, and the choice among them.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use nix::net::if_::InterfaceFlags as Flags;
-
 use super::Group;
-use super::linux::{device, route};
+use crate::sys::net::interfaces::{self, Flags};
+use crate::sys::net::{device, route};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Interface {
@@ -42,40 +40,23 @@ pub(crate) enum Error {
 
 /// Every interface, up or not.
 pub(crate) fn list() -> io::Result<Vec<Interface>> {
-    let mut found = BTreeMap::<String, Interface>::new();
-    for entry in nix::ifaddrs::getifaddrs()? {
-        // An address can carry a label such as `eth0:1`.
-        let name = entry.interface_name.split(':').next().unwrap_or_default();
-        let new =
-            || Interface { name: name.into(), index: 0, addresses: Vec::new(), flags: entry.flags };
-        let interface = found.entry(name.into()).or_insert_with(new);
-        if let Some(address) = entry.address {
-            interface.addresses.extend(address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())));
-            interface.addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
-        }
-    }
-    let mut interfaces = Vec::new();
-    for interface in found.into_values() {
-        // One that has vanished since it was listed has no index.
-        if let Ok(index) = nix::net::if_::if_nametoindex(interface.name.as_str()) {
-            interfaces.push(Interface { index, ..interface });
-        }
-    }
-    Ok(interfaces)
+    let with_index = |(name, (flags, addresses)): (String, _)| {
+        Some(Interface { index: interfaces::index(&name)?, name, addresses, flags })
+    };
+    Ok(interfaces::list()?.into_iter().filter_map(with_index).collect())
 }
 
 impl Interface {
     pub(crate) fn is_up(&self) -> bool {
-        self.flags.contains(Flags::IFF_UP)
+        self.flags.is_up
     }
 
     pub(crate) fn has_carrier(&self) -> bool {
-        self.flags.contains(device::CARRIER_FLAGS)
+        self.flags.has_carrier
     }
 
-    /// Whether a unicast packet needs a neighbour's hardware address before it can leave.
     pub(super) fn has_neighbours(&self) -> bool {
-        !self.flags.intersects(Flags::IFF_LOOPBACK | Flags::IFF_NOARP | Flags::IFF_POINTOPOINT)
+        self.flags.has_neighbours
     }
 
     /// Whether a socket that was opened on this one also serves for the other.
@@ -86,11 +67,11 @@ impl Interface {
     }
 
     pub(crate) fn is_loopback(&self) -> bool {
-        self.flags.contains(Flags::IFF_LOOPBACK)
+        self.flags.is_loopback
     }
 
     pub(crate) fn can_multicast(&self) -> bool {
-        self.is_up() && self.flags.contains(Flags::IFF_MULTICAST)
+        self.is_up() && self.flags.has_multicast
     }
 
     pub(crate) fn is_wireless(&self) -> bool {
@@ -117,13 +98,13 @@ fn names<'a>(interfaces: impl IntoIterator<Item = &'a Interface>) -> String {
 }
 
 /// The interface that a sender uses.
-pub(crate) struct Choice {
+pub(crate) struct ChosenInterface {
     pub(crate) interface: Interface,
     /// If it is a guess, the names of the others that might have been meant.
     pub(crate) passed_over: Vec<String>,
 }
 
-impl Choice {
+impl ChosenInterface {
     fn certain(interface: &Interface) -> Self {
         Self { interface: interface.clone(), passed_over: Vec::new() }
     }
@@ -135,18 +116,18 @@ pub(crate) fn for_sending(
     group: Group,
     wanted: Option<&str>,
     current: Option<&str>,
-) -> Result<Choice, Error> {
+) -> Result<ChosenInterface, Error> {
     let all = list()?;
     if let Some(wanted) = wanted {
         return match all.iter().find(|interface| interface.is_named(wanted)) {
-            Some(interface) if interface.is_up() => Ok(Choice::certain(interface)),
+            Some(interface) if interface.is_up() => Ok(ChosenInterface::certain(interface)),
             Some(interface) => Err(Error::Down(interface.name.clone())),
             None => Err(Error::Unknown(wanted.into(), names(&all))),
         };
     }
     let routed = routed_interface(group)?;
     match all.iter().find(|interface| Some(interface.index) == routed) {
-        Some(interface) => Ok(Choice::certain(interface)),
+        Some(interface) => Ok(ChosenInterface::certain(interface)),
         None if group.is_multicast() => without_route(group, &all, current),
         None => Err(Error::NoRoute(group)),
     }
@@ -164,7 +145,11 @@ fn routed_interface(group: Group) -> io::Result<Option<u32>> {
 }
 
 /// Chooses for a multicast group that has no route.
-fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Result<Choice, Error> {
+fn without_route(
+    group: Group,
+    all: &[Interface],
+    current: Option<&str>,
+) -> Result<ChosenInterface, Error> {
     let has_family = |interface: &Interface| {
         interface.addresses.iter().any(|address| address.is_ipv4() == group.0.is_ipv4())
     };
@@ -175,7 +160,7 @@ fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Resu
     }
     // A pulled cable is no reason to send the files into some other network.
     if let Some(interface) = candidates.iter().find(|one| Some(&*one.name) == current) {
-        return Ok(Choice::certain(interface));
+        return Ok(ChosenInterface::certain(interface));
     }
     let working: Vec<&Interface> =
         candidates.iter().copied().filter(|one| one.has_carrier()).collect();
@@ -191,7 +176,7 @@ fn without_route(group: Group, all: &[Interface], current: Option<&str>) -> Resu
     };
     let others = candidates.iter().filter(|one| one.index != chosen.index);
     let passed_over = others.map(|one| one.name.clone()).collect();
-    Ok(Choice { interface: chosen.clone(), passed_over })
+    Ok(ChosenInterface { interface: chosen.clone(), passed_over })
 }
 
 /// Names an interface that lacks only its multicast flag, if there is one.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use socket2::{InterfaceIndexOrAddress, Socket};
 
-use super::linux::udp;
+use crate::sys::net::udp;
 
 pub(crate) struct Membership {
     /// A second handle on the socket, so that this can be renewed while that is being read.

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::carrier::Carrier;
-use super::linux::neighbour::{self, Resolution};
-use super::linux::route;
 use super::send_socket::SendSocket;
+use crate::sys::net::neighbour::{self, Resolution};
+use crate::sys::net::route;
 
 /// How often the kernel is prompted to look for a neighbour. It asks no more often than this anyway.
 const SOLICIT_INTERVAL: Duration = Duration::from_secs(1);

@@ -8,9 +8,10 @@ use bytes::BytesMut;
 
 use super::Group;
 use super::interface::Interface;
-use super::linux::{self, datagrams, udp};
 use super::membership::Membership;
 use crate::base::time::Wall;
+use crate::sys;
+use crate::sys::net::{datagrams, udp};
 
 /// A socket buffer of this size is enough for most links: about 60 ms at 1 Gbit/s.
 pub(crate) const AMPLE_BUFFER: usize = 8 << 20;
@@ -184,7 +185,7 @@ impl ReceiveSocket {
     /// The socket is watched only for this wait, since a watched one wakes the thread for every
     /// burst.
     async fn wait_until_readable(&self) -> io::Result<()> {
-        let watched = linux::watch_readable(&self.socket)?;
+        let watched = sys::net::watch_readable(&self.socket)?;
         let _ready = watched.readable().await?;
         Ok(())
     }

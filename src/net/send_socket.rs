@@ -5,14 +5,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::errno::Errno;
 use socket2::{SockRef, Socket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
+use super::Group;
 use super::interface::Interface;
-use super::linux::udp;
-use super::{Burst, Group};
+use crate::proto::sender::Burst;
+use crate::sys::net::udp;
+use crate::sys::net::udp::SendFailure;
 
 /// How long a full queue or a firewall may hold up a burst, and with it the other links.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -25,7 +26,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(1);
 pub(super) const DEFAULT_MULTICAST_TTL: u8 = 1;
 
 /// What the IP header of each packet says.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Marking {
     /// The default is 1 for multicast and the system's for unicast.
     pub(crate) ttl: Option<u8>,
@@ -155,8 +156,12 @@ impl SendSocket {
         let persist = async {
             loop {
                 match self.socket.async_io(Interest::WRITABLE, attempt).await {
-                    Err(error) if errno(&error) == Errno::ENOBUFS => refusal = None,
-                    Err(error) if errno(&error) == Errno::EPERM => refusal = Some(error),
+                    Err(error) if SendFailure::of(&error) == SendFailure::QueueFull => {
+                        refusal = None
+                    }
+                    Err(error) if SendFailure::of(&error) == SendFailure::Filtered => {
+                        refusal = Some(error)
+                    }
                     result => return result,
                 }
                 tokio::time::sleep(RETRY_PAUSE).await;
@@ -191,16 +196,14 @@ fn local_address(source: Option<IpAddr>, to: IpAddr, interface: &Interface) -> S
 }
 
 fn may_be_due_to_offload(error: &io::Error) -> bool {
-    matches!(errno(error), Errno::EIO | Errno::EINVAL | Errno::EMSGSIZE)
-}
-
-fn errno(error: &io::Error) -> Errno {
-    Errno::from_raw(error.raw_os_error().unwrap_or(0))
+    matches!(SendFailure::of(error), SendFailure::Unsupported | SendFailure::TooLong)
 }
 
 fn classify(error: io::Error) -> SendError {
-    match errno(&error) {
-        Errno::EMSGSIZE | Errno::EPERM | Errno::EACCES => SendError::Refused(error),
+    match SendFailure::of(&error) {
+        SendFailure::TooLong | SendFailure::Filtered | SendFailure::Forbidden => {
+            SendError::Refused(error)
+        }
         _ => SendError::Down(error),
     }
 }
@@ -208,7 +211,8 @@ fn classify(error: io::Error) -> SendError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::net::{Batch, interface};
+    use crate::net::interface;
+    use crate::proto::sender::Batch;
 
     #[tokio::test]
     async fn a_burst_that_cannot_be_offloaded_goes_packet_by_packet() {
@@ -218,11 +222,11 @@ mod tests {
         let mut sender =
             SendSocket::open(group, loopback, None, Marking { ttl: None, dscp: 0 }).unwrap();
         udp::disable_checksums(&SockRef::from(&*sender.socket)).unwrap();
-        let mut batch = Batch::new(0, 1000);
+        let mut batch = Batch::with_capacity(1000);
         for n in 0..3 {
             batch.push(|bytes| bytes.extend([n; 10]));
         }
-        sender.send(batch.bursts().next().unwrap()).await.unwrap();
+        sender.send(batch.burst(0..3, 1000)).await.unwrap();
         assert!(!sender.segmentation);
         for n in 0..3 {
             let mut buffer = [0; 100];

@@ -1,4 +1,4 @@
-//! What a datagram must pass before the core sees it.
+//! What a datagram must pass before the state machine sees it.
 //!
 //! This is done where the socket is read. There the bytes are still in the cache, and opening seals
 //! takes no time from the engine, which writes.

@@ -1,285 +1,214 @@
-//! The receiver: a [`core`] without I/O, the [`engine`] thread that drives it against the disk,
-//! the tasks that [`listen`] for it, and the threads that [follow up](follow_up) each delivery.
+//! The threads that drive a [`proto::Receiver`](crate::proto::receiver::Receiver).
+//!
+//! ```text
+//! sockets ──datagrams──▶ engine ──symbols──▶ sink ──delivered files──▶ events and commands
+//!                         │  ▲
+//!                   tasks ▼  │
+//!                        workers
+//! ```
+//!
+//! Tasks [`listen`] on the sockets, or a capture is [`replay`]ed. The [`engine`] has a thread of its
+//! own, and gives decoding, hashing and committing to workers. Two more threads [`hook_runner`] each
+//! delivery.
 
-pub(crate) mod core;
+mod config;
 mod datagram_filter;
-mod ending;
-pub(crate) mod engine;
-mod error;
-mod event;
-mod exec;
-mod follow_up;
+mod engine;
+mod hook_runner;
 mod listen;
-mod options;
 mod replay;
-mod setup;
-mod status;
 
+use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 
-use tokio_util::sync::CancellationToken;
+pub(crate) use config::{CommandLine, Config, DirectoryTarget, Target};
+use datagram_filter::DatagramFilter;
+#[cfg(any(test, fuzzing))]
+pub(crate) use engine::downloads::{Downloads, FinishedTask, Task, Workers};
+use engine::{Engine, Input};
+pub(crate) use hook_runner::wait_for_commands;
+use hook_runner::{Coverage, HookThreads};
 
-use crate::auth::{Secret, Trust};
+use crate::base::error::{Error, ErrorKind};
+use crate::base::lock;
 use crate::base::text::Printable;
 use crate::base::time::Clock;
-use crate::base::{Role, lock};
-use crate::store::download::Sink;
-use crate::store::pipe::{self, Assembler, PipeOutput, PipeSink, Start, StreamEnd};
-use crate::store::{Check, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
-use datagram_filter::DatagramFilter;
-pub(crate) use ending::Ending;
-use engine::{Engine, Input};
-pub(crate) use error::Error;
-pub(crate) use event::{DeliveryObserver, Event, Observer};
-use exec::Hook;
-pub(crate) use exec::{CommandLine, wait_for_commands};
-use follow_up::{Coverage, FollowUps};
-use options::InvalidOptions;
-pub(crate) use options::Options;
-use setup::Setup;
-pub(crate) use status::{Counters, LastHeard, Status};
+use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
+use crate::proto::receiver::Choice;
+use crate::sink::download::{Assembler, Sink, Start, StreamEnd};
+use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
+use crate::sink::{DeviceSink, DirectorySink, Disk, Rules, Store, Written};
 
-/// Options that have been checked, with the keys that they name.
-#[derive(Clone)]
-pub(crate) struct Receiver {
-    pub(crate) options: Options,
-    trust: Option<Trust>,
-    secret: Option<Secret>,
-    exec: Option<CommandLine>,
-    /// The share of datagrams to drop on arrival, for the demo.
-    pub(crate) simulated_loss: f64,
-    /// If there is one, it hears of a directory's deliveries in place of the observer.
-    pub(crate) delivery_observer: Option<DeliveryObserver>,
+pub(crate) type ReceiveHooks = Caller<ReceiveEvent, ReceiveStatus>;
+
+/// It hears each [`ReceiveEvent::Delivered`] of a directory on a thread of its own, and may block. It
+/// breaks if nobody is there to take the event, which is then left for the next start.
+pub(crate) type DeliveryObserver = Arc<dyn Fn(&ReceiveEvent) -> ControlFlow<()> + Send + Sync>;
+
+/// Receives until there is nothing more to do, and then waits for the last events and commands.
+/// Once it is stopped it returns promptly, and leaves those for the next start.
+pub(crate) async fn run(
+    config: Config,
+    caller: ReceiveHooks,
+    deliveries: DeliveryObserver,
+) -> Result<Outcome, Error> {
+    match &config.target {
+        Target::Directory(directory) => {
+            run_into_directory(&config, directory, &caller, deliveries).await
+        }
+        Target::Device(path) => run_into_device(&config, path, &caller).await,
+        Target::Pipe(output, start) => run_into_pipe(&config, output, *start, &caller).await,
+    }
 }
 
-impl Receiver {
-    pub(crate) fn new(options: Options, role: Role) -> Result<Self, Error> {
-        options.validate()?;
-        options.choice()?;
-        let is_pipe = options.to.as_deref().is_some_and(PipeOutput::is_meant_by);
-        if options.from_now && !is_pipe {
-            return Err(InvalidOptions::FromNowWithoutPipe.into());
-        }
-        if options.pcap.is_some() && is_pipe {
-            return Err(InvalidOptions::CaptureIntoPipe.into());
-        }
-        // A service must be able to revoke its last key.
-        let trust = Trust::load(&options.trust, role == Role::Service)?;
-        let secret = crate::auth::load_private("--secret", options.secret.as_deref())?;
-        let exec = options.exec.as_deref().map(CommandLine::parse).transpose();
-        let exec = exec.map_err(|error| Error::Usage(error.to_string()))?;
-        Ok(Self { options, trust, secret, exec, simulated_loss: 0.0, delivery_observer: None })
-    }
+async fn run_into_pipe(
+    config: &Config,
+    output: &PipeOutput,
+    start: Start,
+    caller: &ReceiveHooks,
+) -> Result<Outcome, Error> {
+    let assembler = Arc::new(Assembler::new(start));
+    let observer = caller.observer.clone();
+    start_writing(output, assembler.clone(), move |message| {
+        observer(&ReceiveEvent::warning(message))
+    })?;
+    let outcome = receive(config, PipeSink::new(assembler.clone()), caller).await;
+    lock(&caller.status).resumable_bytes = 0;
+    let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else { return outcome };
+    caller.emit(ReceiveEvent::delivered(
+        config.target.path().into(),
+        name,
+        size,
+        sha256,
+        Check::Sha256,
+    ));
+    let counters = &mut lock(&caller.status).counters;
+    counters.delivered = 1;
+    counters.delivered_bytes = size;
+    Ok(Outcome::Complete)
+}
 
-    /// Whether the other would behave just the same.
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.options == other.options && self.trust == other.trust && self.secret == other.secret
+async fn run_into_device(
+    config: &Config,
+    path: &Path,
+    caller: &ReceiveHooks,
+) -> Result<Outcome, Error> {
+    let written = Arc::default();
+    let disk = Arc::new(Disk::open(path).map_err(|error| Error::new(ErrorKind::File, error))?);
+    let warn = |message| caller.emit(ReceiveEvent::warning(message));
+    let shown = Printable::path(path);
+    if config.choice == Choice::OnlyFile && config.is_open_to_anyone() {
+        warn(format!(
+            "whatever file any sender offers will be written over {shown}; \
+             pick one with --name, or restrict the senders with --trust or --secret"
+        ));
     }
+    disk.read_back_warning().into_iter().for_each(warn);
+    let outcome =
+        receive(config, DeviceSink::new(disk.clone(), Arc::clone(&written)), caller).await;
+    // Nothing on a device records how far its download had come.
+    lock(&caller.status).resumable_bytes = 0;
+    let written = lock(&written).clone();
+    match written {
+        Written::Nothing => outcome,
+        Written::Partly => {
+            caller.emit(ReceiveEvent::incomplete(format!(
+                "{shown} holds an incomplete image in place of what it held; receive it again before you use the device"
+            )));
+            outcome
+        }
+        Written::Image { name, size, sha256, check } => {
+            disk.reread_partitions().into_iter().for_each(warn);
+            caller.emit(ReceiveEvent::delivered(path.into(), name, size, sha256, check));
+            Ok(Outcome::Complete)
+        }
+    }
+}
 
-    /// Receives until there is nothing more to do, and then waits for the last events and commands.
-    /// Once `stop` is cancelled it returns promptly, and leaves those for the next start.
-    pub(crate) async fn run(
-        self,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-        stop: CancellationToken,
-    ) -> Result<Ending, Error> {
-        match self.options.to.clone() {
-            Some(pipe) if PipeOutput::is_meant_by(&pipe) => {
-                self.run_into_pipe(&pipe, observer, status, stop).await
+async fn run_into_directory(
+    config: &Config,
+    directory: &DirectoryTarget,
+    caller: &ReceiveHooks,
+    deliveries: DeliveryObserver,
+) -> Result<Outcome, Error> {
+    let rules = Rules {
+        max_size: config.max_size,
+        world_readable: directory.world_readable,
+        remember: config.capture.is_none() || config.trust.is_some(),
+        runs_commands: directory.command.is_some(),
+        reads_back: directory.reads_back,
+    };
+    let out = directory.path.clone();
+    let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
+    let store = opening
+        .await
+        .expect("opening the store does not panic")
+        .map_err(|error| Error::new(ErrorKind::File, error))?;
+    if let Some(message) = store.read_back_warning() {
+        caller.emit(ReceiveEvent::warning(message));
+    }
+    let hook_threads = HookThreads::start(&store.pending(), directory, deliveries, caller)
+        .map_err(Error::thread)?;
+
+    let work = async {
+        let outcome =
+            receive(config, DirectorySink::new(store, directory.max_partial), caller).await?;
+        if outcome == Outcome::Stopped {
+            return Ok(outcome);
+        }
+        Ok(match caller.stop.run_until_cancelled(hook_threads.finish()).await {
+            None => Outcome::Stopped,
+            Some(Coverage::Partial) if outcome == Outcome::Complete => Outcome::Failed,
+            Some(_) => outcome,
+        })
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        never = hook_threads.warn_of_delays() => match never {},
+    };
+    hook_threads.leave().await;
+    outcome
+}
+
+/// Runs the engine to its end, which releases the sink.
+async fn receive(
+    config: &Config,
+    sink: impl Sink + Send + 'static,
+    caller: &ReceiveHooks,
+) -> Result<Outcome, Error> {
+    let (inputs, queue) = mpsc::channel();
+    // Sockets are opened only once the engine has started, and never when it reads a capture.
+    let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
+    let _stopper = StopOnDrop(inputs.clone());
+    let filter = DatagramFilter::new(config.source, config.secret.clone(), config.simulated_loss);
+    let mut engine = tokio::task::spawn_blocking({
+        let (config, caller, filter, results) =
+            (config.clone(), caller.clone(), filter.clone(), inputs.clone());
+        move || {
+            let clock = Clock::start();
+            let engine =
+                Engine::new(&config, Box::new(sink), (results, queue), &caller, clock.now())
+                    .map_err(Error::thread)?;
+            if let Some(path) = &config.capture {
+                return replay::run(engine, filter, path, &config.groups, &caller.stop);
             }
-            Some(device) => self.run_into_device(&device, observer, status, stop).await,
-            None => self.run_into_directory(observer, status, stop).await,
+            let _ = ask_for_packets.send(());
+            Ok(engine.run(clock, config.timeout))
         }
-    }
-
-    async fn run_into_pipe(
-        self,
-        path: &Path,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-        stop: CancellationToken,
-    ) -> Result<Ending, Error> {
-        let start = if self.options.from_now { Start::Now } else { Start::Beginning };
-        let assembler = Arc::new(Assembler::new(start));
-        let writer_observer = observer.clone();
-        let warn = move |message| writer_observer(&Event::Warning { message });
-        pipe::start_writing(PipeOutput::take(path)?, assembler.clone(), warn)?;
-        let sink = PipeSink::new(assembler.clone());
-        let ending = self
-            .receive(sink, Some(assembler.clone()), observer.clone(), status.clone(), &stop)
-            .await;
-        lock(&status).resumable_bytes = 0;
-        let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else {
-            return ending;
-        };
-        observer(&Event::Delivered {
-            location: name.location(),
-            name,
-            size,
-            sha256,
-            check: Check::Sha256,
-        });
-        let counters = &mut lock(&status).counters;
-        counters.delivered = 1;
-        counters.delivered_bytes = size;
-        Ok(Ending::Complete)
-    }
-
-    async fn run_into_device(
-        self,
-        path: &Path,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-        stop: CancellationToken,
-    ) -> Result<Ending, Error> {
-        let written = Arc::default();
-        let disk = Arc::new(Disk::open(path)?);
-        let warn = |message| observer(&Event::Warning { message });
-        if self.takes_anything() {
-            warn(format!(
-                "whatever file any sender offers will be written over {}; \
-                 pick one with --name, or restrict the senders with --trust or --secret",
-                Printable::path(path)
-            ));
+    });
+    let mut listening = Ok(());
+    if wants_packets.await.is_ok() {
+        tokio::select! {
+            outcome = &mut engine => return outcome.expect("the engine does not panic"),
+            error = listen::run(config, filter, inputs.clone()) => listening = Err(error),
+            () = caller.stop.cancelled() => {}
         }
-        disk.read_back_warning().into_iter().for_each(warn);
-        let sink = DeviceSink::new(disk.clone(), Arc::clone(&written));
-        let ending = self.receive(sink, None, observer.clone(), status.clone(), &stop).await;
-        // Nothing on a device records how far its download had come.
-        lock(&status).resumable_bytes = 0;
-        let written = lock(&written).clone();
-        match written {
-            Written::Nothing => ending,
-            Written::Partly => {
-                let detail = format!(
-                    "{} holds an incomplete image in place of what it held; receive it again \
-                     before you use the device",
-                    Printable::path(path)
-                );
-                observer(&Event::Incomplete { detail });
-                ending
-            }
-            Written::Image { name, size, sha256, check } => {
-                disk.adopt_partitions().into_iter().for_each(warn);
-                observer(&Event::Delivered {
-                    location: name.location(),
-                    name,
-                    size,
-                    sha256,
-                    check,
-                });
-                Ok(Ending::Complete)
-            }
-        }
+        // This fails only if the engine has ended by itself meanwhile.
+        let _ = inputs.send(Input::Stop);
     }
-
-    /// Whether nothing narrows down whose file, or which, is taken from the network.
-    fn takes_anything(&self) -> bool {
-        let Options { name, pcap, .. } = &self.options;
-        name.is_none() && pcap.is_none() && self.trust.is_none() && self.secret.is_none()
-    }
-
-    async fn run_into_directory(
-        self,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-        stop: CancellationToken,
-    ) -> Result<Ending, Error> {
-        let out = self.options.out.clone();
-        let rules = Rules {
-            max_size: self.options.max_size.0,
-            world_readable: self.options.world_readable,
-            remember: self.options.pcap.is_none() || self.trust.is_some(),
-            runs_commands: self.exec.is_some(),
-            reads_back: self.options.read_back,
-        };
-        let hook = self.exec.clone().map(|command| Hook::new(command, &out)).transpose()?;
-        let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
-        let store = opening.await.expect("opening the store does not panic")?;
-        if let Some(message) = store.read_back_warning() {
-            observer(&Event::Warning { message });
-        }
-        let deliveries = self.delivery_observer.clone();
-        let follow_ups = FollowUps::start(&store.pending(), hook, deliveries, &observer, &stop)?;
-
-        let sink = DirectorySink::new(store, self.options.max_partial.map(|size| size.0));
-        let work = async {
-            let ending = self.receive(sink, None, observer, status, &stop).await?;
-            if ending == Ending::Stopped {
-                return Ok(ending);
-            }
-            Ok(match stop.run_until_cancelled(follow_ups.finish()).await {
-                None => Ending::Stopped,
-                Some(Coverage::Partial) if ending == Ending::Complete => Ending::Failed,
-                Some(_) => ending,
-            })
-        };
-        let ending = tokio::select! {
-            ending = work => ending,
-            never = follow_ups.warn_of_delays() => match never {},
-        };
-        follow_ups.leave().await;
-        ending
-    }
-
-    /// Runs the engine to its end, which releases the sink.
-    async fn receive(
-        self,
-        sink: impl Sink + Send + 'static,
-        assembler: Option<Arc<Assembler>>,
-        observer: Observer,
-        status: Arc<Mutex<Status>>,
-        stop: &CancellationToken,
-    ) -> Result<Ending, Error> {
-        let options = self.options.clone();
-        let (inputs, queue) = mpsc::channel();
-        // Sockets are opened only once the engine has started, and never when it reads a capture.
-        let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
-        let results = inputs.clone();
-        let _stopper = StopOnDrop(inputs.clone());
-        let halt = stop.clone();
-        let clock = Clock::start();
-        let filter = DatagramFilter::new(options.source, self.secret.clone(), self.simulated_loss);
-        let capture_filter = filter.clone();
-        let setup = Setup {
-            choice: self.options.choice()?,
-            assembler,
-            options: self.options,
-            trust: self.trust,
-            secret: self.secret,
-        };
-        let mut engine = tokio::task::spawn_blocking(move || {
-            let engine = Engine::new(
-                &setup,
-                Box::new(sink),
-                (results, queue),
-                observer,
-                status,
-                clock.now(),
-            )?;
-            match &setup.options.pcap {
-                Some(path) => replay::run(engine, capture_filter, path, &setup.options, &halt),
-                None => {
-                    let _ = ask_for_packets.send(());
-                    Ok(engine.run(clock, &setup.options))
-                }
-            }
-        });
-        let mut listening = Ok(());
-        if wants_packets.await.is_ok() {
-            tokio::select! {
-                ending = &mut engine => return ending.expect("the engine does not panic"),
-                error = listen::run(&options, filter, inputs.clone()) => listening = Err(error),
-                () = stop.cancelled() => {}
-            }
-            // This fails only if the engine has ended by itself meanwhile.
-            let _ = inputs.send(Input::Stop);
-        }
-        let ending = engine.await.expect("the engine does not panic");
-        listening.and(ending)
-    }
+    let outcome = engine.await.expect("the engine does not panic");
+    listening.and(outcome)
 }
 
 /// Stops the engine if its run is dropped. A runtime that shuts down drops its tasks and then waits

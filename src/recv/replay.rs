@@ -8,16 +8,16 @@ use bytes::BytesMut;
 use tokio_util::sync::CancellationToken;
 
 use super::datagram_filter::DatagramFilter;
-use super::ending::Ending;
 use super::engine::{Engine, Work};
-use super::error::Error;
-use super::options::Options;
+use crate::base::error::{Error, ErrorKind};
 use crate::base::text;
+use crate::base::text::Printable;
 use crate::base::time::{Now, Wall};
+use crate::event::Outcome;
 use crate::net::{Group, capture};
 use crate::wire::packet::Packet;
 
-/// This is longer than the core waits for its next tick after a packet.
+/// This is longer than the state machine waits for its next tick after a packet.
 const TICK_MARGIN: Duration = Duration::from_secs(1);
 /// A longer gap in a capture counts as this one, so that no timestamp can overflow the clock.
 const MAX_GAP: Duration = Duration::from_secs(86_400);
@@ -34,14 +34,14 @@ pub(super) fn run(
     mut engine: Engine,
     mut filter: DatagramFilter,
     path: &Path,
-    options: &Options,
+    groups: &[Group],
     stop: &CancellationToken,
-) -> Result<Ending, Error> {
+) -> Result<Outcome, Error> {
     let mut clock = CaptureClock::new();
     let mut route = RouteDetector::default();
     let flaws = capture::read(path, |datagram| {
         let now = clock.advance_to(datagram.time);
-        if is_wanted(&options.group, datagram.to) {
+        if is_wanted(groups, datagram.to) {
             route.hear(datagram.payload);
             engine.tick(now);
             engine
@@ -71,8 +71,12 @@ pub(super) fn run(
         engine.warn(ROUTE_IN_CAPTURE);
     }
     let ending = match flaws {
-        Err(error) => Err(Error::Capture(path.into(), error)),
-        Ok(_) if stop.is_cancelled() => Ok(Ending::Stopped),
+        Err(error) => Err(Error::io(
+            ErrorKind::File,
+            format_args!("cannot read {}", Printable::path(path)),
+            &error,
+        )),
+        Ok(_) if stop.is_cancelled() => Ok(Outcome::Stopped),
         Ok(_) => Ok(engine.ending_after_capture(now)),
     };
     engine.shut_down(now);

@@ -1,20 +1,20 @@
 //! One group through one interface: its socket, and whether packets really leave through it.
 
 use std::io;
-
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::audience::Reply;
-use super::{Error, Event, Observer};
-use crate::net::interface::{self, Choice, Interface};
+use super::session::Inbox;
+use crate::base::error::{Error, ErrorKind};
+use crate::event::{Observer, SendEvent};
+use crate::net::interface::{self, ChosenInterface, Interface};
 use crate::net::obstacle::{Monitor, Obstacle};
 use crate::net::send_socket::{Marking, SendError, SendSocket};
-use crate::net::{Burst, Group, ip_overhead};
+use crate::net::{Group, ip_overhead};
+use crate::proto::sender::Burst;
 
 /// The pause after a failed send. A stuck queue holds up the other links at every attempt.
 const RETRY: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const RESOLUTION_TIME: Duration = Duration::from_millis(1500);
 
 /// The longest datagram that a report can be.
-const MAX_REPLY: usize = 1280;
+const MAX_REPORT: usize = 1280;
 
 /// After an error, such as one that an ICMP message has caused, reading pauses for this long.
 const READ_PAUSE: Duration = Duration::from_millis(10);
@@ -33,8 +33,8 @@ const READ_PAUSE: Duration = Duration::from_millis(10);
 pub(super) struct Setup {
     pub(super) marking: Marking,
     /// Where reports go, if they are wanted.
-    pub(super) replies: Option<mpsc::Sender<Reply>>,
-    pub(super) observer: Observer,
+    pub(super) reports: Option<Inbox>,
+    pub(super) observer: Observer<SendEvent>,
 }
 
 /// Why a link carries nothing, with the cure.
@@ -139,23 +139,28 @@ impl Link {
         if self.has_carried && error.kind() == io::ErrorKind::PermissionDenied {
             return None;
         }
-        Some(Error::Refused(self.group, *size, io::Error::new(error.kind(), error.to_string())))
+        let message = format!(
+            "the kernel refuses a packet of {size} bytes to {}: {error}; check --mtu and the firewall",
+            self.group
+        );
+        Some(Error::new(ErrorKind::Network, message).caused_by(error))
     }
 
     /// Opens the socket, or opens it anew if the interfaces or the routes have changed.
     pub(super) fn open(&mut self) -> Result<(), Error> {
         let current = self.interface_name.as_deref();
-        let choice = interface::for_sending(self.group, self.wanted.as_deref(), current)?;
+        let choice = interface::for_sending(self.group, self.wanted.as_deref(), current)
+            .map_err(|error| Error::new(ErrorKind::Network, error))?;
         if self.interface().is_some_and(|open| open.is_same(&choice.interface)) {
             return Ok(());
         }
         let interface = choice.interface.clone();
         let sending =
             SendSocket::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
-                .map_err(|error| Error::Socket(self.group, error))?;
+                .map_err(|error| cannot_open(self.group, &error))?;
         let mut reader = JoinSet::new();
-        if let Some(replies) = &self.setup.replies {
-            reader.spawn(read(sending.socket.clone(), replies.clone()));
+        if let Some(inbox) = &self.setup.reports {
+            reader.spawn(read_reports(sending.socket.clone(), inbox.clone()));
         }
         self.announce_choice(&choice);
         self.interface_name = Some(choice.interface.name);
@@ -224,7 +229,7 @@ impl Link {
         let fault = &outage.fault;
         let message =
             format!("cannot send to {} for now: {fault}; waiting for the link", self.group);
-        (self.setup.observer)(&Event::Warning { message });
+        (self.setup.observer)(&SendEvent::Warning { message });
     }
 
     fn fail(&mut self, fault: Fault, now: Duration) {
@@ -238,11 +243,12 @@ impl Link {
 
     fn recover(&mut self) {
         if self.outage.take().is_some_and(|outage| outage.is_announced) {
-            tracing::info!("the link to {} is back", self.name());
+            let message = format!("the link to {} is back", self.name());
+            (self.setup.observer)(&SendEvent::Notice { message });
         }
     }
 
-    fn announce_choice(&self, choice: &Choice) {
+    fn announce_choice(&self, choice: &ChosenInterface) {
         let group = self.group;
         let new = &choice.interface.name;
         let message = match &self.interface_name {
@@ -256,18 +262,19 @@ impl Link {
             ),
             _ => return,
         };
-        (self.setup.observer)(&Event::Warning { message });
+        (self.setup.observer)(&SendEvent::Warning { message });
     }
 }
 
-async fn read(socket: Arc<UdpSocket>, replies: mpsc::Sender<Reply>) {
-    let mut buffer = [0; MAX_REPLY];
+pub(super) fn cannot_open(group: Group, cause: &io::Error) -> Error {
+    Error::io(ErrorKind::Network, format_args!("cannot open a socket for {group}"), cause)
+}
+
+async fn read_reports(socket: Arc<UdpSocket>, inbox: Inbox) {
+    let mut buffer = [0; MAX_REPORT];
     loop {
         match socket.recv_from(&mut buffer).await {
-            Ok((length, from)) => {
-                // A report that finds no room is dropped; its receiver will send another.
-                let _ = replies.try_send(Reply { from, datagram: buffer[..length].to_vec() });
-            }
+            Ok((length, from)) => inbox.send_report(from, &buffer[..length]),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(_) => tokio::time::sleep(READ_PAUSE).await,
         }

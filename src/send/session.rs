@@ -1,412 +1,288 @@
-//! One session, whichever way its packets leave: the catalog's changes and the receivers' reports go
-//! in, and batches come out.
+//! A sender with its source and its packetizer: what comes in is handed to the state machine, and
+//! what comes out is made into packets, events and requests.
 
-use std::sync::{Arc, Mutex, mpsc};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
-use super::audience::{self, Audience, Reply};
-use super::carried::CarriedBatches;
-use super::catalog::{self, Change, Wakeup};
-use super::clearance::Clearance;
-use super::core::Settings;
-use super::feedback::{self, Departures, OfferState};
-use super::items::Items;
-use super::producer::{Output, Producer, Resources};
-use super::profile::Profile;
-use super::rate::SharedRate;
-use super::stream_flow::StreamFlow;
-use super::{Error, Event, Observer, Options, Sender, Status};
-use crate::auth::{SEAL_OVERHEAD, Sealer};
+use super::config::{Config, Way};
+use super::packetizer::{Packetizer, Resources};
+use crate::auth::{Opener, SEAL_OVERHEAD, Sealer};
+use crate::base::error::Error;
 use crate::base::time::Now;
+use crate::base::{lock, random};
+use crate::event::{Caller, SendEvent, SendStatus};
+use crate::net::{Group, interface, ip_overhead, link_overhead};
+use crate::proto::sender::{
+    Cause, Change, Conclusion, IncomingReport, RateChoice, SendQueue, Sender, SentTotals, Settings,
+};
+use crate::source;
+use crate::source::{Input, SharedRate, Source};
+use crate::wire::{Report, Tsi};
 
-use crate::base::{lock, random, text};
-use crate::net::{Group, ip_overhead, link_overhead};
-use crate::wire::fdt::{ClockStep, Dialect};
-use crate::wire::packet::DATA_HEADER;
-use crate::wire::{Esi, Tsi};
+/// At most this many inputs are taken between two batches, so that neither a large tree nor a flood
+/// delays one.
+const INPUTS_PER_BATCH: usize = 1000;
+/// This many reports may wait to be read.
+const MAX_WAITING_REPORTS: usize = 4096;
+/// The status is written at most this often, and takes at most one part in so many of the time.
+const STATUS_INTERVAL: Duration = Duration::from_millis(100);
+const STATUS_TIME_DIVISOR: u32 = 50;
+/// The host's own addresses are listed anew after this long.
+const ADDRESS_LIFETIME: Duration = Duration::from_secs(1);
 
-/// `--rate auto` is suggested if the default rate would take this long, and the interface is this
-/// many times as fast.
-const HINT_TIME: Duration = Duration::from_secs(10);
-const HINT_SPEEDUP: u64 = 4;
+pub(super) enum SessionInput {
+    Change(Change),
+    /// A datagram has come to one of the sender's sockets.
+    Report {
+        from: SocketAddr,
+        datagram: Vec<u8>,
+    },
+    /// The send queue wants a batch.
+    Room,
+    End(Cause),
+}
 
-/// Where a session's packets will go.
-pub(super) struct Route<'a> {
+/// The way to a session, from any thread.
+#[derive(Clone)]
+pub(super) struct Inbox {
+    inputs: mpsc::Sender<SessionInput>,
+    waiting_reports: Arc<AtomicUsize>,
+}
+
+/// The session's end of its [`Inbox`].
+pub(super) struct Inputs {
+    inbox: Inbox,
+    queue: mpsc::Receiver<SessionInput>,
+}
+
+/// What the links have been found to carry.
+pub(super) struct Route {
     /// Each group, with the name of its interface if it has one.
-    pub(super) links: Vec<(Group, Option<&'a str>)>,
+    pub(super) links: Vec<(Group, Option<String>)>,
     pub(super) mtu: usize,
     /// The bits a second of the slowest interface, if that is known.
     pub(super) speed: Option<u64>,
 }
 
-/// What a run shares with each of its sessions.
-#[derive(Clone)]
-pub(super) struct Context {
-    pub(super) rate: SharedRate,
-    pub(super) observer: Observer,
-    pub(super) status: Arc<Mutex<Status>>,
-}
-
-/// A session that has just been started, with the catalog that feeds it.
-pub(super) struct Started {
-    pub(super) session: Session,
-    pub(super) changes: mpsc::Receiver<Change>,
-    pub(super) catalog: catalog::Handle,
-    /// Each packet has this many bytes of headers below it on the link.
-    pub(super) link_overhead: usize,
-    /// A session that asks for reports has to be told here when its packets leave.
-    pub(super) departures: Option<Arc<Mutex<Departures>>>,
-}
-
-/// How far the offer, as it is now, has come.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// It is growing, and the user has yet to be told its size.
-    Growing,
-    Announced,
-    /// All of it has been sent once.
-    Sent,
+/// How things stood when a run ended.
+pub(super) struct Ending {
+    pub(super) cause: Cause,
+    pub(super) conclusion: Conclusion,
+    /// This names a link that is down or has missed packets.
+    pub(super) link_failure: Option<Error>,
 }
 
 pub(super) struct Session {
-    items: Items,
-    producer: Producer,
-    audience: Option<Audience>,
-    stream: Option<StreamFlow>,
-    clearance: Option<Clearance>,
-    stage: Stage,
-    /// How many files the catalog has had to leave out.
-    omitted: u64,
-    /// Whether receivers are taken to hold an old version.
-    is_update: bool,
-    /// Each symbol takes this many bytes on the link.
-    packet_link_bytes: u64,
-    /// The event for when all has been sent once, unless that means nothing for this run.
-    repair_notice: Option<Event>,
-    /// The interface's speed, for as long as `--rate auto` may yet be suggested.
-    unused_speed: Option<u64>,
-    waker: mpsc::Sender<Wakeup>,
-    context: Context,
+    pub(super) sender: Sender,
+    pub(super) packetizer: Packetizer,
+    source: Source,
+    source_rate: SharedRate,
+    inputs: Inputs,
+    opener: Option<Opener>,
+    own_addresses: Vec<IpAddr>,
+    next_address_listing: Duration,
+    next_status: Duration,
+    caller: Caller<SendEvent, SendStatus>,
+}
+
+impl Inputs {
+    pub(super) fn new() -> Self {
+        let (inputs, queue) = mpsc::channel();
+        Self { inbox: Inbox { inputs, waiting_reports: Arc::default() }, queue }
+    }
+
+    pub(super) fn inbox(&self) -> Inbox {
+        self.inbox.clone()
+    }
+}
+
+impl Inbox {
+    pub(super) fn send(&self, input: SessionInput) {
+        // Once the session has ended, nothing needs an answer.
+        let _ = self.inputs.send(input);
+    }
+
+    /// A report that finds no room is dropped, and its receiver will send another.
+    pub(super) fn send_report(&self, from: SocketAddr, datagram: &[u8]) {
+        if self.waiting_reports.load(Ordering::Relaxed) < MAX_WAITING_REPORTS {
+            self.waiting_reports.fetch_add(1, Ordering::Relaxed);
+            self.send(SessionInput::Report { from, datagram: datagram.to_vec() });
+        }
+    }
 }
 
 impl Session {
+    /// Starts the source's threads. Returns the session with a send queue for so many links.
     pub(super) fn start(
-        sender: &Sender,
-        route: &Route<'_>,
-        context: &Context,
-    ) -> Result<Started, Error> {
-        let options = &sender.options;
-        let addresses = Group::or_default(&options.group).into_iter().map(|group| group.0.ip());
-        let widest = addresses
-            .max_by_key(|&address| ip_overhead(address))
-            .expect("there is a default group");
-        let seal_overhead = if sender.secret.is_some() { SEAL_OVERHEAD } else { 0 };
-        let packet_size = route.mtu - ip_overhead(widest) - seal_overhead;
-        let profile = Profile::new(options, packet_size);
+        config: &Config,
+        route: Route,
+        links: usize,
+        inputs: Inputs,
+        now: Now,
+        caller: &Caller<SendEvent, SendStatus>,
+    ) -> Result<(Self, SendQueue), Error> {
+        let addresses = config.destination.groups.iter().map(|group| group.0.ip());
+        let widest =
+            addresses.max_by_key(|&address| ip_overhead(address)).expect("there is a group");
+        let seal_overhead = if config.secret.is_some() { SEAL_OVERHEAD } else { 0 };
         let settings = Settings {
+            policy: config.policy,
             tsi: Tsi(u32::from_ne_bytes(random()).into()),
-            packet_size,
-            order: options.order(),
-            repair: options.repair_limit(),
-            first_esi: if options.repair_only { profile.random_repair_esi() } else { Esi(0) },
-            dialect: if options.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
-            key: sender.key.clone(),
-            reports: options
-                .asks_for_reports()
-                .then(|| feedback::spread(options.expect.map(|expected| expected.get()))),
-            is_steered: options.asks_for_reports(),
-            awaits_confirmations: options.expect.is_some(),
-            is_stream: options.stream,
-            is_standing: options.watch.is_some(),
-        };
-
-        let rate_policy = options.rate_policy(route.speed);
-        context.rate.set(rate_policy.blind_rate());
-        announce_links(route, &profile, options, context);
-        let departures = settings.is_steered.then(Arc::default);
-        let audience = departures.clone().map(|departures| {
-            let Context { rate, observer, status } = context.clone();
-            Audience::new(
-                sender,
-                settings.tsi,
-                rate_policy,
-                audience::Shared { rate, departures, observer, status },
-            )
-        });
-
-        let (mut catalog, changes) = catalog::start(
-            sender,
-            profile,
-            context.rate.clone(),
-            context.observer.clone(),
-            context.status.clone(),
-        )?;
-        let resources = Resources {
-            rate: context.rate.clone(),
-            memory: options.memory.0,
-            prefetches: true,
-            sealer: sender.secret.clone().map(Sealer::new),
+            packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
+            packet_overhead: link_overhead(widest) + seal_overhead,
+            link_speed: route.speed,
+            key: config.key.clone(),
             seed: u64::from_ne_bytes(random()),
         };
-        let has_repair = options.repair.is_none_or(|repair| repair.of(1) > 0);
-        // A difference is all sent only with its repair, and a mirror has sent nothing else.
-        let is_plain = !options.stream && !options.repair_only && options.since.is_none();
-        let is_command = options.watch.is_none() && !sender.is_service;
-        let headers = link_overhead(widest) + seal_overhead + DATA_HEADER;
+        let profile = settings.profile();
+        let rate = settings.rate_policy().initial_rate();
+        for (group, interface) in route.links {
+            caller.emit(SendEvent::Sending {
+                group: group.0,
+                interface,
+                bits_per_second: rate.bits(),
+                is_auto: matches!(config.policy.rate, RateChoice::Auto { .. }),
+                scheme: config.policy.coding.scheme,
+                symbol_size: profile.symbol_size,
+            });
+        }
+
+        let source_settings = source::Settings {
+            policy: config.policy,
+            profile,
+            settle: if let Input::HotFolder { settle, .. } = config.input { settle } else { None },
+            is_capture: matches!(config.destination.way, Way::Capture(_)),
+        };
+        let source_rate = SharedRate::default();
+        source_rate.set(rate);
+        let inbox = inputs.inbox();
+        let changes = Arc::new(move |change| inbox.send(SessionInput::Change(change)));
+        let outbox = source::Outbox::new(changes, caller.observer.clone(), caller.status.clone());
+        let resources = Resources {
+            memory: config.memory,
+            prefetches: true,
+            sealer: config.secret.clone().map(Sealer::new),
+        };
+        let queue = SendQueue::new(&settings, links, link_overhead(widest));
         let session = Self {
-            items: Items::new(profile, catalog.take_indexer()),
-            audience,
-            unused_speed: route.speed.filter(|_| options.rate.is_none() && !options.compat),
-            producer: Producer::new(settings, resources)?,
-            stream: options.stream.then(|| StreamFlow::new(options, catalog.waker())),
-            clearance: catalog
-                .sent_items()
-                .map(|sent| Clearance::new(options.repair.is_some(), sent)),
-            stage: Stage::Growing,
-            omitted: 0,
-            is_update: options.since.is_some(),
-            packet_link_bytes: headers as u64 + u64::from(profile.symbol_size),
-            repair_notice: (has_repair && is_command && is_plain)
-                .then(|| Event::RepairOnly { endless: options.is_endless() }),
-            waker: catalog.waker(),
-            context: context.clone(),
+            packetizer: Packetizer::new(&settings, resources).map_err(Error::thread)?,
+            source: Source::start(&config.input, source_settings, source_rate.clone(), outbox)?,
+            sender: Sender::new(settings, now),
+            source_rate,
+            inputs,
+            opener: config.secret.clone().map(Opener::new),
+            own_addresses: Vec::new(),
+            next_address_listing: Duration::ZERO,
+            next_status: Duration::ZERO,
+            caller: caller.clone(),
         };
-        Ok(Started { session, changes, catalog, link_overhead: link_overhead(widest), departures })
+        Ok((session, queue))
     }
 
-    pub(super) fn batch_bytes(&self) -> usize {
-        self.producer.batch_bytes()
+    /// Waits for an input for up to this long.
+    pub(super) fn await_input(&self, time: Duration) -> Option<SessionInput> {
+        self.inputs.queue.recv_timeout(time).ok()
     }
 
-    /// The count of batches that the links have to keep up, if the session goes by one.
-    pub(super) fn carried_batches(&self) -> Option<CarriedBatches> {
-        self.clearance.as_ref()?.carried_batches()
-    }
-
-    pub(super) fn omitted(&self) -> u64 {
-        self.omitted
-    }
-
-    pub(super) fn is_whole(&self) -> bool {
-        self.producer.core().whole_revision().is_some()
-    }
-
-    pub(super) fn is_ending(&self) -> bool {
-        self.producer.core().is_ending()
-    }
-
-    /// Whether everything that is on offer has been made into packets once.
-    pub(super) fn has_sent_all(&self) -> bool {
-        self.stage == Stage::Sent
-    }
-
-    /// Whether some source symbols have yet to be made into packets.
-    pub(super) fn has_unsent_symbols(&self) -> bool {
-        self.producer.core().unsent_bytes() > 0
-    }
-
-    /// Whether as many receivers as were expected have all that is on offer.
-    pub(super) fn is_confirmed(&self) -> bool {
-        if let Some(stream) = &self.stream {
-            return stream.is_confirmed();
+    /// Handles this input and those that wait behind it. Returns the cause if one ends the run.
+    pub(super) fn handle_inputs(&mut self, now: Now, first: SessionInput) -> Option<Cause> {
+        let inputs: Vec<SessionInput> =
+            self.inputs.queue.try_iter().take(INPUTS_PER_BATCH).collect();
+        for input in std::iter::once(first).chain(inputs) {
+            match input {
+                SessionInput::Change(change) => self.handle_change(change),
+                SessionInput::Report { from, datagram } => {
+                    self.handle_datagram(now, from.ip(), datagram)
+                }
+                SessionInput::Room => {}
+                SessionInput::End(cause) => return Some(cause),
+            }
         }
-        self.audience.as_ref().is_some_and(|audience| audience.is_satisfied(self.offer_state()))
+        None
     }
 
-    pub(super) fn set_clock_step(&mut self, step: ClockStep) {
-        self.producer.core_mut().set_clock_step(step);
-    }
-
-    pub(super) fn close(&mut self) {
-        self.producer.core_mut().close();
-    }
-
-    pub(super) fn apply(&mut self, change: Change) {
-        match change {
-            Change::Offer(item) => {
-                self.stage = Stage::Growing;
-                if let Some(stream) = &mut self.stream {
-                    stream.add(&item);
-                }
-                if let Some(clearance) = &mut self.clearance {
-                    clearance.add(&item);
-                }
-                if self.items.add(*item, &mut self.producer).is_err() {
-                    self.close();
-                }
+    fn handle_change(&mut self, change: Change) {
+        // After each scan, the source may have accepted the files that could not be read.
+        if matches!(change, Change::Whole(_)) {
+            let readable = self
+                .sender
+                .paused_items()
+                .filter(|(_, content)| content.read_at(0, &mut []).is_ok());
+            for item in readable.map(|(item, _)| item).collect::<Vec<_>>() {
+                self.sender.handle_change(Change::Readable(item));
             }
-            Change::Digest { item, size, hashed } => {
-                for &toi in self.items.tois(item) {
-                    self.producer.core_mut().set_digest(toi, size, hashed.sha256);
-                    self.producer.core_mut().set_zero_bytes(toi, hashed.zero_bytes);
-                }
-                if let Some(clearance) = &mut self.clearance {
-                    clearance.note_digest(item);
-                }
-            }
-            Change::HasZeros(item) => self.items.request_index(item),
-            Change::Index { item, outcome } => {
-                self.items.take_index(item, outcome, &mut self.producer)
-            }
-            Change::StreamEnd { size, sha256 } => {
-                if let Some(stream) = &self.stream {
-                    stream.set_digest(size, sha256, &self.items, &mut self.producer);
-                }
-            }
-            Change::Attributes { item, attributes } => {
-                for &toi in self.items.tois(item) {
-                    self.producer.set_attributes(toi, attributes);
-                }
-            }
-            Change::Omitted(files) => {
-                self.omitted = files;
-                self.producer.core_mut().set_omitted(files);
-            }
-            Change::Withdraw(item) => self.items.withdraw(item, &mut self.producer),
-            Change::Whole(is_whole) => self.end_scan(is_whole),
-            Change::Abandon => self.producer.core_mut().abandon(),
-            Change::None => return,
         }
-        self.publish();
+        self.sender.handle_change(change);
     }
 
-    fn end_scan(&mut self, has_found_all: bool) {
-        self.items.resume_readable(&mut self.producer);
-        let is_whole = has_found_all && self.items.are_all_readable();
-        self.producer.core_mut().set_whole(is_whole);
-        if is_whole && self.stage == Stage::Growing {
-            self.stage = Stage::Announced;
-            self.announce_offer();
-        }
-    }
-
-    /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
-    /// one cycle of the FDT to hear of every object, and then the time of their symbols.
-    fn announce_offer(&mut self) {
-        if self.items.is_empty() || self.stream.is_some() {
-            return;
-        }
-        let totals = self.items.totals();
-        let symbols_time = self.context.rate.get().time(totals.symbols * self.packet_link_bytes);
-        let seconds = (symbols_time + self.producer.core().fdt_cycle()).as_secs_f64();
-        (self.context.observer)(&Event::Ready {
-            entries: totals.entries,
-            bytes: totals.bytes,
-            seconds,
-            is_update: self.is_update,
-        });
-        if symbols_time >= HINT_TIME {
-            self.suggest_auto_rate(symbols_time);
-        }
-    }
-
-    /// Says once what `--rate auto` would do for an offer that takes `time` at the default rate.
-    fn suggest_auto_rate(&mut self, time: Duration) {
-        let rate = self.context.rate.get().nominal();
-        let Some(speed) = self.unused_speed.take().filter(|&speed| speed >= HINT_SPEEDUP * rate)
-        else {
-            return;
+    fn handle_datagram(&mut self, now: Now, from: IpAddr, mut datagram: Vec<u8>) {
+        self.inputs.inbox.waiting_reports.fetch_sub(1, Ordering::Relaxed);
+        let plain = match &mut self.opener {
+            Some(opener) => opener.open(&mut datagram),
+            None => Some(0..datagram.len()),
         };
-        let best = text::duration(time.mul_f64(rate as f64 / speed as f64));
-        let message = format!(
-            "the interface carries {}; with --rate auto this would go as fast as the slowest receiver takes it, in {best} at best",
-            text::rate(speed)
-        );
-        (self.context.observer)(&Event::Hint { message });
-    }
-
-    pub(super) fn hear(&mut self, now: Duration, reply: Reply) {
-        let offer = self.offer_state();
-        if let Some(audience) = &mut self.audience {
-            audience.hear(now, reply, offer, self.producer.core_mut());
-        }
-        self.items.serve_index_requests(&mut self.producer);
-        if self.is_confirmed()
-            && let Some(clearance) = &mut self.clearance
-        {
-            clearance.confirm_all();
+        let Some(plain) = plain.map(|range| &datagram[range]) else { return };
+        if let Some(report) = Report::parse(plain) {
+            let is_local = self.is_own_address(now.elapsed, from);
+            self.sender
+                .handle_report(now, IncomingReport { from, is_local, report, length: plain.len() });
         }
     }
 
-    pub(super) fn produce(&mut self, now: Now) -> Output {
-        let offer = self.offer_state();
-        if let Some(audience) = &mut self.audience {
-            audience.tick(now.elapsed, offer, self.producer.core_mut());
+    fn is_own_address(&mut self, now: Duration, address: IpAddr) -> bool {
+        if now >= self.next_address_listing {
+            self.next_address_listing = now + ADDRESS_LIFETIME;
+            let interfaces = interface::list().unwrap_or_default();
+            self.own_addresses =
+                interfaces.into_iter().flat_map(|interface| interface.addresses).collect();
         }
-        let until_stream_moves = self.stream.as_mut().map_or(Duration::MAX, |stream| {
-            stream.advance(
-                now.elapsed,
-                offer,
-                self.audience.as_mut(),
-                &mut self.items,
-                &mut self.producer,
-            )
-        });
-        let until_clearance = self.clearance.as_mut().map_or(Duration::MAX, |clearance| {
-            clearance.advance(now.elapsed, &self.items, self.producer.core());
-            clearance.wait(now.elapsed)
-        });
-        let output = match self.producer.produce(now) {
-            Output::Wait(time) => Output::Wait(time.min(until_stream_moves).min(until_clearance)),
-            output => output,
-        };
-        if let (Output::Packets(_), Some(clearance)) = (&output, &mut self.clearance) {
-            clearance.count_batch();
-        }
-        for toi in self.producer.take_unreadable() {
-            self.items.handle_unreadable(toi, &mut self.producer);
-            // The catalog finds out what has happened to the file, and says so.
-            let _ = self.waker.send(Wakeup::Rescan);
-            self.publish();
-        }
-        lock(&self.context.status).unsent_bytes = self.producer.core().unsent_bytes();
-        if self.stage != Stage::Sent && self.producer.core().has_sent_all() {
-            self.stage = Stage::Sent;
-            if let Some(notice) = self.repair_notice.as_ref().filter(|_| !self.items.is_empty()) {
-                (self.context.observer)(notice);
-            }
-        }
-        output
+        address.is_loopback() || self.own_addresses.contains(&address)
     }
 
-    /// At the end, tells the user who lacks something if too few receivers have confirmed.
-    pub(super) fn name_unconfirmed(&self) {
-        if let Some(audience) = &self.audience {
-            audience.conclude(self.offer_state());
+    /// Passes on what the sender has to say. Returns how long it is until the status is due, if it
+    /// could not be written now.
+    pub(super) fn dispatch(&mut self, now: Duration) -> Duration {
+        self.source_rate.set(self.sender.rate());
+        self.packetizer.follow_objects(&mut self.sender);
+        while let Some(request) = self.sender.poll_request() {
+            self.source.handle_request(request);
         }
+        while let Some(event) = self.sender.poll_event() {
+            self.caller.emit(event);
+        }
+        if now < self.next_status {
+            return self.next_status - now;
+        }
+        let start = Instant::now();
+        self.sender.write_status(&mut lock(&self.caller.status));
+        self.next_status = now + STATUS_INTERVAL.max(start.elapsed() * STATUS_TIME_DIVISOR);
+        Duration::MAX
     }
 
-    fn offer_state(&self) -> OfferState {
-        OfferState {
-            revision: self.producer.core().revision(),
-            is_whole: self.is_whole(),
-            bytes: self
-                .stream
-                .as_ref()
-                .map_or(self.items.totals().bytes, StreamFlow::offered_bytes),
-            omitted: self.omitted,
-            is_empty: self.items.is_empty(),
-        }
+    /// Ends the run, and leaves only the close packets in the queue.
+    pub(super) fn conclude(&mut self, now: Now, cause: Cause, queue: &mut SendQueue) -> Conclusion {
+        let conclusion = self.sender.conclude(now, cause, queue);
+        queue.hurry(now.elapsed);
+        while self
+            .packetizer
+            .make_batch(&mut self.sender, now)
+            .enqueue(now.elapsed, queue)
+            .is_zero()
+        {}
+        conclusion
     }
 
-    fn publish(&self) {
-        let mut status = lock(&self.context.status);
-        self.items.publish(&mut status);
-        status.offered_bytes = self.offer_state().bytes;
-        status.unsent_bytes = self.producer.core().unsent_bytes();
+    /// Says what remains to be said, and stops the source.
+    pub(super) fn finish(mut self, now: Duration) {
+        self.next_status = Duration::ZERO;
+        self.dispatch(now);
+        self.source.finish();
     }
 }
 
-fn announce_links(route: &Route<'_>, profile: &Profile, options: &Options, context: &Context) {
-    for (group, interface) in &route.links {
-        (context.observer)(&Event::Sending {
-            group: group.to_string(),
-            interface: interface.map(String::from),
-            bits_per_second: context.rate.get().bits(),
-            auto: options.fixed_rate().is_none(),
-
-            fec: profile.scheme().to_string(),
-            symbol_size: profile.symbol_size,
-        });
-    }
+pub(super) fn finished_event(totals: SentTotals, time: Duration) -> SendEvent {
+    let SentTotals { packets, bytes, total_bytes } = totals;
+    SendEvent::Finished { packets, bytes, total_bytes, time }
 }

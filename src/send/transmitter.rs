@@ -1,209 +1,208 @@
-//! The task that paces batches onto the links, and checks that the links carry them.
+//! A run on sockets: the task that paces the send queue onto the links, and checks that they carry it.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use tokio::sync::mpsc;
-use tokio::sync::mpsc::error::TryRecvError;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
-use super::backlog::Queued;
-use super::feedback::Departures;
-use super::links::{Links, Sent};
-use super::pacer::Pacer;
-use super::session::Context;
-use super::{Error, Sender};
+use super::config::Config;
+use super::link::Setup;
+use super::links::Links;
+use super::session::{Ending, Inbox, Inputs, Session, SessionInput, finished_event};
+use super::session_thread;
+use super::session_thread::SharedQueue;
+use crate::base::error::Error;
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
-use crate::net::timer::Timer;
+use crate::event::{Caller, SendEvent, SendStatus};
+use crate::proto::sender::{Cause, SendQueue};
+use crate::sys::net::timer::Timer;
 
 /// How often the choice of interface is made anew, which means listing them all.
-const REFRESH: Duration = Duration::from_secs(1);
-
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// How often carriers and neighbours are checked. What was sent since is kept, to be sent again.
-const CHECK: Duration = Duration::from_millis(100);
-
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The same while a neighbour's first answer is awaited, since that delays the start.
-const QUICK_CHECK: Duration = Duration::from_millis(10);
+const QUICK_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+/// The close packets may take this long. Receivers do without them, so no link may delay the exit.
+const CLOSING_TIME: Duration = Duration::from_millis(250);
 
-/// How long a command that is meant to end waits for a link, unless `--duration` says. It is time
-/// enough to move a cable and for the port to come up.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-/// Why the transmitter has stopped by itself.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stop {
-    /// There is no more to send, or no link left to wait for.
-    RanOut,
-    /// A link is back that has missed files of a hot folder, so all must be sent anew.
-    MustResend,
-}
-
-pub(super) struct Transmitter {
-    pacer: Pacer,
+struct Transmitter {
+    links: Links,
+    shared: Arc<SharedQueue>,
+    inbox: Inbox,
+    clock: Clock,
     timer: Timer,
     meter: Meter,
-    clock: Clock,
-    /// What has left during the whole run.
-    sent: Sent,
-    /// How long to wait for a link. Nothing means for as long as the run lasts.
-    patience: Option<Duration>,
-    /// Whether each file is sent once and the sender then stays, so that a gap would never close.
-    resends: bool,
     next_refresh: Duration,
     next_check: Duration,
-    /// Tells the producer that no link carries packets.
-    is_halted: Arc<AtomicBool>,
-    departures: Option<Arc<Mutex<Departures>>>,
-    context: Context,
+    caller: Caller<SendEvent, SendStatus>,
+}
+
+pub(super) async fn run(
+    config: &Config,
+    interfaces: &[String],
+    caller: &Caller<SendEvent, SendStatus>,
+) -> Result<Ending, Error> {
+    let inputs = Inputs::new();
+    let inbox = inputs.inbox();
+    let setup = Setup {
+        marking: config.destination.marking,
+        reports: config.policy.has_feedback().then(|| inbox.clone()),
+        observer: caller.observer.clone(),
+    };
+    let links = Links::open(&config.destination.groups, interfaces, config.policy.role, &setup)?;
+    let clock = Clock::start();
+    let timer = Timer::new().map_err(Error::thread)?;
+    let route = links.route(config.destination.mtu)?;
+    let (session, queue) = Session::start(config, route, links.len(), inputs, clock.now(), caller)?;
+    links.warn_of_wireless();
+    let shared = Arc::new(SharedQueue {
+        queue: Mutex::new(queue),
+        is_awaiting_room: AtomicBool::new(true),
+        has_news: Notify::new(),
+        confirmation: CancellationToken::new(),
+    });
+    let thread = tokio::task::spawn_blocking({
+        let shared = shared.clone();
+        move || session_thread::run(session, &shared, clock)
+    });
+    let mut transmitter = Transmitter {
+        links,
+        shared,
+        inbox,
+        clock,
+        timer,
+        meter: Meter::default(),
+        next_refresh: Duration::ZERO,
+        next_check: Duration::ZERO,
+        caller: caller.clone(),
+    };
+
+    let result =
+        transmitter.send_until_end(config.policy.until.duration.unwrap_or(Duration::MAX)).await;
+    let cause = *result.as_ref().unwrap_or(&Cause::Stopped);
+    if matches!(cause, Cause::TimeUp | Cause::Stopped) {
+        transmitter.check_links(clock.now().elapsed);
+    }
+    transmitter.inbox.send(SessionInput::End(cause));
+    let (session, conclusion) = thread.await.expect("the session does not panic");
+    let _ = tokio::time::timeout(CLOSING_TIME, transmitter.send_close_packets()).await;
+    let _ = tokio::task::spawn_blocking(move || session.finish(clock.now().elapsed)).await;
+    result?;
+
+    transmitter.write_status(clock.now().elapsed);
+    caller.emit(finished_event(transmitter.queue().totals(), clock.now().elapsed));
+    let link_failure = transmitter.links.failure(&transmitter.queue());
+    Ok(Ending { cause, conclusion, link_failure })
 }
 
 impl Transmitter {
-    pub(super) fn new(
-        sender: &Sender,
-        context: &Context,
-        clock: Clock,
-        is_halted: Arc<AtomicBool>,
-    ) -> Result<Self, Error> {
-        let options = &sender.options;
-        let waits = sender.is_service || options.is_endless() || options.duration.is_some();
-        Ok(Self {
-            pacer: if options.fixed_rate().is_some() {
-                Pacer::for_fixed_rate()
-            } else {
-                Pacer::for_auto_rate()
-            },
-            timer: Timer::new()?,
-            meter: Meter::default(),
-            clock,
-            sent: Sent::default(),
-            patience: (!waits).then_some(PATIENCE),
-            resends: options.watch.is_some() && options.repair.is_some(),
-            next_refresh: Duration::ZERO,
-            next_check: Duration::ZERO,
-            is_halted,
-            departures: None,
-            context: context.clone(),
-        })
+    fn queue(&self) -> MutexGuard<'_, SendQueue> {
+        lock(&self.shared.queue)
     }
 
-    pub(super) fn sent(&self) -> Sent {
-        self.sent
-    }
-
-    /// Says where the next session wants to be told when its packets leave, if anywhere.
-    pub(super) fn log_departures_to(&mut self, departures: Option<Arc<Mutex<Departures>>>) {
-        self.departures = departures;
-    }
-
-    /// Sends one session's batches. Each packet has `overhead` bytes of headers below it on the link.
-    pub(super) async fn run(
-        &mut self,
-        links: &mut Links,
-        batches: &mut mpsc::Receiver<Queued>,
-        overhead: usize,
-    ) -> Result<Stop, Error> {
-        self.next_check = Duration::ZERO;
-        let mut is_producer_done = false;
+    /// Fails if the kernel refuses the packets of every link, since waiting does not cure that.
+    async fn send_until_end(&mut self, end: Duration) -> Result<Cause, Error> {
         loop {
-            let now = self.now();
-            if now >= self.next_check || links.wants_batch() && !links.has_room() {
-                self.check(links, now);
-                let is_over = is_producer_done && links.are_exhausted(now, self.patience);
-                if is_over || links.are_all_overdue(now, self.patience) {
-                    return Ok(Stop::RanOut);
+            let now = self.clock.now().elapsed;
+            if self.caller.stop.is_cancelled() {
+                return Ok(Cause::Stopped);
+            } else if self.shared.confirmation.is_cancelled() {
+                return Ok(Cause::Confirmed);
+            } else if now >= end {
+                return Ok(Cause::TimeUp);
+            }
+            if now >= self.next_check || self.queue().needs_check() {
+                self.check(now);
+                if self.queue().is_over(now) {
+                    return Ok(Cause::RanOut);
                 }
             }
-            let until_check = self.next_check.saturating_sub(now);
-            let next_bytes = links.next_bytes(now, overhead);
-
-            if links.wants_batch() && links.has_room() && !is_producer_done {
-                // A link that is catching up does not wait for the producer.
-                let wait = if next_bytes.is_some() { Duration::ZERO } else { until_check };
-                match receive(batches, wait).await {
-                    Ok(queued) if self.must_resend(links, &queued) => {
-                        return Ok(Stop::MustResend);
-                    }
-                    Ok(queued) => {
-                        if queued.was_idle {
-                            self.pacer.resume(self.now());
-                        }
-                        links.push(queued);
-                        continue;
-                    }
-                    Err(TryRecvError::Disconnected) => {
-                        is_producer_done = true;
-                        self.next_check = now;
-                        continue;
-                    }
-                    Err(TryRecvError::Empty) if next_bytes.is_none() => continue,
-                    Err(TryRecvError::Empty) => {}
+            if self.queue().wants_batch()
+                && self.shared.is_awaiting_room.swap(false, Ordering::Relaxed)
+            {
+                self.inbox.send(SessionInput::Room);
+            }
+            let next_burst = self.queue().next_burst_time(|link| self.links.may_send(link, now));
+            match next_burst {
+                Some(time) if time <= now => self.send_bursts(now).await?,
+                Some(time) => {
+                    self.wait(time.min(self.next_check).min(end).saturating_sub(now)).await?
                 }
-            }
-
-            if let Some(bytes) = next_bytes {
-                self.send(links, bytes, overhead).await?;
-            } else {
-                tokio::time::sleep(until_check).await;
-                self.pacer.resume(self.now());
+                None => self.wait(self.next_check.min(end).saturating_sub(now)).await?,
             }
         }
     }
 
-    fn now(&self) -> Duration {
-        self.clock.now().elapsed
-    }
-
-    fn check(&mut self, links: &mut Links, now: Duration) {
-        if now >= self.next_refresh {
-            self.next_refresh = now + REFRESH;
-            links.refresh(now);
+    async fn wait(&mut self, time: Duration) -> Result<(), Error> {
+        tokio::select! {
+            result = self.timer.sleep(time) => result.map_err(Error::thread)?,
+            () = self.shared.has_news.notified() => {}
+            () = self.shared.confirmation.cancelled() => {}
+            () = self.caller.stop.cancelled() => {}
         }
-        links.check(now);
-        self.next_check = now + if links.is_resolving() { QUICK_CHECK } else { CHECK };
-        self.is_halted.store(links.are_all_down(), Ordering::Relaxed);
-
-        let mut status = lock(&self.context.status);
-        links.publish(&mut status);
-        status.bits_per_second = 8 * self.meter.read(now, self.sent.bytes);
-    }
-
-    /// It waits until the other links have had everything, so that a link which keeps failing
-    /// cannot keep a large file from them.
-    fn must_resend(&self, links: &Links, next: &Queued) -> bool {
-        self.resends && next.was_idle && !next.has_unsent_symbols && links.is_back_with_gap()
-    }
-
-    async fn send(&mut self, links: &mut Links, bytes: u64, overhead: usize) -> Result<(), Error> {
-        let wait = self.pacer.admit(self.now(), bytes, self.context.rate.get());
-        self.timer.sleep(wait).await?;
-        let now = self.now();
-        self.pacer.depart(now);
-        let sent = links.step(now, overhead).await?;
-        if let Some(departures) = self.departures.as_ref().filter(|_| sent.packets > 0) {
-            lock(departures).add_burst(now, sent.packets, sent.bytes);
-        }
-        self.count(sent);
         Ok(())
     }
 
-    pub(super) fn count(&mut self, sent: Sent) {
-        self.sent.add(sent);
-        let mut status = lock(&self.context.status);
-        status.packets = self.sent.packets;
-        status.bytes = self.sent.bytes;
+    async fn send_bursts(&mut self, now: Duration) -> Result<(), Error> {
+        let bursts = self.queue().take_bursts(now, |link| self.links.may_send(link, now));
+        for outgoing in bursts {
+            if self.links.send(outgoing.link, outgoing.burst(), now).await {
+                self.queue().handle_sent(now, &outgoing);
+            } else {
+                self.queue().handle_not_sent(now, &outgoing);
+            }
+        }
+        self.links.refusal().map_or(Ok(()), Err)
+    }
+
+    async fn send_close_packets(&mut self) {
+        loop {
+            let now = self.clock.now().elapsed;
+            let is_pending =
+                self.queue().next_burst_time(|link| self.links.may_send(link, now)).is_some();
+            if !is_pending || self.send_bursts(now).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    fn check(&mut self, now: Duration) {
+        if now >= self.next_refresh {
+            self.next_refresh = now + REFRESH_INTERVAL;
+            self.links.refresh(now);
+        }
+        self.check_links(now);
+        self.links.announce_outages(now);
+        self.next_check =
+            now + if self.links.is_resolving() { QUICK_CHECK_INTERVAL } else { CHECK_INTERVAL };
+        self.write_status(now);
+    }
+
+    fn check_links(&mut self, now: Duration) {
+        let checks = self.links.check(now);
+        let links_with_new_gaps = self.queue().handle_checks(now, &checks);
+        for link in links_with_new_gaps {
+            self.links.announce_gap(link);
+        }
+    }
+
+    fn write_status(&mut self, now: Duration) {
+        let totals = self.queue().totals();
+        let mut status = lock(&self.caller.status);
+        self.links.write_status(&mut status);
+        status.packets = totals.packets;
+        status.bytes = totals.bytes;
+        status.bits_per_second = 8 * self.meter.read(now, totals.bytes);
     }
 }
 
-async fn receive(
-    batches: &mut mpsc::Receiver<Queued>,
-    wait: Duration,
-) -> Result<Queued, TryRecvError> {
-    if wait.is_zero() {
-        return batches.try_recv();
-    }
-    match tokio::time::timeout(wait, batches.recv()).await {
-        Ok(queued) => queued.ok_or(TryRecvError::Disconnected),
-        Err(_) => Err(TryRecvError::Empty),
+/// The runtime may drop the task at any moment, and the session's thread must not outlast it.
+impl Drop for Transmitter {
+    fn drop(&mut self) {
+        self.inbox.send(SessionInput::End(Cause::Stopped));
     }
 }

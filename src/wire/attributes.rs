@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
+use std::time::UNIX_EPOCH;
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
@@ -35,17 +35,24 @@ pub(crate) struct Mtime {
 
 impl Mtime {
     pub(crate) fn of(metadata: &Metadata) -> Self {
-        Self { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 }
+        let total_nanos = match metadata.modified().unwrap_or(UNIX_EPOCH).duration_since(UNIX_EPOCH)
+        {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self::from_nanos(total_nanos).expect("a system's time has 64 bits of seconds")
+    }
+
+    fn from_nanos(total_nanos: i128) -> Option<Self> {
+        let seconds = total_nanos.div_euclid(NANOS_PER_SECOND).try_into().ok()?;
+        Some(Self { seconds, nanos: total_nanos.rem_euclid(NANOS_PER_SECOND) as u32 })
     }
 
     /// Reads decimal seconds since 1970, as pax headers have them.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let (integer, fraction) = text.split_once('.').unwrap_or((text, ""));
         // With its fraction padded or cut to nine digits, the number is one of nanoseconds.
-        let total_nanos: i128 = format!("{integer}{fraction:0<9.9}").parse().ok()?;
-        let seconds = total_nanos.div_euclid(NANOS_PER_SECOND).try_into().ok()?;
-        let nanos = total_nanos.rem_euclid(NANOS_PER_SECOND) as u32;
-        Some(Self { seconds, nanos })
+        Self::from_nanos(format!("{integer}{fraction:0<9.9}").parse().ok()?)
     }
 }
 

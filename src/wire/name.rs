@@ -2,13 +2,13 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::base::text::Printable;
+use crate::sys;
 
 /// Where a receiver keeps its own files. No name has it as a component.
 pub(crate) const STATE_DIRECTORY: &str = ".rqcast";
@@ -82,15 +82,20 @@ impl Name {
     }
 
     pub(crate) fn join(&self, component: &OsStr) -> Result<Self, NameError> {
-        Self::new(&[&self.0, &b"/"[..], component.as_bytes()].concat())
+        Self::new(&[&self.0, &b"/"[..], component.as_encoded_bytes()].concat())
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
+    /// Bytes that are not UTF-8 become U+FFFD.
+    pub(crate) fn to_lossy_string(&self) -> String {
+        String::from_utf8_lossy(&self.0).into()
+    }
+
     pub(crate) fn as_path(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.0))
+        Path::new(sys::os_str(&self.0))
     }
 
     /// The first component, which is the name itself unless it is in a directory.
@@ -153,13 +158,6 @@ impl fmt::Display for Name {
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{self}\"")
-    }
-}
-
-/// Bytes that are not UTF-8 become U+FFFD; [`Name::location`] is exact.
-impl serde::Serialize for Name {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&String::from_utf8_lossy(&self.0))
     }
 }
 

@@ -77,7 +77,7 @@ pub(crate) type DeclaredEncoding = Option<Encoding>;
 /// A packet from any FLUTE sender, of version 1 or 2.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Packet<'a> {
-    /// The first word of the CCI, in which a sender that steers by reports numbers its packets.
+    /// The first word of the CCI, in which a sender that is in feedback mode numbers its packets.
     pub(crate) sequence: u32,
     pub(crate) tsi: Tsi,
     /// Only a packet that does nothing but close the session has no TOI.

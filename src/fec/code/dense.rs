@@ -25,7 +25,7 @@
 //! Raptor's Half rows (RFC 5053 §5.4.2.3) take the same form with 1 in place of α, though that RFC
 //! does not write them so. `raptor::Parameters::half_rows` shows why.
 
-use crate::fec::gf256;
+use crate::fec::algebra::gf256;
 
 /// The most dense rows in either code.
 pub(in crate::fec) const MAX_DENSE: usize = 16;

@@ -14,10 +14,11 @@ mod tables;
 
 use std::sync::Arc;
 
-use super::cache::{Cache, Key, SPARSE_SYMBOLS};
-use super::scheme::{MIN_RAPTOR_SYMBOLS, Scheme};
 pub(super) use dense::{Coefficients, DenseRows, Gamma, MAX_DENSE};
 pub(super) use sparse::{MAX_DEGREE, SparseRows};
+
+use super::block::cache::{Cache, Key, SPARSE_SYMBOLS};
+use super::scheme::{MIN_RAPTOR_SYMBOLS, Scheme};
 
 pub(super) static CODES: Cache<Code> = Cache::new(SPARSE_SYMBOLS);
 

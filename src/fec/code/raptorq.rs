@@ -5,7 +5,7 @@ use super::dense::{DenseRows, Gamma, Mt};
 use super::sparse::{MAX_DEGREE, SparseRows, ldpc_rows};
 use super::tables::random::V;
 use super::tables::raptorq::PARAMETERS;
-use crate::fec::gf256;
+use crate::fec::algebra::gf256;
 
 /// f\[0\] to f\[29\] of §5.3.5.2.
 const DEGREE_BOUNDS: [u32; 30] = [

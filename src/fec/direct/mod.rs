@@ -42,16 +42,18 @@ mod plan;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::bits::{self, BitMatrix};
-use super::code::MAX_DENSE;
-use super::kernel::{Kernel, ScaledRow};
-use super::rows::Held;
-use super::scheme::Scheme;
-use super::shape::Shape;
-use super::solver::DenseSystem;
 pub(super) use generator::GENERATORS;
 use generator::{Generator, PLANES};
 pub(super) use plan::Plan;
+
+use super::algebra::bits;
+use super::algebra::bits::BitMatrix;
+use super::code::MAX_DENSE;
+use super::kernel::{Kernel, ScaledRow};
+use super::memory::rows::Held;
+use super::scheme::Scheme;
+use super::shape::Shape;
+use super::solver::DenseSystem;
 
 /// H is 10 or 11 in the RaptorQ blocks that have a generator. The lower is close enough for costs.
 const TYPICAL_DENSE_ROWS: usize = 10;

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use crate::fec::bits::BitMatrix;
-use crate::fec::buffer::Buffer;
+use crate::fec::algebra::bits::BitMatrix;
 use crate::fec::error::Error;
 use crate::fec::kernel::{Kernel, ScaledRow};
-use crate::fec::line::LINE;
+use crate::fec::memory::buffer::Buffer;
+use crate::fec::memory::line::LINE;
 use crate::fec::program::Slot;
 
 /// The memory for more than half this many results is rounded up to a multiple of it, so that the

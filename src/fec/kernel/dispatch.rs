@@ -10,8 +10,10 @@ use super::product::{BAND_ROWS, Product};
 use super::strips::{Strip, Strips};
 use super::vector::Operation;
 #[cfg(target_arch = "x86_64")]
-use super::x86::{Avx2, Avx512};
-use crate::fec::bits::BitMatrix;
+use super::x86::Avx2;
+#[cfg(target_arch = "x86_64")]
+use super::x86::Avx512;
+use crate::fec::algebra::bits::BitMatrix;
 use crate::fec::program::Slot;
 
 /// Below this many slots, even the widest strip of all of them stays in cache.

@@ -10,8 +10,8 @@ use std::arch::{asm, is_aarch64_feature_detected};
 
 use super::nibbles::NIBBLES;
 use super::vector::{Operation, Vector};
-use crate::fec::gf256;
-use crate::fec::line::Line;
+use crate::fec::algebra::gf256;
+use crate::fec::memory::line::Line;
 
 /// A register holds 16 bytes, which is a quarter of a line.
 type Quarter = uint8x16_t;

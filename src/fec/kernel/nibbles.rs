@@ -3,8 +3,8 @@
 //! Multiplication distributes over exclusive or, so the product with a byte is the sum of the
 //! products with its low nibble and with its high nibble.
 
-use crate::fec::gf256;
-use crate::fec::line::{LINE, Line};
+use crate::fec::algebra::gf256;
+use crate::fec::memory::line::{LINE, Line};
 
 /// Each element's products with the 16 low nibbles, twice, and with the 16 high ones, twice.
 ///

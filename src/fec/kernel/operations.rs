@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::registers::Registers;
 use super::vector::{Operation, Vector};
 use crate::fec::code::{DenseRows, Gamma};
-use crate::fec::line::{LINE, Line};
+use crate::fec::memory::line::{LINE, Line};
 use crate::fec::program::{DenseStage, NO_SLOT, Program, Slot};
 
 /// How many symbols ahead memory is asked for. Fewer would not hide the wait for main memory.

@@ -1,8 +1,8 @@
 //! Plain loops over bytes, which the compiler vectorises for the target's baseline.
 
 use super::vector::{Operation, Vector};
-use crate::fec::gf256;
-use crate::fec::line::{LINE, Line};
+use crate::fec::algebra::gf256;
+use crate::fec::memory::line::{LINE, Line};
 
 #[derive(Clone, Copy)]
 pub(super) struct Portable;

@@ -6,8 +6,8 @@
 
 use super::registers::Registers;
 use super::vector::{Operation, Vector};
-use crate::fec::bits::BitMatrix;
-use crate::fec::line::{LINE, Line};
+use crate::fec::algebra::bits::BitMatrix;
+use crate::fec::memory::line::{LINE, Line};
 
 /// Any way of computing a product may write its output in bands of this many rows.
 pub(super) const BAND_ROWS: usize = 8;

@@ -1,7 +1,7 @@
 //! One strip of one symbol, held in registers.
 
 use super::vector::Vector;
-use crate::fec::line::{LINE, Line};
+use crate::fec::memory::line::{LINE, Line};
 use crate::fec::program::Slot;
 
 /// `N` lines that the compiler can keep in registers, because every loop over them unrolls.

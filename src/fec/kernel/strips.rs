@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::fec::line::LINE;
+use crate::fec::memory::line::LINE;
 
 /// Strips of nearly equal width that cover a symbol.
 #[derive(Clone, Copy)]

@@ -3,8 +3,9 @@
 use super::strips::Strip;
 use super::vector::{Operation, Vector};
 use super::{Kernel, ScaledRow};
-use crate::fec::bits::{self, BitMatrix};
-use crate::fec::line::{LINE, Line};
+use crate::fec::algebra::bits;
+use crate::fec::algebra::bits::BitMatrix;
+use crate::fec::memory::line::{LINE, Line};
 use crate::fec::tests::{naive_mul, random_bytes};
 
 /// The other tests take whichever kernels there are, so they would not miss this one.

@@ -8,7 +8,7 @@
 
 use super::product::Product;
 use super::vector::Vector;
-use crate::fec::line::{LINE, Line};
+use crate::fec::memory::line::{LINE, Line};
 
 /// The groups in a panel. One line of them all takes 8 KiB, which stays in the nearest cache.
 const PANEL: usize = 16;

@@ -1,6 +1,6 @@
 //! What a back end provides, and what it runs.
 
-use crate::fec::line::Line;
+use crate::fec::memory::line::Line;
 
 /// Arithmetic on 64 elements of GF(256) at once. A value proves that the processor can do it.
 ///

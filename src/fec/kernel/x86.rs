@@ -9,10 +9,11 @@ use std::arch::x86_64::*;
 
 use super::nibbles::NIBBLES;
 use super::product::Product;
-use super::tiles::{self, Tiles};
+use super::tiles;
+use super::tiles::Tiles;
 use super::vector::{Operation, Vector};
-use crate::fec::gf256;
-use crate::fec::line::Line;
+use crate::fec::algebra::gf256;
+use crate::fec::memory::line::Line;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Avx512(());

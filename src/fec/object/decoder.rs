@@ -4,10 +4,10 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use crate::fec::buffer::Buffer;
-use crate::fec::decoder::BlockDecoder;
+use crate::fec::block::decoder::BlockDecoder;
 use crate::fec::error::Error;
-use crate::fec::huge_pages;
+use crate::fec::memory::buffer::Buffer;
+use crate::fec::memory::huge_pages;
 use crate::fec::oti::{Block, Oti};
 use crate::fec::scheme::PayloadId;
 

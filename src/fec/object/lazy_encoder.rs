@@ -3,11 +3,11 @@
 use std::fmt;
 use std::sync::{Arc, RwLock};
 
-use crate::fec::buffer::Buffer;
+use crate::fec::block::encoder::BlockEncoder;
 use crate::fec::code::Code;
-use crate::fec::encoder::BlockEncoder;
 use crate::fec::error::Error;
-use crate::fec::line::LINE;
+use crate::fec::memory::buffer::Buffer;
+use crate::fec::memory::line::LINE;
 use crate::fec::oti::{Block, Oti};
 use crate::fec::shape::Shape;
 

@@ -5,11 +5,12 @@
 //! dense rows then only have to determine the few *free* columns that are left without a pivot, and
 //! are not needed at all when spare symbols leave none.
 
-use super::bit_set::{self, WORD_BITS};
+use super::bit_set;
+use super::bit_set::WORD_BITS;
 use super::triangle::{Terms, Triangle};
-use crate::fec::bits::{self, BitMatrix};
+use crate::fec::algebra::bits::BitMatrix;
+use crate::fec::algebra::{bits, gf256};
 use crate::fec::code::{Code, Coefficients, MAX_DENSE, SparseRows};
-use crate::fec::gf256;
 
 /// The words that one column of the dense rows takes.
 const DENSE_WORDS: usize = MAX_DENSE / 8;

@@ -27,13 +27,14 @@ mod triangle;
 
 use std::sync::Arc;
 
-use super::code::{Code, MAX_DEGREE, SparseRows};
-use super::error::Error;
-use super::program::Program;
 use compile::Compiler;
 pub(super) use compile::Wanted;
 pub(super) use dense::DenseSystem;
 use triangle::Triangle;
+
+use super::code::{Code, MAX_DEGREE, SparseRows};
+use super::error::Error;
+use super::program::Program;
 
 /// The first two phases for one set of symbols.
 pub(super) struct Solver {

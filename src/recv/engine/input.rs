@@ -3,10 +3,10 @@
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::downloads::FinishedTask;
+use crate::event::ReceiveEvent;
 use crate::recv::datagram_filter::Datagram;
-use crate::recv::event::Event;
 
-pub(in crate::recv) enum Input {
+pub(crate) enum Input {
     Arrivals {
         datagrams: Vec<Datagram>,
         /// How many datagrams the socket has dropped since its last arrivals.
@@ -17,6 +17,6 @@ pub(in crate::recv) enum Input {
     Finished(FinishedTask),
     /// These are all the groups that are joined now, each with its interface.
     Listening(Vec<String>),
-    Event(Event),
+    Event(ReceiveEvent),
     Stop,
 }

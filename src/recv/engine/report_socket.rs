@@ -1,4 +1,4 @@
-//! Sending the core's reports.
+//! Sending the state machine's reports.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};

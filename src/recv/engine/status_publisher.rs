@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use crate::base::lock;
 use crate::base::time::{Meter, Now};
-use crate::recv::core::ReceiverCore;
-use crate::recv::status::Status;
+use crate::event::ReceiveStatus;
+use crate::proto::receiver::Receiver;
 
 /// This is often enough for a progress bar, and each time costs a look at every transfer.
 const INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct StatusPublisher {
-    status: Arc<Mutex<Status>>,
+    status: Arc<Mutex<ReceiveStatus>>,
     next_due: Duration,
     bytes: Meter,
     symbols: Meter,
@@ -23,7 +23,7 @@ pub(super) struct StatusPublisher {
 }
 
 impl StatusPublisher {
-    pub(super) fn new(status: Arc<Mutex<Status>>) -> Self {
+    pub(super) fn new(status: Arc<Mutex<ReceiveStatus>>) -> Self {
         Self {
             status,
             next_due: Duration::ZERO,
@@ -56,24 +56,24 @@ impl StatusPublisher {
         self.resumable_bytes = bytes;
     }
 
-    pub(super) fn publish(&mut self, now: Now, core: &ReceiverCore) {
+    pub(super) fn publish(&mut self, now: Now, receiver: &Receiver) {
         self.next_due = now.elapsed + INTERVAL;
-        let counters = core.counters();
+        let counters = receiver.counters();
         self.bytes_per_second = self.bytes.read(now.elapsed, counters.bytes);
         let symbols = self.symbols.read(now.elapsed, counters.symbols);
         let lost = self.lost_symbols.read(now.elapsed, counters.lost);
 
-        let summary = core.summary(now);
-        let of_core = summary.status();
+        let summary = receiver.summary(now);
+        let of_receiver = summary.status();
         let seconds_left = summary.bytes_lacking().checked_div(self.bytes_per_second);
-        *lock(&self.status) = Status {
+        *lock(&self.status) = ReceiveStatus {
             listening: self.listening.clone(),
             bits_per_second: 8 * self.bytes_per_second,
             loss: lost as f64 / (lost + symbols).max(1) as f64,
-            eta_seconds: seconds_left.filter(|_| of_core.transfer_count > 0),
+            eta_seconds: seconds_left.filter(|_| of_receiver.transfer_count > 0),
             counters,
             resumable_bytes: self.resumable_bytes,
-            ..of_core
+            ..of_receiver
         };
     }
 }

@@ -6,12 +6,12 @@ use std::sync::{Arc, mpsc};
 use tokio::sync::Semaphore;
 
 use super::rejoin::{Rejoin, TICK};
+use crate::event::ReceiveEvent;
 use crate::net::carrier::Carrier;
 use crate::net::membership::Membership;
 use crate::net::receive_socket::{Arrival, ReceiveSocket};
 use crate::recv::datagram_filter::{Datagram, DatagramFilter};
 use crate::recv::engine::Input;
-use crate::recv::event::Event;
 
 /// Each datagram counts for this much beside its bytes, so that a flood of tiny ones is bounded too.
 const DATAGRAM_OVERHEAD: usize = 128;
@@ -38,7 +38,7 @@ pub(super) async fn drain(
                 "traffic to {place} stopped, and came back when the group was joined again; a switch \
                  probably does IGMP snooping (MLD for IPv6) without a querier; turn on its querier"
             );
-            let _ = inputs.send(Input::Event(Event::Warning { message }));
+            let _ = inputs.send(Input::Event(ReceiveEvent::warning(message)));
         }
         let datagrams = split_and_filter(arrivals, &mut filter);
         let bytes: usize =

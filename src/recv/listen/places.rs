@@ -5,7 +5,7 @@ use std::fmt;
 
 use crate::net::Group;
 use crate::net::interface::{self, Interface};
-use crate::recv::options::Options;
+use crate::recv::config::Config;
 
 /// A group, and the interface to join it on. A unicast address needs no interface.
 pub(super) struct Place {
@@ -40,19 +40,19 @@ impl fmt::Display for Place {
 }
 
 pub(super) struct PlaceFinder<'a> {
-    options: &'a Options,
+    config: &'a Config,
     /// The indices of the interfaces that have had a carrier since they appeared.
     had_carrier: HashSet<u32>,
 }
 
 impl<'a> PlaceFinder<'a> {
-    pub(super) fn new(options: &'a Options) -> Self {
-        Self { options, had_carrier: HashSet::new() }
+    pub(super) fn new(config: &'a Config) -> Self {
+        Self { config, had_carrier: HashSet::new() }
     }
 
     /// Returns where to listen now, and adds to `warnings` what stands in the way.
     pub(super) fn find(&mut self, warnings: &mut HashSet<String>) -> Vec<Place> {
-        let named = &self.options.interface;
+        let named = &self.config.interfaces;
         let interfaces = interface::for_receiving(named).unwrap_or_else(|error| {
             warnings.insert(format!("cannot list the interfaces: {error}"));
             Vec::new()
@@ -65,7 +65,7 @@ impl<'a> PlaceFinder<'a> {
         self.check_carriers(&interfaces, warnings);
 
         let mut places = Vec::new();
-        for group in Group::or_default(&self.options.group) {
+        for group in self.config.groups.iter().copied() {
             if named.is_empty() && !group.is_multicast() {
                 places.push(Place { group, interface: None });
                 continue;
@@ -88,7 +88,7 @@ impl<'a> PlaceFinder<'a> {
     fn check_carriers(&mut self, interfaces: &[Interface], warnings: &mut HashSet<String>) {
         self.had_carrier
             .retain(|&index| interfaces.iter().any(|interface| interface.index == index));
-        let are_named = !self.options.interface.is_empty();
+        let are_named = !self.config.interfaces.is_empty();
         let is_any_connected =
             interfaces.iter().any(|interface| interface.has_carrier() && !interface.is_loopback());
         for interface in interfaces {

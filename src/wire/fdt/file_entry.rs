@@ -5,7 +5,7 @@ use super::coding::Coding;
 use super::index_offer::IndexOffer;
 use crate::base::digest::{Digest, Md5, Tag};
 use crate::base::time::Wall;
-use crate::wire::{Attributes, Encoding, Name, PartIndex, Title, Toi};
+use crate::wire::{Attributes, Encoding, FileName, Name, PartIndex, Toi};
 
 /// The only value of `rq:Bundle` so far.
 pub(super) const BUNDLE_FORMAT: &str = "tar+gzip";
@@ -50,25 +50,37 @@ pub(crate) struct FileInfo {
     /// This digest is the object's own, which for a part is not the file's.
     pub(crate) md5: Option<Md5>,
     pub(crate) attributes: Attributes,
-    /// A file has these if rqcast sent it, and is then not delivered without a SHA-256.
-    pub(crate) marks: Option<Marks>,
-    /// For a bundle, the top directory that all of its members are in. It is only ever shown.
-    pub(crate) tree: Option<Name>,
-    /// The parts of a stream are its *segments*, and each has a digest of its own.
-    pub(crate) segment_sha256: Option<Digest>,
-    /// A receiver that takes each segment as a file of its own notes here where it belongs.
-    pub(crate) segment: Option<Segment>,
+    /// A file has this if rqcast sent it, and is then not delivered without a SHA-256.
+    pub(crate) origin: Option<Origin>,
+    pub(crate) kind: Kind,
     pub(crate) index: IndexOffer,
     /// With `--since`, receivers are taken to hold so many of its bytes, in an old version.
     pub(crate) assumed_bytes: Option<u64>,
     /// Whether those bytes will never be sent, so that only a holder of them can finish.
-    pub(crate) is_difference_only: bool,
+    pub(crate) is_delta_only: bool,
     /// The size that a stream or standard input will have, where its sender can tell in advance.
     pub(crate) expected_size: Option<u64>,
     /// At least so many of its bytes are in long runs of zeros.
     pub(crate) zero_bytes: u64,
     /// This applies to the times of its first offer, and of its members'.
     pub(crate) clock_step: ClockStep,
+}
+
+/// What an entry's bytes are. Only rqcast sends any but plain files.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Kind {
+    File,
+    /// An archive of small files, links and directories. If they are all in one tree, its top
+    /// directory is given to be shown.
+    Bundle {
+        tree: Option<Name>,
+    },
+    /// A file that is still growing. Its parts are *segments*, and each has a digest of its own.
+    Stream {
+        segment_sha256: Digest,
+    },
+    /// One of those segments, taken as a file by itself.
+    Segment(Segment),
 }
 
 /// A segment's place in its stream.
@@ -82,12 +94,11 @@ pub(crate) struct Segment {
 
 /// What only rqcast says of a file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Marks {
+pub(crate) struct Origin {
     /// The tag is the same in every run that sends the same content in the same symbols.
     pub(crate) tag: Tag,
     /// When the sender began to offer this version.
     pub(crate) offered: Wall,
-    pub(crate) is_bundle: bool,
 }
 
 impl FileInfo {
@@ -100,13 +111,11 @@ impl FileInfo {
             sha256: None,
             md5: None,
             attributes: Attributes::default(),
-            marks: None,
-            tree: None,
-            segment_sha256: None,
-            segment: None,
+            origin: None,
+            kind: Kind::File,
             index: IndexOffer::None,
             assumed_bytes: None,
-            is_difference_only: false,
+            is_delta_only: false,
             expected_size: None,
             zero_bytes: 0,
             clock_step: ClockStep::default(),
@@ -115,22 +124,34 @@ impl FileInfo {
 
     /// The first component of its name or of its tree's, which all of a tree's objects share.
     pub(crate) fn top(&self) -> &[u8] {
-        let name = if self.is_bundle() { self.tree.as_ref() } else { Some(&self.name) };
-        let Some(name) = name else { return &[] };
+        let name = match &self.kind {
+            Kind::Bundle { tree: Some(tree) } => tree,
+            Kind::Bundle { tree: None } => return &[],
+            Kind::File | Kind::Stream { .. } | Kind::Segment(_) => &self.name,
+        };
         let mut components = name.as_bytes().split(|&byte| byte == b'/');
         components.next().unwrap_or_default()
     }
 
-    pub(crate) fn title(&self) -> Title {
-        if self.is_bundle() {
-            Title::bundle(self.name.clone(), self.tree.clone())
-        } else {
-            Title::file(self.name.clone())
+    pub(crate) fn file_name(&self) -> FileName {
+        match &self.kind {
+            Kind::Bundle { tree } => FileName::bundle(self.name.clone(), tree.clone()),
+            Kind::File | Kind::Stream { .. } | Kind::Segment(_) => {
+                FileName::file(self.name.clone())
+            }
         }
     }
 
     pub(crate) fn is_bundle(&self) -> bool {
-        self.marks.is_some_and(|marks| marks.is_bundle)
+        matches!(self.kind, Kind::Bundle { .. })
+    }
+
+    pub(crate) fn is_stream(&self) -> bool {
+        matches!(self.kind, Kind::Stream { .. })
+    }
+
+    pub(crate) fn segment(&self) -> Option<Segment> {
+        if let Kind::Segment(segment) = self.kind { Some(segment) } else { None }
     }
 
     pub(crate) fn has_digest(&self) -> bool {
@@ -139,11 +160,11 @@ impl FileInfo {
 
     /// Whether a digest will decide, so that symbols from any session can be joined.
     pub(crate) fn is_verifiable(&self) -> bool {
-        self.marks.is_some() || self.has_digest()
+        self.origin.is_some() || self.has_digest()
     }
 
     pub(crate) fn awaits_digest(&self) -> bool {
-        self.marks.is_some() && self.sha256.is_none()
+        self.origin.is_some() && self.sha256.is_none()
     }
 }
 

@@ -19,7 +19,7 @@ pub(crate) struct Fdt {
     pub(crate) expires: Option<u64>,
     /// No later instance will add a file.
     pub(crate) complete: bool,
-    pub(crate) offer: Option<Offer>,
+    pub(crate) offer: Option<OfferInfo>,
     pub(crate) entries: Vec<Result<FileEntry, Refused>>,
 }
 
@@ -38,7 +38,7 @@ impl Fdt {
 
 /// Which objects are in the air. One of a session's instances has this.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Offer {
+pub(crate) struct OfferInfo {
     /// This grows with each change.
     pub(crate) revision: u64,
     /// The ranges are in order, and do not overlap.
@@ -51,12 +51,12 @@ pub(crate) struct Offer {
     pub(crate) omitted: u64,
     /// The sender wants reports, spread over this time.
     pub(crate) reports: Option<Duration>,
-    /// The sender steers by reports with detail, and allows each receiver this many bits a second for
+    /// The sender is in feedback mode with detail, and allows each receiver this many bits a second for
     /// them. It may change while the revision stays.
     pub(crate) report_rate: Option<u64>,
 }
 
-impl Offer {
+impl OfferInfo {
     pub(crate) fn contains(&self, toi: Toi) -> bool {
         let index = self.tois.partition_point(|range| u128::from(*range.end()) < toi.0);
         self.tois.get(index).is_some_and(|range| u128::from(*range.start()) <= toi.0)

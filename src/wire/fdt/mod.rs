@@ -13,10 +13,10 @@ pub(crate) use clock_step::ClockStep;
 pub(crate) use coding::Coding;
 pub(crate) use element::ParseError;
 pub(crate) use file_entry::{
-    FileEntry, FileInfo, MAX_PARTS, MAX_SEGMENT_BYTES, Marks, Part, Refused, Segment,
+    FileEntry, FileInfo, Kind, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Refused, Segment,
 };
 pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
-pub(crate) use instance::{Fdt, MAX_LENGTH, Offer};
+pub(crate) use instance::{Fdt, MAX_LENGTH, OfferInfo};
 pub(crate) use parse::parse;
 pub(crate) use write::{CLOSING_TAG, Dialect, element, instance};
 

@@ -11,16 +11,17 @@ use quick_xml::events::{BytesStart, Event};
 use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
-use super::file_entry::{BUNDLE_FORMAT, FileEntry, FileInfo, Marks, PART_SUFFIX, Part, Refused};
+use super::file_entry::{
+    BUNDLE_FORMAT, FileEntry, FileInfo, Kind, Origin, PART_SUFFIX, Part, Refused,
+};
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
-use super::instance::{Fdt, Offer};
+use super::instance::{Fdt, OfferInfo};
 use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
 use crate::fec::{Oti, Scheme};
-use crate::wire::index;
 use crate::wire::report::DETAIL_VERSION;
-use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi};
+use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, ParseError> {
@@ -113,11 +114,11 @@ fn declared_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
     encoding.is_ascii_compatible().then_some(encoding)
 }
 
-fn read_offer(root: &Element) -> Result<Option<Offer>, ParseError> {
+fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
     let Some(revision) = root.optional("rq:Revision")? else { return Ok(None) };
     let report_version: Option<u8> = root.optional("rq:Report-Version")?;
     let reads_detail = report_version.is_some_and(|version| version >= DETAIL_VERSION);
-    Ok(Some(Offer {
+    Ok(Some(OfferInfo {
         revision,
         tois: root.optional_with("rq:Offer", parse_ranges)?.unwrap_or_default(),
         next: root.required("rq:Next-TOI")?,
@@ -186,11 +187,11 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
     let mtime = element.optional_with("rq:Mtime", Mtime::parse)?;
     file.attributes = Attributes::new(mode, mtime);
 
-    file.marks = read_marks(element)?;
-    if file.marks.is_some() {
-        file.tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
+    file.origin = read_origin(element)?;
+    if file.origin.is_some() {
+        file.kind = read_kind(element)?;
         file.assumed_bytes = element.if_valid("rq:Assumed");
-        file.is_difference_only = element.is_true("rq:Difference-Only");
+        file.is_delta_only = element.is_true("rq:Difference-Only");
         file.expected_size = element.if_valid("rq:Expected-Length");
         file.zero_bytes = element.if_valid("rq:Zeros").unwrap_or(0);
         file.clock_step =
@@ -204,7 +205,6 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         Some(index) => {
             file.size = element.optional("rq:File-Length")?;
             file.sha256 = element.sha256("rq:File-Digest")?;
-            file.segment_sha256 = element.sha256("rq:Segment-Digest")?;
             Some(Part { index: PartIndex(index), offset: element.required("rq:Offset")? })
         }
         None => {
@@ -263,16 +263,26 @@ fn read_coding(element: &Element) -> Result<Coding, ParseError> {
     })
 }
 
-fn read_marks(element: &Element) -> Result<Option<Marks>, ParseError> {
+fn read_origin(element: &Element) -> Result<Option<Origin>, ParseError> {
     let Some(tag) = element.optional_with("rq:Tag", Tag::from_hex)? else {
         let needs_tag = element.is_true("rq:Digest-Follows") || element.get("rq:Part").is_some();
         return if needs_tag { Err(ParseError::Attribute("rq:Tag")) } else { Ok(None) };
     };
-    let is_bundle = match element.get("rq:Bundle") {
-        None => false,
-        Some(BUNDLE_FORMAT) => true,
-        Some(_) => return Err(ParseError::Attribute("rq:Bundle")),
-    };
     let offered = Wall(element.required("rq:Offered")?);
-    Ok(Some(Marks { tag, offered, is_bundle }))
+    Ok(Some(Origin { tag, offered }))
+}
+
+fn read_kind(element: &Element) -> Result<Kind, ParseError> {
+    match element.get("rq:Bundle") {
+        Some(BUNDLE_FORMAT) => {
+            let tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
+            Ok(Kind::Bundle { tree })
+        }
+        Some(_) => Err(ParseError::Attribute("rq:Bundle")),
+        None if element.get("rq:Part").is_none() => Ok(Kind::File),
+        None => {
+            let digest = element.sha256("rq:Segment-Digest")?;
+            Ok(digest.map_or(Kind::File, |segment_sha256| Kind::Stream { segment_sha256 }))
+        }
+    }
 }

@@ -18,7 +18,7 @@ fn our_instances_round_trip() {
         size: Some(5_000_000),
         sha256: Some(Digest([7; 32])),
         attributes: Attributes::new(Some(0o640), Some(Mtime { seconds: 12, nanos: 34 })),
-        marks: Some(Marks { tag: Tag([1; 16]), offered: Wall(99), is_bundle: false }),
+        origin: Some(Origin { tag: Tag([1; 16]), offered: Wall(99) }),
         ..FileInfo::new(Name::new(b"a <b>/\"c\" & \xff.part1").unwrap())
     };
     let uncut = FileEntry { toi: Toi(1), file: file.clone(), part: None, coding: Coding::of(&oti) };
@@ -29,7 +29,7 @@ fn our_instances_round_trip() {
         ..uncut
     };
     let reports = Some(Duration::from_millis(250));
-    let offer = Offer {
+    let offer = OfferInfo {
         revision: 4,
         tois: vec![1..=2, 5..=5],
         next: 7,

@@ -6,9 +6,9 @@ use std::ops::RangeInclusive;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::file_entry::{BUNDLE_FORMAT, FileEntry, PART_SUFFIX};
+use super::file_entry::{BUNDLE_FORMAT, FileEntry, Kind, PART_SUFFIX};
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
-use super::instance::{OUR_NAMESPACE, Offer};
+use super::instance::{OUR_NAMESPACE, OfferInfo};
 use crate::base::digest::Digest;
 use crate::wire::Name;
 use crate::wire::report::DETAIL_VERSION;
@@ -38,7 +38,7 @@ impl Dialect {
 pub(crate) fn instance(
     dialect: Dialect,
     expires: u32,
-    offer: Option<&Offer>,
+    offer: Option<&OfferInfo>,
     files: &str,
 ) -> String {
     let mut tag = StartTag::new("FDT-Instance");
@@ -96,21 +96,21 @@ pub(crate) fn element(entry: &FileEntry) -> String {
     if file.awaits_digest() {
         tag.set("rq:Digest-Follows", true);
     }
-    if let Some(marks) = file.marks {
-        tag.set("rq:Tag", marks.tag);
-        tag.set("rq:Offered", marks.offered.0);
+    if let Some(origin) = file.origin {
+        tag.set("rq:Tag", origin.tag);
+        tag.set("rq:Offered", origin.offered.0);
     }
-    if file.is_bundle() {
+    if let Kind::Bundle { tree } = &file.kind {
         tag.set("rq:Bundle", BUNDLE_FORMAT);
+        tag.set_if_some("rq:Tree", tree.as_ref().map(Name::location));
     }
-    tag.set_if_some("rq:Tree", file.tree.as_ref().map(Name::location));
     tag.set_if_some("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")));
     tag.set_if_some("rq:Mtime", file.attributes.mtime);
     if let Some(part) = part {
         tag.set("rq:Part", part.index.0);
         tag.set("rq:Offset", part.offset);
         tag.set_if_some("rq:File-Length", file.size);
-        if let Some(Digest(bytes)) = file.segment_sha256 {
+        if let Kind::Stream { segment_sha256: Digest(bytes) } = file.kind {
             tag.set("rq:Segment-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
         }
     }
@@ -123,7 +123,7 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         }
     }
     tag.set_if_some("rq:Assumed", file.assumed_bytes);
-    tag.set_if_some("rq:Difference-Only", file.is_difference_only.then_some(true));
+    tag.set_if_some("rq:Difference-Only", file.is_delta_only.then_some(true));
     tag.set_if_some("rq:Expected-Length", file.expected_size.filter(|_| file.size.is_none()));
     tag.set_if_some("rq:Zeros", Some(file.zero_bytes).filter(|&bytes| bytes > 0));
     tag.set_if_some("rq:Clock-Step", Some(file.clock_step).filter(|step| step.micros > 0));

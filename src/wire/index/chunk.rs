@@ -1,8 +1,7 @@
 //! A stretch of a file as its index lists it, and how long such stretches are.
 
-use crate::base::Fields;
 use crate::base::digest::Digest;
-use crate::base::zeros;
+use crate::base::{Fields, zeros};
 
 /// Among the chunks of two files, 96 bits never collide by chance. A collision that was contrived
 /// fails the file's own digest.

@@ -12,10 +12,11 @@ mod locator;
 #[cfg(test)]
 mod tests;
 
-use crate::base::Fields;
 pub(crate) use chunk::{Chunk, ChunkSize};
 pub(crate) use chunker::Chunker;
 pub(crate) use locator::Locator;
+
+use crate::base::Fields;
 
 const MAGIC_AND_VERSION: [u8; 4] = *b"RQX\x01";
 const HEADER_LENGTH: usize = 8;

@@ -11,11 +11,12 @@ mod detail;
 mod need;
 mod timing;
 
-use super::Tsi;
-use crate::base::Fields;
 pub(crate) use detail::{DETAIL_VERSION, Detail};
 pub(crate) use need::{MAX_NEED_LENGTH, Need};
-pub(crate) use timing::report_interval;
+pub(crate) use timing::{report_interval, report_spread};
+
+use super::Tsi;
+use crate::base::Fields;
 
 /// A report has at most this many bytes of needs. Sealed, it then still passes any IPv6 path.
 pub(crate) const MAX_NEEDS_LENGTH: usize = 1024;

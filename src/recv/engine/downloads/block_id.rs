@@ -1,7 +1,6 @@
 //! The name of a block among those of all downloads.
 
-use crate::recv::core::AttemptId;
-use crate::store::BlockInFile;
+use crate::proto::receiver::{AttemptId, BlockInFile};
 
 /// Blocks sort by the age of their transfer, and then in the order of their bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

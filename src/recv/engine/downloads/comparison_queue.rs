@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::recv::core::AttemptId;
-use crate::store::download::FileVersion;
+use crate::proto::receiver::{AttemptId, FileVersion};
 
 /// The oldest transfer goes first. An attempt has several files only if it was described anew.
 #[derive(Default)]

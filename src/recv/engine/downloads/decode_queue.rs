@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::block_id::BlockId;
-use crate::recv::core::AttemptId;
-use crate::store::{DecodeRequest, FreshBlock};
+use crate::proto::receiver::{AttemptId, DecodeRequest};
+use crate::sink::FreshBlock;
 
 /// The blocks that are in memory at once fit in this, unless there is only one.
 const MAX_BLOCK_BYTES: u64 = 72 << 20;

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use crate::recv::core::AttemptId;
-use crate::store::download::FileVersion;
-use crate::store::{AwaitedCommand, Verifier};
+use crate::proto::receiver::{AttemptId, FileVersion};
+use crate::sink::{AwaitedCommand, Verifier};
 
 /// A download has one verifier, which is idle, in the queue or with a worker. So the download is
 /// never queued twice, and its bytes are hashed in order.

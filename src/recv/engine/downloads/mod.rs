@@ -1,20 +1,20 @@
-//! Carrying out the core's requests, against any sink and with any workers.
+//! Carrying out the state machine's requests, against any sink and with any workers.
 //!
 //! ```text
-//! Request ──▶ serve ──┬──▶ the sink, at once ──────────────────────┬──▶ poll_outcome ──▶ Outcome
+//! Request ──▶ serve ──┬──▶ the sink, at once ──────────────────────┬──▶ poll_response ──▶ Response
 //!                     └──▶ a queue ──▶ start_tasks ──▶ finish_task ┘
 //! ```
 //!
-//! Nothing here calls the core. Its driver drains the outcomes, and feeds them to it.
+//! Nothing here calls the state machine. Its driver drains the responses, and feeds them to it.
 
 mod block_id;
 mod comparison_queue;
 mod decode_queue;
+mod delivery_result;
 mod hash_queue;
+mod match_queue;
 mod open_downloads;
 mod pool;
-mod receipt;
-mod reuse_queue;
 mod task;
 mod work;
 mod write_buffer;
@@ -22,23 +22,26 @@ mod write_buffer;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::recv::core::{AttemptId, Outcome, Request, ReuseRequest, ReuseStart};
-use crate::store::download::{FileVersion, Finding, Held, Reuser, Sink};
-use crate::store::{DecodeRequest, Failure, FreshBlock, Record, Verifier};
-
 use block_id::BlockId;
 use comparison_queue::ComparisonQueue;
 use decode_queue::DecodeQueue;
+pub(crate) use delivery_result::{DeliveryResult, FailedMember};
 use hash_queue::{HashQueue, HashTurn};
+use match_queue::{MatchQueue, MatchTurn};
 use open_downloads::{FailedAttempt, OpenDownloads};
 use pool::Pool;
 pub(crate) use pool::Workers;
-pub(crate) use receipt::{FailedMember, Receipt};
-use reuse_queue::{ReuseQueue, ReuseTurn};
 pub(crate) use task::{FinishedTask, Task};
 use task::{Handback, TaskKind, TaskLabel, TaskOutput};
 use work::HashInput;
 use write_buffer::WriteBuffer;
+
+use crate::proto::receiver::{
+    AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, MatchRequest, MatchResult,
+    MatchStart, Record, Request, Response,
+};
+use crate::sink::download::{Matcher, Sink};
+use crate::sink::{FreshBlock, Verifier};
 
 /// A kill loses at most the symbols of this much time, beyond those that are queued.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(400);
@@ -53,10 +56,10 @@ pub(crate) struct Downloads {
     decodes: DecodeQueue,
     hashes: HashQueue,
     comparisons: ComparisonQueue,
-    reuses: ReuseQueue,
+    reuses: MatchQueue,
     decoders: Pool,
     finishers: Pool,
-    outcomes: VecDeque<(AttemptId, Outcome)>,
+    responses: VecDeque<(AttemptId, Response)>,
     next_checkpoint: Duration,
 }
 
@@ -73,34 +76,34 @@ impl Downloads {
             decodes: DecodeQueue::new(decoders.count()),
             hashes: HashQueue::default(),
             comparisons: ComparisonQueue::default(),
-            reuses: ReuseQueue::default(),
+            reuses: MatchQueue::default(),
             decoders: Pool::new(decoders),
             finishers: Pool::new(finishers),
-            outcomes: VecDeque::new(),
+            responses: VecDeque::new(),
             next_checkpoint: Duration::ZERO,
         }
     }
 
-    /// Does what the core asks, or queues it for [`start_tasks`](Self::start_tasks).
+    /// Does what the state machine asks, or queues it for [`start_tasks`](Self::start_tasks).
     pub(crate) fn serve(&mut self, attempt: AttemptId, request: Request) {
         match request {
-            Request::Judge(file) => {
-                let verdict = self.open.sink().judge(attempt.key, &file);
-                self.outcomes.push_back((attempt, Outcome::Judged(verdict)));
+            Request::CheckVersion(file) => {
+                let version_check = self.open.sink().check_version(attempt.key, &file);
+                self.responses.push_back((attempt, Response::VersionChecked(version_check)));
             }
             Request::Compare(file) => self.comparisons.push(attempt, file),
             Request::Open { file, mut resumption } => {
                 let restore = |record| resumption.restore(record).is_ok();
-                let outcome = match self.open.open(attempt, &file, restore) {
+                let response = match self.open.open(attempt, &file, restore) {
                     Ok(()) => {
                         self.hashes.add(attempt, Verifier::new(&file));
                         let basis = self.open.with(attempt, |sink, key| Ok(sink.basis(key, &file)));
-                        let held = basis.map_or(Held::Nothing, |basis| basis.held());
-                        Outcome::Opened { resumption, held }
+                        let held = basis.map_or(BasisKind::Nothing, |basis| basis.held());
+                        Response::Opened { resumption, held }
                     }
-                    Err(failure) => Outcome::Failed(failure),
+                    Err(failure) => Response::Failed(failure),
                 };
-                self.outcomes.push_back((attempt, outcome));
+                self.responses.push_back((attempt, response));
             }
             Request::Write(symbol) => {
                 let id = BlockId { attempt, block: symbol.block_in_file() };
@@ -117,12 +120,12 @@ impl Downloads {
                 self.open.with(attempt, |sink, key| sink.record(key, record));
             }
             Request::Decode(request) => self.decodes.push(attempt, request),
-            Request::Reuse(request) => {
+            Request::Match(request) => {
                 // A symbol that waits to be written keeps all of the last reused block in memory.
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
                 self.reuses.push(attempt, request);
             }
-            Request::EndReuse => self.reuses.remove(attempt),
+            Request::EndMatching => self.reuses.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
             Request::PutAside => {
@@ -141,14 +144,14 @@ impl Downloads {
         }
     }
 
-    /// Takes the next thing that the core must be told.
-    pub(crate) fn poll_outcome(&mut self) -> Option<(AttemptId, Outcome)> {
-        if let Some(answer) = self.outcomes.pop_front() {
+    /// Takes the next thing that the state machine must be told.
+    pub(crate) fn poll_response(&mut self) -> Option<(AttemptId, Response)> {
+        if let Some(answer) = self.responses.pop_front() {
             return Some(answer);
         }
         let FailedAttempt { attempt, failure } = self.open.poll_failure()?;
         self.forget(attempt);
-        Some((attempt, Outcome::Failed(failure)))
+        Some((attempt, Response::Failed(failure)))
     }
 
     /// Drops the work that waits for an attempt. Its writes and decodes are dropped in their turn.
@@ -208,7 +211,7 @@ impl Downloads {
             } else if let Some((attempt, file)) = self.comparisons.pop() {
                 self.start_comparison(attempt, file);
             } else if let Some(turn) = self.reuses.pop() {
-                self.start_reuse(turn);
+                self.start_matching(turn);
             } else {
                 break;
             }
@@ -231,13 +234,13 @@ impl Downloads {
         self.start(label, move || Ok(work::compare(compare)));
     }
 
-    fn start_reuse(&mut self, turn: ReuseTurn) {
-        let ReuseTurn { attempt, request: ReuseRequest { start, layout, sbn }, reuser } = turn;
+    fn start_matching(&mut self, turn: MatchTurn) {
+        let MatchTurn { attempt, request: MatchRequest { start, layout, sbn }, matcher } = turn;
         let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
-        if let Some(reuser) = reuser {
-            return self.start(label, move || Ok(work::reuse(reuser, layout, sbn)));
+        if let Some(matcher) = matcher {
+            return self.start(label, move || Ok(work::matching(matcher, layout, sbn)));
         }
-        let Some(ReuseStart { file, index }) = start.map(|start| *start) else { return };
+        let Some(MatchStart { file, index }) = start.map(|start| *start) else { return };
         if file.info.is_bundle() {
             let compare = self.open.sink().prepare_member_comparison(file, index);
             return self.start(label, move || Ok(work::compare_members(compare)));
@@ -246,9 +249,9 @@ impl Downloads {
             self.open.with(attempt, |sink, key| Ok((sink.data(key)?, sink.basis(key, &file.info))));
         let Some((data, basis)) = storage else { return };
         self.start(label, move || {
-            Ok(match Reuser::new(&index, &file.info, data, basis) {
-                Ok(reuser) => work::reuse(Box::new(reuser), layout, sbn),
-                Err(_) => Outcome::Reused(Finding::UnusableIndex).into(),
+            Ok(match Matcher::new(&index, &file.info, data, basis) {
+                Ok(matcher) => work::matching(Box::new(matcher), layout, sbn),
+                Err(_) => Response::Matched(MatchResult::UnusableIndex).into(),
             })
         });
     }
@@ -300,14 +303,14 @@ impl Downloads {
         self.pool(label.kind).start(Task::new(label, work));
     }
 
-    /// Takes a task back from its worker, and queues its outcome. A delivery also gives a receipt.
-    pub(crate) fn finish_task(&mut self, task: FinishedTask) -> Option<Receipt> {
+    /// Takes a task back from its worker, and queues its response. A delivery also gives a receipt.
+    pub(crate) fn finish_task(&mut self, task: FinishedTask) -> Option<DeliveryResult> {
         let TaskLabel { attempt, kind, block_bytes } = task.label;
         self.pool(kind).note_finished();
         self.decodes.release(block_bytes);
-        match task.output.outcome {
-            Some(Outcome::Failed(failure)) => self.open.fail_task(attempt, failure),
-            Some(outcome) => self.outcomes.push_back((attempt, outcome)),
+        match task.output.response {
+            Some(Response::Failed(failure)) => self.open.fail_task(attempt, failure),
+            Some(response) => self.responses.push_back((attempt, response)),
             None => {}
         }
         match task.output.handback? {
@@ -317,13 +320,13 @@ impl Downloads {
                 }
             }
             Handback::Verifier(verifier) => self.hashes.put_verifier(attempt, verifier),
-            Handback::Reuser(reuser) => {
+            Handback::Matcher(matcher) => {
                 if self.open.is_open(attempt) {
-                    self.reuses.put_reuser(attempt, reuser);
+                    self.reuses.put_matcher(attempt, matcher);
                 }
             }
             Handback::Postponed(postponed) => self.hashes.postpone(attempt, postponed),
-            Handback::Receipt(receipt) => return Some(receipt),
+            Handback::DeliveryResult(receipt) => return Some(receipt),
         }
         None
     }

@@ -3,12 +3,11 @@
 use std::collections::{HashMap, VecDeque};
 
 use crate::base::digest::Tag;
-use crate::recv::core::AttemptId;
-use crate::store::download::{FailedDownload, Sink};
-use crate::store::{Failure, Record};
+use crate::proto::receiver::{AttemptId, Failure, Record};
+use crate::sink::download::{FailedDownload, Sink};
 use crate::wire::fdt::FileInfo;
 
-/// The core learns of a failure only after it has made more requests, and tasks outlast their
+/// The state machine learns of a failure only after it has made more requests, and tasks outlast their
 /// attempts. This keeps all of those from a download that has been closed, or opened again.
 pub(super) struct OpenDownloads {
     sink: Box<dyn Sink>,

@@ -2,11 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::delivery_result::DeliveryResult;
 use super::hash_queue::Postponed;
-use super::receipt::Receipt;
-use crate::recv::core::{AttemptId, Outcome};
-use crate::store::download::Reuser;
-use crate::store::{Failure, FreshBlock, Verifier};
+use crate::proto::receiver::{AttemptId, Failure, Response};
+use crate::sink::download::Matcher;
+use crate::sink::{FreshBlock, Verifier};
 
 /// Each kind of task has workers of its own, so that waiting for the disk holds up no decode.
 #[derive(Clone, Copy)]
@@ -26,24 +26,24 @@ pub(super) struct TaskLabel {
 }
 
 pub(super) struct TaskOutput {
-    /// This is for the core, which hears nothing of a hash that goes well.
-    pub(super) outcome: Option<Outcome>,
+    /// This is for the state machine, which hears nothing of a hash that goes well.
+    pub(super) response: Option<Response>,
     pub(super) handback: Option<Handback>,
 }
 
-impl From<Outcome> for TaskOutput {
-    fn from(outcome: Outcome) -> Self {
-        Self { outcome: Some(outcome), handback: None }
+impl From<Response> for TaskOutput {
+    fn from(response: Response) -> Self {
+        Self { response: Some(response), handback: None }
     }
 }
 
-/// What a task gives to the driver, and the core never sees.
+/// What a task gives to the driver, and the state machine never sees.
 pub(super) enum Handback {
     Block(Box<FreshBlock>),
     Verifier(Box<Verifier>),
-    Reuser(Box<Reuser>),
+    Matcher(Box<Matcher>),
     Postponed(Postponed),
-    Receipt(Receipt),
+    DeliveryResult(DeliveryResult),
 }
 
 pub(crate) struct Task {
@@ -65,7 +65,7 @@ impl Task {
     }
 
     pub(crate) fn perform(self) -> FinishedTask {
-        let output = (self.work)().unwrap_or_else(|failure| Outcome::Failed(failure).into());
+        let output = (self.work)().unwrap_or_else(|failure| Response::Failed(failure).into());
         FinishedTask { label: self.label, output }
     }
 
@@ -74,7 +74,7 @@ impl Task {
         let label = self.label;
         catch_unwind(AssertUnwindSafe(|| self.perform())).unwrap_or_else(|_| {
             let failure = Failure::refused("an internal error; please report it");
-            FinishedTask { label, output: Outcome::Failed(failure).into() }
+            FinishedTask { label, output: Response::Failed(failure).into() }
         })
     }
 }

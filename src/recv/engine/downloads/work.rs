@@ -2,27 +2,28 @@
 
 use std::sync::Arc;
 
+use super::delivery_result::{DeliveryResult, FailedMember};
 use super::hash_queue::Postponed;
-use super::receipt::{FailedMember, Receipt};
 use super::task::{Handback, TaskOutput};
-use crate::recv::core::Outcome;
-use crate::store::download::{
-    BlockStorage, CompareFn, DecodeOutput, DeliverFn, Finding, Reuser, Storage,
-};
-use crate::store::{DecodeRequest, Delivery, Failure, FreshBlock, Layout, Verifier};
+use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
+use crate::sink::download::{BlockStorage, CompareFn, DecodeOutput, DeliverFn, Matcher, Storage};
+use crate::sink::{Delivery, FreshBlock, Verifier};
 use crate::wire::Sbn;
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {
-    Outcome::Compared { is_present: compare() }.into()
+    Response::Compared { is_present: compare() }.into()
 }
 
 pub(super) fn compare_members(compare: CompareFn) -> TaskOutput {
-    Outcome::Reused(Finding::Members { are_present: compare() }).into()
+    Response::Matched(MatchResult::Members { are_present: compare() }).into()
 }
 
-pub(super) fn reuse(mut reuser: Box<Reuser>, layout: Layout, sbn: Sbn) -> TaskOutput {
-    let finding = reuser.advance(layout, sbn);
-    TaskOutput { outcome: Some(Outcome::Reused(finding)), handback: Some(Handback::Reuser(reuser)) }
+pub(super) fn matching(mut matcher: Box<Matcher>, layout: Layout, sbn: Sbn) -> TaskOutput {
+    let match_result = matcher.advance(layout, sbn);
+    TaskOutput {
+        response: Some(Response::Matched(match_result)),
+        handback: Some(Handback::Matcher(matcher)),
+    }
 }
 
 pub(super) fn decode(
@@ -32,7 +33,7 @@ pub(super) fn decode(
     let block = request.block_in_file();
     let DecodeOutput { result, fresh } = storage.decode(request)?;
     Ok(TaskOutput {
-        outcome: Some(Outcome::Decoded { block, result }),
+        response: Some(Response::Decoded { block, result }),
         handback: fresh.map(|fresh| Handback::Block(Box::new(fresh))),
     })
 }
@@ -58,7 +59,7 @@ pub(super) fn hash(mut input: HashInput, end: u64) -> Result<TaskOutput, Failure
     input.hash_fresh_blocks()?;
     input.verifier.advance(input.data.as_ref(), end)?;
     input.verifier.write_back(input.data.as_ref());
-    Ok(TaskOutput { outcome: None, handback: Some(Handback::Verifier(input.verifier)) })
+    Ok(TaskOutput { response: None, handback: Some(Handback::Verifier(input.verifier)) })
 }
 
 pub(super) fn deliver(
@@ -67,23 +68,23 @@ pub(super) fn deliver(
     is_bundle: bool,
 ) -> Result<TaskOutput, Failure> {
     input.hash_fresh_blocks()?;
-    let (placed, failures) = match deliver(&mut input.verifier)? {
-        Delivery::Done { placed, failures } => (placed, failures),
-        Delivery::Mismatch => return Ok(Outcome::Mismatch.into()),
+    let (results, failures) = match deliver(&mut input.verifier)? {
+        Delivery::Done { results, failures } => (results, failures),
+        Delivery::Mismatch => return Ok(Response::Mismatch.into()),
         Delivery::Postponed(command) => {
             let postponed = Postponed { verifier: input.verifier, command };
             return Ok(TaskOutput {
-                outcome: None,
+                response: None,
                 handback: Some(Handback::Postponed(postponed)),
             });
         }
     };
     let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });
-    let mut receipt = Receipt::default();
-    let outcome = if is_bundle {
-        receipt.add_bundle(placed, failed.collect())
+    let mut receipt = DeliveryResult::default();
+    let response = if is_bundle {
+        receipt.add_bundle(results, failed.collect())
     } else {
-        receipt.add_file(placed, failed.next_back().map(|file| file.failure))
+        receipt.add_file(results, failed.next_back().map(|file| file.failure))
     };
-    Ok(TaskOutput { outcome: Some(outcome), handback: Some(Handback::Receipt(receipt)) })
+    Ok(TaskOutput { response: Some(response), handback: Some(Handback::DeliveryResult(receipt)) })
 }

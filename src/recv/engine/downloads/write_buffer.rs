@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use super::block_id::BlockId;
 use super::open_downloads::OpenDownloads;
-use crate::store::{IncomingSymbol, PendingWrite};
+use crate::proto::receiver::IncomingSymbol;
+use crate::sink::PendingWrite;
 
 /// How many blocks may be gathering symbols for a write at once.
 ///

@@ -1,0 +1,387 @@
+//! A sender's settings as they were given, the mistakes that they can hold, and the config that
+//! they stand for. Nothing below this sees them.
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::first_mistake::refuse_if;
+use crate::auth::load_private;
+use crate::base::Role;
+use crate::base::error::Error;
+use crate::base::handover::Handover;
+use crate::base::units::{Percent, Rate};
+use crate::fec::Scheme;
+use crate::net::Group;
+use crate::net::send_socket::Marking;
+use crate::proto::sender::{
+    BlockOrder, CodingChoice, Policy, RateChoice, Repair, RunKind, StreamLimits, StreamPolicy,
+    Until,
+};
+use crate::send;
+use crate::send::{Destination, MIN_MTU, Way};
+use crate::source::{Basis, Disposal, Input, MemoryFile, Reader, Root, cannot_send, check_archive};
+use crate::wire::fdt::Dialect;
+
+const DEFAULT_MEMORY: u64 = 512 << 20;
+/// A stream with no way back gets enough repair for nearly 20% of loss.
+const DEFAULT_STREAM_REPAIR_PERCENT: f64 = 25.0;
+/// A reader may well stall for some seconds, as when a disk spins up, but hardly for this long.
+const DEFAULT_DROP_AFTER: Duration = Duration::from_secs(60);
+/// The code point has six bits (RFC 2474 §3).
+const MAX_DSCP: u8 = 63;
+/// A sender keeps track of this many receivers that it waits for.
+const MAX_EXPECTED: u32 = 100_000;
+/// Sizes below these are most likely numbers whose unit was forgotten.
+const MIN_MEMORY: u64 = 1 << 20;
+const MIN_PART_SIZE: u64 = 64 << 10;
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct SenderSettings {
+    pub(super) paths: Vec<PathBuf>,
+    pub(super) memory_files: Vec<MemoryFile>,
+    pub(super) reader: Option<Handover<Box<dyn Read + Send>>>,
+    pub(super) reader_label: &'static str,
+    pub(super) reader_size: Option<u64>,
+    pub(super) name: Option<PathBuf>,
+    pub(super) watch: Option<PathBuf>,
+    pub(super) settle: Option<Duration>,
+    pub(super) move_sent: Option<PathBuf>,
+    pub(super) delete_sent: bool,
+    pub(super) since: Option<PathBuf>,
+    pub(super) stream: bool,
+    pub(super) wait: Option<Duration>,
+    pub(super) drop_after: Option<Duration>,
+    pub(super) groups: Vec<Group>,
+    pub(super) interfaces: Vec<String>,
+    pub(super) pcap: Option<PathBuf>,
+    pub(super) ttl: Option<u8>,
+    pub(super) dscp: u8,
+    pub(super) mtu: Option<u16>,
+    pub(super) rate: Option<RateChoice>,
+    pub(super) min_rate: Option<Rate>,
+    pub(super) max_rate: Option<Rate>,
+    pub(super) idle_rate: Option<Rate>,
+    pub(super) repair: Option<Percent>,
+    pub(super) repair_only: bool,
+    pub(super) expect: Option<u32>,
+    pub(super) duration: Option<Duration>,
+    pub(super) scheme: Option<Scheme>,
+    pub(super) order: Option<BlockOrder>,
+    pub(super) compat: bool,
+    pub(super) part_size: Option<u64>,
+    pub(super) memory: Option<u64>,
+    pub(super) sign_key: Option<PathBuf>,
+    pub(super) secret: Option<PathBuf>,
+    pub(super) is_service: bool,
+}
+
+impl SenderSettings {
+    pub(super) fn into_config(self) -> Result<send::Config, Error> {
+        self.check_input()?;
+        self.check_capture()?;
+        self.check_removal()?;
+        self.check_rates()?;
+        self.check_stream()?;
+        self.check_update()?;
+        self.check_numbers()?;
+        let input = self.input()?;
+        self.check_host(&input)?;
+        Ok(send::Config {
+            input,
+            policy: self.policy(),
+            memory: self.memory(),
+            key: load_private("--sign-key", self.sign_key.as_deref())?.map(Arc::new),
+            secret: load_private("--secret", self.secret.as_deref())?,
+            destination: Destination {
+                groups: Group::or_default(&self.groups),
+                way: self.pcap.map_or(Way::Interfaces(self.interfaces), Way::Capture),
+                marking: Marking { ttl: self.ttl, dscp: self.dscp },
+                mtu: self.mtu,
+            },
+        })
+    }
+
+    fn memory(&self) -> u64 {
+        self.memory.unwrap_or(DEFAULT_MEMORY)
+    }
+
+    fn is_rate_auto(&self) -> bool {
+        matches!(self.rate, Some(RateChoice::Auto { .. }))
+    }
+
+    /// How many paths and readers there are.
+    fn input_count(&self) -> usize {
+        self.paths.len() + usize::from(self.reader.is_some())
+    }
+
+    fn input(&self) -> Result<Input, Error> {
+        if let Some(folder) = &self.watch {
+            let path = std::path::absolute(folder)
+                .map_err(|error| cannot_send(folder, &error).blaming("watch"))?;
+            let disposal = self
+                .move_sent
+                .clone()
+                .map(Disposal::Move)
+                .or(self.delete_sent.then_some(Disposal::Delete));
+            return Ok(Input::HotFolder { path, settle: self.settle, disposal });
+        }
+        let name = self.name.as_deref();
+        if let Some(reader) = self.reader.clone() {
+            let reader =
+                Reader::Given { reader, label: self.reader_label, expected_size: self.reader_size };
+            return Ok(Input::Reader { name: Root::new("-".into(), name)?.name, reader });
+        }
+        let roots: Vec<Root> = self
+            .paths
+            .iter()
+            .map(|path| Root::new(path.clone(), name))
+            .collect::<Result<_, _>>()?;
+        match &roots[..] {
+            [Root { path, name }] if self.stream => {
+                Ok(Input::Reader { name: name.clone(), reader: Reader::Path(path.clone()) })
+            }
+            _ => Input::of_paths(roots, self.memory_files.clone(), self.since.clone()),
+        }
+    }
+
+    fn policy(&self) -> Policy {
+        let is_one_way = self.expect.is_none();
+        let kind = if self.stream {
+            RunKind::Stream(StreamPolicy {
+                limits: StreamLimits::new(self.memory(), is_one_way),
+                wait: self.wait,
+                drop_after: self.drop_after.unwrap_or(DEFAULT_DROP_AFTER),
+            })
+        } else if self.watch.is_some() {
+            RunKind::HotFolder { removes_sources: self.move_sent.is_some() || self.delete_sent }
+        } else {
+            RunKind::Files { is_update: self.since.is_some() }
+        };
+        let default_repair =
+            Percent::new(DEFAULT_STREAM_REPAIR_PERCENT).ok().filter(|_| self.stream && is_one_way);
+        let default_order = if self.compat || self.stream {
+            BlockOrder::Sequential
+        } else {
+            BlockOrder::Interleaved
+        };
+        Policy {
+            kind,
+            repair: self.repair.or(default_repair).map_or(Repair::Endless, Repair::Limited),
+            rate: match self.rate {
+                Some(RateChoice::Auto { .. }) => {
+                    RateChoice::Auto { min: self.min_rate, max: self.max_rate }
+                }
+                other => other.unwrap_or(RateChoice::Default),
+            },
+            idle_rate: self.idle_rate,
+            until: Until { expected: self.expect, duration: self.duration },
+            coding: CodingChoice {
+                scheme: self.scheme.unwrap_or(Scheme::RaptorQ),
+                order: self.order.unwrap_or(default_order),
+                dialect: if self.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
+                part_size: self.part_size,
+                is_repair_only: self.repair_only,
+            },
+            role: if self.is_service { Role::Service } else { Role::Command },
+        }
+    }
+
+    fn check_input(&self) -> Result<(), Error> {
+        let has_files = self.input_count() > 0 || !self.memory_files.is_empty();
+        let is_hot_folder = self.watch.is_some();
+        refuse_if(
+            !has_files && !is_hot_folder,
+            "paths",
+            "there is nothing to send; give `paths` or `watch`",
+        )?;
+        refuse_if(has_files && is_hot_folder, "watch", "give paths or `watch`, not both")?;
+        refuse_if(
+            self.settle.is_some() && !is_hot_folder,
+            "settle",
+            "--settle is for a hot folder; give --watch",
+        )?;
+        refuse_if(
+            self.name.is_some() && self.input_count() != 1,
+            "name",
+            "--name needs exactly one path",
+        )?;
+        let is_reader_alone = self.name.is_some() && self.memory_files.is_empty();
+        let message = format!("{} needs a name; give --name, and no other path", self.reader_label);
+        refuse_if(self.reader.is_some() && !is_reader_alone, "paths", message)
+    }
+
+    fn check_capture(&self) -> Result<(), Error> {
+        if self.pcap.is_none() {
+            return Ok(());
+        }
+        refuse_if(
+            self.repair.is_none() && self.duration.is_none(),
+            "pcap",
+            "--pcap would never end; give --repair or --duration",
+        )?;
+        refuse_if(self.expect.is_some(), "pcap", "--pcap hears no reports; leave out --expect")?;
+        refuse_if(self.is_rate_auto(), "rate", "--pcap hears no reports; give --rate a number")?;
+        refuse_if(
+            self.watch.is_some(),
+            "pcap",
+            "--pcap cannot wait for files; give the directory as a path",
+        )
+    }
+
+    fn check_removal(&self) -> Result<(), Error> {
+        let key = match &self.move_sent {
+            None if !self.delete_sent => return Ok(()),
+            None => "delete-sent",
+            Some(directory) => {
+                refuse_if(
+                    self.delete_sent,
+                    "move-sent",
+                    "give --move-sent or --delete-sent, not both",
+                )?;
+                refuse_if(
+                    directory.as_os_str().is_empty(),
+                    "move-sent",
+                    "--move-sent needs a directory",
+                )?;
+                "move-sent"
+            }
+        };
+        refuse_if(self.watch.is_none(), key, format!("--{key} is for a hot folder; give --watch"))?;
+        let message = format!(
+            "--{key} cannot tell when a file is sent, as repair is endless; give --repair or --expect"
+        );
+        refuse_if(self.repair.is_none() && self.expect.is_none(), key, message)
+    }
+
+    fn check_rates(&self) -> Result<(), Error> {
+        let is_fixed = !self.is_rate_auto();
+        refuse_if(
+            is_fixed && self.min_rate.is_some(),
+            "min-rate",
+            "--min-rate is for --rate auto; give that too, or leave it out",
+        )?;
+        refuse_if(
+            is_fixed && self.max_rate.is_some(),
+            "max-rate",
+            "--max-rate is for --rate auto; give that too, or give the rate with --rate",
+        )?;
+        let max = self.max_rate.and_then(Rate::bits).unwrap_or(u64::MAX);
+        let is_min_too_large =
+            self.min_rate.is_some_and(|min| min.bits().is_none_or(|min| min > max));
+        refuse_if(
+            is_min_too_large,
+            "min-rate",
+            "--min-rate must be a number that is no larger than --max-rate",
+        )?;
+        refuse_if(
+            self.idle_rate.is_some() && self.expect.is_none(),
+            "idle-rate",
+            "--idle-rate needs --expect, which tells when every receiver has been heard",
+        )
+    }
+
+    fn check_stream(&self) -> Result<(), Error> {
+        let is_paced = self.stream && self.expect.is_some();
+        let has_pacing = self.wait.is_some() || self.drop_after.is_some();
+        refuse_if(
+            has_pacing && !is_paced,
+            "wait",
+            "--wait and --drop-after are for --stream with --expect; give both of those",
+        )?;
+        if !self.stream {
+            return Ok(());
+        }
+        refuse_if(
+            self.input_count() != 1 || !self.memory_files.is_empty(),
+            "stream",
+            "--stream needs exactly one path, or `-`",
+        )?;
+        refuse_conflicts(
+            "stream",
+            &[
+                (self.pcap.is_some(), "--pcap"),
+                (self.compat, "--compat"),
+                (self.part_size.is_some(), "--part-size"),
+                (self.order == Some(BlockOrder::Interleaved), "--order interleaved"),
+                (self.repair.is_some() && self.expect.is_some(), "both --repair and --expect"),
+            ],
+        )
+    }
+
+    fn check_update(&self) -> Result<(), Error> {
+        let has_no_code = self.scheme == Some(Scheme::NoCode);
+        if self.since.is_some() {
+            refuse_conflicts(
+                "since",
+                &[
+                    (self.watch.is_some(), "--watch"),
+                    (self.stream, "--stream"),
+                    (self.reader.is_some(), self.reader_label),
+                    (self.compat, "--compat"),
+                    (has_no_code, "--fec none"),
+                    (self.repair_only, "--repair-only"),
+                ],
+            )?;
+        }
+        if self.repair_only {
+            refuse_conflicts(
+                "repair-only",
+                &[(has_no_code, "--fec none"), (self.stream, "--stream")],
+            )?;
+        }
+        Ok(())
+    }
+
+    fn check_numbers(&self) -> Result<(), Error> {
+        refuse_if(
+            self.expect > Some(MAX_EXPECTED),
+            "expect",
+            format!("--expect can be at most {MAX_EXPECTED}"),
+        )?;
+        refuse_if(self.dscp > MAX_DSCP, "dscp", format!("--dscp must be from 0 to {MAX_DSCP}"))?;
+        refuse_if(
+            self.mtu.is_some_and(|mtu| mtu < MIN_MTU),
+            "mtu",
+            format!("--mtu must be at least {MIN_MTU}"),
+        )?;
+        refuse_if(self.memory() < MIN_MEMORY, "memory", "--memory must be at least 1M")?;
+        refuse_if(
+            self.part_size.is_some_and(|size| size < MIN_PART_SIZE),
+            "part-size",
+            "--part-size must be at least 64K",
+        )?;
+        let is_unspecified = self.groups.iter().any(|group| group.0.ip().is_unspecified());
+        refuse_if(is_unspecified, "group", "--group needs a multicast group or a host's address")
+    }
+
+    /// Finds the mistakes that show only in this host's files.
+    fn check_host(&self, input: &Input) -> Result<(), Error> {
+        if !self.is_service {
+            input.check_paths()?;
+        }
+        match input {
+            Input::Paths { roots, since: Some(since), .. } => match Basis::find(since, roots) {
+                // A service looks again each time that it tries to run.
+                Err(error) if self.is_service && error.io_kind().is_some() => Ok(()),
+                result => result.map(drop),
+            },
+            Input::HotFolder { path, disposal: Some(Disposal::Move(archive)), .. } => {
+                check_archive(archive, path)
+            }
+            Input::Paths { .. } | Input::HotFolder { .. } | Input::Reader { .. } => Ok(()),
+        }
+    }
+}
+
+/// Each of the other flags comes with whether it is given.
+fn refuse_conflicts(setting: &'static str, others: &[(bool, &str)]) -> Result<(), Error> {
+    others.iter().try_for_each(|&(is_given, other)| {
+        refuse_if(
+            is_given,
+            setting,
+            format!("--{setting} cannot go with {other}; leave one of them out"),
+        )
+    })
+}

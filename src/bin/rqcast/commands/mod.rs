@@ -1,0 +1,7 @@
+//! The subcommands, but for the daemon.
+
+pub(crate) mod demo;
+pub(crate) mod doctor;
+pub(crate) mod keygen;
+pub(crate) mod send_recv;
+pub(crate) mod status;

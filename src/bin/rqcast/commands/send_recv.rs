@@ -1,0 +1,163 @@
+//! `rqcast send` and `rqcast recv`.
+
+use std::io::{self, IsTerminal};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use rqcast::text::Printable;
+use rqcast::{Counters, Outcome, ReceiveConfig, ReceiveEvent, SendConfig, SendEvent, text};
+use tokio_util::sync::CancellationToken;
+
+use crate::exit::{Exit, Fatal};
+use crate::flags::{ReceiveOptions, SendOptions};
+use crate::output;
+use crate::runtime::until_stopped;
+use crate::screen::{console, progress, receive_events, send_events};
+
+/// The form that results take on standard output.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Json,
+    Terminal,
+    Plain,
+}
+
+impl Format {
+    fn choose(prints_json: bool) -> Self {
+        if prints_json {
+            output::use_json();
+            Self::Json
+        } else if io::stdout().is_terminal() {
+            Self::Terminal
+        } else {
+            Self::Plain
+        }
+    }
+}
+
+pub(crate) async fn send(
+    options: &SendOptions,
+    config: SendConfig,
+    style: progress::Style,
+    stop: CancellationToken,
+) -> Result<Exit, Fatal> {
+    let format = Format::choose(options.json);
+    let is_update = options.since.is_some();
+    let sender = config.start_with(move |event| show_send_event(event, format, is_update))?;
+    let handle = sender.handle();
+    let outcome = tokio::select! {
+        outcome = until_stopped(sender.wait(), &stop, || handle.stop()) => outcome?,
+        never = progress::show(style, || progress::sending(&handle.status())) => match never {},
+    };
+    Ok(Exit::of(outcome, config.is_endless()))
+}
+
+fn show_send_event(event: &SendEvent, format: Format, is_update: bool) {
+    if format == Format::Json {
+        send_events::to_json(event).into_iter().for_each(output::print);
+    } else if let Some(line) = confirmation_line(event, format) {
+        output::print(line);
+        if format == Format::Terminal && io::stderr().is_terminal() {
+            // The log would name the host a second time on the same screen.
+            return;
+        }
+    }
+    send_events::log(event, is_update);
+}
+
+/// The line for a host that has everything. No host has, if the sender left files out.
+fn confirmation_line(event: &SendEvent, format: Format) -> Option<String> {
+    let SendEvent::Confirmed { address, host, this_host, omitted: 0, confirmed, expected, .. } =
+        event
+    else {
+        return None;
+    };
+    let mut line = format!("{address}  {host}");
+    if *this_host {
+        line += "  (this host)";
+    }
+    if format == Format::Terminal {
+        line += &format!("  has everything ({})", send_events::tally(*confirmed, *expected));
+    }
+    Some(line + "\n")
+}
+
+pub(crate) async fn recv(
+    options: &ReceiveOptions,
+    config: ReceiveConfig,
+    style: progress::Style,
+    stop: CancellationToken,
+) -> Result<Exit, Fatal> {
+    let format = Format::choose(options.json);
+    let first_heard = Arc::new(OnceLock::new());
+    let receiver = config.start_with({
+        let first_heard = first_heard.clone();
+        move |event| {
+            if matches!(event, ReceiveEvent::Heard { .. }) {
+                first_heard.get_or_init(Instant::now);
+            }
+            show_receive_event(event, format);
+        }
+    })?;
+    let handle = receiver.handle();
+    let outcome = tokio::select! {
+        outcome = until_stopped(receiver.wait(), &stop, || handle.stop()) => outcome?,
+        never = progress::show(style, || progress::receiving(&handle.status())) => match never {},
+    };
+
+    let status = handle.status();
+    log_dropped_packets(&status.counters);
+    if options.ends_by_itself() {
+        let time = first_heard.get().map(Instant::elapsed);
+        tracing::info!("{}", summary(&status.counters, time));
+    }
+    if outcome != Outcome::Complete && status.resumable_bytes > 0 {
+        let kept = text::size(status.resumable_bytes);
+        tracing::info!("{kept} of unfinished downloads is kept; the same command will resume");
+    }
+    let is_standing = !options.ends_by_itself() && options.pcap.is_none();
+    Ok(Exit::of(outcome, is_standing))
+}
+
+fn show_receive_event(event: &ReceiveEvent, format: Format) {
+    // A delivery is a result, and is not logged as well unless something is wrong with it.
+    if !matches!(event, ReceiveEvent::Delivered { is_verified: true, .. }) {
+        receive_events::log(event);
+    }
+    if format == Format::Json {
+        receive_events::print_json(event);
+    } else if let ReceiveEvent::Delivered { path, sha256, is_verified, .. } = event {
+        let mut lines = Vec::new();
+        if !is_verified {
+            // `sha256sum --check` skips comments.
+            lines.extend(format!("# unverified: {}\n", Printable::path(path)).bytes());
+        }
+        lines.extend(console::checksum_line(sha256, path, format == Format::Terminal));
+        // The receiver forgets the delivery when this returns.
+        output::print_and_wait(lines);
+    }
+}
+
+fn log_dropped_packets(counters: &Counters) {
+    let Counters { malformed, invalid, duplicates, unauthentic, .. } = counters;
+    if malformed + invalid + unauthentic > 0 {
+        tracing::info!(
+            "dropped {malformed} malformed, {invalid} out-of-range, {unauthentic} unauthentic and {duplicates} duplicate packets"
+        );
+    }
+}
+
+/// What a run has brought. `time` counts from when a sender was first heard, if one was.
+fn summary(counters: &Counters, time: Option<Duration>) -> String {
+    let files = text::count(counters.delivered, "file");
+    let size = text::size(counters.delivered_bytes);
+    let mut line = format!("received {files} ({size})");
+    if let Some(time) = time {
+        line += &format!(" in {}", text::duration(time));
+    }
+    let symbols_sent = counters.lost + counters.symbols;
+    if symbols_sent > 0 {
+        line += &format!(", with {:.1}% loss", 100.0 * counters.lost as f64 / symbols_sent as f64);
+    }
+    line
+}

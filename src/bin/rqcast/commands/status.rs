@@ -1,0 +1,204 @@
+//! `rqcast status`.
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rqcast::text;
+use rqcast::text::Printable;
+use serde_json::Value;
+
+use crate::exit::{Exit, Fatal};
+use crate::output::json;
+use crate::screen::console;
+use crate::sys::socket::{LocalStream, SYSTEM_SOCKET, default_socket};
+
+/// Whatever has the socket can neither hold this command up nor fill its memory.
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_ANSWER_BYTES: u64 = 64 << 20;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    /// The daemon's `status-socket`, if its config sets one
+    #[arg(long, value_name = "PATH")]
+    status_socket: Option<PathBuf>,
+}
+
+pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
+    let own = Some(default_socket()).filter(|path| path.exists());
+    let path = options.status_socket.clone().or(own).unwrap_or_else(|| SYSTEM_SOCKET.into());
+    let snapshot = fetch(&path).map_err(|error| {
+        Fatal::failed(format!(
+            "no daemon answers at {}: {error}; start it, or give --status-socket",
+            Printable::path(&path)
+        ))
+    })?;
+    console::print(if options.json { json::line(&snapshot) } else { render(&snapshot) });
+    Ok(Exit::Done)
+}
+
+/// The answer is left untyped, so that this also reads a daemon of another version.
+fn fetch(path: &Path) -> io::Result<Value> {
+    let socket = LocalStream::connect(path)?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
+    Ok(serde_json::from_reader(io::BufReader::new(socket.take(MAX_ANSWER_BYTES)))?)
+}
+
+fn render(snapshot: &Value) -> String {
+    let mut lines = Vec::new();
+    if snapshot["reload_error"].is_string() {
+        let reason = printable(&snapshot["reload_error"]);
+        lines.push(format!("the last reload was rejected, and the old config runs: {reason}"));
+    }
+    if snapshot["metrics_error"].is_string() {
+        lines.push(printable(&snapshot["metrics_error"]).to_string());
+    }
+    for table in list(&snapshot["send"]) {
+        render_sender(table, &mut lines);
+    }
+    for table in list(&snapshot["recv"]) {
+        render_receiver(table, &mut lines);
+    }
+    lines.join("\n") + "\n"
+}
+
+fn render_sender(table: &Value, lines: &mut Vec<String>) {
+    let number = |key: &str| table[key].as_u64().unwrap_or(0);
+    lines.push(format!("send {}: {}", printable(&table["path"]), printable(&table["state"])));
+    for link in list(&table["sending"]) {
+        lines.push(format!("  to {}", printable(link)));
+    }
+    for link in list(&table["down"]) {
+        lines.push(format!("  link down: {}", printable(link)));
+    }
+    lines.push(format!(
+        "  {}; {} on offer in {}, {} not yet sent once; {} failed",
+        text::rate(number("bits_per_second")),
+        text::size(number("offered_bytes")),
+        text::count(number("transfer_count"), "transfer"),
+        text::size(number("unsent_bytes")),
+        number("failures"),
+    ));
+    // A daemon of the first release names only single files and bundles.
+    for name in list(table.get("offering").unwrap_or(&table["transfers"])) {
+        lines.push(format!("  sending {}", printable(name)));
+    }
+    for path in list(&table["waiting_for"]) {
+        lines.push(format!(
+            "  waiting for {}: {}",
+            printable(&path["name"]),
+            printable(&path["reason"])
+        ));
+    }
+    render_failures(table, lines);
+    if table["state"] == "running" && number("transfer_count") == 0 {
+        // There is nothing to confirm.
+        return;
+    }
+    if let Some(expected) = table["expected"].as_u64() {
+        lines.push(format!("  {} of {expected} confirmed", list(&table["confirmed"]).count()));
+    }
+    render_receivers(&table["receivers"], lines);
+    let what = match number("failures") {
+        0 => "everything".to_owned(),
+        failures => format!("all but the {} left out", text::count(failures, "file")),
+    };
+    for host in list(&table["confirmed"]) {
+        lines.push(format!("  {} has {what}", printable(host)));
+    }
+    for host in list(&table["unconfirmed"]) {
+        lines.push(format!("  {} does not have everything", printable(host)));
+    }
+}
+
+/// Says how the receivers that report to a sender stand.
+fn render_receivers(receivers: &Value, lines: &mut Vec<String>) {
+    let percent = |share: &Value| 100.0 * share.as_f64().unwrap_or(0.0);
+    let Some(count) = receivers["count"].as_u64().filter(|&count| count > 0) else { return };
+    lines.push(format!(
+        "  {} reporting; median progress {:.0}%, worst loss {:.1}%",
+        text::count(count, "receiver"),
+        percent(&receivers["median_progress"]),
+        percent(&receivers["worst_loss"]),
+    ));
+    if let Some(rate) = receivers["rate"].as_u64()
+        && receivers["limited_by"].is_string()
+    {
+        lines.push(format!(
+            "  held back to {} by {}",
+            text::rate(rate),
+            printable(&receivers["limited_by"])
+        ));
+    }
+    for host in list(&receivers["slowest"]).filter(|host| host["has_all"] == false) {
+        lines.push(format!(
+            "    {} ({}): {:.0}%, {}, loss {:.1}%",
+            printable(&host["address"]),
+            printable(&host["host"]),
+            percent(&host["progress"]),
+            text::rate(host["bits_per_second"].as_u64().unwrap_or(0)),
+            percent(&host["loss"]),
+        ));
+    }
+}
+
+fn render_receiver(table: &Value, lines: &mut Vec<String>) {
+    let number = |key: &str| table[key].as_u64().unwrap_or(0);
+    lines.push(format!("recv {}: {}", printable(&table["path"]), printable(&table["state"])));
+    for link in list(&table["listening"]) {
+        lines.push(format!("  on {}", printable(link)));
+    }
+    lines.push(format!(
+        "  {}; loss {:.1}%; {}; {} delivered ({}), {} failed, {} refused",
+        text::rate(number("bits_per_second")),
+        100.0 * table["loss"].as_f64().unwrap_or(0.0),
+        text::count(number("local_drops"), "local drop"),
+        text::count(number("delivered"), "file"),
+        text::size(number("delivered_bytes")),
+        number("failures"),
+        number("refused"),
+    ));
+    for sender in list(&table["senders"]) {
+        lines.push(format!("  hears {}", printable(&sender["address"])));
+    }
+    for sender in list(&table["last_heard"]) {
+        let seconds = sender["seconds"].as_u64().unwrap_or(0);
+        lines.push(format!("  last heard {} {seconds} s ago", printable(&sender["address"])));
+    }
+    // A daemon of the first release has no totals.
+    for item in list(table.get("totals").unwrap_or(&table["transfers"])) {
+        let size = |key: &str| item[key].as_u64().map_or("?".into(), text::size);
+        let name = printable(&item["name"]);
+        lines.push(format!("  receiving {name}: {} of {}", size("received"), size("size")));
+    }
+    render_failures(table, lines);
+    if number("omitted") > 0 {
+        lines.push(format!("  its senders left out {}", text::count(number("omitted"), "file")));
+    }
+    if table["state"] != "running" && number("resumable_bytes") > 0 {
+        lines.push(format!("  {} is kept to resume from", text::size(number("resumable_bytes"))));
+    }
+}
+
+fn render_failures(table: &Value, lines: &mut Vec<String>) {
+    for file in list(&table["failed"]) {
+        let retry = if file["retrying"] == true { " (will try again)" } else { "" };
+        lines.push(format!(
+            "  failed {}: {}{retry}",
+            printable(&file["name"]),
+            printable(&file["reason"])
+        ));
+    }
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+fn printable(value: &Value) -> Printable<'_> {
+    Printable::bytes(value.as_str().unwrap_or_default().as_bytes())
+}

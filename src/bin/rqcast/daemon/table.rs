@@ -1,0 +1,93 @@
+//! One `[[send]]` or `[[recv]]` table, and one run of it.
+
+use std::sync::Arc;
+
+use rqcast::text::Printable;
+use rqcast::{Outcome, ReceiveConfig, SendConfig};
+use tokio_util::sync::CancellationToken;
+
+use super::table_status::{RunHandle, State, TableStatus};
+use crate::flags::{ReceiveOptions, SendOptions};
+use crate::output;
+use crate::runtime::until_stopped;
+use crate::screen::{receive_events, send_events};
+
+/// It has the keys as they were written, and the config that they make.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Table {
+    Send(Box<SendOptions>, Box<SendConfig>),
+    Recv(Box<ReceiveOptions>, Box<ReceiveConfig>),
+}
+
+impl Table {
+    /// Its directory, or its first path.
+    pub(super) fn label(&self) -> String {
+        let path = match self {
+            Self::Send(options, _) => options.watch.as_ref().or(options.paths.first()),
+            Self::Recv(options, _) => Some(&options.out),
+        };
+        path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
+    }
+
+    pub(super) fn new_status(&self) -> TableStatus {
+        let run = match self {
+            Self::Send(..) => RunHandle::Send(None),
+            Self::Recv(..) => RunHandle::Recv(None),
+        };
+        TableStatus::new(self.label(), run)
+    }
+
+    /// Returns how the table ended, or that it has to wait.
+    pub(super) async fn run(self, status: Arc<TableStatus>, stop: CancellationToken) -> State {
+        let outcome = match &self {
+            Self::Send(options, config) => run_sender(options, config, &status, &stop).await,
+            Self::Recv(options, config) => run_receiver(options, config, &status, &stop).await,
+        };
+        match (outcome, &self) {
+            (Err(error), _) => State::Waiting(error.to_string()),
+            (Ok(Outcome::Stopped), _) => State::Stopped,
+            (Ok(_), Self::Send(..)) if stop.is_cancelled() => State::Stopped,
+            (Ok(Outcome::Complete), _) => State::Finished,
+            (Ok(Outcome::Failed), _) => State::Failed,
+            (Ok(_), Self::Recv(options, _)) if options.pcap.is_none() => State::TimedOut,
+            (Ok(_), _) => State::Incomplete,
+        }
+    }
+}
+
+async fn run_sender(
+    options: &SendOptions,
+    config: &SendConfig,
+    status: &TableStatus,
+    stop: &CancellationToken,
+) -> Result<Outcome, rqcast::Error> {
+    let prints_json = options.json;
+    let is_update = options.since.is_some();
+    let sender = config.start_with(move |event| {
+        send_events::log(event, is_update);
+        if prints_json {
+            send_events::to_json(event).into_iter().for_each(output::print);
+        }
+    })?;
+    let handle = sender.handle();
+    status.set_run(RunHandle::Send(Some(handle.clone())));
+    until_stopped(sender.wait(), stop, || handle.stop()).await
+}
+
+async fn run_receiver(
+    options: &ReceiveOptions,
+    config: &ReceiveConfig,
+    status: &TableStatus,
+    stop: &CancellationToken,
+) -> Result<Outcome, rqcast::Error> {
+    let prints_json = options.json;
+    let receiver = config.start_with(move |event| {
+        receive_events::log(event);
+        if prints_json {
+            receive_events::print_json(event);
+        }
+    })?;
+    let handle = receiver.handle();
+    status.set_run(RunHandle::Recv(Some(handle.clone())));
+    until_stopped(receiver.wait(), stop, || handle.stop()).await
+}

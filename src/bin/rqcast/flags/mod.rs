@@ -1,0 +1,34 @@
+//! The flags of `send` and `recv`, which are also config keys, and the builders that they stand for.
+
+pub(crate) mod home;
+pub(crate) mod keys;
+mod receive;
+mod send;
+mod values;
+
+pub(crate) use receive::ReceiveOptions;
+use rqcast::{ReceiverBuilder, SenderBuilder};
+pub(crate) use send::SendOptions;
+pub(crate) use values::{DEFAULT_GROUP, Group, Rate, RateChoice, TimeLimit};
+
+/// As a path, this means standard input or standard output.
+const STANDARD_STREAM: &str = "-";
+
+/// Lets a chain of a builder's methods have steps that depend on the flags.
+trait Configure: Sized {
+    /// Applies `method` to each of the values, which may be an `Option`.
+    fn each<T>(
+        self,
+        values: impl IntoIterator<Item = T>,
+        method: impl FnMut(Self, T) -> Self,
+    ) -> Self {
+        values.into_iter().fold(self, method)
+    }
+
+    fn when(self, condition: bool, method: impl FnOnce(Self) -> Self) -> Self {
+        if condition { method(self) } else { self }
+    }
+}
+
+impl Configure for SenderBuilder {}
+impl Configure for ReceiverBuilder {}

@@ -1,0 +1,145 @@
+//! The flags of `rqcast recv`, which but for `--to` and its own are also the keys of a `[[recv]]` table.
+
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use rqcast::{Receiver, ReceiverBuilder};
+
+use super::keys::one_or_many;
+use super::values::{Group, Size, TimeLimit};
+use super::{Configure, STANDARD_STREAM};
+use crate::sys::streams;
+
+#[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, clap::Args)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[group(id = "recv-options")]
+pub(crate) struct ReceiveOptions {
+    /// Deliver files into this directory, which is created if need be
+    #[arg(
+        short,
+        long,
+        value_name = "DIR",
+        required_unless_present = "to",
+        default_value = ".",
+        hide_default_value = true
+    )]
+    pub(crate) out: PathBuf,
+
+    /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"])]
+    #[serde(skip)]
+    pub(crate) to: Option<PathBuf>,
+
+    /// With --to, the file to take where several are on offer
+    #[arg(long)]
+    #[serde(skip)]
+    pub(crate) name: Option<PathBuf>,
+
+    /// With --to and a pipe, join a stream that has begun, and go on after a gap
+    #[arg(long)]
+    #[serde(skip)]
+    pub(crate) from_now: bool,
+
+    /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) group: Vec<Group>,
+
+    /// Join on this interface; repeatable [default: all that can multicast]
+    #[arg(long, value_name = "NAME|ADDR")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) interface: Vec<String>,
+
+    /// Take packets from this sender only (source-specific multicast)
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) source: Option<IpAddr>,
+
+    /// Exit when all that is on offer is in place
+    #[arg(long)]
+    pub(crate) once: bool,
+
+    /// Exit with 3 after this long with no progress, such as 30s
+    #[arg(long, value_name = "TIME")]
+    pub(crate) timeout: Option<TimeLimit>,
+
+    /// Accept only what one of the public keys in this file has signed; repeatable
+    #[arg(long, value_name = "FILE")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) trust: Vec<PathBuf>,
+
+    /// Accept only packets that are sealed with the secret in this file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) secret: Option<PathBuf>,
+
+    /// Refuse files that are larger than this [default: 16T]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) max_size: Option<Size>,
+
+    /// Let unfinished downloads take this much disk [default: 95% of the file system]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) max_partial: Option<Size>,
+
+    /// Make delivered files readable by all local users, whatever their mode at the sender
+    #[arg(long)]
+    pub(crate) world_readable: bool,
+
+    /// Read each file back from the disk before it gets its name, as --to does with a device
+    #[arg(long)]
+    pub(crate) read_back: bool,
+
+    /// Run this, without a shell, for each delivered file, whose path is the last argument
+    #[arg(long, value_name = "COMMAND")]
+    pub(crate) exec: Option<String>,
+
+    /// Never send a packet, even to a sender that asks for reports
+    #[arg(long)]
+    pub(crate) silent: bool,
+
+    /// Print one JSON event a line on standard output
+    #[arg(long)]
+    pub(crate) json: bool,
+
+    /// Extract the files from this pcap or pcapng capture, and open no socket
+    #[arg(long, value_name = "FILE")]
+    pub(crate) pcap: Option<PathBuf>,
+}
+
+impl ReceiveOptions {
+    /// Whether the run ends when it has what is on offer.
+    pub(crate) fn ends_by_itself(&self) -> bool {
+        self.once || self.to.is_some()
+    }
+
+    /// A stream gets standard output to itself. Whatever else the process would have written there
+    /// goes to standard error from then on.
+    pub(crate) fn builder(&self) -> io::Result<ReceiverBuilder> {
+        let options = self.clone();
+        let builder = match options.to {
+            Some(path) if path == Path::new(STANDARD_STREAM) || streams::is_stdout(&path) => {
+                Receiver::builder_for_writer(streams::take_stdout()?)
+            }
+            Some(path) => Receiver::builder_for_path(path),
+            None => Receiver::builder(options.out),
+        };
+        Ok(builder
+            .each(options.name, ReceiverBuilder::name)
+            .when(options.from_now, ReceiverBuilder::from_now)
+            .each(options.group, |builder, group| builder.group(group.0))
+            .each(options.interface, ReceiverBuilder::interface)
+            .each(options.source, ReceiverBuilder::source)
+            .each(options.pcap, ReceiverBuilder::pcap)
+            .when(options.once, ReceiverBuilder::once)
+            .each(options.timeout, |builder, time| builder.timeout(time.0))
+            .each(options.trust, ReceiverBuilder::trust)
+            .each(options.secret, ReceiverBuilder::secret)
+            .each(options.max_size, |builder, size| builder.max_size(size.0))
+            .each(options.max_partial, |builder, size| builder.max_partial(size.0))
+            .when(options.world_readable, ReceiverBuilder::world_readable)
+            .when(options.read_back, ReceiverBuilder::read_back)
+            .each(options.exec, ReceiverBuilder::exec)
+            // Standard output is for our own results.
+            .each(streams::stderr_as_file(), ReceiverBuilder::command_output)
+            .when(options.silent, ReceiverBuilder::silent))
+    }
+}

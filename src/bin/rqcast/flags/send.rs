@@ -1,0 +1,234 @@
+//! The flags of `rqcast send`, which are also the keys of a `[[send]]` table.
+
+use std::io;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+
+use rqcast::fec::Scheme;
+use rqcast::{BlockOrder, Sender, SenderBuilder};
+
+use super::keys::one_or_many;
+use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
+use super::{Configure, STANDARD_STREAM};
+use crate::sys::streams;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Order {
+    /// All blocks at once, a little of each: best under loss and for late receivers
+    Interleaved,
+    /// Block after block, each with its repair: reads and writes the disk in order
+    Sequential,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Fec {
+    /// RFC 6330
+    #[default]
+    Raptorq,
+    /// RFC 5053
+    Raptor,
+    /// RFC 5445: a plain carousel
+    None,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, clap::Args)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[group(id = "send-options")]
+pub(crate) struct SendOptions {
+    /// Files, directories or block devices to send; `-` is standard input
+    #[arg(value_name = "PATH", required_unless_present = "watch")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) paths: Vec<PathBuf>,
+
+    /// Send what is in this directory, and what is put there later
+    #[arg(long, value_name = "DIR")]
+    pub(crate) watch: Option<PathBuf>,
+
+    /// With --watch, send a file once it has not changed for this long [default: 0.3s]
+    #[arg(long, value_name = "TIME")]
+    pub(crate) settle: Option<TimeLimit>,
+
+    /// With --watch, move each file to this directory once its --repair has left or --expect is met
+    #[arg(long, value_name = "DIR")]
+    pub(crate) move_sent: Option<PathBuf>,
+
+    /// With --watch, delete each file once its --repair has left or --expect is met
+    #[arg(long)]
+    pub(crate) delete_sent: bool,
+
+    /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) group: Vec<Group>,
+
+    /// Send through this interface; repeatable [default: the route to the group]
+    #[arg(long, value_name = "NAME|ADDR")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) interface: Vec<String>,
+
+    /// Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]
+    #[arg(long)]
+    pub(crate) rate: Option<RateChoice>,
+
+    /// With --rate auto, never send slower than this [default: 1M]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) min_rate: Option<Rate>,
+
+    /// With --rate auto, never send faster than this [default: the interface's speed]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) max_rate: Option<Rate>,
+
+    /// With --expect, the rate while no receiver needs anything [default: 2% of the rate]
+    #[arg(long, value_name = "RATE")]
+    pub(crate) idle_rate: Option<Rate>,
+
+    /// Stop after this much repair, such as 25% [default: repair without end]
+    #[arg(long, value_name = "PERCENT")]
+    pub(crate) repair: Option<Percent>,
+
+    /// Send first what a holder of this old version of the file or tree lacks, and with --repair only that
+    #[arg(long, value_name = "OLD")]
+    pub(crate) since: Option<PathBuf>,
+
+    /// Send only repair, from a random symbol on, so as to add to another sender of the same files
+    #[arg(long)]
+    pub(crate) repair_only: bool,
+
+    /// Stop after this long, such as 10m
+    #[arg(long, value_name = "TIME")]
+    pub(crate) duration: Option<TimeLimit>,
+
+    /// Send what receivers report that they need, and stop when this many receivers have everything
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    pub(crate) expect: Option<NonZeroU32>,
+
+    /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
+    #[arg(long)]
+    pub(crate) stream: bool,
+
+    /// With --stream and --expect, start after this long even if fewer receivers are there
+    #[arg(long, value_name = "TIME")]
+    pub(crate) wait: Option<TimeLimit>,
+
+    /// With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]
+    #[arg(long, value_name = "TIME")]
+    pub(crate) drop_after: Option<TimeLimit>,
+
+    /// The code
+    #[arg(long, value_enum, default_value_t)]
+    pub(crate) fec: Fec,
+
+    /// The order of the blocks [default: interleaved; with --compat, sequential]
+    #[arg(long, value_enum)]
+    pub(crate) order: Option<Order>,
+
+    /// Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles
+    #[arg(long)]
+    pub(crate) compat: bool,
+
+    /// The routers that a packet may cross, plus one [default: 1 for multicast]
+    #[arg(long)]
+    pub(crate) ttl: Option<u8>,
+
+    /// The DiffServ code point, from 0 to 63
+    #[arg(long, default_value_t)]
+    pub(crate) dscp: u8,
+
+    /// The largest IP packet [default: the interface's MTU, up to 9000]
+    #[arg(long, value_name = "BYTES")]
+    pub(crate) mtu: Option<u16>,
+
+    /// The memory for encoded blocks and repair symbols [default: 512M]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) memory: Option<Size>,
+
+    /// Cut files that are larger than this into parts [default: about 6 GB]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) part_size: Option<Size>,
+
+    /// The name that the one PATH arrives under; needed for `-`
+    #[arg(long)]
+    pub(crate) name: Option<PathBuf>,
+
+    /// Sign with the Ed25519 private key in this file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) sign_key: Option<PathBuf>,
+
+    /// Seal every packet with the secret in this file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) secret: Option<PathBuf>,
+
+    /// Print one JSON event a line on standard output
+    #[arg(long)]
+    pub(crate) json: bool,
+
+    /// Write the packets to this capture file, and open no socket
+    #[arg(long, value_name = "FILE")]
+    pub(crate) pcap: Option<PathBuf>,
+}
+
+impl SendOptions {
+    pub(crate) fn reads_stdin(&self) -> bool {
+        self.paths.iter().any(|path| path == Path::new(STANDARD_STREAM))
+    }
+
+    pub(crate) fn builder(&self) -> SenderBuilder {
+        let options = self.clone();
+        Sender::builder()
+            .each(options.paths, add_path)
+            .each(options.name, SenderBuilder::name)
+            .each(options.watch, SenderBuilder::watch)
+            .each(options.settle, |builder, time| builder.settle(time.0))
+            .each(options.move_sent, SenderBuilder::move_sent)
+            .when(options.delete_sent, SenderBuilder::delete_sent)
+            .each(options.since, SenderBuilder::since)
+            .when(options.stream, SenderBuilder::stream)
+            .each(options.wait, |builder, time| builder.wait(time.0))
+            .each(options.drop_after, |builder, time| builder.drop_after(time.0))
+            .each(options.group, |builder, group| builder.group(group.0))
+            .each(options.interface, SenderBuilder::interface)
+            .each(options.pcap, SenderBuilder::pcap)
+            .each(options.ttl, SenderBuilder::ttl)
+            .dscp(options.dscp)
+            .each(options.mtu, SenderBuilder::mtu)
+            .each(options.rate, |builder, rate| match rate {
+                RateChoice::Auto => builder.auto_rate(),
+                RateChoice::Fixed(Rate::MAX) => builder.unlimited_rate(),
+                RateChoice::Fixed(rate) => builder.rate(rate.0),
+            })
+            .each(options.min_rate, |builder, rate| builder.min_rate(rate.0))
+            .each(options.max_rate, |builder, rate| builder.max_rate(rate.0))
+            .each(options.idle_rate, |builder, rate| builder.idle_rate(rate.0))
+            .each(options.repair, |builder, percent| builder.repair(percent.0))
+            .when(options.repair_only, SenderBuilder::repair_only)
+            .each(options.expect, |builder, count| builder.expect(count.get()))
+            .each(options.duration, |builder, time| builder.duration(time.0))
+            .scheme(match options.fec {
+                Fec::Raptorq => Scheme::RaptorQ,
+                Fec::Raptor => Scheme::Raptor,
+                Fec::None => Scheme::NoCode,
+            })
+            .each(options.order, |builder, order| match order {
+                Order::Interleaved => builder.order(BlockOrder::Interleaved),
+                Order::Sequential => builder.order(BlockOrder::Sequential),
+            })
+            .when(options.compat, SenderBuilder::compat)
+            .each(options.part_size, |builder, size| builder.part_size(size.0))
+            .each(options.memory, |builder, size| builder.memory(size.0))
+            .each(options.sign_key, SenderBuilder::sign_key)
+            .each(options.secret, SenderBuilder::secret)
+    }
+}
+
+fn add_path(builder: SenderBuilder, path: PathBuf) -> SenderBuilder {
+    if path != Path::new(STANDARD_STREAM) {
+        return builder.path(path);
+    }
+    builder.reader(io::stdin()).each(streams::size_of_stdin(), SenderBuilder::reader_size)
+}
+
+fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
+    text.parse().map_err(|_| "give a number from 1 up")
+}

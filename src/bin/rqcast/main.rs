@@ -1,0 +1,154 @@
+//! The `rqcast` program: flags, exit codes, the daemon, and all that the user sees. It is a client of
+//! the library.
+
+mod commands;
+mod daemon;
+mod exit;
+mod flags;
+#[cfg(test)]
+mod manual;
+mod output;
+mod runtime;
+mod screen;
+mod sys;
+mod threads;
+mod usage;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Parser;
+use commands::{demo, doctor, keygen, send_recv, status};
+use exit::{Exit, Fatal};
+use flags::{Rate, RateChoice, ReceiveOptions, SendOptions, home};
+use output::Results;
+use rqcast::text;
+use rqcast::text::Printable;
+use runtime::{Threads, block_on};
+use screen::console::LogOptions;
+use screen::progress;
+use sys::process;
+
+use crate::screen::console;
+
+/// Deliver files to any number of LAN hosts over UDP multicast, with no back channel
+#[derive(Parser)]
+#[command(
+    name = "rqcast",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or config, 3 incomplete."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// Say more; twice for everything. RUST_LOG overrides this
+    #[arg(short, long, global = true, action = clap::ArgAction::Count, display_order = 100)]
+    verbose: u8,
+
+    /// Show no progress, and log only warnings and errors. Results are still printed
+    #[arg(short, long, global = true, conflicts_with = "verbose", display_order = 101)]
+    quiet: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Send files, and then repair for them until stopped
+    Send(SendOptions),
+    /// Receive files into a directory
+    #[command(override_usage = "rqcast recv [OPTIONS] (--out <DIR> | --to <PATH>)")]
+    Recv(ReceiveOptions),
+    /// Run the senders and receivers of a config file
+    Daemon {
+        /// The config file
+        #[arg(long, value_name = "FILE", default_value = "/etc/rqcast/rqcast.toml")]
+        config: PathBuf,
+        /// Only check the file, and the keys, programs and paths that it names
+        #[arg(long)]
+        check: bool,
+    },
+    /// Show what the daemon is doing
+    Status(status::Options),
+    /// Check this host's network, and say how to cure what is wrong
+    Doctor(doctor::Options),
+    /// Make a signing key or a shared secret
+    Keygen(keygen::Options),
+    /// Send a file to three receivers on this machine, through loss
+    Demo(demo::Options),
+}
+
+/// How far `--rate max` lowers the sender's priority. It would take a whole core without end, so it
+/// gets what others leave.
+const FULL_SPEED_NICENESS: i32 = 10;
+
+/// Runs the program.
+fn main() -> ExitCode {
+    let outcome = match Cli::try_parse() {
+        Ok(cli) => run(cli),
+        Err(error) => usage::explain(error),
+    };
+    let mut exit = match outcome {
+        Ok(exit) => exit,
+        Err(fatal) => fatal.report(),
+    };
+    let results = output::finish();
+    if exit == Exit::Done {
+        exit = match results {
+            Results::Written => Exit::Done,
+            Results::Lost => Exit::Failed,
+            Results::CutShort => Exit::Incomplete,
+        };
+    }
+    ExitCode::from(exit as u8)
+}
+
+fn run(cli: Cli) -> Result<Exit, Fatal> {
+    process::tune_allocator();
+    let is_daemon = matches!(cli.command, Command::Daemon { check: false, .. });
+    console::start_logging(LogOptions { verbosity: cli.verbose, is_quiet: cli.quiet, is_daemon });
+    let style = progress::Style::choose(cli.quiet);
+    match cli.command {
+        Command::Send(options) => {
+            if options.rate == Some(RateChoice::Fixed(Rate::MAX)) {
+                process::lower_priority(FULL_SPEED_NICENESS);
+            }
+            let config = options.builder().build()?;
+            block_on(Threads::One, |stop| send_recv::send(&options, config, style, stop))
+        }
+        Command::Recv(mut options) => {
+            // A shell leaves the `~` of `--out=~/x` as it is.
+            if options.out.starts_with("~") {
+                options.out = home::expand(&options.out)
+                    .map_err(|error| Fatal::usage(format!("--out {error}")))?;
+            }
+            let config = options.builder().map_err(Fatal::failed)?.build()?;
+            block_on(Threads::One, |stop| send_recv::recv(&options, config, style, stop))
+        }
+        Command::Daemon { config, check: true } => check_config(&config),
+        Command::Daemon { config, check: false } => {
+            output::use_json();
+            block_on(Threads::Two, async |stop| {
+                daemon::run(&config, stop).await?;
+                Ok(Exit::Done)
+            })
+        }
+        Command::Status(options) => status::run(&options),
+        Command::Doctor(options) => block_on(Threads::One, |stop| doctor::run(options, stop)),
+        Command::Keygen(options) => keygen::run(&options),
+        Command::Demo(options) => demo::run(&options),
+    }
+}
+
+fn check_config(path: &Path) -> Result<Exit, Fatal> {
+    let config = daemon::config::Config::load(path).map_err(daemon::Error::from)?;
+    config.log_findings();
+    if config.has_errors() {
+        return Ok(Exit::Usage);
+    }
+    let tables = text::count(config.tables.len() as u64, "table");
+    console::print(format!("{} is valid: {tables}\n", Printable::path(path)));
+    Ok(Exit::Done)
+}
+
+#[cfg(test)]
+mod tests;

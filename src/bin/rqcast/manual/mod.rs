@@ -1,0 +1,129 @@
+//! Makes the manual pages in `deploy/man/`. Only a test runs this, and compares what it makes.
+//!
+//! The flags and config keys come from their definitions, so that they cannot fall behind.
+//! `content` has the rest of each command's page, and `config_page` the page for the config file.
+
+mod config_page;
+mod content;
+
+use clap_mangen::Man;
+use clap_mangen::roff::{Inline, Roff, bold, italic, roman};
+use content::{Example, Extras, Term};
+
+/// The command's own page, to which every other page refers.
+const PROGRAM_PAGE: &str = "rqcast";
+
+/// A manual page, in roff.
+pub(super) struct Page {
+    pub(super) file_name: String,
+    pub(super) text: String,
+}
+
+/// Makes every page. The command must have been built.
+pub(super) fn pages(program: &clap::Command) -> Vec<Page> {
+    let mut pages = vec![command_page(program)];
+    pages.extend(program.get_subcommands().map(command_page));
+    pages.push(config_page::page(program));
+    pages
+}
+
+fn command_page(command: &clap::Command) -> Page {
+    let man = Man::new(command.clone()).source(source());
+    let mut flags = Vec::new();
+    man.render(&mut flags).unwrap();
+
+    let Extras { examples, files, environment, see_also } = content::extras(command.get_name());
+    let mut roff = Roff::new();
+    add_examples(&mut roff, examples);
+    add_terms(&mut roff, "FILES", files);
+    add_terms(&mut roff, "ENVIRONMENT", environment);
+    add_see_also(&mut roff, see_also);
+
+    let text = String::from_utf8(flags).unwrap() + &roff.to_roff();
+    Page { file_name: man.get_filename(), text }
+}
+
+/// What the foot of each page says that it belongs to.
+fn source() -> String {
+    format!("{PROGRAM_PAGE} {}", env!("CARGO_PKG_VERSION"))
+}
+
+fn add_examples(roff: &mut Roff, examples: &[Example]) {
+    roff.control("SH", ["EXAMPLES"]);
+    for example in examples {
+        add_paragraph(roff, example.purpose);
+        add_listing(roff, example.lines);
+    }
+}
+
+fn add_paragraph(roff: &mut Roff, text: &str) {
+    roff.control("PP", []);
+    roff.text(marked_up(text));
+}
+
+/// Adds lines that are to be shown as they are, indented.
+fn add_listing(roff: &mut Roff, lines: &[&str]) {
+    roff.control("PP", []);
+    roff.control("RS", ["4"]);
+    roff.control("nf", []);
+    for &line in lines {
+        roff.text([roman(line)]);
+    }
+    roff.control("fi", []);
+    roff.control("RE", []);
+}
+
+/// Adds a section of files or variables, unless there are none.
+fn add_terms(roff: &mut Roff, heading: &str, terms: &[Term]) {
+    if terms.is_empty() {
+        return;
+    }
+    roff.control("SH", [heading]);
+    for term in terms {
+        roff.control("TP", []);
+        roff.text([italic(term.name)]);
+        roff.text(marked_up(term.meaning));
+    }
+}
+
+fn add_see_also(roff: &mut Roff, pages: &str) {
+    roff.control("SH", ["SEE ALSO"]);
+    roff.text(marked_up(pages));
+    add_paragraph(roff, "The full manual is in /usr/share/doc/rqcast/docs.");
+}
+
+/// Sets in bold what stands between backquotes.
+fn marked_up(text: &str) -> Vec<Inline> {
+    let mut inlines = Vec::new();
+    for (index, piece) in text.split('`').enumerate() {
+        let is_quoted = index % 2 == 1;
+        inlines.push(if is_quoted { bold(piece) } else { roman(piece) });
+    }
+    inlines
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{CommandFactory, Parser};
+
+    use super::*;
+    use crate::Cli;
+
+    #[test]
+    fn every_example_has_flags_that_the_program_takes() {
+        let program = Cli::command();
+        let names = program.get_subcommands().map(clap::Command::get_name);
+        for name in names.chain([PROGRAM_PAGE]) {
+            for example in content::extras(name).examples {
+                let stages = example.lines.iter().flat_map(|line| line.split(" | "));
+                let ours: Vec<&str> = stages.filter(|stage| stage.starts_with("rqcast ")).collect();
+                assert!(!ours.is_empty(), "`{}` does not run rqcast", example.purpose);
+                for command_line in ours {
+                    if let Err(error) = Cli::try_parse_from(shlex::split(command_line).unwrap()) {
+                        panic!("{command_line}: {error}");
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Progress: bars on a terminal, and a line now and then elsewhere.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use rqcast::{ReceiveStatus, Receivers, SendStatus, text};
+
+use super::bars::{self, Row};
+use crate::output::BARS;
+
+/// Bars look alive at this pace, and a log stays readable at the next.
+const REDRAW: Duration = Duration::from_millis(200);
+const LINE_EVERY: Duration = Duration::from_secs(5);
+
+/// More bars than this would push the log off a small terminal.
+const MAX_BARS: usize = 6;
+
+/// How progress is shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Style {
+    Bars,
+    /// Lines in the log, which `--quiet` filters out.
+    Lines,
+}
+
+impl Style {
+    /// Call it before anything is written, as it takes the lock that a write to a terminal holds.
+    pub(crate) fn choose(is_quiet: bool) -> Self {
+        if is_quiet || BARS.is_hidden() { Self::Lines } else { Self::Bars }
+    }
+}
+
+/// One row for the whole offer, and one for each of the slowest receivers that lack something.
+pub(crate) fn sending(status: &SendStatus) -> Vec<Row> {
+    if status.offering.is_empty() {
+        return Vec::new();
+    }
+    let rate = text::rate(status.bits_per_second);
+    let receivers = status.receivers.as_ref().filter(|receivers| receivers.count > 0);
+    let mut detail = if status.bits_per_second == 0 && !status.down.is_empty() {
+        "waiting for the link".to_owned()
+    } else if let Some(receivers) = receivers {
+        format!("{rate}, {}", summarize(receivers))
+    } else if status.unsent_bytes == 0 {
+        format!("{rate}, repair only, {} sent", text::size(status.bytes))
+    } else {
+        match status.unsent_bytes.saturating_mul(8).checked_div(status.bits_per_second) {
+            Some(seconds) => format!("{rate}, ETA {}", eta(seconds)),
+            None => rate,
+        }
+    };
+    if let Some(expected) = status.expected {
+        // It goes first, since a narrow terminal cuts the end off.
+        detail = format!("{} of {expected} confirmed, {detail}", status.confirmed.len());
+    }
+    let total = status.offered_bytes;
+    let share_of_offer = |progress: f64| (total as f64 * progress) as u64;
+    let name = status.offering.join(", ");
+    let Some(receivers) = receivers else {
+        let is_moving = status.unsent_bytes > 0 && status.bits_per_second > 0;
+        return vec![Row {
+            name,
+            done: total.saturating_sub(status.unsent_bytes),
+            total,
+            detail,
+            is_moving,
+        }];
+    };
+    let done = share_of_offer(receivers.median_progress);
+    let mut rows = vec![Row { name, done, total, detail, is_moving: false }];
+    for host in receivers.slowest.iter().filter(|host| !host.has_all).take(MAX_BARS - 1) {
+        rows.push(Row {
+            name: format!("{} ({})", host.address, host.host),
+            done: share_of_offer(host.progress),
+            total,
+            detail: format!("{}, loss {:.1}%", text::rate(host.bits_per_second), 100.0 * host.loss),
+            is_moving: host.bits_per_second > 0 && host.progress < 1.0,
+        });
+    }
+    rows
+}
+
+fn summarize(receivers: &Receivers) -> String {
+    let count = text::count(receivers.count, "receiver");
+    match &receivers.limited_by {
+        Some(host) => format!("{count}, held back by {host}"),
+        None => format!("{count}, worst loss {:.1}%", 100.0 * receivers.worst_loss),
+    }
+}
+
+/// One row for each file or tree that is on its way.
+pub(crate) fn receiving(status: &ReceiveStatus) -> Vec<Row> {
+    let rate = text::rate(status.bits_per_second);
+    let loss = 100.0 * status.loss;
+    let mut rows = Vec::new();
+    for item in status.totals.iter().take(MAX_BARS) {
+        let total = item.size.unwrap_or(item.received);
+        let has_all = item.size.is_some_and(|size| item.received >= size);
+        let detail = match status.eta_seconds {
+            _ if has_all => "decoding and verifying".into(),
+            Some(seconds) => format!("{rate}, loss {loss:.1}%, ETA {}", eta(seconds)),
+            None => "waiting for the sender".into(),
+        };
+        let is_moving = item.received < total && status.eta_seconds.is_some();
+        rows.push(Row { name: item.name.clone(), done: item.received, total, detail, is_moving });
+    }
+    rows
+}
+
+fn eta(seconds: u64) -> String {
+    humantime::format_duration(Duration::from_secs(seconds.saturating_add(1))).to_string()
+}
+
+/// Shows the rows as they are at each moment, until it is dropped.
+pub(crate) async fn show(style: Style, current_rows: impl Fn() -> Vec<Row>) -> Infallible {
+    match style {
+        Style::Bars => show_bars(current_rows).await,
+        Style::Lines => show_lines(current_rows).await,
+    }
+}
+
+async fn show_bars(current_rows: impl Fn() -> Vec<Row>) -> Infallible {
+    struct ClearOnDrop;
+
+    impl Drop for ClearOnDrop {
+        fn drop(&mut self) {
+            bars::show(Vec::new());
+        }
+    }
+
+    let _clear = ClearOnDrop;
+    loop {
+        tokio::time::sleep(REDRAW).await;
+        bars::show(current_rows());
+    }
+}
+
+async fn show_lines(current_rows: impl Fn() -> Vec<Row>) -> Infallible {
+    let mut idle_ticks = 0u32;
+    loop {
+        tokio::time::sleep(LINE_EVERY).await;
+        let rows = current_rows();
+        // Endless repair, and waiting, can go on for days, so they are logged ever more rarely.
+        idle_ticks = if rows.iter().any(|row| row.is_moving) { 0 } else { idle_ticks + 1 };
+        if idle_ticks == 0 || idle_ticks.is_power_of_two() {
+            for Row { name, done, total, detail, .. } in rows {
+                let percent = u128::from(done) * 100 / u128::from(total.max(1));
+                tracing::info!("{name}: {percent}% of {}, {detail}", text::size(total));
+            }
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! What a receiver tells its user.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use crate::base::digest::Digest;
+use crate::wire::{FileName, Name};
+
+/// What a [`Receiver`](crate::Receiver) tells. All text is printable, and meant for people.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReceiveEvent {
+    /// Packets for a group are heard from now on.
+    #[non_exhaustive]
+    Listening {
+        /// The multicast group, or the local address.
+        group: SocketAddr,
+        /// The interface that a group has been joined on.
+        interface: Option<String>,
+    },
+    /// A sender has begun a session, or is back after it was lost.
+    #[non_exhaustive]
+    Heard {
+        /// Its address.
+        sender: IpAddr,
+        /// The session's identifier, if it is a new session.
+        tsi: Option<u64>,
+    },
+    /// A sender has fallen silent without ending its session.
+    #[non_exhaustive]
+    Lost {
+        /// Its address.
+        sender: IpAddr,
+    },
+    /// A sender has ended its session.
+    #[non_exhaustive]
+    Closed {
+        /// Its address.
+        sender: IpAddr,
+        /// How many of its objects have not arrived. An object is a file, a part of one, or a bundle.
+        unfinished: u64,
+    },
+    /// A download has begun or is resumed.
+    #[non_exhaustive]
+    Receiving {
+        /// What it is: a file, or a bundle of small ones.
+        name: String,
+        /// The same, exactly.
+        file: FileName,
+        /// Its size, if the sender knows that yet.
+        size: Option<u64>,
+        /// So many of its bytes are there from earlier.
+        resumed: u64,
+    },
+    /// Some of a file has been taken from an old version that was here already.
+    #[non_exhaustive]
+    Reused {
+        /// Which.
+        file: FileName,
+        /// How much, apart from zeros.
+        bytes: u64,
+    },
+    /// A file is whole, on disk, and has its name.
+    ///
+    /// This comes at least once for every such file, and is never among those that are missed. If
+    /// the receiver is dropped or the process dies before it is taken, the next receiver on the
+    /// directory gives it. A file that was in place already has none.
+    #[non_exhaustive]
+    Delivered {
+        /// The receiver's directory, joined with the file's name. For a device or a FIFO it is the
+        /// path of that, and for a writer it is `-`.
+        path: PathBuf,
+        /// The name that its sender gave it.
+        file: FileName,
+        /// Its length in bytes.
+        size: u64,
+        /// The digest of its bytes.
+        sha256: [u8; 32],
+        /// Whether it has matched a digest from its sender. Only other FLUTE software gives none.
+        is_verified: bool,
+        /// Which digest that was.
+        check: Check,
+    },
+    /// A file was not fetched, or not put in place, since there was no need.
+    #[non_exhaustive]
+    Skipped {
+        /// Which.
+        file: FileName,
+        /// Why.
+        reason: SkipReason,
+    },
+    /// The sender no longer offers a file that was unfinished.
+    #[non_exhaustive]
+    Withdrawn {
+        /// Which.
+        file: FileName,
+    },
+    /// A file could not be stored, or did not match its digest.
+    #[non_exhaustive]
+    Failed {
+        /// Its name.
+        name: String,
+        /// What went wrong.
+        reason: String,
+        /// Whether it will be tried again.
+        retrying: bool,
+        /// The file, if it has failed by not matching its digest.
+        mismatch: Option<FileName>,
+    },
+    /// The command for a delivered file could not be started, or did not exit with 0.
+    #[non_exhaustive]
+    ExecFailed {
+        /// The file.
+        file: FileName,
+        /// What went wrong.
+        reason: String,
+    },
+    /// Something that a sender sent was not accepted, as for want of a trusted signature.
+    #[non_exhaustive]
+    Refused {
+        /// Its address.
+        sender: IpAddr,
+        /// What it was, and why.
+        reason: String,
+    },
+    /// Something holds the run up, or is missing at its end.
+    #[non_exhaustive]
+    Warning {
+        /// What it is, and how to cure it.
+        message: String,
+        /// Whether it is missing at the end.
+        is_final: bool,
+    },
+    /// Events were dropped here, because thousands were waiting to be taken.
+    #[non_exhaustive]
+    Missed {
+        /// How many.
+        count: u64,
+    },
+}
+
+/// The digest from its sender that a delivered file has matched.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Check {
+    /// Every file from rqcast has this.
+    Sha256,
+    /// Other FLUTE software may give only this.
+    Md5,
+    /// The sender gave no digest.
+    Unverified,
+}
+
+/// Why a file was not delivered, although nothing has failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SkipReason {
+    /// It is in place already.
+    Present,
+    /// This run of its sender has delivered it, and it has been moved away since.
+    Taken,
+    /// A newer version has been delivered.
+    #[non_exhaustive]
+    Superseded {
+        /// The time that this version is signed with, if signatures have decided.
+        offered: Option<SystemTime>,
+        /// The same for the newer version.
+        delivered: Option<SystemTime>,
+    },
+}
+
+impl Check {
+    /// Its name in JSON and in a command's environment.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sha256 => "sha256",
+            Self::Md5 => "md5",
+            Self::Unverified => "unverified",
+        }
+    }
+}
+
+impl ReceiveEvent {
+    pub(crate) fn warning(message: impl Into<String>) -> Self {
+        Self::Warning { message: message.into(), is_final: false }
+    }
+
+    /// Names something that is missing at the end of the run.
+    pub(crate) fn incomplete(message: impl Into<String>) -> Self {
+        Self::Warning { message: message.into(), is_final: true }
+    }
+
+    pub(crate) fn failed(name: String, reason: String, retrying: bool) -> Self {
+        Self::Failed { name, reason, retrying, mismatch: None }
+    }
+
+    pub(crate) fn mismatch(file: FileName) -> Self {
+        let reason = "it does not match its digest".into();
+        Self::Failed { name: file.to_string(), reason, retrying: true, mismatch: Some(file) }
+    }
+
+    pub(crate) fn delivered(
+        path: PathBuf,
+        name: Name,
+        size: u64,
+        sha256: Digest,
+        check: Check,
+    ) -> Self {
+        let is_verified = check != Check::Unverified;
+        Self::Delivered {
+            path,
+            file: FileName::file(name),
+            size,
+            sha256: sha256.0,
+            is_verified,
+            check,
+        }
+    }
+
+    pub(crate) fn is_trouble(&self) -> bool {
+        matches!(
+            self,
+            Self::Refused { .. }
+                | Self::Failed { .. }
+                | Self::Skipped { reason: SkipReason::Superseded { .. }, .. }
+        )
+    }
+}

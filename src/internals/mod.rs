@@ -1,0 +1,44 @@
+//! What `rqcast doctor`, `demo` and `keygen` need of the library. None of it is a promise.
+
+#![allow(missing_docs)]
+
+mod doctor;
+
+pub(crate) use std::fs::File;
+use std::io;
+pub(crate) use std::path::Path;
+
+pub use doctor::Examination;
+
+use crate::api::ReceiveConfig;
+use crate::auth::{KeyFiles, Secret, SigningKey};
+use crate::base::digest::{Algorithms, Hasher};
+use crate::sys::net::namespace;
+
+/// Returns the texts of a new private key's file and of its public key's.
+pub fn generate_key(comment: &str) -> Result<(String, String), String> {
+    let KeyFiles { private, public } =
+        SigningKey::generate(comment).map_err(|error| error.to_string())?;
+    Ok((private, public))
+}
+
+pub fn generate_secret() -> String {
+    Secret::generate()
+}
+
+/// Returns a file's size, and its SHA-256 in hex.
+pub fn size_and_digest(path: &Path) -> io::Result<(u64, String)> {
+    let mut hasher = Hasher::new(Algorithms::Sha256);
+    let size = hasher.copy(File::open(path)?, io::sink())?;
+    Ok((size, hasher.sha256().to_string()))
+}
+
+/// Moves the process, which must have one thread, into a network of its own.
+pub fn enter_network_namespace() -> io::Result<()> {
+    namespace::enter()
+}
+
+/// Has the receiver drop this share of the datagrams as they arrive.
+pub fn simulate_loss(config: &mut ReceiveConfig, share: f64) {
+    config.0.simulated_loss = share;
+}

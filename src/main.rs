@@ -1,5 +1,0 @@
-//! The `rqcast` program.
-
-fn main() -> std::process::ExitCode {
-    rqcast::cli::main()
-}

@@ -1,0 +1,357 @@
+//! The receiver without I/O: datagrams, responses and the time go in, and actions come out.
+//!
+//! Each [session] reads its FDT and maps its objects to transfers, each of which is one version of
+//! one file. Several sessions can add to one [transfer], which is how a restarted sender goes on from
+//! what its earlier session left. The [progress] of a transfer says which symbols each block has.
+//!
+//! This file only routes each packet and response to the part that it concerns.
+
+mod data;
+mod delta;
+mod early_packets;
+mod ids;
+mod layout;
+mod limits;
+mod messages;
+mod outbox;
+mod policy;
+mod progress;
+mod session;
+mod summary;
+mod transfer;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use data::DataRouter;
+use early_packets::EarlyPackets;
+pub(crate) use ids::AttemptId;
+use ids::{ObjectId, SessionId};
+pub(crate) use layout::{
+    BlockInFile, DecodeRequest, Decoded, IncomingSymbol, Layout, Record, SPARE_SYMBOLS, SymbolSpan,
+};
+pub(crate) use messages::{
+    Action, BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchRequest, MatchResult,
+    MatchStart, MatchedBlock, Request, Response, SignedTimes, StreamOnOffer, StreamProgress,
+    SymbolMatch, Version, VersionCheck,
+};
+use outbox::Outbox;
+pub(crate) use policy::{Choice, Identity, Mode, Policy};
+use session::{EntryReader, Instance, Session, Sessions, mirrors, streams};
+pub(crate) use summary::{Completion, Summary};
+use summary::{SenderPresence, survey};
+use transfer::description::Novelty;
+use transfer::{Fingerprints, State, Transfers};
+
+use crate::base::time::{Now, Throttle};
+use crate::event::Counters;
+use crate::wire::Toi;
+use crate::wire::packet::Packet;
+
+/// The timers run this often while packets come.
+const TICK: Duration = Duration::from_millis(250);
+/// When none has come for `QUIET`, they run this often, so that an idle receiver costs nothing.
+const QUIET_TICK: Duration = Duration::from_secs(2);
+const QUIET: Duration = Duration::from_secs(5);
+/// After a change that a sender should hear of, they run this soon. Changes come in bunches.
+const PROMPT_TICK: Duration = Duration::from_millis(20);
+/// However many sessions ask, a receiver sends this many reports at once, and then one in every
+/// interval.
+const REPORT_BURST: u32 = 20;
+const REPORT_INTERVAL: Duration = Duration::from_millis(10);
+
+pub(crate) struct Receiver {
+    policy: Policy,
+    sessions: Sessions,
+    transfers: Transfers,
+    early_packets: EarlyPackets,
+    fingerprints: Fingerprints,
+    presence: SenderPresence,
+    out: Outbox,
+    report_throttle: Throttle,
+    last_packet: Duration,
+    next_tick: Duration,
+    next_report: Duration,
+    /// The datagrams that are being handled have waited on this host for so long.
+    waiting_time: Duration,
+}
+
+impl Receiver {
+    pub(crate) fn new(policy: Policy, now: Now, seed: u64) -> Self {
+        Self {
+            sessions: Sessions::new(policy.trust.is_some(), seed),
+            transfers: Transfers::new(now.elapsed, &policy),
+            policy,
+            early_packets: EarlyPackets::default(),
+            fingerprints: Fingerprints::default(),
+            presence: SenderPresence::default(),
+            out: Outbox::new(),
+            report_throttle: Throttle::new(REPORT_BURST, REPORT_INTERVAL),
+            last_packet: now.elapsed,
+            next_tick: now.elapsed,
+            next_report: Duration::MAX,
+            waiting_time: Duration::ZERO,
+        }
+    }
+
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.out.pop()
+    }
+
+    pub(crate) fn summary(&self, now: Now) -> Summary<'_> {
+        Summary {
+            now: now.elapsed,
+            policy: &self.policy,
+            sessions: &self.sessions,
+            transfers: &self.transfers,
+            early_packets: &self.early_packets,
+            presence: &self.presence,
+        }
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.out.counters
+    }
+
+    /// The driver counts here what the state machine never sees.
+    pub(crate) fn counters_mut(&mut self) -> &mut Counters {
+        &mut self.out.counters
+    }
+
+    /// Whether the state machine holds nothing, and counts nothing as held.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.deadline().is_none()
+            && self.early_packets.is_empty()
+            && self.sessions.counts_nothing()
+            && self.transfers.counts_nothing()
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout), which is never while the state machine knows
+    /// of nothing.
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        let knows_nothing = self.sessions.is_empty() && self.transfers.is_empty();
+        (!knows_nothing).then_some(self.next_tick.min(self.next_report))
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Now) {
+        let now = now.elapsed;
+        if now < self.next_tick {
+            if now >= self.next_report {
+                self.send_reports(now);
+            }
+            return;
+        }
+        self.next_tick = now + if now > self.last_packet + QUIET { QUIET_TICK } else { TICK };
+        let is_capture = self.policy.mode == Mode::Capture;
+        let session_timeout = if is_capture { Duration::MAX } else { limits::SESSION_TIMEOUT };
+        self.early_packets.expire(now);
+        self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
+        self.choose(now);
+        if self.policy.takes_segments {
+            self.choose_stream();
+        } else {
+            streams::fail_broken_files(now, &self.sessions, &mut self.transfers, &mut self.out);
+        }
+        mirrors::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
+        self.transfers.tick(now, &mut self.out);
+        self.send_reports(now);
+        for session in self.sessions.iter_mut() {
+            self.out.counters.lost += session.count_losses(now);
+            session.tell_of_close_if_known(now, &self.transfers, &mut self.out);
+        }
+        if !is_capture {
+            self.presence.update(now, self.sessions.iter(), &mut self.out);
+            for session in self.sessions.iter_mut() {
+                session.explain_stall(now, &self.transfers, &mut self.out);
+            }
+        }
+    }
+
+    /// Settles on the only file, once it is known that there is no other.
+    fn choose(&mut self, now: Duration) {
+        if self.policy.choice != Choice::OnlyFile {
+            return;
+        }
+        let survey = survey::Survey::take(now, &self.policy, &self.sessions, &self.transfers);
+        let name = self.transfers.iter().next().map(|transfer| transfer.file().name.clone());
+        if let Some(name) = name.filter(|_| survey.is_exhaustive && survey.file_names.len() == 1) {
+            self.policy.choice = Choice::Named(name);
+            self.transfers.end_choosing();
+        }
+    }
+
+    /// Settles on a stream for the pipe, at the start and whenever one has broken off.
+    fn choose_stream(&mut self) {
+        let Choice::Named(name) = &self.policy.choice else { return };
+        let broken_off = self.transfers.stream_progress().broken_off;
+        if self.transfers.stream().is_none_or(|stream| Some(stream) == broken_off) {
+            let newest = streams::newest(name, &self.sessions);
+            self.transfers.set_stream(newest.filter(|&stream| Some(stream) != broken_off));
+        }
+    }
+
+    fn tick_by(&mut self, time: Duration) {
+        self.next_tick = self.next_tick.min(time);
+    }
+
+    fn send_reports(&mut self, now: Duration) {
+        self.next_report = Duration::MAX;
+        let Some(identity) = &self.policy.identity else { return };
+        let asking: Vec<SessionId> =
+            self.sessions.asking_for_reports(now).into_iter().map(Session::id).collect();
+        for id in asking {
+            let Some(session) = self.sessions.get_mut(id) else { continue };
+            let next = session.report(
+                now,
+                identity,
+                &self.transfers,
+                &mut self.report_throttle,
+                &mut self.out,
+            );
+            self.next_report = self.next_report.min(next.unwrap_or(Duration::MAX));
+        }
+    }
+
+    pub(crate) fn handle_response(&mut self, now: Now, attempt: AttemptId, response: Response) {
+        self.transfers.handle_response(now.elapsed, attempt, response, &mut self.out);
+        let Some(transfer) = self.transfers.get(attempt.key) else { return };
+        let is_ready = matches!(transfer.state(), State::Wanted | State::Collecting(_));
+        let is_settled = transfer.is_settled();
+        if is_settled {
+            self.tick_by(now.elapsed + PROMPT_TICK);
+        }
+        if is_ready || is_settled {
+            self.data_router(now).handle_waiting_objects(attempt.key);
+        }
+    }
+
+    /// Closes every download before the end. Returns the bytes that a later run can resume from.
+    pub(crate) fn close_downloads(&mut self, now: Now) -> u64 {
+        for session in self.sessions.iter_mut() {
+            self.out.counters.lost += session.count_last_losses();
+            session.tell_of_close(now.elapsed, &self.transfers, &mut self.out);
+        }
+        self.transfers.close_all(now.elapsed, &mut self.out)
+    }
+
+    /// Says how far the stream has been written out, which is what its sender is told.
+    pub(crate) fn set_stream_progress(&mut self, progress: StreamProgress) {
+        self.transfers.set_stream_progress(progress);
+    }
+
+    /// The stream that a pipe is to take, once there is one.
+    pub(crate) fn stream(&self, now: Now) -> Option<StreamOnOffer> {
+        let Choice::Named(name) = &self.policy.choice else { return None };
+        let tag = self.transfers.stream()?;
+        let oldest = streams::oldest(now.elapsed, tag, &self.sessions, &self.transfers);
+        Some(StreamOnOffer { tag, name: name.clone(), oldest })
+    }
+
+    /// Says how long the datagrams that follow have waited since they reached this host.
+    pub(crate) fn set_waiting_time(&mut self, time: Duration) {
+        self.waiting_time = time;
+    }
+
+    pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
+        self.out.counters.packets += 1;
+        self.out.counters.bytes += datagram.len() as u64;
+        let Ok(packet) = Packet::parse(&datagram) else {
+            self.out.counters.malformed += 1;
+            return;
+        };
+        self.last_packet = now.elapsed;
+        self.tick_by(now.elapsed + TICK);
+        let id = SessionId { source: from.ip(), tsi: packet.tsi };
+        if let Some(toi) = packet.toi.filter(|_| !packet.is_bare()) {
+            if toi == Toi::FDT && packet.instance.is_none() {
+                self.out.counters.malformed += 1;
+                return;
+            }
+            let session = self.sessions.find_or_add(
+                now.elapsed,
+                id,
+                from,
+                &mut self.transfers,
+                &mut self.out,
+            );
+            session.hear(now.elapsed, &packet, datagram.len(), self.waiting_time);
+            if toi == Toi::FDT {
+                self.handle_fdt_packet(now, id, from, &packet);
+            } else {
+                let object = ObjectId { session: id, toi };
+                self.data_router(now).handle_packet(object, &packet, &datagram);
+            }
+        }
+        if packet.closes_session
+            && let Some(session) = self.sessions.get_mut(id)
+            && !session.is_closed()
+        {
+            session.close(now.elapsed, &self.transfers, &mut self.out);
+            self.tick_by(now.elapsed);
+        }
+    }
+
+    fn handle_fdt_packet(
+        &mut self,
+        now: Now,
+        id: SessionId,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+    ) {
+        let Some(instance_id) = packet.instance else { return };
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        if session.detect_restart(
+            now.elapsed,
+            from.port(),
+            packet,
+            &mut self.transfers,
+            &mut self.out,
+        ) {
+            self.early_packets.discard_session(id);
+        }
+        let trust = self.policy.trust.as_ref();
+        if let Some(instance) =
+            session.read_fdt_packet(now, instance_id, packet, trust, &mut self.out)
+        {
+            session.accept(now.elapsed, from, &instance, &mut self.transfers, &mut self.out);
+            // It may have a new offer to report on, or a digest by which copies are joined.
+            if instance.arrival.novelty != Novelty::Repeated {
+                self.tick_by(now.elapsed + PROMPT_TICK);
+            }
+            self.handle_entries(now, id, instance);
+        }
+        let is_within_limit =
+            self.sessions.recount_memory(now.elapsed, id, &mut self.transfers, &mut self.out);
+        if !is_within_limit && let Some(session) = self.sessions.get_mut(id) {
+            session.shed_instances();
+        }
+    }
+
+    fn handle_entries(&mut self, now: Now, session: SessionId, instance: Instance) {
+        let reader = EntryReader {
+            now,
+            session,
+            policy: &self.policy,
+            sessions: &mut self.sessions,
+            transfers: &mut self.transfers,
+            early_packets: &mut self.early_packets,
+            out: &mut self.out,
+        };
+        for toi in reader.read(instance) {
+            self.data_router(now).handle_early_packets(ObjectId { session, toi });
+        }
+    }
+
+    fn data_router(&mut self, now: Now) -> DataRouter<'_> {
+        DataRouter {
+            now,
+            sessions: &mut self.sessions,
+            transfers: &mut self.transfers,
+            early_packets: &mut self.early_packets,
+            fingerprints: &mut self.fingerprints,
+            out: &mut self.out,
+        }
+    }
+}

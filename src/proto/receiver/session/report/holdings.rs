@@ -1,0 +1,125 @@
+//! How much of one session's offer a receiver holds.
+
+use super::Stage;
+use crate::proto::receiver::messages::FailureKind;
+use crate::proto::receiver::session::{Mapped, ToiMap};
+use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers};
+use crate::wire::fdt::OfferInfo;
+
+/// A session's objects, counted by how they stand. Those that a newer version has superseded, and
+/// those that the user does not want, count nowhere.
+#[derive(Default)]
+pub(crate) struct Holdings {
+    pub(crate) in_place: u64,
+    pub(crate) failed: u64,
+    /// The objects that may yet be put in place.
+    pub(crate) pending: u64,
+    /// Those of the pending ones that still need packets.
+    pub(crate) lacking: u64,
+    /// Those of the lacking ones that no FDT instance has described to us.
+    pub(crate) undescribed: u64,
+    /// Whether work that is under way may complete a lacking one with no more packets.
+    pub(crate) may_find_more: bool,
+    /// The bytes of the objects that have come, whether they are in place or not.
+    pub(crate) bytes: u64,
+    pub(crate) is_stream: bool,
+    /// Whether a stream has failed for a gap.
+    pub(crate) has_gap: bool,
+    /// If the offer is a stream that is taken from its start, how far all of it is there.
+    pub(crate) stream_position: Option<u64>,
+}
+
+impl Holdings {
+    pub(crate) fn count(
+        toi_map: &ToiMap,
+        offer: Option<&OfferInfo>,
+        transfers: &Transfers,
+    ) -> Self {
+        let mut holdings = Self::default();
+        let mut described = 0;
+        for (toi, target) in toi_map.iter() {
+            if offer.is_none_or(|offer| offer.contains(toi)) {
+                described += 1;
+                holdings.add(target, transfers);
+            }
+        }
+        holdings.undescribed = offer.map_or(0, |offer| offer.len() - described);
+        holdings.pending += holdings.undescribed;
+        holdings.lacking += holdings.undescribed;
+        holdings
+    }
+
+    fn add(&mut self, target: &Mapped, transfers: &Transfers) {
+        let transfer = match target {
+            Mapped::Transfer(object_entry) => {
+                let transfer = transfers.get(object_entry.key);
+                let bytes = transfer.map_or(0, |transfer| held_bytes(object_entry, transfer));
+                self.bytes = self.bytes.saturating_add(bytes);
+                transfer
+            }
+            Mapped::Delivered => {
+                self.in_place += 1;
+                return;
+            }
+            Mapped::PassedOver(_) => return,
+            Mapped::Refused(_) => None,
+        };
+        let Some(transfer) = transfer else {
+            self.failed += 1;
+            return;
+        };
+        // A lack of room may pass by itself, while an I/O error needs someone to act.
+        let last_failure = transfer.failures().last().map(|failure| failure.kind);
+        let has_io_error = last_failure == Some(FailureKind::Io);
+        self.has_gap |= last_failure == Some(FailureKind::Gap);
+        let written = transfers.stream_progress();
+        let is_segment = transfer.file().segment().is_some();
+        self.is_stream |= is_segment || transfer.file().is_stream();
+        if is_segment {
+            let is_followed = !written.has_gaps && !transfers.is_of_other_stream(transfer.file());
+            self.stream_position = is_followed.then_some(written.position);
+        } else if transfer.file().is_stream() && !self.has_gap {
+            self.stream_position = Some(transfer.final_bytes());
+        }
+        match transfer.state() {
+            // No segment counts until the pipe has taken the whole stream.
+            State::InPlace if is_segment && !written.is_complete => self.pending += 1,
+            State::InPlace => self.in_place += 1,
+            State::Superseded => {}
+            State::Refused => self.failed += 1,
+            State::Resting { .. } if has_io_error => self.failed += 1,
+            _ => {
+                self.pending += 1;
+                self.lacking += u64::from(transfer.lacks_bytes());
+                let is_starting =
+                    matches!(transfer.state(), State::CheckingVersion | State::Opening);
+                self.may_find_more |= transfer.lacks_bytes() && (is_starting || transfer.is_busy());
+            }
+        }
+    }
+
+    /// Whether all of a whole offer is in place.
+    pub(crate) fn has_all(&self, offer: &OfferInfo) -> bool {
+        offer.whole && self.in_place > 0 && self.in_place == offer.len()
+    }
+
+    pub(crate) fn stage(&self, offer: &OfferInfo) -> Stage {
+        if self.has_all(offer) {
+            Stage::HasAll
+        } else if self.pending > 0 {
+            Stage::Working
+        } else {
+            Stage::Stuck
+        }
+    }
+}
+
+/// The bytes that the transfer has of the object which `object_entry` is for.
+fn held_bytes(object_entry: &ObjectEntry, transfer: &Transfer) -> u64 {
+    if matches!(transfer.state(), State::Delivering { .. } | State::InPlace) {
+        return object_entry.coding.length.unwrap_or(0);
+    }
+    let part = object_entry.part.unwrap_or_default().index;
+    let object = transfer.progress().and_then(|progress| progress.object(part));
+    object.map_or(0, |object| object.received())
+}

@@ -1,0 +1,582 @@
+//! One version of one file on its way in, from its first description until it is settled.
+//!
+//! ```text
+//! Judging ──▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
+//!    ▲                                                             Superseded
+//!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
+//! ```
+//!
+//! Beside that, the file that has the name already is compared as soon as a digest is known. If it
+//! is the same, the transfer is in place at once.
+
+mod collector;
+mod comparisons;
+pub(crate) mod description;
+mod failure_history;
+mod fingerprints;
+mod intake;
+mod segments;
+mod set;
+
+use std::time::Duration;
+
+use collector::Collector;
+use comparisons::Comparisons;
+use failure_history::FailureHistory;
+pub(crate) use fingerprints::Fingerprints;
+use intake::Intake;
+pub(crate) use set::{ObjectEntry, Release, Transfers};
+
+use super::delta::{Match, Tally};
+use super::ids::AttemptId;
+use super::layout::{Layout, Symbol};
+use super::messages::{
+    BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchResult, Request, Response,
+    Resumption, SizeLimits, Version, VersionCheck,
+};
+use super::outbox::Outbox;
+use super::policy::Mode;
+use super::progress::{FileProgress, Order, Room};
+use crate::event::ReceiveEvent;
+use crate::fec::PayloadId;
+use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
+
+/// A download that passes a multiple of this has got over its last failure. A few packets prove
+/// nothing, since they are counted before they are written.
+const RECOVERY_BYTES: u64 = 16 << 20;
+
+pub(crate) const NOT_THE_ASSUMED_VERSION: &str = "the version here is not the one that its sender \
+    assumes with --since, so it can be finished only if that sender has no --repair";
+
+const CANNOT_UPDATE_IN_PLACE: &str = "it cannot be updated in place, since the device has not the \
+    version that its sender assumes with --since, or too much of that has moved; send it without \
+    --since or without --repair";
+
+pub(crate) enum State {
+    /// The ledger is being asked.
+    CheckingVersion,
+    /// The file takes no disk until one of its packets comes.
+    Wanted,
+    Opening,
+    Collecting(Box<Intake>),
+    /// The file is being verified and put in place.
+    Delivering {
+        size: u64,
+        /// Its description has changed meanwhile, and its version must be checked afterwards.
+        is_described_anew: bool,
+    },
+    /// An attempt has failed, and the next starts at this time.
+    Resting {
+        until: Duration,
+    },
+    InPlace,
+    /// A newer version has been delivered.
+    Superseded,
+    /// Trying again would not help.
+    Refused,
+}
+
+/// What becomes of a download's data when its attempt ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Data {
+    Keep,
+    /// Its bytes stay, and count only where the index shows them to be right.
+    Recheck,
+    Discard,
+}
+
+pub(crate) struct Transfer {
+    attempt: AttemptId,
+    file: FileVersion,
+    state: State,
+    mode: Mode,
+    comparisons: Comparisons,
+    /// The most bytes that it has ever had, so that fetching them again is no progress.
+    most_received: u64,
+    failures: FailureHistory,
+    /// Whether the receiver has been found to lack what a sender with `--since` takes it to hold.
+    lacks_assumed_version: bool,
+}
+
+impl Transfer {
+    pub(crate) fn start(
+        attempt: AttemptId,
+        file: FileVersion,
+        mode: Mode,
+        out: &mut Outbox,
+    ) -> Self {
+        let transfer = Self {
+            attempt,
+            file,
+            state: State::CheckingVersion,
+            mode,
+            comparisons: Comparisons::default(),
+            most_received: 0,
+            failures: FailureHistory::default(),
+            lacks_assumed_version: false,
+        };
+        transfer.check_version(out);
+        transfer
+    }
+
+    pub(crate) fn attempt(&self) -> AttemptId {
+        self.attempt
+    }
+
+    pub(crate) fn file(&self) -> &FileInfo {
+        &self.file.info
+    }
+
+    pub(crate) fn version(&self) -> Version {
+        self.file.version
+    }
+
+    pub(crate) fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub(crate) fn failures(&self) -> &FailureHistory {
+        &self.failures
+    }
+
+    pub(crate) fn most_received(&self) -> u64 {
+        self.most_received
+    }
+
+    pub(crate) fn collector(&self) -> Option<&Collector> {
+        match &self.state {
+            State::Collecting(intake) => Some(intake.collector()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn matching(&self) -> Option<&Match> {
+        match &self.state {
+            State::Collecting(intake) => intake.matching(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn lacks_assumed_version(&self) -> bool {
+        self.lacks_assumed_version
+    }
+
+    pub(crate) fn progress(&self) -> Option<&FileProgress> {
+        self.collector().map(Collector::progress)
+    }
+
+    /// The file's bytes that its open download is worth.
+    pub(crate) fn received(&self) -> u64 {
+        match &self.state {
+            State::Collecting(intake) => intake.collector().progress().received(),
+            State::Delivering { size, .. } => *size,
+            _ => 0,
+        }
+    }
+
+    /// How many bytes from the file's start are all there.
+    pub(crate) fn final_bytes(&self) -> u64 {
+        match &self.state {
+            State::Collecting(intake) => intake.collector().progress().known_final_end(),
+            State::Delivering { .. } | State::InPlace => self.file().size.unwrap_or(0),
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn lacks_bytes(&self) -> bool {
+        self.file().size.is_none_or(|size| self.received() < size)
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        matches!(self.state, State::InPlace | State::Superseded | State::Refused)
+    }
+
+    /// Whether the driver holds a download for it.
+    pub(crate) fn is_open(&self) -> bool {
+        matches!(self.state, State::Opening | State::Collecting(_) | State::Delivering { .. })
+    }
+
+    pub(crate) fn wants_symbols(&self) -> bool {
+        matches!(
+            self.state,
+            State::CheckingVersion | State::Wanted | State::Opening | State::Collecting(_)
+        )
+    }
+
+    /// Whether the file that has the name already may yet turn out to be the same.
+    pub(crate) fn is_comparing(&self) -> bool {
+        self.comparisons.are_under_way()
+    }
+
+    /// Whether a comparison, the matching, a decode or the delivery is under way.
+    pub(crate) fn is_busy(&self) -> bool {
+        match &self.state {
+            State::Delivering { .. } => true,
+            State::Collecting(intake) if intake.is_busy() => true,
+            _ => self.is_comparing(),
+        }
+    }
+
+    /// Takes a description that may be of a later session, or amend the file's mode or time.
+    pub(crate) fn describe_anew(&mut self, new: FileVersion, out: &mut Outbox) {
+        let known = self.file.version;
+        let is_known = new.version.tsi == known.tsi && new.version.offered == known.offered;
+        let is_amended = is_known && new.info.attributes != self.file().attributes;
+        let is_older = if new.version.signed {
+            new.version.offered < known.offered
+        } else {
+            new.version.local < known.local
+        };
+        if !is_amended && (is_known || is_older) {
+            return self.add_details(&new.info, out);
+        }
+        // The new description replaces the old. Even its digest may differ, if the sender has found
+        // that the bytes have changed.
+        self.file = new;
+        match &mut self.state {
+            State::Delivering { is_described_anew, .. } => *is_described_anew = true,
+            State::Opening | State::Collecting(_) => self.check_version(out),
+            _ => {
+                self.most_received = 0;
+                self.end_attempt(Data::Keep, State::CheckingVersion, out);
+                self.check_version(out);
+            }
+        }
+    }
+
+    /// Adds what a later FDT instance says, such as a digest that was to follow.
+    pub(crate) fn add_details(&mut self, details: &FileInfo, out: &mut Outbox) {
+        let could_compare = Comparisons::are_possible(self.file());
+        let file = &mut self.file.info;
+        file.size = file.size.or(details.size);
+        file.sha256 = file.sha256.or(details.sha256);
+        file.md5 = file.md5.or(details.md5);
+        if file.index == IndexOffer::None {
+            file.index = details.index;
+        }
+        file.decoded_size = file.decoded_size.or(details.decoded_size);
+        file.zero_bytes = file.zero_bytes.max(details.zero_bytes);
+        let is_version_checked =
+            matches!(self.state, State::Wanted | State::Opening | State::Collecting(_));
+        if is_version_checked && !could_compare {
+            self.compare(out);
+        }
+        self.hash_or_deliver(out);
+    }
+
+    /// Takes the size that a packet gives, unless it is known already.
+    pub(crate) fn learn_size(&mut self, size: u64) {
+        self.file.info.size.get_or_insert(size);
+    }
+
+    /// Asks for a download, whose progress may take `max_bytes` of memory if it is resumed.
+    pub(crate) fn open(&mut self, max_size: u64, max_bytes: usize, out: &mut Outbox) {
+        let limits = SizeLimits::new(self.file(), max_size);
+        let resumption = Box::new(Resumption::new(limits, max_bytes));
+        self.state = State::Opening;
+        out.request(
+            self.attempt,
+            Request::Open { file: Box::new(self.file().clone()), resumption },
+        );
+    }
+
+    /// Starts on one of the file's objects, whose first packet has come.
+    pub(crate) fn add_object(
+        &mut self,
+        now: Duration,
+        layout: Layout,
+        max_size: u64,
+        out: &mut Outbox,
+    ) {
+        if let Err(failure) = SizeLimits::new(self.file(), max_size).check(&layout) {
+            return self.fail(now, failure, out);
+        }
+        let State::Collecting(intake) = &mut self.state else { return };
+        let collector = intake.collector_mut();
+        match collector.add_object(layout, out) {
+            Ok(()) => self.hash_or_deliver(out),
+            // What we hold is coded in another way, and nobody is sending that any more.
+            Err(_) if collector.is_idle(now) => self.end_attempt(Data::Discard, State::Wanted, out),
+            Err(_) => out.counters.invalid += 1,
+        }
+    }
+
+    pub(crate) fn add_symbol(
+        &mut self,
+        now: Duration,
+        symbol: Symbol,
+        room: Room,
+        out: &mut Outbox,
+    ) -> Order {
+        let State::Collecting(intake) = &mut self.state else { return Order::Next };
+        let added = intake.collector_mut().add_symbol(now, symbol, room, out);
+        self.note_progress();
+        if added.block_has_enough {
+            self.hash_or_deliver(out);
+        }
+        added.order
+    }
+
+    fn note_progress(&mut self) {
+        let received = self.received();
+        if received / RECOVERY_BYTES > self.most_received / RECOVERY_BYTES {
+            self.failures.note_recovery();
+        }
+        self.most_received = self.most_received.max(received);
+    }
+
+    /// Gives the symbol back, unless it must wait for the matching.
+    pub(crate) fn put_off(&mut self, symbol: Symbol, free_memory: usize) -> Option<Symbol> {
+        match &mut self.state {
+            State::Collecting(intake) => intake.put_off(symbol, &self.file.info, free_memory),
+            _ => Some(symbol),
+        }
+    }
+
+    pub(crate) fn add_index_packet(
+        &mut self,
+        info: IndexInfo,
+        id: PayloadId,
+        payload: &[u8],
+        free_memory: usize,
+    ) {
+        if let State::Collecting(intake) = &mut self.state {
+            intake.add_index_packet(info, id, payload, free_memory);
+        }
+    }
+
+    /// Has the next block looked for among what is held, if it is time for that.
+    pub(crate) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
+        let State::Collecting(intake) = &mut self.state else { return };
+        let tally = intake.advance_matching(now, &self.file.info, out);
+        self.follow_scan(now, tally, out);
+        if let State::Collecting(intake) = &mut self.state
+            && !self.comparisons.are_under_way()
+        {
+            intake.request_match(&self.file, room, out);
+        }
+    }
+
+    fn handle_match_result(&mut self, now: Duration, match_result: MatchResult, out: &mut Outbox) {
+        let State::Collecting(intake) = &mut self.state else { return };
+        if matches!(match_result, MatchResult::Members { are_present: true }) {
+            return self.skip(now, CommitResult::Present, out);
+        }
+        let is_refused = match match_result {
+            MatchResult::OtherVersion => true,
+            MatchResult::UnusableIndex => intake.matching().is_some_and(Match::is_checking),
+            _ => false,
+        };
+        if is_refused {
+            return self.fail(now, Failure::refused(CANNOT_UPDATE_IN_PLACE), out);
+        }
+        let tally = intake.handle_match_result(now, match_result, &self.file.info, out);
+        self.follow_scan(now, tally, out);
+    }
+
+    /// Goes on from a step of the matching. One that has ended has its say before the file is delivered.
+    fn follow_scan(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
+        if let Some(tally) = tally {
+            let name = self.file().file_name();
+            let assumed = self.file().assumed_bytes.unwrap_or(0);
+            self.lacks_assumed_version = tally.found_bytes + tally.skipped_bytes < assumed;
+            if self.lacks_assumed_version {
+                out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
+            }
+            if tally.reused_bytes > 0 {
+                out.tell(now, ReceiveEvent::Reused { file: name, bytes: tally.reused_bytes });
+            }
+        }
+        self.note_progress();
+        self.hash_or_deliver(out);
+    }
+
+    /// Takes the response of a request of the present attempt.
+    pub(crate) fn handle_response(&mut self, now: Duration, response: Response, out: &mut Outbox) {
+        match response {
+            Response::VersionChecked(version_check) => {
+                self.handle_version_check(now, version_check, out)
+            }
+            Response::Compared { is_present: true } => self.skip(now, CommitResult::Present, out),
+            Response::Compared { is_present: false } => {
+                self.comparisons.end_one();
+                self.hash_or_deliver(out);
+            }
+            Response::Opened { resumption, held } => {
+                self.start_collecting(now, resumption.into_progress(), held, out)
+            }
+            Response::Matched(match_result) => self.handle_match_result(now, match_result, out),
+            Response::Decoded { block, result } => {
+                if let State::Collecting(intake) = &mut self.state {
+                    intake.collector_mut().end_decode(block, result, out);
+                    self.hash_or_deliver(out);
+                }
+            }
+            Response::Delivered(commit_result) => {
+                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+                    self.end_attempt(Data::Discard, State::CheckingVersion, out);
+                    self.check_version(out);
+                } else {
+                    self.settle(commit_result, out);
+                }
+            }
+            Response::Mismatch => self.handle_mismatch(now, out),
+            Response::Failed(failure) => self.fail(now, failure, out),
+        }
+    }
+
+    fn handle_version_check(
+        &mut self,
+        now: Duration,
+        version_check: VersionCheck,
+        out: &mut Outbox,
+    ) {
+        // The delivery consults the ledger itself.
+        if matches!(self.state, State::Delivering { .. }) {
+            return;
+        }
+        if let Some(commit_result) = CommitResult::instead(version_check) {
+            return self.skip(now, commit_result, out);
+        }
+        if matches!(self.state, State::CheckingVersion) {
+            self.state = State::Wanted;
+        }
+        self.compare(out);
+    }
+
+    fn start_collecting(
+        &mut self,
+        now: Duration,
+        progress: FileProgress,
+        held: BasisKind,
+        out: &mut Outbox,
+    ) {
+        let was_refused_room =
+            self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
+        let is_first_try = !self.failures.has_invalidated_attempts() || was_refused_room;
+        if is_first_try && self.file().segment().is_none() {
+            let name = self.file().file_name();
+            let resumed = progress.received();
+            out.tell(
+                now,
+                ReceiveEvent::Receiving {
+                    name: name.to_string(),
+                    file: name,
+                    size: self.file().size,
+                    resumed,
+                },
+            );
+            self.failures.note_recovery();
+        }
+        let matching = self.failures.allows_matching().then(|| Match::new(held));
+        let intake = Intake::start(self.attempt, progress, matching, out);
+        self.state = State::Collecting(Box::new(intake));
+        self.hash_or_deliver(out);
+    }
+
+    fn handle_mismatch(&mut self, now: Duration, out: &mut Outbox) {
+        out.counters.mismatches += 1;
+        out.tell(now, ReceiveEvent::mismatch(self.file().file_name()));
+        let pause = self.failures.add_mismatch();
+        let next =
+            if pause.is_zero() { State::Wanted } else { State::Resting { until: now + pause } };
+        let can_be_mended = self.file().index != IndexOffer::None
+            && !self.file().is_bundle()
+            && self.failures.allows_matching();
+        self.end_attempt(if can_be_mended { Data::Recheck } else { Data::Discard }, next, out);
+    }
+
+    pub(crate) fn fail(&mut self, now: Duration, failure: Failure, out: &mut Outbox) {
+        let kind = failure.kind;
+        if !self.failures.is_repeat(now, &failure) {
+            let name = self.file().file_name().to_string();
+            let reason = failure.reason.clone();
+            out.counters.failures += 1;
+            out.tell(now, ReceiveEvent::failed(name, reason, self.mode.retries(kind)));
+        }
+        let pause = self.failures.add_failure(now, failure);
+        if kind.is_final() {
+            self.end_attempt(Data::Discard, State::Refused, out);
+        } else {
+            self.end_attempt(Data::Keep, State::Resting { until: now + pause }, out);
+        }
+    }
+
+    /// Starts the next attempt, if the transfer has rested long enough.
+    pub(crate) fn wake(&mut self, now: Duration, out: &mut Outbox) {
+        if matches!(self.state, State::Resting { until } if until <= now) {
+            self.state = State::CheckingVersion;
+            self.check_version(out);
+        }
+    }
+
+    /// Settles the transfer without delivering it, and says why.
+    pub(crate) fn skip(&mut self, now: Duration, commit_result: CommitResult, out: &mut Outbox) {
+        if let Some(event) = commit_result.skipped_event(self.file().file_name()) {
+            out.tell(now, event);
+        }
+        self.settle(commit_result, out);
+    }
+
+    fn settle(&mut self, commit_result: CommitResult, out: &mut Outbox) {
+        let is_superseded = matches!(commit_result, CommitResult::Superseded(_));
+        let next = if is_superseded { State::Superseded } else { State::InPlace };
+        self.end_attempt(Data::Discard, next, out);
+    }
+
+    /// Stops all work on the transfer, which stays wanted.
+    pub(crate) fn close(&mut self, data: Data, out: &mut Outbox) {
+        // A download with no digest is kept while it rests, and nothing could resume it later.
+        let has_leftovers =
+            !self.file().is_verifiable() && self.failures.has_invalidated_attempts();
+        if data == Data::Discard
+            || self.is_open()
+            || self.is_busy()
+            || has_leftovers && !self.is_settled()
+        {
+            self.end_attempt(data, State::Wanted, out);
+        }
+    }
+
+    /// Ends the attempt, and with it all the work that is under way.
+    fn end_attempt(&mut self, data: Data, next: State, out: &mut Outbox) {
+        let can_resume = self.file().is_verifiable() || matches!(next, State::Resting { .. });
+        if data == Data::Discard || !can_resume {
+            out.request(self.attempt, Request::Discard);
+        } else if data == Data::Recheck {
+            out.request(self.attempt, Request::StartOver);
+        } else if self.is_open() || self.is_busy() {
+            out.request(self.attempt, Request::PutAside);
+        }
+        self.attempt = self.attempt.next();
+        self.state = next;
+        self.comparisons = Comparisons::default();
+    }
+
+    fn check_version(&self, out: &mut Outbox) {
+        out.request(self.attempt, Request::CheckVersion(Box::new(self.file.clone())));
+    }
+
+    fn compare(&mut self, out: &mut Outbox) {
+        if self.comparisons.try_start(&self.file.info) {
+            out.request(self.attempt, Request::Compare(Box::new(self.file.clone())));
+        }
+    }
+
+    /// Has the file delivered once all of it is final, and until then hashed as far as it is.
+    fn hash_or_deliver(&mut self, out: &mut Outbox) {
+        let State::Collecting(intake) = &mut self.state else { return };
+        let collector = intake.collector_mut();
+        let may_deliver = !self.comparisons.are_under_way() && !self.file.info.awaits_digest();
+        match self.file.info.size {
+            Some(size) if may_deliver && collector.has_finished(size) => {
+                self.state = State::Delivering { size, is_described_anew: false };
+                out.request(
+                    self.attempt,
+                    Request::Deliver { size, file: Box::new(self.file.clone()) },
+                );
+            }
+            _ => collector.hash_final_bytes(out),
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The loss that a path has at any rate, and whether there is more than that now.
+
+use std::time::Duration;
+
+use super::path::Sample;
+
+/// Loss is judged over about this many packets, or over fewer if it is plain by then.
+const WINDOW_PACKETS: u64 = 300;
+/// The baseline loss is an average over about this many packets.
+const MEMORY_PACKETS: f64 = 5000.0;
+/// Loss is excessive if it is above the baseline by this share of the packets, by this many packets,
+/// and by this many standard deviations. Chance alone does that once in 30,000 windows.
+pub(super) const MIN_EXCESS: f64 = 0.01;
+const MIN_EXCESS_PACKETS: f64 = 3.0;
+const DEVIATIONS: f64 = 4.0;
+/// Loss that comes with this much delay may be a short queue's, and does not add to the baseline.
+const NOTICEABLE_DELAY: Duration = Duration::from_millis(1);
+/// Loss that comes in bursts varies more than independent loss. Each window has this weight in
+/// finding out by what factor, and counts for at most so many times the factor so far.
+const BURSTINESS_WEIGHT: f64 = 0.1;
+const MAX_SURPRISE: f64 = 6.0;
+const MAX_BURSTINESS: f64 = 30.0;
+
+/// Some samples together.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Window {
+    sent: u64,
+    lost: u64,
+    /// Each sample's rates, multiplied by its packets.
+    send_rates: f64,
+    delivery_rates: f64,
+    /// The longest that a sample has seen.
+    queue_delay: Duration,
+}
+
+/// A window that is long enough to tell.
+pub(super) struct Judged {
+    pub(super) window: Window,
+    pub(super) is_excessive: bool,
+}
+
+impl Window {
+    pub(super) fn of(sample: &Sample) -> Self {
+        let mut window = Self::default();
+        window.add(sample);
+        window
+    }
+
+    pub(super) fn queue_delay(self) -> Duration {
+        self.queue_delay
+    }
+
+    pub(super) fn send_rate(self) -> f64 {
+        self.send_rates / self.sent.max(1) as f64
+    }
+
+    pub(super) fn delivery_rate(self) -> f64 {
+        self.delivery_rates / self.sent.max(1) as f64
+    }
+
+    pub(super) fn add(&mut self, sample: &Sample) {
+        self.sent += sample.sent;
+        self.lost += sample.lost;
+        self.queue_delay = self.queue_delay.max(sample.queue_delay);
+        self.send_rates += sample.send_rate * sample.sent as f64;
+        self.delivery_rates += sample.delivery_rate * sample.sent as f64;
+    }
+
+    pub(super) fn sent(self) -> u64 {
+        self.sent
+    }
+
+    pub(super) fn loss(self) -> f64 {
+        self.lost as f64 / self.sent.max(1) as f64
+    }
+}
+
+pub(super) struct BaselineLoss {
+    baseline: f64,
+    /// The variance of the loss, over that of independent loss.
+    burstiness: f64,
+    window: Window,
+}
+
+impl BaselineLoss {
+    pub(super) fn new() -> Self {
+        Self { baseline: 0.0, burstiness: 1.0, window: Window::default() }
+    }
+
+    /// The share of packets that is lost whatever the rate.
+    pub(super) fn baseline(&self) -> f64 {
+        self.baseline
+    }
+
+    /// Takes loss that a lower rate has not cured as the baseline one.
+    pub(super) fn set_baseline(&mut self, loss: f64) {
+        self.baseline = loss;
+        self.window = Window::default();
+    }
+
+    /// Returns the window that ends with this sample, if one does.
+    pub(super) fn add(&mut self, sample: &Sample) -> Option<Judged> {
+        self.window.add(sample);
+        let window = self.window;
+        let sent = window.sent as f64;
+        let excess = window.lost as f64 - self.baseline * sent;
+        let variance = sent * self.baseline * (1.0 - self.baseline);
+        let threshold = MIN_EXCESS_PACKETS + DEVIATIONS * (variance * self.burstiness).sqrt();
+        let is_excessive = excess > threshold.max(MIN_EXCESS * sent);
+        if !is_excessive && window.sent < WINDOW_PACKETS {
+            return None;
+        }
+        self.window = Window::default();
+        // Only a window that has lost less than baseline is sure to owe nothing to congestion.
+        if variance >= 1.0 && excess < 0.0 {
+            let observed = (excess * excess / variance).min(MAX_SURPRISE * self.burstiness);
+            self.burstiness += BURSTINESS_WEIGHT * (observed - self.burstiness);
+            self.burstiness = self.burstiness.clamp(1.0, MAX_BURSTINESS);
+        }
+        let may_be_congestion =
+            is_excessive || excess > 0.0 && sample.queue_delay > NOTICEABLE_DELAY;
+        if !may_be_congestion {
+            self.baseline += (window.loss() - self.baseline) * sent / (sent + MEMORY_PACKETS);
+        }
+        Some(Judged { window, is_excessive })
+    }
+}

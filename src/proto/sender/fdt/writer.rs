@@ -1,0 +1,165 @@
+//! Turning the FDT's pages into signed instances, and those into packets.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::pages::{PageId, Pages};
+use crate::auth::SIGNATURE_LENGTH;
+use crate::base::time::Wall;
+use crate::fec::{Oti, PayloadId, Scheme};
+use crate::proto::sender::schedule::LINK_HEADERS;
+use crate::proto::sender::settings::Settings;
+use crate::wire::fdt::{ClockStep, FileEntry, FileInfo, Origin};
+use crate::wire::packet::{FDT_HEADER, Header};
+use crate::wire::{InstanceId, Toi, fdt};
+
+/// An instance expires after this long, and is renewed after half of it.
+const LIFETIME: Duration = Duration::from_secs(3600);
+/// A page keeps this many bytes free for the root element.
+const ROOT_ROOM: usize = 280;
+/// In a session that wants reports, the root element is this much longer.
+const FEEDBACK_ROOM: usize = 48;
+/// This is the largest UDP payload over IPv4 on plain Ethernet.
+const ETHERNET_PAYLOAD: usize = 1472;
+/// When the data goes in jumbo frames, the FDT's packets keep to this size. It passes any IPv6
+/// path, so a receiver behind a narrower link learns the symbol size and can say why it gets no data.
+const NARROW_PAYLOAD: usize = 1200;
+/// An instance is one source block, and No-Code allows a block this many symbols.
+const MAX_SYMBOLS: u32 = 1 << 16;
+
+pub(super) struct Writer {
+    settings: Settings,
+    instances: BTreeMap<PageId, Instance>,
+    next_id: u32,
+    clock_step: ClockStep,
+}
+
+struct Instance {
+    id: InstanceId,
+    document: Vec<u8>,
+    /// This is by the wall clock, so that the instance is also renewed when that is set.
+    fresh: Range<Wall>,
+}
+
+impl Writer {
+    pub(super) fn new(settings: Settings) -> Self {
+        Self { settings, instances: BTreeMap::new(), next_id: 0, clock_step: ClockStep::default() }
+    }
+
+    pub(super) fn set_clock_step(&mut self, step: ClockStep) {
+        self.clock_step = step;
+        self.instances.clear();
+    }
+
+    /// The longest packet of the FDT, which is never longer than one that carries a full symbol.
+    fn packet_size(&self) -> usize {
+        match self.settings.packet_size {
+            size if size > ETHERNET_PAYLOAD => NARROW_PAYLOAD,
+            // Symbols are a multiple of four bytes long, and so are their headers.
+            size => size - size % 4,
+        }
+    }
+
+    /// The bytes of a page's packet that are not entries.
+    fn frame_bytes(&self) -> usize {
+        let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
+        let feedback = if self.settings.policy.has_feedback() { FEEDBACK_ROOM } else { 0 };
+        FDT_HEADER + ROOT_ROOM + feedback + signature
+    }
+
+    /// How many bytes of entries fit in one packet.
+    pub(super) fn room_for_entries(&self) -> usize {
+        self.packet_size().saturating_sub(self.frame_bytes())
+    }
+
+    /// About how many bytes all the pages take on the link.
+    pub(super) fn link_bytes(&self, pages: &Pages) -> u64 {
+        let per_page = self.frame_bytes() as u64 + LINK_HEADERS;
+        pages.entry_bytes() as u64 + per_page * pages.ids().len() as u64
+    }
+
+    /// Has the page written anew, as another instance, when it is next sent.
+    pub(super) fn invalidate(&mut self, page: PageId) {
+        self.instances.remove(&page);
+    }
+
+    /// The packets of the page's instance.
+    pub(super) fn packets(&mut self, now: Wall, pages: &Pages, page: PageId) -> Vec<Vec<u8>> {
+        if !self.instances.get(&page).is_some_and(|instance| instance.fresh.contains(&now)) {
+            let instance = self.write(now, pages, page);
+            self.instances.insert(page, instance);
+        }
+        let Instance { id, document, .. } = &self.instances[&page];
+        let symbol_size = self.packet_size() - FDT_HEADER;
+        let oti = Oti::with_block_length(
+            Scheme::NoCode,
+            document.len() as u64,
+            symbol_size as u16,
+            MAX_SYMBOLS,
+        )
+        .expect("a page is far shorter than the largest block");
+        let header = Header::new(self.settings.tsi, Toi::FDT, Scheme::NoCode)
+            .with_instance(*id)
+            .with_oti(&oti)
+            .with_time(now.ntp());
+        let mut packets = Vec::new();
+        for (esi, symbol) in (0..).zip(document.chunks(symbol_size)) {
+            let mut packet = Vec::with_capacity(FDT_HEADER + symbol.len());
+            header.write(PayloadId { sbn: 0, esi }, &mut packet);
+            packet.extend_from_slice(symbol);
+            packets.push(packet);
+        }
+        packets
+    }
+
+    fn write(&mut self, now: Wall, pages: &Pages, page: PageId) -> Instance {
+        let files: String = pages.entries(page).map(|entry| self.element(entry)).collect();
+        let offer = pages.offer(page);
+        // An NTP timestamp has the seconds in its upper half.
+        let expires = (now.plus(LIFETIME).ntp() >> u32::BITS) as u32;
+        let mut document =
+            fdt::instance(self.settings.policy.coding.dialect, expires, offer.as_ref(), &files);
+        if let Some(key) = &self.settings.key {
+            document = key.sign(self.settings.tsi, &document);
+        }
+        let id = InstanceId::wrapping(self.next_id);
+        self.next_id = self.next_id.wrapping_add(1);
+        Instance { id, document: document.into_bytes(), fresh: now..now.plus(LIFETIME / 2) }
+    }
+
+    fn element(&self, entry: &FileEntry) -> String {
+        let clock_step = self.clock_step;
+        // A bundle's members may have been offered long before it.
+        let is_affected =
+            |origin: Origin| origin.offered <= clock_step.until || entry.file.is_bundle();
+        if clock_step.micros == 0 || !entry.file.origin.is_some_and(is_affected) {
+            return fdt::element(entry);
+        }
+        fdt::element(&FileEntry {
+            file: FileInfo { clock_step, ..entry.file.clone() },
+            ..entry.clone()
+        })
+    }
+
+    /// Whether the packets are for other FLUTE software, which may need them in order.
+    pub(super) fn is_compat(&self) -> bool {
+        self.settings.policy.coding.is_compat()
+    }
+
+    /// A packet for each of the page's empty files. Some other receivers deliver such a file only
+    /// when one of its packets comes.
+    pub(super) fn empty_file_packets(&self, pages: &Pages, page: PageId) -> Vec<Vec<u8>> {
+        let symbol_size = (self.packet_size() - FDT_HEADER) as u16;
+        let oti = Oti::with_block_length(Scheme::NoCode, 0, symbol_size, 1)
+            .expect("an empty object is valid");
+        let mut packets = Vec::new();
+        for entry in pages.entries(page).filter(|entry| entry.coding.length == Some(0)) {
+            let header = Header::new(self.settings.tsi, entry.toi, Scheme::NoCode).with_oti(&oti);
+            let mut packet = Vec::new();
+            header.write(PayloadId { sbn: 0, esi: 0 }, &mut packet);
+            packets.push(packet);
+        }
+        packets
+    }
+}

@@ -1,0 +1,101 @@
+//! The receivers that a stream keeps pace with, which RFC 5740 calls acking nodes.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::proto::sender::receivers::{ReceiverId, StreamPosition};
+
+pub(super) struct AckingNodes {
+    expected: u32,
+    /// The stream starts at this time at the latest.
+    deadline: Duration,
+    drop_after: Duration,
+    has_started: bool,
+    nodes: BTreeMap<ReceiverId, Node>,
+    has_dropped_any: bool,
+}
+
+struct Node {
+    position: u64,
+    has_all: bool,
+    /// When it last moved, or had nothing to do.
+    last_progress: Duration,
+}
+
+/// The part of the stream that is on offer.
+pub(super) struct Window {
+    pub(super) bytes: Range<u64>,
+    /// Whether the stream ends there.
+    pub(super) is_last: bool,
+}
+
+impl AckingNodes {
+    pub(super) fn new(expected: u32, wait: Option<Duration>, drop_after: Duration) -> Self {
+        let deadline = wait.unwrap_or(Duration::MAX);
+        Self {
+            expected,
+            deadline,
+            drop_after,
+            has_started: false,
+            nodes: BTreeMap::new(),
+            has_dropped_any: false,
+        }
+    }
+
+    /// Takes how the receivers stand, and returns those that are dropped now.
+    pub(super) fn update(
+        &mut self,
+        now: Duration,
+        positions: impl Iterator<Item = StreamPosition>,
+        window: &Window,
+    ) -> Vec<ReceiverId> {
+        if !self.has_started {
+            // One that has come and gone again is not waited for.
+            self.nodes.clear();
+        }
+        for StreamPosition { id, position, has_all, is_present } in positions {
+            let position = position.min(window.bytes.end);
+            if let Some(node) = self.nodes.get_mut(&id) {
+                node.has_all |= has_all;
+                if position > node.position {
+                    node.position = position;
+                    node.last_progress = now;
+                }
+            } else if is_present && position >= window.bytes.start {
+                self.nodes.insert(id, Node { position, has_all, last_progress: now });
+            }
+        }
+        self.has_started |= self.nodes.len() >= self.expected as usize || now >= self.deadline;
+
+        for node in self.nodes.values_mut() {
+            if node.has_all || node.position == window.bytes.end && !window.is_last {
+                node.last_progress = now;
+            }
+        }
+        let stalled =
+            self.nodes.extract_if(.., |_, node| now - node.last_progress >= self.drop_after);
+        let dropped: Vec<ReceiverId> = stalled.map(|(id, _)| id).collect();
+        self.has_dropped_any |= !dropped.is_empty();
+        dropped
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.nodes.len() as u32
+    }
+
+    /// How far the slowest node has come. There is no position before the start.
+    pub(super) fn position(&self) -> Option<u64> {
+        self.nodes.values().map(|node| node.position).min().filter(|_| self.has_started)
+    }
+
+    /// Whether no node has anything left to get, which is also so when there is none.
+    pub(super) fn are_done(&self) -> bool {
+        self.has_started && self.nodes.values().all(|node| node.has_all)
+    }
+
+    /// Whether as many as were expected have all of the stream, and none was left behind.
+    pub(super) fn have_all_confirmed(&self) -> bool {
+        self.are_done() && self.len() >= self.expected && !self.has_dropped_any
+    }
+}

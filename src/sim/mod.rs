@@ -1,0 +1,9 @@
+//! The real sender and receivers on a virtual network: for tests, and for the fuzzers' targets.
+
+#[cfg(test)]
+mod lan;
+mod receiver;
+pub(crate) mod sender;
+pub mod targets;
+#[cfg(test)]
+mod tests;

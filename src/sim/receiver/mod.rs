@@ -1,0 +1,116 @@
+//! A receiver whose sink is memory, and whose workers answer at once.
+
+mod inline_downloads;
+mod memory_sink;
+mod memory_storage;
+mod miniature;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::mpsc;
+
+use bytes::Bytes;
+pub(super) use inline_downloads::InlineDownloads;
+use memory_sink::{MemorySink, ReceivedFile};
+
+use crate::base::time::Now;
+use crate::event::ReceiveEvent;
+use crate::proto::receiver::{
+    Action, AttemptId, Choice, Mode, Policy, Receiver, Request, Response,
+};
+use crate::wire::{Name, Report};
+
+pub(super) struct SimulatedReceiver {
+    pub(super) receiver: Receiver,
+    downloads: InlineDownloads,
+    /// Without payloads, only a [`miniature`] of each file is kept, and it is delivered empty.
+    has_payloads: bool,
+    /// How far the state machine has declared each download final.
+    final_ends: HashMap<AttemptId, u64>,
+    deliveries: mpsc::Receiver<ReceivedFile>,
+    pub(super) files: BTreeMap<Name, Vec<u8>>,
+    pub(super) events: Vec<ReceiveEvent>,
+    pub(super) reports: Vec<Report>,
+}
+
+pub(super) fn policy() -> Policy {
+    Policy {
+        trust: None,
+        max_size: 1 << 40,
+        identity: None,
+        mode: Mode::Continuous,
+        choice: Choice::Everything,
+        takes_segments: false,
+    }
+}
+
+impl SimulatedReceiver {
+    pub(super) fn new(policy: Policy, has_payloads: bool, now: Now, seed: u64) -> Self {
+        Self::with_basis(policy, has_payloads, now, seed, None)
+    }
+
+    pub(super) fn with_basis(policy: Policy, has_payloads: bool, now: Now, seed: u64, basis: Option<File>) -> Self {
+        let (from_sink, deliveries) = mpsc::channel();
+        Self {
+            receiver: Receiver::new(policy, now, seed),
+            downloads: InlineDownloads::new(MemorySink::new(from_sink, basis)),
+            has_payloads,
+            final_ends: HashMap::new(),
+            deliveries,
+            files: BTreeMap::new(),
+            events: Vec::new(),
+            reports: Vec::new(),
+        }
+    }
+
+    pub(super) fn hear(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
+        self.receiver.handle_datagram(now, from, datagram);
+        self.tick(now);
+    }
+
+    pub(super) fn tick(&mut self, now: Now) {
+        if self.receiver.deadline().is_some_and(|deadline| deadline <= now.elapsed) {
+            self.receiver.handle_timeout(now);
+        }
+        self.downloads.checkpoint_if_due(now.elapsed);
+        loop {
+            while let Some(action) = self.receiver.poll_action() {
+                match action {
+                    Action::Request(attempt, request) => self.serve(attempt, request),
+                    Action::SendReport { report, .. } => self.reports.push(report),
+                    Action::Event(event) => self.events.push(event),
+                }
+            }
+            let Some((attempt, response)) = self.downloads.next_response() else { return };
+            if matches!(response, Response::Delivered(_)) {
+                self.files.extend(self.deliveries.try_iter().map(|file| (file.name, file.content)));
+            }
+            self.receiver.handle_response(now, attempt, response);
+        }
+    }
+
+    fn serve(&mut self, attempt: AttemptId, mut request: Request) {
+        self.check_that_final_bytes_stay(attempt, &request);
+        if !self.has_payloads {
+            miniature::shrink(&mut request);
+        }
+        self.downloads.serve(attempt, request);
+    }
+
+    fn check_that_final_bytes_stay(&mut self, attempt: AttemptId, request: &Request) {
+        match request {
+            Request::Hash { end } => {
+                self.final_ends.insert(attempt, *end);
+            }
+            Request::PutAside | Request::Discard => {
+                self.final_ends.remove(&attempt);
+            }
+            Request::Write(symbol) if symbol.spool_index.is_none() => {
+                let block_start = symbol.layout.part.offset + symbol.block.offset;
+                let final_end = self.final_ends.get(&attempt).copied().unwrap_or(0);
+                assert!(block_start >= final_end, "final bytes were written to");
+            }
+            _ => {}
+        }
+    }
+}

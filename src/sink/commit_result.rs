@@ -1,0 +1,41 @@
+//! What became of a delivery.
+
+use super::reservations::AwaitedCommand;
+use crate::base::digest::Hasher;
+use crate::event::Check;
+use crate::proto::receiver::{CommitResult, Failure};
+use crate::wire::Name;
+use crate::wire::fdt::FileInfo;
+
+pub(crate) enum Delivery {
+    /// The content does not match its digest.
+    Mismatch,
+    /// Nothing has changed, since an older version has a command that has yet to end.
+    Postponed(AwaitedCommand),
+    Done {
+        /// What became of the file, or of each file in the bundle.
+        results: Vec<FileResult>,
+        /// The printable name of each file that failed, with the cause.
+        failures: Vec<(String, Failure)>,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct FileResult {
+    pub(crate) name: Name,
+    pub(crate) commit_result: CommitResult,
+}
+
+impl Check {
+    /// Returns nothing if the hashed content does not match the file's digest.
+    pub(crate) fn of(file: &FileInfo, hasher: &Hasher) -> Option<Self> {
+        if file.awaits_digest() {
+            return None;
+        }
+        match (file.sha256, file.md5) {
+            (Some(expected), _) => (hasher.sha256() == expected).then_some(Self::Sha256),
+            (None, Some(expected)) => (hasher.md5() == Some(expected)).then_some(Self::Md5),
+            (None, None) => Some(Self::Unverified),
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Writing a bundle's members beside its download, where they wait for their names.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use super::destination::Destination;
+use crate::base::digest::{Algorithms, Digest, Hasher};
+use crate::base::text;
+use crate::event::Check;
+use crate::proto::receiver::{Failure, FileVersion, Version};
+use crate::sink::directory::ledger::Latest;
+use crate::sink::directory::output::are_synced_singly;
+use crate::sink::directory::partial::DownloadFile;
+use crate::sink::directory::pending::DeliveredFile;
+use crate::sink::directory::state::create_private;
+use crate::sink::directory::tree::Directory;
+use crate::sink::read_back;
+use crate::sys;
+use crate::sys::MetadataExt;
+use crate::wire::Name;
+use crate::wire::bundle::{Kind, Member, Summary};
+
+/// The directory, within a download's, in which members wait for their names.
+pub(crate) const MEMBERS: &str = "members";
+
+/// A file, a link or a directory that waits for its name.
+pub(crate) struct Staged {
+    pub(crate) member: Member,
+    pub(crate) version: Version,
+    /// Nothing is there for a directory, which is made in its place.
+    pub(crate) path: PathBuf,
+    /// Only a file has content.
+    pub(crate) content: Option<Content>,
+}
+
+pub(crate) struct Content {
+    pub(crate) size: u64,
+    pub(crate) sha256: Digest,
+    pub(crate) check: Check,
+    pub(crate) inode: u64,
+    /// If the same content is in place already, this is what the ledger said when that was found.
+    pub(crate) found_in_place: Option<Latest>,
+}
+
+impl Staged {
+    /// Returns its entry for the queue of pending files. Links and directories have none.
+    pub(crate) fn as_delivered(&self) -> Option<DeliveredFile> {
+        let &Content { size, sha256, check, inode, .. } = self.content.as_ref()?;
+        let name = self.member.name.clone();
+        Some(DeliveredFile { name, size, sha256, check, inode })
+    }
+
+    /// Returns what the bundle's bundle list keeps of its content.
+    pub(crate) fn summary(&self) -> Option<Summary> {
+        let &Content { size, sha256, .. } = self.content.as_ref()?;
+        Some(Summary { size, sha256 })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StageError {
+    /// This member is left out, and the others can still be delivered.
+    #[error("{}", .0.reason)]
+    Member(Failure),
+    /// The entire bundle fails.
+    #[error(transparent)]
+    Bundle(#[from] io::Error),
+}
+
+/// The directory of the member that came last.
+struct LastParent {
+    path: PathBuf,
+    /// This is nothing if the output directory has no such directory yet.
+    directory: Option<Directory>,
+}
+
+pub(crate) struct Staging<'a> {
+    destination: Destination<'a>,
+    path: PathBuf,
+    directory: Directory,
+    bundle: &'a FileVersion,
+    staged: Vec<Staged>,
+    /// Members come a directory at a time, so keeping one open spares most of the walks.
+    last_parent: Option<LastParent>,
+}
+
+impl<'a> Staging<'a> {
+    /// Starts with an empty directory within that of the `download`.
+    pub(crate) fn create(
+        destination: Destination<'a>,
+        download: &Path,
+        bundle: &'a FileVersion,
+    ) -> io::Result<Self> {
+        let path = download.join(MEMBERS);
+        // An earlier try may have left members here.
+        let _ = fs::remove_dir_all(&path);
+        create_private(&path)?;
+        let directory = Directory::root(&path)?;
+        Ok(Self { destination, path, directory, bundle, staged: Vec::new(), last_parent: None })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn members(&self) -> &[Staged] {
+        &self.staged
+    }
+
+    pub(crate) fn add(&mut self, member: Member, input: &mut dyn Read) -> Result<(), StageError> {
+        let leaf = self.staged.len().to_string();
+        let path = self.path.join(&leaf);
+        let mut content = None;
+        match &member.kind {
+            Kind::File => content = Some(self.write_file(&member, input, &path)?),
+            Kind::Link(target) => {
+                // Not every file system has links, and that is no reason to withhold the files.
+                self.directory
+                    .create_link(leaf.as_ref(), target, member.attributes.mtime)
+                    .map_err(|error| StageError::Member(error.into()))?;
+            }
+            Kind::Directory => {}
+        }
+        let version = self.bundle.of_member(&member);
+        self.staged.push(Staged { member, version, path, content });
+        Ok(())
+    }
+
+    /// Makes the members last through a power cut. `data` was opened before any of them was written.
+    pub(crate) fn sync(&self, data: &DownloadFile) -> io::Result<()> {
+        if are_synced_singly(self.staged.len()) { Ok(()) } else { data.sync_file_system() }
+    }
+
+    fn write_file(
+        &mut self,
+        member: &Member,
+        input: &mut dyn Read,
+        path: &Path,
+    ) -> Result<Content, StageError> {
+        let Destination { output, ledger, max_size, .. } = self.destination;
+        let failed = |error| text::io_error("write", path, error);
+        let file = File::create_new(path).map_err(failed)?;
+        let inode = file.metadata()?.ino();
+        let mut hasher = Hasher::new(Algorithms::Sha256);
+        let size = hasher.copy(input, &file).map_err(|error| match error.raw_os_error() {
+            Some(_) => failed(error),
+            // It is the bundle that cannot be read.
+            None => error,
+        })?;
+        if size > max_size {
+            fs::remove_file(path)?;
+            let reason = format!("at {} it is over --max-size", text::size(size));
+            return Err(StageError::Member(Failure::refused(reason)));
+        }
+        let sha256 = hasher.sha256();
+
+        if self.destination.reads_back {
+            read_back::check(&file, path, sha256).map_err(StageError::Member)?;
+        }
+
+        let mut found_in_place = None;
+        if self.is_name_in_use(&member.name) {
+            let latest = ledger.latest(&member.name);
+            if output.find(&member.name, size, sha256).is_some() {
+                found_in_place = Some(latest);
+            }
+        }
+
+        output.apply_to_new_file(&file, member.attributes).map_err(failed)?;
+        if are_synced_singly(self.staged.len() + 1) {
+            file.sync_all().map_err(failed)?;
+        } else {
+            sys::files::flush(&file).map_err(failed)?;
+        }
+        Ok(Content { size, sha256, check: Check::Sha256, inode, found_in_place })
+    }
+
+    fn is_name_in_use(&mut self, name: &Name) -> bool {
+        self.last_parent.take_if(|last| last.path != name.parents());
+        let parent = self.last_parent.get_or_insert_with(|| LastParent {
+            path: name.parents().into(),
+            directory: self.destination.output.parent_of(name),
+        });
+        parent.directory.as_ref().is_some_and(|directory| directory.has(name.leaf()))
+    }
+}

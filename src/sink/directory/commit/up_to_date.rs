@@ -1,0 +1,120 @@
+//! Taking what is in place already as delivered, so that it need not be fetched.
+//!
+//! Hashing takes long, so the ledger is not held for it. What the ledger says of a name is noted
+//! before, and compared afterwards, to see whether another delivery has come between.
+
+use std::io::{self, BufRead};
+
+use super::destination::Destination;
+use crate::event::Check;
+use crate::proto::receiver::{FileVersion, Version, VersionCheck};
+use crate::sink::directory::bundle_lists;
+use crate::sink::directory::ledger::{Latest, Presence};
+use crate::sink::directory::output::OutputDirectory;
+use crate::sink::download::{Verifier, algorithms_for};
+use crate::wire::bundle::{Kind, Member, Summary};
+use crate::wire::{Attributes, Encoding, Name};
+
+/// Says whether the file is in place. If so, it takes this version's mode and time.
+pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> bool {
+    let FileVersion { info: file, version } = file;
+    let ledger = destination.ledger;
+    let name = &file.name;
+    let size = if file.encoding == Encoding::Identity { file.size } else { file.decoded_size };
+    let Some(size) = size else { return false };
+    let before = ledger.latest(name);
+    let Some(found) = destination.output.open_file(name, size) else { return false };
+    let mut verifier = Verifier::with_algorithms(algorithms_for(file));
+    let is_same = file.has_digest()
+        && verifier.advance(&found, size).is_ok()
+        && Check::of(file, &verifier.hasher).is_some();
+    if !is_same {
+        return false;
+    }
+
+    let mut writer = ledger.writer();
+    if ledger.latest(name) != before {
+        return false;
+    }
+    if ledger.check_version(name, *version, Presence::Present) == VersionCheck::Wanted {
+        if let Err(error) = destination.output.apply_to_file(&found, file.attributes) {
+            tracing::warn!("{name} is in place, but its time cannot be set: {error}");
+        }
+        writer.record_committed(&[(name, *version)]);
+    }
+    true
+}
+
+/// A member that was found in place.
+struct Found {
+    pub(crate) name: Name,
+    version: Version,
+    /// What the ledger said of the name before the member was looked at.
+    latest: Latest,
+    /// A directory gets these only once no other thread can be changing it.
+    directory_attributes: Option<Attributes>,
+}
+
+/// Says whether every member that a bundle's bundle list lists is in place, or has been taken by its
+/// consumer during this run. A missing member is an error.
+pub(crate) fn keep_bundle(
+    destination: Destination<'_>,
+    bundle_list: impl BufRead,
+    bundle: &FileVersion,
+) -> io::Result<bool> {
+    let Destination { output, ledger, .. } = destination;
+    let mut found = Vec::new();
+    bundle_lists::read(bundle_list, |member, summary| {
+        let name = &member.name;
+        let version = bundle.of_member(&member);
+        let version_check = ledger.check_version(name, version, output.presence(name));
+        if version_check == VersionCheck::Wanted {
+            let latest = ledger.latest(name);
+            keep_member(output, &member, summary)?;
+            let directory_attributes =
+                (member.kind == Kind::Directory).then_some(member.attributes);
+            found.push(Found { name: member.name, version, latest, directory_attributes });
+        }
+        Ok(())
+    })?;
+
+    let mut writer = ledger.writer();
+    if found.iter().any(|member| ledger.latest(&member.name) != member.latest) {
+        return Ok(false);
+    }
+    for Found { name, directory_attributes, .. } in &found {
+        if let Some(attributes) = *directory_attributes {
+            output.apply_to_directory(&output.open_directory(name.as_path())?, attributes)?;
+        }
+    }
+    let mut versions: Vec<_> = found.iter().map(|member| (&member.name, member.version)).collect();
+    versions.push((&bundle.info.name, bundle.version));
+    versions.retain(|&(name, version)| {
+        ledger.check_version(name, version, Presence::Present) == VersionCheck::Wanted
+    });
+    writer.try_record_committed(&versions)?;
+    Ok(true)
+}
+
+/// Fails unless the member is in place. A file gets the member's mode and time.
+fn keep_member(
+    output: &OutputDirectory,
+    member: &Member,
+    summary: Option<Summary>,
+) -> io::Result<()> {
+    use io::ErrorKind::{InvalidData, NotFound};
+
+    let name = &member.name;
+    match &member.kind {
+        Kind::Directory => output.open_directory(name.as_path()).map(drop),
+        Kind::Link(target) => {
+            let directory = output.open_directory(name.parents())?;
+            if directory.is_link_to(name.leaf(), target) { Ok(()) } else { Err(NotFound.into()) }
+        }
+        Kind::File => {
+            let summary = summary.ok_or(InvalidData)?;
+            let file = output.find(name, summary.size, summary.sha256).ok_or(NotFound)?;
+            output.apply_to_file(&file, member.attributes)
+        }
+    }
+}

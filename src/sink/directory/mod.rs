@@ -1,0 +1,242 @@
+//! The [`Store`], which opens the receiver's directory and delivers into it.
+
+mod bundle_lists;
+mod commit;
+mod ledger;
+mod open_error;
+mod output;
+mod partial;
+mod pending;
+mod state;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, Once};
+
+use bundle_lists::BundleLists;
+use commit::file_delivery::FileDelivery;
+use commit::{Destination, Occupants, bundle_delivery, file_delivery, staging, up_to_date};
+use ledger::Ledger;
+use open_error::OpenError;
+pub(crate) use open_error::cure;
+use output::OutputDirectory;
+pub(crate) use partial::DirectorySink;
+#[cfg(any(test, fuzzing))]
+pub(crate) use partial::Download;
+use partial::DownloadFile;
+pub(crate) use pending::{DeliveredFile, Hook, Pending, Reader};
+use state::{PARTIALS, StateDirectory, StateLock};
+
+use super::commit_result::Delivery;
+use super::download::{ParkingMemory, Verifier};
+use super::log::open_own;
+use super::read_back;
+use crate::base::digest::Tag;
+use crate::base::lock;
+use crate::base::time::Wall;
+use crate::event::Check;
+use crate::proto::receiver::{Failure, FileVersion, VersionCheck};
+use crate::sys;
+pub(crate) use crate::sys::files::{Space, space};
+use crate::wire::Encoding;
+use crate::wire::fdt::FileInfo;
+
+/// This has a byte for the ESI of each symbol that the state machine tracks at once.
+const PARKED_ESI_BYTES: usize = 96 << 20;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rules {
+    /// The largest file, also once its encoding is removed.
+    pub(crate) max_size: u64,
+    /// Whether to give everyone read permission, whatever the sender's modes.
+    pub(crate) world_readable: bool,
+    /// Whether earlier deliveries count. They do not when a capture is read on request.
+    pub(crate) remember: bool,
+    /// Whether each delivered file is owed an `--exec` command.
+    pub(crate) runs_commands: bool,
+    /// Whether each file is read back from the disk before it gets its name.
+    pub(crate) reads_back: bool,
+}
+
+/// A download whose `size` bytes are all in `data`.
+pub(crate) struct CompleteDownload<'a> {
+    pub(crate) key: Tag,
+    pub(crate) data: &'a DownloadFile,
+    pub(crate) size: u64,
+}
+
+/// The owner of the directory's parts. Its methods block, and any thread may call them.
+pub(crate) struct Store {
+    output: OutputDirectory,
+    pub(crate) state_directory: StateDirectory,
+    /// The path of `state_directory`.
+    pub(crate) state: PathBuf,
+    pub(crate) ledger: Ledger,
+    bundle_lists: BundleLists,
+    pub(crate) pending: Arc<Pending>,
+    /// Where the file system has no holes, new downloads park their symbols.
+    pub(crate) has_holes: bool,
+    pub(crate) parking_memory: ParkingMemory,
+    unsynced: Mutex<HashSet<Tag>>,
+    max_size: u64,
+    reads_back: bool,
+    read_back_warning: Once,
+    _lock: StateLock,
+}
+
+impl Store {
+    pub(crate) fn open(out: &Path, rules: Rules) -> Result<Self, OpenError> {
+        let failed = |error| OpenError::Io(out.into(), error);
+        let output = OutputDirectory::create(out, rules.world_readable).map_err(failed)?;
+        let state = StateDirectory::create(out).map_err(failed)?;
+        output.check_writable().map_err(failed)?;
+        let state_lock = state.lock()?;
+        let ledger = if rules.remember {
+            Ledger::load(state.path().join("ledger"), Wall::now())?
+        } else {
+            Ledger::in_memory()
+        };
+        let pending = Pending::open(output.clone(), state.clone(), rules.runs_commands);
+        Ok(Self {
+            output,
+            state: state.path().into(),
+            ledger,
+            bundle_lists: BundleLists::new(state.clone()),
+            pending: Arc::new(pending.map_err(failed)?),
+            has_holes: has_holes(state.path()),
+            parking_memory: ParkingMemory::new(PARKED_ESI_BYTES),
+            state_directory: state,
+            unsynced: Mutex::default(),
+            max_size: rules.max_size,
+            reads_back: rules.reads_back,
+            read_back_warning: Once::new(),
+            _lock: state_lock,
+        })
+    }
+
+    /// Returns a warning if files are to be read back, and that proves nothing here.
+    pub(crate) fn read_back_warning(&self) -> Option<String> {
+        let directory = File::open(&self.state).ok().filter(|_| self.reads_back)?;
+        read_back::warning(&directory, self.output.path())
+    }
+
+    /// Returns the room in the directory. Where that is unknown, it counts as endless.
+    pub(crate) fn space(&self) -> Space {
+        space(self.output.path()).unwrap_or(Space { free: u64::MAX, total: u64::MAX })
+    }
+
+    /// Returns the queue of what is still to be done for delivered files.
+    pub(crate) fn pending(&self) -> Arc<Pending> {
+        self.pending.clone()
+    }
+
+    /// Says whether this version of the file is worth fetching.
+    pub(crate) fn check_version(&self, key: Tag, file: &FileVersion) -> VersionCheck {
+        let FileVersion { info: file, version } = file;
+        let presence = if file.is_bundle() {
+            self.bundle_lists.presence(key)
+        } else {
+            self.output.presence(&file.name)
+        };
+        self.ledger.check_version(&file.name, *version, presence)
+    }
+
+    /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
+    pub(crate) fn check_name(&self, file: &FileInfo) -> Result<(), Failure> {
+        if file.is_bundle() {
+            return Ok(());
+        }
+        let Some(directory) = self.output.parent_of(&file.name) else { return Ok(()) };
+        let was_delivered = self.ledger.is_committed(&file.name);
+        Occupants::new(&self.output).check(&directory, &file.name, was_delivered)
+    }
+
+    /// Says whether the content is in place already. If so, it takes this version's mode and time.
+    pub(crate) fn keep(&self, key: Tag, file: &FileVersion) -> bool {
+        if lock(&self.unsynced).contains(&key) {
+            return false;
+        }
+        let destination = self.destination();
+        if file.info.is_bundle() {
+            // A bundle list that cannot be read only means that the bundle is fetched.
+            let keep = || up_to_date::keep_bundle(destination, self.bundle_lists.open(key)?, file);
+            return keep().unwrap_or(false);
+        }
+        // If the name is not free for it, what is there is another file, whatever it holds.
+        self.check_name(&file.info).is_ok() && up_to_date::keep_file(destination, file)
+    }
+
+    /// Says whether all is in place that a bundle's sender lists in this bundle list.
+    pub(crate) fn keep_members(&self, bundle_list: &[u8], bundle: &FileVersion) -> bool {
+        up_to_date::keep_bundle(self.destination(), bundle_list, bundle).unwrap_or(false)
+    }
+
+    /// Opens the regular file that has this file's name now, unless it is empty.
+    pub(crate) fn open_basis_file(&self, file: &FileInfo) -> Option<File> {
+        let directory = self.output.parent_of(&file.name).filter(|_| !file.is_bundle())?;
+        directory.open_file_if(file.name.leaf(), |size| size > 0)
+    }
+
+    /// Verifies a download, and puts its file or files in place.
+    pub(crate) fn deliver(
+        &self,
+        download: CompleteDownload<'_>,
+        verifier: &mut Verifier,
+        file: &FileVersion,
+    ) -> Result<Delivery, Failure> {
+        let CompleteDownload { key, data, size } = download;
+        file_delivery::finish_hashing(data, size, verifier, &file.info)?;
+        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let destination = self.destination();
+        let delivery = FileDelivery { destination, key, download: &directory, file };
+        let result = match Check::of(&file.info, &verifier.hasher) {
+            check if file.info.encoding != Encoding::Identity => delivery.expand(data, size, check),
+            None => Ok(Delivery::Mismatch),
+            Some(_) if file.info.is_bundle() => {
+                bundle_delivery::deliver(destination, key, &directory, file, data)
+            }
+            Some(check) => delivery.place_data(data, verifier.hasher.sha256(), check),
+        };
+        // A download that failed is kept for another try, but what was made from it would only
+        // fill the disk. Usually neither of these exists.
+        let _ = fs::remove_file(directory.join(file_delivery::EXPANDED));
+        let _ = fs::remove_dir_all(directory.join(staging::MEMBERS));
+        match (&result, data.damage()) {
+            // A decompressor takes an error of the disk for a fault of the content.
+            (Err(_) | Ok(Delivery::Mismatch), Some(damage)) => Err(damage.clone()),
+            _ => result,
+        }
+    }
+
+    pub(crate) fn directory(&self, name: &str) -> io::Result<PathBuf> {
+        self.state_directory.subdirectory(name)
+    }
+
+    fn destination(&self) -> Destination<'_> {
+        Destination {
+            output: &self.output,
+            ledger: &self.ledger,
+            bundle_lists: &self.bundle_lists,
+            pending: &self.pending,
+            unsynced: &self.unsynced,
+            max_size: self.max_size,
+            reads_back: self.reads_back,
+            read_back_warning: &self.read_back_warning,
+        }
+    }
+}
+
+/// Tries whether holes can be made in the directory's files. In doubt they can, as most anywhere.
+fn has_holes(directory: &Path) -> bool {
+    let path = directory.join("hole-probe");
+    let Ok(probe) = open_own(&path) else { return true };
+    let punched = sys::files::punch_hole(&probe, 0..1);
+    drop(probe);
+    let _ = fs::remove_file(path);
+    !punched.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported)
+}

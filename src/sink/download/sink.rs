@@ -1,0 +1,116 @@
+//! Where a receiver keeps its downloads, and puts what it delivers.
+
+use std::sync::Arc;
+
+use super::assembler::Assembler;
+use super::block::BlockStorage;
+use super::matcher::Basis;
+use super::pending_write::PendingWrite;
+use super::storage::Storage;
+use super::verifier::Verifier;
+use crate::base::digest::Tag;
+use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record, VersionCheck};
+use crate::sink::commit_result::Delivery;
+use crate::wire::fdt::FileInfo;
+
+/// Returns whether a file's content is in place already.
+pub(crate) type CompareFn = Box<dyn FnOnce() -> bool + Send>;
+
+/// Hashes what the verifier has not yet seen, and puts the file in place if its digest matches.
+pub(crate) type DeliverFn = Box<dyn FnOnce(&mut Verifier) -> Result<Delivery, Failure> + Send>;
+
+pub(crate) struct FailedDownload {
+    pub(crate) key: Tag,
+    pub(crate) failure: Failure,
+}
+
+/// A sink is called by the thread that takes in packets, so none of its methods may be slow. It
+/// returns what is slow as a function, which a worker calls.
+///
+/// A download is named by its transfer's key. It is open from a successful [`open`](Self::open)
+/// until it is closed, put aside or discarded, and is written and read only in that time.
+///
+/// The methods with a body suit a sink that keeps nothing from one attempt to the next.
+pub(crate) trait Sink {
+    /// Whether this version of the file is worth fetching.
+    fn check_version(&self, _key: Tag, _file: &FileVersion) -> VersionCheck {
+        VersionCheck::Wanted
+    }
+
+    fn prepare_comparison(&self, _key: Tag, _file: FileVersion) -> CompareFn {
+        Box::new(|| false)
+    }
+
+    /// Makes room for a download. `restore` is given the records of any earlier one, until it
+    /// returns false.
+    fn open(
+        &mut self,
+        key: Tag,
+        file: &FileInfo,
+        restore: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<(), Failure>;
+
+    fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure>;
+
+    /// Learns of a new object, or of what has become of a block.
+    fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure>;
+
+    /// The storage that holds the file's own bytes.
+    fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure>;
+
+    /// The storage in which this block is decoded, which starts at once.
+    fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure>;
+
+    /// All `size` bytes of the download are final.
+    fn prepare_delivery(
+        &mut self,
+        key: Tag,
+        size: u64,
+        file: FileVersion,
+    ) -> Result<DeliverFn, Failure>;
+
+    /// Closes a download that has failed, and keeps what it has. The sink may add what it knows of
+    /// the cause to the failure.
+    fn close_failed(&mut self, key: Tag, _failure: &mut Failure) {
+        self.put_aside(key);
+    }
+
+    /// Closes the download if it is open, and keeps what it has for another attempt.
+    fn put_aside(&mut self, key: Tag) {
+        self.discard(key);
+    }
+
+    /// Closes the download if it is open, and removes what it has.
+    fn discard(&mut self, key: Tag);
+
+    /// Closes a download that has failed its digest. Its bytes may be kept as the next one's basis.
+    fn start_over(&mut self, key: Tag) {
+        self.discard(key);
+    }
+
+    /// What the sink holds that may have some of the open download's content.
+    fn basis(&mut self, _key: Tag, _file: &FileInfo) -> Basis {
+        Basis::default()
+    }
+
+    /// Prepares to see whether the members that a bundle's bundle list lists are all in place.
+    fn prepare_member_comparison(&self, _bundle: FileVersion, _bundle_list: Vec<u8>) -> CompareFn {
+        Box::new(|| false)
+    }
+
+    /// A decode or a delivery of this download has found no room, and will be tried again.
+    fn make_room(&mut self, _key: Tag) {}
+
+    /// A sink that writes a stream in order has this.
+    fn assembler(&self) -> Option<Arc<Assembler>> {
+        None
+    }
+
+    /// Makes all that was written outlast a kill, if the sink can resume downloads.
+    fn checkpoint(&mut self) -> Vec<FailedDownload> {
+        Vec::new()
+    }
+
+    /// Removes what has been kept for too long.
+    fn tidy(&mut self) {}
+}

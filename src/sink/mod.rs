@@ -1,0 +1,38 @@
+//! Where a receiver puts what it gets: a [`device`], a [`pipe`], or a directory that is laid out like this.
+//!
+//! ```text
+//! OUT/…                         delivered files
+//! OUT/.rqcast/lock              held by the one receiver that uses OUT
+//! OUT/.rqcast/ledger            which version of each name was delivered
+//! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
+//! OUT/.rqcast/bundle lists-v1/KEY  what a delivered bundle held
+//! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
+//! OUT/.rqcast/exec-lock         held by whoever runs those commands
+//! OUT/.rqcast/report-lock       held by whoever gives those events
+//! ```
+//!
+//! Nothing under `.rqcast` is trusted to be right: whatever it says, a file gets its name only
+//! after its bytes, read back or just decoded from what was, match the sender's digest. So damage
+//! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
+//! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
+
+mod commit_result;
+mod device;
+mod directory;
+pub(crate) mod download;
+mod log;
+pub(crate) mod pipe;
+mod read_back;
+mod reservations;
+
+pub(crate) use commit_result::{Delivery, FileResult};
+pub(crate) use device::{DeviceSink, Disk, Written};
+#[cfg(any(test, fuzzing))]
+pub(crate) use directory::CompleteDownload;
+#[cfg(any(test, fuzzing))]
+pub(crate) use directory::Download;
+pub(crate) use directory::{
+    DeliveredFile, DirectorySink, Hook, Pending, Reader, Rules, Store, cure,
+};
+pub(crate) use download::{FreshBlock, PendingWrite, Verifier};
+pub(crate) use reservations::AwaitedCommand;

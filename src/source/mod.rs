@@ -1,0 +1,139 @@
+//! Where a sender's bytes come from. Its threads keep the offer in step with the [`Input`], and tell
+//! the sender of each [`Change`](crate::proto::sender::Change).
+//!
+//! | Part | Does |
+//! |---|---|
+//! | [`scan`] | walks the paths again and again, and finds what is new, changed or gone |
+//! | [`list`] | remembers each path that a scan has found, and the item that carries it |
+//! | [`pack`] | makes items: a large file alone, and small ones in bundles |
+//! | [`delta`] | makes indexes, and compares files with their basis |
+//! | [`watch`] | tells when a hot folder changes, and when a writer is done |
+//! | [`removal`] | takes the files that are sent out of a hot folder |
+//! | [`segmenter`] | cuts what a reader gives into parts as it comes |
+//! | [`content`] | reads an item's bytes, and checks that they are still those that were offered |
+
+pub(crate) mod content;
+mod delta;
+mod findings;
+mod input;
+mod list;
+mod outbox;
+mod pack;
+mod removal;
+mod scan;
+mod scratch;
+mod segmenter;
+mod settings;
+mod watch;
+
+use std::sync::mpsc;
+
+pub(crate) use delta::Basis;
+use delta::indexer::Indexer;
+use input::Roots;
+pub(crate) use input::{Disposal, Input, MemoryFile, Reader, Root, cannot_send};
+pub(crate) use outbox::Outbox;
+use outbox::Wakeup;
+use pack::DeltaMaker;
+pub(crate) use removal::check_archive;
+use removal::{Removal, RemovalHandle};
+use scan::{ScanLoop, Scanner};
+pub(crate) use settings::{Settings, SharedRate};
+use tokio_util::sync::CancellationToken;
+
+use crate::base;
+use crate::base::error::Error;
+use crate::proto::sender::SourceRequest;
+
+/// The way to the running threads. Dropping it stops them.
+pub(crate) struct Source {
+    waker: mpsc::Sender<Wakeup>,
+    indexer: Option<Indexer>,
+    removal: Option<RemovalHandle>,
+    stop: CancellationToken,
+}
+
+impl Source {
+    pub(crate) fn start(
+        input: &Input,
+        settings: Settings,
+        rate: SharedRate,
+        outbox: Outbox,
+    ) -> Result<Self, Error> {
+        let (waker, wakeups) = mpsc::channel();
+        let stop = CancellationToken::new();
+        let start_indexer = || Indexer::start(outbox.clone(), stop.clone()).map_err(Error::thread);
+        let indexer = settings.indexes_on_request().then(start_indexer).transpose()?;
+        let new_scanner = |roots| {
+            Scanner::new(roots, settings, rate.clone(), &outbox, &waker, stop.clone())
+                .map_err(Error::thread)
+        };
+        let mut removal = None;
+        let scanner = match input {
+            Input::Paths { roots, memory_files, since } => {
+                let mut scanner = new_scanner(Roots::Paths(roots.clone()))?;
+                scanner.add_memory_files(memory_files);
+                if let Some(since) = since {
+                    scanner.compare_with(DeltaMaker::new(
+                        Basis::find(since, roots)?,
+                        outbox.clone(),
+                        stop.clone(),
+                    ));
+                }
+                scanner
+            }
+            Input::HotFolder { path, disposal, .. } => {
+                let mut scanner = new_scanner(Roots::Folder(path.clone()))?;
+                if let Some(disposal) = disposal {
+                    let (for_scanner, handle) =
+                        Removal::start(disposal.clone(), &outbox, &waker, &stop)
+                            .map_err(Error::thread)?;
+                    scanner.remove_with(for_scanner);
+                    removal = Some(handle);
+                }
+                scanner
+            }
+            Input::Reader { name, reader } => {
+                segmenter::start(name.clone(), reader, settings, rate, outbox, wakeups)?;
+                return Ok(Self { waker, indexer, removal, stop });
+            }
+        };
+        let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
+        base::spawn("scan", move || scan_loop.run(&wakeups)).map_err(Error::thread)?;
+        Ok(Self { waker, indexer, removal, stop })
+    }
+
+    pub(crate) fn handle_request(&self, request: SourceRequest) {
+        // A thread that has ended has nothing more to offer, and needs no waking.
+        match request {
+            SourceRequest::Rescan => drop(self.waker.send(Wakeup::Rescan)),
+            SourceRequest::Credit(bytes) => drop(self.waker.send(Wakeup::Credit(bytes))),
+            SourceRequest::MakeIndex(task) => {
+                if let Some(indexer) = &self.indexer {
+                    indexer.request(task);
+                }
+            }
+            SourceRequest::Remove(item) => {
+                if let Some(removal) = &self.removal {
+                    removal.remove(item);
+                }
+            }
+        }
+    }
+
+    /// Stops the threads, and waits until no file is halfway out of the hot folder.
+    pub(crate) fn finish(self) {
+        self.stop.cancel();
+        if let Some(removal) = &self.removal {
+            removal.await_rest();
+        }
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        // The token ends a scan that is under way, and the message ends a pause between scans.
+        self.stop.cancel();
+        let _ = self.waker.send(Wakeup::Stop);
+    }
+}

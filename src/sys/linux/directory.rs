@@ -1,0 +1,102 @@
+//! Calls on the names in an open directory. None follows a symbolic link, unless it says so.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
+use rustix::io::Errno;
+
+/// The umask decides what is left of these.
+const NEW_DIRECTORY_MODE: Mode = Mode::from_bits_truncate(0o777);
+const NEW_FILE_MODE: Mode = Mode::from_bits_truncate(0o666);
+
+/// Fails with `NotADirectory` for a link or a file.
+pub(crate) fn open_directory(parent: &File, name: &OsStr) -> io::Result<File> {
+    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    match fs::openat(parent, name, flags, Mode::empty()) {
+        Err(Errno::LOOP) => Err(io::ErrorKind::NotADirectory.into()),
+        result => Ok(result?.into()),
+    }
+}
+
+pub(crate) fn create_directory(parent: &File, name: &OsStr) -> io::Result<()> {
+    Ok(fs::mkdirat(parent, name, NEW_DIRECTORY_MODE)?)
+}
+
+/// Opens it for reading, without waiting.
+pub(crate) fn open_file(parent: &File, name: &OsStr) -> io::Result<File> {
+    let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    Ok(fs::openat(parent, name, flags, Mode::empty())?.into())
+}
+
+/// Makes a file that does not exist yet.
+pub(crate) fn create_file(parent: &File, name: &OsStr) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(fs::openat(parent, name, flags, NEW_FILE_MODE)?.into())
+}
+
+pub(crate) fn create_link(parent: &File, name: &OsStr, target: &[u8]) -> io::Result<()> {
+    Ok(fs::symlinkat(target, parent, name)?)
+}
+
+pub(crate) fn read_link(parent: &File, name: &OsStr) -> io::Result<Vec<u8>> {
+    Ok(fs::readlinkat(parent, name, Vec::new())?.into_bytes())
+}
+
+pub(crate) fn move_into(from: &Path, parent: &File, name: &OsStr) -> io::Result<()> {
+    Ok(fs::renameat(CWD, from, parent, name)?)
+}
+
+pub(crate) fn rename(parent: &File, from: &OsStr, to: &OsStr) -> io::Result<()> {
+    Ok(fs::renameat(parent, from, parent, to)?)
+}
+
+pub(crate) fn remove_file(parent: &File, name: &OsStr) -> io::Result<()> {
+    Ok(fs::unlinkat(parent, name, AtFlags::empty())?)
+}
+
+pub(crate) fn exists(parent: &File, name: &OsStr) -> bool {
+    fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW).is_ok()
+}
+
+/// Only a regular file has a size.
+pub(crate) fn size(parent: &File, name: &OsStr) -> Option<u64> {
+    let found = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW).ok()?;
+    FileType::from_raw_mode(found.st_mode).is_file().then_some(found.st_size as u64)
+}
+
+/// Says what this name is or leads to, if that is a device, a FIFO or a socket.
+pub(crate) fn special_kind(parent: &File, name: &OsStr) -> Option<&'static str> {
+    match FileType::from_raw_mode(fs::statat(parent, name, AtFlags::empty()).ok()?.st_mode) {
+        FileType::BlockDevice | FileType::CharacterDevice => Some("a device"),
+        FileType::Fifo => Some("a FIFO"),
+        FileType::Socket => Some("a socket"),
+        _ => None,
+    }
+}
+
+/// Does nothing to a file of another owner, since only its owner may set its time.
+pub(crate) fn set_mtime(file: &File, seconds: i64, nanos: u32) -> io::Result<()> {
+    match fs::futimens(file, &only_mtime(seconds, nanos)) {
+        Err(Errno::PERM) => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+pub(crate) fn set_link_mtime(
+    parent: &File,
+    name: &OsStr,
+    seconds: i64,
+    nanos: u32,
+) -> io::Result<()> {
+    Ok(fs::utimensat(parent, name, &only_mtime(seconds, nanos), AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+fn only_mtime(seconds: i64, nanos: u32) -> Timestamps {
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec: seconds, tv_nsec: nanos as _ },
+    }
+}
