@@ -2,6 +2,11 @@
 
 use std::io::Write;
 
+use super::{fixed, oti, random_bytes, seconds, stored_index};
+use crate::proto::sender::{Change, IndexOutcome, SourceRequest};
+use crate::sim::lan::{Circumstances, Lan};
+use crate::wire::fdt::IndexOffer;
+
 /// Returns the bytes that are sent until the holder of `basis` has confirmed `content`.
 fn cost(content: &[u8], basis: &[u8]) -> u64 {
     let mut lan = Lan::new(Some(1), fixed(20));
