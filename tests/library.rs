@@ -150,7 +150,8 @@ fn a_stream_goes_from_a_reader_to_a_writer() {
         let mut receiver = Receiver::builder_for_writer(writer).group(address).start().unwrap();
         await_listening(&mut receiver).await;
         let reader = io::Cursor::new(content.clone());
-        let sender = sender_to(address).reader(reader).name("log").stream().expect(1).start().unwrap();
+        let sender =
+            sender_to(address).reader(reader).name("log").stream().expect(1).start().unwrap();
         let handle = sender.handle();
         assert_eq!(sender.wait().await.unwrap(), Outcome::Complete);
         assert_eq!(receiver.wait().await.unwrap(), Outcome::Complete);
@@ -166,14 +167,20 @@ fn an_image_is_written_over_a_disk_and_an_observer_hears_of_it() {
         let content = random_bytes(500_000);
         let disk = directory.join("disk");
         fs::write(&disk, vec![0; 1_000_000]).unwrap();
-        let config = Receiver::builder_for_path(&disk).name("lab.img").group(address).build().unwrap();
+        let config =
+            Receiver::builder_for_path(&disk).name("lab.img").group(address).build().unwrap();
         let (events, heard) = mpsc::channel();
         let receiver = config.start_with(move |event| events.send(event.clone()).unwrap()).unwrap();
-        let sender = sender_to(address).bytes("lab.img", content.clone()).expect(1).start().unwrap();
+        let sender =
+            sender_to(address).bytes("lab.img", content.clone()).expect(1).start().unwrap();
         assert_eq!(sender.wait().await.unwrap(), Outcome::Complete);
         assert_eq!(receiver.wait().await.unwrap(), Outcome::Complete);
         assert!(fs::read(&disk).unwrap().starts_with(&content));
-        assert!(heard.try_iter().any(|event| matches!(event, ReceiveEvent::Delivered { size: 500_000, .. })));
+        assert!(
+            heard
+                .try_iter()
+                .any(|event| matches!(event, ReceiveEvent::Delivered { size: 500_000, .. }))
+        );
     });
 }
 

@@ -28,69 +28,69 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -s v -l verbose -d 'Say more
 complete -c rqcast -n "__fish_rqcast_needs_command" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_needs_command" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_needs_command" -s V -l version -d 'Print version'
-complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files, and then repair for them until stopped'
-complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "recv" -d 'Receive files into a directory'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files, directories, disks or streams to any number of hosts'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "recv" -d 'Receive files into a directory, onto a disk or into a pipe'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "daemon" -d 'Run the senders and receivers of a config file'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "status" -d 'Show what the daemon is doing'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check this host\'s network, and say how to cure what is wrong'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'The speed in bits a second, such as 200M; `auto` follows the slowest host, and `max` has no limit [default: 50M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Stop when this many hosts have everything, and send only what hosts say is missing' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after the files and this much repair data, such as 25% [default: send repair without end]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send first what has changed since this old version of the file or tree; with --repair, send only that' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory once its --repair has left or --expect is met' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory when it has been sent' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'With --stream and --expect, start after this long even if fewer hosts are there' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'With --stream and --expect, give up on a host that makes no progress for this long [default: 60s]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Encrypt and authenticate every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send slower than this [default: 1M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l max-rate -d 'With --rate auto, never send faster than this [default: the interface\'s speed]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --expect, the rate while no receiver needs anything [default: 2% of the rate]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after this much repair, such as 25% [default: repair without end]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send first what a holder of this old version of the file or tree lacks, and with --repair only that' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Send what receivers report that they need, and stop when this many receivers have everything' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'With --stream and --expect, start after this long even if fewer receivers are there' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code' -r -f -a "raptorq\t'RFC 6330'
-raptor\t'RFC 5053'
-none\t'RFC 5445: a plain carousel'"
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l order -d 'The order of the blocks [default: interleaved; with --compat, sequential]' -r -f -a "interleaved\t'All blocks at once, a little of each: best under loss and for late receivers'
-sequential\t'Block after block, each with its repair: reads and writes the disk in order'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --expect, the rate while no host is missing anything [default: 2% of the rate]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for encoded blocks and repair symbols [default: 512M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code that makes the repair data' -r -f -a "raptorq\t'RFC 6330'
+raptor\t'RFC 5053'
+none\t'RFC 5445: no code, so the files are only repeated'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l order -d 'The order of the blocks [default: interleaved; with --compat, sequential]' -r -f -a "interleaved\t'All blocks at once, a little of each: best under loss and for late receivers'
+sequential\t'Block after block, each with its repair: reads and writes the disk in order'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for making repair data [default: 512M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut files that are larger than this into parts [default: about 6 GB]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Seal every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file once its --repair has left or --expect is met'
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair-only -d 'Send only repair, from a random symbol on, so as to add to another sender of the same files'
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair-only -d 'Send only repair data, so as to add to another sender of the same files'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file when it has been sent'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE software can receive: small blocks in order, Content-MD5, and each file on its own'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, the file to take where several are on offer' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, take only the file or stream of this name' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are encrypted with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are sealed with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this [default: 16T]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is being sent is in place'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l from-now -d 'With --to and a pipe, join a stream that has begun, and go on after a gap'
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is on offer is in place'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d 'Make delivered files readable by all local users, whatever their mode at the sender'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l read-back -d 'Read each file back from the disk before it gets its name, as --to does with a device'
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s h -l help -d 'Print help'

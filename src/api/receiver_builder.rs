@@ -338,10 +338,10 @@ impl ReceiverBuilder {
         let refuse = |message| Error::in_setting("name", message);
         match (&self.place, &self.name) {
             (Place::Directory(_), None) => Ok(Choice::Everything),
-            (Place::Directory(_), Some(_)) => Err(refuse("--name picks the file for --to; --out takes all that is on offer")),
+            (Place::Directory(_), Some(_)) => Err(refuse("--name picks the file for --to; --out takes all that is being sent")),
             (_, None) => Ok(Choice::OnlyFile),
             (_, Some(name)) => Name::new(name.as_os_str().as_encoded_bytes()).map(Choice::Named).map_err(|_| {
-                refuse("--name must be a file's name as the sender offers it, such as lab.img or images/lab.img")
+                refuse("--name must be a file's name as the sender gives it, such as lab.img or images/lab.img")
             }),
         }
     }

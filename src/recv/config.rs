@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::hook_runner::InvalidCommandLine;
 use crate::auth::{Secret, Trust};
 use crate::net::Group;
 use crate::proto::receiver::{Choice, Mode};
@@ -107,4 +106,3 @@ impl CommandLine {
 #[derive(Debug, thiserror::Error)]
 #[error("--exec is empty or has an unclosed quote; give a program and its arguments")]
 pub(crate) struct InvalidCommandLine;
-

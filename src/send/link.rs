@@ -274,7 +274,7 @@ async fn read_reports(socket: Arc<UdpSocket>, inbox: Inbox) {
     let mut buffer = [0; MAX_REPORT];
     loop {
         match socket.recv_from(&mut buffer).await {
-            Ok((length, from)) => inbox.send_report(from, &buffer[..length]),
+            Ok((length, from)) => inbox.enqueue_report(from, &buffer[..length]),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(_) => tokio::time::sleep(READ_PAUSE).await,
         }

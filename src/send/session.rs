@@ -105,7 +105,7 @@ impl Inbox {
     }
 
     /// A report that finds no room is dropped, and its receiver will send another.
-    pub(super) fn send_report(&self, from: SocketAddr, datagram: &[u8]) {
+    pub(super) fn enqueue_report(&self, from: SocketAddr, datagram: &[u8]) {
         if self.waiting_reports.load(Ordering::Relaxed) < MAX_WAITING_REPORTS {
             self.waiting_reports.fetch_add(1, Ordering::Relaxed);
             self.send(SessionInput::Report { from, datagram: datagram.to_vec() });

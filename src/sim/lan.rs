@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::Duration;
@@ -117,7 +118,11 @@ impl Lan {
     }
 
     /// A host with a basis file keeps the real bytes of what it receives.
-    pub(super) fn add_host_with_basis(&mut self, circumstances: Circumstances, basis: Option<File>) {
+    pub(super) fn add_host_with_basis(
+        &mut self,
+        circumstances: Circumstances,
+        basis: Option<File>,
+    ) {
         let number = self.hosts.len() as u64;
         let policy =
             Policy { identity: Some(Identity { number, host: b"lab-0123".to_vec() }), ..policy() };

@@ -91,7 +91,7 @@ fn a_file_that_changes_on_its_way_is_cleared_only_after_it_is_sent_anew() {
         let _receiver = place.listen("--out out");
         let sender =
             place.start("send --watch hot --rate 5M --repair 5% --move-sent hot/.sent --json");
-        sender.await_log("offering a");
+        sender.await_log("sending a");
         let newer = place.file("newer", 700_000);
         fs::rename(place.path("newer"), place.path("hot/a")).unwrap();
         wait_until("the move", || !place.path("hot/a").exists());

@@ -125,7 +125,7 @@ fn a_reload_loses_no_transfer_and_a_bad_config_changes_nothing() {
         }
         let log = daemon.stop(0).log();
         assert_eq!(
-            ["offering a", "resuming a", "receiving a"].map(|text| log.matches(text).count()),
+            ["sending a", "resuming a", "receiving a"].map(|text| log.matches(text).count()),
             [1, 1, 3]
         );
     });

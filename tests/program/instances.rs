@@ -122,7 +122,7 @@ fn in_version_1_complete_does_not_say_that_one_instance_lists_everything() {
         // Until its earlier instance comes round again, the other file is only symbols.
         wait_until("the receiver to miss the table", || {
             send(symbols(1, b"one", true));
-            receiver.log().contains("no file table has described")
+            receiver.log().contains("has not named yet")
         });
         send(instance_of(1, 1, "", &file(1, "early", "")));
         receiver.exits(0);

@@ -11,6 +11,7 @@ mod deliveries;
 mod devices;
 mod empty_root;
 mod figures;
+mod guide;
 mod instances;
 mod interop;
 mod interruptions;

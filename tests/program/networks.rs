@@ -156,13 +156,13 @@ fn packets_are_sized_from_the_interface_and_a_refused_one_is_an_error() {
             sh(&format!("ip -n h1 link set eth0 mtu {mtu}; ip -n h2 link set eth0 mtu {mtu}"));
             let sender = on(place, &lan, 1, &format!("send {flag} a"));
             on(place, &lan, 2, &format!("recv --once --out {symbol}")).exits(0);
-            sender.logged(&format!(" {symbol}-byte symbols"));
+            sender.logged(&format!(" {symbol} bytes of data in a packet"));
             assert!(place.holds(format!("{symbol}/a"), &content));
         }
         on(place, &lan, 1, "send --mtu 1500 a").exits(2).logged("eth0 has an MTU of 300");
         sh("ip -n h1 link set eth0 mtu 1500");
         let sender = on(place, &lan, 1, "send a");
-        sender.await_log("on offer");
+        sender.await_log("to send;");
         sh("ip -n h1 link set eth0 mtu 1000");
         sender.exits(1).logged("refuses a packet of 1500 bytes");
     });

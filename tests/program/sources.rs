@@ -68,7 +68,7 @@ fn a_tree_is_shown_by_its_own_name_once() {
         place.file(&format!("photos/{index}"), 10);
     }
     let log = place.run("send --pcap x --repair 0% photos", 0).log();
-    assert!(log.matches("offering photos/").count() == 1 && !log.contains("rqcast-"), "{log}");
+    assert!(log.matches("sending photos/").count() == 1 && !log.contains("rqcast-"), "{log}");
     let offered = place.run("send --json --pcap x --repair 0% photos", 0).events("offered");
     assert!(offered.len() > 1);
     for event in offered {
@@ -94,7 +94,7 @@ fn what_is_held_back_is_named_once_and_shown_in_the_status() {
             daemon.log().contains("waiting for growing: it keeps changing")
         });
         wait_until("the open file in the status", || shows("open for writing"));
-        daemon.await_log("offering growing");
+        daemon.await_log("sending growing");
         assert_eq!(daemon.log().matches("waiting for open").count(), 1);
     });
 }

@@ -206,6 +206,22 @@ impl Place {
     }
 }
 
+/// Fails if the reference lacks this event, or one of its fields.
+fn assert_documented(event: &Value) {
+    let reference = include_str!("../../docs/reference/events.md");
+    let (introduction, _) = reference.split_once("\n## ").unwrap();
+    let row_start = format!("| `{}` |", event["event"].as_str().unwrap());
+    let rows: String = reference.lines().filter(|line| line.starts_with(&row_start)).collect();
+    assert!(!rows.is_empty(), "the reference lacks {event}");
+    for field in event.as_object().unwrap().keys() {
+        let quoted = format!("`{field}`");
+        assert!(
+            rows.contains(&quoted) || introduction.contains(&quoted),
+            "the reference lacks {quoted} of {event}"
+        );
+    }
+}
+
 /// A filter that loses this share of the packets.
 pub(crate) fn lossy(percent: u32, seed: u64) -> impl FnMut(&Vec<u8>) -> bool + Send + 'static {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -259,6 +275,7 @@ impl Process {
         lines
             .iter()
             .map(|line| serde_json::from_str::<Value>(line).unwrap())
+            .inspect(assert_documented)
             .filter(|event| event["event"] == kind)
             .collect()
     }

@@ -177,7 +177,7 @@ fn bounded_senders_end_by_themselves() {
         place.run("send --duration 140ms a", 3);
         for (flags, code) in [("", 0), ("--duration 1h", 3), ("--repair 5%", 3)] {
             let sender = place.start(&format!("send --rate 100k {flags} a"));
-            sender.await_log("on offer");
+            sender.await_log("to send;");
             sender.stop(code).logged("before everything was sent");
         }
         place.write("empty", "");

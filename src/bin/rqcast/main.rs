@@ -3,6 +3,7 @@
 
 mod commands;
 mod daemon;
+mod examples;
 mod exit;
 mod flags;
 #[cfg(test)]
@@ -36,29 +37,32 @@ use crate::screen::console;
 #[command(
     name = "rqcast",
     version,
-    after_help = "Exit codes: 0 done, 1 failed, 2 bad usage or config, 3 incomplete."
+    after_help = examples::help("rqcast") + "\nExit codes: 0 done, 1 failed, 2 bad usage or config, 3 incomplete."
 )]
 struct Cli {
     #[command(subcommand)]
     command: Command,
 
     /// Say more; twice for everything. RUST_LOG overrides this
-    #[arg(short, long, global = true, action = clap::ArgAction::Count, display_order = 100)]
+    #[arg(short, long, global = true, action = clap::ArgAction::Count, help_heading = "Logging")]
     verbose: u8,
 
     /// Show no progress, and log only warnings and errors. Results are still printed
-    #[arg(short, long, global = true, conflicts_with = "verbose", display_order = 101)]
+    #[arg(short, long, global = true, conflicts_with = "verbose", help_heading = "Logging")]
     quiet: bool,
 }
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Send files, and then repair for them until stopped
+    /// Send files, directories, disks or streams to any number of hosts
+    #[command(after_help = examples::help("send"))]
     Send(SendOptions),
-    /// Receive files into a directory
+    /// Receive files into a directory, onto a disk or into a pipe
     #[command(override_usage = "rqcast recv [OPTIONS] (--out <DIR> | --to <PATH>)")]
+    #[command(after_help = examples::help("recv"))]
     Recv(ReceiveOptions),
     /// Run the senders and receivers of a config file
+    #[command(after_help = examples::help("daemon"))]
     Daemon {
         /// The config file
         #[arg(long, value_name = "FILE", default_value = "/etc/rqcast/rqcast.toml")]
@@ -68,12 +72,16 @@ enum Command {
         check: bool,
     },
     /// Show what the daemon is doing
+    #[command(after_help = examples::help("status"))]
     Status(status::Options),
     /// Check this host's network, and say how to cure what is wrong
+    #[command(after_help = examples::help("doctor"))]
     Doctor(doctor::Options),
     /// Make a signing key or a shared secret
+    #[command(after_help = examples::help("keygen"))]
     Keygen(keygen::Options),
     /// Send a file to three receivers on this machine, through loss
+    #[command(after_help = examples::help("demo"))]
     Demo(demo::Options),
 }
 
@@ -145,8 +153,8 @@ fn check_config(path: &Path) -> Result<Exit, Fatal> {
     if config.has_errors() {
         return Ok(Exit::Usage);
     }
-    let tables = text::count(config.tables.len() as u64, "table");
-    console::print(format!("{} is valid: {tables}\n", Printable::path(path)));
+    let sections = text::count(config.tables.len() as u64, "section");
+    console::print(format!("{} is valid: {sections}\n", Printable::path(path)));
     Ok(Exit::Done)
 }
 

@@ -1,4 +1,4 @@
-//! The manual pages and completions in `deploy/` are made from the flags, and must match them.
+//! The manual pages, the reference and the completions are made from the flags, and must match them.
 
 use std::path::Path;
 
@@ -26,17 +26,20 @@ fn the_packaged_manual_and_completions_are_current() {
     command.build();
     let mut files = Vec::new();
     for page in manual::pages(&command) {
-        files.push((format!("man/{}", page.file_name), page.text.into_bytes()));
+        files.push((format!("deploy/man/{}", page.file_name), page.text.into_bytes()));
+    }
+    for page in manual::reference::pages(&command) {
+        files.push((format!("docs/reference/{}", page.file_name), page.text.into_bytes()));
     }
     for (shell, name) in
         [(Shell::Bash, "rqcast"), (Shell::Zsh, "_rqcast"), (Shell::Fish, "rqcast.fish")]
     {
         let mut text = Vec::new();
         clap_complete::generate(shell, &mut command, "rqcast", &mut text);
-        files.push((format!("completions/{name}"), text));
+        files.push((format!("deploy/completions/{name}"), text));
     }
     for (name, text) in files {
-        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy").join(&name);
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(&name);
         if std::env::var_os("RQCAST_REGENERATE").is_some() {
             std::fs::write(&path, &text).unwrap();
         }

@@ -51,7 +51,7 @@ pub(super) struct Source {
 pub(super) enum Refusal {
     #[error("{0}")]
     Distrusted(String),
-    #[error("its file table cannot be read: {0}")]
+    #[error("its list of files cannot be read: {0}")]
     Unreadable(String),
 }
 

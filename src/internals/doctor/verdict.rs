@@ -51,7 +51,7 @@ pub(super) fn check_acceptance(diagnosis: &mut Diagnosis, source: Source, sender
             diagnosis.note(refused(&why.to_string()), "check the sender's settings");
         }
         (Traffic::Session(_), None) => diagnosis.note(
-            format!("no whole file table was read from {address}, so a receiver may or may not accept it"),
+            format!("no whole list of files was read from {address}, so a receiver may or may not accept it"),
             "listen for longer with --duration; if that does not help, lower the sender's --mtu",
         ),
     }
@@ -66,7 +66,7 @@ pub(super) fn check_packet_size(
     mtu: Option<usize>,
 ) {
     let what = format!(
-        "heard the file table of {} but none of its packets of {size} bytes",
+        "heard the list of files of {} but none of its packets of {size} bytes",
         source.address
     );
     match mtu {

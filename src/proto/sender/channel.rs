@@ -145,7 +145,7 @@ impl Channel {
     ) -> Transmit {
         let pace = self.pace(now.elapsed);
         let until_offer =
-            self.repeat_offer(now, pace, fdt).min(fdt.send_heartbeat(now, HEARTBEAT_INTERVAL));
+            self.repeat_offer_page(now, pace, fdt).min(fdt.send_heartbeat(now, HEARTBEAT_INTERVAL));
         if let Some(packet) = self.poll_fdt(now, pace, fdt) {
             self.sent_packets.add_other_packet();
             if !packet.is_repeat {
@@ -156,12 +156,12 @@ impl Channel {
         if let Some(span) =
             self.schedule.next_requested_span(now.elapsed, REQUESTED_SPAN_FACTOR * max_bytes)
         {
-            return Transmit::Requested(self.log(span, fdt));
+            return Transmit::Requested(self.record_span(span, fdt));
         }
         // The last pending repair may have been found done just now.
         let pace = self.pace(now.elapsed);
         if let Some(span) = self.poll_carousel(now.elapsed, pace, max_bytes) {
-            return Transmit::Carousel(self.log(span, fdt));
+            return Transmit::Carousel(self.record_span(span, fdt));
         }
         let until_carousel = match pace {
             Pace::Idle(_) if self.schedule.has_work() => self.idle_pacer.wait(now.elapsed),
@@ -171,7 +171,7 @@ impl Channel {
         Transmit::Wait(fdt.idle_wait(now.elapsed).min(until_offer).min(until_carousel))
     }
 
-    fn log(&mut self, span: Span, fdt: &mut FdtSender) -> Span {
+    fn record_span(&mut self, span: Span, fdt: &mut FdtSender) -> Span {
         fdt.count_data(self.schedule.link_bytes(span));
         self.sent_packets.add_span(span);
         self.last_news = self.sent_packets.last_number();
@@ -190,8 +190,8 @@ impl Channel {
         }
     }
 
-    /// Has the offer repeated as reports need it, and returns how long it is until the next time.
-    fn repeat_offer(&self, now: Now, pace: Pace, fdt: &mut FdtSender) -> Duration {
+    /// Has the FDT's page with the offer repeated as reports need it, and returns how long it is until the next time.
+    fn repeat_offer_page(&self, now: Now, pace: Pace, fdt: &mut FdtSender) -> Duration {
         if !self.has_feedback {
             return Duration::MAX;
         }
@@ -200,7 +200,7 @@ impl Channel {
             Pace::Probing => PROBE_INTERVAL.max(packet_time(PACKETS_PER_PROBE)),
             Pace::Idle(_) | Pace::Full => OFFER_INTERVAL.max(packet_time(PACKETS_PER_OFFER)),
         };
-        fdt.repeat_offer(now, interval)
+        fdt.repeat_offer_page(now, interval)
     }
 
     fn poll_fdt(&mut self, now: Now, pace: Pace, fdt: &mut FdtSender) -> Option<FdtPacket> {

@@ -200,8 +200,8 @@ impl Sender {
                     removals.forget(item);
                 }
             }
-            Change::Whole(has_found_all) => {
-                self.offer.set_whole(has_found_all);
+            Change::Whole(is_whole) => {
+                self.offer.set_whole(is_whole);
                 if self.is_whole() && self.stage == Stage::Growing {
                     self.stage = Stage::Announced;
                     self.announce_offer();
@@ -238,7 +238,8 @@ impl Sender {
         }
     }
 
-    /// Learns from the queue which packets have left, and gives it the rate.
+    /// Learns from the queue which packets have left, and gives it the rate. It may take back
+    /// packets that have not left, or start the schedule again for a link that has missed some.
     pub(crate) fn handle_queue(&mut self, now: Now, queue: &mut SendQueue) {
         self.clock.set_halted(now.elapsed, queue.is_halted());
         for departure in queue.take_departures() {

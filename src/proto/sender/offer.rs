@@ -259,8 +259,8 @@ impl Offer {
     }
 
     /// Says whether the source has nothing more to add for now.
-    pub(super) fn set_whole(&mut self, has_found_all: bool) {
-        self.fdt.set_whole(has_found_all && self.lost.is_empty() && self.paused.is_empty());
+    pub(super) fn set_whole(&mut self, is_whole: bool) {
+        self.fdt.set_whole(is_whole && self.lost.is_empty() && self.paused.is_empty());
     }
 
     /// Lets go of the item's bytes, which will not be read again.

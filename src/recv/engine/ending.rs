@@ -163,7 +163,7 @@ fn tell_of_missing_name(summary: &Summary<'_>, emitter: &Emitter) -> bool {
         && !survey.file_names.contains(&name.to_string());
     if is_missing {
         emitter.warn(format!(
-            "{name} is not on offer so far; --name can pick from {}",
+            "{name} is not being sent so far; --name can pick from {}",
             list(&survey.file_names)
         ));
     }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use command::ExecCommand;
-pub(crate) use command::{InvalidCommandLine, wait_for_commands};
+pub(crate) use command::wait_for_commands;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 pub(super) use worker::Coverage;

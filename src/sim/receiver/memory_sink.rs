@@ -1,6 +1,7 @@
 //! A sink that keeps downloads in memory, and delivers files into a channel.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::sync::{Arc, Mutex, mpsc};
 
 use super::memory_storage::MemoryStorage;
@@ -8,7 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
 use crate::sink::download::{
-    BlockStorage, CompareFn, DeliverFn, Parking, ParkingMemory, Sink, Storage,
+    Basis, BlockStorage, CompareFn, DeliverFn, Parking, ParkingMemory, Sink, Storage,
 };
 use crate::sink::{Delivery, PendingWrite};
 use crate::wire::fdt::FileInfo;

@@ -6,6 +6,7 @@ mod memory_storage;
 mod miniature;
 
 use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
 use std::net::SocketAddr;
 use std::sync::mpsc;
 
@@ -49,7 +50,13 @@ impl SimulatedReceiver {
         Self::with_basis(policy, has_payloads, now, seed, None)
     }
 
-    pub(super) fn with_basis(policy: Policy, has_payloads: bool, now: Now, seed: u64, basis: Option<File>) -> Self {
+    pub(super) fn with_basis(
+        policy: Policy,
+        has_payloads: bool,
+        now: Now,
+        seed: u64,
+        basis: Option<File>,
+    ) -> Self {
         let (from_sink, deliveries) = mpsc::channel();
         Self {
             receiver: Receiver::new(policy, now, seed),

@@ -61,7 +61,9 @@ pub(in crate::sim) fn true_index(content: &[u8]) -> Vec<u8> {
     let chunk_size = ChunkSize::for_file(content.len() as u64);
     let mut index = Index::new(chunk_size);
     let mut chunker = Chunker::new(chunk_size, content.len() as u64);
-    let read = |offset: u64, buffer: &mut [u8]| std::io::Read::read_exact(&mut &content[offset as usize..], buffer);
+    let read = |offset: u64, buffer: &mut [u8]| {
+        std::io::Read::read_exact(&mut &content[offset as usize..], buffer)
+    };
     while let Some(chunks) = chunker.next_chunks(read).ok().filter(|chunks| !chunks.is_empty()) {
         for chunk in chunks {
             index.push(chunk).expect("the file is short");

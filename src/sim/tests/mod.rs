@@ -10,9 +10,11 @@ mod updates;
 use std::time::Duration;
 
 use super::sender::settings;
+use crate::base::digest::Digest;
 use crate::base::units::{Percent, Rate};
 use crate::fec::Oti;
-use crate::proto::sender::{RateChoice, Repair};
+use crate::proto::sender::{RateChoice, Repair, StoredIndex};
+use crate::sim::sender::in_memory;
 
 const MEGA: u64 = 1_000_000;
 /// A thousand receivers get packets of this size, so that a test has only a sixth as many to simulate.
@@ -49,5 +51,9 @@ fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
 
 fn stored_index(content: &[u8]) -> StoredIndex {
     let index = super::targets::true_index(content);
-    StoredIndex { content: in_memory(&index), length: index.len() as u64, sha256: Digest::of(&index) }
+    StoredIndex {
+        content: in_memory(&index),
+        length: index.len() as u64,
+        sha256: Digest::of(&index),
+    }
 }

@@ -16,9 +16,10 @@ use crate::base::digest::Digest;
 use crate::fec::{ObjectEncoder, Oti, PayloadId, Scheme};
 use crate::net::send_socket::Marking;
 use crate::net::{Group, capture};
-use crate::proto::sender::{Change, Delta, RunKind, StoredIndex};
-use crate::sim::sender::{SimulatedSender, in_memory, settings_with};
+use crate::proto::sender::{Change, Delta, RunKind};
+use crate::sim::sender::{SimulatedSender, settings_with};
 use crate::sim::targets;
+use crate::sim::tests::stored_index;
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi, Tsi};
 

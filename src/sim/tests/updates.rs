@@ -36,8 +36,8 @@ fn an_update_costs_what_has_changed_and_the_index() {
     }
     let shifted = [&b"a new start"[..], &content].concat();
     let half_damaged = [&content[..6_000_000], &random_bytes(2, 6_000_000)].concat();
-    for (basis, most) in [(edited, 0.0), (shifted, 0.0), (half_damaged, 0.0)] {
+    for (basis, most) in [(edited, 0.06), (shifted, 0.035), (half_damaged, 0.58)] {
         let share = cost(&content, &basis) as f64 / content.len() as f64;
-        println!("{share} {most}");
+        assert!(share < most, "{share}");
     }
 }

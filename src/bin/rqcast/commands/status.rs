@@ -76,7 +76,7 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
         lines.push(format!("  link down: {}", printable(link)));
     }
     lines.push(format!(
-        "  {}; {} on offer in {}, {} not yet sent once; {} failed",
+        "  {}; {} in {}, {} not yet sent once; {} failed",
         text::rate(number("bits_per_second")),
         text::size(number("offered_bytes")),
         text::count(number("transfer_count"), "transfer"),

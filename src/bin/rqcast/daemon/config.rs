@@ -130,7 +130,7 @@ impl Config {
             tables.push(table);
         }
         if tables.is_empty() {
-            let reason = "there is nothing to do; add a [[send]] or a [[recv]] table".into();
+            let reason = "there is nothing to do; add a [[send]] or a [[recv]] section".into();
             return Err(Fault { offset: None, reason });
         }
 
@@ -212,7 +212,8 @@ fn receiver(
         Table::Send(..) => false,
     };
     if earlier.iter().any(has_same_out) {
-        let reason = "`out` is that of an earlier table; give one table a list of groups instead";
+        let reason =
+            "`out` is that of an earlier section; give one section a list of groups instead";
         return Err(TableError::new("out", reason));
     }
     let builder = options.builder().map_err(|error| TableError::new("out", error))?;

@@ -29,8 +29,8 @@ const SEND: &[Metric<SendStatus>] = &[
     counter("packets", "Packets sent", |s| s.packets as f64),
     counter("bytes", "Bytes sent on the link", |s| s.bytes as f64),
     gauge("bits_per_second", "The rate on the link", |s| s.bits_per_second as f64),
-    gauge("transfers", "Files and bundles on offer", |s| s.transfer_count as f64),
-    gauge("offered_bytes", "Bytes on offer", |s| s.offered_bytes as f64),
+    gauge("transfers", "Files, and bundles of small files, that are being sent", |s| s.transfer_count as f64),
+    gauge("offered_bytes", "The size of all that is being sent", |s| s.offered_bytes as f64),
     gauge("unsent_bytes", "Bytes that have not yet gone once", |s| s.unsent_bytes as f64),
     gauge("failures", "Files that cannot be sent", |s| s.failures as f64),
     gauge("links_down", "Links that cannot carry packets", |s| s.down.len() as f64),
@@ -42,7 +42,7 @@ const SEND: &[Metric<SendStatus>] = &[
 #[rustfmt::skip]
 const RECEIVERS: &[Metric<Receivers>] = &[
     gauge("receivers", "Receivers that have reported", |r| r.count as f64),
-    gauge("receivers_median_progress_ratio", "The share of the offer that half of the receivers have", |r| r.median_progress),
+    gauge("receivers_median_progress_ratio", "The share of the files that half of the receivers have", |r| r.median_progress),
     gauge("receivers_worst_loss_ratio", "The largest share of packets that a receiver loses", |r| r.worst_loss),
     gauge("allowed_bits_per_second", "The rate that the sender allows itself, or 0 for no limit", |r| r.rate.unwrap_or(0) as f64),
 ];
@@ -50,7 +50,7 @@ const RECEIVERS: &[Metric<Receivers>] = &[
 /// Only the slowest few receivers have these, so that the number of series stays small.
 #[rustfmt::skip]
 const RECEIVER: &[Metric<ReceiverSummary>] = &[
-    gauge("receiver_progress_ratio", "The share of the offer that a receiver has", |h| h.progress),
+    gauge("receiver_progress_ratio", "The share of the files that a receiver has", |h| h.progress),
     gauge("receiver_bits_per_second", "The rate at which packets reach a receiver", |h| h.bits_per_second as f64),
     gauge("receiver_loss_ratio", "The share of packets that a receiver loses", |h| h.loss),
 ];
@@ -59,20 +59,20 @@ const RECEIVER: &[Metric<ReceiverSummary>] = &[
 const RECV: &[Metric<ReceiveStatus>] = &[
     counter("packets", "Packets heard", |s| s.counters.packets as f64),
     counter("bytes", "Bytes of UDP payload heard", |s| s.counters.bytes as f64),
-    counter("symbols", "Symbols kept", |s| s.counters.symbols as f64),
-    counter("lost", "Symbols that never came, local drops included", |s| s.counters.lost as f64),
-    counter("local_drops", "Reads that this host's socket buffer dropped", |s| s.counters.local_drops as f64),
-    counter("duplicates", "Symbols that came again", |s| s.counters.duplicates as f64),
+    counter("symbols", "Packets of data that were kept", |s| s.counters.symbols as f64),
+    counter("lost", "Packets of data that never came, local drops included", |s| s.counters.lost as f64),
+    counter("local_drops", "Packets, or bursts of them, that this host's socket buffer dropped", |s| s.counters.local_drops as f64),
+    counter("duplicates", "Packets of data that came again", |s| s.counters.duplicates as f64),
     counter("malformed", "Datagrams that are not ALC packets", |s| s.counters.malformed as f64),
-    counter("invalid", "Packets that do not fit their object", |s| s.counters.invalid as f64),
+    counter("invalid", "Packets that do not fit their file", |s| s.counters.invalid as f64),
     counter("unauthentic", "Datagrams that the secret does not open", |s| s.counters.unauthentic as f64),
-    counter("refused", "File tables and files refused", |s| s.counters.refused as f64),
+    counter("refused", "Lists of files, and files, that were refused", |s| s.counters.refused as f64),
     counter("delivered", "Files delivered", |s| s.counters.delivered as f64),
     counter("delivered_bytes", "Bytes delivered", |s| s.counters.delivered_bytes as f64),
     counter("mismatches", "Downloads that failed their digest", |s| s.counters.mismatches as f64),
     counter("failures", "Files that could not be stored", |s| s.counters.failures as f64),
     gauge("bits_per_second", "The rate of UDP payload", |s| s.bits_per_second as f64),
-    gauge("loss_ratio", "The share of symbols lost lately", |s| s.loss),
+    gauge("loss_ratio", "The share of packets lost lately", |s| s.loss),
     gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];
 
@@ -80,6 +80,26 @@ const LAST_HEARD: &[Metric<LastHeard>] =
     &[gauge("sender_silence_seconds", "The time since a sender was last heard", |s| {
         s.seconds as f64
     })];
+
+/// Lists the name and the meaning of every metric, for the manual.
+#[cfg(test)]
+pub(crate) fn descriptions() -> Vec<(String, &'static str)> {
+    fn describe<S>(side: &str, metrics: &[Metric<S>]) -> Vec<(String, &'static str)> {
+        let describe_one = |metric: &Metric<S>| {
+            let suffix = if matches!(metric.kind, Counter) { "_total" } else { "" };
+            (format!("rqcast_{side}_{}{suffix}", metric.name), metric.help)
+        };
+        metrics.iter().map(describe_one).collect()
+    }
+    [
+        describe("send", SEND),
+        describe("send", RECEIVERS),
+        describe("send", RECEIVER),
+        describe("recv", RECV),
+        describe("recv", LAST_HEARD),
+    ]
+    .concat()
+}
 
 pub(super) fn render(snapshot: Snapshot) -> Result<String, std::fmt::Error> {
     let mut registry = Registry::default();

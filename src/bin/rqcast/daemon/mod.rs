@@ -4,7 +4,7 @@ mod check;
 mod clients;
 pub(crate) mod config;
 mod http;
-mod metrics;
+pub(crate) mod metrics;
 mod overview;
 pub(crate) mod status;
 mod supervisor;

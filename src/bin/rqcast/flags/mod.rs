@@ -14,6 +14,12 @@ pub(crate) use values::{DEFAULT_GROUP, Group, Rate, RateChoice, TimeLimit};
 /// As a path, this means standard input or standard output.
 const STANDARD_STREAM: &str = "-";
 
+// These headings of `--help` are shared by both commands.
+const USUAL: &str = "Usual options";
+const KEYS: &str = "Keys";
+const NETWORK: &str = "Network";
+const ADVANCED: &str = "Advanced";
+
 /// Lets a chain of a builder's methods have steps that depend on the flags.
 trait Configure: Sized {
     /// Applies `method` to each of the values, which may be an `Option`.

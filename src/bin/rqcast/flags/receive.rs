@@ -8,8 +8,10 @@ use rqcast::{Receiver, ReceiverBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Size, TimeLimit};
-use super::{Configure, STANDARD_STREAM};
+use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM, USUAL};
 use crate::sys::streams;
+
+const DISK_OR_PIPE: &str = "Onto a disk or into a pipe";
 
 #[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -22,86 +24,85 @@ pub(crate) struct ReceiveOptions {
         value_name = "DIR",
         required_unless_present = "to",
         default_value = ".",
-        hide_default_value = true
-    )]
+        hide_default_value = true, help_heading = USUAL)]
     pub(crate) out: PathBuf,
 
+    /// Exit when all that is being sent is in place
+    #[arg(long, help_heading = USUAL)]
+    pub(crate) once: bool,
+
+    /// Exit with 3 after this long with no progress, such as 30s
+    #[arg(long, value_name = "TIME", help_heading = USUAL)]
+    pub(crate) timeout: Option<TimeLimit>,
+
+    /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
+    #[arg(long, value_name = "ADDR[:PORT]", help_heading = USUAL)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) group: Vec<Group>,
+
+    /// Run this, without a shell, for each delivered file, whose path is the last argument
+    #[arg(long, value_name = "COMMAND", help_heading = USUAL)]
+    pub(crate) exec: Option<String>,
+
+    /// Print one JSON event a line on standard output
+    #[arg(long, help_heading = USUAL)]
+    pub(crate) json: bool,
+
     /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"])]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"], help_heading = DISK_OR_PIPE)]
     #[serde(skip)]
     pub(crate) to: Option<PathBuf>,
 
-    /// With --to, the file to take where several are on offer
-    #[arg(long)]
+    /// With --to, take only the file or stream of this name
+    #[arg(long, help_heading = DISK_OR_PIPE)]
     #[serde(skip)]
     pub(crate) name: Option<PathBuf>,
 
     /// With --to and a pipe, join a stream that has begun, and go on after a gap
-    #[arg(long)]
+    #[arg(long, help_heading = DISK_OR_PIPE)]
     #[serde(skip)]
     pub(crate) from_now: bool,
 
-    /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]")]
+    /// Accept only what one of the public keys in this file has signed; repeatable
+    #[arg(long, value_name = "FILE", help_heading = KEYS)]
     #[serde(deserialize_with = "one_or_many")]
-    pub(crate) group: Vec<Group>,
+    pub(crate) trust: Vec<PathBuf>,
+
+    /// Accept only packets that are encrypted with the secret in this file
+    #[arg(long, value_name = "FILE", help_heading = KEYS)]
+    pub(crate) secret: Option<PathBuf>,
 
     /// Join on this interface; repeatable [default: all that can multicast]
-    #[arg(long, value_name = "NAME|ADDR")]
+    #[arg(long, value_name = "NAME|ADDR", help_heading = NETWORK)]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
     /// Take packets from this sender only (source-specific multicast)
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", help_heading = NETWORK)]
     pub(crate) source: Option<IpAddr>,
 
-    /// Exit when all that is on offer is in place
-    #[arg(long)]
-    pub(crate) once: bool,
-
-    /// Exit with 3 after this long with no progress, such as 30s
-    #[arg(long, value_name = "TIME")]
-    pub(crate) timeout: Option<TimeLimit>,
-
-    /// Accept only what one of the public keys in this file has signed; repeatable
-    #[arg(long, value_name = "FILE")]
-    #[serde(deserialize_with = "one_or_many")]
-    pub(crate) trust: Vec<PathBuf>,
-
-    /// Accept only packets that are sealed with the secret in this file
-    #[arg(long, value_name = "FILE")]
-    pub(crate) secret: Option<PathBuf>,
+    /// Never send a packet, even to a sender that asks for reports
+    #[arg(long, help_heading = NETWORK)]
+    pub(crate) silent: bool,
 
     /// Refuse files that are larger than this [default: 16T]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", help_heading = ADVANCED)]
     pub(crate) max_size: Option<Size>,
 
     /// Let unfinished downloads take this much disk [default: 95% of the file system]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", help_heading = ADVANCED)]
     pub(crate) max_partial: Option<Size>,
 
     /// Make delivered files readable by all local users, whatever their mode at the sender
-    #[arg(long)]
+    #[arg(long, help_heading = ADVANCED)]
     pub(crate) world_readable: bool,
 
     /// Read each file back from the disk before it gets its name, as --to does with a device
-    #[arg(long)]
+    #[arg(long, help_heading = ADVANCED)]
     pub(crate) read_back: bool,
 
-    /// Run this, without a shell, for each delivered file, whose path is the last argument
-    #[arg(long, value_name = "COMMAND")]
-    pub(crate) exec: Option<String>,
-
-    /// Never send a packet, even to a sender that asks for reports
-    #[arg(long)]
-    pub(crate) silent: bool,
-
-    /// Print one JSON event a line on standard output
-    #[arg(long)]
-    pub(crate) json: bool,
-
     /// Extract the files from this pcap or pcapng capture, and open no socket
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", help_heading = ADVANCED)]
     pub(crate) pcap: Option<PathBuf>,
 }
 

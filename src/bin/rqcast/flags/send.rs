@@ -9,8 +9,12 @@ use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
-use super::{Configure, STANDARD_STREAM};
+use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM, USUAL};
 use crate::sys::streams;
+
+const ONE_WAY: &str = "With no way back";
+const HOT_FOLDER: &str = "Hot folder";
+const STREAMS: &str = "Streams";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -29,7 +33,7 @@ pub(crate) enum Fec {
     Raptorq,
     /// RFC 5053
     Raptor,
-    /// RFC 5445: a plain carousel
+    /// RFC 5445: no code, so the files are only repeated
     None,
 }
 
@@ -42,130 +46,130 @@ pub(crate) struct SendOptions {
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) paths: Vec<PathBuf>,
 
-    /// Send what is in this directory, and what is put there later
-    #[arg(long, value_name = "DIR")]
-    pub(crate) watch: Option<PathBuf>,
+    /// The speed in bits a second, such as 200M; `auto` follows the slowest host, and `max` has no limit [default: 50M]
+    #[arg(long, help_heading = USUAL)]
+    pub(crate) rate: Option<RateChoice>,
 
-    /// With --watch, send a file once it has not changed for this long [default: 0.3s]
-    #[arg(long, value_name = "TIME")]
-    pub(crate) settle: Option<TimeLimit>,
-
-    /// With --watch, move each file to this directory once its --repair has left or --expect is met
-    #[arg(long, value_name = "DIR")]
-    pub(crate) move_sent: Option<PathBuf>,
-
-    /// With --watch, delete each file once its --repair has left or --expect is met
-    #[arg(long)]
-    pub(crate) delete_sent: bool,
+    /// Stop when this many hosts have everything, and send only what hosts say is missing
+    #[arg(long, value_name = "N", value_parser = parse_count, help_heading = USUAL)]
+    pub(crate) expect: Option<NonZeroU32>,
 
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]")]
+    #[arg(long, value_name = "ADDR[:PORT]", help_heading = USUAL)]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) group: Vec<Group>,
 
+    /// The name that the one PATH arrives under; needed for `-`
+    #[arg(long, help_heading = USUAL)]
+    pub(crate) name: Option<PathBuf>,
+
+    /// Print one JSON event a line on standard output
+    #[arg(long, help_heading = USUAL)]
+    pub(crate) json: bool,
+
+    /// Stop after the files and this much repair data, such as 25% [default: send repair without end]
+    #[arg(long, value_name = "PERCENT", help_heading = ONE_WAY)]
+    pub(crate) repair: Option<Percent>,
+
+    /// Stop after this long, such as 10m
+    #[arg(long, value_name = "TIME", help_heading = ONE_WAY)]
+    pub(crate) duration: Option<TimeLimit>,
+
+    /// Send first what has changed since this old version of the file or tree; with --repair, send only that
+    #[arg(long, value_name = "OLD", help_heading = ONE_WAY)]
+    pub(crate) since: Option<PathBuf>,
+
+    /// Send only repair data, so as to add to another sender of the same files
+    #[arg(long, help_heading = ONE_WAY)]
+    pub(crate) repair_only: bool,
+
+    /// Send what is in this directory, and what is put there later
+    #[arg(long, value_name = "DIR", help_heading = HOT_FOLDER)]
+    pub(crate) watch: Option<PathBuf>,
+
+    /// With --watch, send a file once it has not changed for this long [default: 0.3s]
+    #[arg(long, value_name = "TIME", help_heading = HOT_FOLDER)]
+    pub(crate) settle: Option<TimeLimit>,
+
+    /// With --watch, move each file to this directory when it has been sent
+    #[arg(long, value_name = "DIR", help_heading = HOT_FOLDER)]
+    pub(crate) move_sent: Option<PathBuf>,
+
+    /// With --watch, delete each file when it has been sent
+    #[arg(long, help_heading = HOT_FOLDER)]
+    pub(crate) delete_sent: bool,
+
+    /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
+    #[arg(long, help_heading = STREAMS)]
+    pub(crate) stream: bool,
+
+    /// With --stream and --expect, start after this long even if fewer hosts are there
+    #[arg(long, value_name = "TIME", help_heading = STREAMS)]
+    pub(crate) wait: Option<TimeLimit>,
+
+    /// With --stream and --expect, give up on a host that makes no progress for this long [default: 60s]
+    #[arg(long, value_name = "TIME", help_heading = STREAMS)]
+    pub(crate) drop_after: Option<TimeLimit>,
+
+    /// Sign with the Ed25519 private key in this file
+    #[arg(long, value_name = "FILE", help_heading = KEYS)]
+    pub(crate) sign_key: Option<PathBuf>,
+
+    /// Encrypt and authenticate every packet with the secret in this file
+    #[arg(long, value_name = "FILE", help_heading = KEYS)]
+    pub(crate) secret: Option<PathBuf>,
+
     /// Send through this interface; repeatable [default: the route to the group]
-    #[arg(long, value_name = "NAME|ADDR")]
+    #[arg(long, value_name = "NAME|ADDR", help_heading = NETWORK)]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
-    /// Bits a second on the link for each group, headers counted; `max`; or `auto`, to follow the slowest receiver [default: 50M]
-    #[arg(long)]
-    pub(crate) rate: Option<RateChoice>,
-
     /// With --rate auto, never send slower than this [default: 1M]
-    #[arg(long, value_name = "RATE")]
+    #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) min_rate: Option<Rate>,
 
     /// With --rate auto, never send faster than this [default: the interface's speed]
-    #[arg(long, value_name = "RATE")]
+    #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) max_rate: Option<Rate>,
 
-    /// With --expect, the rate while no receiver needs anything [default: 2% of the rate]
-    #[arg(long, value_name = "RATE")]
+    /// With --expect, the rate while no host is missing anything [default: 2% of the rate]
+    #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) idle_rate: Option<Rate>,
 
-    /// Stop after this much repair, such as 25% [default: repair without end]
-    #[arg(long, value_name = "PERCENT")]
-    pub(crate) repair: Option<Percent>,
-
-    /// Send first what a holder of this old version of the file or tree lacks, and with --repair only that
-    #[arg(long, value_name = "OLD")]
-    pub(crate) since: Option<PathBuf>,
-
-    /// Send only repair, from a random symbol on, so as to add to another sender of the same files
-    #[arg(long)]
-    pub(crate) repair_only: bool,
-
-    /// Stop after this long, such as 10m
-    #[arg(long, value_name = "TIME")]
-    pub(crate) duration: Option<TimeLimit>,
-
-    /// Send what receivers report that they need, and stop when this many receivers have everything
-    #[arg(long, value_name = "N", value_parser = parse_count)]
-    pub(crate) expect: Option<NonZeroU32>,
-
-    /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
-    #[arg(long)]
-    pub(crate) stream: bool,
-
-    /// With --stream and --expect, start after this long even if fewer receivers are there
-    #[arg(long, value_name = "TIME")]
-    pub(crate) wait: Option<TimeLimit>,
-
-    /// With --stream and --expect, drop a receiver that makes no progress for this long [default: 60s]
-    #[arg(long, value_name = "TIME")]
-    pub(crate) drop_after: Option<TimeLimit>,
-
-    /// The code
-    #[arg(long, value_enum, default_value_t)]
-    pub(crate) fec: Fec,
-
-    /// The order of the blocks [default: interleaved; with --compat, sequential]
-    #[arg(long, value_enum)]
-    pub(crate) order: Option<Order>,
-
-    /// Send what other FLUTE receivers need: small blocks in order, Content-MD5, no bundles
-    #[arg(long)]
-    pub(crate) compat: bool,
-
     /// The routers that a packet may cross, plus one [default: 1 for multicast]
-    #[arg(long)]
+    #[arg(long, help_heading = NETWORK)]
     pub(crate) ttl: Option<u8>,
 
     /// The DiffServ code point, from 0 to 63
-    #[arg(long, default_value_t)]
+    #[arg(long, default_value_t, help_heading = NETWORK)]
     pub(crate) dscp: u8,
 
     /// The largest IP packet [default: the interface's MTU, up to 9000]
-    #[arg(long, value_name = "BYTES")]
+    #[arg(long, value_name = "BYTES", help_heading = NETWORK)]
     pub(crate) mtu: Option<u16>,
 
-    /// The memory for encoded blocks and repair symbols [default: 512M]
-    #[arg(long, value_name = "SIZE")]
+    /// The code that makes the repair data
+    #[arg(long, value_enum, default_value_t, help_heading = ADVANCED)]
+    pub(crate) fec: Fec,
+
+    /// The order of the blocks [default: interleaved; with --compat, sequential]
+    #[arg(long, value_enum, help_heading = ADVANCED)]
+    pub(crate) order: Option<Order>,
+
+    /// Send what other FLUTE software can receive: small blocks in order, Content-MD5, and each file on its own
+    #[arg(long, help_heading = ADVANCED)]
+    pub(crate) compat: bool,
+
+    /// The memory for making repair data [default: 512M]
+    #[arg(long, value_name = "SIZE", help_heading = ADVANCED)]
     pub(crate) memory: Option<Size>,
 
     /// Cut files that are larger than this into parts [default: about 6 GB]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", help_heading = ADVANCED)]
     pub(crate) part_size: Option<Size>,
 
-    /// The name that the one PATH arrives under; needed for `-`
-    #[arg(long)]
-    pub(crate) name: Option<PathBuf>,
-
-    /// Sign with the Ed25519 private key in this file
-    #[arg(long, value_name = "FILE")]
-    pub(crate) sign_key: Option<PathBuf>,
-
-    /// Seal every packet with the secret in this file
-    #[arg(long, value_name = "FILE")]
-    pub(crate) secret: Option<PathBuf>,
-
-    /// Print one JSON event a line on standard output
-    #[arg(long)]
-    pub(crate) json: bool,
-
     /// Write the packets to this capture file, and open no socket
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", help_heading = ADVANCED)]
     pub(crate) pcap: Option<PathBuf>,
 }
 

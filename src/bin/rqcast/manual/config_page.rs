@@ -10,16 +10,16 @@ use super::content::{CONFIG_FILE, EXAMPLE_CONFIGS};
 use super::{Page, add_listing, add_paragraph, add_see_also, add_terms, marked_up, source};
 use crate::flags::{ReceiveOptions, SendOptions};
 
-const DESCRIPTION: [&str; 4] = [
-    "The file is TOML, with any number of `[[send]]` and `[[recv]]` tables. Each runs as \
+pub(super) const DESCRIPTION: [&str; 4] = [
+    "The file is TOML, with any number of `[[send]]` and `[[recv]]` sections. Each runs as \
      `rqcast send` or `rqcast recv` would, and its keys are that command's flags without the \
      leading dashes. An unknown key is an error.",
-    "Values are written as on the command line, in quotes, but for whole numbers, `true` and \
-     `false`. A key that is shown with brackets takes one value or a list.",
+    "Values are written as on the command line, in quotes. Whole numbers, `true` and \
+     `false` have no quotes. A key that is shown with brackets takes one value or a list.",
     "Relative paths start from the file's directory, and a leading tilde is the home of the user \
      that runs the daemon. Nothing in `exec` is expanded.",
     "`rqcast daemon --check` checks the file, and SIGHUP reloads it with the keys that it names. \
-     Tables that have not changed are not touched, and a bad file changes nothing.",
+     Sections that have not changed are not touched, and a bad file changes nothing.",
 ];
 
 /// What the flags' help says that is untrue of a config: a key is not repeated, and a daemon has no
@@ -27,7 +27,7 @@ const DESCRIPTION: [&str; 4] = [
 const COMMAND_LINE_CLAUSES: [&str; 3] =
     ["; repeatable", "; `-` is standard input", "; needed for `-`"];
 
-const EXAMPLE: [&str; 12] = [
+pub(super) const EXAMPLE: [&str; 12] = [
     "metrics = \"127.0.0.1:9464\"",
     "",
     "[[send]]",
@@ -52,11 +52,12 @@ pub(super) fn page(program: &clap::Command) -> Page {
         add_paragraph(&mut roff, paragraph);
     }
 
-    roff.control("SH", ["KEYS BEFORE THE FIRST TABLE"]);
-    add_key(&mut roff, "metrics", "\"ADDR:PORT\"", "Serve Prometheus metrics at this address");
-    add_key(&mut roff, "status-socket", "\"PATH\"", "Put the socket for `rqcast status` here");
-    add_table::<SendOptions>(&mut roff, program, "send");
-    add_table::<ReceiveOptions>(&mut roff, program, "recv");
+    roff.control("SH", ["KEYS BEFORE THE FIRST SECTION"]);
+    add_keys(&mut roff, &top_keys());
+    roff.control("SH", ["KEYS OF [[send]]"]);
+    add_keys(&mut roff, &keys::<SendOptions>(program, "send"));
+    roff.control("SH", ["KEYS OF [[recv]]"]);
+    add_keys(&mut roff, &keys::<ReceiveOptions>(program, "recv"));
 
     roff.control("SH", ["EXAMPLES"]);
     add_paragraph(&mut roff, "Send a hot folder to two groups, and receive from a third:");
@@ -66,21 +67,47 @@ pub(super) fn page(program: &clap::Command) -> Page {
     Page { file_name: "rqcast.toml.5".into(), text: roff.render() }
 }
 
-/// Adds a section with those flags of the command `name` that a `Table` takes as keys.
-fn add_table<Table: DeserializeOwned>(roff: &mut Roff, program: &clap::Command, name: &str) {
-    roff.control("SH", [format!("KEYS OF [[{name}]]").as_str()]);
-    for flag in program.find_subcommand(name).unwrap().get_arguments() {
-        let key = flag.get_long().unwrap_or(flag.get_id().as_str());
-        if is_key::<Table>(key) {
-            add_key(roff, key, &value_form::<Table>(key, flag), &description::<Table>(flag));
-        }
-    }
+pub(super) struct Key {
+    pub(super) name: String,
+    /// How its value is written.
+    pub(super) value: String,
+    pub(super) meaning: String,
 }
 
-fn add_key(roff: &mut Roff, key: &str, value: &str, description: &str) {
-    roff.control("TP", []);
-    roff.text([bold(key), roman(" = "), italic(value)]);
-    roff.text(marked_up(description));
+/// The keys that stand before the first table.
+pub(super) fn top_keys() -> Vec<Key> {
+    let keys = [
+        ("metrics", "\"ADDR:PORT\"", "Serve Prometheus metrics at this address"),
+        ("status-socket", "\"PATH\"", "Put the socket for `rqcast status` here"),
+    ];
+    keys.into_iter()
+        .map(|(name, value, meaning)| Key {
+            name: name.into(),
+            value: value.into(),
+            meaning: meaning.into(),
+        })
+        .collect()
+}
+
+/// Those flags of `command` that a `Table` takes as keys.
+pub(super) fn keys<Table: DeserializeOwned>(program: &clap::Command, command: &str) -> Vec<Key> {
+    let mut keys = Vec::new();
+    for flag in program.find_subcommand(command).unwrap().get_arguments() {
+        let name = flag.get_long().unwrap_or(flag.get_id().as_str());
+        if is_key::<Table>(name) {
+            let value = value_form::<Table>(name, flag);
+            keys.push(Key { name: name.into(), value, meaning: description::<Table>(flag) });
+        }
+    }
+    keys
+}
+
+fn add_keys(roff: &mut Roff, keys: &[Key]) {
+    for key in keys {
+        roff.control("TP", []);
+        roff.text([bold(&key.name), roman(" = "), italic(&key.value)]);
+        roff.text(marked_up(&key.meaning));
+    }
 }
 
 fn try_key<Table: DeserializeOwned>(key: &str, value: &str) -> Result<Table, toml::de::Error> {

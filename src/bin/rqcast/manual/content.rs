@@ -4,18 +4,12 @@ use super::PROGRAM_PAGE;
 
 /// The sections that follow a command's flags.
 pub(super) struct Extras {
-    pub(super) examples: &'static [Example],
     pub(super) files: &'static [Term],
     pub(super) environment: &'static [Term],
     pub(super) see_also: &'static str,
 }
 
-pub(super) struct Example {
-    pub(super) purpose: &'static str,
-    pub(super) lines: &'static [&'static str],
-}
-
-/// A file or an environment variable.
+/// A file, an environment variable or an exit code.
 pub(super) struct Term {
     pub(super) name: &'static str,
     pub(super) meaning: &'static str,
@@ -32,9 +26,16 @@ pub(super) fn extras(command: &str) -> Extras {
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,
-        _ => panic!("`{command}` needs examples for its manual page; add them in this file"),
+        _ => panic!("`{command}` needs a manual page; add its sections in this file"),
     }
 }
+
+pub(super) const EXIT_CODES: [Term; 4] = [
+    Term { name: "0", meaning: "All is done, or a run without an end was stopped." },
+    Term { name: "1", meaning: "The command could not start, or some file failed." },
+    Term { name: "2", meaning: "The flags, the keys or the config are wrong." },
+    Term { name: "3", meaning: "The run ended before all was delivered." },
+];
 
 pub(super) const CONFIG_FILE: Term = Term {
     name: "/etc/rqcast/rqcast.toml",
@@ -62,16 +63,6 @@ const SYSCTL_FILE: Term = Term {
 };
 
 const PROGRAM: Extras = Extras {
-    examples: &[
-        Example {
-            purpose: "On each receiver, before or after the sender starts:",
-            lines: &["rqcast recv --out incoming --once"],
-        },
-        Example {
-            purpose: "On the sender, until 30 hosts have confirmed:",
-            lines: &["rqcast send --rate auto --expect 30 lab.img tools/"],
-        },
-    ],
     files: &[CONFIG_FILE, EXAMPLE_CONFIGS],
     environment: &[Term {
         name: "RUST_LOG",
@@ -81,28 +72,6 @@ const PROGRAM: Extras = Extras {
 };
 
 const SEND: Extras = Extras {
-    examples: &[
-        Example {
-            purpose: "Follow the slowest receiver, and stop when 30 hosts have everything:",
-            lines: &["rqcast send --rate auto --expect 30 lab.img tools/"],
-        },
-        Example {
-            purpose: "With no way back, send a file once, with a quarter as much repair:",
-            lines: &["rqcast send --rate 200M --repair 25% lab.img"],
-        },
-        Example {
-            purpose: "Sign what is sent, and seal every packet:",
-            lines: &["rqcast send --sign-key release.key --secret lab.secret app.tar"],
-        },
-        Example {
-            purpose: "Pass on each file that is put in a folder, and then move it away:",
-            lines: &["rqcast send --watch outbox --repair 25% --move-sent sent"],
-        },
-        Example {
-            purpose: "Stream a program's output to four hosts that run `rqcast recv --to -`:",
-            lines: &["tar -c tools | rqcast send --stream --expect 4 --name tools -"],
-        },
-    ],
     files: &[Term {
         name: "/var/tmp",
         meaning: "Holds bundles of small files, and standard input, while they are sent. They \
@@ -113,25 +82,6 @@ const SEND: Extras = Extras {
 };
 
 const RECV: Extras = Extras {
-    examples: &[
-        Example {
-            purpose: "Take all that is on offer, and give up after a minute with no progress:",
-            lines: &["rqcast recv --out incoming --once --timeout 1m"],
-        },
-        Example {
-            purpose: "Take only signed files, and run a command on each:",
-            lines: &["rqcast recv --out in --trust release.pub --exec 'sh install.sh'"],
-        },
-        Example {
-            purpose: "Write an image over a disk, in place:",
-            lines: &["rqcast recv --to /dev/sda"],
-        },
-        Example {
-            purpose: "Unpack a stream as it comes. Its reader cannot tell a gap from the end, so \
-                      the shell must:",
-            lines: &["set -o pipefail", "rqcast recv --to - | tar -x"],
-        },
-    ],
     files: &[
         Term {
             name: "OUT/.rqcast/",
@@ -154,17 +104,6 @@ const RECV: Extras = Extras {
 };
 
 const DAEMON: Extras = Extras {
-    examples: &[
-        Example {
-            purpose: "Check the service's config, and apply it. A reload sends SIGHUP, and leaves \
-                      alone the tables that have not changed:",
-            lines: &["rqcast daemon --check", "systemctl reload rqcast"],
-        },
-        Example {
-            purpose: "Run a config of your own in the foreground:",
-            lines: &["rqcast daemon --config lab.toml"],
-        },
-    ],
     files: &[
         CONFIG_FILE,
         Term {
@@ -186,39 +125,15 @@ const DAEMON: Extras = Extras {
 };
 
 const STATUS: Extras = Extras {
-    examples: &[
-        Example { purpose: "Show each table's state and transfers:", lines: &["rqcast status"] },
-        Example {
-            purpose: "List the receivers' states, for a script:",
-            lines: &["rqcast status --json | jq -r '.recv[].state'"],
-        },
-    ],
     files: &[SYSTEM_SOCKET, USER_SOCKET],
     environment: &[],
     see_also: "`rqcast`(1), `rqcast-daemon`(1), `rqcast.toml`(5)",
 };
 
-const DOCTOR: Extras = Extras {
-    examples: &[
-        Example {
-            purpose: "Find out why nothing arrives. Run it on the receiver, while the sender runs:",
-            lines: &["rqcast doctor --group 239.1.1.1"],
-        },
-        Example {
-            purpose: "Check also that the keys match the sender's:",
-            lines: &["rqcast doctor --trust release.pub --secret lab.secret"],
-        },
-    ],
-    files: &[SYSCTL_FILE],
-    environment: &[],
-    see_also: "`rqcast`(1), `rqcast-recv`(1)",
-};
+const DOCTOR: Extras =
+    Extras { files: &[SYSCTL_FILE], environment: &[], see_also: "`rqcast`(1), `rqcast-recv`(1)" };
 
 const KEYGEN: Extras = Extras {
-    examples: &[
-        Example { purpose: "Make release.key and release.pub:", lines: &["rqcast keygen release"] },
-        Example { purpose: "Make lab.secret:", lines: &["rqcast keygen --secret lab"] },
-    ],
     files: &[
         Term { name: "NAME.key", meaning: "The private key, for the sender's `--sign-key`." },
         Term { name: "NAME.pub", meaning: "The public key, for each receiver's `--trust`." },
@@ -229,10 +144,6 @@ const KEYGEN: Extras = Extras {
 };
 
 const DEMO: Extras = Extras {
-    examples: &[Example {
-        purpose: "Deliver a file of your own. No packet leaves the machine:",
-        lines: &["rqcast demo lab.img"],
-    }],
     files: &[],
     environment: &[],
     see_also: "`rqcast`(1), `rqcast-send`(1), `rqcast-recv`(1)",

@@ -1,14 +1,18 @@
-//! Makes the manual pages in `deploy/man/`. Only a test runs this, and compares what it makes.
+//! Makes the manual pages in `deploy/man/` and the tables in `docs/reference/`.
+//! Only a test runs this, and compares what it makes.
 //!
 //! The flags and config keys come from their definitions, so that they cannot fall behind.
 //! `content` has the rest of each command's page, and `config_page` the page for the config file.
 
 mod config_page;
 mod content;
+pub(super) mod reference;
 
 use clap_mangen::Man;
 use clap_mangen::roff::{Inline, Roff, bold, italic, roman};
-use content::{Example, Extras, Term};
+use content::{Extras, Term};
+
+use crate::examples::{self, Example};
 
 /// The command's own page, to which every other page refers.
 const PROGRAM_PAGE: &str = "rqcast";
@@ -28,13 +32,16 @@ pub(super) fn pages(program: &clap::Command) -> Vec<Page> {
 }
 
 fn command_page(command: &clap::Command) -> Page {
-    let man = Man::new(command.clone()).source(source());
+    let man = Man::new(command.clone().after_help(None)).source(source());
     let mut flags = Vec::new();
     man.render(&mut flags).unwrap();
 
-    let Extras { examples, files, environment, see_also } = content::extras(command.get_name());
+    let Extras { files, environment, see_also } = content::extras(command.get_name());
     let mut roff = Roff::new();
-    add_examples(&mut roff, examples);
+    add_examples(&mut roff, examples::of(command.get_name()));
+    if command.get_name() == PROGRAM_PAGE {
+        add_terms(&mut roff, "EXIT STATUS", &content::EXIT_CODES);
+    }
     add_terms(&mut roff, "FILES", files);
     add_terms(&mut roff, "ENVIRONMENT", environment);
     add_see_also(&mut roff, see_also);
@@ -73,7 +80,7 @@ fn add_listing(roff: &mut Roff, lines: &[&str]) {
     roff.control("RE", []);
 }
 
-/// Adds a section of files or variables, unless there are none.
+/// Adds a section of terms, unless there are none.
 fn add_terms(roff: &mut Roff, heading: &str, terms: &[Term]) {
     if terms.is_empty() {
         return;
@@ -114,7 +121,7 @@ mod tests {
         let program = Cli::command();
         let names = program.get_subcommands().map(clap::Command::get_name);
         for name in names.chain([PROGRAM_PAGE]) {
-            for example in content::extras(name).examples {
+            for example in examples::of(name) {
                 let stages = example.lines.iter().flat_map(|line| line.split(" | "));
                 let ours: Vec<&str> = stages.filter(|stage| stage.starts_with("rqcast ")).collect();
                 assert!(!ours.is_empty(), "`{}` does not run rqcast", example.purpose);

@@ -83,18 +83,15 @@ pub(crate) fn log(event: &ReceiveEvent) {
         }
         ReceiveEvent::Listening { group, .. } => info!("listening at {group}"),
         ReceiveEvent::Heard { sender, tsi: Some(tsi), .. } => {
-            info!("heard {sender} (session {tsi})")
+            info!("heard the sender {sender} (run {tsi})")
         }
         ReceiveEvent::Heard { sender, .. } => info!("{sender} is heard again"),
         ReceiveEvent::Lost { sender, .. } => {
             warn!("{sender} is no longer heard; check that it is running, and the link to it")
         }
         ReceiveEvent::Closed { sender, unfinished: 0, .. } => info!("{sender} has stopped sending"),
-        ReceiveEvent::Closed { sender, unfinished, .. } => {
-            let unfinished = text::count(*unfinished, "object");
-            warn!(
-                "{sender} has stopped with {unfinished} unfinished; sending again adds to what is here"
-            );
+        ReceiveEvent::Closed { sender, .. } => {
+            warn!("{sender} has stopped with files unfinished; sending again adds to what is here")
         }
         ReceiveEvent::Receiving { file, size, resumed, .. } => {
             let size = size.map_or("size not yet known".into(), text::size);

@@ -122,14 +122,16 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
             let rate = bits_per_second.map_or("full speed".into(), text::rate);
             let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
             let then = if *is_auto { ", then as fast as the receivers take it" } else { "" };
-            info!("sending to {group}{on} at {rate}{then} ({scheme}, {symbol_size}-byte symbols)");
+            info!(
+                "sending to {group}{on} at {rate}{then} ({scheme}, {symbol_size} bytes of data in a packet)"
+            );
         }
         SendEvent::Offered { file, entries, is_sequel: true, .. } => {
-            debug!("offering {file}, with {entries} files, links and directories")
+            debug!("sending {file}, with {entries} files, links and directories")
         }
-        SendEvent::Offered { file, .. } if file.is_bundle() => info!("offering {}", file.top()),
+        SendEvent::Offered { file, .. } if file.is_bundle() => info!("sending {}", file.top()),
         SendEvent::Offered { file, size, .. } => {
-            info!("offering {file} ({})", size.map_or("size not yet known".into(), text::size))
+            info!("sending {file} ({})", size.map_or("size not yet known".into(), text::size))
         }
         SendEvent::Hashed { file, sha256, .. } => debug!("{file} has the SHA-256 {}", hex(sha256)),
         SendEvent::Compared { file, size, differing, .. } => {
@@ -143,7 +145,7 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
             let receiver = if is_update { "a receiver with no old version" } else { "a receiver" };
             let time = text::duration(*time);
             info!(
-                "{} on offer; {receiver} needs about {time}, plus what it loses",
+                "{} to send; {receiver} needs about {time}, plus what it loses",
                 text::size(*bytes)
             );
         }
@@ -182,8 +184,7 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
             warn!("{address} ({host}) makes no progress, and the stream goes on without it")
         }
         SendEvent::Unconfirmed { address, host, have, total, .. } => {
-            let total = text::count((*total).into(), "object");
-            warn!("{address} ({host}) does not have everything: {have} of {total}");
+            warn!("{address} ({host}) does not have everything: it has {have} of {total} parts");
         }
         SendEvent::Hint { message, .. } | SendEvent::Notice { message, .. } => info!("{message}"),
         SendEvent::Warning { message, .. } => warn!("{message}"),

@@ -1,12 +1,12 @@
 //! What is known of one session: its sender, its FDT, and what its objects stand for.
 
-mod report;
 mod assembly;
 mod entry_reader;
 mod fdt_reader;
 mod growing_file;
 pub(crate) mod mirrors;
 mod refusal;
+mod report;
 mod set;
 mod stall;
 pub(crate) mod streams;
@@ -24,12 +24,12 @@ pub(crate) use set::Sessions;
 use stall::{Stall, StallWatch};
 pub(crate) use toi_map::{Mapped, ToiMap};
 
+use self::report::{Holdings, NeedList, Reception, Reporter};
 use super::ids::SessionId;
 use super::limits;
 use super::outbox::Outbox;
 use super::policy::Identity;
 use super::progress::Order;
-use super::report::{Holdings, NeedList, Reception, Reporter};
 use super::transfer::description::Novelty;
 use super::transfer::{Release, State, Transfers};
 use crate::auth::Trust;
@@ -487,8 +487,8 @@ impl Session {
         let holdings = self.holdings(transfers);
         let has_more = self.offer().is_some_and(|offer| !offer.whole);
         if self.packets.is_silent(now) {
-            let unfinished = holdings.lacking.max(u64::from(holdings.is_stream && has_more));
-            return (unfinished > 0).then_some(Stall::Silence { unfinished });
+            let is_unfinished = holdings.lacking > 0 || (holdings.is_stream && has_more);
+            return is_unfinished.then_some(Stall::Silence);
         }
         // A stream may pause for any time, and its sender goes on repeating the offer.
         if holdings.is_stream {

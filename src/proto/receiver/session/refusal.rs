@@ -10,20 +10,20 @@ const MAX_MIB: usize = fdt::MAX_LENGTH >> 20;
 pub(crate) enum FdtRefusal {
     #[error("{0}")]
     Scheme(UnsupportedScheme),
-    #[error("its file table is over the limit of {MAX_MIB} MiB")]
+    #[error("its list of files is over the limit of {MAX_MIB} MiB")]
     TooLarge,
-    #[error("its file table is refused: {0}")]
+    #[error("its list of files is refused: {0}")]
     Distrusted(#[from] Distrust),
-    #[error("its file table is refused: its content encoding is not supported")]
+    #[error("its list of files is refused: its content encoding is not supported")]
     UnknownEncoding,
-    #[error("its file table is refused: it expands to over {MAX_MIB} MiB")]
+    #[error("its list of files is refused: it expands to over {MAX_MIB} MiB")]
     ExpandsTooFar,
-    #[error("its file table is refused: its compression is damaged")]
+    #[error("its list of files is refused: its compression is damaged")]
     DamagedCompression,
-    #[error("its file table is refused: {0}")]
+    #[error("its list of files is refused: {0}")]
     Malformed(#[from] fdt::ParseError),
-    #[error("its file table is refused: by the sender's own clock it has expired")]
+    #[error("its list of files is refused: by the sender's own clock it has expired")]
     Expired,
-    #[error("it offers more files than can be collected at once; the rest wait their turn")]
+    #[error("it sends more files than can be collected at once; the rest wait their turn")]
     TooManyFiles,
 }

@@ -4,7 +4,6 @@ use std::fmt;
 use std::mem::{Discriminant, discriminant};
 use std::time::Duration;
 
-use crate::base::text;
 use crate::wire::FileName;
 use crate::wire::packet::DATA_HEADER;
 
@@ -17,9 +16,7 @@ const PATIENT_GAPS: u32 = 4;
 #[derive(Debug)]
 pub(crate) enum Stall {
     /// Nothing at all comes, though files are unfinished.
-    Silence {
-        unfinished: u64,
-    },
+    Silence,
     /// Its FDT comes and describes symbols that are larger than any datagram that has come.
     SymbolsTooLarge {
         symbol_size: usize,
@@ -36,22 +33,20 @@ pub(crate) enum Stall {
 impl fmt::Display for Stall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Silence { unfinished } => write!(
-                f,
-                "has fallen silent with {} unfinished; if it is still running, check the link, and \
-                 whether a switch does IGMP snooping with no querier",
-                text::count(*unfinished, "object")
+            Self::Silence => f.write_str(
+                "has fallen silent with files unfinished; if it is still running, check the link, \
+                 and whether a switch does IGMP snooping with no querier",
             ),
             Self::SymbolsTooLarge { symbol_size } => write!(
                 f,
-                "describes symbols of {symbol_size} bytes, and no packet that large gets here; if \
+                "sends packets of over {symbol_size} bytes, and no packet that large gets here; if \
                  the path is narrower than that, give the sender a lower --mtu"
             ),
             Self::NoSymbols => f.write_str(
                 "describes files but sends no more of them; if its --repair is spent, send them again",
             ),
             Self::NoDescription => f.write_str(
-                "sends objects that no file table has described yet; waiting for the table",
+                "sends data of files that it has not named yet; waiting for its list of files",
             ),
             Self::NoDigest(file_name) => {
                 write!(f, "has sent all of {file_name}, but not yet its digest; waiting for that")

@@ -140,7 +140,7 @@ impl Summary<'_> {
         let source = session.id().source;
         for (toi, target) in session.toi_map().iter() {
             if matches!(target, Mapped::Refused(_)) {
-                lines.push(format!("object {} from {source}: refused", toi.0));
+                lines.push(format!("file number {} from {source}: refused", toi.0));
             }
         }
         if session.omitted() > 0 {
@@ -156,7 +156,7 @@ impl Summary<'_> {
         if undescribed > 0 {
             lines.push(format!(
                 "{} from {source}: never described",
-                text::count(undescribed, "object")
+                text::count(undescribed, "file")
             ));
         }
     }

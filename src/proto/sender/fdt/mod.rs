@@ -121,8 +121,8 @@ impl FdtSender {
 
     /// Repeats the page with the offer if it has not gone for `interval`. Returns how long it is
     /// until it is next due.
-    pub(super) fn repeat_offer(&mut self, now: Now, interval: Duration) -> Duration {
-        if !self.pages.has_news() {
+    pub(super) fn repeat_offer_page(&mut self, now: Now, interval: Duration) -> Duration {
+        if !self.pages.has_announcements() {
             return Duration::MAX;
         }
         if now.elapsed >= self.last_offer + interval && !self.pages.has_changed(PageId::FIRST) {
@@ -134,7 +134,7 @@ impl FdtSender {
     /// With nothing on offer, says so if nothing has been said for `interval`. Returns how long it is
     /// until that is next due.
     pub(super) fn send_heartbeat(&mut self, now: Now, interval: Duration) -> Duration {
-        if self.pages.has_news() {
+        if self.pages.has_announcements() {
             return Duration::MAX;
         }
         if now.elapsed >= self.last_offer + interval {

@@ -163,14 +163,14 @@ impl Pages {
 
     fn revise(&mut self) {
         self.offer.revision += 1;
-        self.has_spoken |= self.has_news();
+        self.has_spoken |= self.has_announcements();
         if self.has_spoken {
             self.changed.insert(PageId::FIRST);
         }
     }
 
     /// Whether there is anything that a receiver who joins now should hear.
-    pub(super) fn has_news(&self) -> bool {
+    pub(super) fn has_announcements(&self) -> bool {
         !self.page_of.is_empty() || self.offer.whole && self.offer.omitted > 0
     }
 

@@ -157,7 +157,7 @@ impl Cycle {
         pages: &Pages,
         rng: &mut fastrand::Rng,
     ) -> Option<PageId> {
-        if !self.budget.allows(now, traffic) || !pages.has_news() {
+        if !self.budget.allows(now, traffic) || !pages.has_announcements() {
             return None;
         }
         let page = match self.next_page(pages) {
@@ -175,7 +175,7 @@ impl Cycle {
 
     /// When the next page is due if no data is sent.
     pub(super) fn idle_due(&self, now: Duration, pages: &Pages) -> Duration {
-        if !pages.has_news() {
+        if !pages.has_announcements() {
             now + SILENT_PAUSE
         } else if self.next_page(pages).is_some() {
             self.budget.idle_until

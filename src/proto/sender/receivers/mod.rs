@@ -264,23 +264,23 @@ impl ReceiverSet {
             return self.rate_policy.initial_rate();
         };
         let mut slowest: Option<(ReceiverId, &Controller)> = None;
-        let mut untried_limits = Vec::new();
+        let mut nonbinding_limits = Vec::new();
         for (&id, receiver) in
             self.receivers.iter().filter(|(_, receiver)| receiver.needs_data(now))
         {
             let controller = receiver.controller();
             if !controller.is_binding() {
-                untried_limits.push(controller.limit() as u64);
+                nonbinding_limits.push(controller.limit() as u64);
             } else if slowest.is_none_or(|(_, other)| controller.limit() < other.limit()) {
                 slowest = Some((id, controller));
             }
         }
         // Some of a crowd are always late to report, so the rate grows when half of it has.
-        untried_limits.sort_unstable();
-        let median = untried_limits.get(untried_limits.len().saturating_sub(1) / 2).copied();
+        nonbinding_limits.sort_unstable();
+        let median = nonbinding_limits.get(nonbinding_limits.len().saturating_sub(1) / 2).copied();
         let binding = slowest.map(|(_, controller)| controller.limit() as u64);
         let limit =
-            median.into_iter().chain(binding).min().unwrap_or_else(|| self.carousel_rate(now));
+            median.into_iter().chain(binding).min().unwrap_or_else(|| self.rate_without_needs(now));
         let holds_back = binding == Some(limit) && limit < max;
         self.limiting = slowest
             .filter(|(_, controller)| holds_back && controller.has_found_limit())
@@ -290,7 +290,7 @@ impl ReceiverSet {
 
     /// The rate while no receiver needs data. The carousel is for those of which nothing is known, but
     /// it must not swamp the others.
-    fn carousel_rate(&self, now: Duration) -> u64 {
+    fn rate_without_needs(&self, now: Duration) -> u64 {
         let present = self.receivers.values().filter(|receiver| receiver.is_present(now));
         let limited = present
             .map(RemoteReceiver::controller)
