@@ -5,7 +5,7 @@
 //! order. A command that is followed by `^C` is interrupted once it has printed its lines. A block
 //! with `title="HOST:PATH"` is a file on that host, and one with `title="PATH"` is a file on all.
 //!
-//! With `RQCAST_REGENERATE=1`, the test writes what each command prints into its page.
+//! With `RQCAST_REGENERATE=1`, the test writes what a command prints below it, if nothing stands there.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -234,7 +234,7 @@ impl Host<'_> {
             } else {
                 process = process.exits(code);
             }
-            if is_regenerating() {
+            if is_regenerating() && step.output.is_empty() {
                 step.output = self.output(&process);
             } else if let Some(line) = self.missing_line(step, &process) {
                 panic!("`{}` did not print `{line}`, but:\n{}", step.command, process.stdout());
@@ -247,9 +247,9 @@ impl Host<'_> {
 
     /// Returns also if the lines never come, so that the other hosts are not left waiting.
     fn await_lines(&self, step: &Step, process: &Process) {
-        let tenths = if is_regenerating() { 45 } else { 600 };
+        let tenths = if step.output.is_empty() { 45 } else { 600 };
         for _ in 0..tenths {
-            if !is_regenerating() && self.missing_line(step, process).is_none() {
+            if !step.output.is_empty() && self.missing_line(step, process).is_none() {
                 return;
             }
             std::thread::sleep(Duration::from_millis(100));

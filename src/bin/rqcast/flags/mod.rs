@@ -14,8 +14,7 @@ pub(crate) use values::{DEFAULT_GROUP, Group, Rate, RateChoice, TimeLimit};
 /// As a path, this means standard input or standard output.
 const STANDARD_STREAM: &str = "-";
 
-// These headings of `--help` are shared by both commands.
-const USUAL: &str = "Usual options";
+// Both commands have these headings in their `--help`, after the usual flags.
 const KEYS: &str = "Keys";
 const NETWORK: &str = "Network";
 const ADVANCED: &str = "Advanced";

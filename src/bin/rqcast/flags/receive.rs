@@ -8,7 +8,7 @@ use rqcast::{Receiver, ReceiverBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Size, TimeLimit};
-use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM, USUAL};
+use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
 const DISK_OR_PIPE: &str = "Onto a disk or into a pipe";
@@ -24,28 +24,28 @@ pub(crate) struct ReceiveOptions {
         value_name = "DIR",
         required_unless_present = "to",
         default_value = ".",
-        hide_default_value = true, help_heading = USUAL)]
+        hide_default_value = true)]
     pub(crate) out: PathBuf,
 
     /// Exit when all that is being sent is in place
-    #[arg(long, help_heading = USUAL)]
+    #[arg(long)]
     pub(crate) once: bool,
 
     /// Exit with 3 after this long with no progress, such as 30s
-    #[arg(long, value_name = "TIME", help_heading = USUAL)]
+    #[arg(long, value_name = "TIME")]
     pub(crate) timeout: Option<TimeLimit>,
 
     /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]", help_heading = USUAL)]
+    #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) group: Vec<Group>,
 
     /// Run this, without a shell, for each delivered file, whose path is the last argument
-    #[arg(long, value_name = "COMMAND", help_heading = USUAL)]
+    #[arg(long, value_name = "COMMAND")]
     pub(crate) exec: Option<String>,
 
     /// Print one JSON event a line on standard output
-    #[arg(long, help_heading = USUAL)]
+    #[arg(long)]
     pub(crate) json: bool,
 
     /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit

@@ -9,7 +9,7 @@ use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
-use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM, USUAL};
+use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
 const ONE_WAY: &str = "With no way back";
@@ -19,21 +19,16 @@ const STREAMS: &str = "Streams";
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Order {
-    /// All blocks at once, a little of each: best under loss and for late receivers
     Interleaved,
-    /// Block after block, each with its repair: reads and writes the disk in order
     Sequential,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Fec {
-    /// RFC 6330
     #[default]
     Raptorq,
-    /// RFC 5053
     Raptor,
-    /// RFC 5445: no code, so the files are only repeated
     None,
 }
 
@@ -47,24 +42,24 @@ pub(crate) struct SendOptions {
     pub(crate) paths: Vec<PathBuf>,
 
     /// The speed in bits a second, such as 200M; `auto` follows the slowest host, and `max` has no limit [default: 50M]
-    #[arg(long, help_heading = USUAL)]
+    #[arg(long)]
     pub(crate) rate: Option<RateChoice>,
 
     /// Stop when this many hosts have everything, and send only what hosts say is missing
-    #[arg(long, value_name = "N", value_parser = parse_count, help_heading = USUAL)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
 
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
-    #[arg(long, value_name = "ADDR[:PORT]", help_heading = USUAL)]
+    #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) group: Vec<Group>,
 
     /// The name that the one PATH arrives under; needed for `-`
-    #[arg(long, help_heading = USUAL)]
+    #[arg(long)]
     pub(crate) name: Option<PathBuf>,
 
     /// Print one JSON event a line on standard output
-    #[arg(long, help_heading = USUAL)]
+    #[arg(long)]
     pub(crate) json: bool,
 
     /// Stop after the files and this much repair data, such as 25% [default: send repair without end]
@@ -148,11 +143,11 @@ pub(crate) struct SendOptions {
     #[arg(long, value_name = "BYTES", help_heading = NETWORK)]
     pub(crate) mtu: Option<u16>,
 
-    /// The code that makes the repair data
+    /// The code that makes the repair data: RFC 6330, RFC 5053, or none, which only repeats the files
     #[arg(long, value_enum, default_value_t, help_heading = ADVANCED)]
     pub(crate) fec: Fec,
 
-    /// The order of the blocks [default: interleaved; with --compat, sequential]
+    /// Send a little of every block in turn, which is best under loss, or block after block, which reads the disk in order [default: interleaved; with --compat, sequential]
     #[arg(long, value_enum, help_heading = ADVANCED)]
     pub(crate) order: Option<Order>,
 
