@@ -7,6 +7,5 @@ mod portable;
 
 #[cfg(target_os = "linux")]
 pub(crate) use linux::*;
-pub(crate) use linux::{space, sysctl};
 #[cfg(not(target_os = "linux"))]
 pub(crate) use portable::*;

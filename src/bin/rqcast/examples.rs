@@ -55,7 +55,7 @@ const SEND: &[Example] = &[
         lines: &["rqcast send --rate 200M --repair 25% lab.img"],
     },
     Example {
-        purpose: "Sign what is sent, and seal every packet:",
+        purpose: "Sign what is sent, and encrypt every packet:",
         lines: &["rqcast send --sign-key release.key --secret lab.secret app.tar"],
     },
     Example {

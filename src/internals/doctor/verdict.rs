@@ -8,7 +8,7 @@ const ETHERNET_MTU: usize = 1500;
 
 pub(super) fn describe(traffic: Traffic) -> String {
     match traffic {
-        Traffic::Session(tsi) => format!("FLUTE session {}", tsi.0),
+        Traffic::Session(tsi) => format!("run {}", tsi.0),
         Traffic::Unsupported(id) => format!("FLUTE with the unsupported FEC Encoding ID {id}"),
         Traffic::Sealed => "sealed, so a receiver needs --secret".into(),
         Traffic::WrongSecret => "sealed".into(),

@@ -12,17 +12,17 @@ pub(crate) enum FdtRefusal {
     Scheme(UnsupportedScheme),
     #[error("its list of files is over the limit of {MAX_MIB} MiB")]
     TooLarge,
-    #[error("its list of files is refused: {0}")]
+    #[error("its list of files is not accepted: {0}")]
     Distrusted(#[from] Distrust),
-    #[error("its list of files is refused: its content encoding is not supported")]
+    #[error("its list of files is not accepted: its content encoding is not supported")]
     UnknownEncoding,
-    #[error("its list of files is refused: it expands to over {MAX_MIB} MiB")]
+    #[error("its list of files is not accepted: it expands to over {MAX_MIB} MiB")]
     ExpandsTooFar,
-    #[error("its list of files is refused: its compression is damaged")]
+    #[error("its list of files is not accepted: its compression is damaged")]
     DamagedCompression,
-    #[error("its list of files is refused: {0}")]
+    #[error("its list of files is not accepted: {0}")]
     Malformed(#[from] fdt::ParseError),
-    #[error("its list of files is refused: by the sender's own clock it has expired")]
+    #[error("its list of files is not accepted: by the sender's own clock it has expired")]
     Expired,
     #[error("it sends more files than can be collected at once; the rest wait their turn")]
     TooManyFiles,
