@@ -62,8 +62,8 @@ pub use {
     },
     base::error::{Error, ErrorKind},
     event::{
-        Check, Counters, FailedFile, LastHeard, Outcome, ReceiveEvent, ReceiveStatus,
-        ReceiverSummary, Receivers, SendEvent, SendStatus, SenderStatus, SkipReason,
+        Check, Counters, FailedFile, HostState, HostStatus, LastHeard, Outcome, ReceiveEvent,
+        ReceiveStatus, ReceiverSummary, Receivers, SendEvent, SendStatus, SenderStatus, SkipReason,
         TransferStatus, Trouble,
     },
     proto::sender::BlockOrder,

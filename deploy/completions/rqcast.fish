@@ -36,31 +36,32 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check thi
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'The speed in bits a second, such as 200M; `auto` follows the slowest host, and `max` has no limit [default: 50M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l hosts -d 'Wait for these hosts, by name or address, and say how each has fared; @FILE has one on each line' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Stop when this many hosts have everything, and send only what hosts say is missing' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'Give up on hosts that have not been heard after this long [default: 60s with --hosts]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts or --stream]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after the files and this much repair data, such as 25% [default: send repair without end]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send first what has changed since this old version of the file or tree; with --repair, send only that' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory when it has been sent' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'With --stream and --expect, start after this long even if fewer hosts are there' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'With --stream and --expect, give up on a host that makes no progress for this long [default: 60s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Encrypt and authenticate every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send slower than this [default: 1M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l max-rate -d 'With --rate auto, never send faster than this [default: the interface\'s speed]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --expect, the rate while no host is missing anything [default: 2% of the rate]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --hosts or --expect, the rate while no host is missing anything [default: 2% of the rate]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code that makes the repair data' -r -f -a "raptorq\t'RFC 6330'
-raptor\t'RFC 5053'
-none\t'RFC 5445: no code, so the files are only repeated'"
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l order -d 'The order of the blocks [default: interleaved; with --compat, sequential]' -r -f -a "interleaved\t'All blocks at once, a little of each: best under loss and for late receivers'
-sequential\t'Block after block, each with its repair: reads and writes the disk in order'"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code that makes the repair data: RFC 6330, RFC 5053, or none, which only repeats the files' -r -f -a "raptorq\t''
+raptor\t''
+none\t''"
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l order -d 'Send a little of every block in turn, which is best under loss, or block after block, which reads the disk in order [default: interleaved; with --compat, sequential]' -r -f -a "interleaved\t''
+sequential\t''"
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for making repair data [default: 512M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut files that are larger than this into parts [default: about 6 GB]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
@@ -71,11 +72,13 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send t
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE software can receive: small blocks in order, Content-MD5, and each file on its own'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l on-complete -d 'Run this, without a shell, each time that a whole delivery is in place; the sender hears whether it succeeds' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l host-name -d 'The name that senders know this host by [default: the system\'s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, take only the file or stream of this name' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
@@ -108,8 +111,9 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l duration -d 'Listen for senders for this long' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l secret -d 'Check that senders seal their packets with the secret in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l secret -d 'Check that senders encrypt their packets with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l trust -d 'Check that senders sign with one of the public keys in this file; repeatable' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -s h -l help -d 'Print help'

@@ -9,6 +9,7 @@
 //! standard streams, or the priority of a thread that we did not start.
 
 mod first_mistake;
+mod hosts;
 mod queue;
 mod receiver;
 mod receiver_builder;

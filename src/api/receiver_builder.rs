@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::first_mistake::{FirstMistake, refuse_if};
+use super::hosts::check_host_name;
 use super::receiver::{ReceiveConfig, Receiver};
 use crate::auth::{Trust, load_private};
 use crate::base::Role;
@@ -21,6 +22,7 @@ use crate::sink::download::Start;
 use crate::sink::pipe::PipeOutput;
 use crate::sys::FileTypeExt;
 use crate::wire::Name;
+use crate::wire::report::MAX_HOST_LENGTH;
 
 /// No usual file system takes a larger file.
 const DEFAULT_MAX_SIZE: u64 = 16 << 40;
@@ -49,6 +51,8 @@ pub struct ReceiverBuilder {
     world_readable: bool,
     read_back: bool,
     exec: Option<String>,
+    on_complete: Option<String>,
+    host_name: Option<String>,
     command_output: Option<Arc<File>>,
     silent: bool,
     mistake: FirstMistake,
@@ -103,6 +107,8 @@ impl ReceiverBuilder {
             world_readable: false,
             read_back: false,
             exec: None,
+            on_complete: None,
+            host_name: None,
             command_output: None,
             silent: false,
             mistake: FirstMistake::default(),
@@ -206,6 +212,21 @@ impl ReceiverBuilder {
         self
     }
 
+    /// Runs this command, without a shell, each time that all which a sender sends has come to be in
+    /// place. It is split as for [`exec`](Self::exec). The sender gets its confirmation only if it succeeds.
+    pub fn on_complete(mut self, command: impl Into<String>) -> Self {
+        self.on_complete = Some(command.into());
+        self
+    }
+
+    /// Gives senders this name in place of the system's.
+    pub fn host_name(mut self, name: impl Into<String>) -> Self {
+        let name = name.into();
+        let checked = check_host_name(&name, MAX_HOST_LENGTH).map(|()| name);
+        self.host_name = self.mistake.check("host-name", checked);
+        self
+    }
+
     /// Has commands write their output and their errors to this file. Without it, both are discarded.
     pub fn command_output(mut self, file: Arc<File>) -> Self {
         self.command_output = Some(file);
@@ -262,7 +283,14 @@ impl ReceiverBuilder {
                 refuse_if(group.0.is_ipv4() != sender.is_ipv4(), "source", message)?;
             }
         }
+        refuse_if(
+            self.capture.is_some() && self.on_complete.is_some(),
+            "on-complete",
+            "--on-complete cannot go with --pcap; run the command afterwards, with `&&`",
+        )?;
         Ok(ReceiveConfig(recv::Config {
+            on_complete: self.command("on-complete", self.on_complete.as_deref())?,
+            host_name: self.host_name.clone(),
             choice: self.choice()?,
             target,
             mode,
@@ -316,22 +344,24 @@ impl ReceiverBuilder {
             "out",
             "`out` is missing; name the directory to deliver into",
         )?;
-        let mut command = self
-            .exec
-            .as_deref()
-            .map(CommandLine::parse)
-            .transpose()
-            .map_err(|error| Error::in_setting("exec", error))?;
-        if let Some(command) = &mut command {
-            command.output = self.command_output.clone();
-        }
         Ok(DirectoryTarget {
             path,
             max_partial: self.max_partial,
             world_readable: self.world_readable,
             reads_back: self.read_back,
-            command,
+            command: self.command("exec", self.exec.as_deref())?,
         })
+    }
+
+    fn command(
+        &self,
+        setting: &'static str,
+        text: Option<&str>,
+    ) -> Result<Option<CommandLine>, Error> {
+        let command = text.map(CommandLine::parse).transpose();
+        let command =
+            command.map_err(|error| Error::in_setting(setting, format!("--{setting} {error}")))?;
+        Ok(command.map(|command| CommandLine { output: self.command_output.clone(), ..command }))
     }
 
     fn choice(&self) -> Result<Choice, Error> {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::first_mistake::FirstMistake;
+use super::hosts::HostSource;
 use super::sender::{SendConfig, Sender};
 use super::sender_settings::SenderSettings;
 use crate::base::error::Error;
@@ -109,6 +110,23 @@ impl SenderBuilder {
         self
     }
 
+    /// Adds hosts to wait for, in place of [`expect`](Self::expect). Each is a host's name, in any letter
+    /// case, or its address. The run ends when each has succeeded, has failed or has been given up, and
+    /// [`SendStatus::hosts`](crate::SendStatus::hosts) then says which.
+    pub fn hosts(mut self, hosts: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.settings
+            .host_sources
+            .get_or_insert_default()
+            .extend(hosts.into_iter().map(|host| HostSource::Entry(host.into())));
+        self
+    }
+
+    /// Adds the [`hosts`](Self::hosts) in this file, which has one on each line. A `#` starts a comment.
+    pub fn hosts_file(mut self, file: impl Into<PathBuf>) -> Self {
+        self.settings.host_sources.get_or_insert_default().push(HostSource::File(file.into()));
+        self
+    }
+
     /// Ends after this long.
     pub fn duration(mut self, time: Duration) -> Self {
         self.settings.duration = self.mistake.check_time("duration", time);
@@ -156,13 +174,14 @@ impl SenderBuilder {
         self
     }
 
-    /// Starts a stream after this long, even if fewer receivers are there than are expected.
+    /// Gives up on hosts that have not been heard after this long, and starts a stream without them.
+    /// With [`hosts`](Self::hosts) the default is 60 s.
     pub fn wait(mut self, time: Duration) -> Self {
         self.settings.wait = self.mistake.check_time("wait", time);
         self
     }
 
-    /// Has a stream go on without a receiver that makes no progress for this long. The default is 60 s.
+    /// Gives up on a host that makes no progress, or lacks space, for this long. The default is 60 s.
     pub fn drop_after(mut self, time: Duration) -> Self {
         self.settings.drop_after = self.mistake.check_time("drop-after", time);
         self

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::first_mistake::refuse_if;
+use super::hosts::{self, HostSource};
 use crate::auth::load_private;
 use crate::base::Role;
 use crate::base::error::Error;
@@ -16,8 +17,7 @@ use crate::fec::Scheme;
 use crate::net::Group;
 use crate::net::send_socket::Marking;
 use crate::proto::sender::{
-    BlockOrder, CodingChoice, Policy, RateChoice, Repair, RunKind, StreamLimits, StreamPolicy,
-    Until,
+    BlockOrder, CodingChoice, Patience, Policy, RateChoice, Repair, RunKind, StreamLimits, Until,
 };
 use crate::send;
 use crate::send::{Destination, MIN_MTU, Way};
@@ -27,8 +27,8 @@ use crate::wire::fdt::Dialect;
 const DEFAULT_MEMORY: u64 = 512 << 20;
 /// A stream with no way back gets enough repair for nearly 20% of loss.
 const DEFAULT_STREAM_REPAIR_PERCENT: f64 = 25.0;
-/// A reader may well stall for some seconds, as when a disk spins up, but hardly for this long.
-const DEFAULT_DROP_AFTER: Duration = Duration::from_secs(60);
+/// A host may well stall for some seconds, as when a disk spins up, but hardly for this long.
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
 /// The code point has six bits (RFC 2474 §3).
 const MAX_DSCP: u8 = 63;
 /// A sender keeps track of this many receivers that it waits for.
@@ -66,6 +66,7 @@ pub(super) struct SenderSettings {
     pub(super) repair: Option<Percent>,
     pub(super) repair_only: bool,
     pub(super) expect: Option<u32>,
+    pub(super) host_sources: Option<Vec<HostSource>>,
     pub(super) duration: Option<Duration>,
     pub(super) scheme: Option<Scheme>,
     pub(super) order: Option<BlockOrder>,
@@ -78,7 +79,15 @@ pub(super) struct SenderSettings {
 }
 
 impl SenderSettings {
-    pub(super) fn into_config(self) -> Result<send::Config, Error> {
+    pub(super) fn into_config(mut self) -> Result<send::Config, Error> {
+        let hosts = self.host_sources.as_deref().map(hosts::load).transpose()?;
+        if let Some(hosts) = &hosts {
+            refuse_conflicts(
+                "hosts",
+                &[(self.expect.is_some(), "--expect"), (self.pcap.is_some(), "--pcap")],
+            )?;
+            self.expect = Some(hosts.entries().len().try_into().unwrap_or(u32::MAX));
+        }
         self.check_input()?;
         self.check_capture()?;
         self.check_removal()?;
@@ -91,6 +100,7 @@ impl SenderSettings {
         Ok(send::Config {
             input,
             policy: self.policy(),
+            hosts,
             memory: self.memory(),
             key: load_private("--sign-key", self.sign_key.as_deref())?.map(Arc::new),
             secret: load_private("--secret", self.secret.as_deref())?,
@@ -149,11 +159,7 @@ impl SenderSettings {
     fn policy(&self) -> Policy {
         let is_one_way = self.expect.is_none();
         let kind = if self.stream {
-            RunKind::Stream(StreamPolicy {
-                limits: StreamLimits::new(self.memory(), is_one_way),
-                wait: self.wait,
-                drop_after: self.drop_after.unwrap_or(DEFAULT_DROP_AFTER),
-            })
+            RunKind::Stream(StreamLimits::new(self.memory(), is_one_way))
         } else if self.watch.is_some() {
             RunKind::HotFolder { removes_sources: self.move_sent.is_some() || self.delete_sent }
         } else {
@@ -176,7 +182,11 @@ impl SenderSettings {
                 other => other.unwrap_or(RateChoice::Default),
             },
             idle_rate: self.idle_rate,
-            until: Until { expected: self.expect, duration: self.duration },
+            until: Until {
+                expected: self.expect,
+                duration: self.duration,
+                patience: self.patience(),
+            },
             coding: CodingChoice {
                 scheme: self.scheme.unwrap_or(Scheme::RaptorQ),
                 order: self.order.unwrap_or(default_order),
@@ -186,6 +196,18 @@ impl SenderSettings {
             },
             role: if self.is_service { Role::Service } else { Role::Command },
         }
+    }
+
+    fn patience(&self) -> Option<Patience> {
+        let is_listed = self.host_sources.is_some();
+        let is_asked_for =
+            is_listed || self.stream || self.wait.is_some() || self.drop_after.is_some();
+        // A stream cannot be joined late, so it does not start without a count that it was given.
+        let default_wait = if self.stream && !is_listed { Duration::MAX } else { DEFAULT_PATIENCE };
+        (is_asked_for && self.expect.is_some() && self.watch.is_none()).then(|| Patience {
+            wait: self.wait.unwrap_or(default_wait),
+            drop_after: self.drop_after.unwrap_or(DEFAULT_PATIENCE),
+        })
     }
 
     fn check_input(&self) -> Result<(), Error> {
@@ -278,18 +300,18 @@ impl SenderSettings {
         refuse_if(
             self.idle_rate.is_some() && self.expect.is_none(),
             "idle-rate",
-            "--idle-rate needs --expect, which tells when every receiver has been heard",
+            "--idle-rate needs --expect or --hosts, which tell when every receiver has been heard",
         )
     }
 
     fn check_stream(&self) -> Result<(), Error> {
-        let is_paced = self.stream && self.expect.is_some();
-        let has_pacing = self.wait.is_some() || self.drop_after.is_some();
-        refuse_if(
-            has_pacing && !is_paced,
-            "wait",
-            "--wait and --drop-after are for --stream with --expect; give both of those",
-        )?;
+        for (setting, time) in [("wait", self.wait), ("drop-after", self.drop_after)] {
+            let message =
+                format!("--{setting} is for hosts that are waited for; give --hosts or --expect");
+            refuse_if(time.is_some() && self.expect.is_none(), setting, message)?;
+            let message = format!("a hot folder gives up on nobody; leave out --{setting}");
+            refuse_if(time.is_some() && self.watch.is_some(), setting, message)?;
+        }
         if !self.stream {
             return Ok(());
         }

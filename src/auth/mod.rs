@@ -8,7 +8,7 @@ mod signing_key;
 mod trust;
 
 pub(crate) use key_file::load_private;
-pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed};
+pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed, sealer_id};
 pub(crate) use secret::Secret;
 pub(crate) use signature::SIGNATURE_LENGTH;
 pub(crate) use signing_key::{KeyFiles, SigningKey};

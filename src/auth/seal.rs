@@ -50,6 +50,11 @@ pub(crate) fn is_sealed(datagram: &[u8]) -> bool {
     datagram.len() >= SEAL_OVERHEAD && datagram.starts_with(&MAGIC)
 }
 
+/// A number that is the same for all of one sealer's datagrams, and differs among sealers.
+pub(crate) fn sealer_id(datagram: &[u8]) -> Option<u64> {
+    Some(u64::from_be_bytes(*datagram.get(MAGIC.len()..)?.first_chunk()?))
+}
+
 /// This is not `Clone`, since a copy would repeat nonces.
 pub(crate) struct Sealer {
     secret: Secret,

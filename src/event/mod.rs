@@ -17,7 +17,7 @@ pub use receive_status::{
     Counters, FailedFile, LastHeard, ReceiveStatus, SenderStatus, TransferStatus,
 };
 pub use send::SendEvent;
-pub use send_status::{ReceiverSummary, Receivers, SendStatus, Trouble};
+pub use send_status::{HostState, HostStatus, ReceiverSummary, Receivers, SendStatus, Trouble};
 
 /// The most that each list in a status has in it, so that a status stays small.
 pub(crate) const LISTED: usize = 20;

@@ -116,6 +116,12 @@ pub enum ReceiveEvent {
         /// What went wrong.
         reason: String,
     },
+    /// The command for a whole delivery has ended.
+    #[non_exhaustive]
+    OnComplete {
+        /// What went wrong, unless it exited with 0.
+        failure: Option<String>,
+    },
     /// Something that a sender sent was not accepted, as for want of a trusted signature.
     #[non_exhaustive]
     Refused {

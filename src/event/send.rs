@@ -110,6 +110,16 @@ pub enum SendEvent {
         /// How many are expected to.
         expected: Option<u32>,
     },
+    /// A host has said why it lacks something. It may yet recover.
+    #[non_exhaustive]
+    HostFailed {
+        /// Its address.
+        address: IpAddr,
+        /// What it calls itself.
+        host: String,
+        /// Why, such as that it has no space.
+        reason: String,
+    },
     /// This comes once a second while some receiver that reports lacks something.
     Receivers(Receivers),
     /// A receiver keeps the automatic rate from being higher.
@@ -122,7 +132,7 @@ pub enum SendEvent {
         /// The rate.
         bits_per_second: u64,
     },
-    /// A stream goes on without a receiver that has made no progress.
+    /// A stream goes on without a receiver that has failed, has left or has made no progress.
     #[non_exhaustive]
     Dropped {
         /// Where its reports came from.

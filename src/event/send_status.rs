@@ -1,5 +1,6 @@
 //! A sender's figures. They serialize as `rqcast status --json` shows them.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use serde::Serialize;
@@ -42,6 +43,60 @@ pub struct SendStatus {
     pub unconfirmed: Vec<String>,
     /// This is there if the sender asks for reports.
     pub receivers: Option<Receivers>,
+    /// Each host of the list, in its order. Without a list, these are all the hosts that have been heard.
+    /// They stay when the run has ended.
+    pub hosts: Vec<HostStatus>,
+    /// The hosts that have been heard, and are not on the list.
+    pub other_hosts: Vec<HostStatus>,
+}
+
+/// How one host stands.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct HostStatus {
+    /// Its entry as it was listed, or else what it calls itself.
+    pub host: String,
+    /// Its address, once it has been heard.
+    pub address: Option<IpAddr>,
+    /// Whether it has the delivery.
+    pub state: HostState,
+    /// Why not, as far as that is known.
+    pub reason: Option<String>,
+    /// The share of the files that has come, from 0 to 1.
+    pub progress: f64,
+    /// The rate at which packets reach it, or 0 if it is not heard now.
+    pub bits_per_second: u64,
+    /// How long after the start it confirmed.
+    pub seconds: Option<f64>,
+}
+
+/// Whether a host has the delivery. The worst state sorts first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum HostState {
+    /// It has said why it cannot have everything. It may yet recover.
+    Failed,
+    /// It has been heard, and is heard no more.
+    Silent,
+    /// It has never been heard.
+    Unheard,
+    /// It is heard, and lacks something.
+    Incomplete,
+    /// It has everything, and its command has succeeded.
+    Ok,
+}
+
+impl fmt::Display for HostState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Failed => "failed",
+            Self::Silent => "silent",
+            Self::Unheard => "unheard",
+            Self::Incomplete => "incomplete",
+            Self::Ok => "ok",
+        })
+    }
 }
 
 /// How the receivers that have reported stand. Shares go from 0 to 1.

@@ -4,11 +4,11 @@
 
 mod doctor;
 
-pub(crate) use std::fs::File;
+use std::fs::File;
 use std::io;
-pub(crate) use std::path::Path;
+use std::path::Path;
 
-pub use doctor::Examination;
+pub use doctor::{Examination, Finding};
 
 use crate::api::ReceiveConfig;
 use crate::auth::{KeyFiles, Secret, SigningKey};

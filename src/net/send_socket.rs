@@ -22,6 +22,8 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// firewall that refuses only some packets.
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
+/// The reports of some thousands of hosts can wait in the socket while the sender is held up.
+const REPORT_BUFFER: usize = 4 << 20;
 /// Multicast stays on the local network unless the user says otherwise.
 pub(super) const DEFAULT_MULTICAST_TTL: u8 = 1;
 
@@ -113,6 +115,7 @@ impl SendSocket {
                 udp::try_bind_to_interface(&socket, &interface.name);
             }
         }
+        udp::request_buffer(&socket, REPORT_BUFFER)?;
         socket.bind(&local_address(source, to, &interface).into())?;
 
         let segmentation = udp::has_segmentation(&socket);

@@ -31,6 +31,9 @@ pub(crate) struct Config {
     pub(crate) secret: Option<Secret>,
     pub(crate) max_size: u64,
     pub(crate) is_silent: bool,
+    /// Reports give this in place of the system's name.
+    pub(crate) host_name: Option<String>,
+    pub(crate) on_complete: Option<CommandLine>,
     /// The share of datagrams to drop on arrival, for the demo.
     pub(crate) simulated_loss: f64,
 }
@@ -104,5 +107,5 @@ impl CommandLine {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("--exec is empty or has an unclosed quote; give a program and its arguments")]
+#[error("is empty or has an unclosed quote; give a program and its arguments")]
 pub(crate) struct InvalidCommandLine;

@@ -18,6 +18,7 @@ mod hook_runner;
 mod listen;
 mod replay;
 
+use std::convert::Infallible;
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -28,7 +29,7 @@ use datagram_filter::DatagramFilter;
 pub(crate) use engine::downloads::{Downloads, FinishedTask, Task, Workers};
 use engine::{Engine, Input};
 pub(crate) use hook_runner::wait_for_commands;
-use hook_runner::{Coverage, HookThreads};
+use hook_runner::{Coverage, HookThreads, OnComplete};
 
 use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
@@ -36,9 +37,10 @@ use crate::base::text::Printable;
 use crate::base::time::Clock;
 use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::proto::receiver::Choice;
-use crate::sink::download::{Assembler, Sink, Start, StreamEnd};
+use crate::sink::download::{Assembler, NoSink, Sink, Start, StreamEnd};
 use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
 use crate::sink::{DeviceSink, DirectorySink, Disk, Rules, Store, Written};
+use crate::wire::report::Reason;
 
 pub(crate) type ReceiveHooks = Caller<ReceiveEvent, ReceiveStatus>;
 
@@ -73,7 +75,8 @@ async fn run_into_pipe(
     start_writing(output, assembler.clone(), move |message| {
         observer(&ReceiveEvent::warning(message))
     })?;
-    let outcome = receive(config, PipeSink::new(assembler.clone()), caller).await;
+    let on_complete = OnComplete::new(config, None, caller);
+    let outcome = receive(config, PipeSink::new(assembler.clone()), on_complete, caller).await;
     lock(&caller.status).resumable_bytes = 0;
     let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else { return outcome };
     caller.emit(ReceiveEvent::delivered(
@@ -86,7 +89,15 @@ async fn run_into_pipe(
     let counters = &mut lock(&caller.status).counters;
     counters.delivered = 1;
     counters.delivered_bytes = size;
-    Ok(Outcome::Complete)
+    outcome_with_only_file(config, outcome)
+}
+
+/// Once the one file is written, only its command can still keep the run from being complete.
+fn outcome_with_only_file(
+    config: &Config,
+    outcome: Result<Outcome, Error>,
+) -> Result<Outcome, Error> {
+    if config.on_complete.is_some() { outcome } else { Ok(Outcome::Complete) }
 }
 
 async fn run_into_device(
@@ -95,18 +106,25 @@ async fn run_into_device(
     caller: &ReceiveHooks,
 ) -> Result<Outcome, Error> {
     let written = Arc::default();
-    let disk = Arc::new(Disk::open(path).map_err(|error| Error::new(ErrorKind::File, error))?);
+    let disk = match Disk::open(path) {
+        Ok(disk) => Arc::new(disk),
+        Err(error) => {
+            decline(config, Reason::BadDevice { needed: 0, capacity: 0 }, caller).await;
+            return Err(Error::new(ErrorKind::File, error));
+        }
+    };
     let warn = |message| caller.emit(ReceiveEvent::warning(message));
     let shown = Printable::path(path);
     if config.choice == Choice::OnlyFile && config.is_open_to_anyone() {
         warn(format!(
-            "whatever file any sender offers will be written over {shown}; \
+            "whatever file any sender sends will be written over {shown}; \
              pick one with --name, or restrict the senders with --trust or --secret"
         ));
     }
     disk.read_back_warning().into_iter().for_each(warn);
+    let on_complete = OnComplete::new(config, None, caller);
     let outcome =
-        receive(config, DeviceSink::new(disk.clone(), Arc::clone(&written)), caller).await;
+        receive(config, DeviceSink::new(disk, Arc::clone(&written)), on_complete, caller).await;
     // Nothing on a device records how far its download had come.
     lock(&caller.status).resumable_bytes = 0;
     let written = lock(&written).clone();
@@ -118,10 +136,10 @@ async fn run_into_device(
             )));
             outcome
         }
-        Written::Image { name, size, sha256, check } => {
-            disk.reread_partitions().into_iter().for_each(warn);
+        Written::Image { name, size, sha256, check, warnings } => {
+            warnings.into_iter().for_each(warn);
             caller.emit(ReceiveEvent::delivered(path.into(), name, size, sha256, check));
-            Ok(Outcome::Complete)
+            outcome_with_only_file(config, outcome)
         }
     }
 }
@@ -151,9 +169,11 @@ async fn run_into_directory(
     let hook_threads = HookThreads::start(&store.pending(), directory, deliveries, caller)
         .map_err(Error::thread)?;
 
+    let on_complete =
+        OnComplete::new(config, Some((store.completion.clone(), store.pending())), caller);
     let work = async {
-        let outcome =
-            receive(config, DirectorySink::new(store, directory.max_partial), caller).await?;
+        let sink = DirectorySink::new(store, directory.max_partial);
+        let outcome = receive(config, sink, on_complete, caller).await?;
         if outcome == Outcome::Stopped {
             return Ok(outcome);
         }
@@ -171,47 +191,86 @@ async fn run_into_directory(
     outcome
 }
 
+/// Tells the senders that are there why this receiver cannot start.
+async fn decline(config: &Config, reason: Reason, caller: &ReceiveHooks) {
+    if config.is_silent || config.capture.is_some() {
+        return;
+    }
+    let muted =
+        Caller { observer: Arc::new(|_| {}), status: Arc::default(), stop: caller.stop.clone() };
+    let work = move |engine: Engine, clock| {
+        engine.decline(clock, reason);
+        Outcome::Failed
+    };
+    // The user is about to hear of a worse error than any that this may meet.
+    let _ = run_engine(config, NoSink, None, &muted, work).await;
+}
+
 /// Runs the engine to its end, which releases the sink.
 async fn receive(
     config: &Config,
     sink: impl Sink + Send + 'static,
+    on_complete: Option<Arc<OnComplete>>,
     caller: &ReceiveHooks,
+) -> Result<Outcome, Error> {
+    let timeout = config.timeout;
+    run_engine(config, sink, on_complete, caller, move |engine, clock| engine.run(clock, timeout))
+        .await
+}
+
+/// Has an engine read the capture, or else do `work` while the sockets are listened on.
+async fn run_engine(
+    config: &Config,
+    sink: impl Sink + Send + 'static,
+    on_complete: Option<Arc<OnComplete>>,
+    caller: &ReceiveHooks,
+    work: impl FnOnce(Engine, Clock) -> Outcome + Send + 'static,
 ) -> Result<Outcome, Error> {
     let (inputs, queue) = mpsc::channel();
     // Sockets are opened only once the engine has started, and never when it reads a capture.
     let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
-    let _stopper = StopOnDrop(inputs.clone());
+    let stopper = StopOnDrop(inputs.clone());
     let filter = DatagramFilter::new(config.source, config.secret.clone(), config.simulated_loss);
     let mut engine = tokio::task::spawn_blocking({
         let (config, caller, filter, results) =
             (config.clone(), caller.clone(), filter.clone(), inputs.clone());
         move || {
             let clock = Clock::start();
-            let engine =
-                Engine::new(&config, Box::new(sink), (results, queue), &caller, clock.now())
-                    .map_err(Error::thread)?;
+            let engine = Engine::new(
+                &config,
+                Box::new(sink),
+                on_complete,
+                (results, queue),
+                &caller,
+                clock.now(),
+            )
+            .map_err(Error::thread)?;
             if let Some(path) = &config.capture {
                 return replay::run(engine, filter, path, &config.groups, &caller.stop);
             }
             let _ = ask_for_packets.send(());
-            Ok(engine.run(clock, config.timeout))
+            Ok(work(engine, clock))
         }
     });
     let mut listening = Ok(());
     if wants_packets.await.is_ok() {
+        // The sockets stay open after a stop, since the engine waits for its last report to be acknowledged.
+        let pass_on_stop = async move {
+            caller.stop.cancelled().await;
+            drop(stopper);
+            std::future::pending::<Infallible>().await
+        };
         tokio::select! {
             outcome = &mut engine => return outcome.expect("the engine does not panic"),
-            error = listen::run(config, filter, inputs.clone()) => listening = Err(error),
-            () = caller.stop.cancelled() => {}
+            error = listen::run(config, filter, inputs) => listening = Err(error),
+            never = pass_on_stop => match never {},
         }
-        // This fails only if the engine has ended by itself meanwhile.
-        let _ = inputs.send(Input::Stop);
     }
     let outcome = engine.await.expect("the engine does not panic");
     listening.and(outcome)
 }
 
-/// Stops the engine if its run is dropped. A runtime that shuts down drops its tasks and then waits
+/// Stops the engine when it is dropped, as it is with its run. A runtime that shuts down drops its tasks and then waits
 /// for the engine's thread, which would otherwise go on for ever.
 struct StopOnDrop(mpsc::Sender<Input>);
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::auth::{Secret, SigningKey};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
-use crate::proto::sender::Policy;
+use crate::proto::sender::{HostList, Policy};
 use crate::source::Input;
 
 /// All that a sender needs to start. It cannot be invalid.
@@ -14,6 +14,7 @@ use crate::source::Input;
 pub(crate) struct Config {
     pub(crate) input: Input,
     pub(crate) policy: Policy,
+    pub(crate) hosts: Option<Arc<HostList>>,
     pub(crate) destination: Destination,
     /// The memory for encoded blocks and repair symbols.
     pub(crate) memory: u64,

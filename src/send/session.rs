@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::config::{Config, Way};
 use super::packetizer::{Packetizer, Resources};
-use crate::auth::{Opener, SEAL_OVERHEAD, Sealer};
+use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, sealer_id};
 use crate::base::error::Error;
 use crate::base::time::Now;
 use crate::base::{lock, random};
@@ -25,7 +25,7 @@ use crate::wire::{Report, Tsi};
 /// delays one.
 const INPUTS_PER_BATCH: usize = 1000;
 /// This many reports may wait to be read.
-const MAX_WAITING_REPORTS: usize = 4096;
+const MAX_WAITING_REPORTS: usize = 16_384;
 /// The status is written at most this often, and takes at most one part in so many of the time.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
 const STATUS_TIME_DIVISOR: u32 = 50;
@@ -129,6 +129,7 @@ impl Session {
         let seal_overhead = if config.secret.is_some() { SEAL_OVERHEAD } else { 0 };
         let settings = Settings {
             policy: config.policy,
+            hosts: config.hosts.clone(),
             tsi: Tsi(u32::from_ne_bytes(random()).into()),
             packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
             packet_overhead: link_overhead(widest) + seal_overhead,
@@ -219,6 +220,7 @@ impl Session {
 
     fn handle_datagram(&mut self, now: Now, from: IpAddr, mut datagram: Vec<u8>) {
         self.inputs.inbox.waiting_reports.fetch_sub(1, Ordering::Relaxed);
+        let sealer = self.opener.as_ref().and_then(|_| sealer_id(&datagram));
         let plain = match &mut self.opener {
             Some(opener) => opener.open(&mut datagram),
             None => Some(0..datagram.len()),
@@ -226,8 +228,10 @@ impl Session {
         let Some(plain) = plain.map(|range| &datagram[range]) else { return };
         if let Some(report) = Report::parse(plain) {
             let is_local = self.is_own_address(now.elapsed, from);
-            self.sender
-                .handle_report(now, IncomingReport { from, is_local, report, length: plain.len() });
+            self.sender.handle_report(
+                now,
+                IncomingReport { from, is_local, sealer, report, length: plain.len() },
+            );
         }
     }
 

@@ -20,8 +20,8 @@ pub(super) struct SharedQueue {
     pub(super) is_awaiting_room: AtomicBool,
     /// The session wakes the transmitter with this.
     pub(super) has_news: Notify,
-    /// The session cancels this once as many receivers as were expected have confirmed.
-    pub(super) confirmation: CancellationToken,
+    /// The session cancels this once no host is waited for any more.
+    pub(super) settled: CancellationToken,
 }
 
 /// Runs until it gets `SessionInput::End`.
@@ -42,7 +42,7 @@ pub(super) fn run(
         }
         session.sender.handle_timeout(clock.now());
         if session.sender.is_finished() {
-            shared.confirmation.cancel();
+            shared.settled.cancel();
         }
         let until_batch = fill_queue(&mut session, shared, clock);
         let until_status = session.dispatch(clock.now().elapsed);

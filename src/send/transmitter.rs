@@ -63,7 +63,7 @@ pub(super) async fn run(
         queue: Mutex::new(queue),
         is_awaiting_room: AtomicBool::new(true),
         has_news: Notify::new(),
-        confirmation: CancellationToken::new(),
+        settled: CancellationToken::new(),
     });
     let thread = tokio::task::spawn_blocking({
         let shared = shared.clone();
@@ -110,8 +110,8 @@ impl Transmitter {
             let now = self.clock.now().elapsed;
             if self.caller.stop.is_cancelled() {
                 return Ok(Cause::Stopped);
-            } else if self.shared.confirmation.is_cancelled() {
-                return Ok(Cause::Confirmed);
+            } else if self.shared.settled.is_cancelled() {
+                return Ok(Cause::Settled);
             } else if now >= end {
                 return Ok(Cause::TimeUp);
             }
@@ -141,7 +141,7 @@ impl Transmitter {
         tokio::select! {
             result = self.timer.sleep(time) => result.map_err(Error::thread)?,
             () = self.shared.has_news.notified() => {}
-            () = self.shared.confirmation.cancelled() => {}
+            () = self.shared.settled.cancelled() => {}
             () = self.caller.stop.cancelled() => {}
         }
         Ok(())

@@ -17,6 +17,7 @@ use crate::event::SendStatus;
 use crate::proto::receiver::{Identity, Policy};
 use crate::proto::sender::{IncomingReport, LINK_HEADERS, Profile, RateChoice, Settings};
 use crate::wire::Report;
+use crate::wire::report::{Reason, RunId};
 
 /// The sender and the receivers take turns, each for this long.
 const STEP: Duration = Duration::from_millis(4);
@@ -124,8 +125,14 @@ impl Lan {
         basis: Option<File>,
     ) {
         let number = self.hosts.len() as u64;
-        let policy =
-            Policy { identity: Some(Identity { number, host: b"lab-0123".to_vec() }), ..policy() };
+        let policy = Policy {
+            identity: Some(Identity {
+                number,
+                run: RunId(number),
+                host: format!("lab-{number:04}").into_bytes(),
+            }),
+            ..policy()
+        };
         self.hosts.push(Host {
             receiver: SimulatedReceiver::with_basis(policy, basis.is_some(), START, number, basis),
             circumstances,
@@ -191,6 +198,11 @@ impl Lan {
         8.0 * (self.sent_bytes() - bytes_before) as f64 / seconds
     }
 
+    /// Has a host's receiver say that it exits.
+    pub(super) fn leave(&mut self, host: usize, reason: Reason) {
+        self.hosts[host].receiver.receiver.leave(self.sender.now, reason);
+    }
+
     /// Hands the sender a report that no simulated receiver has made.
     pub(super) fn inject(&mut self, from: IpAddr, bytes: Vec<u8>) {
         self.returning.push(Reverse((self.now(), from, bytes)));
@@ -231,7 +243,7 @@ impl Lan {
             let report = Report::parse(&bytes).expect("it is a report");
             sender.handle_report(
                 *now,
-                IncomingReport { from, is_local: false, report, length: bytes.len() },
+                IncomingReport { from, is_local: false, sealer: None, report, length: bytes.len() },
             );
         }
     }

@@ -44,6 +44,7 @@ pub(crate) fn settings() -> Settings {
     };
     Settings {
         policy,
+        hosts: None,
         tsi: Tsi(7),
         packet_size: 1472,
         packet_overhead: LINK_HEADERS as usize,

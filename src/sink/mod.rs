@@ -32,7 +32,7 @@ pub(crate) use directory::CompleteDownload;
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::Download;
 pub(crate) use directory::{
-    DeliveredFile, DirectorySink, Hook, Pending, Reader, Rules, Store, cure,
+    CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Reader, Rules, Store, cure,
 };
 pub(crate) use download::{FreshBlock, PendingWrite, Verifier};
 pub(crate) use reservations::AwaitedCommand;

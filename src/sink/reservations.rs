@@ -47,6 +47,10 @@ impl Reservations {
         receipt.is_some_and(|receipt| receipt >= self.first_unfinished)
     }
 
+    pub(crate) fn first_unfinished(&self) -> u64 {
+        self.first_unfinished
+    }
+
     /// The command for this name in this receipt has ended.
     pub(crate) fn release(&mut self, name: NameKey, receipt: u64) {
         if self.receipts.get(&name) == Some(&receipt) {

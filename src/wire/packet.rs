@@ -7,6 +7,7 @@
 //! | V (4 bits) | C (2) | PSI (2) |   | S | O (2) | H | T | R | A | B |
 //! ```
 
+use super::report::ReportId;
 use super::{Encoding, InstanceId, Toi, Tsi};
 use crate::base::Fields;
 use crate::fec::{self, Oti, PayloadId, Scheme};
@@ -37,6 +38,8 @@ const CCI_OFFSET: usize = WORD;
 
 const EXT_TIME: u8 = 2;
 const EXT_FTI: u8 = 64;
+/// This extension of our own lists the reports that a sender acknowledges.
+const EXT_ACK: u8 = 100;
 const EXT_FDT: u8 = 192;
 const EXT_CENC: u8 = 193;
 /// Extensions from this type up are one word long, and have no length field.
@@ -80,7 +83,7 @@ pub(crate) struct Packet<'a> {
     /// The first word of the CCI, in which a sender that is in feedback mode numbers its packets.
     pub(crate) sequence: u32,
     pub(crate) tsi: Tsi,
-    /// Only a packet that does nothing but close the session has no TOI.
+    /// A packet that only closes the session or acknowledges reports has no TOI.
     pub(crate) toi: Option<Toi>,
     /// The FEC Encoding ID (RFC 6726 §5).
     pub(crate) codepoint: u8,
@@ -95,6 +98,8 @@ pub(crate) struct Packet<'a> {
     pub(crate) time: Option<u64>,
     /// The content of EXT_FTI, which cannot be read until the scheme is known.
     fti: Option<&'a [u8]>,
+    /// The content of EXT_ACK.
+    acks: &'a [u8],
     /// All that follows the header.
     body: &'a [u8],
 }
@@ -141,6 +146,7 @@ impl<'a> Packet<'a> {
             encoding: None,
             time: None,
             fti: None,
+            acks: &[],
             body,
         };
         while !fields.0.is_empty() {
@@ -164,12 +170,19 @@ impl<'a> Packet<'a> {
             }
             (EXT_CENC, &[code, ..]) => self.encoding = Some(Encoding::from_code(code)),
             (EXT_FTI, content) => self.fti = Some(content),
+            (EXT_ACK, content) => self.acks = content,
             (EXT_TIME, &[flags, _, ref values @ ..]) if flags & SCT_HIGH != 0 => {
                 self.time = Some(sender_time(flags, values).ok_or(Malformed::Extension)?);
             }
             _ => {}
         }
         Ok(())
+    }
+
+    /// The reports that this packet acknowledges.
+    pub(crate) fn acks(&self) -> impl Iterator<Item = ReportId> {
+        let mut fields = Fields(self.acks);
+        std::iter::from_fn(move || ReportId::read(&mut fields))
     }
 
     /// Whether there is nothing after the header, which RFC 5775 §4.1 allows.
@@ -268,6 +281,24 @@ impl Header {
     pub(crate) fn close_packet(tsi: Tsi) -> Vec<u8> {
         let codepoint = 0;
         start_header(TSI_WORD | CLOSE_SESSION, codepoint, tsi)
+    }
+
+    /// How many reports a packet of this size can acknowledge. The header's length has one octet.
+    pub(crate) fn max_acks(packet_size: usize) -> usize {
+        (packet_size.min(WORD * usize::from(u8::MAX)) - DATA_HEADER) / ReportId::LENGTH
+    }
+
+    /// Makes a packet that acknowledges reports. It has no TOI and no body, so other receivers ignore it.
+    pub(crate) fn ack_packet(tsi: Tsi, reports: &[ReportId]) -> Vec<u8> {
+        let words = (EXTENSION_PREFIX + reports.len() * ReportId::LENGTH).div_ceil(WORD);
+        let mut extension = vec![EXT_ACK, words as u8];
+        for report in reports {
+            report.write(&mut extension);
+        }
+        let codepoint = 0;
+        let mut packet = start_header(TSI_WORD, codepoint, tsi);
+        append_words(&mut packet, &extension);
+        packet
     }
 
     pub(crate) fn with_instance(self, id: InstanceId) -> Self {

@@ -12,6 +12,7 @@ mod devices;
 mod empty_root;
 mod figures;
 mod guide;
+mod hosts;
 mod instances;
 mod interop;
 mod interruptions;

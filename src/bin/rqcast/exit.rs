@@ -41,6 +41,10 @@ impl Fatal {
         Self { exit: Exit::Usage, message: message.to_string() }
     }
 
+    pub(super) fn message(&self) -> &str {
+        &self.message
+    }
+
     /// Prints the message, whatever the log's level, and returns the code to exit with.
     pub(super) fn report(self) -> Exit {
         output::log(format!("error: {}\n", self.message));

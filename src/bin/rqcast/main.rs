@@ -21,7 +21,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use commands::{demo, doctor, keygen, send_recv, status};
 use exit::{Exit, Fatal};
-use flags::{Rate, RateChoice, ReceiveOptions, SendOptions, home};
+use flags::{Rate, RateChoice, ReceiveOptions, SendOptions};
 use output::Results;
 use rqcast::text;
 use rqcast::text::Printable;
@@ -32,7 +32,7 @@ use sys::process;
 
 use crate::screen::console;
 
-/// Deliver files to any number of LAN hosts over UDP multicast, with no back channel
+/// Deliver files to any number of LAN hosts over UDP multicast, even with no way back
 #[derive(Parser)]
 #[command(
     name = "rqcast",
@@ -120,18 +120,9 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
             if options.rate == Some(RateChoice::Fixed(Rate::MAX)) {
                 process::lower_priority(FULL_SPEED_NICENESS);
             }
-            let config = options.builder().build()?;
-            block_on(Threads::One, |stop| send_recv::send(&options, config, style, stop))
+            send_recv::send(&options, style)
         }
-        Command::Recv(mut options) => {
-            // A shell leaves the `~` of `--out=~/x` as it is.
-            if options.out.starts_with("~") {
-                options.out = home::expand(&options.out)
-                    .map_err(|error| Fatal::usage(format!("--out {error}")))?;
-            }
-            let config = options.builder().map_err(Fatal::failed)?.build()?;
-            block_on(Threads::One, |stop| send_recv::recv(&options, config, style, stop))
-        }
+        Command::Recv(options) => send_recv::recv(options, style),
         Command::Daemon { config, check: true } => check_config(&config),
         Command::Daemon { config, check: false } => {
             output::use_json();

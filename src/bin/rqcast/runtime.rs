@@ -24,10 +24,10 @@ pub(super) enum Threads {
 }
 
 /// Runs `work`, which the first Ctrl-C or SIGTERM asks to stop. The second ends the process.
-pub(super) fn block_on<F: Future<Output = Result<Exit, Fatal>>>(
+pub(super) fn block_on<T, F: Future<Output = Result<T, Fatal>>>(
     threads: Threads,
     work: impl FnOnce(CancellationToken) -> F,
-) -> Result<Exit, Fatal> {
+) -> Result<T, Fatal> {
     let cannot_start = |error| Fatal::failed(format!("cannot start: {error}"));
     let stop = CancellationToken::new();
     catch_signals(stop.clone()).map_err(cannot_start)?;

@@ -1,13 +1,21 @@
-//! The lines that `doctor` prints.
+//! What `doctor` finds.
 
-/// Prints each finding as it is made.
+/// One thing that has been checked.
+pub struct Finding {
+    /// This is `ok`, `note` for what may or may not matter on this host, or `problem`.
+    pub level: &'static str,
+    pub message: String,
+    pub cure: Option<String>,
+}
+
+/// Passes each finding on as it is made.
 pub(super) struct Diagnosis {
-    print: fn(String),
+    print: fn(Finding),
     problems: u32,
 }
 
 impl Diagnosis {
-    pub(super) fn new(print: fn(String)) -> Self {
+    pub(super) fn new(print: fn(Finding)) -> Self {
         Self { print, problems: 0 }
     }
 
@@ -15,17 +23,16 @@ impl Diagnosis {
         self.problems > 0
     }
 
-    pub(super) fn fine(&self, what: String) {
-        (self.print)(format!("ok       {what}\n"));
+    pub(super) fn fine(&self, message: String) {
+        (self.print)(Finding { level: "ok", message, cure: None });
     }
 
-    /// Reports something that may or may not matter on this host.
-    pub(super) fn note(&self, what: String, cure: &str) {
-        (self.print)(format!("note     {what}\n         cure: {cure}\n"));
+    pub(super) fn note(&self, message: String, cure: &str) {
+        (self.print)(Finding { level: "note", message, cure: Some(cure.into()) });
     }
 
-    pub(super) fn problem(&mut self, what: String, cure: &str) {
+    pub(super) fn problem(&mut self, message: String, cure: &str) {
         self.problems += 1;
-        (self.print)(format!("problem  {what}\n         cure: {cure}\n"));
+        (self.print)(Finding { level: "problem", message, cure: Some(cure.into()) });
     }
 }

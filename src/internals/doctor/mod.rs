@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use diagnosis::Diagnosis;
+pub use diagnosis::Finding;
 use senders::Keys;
 use tokio_util::sync::CancellationToken;
 
@@ -34,7 +35,7 @@ pub struct Examination {
 
 impl Examination {
     /// Hands `print` each finding as it is made. Returns whether none is a problem.
-    pub async fn run(self, print: fn(String), stop: CancellationToken) -> Result<bool, Error> {
+    pub async fn run(self, print: fn(Finding), stop: CancellationToken) -> Result<bool, Error> {
         let keys = Keys {
             secret: auth::load_private("--secret", self.secret.as_deref())?,
             trust: Trust::load(&self.trust, false)?,

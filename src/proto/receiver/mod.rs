@@ -6,6 +6,7 @@
 //!
 //! This file only routes each packet and response to the part that it concerns.
 
+mod command;
 mod data;
 mod delta;
 mod early_packets;
@@ -24,6 +25,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
+use command::Commands;
 use data::DataRouter;
 use early_packets::EarlyPackets;
 pub(crate) use ids::AttemptId;
@@ -38,16 +40,18 @@ pub(crate) use messages::{
 };
 use outbox::Outbox;
 pub(crate) use policy::{Choice, Identity, Mode, Policy};
-use session::{EntryReader, Instance, Session, Sessions, mirrors, streams};
+pub(crate) use session::CommandState;
+use session::{EntryReader, Instance, Reporter, Session, Sessions, mirrors, streams};
 pub(crate) use summary::{Completion, Summary};
 use summary::{SenderPresence, survey};
 use transfer::description::Novelty;
 use transfer::{Fingerprints, State, Transfers};
 
-use crate::base::time::{Now, Throttle};
+use crate::base::time::Now;
 use crate::event::Counters;
 use crate::wire::Toi;
 use crate::wire::packet::Packet;
+use crate::wire::report::Reason;
 
 /// The timers run this often while packets come.
 const TICK: Duration = Duration::from_millis(250);
@@ -56,10 +60,8 @@ const QUIET_TICK: Duration = Duration::from_secs(2);
 const QUIET: Duration = Duration::from_secs(5);
 /// After a change that a sender should hear of, they run this soon. Changes come in bunches.
 const PROMPT_TICK: Duration = Duration::from_millis(20);
-/// However many sessions ask, a receiver sends this many reports at once, and then one in every
-/// interval.
-const REPORT_BURST: u32 = 20;
-const REPORT_INTERVAL: Duration = Duration::from_millis(10);
+/// A sender may hold its carousel back until it has a first report. The pages of its FDT come within this time.
+const FIRST_REPORT_DELAY: Duration = Duration::from_millis(2);
 
 pub(crate) struct Receiver {
     policy: Policy,
@@ -69,7 +71,9 @@ pub(crate) struct Receiver {
     fingerprints: Fingerprints,
     presence: SenderPresence,
     out: Outbox,
-    report_throttle: Throttle,
+    /// A receiver with no reporter is silent.
+    reporter: Option<Reporter>,
+    commands: Commands,
     last_packet: Duration,
     next_tick: Duration,
     next_report: Duration,
@@ -82,12 +86,13 @@ impl Receiver {
         Self {
             sessions: Sessions::new(policy.trust.is_some(), seed),
             transfers: Transfers::new(now.elapsed, &policy),
+            reporter: policy.identity.clone().map(Reporter::new),
+            commands: Commands::new(&policy),
             policy,
             early_packets: EarlyPackets::default(),
             fingerprints: Fingerprints::default(),
             presence: SenderPresence::default(),
             out: Outbox::new(),
-            report_throttle: Throttle::new(REPORT_BURST, REPORT_INTERVAL),
             last_packet: now.elapsed,
             next_tick: now.elapsed,
             next_report: Duration::MAX,
@@ -107,6 +112,8 @@ impl Receiver {
             transfers: &self.transfers,
             early_packets: &self.early_packets,
             presence: &self.presence,
+            reporter: self.reporter.as_ref(),
+            commands: &self.commands,
         }
     }
 
@@ -156,6 +163,9 @@ impl Receiver {
         }
         mirrors::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         self.transfers.tick(now, &mut self.out);
+        if self.commands.start_if_due(now, &self.sessions, &self.transfers) {
+            self.out.run_command();
+        }
         self.send_reports(now);
         for session in self.sessions.iter_mut() {
             self.out.counters.lost += session.count_losses(now);
@@ -198,18 +208,13 @@ impl Receiver {
 
     fn send_reports(&mut self, now: Duration) {
         self.next_report = Duration::MAX;
-        let Some(identity) = &self.policy.identity else { return };
+        let Some(reporter) = &mut self.reporter else { return };
         let asking: Vec<SessionId> =
             self.sessions.asking_for_reports(now).into_iter().map(Session::id).collect();
         for id in asking {
             let Some(session) = self.sessions.get_mut(id) else { continue };
-            let next = session.report(
-                now,
-                identity,
-                &self.transfers,
-                &mut self.report_throttle,
-                &mut self.out,
-            );
+            let command = self.commands.state_for(session);
+            let next = session.report(now, reporter, command, &self.transfers, &mut self.out);
             self.next_report = self.next_report.min(next.unwrap_or(Duration::MAX));
         }
     }
@@ -225,6 +230,20 @@ impl Receiver {
         if is_ready || is_settled {
             self.data_router(now).handle_waiting_objects(attempt.key);
         }
+    }
+
+    /// Takes how the command has ended that [`Action::RunCommand`] asked for.
+    pub(crate) fn handle_command_end(&mut self, now: Now, result: Result<(), Reason>) {
+        self.commands.handle_end(result);
+        self.tick_by(now.elapsed);
+    }
+
+    /// Tells the senders that this receiver is about to exit. The reason is for those whose offers it lacks.
+    pub(crate) fn leave(&mut self, now: Now, reason: Reason) {
+        if let Some(reporter) = &mut self.reporter {
+            reporter.leaving = Some(reason);
+        }
+        self.send_reports(now.elapsed);
     }
 
     /// Closes every download before the end. Returns the bytes that a later run can resume from.
@@ -283,6 +302,11 @@ impl Receiver {
                 let object = ObjectId { session: id, toi };
                 self.data_router(now).handle_packet(object, &packet, &datagram);
             }
+        } else if packet.acks().next().is_some()
+            && let Some(session) = self.sessions.get_mut(id)
+        {
+            session.hear(now.elapsed, &packet, datagram.len(), self.waiting_time);
+            self.tick_by(now.elapsed + PROMPT_TICK);
         }
         if packet.closes_session
             && let Some(session) = self.sessions.get_mut(id)
@@ -315,6 +339,9 @@ impl Receiver {
         if let Some(instance) =
             session.read_fdt_packet(now, instance_id, packet, trust, &mut self.out)
         {
+            if session.offer().is_none() && instance.fdt.offer.is_some() {
+                self.next_report = self.next_report.min(now.elapsed + FIRST_REPORT_DELAY);
+            }
             session.accept(now.elapsed, from, &instance, &mut self.transfers, &mut self.out);
             // It may have a new offer to report on, or a digest by which copies are joined.
             if instance.arrival.novelty != Novelty::Repeated {

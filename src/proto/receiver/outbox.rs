@@ -45,6 +45,10 @@ impl Outbox {
         self.actions.push_back(Action::SendReport { to, report });
     }
 
+    pub(crate) fn run_command(&mut self) {
+        self.actions.push_back(Action::RunCommand);
+    }
+
     /// Passes an event on, or only counts it if there have been too many.
     pub(crate) fn tell(&mut self, now: Duration, event: ReceiveEvent) {
         let throttle =

@@ -4,6 +4,7 @@ use super::messages::FailureKind;
 use crate::auth::Trust;
 use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
+use crate::wire::report::RunId;
 
 pub(crate) struct Policy {
     /// With keys, only what they have signed is acted on.
@@ -16,6 +17,8 @@ pub(crate) struct Policy {
     pub(crate) choice: Choice,
     /// Whether it takes only a stream, and that segment by segment.
     pub(crate) takes_segments: bool,
+    /// Whether a command is to run each time that a whole offer is in place.
+    pub(crate) has_command: bool,
 }
 
 /// Which of the files on offer a receiver takes.
@@ -34,9 +37,11 @@ impl Choice {
 }
 
 /// How a receiver names itself in its reports.
+#[derive(Clone)]
 pub(crate) struct Identity {
-    /// This tells apart the receivers behind one address.
+    /// This tells apart the receivers behind one address, and stays the same after a restart.
     pub(crate) number: u64,
+    pub(crate) run: RunId,
     pub(crate) host: Vec<u8>,
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::acks::Acks;
 use super::fdt::{FdtPacket, FdtSender, Traffic};
 use super::schedule::{
     Departure, IdlePacer, LINK_HEADERS, RepairRequest, Schedule, SentPackets, Span,
@@ -11,6 +12,7 @@ use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::wire::Tsi;
 use crate::wire::packet::Header;
+use crate::wire::report::ReportId;
 
 /// A receiver can report only once it has the offer, so a sender that wants reports repeats that
 /// this often. It takes one packet in so many at the most.
@@ -36,8 +38,8 @@ pub(crate) enum Transmit {
     Carousel(Span),
     /// Some receiver has asked for these symbols, or is known to need them.
     Requested(Span),
-    /// This packet closes the session.
-    Close(Vec<u8>),
+    /// This packet acknowledges reports, or closes the session.
+    Control(Vec<u8>),
     /// There is nothing for this long, unless something is handled meanwhile.
     Wait(Duration),
     Done,
@@ -60,6 +62,7 @@ pub(super) struct Channel {
     idle_pacer: IdlePacer,
     schedule: Schedule,
     sent_packets: SentPackets,
+    acks: Acks,
     /// The last packet that was no mere repeat of the FDT.
     last_news: u64,
     has_feedback: bool,
@@ -76,6 +79,7 @@ impl Channel {
             idle_pacer: IdlePacer::default(),
             schedule: Schedule::new(settings, rate),
             sent_packets: SentPackets::default(),
+            acks: Acks::new(settings.tsi, settings.packet_size),
             last_news: 0,
             has_feedback: settings.policy.has_feedback(),
             ends_with_repair: settings.policy.ends_with_repair(),
@@ -112,6 +116,10 @@ impl Channel {
         self.sent_packets.add_departure(departure);
     }
 
+    pub(super) fn acknowledge(&mut self, report: ReportId) {
+        self.acks.add(report);
+    }
+
     /// Takes what one receiver needs, in place of what it needed before.
     pub(super) fn handle_request(&mut self, now: Duration, request: &RepairRequest) {
         self.schedule.handle_request(now, request, &self.sent_packets, self.rate);
@@ -133,7 +141,7 @@ impl Channel {
 
     pub(super) fn close_packet(&mut self, tsi: Tsi) -> Transmit {
         self.sent_packets.add_other_packet();
-        Transmit::Close(Header::close_packet(tsi))
+        Transmit::Control(Header::close_packet(tsi))
     }
 
     /// A span of the carousel will have at most `max_bytes`, or one symbol.
@@ -143,6 +151,10 @@ impl Channel {
         fdt: &mut FdtSender,
         max_bytes: usize,
     ) -> Transmit {
+        if let Some(packet) = self.acks.poll_packet(now.elapsed, self.rate) {
+            self.sent_packets.add_other_packet();
+            return Transmit::Control(packet);
+        }
         let pace = self.pace(now.elapsed);
         let until_offer =
             self.repeat_offer_page(now, pace, fdt).min(fdt.send_heartbeat(now, HEARTBEAT_INTERVAL));
@@ -168,7 +180,12 @@ impl Channel {
             Pace::Probing => PROBE_INTERVAL,
             Pace::Idle(_) | Pace::Full => Duration::MAX,
         };
-        Transmit::Wait(fdt.idle_wait(now.elapsed).min(until_offer).min(until_carousel))
+        Transmit::Wait(
+            fdt.idle_wait(now.elapsed)
+                .min(until_offer)
+                .min(until_carousel)
+                .min(self.acks.wait(now.elapsed)),
+        )
     }
 
     fn record_span(&mut self, span: Span, fdt: &mut FdtSender) -> Span {

@@ -13,11 +13,13 @@
 //! | [`stream`] | how far a stream may run ahead |
 //! | [`removal`] | when a hot folder's file is sent |
 
+mod acks;
 mod change;
 mod channel;
 mod clock;
 mod congestion;
 mod fdt;
+mod hosts;
 mod offer;
 mod outbox;
 mod profile;
@@ -38,6 +40,7 @@ use channel::Channel;
 pub(crate) use channel::Transmit;
 use clock::SessionClock;
 pub(crate) use fdt::FdtPacket;
+pub(crate) use hosts::HostList;
 use offer::{Object, Offer, Totals};
 pub(crate) use offer::{ObjectChange, SourceObject};
 use outbox::Outbox;
@@ -52,9 +55,11 @@ pub(crate) use schedule::{BlockInSession, INTERLEAVED_BLOCKS, SPARE_SYMBOLS, Spa
 #[cfg(any(test, fuzzing))]
 pub(crate) use send_queue::Outgoing;
 pub(crate) use send_queue::{Batch, Burst, LinkCheck, SendQueue, SentTotals};
-pub(crate) use settings::{Policy, RateChoice, RatePolicy, Repair, RunKind, Settings, Until};
+pub(crate) use settings::{
+    Patience, Policy, RateChoice, RatePolicy, Repair, RunKind, Settings, Until,
+};
 use stream::Stream;
-pub(crate) use stream::{StreamLimits, StreamPolicy};
+pub(crate) use stream::StreamLimits;
 
 use crate::base::time::Now;
 use crate::base::units::Rate;
@@ -88,6 +93,8 @@ pub(crate) struct Sender {
     /// to the second for certain.
     carried: u64,
     certain: u64,
+    /// Once no host is waited for, this says whether all that were expected have everything.
+    verdict: Option<bool>,
     has_hinted: bool,
     /// The driver has yet to take these.
     object_changes: Vec<ObjectChange>,
@@ -126,8 +133,8 @@ enum Stage {
 pub(crate) enum Cause {
     /// There was no more to send, or no link left to wait for.
     RanOut,
-    /// As many receivers as were expected have confirmed.
-    Confirmed,
+    /// Every host that was waited for has succeeded, has failed or has been given up.
+    Settled,
     TimeUp,
     Stopped,
 }
@@ -145,9 +152,7 @@ impl Sender {
         let policy = &settings.policy;
         let mut outbox = Outbox::default();
         let stream = match policy.kind {
-            RunKind::Stream(stream) => {
-                Some(Stream::new(stream, policy.until.expected, &mut outbox))
-            }
+            RunKind::Stream(limits) => Some(Stream::new(limits, policy.until, &mut outbox)),
             RunKind::Files { .. } | RunKind::HotFolder { .. } => None,
         };
         Self {
@@ -161,6 +166,7 @@ impl Sender {
             removals: policy.removes_sources().then(Removals::default),
             carried: 0,
             certain: 0,
+            verdict: None,
             has_hinted: false,
             object_changes: Vec::new(),
             outbox,
@@ -209,6 +215,7 @@ impl Sender {
             }
             Change::Abandon => self.abandon(),
         }
+        self.receivers.handle_change();
         self.follow_offer();
     }
 
@@ -218,24 +225,23 @@ impl Sender {
         let now = self.clock.read(now).elapsed;
         let state = self.offer_state();
         let sent_packets = self.channel.sent_packets();
-        let request =
-            self.receivers.handle_report(now, report, sent_packets, state, &mut self.outbox);
+        let answer = self.receivers.handle_report(now, report, sent_packets, state);
         // Other FLUTE software sends no reports, so for that the carousel is all that is sent.
-        if let Some(request) = request.filter(|_| !self.settings.policy.coding.is_compat()) {
-            for need in &request.needs {
-                if let Need::Index { toi } = *need
-                    && let Some(item) = self.offer.item_of(toi)
-                {
-                    self.request_index(item);
-                }
+        if self.settings.policy.coding.is_compat() {
+            return;
+        }
+        if let Some(report) = answer.ack {
+            self.channel.acknowledge(report);
+        }
+        let Some(request) = answer.request else { return };
+        for need in &request.needs {
+            if let Need::Index { toi } = *need
+                && let Some(item) = self.offer.item_of(toi)
+            {
+                self.request_index(item);
             }
-            self.channel.handle_request(now, &request);
         }
-        if self.is_confirmed()
-            && let Some(removals) = &mut self.removals
-        {
-            removals.remove_all(&mut self.outbox);
-        }
+        self.channel.handle_request(now, &request);
     }
 
     /// Learns from the queue which packets have left, and gives it the rate. It may take back
@@ -296,11 +302,20 @@ impl Sender {
                 &mut self.outbox,
             );
             if stream.is_over() {
+                self.receivers.count(now, state, &mut self.outbox);
                 self.close();
             }
             self.follow_offer();
         }
+        let is_confirmed = self.is_confirmed();
+        let is_settled = self.stream.is_none() && self.receivers.are_settled(state);
+        if self.settings.policy.ends_with_confirmations() && (is_confirmed || is_settled) {
+            self.verdict.get_or_insert(is_confirmed);
+        }
         if let Some(removals) = &mut self.removals {
+            if is_confirmed {
+                removals.remove_all(&mut self.outbox);
+            }
             removals.handle_timeout(
                 now,
                 &self.offer,
@@ -401,17 +416,18 @@ impl Sender {
         self.settings.policy.repair == Repair::Endless && matches!(self.stage, Stage::Sent { .. })
     }
 
-    /// Whether the run is to end now, because as many receivers as were expected have everything.
+    /// Whether the run is to end now, because no host is waited for any more.
     pub(crate) fn is_finished(&self) -> bool {
-        self.settings.policy.ends_with_confirmations() && self.is_confirmed()
+        self.verdict.is_some()
     }
 
     /// Ends the run. What has not left yet is taken back, and only the close packets remain to be
     /// polled.
     pub(crate) fn conclude(&mut self, now: Now, cause: Cause, queue: &mut SendQueue) -> Conclusion {
         self.handle_queue(now, queue);
-        let is_complete = self.is_complete(cause);
         let state = self.offer_state();
+        self.receivers.count(self.clock.read(now).elapsed, state, &mut self.outbox);
+        let is_complete = self.is_complete(cause);
         if self.settings.policy.ends_with_confirmations() && !self.receivers.are_satisfied(state) {
             self.receivers.announce_shortfall(state, &mut self.outbox);
         }
@@ -491,14 +507,13 @@ impl Sender {
             bytes: self.stream.as_ref().map_or(self.offer.totals().bytes, Stream::offered_bytes),
             omitted: self.offer.omitted(),
             is_empty: self.offer.is_empty(),
+            may_be_held: self.offer.has_offered_index(),
         }
     }
 
     fn is_confirmed(&self) -> bool {
-        match &self.stream {
-            Some(stream) => stream.is_confirmed(),
-            None => self.receivers.are_satisfied(self.offer_state()),
-        }
+        self.receivers.are_satisfied(self.offer_state())
+            && self.stream.as_ref().is_none_or(Stream::is_confirmed)
     }
 
     fn is_complete(&self, cause: Cause) -> bool {
@@ -508,7 +523,7 @@ impl Sender {
             self.channel.schedule().unsent_bytes() == 0 && self.carried >= self.channel.last_news();
         let has_sent_repair = has_nothing_left && matches!(self.phase, Phase::Closing { .. });
         match cause {
-            Cause::Confirmed => true,
+            Cause::Settled => self.verdict == Some(true),
             _ if policy.is_hot_folder() => has_sent_once || has_nothing_left || self.is_confirmed(),
             _ if policy.until.expected.is_some() => self.is_confirmed(),
             Cause::Stopped if policy.ends_with_repair() => has_sent_repair,
@@ -605,7 +620,11 @@ impl Sender {
                 let wait = self.receivers.time_for_confirmations().map(|time| time + updating_time);
                 self.phase = Phase::Flushing { until: now + wait.unwrap_or_default() };
             }
-            Phase::Flushing { until } if now >= until && is_final => self.close(),
+            Phase::Flushing { until }
+                if now >= until && is_final && !self.receivers.is_any_finishing() =>
+            {
+                self.close()
+            }
             Phase::Abandoning if !self.offer.fdt().has_early_repeats() => self.close(),
             _ => return false,
         }

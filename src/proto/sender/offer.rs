@@ -31,6 +31,7 @@ pub(super) struct Offer {
     totals: Totals,
     /// How many files the source has had to leave out.
     omitted: u64,
+    has_offered_index: bool,
     changes: Vec<ObjectChange>,
 }
 
@@ -108,6 +109,7 @@ impl Offer {
             lost: HashSet::new(),
             totals: Totals::default(),
             omitted: 0,
+            has_offered_index: false,
             changes: Vec::new(),
         }
     }
@@ -130,6 +132,10 @@ impl Offer {
 
     pub(super) fn omitted(&self) -> u64 {
         self.omitted
+    }
+
+    pub(super) fn has_offered_index(&self) -> bool {
+        self.has_offered_index
     }
 
     pub(super) fn object(&self, toi: Toi) -> Option<&Object> {
@@ -185,6 +191,7 @@ impl Offer {
             *self.tops.entry(top.clone()).or_default() += 1;
             added.entries = entries;
             let offers_index = delta.is_none() && file.index == IndexOffer::OnRequest;
+            self.has_offered_index |= offers_index;
             OfferedItem {
                 name: file.name,
                 top,

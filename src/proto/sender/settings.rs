@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::hosts::HostList;
 use super::profile::{CodingChoice, Profile};
-use super::stream::StreamPolicy;
+use super::stream::StreamLimits;
 use crate::auth::SigningKey;
 use crate::base::Role;
 use crate::base::units::{Percent, Rate};
@@ -37,7 +38,7 @@ pub(crate) enum RunKind {
     HotFolder {
         removes_sources: bool,
     },
-    Stream(StreamPolicy),
+    Stream(StreamLimits),
 }
 
 /// How much repair each block gets.
@@ -71,12 +72,25 @@ pub(crate) struct Until {
     /// This many receivers are to confirm.
     pub(crate) expected: Option<u32>,
     pub(crate) duration: Option<Duration>,
+    /// Without this, no host is ever given up.
+    pub(crate) patience: Option<Patience>,
+}
+
+/// When a host that is expected is given up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Patience {
+    /// It may stay unheard for this long.
+    pub(crate) wait: Duration,
+    /// It may make no progress for this long.
+    pub(crate) drop_after: Duration,
 }
 
 /// The policy, with what is known only once the sockets are open.
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) policy: Policy,
+    /// With a list, only its hosts count towards those that are expected.
+    pub(crate) hosts: Option<Arc<HostList>>,
     pub(crate) tsi: Tsi,
     /// No packet is longer than this before it is sealed.
     pub(crate) packet_size: usize,

@@ -66,7 +66,8 @@ impl Emitter {
 
     /// Names the files of a delivery that were skipped, or failed.
     pub(super) fn tell_of_delivery(&mut self, now: Now, receipt: DeliveryResult) {
-        let is_retried = receipt.worst_failure().is_some_and(|kind| self.mode.retries(kind));
+        let is_retried =
+            receipt.worst_failure().is_some_and(|failure| self.mode.retries(failure.kind));
         for event in receipt.skip_events {
             self.tell(event);
         }

@@ -8,8 +8,9 @@ use super::emitter::Emitter;
 use crate::base::text;
 use crate::base::time::Now;
 use crate::event::{Outcome, ReceiveEvent};
-use crate::proto::receiver::{Choice, Completion, Mode, Receiver, Summary};
+use crate::proto::receiver::{Choice, CommandState, Completion, Mode, Receiver, Summary};
 use crate::sink::download::{Assembler, StreamEnd};
+use crate::wire::report::Reason;
 
 /// A receiver that has heard nothing for this long says so.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -42,6 +43,17 @@ impl EndingRules {
         self.timeout.is_some()
     }
 
+    /// What a sender is told, if the run ends so without all of its offer and no file has failed.
+    pub(super) fn reason_for(&self, outcome: Outcome) -> Reason {
+        match (self.assembler.as_ref().and_then(|pipe| pipe.end()), outcome) {
+            (_, Outcome::Stopped) => Reason::Stopped,
+            (Some(StreamEnd::Incomplete(_)), _) => Reason::Gap,
+            (Some(StreamEnd::Failed(_)), _) => Reason::ReaderFailed,
+            (_, Outcome::Incomplete) => Reason::TimedOut,
+            _ => Reason::OtherFile,
+        }
+    }
+
     /// Returns the ending, if it has come. This looks at every transfer.
     pub(super) fn decide(
         &mut self,
@@ -51,7 +63,7 @@ impl EndingRules {
     ) -> Option<Outcome> {
         let summary = receiver.summary(now);
         if has_its_one_file(&summary, receiver) {
-            return (!summary.owes_reports()).then_some(Outcome::Complete);
+            return ending_with_only_file(&summary);
         }
         if tell_of_several(&summary, emitter) {
             return Some(Outcome::Failed);
@@ -122,13 +134,23 @@ fn ending_of_stream(end: StreamEnd, summary: &Summary<'_>, emitter: &Emitter) ->
     let (detail, ending) = match end {
         StreamEnd::Complete { .. } => {
             let is_known_to_receiver = summary.stream_progress().is_complete;
-            return (is_known_to_receiver && !summary.owes_reports()).then_some(Outcome::Complete);
+            return ending_with_only_file(summary).filter(|_| is_known_to_receiver);
         }
         StreamEnd::Incomplete(detail) => (detail, Outcome::Incomplete),
         StreamEnd::Failed(detail) => (detail, Outcome::Failed),
     };
     emitter.tell(ReceiveEvent::incomplete(detail));
     Some(ending)
+}
+
+/// The one file or stream is written, and only its command and the last reports can remain.
+fn ending_with_only_file(summary: &Summary<'_>) -> Option<Outcome> {
+    match summary.command_for_only_file() {
+        CommandState::Owed => None,
+        _ if summary.owes_reports() => None,
+        CommandState::Succeeded => Some(Outcome::Complete),
+        CommandState::Failed(_) => Some(Outcome::Failed),
+    }
 }
 
 fn has_its_one_file(summary: &Summary<'_>, receiver: &Receiver) -> bool {

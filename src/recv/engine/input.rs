@@ -5,6 +5,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::downloads::FinishedTask;
 use crate::event::ReceiveEvent;
 use crate::recv::datagram_filter::Datagram;
+use crate::wire::report::Reason;
 
 pub(crate) enum Input {
     Arrivals {
@@ -18,5 +19,6 @@ pub(crate) enum Input {
     /// These are all the groups that are joined now, each with its interface.
     Listening(Vec<String>),
     Event(ReceiveEvent),
+    CommandEnded(Result<(), Reason>),
     Stop,
 }

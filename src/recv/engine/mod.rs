@@ -26,13 +26,16 @@ use threads::Threads;
 use super::ReceiveHooks;
 use super::config::{Config, Target};
 use super::datagram_filter::{Content, Datagram};
+use super::hook_runner::OnComplete;
 use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, ForwardClock, Now, Wall};
 use crate::event::Outcome;
 use crate::proto::receiver::{Action, Identity, Mode, Policy, Receiver, Response};
 use crate::sink::download::{Assembler, Sink};
+use crate::sink::pipe::PipeOutput;
 use crate::sys;
+use crate::wire::report::{MIN_REPORT_INTERVAL, Reason, RunId};
 
 /// An idle receiver wakes this seldom, so that it costs next to nothing.
 const IDLE_WAKE: Duration = Duration::from_secs(2);
@@ -41,6 +44,12 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
 const OPEN_TO_ANYONE: &str =
     "accepting files from anyone who can reach this group; --trust or --secret restricts that";
+
+const COMMAND_FOR_ANYONE: &str = "anyone who can reach this group can make --on-complete run on their files; --trust or --secret restricts that";
+/// A receiver that exits without some delivery waits this long for its sender to acknowledge that.
+const LEAVING_TIME: Duration = Duration::from_millis(600);
+/// One that cannot start listens this long for a sender to tell. A sender asks twice a second.
+const LISTENING_TIME: Duration = Duration::from_millis(700);
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Work {
@@ -61,6 +70,8 @@ pub(super) struct Engine {
     next_tidy: Duration,
     /// Something has happened that could end the run. Deciding that is too slow for every packet.
     may_have_ended: bool,
+    on_complete: Option<Arc<OnComplete>>,
+    to_engine: mpsc::Sender<Input>,
 }
 
 impl Engine {
@@ -68,6 +79,7 @@ impl Engine {
     pub(super) fn new(
         config: &Config,
         sink: Box<dyn Sink>,
+        on_complete: Option<Arc<OnComplete>>,
         channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         caller: &ReceiveHooks,
         now: Now,
@@ -77,15 +89,19 @@ impl Engine {
         if mode == Mode::Continuous && config.is_open_to_anyone() {
             emitter.warn(OPEN_TO_ANYONE);
         }
+        if on_complete.is_some() && config.is_open_to_anyone() {
+            emitter.warn(COMMAND_FOR_ANYONE);
+        }
         let sends_reports = !config.is_silent && mode != Mode::Capture;
         let assembler = sink.assembler();
         let policy = Policy {
             trust: config.trust.clone(),
             max_size: config.max_size,
-            identity: sends_reports.then(|| identity(&config.target)),
+            identity: sends_reports.then(|| identity(config)),
             mode,
             choice: config.choice.clone(),
             takes_segments: assembler.is_some(),
+            has_command: on_complete.is_some(),
         };
         let (to_engine, inputs) = channel;
 
@@ -102,6 +118,8 @@ impl Engine {
             publisher: StatusPublisher::new(caller.status.clone()),
             next_tidy: TIDY_INTERVAL,
             may_have_ended: false,
+            on_complete,
+            to_engine,
         })
     }
 
@@ -123,6 +141,7 @@ impl Engine {
                 Ok(Input::Finished(task)) => self.finish_task(now, task),
                 Ok(Input::Listening(places)) => self.publisher.set_listening(places),
                 Ok(Input::Event(event)) => self.emitter.tell(event),
+                Ok(Input::CommandEnded(result)) => self.receiver.handle_command_end(now, result),
                 Ok(Input::Stop) | Err(RecvTimeoutError::Disconnected) => break Outcome::Stopped,
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -133,8 +152,55 @@ impl Engine {
                 break ending;
             }
         };
-        self.shut_down(now);
+        self.finish_started_tasks(now);
+        self.leave(clock, rules.reason_for(ending), Duration::ZERO);
+        self.shut_down(clock.now());
         ending
+    }
+
+    /// Tells the senders that are heard just now why this receiver takes nothing.
+    pub(super) fn decline(mut self, clock: Clock, reason: Reason) {
+        self.leave(clock, reason, LISTENING_TIME);
+    }
+
+    /// Reports that this receiver exits, until that is acknowledged and for at least `listening_time`.
+    fn leave(&mut self, clock: Clock, reason: Reason, listening_time: Duration) {
+        let start = clock.now().elapsed;
+        loop {
+            let now = clock.now();
+            self.receiver.leave(now, reason);
+            self.drive_receiver(now);
+            let patience = if self.receiver.summary(now).owes_reports() {
+                LEAVING_TIME
+            } else {
+                Duration::ZERO
+            };
+            if now.elapsed >= start + listening_time + patience {
+                return;
+            }
+            let next_look = now.elapsed + MIN_REPORT_INTERVAL;
+            while let Some(wait) = next_look.checked_sub(clock.now().elapsed)
+                && let Ok(input) = self.inputs.recv_timeout(wait)
+            {
+                if let Input::Arrivals { datagrams, _permit, .. } = input {
+                    self.receive_all(clock.now(), clock.now().wall, datagrams, 0);
+                }
+            }
+        }
+    }
+
+    fn start_command(&mut self, now: Now) {
+        let Some(command) = self.on_complete.clone() else { return };
+        if command.needs_the_device() {
+            self.downloads.release_sink();
+        }
+        let engine = self.to_engine.clone();
+        // An engine that has ended needs no answer.
+        let run = move || drop(engine.send(Input::CommandEnded(command.run())));
+        if let Err(error) = crate::base::spawn("on-complete", run) {
+            self.emitter.warn(format!("cannot start a thread for --on-complete: {error}"));
+            self.receiver.handle_command_end(now, Err(Reason::CommandNotStarted));
+        }
     }
 
     fn next_wake(&self, now: Now, rules: &EndingRules) -> Duration {
@@ -208,7 +274,8 @@ impl Engine {
             while let Some(action) = self.receiver.poll_action() {
                 match action {
                     Action::Request(attempt, request) => self.downloads.serve(attempt, request),
-                    Action::SendReport { to, report } => self.reports.send(to, &report),
+                    Action::SendReport { to, report } => self.reports.send(to, report),
+                    Action::RunCommand => self.start_command(now),
                     Action::Event(event) => self.emitter.tell(event),
                 }
             }
@@ -236,21 +303,29 @@ impl Engine {
         self.drive_receiver(now);
     }
 
-    /// Waits for the next task to finish, unless no worker has one. Other inputs are dropped.
-    fn wait_for_task(&self) -> Option<FinishedTask> {
+    /// Waits for the next task to finish, unless no worker has one. Packets are dropped meanwhile.
+    fn wait_for_task(&mut self, now: Now) -> Option<FinishedTask> {
         while self.downloads.has_unfinished_tasks() {
-            if let Input::Finished(task) = self.inputs.recv().ok()? {
-                return Some(task);
+            match self.inputs.recv().ok()? {
+                Input::Finished(task) => return Some(task),
+                Input::CommandEnded(result) => self.receiver.handle_command_end(now, result),
+                _ => {}
             }
         }
         None
+    }
+
+    fn finish_started_tasks(&mut self, now: Now) {
+        while let Some(task) = self.wait_for_task(now) {
+            self.finish_task(now, task);
+        }
     }
 
     /// Returns once all the work that can be done now, and all that follows from it, is done.
     pub(super) fn finish_work(&mut self, now: Now) -> Work {
         self.downloads.retry_postponed();
         self.start_tasks(now);
-        while let Some(task) = self.wait_for_task() {
+        while let Some(task) = self.wait_for_task(now) {
             self.finish_task(now, task);
             self.start_tasks(now);
         }
@@ -267,9 +342,7 @@ impl Engine {
 
     /// Lets the tasks that have started finish, and keeps the downloads for the next run.
     pub(super) fn shut_down(mut self, now: Now) {
-        while let Some(task) = self.wait_for_task() {
-            self.finish_task(now, task);
-        }
+        self.finish_started_tasks(now);
         self.downloads.checkpoint();
         let resumable_bytes = self.receiver.close_downloads(now);
         self.drive_receiver(now);
@@ -279,10 +352,15 @@ impl Engine {
     }
 }
 
-/// A receiver's identity is the same after a restart, and different for each directory or device of a host.
-fn identity(target: &Target) -> Identity {
-    let host = sys::process::host_name();
-    let out = target.path().canonicalize().unwrap_or_default();
+/// A receiver's number is the same after a restart, and different for each directory or device of a host.
+/// A pipe has nothing to be known by.
+fn identity(config: &Config) -> Identity {
+    let host = config.host_name.clone().map_or_else(sys::process::host_name, String::into_bytes);
+    let run = RunId(u64::from_ne_bytes(random()));
+    if matches!(config.target, Target::Pipe(PipeOutput::Writer(_), _)) {
+        return Identity { number: run.0, run, host };
+    }
+    let out = config.target.path().canonicalize().unwrap_or_default();
     let Tag(tag) = Tag::of(&[&host, out.as_os_str().as_encoded_bytes()]);
-    Identity { number: u128::from_be_bytes(tag) as u64, host }
+    Identity { number: u128::from_be_bytes(tag) as u64, run, host }
 }

@@ -19,7 +19,13 @@ impl ReportSocket {
     }
 
     /// Delivery never depends on a report, so one that cannot be sent at once is dropped.
-    pub(super) fn send(&mut self, to: SocketAddr, report: &Report) {
+    pub(super) fn send(&mut self, to: SocketAddr, mut report: Report) {
+        if self.sealer.is_some()
+            && let Some(standing) =
+                report.detail.as_mut().and_then(|detail| detail.standing.as_mut())
+        {
+            standing.address = source_address(to).ok();
+        }
         let mut datagram = report.to_bytes();
         if let Some(sealer) = &mut self.sealer {
             let plain = std::mem::take(&mut datagram);
@@ -31,17 +37,27 @@ impl ReportSocket {
     }
 
     fn socket_for(&mut self, to: SocketAddr) -> io::Result<&UdpSocket> {
-        let (slot, any_address) = match to {
-            SocketAddr::V4(_) => (&mut self.ipv4, IpAddr::from(Ipv4Addr::UNSPECIFIED)),
-            SocketAddr::V6(_) => (&mut self.ipv6, IpAddr::from(Ipv6Addr::UNSPECIFIED)),
-        };
+        let slot = if to.is_ipv4() { &mut self.ipv4 } else { &mut self.ipv6 };
         match slot {
             Some(socket) => Ok(socket),
             None => {
-                let socket = UdpSocket::bind((any_address, 0))?;
+                let socket = open_for(to)?;
                 socket.set_nonblocking(true)?;
                 Ok(slot.insert(socket))
             }
         }
     }
+}
+
+fn open_for(to: SocketAddr) -> io::Result<UdpSocket> {
+    let any_address: IpAddr =
+        if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    UdpSocket::bind((any_address, 0))
+}
+
+/// Asks the kernel which of this host's addresses a datagram would leave from. Nothing is sent.
+fn source_address(to: SocketAddr) -> io::Result<IpAddr> {
+    let socket = open_for(to)?;
+    socket.connect(to)?;
+    Ok(socket.local_addr()?.ip())
 }

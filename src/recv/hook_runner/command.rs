@@ -24,11 +24,11 @@ const SIGNAL_DELAY: Duration = Duration::from_millis(500);
 /// How many commands are running in this process, including those of receivers that have stopped.
 static RUNNING: LazyLock<watch::Sender<usize>> = LazyLock::new(|| watch::Sender::new(0));
 
-/// Waits for the `--exec` commands that are still running in this process.
+/// Waits for the commands that are still running in this process.
 pub(crate) async fn wait_for_commands() {
     let mut running = RUNNING.subscribe();
     if *running.borrow() > 0 {
-        tracing::info!("waiting for --exec; interrupt twice to leave at once");
+        tracing::info!("waiting for --exec or --on-complete; interrupt twice to leave at once");
     }
     // The sender is a static, so the channel cannot close.
     let _ = running.wait_for(|&count| count == 0).await;
@@ -89,23 +89,26 @@ impl ExecCommand {
     }
 
     fn spawn_and_wait(&self, file: &DeliveredFile) -> io::Result<ExitStatus> {
-        let output = || match &self.command.output {
-            Some(file) => file.try_clone().map(Stdio::from),
-            None => Ok(Stdio::null()),
-        };
-        Command::new(&self.command.program)
-            .args(&self.command.arguments)
+        process_for(&self.command)?
             .arg(self.out.join(file.name.as_path()))
             .env("RQCAST_NAME", file.name.as_path())
             .env("RQCAST_SIZE", file.size.to_string())
             .env("RQCAST_SHA256", file.sha256.to_string())
             .env("RQCAST_CHECK", file.check.name())
-            .env_remove("NOTIFY_SOCKET")
-            .stdin(Stdio::null())
-            .stdout(output()?)
-            .stderr(output()?)
             .status()
     }
+}
+
+/// Prepares one of the user's commands, with no input and with its output where the user wants it.
+pub(super) fn process_for(command: &CommandLine) -> io::Result<Command> {
+    let output = || match &command.output {
+        Some(file) => file.try_clone().map(Stdio::from),
+        None => Ok(Stdio::null()),
+    };
+    let mut process = Command::new(&command.program);
+    process.args(&command.arguments).env_remove("NOTIFY_SOCKET");
+    process.stdin(Stdio::null()).stdout(output()?).stderr(output()?);
+    Ok(process)
 }
 
 fn was_stopped_with_us(status: ExitStatus, stop: &CancellationToken) -> bool {

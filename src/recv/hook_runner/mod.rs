@@ -5,6 +5,7 @@
 
 mod activity;
 mod command;
+mod on_complete;
 mod worker;
 
 use std::convert::Infallible;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use command::ExecCommand;
 pub(crate) use command::wait_for_commands;
+pub(super) use on_complete::OnComplete;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 pub(super) use worker::Coverage;

@@ -165,7 +165,7 @@ impl Packetizer {
                 Transmit::Fdt(packet) if packet.is_repeat => {
                     self.interleaver.add_fdt_packet(packet.bytes)
                 }
-                Transmit::Fdt(FdtPacket { bytes, .. }) | Transmit::Close(bytes) => {
+                Transmit::Fdt(FdtPacket { bytes, .. }) | Transmit::Control(bytes) => {
                     draft.push(&mut self.sealer, |out| out.extend(bytes));
                 }
                 Transmit::Carousel(span) => {

@@ -142,6 +142,10 @@ impl Sink for MemorySink {
         }))
     }
 
+    fn has_basis(&self, _: &FileInfo) -> bool {
+        self.basis.is_some()
+    }
+
     fn basis(&mut self, _: Tag, _: &FileInfo) -> Basis {
         let old_file = self.basis.as_ref().and_then(|file| file.try_clone().ok());
         Basis { old_file, ..Basis::default() }

@@ -42,6 +42,7 @@ pub(super) fn policy() -> Policy {
         mode: Mode::Continuous,
         choice: Choice::Everything,
         takes_segments: false,
+        has_command: false,
     }
 }
 
@@ -85,6 +86,7 @@ impl SimulatedReceiver {
                 match action {
                     Action::Request(attempt, request) => self.serve(attempt, request),
                     Action::SendReport { report, .. } => self.reports.push(report),
+                    Action::RunCommand => self.receiver.handle_command_end(now, Ok(())),
                     Action::Event(event) => self.events.push(event),
                 }
             }

@@ -12,6 +12,7 @@ use crate::event::ReceiveEvent;
 use crate::proto::receiver::{Choice, Identity, Policy};
 use crate::sim::receiver::{SimulatedReceiver, policy};
 use crate::sim::sender::START;
+use crate::wire::report::RunId;
 
 /// These bits of the first byte, which no address uses, make the receiver one for a device or a pipe.
 const ONE_FILE: u8 = 4;
@@ -24,7 +25,7 @@ const FORGETTING: Duration = Duration::from_secs(1000);
 pub fn receiver(data: &[u8]) {
     let mut input = Fields(data);
     let mut now = START;
-    let identity = Some(Identity { number: 1, host: Vec::new() });
+    let identity = Some(Identity { number: 1, run: RunId(1), host: Vec::new() });
     let flags = data.first().copied().unwrap_or(0);
     let choice = if flags & ONE_FILE == 0 { Choice::Everything } else { Choice::OnlyFile };
     let policy = Policy { identity, choice, takes_segments: flags & SEGMENTS != 0, ..policy() };

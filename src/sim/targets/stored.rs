@@ -69,7 +69,9 @@ pub fn state(data: &[u8]) {
             let Some((attempt, response)) = downloads.next_response() else { break };
             let response = match response {
                 // Whatever the ledger says, the journal is to be read too.
-                Response::VersionChecked(_) => Response::VersionChecked(VersionCheck::Wanted),
+                Response::VersionChecked { has_basis, .. } => {
+                    Response::VersionChecked { result: VersionCheck::Wanted, has_basis }
+                }
                 Response::Failed(failure) => panic!("damage is no error: {}", failure.reason),
                 response => response,
             };

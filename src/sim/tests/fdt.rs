@@ -158,7 +158,7 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
                     sender.handle_change(Change::Whole(true));
                     paused.clear();
                 }
-                Transmit::Fdt(_) | Transmit::Close(_) => {}
+                Transmit::Fdt(_) | Transmit::Control(_) => {}
                 Transmit::Done => break,
             }
         }

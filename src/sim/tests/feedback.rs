@@ -10,7 +10,7 @@ use crate::base::digest::Digest;
 use crate::base::units::Rate;
 use crate::event::SendEvent;
 use crate::proto::sender::{
-    Change, RateChoice, RunKind, Settings, SourceRequest, StreamLimits, StreamPolicy,
+    Change, Patience, RateChoice, RunKind, Settings, SourceRequest, StreamLimits,
 };
 use crate::sim::lan::{Circumstances, Lan, Port};
 use crate::sim::sender::{settings, settings_with};
@@ -82,8 +82,7 @@ fn serve_crowd(hosts: usize, rate: RateChoice, mbit: u64, bytes: u64) -> (f64, f
     lan.offer(bytes);
     crowd(hosts).into_iter().for_each(|host| lan.add_host(host));
     let delivered = lan.run_until(600.0, Lan::is_delivered);
-    // A thousand hosts may each confirm only every two or three seconds, and some lose several in a row.
-    let confirmed = lan.run_until(delivered + 30.0, Lan::is_confirmed);
+    let confirmed = lan.run_until(delivered + 5.0, Lan::is_confirmed);
     println!("delivered after {delivered:.1} s, and confirmed after {confirmed:.1} s");
     let link_bytes = confirmed * (mbit * MEGA / 8) as f64;
     (delivered / (ideal(bytes, mbit, 0.3) + 1.0), lan.report_bytes as f64 / link_bytes)
@@ -138,7 +137,7 @@ fn the_rate_follows_a_slow_port_whatever_its_queue_and_the_random_loss() {
                 time < 1.2 && sent < 1.3,
                 "{mbit}M, {queue} s, {loss}: {time} of the ideal, {sent} of the file"
             );
-            assert_eq!(bottleneck, Some("0.0.0.1 (lab-0123)".into()));
+            assert_eq!(bottleneck, Some("0.0.0.1 (lab-0001)".into()));
         }
     }
 }
@@ -225,6 +224,7 @@ fn absurd_report(lan: &Lan, rng: &mut Rng) -> Vec<u8> {
         backlog: Duration::from_millis(number().into()),
         held_bytes: number().into(),
         needs,
+        standing: None,
     };
     let receiver = number().into();
     let revision = number().into();
@@ -285,8 +285,8 @@ fn a_stream_waits_for_its_receivers_keeps_pace_with_them_and_drops_one_that_stal
     const SEGMENT: u64 = 1_000_000;
     let limits = StreamLimits::new(16 << 20, false);
     let mut lan = Lan::with(settings_with(|policy| {
-        policy.kind =
-            RunKind::Stream(StreamPolicy { limits, wait: None, drop_after: seconds(60.0) });
+        policy.kind = RunKind::Stream(limits);
+        policy.until.patience = Some(Patience { wait: Duration::MAX, drop_after: seconds(60.0) });
         policy.until.expected = Some(2);
     }));
     lan.add_host(lossy(0.05));

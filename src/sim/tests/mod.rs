@@ -2,6 +2,7 @@
 
 mod fdt;
 mod feedback;
+mod hosts;
 mod links;
 mod one_way;
 mod properties;

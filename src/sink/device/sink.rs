@@ -9,9 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
 use crate::event::Check;
-use crate::proto::receiver::{
-    BlockInFile, CommitResult, Failure, FailureKind, FileVersion, Record,
-};
+use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::sink::download::{
     Basis, BlockStorage, DeliverFn, FailedDownload, Parking, ParkingMemory, PendingWrite, Sink,
@@ -19,6 +17,7 @@ use crate::sink::download::{
 };
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, IndexOffer};
+use crate::wire::report::Reason;
 
 /// A download that has had no symbol for this long gives the device up to another version.
 const ABANDONED: Duration = Duration::from_secs(5);
@@ -37,6 +36,8 @@ pub(crate) enum Written {
         size: u64,
         sha256: Digest,
         check: Check,
+        /// What the user has yet to do before its partitions can be used.
+        warnings: Vec<String>,
     },
 }
 
@@ -71,18 +72,21 @@ impl DeviceSink {
         if size <= self.disk.capacity {
             return Ok(());
         }
-        Err(Failure::refused(format!(
+        let refusal = Failure::refused(format!(
             "it has {} ({size} bytes), and {} holds only {}; give a larger device or file",
             text::size(size),
             Printable::path(&self.disk.path),
             text::size(self.disk.capacity),
-        )))
+        ));
+        Err(Failure {
+            cause: Reason::BadDevice { needed: size, capacity: self.disk.capacity },
+            ..refusal
+        })
     }
 }
 
-/// This kind of failure is tried again every second, for as long as the version is on offer.
 fn taken_by_another() -> Failure {
-    Failure { kind: FailureKind::TooLarge, reason: "another version of it has the device".into() }
+    Failure::busy("another version of it has the device")
 }
 
 /// It compares nothing, since reading a whole device would take about as long as writing it.
@@ -169,6 +173,13 @@ impl Sink for DeviceSink {
         Basis { is_in_place, must_match: is_in_place && file.is_delta_only, old_file: None }
     }
 
+    fn close_failed(&mut self, key: Tag, failure: &mut Failure) {
+        if failure.cause == Reason::DiskError {
+            failure.cause = Reason::BadDevice { needed: 0, capacity: 0 };
+        }
+        self.discard(key);
+    }
+
     fn discard(&mut self, key: Tag) {
         if let Some(download) = self.download.take_if(|download| download.key == key) {
             download.image.close();
@@ -208,7 +219,8 @@ fn deliver(
         return Err(Failure::misread(&disk.path));
     }
     let Some(check) = Check::of(&file, &read_back.hasher) else { return Ok(Delivery::Mismatch) };
-    *lock(written) = Written::Image { name: file.name.clone(), size, sha256, check };
+    let warnings = disk.reread_partitions();
+    *lock(written) = Written::Image { name: file.name.clone(), size, sha256, check, warnings };
     let results = FileResult {
         name: file.name,
         commit_result: CommitResult::Delivered { size, sha256, check },

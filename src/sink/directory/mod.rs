@@ -2,6 +2,7 @@
 
 mod bundle_lists;
 mod commit;
+mod completion;
 mod ledger;
 mod open_error;
 mod output;
@@ -21,6 +22,7 @@ use std::sync::{Arc, Mutex, Once};
 use bundle_lists::BundleLists;
 use commit::file_delivery::FileDelivery;
 use commit::{Destination, Occupants, bundle_delivery, file_delivery, staging, up_to_date};
+pub(crate) use completion::CompletionRecord;
 use ledger::Ledger;
 use open_error::OpenError;
 pub(crate) use open_error::cure;
@@ -78,6 +80,7 @@ pub(crate) struct Store {
     pub(crate) state: PathBuf,
     pub(crate) ledger: Ledger,
     bundle_lists: BundleLists,
+    pub(crate) completion: CompletionRecord,
     pub(crate) pending: Arc<Pending>,
     /// Where the file system has no holes, new downloads park their symbols.
     pub(crate) has_holes: bool,
@@ -107,6 +110,7 @@ impl Store {
             state: state.path().into(),
             ledger,
             bundle_lists: BundleLists::new(state.clone()),
+            completion: CompletionRecord::new(state.clone()),
             pending: Arc::new(pending.map_err(failed)?),
             has_holes: has_holes(state.path()),
             parking_memory: ParkingMemory::new(PARKED_ESI_BYTES),
@@ -222,6 +226,7 @@ impl Store {
             output: &self.output,
             ledger: &self.ledger,
             bundle_lists: &self.bundle_lists,
+            completion: &self.completion,
             pending: &self.pending,
             unsynced: &self.unsynced,
             max_size: self.max_size,

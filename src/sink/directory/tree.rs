@@ -72,12 +72,13 @@ impl Directory {
     pub(crate) fn enter(&self, name: &OsStr) -> io::Result<Self> {
         match directory::open_directory(&self.file, name) {
             Ok(file) => Ok(Self { file, is_root: false }),
-            Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
-                Err(io::Error::other(format!(
+            Err(error) if error.kind() == io::ErrorKind::NotADirectory => Err(io::Error::new(
+                error.kind(),
+                format!(
                     "{} is a link or a file where a directory is needed; move it away",
                     Printable::path(name.as_ref())
-                )))
-            }
+                ),
+            )),
             Err(error) => Err(error),
         }
     }
@@ -195,7 +196,7 @@ impl Directory {
 fn rename_error(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::IsADirectory | io::ErrorKind::DirectoryNotEmpty => {
-            io::Error::other("a directory has its name; move that away")
+            io::Error::new(io::ErrorKind::IsADirectory, "a directory has its name; move that away")
         }
         _ => error,
     }

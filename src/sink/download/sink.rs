@@ -12,6 +12,7 @@ use crate::base::digest::Tag;
 use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record, VersionCheck};
 use crate::sink::commit_result::Delivery;
 use crate::wire::fdt::FileInfo;
+use crate::wire::report::Reason;
 
 /// Returns whether a file's content is in place already.
 pub(crate) type CompareFn = Box<dyn FnOnce() -> bool + Send>;
@@ -35,6 +36,11 @@ pub(crate) trait Sink {
     /// Whether this version of the file is worth fetching.
     fn check_version(&self, _key: Tag, _file: &FileVersion) -> VersionCheck {
         VersionCheck::Wanted
+    }
+
+    /// Whether an older version is there, with which the file had better be compared before it is fetched.
+    fn has_basis(&self, _file: &FileInfo) -> bool {
+        false
     }
 
     fn prepare_comparison(&self, _key: Tag, _file: FileVersion) -> CompareFn {
@@ -113,4 +119,47 @@ pub(crate) trait Sink {
 
     /// Removes what has been kept for too long.
     fn tidy(&mut self) {}
+}
+
+/// This stands in for a device that cannot be had, or has been let go. It opens no download.
+pub(crate) struct NoSink;
+
+impl NoSink {
+    fn failure() -> Failure {
+        let cause = Reason::BadDevice { needed: 0, capacity: 0 };
+        Failure { cause, ..Failure::refused("the device is not open") }
+    }
+}
+
+impl Sink for NoSink {
+    fn open(
+        &mut self,
+        _: Tag,
+        _: &FileInfo,
+        _: &mut dyn FnMut(Record) -> bool,
+    ) -> Result<(), Failure> {
+        Err(Self::failure())
+    }
+
+    fn write(&mut self, _: Tag, _: &PendingWrite) -> Result<(), Failure> {
+        Err(Self::failure())
+    }
+
+    fn record(&mut self, _: Tag, _: Record) -> Result<(), Failure> {
+        Err(Self::failure())
+    }
+
+    fn data(&mut self, _: Tag) -> Result<Arc<dyn Storage>, Failure> {
+        Err(Self::failure())
+    }
+
+    fn block_storage(&mut self, _: Tag, _: BlockInFile) -> Result<BlockStorage, Failure> {
+        Err(Self::failure())
+    }
+
+    fn prepare_delivery(&mut self, _: Tag, _: u64, _: FileVersion) -> Result<DeliverFn, Failure> {
+        Err(Self::failure())
+    }
+
+    fn discard(&mut self, _: Tag) {}
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::event::Check;
-use crate::proto::receiver::{BlockInFile, Failure, FailureKind, FileVersion, Record};
+use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
 use crate::sink::commit_result::Delivery;
 use crate::sink::download::{
     Assembler, BlockStorage, DeliverFn, PendingWrite, Sink, Storage, charge,
@@ -66,7 +66,7 @@ impl Sink for PipeSink {
         if is_crowded || self.charged + self.assembler.ready_charge() + charge(size) > limit {
             let reason =
                 "the stream's reader has fallen behind; with --expect the sender would wait for it";
-            return Err(Failure { kind: FailureKind::TooLarge, reason: reason.into() });
+            return Err(Failure::busy(reason));
         }
         let length = size as usize;
         let download = SegmentDownload {

@@ -38,8 +38,7 @@ pub(super) fn start(
     let work = move || {
         let result = match settings.policy.kind {
             RunKind::Stream(stream) => {
-                StreamCutter::new(&mut file, settings.profile, stream.limits, rate, pieces, wakeups)
-                    .run()
+                StreamCutter::new(&mut file, settings.profile, stream, rate, pieces, wakeups).run()
             }
             RunKind::Files { .. } | RunKind::HotFolder { .. } => {
                 spool::run(&mut file, settings.profile, &pieces, &wakeups)

@@ -32,3 +32,8 @@ pub(crate) fn run_when_idle() {
         let _ = rustix::process::nice(STEPS_TO_LOWEST);
     }
 }
+
+/// The signal that has ended a process, if one has.
+pub(crate) fn ending_signal(status: ExitStatus) -> Option<i32> {
+    status.signal()
+}

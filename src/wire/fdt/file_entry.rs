@@ -5,6 +5,7 @@ use super::coding::Coding;
 use super::index_offer::IndexOffer;
 use crate::base::digest::{Digest, Md5, Tag};
 use crate::base::time::Wall;
+use crate::wire::report::Reason;
 use crate::wire::{Attributes, Encoding, FileName, Name, PartIndex, Toi};
 
 /// The only value of `rq:Bundle` so far.
@@ -35,6 +36,8 @@ pub(crate) struct Refused {
     /// The name and the reason are printable.
     pub(crate) name: String,
     pub(crate) reason: String,
+    /// This is what the sender is told.
+    pub(crate) cause: Reason,
 }
 
 /// A file with all its parts, as far as it is known.

@@ -54,6 +54,8 @@ pub(crate) struct OfferInfo {
     /// The sender is in feedback mode with detail, and allows each receiver this many bits a second for
     /// them. It may change while the revision stays.
     pub(crate) report_rate: Option<u64>,
+    /// The sender acknowledges final reports.
+    pub(crate) has_acks: bool,
 }
 
 impl OfferInfo {

@@ -20,7 +20,7 @@ use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
 use crate::fec::{Oti, Scheme};
-use crate::wire::report::DETAIL_VERSION;
+use crate::wire::report::{ACK_VERSION, DETAIL_VERSION, Reason};
 use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
@@ -126,6 +126,7 @@ fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
         omitted: root.optional("rq:Omitted")?.unwrap_or(0),
         reports: root.optional("rq:Report-Spread")?.map(Duration::from_millis),
         report_rate: root.optional("rq:Report-Rate")?.filter(|_| reads_detail),
+        has_acks: report_version.is_some_and(|version| version >= ACK_VERSION),
     }))
 }
 
@@ -162,6 +163,7 @@ fn refused(element: &Element, error: &FileError) -> Refused {
         toi: element.if_valid("TOI").map(Toi),
         name: excerpt(location),
         reason: error.to_string(),
+        cause: Reason::Other,
     }
 }
 

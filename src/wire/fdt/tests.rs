@@ -37,6 +37,7 @@ fn our_instances_round_trip() {
         omitted: 3,
         reports,
         report_rate: Some(4096),
+        has_acks: true,
     };
     let xml = instance(Dialect::Rfc6726, 77, Some(&offer), &(element(&uncut) + &element(&part)));
     assert_eq!(uncut.coding.oti(Scheme::RaptorQ), Some(Ok(oti)));

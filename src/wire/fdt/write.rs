@@ -11,7 +11,7 @@ use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{OUR_NAMESPACE, OfferInfo};
 use crate::base::digest::Digest;
 use crate::wire::Name;
-use crate::wire::report::DETAIL_VERSION;
+use crate::wire::report::{ACK_VERSION, DETAIL_VERSION};
 
 const XML_DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
@@ -56,7 +56,7 @@ pub(crate) fn instance(
         }
         tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
         if let Some(rate) = offer.report_rate {
-            tag.set("rq:Report-Version", DETAIL_VERSION);
+            tag.set("rq:Report-Version", if offer.has_acks { ACK_VERSION } else { DETAIL_VERSION });
             tag.set("rq:Report-Rate", rate);
         }
     }

@@ -2,16 +2,19 @@
 //!
 //! ```text
 //! version (1), flags (1), sequence (4), arrival (6), packets (4), local drops (2), backlog (2),
-//! bytes held (6), needs
+//! bytes held (6), needs, standing
 //! ```
 
 use std::time::Duration;
 
 use super::need::Need;
+use super::standing::Standing;
 use crate::base::Fields;
 
 /// A sender names this version in its FDT if it reads the detail.
 pub(crate) const DETAIL_VERSION: u8 = 2;
+/// A sender names this version if it also acknowledges final reports. The detail keeps its version.
+pub(crate) const ACK_VERSION: u8 = 3;
 const WANTS_CAROUSEL: u8 = 1;
 const FOLLOWS_STREAM: u8 = 2;
 /// Times in microseconds and counts of bytes have this many octets, which is ample for both.
@@ -40,6 +43,8 @@ pub(crate) struct Detail {
     pub(crate) held_bytes: u64,
     /// These are in the order of the offer. The list may stop short of the receiver's last need.
     pub(crate) needs: Vec<Need>,
+    /// Receivers of version 0.1.0 give none.
+    pub(crate) standing: Option<Standing>,
 }
 
 impl Detail {
@@ -59,6 +64,9 @@ impl Detail {
         for need in &self.needs {
             need.write(out);
         }
+        if let Some(standing) = &self.standing {
+            standing.write(out);
+        }
     }
 
     /// Returns nothing if there is no detail, or none that we can read.
@@ -77,6 +85,7 @@ impl Detail {
             backlog: Duration::from_millis(u16::from_be_bytes(fields.array()?).into()),
             held_bytes: read_wide(fields)?,
             needs: std::iter::from_fn(|| Need::read(fields)).collect(),
+            standing: Standing::read(fields),
         })
     }
 }

@@ -9,22 +9,26 @@
 
 mod detail;
 mod need;
+mod reason;
+mod standing;
 mod timing;
 
-pub(crate) use detail::{DETAIL_VERSION, Detail};
+pub(crate) use detail::{ACK_VERSION, DETAIL_VERSION, Detail};
 pub(crate) use need::{MAX_NEED_LENGTH, Need};
-pub(crate) use timing::{report_interval, report_spread};
+pub(crate) use reason::Reason;
+pub(crate) use standing::{Condition, HostActivity, ReportId, RunId, Standing};
+pub(crate) use timing::{MIN_REPORT_INTERVAL, report_interval, report_spread};
 
 use super::Tsi;
 use crate::base::Fields;
 
 /// A report has at most this many bytes of needs. Sealed, it then still passes any IPv6 path.
-pub(crate) const MAX_NEEDS_LENGTH: usize = 1024;
+pub(crate) const MAX_NEEDS_LENGTH: usize = 1024 - standing::MAX_STANDING_LENGTH;
 
 const MAGIC_AND_VERSION: [u8; 4] = *b"RQR\x01";
 
 /// Linux allows no longer host name.
-const MAX_HOST_LENGTH: usize = 64;
+pub(crate) const MAX_HOST_LENGTH: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Report {
@@ -42,6 +46,10 @@ pub(crate) struct Report {
 }
 
 impl Report {
+    pub(crate) fn standing(&self) -> Option<Standing> {
+        self.detail.as_ref()?.standing
+    }
+
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
         let host_length = self.host.len().min(MAX_HOST_LENGTH);
         let mut bytes = MAGIC_AND_VERSION.to_vec();

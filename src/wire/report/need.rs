@@ -47,9 +47,10 @@ impl Need {
         }
     }
 
-    /// Returns nothing at the end of the list, and for a kind that a later version has added.
+    /// Returns nothing at the end of the list, and leaves what follows it unread.
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        let kind = fields.u8()?;
+        let kind = *fields.0.first().filter(|kind| (OBJECTS..=INDEX).contains(kind))?;
+        fields.u8();
         let mut number = || read_number(fields);
         let toi = Toi(number()?.into());
         match kind {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// However much bandwidth there is, reports are this far apart. A shorter time would tell a sender
 /// little more, since a receiver reads its socket only every few milliseconds.
-const MIN_REPORT_INTERVAL: Duration = Duration::from_millis(20);
+pub(crate) const MIN_REPORT_INTERVAL: Duration = Duration::from_millis(20);
 /// A report's bytes are counted with this many more, for Ethernet, IPv6, UDP and sealing.
 const HEADERS: usize = 14 + 40 + 8 + 34;
 

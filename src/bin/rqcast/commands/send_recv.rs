@@ -5,14 +5,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rqcast::text::Printable;
-use rqcast::{Counters, Outcome, ReceiveConfig, ReceiveEvent, SendConfig, SendEvent, text};
+use rqcast::{
+    Counters, Outcome, ReceiveConfig, ReceiveEvent, ReceiveStatus, SendConfig, SendEvent,
+    SendStatus, text,
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::exit::{Exit, Fatal};
-use crate::flags::{ReceiveOptions, SendOptions};
+use crate::flags::{ReceiveOptions, SendOptions, home};
 use crate::output;
-use crate::runtime::until_stopped;
-use crate::screen::{console, progress, receive_events, send_events};
+use crate::runtime::{Threads, block_on, until_stopped};
+use crate::screen::{console, progress, receive_events, send_events, summary};
 
 /// The form that results take on standard output.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,21 +38,50 @@ impl Format {
     }
 }
 
-pub(crate) async fn send(
+pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit, Fatal> {
+    let format = Format::choose(options.json);
+    let mut status = SendStatus::default();
+    let mut is_endless = false;
+    let ending = options.builder().build().map_err(Fatal::from).and_then(|config| {
+        is_endless = config.is_endless();
+        block_on(Threads::One, |stop| run_sender(options, config, format, style, stop, &mut status))
+    });
+    if !options.hosts.is_empty() && format != Format::Json {
+        output::print(summary::host_table(&status.hosts));
+    } else if options.expect.is_some() || !options.hosts.is_empty() {
+        summary::log_lacking_hosts(&status.hosts);
+    }
+    if format == Format::Json {
+        summary::print_json_of_sender(ending.as_ref().copied().map_err(Fatal::message), &status);
+    }
+    ending.map(|outcome| Exit::of(outcome, is_endless))
+}
+
+/// Leaves in `status` how the run has ended.
+async fn run_sender(
     options: &SendOptions,
     config: SendConfig,
+    format: Format,
     style: progress::Style,
     stop: CancellationToken,
-) -> Result<Exit, Fatal> {
-    let format = Format::choose(options.json);
+    status: &mut SendStatus,
+) -> Result<Outcome, Fatal> {
     let is_update = options.since.is_some();
-    let sender = config.start_with(move |event| show_send_event(event, format, is_update))?;
+    let has_list = !options.hosts.is_empty();
+    let sender = config.start_with(move |event| match event {
+        // Listed hosts are printed together at the end.
+        SendEvent::Confirmed { .. } if has_list && format != Format::Json => {
+            send_events::log(event, is_update)
+        }
+        _ => show_send_event(event, format, is_update),
+    })?;
     let handle = sender.handle();
     let outcome = tokio::select! {
-        outcome = until_stopped(sender.wait(), &stop, || handle.stop()) => outcome?,
-        never = progress::show(style, || progress::sending(&handle.status())) => match never {},
+        outcome = until_stopped(sender.wait(), &stop, || handle.stop()) => outcome,
+        never = progress::show(style, || progress::sending(&handle.status(), style)) => match never {},
     };
-    Ok(Exit::of(outcome, config.is_endless()))
+    *status = handle.status();
+    Ok(outcome?)
 }
 
 fn show_send_event(event: &SendEvent, format: Format, is_update: bool) {
@@ -82,13 +114,40 @@ fn confirmation_line(event: &SendEvent, format: Format) -> Option<String> {
     Some(line + "\n")
 }
 
-pub(crate) async fn recv(
+pub(crate) fn recv(mut options: ReceiveOptions, style: progress::Style) -> Result<Exit, Fatal> {
+    let mut status = ReceiveStatus::default();
+    let config = receiver_config(&mut options);
+    let format = Format::choose(options.json);
+    let ending = config.and_then(|config| {
+        block_on(Threads::One, |stop| {
+            run_receiver(&options, config, format, style, stop, &mut status)
+        })
+    });
+    if format == Format::Json {
+        summary::print_json_of_receiver(ending.as_ref().copied().map_err(Fatal::message), &status);
+    }
+    let is_standing = !options.ends_by_itself() && options.pcap.is_none();
+    ending.map(|outcome| Exit::of(outcome, is_standing))
+}
+
+fn receiver_config(options: &mut ReceiveOptions) -> Result<ReceiveConfig, Fatal> {
+    // A shell leaves the `~` of `--out=~/x` as it is.
+    if options.out.starts_with("~") {
+        options.out =
+            home::expand(&options.out).map_err(|error| Fatal::usage(format!("--out {error}")))?;
+    }
+    Ok(options.builder().map_err(Fatal::failed)?.build()?)
+}
+
+/// Leaves in `status` how the run has ended.
+async fn run_receiver(
     options: &ReceiveOptions,
     config: ReceiveConfig,
+    format: Format,
     style: progress::Style,
     stop: CancellationToken,
-) -> Result<Exit, Fatal> {
-    let format = Format::choose(options.json);
+    status: &mut ReceiveStatus,
+) -> Result<Outcome, Fatal> {
     let first_heard = Arc::new(OnceLock::new());
     let receiver = config.start_with({
         let first_heard = first_heard.clone();
@@ -105,18 +164,17 @@ pub(crate) async fn recv(
         never = progress::show(style, || progress::receiving(&handle.status())) => match never {},
     };
 
-    let status = handle.status();
+    *status = handle.status();
     log_dropped_packets(&status.counters);
     if options.ends_by_itself() {
         let time = first_heard.get().map(Instant::elapsed);
-        tracing::info!("{}", summary(&status.counters, time));
+        tracing::info!("{}", totals(&status.counters, time));
     }
     if outcome != Outcome::Complete && status.resumable_bytes > 0 {
         let kept = text::size(status.resumable_bytes);
         tracing::info!("{kept} of unfinished downloads is kept; the same command will resume");
     }
-    let is_standing = !options.ends_by_itself() && options.pcap.is_none();
-    Ok(Exit::of(outcome, is_standing))
+    Ok(outcome)
 }
 
 fn show_receive_event(event: &ReceiveEvent, format: Format) {
@@ -148,7 +206,7 @@ fn log_dropped_packets(counters: &Counters) {
 }
 
 /// What a run has brought. `time` counts from when a sender was first heard, if one was.
-fn summary(counters: &Counters, time: Option<Duration>) -> String {
+fn totals(counters: &Counters, time: Option<Duration>) -> String {
     let files = text::count(counters.delivered, "file");
     let size = text::size(counters.delivered_bytes);
     let mut line = format!("received {files} ({size})");

@@ -95,6 +95,20 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
         ));
     }
     render_failures(table, lines);
+    for host in
+        list(&table["hosts"]).filter(|host| host["state"] != "ok" && host["state"] != "incomplete")
+    {
+        let reason = if host["reason"].is_string() {
+            format!(": {}", printable(&host["reason"]))
+        } else {
+            String::new()
+        };
+        lines.push(format!(
+            "  host {}: {}{reason}",
+            printable(&host["host"]),
+            printable(&host["state"])
+        ));
+    }
     if table["state"] == "running" && number("transfer_count") == 0 {
         // There is nothing to confirm.
         return;
@@ -134,7 +148,8 @@ fn render_receivers(receivers: &Value, lines: &mut Vec<String>) {
             printable(&receivers["limited_by"])
         ));
     }
-    for host in list(&receivers["slowest"]).filter(|host| host["has_all"] == false) {
+    let is_receiving = |host: &&Value| host["has_all"] == false && host["bits_per_second"] != 0;
+    for host in list(&receivers["slowest"]).filter(is_receiving) {
         lines.push(format!(
             "    {} ({}): {:.0}%, {}, loss {:.1}%",
             printable(&host["address"]),

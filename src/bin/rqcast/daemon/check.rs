@@ -50,8 +50,8 @@ fn examine_sender(options: &SendOptions) -> Vec<Remark> {
 
 fn examine_receiver(options: &ReceiveOptions, all: &[Table]) -> Vec<Remark> {
     let mut findings = Vec::new();
-    if let Some(command) = &options.exec {
-        findings.extend(missing_program(command));
+    for (key, command) in [("exec", &options.exec), ("on-complete", &options.on_complete)] {
+        findings.extend(command.as_ref().and_then(|command| missing_program(key, command)));
     }
     if let Some(capture) = &options.pcap {
         findings.extend(missing_path("pcap", capture));
@@ -83,7 +83,7 @@ fn unusable_directory(out: &Path) -> Option<Remark> {
     Some(Remark::warning("out", message))
 }
 
-fn missing_program(command: &str) -> Option<Remark> {
+fn missing_program(key: &'static str, command: &str) -> Option<Remark> {
     let program = &shlex::Shlex::new(command).next()?;
     let problem = if program.contains('/') {
         if process::may_execute(Path::new(program)) {
@@ -99,8 +99,8 @@ fn missing_program(command: &str) -> Option<Remark> {
         "is not found in PATH"
     };
     let program = Printable::bytes(program.as_bytes());
-    let message = format!("`exec` runs {program}, which {problem}; give a program's full path");
-    Some(Remark { key: "exec", message, is_error: true })
+    let message = format!("`{key}` runs {program}, which {problem}; give a program's full path");
+    Some(Remark { key, message, is_error: true })
 }
 
 /// Multicast loops back, so a receiver stores a second copy of all that its own host sends.
@@ -118,7 +118,7 @@ fn own_sender(receiver: &ReceiveOptions, sender: &SendOptions) -> Option<Remark>
     let Group(group) =
         heard.iter().find(|group| group.0.ip().is_multicast() && sent_to.contains(group))?;
     let message = format!(
-        "this table hears this host's own [[send]] to {group}, and stores a copy of its files; \
+        "this section hears this host's own [[send]] to {group}, and stores a copy of its files; \
          if that is not meant, remove one of the two or change its `group`"
     );
     Some(Remark::warning("group", message))

@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::check::{self, Remark};
 use super::table::Table;
-use crate::flags::{ReceiveOptions, SendOptions, home};
+use crate::flags::{FILE_PREFIX, ReceiveOptions, SendOptions, home};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -186,6 +186,12 @@ fn sender(mut options: SendOptions, directory: &Path) -> Result<Table, TableErro
         ));
     }
     resolve("paths", &mut options.paths, directory)?;
+    for hosts in &mut options.hosts {
+        if let Some(mut file) = hosts.strip_prefix(FILE_PREFIX).map(PathBuf::from) {
+            resolve("hosts", [&mut file], directory)?;
+            *hosts = format!("{FILE_PREFIX}{}", file.display());
+        }
+    }
     resolve("watch", &mut options.watch, directory)?;
     resolve("move-sent", &mut options.move_sent, directory)?;
     resolve("since", &mut options.since, directory)?;

@@ -1,10 +1,14 @@
 //! The metrics, in the text form that Prometheus reads.
 
+use std::collections::BTreeMap;
+
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
-use rqcast::{LastHeard, ReceiveStatus, ReceiverSummary, Receivers, SendStatus};
+use rqcast::{
+    HostState, HostStatus, LastHeard, ReceiveStatus, ReceiverSummary, Receivers, SendStatus,
+};
 
 use super::overview::{Row, Snapshot};
 
@@ -76,6 +80,22 @@ const RECV: &[Metric<ReceiveStatus>] = &[
     gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];
 
+const HOST_COUNT: &[Metric<usize>] =
+    &[gauge("hosts", "Hosts in each `state`", |&count| count as f64)];
+const HOST: &[Metric<HostStatus>] = &[gauge(
+    "host_state",
+    "1 for each of the first 20 hosts that are not `ok`, with its `host` and `state`",
+    |_| 1.0,
+)];
+const HOST_STATES: [HostState; 5] = [
+    HostState::Ok,
+    HostState::Failed,
+    HostState::Incomplete,
+    HostState::Silent,
+    HostState::Unheard,
+];
+const MAX_NAMED_HOSTS: usize = 20;
+
 const LAST_HEARD: &[Metric<LastHeard>] =
     &[gauge("sender_silence_seconds", "The time since a sender was last heard", |s| {
         s.seconds as f64
@@ -95,6 +115,8 @@ pub(crate) fn descriptions() -> Vec<(String, &'static str)> {
         describe("send", SEND),
         describe("send", RECEIVERS),
         describe("send", RECEIVER),
+        describe("send", HOST_COUNT),
+        describe("send", HOST),
         describe("recv", RECV),
         describe("recv", LAST_HEARD),
     ]
@@ -136,6 +158,7 @@ impl Collector for SnapshotCollector {
         encode(&mut encoder, "send", SEND, &senders)?;
         encode(&mut encoder, "send", RECEIVERS, &audiences)?;
         encode(&mut encoder, "send", RECEIVER, &hosts)?;
+        encode_host_states(&mut encoder, &senders)?;
         let receivers = series_of_tables(&self.0.recv);
         let mut heard = Vec::new();
         for receiver in &receivers {
@@ -148,6 +171,41 @@ impl Collector for SnapshotCollector {
         encode(&mut encoder, "recv", RECV, &receivers)?;
         encode(&mut encoder, "recv", LAST_HEARD, &heard)
     }
+}
+
+fn encode_host_states(
+    encoder: &mut DescriptorEncoder<'_>,
+    senders: &[Series<'_, SendStatus>],
+) -> std::fmt::Result {
+    let mut counts = Vec::new();
+    let mut named = Vec::new();
+    for sender in senders
+        .iter()
+        .filter(|sender| sender.status.expected.is_some() || sender.status.receivers.is_some())
+    {
+        let labels_for =
+            |state: HostState| [&sender.labels[..], &[("state", state.to_string())]].concat();
+        let hosts = &sender.status.hosts;
+        for state in HOST_STATES {
+            counts
+                .push((labels_for(state), hosts.iter().filter(|host| host.state == state).count()));
+        }
+        // Two receivers may have one name, and two series cannot have the same labels.
+        let lacking = hosts.iter().filter(|host| host.state != HostState::Ok);
+        let distinct: BTreeMap<_, _> =
+            lacking.map(|host| ((host.state, &host.host), host)).collect();
+        for host in distinct.into_values().take(MAX_NAMED_HOSTS) {
+            let mut labels = labels_for(host.state);
+            labels.push(("host", host.host.clone()));
+            named.push(Series { labels, status: host });
+        }
+    }
+    let counts: Vec<_> = counts
+        .iter()
+        .map(|(labels, count)| Series { labels: labels.clone(), status: count })
+        .collect();
+    encode(encoder, "send", HOST_COUNT, &counts)?;
+    encode(encoder, "send", HOST, &named)
 }
 
 /// What one sample of each metric is read from, and its labels.

@@ -10,7 +10,7 @@ use super::table_status::{RunHandle, State, TableStatus};
 use crate::flags::{ReceiveOptions, SendOptions};
 use crate::output;
 use crate::runtime::until_stopped;
-use crate::screen::{receive_events, send_events};
+use crate::screen::{receive_events, send_events, summary};
 
 /// It has the keys as they were written, and the config that they make.
 #[derive(Clone, PartialEq)]
@@ -71,7 +71,17 @@ async fn run_sender(
     })?;
     let handle = sender.handle();
     status.set_run(RunHandle::Send(Some(handle.clone())));
-    until_stopped(sender.wait(), stop, || handle.stop()).await
+    let outcome = until_stopped(sender.wait(), stop, || handle.stop()).await;
+    // A run that ends in an error is started again, and so has no summary.
+    if let Ok(outcome) = outcome {
+        if !config.is_endless() {
+            summary::log_lacking_hosts(&handle.status().hosts);
+        }
+        if prints_json {
+            summary::print_json_of_sender(Ok(outcome), &handle.status());
+        }
+    }
+    outcome
 }
 
 async fn run_receiver(
@@ -89,5 +99,9 @@ async fn run_receiver(
     })?;
     let handle = receiver.handle();
     status.set_run(RunHandle::Recv(Some(handle.clone())));
-    until_stopped(receiver.wait(), stop, || handle.stop()).await
+    let outcome = until_stopped(receiver.wait(), stop, || handle.stop()).await;
+    if prints_json && let Ok(outcome) = outcome {
+        summary::print_json_of_receiver(Ok(outcome), &handle.status());
+    }
+    outcome
 }

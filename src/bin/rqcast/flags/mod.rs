@@ -14,6 +14,9 @@ pub(crate) use values::{DEFAULT_GROUP, Group, Rate, RateChoice, TimeLimit};
 /// As a path, this means standard input or standard output.
 const STANDARD_STREAM: &str = "-";
 
+/// In `--hosts`, a file's name follows this.
+pub(crate) const FILE_PREFIX: char = '@';
+
 // Both commands have these headings in their `--help`, after the usual flags.
 const KEYS: &str = "Keys";
 const NETWORK: &str = "Network";

@@ -24,7 +24,8 @@ pub(crate) struct ReceiveOptions {
         value_name = "DIR",
         required_unless_present = "to",
         default_value = ".",
-        hide_default_value = true)]
+        hide_default_value = true
+    )]
     pub(crate) out: PathBuf,
 
     /// Exit when all that is being sent is in place
@@ -43,6 +44,14 @@ pub(crate) struct ReceiveOptions {
     /// Run this, without a shell, for each delivered file, whose path is the last argument
     #[arg(long, value_name = "COMMAND")]
     pub(crate) exec: Option<String>,
+
+    /// Run this, without a shell, each time that a whole delivery is in place; the sender hears whether it succeeds
+    #[arg(long, value_name = "COMMAND")]
+    pub(crate) on_complete: Option<String>,
+
+    /// The name that senders know this host by [default: the system's]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) host_name: Option<String>,
 
     /// Print one JSON event a line on standard output
     #[arg(long)]
@@ -139,6 +148,8 @@ impl ReceiveOptions {
             .when(options.world_readable, ReceiverBuilder::world_readable)
             .when(options.read_back, ReceiverBuilder::read_back)
             .each(options.exec, ReceiverBuilder::exec)
+            .each(options.on_complete, ReceiverBuilder::on_complete)
+            .each(options.host_name, ReceiverBuilder::host_name)
             // Standard output is for our own results.
             .each(streams::stderr_as_file(), ReceiverBuilder::command_output)
             .when(options.silent, ReceiverBuilder::silent))

@@ -9,9 +9,10 @@ use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
-use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM};
+use super::{ADVANCED, Configure, FILE_PREFIX, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
+const GIVING_UP: &str = "Giving up on hosts";
 const ONE_WAY: &str = "With no way back";
 const HOT_FOLDER: &str = "Hot folder";
 const STREAMS: &str = "Streams";
@@ -45,6 +46,11 @@ pub(crate) struct SendOptions {
     #[arg(long)]
     pub(crate) rate: Option<RateChoice>,
 
+    /// Wait for these hosts, by name or address, and say how each has fared; @FILE has one on each line
+    #[arg(long, value_name = "A,B,C|@FILE")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) hosts: Vec<String>,
+
     /// Stop when this many hosts have everything, and send only what hosts say is missing
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
@@ -61,6 +67,14 @@ pub(crate) struct SendOptions {
     /// Print one JSON event a line on standard output
     #[arg(long)]
     pub(crate) json: bool,
+
+    /// Give up on hosts that have not been heard after this long [default: 60s with --hosts]
+    #[arg(long, value_name = "TIME", help_heading = GIVING_UP)]
+    pub(crate) wait: Option<TimeLimit>,
+
+    /// Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts or --stream]
+    #[arg(long, value_name = "TIME", help_heading = GIVING_UP)]
+    pub(crate) drop_after: Option<TimeLimit>,
 
     /// Stop after the files and this much repair data, such as 25% [default: send repair without end]
     #[arg(long, value_name = "PERCENT", help_heading = ONE_WAY)]
@@ -98,14 +112,6 @@ pub(crate) struct SendOptions {
     #[arg(long, help_heading = STREAMS)]
     pub(crate) stream: bool,
 
-    /// With --stream and --expect, start after this long even if fewer hosts are there
-    #[arg(long, value_name = "TIME", help_heading = STREAMS)]
-    pub(crate) wait: Option<TimeLimit>,
-
-    /// With --stream and --expect, give up on a host that makes no progress for this long [default: 60s]
-    #[arg(long, value_name = "TIME", help_heading = STREAMS)]
-    pub(crate) drop_after: Option<TimeLimit>,
-
     /// Sign with the Ed25519 private key in this file
     #[arg(long, value_name = "FILE", help_heading = KEYS)]
     pub(crate) sign_key: Option<PathBuf>,
@@ -127,7 +133,7 @@ pub(crate) struct SendOptions {
     #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) max_rate: Option<Rate>,
 
-    /// With --expect, the rate while no host is missing anything [default: 2% of the rate]
+    /// With --hosts or --expect, the rate while no host is missing anything [default: 2% of the rate]
     #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) idle_rate: Option<Rate>,
 
@@ -202,6 +208,7 @@ impl SendOptions {
             .each(options.idle_rate, |builder, rate| builder.idle_rate(rate.0))
             .each(options.repair, |builder, percent| builder.repair(percent.0))
             .when(options.repair_only, SenderBuilder::repair_only)
+            .each(options.hosts, add_hosts)
             .each(options.expect, |builder, count| builder.expect(count.get()))
             .each(options.duration, |builder, time| builder.duration(time.0))
             .scheme(match options.fec {
@@ -226,6 +233,13 @@ fn add_path(builder: SenderBuilder, path: PathBuf) -> SenderBuilder {
         return builder.path(path);
     }
     builder.reader(io::stdin()).each(streams::size_of_stdin(), SenderBuilder::reader_size)
+}
+
+fn add_hosts(builder: SenderBuilder, hosts: String) -> SenderBuilder {
+    match hosts.strip_prefix(FILE_PREFIX) {
+        Some(file) => builder.hosts_file(file),
+        None => builder.hosts(hosts.split(',').map(str::trim).filter(|host| !host.is_empty())),
+    }
 }
 
 fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {

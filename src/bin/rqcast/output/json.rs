@@ -1,6 +1,7 @@
 //! JSON lines that are also safe on a terminal.
 
 use std::fmt::Write;
+use std::time::SystemTime;
 
 use rqcast::FileName;
 use rqcast::text::is_unsafe;
@@ -24,6 +25,12 @@ pub(crate) fn line(value: &impl serde::Serialize) -> String {
 pub(crate) fn event(kind: &str, file: Option<&FileName>, fields: Value) -> String {
     let mut object = serde_json::Map::new();
     object.insert("event".into(), kind.into());
+    object.insert(
+        "time".into(),
+        humantime::format_rfc3339_millis(SystemTime::now().max(SystemTime::UNIX_EPOCH))
+            .to_string()
+            .into(),
+    );
     if let Some(file) = file {
         object.insert("name".into(), file.path().to_string_lossy().into());
         object.extend(file.tree().map(|tree| ("tree".into(), tree.to_string_lossy().into())));

@@ -5,6 +5,7 @@ pub(crate) mod console;
 pub(crate) mod progress;
 pub(crate) mod receive_events;
 pub(crate) mod send_events;
+pub(crate) mod summary;
 
 pub(crate) fn hex(digest: &[u8]) -> String {
     digest.iter().map(|byte| format!("{byte:02x}")).collect()

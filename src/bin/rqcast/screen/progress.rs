@@ -3,7 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use rqcast::{ReceiveStatus, Receivers, SendStatus, text};
+use console::Term;
+use rqcast::{HostState, HostStatus, ReceiveStatus, Receivers, SendStatus, text};
 
 use super::bars::{self, Row};
 use crate::output::BARS;
@@ -14,6 +15,9 @@ const LINE_EVERY: Duration = Duration::from_secs(5);
 
 /// More bars than this would push the log off a small terminal.
 const MAX_BARS: usize = 6;
+
+/// The rows for hosts leave so many lines of the terminal to the log.
+const LINES_FOR_LOG: usize = 5;
 
 /// How progress is shown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,13 +34,14 @@ impl Style {
     }
 }
 
-/// One row for the whole offer, and one for each of the slowest receivers that lack something.
-pub(crate) fn sending(status: &SendStatus) -> Vec<Row> {
+/// One row for the whole offer, and one for each host that there is room for, the worst first.
+pub(crate) fn sending(status: &SendStatus, style: Style) -> Vec<Row> {
     if status.offering.is_empty() {
         return Vec::new();
     }
     let rate = text::rate(status.bits_per_second);
     let receivers = status.receivers.as_ref().filter(|receivers| receivers.count > 0);
+    let host_rows = host_rows(status, style);
     let mut detail = if status.bits_per_second == 0 && !status.down.is_empty() {
         "waiting for the link".to_owned()
     } else if let Some(receivers) = receivers {
@@ -54,30 +59,43 @@ pub(crate) fn sending(status: &SendStatus) -> Vec<Row> {
         detail = format!("{} of {expected} confirmed, {detail}", status.confirmed.len());
     }
     let total = status.offered_bytes;
-    let share_of_offer = |progress: f64| (total as f64 * progress) as u64;
     let name = status.offering.join(", ");
     let Some(receivers) = receivers else {
         let is_moving = status.unsent_bytes > 0 && status.bits_per_second > 0;
-        return vec![Row {
-            name,
-            done: total.saturating_sub(status.unsent_bytes),
-            total,
-            detail,
-            is_moving,
-        }];
+        let done = total.saturating_sub(status.unsent_bytes);
+        return std::iter::once(Row { name, done, total, detail, is_moving })
+            .chain(host_rows)
+            .collect();
     };
-    let done = share_of_offer(receivers.median_progress);
-    let mut rows = vec![Row { name, done, total, detail, is_moving: false }];
-    for host in receivers.slowest.iter().filter(|host| !host.has_all).take(MAX_BARS - 1) {
-        rows.push(Row {
-            name: format!("{} ({})", host.address, host.host),
-            done: share_of_offer(host.progress),
-            total,
-            detail: format!("{}, loss {:.1}%", text::rate(host.bits_per_second), 100.0 * host.loss),
-            is_moving: host.bits_per_second > 0 && host.progress < 1.0,
-        });
+    let done = (total as f64 * receivers.median_progress) as u64;
+    std::iter::once(Row { name, done, total, detail, is_moving: false }).chain(host_rows).collect()
+}
+
+fn host_rows(status: &SendStatus, style: Style) -> Vec<Row> {
+    let mut hosts: Vec<&HostStatus> = status.hosts.iter().collect();
+    hosts.sort_by(|a, b| a.state.cmp(&b.state).then(a.progress.total_cmp(&b.progress)));
+    match style {
+        Style::Bars => {
+            hosts.truncate(usize::from(Term::stderr().size().0).saturating_sub(LINES_FOR_LOG))
+        }
+        Style::Lines => {
+            hosts.retain(|host| host.state != HostState::Ok);
+            hosts.truncate(MAX_BARS - 1);
+        }
     }
-    rows
+    let total = status.offered_bytes;
+    let row = |host: &HostStatus| {
+        let is_moving = host.state == HostState::Incomplete && host.bits_per_second > 0;
+        let mut detail =
+            if is_moving { text::rate(host.bits_per_second) } else { host.state.to_string() };
+        if let Some(reason) = &host.reason {
+            detail += &format!(", {reason}");
+        }
+        let name =
+            host.address.map_or(host.host.clone(), |address| format!("{address} ({})", host.host));
+        Row { name, done: (total as f64 * host.progress) as u64, total, detail, is_moving }
+    };
+    hosts.into_iter().map(row).collect()
 }
 
 fn summarize(receivers: &Receivers) -> String {

@@ -53,6 +53,9 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         ReceiveEvent::ExecFailed { file, reason, .. } => {
             ("exec_failed", Some(file), json!({ "reason": reason }))
         }
+        ReceiveEvent::OnComplete { failure, .. } => {
+            ("on_complete", None, json!({ "ok": failure.is_none(), "reason": failure }))
+        }
         ReceiveEvent::Refused { sender, reason, .. } => {
             ("refused", None, json!({ "sender": sender, "reason": reason }))
         }
@@ -120,6 +123,10 @@ pub(crate) fn log(event: &ReceiveEvent) {
         ReceiveEvent::Failed { name, reason, .. } => error!("{name}: {reason}"),
         ReceiveEvent::ExecFailed { file, reason, .. } => {
             error!("--exec failed for {file}: {reason}")
+        }
+        ReceiveEvent::OnComplete { failure: None, .. } => info!("--on-complete has succeeded"),
+        ReceiveEvent::OnComplete { failure: Some(reason), .. } => {
+            error!("--on-complete failed: {reason}")
         }
         ReceiveEvent::Refused { sender, reason, .. } => warn!("refused from {sender}: {reason}"),
         ReceiveEvent::Warning { message, is_final: true, .. } => error!("incomplete: {message}"),

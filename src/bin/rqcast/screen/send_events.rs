@@ -68,6 +68,9 @@ pub(crate) fn to_json(event: &SendEvent) -> Option<String> {
                 "expected": expected,
             }),
         ),
+        SendEvent::HostFailed { address, host, reason, .. } => {
+            ("host_failed", None, json!({ "address": address, "host": host, "reason": reason }))
+        }
         SendEvent::Receivers(receivers) => ("receivers", None, json!(receivers)),
         SendEvent::Limited { address, host, bits_per_second, .. } => (
             "limited",
@@ -135,11 +138,7 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
         }
         SendEvent::Hashed { file, sha256, .. } => debug!("{file} has the SHA-256 {}", hex(sha256)),
         SendEvent::Compared { file, size, differing, .. } => {
-            info!(
-                "{file}: its old version lacks {} of {}",
-                text::size(*differing),
-                text::size(*size)
-            );
+            info!("{file}: {} of {} has changed", text::size(*differing), text::size(*size));
         }
         SendEvent::Ready { bytes, time, .. } => {
             let receiver = if is_update { "a receiver with no old version" } else { "a receiver" };
@@ -181,10 +180,12 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
             );
         }
         SendEvent::Dropped { address, host, .. } => {
-            warn!("{address} ({host}) makes no progress, and the stream goes on without it")
+            warn!(
+                "{address} ({host}) has left or makes no progress, and the stream goes on without it"
+            )
         }
-        SendEvent::Unconfirmed { address, host, have, total, .. } => {
-            warn!("{address} ({host}) does not have everything: it has {have} of {total} parts");
+        SendEvent::HostFailed { address, host, reason, .. } => {
+            warn!("{address} ({host}) has failed: {reason}")
         }
         SendEvent::Hint { message, .. } | SendEvent::Notice { message, .. } => info!("{message}"),
         SendEvent::Warning { message, .. } => warn!("{message}"),

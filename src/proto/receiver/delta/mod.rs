@@ -1,10 +1,10 @@
 //! Taking from what the receiver holds already, which is as good as source symbols received.
 //!
 //! ```text
-//! Awaiting ──▶ Fetching the index ──▶ Scanning, block by block ──▶ Done
+//! Awaiting ──▶ Fetching the index ──▶ Matching, block by block ──▶ Done
 //! ```
 //!
-//! The download goes on all the while, so an index that never comes costs nothing.
+//! Symbols are taken all the while, so an index that never comes costs only time.
 
 mod index_download;
 
@@ -74,7 +74,7 @@ impl Match {
             stage: Stage::Awaiting,
             held,
             index_memory: 0,
-            has_many_hits: false,
+            has_many_hits: held == BasisKind::File,
             tally: Tally::default(),
             is_checking: held == BasisKind::OnlyCopy,
             put_off: BTreeMap::new(),
@@ -97,6 +97,10 @@ impl Match {
 
     pub(crate) fn is_matching(&self) -> bool {
         matches!(self.stage, Stage::Matching(_))
+    }
+
+    pub(crate) fn lacks_index(&self) -> bool {
+        matches!(self.stage, Stage::Awaiting | Stage::Fetching(_))
     }
 
     /// Takes nothing more from what is held.

@@ -31,6 +31,8 @@ pub(crate) enum Action {
         to: SocketAddr,
         report: Report,
     },
+    /// The driver is to run the command of `--on-complete`, and to say how that ends.
+    RunCommand,
     Event(ReceiveEvent),
 }
 
@@ -76,7 +78,11 @@ pub(crate) enum Request {
 
 #[derive(Debug)]
 pub(crate) enum Response {
-    VersionChecked(VersionCheck),
+    VersionChecked {
+        result: VersionCheck,
+        /// Whether the file has an index, and the sink an older version to compare with that.
+        has_basis: bool,
+    },
     Compared {
         is_present: bool,
     },

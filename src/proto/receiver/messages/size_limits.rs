@@ -25,8 +25,7 @@ impl SizeLimits {
 
     pub(crate) fn check(self, layout: &Layout) -> Result<(), Failure> {
         if layout.end() > self.max_size {
-            let size = text::size(layout.end());
-            return Err(Failure::refused(format!("at {size} it is over --max-size")));
+            return Err(Failure::over_max_size(layout.end(), self.max_size));
         }
         if layout.end() > self.file_size {
             return Err(Failure::refused("one of its parts lies beyond its end"));

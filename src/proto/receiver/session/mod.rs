@@ -24,26 +24,28 @@ pub(crate) use set::Sessions;
 use stall::{Stall, StallWatch};
 pub(crate) use toi_map::{Mapped, ToiMap};
 
-use self::report::{Holdings, NeedList, Reception, Reporter};
+pub(crate) use self::report::{CommandState, Reporter};
+use self::report::{Holdings, NeedList, Reception, ReportTimer};
 use super::ids::SessionId;
 use super::limits;
 use super::outbox::Outbox;
-use super::policy::Identity;
 use super::progress::Order;
 use super::transfer::description::Novelty;
 use super::transfer::{Release, State, Transfers};
 use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::base::text;
-use crate::base::time::{Now, Throttle};
+use crate::base::time::Now;
 use crate::event::ReceiveEvent;
 use crate::wire::fdt::{FileEntry, OfferInfo};
 use crate::wire::packet::Packet;
-use crate::wire::report::Detail;
+use crate::wire::report::{Detail, HostActivity, Standing};
 use crate::wire::{InstanceId, Report, Toi};
 
 /// A sender that has been silent for this long no longer counts as offering anything.
 const LIVE: Duration = Duration::from_secs(2);
+/// A sender that is silent may only be held up, so it gets reports for this long.
+const REPORTING_TIME: Duration = Duration::from_secs(10);
 /// Other senders seldom say when their list is whole, so it is taken to be when it has not grown
 /// for this long.
 const SETTLE: Duration = Duration::from_millis(1500);
@@ -85,7 +87,7 @@ pub(crate) struct Session {
     growing_file: Option<GrowingFile>,
     has_offered_file_to_pipe: bool,
     reception: Reception,
-    reporter: Reporter,
+    report_timer: ReportTimer,
 }
 
 impl Session {
@@ -115,7 +117,7 @@ impl Session {
             growing_file: None,
             has_offered_file_to_pipe: false,
             reception: Reception::default(),
-            reporter: Reporter::new(seed),
+            report_timer: ReportTimer::new(seed),
         }
     }
 
@@ -213,9 +215,12 @@ impl Session {
         length: usize,
         waited: Duration,
     ) {
-        let has_symbols = packet.toi != Some(Toi::FDT);
+        let has_symbols = packet.toi.is_some_and(|toi| toi != Toi::FDT);
         self.packets.hear(now, length, has_symbols);
         self.reception.hear(now, packet.sequence, waited);
+        if let Some(offer) = &self.offer {
+            packet.acks().for_each(|ack| self.report_timer.handle_ack(now, offer, ack));
+        }
     }
 
     pub(crate) fn note_symbol(&mut self, order: Order) {
@@ -421,54 +426,72 @@ impl Session {
     }
 
     pub(crate) fn asks_for_reports(&self, now: Duration) -> bool {
-        self.is_live(now) && self.offer().is_some_and(|offer| offer.reports.is_some())
+        self.was_heard_within(now, REPORTING_TIME)
+            && self.offer().is_some_and(|offer| offer.reports.is_some())
     }
 
-    /// Whether its sender has yet to hear often enough that we have everything.
-    pub(crate) fn is_owed_confirmation(&self, transfers: &Transfers) -> bool {
+    /// Whether its sender may not have heard yet that we are done, have failed or are leaving.
+    pub(crate) fn is_owed_final_report(
+        &self,
+        now: Duration,
+        reporter: &Reporter,
+        command: CommandState,
+        transfers: &Transfers,
+    ) -> bool {
         self.offer().is_some_and(|offer| {
-            self.holdings(transfers).has_all(offer) && !self.reporter.has_confirmed(offer)
+            let condition = self.holdings(transfers).condition(offer, command, reporter.leaving);
+            self.report_timer.is_owed(now, offer, condition)
         })
     }
 
-    /// Sends a report if one is due and `throttle` allows it. Returns when the next is due.
+    /// Sends a report if one is due. Returns when the next is due.
     pub(crate) fn report(
         &mut self,
         now: Duration,
-        identity: &Identity,
+        reporter: &mut Reporter,
+        command: CommandState,
         transfers: &Transfers,
-        throttle: &mut Throttle,
         out: &mut Outbox,
     ) -> Option<Duration> {
         let holdings = self.holdings(transfers);
         let offer = self.offer.as_ref()?;
-        let due = self.reporter.due(now, offer, holdings.stage(offer));
+        let condition = holdings.condition(offer, command, reporter.leaving);
+        let due = self.report_timer.due(now, offer, condition, self.packets.last_packet());
         if now < due {
             return Some(due);
         }
-        if !throttle.allows(now) {
-            return Some(self.reporter.plan_next(now, offer, None));
+        if let Some(id) = reporter.next_id(now) {
+            let wants_more = !condition.is_final();
+            let detail = offer.report_rate.map(|rate| Detail {
+                wants_carousel: wants_more && holdings.undescribed > 0,
+                local_drops: out.counters.local_drops as u16,
+                follows_stream: holdings.stream_position.is_some(),
+                held_bytes: holdings.stream_position.unwrap_or(holdings.bytes),
+                needs: if wants_more {
+                    NeedList::of(&self.toi_map, offer, transfers, rate)
+                } else {
+                    Vec::new()
+                },
+                standing: Some(Standing { id, condition, address: None }),
+                ..self.reception.detail()
+            });
+            let total = offer.len().try_into().unwrap_or(u32::MAX);
+            // To have all objects is to confirm, which must wait for the command.
+            let most =
+                if condition.state == HostActivity::Done { total } else { total.saturating_sub(1) };
+            let report = Report {
+                tsi: self.id.tsi,
+                revision: offer.revision,
+                receiver: reporter.identity.number,
+                have: (holdings.in_place as u32).min(most),
+                total,
+                host: reporter.identity.host.clone(),
+                detail,
+            };
+            self.report_timer.handle_sent(now, id, report.to_bytes().len());
+            out.send_report(self.address, report);
         }
-        let detail = offer.report_rate.map(|rate| Detail {
-            wants_carousel: holdings.undescribed > 0,
-            local_drops: out.counters.local_drops as u16,
-            follows_stream: holdings.stream_position.is_some(),
-            held_bytes: holdings.stream_position.unwrap_or(holdings.bytes),
-            needs: NeedList::of(&self.toi_map, offer, transfers, rate),
-            ..self.reception.detail()
-        });
-        let report = Report {
-            tsi: self.id.tsi,
-            revision: offer.revision,
-            receiver: identity.number,
-            have: holdings.in_place as u32,
-            total: offer.len().try_into().unwrap_or(u32::MAX),
-            host: identity.host.clone(),
-            detail,
-        };
-        let length = report.to_bytes().len();
-        out.send_report(self.address, report);
-        Some(self.reporter.plan_next(now, offer, Some(length)))
+        Some(self.report_timer.plan_next(now, offer, condition))
     }
 
     /// Tells the user what the session is waited for, once nothing has moved for a while.

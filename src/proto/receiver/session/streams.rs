@@ -9,6 +9,7 @@ use crate::base::digest::Tag;
 use crate::proto::receiver::messages::{Failure, FailureKind};
 use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers};
+use crate::wire::report::Reason;
 use crate::wire::{Name, Toi};
 
 /// A sender has been restarted if its stream has been silent for this long, and it has begun another
@@ -80,7 +81,7 @@ pub(crate) fn fail_broken_files(
                      this receiver, or needs more --repair"
                 ),
             };
-            let failure = Failure { kind: FailureKind::Gap, reason };
+            let failure = Failure { kind: FailureKind::Gap, reason, cause: Reason::Gap };
             transfers.update(now, key, |transfer| transfer.fail(now, failure, out));
         }
     }

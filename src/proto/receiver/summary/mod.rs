@@ -10,11 +10,12 @@ use std::time::Duration;
 pub(crate) use presence::SenderPresence;
 use survey::Survey;
 
+use super::command::Commands;
 use super::early_packets::EarlyPackets;
 use super::limits::LISTED;
 use super::messages::StreamProgress;
 use super::policy::{Choice, Policy};
-use super::session::{Mapped, Session, Sessions};
+use super::session::{CommandState, Mapped, Reporter, Session, Sessions};
 use super::transfer::{NOT_THE_ASSUMED_VERSION, State, Transfer, Transfers};
 use crate::base::text;
 use crate::event::{FailedFile, ReceiveStatus, SenderStatus, TransferStatus};
@@ -41,6 +42,8 @@ pub(crate) struct Summary<'a> {
     pub(crate) transfers: &'a Transfers,
     pub(crate) early_packets: &'a EarlyPackets,
     pub(crate) presence: &'a SenderPresence,
+    pub(crate) reporter: Option<&'a Reporter>,
+    pub(crate) commands: &'a Commands,
 }
 
 impl Summary<'_> {
@@ -69,8 +72,13 @@ impl Summary<'_> {
                 }
             } else if holdings.failed > 0 || session.omitted() > 0 {
                 completion = Completion::Failed;
-            } else if holdings.in_place > 0 && completion == Completion::Waiting {
-                completion = Completion::Complete;
+            } else if holdings.in_place > 0 {
+                match self.commands.state_for(session) {
+                    CommandState::Owed if holdings.is_all_in_place() => return Completion::Waiting,
+                    CommandState::Failed(_) => completion = Completion::Failed,
+                    _ if completion == Completion::Waiting => completion = Completion::Complete,
+                    _ => {}
+                }
             }
         }
         completion
@@ -87,11 +95,21 @@ impl Summary<'_> {
         })
     }
 
-    /// Whether a sender that is still there has yet to hear often enough that we have everything.
+    /// Whether a sender that is still there may not have heard our final report.
     pub(crate) fn owes_reports(&self) -> bool {
-        let asking = self.sessions.asking_for_reports(self.now);
-        self.policy.identity.is_some()
-            && asking.iter().any(|session| session.is_owed_confirmation(self.transfers))
+        let Some(reporter) = self.reporter else { return false };
+        self.sessions.asking_for_reports(self.now).into_iter().any(|session| {
+            session.is_owed_final_report(
+                self.now,
+                reporter,
+                self.commands.state_for(session),
+                self.transfers,
+            )
+        })
+    }
+
+    pub(crate) fn command_for_only_file(&self) -> CommandState {
+        self.commands.state_for_only_file()
     }
 
     /// How long it is since any file came nearer to being in place.
@@ -101,7 +119,7 @@ impl Summary<'_> {
     }
 
     fn is_busy(&self) -> bool {
-        self.transfers.iter().any(Transfer::is_busy)
+        self.commands.is_running() || self.transfers.iter().any(Transfer::is_busy)
     }
 
     pub(crate) fn choice(&self) -> &Choice {

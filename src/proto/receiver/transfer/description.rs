@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::segments;
 use crate::base::digest::{Digest, Tag};
+use crate::base::random;
 use crate::base::time::Wall;
-use crate::base::{random, text};
 use crate::fec::Scheme;
-use crate::proto::receiver::messages::Version;
+use crate::proto::receiver::messages::{Failure, Version};
 use crate::proto::receiver::policy::Policy;
 use crate::wire::fdt::{FileEntry, FileInfo, Refused};
 use crate::wire::{InstanceId, Tsi, bundle};
@@ -18,13 +18,16 @@ pub(crate) fn screen(entry: FileEntry, policy: &Policy) -> Result<FileEntry, Ref
     match objection(&entry, policy.max_size) {
         None if policy.takes_segments => segments::detach(entry),
         None => Ok(entry),
-        Some(reason) => {
-            Err(Refused { toi: Some(entry.toi), name: entry.file.file_name().to_string(), reason })
-        }
+        Some(Failure { reason, cause, .. }) => Err(Refused {
+            toi: Some(entry.toi),
+            name: entry.file.file_name().to_string(),
+            reason,
+            cause,
+        }),
     }
 }
 
-fn objection(entry: &FileEntry, max_size: u64) -> Option<String> {
+fn objection(entry: &FileEntry, max_size: u64) -> Option<Failure> {
     let FileEntry { file, coding, .. } = entry;
     let part_end = entry.part.map(|part| part.offset.saturating_add(coding.length.unwrap_or(0)));
     let sizes = [file.size, file.expected_size, file.decoded_size, part_end];
@@ -32,15 +35,15 @@ fn objection(entry: &FileEntry, max_size: u64) -> Option<String> {
     // The limit is for a bundle's members, which are checked when it is unpacked.
     let is_modest_bundle = file.is_bundle() && size <= bundle::MAX_UNPACKED;
     if size > max_size && !is_modest_bundle {
-        return Some(format!("at {} it is over --max-size", text::size(size)));
+        return Some(Failure::over_max_size(size, max_size));
     }
     let encoding_id = coding.encoding_id?;
     let Some(scheme) = Scheme::from_encoding_id(encoding_id) else {
-        return Some(UnsupportedScheme(encoding_id).to_string());
+        return Some(Failure::refused(UnsupportedScheme(encoding_id).to_string()));
     };
     // Other senders write attributes that mean nothing, and leave the truth to EXT_FTI.
     let error = coding.oti(scheme)?.err().filter(|_| file.origin.is_some())?;
-    Some(format!("its coding is not valid: {error}"))
+    Some(Failure::refused(format!("its coding is not valid: {error}")))
 }
 
 /// The key of the file's transfer. Objects with the same key can feed one download.

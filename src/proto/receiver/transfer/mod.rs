@@ -1,7 +1,7 @@
 //! One version of one file on its way in, from its first description until it is settled.
 //!
 //! ```text
-//! Judging ──▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
+//! Checking ─▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
 //!    ▲                                                             Superseded
 //!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
 //! ```
@@ -40,6 +40,7 @@ use super::progress::{FileProgress, Order, Room};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
+use crate::wire::report::Reason;
 
 /// A download that passes a multiple of this has got over its last failure. A few packets prove
 /// nothing, since they are counted before they are written.
@@ -96,6 +97,10 @@ pub(crate) struct Transfer {
     failures: FailureHistory,
     /// Whether the receiver has been found to lack what a sender with `--since` takes it to hold.
     lacks_assumed_version: bool,
+    /// Whether an older version is there, which the file's index can be compared with.
+    has_basis: bool,
+    /// The user is told that the file is superseded only if what is in place turns out to differ.
+    untold_skip: Option<CommitResult>,
 }
 
 impl Transfer {
@@ -114,6 +119,8 @@ impl Transfer {
             most_received: 0,
             failures: FailureHistory::default(),
             lacks_assumed_version: false,
+            has_basis: false,
+            untold_skip: None,
         };
         transfer.check_version(out);
         transfer
@@ -208,6 +215,33 @@ impl Transfer {
         self.comparisons.are_under_way()
     }
 
+    /// Whether the download is to be opened without waiting for a packet. An empty file has none, and
+    /// none is asked for before a basis has been compared, or room has been found.
+    pub(crate) fn opens_by_itself(&self) -> bool {
+        self.file().size == Some(0) || self.has_basis && !self.is_comparing() || self.lacks_space()
+    }
+
+    /// Whether its last attempt has failed for want of room, and no other has got under way.
+    pub(crate) fn lacks_space(&self) -> bool {
+        let was_full = self
+            .failures
+            .last()
+            .is_some_and(|failure| matches!(failure.cause, Reason::NoSpace { .. }));
+        was_full
+            && matches!(
+                self.state,
+                State::Resting { .. } | State::CheckingVersion | State::Wanted | State::Opening
+            )
+    }
+
+    /// Whether it has yet to find out what it needs, because it has an older version.
+    pub(crate) fn awaits_index(&self) -> bool {
+        match &self.state {
+            State::Wanted | State::Opening => self.has_basis,
+            _ => self.has_basis && self.matching().is_some_and(Match::lacks_index),
+        }
+    }
+
     /// Whether a comparison, the matching, a decode or the delivery is under way.
     pub(crate) fn is_busy(&self) -> bool {
         match &self.state {
@@ -258,7 +292,7 @@ impl Transfer {
         file.zero_bytes = file.zero_bytes.max(details.zero_bytes);
         let is_version_checked =
             matches!(self.state, State::Wanted | State::Opening | State::Collecting(_));
-        if is_version_checked && !could_compare {
+        if (is_version_checked || self.may_be_in_place_though_superseded()) && !could_compare {
             self.compare(out);
         }
         self.hash_or_deliver(out);
@@ -394,12 +428,16 @@ impl Transfer {
     /// Takes the response of a request of the present attempt.
     pub(crate) fn handle_response(&mut self, now: Duration, response: Response, out: &mut Outbox) {
         match response {
-            Response::VersionChecked(version_check) => {
-                self.handle_version_check(now, version_check, out)
+            Response::VersionChecked { result, has_basis } => {
+                self.has_basis = has_basis;
+                self.handle_version_check(now, result, out)
             }
             Response::Compared { is_present: true } => self.skip(now, CommitResult::Present, out),
             Response::Compared { is_present: false } => {
                 self.comparisons.end_one();
+                if let Some(commit_result) = self.untold_skip.take() {
+                    self.tell_of_skip(now, commit_result, out);
+                }
                 self.hash_or_deliver(out);
             }
             Response::Opened { resumption, held } => {
@@ -512,16 +550,32 @@ impl Transfer {
 
     /// Settles the transfer without delivering it, and says why.
     pub(crate) fn skip(&mut self, now: Duration, commit_result: CommitResult, out: &mut Outbox) {
+        self.settle(commit_result, out);
+        if self.is_comparing() {
+            self.untold_skip = Some(commit_result);
+        } else {
+            self.tell_of_skip(now, commit_result, out);
+        }
+    }
+
+    fn tell_of_skip(&self, now: Duration, commit_result: CommitResult, out: &mut Outbox) {
         if let Some(event) = commit_result.skipped_event(self.file().file_name()) {
             out.tell(now, event);
         }
-        self.settle(commit_result, out);
     }
 
     fn settle(&mut self, commit_result: CommitResult, out: &mut Outbox) {
         let is_superseded = matches!(commit_result, CommitResult::Superseded(_));
         let next = if is_superseded { State::Superseded } else { State::InPlace };
         self.end_attempt(Data::Discard, next, out);
+        if self.may_be_in_place_though_superseded() {
+            self.compare(out);
+        }
+    }
+
+    /// The newer version may be the very same bytes, from a sender that started later.
+    fn may_be_in_place_though_superseded(&self) -> bool {
+        matches!(self.state, State::Superseded) && self.file().origin.is_some()
     }
 
     /// Stops all work on the transfer, which stays wanted.
@@ -551,6 +605,7 @@ impl Transfer {
         self.attempt = self.attempt.next();
         self.state = next;
         self.comparisons = Comparisons::default();
+        self.untold_skip = None;
     }
 
     fn check_version(&self, out: &mut Outbox) {

@@ -5,6 +5,7 @@
 
 use crate::base::digest::Tag;
 use crate::wire::fdt::{FileEntry, FileInfo, Kind, Origin, Refused, Segment};
+use crate::wire::report::Reason;
 
 /// Turns the entry of a stream's part into that of a file of its own.
 pub(crate) fn detach(entry: FileEntry) -> Result<FileEntry, Refused> {
@@ -13,7 +14,12 @@ pub(crate) fn detach(entry: FileEntry) -> Result<FileEntry, Refused> {
         (part, file.origin, file.kind.clone(), coding.length)
     else {
         let reason = "its description lacks the length or the place of a segment".into();
-        return Err(Refused { toi: Some(toi), name: file.file_name().to_string(), reason });
+        return Err(Refused {
+            toi: Some(toi),
+            name: file.file_name().to_string(),
+            reason,
+            cause: Reason::Other,
+        });
     };
     let is_last = length == 0 && file.size == Some(part.offset);
     let segment = Segment {

@@ -249,8 +249,7 @@ impl Transfers {
         }
         self.update(now, key, |transfer| transfer.handle_response(now, response, out));
         self.resume_matching(now, key, out);
-        // An empty file has no packet that would open it.
-        if self.get(key).is_some_and(|transfer| transfer.file().size == Some(0)) {
+        if self.get(key).is_some_and(Transfer::opens_by_itself) {
             self.open(now, key, out);
         }
     }
@@ -452,7 +451,7 @@ impl Transfers {
                 }
             } else if matches!(transfer.state(), State::Resting { .. }) {
                 self.update(now, key, |transfer| transfer.wake(now, out));
-            } else if transfer.file().size == Some(0) {
+            } else if transfer.opens_by_itself() {
                 self.open(now, key, out);
             } else if !waiting_objects.is_empty() {
                 self.open_in_turn(now, key, out);

@@ -59,7 +59,9 @@ impl FdtSender {
         let writer = Writer::new(settings.clone());
         let policy = &settings.policy;
         let reports = policy.has_feedback().then(|| report_spread(policy.until.expected));
-        let offer = OfferInfo { reports, ..OfferInfo::default() };
+        // Other FLUTE software may not take packets that have no TOI.
+        let has_acks = !policy.coding.is_compat();
+        let offer = OfferInfo { reports, has_acks, ..OfferInfo::default() };
         let is_one_way_stream = policy.is_stream() && !policy.has_feedback();
         let placement =
             if is_one_way_stream { OfferPlacement::EveryPage } else { OfferPlacement::FirstPage };

@@ -1,75 +1,59 @@
-//! The receiver set: who has reported, what each has, and how fast the sender may therefore go.
+//! The receiver set: who has reported, how each host stands, and whether any is still waited for.
 //!
-//! Each [receiver] has a congestion controller. The sender follows the slowest one that still needs
-//! data, which RFC 5740 calls the current limiting receiver.
+//! The [`registry`] tells the receivers apart, the [`planner`] chooses the rate for them, and
+//! [`notices`] tells the user.
 
 mod notices;
+mod planner;
 mod receiver;
+mod registry;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use notices::{Notices, label, overview};
+use planner::{Planner, RatePlan, Situation};
 use receiver::{Heard, RemoteReceiver};
 pub(crate) use receiver::{OfferState, ReceiverId};
+use registry::{Host, Registry};
 
-use super::congestion::Controller;
 use super::outbox::Outbox;
 use super::schedule::{RepairRequest, SentPackets};
-use super::settings::{Policy, RatePolicy, Settings};
-use crate::base::units::Rate;
-use crate::event::{ReceiverSummary, Receivers, SendEvent, SendStatus};
-use crate::wire::report::{report_interval, report_spread};
+use super::settings::{Policy, Settings};
+use crate::base::digest::Tag;
+use crate::base::text;
+use crate::event::{HostState, HostStatus, ReceiverSummary, Receivers, SendEvent, SendStatus};
+use crate::wire::report::{Reason, ReportId, RunId, report_interval, report_spread};
 use crate::wire::{Report, Tsi};
 
-/// This many receivers are remembered beyond those that are expected.
-const MAX_EXTRA_RECEIVERS: usize = 10_000;
-/// All reports together get this share of the link. That leaves room below 1% for confirmations,
-/// and for the time that a new allowance takes to reach everyone.
-const REPORT_SHARE: f64 = 0.008;
-/// Every change of the allowance costs an FDT instance, so it stays while it is no less than this share
-/// of what is due, and is then set halfway between.
-const MIN_ALLOWANCE_SHARE: f64 = 0.7;
-/// Where nothing says how many receivers there are, the allowance is for at least this many.
-const ASSUMED_RECEIVERS: usize = 4;
-/// No receiver has a use for more bits a second than this.
-const MAX_REPORT_RATE: u64 = 1 << 19;
 /// The plan is made anew at most this often, which is well within the time between two reports. That
 /// means looking at every receiver, so each lengthens the interval a little.
 const PLAN_INTERVAL: Duration = Duration::from_millis(5);
 const PLAN_INTERVAL_PER_RECEIVER: Duration = Duration::from_micros(10);
 /// Without a report, only time can change the plan, and it is made this much later.
 const QUIET_PLAN_DELAY: Duration = Duration::from_millis(250);
-/// Unless the user gives an idle rate, it is one part in so many of the rate.
-const RATE_PER_IDLE_RATE: u64 = 50;
 /// When all is sent, confirmations are awaited for this long, plus so many times their spread. That
 /// is time for a receiver to decode and verify, and to repeat its confirmation a few times.
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(5);
 const CONFIRMATION_WAIT_SPREADS: u32 = 4;
-/// In a crowd, the allowance for reports spaces those repeats out. So the wait also covers so many
-/// confirmations, of about this length.
-const CONFIRMATION_WAIT_REPEATS: u32 = 8;
-const CONFIRMATION_LENGTH: usize = 100;
 
 /// A report that has been unsealed and parsed.
 pub(crate) struct IncomingReport {
     pub(crate) from: IpAddr,
     /// Whether that is an address of the sender's own host.
     pub(crate) is_local: bool,
+    /// If it was sealed, this is the same for all that one run of a receiver seals.
+    pub(crate) sealer: Option<u64>,
     pub(crate) report: Report,
     /// Its length in bytes, which tells when the next is due.
     pub(crate) length: usize,
 }
 
-/// How the sender is to go on, until reports say otherwise.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct RatePlan {
-    pub(super) rate: Rate,
-    /// There is an idle rate if every receiver that is expected or heard can do without the carousel.
-    pub(super) idle_rate: Option<Rate>,
-    /// Each receiver may use this many bits a second for its reports.
-    pub(super) report_rate: u64,
+/// What the channel is to send for a report.
+#[derive(Default)]
+pub(super) struct Answer {
+    pub(super) ack: Option<ReportId>,
+    pub(super) request: Option<RepairRequest>,
 }
 
 /// How far one receiver has come in a stream.
@@ -80,136 +64,156 @@ pub(super) struct StreamPosition {
     pub(super) is_present: bool,
 }
 
+/// The hosts that count, as they stood when the plan was last made.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    revision: u64,
+    confirmed: u32,
+    /// Whether some host needs data.
+    has_needs: bool,
+    /// Whether each has succeeded, has failed or has been given up.
+    are_all_settled: bool,
+}
+
 pub(super) struct ReceiverSet {
     tsi: Tsi,
     policy: Policy,
-    rate_policy: RatePolicy,
-    /// The carousel may idle once so many receivers are served.
-    quorum: Option<u32>,
-    receivers: BTreeMap<ReceiverId, RemoteReceiver>,
-    next_serial: u64,
-    /// How many receivers have all of the offer of this revision.
-    confirmed: u32,
-    confirmed_revision: u64,
-    plan: RatePlan,
-    next_plan: Duration,
-    has_new_reports: bool,
-    /// The link carries at least this, since some receiver has had it.
-    peak_rate: u64,
-    /// The receiver whose limit the rate was at when it was last planned.
-    limiting: Option<ReceiverId>,
+    registry: Registry,
+    planner: Planner,
     notices: Notices,
+    /// The carousel may idle once so many hosts are served.
+    quorum: Option<u32>,
+    tally: Tally,
+    /// When something was first on offer.
+    start: Option<Duration>,
+    /// The time of the last call that gave one.
+    now: Duration,
+    next_plan: Duration,
+    has_news: bool,
+}
+
+impl IncomingReport {
+    fn receiver_id(&self) -> ReceiverId {
+        // Receivers of version 0.1.0 do not name their runs.
+        let of_address =
+            || u128::from_be_bytes(Tag::of(&[self.from.to_string().as_bytes()]).0) as u64;
+        let run = match self.report.standing() {
+            Some(standing) => standing.id.run,
+            None => RunId(self.sealer.unwrap_or_else(of_address)),
+        };
+        ReceiverId { number: self.report.receiver, run }
+    }
+
+    /// Anyone can send a copy of a sealed report, so its own word for its address is the better one.
+    fn address(&self) -> IpAddr {
+        self.sealer
+            .and(self.report.standing())
+            .and_then(|standing| standing.address)
+            .unwrap_or(self.from)
+    }
 }
 
 impl ReceiverSet {
     pub(super) fn new(settings: &Settings) -> Self {
         let expected = settings.policy.until.expected;
-        let rate = settings.rate_policy().initial_rate();
-        let count = expected.map_or(ASSUMED_RECEIVERS, |expected| expected as usize);
         Self {
             tsi: settings.tsi,
             policy: settings.policy,
-            rate_policy: settings.rate_policy(),
-            quorum: expected,
-            receivers: BTreeMap::new(),
-            next_serial: 0,
-            confirmed: 0,
-            confirmed_revision: 0,
-            plan: RatePlan {
-                rate,
-                idle_rate: None,
-                report_rate: report_rate(rate.nominal(), count, None),
-            },
-            next_plan: Duration::ZERO,
-            has_new_reports: true,
-            peak_rate: 0,
-            limiting: None,
+            registry: Registry::new(settings.hosts.clone(), expected),
+            planner: Planner::new(settings),
             notices: Notices::new(report_spread(expected)),
+            quorum: expected,
+            tally: Tally::default(),
+            start: None,
+            now: Duration::ZERO,
+            next_plan: Duration::ZERO,
+            has_news: true,
         }
     }
 
-    /// How many receivers have everything.
+    /// How many hosts have everything.
     fn confirmed(&self, offer: OfferState) -> u32 {
-        if offer.is_whole && offer.revision == self.confirmed_revision { self.confirmed } else { 0 }
+        if offer.is_whole && offer.revision == self.tally.revision {
+            self.tally.confirmed
+        } else {
+            0
+        }
     }
 
-    /// Whether as many receivers as are expected have everything.
+    /// Whether all the hosts that are expected have everything.
     pub(super) fn are_satisfied(&self, offer: OfferState) -> bool {
         self.policy.until.expected.is_some_and(|expected| self.confirmed(offer) >= expected)
+    }
+
+    /// Whether no host is waited for any more, though some may lack something.
+    pub(super) fn are_settled(&self, offer: OfferState) -> bool {
+        self.tally.are_all_settled && offer.revision == self.tally.revision
     }
 
     /// How long confirmations are awaited once all is sent, if any are expected.
     pub(super) fn time_for_confirmations(&self) -> Option<Duration> {
         let spread = report_spread(Some(self.policy.until.expected?));
-        let interval = report_interval(CONFIRMATION_LENGTH, self.plan.report_rate);
-        Some(
-            CONFIRMATION_WAIT
-                + CONFIRMATION_WAIT_SPREADS * spread
-                + CONFIRMATION_WAIT_REPEATS * interval,
-        )
+        Some(CONFIRMATION_WAIT + CONFIRMATION_WAIT_SPREADS * spread)
     }
 
-    /// Takes a report, and returns what it asks for. One for another session is ignored.
+    /// Whether some host needs no more packets, and is still at work.
+    pub(super) fn is_any_finishing(&self) -> bool {
+        self.registry.counted().any(|receiver| receiver.is_finishing(self.now))
+    }
+
+    /// Takes a report. One for another session is ignored.
     pub(super) fn handle_report(
         &mut self,
         now: Duration,
         incoming: IncomingReport,
         sent_packets: &SentPackets,
         offer: OfferState,
-        outbox: &mut Outbox,
-    ) -> Option<RepairRequest> {
-        let IncomingReport { from, is_local, mut report, length } = incoming;
-        let id = ReceiverId { address: from, number: report.receiver };
-        if report.tsi != self.tsi || self.is_full() && !self.receivers.contains_key(&id) {
-            return None;
-        }
-        self.has_new_reports = true;
-        if offer.revision != self.confirmed_revision {
-            self.confirmed_revision = offer.revision;
-            self.confirmed = 0;
+    ) -> Answer {
+        let id = incoming.receiver_id();
+        let address = incoming.address();
+        let IncomingReport { is_local, mut report, length, .. } = incoming;
+        if report.tsi != self.tsi {
+            return Answer::default();
         }
         // A revision that we have not reached must not come true later.
         if report.revision > offer.revision {
             report.revision = 0;
         }
-        let receiver = self.receivers.entry(id).or_insert_with(|| {
-            self.next_serial += 1;
-            RemoteReceiver::new(self.next_serial, is_local, self.plan.rate.nominal() as f64)
-        });
+        let ack = report
+            .standing()
+            .filter(|standing| standing.condition.is_final())
+            .map(|standing| standing.id);
+        let plan = self.planner.plan();
         let heard = Heard {
             now,
+            address,
             departure: report
                 .detail
                 .as_ref()
                 .and_then(|detail| sent_packets.find_departure(detail.sequence)),
             last_number: sent_packets.last_departure().number,
-            interval: report_interval(length, self.plan.report_rate),
+            interval: report_interval(length, plan.report_rate),
             report,
         };
-        let had_all = receiver.has_all(offer);
-        let request = receiver.handle_report(heard, offer);
-        let has_all = receiver.has_all(offer);
-        self.confirmed = self.confirmed + u32::from(has_all) - u32::from(had_all);
-        if has_all && !had_all {
-            outbox.emit(SendEvent::Confirmed {
-                address: from,
-                host: receiver.name().into(),
-                this_host: is_local,
-                omitted: offer.omitted,
-                confirmed: self.confirmed,
-                expected: self.policy.until.expected,
-            });
+        if !self.registry.admit(id, &heard, is_local, plan.rate.nominal() as f64) {
+            return Answer::default();
         }
-        request
+        self.has_news = true;
+        let request = self.registry.handle_report(id, heard, offer);
+        // A host that is not listed must not hold up those that are.
+        Answer {
+            ack,
+            request: request.filter(|_| self.registry.counts(id) || !self.tally.has_needs),
+        }
     }
 
-    fn is_full(&self) -> bool {
-        self.receivers.len()
-            >= self.policy.until.expected.unwrap_or(0) as usize + MAX_EXTRA_RECEIVERS
+    /// Has the plan made anew soon, since the offer has changed.
+    pub(super) fn handle_change(&mut self) {
+        self.has_news = true;
     }
 
     pub(super) fn deadline(&self) -> Option<Duration> {
-        let delay = if self.has_new_reports { Duration::ZERO } else { QUIET_PLAN_DELAY };
+        let delay = if self.has_news { Duration::ZERO } else { QUIET_PLAN_DELAY };
         self.policy.has_feedback().then_some(self.next_plan + delay)
     }
 
@@ -223,91 +227,104 @@ impl ReceiverSet {
         if now < self.next_plan || !self.policy.has_feedback() {
             return None;
         }
-        self.next_plan =
-            now + PLAN_INTERVAL + PLAN_INTERVAL_PER_RECEIVER * self.receivers.len() as u32;
-        self.has_new_reports = false;
-        if self.is_full() {
-            self.receivers
-                .retain(|_, receiver| receiver.is_present(now) || receiver.has_all(offer));
+        let hosts = self.registry.len().max(self.policy.until.expected.unwrap_or(0) as usize);
+        self.next_plan = now + PLAN_INTERVAL + PLAN_INTERVAL_PER_RECEIVER * hosts as u32;
+        self.has_news = false;
+        if !offer.is_empty {
+            self.start.get_or_insert(now);
         }
-        self.plan = self.make_plan(now, offer);
-        self.give_notices(now, offer, outbox);
-        Some(self.plan)
-    }
-
-    fn make_plan(&mut self, now: Duration, offer: OfferState) -> RatePlan {
-        let mut present = 0;
-        let mut served = 0;
-        let mut is_anyone_unserved = false;
-        for receiver in self.receivers.values() {
-            self.peak_rate = self.peak_rate.max(receiver.path().delivery_rate());
-            present += usize::from(receiver.is_present(now));
-            served += u32::from(receiver.is_served(now, offer));
-            is_anyone_unserved |= receiver.is_present(now) && !receiver.is_served(now, offer);
-        }
-        let rate = self.choose_rate(now);
-        let may_idle = !is_anyone_unserved
-            && self.quorum.is_some_and(|quorum| served >= quorum)
-            && !self.policy.coding.is_compat();
-        let idle_rate =
-            self.policy.idle_rate.unwrap_or(Rate::Bits(rate.nominal() / RATE_PER_IDLE_RATE));
-        let count = present.max(
-            self.policy.until.expected.map_or(ASSUMED_RECEIVERS, |expected| expected as usize),
+        self.registry.forget_the_absent(now, offer);
+        let served = self.count(now, offer, outbox);
+        let are_expected_served = self.quorum.is_some_and(|quorum| served >= quorum);
+        let plan = self.planner.update(
+            &self.registry,
+            &Situation { now, offer, age: self.age(now), are_expected_served },
         );
-        let report_rate =
-            report_rate(self.peak_rate.max(rate.nominal()), count, Some(self.plan.report_rate));
-        RatePlan { rate, idle_rate: may_idle.then_some(idle_rate), report_rate }
+        self.give_notices(now, offer, outbox);
+        Some(plan)
     }
 
-    fn choose_rate(&mut self, now: Duration) -> Rate {
-        let RatePolicy::Auto { min, max } = self.rate_policy else {
-            return self.rate_policy.initial_rate();
+    fn age(&self, now: Duration) -> Duration {
+        self.start.map_or(Duration::ZERO, |start| now.saturating_sub(start))
+    }
+
+    /// Brings the tally up to date, and tells of new confirmations and failures. Returns how many hosts
+    /// can do without the carousel.
+    pub(super) fn count(&mut self, now: Duration, offer: OfferState, outbox: &mut Outbox) -> u32 {
+        self.now = now;
+        let hosts = self.registry.hosts(now, offer);
+        let heard = || hosts.iter().filter_map(|host| host.receiver);
+        let unheard =
+            self.policy.until.expected.unwrap_or(0).saturating_sub(heard().count() as u32);
+        let patience = self.policy.until.patience;
+        let is_wait_over = patience.is_some_and(|patience| self.age(now) >= patience.wait);
+        let is_settled = |receiver: &RemoteReceiver| {
+            patience.is_some_and(|patience| receiver.is_settled(now, offer, patience.drop_after))
         };
-        let mut slowest: Option<(ReceiverId, &Controller)> = None;
-        let mut nonbinding_limits = Vec::new();
-        for (&id, receiver) in
-            self.receivers.iter().filter(|(_, receiver)| receiver.needs_data(now))
-        {
-            let controller = receiver.controller();
-            if !controller.is_binding() {
-                nonbinding_limits.push(controller.limit() as u64);
-            } else if slowest.is_none_or(|(_, other)| controller.limit() < other.limit()) {
-                slowest = Some((id, controller));
+        let served = heard()
+            .filter(|receiver| receiver.is_served(now, offer) || is_settled(receiver))
+            .count() as u32;
+        self.tally = Tally {
+            revision: offer.revision,
+            confirmed: heard().filter(|receiver| receiver.has_all(offer)).count() as u32,
+            has_needs: heard().any(|receiver| receiver.needs_data(now)),
+            are_all_settled: patience.is_some()
+                && (unheard == 0 || is_wait_over)
+                && heard().all(is_settled),
+        };
+        let ids: Vec<ReceiverId> = heard().map(RemoteReceiver::id).collect();
+        self.announce_news(&ids, offer, outbox);
+        if is_wait_over { served + unheard } else { served }
+    }
+
+    fn announce_news(&mut self, ids: &[ReceiverId], offer: OfferState, outbox: &mut Outbox) {
+        let has_list = self.registry.has_list();
+        let mut confirming = Vec::new();
+        for &id in ids {
+            let Some(receiver) = self.registry.get_mut(id) else { continue };
+            if receiver.take_new_confirmation(offer) {
+                confirming.push(id);
+            }
+            // A receiver that listens for another file is of no concern, unless the user has listed it.
+            if let Some(reason) = receiver
+                .take_new_failure()
+                .filter(|&reason| has_list || reason != Reason::OtherFile)
+            {
+                outbox.emit(SendEvent::HostFailed {
+                    address: receiver.address(),
+                    host: receiver.name().into(),
+                    reason: reason.to_string(),
+                });
             }
         }
-        // Some of a crowd are always late to report, so the rate grows when half of it has.
-        nonbinding_limits.sort_unstable();
-        let median = nonbinding_limits.get(nonbinding_limits.len().saturating_sub(1) / 2).copied();
-        let binding = slowest.map(|(_, controller)| controller.limit() as u64);
-        let limit =
-            median.into_iter().chain(binding).min().unwrap_or_else(|| self.rate_without_needs(now));
-        let holds_back = binding == Some(limit) && limit < max;
-        self.limiting = slowest
-            .filter(|(_, controller)| holds_back && controller.has_found_limit())
-            .map(|(id, _)| id);
-        Rate::Bits(limit.min(max).max(min))
+        let first = self.tally.confirmed + 1 - confirming.len() as u32;
+        for (receiver, confirmed) in
+            confirming.into_iter().filter_map(|id| self.registry.get(id)).zip(first..)
+        {
+            outbox.emit(SendEvent::Confirmed {
+                address: receiver.address(),
+                host: receiver.name().into(),
+                this_host: receiver.is_local(),
+                omitted: offer.omitted,
+                confirmed,
+                expected: self.policy.until.expected,
+            });
+        }
     }
 
-    /// The rate while no receiver needs data. The carousel is for those of which nothing is known, but
-    /// it must not swamp the others.
-    fn rate_without_needs(&self, now: Duration) -> u64 {
-        let present = self.receivers.values().filter(|receiver| receiver.is_present(now));
-        let limited = present
-            .map(RemoteReceiver::controller)
-            .filter(|controller| controller.has_found_limit());
-        let initial = self.rate_policy.initial_rate().nominal();
-        limited.map(|controller| controller.limit() as u64).fold(initial, u64::min)
-    }
-
+    /// Has the receivers that take the stream from its start, and have neither failed nor left.
     pub(super) fn stream_positions(
         &self,
         now: Duration,
         offer: OfferState,
     ) -> impl Iterator<Item = StreamPosition> {
-        self.receivers.iter().filter_map(move |(&id, receiver)| {
+        let is_able = move |receiver: &&RemoteReceiver| {
+            receiver.has_all(offer) || !receiver.has_left() && !receiver.has_failed(offer)
+        };
+        self.registry.counted().filter(is_able).filter_map(move |receiver| {
             let position = receiver.stream_position()?;
             Some(StreamPosition {
-                id,
+                id: receiver.id(),
                 position,
                 has_all: receiver.has_all(offer),
                 is_present: receiver.is_present(now),
@@ -315,45 +332,71 @@ impl ReceiverSet {
         })
     }
 
+    /// Whether all the hosts are there that a stream waits for before it starts.
+    pub(super) fn are_ready_for_stream(&self, now: Duration, offer: OfferState) -> bool {
+        let is_ready = |receiver: &RemoteReceiver| {
+            let cannot_come =
+                self.registry.has_list() && receiver.is_settled(now, offer, Duration::MAX / 2);
+            cannot_come
+                || receiver.is_present(now)
+                    && receiver.stream_position().is_some()
+                    && !receiver.has_failed(offer)
+        };
+        let ready = self
+            .registry
+            .hosts(now, offer)
+            .iter()
+            .filter(|host| host.receiver.is_some_and(is_ready))
+            .count();
+        ready >= self.policy.until.expected.unwrap_or(0) as usize
+    }
+
     /// Says how many receivers a stream is for, which may be fewer than were expected.
     pub(super) fn set_quorum(&mut self, receivers: u32) {
         self.quorum = Some(receivers);
     }
 
-    /// Stops listening to a receiver.
+    /// Sends nothing more for a receiver.
     pub(super) fn drop_from_stream(&mut self, id: ReceiverId, outbox: &mut Outbox) {
-        if let Some(receiver) = self.receivers.get_mut(&id) {
+        if let Some(receiver) = self.registry.get_mut(id) {
             receiver.drop_from_stream();
-            outbox.emit(SendEvent::Dropped { address: id.address, host: receiver.name().into() });
+            outbox.emit(SendEvent::Dropped {
+                address: receiver.address(),
+                host: receiver.name().into(),
+            });
         }
     }
 
     fn summaries(&self, offer: OfferState) -> impl Iterator<Item = ReceiverSummary> {
-        self.receivers.iter().map(move |(&id, receiver)| receiver.summary(id, offer))
+        self.registry.counted().map(move |receiver| receiver.summary(self.now, offer))
     }
 
     fn limiting(&self, offer: OfferState) -> Option<ReceiverSummary> {
-        let id = self.limiting?;
-        Some(self.receivers.get(&id)?.summary(id, offer))
+        Some(self.registry.get(self.planner.limiting()?)?.summary(self.now, offer))
     }
 
     fn overview(&self, offer: OfferState) -> Receivers {
-        overview(self.summaries(offer).collect(), offer, self.plan.rate, self.limiting(offer))
+        overview(
+            self.summaries(offer).collect(),
+            offer,
+            self.planner.plan().rate,
+            self.limiting(offer),
+        )
     }
 
     fn give_notices(&mut self, now: Duration, offer: OfferState, outbox: &mut Outbox) {
-        if self.receivers.is_empty() {
+        if self.registry.len() == 0 {
             return self.notices.warn_of_silence(now, offer, outbox);
         }
         if !self.notices.is_overview_due(now) {
             return;
         }
         if let Some(limiting) = self.limiting(offer) {
-            self.notices.name_limiting(now, limiting, self.plan.rate, outbox);
+            self.notices.name_limiting(now, limiting, self.planner.plan().rate, outbox);
         }
         let is_at_work =
             |receiver: &RemoteReceiver| receiver.is_present(now) && !receiver.has_all(offer);
-        if !offer.is_empty && self.receivers.values().any(is_at_work) {
+        if !offer.is_empty && self.registry.counted().any(is_at_work) {
             outbox.emit(SendEvent::Receivers(self.overview(offer)));
         }
     }
@@ -366,10 +409,40 @@ impl ReceiverSet {
         }
         let expected = self.policy.until.expected.unwrap_or(0);
         let confirmed = self.confirmed(offer);
-        let silent = (expected as usize).saturating_sub(self.receivers.len());
+        let heard = self
+            .registry
+            .hosts(self.now, offer)
+            .iter()
+            .filter(|host| host.receiver.is_some())
+            .count();
+        let unheard = (expected as usize).saturating_sub(heard);
         outbox.warn(format!(
-            "{confirmed} of {expected} receivers have confirmed; {silent} never reported"
+            "{confirmed} of {expected} receivers have confirmed; {unheard} never reported"
         ));
+        if unheard > 0 {
+            let hosts = text::count(unheard as u64, "host");
+            let message = format!("{hosts} stayed unheard; {}", notices::CAUSES_OF_SILENCE);
+            outbox.emit(SendEvent::Hint { message });
+        }
+    }
+
+    fn host_status(&self, host: &Host<'_>, offer: OfferState) -> HostStatus {
+        let mut status = match host.receiver {
+            Some(receiver) => receiver.status(self.now, offer, self.start.unwrap_or_default()),
+            None => HostStatus {
+                host: String::new(),
+                address: None,
+                state: HostState::Unheard,
+                reason: None,
+                progress: 0.0,
+                bits_per_second: 0,
+                seconds: None,
+            },
+        };
+        if let Some(entry) = host.entry {
+            status.host = entry.into();
+        }
+        status
     }
 
     pub(super) fn write_status(&self, offer: OfferState, status: &mut SendStatus) {
@@ -382,12 +455,18 @@ impl ReceiverSet {
             let list = if has_everything { &mut status.confirmed } else { &mut status.unconfirmed };
             list.push(label(&summary));
         }
+        // A host that is not listed may have missed what an empty hot folder has held.
+        let hosts = self
+            .registry
+            .hosts(self.now, offer)
+            .into_iter()
+            .filter(|host| host.entry.is_some() || !offer.is_empty);
+        status.hosts = hosts.map(|host| self.host_status(&host, offer)).collect();
+        let others = self.registry.all().filter(|receiver| !self.registry.counts(receiver.id()));
+        status.other_hosts = others
+            .map(|receiver| {
+                self.host_status(&Host { entry: None, receiver: Some(receiver) }, offer)
+            })
+            .collect();
     }
-}
-
-/// The bits a second that each of so many receivers may use for reports, on a link of `link_rate`.
-fn report_rate(link_rate: u64, receivers: usize, current: Option<u64>) -> u64 {
-    let due = (link_rate as f64 * REPORT_SHARE / receivers as f64).min(MAX_REPORT_RATE as f64);
-    let is_near = |rate: &u64| (MIN_ALLOWANCE_SHARE * due..=due).contains(&(*rate as f64));
-    current.filter(is_near).unwrap_or((due * (1.0 + MIN_ALLOWANCE_SHARE) / 2.0) as u64).max(1)
 }

@@ -15,6 +15,9 @@ const LIMITING_INTERVAL: Duration = Duration::from_secs(30);
 /// sender with limited repair waits for longer than this.
 const SILENCE_GRACE: Duration = Duration::from_secs(3);
 
+pub(super) const CAUSES_OF_SILENCE: &str = "check that each is running with this --group and the same keys \
+    (--trust and --secret), that it is not --silent, and that no firewall drops its UDP replies to this host";
+
 pub(super) struct Notices {
     next_overview: Duration,
     /// The receiver that was last said to hold the rate back, and when another may be named.
@@ -75,11 +78,7 @@ impl Notices {
         }
         let whole_since = *self.whole_since.get_or_insert(now);
         if self.patience.take_if(|patience| now >= whole_since + *patience).is_some() {
-            outbox.warn(
-                "no report has come from any receiver; check that one is running with this \
-                 --group and the same keys, that it is not --silent, and that no firewall \
-                 drops its UDP replies to this host",
-            );
+            outbox.warn(format!("no report has come from any receiver; {CAUSES_OF_SILENCE}"));
         }
     }
 }

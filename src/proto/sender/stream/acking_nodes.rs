@@ -5,12 +5,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::proto::sender::receivers::{ReceiverId, StreamPosition};
+use crate::proto::sender::settings::Patience;
 
 pub(super) struct AckingNodes {
-    expected: u32,
-    /// The stream starts at this time at the latest.
-    deadline: Duration,
-    drop_after: Duration,
+    patience: Patience,
     has_started: bool,
     nodes: BTreeMap<ReceiverId, Node>,
     has_dropped_any: bool,
@@ -19,6 +17,8 @@ pub(super) struct AckingNodes {
 struct Node {
     position: u64,
     has_all: bool,
+    /// Whether it has failed, has left or has been started again.
+    is_gone: bool,
     /// When it last moved, or had nothing to do.
     last_progress: Duration,
 }
@@ -31,16 +31,17 @@ pub(super) struct Window {
 }
 
 impl AckingNodes {
-    pub(super) fn new(expected: u32, wait: Option<Duration>, drop_after: Duration) -> Self {
-        let deadline = wait.unwrap_or(Duration::MAX);
-        Self {
-            expected,
-            deadline,
-            drop_after,
-            has_started: false,
-            nodes: BTreeMap::new(),
-            has_dropped_any: false,
-        }
+    pub(super) fn new(patience: Patience) -> Self {
+        Self { patience, has_started: false, nodes: BTreeMap::new(), has_dropped_any: false }
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.has_started
+    }
+
+    pub(super) fn start(&mut self) {
+        self.has_started = true;
+        self.nodes.clear();
     }
 
     /// Takes how the receivers stand, and returns those that are dropped now.
@@ -54,27 +55,33 @@ impl AckingNodes {
             // One that has come and gone again is not waited for.
             self.nodes.clear();
         }
+        for node in self.nodes.values_mut() {
+            node.is_gone = !node.has_all;
+        }
         for StreamPosition { id, position, has_all, is_present } in positions {
             let position = position.min(window.bytes.end);
             if let Some(node) = self.nodes.get_mut(&id) {
                 node.has_all |= has_all;
+                node.is_gone = false;
                 if position > node.position {
                     node.position = position;
                     node.last_progress = now;
                 }
             } else if is_present && position >= window.bytes.start {
-                self.nodes.insert(id, Node { position, has_all, last_progress: now });
+                self.nodes
+                    .insert(id, Node { position, has_all, is_gone: false, last_progress: now });
             }
         }
-        self.has_started |= self.nodes.len() >= self.expected as usize || now >= self.deadline;
+        self.has_started |= now >= self.patience.wait;
 
         for node in self.nodes.values_mut() {
             if node.has_all || node.position == window.bytes.end && !window.is_last {
                 node.last_progress = now;
             }
         }
-        let stalled =
-            self.nodes.extract_if(.., |_, node| now - node.last_progress >= self.drop_after);
+        let stalled = self.nodes.extract_if(.., |_, node| {
+            node.is_gone || now - node.last_progress >= self.patience.drop_after
+        });
         let dropped: Vec<ReceiverId> = stalled.map(|(id, _)| id).collect();
         self.has_dropped_any |= !dropped.is_empty();
         dropped
@@ -94,8 +101,8 @@ impl AckingNodes {
         self.has_started && self.nodes.values().all(|node| node.has_all)
     }
 
-    /// Whether as many as were expected have all of the stream, and none was left behind.
+    /// Whether every node has all of the stream, and none was left behind.
     pub(super) fn have_all_confirmed(&self) -> bool {
-        self.are_done() && self.len() >= self.expected && !self.has_dropped_any
+        self.are_done() && !self.has_dropped_any
     }
 }

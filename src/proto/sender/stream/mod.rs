@@ -15,6 +15,7 @@ use super::offer::Offer;
 use super::outbox::Outbox;
 use super::receivers::{OfferState, ReceiverSet};
 use super::schedule::Schedule;
+use super::settings::Until;
 use crate::base::text;
 use crate::event::SendEvent;
 
@@ -29,17 +30,16 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(policy: StreamPolicy, expected: Option<u32>, outbox: &mut Outbox) -> Self {
-        if let Some(expected) = expected {
+    pub(super) fn new(limits: StreamLimits, until: Until, outbox: &mut Outbox) -> Self {
+        if let Some(expected) = until.expected {
             let receivers = text::count(expected.into(), "receiver");
             let message = format!(
                 "waiting for {receivers} before the stream starts; if none is listed soon, check that their UDP replies reach this host"
             );
             outbox.emit(SendEvent::Notice { message });
         }
-        let acking_nodes =
-            expected.map(|expected| AckingNodes::new(expected, policy.wait, policy.drop_after));
-        Self { buffer: StreamBuffer::new(policy.limits), acking_nodes, next_move: Duration::ZERO }
+        let acking_nodes = until.patience.map(AckingNodes::new);
+        Self { buffer: StreamBuffer::new(limits), acking_nodes, next_move: Duration::ZERO }
     }
 
     pub(super) fn add(&mut self, item: &Item) {
@@ -84,6 +84,9 @@ impl Stream {
         let expired = if let Some(nodes) = &mut self.acking_nodes {
             let window =
                 Window { bytes: self.buffer.start()..self.buffer.end(), is_last: state.is_whole };
+            if !nodes.has_started() && receivers.are_ready_for_stream(now, state) {
+                nodes.start();
+            }
             for id in nodes.update(now, receivers.stream_positions(now, state), &window) {
                 receivers.drop_from_stream(id, outbox);
             }
@@ -108,12 +111,4 @@ impl Stream {
             outbox.request(SourceRequest::Credit(credit));
         }
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct StreamPolicy {
-    pub(crate) limits: StreamLimits,
-    /// The stream starts after this long, even if fewer receivers are there than are expected.
-    pub(crate) wait: Option<Duration>,
-    pub(crate) drop_after: Duration,
 }

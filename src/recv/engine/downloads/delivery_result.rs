@@ -2,7 +2,7 @@
 
 use crate::base::text;
 use crate::event::ReceiveEvent;
-use crate::proto::receiver::{CommitResult, Failure, FailureKind, Response};
+use crate::proto::receiver::{CommitResult, Failure, Response};
 use crate::sink::FileResult;
 use crate::wire::FileName;
 
@@ -42,17 +42,20 @@ impl DeliveryResult {
         // It is usual for many members to be there already, and not worth a line each.
         let commit_result = self.add_file_result(results, is_superseded);
         self.failed_members = failed;
-        let Some(kind) = self.worst_failure() else { return Response::Delivered(commit_result) };
+        let Some(&Failure { kind, cause, .. }) = self.worst_failure() else {
+            return Response::Delivered(commit_result);
+        };
         let members = text::count(self.failed_members.len() as u64, "member");
         Response::Failed(Failure {
             kind,
+            cause,
             reason: format!("{members} of it could not be delivered"),
         })
     }
 
-    /// The kind of failure that decides whether the bundle is tried again.
-    pub(crate) fn worst_failure(&self) -> Option<FailureKind> {
-        self.failed_members.iter().map(|member| member.failure.kind).max()
+    /// The failure that decides whether the bundle is tried again.
+    pub(crate) fn worst_failure(&self) -> Option<&Failure> {
+        self.failed_members.iter().map(|member| &member.failure).max_by_key(|failure| failure.kind)
     }
 
     /// Returns the placement of all the files together.

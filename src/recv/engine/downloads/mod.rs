@@ -40,8 +40,9 @@ use crate::proto::receiver::{
     AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, MatchRequest, MatchResult,
     MatchStart, Record, Request, Response,
 };
-use crate::sink::download::{Matcher, Sink};
+use crate::sink::download::{Matcher, NoSink, Sink};
 use crate::sink::{FreshBlock, Verifier};
+use crate::wire::fdt::IndexOffer;
 
 /// A kill loses at most the symbols of this much time, beyond those that are queued.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(400);
@@ -88,8 +89,10 @@ impl Downloads {
     pub(crate) fn serve(&mut self, attempt: AttemptId, request: Request) {
         match request {
             Request::CheckVersion(file) => {
-                let version_check = self.open.sink().check_version(attempt.key, &file);
-                self.responses.push_back((attempt, Response::VersionChecked(version_check)));
+                let sink = self.open.sink();
+                let result = sink.check_version(attempt.key, &file);
+                let has_basis = file.info.index != IndexOffer::None && sink.has_basis(&file.info);
+                self.responses.push_back((attempt, Response::VersionChecked { result, has_basis }));
             }
             Request::Compare(file) => self.comparisons.push(attempt, file),
             Request::Open { file, mut resumption } => {
@@ -188,6 +191,11 @@ impl Downloads {
     pub(crate) fn checkpoint(&mut self) {
         self.writes.flush(&mut self.open, |_| true);
         self.open.checkpoint();
+    }
+
+    /// Lets go of the sink, when it has all that it is to get.
+    pub(crate) fn release_sink(&mut self) {
+        self.open = OpenDownloads::new(Box::new(NoSink));
     }
 
     /// Has the sink remove what it has kept for too long.

@@ -5,6 +5,7 @@ use std::sync::{Mutex, Once};
 
 use crate::base::digest::Tag;
 use crate::sink::directory::bundle_lists::BundleLists;
+use crate::sink::directory::completion::CompletionRecord;
 use crate::sink::directory::ledger::Ledger;
 use crate::sink::directory::output::OutputDirectory;
 use crate::sink::directory::pending::Pending;
@@ -15,6 +16,7 @@ pub(crate) struct Destination<'a> {
     pub(crate) ledger: &'a Ledger,
     pub(crate) bundle_lists: &'a BundleLists,
     pub(crate) pending: &'a Pending,
+    pub(crate) completion: &'a CompletionRecord,
     /// These downloads have got their names, and the sync after that has failed. A second sync would
     /// prove nothing, so they are put in place anew, whatever is there.
     pub(crate) unsynced: &'a Mutex<HashSet<Tag>>,

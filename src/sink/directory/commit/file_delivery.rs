@@ -19,6 +19,7 @@ use crate::sink::read_back;
 use crate::sys::MetadataExt;
 use crate::wire::bundle::{Kind, Member};
 use crate::wire::fdt::FileInfo;
+use crate::wire::report::Reason;
 
 /// Encoded content may always expand to this size, which a disk can be expected to spare.
 const FREE_EXPANSION: u64 = 256 << 20;
@@ -111,7 +112,10 @@ impl FileDelivery<'_> {
         };
         if size > limit {
             let reason = format!("it expands to more than {}, its limit", text::size(limit));
-            return Err(Failure::refused(reason));
+            return Err(Failure {
+                cause: Reason::TooLarge { size, limit },
+                ..Failure::refused(reason)
+            });
         }
         let Some(check) = encoded_check.or(Check::of(&self.file.info, &hasher)) else {
             return Ok(Delivery::Mismatch);

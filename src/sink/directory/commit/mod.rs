@@ -24,6 +24,7 @@ pub(crate) use occupant::Occupants;
 use staging::{Content, Staged};
 
 use super::ledger::Presence;
+use super::output::OutputDirectory;
 use super::pending::Unsettled;
 use super::tree::Directory;
 use crate::base::digest::Tag;
@@ -51,6 +52,18 @@ impl<'a> Wanted<'a> {
 
     fn is_directory(&self) -> bool {
         self.staged.member.kind == Kind::Directory
+    }
+
+    /// Whether it is not there yet, apart from its mode and time.
+    fn changes(&self, output: &OutputDirectory) -> bool {
+        let name = self.name();
+        match &self.staged.member.kind {
+            Kind::File => !self.is_present,
+            Kind::Directory => output.open_directory(name.as_path()).is_err(),
+            Kind::Link(target) => {
+                !output.parent_of(name).is_some_and(|parent| parent.is_link_to(name.leaf(), target))
+            }
+        }
     }
 
     /// Whether both are renamed into the same directory.
@@ -110,6 +123,8 @@ impl<'a> Commit<'a> {
         let versions: Vec<_> =
             wanted.iter().map(|file| (file.name(), file.staged.version)).collect();
         writer.record_intent(&versions)?;
+        let is_change = wanted.iter().any(|file| file.changes(output));
+        let _change = is_change.then(|| self.destination.completion.begin_change()).transpose()?;
         let receipt = pending.enqueue(draft)?;
         let mut committed = Vec::new();
         for group in wanted.chunk_by(Wanted::is_sibling_of) {
@@ -149,14 +164,19 @@ impl<'a> Commit<'a> {
             let presence =
                 if ledger.may_know(name) { output.presence(name) } else { Presence::Absent };
             let version_check = ledger.check_version(name, staged.version, presence);
+            let found_in_place = staged.content.as_ref().and_then(|content| content.found_in_place);
+            let is_in_place = found_in_place == Some(ledger.latest(name));
             if let Some(commit_result) = CommitResult::instead(version_check) {
-                self.note_commit_result(staged, commit_result);
+                // A newer version may have the very same bytes.
+                self.note_commit_result(
+                    staged,
+                    if is_in_place { CommitResult::Present } else { commit_result },
+                );
                 continue;
             }
-            let found_in_place = staged.content.as_ref().and_then(|content| content.found_in_place);
             wanted.push(Wanted {
                 staged,
-                is_present: trusts_what_is_in_place && found_in_place == Some(ledger.latest(name)),
+                is_present: trusts_what_is_in_place && is_in_place,
                 was_delivered: ledger.is_committed(name),
                 is_repeat: ledger.check_version(name, staged.version, Presence::Absent)
                     == VersionCheck::Taken,

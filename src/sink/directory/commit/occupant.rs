@@ -13,6 +13,7 @@ use crate::proto::receiver::{Failure, FailureKind};
 use crate::sink::directory::output::OutputDirectory;
 use crate::sink::directory::tree::Directory;
 use crate::wire::Name;
+use crate::wire::report::Reason;
 
 /// This checks the names of one delivery, and remembers the directories that it had to list for that.
 pub(crate) struct Occupants<'a> {
@@ -48,7 +49,7 @@ impl<'a> Occupants<'a> {
                 "{special}, or a link to one, has its name and is not replaced; \
                  move that away, or choose another --out"
             );
-            return Err(Failure { kind: FailureKind::Io, reason });
+            return Err(Failure { kind: FailureKind::Io, reason, cause: Reason::InTheWay });
         }
         // On a case-sensitive file system, a name that we have delivered needs no listing to be known as ours.
         let may_be_ours_respelled = was_delivered && may_be_respelled(leaf);
@@ -143,9 +144,10 @@ fn swap_case(leaf: &OsStr) -> OsString {
 }
 
 fn collision(component: &OsStr) -> Failure {
-    Failure::refused(format!(
+    let refusal = Failure::refused(format!(
         "this file system takes {} for another name that is there already, as it ignores case or \
          spelling; rename one of them, or choose an --out on another file system",
         Printable::path(component.as_ref())
-    ))
+    ));
+    Failure { cause: Reason::InTheWay, ..refusal }
 }

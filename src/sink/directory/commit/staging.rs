@@ -150,8 +150,7 @@ impl<'a> Staging<'a> {
         })?;
         if size > max_size {
             fs::remove_file(path)?;
-            let reason = format!("at {} it is over --max-size", text::size(size));
-            return Err(StageError::Member(Failure::refused(reason)));
+            return Err(StageError::Member(Failure::over_max_size(size, max_size)));
         }
         let sha256 = hasher.sha256();
 

@@ -3,6 +3,7 @@
 //! Hashing takes long, so the ledger is not held for it. What the ledger says of a name is noted
 //! before, and compared afterwards, to see whether another delivery has come between.
 
+use std::fs::File;
 use std::io::{self, BufRead};
 
 use super::destination::Destination;
@@ -64,16 +65,22 @@ pub(crate) fn keep_bundle(
 ) -> io::Result<bool> {
     let Destination { output, ledger, .. } = destination;
     let mut found = Vec::new();
+    let bundle_check = ledger.check_version(&bundle.info.name, bundle.version, Presence::Present);
     bundle_lists::read(bundle_list, |member, summary| {
         let name = &member.name;
         let version = bundle.of_member(&member);
         let version_check = ledger.check_version(name, version, output.presence(name));
         if version_check == VersionCheck::Wanted {
             let latest = ledger.latest(name);
-            keep_member(output, &member, summary)?;
+            if let Some(file) = find_member(output, &member, summary)? {
+                output.apply_to_file(&file, member.attributes)?;
+            }
             let directory_attributes =
                 (member.kind == Kind::Directory).then_some(member.attributes);
             found.push(Found { name: member.name, version, latest, directory_attributes });
+        } else if bundle_check != VersionCheck::Wanted {
+            // A bundle that is superseded counts only if the very same members are there.
+            find_member(output, &member, summary)?;
         }
         Ok(())
     })?;
@@ -96,25 +103,23 @@ pub(crate) fn keep_bundle(
     Ok(true)
 }
 
-/// Fails unless the member is in place. A file gets the member's mode and time.
-fn keep_member(
+/// Fails unless the member is in place. Returns it if it is a file.
+fn find_member(
     output: &OutputDirectory,
     member: &Member,
     summary: Option<Summary>,
-) -> io::Result<()> {
+) -> io::Result<Option<File>> {
     use io::ErrorKind::{InvalidData, NotFound};
-
     let name = &member.name;
     match &member.kind {
-        Kind::Directory => output.open_directory(name.as_path()).map(drop),
+        Kind::Directory => output.open_directory(name.as_path()).map(|_| None),
         Kind::Link(target) => {
             let directory = output.open_directory(name.parents())?;
-            if directory.is_link_to(name.leaf(), target) { Ok(()) } else { Err(NotFound.into()) }
+            if directory.is_link_to(name.leaf(), target) { Ok(None) } else { Err(NotFound.into()) }
         }
         Kind::File => {
             let summary = summary.ok_or(InvalidData)?;
-            let file = output.find(name, summary.size, summary.sha256).ok_or(NotFound)?;
-            output.apply_to_file(&file, member.attributes)
+            Ok(Some(output.find(name, summary.size, summary.sha256).ok_or(NotFound)?))
         }
     }
 }

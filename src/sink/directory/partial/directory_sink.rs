@@ -19,6 +19,7 @@ use crate::sink::download::{
     is_final,
 };
 use crate::wire::fdt::FileInfo;
+use crate::wire::report::Reason;
 
 /// So many downloads keep their files open between writes. Each has up to nine, and a process can
 /// usually have 1,024.
@@ -145,6 +146,10 @@ impl Sink for DirectorySink {
         self.store.check_version(key, file)
     }
 
+    fn has_basis(&self, file: &FileInfo) -> bool {
+        self.store.open_basis_file(file).is_some()
+    }
+
     fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn {
         let store = self.store.clone();
         Box::new(move || store.keep(key, &file))
@@ -207,8 +212,9 @@ impl Sink for DirectorySink {
     fn close_failed(&mut self, key: Tag, failure: &mut Failure) {
         let Some(open) = self.take_open(key) else { return };
         if failure.kind == FailureKind::DiskFull {
-            let size = text::size(open.size);
-            let free = text::size(self.store.space().free);
+            let free = self.store.space().free;
+            failure.cause = Reason::NoSpace { needed: open.size, free };
+            let [size, free] = [open.size, free].map(text::size);
             failure.reason += &format!(" (it needs {size} and room for repair; {free} are free)");
             self.inventory.pause(key, SystemTime::now());
         }

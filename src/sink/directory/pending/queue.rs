@@ -105,6 +105,12 @@ impl Pending {
         AwaitedCommand::of(&self.reservations, name)
     }
 
+    /// Whether some delivered file is still owed its command.
+    pub(crate) fn owes_commands(&self) -> bool {
+        let next = lock(&self.numbers).next;
+        self.runs_commands && self.reservations().first_unfinished() < next
+    }
+
     /// Whether the file's name has other bytes now. This reads all of it.
     pub(crate) fn is_replaced(&self, file: &DeliveredFile) -> bool {
         file.is_replaced(&self.output)

@@ -1,10 +1,11 @@
 //! How much of one session's offer a receiver holds.
 
-use super::Stage;
+use crate::proto::receiver::delta::Match;
 use crate::proto::receiver::messages::FailureKind;
 use crate::proto::receiver::session::{Mapped, ToiMap};
 use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers};
-use crate::wire::fdt::OfferInfo;
+use crate::wire::fdt::{IndexOffer, OfferInfo};
+use crate::wire::report::{Condition, HostActivity, Reason};
 
 /// A session's objects, counted by how they stand. Those that a newer version has superseded, and
 /// those that the user does not want, count nowhere.
@@ -27,6 +28,21 @@ pub(crate) struct Holdings {
     pub(crate) has_gap: bool,
     /// If the offer is a stream that is taken from its start, how far all of it is there.
     pub(crate) stream_position: Option<u64>,
+    /// Whether some file is being compared with what is here, so that its needs are not known yet.
+    is_comparing: bool,
+    /// Why the first object that has failed, or lacks room, is not in place.
+    trouble: Option<Reason>,
+    /// Why the first object that counts nowhere does so.
+    exception: Option<Reason>,
+}
+
+/// How the command of `--on-complete` stands for one offer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CommandState {
+    /// It has yet to start, or to end.
+    Owed,
+    Succeeded,
+    Failed(Reason),
 }
 
 impl Holdings {
@@ -61,8 +77,14 @@ impl Holdings {
                 self.in_place += 1;
                 return;
             }
-            Mapped::PassedOver(_) => return,
-            Mapped::Refused(_) => None,
+            Mapped::PassedOver(_) => {
+                self.exception.get_or_insert(Reason::OtherFile);
+                return;
+            }
+            Mapped::Refused(refused) => {
+                self.trouble.get_or_insert(refused.cause);
+                None
+            }
         };
         let Some(transfer) = transfer else {
             self.failed += 1;
@@ -70,6 +92,7 @@ impl Holdings {
         };
         // A lack of room may pass by itself, while an I/O error needs someone to act.
         let last_failure = transfer.failures().last().map(|failure| failure.kind);
+        let cause = transfer.failures().last().map(|failure| failure.cause);
         let has_io_error = last_failure == Some(FailureKind::Io);
         self.has_gap |= last_failure == Some(FailureKind::Gap);
         let written = transfers.stream_progress();
@@ -85,10 +108,18 @@ impl Holdings {
             // No segment counts until the pipe has taken the whole stream.
             State::InPlace if is_segment && !written.is_complete => self.pending += 1,
             State::InPlace => self.in_place += 1,
-            State::Superseded => {}
-            State::Refused => self.failed += 1,
-            State::Resting { .. } if has_io_error => self.failed += 1,
+            State::Superseded if !transfer.is_comparing() => {
+                self.exception.get_or_insert(Reason::NewerVersion);
+            }
+            State::Refused => self.add_failure(cause),
+            State::Resting { .. } if has_io_error => self.add_failure(cause),
             _ => {
+                self.trouble = self.trouble.or(cause.filter(|_| transfer.lacks_space()));
+                let is_on_request = matches!(target, Mapped::Transfer(entry) if entry.index == IndexOffer::OnRequest);
+                let awaits_sender = is_on_request && transfer.awaits_index();
+                self.is_comparing |= transfer.is_comparing()
+                    || transfer.matching().is_some_and(Match::is_matching)
+                    || awaits_sender;
                 self.pending += 1;
                 self.lacking += u64::from(transfer.lacks_bytes());
                 let is_starting =
@@ -98,19 +129,50 @@ impl Holdings {
         }
     }
 
-    /// Whether all of a whole offer is in place.
-    pub(crate) fn has_all(&self, offer: &OfferInfo) -> bool {
-        offer.whole && self.in_place > 0 && self.in_place == offer.len()
+    fn add_failure(&mut self, cause: Option<Reason>) {
+        self.failed += 1;
+        self.trouble = self.trouble.or(cause);
     }
 
-    pub(crate) fn stage(&self, offer: &OfferInfo) -> Stage {
-        if self.has_all(offer) {
-            Stage::HasAll
+    /// Whether there are objects, and every one of them is in place.
+    pub(crate) fn is_all_in_place(&self) -> bool {
+        self.in_place > 0 && self.pending + self.failed == 0 && self.exception.is_none()
+    }
+
+    /// What the sender is told. With `leaving`, the receiver is about to exit for that reason.
+    pub(crate) fn condition(
+        &self,
+        offer: &OfferInfo,
+        command: CommandState,
+        leaving: Option<Reason>,
+    ) -> Condition {
+        let mut reason = self.trouble;
+        let mut state = if offer.whole && self.is_all_in_place() {
+            match command {
+                CommandState::Owed => HostActivity::RunningCommand,
+                CommandState::Succeeded => HostActivity::Done,
+                CommandState::Failed(failure) => {
+                    reason = Some(failure);
+                    HostActivity::Failed
+                }
+            }
+        } else if self.is_comparing {
+            HostActivity::Comparing
+        } else if self.lacking > 0 {
+            HostActivity::Collecting
         } else if self.pending > 0 {
-            Stage::Working
+            HostActivity::Verifying
+        } else if (offer.whole || self.is_stream) && (self.failed > 0 || self.exception.is_some()) {
+            reason = reason.or(self.exception);
+            HostActivity::Failed
         } else {
-            Stage::Stuck
+            HostActivity::Waiting
+        };
+        if leaving.is_some() && state != HostActivity::Done {
+            state = HostActivity::Failed;
+            reason = reason.or(leaving);
         }
+        Condition { state, reason, is_leaving: leaving.is_some() }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Listing what a receiver needs of one session, as far as a report has room.
 
+use crate::base::digest::Tag;
 use crate::proto::receiver::delta::Match;
 use crate::proto::receiver::progress::{BlockNeed, ObjectProgress};
 use crate::proto::receiver::session::{Mapped, ToiMap};
@@ -25,6 +26,8 @@ pub(crate) struct NeedList {
     max_bytes: usize,
     /// How many blocks and objects the needs cover.
     entries: usize,
+    /// The last transfer that waits for its index, which only its first part offers.
+    awaits_index: Option<Tag>,
 }
 
 impl NeedList {
@@ -38,7 +41,13 @@ impl NeedList {
     ) -> Vec<Need> {
         let allowed = (report_rate / 8).saturating_mul(LIST_MILLISECONDS) / 1000;
         let max_bytes = allowed.clamp(MIN_BYTES as u64, MAX_NEEDS_LENGTH as u64) as usize;
-        let mut list = Self { needs: Vec::new(), written: Vec::new(), max_bytes, entries: 0 };
+        let mut list = Self {
+            needs: Vec::new(),
+            written: Vec::new(),
+            max_bytes,
+            entries: 0,
+            awaits_index: None,
+        };
         for (toi, target) in toi_map.iter().filter(|&(toi, _)| offer.contains(toi)) {
             if let Mapped::Transfer(object_entry) = target
                 && let Some(transfer) = transfers.get(object_entry.key)
@@ -59,10 +68,18 @@ impl NeedList {
         transfer: &Transfer,
         free_matching_memory: usize,
     ) -> Result<(), Full> {
-        if let Some(matching) = transfer.matching() {
-            for need in matching.needs(toi, object_entry.index, free_matching_memory) {
-                self.push(need)?;
-            }
+        let index_needs = transfer
+            .matching()
+            .map(|matching| matching.needs(toi, object_entry.index, free_matching_memory));
+        for &need in index_needs.iter().flatten() {
+            self.push(need)?;
+        }
+        // An index may have been given up by its sender, or be too large for the memory that is free.
+        if transfer.awaits_index() && index_needs.is_none_or(|needs| !needs.is_empty()) {
+            self.awaits_index = Some(object_entry.key);
+        }
+        if self.awaits_index == Some(object_entry.key) || transfer.lacks_space() {
+            return Ok(());
         }
         // While the file in place is compared, it may yet turn out that nothing is needed.
         let is_wanted =

@@ -1,0 +1,63 @@
+//! What is said at the end of a run: how each host has fared, and the event `summary`.
+
+use std::time::Duration;
+
+use rqcast::{HostState, HostStatus, Outcome, ReceiveStatus, SendStatus, text};
+use serde_json::{Value, json};
+
+use crate::output;
+
+/// How a run has ended, or why it could not go on.
+pub(crate) type Ending<'a> = Result<Outcome, &'a str>;
+
+fn print_json(ending: Ending<'_>, mut fields: Value) {
+    fields["outcome"] = match ending {
+        Ok(Outcome::Complete) => "complete",
+        Ok(Outcome::Failed) => "failed",
+        Ok(Outcome::Stopped) => "stopped",
+        Ok(_) => "incomplete",
+        Err(_) => "error",
+    }
+    .into();
+    fields["error"] = json!(ending.err());
+    output::print(output::json::event("summary", None, fields));
+}
+
+pub(crate) fn print_json_of_sender(ending: Ending<'_>, status: &SendStatus) {
+    print_json(ending, json!({ "hosts": status.hosts, "others": status.other_hosts }));
+}
+
+pub(crate) fn print_json_of_receiver(ending: Ending<'_>, status: &ReceiveStatus) {
+    print_json(
+        ending,
+        json!({ "files": status.counters.delivered, "bytes": status.counters.delivered_bytes }),
+    );
+}
+
+pub(crate) fn print_json_of_doctor(ending: Ending<'_>) {
+    print_json(ending, json!({}));
+}
+
+/// One line for each host, in columns.
+pub(crate) fn host_table(hosts: &[HostStatus]) -> String {
+    let width = hosts.iter().map(|host| host.host.chars().count()).max().unwrap_or(0);
+    let mut table = String::new();
+    for host in hosts {
+        let time = host.seconds.map(|seconds| text::duration(Duration::from_secs_f64(seconds)));
+        let detail = host.reason.clone().or(time).unwrap_or_default();
+        table += format!("{:width$}  {:10}  {detail}", host.host, host.state).trim_end();
+        table.push('\n');
+    }
+    table
+}
+
+pub(crate) fn log_lacking_hosts(hosts: &[HostStatus]) {
+    for host in hosts.iter().filter(|host| host.state != HostState::Ok) {
+        match (host.address, &host.reason) {
+            (Some(address), Some(reason)) => {
+                tracing::warn!("{address} ({}) does not have everything: {reason}", host.host)
+            }
+            _ => tracing::warn!("{} is {}", host.host, host.state),
+        }
+    }
+}
