@@ -7,12 +7,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::Bytes;
 use fastrand::Rng;
 
+use super::port::{Port, PortState};
 use super::receiver::{SimulatedReceiver, policy};
-use super::sender::{START, SimulatedSender, at, settings_with};
-use crate::base::units::Rate;
+use super::sender::{Emitted, START, SimulatedSender, at, settings_with};
 use crate::event::SendStatus;
 use crate::proto::receiver::{Identity, Policy};
 use crate::proto::sender::{IncomingReport, LINK_HEADERS, Profile, RateChoice, Settings};
@@ -26,7 +25,13 @@ pub(super) const SENDER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(1
 /// How a receiver is connected, and when it is there.
 #[derive(Clone)]
 pub(super) struct Circumstances {
+    /// It hears this one of the sender's links.
+    pub(super) link: usize,
     pub(super) round_trip: Duration,
+    /// Each packet takes up to this much more or less time, so that packets overtake each other.
+    pub(super) jitter: Duration,
+    /// After a report has got through, none does for this long.
+    pub(super) report_gap: Duration,
     /// These shares of the packets and of the reports are lost at random.
     pub(super) loss: f64,
     pub(super) report_loss: f64,
@@ -40,17 +45,13 @@ pub(super) struct Circumstances {
     pub(super) gives_detail: bool,
 }
 
-/// A slow link with a queue before it.
-#[derive(Clone, Copy)]
-pub(super) struct Port {
-    pub(super) rate: Rate,
-    pub(super) queue: Duration,
-}
-
 impl Default for Circumstances {
     fn default() -> Self {
         Self {
             round_trip: Duration::from_micros(200),
+            link: 0,
+            jitter: Duration::ZERO,
+            report_gap: Duration::ZERO,
             loss: 0.0,
             report_loss: 0.0,
             burst: 1,
@@ -65,10 +66,11 @@ impl Default for Circumstances {
 struct Host {
     receiver: SimulatedReceiver,
     circumstances: Circumstances,
-    /// The index of the next packet in the air, and the one before that if it is on its way.
+    /// The index of the next packet in the air, and the arrivals and indexes of those on their way.
     next_packet: usize,
-    on_its_way: Option<(Duration, Bytes)>,
-    port_busy_until: Duration,
+    on_their_way: BinaryHeap<Reverse<(Duration, usize)>>,
+    port: PortState,
+    next_report: Duration,
     /// This many more packets are lost in the present burst.
     burst_left: u32,
     rng: Rng,
@@ -81,7 +83,7 @@ pub(super) struct Lan {
     pub(super) sender: SimulatedSender,
     profile: Profile,
     hosts: Vec<Host>,
-    air: Vec<(Duration, Bytes)>,
+    air: Vec<Emitted>,
     returning: BinaryHeap<Returning>,
     files: usize,
     /// The bytes that reports have taken on the link, those that were lost included.
@@ -97,9 +99,13 @@ impl Lan {
     }
 
     pub(super) fn with(settings: Settings) -> Self {
+        Self::with_links(settings, 1)
+    }
+
+    pub(super) fn with_links(settings: Settings, links: usize) -> Self {
         Self {
             profile: settings.profile(),
-            sender: SimulatedSender::new(settings),
+            sender: SimulatedSender::with_links(settings, links),
             hosts: Vec::new(),
             air: Vec::new(),
             returning: BinaryHeap::new(),
@@ -137,8 +143,9 @@ impl Lan {
             receiver: SimulatedReceiver::with_basis(policy, basis.is_some(), START, number, basis),
             circumstances,
             next_packet: self.air.len(),
-            on_its_way: None,
-            port_busy_until: Duration::ZERO,
+            on_their_way: BinaryHeap::new(),
+            port: PortState::default(),
+            next_report: Duration::ZERO,
             burst_left: 0,
             rng: Rng::with_seed(number),
         });
@@ -158,6 +165,10 @@ impl Lan {
 
     pub(super) fn sent_bytes(&self) -> u64 {
         self.sender.queue.totals().bytes
+    }
+
+    pub(super) fn tcp_bytes(&self, host: usize) -> u64 {
+        self.hosts[host].port.tcp_bytes()
     }
 
     pub(super) fn last_sequence(&self) -> u32 {
@@ -213,7 +224,7 @@ impl Lan {
         let end = self.now() + STEP;
 
         while let Some(packet) = self.sender.next_before(end) {
-            self.air.push((packet.time.elapsed, packet.bytes));
+            self.air.push(packet);
         }
         let now = self.now();
         for (index, host) in self.hosts.iter_mut().enumerate() {
@@ -222,7 +233,8 @@ impl Lan {
                 report.detail.take_if(|_| !host.circumstances.gives_detail);
                 let bytes = report.to_bytes();
                 self.report_bytes += bytes.len() as u64 + LINK_HEADERS;
-                if host.rng.f64() >= host.circumstances.report_loss {
+                if host.rng.f64() >= host.circumstances.report_loss && now >= host.next_report {
+                    host.next_report = now + host.circumstances.report_gap;
                     let from = Ipv4Addr::from(index as u32).into();
                     self.returning.push(Reverse((
                         now + host.circumstances.round_trip / 2,
@@ -254,21 +266,22 @@ impl Host {
         self.circumstances.life.contains(&time) && !self.circumstances.stall.contains(&time)
     }
 
-    fn run_until(&mut self, now: Duration, air: &[(Duration, Bytes)]) {
-        loop {
-            if let Some((arrival, packet)) = self.on_its_way.take_if(|(arrival, _)| *arrival <= now)
-                && self.is_running(arrival)
+    fn run_until(&mut self, now: Duration, air: &[Emitted]) {
+        for (index, packet) in air.iter().enumerate().skip(self.next_packet) {
+            if packet.link == self.circumstances.link
+                && let Some(arrival) = self.arrival(packet.time.elapsed, packet.bytes.len())
             {
-                self.receiver.hear(at(arrival), SENDER, packet);
+                self.on_their_way.push(Reverse((arrival, index)));
             }
-            let Some((departure, packet)) =
-                air.get(self.next_packet).filter(|_| self.on_its_way.is_none())
-            else {
-                break;
-            };
-            self.next_packet += 1;
-            self.on_its_way =
-                self.arrival(*departure, packet.len()).map(|arrival| (arrival, packet.clone()));
+        }
+        self.next_packet = air.len();
+        while let Some(&Reverse((arrival, index))) = self.on_their_way.peek()
+            && arrival <= now
+        {
+            self.on_their_way.pop();
+            if self.is_running(arrival) {
+                self.receiver.hear(at(arrival), SENDER, air[index].bytes.clone());
+            }
         }
         if self.is_running(now) {
             self.receiver.tick(at(now));
@@ -277,20 +290,17 @@ impl Host {
 
     /// When a packet reaches the host, unless it is lost.
     fn arrival(&mut self, departure: Duration, length: usize) -> Option<Duration> {
-        let mut time = departure;
-        if let Some(port) = self.circumstances.port {
-            if self.port_busy_until > departure + port.queue {
-                return None;
-            }
-            time = time.max(self.port_busy_until) + port.rate.time(length as u64 + LINK_HEADERS);
-            self.port_busy_until = time;
-        }
-        let Circumstances { loss, burst, round_trip, .. } = self.circumstances;
+        let time = match self.circumstances.port {
+            Some(port) => self.port.pass(port, departure, length as u64 + LINK_HEADERS)?,
+            None => departure,
+        };
+        let Circumstances { loss, burst, round_trip, jitter, .. } = self.circumstances;
         if self.burst_left == 0 && self.rng.f64() < loss / f64::from(burst) {
             self.burst_left = burst;
         }
         let is_lost = self.burst_left > 0;
         self.burst_left = self.burst_left.saturating_sub(1);
-        (!is_lost).then_some(time + round_trip / 2)
+        let delay = (round_trip / 2 + jitter.mul_f64(2.0 * self.rng.f64())).saturating_sub(jitter);
+        (!is_lost).then_some(time + delay)
     }
 }

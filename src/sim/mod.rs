@@ -2,6 +2,8 @@
 
 #[cfg(test)]
 mod lan;
+#[cfg(test)]
+mod port;
 mod receiver;
 pub(crate) mod sender;
 pub mod targets;

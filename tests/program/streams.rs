@@ -223,7 +223,8 @@ fn a_trickle_of_lines_costs_little() {
         let lines = "for n in $(seq 60); do echo line $n; sleep 0.1; done";
         let events = place.sh(&format!("{lines} | $RQCAST send --json --stream --name log -"));
         let finished: serde_json::Value =
-            serde_json::from_str(events.lines().last().unwrap()).unwrap();
+            serde_json::from_str(events.lines().find(|line| line.contains("finished")).unwrap())
+                .unwrap();
         let [bytes, seconds] = ["bytes", "seconds"].map(|key| finished[key].as_f64().unwrap());
         assert!(8.0 * bytes / seconds < 350_000.0, "{finished}");
         assert_eq!(receiver.exits(0).stdout().lines().count(), 60);

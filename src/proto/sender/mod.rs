@@ -222,10 +222,11 @@ impl Sender {
     /// Takes a report. What it says of the path goes to the receiver's congestion controller, and
     /// [`Self::handle_timeout`] then sets the rate.
     pub(crate) fn handle_report(&mut self, now: Now, report: IncomingReport) {
+        let link_time = now.elapsed;
         let now = self.clock.read(now).elapsed;
         let state = self.offer_state();
         let sent_packets = self.channel.sent_packets();
-        let answer = self.receivers.handle_report(now, report, sent_packets, state);
+        let answer = self.receivers.handle_report(now, link_time, report, sent_packets, state);
         // Other FLUTE software sends no reports, so for that the carousel is all that is sent.
         if self.settings.policy.coding.is_compat() {
             return;

@@ -5,45 +5,18 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::networks::{ideal, lan_with, lossy};
 use super::{JUMBO, MEGA, auto, fixed, seconds};
 use crate::base::digest::Digest;
-use crate::base::units::Rate;
 use crate::event::SendEvent;
 use crate::proto::sender::{
     Change, Patience, RateChoice, RunKind, Settings, SourceRequest, StreamLimits,
 };
-use crate::sim::lan::{Circumstances, Lan, Port};
+use crate::sim::lan::{Circumstances, Lan};
 use crate::sim::sender::{settings, settings_with};
 use crate::wire::fdt::{FileInfo, Kind, Part};
 use crate::wire::report::{Detail, Need};
 use crate::wire::{Esi, PartIndex, Report, Sbn, Toi};
-
-/// The seconds that a perfect code would take, in full frames.
-fn ideal(bytes: u64, mbit: u64, loss: f64) -> f64 {
-    bytes as f64 * 8.0 * 1514.0 / 1472.0 / (mbit * MEGA) as f64 / (1.0 - loss)
-}
-
-fn lossy(loss: f64) -> Circumstances {
-    Circumstances { loss, ..Circumstances::default() }
-}
-
-fn behind_port(mbit: u64, queue: f64, loss: f64) -> Circumstances {
-    Circumstances {
-        port: Some(Port { rate: Rate::Bits(mbit * MEGA), queue: seconds(queue) }),
-        ..lossy(loss)
-    }
-}
-
-fn lan_with(rate: RateChoice, bytes: u64, hosts: impl IntoIterator<Item = Circumstances>) -> Lan {
-    let hosts: Vec<Circumstances> = hosts.into_iter().collect();
-    let staying = hosts.iter().filter(|host| host.life.end == Duration::MAX).count();
-    let mut lan = Lan::new(Some(staying as u32), rate);
-    lan.offer(bytes);
-    for host in hosts {
-        lan.add_host(host);
-    }
-    lan
-}
 
 /// Every host has up to 30% loss each way and a round trip of 0.2 to 600 ms. Of ten, one joins up
 /// to a second late, one stalls for a second, and one vanishes.
@@ -102,7 +75,7 @@ fn a_crowd_that_joins_stalls_and_vanishes_is_served_and_reports_within_one_perce
 #[test]
 fn a_thousand_that_join_stall_and_vanish_are_served_and_report_within_one_percent() {
     // A rate that is found starts at half of this link's, and so many hosts report only every few seconds.
-    for (rate, limit) in [(fixed(100), 1.2), (auto(1, 100), 1.55)] {
+    for (rate, limit) in [(fixed(100), 1.2), (auto(1, 100), 1.35)] {
         let (time, reports) = serve_crowd(1000, rate, 100, 64 * MEGA);
         println!(
             "{rate:?}: {time:.3} times the ideal; reports took {:.2}% of the link",
@@ -119,67 +92,6 @@ fn each_block_gets_the_largest_need_and_little_more() {
     let time = lan.run_until(10.0, Lan::is_confirmed) / ideal(bytes, 100, 0.1);
     let sent = lan.sent_bytes() as f64 / (bytes as f64 * 1514.0 / 1452.0 / 0.9);
     assert!(time < 1.07 && sent < 1.02, "{time} of the ideal time, {sent} of the ideal bytes");
-}
-
-#[test]
-fn the_rate_follows_a_slow_port_whatever_its_queue_and_the_random_loss() {
-    for mbit in [10, 100] {
-        for (queue, loss) in [(0.003, 0.0), (0.2, 0.0), (0.003, 0.1), (0.2, 0.1)] {
-            let bytes = mbit * MEGA;
-            let mut lan =
-                lan_with(auto(1, 400), bytes, [lossy(0.0), behind_port(mbit, queue, loss)]);
-            let ideal = ideal(bytes, mbit, loss);
-            lan.run_for(ideal / 2.0);
-            let bottleneck = lan.status().receivers.unwrap().limited_by;
-            let time = lan.run_until(60.0, Lan::is_delivered) / ideal;
-            let sent = lan.sent_bytes() as f64 * (1.0 - loss) / bytes as f64;
-            assert!(
-                time < 1.2 && sent < 1.3,
-                "{mbit}M, {queue} s, {loss}: {time} of the ideal, {sent} of the file"
-            );
-            assert_eq!(bottleneck, Some("0.0.0.1 (lab-0001)".into()));
-        }
-    }
-}
-
-#[test]
-fn random_loss_does_not_slow_the_sender() {
-    let mut lan = lan_with(auto(1, 400), 1000 * MEGA, [0.01, 0.1, 0.3].map(lossy));
-    lan.run_for(1.0);
-    let rate = lan.run_for(2.0);
-    assert!(rate > 380e6 && rate < 404e6, "{rate}");
-}
-
-#[test]
-fn loss_in_bursts_and_an_outage_slow_the_sender_little() {
-    let bursty = Circumstances { burst: 10, ..lossy(0.05) };
-    let interrupted = Circumstances { stall: seconds(2.0)..seconds(2.3), ..lossy(0.0) };
-    let mut lan = lan_with(auto(1, 400), 1000 * MEGA, [bursty, interrupted]);
-    lan.run_for(1.5);
-    let rate = lan.run_for(3.0);
-    assert!(rate > 360e6, "{rate}");
-}
-
-#[test]
-fn a_slow_host_holds_the_rate_back_only_while_it_is_there() {
-    let slow = Circumstances { life: Duration::ZERO..seconds(2.0), ..behind_port(20, 0.05, 0.0) };
-    let mut lan = lan_with(auto(1, 400), 1000 * MEGA, [lossy(0.0), slow]);
-    lan.run_for(1.0);
-    assert!(lan.run_for(1.0) < 22e6);
-    lan.run_for(1.5);
-    assert!(lan.run_for(0.5) > 380e6);
-}
-
-#[test]
-fn without_reports_the_rate_is_at_most_50m() {
-    let vanishing = Circumstances { life: seconds(1.0)..seconds(2.0), ..lossy(0.0) };
-    let mut lan = Lan::new(None, auto(1, 400));
-    lan.offer(1000 * MEGA);
-    lan.add_host(vanishing);
-    assert!((49e6..50.5e6).contains(&lan.run_for(1.0)));
-    assert!(lan.run_for(1.0) > 200e6);
-    lan.run_for(0.7);
-    assert!((49e6..50.5e6).contains(&lan.run_for(1.0)));
 }
 
 #[test]
@@ -256,17 +168,6 @@ fn absurd_reports_starve_no_one_and_keep_the_rate_within_its_bounds() {
         assert!((50 * MEGA..=100 * MEGA).contains(&lan.rate()));
     }
     assert!(lan.status().receivers.unwrap().count <= 10_002);
-}
-
-#[test]
-fn after_a_sharp_cut_no_packet_waits_for_long_in_the_send_queue() {
-    let mut lan = lan_with(auto(1, 100), 1000 * MEGA, [lossy(0.0), lossy(0.0)]);
-    lan.run_until(1.0, |lan| lan.rate() == 100 * MEGA);
-    *lan.circumstances_mut(1) = behind_port(2, 0.05, 0.0);
-    lan.run_until(3.0, |lan| lan.rate() < 10 * MEGA);
-    lan.step();
-    let queued = lan.sender.sender.last_packet_number() - lan.sender.queue.totals().packets;
-    assert!(Rate::Bits(lan.rate()).time(queued * 1514) <= seconds(0.25), "{queued} packets");
 }
 
 #[test]

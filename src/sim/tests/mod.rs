@@ -4,8 +4,10 @@ mod fdt;
 mod feedback;
 mod hosts;
 mod links;
+mod networks;
 mod one_way;
 mod properties;
+mod rate;
 mod updates;
 
 use std::time::Duration;

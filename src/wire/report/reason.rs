@@ -60,10 +60,8 @@ impl Reason {
         }
     }
 
-    /// The code 0 means that there is no reason.
-    pub(super) fn from_code(code: u8, [first, second]: [u64; 2]) -> Option<Self> {
-        Some(match code {
-            0 => return None,
+    pub(super) fn from_code(code: u8, [first, second]: [u64; 2]) -> Self {
+        match code {
             2 => Self::NoSpace { needed: first, free: second },
             3 => Self::TooLarge { size: first, limit: second },
             4 => Self::InTheWay,
@@ -80,7 +78,7 @@ impl Reason {
             15 => Self::NewerVersion,
             16 => Self::FilesLeftOut,
             _ => Self::Other,
-        })
+        }
     }
 }
 
@@ -133,8 +131,8 @@ mod tests {
     #[test]
     fn every_code_reads_back_and_an_unknown_one_is_still_a_reason() {
         for code in 1..=16 {
-            assert_eq!(Reason::from_code(code, [3, 4]).unwrap().to_code().0, code);
+            assert_eq!(Reason::from_code(code, [3, 4]).to_code().0, code);
         }
-        assert_eq!(Reason::from_code(200, [3, 4]), Some(Reason::Other));
+        assert_eq!(Reason::from_code(200, [3, 4]), Reason::Other);
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! kind (1), length of the rest (1), run (8), report number (4), state (1), reason (1),
-//! its two numbers (8 each), address (0, 4 or 16)
+//! its two numbers (8 each, unless the reason is 0), address (0, 4 or 16)
 //! ```
 
 use std::net::IpAddr;
@@ -12,10 +12,10 @@ use crate::base::Fields;
 
 pub(super) const STANDING: u8 = 5;
 /// A standing takes at most this many bytes of the room for needs.
-pub(crate) const MAX_STANDING_LENGTH: usize = 2 + FIXED_LENGTH + 16;
-const FIXED_LENGTH: usize = 8 + 4 + 1 + 1 + 2 * 8;
+pub(crate) const MAX_STANDING_LENGTH: usize = 2 + ReportId::LENGTH + 2 + 2 * 8 + 16;
 /// This bit of the state's byte says that the receiver is about to exit.
 const LEAVING: u8 = 0x80;
+const NO_REASON: u8 = 0;
 
 /// A receiver draws this at random each time that it starts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,18 +104,23 @@ impl ReportId {
 impl Standing {
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let Condition { state, reason, is_leaving } = self.condition;
-        let address = match self.address {
-            None => Vec::new(),
-            Some(IpAddr::V4(address)) => address.octets().to_vec(),
-            Some(IpAddr::V6(address)) => address.octets().to_vec(),
-        };
-        out.extend([STANDING, (FIXED_LENGTH + address.len()) as u8]);
-        self.id.write(out);
-        out.push(state as u8 | if is_leaving { LEAVING } else { 0 });
-        let (code, numbers) = reason.map_or((0, [0, 0]), Reason::to_code);
-        out.push(code);
-        out.extend(numbers.map(u64::to_be_bytes).as_flattened());
-        out.extend(address);
+        let mut rest = Vec::new();
+        self.id.write(&mut rest);
+        rest.push(state as u8 | if is_leaving { LEAVING } else { 0 });
+        match reason.map(Reason::to_code) {
+            None => rest.push(NO_REASON),
+            Some((code, numbers)) => {
+                rest.push(code);
+                rest.extend(numbers.map(u64::to_be_bytes).as_flattened());
+            }
+        }
+        match self.address {
+            None => {}
+            Some(IpAddr::V4(address)) => rest.extend(address.octets()),
+            Some(IpAddr::V6(address)) => rest.extend(address.octets()),
+        }
+        out.extend([STANDING, rest.len() as u8]);
+        out.extend(rest);
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
@@ -123,7 +128,10 @@ impl Standing {
         let mut fields = Fields(fields.bytes(length.into())?);
         let id = ReportId::read(&mut fields)?;
         let state = fields.u8()?;
-        let reason = Reason::from_code(fields.u8()?, [fields.u64()?, fields.u64()?]);
+        let reason = match fields.u8()? {
+            NO_REASON => None,
+            code => Some(Reason::from_code(code, [fields.u64()?, fields.u64()?])),
+        };
         let ipv6 = <[u8; 16]>::try_from(fields.0).map(IpAddr::from);
         let address = ipv6.or(<[u8; 4]>::try_from(fields.0).map(IpAddr::from)).ok();
         let is_leaving = state & LEAVING != 0;

@@ -13,6 +13,9 @@ const MEMORY_PACKETS: f64 = 5000.0;
 pub(super) const MIN_EXCESS: f64 = 0.01;
 const MIN_EXCESS_PACKETS: f64 = 3.0;
 const DEVIATIONS: f64 = 4.0;
+/// Without a trial, the baseline grows by at most this factor. A policer's loss grows so gently with
+/// the rate that it would otherwise become the baseline.
+const CEILING_FACTOR: f64 = 1.15;
 /// Loss that comes with this much delay may be a short queue's, and does not add to the baseline.
 const NOTICEABLE_DELAY: Duration = Duration::from_millis(1);
 /// Loss that comes in bursts varies more than independent loss. Each window has this weight in
@@ -77,6 +80,10 @@ impl Window {
 
 pub(super) struct BaselineLoss {
     baseline: f64,
+    /// The baseline follows the loss up to this, and only a trial can take it further.
+    ceiling: f64,
+    /// The baseline rests on this many packets, which says how sure it is.
+    evidence: f64,
     /// The variance of the loss, over that of independent loss.
     burstiness: f64,
     window: Window,
@@ -84,7 +91,13 @@ pub(super) struct BaselineLoss {
 
 impl BaselineLoss {
     pub(super) fn new() -> Self {
-        Self { baseline: 0.0, burstiness: 1.0, window: Window::default() }
+        Self {
+            baseline: 0.0,
+            ceiling: ceiling_over(0.0),
+            evidence: 0.0,
+            burstiness: 1.0,
+            window: Window::default(),
+        }
     }
 
     /// The share of packets that is lost whatever the rate.
@@ -92,10 +105,26 @@ impl BaselineLoss {
         self.baseline
     }
 
-    /// Takes loss that a lower rate has not cured as the baseline one.
-    pub(super) fn set_baseline(&mut self, loss: f64) {
+    pub(super) fn is_known(&self) -> bool {
+        self.evidence > 0.0
+    }
+
+    /// Takes the loss among so many packets, which a lower rate has not cured, as the baseline one.
+    pub(super) fn set_baseline(&mut self, loss: f64, packets: u64) {
+        self.evidence = packets as f64;
         self.baseline = loss;
+        self.ceiling = ceiling_over(loss);
+        self.forget_window();
+    }
+
+    pub(super) fn forget_window(&mut self) {
         self.window = Window::default();
+    }
+
+    /// Whether this sample alone has lost more than chance would explain.
+    pub(super) fn is_exceeded_by(&self, sample: &Sample) -> bool {
+        let expected = self.baseline * sample.sent as f64;
+        sample.lost as f64 > expected + DEVIATIONS * (expected * self.burstiness).sqrt()
     }
 
     /// Returns the window that ends with this sample, if one does.
@@ -104,7 +133,9 @@ impl BaselineLoss {
         let window = self.window;
         let sent = window.sent as f64;
         let excess = window.lost as f64 - self.baseline * sent;
-        let variance = sent * self.baseline * (1.0 - self.baseline);
+        // Both this window and those that the baseline rests on are subject to chance.
+        let variance =
+            sent * self.baseline * (1.0 - self.baseline) * (1.0 + sent / self.evidence.max(1.0));
         let threshold = MIN_EXCESS_PACKETS + DEVIATIONS * (variance * self.burstiness).sqrt();
         let is_excessive = excess > threshold.max(MIN_EXCESS * sent);
         if !is_excessive && window.sent < WINDOW_PACKETS {
@@ -120,8 +151,15 @@ impl BaselineLoss {
         let may_be_congestion =
             is_excessive || excess > 0.0 && sample.queue_delay > NOTICEABLE_DELAY;
         if !may_be_congestion {
-            self.baseline += (window.loss() - self.baseline) * sent / (sent + MEMORY_PACKETS);
+            self.baseline += (window.loss() - self.baseline) * sent / (sent + self.evidence);
+            self.evidence = (self.evidence + sent).min(MEMORY_PACKETS);
+            self.baseline = self.baseline.min(self.ceiling);
+            self.ceiling = self.ceiling.min(ceiling_over(self.baseline));
         }
         Some(Judged { window, is_excessive })
     }
+}
+
+fn ceiling_over(baseline: f64) -> f64 {
+    baseline * CEILING_FACTOR + MIN_EXCESS / 2.0
 }

@@ -14,6 +14,15 @@ const BASE_PERIOD: Duration = Duration::from_secs(10);
 /// packets. Loss is then known to within a percent.
 const SMOOTHING_PACKETS: f64 = 2000.0;
 
+/// A sender that uses less than this share of its rate is idle. One that is short of processor time
+/// may be allowed twice what it sends.
+const MIN_BUSY_SHARE: f64 = 0.3;
+/// Each sample has this weight in the jitter, and counts for at most so many times the jitter so far,
+/// plus so many seconds. A queue that suddenly fills is thus not taken for jitter.
+const JITTER_WEIGHT: f64 = 0.125;
+const MAX_JITTER_FACTOR: f64 = 2.0;
+const MAX_JITTER_STEP: f64 = 0.003;
+
 /// What happened between two reports.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sample {
@@ -32,6 +41,10 @@ pub(crate) struct Sample {
     /// How long it then waited on the receiver's host.
     pub(super) backlog: Duration,
     pub(super) has_local_drops: bool,
+    /// The seconds by which the delay changes at random from one sample to the next.
+    pub(super) jitter: f64,
+    /// Whether the sender had so little to send that the sample says nothing of what the path carries.
+    pub(super) is_idle: bool,
 }
 
 /// One report's totals, with the departure of its last packet.
@@ -47,6 +60,7 @@ struct Mark {
 pub(crate) struct Path {
     last: Option<Mark>,
     base_delay: WindowedMin,
+    jitter: Jitter,
     /// So many packets have come late, after a sample had counted them as lost.
     late_packets: u64,
     /// These are sums that forget the past little by little.
@@ -91,7 +105,9 @@ impl Path {
         self.last = Some(mark);
 
         // Where packets overtake each other, each report lacks a few that the next one has.
-        let arrived = u64::from(mark.packets.wrapping_sub(last.packets)).min(2 * sent);
+        let arrived = u64::try_from(mark.packets.wrapping_sub(last.packets).cast_signed())
+            .unwrap_or(0)
+            .min(2 * sent);
         let heard = (arrived + self.late_packets).min(sent);
         self.late_packets = (arrived + self.late_packets - heard).min(sent);
         let sent_bits = 8.0 * (departure.bytes - last.departure.bytes) as f64;
@@ -112,6 +128,12 @@ impl Path {
             delivery_rate: delivered_bits / seconds,
             queue_delay,
             backlog: detail.backlog,
+            jitter: self.jitter.update(delay),
+            is_idle: departure
+                .busy_time
+                .saturating_sub(last.departure.busy_time)
+                .div_duration_f64(send_time)
+                < MIN_BUSY_SHARE,
             has_local_drops: mark.local_drops != last.local_drops,
         })
     }
@@ -134,5 +156,23 @@ impl WindowedMin {
         let current = self.current.map_or(value, |least| least.min(value));
         self.current = Some(current);
         self.previous.map_or(current, |previous| previous.min(current))
+    }
+}
+
+/// The mean change of the delay's slope. A queue that fills or drains steadily adds nothing to it.
+#[derive(Default)]
+struct Jitter {
+    last_delay: Option<f64>,
+    last_change: f64,
+    mean: f64,
+}
+
+impl Jitter {
+    fn update(&mut self, delay: f64) -> f64 {
+        let change = delay - self.last_delay.replace(delay).unwrap_or(delay);
+        let surprise = (change - std::mem::replace(&mut self.last_change, change)).abs();
+        self.mean += JITTER_WEIGHT
+            * (surprise.min(MAX_JITTER_FACTOR * self.mean + MAX_JITTER_STEP) - self.mean);
+        self.mean
     }
 }

@@ -165,6 +165,7 @@ impl ReceiverSet {
     pub(super) fn handle_report(
         &mut self,
         now: Duration,
+        link_time: Duration,
         incoming: IncomingReport,
         sent_packets: &SentPackets,
         offer: OfferState,
@@ -186,6 +187,7 @@ impl ReceiverSet {
         let plan = self.planner.plan();
         let heard = Heard {
             now,
+            link_time,
             address,
             departure: report
                 .detail

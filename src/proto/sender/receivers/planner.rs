@@ -134,14 +134,16 @@ impl Planner {
         for receiver in receivers.clone().filter(|receiver| receiver.needs_data(now)) {
             let controller = receiver.controller();
             if !controller.is_binding() {
-                nonbinding_limits.push(controller.limit() as u64);
+                nonbinding_limits.push((!controller.has_sample(), controller.limit() as u64));
             } else if slowest.is_none_or(|(_, other)| controller.limit() < other.limit()) {
                 slowest = Some((receiver.id(), controller));
             }
         }
-        // Some of a crowd are always late to report, so the rate grows when half of it has.
+        // Some of a crowd are always late to report, so the rate follows the median of those that have.
         nonbinding_limits.sort_unstable();
-        let median = nonbinding_limits.get(nonbinding_limits.len().saturating_sub(1) / 2).copied();
+        let measured = nonbinding_limits.partition_point(|&(is_guess, _)| !is_guess);
+        let count = if measured > 0 { measured } else { nonbinding_limits.len() };
+        let median = nonbinding_limits.get(count.saturating_sub(1) / 2).map(|&(_, limit)| limit);
         let binding = slowest.map(|(_, controller)| controller.limit() as u64);
         let limit = median
             .into_iter()
@@ -162,12 +164,17 @@ impl Planner {
         now: Duration,
         receivers: impl Iterator<Item = &'a RemoteReceiver>,
     ) -> u64 {
-        let present = receivers.filter(|receiver| receiver.is_present(now));
-        let limited = present
-            .map(RemoteReceiver::controller)
-            .filter(|controller| controller.has_found_limit());
-        let initial = self.rate_policy.initial_rate().nominal();
-        limited.map(|controller| controller.limit() as u64).fold(initial, u64::min)
+        let mut rate = self.rate_policy.initial_rate().nominal();
+        for receiver in receivers {
+            let limit = receiver.controller().limit() as u64;
+            if receiver.is_overdue(now) {
+                // Its reports may have stopped because the path is full (RFC 8085 §3.1.10).
+                rate = rate.min(limit).min(self.plan.rate.nominal());
+            } else if receiver.is_present(now) && receiver.controller().has_found_limit() {
+                rate = rate.min(limit);
+            }
+        }
+        rate
     }
 }
 

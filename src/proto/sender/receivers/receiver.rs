@@ -14,6 +14,9 @@ use crate::wire::report::{Condition, HostActivity, Reason, ReportId, RunId};
 /// and for at least this long, so that it outlasts a hiccup.
 const LIFETIME_INTERVALS: u32 = 5;
 const MIN_LIFETIME: Duration = Duration::from_millis(400);
+/// A gap between two reports counts for at most this, and each later report leaves this share of it.
+const MAX_GAP: Duration = Duration::from_secs(3);
+const GAP_KEPT: f64 = 0.8;
 /// A receiver counts as present for this many of its intervals, and for at least this long. One
 /// that has nothing to say reports only every second or two.
 const PRESENT_INTERVALS: u32 = 10;
@@ -46,6 +49,8 @@ pub(crate) struct OfferState {
 /// A report, and what the sender knows about it.
 pub(super) struct Heard {
     pub(super) now: Duration,
+    /// The same moment by the clock of departures, which goes on while the links are down.
+    pub(super) link_time: Duration,
     pub(super) address: IpAddr,
     pub(super) report: Report,
     /// The departure of the packet that it names, if it names one that we know of.
@@ -94,6 +99,11 @@ pub(super) struct RemoteReceiver {
     sequence: u64,
     /// Whether its needs say all that it lacks. Those of the earliest receivers say nothing.
     lists_needs: bool,
+    /// Whether it lacked data by its last report, and when that report's request lapses.
+    lacks_data: bool,
+    request_expiry: Duration,
+    /// The longest time lately from such a report to the next.
+    longest_gap: Duration,
     last_heard: Duration,
     last_progress: Duration,
     needs_data_until: Duration,
@@ -130,12 +140,20 @@ impl RemoteReceiver {
             is_dropped: false,
             sequence: 0,
             lists_needs: false,
+            lacks_data: false,
+            request_expiry: Duration::ZERO,
+            longest_gap: Duration::ZERO,
             last_heard: heard.now,
             last_progress: heard.now,
             needs_data_until: Duration::ZERO,
             present_until: Duration::ZERO,
             path: Path::default(),
-            controller: Controller::new(rate),
+            controller: Controller::new(
+                rate,
+                heard.departure.map_or(Duration::ZERO, |departure| {
+                    heard.link_time.saturating_sub(departure.time)
+                }),
+            ),
         }
     }
 
@@ -157,10 +175,17 @@ impl RemoteReceiver {
         heard: Heard,
         offer: OfferState,
     ) -> Option<RepairRequest> {
+        if self.lacks_data {
+            let gap = heard.now.saturating_sub(self.last_heard).min(MAX_GAP);
+            self.longest_gap = gap.max(self.longest_gap.mul_f64(GAP_KEPT));
+        }
         self.note_standing(&heard, offer);
         let Heard { now, report, departure, last_number, interval, .. } = heard;
         self.lists_needs = false;
+        self.lacks_data = false;
         self.needs_data_until = now;
+        // Reports that are lost make those that come seem further apart.
+        let interval = interval.max(self.longest_gap / 2);
         let detail = report.detail?;
         self.held_bytes = Some(detail.held_bytes);
         self.follows_stream = detail.follows_stream;
@@ -168,11 +193,14 @@ impl RemoteReceiver {
         self.sequence = departure.number;
         self.lists_needs = !detail.wants_carousel;
         let lifetime = (interval * LIFETIME_INTERVALS).max(MIN_LIFETIME);
+        self.lacks_data =
+            !detail.needs.is_empty() || self.activity() == Some(HostActivity::Collecting);
+        self.request_expiry = now + lifetime;
         if !detail.needs.is_empty() {
             self.needs_data_until = now + lifetime;
         }
         if let Some(sample) = self.path.measure(departure, &detail) {
-            self.controller.update(&sample, last_number);
+            self.controller.update(now, &sample, last_number);
         }
         Some(RepairRequest {
             receiver: self.serial,
@@ -432,9 +460,14 @@ impl RemoteReceiver {
     /// Whether it has no use for the carousel: it has everything, says what it needs, or is gone.
     pub(super) fn is_served(&self, now: Duration, offer: OfferState) -> bool {
         self.has_all(offer)
-            || self.is_present(now) && self.lists_needs
+            || self.is_present(now) && self.lists_needs && !self.is_overdue(now)
             || self.has_left()
             || self.is_dropped
+    }
+
+    /// Whether it needed data when it was last heard, and that request has lapsed.
+    pub(super) fn is_overdue(&self, now: Duration) -> bool {
+        self.lacks_data && !self.is_dropped && now >= self.request_expiry
     }
 
     /// The share of the offer that it has, from 0 to 1.

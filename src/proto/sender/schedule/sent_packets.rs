@@ -38,6 +38,8 @@ pub(crate) struct Departure {
     pub(crate) time: Duration,
     /// The session had put this many bytes on the link once the packet had left.
     pub(crate) bytes: u64,
+    /// All those bytes were allowed this much time, at the rates that they were sent at.
+    pub(crate) busy_time: Duration,
 }
 
 /// The symbols that were sent after some packet.
@@ -116,6 +118,10 @@ impl SentPackets {
         // The packets of a burst are about equally long.
         let packet_bytes = (burst.bytes - previous.bytes) / (burst.number - previous.number);
         let bytes = burst.bytes - packet_bytes * (burst.number - number);
-        Some(Departure { number, time: burst.time, bytes })
+        let unsent_share = (burst.number - number) as f64 / (burst.number - previous.number) as f64;
+        let busy_time = burst
+            .busy_time
+            .saturating_sub((burst.busy_time - previous.busy_time).mul_f64(unsent_share));
+        Some(Departure { number, time: burst.time, bytes, busy_time })
     }
 }

@@ -99,6 +99,12 @@ impl Cursor {
         lacked_any
     }
 
+    /// Goes on after this packet, and takes all before it as made up for.
+    pub(super) fn rejoin(&mut self, number: u64) {
+        self.skip(number);
+        self.certain = self.certain.max(number);
+    }
+
     /// A stall lasts until the link gets further than it was, so that one which keeps flapping is
     /// given up too.
     pub(super) fn set_up(&mut self, now: Duration, is_up: bool) {

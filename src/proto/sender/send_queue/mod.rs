@@ -52,6 +52,8 @@ pub(crate) struct SendQueue {
     /// Each packet has this many bytes of headers below it on the link.
     overhead: usize,
     totals: SentTotals,
+    /// The time that the rate has allowed for the packets so far.
+    busy_time: Duration,
     /// The sender has yet to take these.
     departures: Vec<Departure>,
     /// Whether the sender has had nothing to send since the last batch.
@@ -62,6 +64,9 @@ pub(crate) struct SendQueue {
     /// Whether a packet that a dying link may have swallowed counts as missed. Files are removed on
     /// the strength of that.
     is_strict: bool,
+    /// Whether reports make up for all that a link misses. One that comes back then goes on with the
+    /// newest packets, since old ones would look to its receivers' controllers like a full queue.
+    skips_when_back: bool,
 }
 
 struct QueuedBatch {
@@ -125,11 +130,13 @@ impl SendQueue {
             },
             overhead,
             totals: SentTotals::default(),
+            busy_time: Duration::ZERO,
             departures: Vec::new(),
             is_idle: true,
             is_closed: false,
             patience: (!waits).then_some(PATIENCE),
             is_strict: policy.removes_sources() && policy.repair != Repair::Endless,
+            skips_when_back: policy.has_feedback() && policy.repair == Repair::Endless,
         }
     }
 
@@ -248,13 +255,15 @@ impl SendQueue {
         let new_packets = outgoing.last_number.saturating_sub(self.totals.packets);
         if new_packets > 0 {
             let new = burst.packets().rev().take(new_packets as usize);
-            self.totals.bytes +=
-                new.map(|packet| (packet.len() + self.overhead) as u64).sum::<u64>();
+            let new_bytes: u64 = new.map(|packet| (packet.len() + self.overhead) as u64).sum();
+            self.totals.bytes += new_bytes;
+            self.busy_time += self.rate.time(new_bytes);
             self.totals.packets = outgoing.last_number;
             self.departures.push(Departure {
                 number: outgoing.last_number,
                 time: now,
                 bytes: self.totals.bytes,
+                busy_time: self.busy_time,
             });
         }
     }
@@ -272,7 +281,15 @@ impl SendQueue {
             self.pacer.resume(now);
         }
         let had_gap: Vec<bool> = self.cursors.iter().map(Cursor::has_gap).collect();
+        let newest = self.working().map(|cursor| cursor.sent).max();
         for (cursor, check) in self.cursors.iter_mut().zip(checks) {
+            if self.skips_when_back
+                && check.is_up
+                && !cursor.is_up
+                && let Some(newest) = newest
+            {
+                cursor.rejoin(newest);
+            }
             if check.has_carried {
                 cursor.confirm(now);
             } else {

@@ -11,6 +11,9 @@ const REORDERING_TIME: Duration = Duration::from_millis(250);
 /// A packet that is this many behind the highest has not been overtaken, but starts a new sequence.
 const WINDOW: u32 = 2048;
 
+/// The depth of reordering loses one part in so many in each such time.
+const DEPTH_MEMORY: u32 = 16;
+
 #[derive(Default)]
 pub(crate) struct Reception {
     /// How many different packets have come. It wraps around.
@@ -23,6 +26,8 @@ pub(crate) struct Reception {
     /// So many packets are lost that are not yet counted as lost symbols.
     uncounted_losses: u64,
     has_reordering: bool,
+    /// Packets have lately come up to this many places late.
+    reordering_depth: u32,
     next_count: Duration,
 }
 
@@ -63,6 +68,8 @@ impl Reception {
             if !self.set_heard(sequence, true) {
                 self.packets = self.packets.wrapping_add(1);
                 self.packet_gaps.fill_one();
+                self.reordering_depth =
+                    self.reordering_depth.max(ahead.unsigned_abs().min(WINDOW / 2));
                 self.has_reordering = true;
             }
             return;
@@ -108,6 +115,7 @@ impl Reception {
             return 0;
         }
         self.next_count = now + REORDERING_TIME;
+        self.reordering_depth -= self.reordering_depth.div_ceil(DEPTH_MEMORY);
         self.age_gaps(has_feedback)
     }
 
@@ -127,13 +135,26 @@ impl Reception {
         lost
     }
 
+    /// How many packets are missing that may only have been overtaken, as in RFC 9002 §6.1.1. They are not
+    /// reported as lost.
+    fn packets_on_their_way(&self) -> u32 {
+        let recent =
+            (1..=self.reordering_depth).map(|behind| self.highest.sequence.wrapping_sub(behind));
+        recent
+            .filter(|sequence| {
+                self.heard[(sequence % WINDOW / u64::BITS) as usize] >> (sequence % u64::BITS) & 1
+                    == 0
+            })
+            .count() as u32
+    }
+
     /// A report's detail with what is known of the packets, and nothing else yet.
     pub(crate) fn detail(&self) -> Detail {
         Detail {
             sequence: self.highest.sequence,
             arrival: self.highest.arrival,
             backlog: self.highest.waited,
-            packets: self.packets,
+            packets: self.packets.wrapping_add(self.packets_on_their_way()),
             ..Detail::default()
         }
     }

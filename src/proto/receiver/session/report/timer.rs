@@ -27,6 +27,8 @@ const ROUTINE_PAUSE: Duration = Duration::from_secs(1);
 const ROUTINE_SPREADS: u32 = 2;
 /// A pause is lengthened by a random part of up to this share.
 const MAX_STRETCH: f64 = 0.25;
+/// A sender can measure a path only from two reports, so the second comes this many times as soon.
+const SECOND_REPORT_DIVISOR: u32 = 4;
 /// Making a report means looking at every object, so each object lengthens the pause by this. That
 /// keeps reporting to a few percent of a core, however large the offer.
 const PAUSE_PER_OBJECT: Duration = Duration::from_micros(4);
@@ -43,6 +45,8 @@ pub(crate) struct ReportTimer {
     repeats: u32,
     is_acknowledged: bool,
     last_report: Option<SentReport>,
+    /// How many reports have been sent in all.
+    sent: u64,
 }
 
 /// A change in any of these is told soon.
@@ -75,6 +79,7 @@ impl ReportTimer {
             repeats: 0,
             is_acknowledged: false,
             last_report: None,
+            sent: 0,
         }
     }
 
@@ -152,7 +157,8 @@ impl ReportTimer {
     /// Notes a report of this length that has just been sent.
     pub(crate) fn handle_sent(&mut self, now: Duration, id: ReportId, length: usize) {
         self.first_report.get_or_insert((now, id));
-        self.repeats += 1;
+        self.repeats = self.repeats.saturating_add(1);
+        self.sent += 1;
         self.last_report = Some(SentReport { time: now, length });
     }
 
@@ -165,7 +171,14 @@ impl ReportTimer {
     ) -> Duration {
         let stretch = 1.0 + MAX_STRETCH * self.rng.f64();
         let length = self.last_report.map_or(TYPICAL_LENGTH, |last| last.length);
-        let allowed = offer.report_rate.map(|rate| report_interval(length, rate).mul_f64(stretch));
+        let allowed = offer.report_rate.map(|rate| {
+            let interval = report_interval(length, rate).mul_f64(stretch);
+            if self.sent == 1 {
+                (interval / SECOND_REPORT_DIVISOR).max(MIN_REPORT_INTERVAL)
+            } else {
+                interval
+            }
+        });
         let is_working = matches!(
             condition.state,
             HostActivity::Collecting | HostActivity::Comparing | HostActivity::Verifying
