@@ -10,7 +10,9 @@ use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use support::{FILES, Lan, POLL_INTERVAL, Process, RECEIVER_STARTUP, ideal, on_lan, sh};
+use support::{
+    FILES, Lan, POLL_INTERVAL, Process, RECEIVER_STARTUP, bytes_from_sender, ideal, on_lan, sh,
+};
 
 const RUNS: usize = 3;
 const DISK: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/loads");
@@ -119,8 +121,8 @@ impl Load {
         let sender = Process::start(lan, 1, &line);
         while receiver.0.try_wait().unwrap().is_none() {
             assert!(start.elapsed().as_secs_f64() < patience, "{} does not finish", self.name);
-            sender_mib = peak_mib(&sender).unwrap_or(sender_mib);
-            receiver_mib = peak_mib(&receiver).unwrap_or(receiver_mib);
+            sender_mib = sender.mib("VmHWM").unwrap_or(sender_mib);
+            receiver_mib = receiver.mib("VmHWM").unwrap_or(receiver_mib);
             sleep(POLL_INTERVAL);
         }
         let seconds = start.elapsed().as_secs_f64();
@@ -153,18 +155,6 @@ impl Content {
             }
         }
     }
-}
-
-fn peak_mib(process: &Process) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).ok()?;
-    let kib = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
-    Some(kib.parse::<u64>().ok()? >> 10)
-}
-
-fn bytes_from_sender() -> f64 {
-    let counters = fs::read_to_string("/proc/net/dev").unwrap();
-    let (_, of_port) = counters.split_once("port1:").unwrap();
-    of_port.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 /// Prints the achieved rate over `--rate`, by the counter of the sender's port at the switch.

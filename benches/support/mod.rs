@@ -1,6 +1,7 @@
 //! What the benchmarks on the tests' LAN have in common.
 
-#[expect(dead_code, reason = "the tests use the rest")]
+#![allow(dead_code, reason = "each benchmark uses a part")]
+
 #[path = "../../tests/support/lan.rs"]
 pub(crate) mod lan;
 
@@ -63,6 +64,13 @@ pub(crate) fn log_of(host: usize) -> String {
     format!("{FILES}/{host}.log")
 }
 
+/// What host 1 has sent so far, by the counter of its port at the switch.
+pub(crate) fn bytes_from_sender() -> f64 {
+    let counters = std::fs::read_to_string("/proc/net/dev").unwrap();
+    let (_, of_port) = counters.split_once("port1:").unwrap();
+    of_port.split_whitespace().next().unwrap().parse().unwrap()
+}
+
 /// A program on one host, which is killed when this is dropped.
 pub(crate) struct Process(pub(crate) Child);
 
@@ -79,6 +87,21 @@ impl Process {
         let mut command = lan.command(host, program);
         command.args(words).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
         Self(command.spawn().unwrap())
+    }
+
+    /// Reads a size such as `VmRSS` or `VmHWM`, unless the process has ended.
+    pub(crate) fn mib(&self, field: &str) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
+        let kib = status.split_once(&format!("{field}:"))?.1.split_whitespace().next()?;
+        Some(kib.parse::<u64>().ok()? >> 10)
+    }
+
+    pub(crate) fn cpu_seconds(&self) -> f64 {
+        /// In `/proc/PID/stat`, the user's and the system's time follow so many fields, in hundredths of a second.
+        const FIELDS_BEFORE_TIMES: usize = 13;
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
+        let times = stat.split_whitespace().skip(FIELDS_BEFORE_TIMES).take(2);
+        times.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
     }
 }
 

@@ -32,6 +32,9 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files,
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "recv" -d 'Receive files into a directory, onto a disk or into a pipe'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "daemon" -d 'Run the senders and receivers of a config file'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "status" -d 'Show what the daemon is doing'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "pause" -d 'Have the daemon\'s senders send no data for now'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "resume" -d 'Have the daemon\'s senders go on after a pause'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "rate" -d 'Change the speed of the daemon\'s senders'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check this host\'s network, and say how to cure what is wrong'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
@@ -48,7 +51,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send fi
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory when it has been sent' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 private key in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 key in this file; ssh-agent signs for a .pub or a key with a passphrase' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Encrypt and authenticate every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send slower than this [default: 1M]' -r
@@ -65,6 +68,7 @@ sequential\t''"
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l memory -d 'The memory for making repair data [default: 512M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut files that are larger than this into parts [default: about 6 GB]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l on-demand -d 'Stay for ever, and send only what hosts ask for'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair-only -d 'Send only repair data, so as to add to another sender of the same files'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file when it has been sent'
@@ -82,13 +86,14 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l host-name -d 'The
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, take only the file or stream of this name' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are encrypted with the secret in this file' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are encrypted with the secret in this file; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this [default: 16T]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is being sent is in place'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l restore -d 'Fetch again what has gone from the directory, at the start and at a reload'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l from-now -d 'With --to and a pipe, join a stream that has begun, and go on after a gap'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
@@ -107,6 +112,18 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand status" -l json -d 'Print 
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand status" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand pause" -l status-socket -d 'The daemon\'s `status-socket`, if its config sets one' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand pause" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand pause" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand pause" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand resume" -l status-socket -d 'The daemon\'s `status-socket`, if its config sets one' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand resume" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand resume" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand resume" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -l status-socket -d 'The daemon\'s `status-socket`, if its config sets one' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check this group; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F

@@ -17,6 +17,7 @@ mod run;
 mod sender;
 mod sender_builder;
 mod sender_settings;
+mod sign_key;
 
 pub use receiver::{ReceiveConfig, Receiver, ReceiverHandle};
 pub use receiver_builder::ReceiverBuilder;

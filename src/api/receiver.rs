@@ -4,11 +4,12 @@ use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};
 
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::queue::Queue;
 use super::run::{Run, StopHandle};
-use crate::base::error::Error;
+use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::event::{Caller, Observer, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::recv;
@@ -85,10 +86,17 @@ impl fmt::Debug for Receiver {
 }
 
 /// Follows and controls a [`Receiver`] from any task or thread. Dropping the handle does nothing.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct ReceiverHandle {
     status: Arc<Mutex<ReceiveStatus>>,
     stop: StopHandle,
+    config: watch::Sender<recv::Config>,
+}
+
+impl fmt::Debug for ReceiverHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReceiverHandle").finish_non_exhaustive()
+    }
 }
 
 impl ReceiverHandle {
@@ -100,6 +108,22 @@ impl ReceiverHandle {
     /// Asks for a stop in good order, and returns at once.
     pub fn stop(&self) {
         self.stop.stop();
+    }
+
+    /// Takes other trusted keys and secrets, and loses no packet for that. With [`restore`](crate::ReceiverBuilder::restore), it also fetches again what has gone from the directory.
+    ///
+    /// # Errors
+    ///
+    /// If anything else differs. That needs a new receiver.
+    pub fn reconfigure(&self, config: &ReceiveConfig) -> Result<(), Error> {
+        if !self.config.borrow().can_become(&config.0) {
+            return Err(Error::new(
+                ErrorKind::Settings,
+                "only keys can change while a receiver runs",
+            ));
+        }
+        self.config.send_replace(config.0.clone());
+        Ok(())
     }
 }
 
@@ -157,12 +181,15 @@ impl ReceiveConfig {
         deliveries: DeliveryObserver,
         events: Queue<ReceiveEvent>,
     ) -> Result<Receiver, Error> {
-        let config = self.0.clone();
+        let (config, updates) = watch::channel(self.0.clone());
         let caller = Caller { observer, status: Arc::default(), stop: CancellationToken::new() };
-        let handle =
-            ReceiverHandle { status: caller.status.clone(), stop: StopHandle(caller.stop.clone()) };
+        let handle = ReceiverHandle {
+            status: caller.status.clone(),
+            stop: StopHandle(caller.stop.clone()),
+            config,
+        };
         let run = Run::spawn(events, caller.stop.clone(), async move {
-            let result = recv::run(config, caller.clone(), deliveries).await;
+            let result = recv::run(updates, caller.clone(), deliveries).await;
             lock(&caller.status).finish();
             result
         })?;

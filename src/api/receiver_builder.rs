@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::first_mistake::{FirstMistake, refuse_if};
 use super::hosts::check_host_name;
 use super::receiver::{ReceiveConfig, Receiver};
-use crate::auth::{Trust, load_private};
+use crate::auth::{Trust, load_secrets};
 use crate::base::Role;
 use crate::base::error::Error;
 use crate::base::handover::Handover;
@@ -45,7 +45,8 @@ pub struct ReceiverBuilder {
     once: bool,
     timeout: Option<Duration>,
     trust: Vec<PathBuf>,
-    secret: Option<PathBuf>,
+    secrets: Vec<PathBuf>,
+    restore: bool,
     max_size: u64,
     max_partial: Option<u64>,
     world_readable: bool,
@@ -101,7 +102,8 @@ impl ReceiverBuilder {
             once: false,
             timeout: None,
             trust: Vec::new(),
-            secret: None,
+            secrets: Vec::new(),
+            restore: false,
             max_size: DEFAULT_MAX_SIZE,
             max_partial: None,
             world_readable: false,
@@ -145,9 +147,15 @@ impl ReceiverBuilder {
         self
     }
 
-    /// Accepts only packets that are sealed with the secret in this file.
+    /// Fetches again the files that have gone from the directory, at the start and at each [`reconfigure`](crate::ReceiverHandle::reconfigure).
+    pub fn restore(mut self) -> Self {
+        self.restore = true;
+        self
+    }
+
+    /// Adds a file with a secret. Only packets that are sealed with one of them are then accepted.
     pub fn secret(mut self, file: impl Into<PathBuf>) -> Self {
-        self.secret = Some(file.into());
+        self.secrets.push(file.into());
         self
     }
 
@@ -301,7 +309,8 @@ impl ReceiverBuilder {
             timeout: self.timeout,
             // A service must be able to revoke its last key.
             trust: Trust::load(&self.trust, self.role == Role::Service)?,
-            secret: load_private("--secret", self.secret.as_deref())?,
+            secrets: load_secrets(&self.secrets)?,
+            restores: self.restore,
             max_size: self.max_size,
             is_silent: self.silent,
             simulated_loss: 0.0,
@@ -328,12 +337,14 @@ impl ReceiverBuilder {
             "pcap",
             "--pcap cannot wait for a pipe's reader; give --out, which takes a stream as a file",
         )?;
-        let is_for_directory =
-            self.exec.is_some() || self.max_partial.is_some() || self.world_readable;
+        let is_for_directory = self.exec.is_some()
+            || self.max_partial.is_some()
+            || self.world_readable
+            || self.restore;
         refuse_if(
             is_for_directory && !matches!(target, Target::Directory(_)),
             "to",
-            "--exec, --max-partial and --world-readable are for --out; leave them out",
+            "--exec, --max-partial, --restore and --world-readable are for --out; leave them out",
         )?;
         Ok(target)
     }

@@ -3,14 +3,18 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::queue::Queue;
 use super::run::{Run, StopHandle};
-use crate::base::error::Error;
+use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
+use crate::base::units::Rate;
 use crate::event::{Caller, Observer, Outcome, SendEvent, SendStatus};
+use crate::proto::sender::RateChoice;
 use crate::send;
+use crate::send::Steering;
 
 /// A sender that is running, as `rqcast send` does. Dropping it stops it.
 ///
@@ -68,10 +72,17 @@ impl fmt::Debug for Sender {
 }
 
 /// Follows and controls a [`Sender`] from any task or thread. Dropping the handle does nothing.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct SenderHandle {
     status: Arc<Mutex<SendStatus>>,
     stop: StopHandle,
+    steering: watch::Sender<Steering>,
+}
+
+impl fmt::Debug for SenderHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SenderHandle").finish_non_exhaustive()
+    }
 }
 
 impl SenderHandle {
@@ -83,6 +94,57 @@ impl SenderHandle {
     /// Asks for a stop in good order, and returns at once.
     pub fn stop(&self) {
         self.stop.stop();
+    }
+
+    /// Sends no data until [`resume`](Self::resume). Receivers are told, and no host is given up meanwhile.
+    pub fn pause(&self) {
+        self.steering.send_modify(|steering| steering.is_paused = true);
+    }
+
+    /// Goes on from where a pause began.
+    pub fn resume(&self) {
+        self.steering.send_modify(|steering| steering.is_paused = false);
+    }
+
+    /// Sends this many bits a second from now on, or with `u64::MAX` as fast as this host can.
+    ///
+    /// # Errors
+    ///
+    /// If the rate is below 1,000 or above 10¹².
+    pub fn set_rate(&self, bits_per_second: u64) -> Result<(), Error> {
+        let rate =
+            Rate::or_max(bits_per_second).map_err(|error| Error::in_setting("rate", error))?;
+        self.steering.send_modify(|steering| steering.rate = Some(RateChoice::Fixed(rate)));
+        Ok(())
+    }
+
+    /// Follows the slowest receiver from now on, within the bounds that the settings have.
+    pub fn set_auto_rate(&self) {
+        self.steering.send_modify(|steering| {
+            let is_configured = matches!(steering.config.policy.rate, RateChoice::Auto { .. });
+            steering.rate = (!is_configured).then_some(RateChoice::Auto { min: None, max: None });
+        });
+    }
+
+    /// Takes other rates, hosts, another signing key or another secret, and sends nothing again for that.
+    ///
+    /// A rate that was set through this handle stays, unless the config has another rate than before.
+    ///
+    /// # Errors
+    ///
+    /// If anything else differs, or a secret is added or taken away. That needs a new sender.
+    pub fn reconfigure(&self, config: &SendConfig) -> Result<(), Error> {
+        if !self.steering.borrow().config.can_become(&config.0) {
+            return Err(Error::new(
+                ErrorKind::Settings,
+                "only rates, hosts and keys can change while a sender runs",
+            ));
+        }
+        self.steering.send_modify(|steering| {
+            steering.rate.take_if(|_| steering.config.policy.rate != config.0.policy.rate);
+            steering.config = config.0.clone();
+        });
+        Ok(())
     }
 }
 
@@ -135,12 +197,16 @@ impl SendConfig {
         observer: Observer<SendEvent>,
         events: Queue<SendEvent>,
     ) -> Result<Sender, Error> {
-        let config = self.0.clone();
+        let (steering, updates) =
+            watch::channel(Steering { config: self.0.clone(), rate: None, is_paused: false });
         let caller = Caller { observer, status: Arc::default(), stop: CancellationToken::new() };
-        let handle =
-            SenderHandle { status: caller.status.clone(), stop: StopHandle(caller.stop.clone()) };
+        let handle = SenderHandle {
+            status: caller.status.clone(),
+            stop: StopHandle(caller.stop.clone()),
+            steering,
+        };
         let run = Run::spawn(events, caller.stop.clone(), async move {
-            let result = send::run(config, caller.clone()).await;
+            let result = send::run(updates, caller.clone()).await;
             lock(&caller.status).finish();
             result
         })?;

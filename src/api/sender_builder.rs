@@ -133,7 +133,19 @@ impl SenderBuilder {
         self
     }
 
-    /// Signs with the Ed25519 private key in this file.
+    /// Stays when every host has everything, and sends only what receivers ask for.
+    pub fn on_demand(mut self) -> Self {
+        self.settings.on_demand = true;
+        self
+    }
+
+    /// Has this function ask for the passphrase of the key in the file that it is given, if ssh-agent lacks that key.
+    pub fn passphrase_prompt(mut self, prompt: fn(&Path) -> std::io::Result<String>) -> Self {
+        self.settings.passphrase_prompt = Some(prompt);
+        self
+    }
+
+    /// Signs with the Ed25519 key in this file. For a public key, or one with a passphrase, the ssh-agent of `SSH_AUTH_SOCK` signs.
     pub fn sign_key(mut self, file: impl Into<PathBuf>) -> Self {
         self.settings.sign_key = Some(file.into());
         self

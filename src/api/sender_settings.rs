@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use super::first_mistake::refuse_if;
 use super::hosts::{self, HostSource};
-use crate::auth::load_private;
+use super::sign_key::{self, PassphrasePrompt};
+use crate::auth::load_secrets;
 use crate::base::Role;
 use crate::base::error::Error;
 use crate::base::handover::Handover;
@@ -75,6 +76,8 @@ pub(super) struct SenderSettings {
     pub(super) memory: Option<u64>,
     pub(super) sign_key: Option<PathBuf>,
     pub(super) secret: Option<PathBuf>,
+    pub(super) passphrase_prompt: Option<PassphrasePrompt>,
+    pub(super) on_demand: bool,
     pub(super) is_service: bool,
 }
 
@@ -94,16 +97,22 @@ impl SenderSettings {
         self.check_rates()?;
         self.check_stream()?;
         self.check_update()?;
+        self.check_demand()?;
         self.check_numbers()?;
         let input = self.input()?;
         self.check_host(&input)?;
+        let key = self
+            .sign_key
+            .as_ref()
+            .map(|path| sign_key::load(path, self.passphrase_prompt))
+            .transpose()?;
         Ok(send::Config {
             input,
             policy: self.policy(),
             hosts,
             memory: self.memory(),
-            key: load_private("--sign-key", self.sign_key.as_deref())?.map(Arc::new),
-            secret: load_private("--secret", self.secret.as_deref())?,
+            key: key.map(Arc::new),
+            secret: load_secrets(&self.secret)?.pop(),
             destination: Destination {
                 groups: Group::or_default(&self.groups),
                 way: self.pcap.map_or(Way::Interfaces(self.interfaces), Way::Capture),
@@ -195,6 +204,8 @@ impl SenderSettings {
                 is_repair_only: self.repair_only,
             },
             role: if self.is_service { Role::Service } else { Role::Command },
+            is_on_demand: self.on_demand,
+            had_feedback: false,
         }
     }
 
@@ -204,10 +215,12 @@ impl SenderSettings {
             is_listed || self.stream || self.wait.is_some() || self.drop_after.is_some();
         // A stream cannot be joined late, so it does not start without a count that it was given.
         let default_wait = if self.stream && !is_listed { Duration::MAX } else { DEFAULT_PATIENCE };
-        (is_asked_for && self.expect.is_some() && self.watch.is_none()).then(|| Patience {
-            wait: self.wait.unwrap_or(default_wait),
-            drop_after: self.drop_after.unwrap_or(DEFAULT_PATIENCE),
-        })
+        (is_asked_for && self.expect.is_some() && self.watch.is_none() && !self.on_demand).then(
+            || Patience {
+                wait: self.wait.unwrap_or(default_wait),
+                drop_after: self.drop_after.unwrap_or(DEFAULT_PATIENCE),
+            },
+        )
     }
 
     fn check_input(&self) -> Result<(), Error> {
@@ -298,7 +311,7 @@ impl SenderSettings {
             "--min-rate must be a number that is no larger than --max-rate",
         )?;
         refuse_if(
-            self.idle_rate.is_some() && self.expect.is_none(),
+            self.idle_rate.is_some() && self.expect.is_none() && !self.on_demand,
             "idle-rate",
             "--idle-rate needs --expect or --hosts, which tell when every receiver has been heard",
         )
@@ -354,6 +367,23 @@ impl SenderSettings {
             )?;
         }
         Ok(())
+    }
+
+    fn check_demand(&self) -> Result<(), Error> {
+        if !self.on_demand {
+            return Ok(());
+        }
+        refuse_conflicts(
+            "on-demand",
+            &[
+                (self.repair.is_some(), "--repair"),
+                (self.stream, "--stream"),
+                (self.pcap.is_some(), "--pcap"),
+                (self.compat, "--compat"),
+                (self.wait.is_some(), "--wait"),
+                (self.drop_after.is_some(), "--drop-after"),
+            ],
+        )
     }
 
     fn check_numbers(&self) -> Result<(), Error> {

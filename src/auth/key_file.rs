@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use super::Secret;
 use crate::base::error::{Error, ErrorKind};
 use crate::base::text::{self, Printable};
 use crate::sys;
@@ -42,8 +43,6 @@ enum Reason {
 pub(crate) enum FormatError {
     #[error("it is not an OpenSSH private key; give the NAME.key that `rqcast keygen NAME` makes")]
     NotAPrivateKey,
-    #[error("it has a passphrase; remove that from a copy with `ssh-keygen -p`")]
-    Passphrase,
     #[error("it is not an Ed25519 key; make one with `rqcast keygen NAME`")]
     NotEd25519,
     #[error("it is damaged; restore it from a copy")]
@@ -58,19 +57,28 @@ pub(crate) enum FormatError {
     NotASecret,
 }
 
-/// Reads the private key or the secret that `flag` names, if it names one.
+/// Reads the secrets in these files.
+pub(crate) fn load_secrets<'a>(
+    paths: impl IntoIterator<Item = &'a PathBuf>,
+) -> Result<Vec<Secret>, KeyError> {
+    paths.into_iter().map(|path| load_private("--secret", path)).collect()
+}
+
+/// Reads the private key or the secret that `flag` names.
 pub(crate) fn load_private<K: FromStr<Err = FormatError>>(
     flag: &'static str,
-    path: Option<&Path>,
-) -> Result<Option<K>, KeyError> {
-    let Some(path) = path else { return Ok(None) };
+    path: &Path,
+) -> Result<K, KeyError> {
     let key = read(flag, path)?;
     // A group may be meant to read it, as that of the service is.
-    if path.metadata().is_ok_and(|file| file.is_file() && sys::files::others_may_read(&file)) {
+    let is_public = path.extension().is_some_and(|extension| extension == "pub");
+    if !is_public
+        && path.metadata().is_ok_and(|file| file.is_file() && sys::files::others_may_read(&file))
+    {
         let path = Printable::path(path);
         tracing::warn!("{flag} {path} can be read by other users; run `chmod o-r {path}`");
     }
-    Ok(Some(key))
+    Ok(key)
 }
 
 pub(super) fn read<K: FromStr<Err = FormatError>>(

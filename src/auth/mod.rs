@@ -1,17 +1,19 @@
 //! Signed FDTs, sealed packets and their keys. `docs/security.md` gives the byte layouts.
 
 mod key_file;
+mod public_key;
 mod seal;
 mod secret;
 mod signature;
 mod signing_key;
 mod trust;
 
-pub(crate) use key_file::load_private;
+pub(crate) use key_file::{load_private, load_secrets};
+pub(crate) use public_key::PublicKey;
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed, sealer_id};
 pub(crate) use secret::Secret;
-pub(crate) use signature::SIGNATURE_LENGTH;
-pub(crate) use signing_key::{KeyFiles, SigningKey};
+pub(crate) use signature::{SIGNATURE_LENGTH, Signature, Unsigned};
+pub(crate) use signing_key::{KeyFiles, KeyPair, SigningKey, StoredKey};
 pub(crate) use trust::{Distrust, Trust};
 
 #[cfg(test)]

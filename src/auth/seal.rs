@@ -69,10 +69,14 @@ impl Sealer {
         Self { key: derive_key(&secret, &salt), secret, salt, counter: 0 }
     }
 
+    pub(crate) fn secret(&self) -> Secret {
+        self.secret
+    }
+
     /// Appends to `out` the sealed form of the packet that `write` appends.
     pub(crate) fn seal(&mut self, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
         if self.counter == PACKETS_PER_KEY {
-            *self = Self::new(self.secret.clone());
+            *self = Self::new(self.secret);
         }
         let start = out.len();
         let counter = self.counter.to_be_bytes();
@@ -87,38 +91,55 @@ impl Sealer {
 
 #[derive(Clone)]
 pub(crate) struct Opener {
-    secret: Secret,
+    secrets: Vec<Secret>,
     /// Only keys that have opened a packet are kept, so forgeries cannot push one out.
     keys: Vec<CachedKey>,
 }
 
 #[derive(Clone)]
 struct CachedKey {
+    secret: Secret,
     salt: Salt,
     key: LessSafeKey,
 }
 
+/// An authentic datagram.
+pub(crate) struct Opened {
+    /// Where the packet lies in it.
+    pub(crate) packet: Range<usize>,
+    /// The secret that it was sealed under.
+    pub(crate) secret: Secret,
+}
+
 impl Opener {
-    pub(crate) fn new(secret: Secret) -> Self {
-        Self { secret, keys: Vec::new() }
+    /// Returns nothing if there is no secret.
+    pub(crate) fn new(secrets: &[Secret]) -> Option<Self> {
+        (!secrets.is_empty()).then(|| Self { secrets: secrets.to_vec(), keys: Vec::new() })
     }
 
-    /// Decrypts in place, and returns where in the datagram the packet lies if it is authentic.
-    pub(crate) fn open(&mut self, datagram: &mut [u8]) -> Option<Range<usize>> {
+    /// Decrypts in place, if the datagram is sealed under one of the secrets.
+    pub(crate) fn open(&mut self, datagram: &mut [u8]) -> Option<Opened> {
         if !is_sealed(datagram) {
             return None;
         }
         let salt: Salt = *datagram[MAGIC.len()..].first_chunk()?;
         if let Some(cached) = self.keys.iter().rfind(|cached| cached.salt == salt) {
-            return decrypt(&cached.key, datagram);
+            return Some(Opened { packet: decrypt(&cached.key, datagram)?, secret: cached.secret });
         }
-        let key = derive_key(&self.secret, &salt);
-        let packet = decrypt(&key, datagram)?;
-        if self.keys.len() == CACHED_KEYS {
-            self.keys.remove(0);
+        // A try that fails wipes the datagram.
+        let sealed = datagram.to_vec();
+        for &secret in &self.secrets {
+            let key = derive_key(&secret, &salt);
+            if let Some(packet) = decrypt(&key, datagram) {
+                if self.keys.len() == CACHED_KEYS {
+                    self.keys.remove(0);
+                }
+                self.keys.push(CachedKey { secret, salt, key });
+                return Some(Opened { packet, secret });
+            }
+            datagram.copy_from_slice(&sealed);
         }
-        self.keys.push(CachedKey { salt, key });
-        Some(packet)
+        None
     }
 }
 
@@ -144,24 +165,24 @@ mod tests {
     fn only_the_right_secret_opens_only_the_untouched_packet() {
         let datagram = sealed(&mut Sealer::new(Secret([1; 32])));
         assert_eq!(datagram.len(), 12 + SEAL_OVERHEAD);
-        assert_eq!(Opener::new(Secret([2; 32])).open(&mut datagram.clone()), None);
-        let mut opener = Opener::new(Secret([1; 32]));
+        assert!(Opener::new(&[Secret([2; 32])]).unwrap().open(&mut datagram.clone()).is_none());
+        let mut opener = Opener::new(&[Secret([2; 32]), Secret([1; 32])]).unwrap();
         let mut copy = datagram.clone();
-        let packet = opener.open(&mut copy).unwrap();
+        let packet = opener.open(&mut copy).unwrap().packet;
         assert_eq!(&copy[packet.clone()], b"in the clear");
         assert_ne!(&datagram[packet], b"in the clear");
         for index in 0..datagram.len() {
             let mut changed = datagram.clone();
             changed[index] ^= 1;
-            assert_eq!(opener.open(&mut changed), None);
-            assert_eq!(opener.open(&mut datagram.clone()[..index]), None);
+            assert!(opener.open(&mut changed).is_none());
+            assert!(opener.open(&mut datagram.clone()[..index]).is_none());
         }
     }
 
     #[test]
     fn no_salt_and_counter_repeat_across_sealers_or_when_the_counter_ends() {
         let mut headers = std::collections::HashSet::new();
-        let mut opener = Opener::new(Secret([1; 32]));
+        let mut opener = Opener::new(&[Secret([2; 32]), Secret([1; 32])]).unwrap();
         for _ in 0..100 {
             let mut sealer = Sealer::new(Secret([1; 32]));
             for step in 0..6 {

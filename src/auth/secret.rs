@@ -12,7 +12,7 @@ const PREFIX: &str = "rqcast-secret-v1:";
 /// A secret is as long as the AES-256 keys that are derived from it.
 const LENGTH: usize = 32;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Secret(pub(crate) [u8; LENGTH]);
 
 impl Secret {

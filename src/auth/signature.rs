@@ -3,6 +3,9 @@
 //! The signature is the document's last element and covers every byte before it, so checking it
 //! needs no XML parser, and none sees what a stranger wrote.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::PublicKey;
 use crate::wire::Tsi;
 use crate::wire::fdt::CLOSING_TAG;
 
@@ -11,12 +14,11 @@ const CONTEXT: &[u8] = b"rqcast fdt signature v1\0";
 const START_TAG: &str = "<rq:Signature>";
 const END_TAG: &str = "</rq:Signature>";
 
-/// An Ed25519 public key.
-pub(super) type PublicKeyBytes = [u8; 32];
-const ED25519_SIGNATURE_LENGTH: usize = 64;
+/// An Ed25519 signature.
+pub(crate) type Signature = [u8; 64];
 
 /// The element holds the public key and the signature in base64, which makes four bytes of three.
-const ENCODED_LENGTH: usize = (size_of::<PublicKeyBytes>() + ED25519_SIGNATURE_LENGTH) / 3 * 4;
+const ENCODED_LENGTH: usize = (size_of::<PublicKey>() + size_of::<Signature>()) / 3 * 4;
 
 /// How many bytes signing adds to an instance.
 pub(crate) const SIGNATURE_LENGTH: usize = START_TAG.len() + ENCODED_LENGTH + END_TAG.len();
@@ -38,9 +40,29 @@ pub(super) fn split(instance: &[u8]) -> Option<Signed<'_>> {
     Some(Signed { body, encoded })
 }
 
-/// Makes the instance that [`split`] takes apart.
-pub(super) fn join(body: &str, encoded: &str) -> String {
-    [body, START_TAG, encoded, END_TAG, CLOSING_TAG].concat()
+/// An instance that waits for its signature.
+pub(crate) struct Unsigned {
+    body: String,
+    key: PublicKey,
+}
+
+impl Unsigned {
+    pub(crate) fn new(instance: &str, key: PublicKey) -> Self {
+        let body =
+            instance.strip_suffix(CLOSING_TAG).expect("our instances end with their closing tag");
+        Self { body: body.into(), key }
+    }
+
+    /// The bytes that the key is to sign.
+    pub(crate) fn message(&self, tsi: Tsi) -> Vec<u8> {
+        message(tsi, self.body.as_bytes())
+    }
+
+    /// Returns the instance with the signature as its last element.
+    pub(crate) fn with(self, signature: Signature) -> String {
+        let encoded = BASE64_STANDARD.encode([&self.key.0[..], &signature].concat());
+        [&self.body, START_TAG, &encoded, END_TAG, CLOSING_TAG].concat()
+    }
 }
 
 /// Returns the bytes that are signed. The TSI in them keeps an instance out of other sessions.

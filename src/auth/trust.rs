@@ -5,24 +5,23 @@ use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::signature::{ED25519, UnparsedPublicKey};
-use ssh_key::public::Ed25519PublicKey;
-use ssh_key::{HashAlg, PublicKey, authorized_keys};
+use ssh_key::authorized_keys;
 
 use super::key_file::{self, FormatError, KeyError};
-use super::signature::{self, PublicKeyBytes};
+use super::{PublicKey, signature};
 use crate::base::text::Printable;
 use crate::wire::Tsi;
 
 /// The public keys whose signatures a receiver accepts.
-#[derive(Clone, PartialEq)]
-pub(crate) struct Trust(pub(crate) Vec<PublicKeyBytes>);
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Trust(pub(crate) Vec<PublicKey>);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Distrust {
     #[error("it is not signed; the sender needs --sign-key")]
     Unsigned,
     #[error("it is signed by the key {0}, which is not in the --trust file")]
-    Stranger(String),
+    Stranger(PublicKey),
     #[error("its signature is not valid: it was forged or damaged")]
     Invalid,
 }
@@ -52,16 +51,23 @@ impl Trust {
         Ok(Some(Self(keys)))
     }
 
-    pub(crate) fn verify(&self, tsi: Tsi, instance: &[u8]) -> Result<(), Distrust> {
+    /// Whether what this key has signed still counts. A key that is not known is taken to.
+    pub(crate) fn includes(&self, key: PublicKey) -> bool {
+        key == PublicKey::UNKNOWN || self.0.contains(&key)
+    }
+
+    /// Returns the key that has signed the instance.
+    pub(crate) fn verify(&self, tsi: Tsi, instance: &[u8]) -> Result<PublicKey, Distrust> {
         let signed = signature::split(instance).ok_or(Distrust::Unsigned)?;
         let content = BASE64_STANDARD.decode(signed.encoded).map_err(|_| Distrust::Invalid)?;
         let (key, signature) = content.split_first_chunk().ok_or(Distrust::Invalid)?;
-        if !self.0.contains(key) {
-            return Err(Distrust::Stranger(fingerprint(*key)));
+        let signer = PublicKey(*key);
+        if !self.0.contains(&signer) {
+            return Err(Distrust::Stranger(signer));
         }
         let message = signature::message(tsi, signed.body);
         let key = UnparsedPublicKey::new(&ED25519, key);
-        key.verify(&message, signature).map_err(|_| Distrust::Invalid)
+        key.verify(&message, signature).map(|()| signer).map_err(|_| Distrust::Invalid)
     }
 }
 
@@ -81,15 +87,10 @@ impl FromStr for Trust {
                 return Err(FormatError::Options { line: number });
             }
             match authorized.public_key().key_data().ed25519() {
-                Some(key) => keys.push(key.0),
+                Some(key) => keys.push(PublicKey(key.0)),
                 None => tracing::warn!("the key on line {number} is not Ed25519, and is ignored"),
             }
         }
         Ok(Self(keys))
     }
-}
-
-/// Returns the fingerprint as `ssh-keygen -l` prints it.
-fn fingerprint(key: PublicKeyBytes) -> String {
-    PublicKey::from(Ed25519PublicKey(key)).fingerprint(HashAlg::Sha256).to_string()
 }

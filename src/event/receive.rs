@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::SystemTime;
 
+use crate::auth::PublicKey;
 use crate::base::digest::Digest;
 use crate::wire::{FileName, Name};
 
@@ -30,6 +31,18 @@ pub enum ReceiveEvent {
     /// A sender has fallen silent without ending its session.
     #[non_exhaustive]
     Lost {
+        /// Its address.
+        sender: IpAddr,
+    },
+    /// A sender sends no data for now, because it has been told to pause.
+    #[non_exhaustive]
+    Paused {
+        /// Its address.
+        sender: IpAddr,
+    },
+    /// A sender has ended its pause.
+    #[non_exhaustive]
+    Resumed {
         /// Its address.
         sender: IpAddr,
     },
@@ -81,6 +94,8 @@ pub enum ReceiveEvent {
         is_verified: bool,
         /// Which digest that was.
         check: Check,
+        /// The fingerprint of the trusted key that has signed it, as `ssh-keygen -l` prints that.
+        signer: Option<String>,
     },
     /// A file was not fetched, or not put in place, since there was no need.
     #[non_exhaustive]
@@ -212,6 +227,7 @@ impl ReceiveEvent {
         size: u64,
         sha256: Digest,
         check: Check,
+        signer: Option<PublicKey>,
     ) -> Self {
         let is_verified = check != Check::Unverified;
         Self::Delivered {
@@ -221,6 +237,7 @@ impl ReceiveEvent {
             sha256: sha256.0,
             is_verified,
             check,
+            signer: signer.map(|key| key.to_string()),
         }
     }
 

@@ -47,6 +47,9 @@ pub struct SenderStatus {
     pub tsi: u64,
     /// How many objects it has described.
     pub objects: u64,
+    /// Whether its sender has paused it.
+    #[serde(rename = "paused")]
+    pub is_paused: bool,
 }
 
 /// When a sender was last heard.

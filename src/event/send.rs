@@ -162,6 +162,12 @@ pub enum SendEvent {
         /// Whether several files have just failed for the same reason. A warning then counts them.
         is_repeat: bool,
     },
+    /// No data is sent from now on, since the run has been [paused](crate::SenderHandle::pause).
+    #[non_exhaustive]
+    Paused {},
+    /// A pause has ended.
+    #[non_exhaustive]
+    Resumed {},
     /// Something holds the run up, such as a link that is down.
     #[non_exhaustive]
     Warning {

@@ -13,6 +13,9 @@ pub struct SendStatus {
     pub sending: Vec<String>,
     /// Each link that cannot carry packets now, with the reason.
     pub down: Vec<String>,
+    /// Whether it is paused.
+    #[serde(rename = "paused")]
+    pub is_paused: bool,
     /// The first few files and trees on offer.
     pub offering: Vec<String>,
     /// The names of the newest files and bundles on offer. They are not made printable.

@@ -11,14 +11,14 @@ use std::path::Path;
 pub use doctor::{Examination, Finding};
 
 use crate::api::ReceiveConfig;
-use crate::auth::{KeyFiles, Secret, SigningKey};
+use crate::auth::{KeyFiles, KeyPair, Secret};
 use crate::base::digest::{Algorithms, Hasher};
 use crate::sys::net::namespace;
 
 /// Returns the texts of a new private key's file and of its public key's.
 pub fn generate_key(comment: &str) -> Result<(String, String), String> {
     let KeyFiles { private, public } =
-        SigningKey::generate(comment).map_err(|error| error.to_string())?;
+        KeyPair::generate(comment).map_err(|error| error.to_string())?;
     Ok((private, public))
 }
 

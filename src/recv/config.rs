@@ -28,7 +28,9 @@ pub(crate) struct Config {
     pub(crate) capture: Option<PathBuf>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) trust: Option<Trust>,
-    pub(crate) secret: Option<Secret>,
+    pub(crate) secrets: Vec<Secret>,
+    /// Whether files that have gone from the directory are fetched again.
+    pub(crate) restores: bool,
     pub(crate) max_size: u64,
     pub(crate) is_silent: bool,
     /// Reports give this in place of the system's name.
@@ -59,7 +61,18 @@ pub(crate) struct DirectoryTarget {
 impl Config {
     /// Whether anyone who can reach the group is believed.
     pub(super) fn is_open_to_anyone(&self) -> bool {
-        self.capture.is_none() && self.trust.is_none() && self.secret.is_none()
+        self.capture.is_none() && self.trust.is_none() && self.secrets.is_empty()
+    }
+
+    /// Whether a receiver can go over to the other config while it runs.
+    pub(crate) fn can_become(&self, other: &Self) -> bool {
+        *other
+            == Self {
+                trust: other.trust.clone(),
+                secrets: other.secrets.clone(),
+                restores: other.restores,
+                ..self.clone()
+            }
     }
 }
 

@@ -6,7 +6,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::{Bytes, BytesMut};
+use tokio::sync::watch;
 
+use super::Config;
 use crate::auth::{Opener, Secret, is_sealed};
 use crate::base::time::Wall;
 
@@ -20,7 +22,8 @@ pub(super) struct Datagram {
 }
 
 pub(super) enum Content {
-    Packet(Bytes),
+    /// It was sealed under this secret, if it was sealed.
+    Packet(Bytes, Option<Secret>),
     /// The receiver goes on as if the datagram had never come.
     Ignored,
     Unauthentic(SealError),
@@ -41,12 +44,20 @@ pub(super) struct DatagramFilter {
     source: Option<IpAddr>,
     simulated_loss: f64,
     opener: Option<Opener>,
+    config: watch::Receiver<Config>,
 }
 
 impl DatagramFilter {
-    /// With a `source`, no other sender is heard. `simulated_loss` is the share to drop at random.
-    pub(super) fn new(source: Option<IpAddr>, secret: Option<Secret>, simulated_loss: f64) -> Self {
-        Self { source, simulated_loss, opener: secret.map(Opener::new) }
+    pub(super) fn new(config: watch::Receiver<Config>) -> Self {
+        let Config { source, simulated_loss, secrets, .. } = config.borrow().clone();
+        Self { source, simulated_loss, opener: Opener::new(&secrets), config }
+    }
+
+    /// Takes up the secrets of a new config, if there is one.
+    pub(super) fn follow_config(&mut self) {
+        if self.config.has_changed().unwrap_or(false) {
+            self.opener = Opener::new(&self.config.borrow_and_update().secrets);
+        }
     }
 
     pub(super) fn apply(
@@ -59,7 +70,7 @@ impl DatagramFilter {
         let content = if self.ignores(from.ip()) {
             Content::Ignored
         } else {
-            self.open(bytes).map_or_else(Content::Unauthentic, Content::Packet)
+            self.open(bytes).unwrap_or_else(Content::Unauthentic)
         };
         Datagram { from, time, length, content }
     }
@@ -70,14 +81,14 @@ impl DatagramFilter {
     }
 
     /// Returns the packet in the datagram, which must be sealed if and only if there is a secret.
-    fn open(&mut self, mut datagram: BytesMut) -> Result<Bytes, SealError> {
+    fn open(&mut self, mut datagram: BytesMut) -> Result<Content, SealError> {
         match (&mut self.opener, is_sealed(&datagram)) {
-            (None, false) => Ok(datagram.freeze()),
+            (None, false) => Ok(Content::Packet(datagram.freeze(), None)),
             (None, true) => Err(SealError::NoSecret),
             (Some(_), false) => Err(SealError::NotSealed),
             (Some(opener), true) => {
-                let packet = opener.open(&mut datagram).ok_or(SealError::WrongSecret)?;
-                Ok(datagram.freeze().slice(packet))
+                let opened = opener.open(&mut datagram).ok_or(SealError::WrongSecret)?;
+                Ok(Content::Packet(datagram.freeze().slice(opened.packet), Some(opened.secret)))
             }
         }
     }

@@ -30,6 +30,7 @@ pub(crate) use engine::downloads::{Downloads, FinishedTask, Task, Workers};
 use engine::{Engine, Input};
 pub(crate) use hook_runner::wait_for_commands;
 use hook_runner::{Coverage, HookThreads, OnComplete};
+use tokio::sync::watch;
 
 use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
@@ -51,223 +52,252 @@ pub(crate) type DeliveryObserver = Arc<dyn Fn(&ReceiveEvent) -> ControlFlow<()> 
 /// Receives until there is nothing more to do, and then waits for the last events and commands.
 /// Once it is stopped it returns promptly, and leaves those for the next start.
 pub(crate) async fn run(
-    config: Config,
+    updates: watch::Receiver<Config>,
     caller: ReceiveHooks,
     deliveries: DeliveryObserver,
 ) -> Result<Outcome, Error> {
-    match &config.target {
-        Target::Directory(directory) => {
-            run_into_directory(&config, directory, &caller, deliveries).await
-        }
-        Target::Device(path) => run_into_device(&config, path, &caller).await,
-        Target::Pipe(output, start) => run_into_pipe(&config, output, *start, &caller).await,
+    let config = updates.borrow().clone();
+    let run = Run { config, updates, caller };
+    match &run.config.target {
+        Target::Directory(directory) => run.to_directory(directory, deliveries).await,
+        Target::Device(path) => run.to_device(path).await,
+        Target::Pipe(output, start) => run.to_pipe(output, *start).await,
     }
 }
 
-async fn run_into_pipe(
-    config: &Config,
-    output: &PipeOutput,
-    start: Start,
-    caller: &ReceiveHooks,
-) -> Result<Outcome, Error> {
-    let assembler = Arc::new(Assembler::new(start));
-    let observer = caller.observer.clone();
-    start_writing(output, assembler.clone(), move |message| {
-        observer(&ReceiveEvent::warning(message))
-    })?;
-    let on_complete = OnComplete::new(config, None, caller);
-    let outcome = receive(config, PipeSink::new(assembler.clone()), on_complete, caller).await;
-    lock(&caller.status).resumable_bytes = 0;
-    let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else { return outcome };
-    caller.emit(ReceiveEvent::delivered(
-        config.target.path().into(),
-        name,
-        size,
-        sha256,
-        Check::Sha256,
-    ));
-    let counters = &mut lock(&caller.status).counters;
-    counters.delivered = 1;
-    counters.delivered_bytes = size;
-    outcome_with_only_file(config, outcome)
+/// What a receiver has, whatever its target.
+struct Run {
+    /// This is the config as it was at the start.
+    config: Config,
+    updates: watch::Receiver<Config>,
+    caller: ReceiveHooks,
 }
 
-/// Once the one file is written, only its command can still keep the run from being complete.
-fn outcome_with_only_file(
-    config: &Config,
-    outcome: Result<Outcome, Error>,
-) -> Result<Outcome, Error> {
-    if config.on_complete.is_some() { outcome } else { Ok(Outcome::Complete) }
-}
-
-async fn run_into_device(
-    config: &Config,
-    path: &Path,
-    caller: &ReceiveHooks,
-) -> Result<Outcome, Error> {
-    let written = Arc::default();
-    let disk = match Disk::open(path) {
-        Ok(disk) => Arc::new(disk),
-        Err(error) => {
-            decline(config, Reason::BadDevice { needed: 0, capacity: 0 }, caller).await;
-            return Err(Error::new(ErrorKind::File, error));
-        }
-    };
-    let warn = |message| caller.emit(ReceiveEvent::warning(message));
-    let shown = Printable::path(path);
-    if config.choice == Choice::OnlyFile && config.is_open_to_anyone() {
-        warn(format!(
-            "whatever file any sender sends will be written over {shown}; \
-             pick one with --name, or restrict the senders with --trust or --secret"
+impl Run {
+    async fn to_pipe(&self, output: &PipeOutput, start: Start) -> Result<Outcome, Error> {
+        let Self { config, caller, .. } = self;
+        let assembler = Arc::new(Assembler::new(start));
+        let observer = caller.observer.clone();
+        start_writing(output, assembler.clone(), move |message| {
+            observer(&ReceiveEvent::warning(message))
+        })?;
+        let on_complete = OnComplete::new(config, None, caller);
+        let outcome = self.receive(PipeSink::new(assembler.clone()), on_complete).await;
+        lock(&caller.status).resumable_bytes = 0;
+        let Some(StreamEnd::Complete { name, size, sha256 }) = assembler.end() else {
+            return outcome;
+        };
+        caller.emit(ReceiveEvent::delivered(
+            config.target.path().into(),
+            name,
+            size,
+            sha256,
+            Check::Sha256,
+            assembler.signer(),
         ));
+        let counters = &mut lock(&caller.status).counters;
+        counters.delivered = 1;
+        counters.delivered_bytes = size;
+        self.outcome_with_only_file(outcome)
     }
-    disk.read_back_warning().into_iter().for_each(warn);
-    let on_complete = OnComplete::new(config, None, caller);
-    let outcome =
-        receive(config, DeviceSink::new(disk, Arc::clone(&written)), on_complete, caller).await;
-    // Nothing on a device records how far its download had come.
-    lock(&caller.status).resumable_bytes = 0;
-    let written = lock(&written).clone();
-    match written {
-        Written::Nothing => outcome,
-        Written::Partly => {
-            caller.emit(ReceiveEvent::incomplete(format!(
+
+    /// Once the one file is written, only its command can still keep the run from being complete.
+    fn outcome_with_only_file(&self, outcome: Result<Outcome, Error>) -> Result<Outcome, Error> {
+        if self.config.on_complete.is_some() { outcome } else { Ok(Outcome::Complete) }
+    }
+
+    async fn to_device(&self, path: &Path) -> Result<Outcome, Error> {
+        let Self { config, caller, .. } = self;
+        let written = Arc::default();
+        let disk = match Disk::open(path) {
+            Ok(disk) => Arc::new(disk),
+            Err(error) => {
+                self.decline(Reason::BadDevice { needed: 0, capacity: 0 }).await;
+                return Err(Error::new(ErrorKind::File, error));
+            }
+        };
+        let warn = |message| caller.emit(ReceiveEvent::warning(message));
+        let shown = Printable::path(path);
+        if config.choice == Choice::OnlyFile && config.is_open_to_anyone() {
+            warn(format!(
+                "whatever file any sender sends will be written over {shown}; \
+             pick one with --name, or restrict the senders with --trust or --secret"
+            ));
+        }
+        disk.read_back_warning().into_iter().for_each(warn);
+        let on_complete = OnComplete::new(config, None, caller);
+        let outcome = self.receive(DeviceSink::new(disk, Arc::clone(&written)), on_complete).await;
+        // Nothing on a device records how far its download had come.
+        lock(&caller.status).resumable_bytes = 0;
+        let written = lock(&written).clone();
+        match written {
+            Written::Nothing => outcome,
+            Written::Partly => {
+                caller.emit(ReceiveEvent::incomplete(format!(
                 "{shown} holds an incomplete image in place of what it held; receive it again before you use the device"
             )));
-            outcome
-        }
-        Written::Image { name, size, sha256, check, warnings } => {
-            warnings.into_iter().for_each(warn);
-            caller.emit(ReceiveEvent::delivered(path.into(), name, size, sha256, check));
-            outcome_with_only_file(config, outcome)
-        }
-    }
-}
-
-async fn run_into_directory(
-    config: &Config,
-    directory: &DirectoryTarget,
-    caller: &ReceiveHooks,
-    deliveries: DeliveryObserver,
-) -> Result<Outcome, Error> {
-    let rules = Rules {
-        max_size: config.max_size,
-        world_readable: directory.world_readable,
-        remember: config.capture.is_none() || config.trust.is_some(),
-        runs_commands: directory.command.is_some(),
-        reads_back: directory.reads_back,
-    };
-    let out = directory.path.clone();
-    let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
-    let store = opening
-        .await
-        .expect("opening the store does not panic")
-        .map_err(|error| Error::new(ErrorKind::File, error))?;
-    if let Some(message) = store.read_back_warning() {
-        caller.emit(ReceiveEvent::warning(message));
-    }
-    let hook_threads = HookThreads::start(&store.pending(), directory, deliveries, caller)
-        .map_err(Error::thread)?;
-
-    let on_complete =
-        OnComplete::new(config, Some((store.completion.clone(), store.pending())), caller);
-    let work = async {
-        let sink = DirectorySink::new(store, directory.max_partial);
-        let outcome = receive(config, sink, on_complete, caller).await?;
-        if outcome == Outcome::Stopped {
-            return Ok(outcome);
-        }
-        Ok(match caller.stop.run_until_cancelled(hook_threads.finish()).await {
-            None => Outcome::Stopped,
-            Some(Coverage::Partial) if outcome == Outcome::Complete => Outcome::Failed,
-            Some(_) => outcome,
-        })
-    };
-    let outcome = tokio::select! {
-        outcome = work => outcome,
-        never = hook_threads.warn_of_delays() => match never {},
-    };
-    hook_threads.leave().await;
-    outcome
-}
-
-/// Tells the senders that are there why this receiver cannot start.
-async fn decline(config: &Config, reason: Reason, caller: &ReceiveHooks) {
-    if config.is_silent || config.capture.is_some() {
-        return;
-    }
-    let muted =
-        Caller { observer: Arc::new(|_| {}), status: Arc::default(), stop: caller.stop.clone() };
-    let work = move |engine: Engine, clock| {
-        engine.decline(clock, reason);
-        Outcome::Failed
-    };
-    // The user is about to hear of a worse error than any that this may meet.
-    let _ = run_engine(config, NoSink, None, &muted, work).await;
-}
-
-/// Runs the engine to its end, which releases the sink.
-async fn receive(
-    config: &Config,
-    sink: impl Sink + Send + 'static,
-    on_complete: Option<Arc<OnComplete>>,
-    caller: &ReceiveHooks,
-) -> Result<Outcome, Error> {
-    let timeout = config.timeout;
-    run_engine(config, sink, on_complete, caller, move |engine, clock| engine.run(clock, timeout))
-        .await
-}
-
-/// Has an engine read the capture, or else do `work` while the sockets are listened on.
-async fn run_engine(
-    config: &Config,
-    sink: impl Sink + Send + 'static,
-    on_complete: Option<Arc<OnComplete>>,
-    caller: &ReceiveHooks,
-    work: impl FnOnce(Engine, Clock) -> Outcome + Send + 'static,
-) -> Result<Outcome, Error> {
-    let (inputs, queue) = mpsc::channel();
-    // Sockets are opened only once the engine has started, and never when it reads a capture.
-    let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
-    let stopper = StopOnDrop(inputs.clone());
-    let filter = DatagramFilter::new(config.source, config.secret.clone(), config.simulated_loss);
-    let mut engine = tokio::task::spawn_blocking({
-        let (config, caller, filter, results) =
-            (config.clone(), caller.clone(), filter.clone(), inputs.clone());
-        move || {
-            let clock = Clock::start();
-            let engine = Engine::new(
-                &config,
-                Box::new(sink),
-                on_complete,
-                (results, queue),
-                &caller,
-                clock.now(),
-            )
-            .map_err(Error::thread)?;
-            if let Some(path) = &config.capture {
-                return replay::run(engine, filter, path, &config.groups, &caller.stop);
+                outcome
             }
-            let _ = ask_for_packets.send(());
-            Ok(work(engine, clock))
-        }
-    });
-    let mut listening = Ok(());
-    if wants_packets.await.is_ok() {
-        // The sockets stay open after a stop, since the engine waits for its last report to be acknowledged.
-        let pass_on_stop = async move {
-            caller.stop.cancelled().await;
-            drop(stopper);
-            std::future::pending::<Infallible>().await
-        };
-        tokio::select! {
-            outcome = &mut engine => return outcome.expect("the engine does not panic"),
-            error = listen::run(config, filter, inputs) => listening = Err(error),
-            never = pass_on_stop => match never {},
+            Written::Image { name, size, sha256, check, signer, warnings } => {
+                warnings.into_iter().for_each(warn);
+                caller.emit(ReceiveEvent::delivered(
+                    path.into(),
+                    name,
+                    size,
+                    sha256,
+                    check,
+                    signer,
+                ));
+                self.outcome_with_only_file(outcome)
+            }
         }
     }
-    let outcome = engine.await.expect("the engine does not panic");
-    listening.and(outcome)
+
+    async fn to_directory(
+        &self,
+        directory: &DirectoryTarget,
+        deliveries: DeliveryObserver,
+    ) -> Result<Outcome, Error> {
+        let Self { config, caller, .. } = self;
+        let rules = Rules {
+            max_size: config.max_size,
+            world_readable: directory.world_readable,
+            remember: config.capture.is_none() || config.trust.is_some(),
+            runs_commands: directory.command.is_some(),
+            reads_back: directory.reads_back,
+        };
+        let out = directory.path.clone();
+        let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
+        let store = opening
+            .await
+            .expect("opening the store does not panic")
+            .map_err(|error| Error::new(ErrorKind::File, error))?;
+        if let Some(message) = store.read_back_warning() {
+            caller.emit(ReceiveEvent::warning(message));
+        }
+        let hook_threads = HookThreads::start(&store.pending(), directory, deliveries, caller)
+            .map_err(Error::thread)?;
+
+        let on_complete =
+            OnComplete::new(config, Some((store.completion.clone(), store.pending())), caller);
+        let work = async {
+            let sink = DirectorySink::new(store, directory.max_partial);
+            let outcome = self.receive(sink, on_complete).await?;
+            if outcome == Outcome::Stopped {
+                return Ok(outcome);
+            }
+            Ok(match caller.stop.run_until_cancelled(hook_threads.finish()).await {
+                None => Outcome::Stopped,
+                Some(Coverage::Partial) if outcome == Outcome::Complete => Outcome::Failed,
+                Some(_) => outcome,
+            })
+        };
+        let outcome = tokio::select! {
+            outcome = work => outcome,
+            never = hook_threads.warn_of_delays() => match never {},
+        };
+        hook_threads.leave().await;
+        outcome
+    }
+
+    /// Tells the senders that are there why this receiver cannot start.
+    async fn decline(&self, reason: Reason) {
+        let Self { config, caller, .. } = self;
+        if config.is_silent || config.capture.is_some() {
+            return;
+        }
+        let muted = Caller {
+            observer: Arc::new(|_| {}),
+            status: Arc::default(),
+            stop: caller.stop.clone(),
+        };
+        let work = move |engine: Engine, clock| {
+            engine.decline(clock, reason);
+            Outcome::Failed
+        };
+        // The user is about to hear of a worse error than any that this may meet.
+        let _ = self.run_engine(NoSink, None, &muted, work).await;
+    }
+
+    /// Runs the engine to its end, which releases the sink.
+    async fn receive(
+        &self,
+        sink: impl Sink + Send + 'static,
+        on_complete: Option<Arc<OnComplete>>,
+    ) -> Result<Outcome, Error> {
+        let timeout = self.config.timeout;
+        self.run_engine(sink, on_complete, &self.caller, move |engine, clock| {
+            engine.run(clock, timeout)
+        })
+        .await
+    }
+
+    /// Has an engine read the capture, or else do `work` while the sockets are listened on.
+    async fn run_engine(
+        &self,
+        sink: impl Sink + Send + 'static,
+        on_complete: Option<Arc<OnComplete>>,
+        caller: &ReceiveHooks,
+        work: impl FnOnce(Engine, Clock) -> Outcome + Send + 'static,
+    ) -> Result<Outcome, Error> {
+        let config = &self.config;
+        let (inputs, queue) = mpsc::channel();
+        // Sockets are opened only once the engine has started, and never when it reads a capture.
+        let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
+        let stopper = StopOnDrop(inputs.clone());
+        let filter = DatagramFilter::new(self.updates.clone());
+        let mut engine = tokio::task::spawn_blocking({
+            let (config, caller, filter, results) =
+                (config.clone(), caller.clone(), filter.clone(), inputs.clone());
+            move || {
+                let clock = Clock::start();
+                let engine = Engine::new(
+                    &config,
+                    Box::new(sink),
+                    on_complete,
+                    (results, queue),
+                    &caller,
+                    clock.now(),
+                )
+                .map_err(Error::thread)?;
+                if let Some(path) = &config.capture {
+                    return replay::run(engine, filter, path, &config.groups, &caller.stop);
+                }
+                let _ = ask_for_packets.send(());
+                Ok(work(engine, clock))
+            }
+        });
+        let mut listening = Ok(());
+        if wants_packets.await.is_ok() {
+            // The sockets stay open after a stop, since the engine waits for its last report to be acknowledged.
+            let pass_on_stop = async move {
+                caller
+                    .stop
+                    .run_until_cancelled(pass_on_updates(self.updates.clone(), &stopper.0))
+                    .await;
+                drop(stopper);
+                std::future::pending::<Infallible>().await
+            };
+            tokio::select! {
+                outcome = &mut engine => return outcome.expect("the engine does not panic"),
+                error = listen::run(config, filter, inputs) => listening = Err(error),
+                never = pass_on_stop => match never {},
+            }
+        }
+        let outcome = engine.await.expect("the engine does not panic");
+        listening.and(outcome)
+    }
+}
+
+async fn pass_on_updates(
+    mut updates: watch::Receiver<Config>,
+    inputs: &mpsc::Sender<Input>,
+) -> Infallible {
+    while updates.changed().await.is_ok() {
+        // An engine that has ended needs no config.
+        let _ = inputs.send(Input::Reconfigure(Box::new(updates.borrow_and_update().clone())));
+    }
+    std::future::pending().await
 }
 
 /// Stops the engine when it is dropped, as it is with its run. A runtime that shuts down drops its tasks and then waits

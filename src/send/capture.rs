@@ -66,6 +66,7 @@ pub(super) fn run(
 
     let cause = loop {
         await_whole_offer(&mut session, recorder.now(), &caller.stop);
+        session.failure.take().map_or(Ok(()), Err)?;
         recorder.queue.handle_checks(recorder.elapsed, &WORKING);
         if caller.stop.is_cancelled() {
             break Cause::Stopped;
@@ -113,8 +114,9 @@ fn is_same_file(first: &Path, second: &Path) -> bool {
 /// Takes the source's changes until the offer is whole or the session is ending. The capture's clock
 /// stands still meanwhile.
 fn await_whole_offer(session: &mut Session, now: Now, stop: &CancellationToken) {
-    while !stop.is_cancelled() {
-        let is_ready = session.sender.is_whole() || session.sender.is_ending();
+    while !stop.is_cancelled() && session.failure.is_none() {
+        let is_ready = (session.sender.is_whole() || session.sender.is_ending())
+            && !session.sender.awaits_signature();
         match session.await_input(if is_ready { Duration::ZERO } else { STOP_POLL }) {
             Some(input) => drop(session.handle_inputs(now, input)),
             None if is_ready => return,

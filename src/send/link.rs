@@ -32,8 +32,8 @@ const READ_PAUSE: Duration = Duration::from_millis(10);
 #[derive(Clone)]
 pub(super) struct Setup {
     pub(super) marking: Marking,
-    /// Where reports go, if they are wanted.
-    pub(super) reports: Option<Inbox>,
+    /// Where reports go.
+    pub(super) reports: Inbox,
     pub(super) observer: Observer<SendEvent>,
 }
 
@@ -159,9 +159,7 @@ impl Link {
             SendSocket::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
                 .map_err(|error| cannot_open(self.group, &error))?;
         let mut reader = JoinSet::new();
-        if let Some(inbox) = &self.setup.reports {
-            reader.spawn(read_reports(sending.socket.clone(), inbox.clone()));
-        }
+        reader.spawn(read_reports(sending.socket.clone(), self.setup.reports.clone()));
         self.announce_choice(&choice);
         self.interface_name = Some(choice.interface.name);
         self.was_closed |= self.socket.is_some();

@@ -10,6 +10,7 @@
 //! [`transmitter`] is a task, which only waits for timers and sockets. A [`capture`] takes its place
 //! for `--pcap`.
 
+mod agent;
 mod capture;
 mod config;
 mod link;
@@ -19,7 +20,7 @@ mod session;
 mod session_thread;
 mod transmitter;
 
-pub(crate) use config::{Config, Destination, MIN_MTU, Way};
+pub(crate) use config::{Config, Destination, MIN_MTU, Steering, Way};
 #[cfg(any(test, fuzzing))]
 pub(crate) use packetizer::Output;
 #[cfg(any(test, fuzzing))]
@@ -27,6 +28,7 @@ pub(crate) use packetizer::Packetizer;
 #[cfg(any(test, fuzzing))]
 pub(crate) use packetizer::Resources;
 use session::Ending;
+use tokio::sync::watch;
 
 use crate::base::error::Error;
 use crate::event::{Caller, Outcome, SendEvent, SendStatus};
@@ -34,9 +36,10 @@ use crate::proto::sender::{Cause, Conclusion};
 use crate::source::{Basis, Input};
 
 pub(crate) async fn run(
-    config: Config,
+    steering: watch::Receiver<Steering>,
     caller: Caller<SendEvent, SendStatus>,
 ) -> Result<Outcome, Error> {
+    let config = steering.borrow().config.clone();
     // A service that waits for an old version must not announce itself at each try.
     if let Input::Paths { roots, since: Some(since), .. } = &config.input {
         Basis::find(since, roots)?;
@@ -44,7 +47,9 @@ pub(crate) async fn run(
     let is_endless = config.policy.is_endless();
     let has_expected = config.policy.until.expected.is_some();
     let ending = match config.destination.way.clone() {
-        Way::Interfaces(interfaces) => transmitter::run(&config, &interfaces, &caller).await?,
+        Way::Interfaces(interfaces) => {
+            transmitter::run(&config, steering, &interfaces, &caller).await?
+        }
         Way::Capture(path) => {
             let caller = caller.clone();
             let recording =

@@ -6,20 +6,23 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use super::Steering;
+use super::agent::Agent;
 use super::config::{Config, Way};
 use super::packetizer::{Packetizer, Resources};
-use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, sealer_id};
+use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, Signature, sealer_id};
 use crate::base::error::Error;
 use crate::base::time::Now;
-use crate::base::{lock, random};
+use crate::base::{Role, lock, random};
 use crate::event::{Caller, SendEvent, SendStatus};
 use crate::net::{Group, interface, ip_overhead, link_overhead};
 use crate::proto::sender::{
     Cause, Change, Conclusion, IncomingReport, RateChoice, SendQueue, Sender, SentTotals, Settings,
+    SignatureRequest,
 };
 use crate::source;
 use crate::source::{Input, SharedRate, Source};
-use crate::wire::{Report, Tsi};
+use crate::wire::{InstanceId, Report, Tsi};
 
 /// At most this many inputs are taken between two batches, so that neither a large tree nor a flood
 /// delays one.
@@ -39,6 +42,10 @@ pub(super) enum SessionInput {
         from: SocketAddr,
         datagram: Vec<u8>,
     },
+    Steer(Box<Steering>),
+    Signature(InstanceId, Signature),
+    /// The run cannot go on.
+    Failure(Error),
     /// The send queue wants a batch.
     Room,
     End(Cause),
@@ -77,7 +84,11 @@ pub(super) struct Ending {
 pub(super) struct Session {
     pub(super) sender: Sender,
     pub(super) packetizer: Packetizer,
+    pub(super) failure: Option<Error>,
     source: Source,
+    /// It is started when it is first needed.
+    agent: Option<Agent>,
+    role: Role,
     source_rate: SharedRate,
     inputs: Inputs,
     opener: Option<Opener>,
@@ -164,7 +175,7 @@ impl Session {
         let resources = Resources {
             memory: config.memory,
             prefetches: true,
-            sealer: config.secret.clone().map(Sealer::new),
+            sealer: config.secret.map(Sealer::new),
         };
         let queue = SendQueue::new(&settings, links, link_overhead(widest));
         let session = Self {
@@ -173,7 +184,10 @@ impl Session {
             sender: Sender::new(settings, now),
             source_rate,
             inputs,
-            opener: config.secret.clone().map(Opener::new),
+            opener: Opener::new(config.secret.as_slice()),
+            failure: None,
+            agent: None,
+            role: config.policy.role,
             own_addresses: Vec::new(),
             next_address_listing: Duration::ZERO,
             next_status: Duration::ZERO,
@@ -197,11 +211,33 @@ impl Session {
                 SessionInput::Report { from, datagram } => {
                     self.handle_datagram(now, from.ip(), datagram)
                 }
+                SessionInput::Steer(steering) => self.steer(now, &steering),
+                SessionInput::Signature(instance, signature) => {
+                    self.sender.handle_signature(instance, signature)
+                }
+                SessionInput::Failure(error) => self.failure = Some(error),
                 SessionInput::Room => {}
                 SessionInput::End(cause) => return Some(cause),
             }
         }
         None
+    }
+
+    pub(super) fn steer(&mut self, now: Now, steering: &Steering) {
+        let Config { hosts, key, secret, .. } = steering.config.clone();
+        self.sender.reconfigure(steering.policy(), hosts, key);
+        self.sender.set_paused(now, steering.is_paused);
+        self.packetizer.set_secret(secret);
+        self.opener = Opener::new(secret.as_slice());
+        self.next_status = Duration::ZERO;
+    }
+
+    fn request_signature(&mut self, request: SignatureRequest) {
+        let start = || Agent::start(self.role, self.inputs.inbox(), self.caller.observer.clone());
+        match self.agent.take().map_or_else(start, Ok) {
+            Ok(agent) => self.agent.insert(agent).request(request),
+            Err(error) => self.failure = Some(Error::thread(error)),
+        }
     }
 
     fn handle_change(&mut self, change: Change) {
@@ -222,7 +258,7 @@ impl Session {
         self.inputs.inbox.waiting_reports.fetch_sub(1, Ordering::Relaxed);
         let sealer = self.opener.as_ref().and_then(|_| sealer_id(&datagram));
         let plain = match &mut self.opener {
-            Some(opener) => opener.open(&mut datagram),
+            Some(opener) => opener.open(&mut datagram).map(|opened| opened.packet),
             None => Some(0..datagram.len()),
         };
         let Some(plain) = plain.map(|range| &datagram[range]) else { return };
@@ -252,6 +288,9 @@ impl Session {
         self.packetizer.follow_objects(&mut self.sender);
         while let Some(request) = self.sender.poll_request() {
             self.source.handle_request(request);
+        }
+        while let Some(request) = self.sender.poll_signature_request() {
+            self.request_signature(request);
         }
         while let Some(event) = self.sender.poll_event() {
             self.caller.emit(event);

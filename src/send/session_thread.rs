@@ -41,7 +41,7 @@ pub(super) fn run(
             }
         }
         session.sender.handle_timeout(clock.now());
-        if session.sender.is_finished() {
+        if session.sender.is_finished() || session.failure.is_some() {
             shared.settled.cancel();
         }
         let until_batch = fill_queue(&mut session, shared, clock);

@@ -1,18 +1,19 @@
 //! A run on sockets: the task that paces the send queue onto the links, and checks that they carry it.
 
+use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
 use super::link::Setup;
 use super::links::Links;
 use super::session::{Ending, Inbox, Inputs, Session, SessionInput, finished_event};
-use super::session_thread;
 use super::session_thread::SharedQueue;
+use super::{Steering, session_thread};
 use crate::base::error::Error;
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
@@ -43,6 +44,7 @@ struct Transmitter {
 
 pub(super) async fn run(
     config: &Config,
+    mut steering: watch::Receiver<Steering>,
     interfaces: &[String],
     caller: &Caller<SendEvent, SendStatus>,
 ) -> Result<Ending, Error> {
@@ -50,14 +52,16 @@ pub(super) async fn run(
     let inbox = inputs.inbox();
     let setup = Setup {
         marking: config.destination.marking,
-        reports: config.policy.has_feedback().then(|| inbox.clone()),
+        reports: inbox.clone(),
         observer: caller.observer.clone(),
     };
     let links = Links::open(&config.destination.groups, interfaces, config.policy.role, &setup)?;
     let clock = Clock::start();
     let timer = Timer::new().map_err(Error::thread)?;
     let route = links.route(config.destination.mtu)?;
-    let (session, queue) = Session::start(config, route, links.len(), inputs, clock.now(), caller)?;
+    let (mut session, queue) =
+        Session::start(config, route, links.len(), inputs, clock.now(), caller)?;
+    session.steer(clock.now(), &steering.borrow_and_update());
     links.warn_of_wireless();
     let shared = Arc::new(SharedQueue {
         queue: Mutex::new(queue),
@@ -81,22 +85,34 @@ pub(super) async fn run(
         caller: caller.clone(),
     };
 
-    let result =
-        transmitter.send_until_end(config.policy.until.duration.unwrap_or(Duration::MAX)).await;
+    let inbox = transmitter.inbox.clone();
+    let result = tokio::select! {
+        result = transmitter.send_until_end(config.policy.until.duration.unwrap_or(Duration::MAX)) => result,
+        never = pass_on_steering(steering, inbox) => match never {},
+    };
     let cause = *result.as_ref().unwrap_or(&Cause::Stopped);
     if matches!(cause, Cause::TimeUp | Cause::Stopped) {
         transmitter.check_links(clock.now().elapsed);
     }
     transmitter.inbox.send(SessionInput::End(cause));
-    let (session, conclusion) = thread.await.expect("the session does not panic");
+    let (mut session, conclusion) = thread.await.expect("the session does not panic");
     let _ = tokio::time::timeout(CLOSING_TIME, transmitter.send_close_packets()).await;
+    let failure = session.failure.take();
     let _ = tokio::task::spawn_blocking(move || session.finish(clock.now().elapsed)).await;
     result?;
+    failure.map_or(Ok(()), Err)?;
 
     transmitter.write_status(clock.now().elapsed);
     caller.emit(finished_event(transmitter.queue().totals(), clock.now().elapsed));
     let link_failure = transmitter.links.failure(&transmitter.queue());
     Ok(Ending { cause, conclusion, link_failure })
+}
+
+async fn pass_on_steering(mut steering: watch::Receiver<Steering>, inbox: Inbox) -> Infallible {
+    while steering.changed().await.is_ok() {
+        inbox.send(SessionInput::Steer(Box::new(steering.borrow_and_update().clone())));
+    }
+    std::future::pending().await
 }
 
 impl Transmitter {

@@ -41,6 +41,8 @@ pub(crate) fn settings() -> Settings {
         until: Until::default(),
         coding,
         role: Role::Command,
+        is_on_demand: false,
+        had_feedback: false,
     };
     Settings {
         policy,

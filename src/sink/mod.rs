@@ -5,7 +5,7 @@
 //! OUT/.rqcast/lock              held by the one receiver that uses OUT
 //! OUT/.rqcast/ledger            which version of each name was delivered
 //! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
-//! OUT/.rqcast/bundle lists-v1/KEY  what a delivered bundle held
+//! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
 //! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
 //! OUT/.rqcast/exec-lock         held by whoever runs those commands
 //! OUT/.rqcast/report-lock       held by whoever gives those events

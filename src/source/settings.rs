@@ -51,6 +51,7 @@ impl Settings {
             && !self.is_capture
             && !self.profile.is_compat
             && !is_update
+            && !self.policy.removes_sources()
     }
 
     /// Whether a file is indexed when a report asks for that.

@@ -479,7 +479,7 @@ fn the_last_trusted_key_can_be_revoked() {
         place.write("release.pub", "");
         daemon.signal(Signal::SIGHUP);
         daemon.await_log("nobody is trusted");
-        wait_until("the restart", || daemon.log().matches("listening").count() == 2);
+        daemon.await_log("reloaded");
         place.file("a", 1000);
         place.run("send --repair 0% --sign-key release.key a", 0);
         wait_until("the refusal", || status(place)["recv"][0]["refused"].as_u64() > Some(0));

@@ -7,7 +7,7 @@ use crate::support::{Process, isolated, wait_until};
 /// The summary's hosts, each as its entry, its state and its reason.
 fn hosts(sender: &Process) -> Value {
     let last: Value = serde_json::from_str(sender.stdout().lines().last().unwrap()).unwrap();
-    assert_eq!(sender.events("summary"), [last.clone()]);
+    assert_eq!(sender.events("summary"), std::slice::from_ref(&last));
     last["hosts"]
         .as_array()
         .unwrap()

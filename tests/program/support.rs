@@ -146,6 +146,8 @@ impl Place {
             .args(shlex::split(arguments).unwrap())
             .current_dir(&self.directory)
             .env_remove("RUST_LOG")
+            .env_remove("STATE_DIRECTORY")
+            .env("XDG_STATE_HOME", self.path("logs/state"))
             .stdin(Stdio::piped());
         let child = command
             .stdout(File::create(&stdout).unwrap())

@@ -15,6 +15,8 @@ pub(crate) fn of(command: &str) -> &'static [Example] {
         "recv" => RECV,
         "daemon" => DAEMON,
         "status" => STATUS,
+        "pause" | "resume" => PAUSE,
+        "rate" => RATE,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,
@@ -105,6 +107,19 @@ const STATUS: &[Example] = &[
     Example {
         purpose: "List the receivers' states, for a script:",
         lines: &["rqcast status --json | jq -r '.recv[].state'"],
+    },
+];
+
+const PAUSE: &[Example] = &[Example {
+    purpose: "Keep the network free for a while:",
+    lines: &["rqcast pause", "rqcast resume"],
+}];
+
+const RATE: &[Example] = &[
+    Example { purpose: "Slow every sender down:", lines: &["rqcast rate 20M"] },
+    Example {
+        purpose: "Let one sender follow its slowest host:",
+        lines: &["rqcast rate auto /var/lib/rqcast/outbox"],
     },
 ];
 

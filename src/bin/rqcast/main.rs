@@ -30,6 +30,8 @@ use screen::console::LogOptions;
 use screen::progress;
 use sys::process;
 
+use crate::commands::steer;
+use crate::daemon::control::Action;
 use crate::screen::console;
 
 /// Deliver files to any number of LAN hosts over UDP multicast, even with no way back
@@ -74,6 +76,15 @@ enum Command {
     /// Show what the daemon is doing
     #[command(after_help = examples::help("status"))]
     Status(status::Options),
+    /// Have the daemon's senders send no data for now
+    #[command(after_help = examples::help("pause"))]
+    Pause(steer::Options),
+    /// Have the daemon's senders go on after a pause
+    #[command(after_help = examples::help("resume"))]
+    Resume(steer::Options),
+    /// Change the speed of the daemon's senders
+    #[command(after_help = examples::help("rate"))]
+    Rate(steer::RateOptions),
     /// Check this host's network, and say how to cure what is wrong
     #[command(after_help = examples::help("doctor"))]
     Doctor(doctor::Options),
@@ -132,6 +143,9 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
             })
         }
         Command::Status(options) => status::run(&options),
+        Command::Pause(options) => steer::run(Action::Pause, &options),
+        Command::Resume(options) => steer::run(Action::Resume, &options),
+        Command::Rate(options) => steer::run(options.rate.into(), &options.target),
         Command::Doctor(options) => block_on(Threads::One, |stop| doctor::run(options, stop)),
         Command::Keygen(options) => keygen::run(&options),
         Command::Demo(options) => demo::run(&options),

@@ -37,7 +37,7 @@ impl Examination {
     /// Hands `print` each finding as it is made. Returns whether none is a problem.
     pub async fn run(self, print: fn(Finding), stop: CancellationToken) -> Result<bool, Error> {
         let keys = Keys {
-            secret: auth::load_private("--secret", self.secret.as_deref())?,
+            secrets: auth::load_secrets(&self.secret)?,
             trust: Trust::load(&self.trust, false)?,
         };
         let groups = Group::or_default(&self.groups.into_iter().map(Group).collect::<Vec<_>>());

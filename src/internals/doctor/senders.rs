@@ -22,7 +22,7 @@ const MAX_INSTANCE_PACKETS: u64 = 256;
 /// The keys that a receiver would be given.
 #[derive(Clone)]
 pub(super) struct Keys {
-    pub(super) secret: Option<Secret>,
+    pub(super) secrets: Vec<Secret>,
     pub(super) trust: Option<Trust>,
 }
 
@@ -84,7 +84,7 @@ pub(super) struct HeardSenders {
 
 impl HeardSenders {
     pub(super) fn new(keys: Keys) -> Self {
-        Self { opener: keys.secret.map(Opener::new), trust: keys.trust, senders: BTreeMap::new() }
+        Self { opener: Opener::new(&keys.secrets), trust: keys.trust, senders: BTreeMap::new() }
     }
 
     pub(super) fn senders(&self) -> &BTreeMap<Source, Sender> {
@@ -124,7 +124,7 @@ fn open<'a>(opener: Option<&mut Opener>, datagram: &'a mut [u8]) -> Result<Packe
     let is_sealed = auth::is_sealed(datagram);
     let needs_seal = opener.is_some();
     let plain = match opener {
-        Some(opener) if is_sealed => opener.open(datagram).ok_or(Traffic::WrongSecret)?,
+        Some(opener) if is_sealed => opener.open(datagram).ok_or(Traffic::WrongSecret)?.packet,
         None if is_sealed => return Err(Traffic::Sealed),
         _ => 0..datagram.len(),
     };

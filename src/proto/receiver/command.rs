@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::outbox::Outbox;
 use super::policy::{Choice, Policy};
 use super::session::{CommandState, Session, Sessions};
 use super::transfer::{State, Transfers};
@@ -70,15 +71,16 @@ impl Commands {
         self.running.is_some()
     }
 
-    /// Counts the command as started if it is due, and returns whether it is.
+    /// Has the command started if it is due.
     pub(crate) fn start_if_due(
         &mut self,
         now: Duration,
         sessions: &Sessions,
         transfers: &Transfers,
-    ) -> bool {
+        out: &mut Outbox,
+    ) {
         if !self.is_enabled || self.is_running() {
-            return false;
+            return;
         }
         if self.takes_one_file {
             let is_written = transfers.stream_progress().is_complete
@@ -98,7 +100,15 @@ impl Commands {
             };
             self.running = sessions.iter().find(is_due).map(|session| self.occasion_of(session));
         }
-        self.is_running()
+        if let Some(occasion) = self.running {
+            let of_file = transfers
+                .iter()
+                .find_map(|transfer| transfer.version().signer)
+                .filter(|_| self.takes_one_file);
+            let mut sessions =
+                sessions.iter().filter(|session| self.occasion_of(session) == occasion);
+            out.run_command(of_file.or_else(|| sessions.find_map(Session::signer)));
+        }
     }
 
     pub(crate) fn handle_end(&mut self, result: Result<(), Reason>) {

@@ -47,6 +47,8 @@ use summary::{SenderPresence, survey};
 use transfer::description::Novelty;
 use transfer::{Fingerprints, State, Transfers};
 
+use self::transfer::Transfer;
+use crate::auth::{PublicKey, Trust};
 use crate::base::time::Now;
 use crate::event::Counters;
 use crate::wire::Toi;
@@ -98,6 +100,32 @@ impl Receiver {
             next_report: Duration::MAX,
             waiting_time: Duration::ZERO,
         }
+    }
+
+    /// Takes other keys to trust. With `restores`, all that was in place is looked for again.
+    pub(crate) fn reconfigure(&mut self, now: Now, trust: Option<Trust>, restores: bool) {
+        let has_other_keys = trust != self.policy.trust;
+        let is_revoked = |signer: Option<PublicKey>| {
+            trust.as_ref().is_some_and(|trust| signer.is_none_or(|key| !trust.includes(key)))
+        };
+        let is_in_doubt = |transfer: Option<&Transfer>| match transfer
+            .map(|transfer| (transfer.state(), transfer.version()))
+        {
+            Some((State::Superseded, _)) => has_other_keys,
+            Some((State::InPlace, _)) | None => restores,
+            Some((_, version)) => is_revoked(version.signer),
+        };
+        self.sessions.set_checks_signatures(trust.is_some());
+        self.sessions.forget_if(
+            now.elapsed,
+            |session| is_revoked(session.signer()),
+            &mut self.transfers,
+            &mut self.out,
+        );
+        for session in self.sessions.iter_mut() {
+            session.read_anew(now.elapsed, is_in_doubt, &mut self.transfers, &mut self.out);
+        }
+        self.policy.trust = trust;
     }
 
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
@@ -163,9 +191,7 @@ impl Receiver {
         }
         mirrors::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         self.transfers.tick(now, &mut self.out);
-        if self.commands.start_if_due(now, &self.sessions, &self.transfers) {
-            self.out.run_command();
-        }
+        self.commands.start_if_due(now, &self.sessions, &self.transfers, &mut self.out);
         self.send_reports(now);
         for session in self.sessions.iter_mut() {
             self.out.counters.lost += session.count_losses(now);

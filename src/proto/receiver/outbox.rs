@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::ids::AttemptId;
 use super::messages::{Action, Request};
+use crate::auth::PublicKey;
 use crate::base::time::Throttle;
 use crate::event::{Counters, ReceiveEvent};
 use crate::wire::Report;
@@ -45,8 +46,8 @@ impl Outbox {
         self.actions.push_back(Action::SendReport { to, report });
     }
 
-    pub(crate) fn run_command(&mut self) {
-        self.actions.push_back(Action::RunCommand);
+    pub(crate) fn run_command(&mut self, signer: Option<PublicKey>) {
+        self.actions.push_back(Action::RunCommand { signer });
     }
 
     /// Passes an event on, or only counts it if there have been too many.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::RatePolicy;
 use super::acks::Acks;
 use super::fdt::{FdtPacket, FdtSender, Traffic};
 use super::schedule::{
@@ -87,6 +88,13 @@ impl Channel {
         }
     }
 
+    pub(super) fn follow(&mut self, settings: &Settings) {
+        self.has_feedback = settings.policy.has_feedback();
+        if let RatePolicy::Fixed(rate) = settings.rate_policy() {
+            self.rate = rate;
+        }
+    }
+
     pub(super) fn rate(&self) -> Rate {
         self.rate
     }
@@ -159,11 +167,7 @@ impl Channel {
         let until_offer =
             self.repeat_offer_page(now, pace, fdt).min(fdt.send_heartbeat(now, HEARTBEAT_INTERVAL));
         if let Some(packet) = self.poll_fdt(now, pace, fdt) {
-            self.sent_packets.add_other_packet();
-            if !packet.is_repeat {
-                self.last_news = self.sent_packets.last_number();
-            }
-            return Transmit::Fdt(packet);
+            return self.record_fdt_packet(packet);
         }
         if let Some(span) =
             self.schedule.next_requested_span(now.elapsed, REQUESTED_SPAN_FACTOR * max_bytes)
@@ -186,6 +190,14 @@ impl Channel {
                 .min(until_carousel)
                 .min(self.acks.wait(now.elapsed)),
         )
+    }
+
+    pub(super) fn record_fdt_packet(&mut self, packet: FdtPacket) -> Transmit {
+        self.sent_packets.add_other_packet();
+        if !packet.is_repeat {
+            self.last_news = self.sent_packets.last_number();
+        }
+        Transmit::Fdt(packet)
     }
 
     fn record_span(&mut self, span: Span, fdt: &mut FdtSender) -> Span {

@@ -22,6 +22,7 @@ mod fdt;
 mod hosts;
 mod offer;
 mod outbox;
+mod pause;
 mod profile;
 mod receivers;
 mod removal;
@@ -30,6 +31,7 @@ mod send_queue;
 mod settings;
 mod stream;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use change::{
@@ -39,7 +41,7 @@ pub(crate) use change::{
 use channel::Channel;
 pub(crate) use channel::Transmit;
 use clock::SessionClock;
-pub(crate) use fdt::FdtPacket;
+pub(crate) use fdt::{FdtPacket, SignatureRequest};
 pub(crate) use hosts::HostList;
 use offer::{Object, Offer, Totals};
 pub(crate) use offer::{ObjectChange, SourceObject};
@@ -61,13 +63,15 @@ pub(crate) use settings::{
 use stream::Stream;
 pub(crate) use stream::StreamLimits;
 
+use self::pause::Pause;
+use crate::auth::{Signature, SigningKey};
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::base::{Role, text};
 use crate::event::{SendEvent, SendStatus};
-use crate::wire::Toi;
 use crate::wire::packet::DATA_HEADER;
 use crate::wire::report::Need;
+use crate::wire::{InstanceId, Toi};
 
 /// The packet that closes a session is only a hint, so it is sent just a few times.
 const CLOSE_PACKETS: u32 = 3;
@@ -96,6 +100,7 @@ pub(crate) struct Sender {
     /// Once no host is waited for, this says whether all that were expected have everything.
     verdict: Option<bool>,
     has_hinted: bool,
+    pause: Option<Pause>,
     /// The driver has yet to take these.
     object_changes: Vec<ObjectChange>,
     outbox: Outbox,
@@ -168,6 +173,7 @@ impl Sender {
             certain: 0,
             verdict: None,
             has_hinted: false,
+            pause: None,
             object_changes: Vec::new(),
             outbox,
             settings,
@@ -219,9 +225,54 @@ impl Sender {
         self.follow_offer();
     }
 
+    /// Takes other rates, hosts or another key. Nothing that was sent is sent again for that.
+    pub(crate) fn reconfigure(
+        &mut self,
+        policy: Policy,
+        hosts: Option<Arc<HostList>>,
+        key: Option<Arc<SigningKey>>,
+    ) {
+        let policy = Policy { had_feedback: self.has_feedback(), ..policy };
+        // The key is kept if it is the same, since requests for signatures lapse with it.
+        let key = if key == self.settings.key { self.settings.key.take() } else { key };
+        self.settings = Settings { policy, hosts, key, ..self.settings.clone() };
+        self.offer.fdt_mut().follow(&self.settings);
+        self.receivers.follow(&self.settings);
+        self.channel.follow(&self.settings);
+    }
+
+    /// In a pause, only the offer goes, and no time passes for hosts or repair.
+    pub(crate) fn set_paused(&mut self, now: Now, is_paused: bool) {
+        if is_paused != self.pause.is_some() {
+            self.pause = is_paused.then(|| Pause::new(now.elapsed));
+            self.offer.fdt_mut().set_paused(is_paused);
+            self.outbox.emit(if is_paused { SendEvent::Paused {} } else { SendEvent::Resumed {} });
+        }
+    }
+
+    /// Takes the answer to [`Self::poll_signature_request`].
+    pub(crate) fn handle_signature(&mut self, instance: InstanceId, signature: Signature) {
+        self.offer.fdt_mut().handle_signature(instance, signature);
+    }
+
+    pub(crate) fn poll_signature_request(&mut self) -> Option<SignatureRequest> {
+        self.offer.fdt_mut().poll_request()
+    }
+
+    pub(crate) fn awaits_signature(&self) -> bool {
+        self.offer.fdt().awaits_signature()
+    }
+
+    pub(crate) fn has_feedback(&self) -> bool {
+        self.settings.policy.has_feedback()
+    }
+
     /// Takes a report. What it says of the path goes to the receiver's congestion controller, and
     /// [`Self::handle_timeout`] then sets the rate.
     pub(crate) fn handle_report(&mut self, now: Now, report: IncomingReport) {
+        if !self.has_feedback() {
+            return;
+        }
         let link_time = now.elapsed;
         let now = self.clock.read(now).elapsed;
         let state = self.offer_state();
@@ -248,7 +299,8 @@ impl Sender {
     /// Learns from the queue which packets have left, and gives it the rate. It may take back
     /// packets that have not left, or start the schedule again for a link that has missed some.
     pub(crate) fn handle_queue(&mut self, now: Now, queue: &mut SendQueue) {
-        self.clock.set_halted(now.elapsed, queue.is_halted());
+        self.clock.set_halted(now.elapsed, queue.is_halted() || self.pause.is_some());
+        queue.follow(&self.settings);
         for departure in queue.take_departures() {
             self.channel.add_departure(departure);
         }
@@ -317,13 +369,14 @@ impl Sender {
             if is_confirmed {
                 removals.remove_all(&mut self.outbox);
             }
-            removals.handle_timeout(
-                now,
-                &self.offer,
-                &self.channel,
-                self.certain,
-                &mut self.outbox,
-            );
+            if removals.is_due(now) {
+                removals.remove_placed(
+                    &self.offer,
+                    &self.receivers.placements(state),
+                    &mut self.outbox,
+                );
+                removals.advance(now, &self.offer, &self.channel, self.certain, &mut self.outbox);
+            }
         }
     }
 
@@ -347,6 +400,13 @@ impl Sender {
             }
             *packets_left -= 1;
             return self.channel.close_packet(self.settings.tsi);
+        }
+        if let Some(pause) = &mut self.pause {
+            let is_due = pause.take_heartbeat(now.elapsed);
+            return match self.offer.fdt_mut().poll_in_pause(self.clock.read(now), is_due) {
+                Some(packet) => self.channel.record_fdt_packet(packet),
+                None => Transmit::Wait(pause.wait(now.elapsed)),
+            };
         }
         let now = self.clock.read(now);
         let transmit = self.channel.poll_transmit(now, self.offer.fdt_mut(), max_bytes);
@@ -444,6 +504,7 @@ impl Sender {
     pub(crate) fn write_status(&self, status: &mut SendStatus) {
         let state = self.offer_state();
         self.offer.write_status(status);
+        status.is_paused = self.pause.is_some();
         status.offered_bytes = state.bytes;
         status.unsent_bytes = self.channel.schedule().unsent_bytes();
         self.receivers.write_status(state, status);
@@ -582,6 +643,7 @@ impl Sender {
         let is_plain =
             policy.kind == RunKind::Files { is_update: false } && !policy.coding.is_repair_only;
         if is_plain
+            && !policy.is_on_demand
             && policy.repair.is_any()
             && policy.role == Role::Command
             && !self.offer.is_empty()

@@ -85,6 +85,8 @@ impl Profile {
                 (Scheme::Raptor, length / MIN_RAPTOR_SYMBOLS)
             }
             _ if length == 0 => (Scheme::NoCode, full),
+            // A tiny object is not padded to a full symbol.
+            scheme if !self.is_compat => (scheme, full.min(length.next_multiple_of(ALIGNMENT))),
             scheme => (scheme, full),
         };
         let k =
@@ -94,10 +96,9 @@ impl Profile {
     }
 
     /// The coding of a stream's segment. It is one block where it can be, so that all of its repair
-    /// helps with an outage anywhere in it. A short one has symbols no longer than itself.
+    /// helps with an outage anywhere in it.
     pub(crate) fn segment_oti(&self, length: u64) -> Oti {
-        let needed = length.next_multiple_of(ALIGNMENT).clamp(ALIGNMENT, self.symbol_size.into());
-        Self { symbol_size: needed as u16, target_symbols: self.max_symbols, ..*self }.oti(length)
+        Self { target_symbols: self.max_symbols, ..*self }.oti(length)
     }
 
     /// Says why a file of this size cannot be sent, if it cannot.

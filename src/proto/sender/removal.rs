@@ -1,6 +1,6 @@
 //! Deciding which items are sent, so that their source files may be removed from the hot folder.
 //!
-//! With expected receivers, that is all of them whenever enough have confirmed the whole offer. With
+//! With expected receivers, an item is sent once enough of them have it in place. With
 //! limited repair, each item goes through the [stages](Stage) by itself.
 
 use std::collections::BTreeMap;
@@ -10,6 +10,7 @@ use super::change::{Item, ItemId, SourceRequest};
 use super::channel::Channel;
 use super::offer::Offer;
 use super::outbox::Outbox;
+use super::receivers::Placements;
 
 /// The items are looked at this often.
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -72,8 +73,32 @@ impl Removals {
         }
     }
 
+    /// Returns whether it is time to look at the items, and counts that as done.
+    pub(super) fn is_due(&mut self, now: Duration) -> bool {
+        let is_due = now >= self.next_look;
+        if is_due {
+            self.next_look = now + INTERVAL;
+        }
+        is_due
+    }
+
+    /// Has the items removed that enough hosts have in place.
+    pub(super) fn remove_placed(
+        &mut self,
+        offer: &Offer,
+        placements: &Placements<'_>,
+        outbox: &mut Outbox,
+    ) {
+        let is_placed = |&item: &ItemId, stage: &mut Stage| {
+            !matches!(stage, Stage::Hashing) && placements.have_enough(offer.tois(item))
+        };
+        for (item, _) in self.stages.extract_if(.., is_placed) {
+            outbox.request(SourceRequest::Remove(item));
+        }
+    }
+
     /// Moves the items on. The packets up to the number `certain` have left for certain.
-    pub(super) fn handle_timeout(
+    pub(super) fn advance(
         &mut self,
         now: Duration,
         offer: &Offer,
@@ -81,10 +106,6 @@ impl Removals {
         certain: u64,
         outbox: &mut Outbox,
     ) {
-        if now < self.next_look {
-            return;
-        }
-        self.next_look = now + INTERVAL;
         let fdt_time = EARLY_REPEATS_TIME + FDT_CYCLES * offer.fdt().cycle_time(channel.rate());
         let is_all_made = |item| {
             let tois = offer.tois(item);

@@ -1,4 +1,4 @@
-//! What kind of run this is. It is decided once, and stays the same for the whole session.
+//! What kind of run this is. Only the rates, the hosts and the key can change during a session.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use super::stream::StreamLimits;
 use crate::auth::SigningKey;
 use crate::base::Role;
 use crate::base::units::{Percent, Rate};
+use crate::wire::report::report_spread;
 use crate::wire::{Esi, Tsi};
 
 /// Any wired LAN carries the first of these, and any link that is worth using the second.
@@ -26,6 +27,10 @@ pub(crate) struct Policy {
     pub(crate) until: Until,
     pub(crate) coding: CodingChoice,
     pub(crate) role: Role,
+    /// Whether it stays, and sends only what receivers ask for.
+    pub(crate) is_on_demand: bool,
+    /// Whether it has asked for reports earlier in the session. It then goes on doing so.
+    pub(crate) had_feedback: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -106,7 +111,19 @@ pub(crate) struct Settings {
 impl Policy {
     /// Whether receivers are asked for reports.
     pub(crate) fn has_feedback(&self) -> bool {
-        self.until.expected.is_some() || matches!(self.rate, RateChoice::Auto { .. })
+        self.until.expected.is_some()
+            || matches!(self.rate, RateChoice::Auto { .. })
+            || self.is_on_demand
+            || self.had_feedback
+    }
+
+    pub(crate) fn report_spread(&self) -> Option<Duration> {
+        self.has_feedback().then(|| report_spread(self.until.expected))
+    }
+
+    /// Whether the sender stays when every host has everything.
+    pub(crate) fn is_standing(&self) -> bool {
+        self.is_hot_folder() || self.is_on_demand
     }
 
     pub(crate) fn is_hot_folder(&self) -> bool {
@@ -128,7 +145,7 @@ impl Policy {
 
     /// Whether the run is over once the expected receivers have confirmed.
     pub(crate) fn ends_with_confirmations(&self) -> bool {
-        self.until.expected.is_some() && !self.is_hot_folder()
+        self.until.expected.is_some() && !self.is_standing()
     }
 
     /// Whether each file that comes is sent once, while the sender stays.

@@ -4,6 +4,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::downloads::FinishedTask;
 use crate::event::ReceiveEvent;
+use crate::recv::Config;
 use crate::recv::datagram_filter::Datagram;
 use crate::wire::report::Reason;
 
@@ -20,5 +21,6 @@ pub(crate) enum Input {
     Listening(Vec<String>),
     Event(ReceiveEvent),
     CommandEnded(Result<(), Reason>),
+    Reconfigure(Box<Config>),
     Stop,
 }

@@ -27,6 +27,7 @@ use super::ReceiveHooks;
 use super::config::{Config, Target};
 use super::datagram_filter::{Content, Datagram};
 use super::hook_runner::OnComplete;
+use crate::auth::PublicKey;
 use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, ForwardClock, Now, Wall};
@@ -107,20 +108,28 @@ impl Engine {
 
         let decoders = Threads::decoders(&to_engine)?;
         let finishers = Threads::finishers(&to_engine)?;
-        Ok(Self {
+        let mut engine = Self {
             receiver: Receiver::new(policy, now, u64::from_ne_bytes(random())),
             mode,
             inputs,
             downloads: Downloads::new(sink, Box::new(decoders), Box::new(finishers)),
             assembler,
-            reports: ReportSocket::new(config.secret.clone()),
+            reports: ReportSocket::default(),
             emitter,
             publisher: StatusPublisher::new(caller.status.clone()),
             next_tidy: TIDY_INTERVAL,
             may_have_ended: false,
             on_complete,
             to_engine,
-        })
+        };
+        engine.reconfigure(now, config);
+        Ok(engine)
+    }
+
+    fn reconfigure(&mut self, now: Now, config: &Config) {
+        self.reports.must_seal = !config.secrets.is_empty();
+        self.downloads.reconfigure(config.trust.clone(), config.restores);
+        self.receiver.reconfigure(now, config.trust.clone(), config.restores);
     }
 
     /// Handles inputs until the run ends.
@@ -142,6 +151,7 @@ impl Engine {
                 Ok(Input::Listening(places)) => self.publisher.set_listening(places),
                 Ok(Input::Event(event)) => self.emitter.tell(event),
                 Ok(Input::CommandEnded(result)) => self.receiver.handle_command_end(now, result),
+                Ok(Input::Reconfigure(config)) => self.reconfigure(now, &config),
                 Ok(Input::Stop) | Err(RecvTimeoutError::Disconnected) => break Outcome::Stopped,
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -189,14 +199,14 @@ impl Engine {
         }
     }
 
-    fn start_command(&mut self, now: Now) {
+    fn start_command(&mut self, now: Now, signer: Option<PublicKey>) {
         let Some(command) = self.on_complete.clone() else { return };
         if command.needs_the_device() {
             self.downloads.release_sink();
         }
         let engine = self.to_engine.clone();
         // An engine that has ended needs no answer.
-        let run = move || drop(engine.send(Input::CommandEnded(command.run())));
+        let run = move || drop(engine.send(Input::CommandEnded(command.run(signer))));
         if let Err(error) = crate::base::spawn("on-complete", run) {
             self.emitter.warn(format!("cannot start a thread for --on-complete: {error}"));
             self.receiver.handle_command_end(now, Err(Reason::CommandNotStarted));
@@ -229,7 +239,10 @@ impl Engine {
         let Datagram { from, length, content, .. } = datagram;
         self.downloads.count_arrival(length);
         match content {
-            Content::Packet(packet) => self.receiver.handle_datagram(now, from, packet),
+            Content::Packet(packet, secret) => {
+                self.reports.note_secret(from, secret);
+                self.receiver.handle_datagram(now, from, packet);
+            }
             Content::Ignored => {}
             Content::Unauthentic(error) => {
                 self.receiver.counters_mut().unauthentic += 1;
@@ -275,12 +288,12 @@ impl Engine {
                 match action {
                     Action::Request(attempt, request) => self.downloads.serve(attempt, request),
                     Action::SendReport { to, report } => self.reports.send(to, report),
-                    Action::RunCommand => self.start_command(now),
+                    Action::RunCommand { signer } => self.start_command(now, signer),
                     Action::Event(event) => self.emitter.tell(event),
                 }
             }
             let Some((attempt, response)) = self.downloads.poll_response() else { return };
-            self.may_have_ended |= matches!(response, Response::Compared { is_present: true });
+            self.may_have_ended |= matches!(response, Response::Compared(Some(_)));
             self.receiver.handle_response(now, attempt, response);
         }
     }

@@ -1,5 +1,6 @@
 //! Sending the state machine's reports.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
@@ -7,27 +8,44 @@ use crate::auth::{Sealer, Secret};
 use crate::wire::Report;
 
 /// A socket is opened only when a report is due, so a silent receiver has none.
+/// The secrets of this many senders are remembered. Each that is forgotten comes again with its next packet.
+const MAX_SENDERS: usize = 1024;
+
+#[derive(Default)]
 pub(super) struct ReportSocket {
-    sealer: Option<Sealer>,
+    /// Each sender is answered under the secret that it has used last.
+    sealers: BTreeMap<SocketAddr, Sealer>,
+    pub(super) must_seal: bool,
     ipv4: Option<UdpSocket>,
     ipv6: Option<UdpSocket>,
 }
 
 impl ReportSocket {
-    pub(super) fn new(secret: Option<Secret>) -> Self {
-        Self { sealer: secret.map(Sealer::new), ipv4: None, ipv6: None }
+    pub(super) fn note_secret(&mut self, sender: SocketAddr, secret: Option<Secret>) {
+        if self.sealers.get(&sender).map(Sealer::secret) == secret {
+            return;
+        }
+        self.sealers.remove(&sender);
+        if self.sealers.len() == MAX_SENDERS {
+            self.sealers.pop_first();
+        }
+        self.sealers.extend(secret.map(|secret| (sender, Sealer::new(secret))));
     }
 
     /// Delivery never depends on a report, so one that cannot be sent at once is dropped.
     pub(super) fn send(&mut self, to: SocketAddr, mut report: Report) {
-        if self.sealer.is_some()
+        let sealer = self.sealers.get_mut(&to);
+        if self.must_seal && sealer.is_none() {
+            return;
+        }
+        if sealer.is_some()
             && let Some(standing) =
                 report.detail.as_mut().and_then(|detail| detail.standing.as_mut())
         {
             standing.address = source_address(to).ok();
         }
         let mut datagram = report.to_bytes();
-        if let Some(sealer) = &mut self.sealer {
+        if let Some(sealer) = sealer {
             let plain = std::mem::take(&mut datagram);
             sealer.seal(&mut datagram, |out| out.extend(plain));
         }

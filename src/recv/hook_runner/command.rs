@@ -10,6 +10,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::auth::PublicKey;
 use crate::base::text::Printable;
 use crate::event::{Observer, ReceiveEvent};
 use crate::recv::config::CommandLine;
@@ -89,7 +90,7 @@ impl ExecCommand {
     }
 
     fn spawn_and_wait(&self, file: &DeliveredFile) -> io::Result<ExitStatus> {
-        process_for(&self.command)?
+        process_for(&self.command, file.signer)?
             .arg(self.out.join(file.name.as_path()))
             .env("RQCAST_NAME", file.name.as_path())
             .env("RQCAST_SIZE", file.size.to_string())
@@ -100,13 +101,14 @@ impl ExecCommand {
 }
 
 /// Prepares one of the user's commands, with no input and with its output where the user wants it.
-pub(super) fn process_for(command: &CommandLine) -> io::Result<Command> {
+pub(super) fn process_for(command: &CommandLine, signer: Option<PublicKey>) -> io::Result<Command> {
     let output = || match &command.output {
         Some(file) => file.try_clone().map(Stdio::from),
         None => Ok(Stdio::null()),
     };
     let mut process = Command::new(&command.program);
     process.args(&command.arguments).env_remove("NOTIFY_SOCKET");
+    process.env("RQCAST_SIGNER", signer.map(|key| key.to_string()).unwrap_or_default());
     process.stdin(Stdio::null()).stdout(output()?).stderr(output()?);
     Ok(process)
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::command::{RunningCommand, process_for};
+use crate::auth::PublicKey;
 use crate::base::text::Printable;
 use crate::event::ReceiveEvent;
 use crate::recv::ReceiveHooks;
@@ -46,25 +47,25 @@ impl OnComplete {
     }
 
     /// Blocks until the command has ended.
-    pub(crate) fn run(&self) -> Result<(), Reason> {
+    pub(crate) fn run(&self, signer: Option<PublicKey>) -> Result<(), Reason> {
         let _running = RunningCommand::new();
-        let Some((record, pending)) = &self.directory else { return self.spawn_and_wait() };
+        let Some((record, pending)) = &self.directory else { return self.spawn_and_wait(signer) };
         while pending.owes_commands() && !self.caller.stop.is_cancelled() {
             std::thread::sleep(POLL_INTERVAL);
         }
         match record.begin_command() {
             Ok(None) => Ok(()),
-            Ok(Some(due)) => self.spawn_and_wait().map(|()| due.record_success()),
+            Ok(Some(due)) => self.spawn_and_wait(signer).map(|()| due.record_success()),
             // Without its record the command may run once too often, which is better than never.
-            Err(_) => self.spawn_and_wait(),
+            Err(_) => self.spawn_and_wait(signer),
         }
     }
 
-    fn spawn_and_wait(&self) -> Result<(), Reason> {
+    fn spawn_and_wait(&self, signer: Option<PublicKey>) -> Result<(), Reason> {
         if self.caller.stop.is_cancelled() {
             return Err(Reason::Stopped);
         }
-        let status = process_for(&self.command)
+        let status = process_for(&self.command, signer)
             .and_then(|mut process| process.env("RQCAST_OUT", &self.target).status());
         let (result, failure) = match status {
             Ok(status) if status.success() => (Ok(()), None),

@@ -192,13 +192,14 @@ impl Thread {
             }
             HookAction::Command(hook) => hook.run(&file, &self.observer, &self.halt),
             HookAction::Event(observer, directory) => {
-                let DeliveredFile { name, size, sha256, check, .. } = file;
+                let DeliveredFile { name, size, sha256, check, signer, .. } = file;
                 observer(&ReceiveEvent::delivered(
                     directory.join(name.as_path()),
                     name,
                     size,
                     sha256,
                     check,
+                    signer,
                 ))
             }
         }

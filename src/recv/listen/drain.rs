@@ -51,6 +51,7 @@ pub(super) async fn drain(
 }
 
 fn split_and_filter(arrivals: Vec<Arrival>, filter: &mut DatagramFilter) -> Vec<Datagram> {
+    filter.follow_config();
     let mut datagrams = Vec::new();
     for arrival in arrivals {
         let Arrival { from, time, .. } = arrival;

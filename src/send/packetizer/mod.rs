@@ -14,7 +14,7 @@ use interleaver::{Interleaver, Payload};
 use recent_encoders::RecentEncoders;
 use repair_cache::{Lookup, RepairCache};
 
-use crate::auth::Sealer;
+use crate::auth::{Sealer, Secret};
 use crate::base::time::{Meter, Now};
 use crate::base::units::Rate;
 use crate::proto::sender::{
@@ -64,8 +64,6 @@ pub(crate) struct Resources {
 
 pub(crate) struct Packetizer {
     order: BlockOrder,
-    /// Packets carry their numbers only for receivers that report.
-    has_feedback: bool,
     repair_cache: RepairCache,
     recent_encoders: RecentEncoders,
     interleaver: Interleaver,
@@ -113,7 +111,6 @@ impl Packetizer {
         let recent_bytes = if has_feedback { (memory / 2).min(MAX_RECENT_BYTES) } else { 0 };
         Ok(Self {
             order: settings.policy.coding.order,
-            has_feedback,
             repair_cache: RepairCache::new(memory - recent_bytes, prefetches, settings)?,
             recent_encoders: RecentEncoders::new(recent_bytes),
             interleaver: Interleaver::new(settings.seed),
@@ -121,6 +118,12 @@ impl Packetizer {
             meter: Meter::default(),
             made_bytes: 0,
         })
+    }
+
+    pub(crate) fn set_secret(&mut self, secret: Option<Secret>) {
+        if secret != self.sealer.as_ref().map(Sealer::secret) {
+            self.sealer = secret.map(Sealer::new);
+        }
     }
 
     /// Brings the encoders up to date with the sender's object table.
@@ -152,12 +155,12 @@ impl Packetizer {
         };
         sender.set_encoder_state(real_rate, self.repair_cache.share());
         let is_essential = !sender.has_only_endless_repair();
-        let time = if self.has_feedback { FEEDBACK_BATCH_TIME } else { BATCH_TIME };
+        let time = if sender.has_feedback() { FEEDBACK_BATCH_TIME } else { BATCH_TIME };
         let wanted = sender.rate().bytes(time).clamp(1, MAX_BATCH_BYTES) as usize;
         let mut draft = Draft {
             wanted,
             batch: Batch::with_capacity(wanted + wanted / 4 + BATCH_SLACK),
-            number_before: self.has_feedback.then(|| sender.last_packet_number()),
+            number_before: sender.has_feedback().then(|| sender.last_packet_number()),
         };
         let mut if_empty = Output::Wait(Duration::ZERO);
         while !self.is_full(&draft.batch, wanted) {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use super::memory_storage::MemoryStorage;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
-use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
+use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
 use crate::sink::download::{
     Basis, BlockStorage, CompareFn, DeliverFn, Parking, ParkingMemory, Sink, Storage,
 };
@@ -56,6 +56,7 @@ impl Sink for MemorySink {
             lock(&digests)
                 .get(&file.info.name)
                 .is_some_and(|&found| Some(found) == file.info.sha256)
+                .then_some(CommitResult::Present)
         })
     }
 

@@ -86,7 +86,7 @@ impl SimulatedReceiver {
                 match action {
                     Action::Request(attempt, request) => self.serve(attempt, request),
                     Action::SendReport { report, .. } => self.reports.push(report),
-                    Action::RunCommand => self.receiver.handle_command_end(now, Ok(())),
+                    Action::RunCommand { .. } => self.receiver.handle_command_end(now, Ok(())),
                     Action::Event(event) => self.events.push(event),
                 }
             }

@@ -14,7 +14,7 @@ use crate::sys;
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, Kind, Origin};
 
-const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signed: false };
+const VERSION: Version = Version { tsi: None, offered: Wall(1), local: Wall(1), signer: None };
 
 const TAR_BLOCK_BYTES: usize = 512;
 /// These are places in a tar header (POSIX ustar).

@@ -127,6 +127,7 @@ fn absurd_report(lan: &Lan, rng: &mut Rng) -> Vec<u8> {
         Need::Symbols { toi, sbn: Sbn(number()), count: number(), fresh: Esi(number()) },
     ];
     let detail = Detail {
+        placed: Default::default(),
         wants_carousel: false,
         follows_stream: false,
         sequence: lan.last_sequence().wrapping_sub(number()),

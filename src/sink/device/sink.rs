@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::disk::Disk;
 use super::image::Image;
+use crate::auth::PublicKey;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
@@ -36,6 +37,7 @@ pub(crate) enum Written {
         size: u64,
         sha256: Digest,
         check: Check,
+        signer: Option<PublicKey>,
         /// What the user has yet to do before its partitions can be used.
         warnings: Vec<String>,
     },
@@ -164,7 +166,7 @@ impl Sink for DeviceSink {
         let written = self.written.clone();
         Ok(Box::new(move |verifier| {
             verifier.advance(image.as_ref(), size)?;
-            deliver(&disk, &image, &written, size, file.info, verifier)
+            deliver(&disk, &image, &written, size, file, verifier)
         }))
     }
 
@@ -204,9 +206,10 @@ fn deliver(
     image: &Image,
     written: &Mutex<Written>,
     size: u64,
-    file: FileInfo,
+    file: FileVersion,
     received: &Verifier,
 ) -> Result<Delivery, Failure> {
+    let FileVersion { info: file, version } = file;
     disk.sync()?;
     let mut read_back = Verifier::with_algorithms(algorithms_for(&file));
     read_back.advance(image, size)?;
@@ -220,7 +223,14 @@ fn deliver(
     }
     let Some(check) = Check::of(&file, &read_back.hasher) else { return Ok(Delivery::Mismatch) };
     let warnings = disk.reread_partitions();
-    *lock(written) = Written::Image { name: file.name.clone(), size, sha256, check, warnings };
+    *lock(written) = Written::Image {
+        name: file.name.clone(),
+        size,
+        sha256,
+        check,
+        signer: version.signer,
+        warnings,
+    };
     let results = FileResult {
         name: file.name,
         commit_result: CommitResult::Delivered { size, sha256, check },

@@ -55,9 +55,14 @@ impl BundleLists {
             return Err(io::ErrorKind::NotFound.into());
         }
         let file = open_own(&path)?;
-        // Manifests that have long been unused are removed, and this keeps it from being one of them.
+        // Bundle lists that have long been unused are removed, and this keeps it from being one of them.
         file.set_modified(SystemTime::now())?;
         Ok(BufReader::new(file))
+    }
+
+    pub(crate) fn remove(&self, key: Tag) {
+        // One that stays is removed when it has long been unused.
+        let _ = fs::remove_file(self.path(key));
     }
 
     fn path(&self, key: Tag) -> PathBuf {

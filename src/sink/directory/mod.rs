@@ -42,7 +42,7 @@ use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::base::time::Wall;
 use crate::event::Check;
-use crate::proto::receiver::{Failure, FileVersion, VersionCheck};
+use crate::proto::receiver::{CommitResult, Failure, FileVersion, VersionCheck};
 use crate::sys;
 pub(crate) use crate::sys::files::{Space, space};
 use crate::wire::Encoding;
@@ -79,7 +79,7 @@ pub(crate) struct Store {
     /// The path of `state_directory`.
     pub(crate) state: PathBuf,
     pub(crate) ledger: Ledger,
-    bundle_lists: BundleLists,
+    pub(crate) bundle_lists: BundleLists,
     pub(crate) completion: CompletionRecord,
     pub(crate) pending: Arc<Pending>,
     /// Where the file system has no holes, new downloads park their symbols.
@@ -161,23 +161,28 @@ impl Store {
     }
 
     /// Says whether the content is in place already. If so, it takes this version's mode and time.
-    pub(crate) fn keep(&self, key: Tag, file: &FileVersion) -> bool {
+    pub(crate) fn keep(&self, key: Tag, file: &FileVersion) -> Option<CommitResult> {
         if lock(&self.unsynced).contains(&key) {
-            return false;
+            return None;
         }
         let destination = self.destination();
         if file.info.is_bundle() {
             // A bundle list that cannot be read only means that the bundle is fetched.
             let keep = || up_to_date::keep_bundle(destination, self.bundle_lists.open(key)?, file);
-            return keep().unwrap_or(false);
+            return keep().ok();
         }
         // If the name is not free for it, what is there is another file, whatever it holds.
-        self.check_name(&file.info).is_ok() && up_to_date::keep_file(destination, file)
+        (self.check_name(&file.info).is_ok() && up_to_date::keep_file(destination, file))
+            .then_some(CommitResult::Present)
     }
 
     /// Says whether all is in place that a bundle's sender lists in this bundle list.
-    pub(crate) fn keep_members(&self, bundle_list: &[u8], bundle: &FileVersion) -> bool {
-        up_to_date::keep_bundle(self.destination(), bundle_list, bundle).unwrap_or(false)
+    pub(crate) fn keep_members(
+        &self,
+        bundle_list: &[u8],
+        bundle: &FileVersion,
+    ) -> Option<CommitResult> {
+        up_to_date::keep_bundle(self.destination(), bundle_list, bundle).ok()
     }
 
     /// Opens the regular file that has this file's name now, unless it is empty.

@@ -207,7 +207,7 @@ fn parked_symbols_are_resumed_unless_a_decode_may_have_overwritten_them() {
 }
 
 #[test]
-fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
+fn a_ledger_of_version_1_is_migrated_and_a_newer_one_is_left_alone() {
     let out = tempfile::tempdir().unwrap();
     let path = out.path().join(".rqcast/ledger");
     let file = FileInfo::new(Name::new(b"a").unwrap());
@@ -215,12 +215,12 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
         tsi: Some(Tsi(1)),
         offered: Wall(offered),
         local: Wall(3),
-        signed: true,
+        signer: Some(crate::auth::PublicKey([1; 32])),
     };
-    let store = Store::open(out.path(), RULES).unwrap();
-    store.ledger.writer().try_record_committed(&[(&file.name, version(2))]).unwrap();
-    assert_eq!(fs::read(&path).unwrap(), hex(LEDGER_1));
-    drop(store);
+    fs::create_dir(out.path().join(".rqcast")).unwrap();
+    fs::write(&path, hex(LEDGER_1)).unwrap();
+    drop(Store::open(out.path(), RULES).unwrap());
+    assert!(fs::read(&path).unwrap().starts_with(b"RQLD\0\0\0\x02"));
 
     let store = Store::open(out.path(), RULES).unwrap();
     let check_version = |offered| {
@@ -233,10 +233,10 @@ fn a_ledger_of_version_1_is_read_and_a_newer_one_is_left_alone() {
     drop(store);
 
     fs::remove_file(&path).unwrap();
-    log::Format::<1> { magic: *b"RQLD", version: 2 }
+    log::Format::<1> { magic: *b"RQLD", version: 3 }
         .append(&path, [[0]], log::Durability::Cached)
         .unwrap();
-    assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Version(_, 2))));
+    assert!(matches!(Store::open(out.path(), RULES), Err(OpenError::Version(_, 3))));
     assert_eq!(path.metadata().unwrap().len(), 17);
 }
 
@@ -336,7 +336,7 @@ fn reports_of_the_first_release_are_read() {
     let secret: Secret =
         fs::read_to_string(fixtures.join("keys/lab.secret")).unwrap().parse().unwrap();
     let mut sealed = fs::read(fixtures.join("reports/sealed")).unwrap();
-    let opened = Opener::new(secret).open(&mut sealed).unwrap();
+    let opened = Opener::new(&[secret]).unwrap().open(&mut sealed).unwrap().packet;
     for (datagram, tsi) in [(&plain[..], 1_069_210_630), (&sealed[opened], 1_397_367_667)] {
         let report = Report::parse(datagram).unwrap();
         assert_eq!(report.tsi, Tsi(tsi));

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Condvar, Mutex};
 
+use crate::auth::PublicKey;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::proto::receiver::{StreamOnOffer, StreamProgress};
@@ -64,6 +65,8 @@ struct State {
     /// No segment before this offset can come any more.
     oldest: u64,
     progress: StreamProgress,
+    /// The key that has signed the last segment that came.
+    signer: Option<PublicKey>,
     end: Option<StreamEnd>,
 }
 
@@ -79,6 +82,10 @@ impl Assembler {
 
     pub(crate) fn progress(&self) -> StreamProgress {
         lock(&self.state).progress
+    }
+
+    pub(crate) fn signer(&self) -> Option<PublicKey> {
+        lock(&self.state).signer
     }
 
     pub(crate) fn end(&self) -> Option<StreamEnd> {
@@ -102,11 +109,12 @@ impl Assembler {
         lock(&self.state).ready_charge
     }
 
-    pub(crate) fn add(&self, segment: Segment, bytes: Vec<u8>) {
+    pub(crate) fn add(&self, segment: Segment, bytes: Vec<u8>, signer: Option<PublicKey>) {
         let mut state = lock(&self.state);
         if state.stream.as_ref().is_none_or(|(tag, _)| *tag != segment.stream) {
             return;
         }
+        state.signer = signer;
         if let Some(digest) = segment.stream_digest {
             state.last = Some((segment.offset, digest));
         } else if !bytes.is_empty() && !state.ready.contains_key(&segment.offset) {

@@ -8,14 +8,17 @@ use super::matcher::Basis;
 use super::pending_write::PendingWrite;
 use super::storage::Storage;
 use super::verifier::Verifier;
+use crate::auth::Trust;
 use crate::base::digest::Tag;
-use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record, VersionCheck};
+use crate::proto::receiver::{
+    BlockInFile, CommitResult, Failure, FileVersion, Record, VersionCheck,
+};
 use crate::sink::commit_result::Delivery;
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 
-/// Returns whether a file's content is in place already.
-pub(crate) type CompareFn = Box<dyn FnOnce() -> bool + Send>;
+/// Returns why a file need not be fetched, if it need not.
+pub(crate) type CompareFn = Box<dyn FnOnce() -> Option<CommitResult> + Send>;
 
 /// Hashes what the verifier has not yet seen, and puts the file in place if its digest matches.
 pub(crate) type DeliverFn = Box<dyn FnOnce(&mut Verifier) -> Result<Delivery, Failure> + Send>;
@@ -38,13 +41,19 @@ pub(crate) trait Sink {
         VersionCheck::Wanted
     }
 
+    /// Learns which keys are trusted. With `restores`, files that have been taken away are wanted again.
+    fn reconfigure(&mut self, _trust: Option<Trust>, _restores: bool) {}
+
+    /// Removes what was kept to recognise a bundle by.
+    fn forget(&mut self, _key: Tag) {}
+
     /// Whether an older version is there, with which the file had better be compared before it is fetched.
     fn has_basis(&self, _file: &FileInfo) -> bool {
         false
     }
 
     fn prepare_comparison(&self, _key: Tag, _file: FileVersion) -> CompareFn {
-        Box::new(|| false)
+        Box::new(|| None)
     }
 
     /// Makes room for a download. `restore` is given the records of any earlier one, until it
@@ -101,7 +110,7 @@ pub(crate) trait Sink {
 
     /// Prepares to see whether the members that a bundle's bundle list lists are all in place.
     fn prepare_member_comparison(&self, _bundle: FileVersion, _bundle_list: Vec<u8>) -> CompareFn {
-        Box::new(|| false)
+        Box::new(|| None)
     }
 
     /// A decode or a delivery of this download has found no room, and will be tried again.

@@ -118,7 +118,7 @@ impl Sink for PipeSink {
             else {
                 return Ok(Delivery::Mismatch);
             };
-            assembler.add(segment, data.take());
+            assembler.add(segment, data.take(), file.version.signer);
             Ok(Delivery::Done { results: Vec::new(), failures: Vec::new() })
         }))
     }

@@ -284,7 +284,7 @@ impl FileList {
     }
 
     fn forget_unseen(&mut self) {
-        self.absent.expire(Instant::now());
+        self.absent.expire(Instant::now(), self.paths.len());
         let unseen: Vec<(Name, Entry)> =
             self.paths.extract_if(|_, entry| entry.last_scan() != self.scan).collect();
         for (name, entry) in unseen {

@@ -11,7 +11,7 @@ mod unreproduced;
 
 use std::collections::HashSet;
 use std::io::{self, Seek, SeekFrom};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub(crate) use audit::{AuditPacer, REST_RATIO};
 use bundle_queue::{BundleQueue, Members, Remainder};
@@ -65,6 +65,7 @@ pub(super) struct Packer {
     /// The trees that this scan has offered bundles of.
     trees: HashSet<Option<Name>>,
     last_timestamp: Wall,
+    time_spent: Duration,
 }
 
 impl Packer {
@@ -81,6 +82,7 @@ impl Packer {
             is_regrouping: false,
             trees: HashSet::new(),
             last_timestamp: Wall(0),
+            time_spent: Duration::ZERO,
         }
     }
 
@@ -173,9 +175,16 @@ impl Packer {
     }
 
     fn add_alone(&mut self, list: &mut FileList, found: &Found) {
+        let start = Instant::now();
         if let Err(error) = self.try_add_alone(list, found) {
             list.handle_read_error(&found.name, &error);
         }
+        self.time_spent += start.elapsed();
+    }
+
+    /// Returns the time that reading and packing have taken since the last call.
+    pub(super) fn take_time_spent(&mut self) -> Duration {
+        std::mem::take(&mut self.time_spent)
     }
 
     fn try_add_alone(&mut self, list: &mut FileList, found: &Found) -> Result<(), ReadError> {
@@ -265,7 +274,10 @@ impl Packer {
     }
 
     fn add_bundle(&mut self, list: &mut FileList, members: &Members, age: Age) {
-        let bundle = match self.bundler.write(list, &members.paths) {
+        let start = Instant::now();
+        let written = self.bundler.write(list, &members.paths);
+        self.time_spent += start.elapsed();
+        let bundle = match written {
             Ok(bundle) => bundle,
             Err(error) => {
                 self.handle_bundle_error(list, &members.paths, &error);

@@ -35,7 +35,7 @@ const OWN_COPY: &str = "a receiver on this host puts its copies of what we send 
 /// What a scan has come to.
 pub(super) struct ScanResult {
     pub(super) start: Instant,
-    /// How long a scan takes that finds nothing new, or zero if this one cannot tell.
+    /// How long a scan takes that finds nothing new.
     pub(super) cost: Duration,
     pub(super) pending: Pending,
     pub(super) findings: Findings,
@@ -119,14 +119,14 @@ impl Scanner {
             folder.start_scan();
         }
         let start = Instant::now();
-        let items_before = self.offer().items_ever();
+
         self.checker.start_scan(start);
         self.list.start_scan(self.checker.audit_round());
         if let Some(removal) = &self.removal {
             removal.start_scan(&self.roots, &mut self.list);
         }
         self.packer.start_scan(&mut self.list);
-        if items_before == 0 {
+        if self.offer().items_ever() == 0 {
             for file in &self.memory_files {
                 self.packer.add_from_memory(&mut self.list, file);
             }
@@ -155,12 +155,10 @@ impl Scanner {
         if self.settings.policy.is_hot_folder() && findings.omitted() == 0 {
             is_all_missing = false;
         }
-        // A scan that packed bundles says little about what the next will cost.
-        let cost = if self.offer().items_ever() == items_before {
-            start.elapsed().saturating_sub(self.checker.audit_time())
-        } else {
-            Duration::ZERO
-        };
+        // The time for packing says nothing about what the next scan will cost.
+        let cost = start
+            .elapsed()
+            .saturating_sub(self.checker.audit_time() + self.packer.take_time_spent());
         Some(ScanResult { start, cost, pending, findings, is_all_missing })
     }
 

@@ -1,5 +1,6 @@
 //! The system calls of Linux.
 
+pub(crate) mod agent;
 pub(crate) mod block_device;
 pub(crate) mod directory;
 pub(crate) mod files;

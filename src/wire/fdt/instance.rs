@@ -56,12 +56,22 @@ pub(crate) struct OfferInfo {
     pub(crate) report_rate: Option<u64>,
     /// The sender acknowledges final reports.
     pub(crate) has_acks: bool,
+    /// The sender clears each file that hosts have in place, and wants to hear which those are.
+    pub(crate) wants_placed: bool,
+    /// The sender has been told to send no data for now. This too may change while the revision stays.
+    pub(crate) is_paused: bool,
 }
 
 impl OfferInfo {
     pub(crate) fn contains(&self, toi: Toi) -> bool {
         let index = self.tois.partition_point(|range| u128::from(*range.end()) < toi.0);
         self.tois.get(index).is_some_and(|range| u128::from(*range.start()) <= toi.0)
+    }
+
+    /// The first TOI on offer that is higher than this one.
+    pub(crate) fn first_after(&self, toi: u32) -> Option<u32> {
+        let index = self.tois.partition_point(|range| *range.end() <= toi);
+        self.tois.get(index).map(|range| (toi + 1).max(*range.start()))
     }
 
     pub(crate) fn has_withdrawn(&self, toi: Toi) -> bool {

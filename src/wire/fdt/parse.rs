@@ -126,6 +126,8 @@ fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
         omitted: root.optional("rq:Omitted")?.unwrap_or(0),
         reports: root.optional("rq:Report-Spread")?.map(Duration::from_millis),
         report_rate: root.optional("rq:Report-Rate")?.filter(|_| reads_detail),
+        wants_placed: root.is_true("rq:Report-Placed"),
+        is_paused: root.is_true("rq:Paused"),
         has_acks: report_version.is_some_and(|version| version >= ACK_VERSION),
     }))
 }

@@ -30,6 +30,8 @@ fn our_instances_round_trip() {
     };
     let reports = Some(Duration::from_millis(250));
     let offer = OfferInfo {
+        is_paused: true,
+        wants_placed: true,
         revision: 4,
         tois: vec![1..=2, 5..=5],
         next: 7,

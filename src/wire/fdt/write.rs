@@ -54,10 +54,12 @@ pub(crate) fn instance(
         if offer.omitted > 0 {
             tag.set("rq:Omitted", offer.omitted);
         }
+        tag.set_if_some("rq:Paused", offer.is_paused.then_some(true));
         tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
         if let Some(rate) = offer.report_rate {
             tag.set("rq:Report-Version", if offer.has_acks { ACK_VERSION } else { DETAIL_VERSION });
             tag.set("rq:Report-Rate", rate);
+            tag.set_if_some("rq:Report-Placed", offer.wants_placed.then_some(true));
         }
     }
     format!("{XML_DECLARATION}{}{files}{CLOSING_TAG}", tag.finish())

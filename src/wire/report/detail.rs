@@ -2,11 +2,12 @@
 //!
 //! ```text
 //! version (1), flags (1), sequence (4), arrival (6), packets (4), local drops (2), backlog (2),
-//! bytes held (6), needs, standing
+//! bytes held (6), needs, standing, placed
 //! ```
 
 use std::time::Duration;
 
+use super::Placed;
 use super::need::Need;
 use super::standing::Standing;
 use crate::base::Fields;
@@ -45,6 +46,7 @@ pub(crate) struct Detail {
     pub(crate) needs: Vec<Need>,
     /// Receivers of version 0.1.0 give none.
     pub(crate) standing: Option<Standing>,
+    pub(crate) placed: Placed,
 }
 
 impl Detail {
@@ -66,6 +68,7 @@ impl Detail {
         }
         if let Some(standing) = &self.standing {
             standing.write(out);
+            self.placed.write(out);
         }
     }
 
@@ -86,6 +89,7 @@ impl Detail {
             held_bytes: read_wide(fields)?,
             needs: std::iter::from_fn(|| Need::read(fields)).collect(),
             standing: Standing::read(fields),
+            placed: Placed::read(fields).unwrap_or_default(),
         })
     }
 }

@@ -9,12 +9,14 @@
 
 mod detail;
 mod need;
+mod placed;
 mod reason;
 mod standing;
 mod timing;
 
 pub(crate) use detail::{ACK_VERSION, DETAIL_VERSION, Detail};
-pub(crate) use need::{MAX_NEED_LENGTH, Need};
+pub(crate) use need::{MAX_NEED_LENGTH, Need, SMALL_OBJECT_BYTES};
+pub(crate) use placed::Placed;
 pub(crate) use reason::Reason;
 pub(crate) use standing::{Condition, HostActivity, ReportId, RunId, Standing};
 pub(crate) use timing::{MIN_REPORT_INTERVAL, report_interval, report_spread};
@@ -23,7 +25,8 @@ use super::Tsi;
 use crate::base::Fields;
 
 /// A report has at most this many bytes of needs. Sealed, it then still passes any IPv6 path.
-pub(crate) const MAX_NEEDS_LENGTH: usize = 1024 - standing::MAX_STANDING_LENGTH;
+pub(crate) const MAX_NEEDS_LENGTH: usize =
+    1024 - standing::MAX_STANDING_LENGTH - placed::MAX_PLACED_LENGTH;
 
 const MAGIC_AND_VERSION: [u8; 4] = *b"RQR\x01";
 

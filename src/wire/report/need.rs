@@ -15,6 +15,9 @@ const INDEX: u8 = 4;
 const BITS_PER_BYTE: u32 = 7;
 const MORE: u8 = 0x80;
 
+/// An object up to this size is asked for and sent ahead of larger ones, so that it never waits long.
+pub(crate) const SMALL_OBJECT_BYTES: u64 = 256 << 10;
+
 /// No need is longer than this: its kind, and four numbers of up to five bytes.
 pub(crate) const MAX_NEED_LENGTH: usize = 1 + 4 * 5;
 

@@ -5,3 +5,4 @@ pub(crate) mod doctor;
 pub(crate) mod keygen;
 pub(crate) mod send_recv;
 pub(crate) mod status;
+pub(crate) mod steer;

@@ -1,6 +1,7 @@
 //! `rqcast send` and `rqcast recv`.
 
 use std::io::{self, IsTerminal};
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -42,10 +43,17 @@ pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit
     let format = Format::choose(options.json);
     let mut status = SendStatus::default();
     let mut is_endless = false;
-    let ending = options.builder().build().map_err(Fatal::from).and_then(|config| {
-        is_endless = config.is_endless();
-        block_on(Threads::One, |stop| run_sender(options, config, format, style, stop, &mut status))
-    });
+    let ending = options
+        .builder()
+        .passphrase_prompt(ask_for_passphrase)
+        .build()
+        .map_err(Fatal::from)
+        .and_then(|config| {
+            is_endless = config.is_endless();
+            block_on(Threads::One, |stop| {
+                run_sender(options, config, format, style, stop, &mut status)
+            })
+        });
     if !options.hosts.is_empty() && format != Format::Json {
         output::print(summary::host_table(&status.hosts));
     } else if options.expect.is_some() || !options.hosts.is_empty() {
@@ -55,6 +63,10 @@ pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit
         summary::print_json_of_sender(ending.as_ref().copied().map_err(Fatal::message), &status);
     }
     ending.map(|outcome| Exit::of(outcome, is_endless))
+}
+
+fn ask_for_passphrase(key: &Path) -> io::Result<String> {
+    rpassword::prompt_password(format!("Passphrase for {}: ", Printable::path(key)))
 }
 
 /// Leaves in `status` how the run has ended.
@@ -178,8 +190,9 @@ async fn run_receiver(
 }
 
 fn show_receive_event(event: &ReceiveEvent, format: Format) {
-    // A delivery is a result, and is not logged as well unless something is wrong with it.
-    if !matches!(event, ReceiveEvent::Delivered { is_verified: true, .. }) {
+    // A delivery is a result. It is logged as well if something is wrong with it, or to name its signer where that will not fill a screen.
+    let is_only_a_result = matches!(event, ReceiveEvent::Delivered { is_verified: true, signer, .. } if signer.is_none() || format == Format::Terminal);
+    if !is_only_a_result {
         receive_events::log(event);
     }
     if format == Format::Json {

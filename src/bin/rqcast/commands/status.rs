@@ -11,7 +11,8 @@ use serde_json::Value;
 use crate::exit::{Exit, Fatal};
 use crate::output::json;
 use crate::screen::console;
-use crate::sys::socket::{LocalStream, SYSTEM_SOCKET, default_socket};
+use crate::sys::socket;
+use crate::sys::socket::LocalStream;
 
 /// Whatever has the socket can neither hold this command up nor fill its memory.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -29,8 +30,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
-    let own = Some(default_socket()).filter(|path| path.exists());
-    let path = options.status_socket.clone().or(own).unwrap_or_else(|| SYSTEM_SOCKET.into());
+    let path = socket::find(options.status_socket.as_deref());
     let snapshot = fetch(&path).map_err(|error| {
         Fatal::failed(format!(
             "no daemon answers at {}: {error}; start it, or give --status-socket",
@@ -69,6 +69,9 @@ fn render(snapshot: &Value) -> String {
 fn render_sender(table: &Value, lines: &mut Vec<String>) {
     let number = |key: &str| table[key].as_u64().unwrap_or(0);
     lines.push(format!("send {}: {}", printable(&table["path"]), printable(&table["state"])));
+    if table["paused"] == true {
+        lines.push("  paused".into());
+    }
     for link in list(&table["sending"]) {
         lines.push(format!("  to {}", printable(link)));
     }
@@ -178,7 +181,8 @@ fn render_receiver(table: &Value, lines: &mut Vec<String>) {
         number("refused"),
     ));
     for sender in list(&table["senders"]) {
-        lines.push(format!("  hears {}", printable(&sender["address"])));
+        let pause = if sender["paused"] == true { ", which has paused" } else { "" };
+        lines.push(format!("  hears {}{pause}", printable(&sender["address"])));
     }
     for sender in list(&table["last_heard"]) {
         let seconds = sender["seconds"].as_u64().unwrap_or(0);

@@ -12,6 +12,7 @@ use toml::Spanned;
 use super::check::{self, Remark};
 use super::table::Table;
 use crate::flags::{FILE_PREFIX, ReceiveOptions, SendOptions, home};
+use crate::sys::systemd;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -195,8 +196,8 @@ fn sender(mut options: SendOptions, directory: &Path) -> Result<Table, TableErro
     resolve("watch", &mut options.watch, directory)?;
     resolve("move-sent", &mut options.move_sent, directory)?;
     resolve("since", &mut options.since, directory)?;
-    resolve("sign-key", &mut options.sign_key, directory)?;
-    resolve("secret", &mut options.secret, directory)?;
+    resolve_keys("sign-key", &mut options.sign_key, directory)?;
+    resolve_keys("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
     match options.builder().service().build() {
         Ok(config) => Ok(Table::Send(options.into(), config.into())),
@@ -210,8 +211,8 @@ fn receiver(
     earlier: &[Table],
 ) -> Result<Table, TableError> {
     resolve("out", [&mut options.out], directory)?;
-    resolve("trust", &mut options.trust, directory)?;
-    resolve("secret", &mut options.secret, directory)?;
+    resolve_keys("trust", &mut options.trust, directory)?;
+    resolve_keys("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
     let has_same_out = |table: &Table| match table {
         Table::Recv(other, _) => other.out == options.out,
@@ -242,6 +243,21 @@ fn resolve<'a>(
             let expanded = home::expand(path)
                 .map_err(|error| TableError::new(key, format!("`{key}`: {error}")))?;
             *path = directory.join(expanded).components().collect();
+        }
+    }
+    Ok(())
+}
+
+/// Does the same for key files. One that is given by its name alone may be a systemd credential.
+fn resolve_keys<'a>(
+    key: &'static str,
+    paths: impl IntoIterator<Item = &'a mut PathBuf>,
+    directory: &Path,
+) -> Result<(), TableError> {
+    for path in paths {
+        match systemd::credential(path, directory) {
+            Some(credential) => *path = credential,
+            None => resolve(key, [path], directory)?,
         }
     }
     Ok(())

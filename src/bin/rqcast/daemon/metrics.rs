@@ -37,6 +37,7 @@ const SEND: &[Metric<SendStatus>] = &[
     gauge("offered_bytes", "The size of all that is being sent", |s| s.offered_bytes as f64),
     gauge("unsent_bytes", "Bytes that have not yet gone once", |s| s.unsent_bytes as f64),
     gauge("failures", "Files that cannot be sent", |s| s.failures as f64),
+    gauge("paused", "1 while the sender is paused", |s| f64::from(s.is_paused)),
     gauge("links_down", "Links that cannot carry packets", |s| s.down.len() as f64),
     gauge("confirmed", "Receivers that have everything", |s| s.confirmed.len() as f64),
     gauge("unconfirmed", "Receivers that report lacking something", |s| s.unconfirmed.len() as f64),

@@ -3,6 +3,7 @@
 mod check;
 mod clients;
 pub(crate) mod config;
+pub(crate) mod control;
 mod http;
 pub(crate) mod metrics;
 mod overview;
@@ -25,6 +26,7 @@ use table::Table;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
+use self::table_status::Steering;
 use crate::sys::{process, systemd};
 
 #[derive(Debug, thiserror::Error)]
@@ -69,7 +71,7 @@ struct Daemon {
 /// What a new config means for one of its tables.
 enum Plan {
     Keep(Supervisor),
-    Start(Table),
+    Start(Table, Steering),
 }
 
 impl Daemon {
@@ -135,19 +137,30 @@ impl Daemon {
         let server = status::Server::start(socket, self.overview.clone());
         if let Err(error) = &server {
             let socket = Printable::path(socket);
-            warn!("`rqcast status` will not work: {socket}: {error}; set `status-socket`");
+            warn!(
+                "`rqcast status`, `pause` and `rate` will not work: {socket}: {error}; set `status-socket`"
+            );
         }
         self.status_server = server.ok();
     }
 
-    /// Tables that have not changed are not touched.
+    /// A table whose run can go on is not started again.
     async fn replace_tables(&mut self, tables: Vec<Table>) {
         let mut old = std::mem::take(&mut self.supervisors);
         let mut plans = Vec::new();
-        for table in tables {
-            match old.iter().position(|supervisor| *supervisor.table() == table) {
+        for table in &tables {
+            // One that is unchanged must not be taken by another table that is much like it.
+            let is_free = |supervisor: &Supervisor| {
+                supervisor.table() == *table || !tables.contains(&supervisor.table())
+            };
+            match old.iter().position(|supervisor| is_free(supervisor) && supervisor.adopt(table)) {
                 Some(index) => plans.push(Plan::Keep(old.remove(index))),
-                None => plans.push(Plan::Start(table)),
+                None => {
+                    let replaced =
+                        old.iter().find(|supervisor| supervisor.table().label() == table.label());
+                    let steering = replaced.map(|supervisor| supervisor.steering_for(table));
+                    plans.push(Plan::Start(table.clone(), steering.unwrap_or_default()));
+                }
             }
         }
         // A changed receiver needs its directory back before it can resume there.
@@ -155,7 +168,7 @@ impl Daemon {
         for plan in plans {
             self.supervisors.push(match plan {
                 Plan::Keep(supervisor) => supervisor,
-                Plan::Start(table) => Supervisor::start(table),
+                Plan::Start(table, steering) => Supervisor::start(table, steering),
             });
         }
         self.overview.set_tables(self.supervisors.iter().map(Supervisor::status).collect());

@@ -42,6 +42,14 @@ impl Overview {
         *lock(&self.tables) = tables;
     }
 
+    pub(super) fn senders(&self) -> Vec<Arc<TableStatus>> {
+        lock(&self.tables)
+            .iter()
+            .filter(|table| matches!(table.run(), RunHandle::Send(_)))
+            .cloned()
+            .collect()
+    }
+
     pub(super) fn set_reload_error(&self, error: Option<String>) {
         *lock(&self.reload_error) = error;
     }

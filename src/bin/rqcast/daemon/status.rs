@@ -1,6 +1,4 @@
-//! The Unix socket that hands the daemon's status to whoever connects.
-//!
-//! The socket only writes, so a client can neither command the daemon nor hold it up.
+//! The two Unix sockets: one hands the daemon's status to whoever connects, and one takes [`control`] commands.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,8 +7,8 @@ use std::{fs, io};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
-use super::clients;
 use super::overview::Overview;
+use super::{clients, control};
 use crate::output::json;
 use crate::sys::socket;
 
@@ -21,8 +19,16 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn start(path: &Path, overview: Arc<Overview>) -> io::Result<Self> {
-        let listener = socket::listen(path)?;
+        let listener = socket::listen(path, socket::FOR_ANYONE)?;
+        let commands = socket::listen(&socket::control_socket(path), socket::FOR_OWNER)?;
         let mut task = JoinSet::new();
+        let steered = overview.clone();
+        task.spawn(async move {
+            clients::serve(|| async {
+                Ok(control::answer(commands.accept().await?.0, steered.clone()))
+            })
+            .await
+        });
         task.spawn(async move {
             let accept = || async {
                 let (mut client, _) = listener.accept().await?;
@@ -42,5 +48,6 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
+        let _ = fs::remove_file(socket::control_socket(&self.path));
     }
 }

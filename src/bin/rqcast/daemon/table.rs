@@ -29,6 +29,39 @@ impl Table {
         path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
     }
 
+    /// Whether both are senders whose config gives them the same rate.
+    pub(super) fn has_rate_of(&self, other: &Self) -> bool {
+        let rates = |options: &SendOptions| (options.rate, options.min_rate, options.max_rate);
+        matches!((self, other), (Self::Send(own, _), Self::Send(other, _)) if rates(own) == rates(other))
+    }
+
+    /// Has the run of the table `old` go on as this one. Returns whether it can.
+    pub(super) fn take_over(&self, old: &Self, status: &TableStatus) -> bool {
+        match (self, old, status.run()) {
+            (Self::Send(options, config), Self::Send(old, _), RunHandle::Send(Some(handle))) => {
+                // A run that has ended is started again for other hosts, or with a key that they may trust.
+                let is_only_rate = **options
+                    == SendOptions {
+                        rate: options.rate,
+                        min_rate: options.min_rate,
+                        max_rate: options.max_rate,
+                        idle_rate: options.idle_rate,
+                        ..(**old).clone()
+                    };
+                let has_other_rate = options != old;
+                (status.is_running() || is_only_rate && has_other_rate)
+                    && options.json == old.json
+                    && handle.reconfigure(config).is_ok()
+            }
+            (Self::Recv(options, config), Self::Recv(old, _), RunHandle::Recv(Some(handle))) => {
+                status.is_running()
+                    && options.json == old.json
+                    && handle.reconfigure(config).is_ok()
+            }
+            _ => false,
+        }
+    }
+
     pub(super) fn new_status(&self) -> TableStatus {
         let run = match self {
             Self::Send(..) => RunHandle::Send(None),

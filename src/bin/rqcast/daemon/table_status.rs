@@ -1,21 +1,35 @@
-//! What one table shows to `rqcast status` and the metrics.
+//! What one table shows to `rqcast status` and the metrics, and how it has been steered.
 
 use std::fmt;
 use std::sync::Mutex;
 
 use rqcast::{ReceiverHandle, SenderHandle};
 
+use super::control::Action;
 use crate::threads::lock;
 
 pub(super) struct TableStatus {
     label: String,
     state: Mutex<State>,
     run: Mutex<RunHandle>,
+    steering: Mutex<Steering>,
+}
+
+/// What the user has asked for by command. It holds for every run of the table.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Steering {
+    pub(super) is_paused: bool,
+    pub(super) rate: Option<Action>,
 }
 
 impl TableStatus {
     pub(super) fn new(label: String, run: RunHandle) -> Self {
-        Self { label, state: Mutex::new(State::Running), run: Mutex::new(run) }
+        Self {
+            label,
+            state: Mutex::new(State::Running),
+            run: Mutex::new(run),
+            steering: Mutex::default(),
+        }
     }
 
     pub(super) fn label(&self) -> &str {
@@ -28,6 +42,40 @@ impl TableStatus {
 
     pub(super) fn set_run(&self, run: RunHandle) {
         *lock(&self.run) = run;
+        let Steering { is_paused, rate } = self.steering();
+        for action in rate.into_iter().chain(is_paused.then_some(Action::Pause)) {
+            // A rate that is out of range does no harm when it is left out.
+            let _ = self.steer(action);
+        }
+    }
+
+    pub(super) fn steering(&self) -> Steering {
+        *lock(&self.steering)
+    }
+
+    pub(super) fn set_steering(&self, steering: Steering) {
+        *lock(&self.steering) = steering;
+    }
+
+    pub(super) fn steer(&self, action: Action) -> Result<(), rqcast::Error> {
+        let mut steering = lock(&self.steering);
+        if let RunHandle::Send(Some(handle)) = self.run() {
+            match action {
+                Action::Pause => handle.pause(),
+                Action::Resume => handle.resume(),
+                Action::Rate(bits) => handle.set_rate(bits)?,
+                Action::AutoRate => handle.set_auto_rate(),
+            }
+        }
+        match action {
+            Action::Pause | Action::Resume => steering.is_paused = matches!(action, Action::Pause),
+            Action::Rate(_) | Action::AutoRate => steering.rate = Some(action),
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        *lock(&self.state) == State::Running
     }
 
     pub(super) fn set_state(&self, state: State) {

@@ -49,6 +49,9 @@ pub(crate) struct ReceiveOptions {
     #[arg(long, value_name = "COMMAND")]
     pub(crate) on_complete: Option<String>,
 
+    /// Fetch again what has gone from the directory, at the start and at a reload
+    #[arg(long)]
+    pub(crate) restore: bool,
     /// The name that senders know this host by [default: the system's]
     #[arg(long, value_name = "NAME")]
     pub(crate) host_name: Option<String>,
@@ -77,9 +80,10 @@ pub(crate) struct ReceiveOptions {
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) trust: Vec<PathBuf>,
 
-    /// Accept only packets that are encrypted with the secret in this file
+    /// Accept only packets that are encrypted with the secret in this file; repeatable
     #[arg(long, value_name = "FILE", help_heading = KEYS)]
-    pub(crate) secret: Option<PathBuf>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) secret: Vec<PathBuf>,
 
     /// Join on this interface; repeatable [default: all that can multicast]
     #[arg(long, value_name = "NAME|ADDR", help_heading = NETWORK)]
@@ -139,6 +143,7 @@ impl ReceiveOptions {
             .each(options.interface, ReceiverBuilder::interface)
             .each(options.source, ReceiverBuilder::source)
             .each(options.pcap, ReceiverBuilder::pcap)
+            .when(options.restore, ReceiverBuilder::restore)
             .when(options.once, ReceiverBuilder::once)
             .each(options.timeout, |builder, time| builder.timeout(time.0))
             .each(options.trust, ReceiverBuilder::trust)

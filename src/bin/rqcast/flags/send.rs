@@ -55,6 +55,9 @@ pub(crate) struct SendOptions {
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) expect: Option<NonZeroU32>,
 
+    /// Stay for ever, and send only what hosts ask for
+    #[arg(long)]
+    pub(crate) on_demand: bool,
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
@@ -112,7 +115,7 @@ pub(crate) struct SendOptions {
     #[arg(long, help_heading = STREAMS)]
     pub(crate) stream: bool,
 
-    /// Sign with the Ed25519 private key in this file
+    /// Sign with the Ed25519 key in this file; ssh-agent signs for a .pub or a key with a passphrase
     #[arg(long, value_name = "FILE", help_heading = KEYS)]
     pub(crate) sign_key: Option<PathBuf>,
 
@@ -208,6 +211,7 @@ impl SendOptions {
             .each(options.idle_rate, |builder, rate| builder.idle_rate(rate.0))
             .each(options.repair, |builder, percent| builder.repair(percent.0))
             .when(options.repair_only, SenderBuilder::repair_only)
+            .when(options.on_demand, SenderBuilder::on_demand)
             .each(options.hosts, add_hosts)
             .each(options.expect, |builder, count| builder.expect(count.get()))
             .each(options.duration, |builder, time| builder.duration(time.0))

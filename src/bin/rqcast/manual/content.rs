@@ -22,7 +22,7 @@ pub(super) fn extras(command: &str) -> Extras {
         "send" => SEND,
         "recv" => RECV,
         "daemon" => DAEMON,
-        "status" => STATUS,
+        "status" | "pause" | "resume" | "rate" => STATUS,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,
@@ -96,7 +96,7 @@ const RECV: Extras = Extras {
         SYSCTL_FILE,
     ],
     environment: &[Term {
-        name: "RQCAST_NAME, RQCAST_SIZE, RQCAST_SHA256, RQCAST_CHECK",
+        name: "RQCAST_NAME, RQCAST_SIZE, RQCAST_SHA256, RQCAST_CHECK, RQCAST_SIGNER",
         meaning: "Are set for the command of `--exec`: the file's path under OUT, its size in \
                   bytes, its digest, and how it was checked (`sha256`, `md5` or `unverified`).",
     }],

@@ -18,6 +18,8 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         }
         ReceiveEvent::Heard { sender, .. } => ("back", None, json!({ "sender": sender })),
         ReceiveEvent::Lost { sender, .. } => ("lost", None, json!({ "sender": sender })),
+        ReceiveEvent::Paused { sender, .. } => ("paused", None, json!({ "sender": sender })),
+        ReceiveEvent::Resumed { sender, .. } => ("resumed", None, json!({ "sender": sender })),
         ReceiveEvent::Closed { sender, unfinished, .. } => {
             ("closed", None, json!({ "sender": sender, "unfinished": unfinished }))
         }
@@ -27,7 +29,7 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         ReceiveEvent::Reused { file, bytes, .. } => {
             ("reused", Some(file), json!({ "bytes": bytes }))
         }
-        ReceiveEvent::Delivered { file, size, sha256, check, .. } => (
+        ReceiveEvent::Delivered { file, size, sha256, check, signer, .. } => (
             "delivered",
             Some(file),
             json!({
@@ -35,6 +37,7 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
                 "size": size,
                 "sha256": hex(sha256),
                 "check": check.name(),
+                "signer": signer,
             }),
         ),
         ReceiveEvent::Skipped { file, reason, .. } => {
@@ -92,6 +95,8 @@ pub(crate) fn log(event: &ReceiveEvent) {
         ReceiveEvent::Lost { sender, .. } => {
             warn!("{sender} is no longer heard; check that it is running, and the link to it")
         }
+        ReceiveEvent::Paused { sender, .. } => info!("{sender} has paused"),
+        ReceiveEvent::Resumed { sender, .. } => info!("{sender} has resumed"),
         ReceiveEvent::Closed { sender, unfinished: 0, .. } => info!("{sender} has stopped sending"),
         ReceiveEvent::Closed { sender, .. } => {
             warn!("{sender} has stopped with files unfinished; sending again adds to what is here")
@@ -109,8 +114,10 @@ pub(crate) fn log(event: &ReceiveEvent) {
         ReceiveEvent::Delivered { file, is_verified: false, .. } => {
             warn!("{file} is unverified: its sender gave no digest")
         }
-        ReceiveEvent::Delivered { file, sha256, .. } => {
-            info!("delivered {file} (SHA-256 {})", hex(sha256))
+        ReceiveEvent::Delivered { file, sha256, signer, .. } => {
+            let signed =
+                signer.as_ref().map(|key| format!(", signed by {key}")).unwrap_or_default();
+            info!("delivered {file} (SHA-256 {}{signed})", hex(sha256))
         }
         ReceiveEvent::Skipped { file, reason, .. } => log_skip(file, *reason),
         ReceiveEvent::Withdrawn { file, .. } => info!("the sender withdrew {file}"),
@@ -139,7 +146,7 @@ fn log_skip(file: &FileName, reason: SkipReason) {
     match reason {
         SkipReason::Present => info!("{file} is already in place"),
         SkipReason::Taken => info!(
-            "{file} was already delivered from this run of its sender, and has been moved away"
+            "{file} was delivered before, and has been moved away; --restore fetches it again"
         ),
         SkipReason::Superseded { offered: Some(offered), delivered: Some(delivered), .. } => {
             let [offered, delivered] = [offered, delivered].map(humantime::format_rfc3339_seconds);

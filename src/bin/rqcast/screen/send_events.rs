@@ -85,6 +85,8 @@ pub(crate) fn to_json(event: &SendEvent) -> Option<String> {
             None,
             json!({ "address": address, "host": host, "have": have, "total": total }),
         ),
+        SendEvent::Paused { .. } => ("paused", None, json!({})),
+        SendEvent::Resumed { .. } => ("resumed", None, json!({})),
         SendEvent::Hint { message, .. } => ("hint", None, json!({ "message": message })),
         SendEvent::Warning { message, .. } => ("warning", None, json!({ "message": message })),
         SendEvent::Finished { packets, bytes, total_bytes, time, .. } => (
@@ -187,6 +189,8 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
         SendEvent::HostFailed { address, host, reason, .. } => {
             warn!("{address} ({host}) has failed: {reason}")
         }
+        SendEvent::Paused { .. } => info!("paused"),
+        SendEvent::Resumed { .. } => info!("resumed"),
         SendEvent::Hint { message, .. } | SendEvent::Notice { message, .. } => info!("{message}"),
         SendEvent::Warning { message, .. } => warn!("{message}"),
         SendEvent::Finished { packets, bytes, total_bytes, time, .. } => {

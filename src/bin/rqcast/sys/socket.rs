@@ -1,4 +1,4 @@
-//! The sockets on which the daemon gives its status.
+//! The sockets on which the daemon gives its status and takes commands.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -10,10 +10,11 @@ use nix::libc;
 use nix::unistd::{AccessFlags, access, geteuid};
 use tokio::net::UnixListener;
 
-pub(crate) const SYSTEM_SOCKET: &str = "/run/rqcast/status.sock";
+const SYSTEM_SOCKET: &str = "/run/rqcast/status.sock";
 
 /// Any user may connect, for which a Unix socket needs write permission.
-const SOCKET_MODE: u32 = 0o666;
+pub(crate) const FOR_ANYONE: u32 = 0o666;
+pub(crate) const FOR_OWNER: u32 = 0o600;
 
 /// Root and the service get the system's socket, and any other user one of their own.
 pub(crate) fn default_socket() -> PathBuf {
@@ -36,7 +37,7 @@ pub(crate) fn is_late(error: &io::Error) -> bool {
 }
 
 /// Listens at this path, in place of a socket that a dead daemon has left there.
-pub(crate) fn listen(path: &Path) -> io::Result<UnixListener> {
+pub(crate) fn listen(path: &Path, mode: u32) -> io::Result<UnixListener> {
     if let Some(directory) = path.parent() {
         fs::create_dir_all(directory)?;
     }
@@ -47,6 +48,22 @@ pub(crate) fn listen(path: &Path) -> io::Result<UnixListener> {
         fs::remove_file(path)?;
     }
     let listener = UnixListener::bind(path)?;
-    fs::set_permissions(path, Permissions::from_mode(SOCKET_MODE))?;
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
     Ok(listener)
+}
+
+/// The status socket that a client is to use: the one given, or the user's own, or the system's.
+pub(crate) fn find(given: Option<&Path>) -> PathBuf {
+    let own = || Some(default_socket()).filter(|path| path.exists());
+    given.map(Path::to_owned).or_else(own).unwrap_or_else(|| SYSTEM_SOCKET.into())
+}
+
+/// The socket for commands lies beside that for the status.
+pub(crate) fn control_socket(status_socket: &Path) -> PathBuf {
+    status_socket.with_added_extension("control")
+}
+
+/// Whether the client is root or our own user, and so may also send us a signal.
+pub(crate) fn may_signal_us(client: &tokio::net::UnixStream) -> bool {
+    client.peer_cred().is_ok_and(|peer| peer.uid() == 0 || peer.uid() == geteuid().as_raw())
 }

@@ -2,6 +2,7 @@
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::{Path, PathBuf};
 use std::{env, io};
 
 use sd_notify::NotifyState;
@@ -9,6 +10,17 @@ use tokio::task::JoinSet;
 
 /// The watchdog is fed this often within its limit, so that one late message does no harm.
 const FEEDS_PER_LIMIT: u32 = 3;
+
+/// systemd takes credentials from here, and a check that is run by hand has to look for itself.
+const CREDENTIAL_STORE: &str = "/etc/credstore";
+
+/// Returns the file of the credential with this name (systemd.exec(5)), if there is one.
+pub(crate) fn credential(name: &Path, config_directory: &Path) -> Option<PathBuf> {
+    let store = || (!config_directory.join(name).exists()).then(|| CREDENTIAL_STORE.into());
+    let directory: PathBuf = env::var_os("CREDENTIALS_DIRECTORY").or_else(store)?.into();
+    Some(directory.join(name))
+        .filter(|path| name.file_name() == Some(name.as_os_str()) && path.is_file())
+}
 
 pub(crate) fn notify_ready(summary: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(summary)]);

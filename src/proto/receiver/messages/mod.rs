@@ -18,6 +18,7 @@ pub(crate) use version::{CommitResult, FileVersion, SignedTimes, Version, Versio
 
 use super::ids::AttemptId;
 use super::layout::{BlockInFile, DecodeRequest, Decoded, IncomingSymbol, Record};
+use crate::auth::PublicKey;
 use crate::base::digest::Tag;
 use crate::event::ReceiveEvent;
 use crate::wire::fdt::FileInfo;
@@ -32,7 +33,9 @@ pub(crate) enum Action {
         report: Report,
     },
     /// The driver is to run the command of `--on-complete`, and to say how that ends.
-    RunCommand,
+    RunCommand {
+        signer: Option<PublicKey>,
+    },
     Event(ReceiveEvent),
 }
 
@@ -74,6 +77,8 @@ pub(crate) enum Request {
     Discard,
     /// Stop work on the download, which has failed its digest, and keep only its bytes.
     StartOver,
+    /// Its sender has withdrawn it, so nothing need be kept by which it would be recognised.
+    Forget,
 }
 
 #[derive(Debug)]
@@ -83,9 +88,8 @@ pub(crate) enum Response {
         /// Whether the file has an index, and the sink an older version to compare with that.
         has_basis: bool,
     },
-    Compared {
-        is_present: bool,
-    },
+    /// There is a result if the file need not be fetched.
+    Compared(Option<CommitResult>),
     Opened {
         resumption: Box<Resumption>,
         held: BasisKind,

@@ -1,5 +1,6 @@
 //! Versions of a file, and what the ledger says of them.
 
+use crate::auth::PublicKey;
 use crate::base::digest::Digest;
 use crate::base::time::Wall;
 use crate::event::{Check, ReceiveEvent, SkipReason};
@@ -16,8 +17,8 @@ pub(crate) struct Version {
     pub(crate) offered: Wall,
     /// The same moment by our clock, which lets senders whose clocks disagree be compared.
     pub(crate) local: Wall,
-    /// Whether a trusted key vouches for `offered`.
-    pub(crate) signed: bool,
+    /// The trusted key that vouches for `offered`, if one does.
+    pub(crate) signer: Option<PublicKey>,
 }
 
 impl Version {

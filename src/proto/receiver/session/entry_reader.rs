@@ -90,9 +90,8 @@ impl EntryReader<'_> {
         if session.has_withdrawn(entry.toi) {
             return false;
         }
-        let is_signed = self.policy.trust.is_some();
-        let version =
-            description::version(&entry.file, self.session.tsi, arrival, self.now.wall, is_signed);
+
+        let version = description::version(&entry.file, self.session.tsi, arrival, self.now.wall);
         let transfers = &mut *self.transfers;
         let out = &mut *self.out;
         if !session.toi_map_mut().update(now, entry, arrival, version, transfers, out) {

@@ -102,7 +102,11 @@ impl FdtReader {
         }
         self.remembered.insert(id, Remembered { content, last_read: now.elapsed, date });
 
-        let fdt = read(packet, document, trust)?;
+        let signer = trust
+            .map(|trust| trust.verify(packet.tsi, &document))
+            .transpose()
+            .map_err(FdtRefusal::from)?;
+        let fdt = read(packet, document, signer.is_some())?;
         // Without EXT_TIME the sender's clock is unknown, and ours must not stand in for it.
         let lifetime = packet.time.and_then(|time| fdt.lifetime(time));
         let seconds = lifetime.map(u64::try_from).transpose().map_err(|_| FdtRefusal::Expired)?;
@@ -110,7 +114,8 @@ impl FdtReader {
         if self.newest.is_none_or(|newest| id.after(newest) > 0) {
             self.newest = Some(id);
         }
-        let arrival = Arrival { instance: id, novelty, sender_time: packet.time, expires, date };
+        let arrival =
+            Arrival { instance: id, novelty, sender_time: packet.time, expires, date, signer };
         Ok(Some(Instance { fdt, arrival }))
     }
 
@@ -147,18 +152,10 @@ impl FdtReader {
     }
 }
 
-fn read(packet: &Packet<'_>, document: Vec<u8>, trust: Option<&Trust>) -> Result<Fdt, FdtRefusal> {
-    // Our instances are never compressed, so with `--trust` nothing is done before the check.
-    let document = match trust {
-        Some(trust) => {
-            trust.verify(packet.tsi, &document)?;
-            document
-        }
-        None => {
-            let encoding = packet.encoding.unwrap_or(Some(Encoding::Identity));
-            expand(encoding.ok_or(FdtRefusal::UnknownEncoding)?, document)?
-        }
-    };
+fn read(packet: &Packet<'_>, document: Vec<u8>, is_signed: bool) -> Result<Fdt, FdtRefusal> {
+    // Our instances are never compressed, and no signature covers the header that would say so.
+    let encoding = packet.encoding.filter(|_| !is_signed).unwrap_or(Some(Encoding::Identity));
+    let document = expand(encoding.ok_or(FdtRefusal::UnknownEncoding)?, document)?;
     let mut fdt = fdt::parse(&document)?;
     // Only in version 2 does a complete instance list every file (RFC 6726 §3.4.2). In version 1,
     // earlier instances that we have missed may list others.

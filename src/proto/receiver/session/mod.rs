@@ -31,15 +31,15 @@ use super::limits;
 use super::outbox::Outbox;
 use super::progress::Order;
 use super::transfer::description::Novelty;
-use super::transfer::{Release, State, Transfers};
-use crate::auth::Trust;
+use super::transfer::{Release, State, Transfer, Transfers};
+use crate::auth::{PublicKey, Trust};
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::base::time::Now;
 use crate::event::ReceiveEvent;
 use crate::wire::fdt::{FileEntry, OfferInfo};
 use crate::wire::packet::Packet;
-use crate::wire::report::{Detail, HostActivity, Standing};
+use crate::wire::report::{Detail, HostActivity, Placed, Standing};
 use crate::wire::{InstanceId, Report, Toi};
 
 /// A sender that has been silent for this long no longer counts as offering anything.
@@ -75,6 +75,8 @@ pub(crate) struct Session {
     offer: Option<OfferInfo>,
     /// The instance that the offer is from.
     offer_instance: InstanceId,
+    /// The key that has signed its last accepted instance.
+    signer: Option<PublicKey>,
     /// Whether its sender is rqcast.
     is_ours: bool,
     /// Whether an instance has listed every file that it will have.
@@ -109,6 +111,7 @@ impl Session {
             toi_map: ToiMap::default(),
             offer: None,
             offer_instance: InstanceId::wrapping(0),
+            signer: None,
             is_ours: false,
             is_complete: false,
             is_closed: false,
@@ -131,6 +134,27 @@ impl Session {
 
     pub(crate) fn offer(&self) -> Option<&OfferInfo> {
         self.offer.as_ref()
+    }
+
+    pub(crate) fn signer(&self) -> Option<PublicKey> {
+        self.signer
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.offer().is_some_and(|offer| offer.is_paused)
+    }
+
+    /// Forgets the objects whose transfers `picks` chooses, until the FDT describes them again.
+    pub(crate) fn read_anew(
+        &mut self,
+        now: Duration,
+        picks: impl Fn(Option<&Transfer>) -> bool,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) {
+        let picked = self.toi_map.tois_of(picks, transfers);
+        self.toi_map.remove(now, Release::Forgotten, |toi| picked.contains(&toi), transfers, out);
+        self.fdt_reader.forget_instances();
     }
 
     pub(crate) fn toi_map(&self) -> &ToiMap {
@@ -334,6 +358,7 @@ impl Session {
     ) {
         let fdt = &instance.fdt;
         self.address = from;
+        self.signer = instance.arrival.signer;
         self.is_complete &= instance.arrival.novelty != Novelty::ReusedId;
         self.is_complete |= fdt.complete;
         self.is_ours |= fdt.offer.is_some();
@@ -341,12 +366,22 @@ impl Session {
 
         let Some(offer) = &fdt.offer else { return };
         let is_later = instance.arrival.instance.after(self.offer_instance) > 0;
-        if let Some(known) = self.offer.as_mut().filter(|known| known.revision >= offer.revision) {
-            if is_later && known.revision == offer.revision {
-                known.report_rate = offer.report_rate;
-                self.offer_instance = instance.arrival.instance;
-            }
+        if self.offer().is_some_and(|known| {
+            offer.revision < known.revision || offer.revision == known.revision && !is_later
+        }) {
             return;
+        }
+        if offer.is_paused != self.is_paused() {
+            let sender = self.id.source;
+            out.tell(
+                now,
+                if offer.is_paused {
+                    ReceiveEvent::Paused { sender }
+                } else {
+                    ReceiveEvent::Resumed { sender }
+                },
+            );
+            self.packets.restart_patience(now);
         }
         self.offer_instance = instance.arrival.instance;
         if offer.omitted > self.omitted() {
@@ -473,6 +508,12 @@ impl Session {
                     Vec::new()
                 },
                 standing: Some(Standing { id, condition, address: None }),
+                // A file does not count before the command for its delivery has succeeded.
+                placed: if offer.wants_placed && command == CommandState::Succeeded {
+                    report::placed(&self.toi_map, offer, transfers)
+                } else {
+                    Placed::default()
+                },
                 ..self.reception.detail()
             });
             let total = offer.len().try_into().unwrap_or(u32::MAX);
@@ -503,7 +544,7 @@ impl Session {
     }
 
     fn stall(&self, now: Duration, transfers: &Transfers) -> Option<Stall> {
-        let last_progress = transfers.last_progress().max(self.packets.started());
+        let last_progress = transfers.last_progress().max(self.packets.patient_since());
         if self.is_closed || !self.packets.is_overdue(last_progress, now) {
             return None;
         }
@@ -514,7 +555,7 @@ impl Session {
             return is_unfinished.then_some(Stall::Silence);
         }
         // A stream may pause for any time, and its sender goes on repeating the offer.
-        if holdings.is_stream {
+        if holdings.is_stream || self.is_paused() {
             return None;
         }
         for (_, target) in self.toi_map.iter() {

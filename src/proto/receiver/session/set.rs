@@ -167,6 +167,24 @@ impl Sessions {
         }
     }
 
+    pub(crate) fn set_checks_signatures(&mut self, checks_signatures: bool) {
+        self.checks_signatures = checks_signatures;
+    }
+
+    pub(crate) fn forget_if(
+        &mut self,
+        now: Duration,
+        picks: impl Fn(&Session) -> bool,
+        transfers: &mut Transfers,
+        out: &mut Outbox,
+    ) {
+        let ids: Vec<SessionId> =
+            self.iter().filter(|session| picks(session)).map(Session::id).collect();
+        for id in ids {
+            self.forget(now, id, transfers, out);
+        }
+    }
+
     fn forget(
         &mut self,
         now: Duration,

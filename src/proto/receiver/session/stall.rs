@@ -61,6 +61,8 @@ impl fmt::Display for Stall {
 /// Watches one session's packets for pauses.
 pub(crate) struct StallWatch {
     started: Duration,
+    /// The start, or the last time that the sender has paused or gone on.
+    patient_since: Duration,
     last_packet: Duration,
     last_symbol: Duration,
     packets: u64,
@@ -73,6 +75,7 @@ impl StallWatch {
     pub(crate) fn new(now: Duration) -> Self {
         Self {
             started: now,
+            patient_since: now,
             last_packet: now,
             last_symbol: now,
             packets: 0,
@@ -92,6 +95,14 @@ impl StallWatch {
 
     pub(crate) fn started(&self) -> Duration {
         self.started
+    }
+
+    pub(crate) fn patient_since(&self) -> Duration {
+        self.patient_since
+    }
+
+    pub(crate) fn restart_patience(&mut self, now: Duration) {
+        self.patient_since = now;
     }
 
     pub(crate) fn last_packet(&self) -> Duration {

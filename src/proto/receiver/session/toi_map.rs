@@ -1,6 +1,6 @@
 //! What each of a session's TOIs stands for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::base::digest::Tag;
@@ -10,7 +10,7 @@ use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::transfer::description::{
     Arrival, ContentKey, Novelty, is_same_file, transfer_key,
 };
-use crate::proto::receiver::transfer::{ObjectEntry, Release, State, Transfers};
+use crate::proto::receiver::transfer::{ObjectEntry, Release, State, Transfer, Transfers};
 use crate::wire::fdt::{FileEntry, FileInfo, IndexOffer, Refused};
 use crate::wire::{FileName, InstanceId, Toi};
 
@@ -127,7 +127,7 @@ impl ToiMap {
         self.by_toi.contains_key(&toi)
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (Toi, &Mapped)> {
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = (Toi, &Mapped)> + Clone {
         self.by_toi.iter().map(|(&toi, mapping)| (toi, &mapping.target))
     }
 
@@ -373,6 +373,20 @@ impl ToiMap {
         for (_, mapping) in picked {
             self.dispose(now, mapping, Release::Forgotten, transfers, out);
         }
+    }
+
+    /// The objects whose transfers `picks` chooses. One that is known only to be in place has none.
+    pub(crate) fn tois_of(
+        &self,
+        picks: impl Fn(Option<&Transfer>) -> bool,
+        transfers: &Transfers,
+    ) -> BTreeSet<Toi> {
+        let is_picked = |target: &Mapped| match target {
+            Mapped::Transfer(object_entry) => picks(transfers.get(object_entry.key)),
+            Mapped::Delivered => picks(None),
+            Mapped::Refused(_) | Mapped::PassedOver(_) => false,
+        };
+        self.iter().filter(|(_, target)| is_picked(target)).map(|(toi, _)| toi).collect()
     }
 
     /// Frees memory by remembering of the files that are in place only that they are.

@@ -215,6 +215,7 @@ impl Summary<'_> {
             address: session.id().source,
             tsi: session.id().tsi.0,
             objects: session.toi_map().len() as u64,
+            is_paused: session.is_paused(),
         };
         sessions.into_iter().take(LISTED).map(status).collect()
     }

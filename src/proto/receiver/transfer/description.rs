@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::segments;
+use crate::auth::PublicKey;
 use crate::base::digest::{Digest, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
@@ -60,21 +61,20 @@ pub(crate) fn transfer_key(file: &FileInfo) -> Tag {
 }
 
 /// Where the file stands among the versions of its name.
-pub(crate) fn version(
-    file: &FileInfo,
-    tsi: Tsi,
-    arrival: Arrival,
-    now: Wall,
-    signed: bool,
-) -> Version {
+pub(crate) fn version(file: &FileInfo, tsi: Tsi, arrival: Arrival, now: Wall) -> Version {
     let Some(origin) = file.origin else {
-        return Version { tsi: None, offered: arrival.date, local: arrival.date, signed };
+        return Version {
+            tsi: None,
+            offered: arrival.date,
+            local: arrival.date,
+            signer: arrival.signer,
+        };
     };
     // How long it has been on offer is known by the sender's clock alone, so ours may be wrong.
     let offered = file.clock_step.correct(origin.offered);
     let age = arrival.sender_time.map_or(0, |time| offered.micros_until(time).max(0));
     let local = Wall(now.0.saturating_sub(age as u64));
-    Version { tsi: Some(tsi), offered: origin.offered, local, signed }
+    Version { tsi: Some(tsi), offered: origin.offered, local, signer: arrival.signer }
 }
 
 /// Whether a TOI still means the same file. A sign that the sender has restarted decides it where
@@ -114,6 +114,7 @@ pub(crate) struct Arrival {
     pub(crate) expires: Option<Duration>,
     /// About when the instance was issued, by our clock.
     pub(crate) date: Wall,
+    pub(crate) signer: Option<PublicKey>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -256,11 +256,15 @@ impl Transfer {
         let known = self.file.version;
         let is_known = new.version.tsi == known.tsi && new.version.offered == known.offered;
         let is_amended = is_known && new.info.attributes != self.file().attributes;
-        let is_older = if new.version.signed {
+        let is_older = if new.version.signer.is_some() {
             new.version.offered < known.offered
         } else {
             new.version.local < known.local
         };
+        if is_known {
+            // Its sender may have gone over to another key.
+            self.file.version.signer = new.version.signer;
+        }
         if !is_amended && (is_known || is_older) {
             return self.add_details(&new.info, out);
         }
@@ -432,8 +436,8 @@ impl Transfer {
                 self.has_basis = has_basis;
                 self.handle_version_check(now, result, out)
             }
-            Response::Compared { is_present: true } => self.skip(now, CommitResult::Present, out),
-            Response::Compared { is_present: false } => {
+            Response::Compared(Some(commit_result)) => self.skip(now, commit_result, out),
+            Response::Compared(None) => {
                 self.comparisons.end_one();
                 if let Some(commit_result) = self.untold_skip.take() {
                     self.tell_of_skip(now, commit_result, out);

@@ -12,11 +12,11 @@ use crate::fec::PayloadId;
 use crate::proto::receiver::delta::Match;
 use crate::proto::receiver::ids::{AttemptId, ObjectId};
 use crate::proto::receiver::layout::{Layout, Symbol};
-use crate::proto::receiver::limits;
 use crate::proto::receiver::messages::{CommitResult, FileVersion, Response, StreamProgress};
 use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::policy::{Choice, Mode, Policy};
 use crate::proto::receiver::progress::{FileProgress, Order, Room};
+use crate::proto::receiver::{Request, limits};
 use crate::wire::Name;
 use crate::wire::fdt::{Coding, FileInfo, IndexInfo, IndexOffer, Part};
 
@@ -216,6 +216,9 @@ impl Transfers {
     /// Forgets a transfer that no object is mapped to any more.
     fn forget_released(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
         let Some(Slot { transfer, is_withdrawn, .. }) = self.slots.get(&key) else { return };
+        if *is_withdrawn && transfer.file().is_bundle() {
+            out.request(transfer.attempt(), Request::Forget);
+        }
         if !is_withdrawn || transfer.is_settled() {
             return self.forget(now, key, Data::Keep, out);
         }

@@ -277,14 +277,16 @@ impl Controller {
             }
         }
         self.capacity.add(now, carried, sample.seconds);
-        if matches!(self.bottleneck, Bottleneck::Policer(rate) if self.capacity.get() > DISPROVING_GAIN * rate) {
+        if matches!(self.bottleneck, Bottleneck::Policer(rate) if self.capacity.get() > DISPROVING_GAIN * rate)
+        {
             self.bottleneck = Bottleneck::Unknown;
         }
     }
 
     /// At a policer, loss that stays at a lower rate is most likely that of other flows, which take up what we leave.
     fn is_policer_contested(&self) -> bool {
-        matches!(self.bottleneck, Bottleneck::Policer(_)) && self.baseline_loss.baseline() > MIN_EXCESS
+        matches!(self.bottleneck, Bottleneck::Policer(_))
+            && self.baseline_loss.baseline() > MIN_EXCESS
     }
 
     fn floor(&self) -> f64 {

@@ -11,15 +11,16 @@ pub(crate) use pages::OutOfTois;
 use pages::{OfferPlacement, PageId, Pages};
 pub(super) use repeats::Traffic;
 use repeats::{Cycle, EarlyRepeats};
+pub(crate) use writer::SignatureRequest;
 use writer::Writer;
 
 use super::schedule::LINK_HEADERS;
 use super::settings::Settings;
+use crate::auth::Signature;
 use crate::base::time::Now;
 use crate::base::units::Rate;
-use crate::wire::Toi;
 use crate::wire::fdt::{ClockStep, FileEntry, FileInfo, OfferInfo};
-use crate::wire::report::report_spread;
+use crate::wire::{InstanceId, Toi};
 
 /// The last packets of a session are as likely to be lost as any, so all pages go this many times
 /// before it ends. With more than `MANY_PAGES` that would take long, and they go half as often.
@@ -51,6 +52,10 @@ pub(super) struct FdtSender {
     queue: VecDeque<FdtPacket>,
     /// When the page with the offer was last queued.
     last_offer: Duration,
+    /// What the last heartbeat said.
+    last_heartbeat: Option<OfferInfo>,
+    /// These pages have just got their signatures.
+    signed: VecDeque<PageId>,
     rng: fastrand::Rng,
 }
 
@@ -58,10 +63,15 @@ impl FdtSender {
     pub(super) fn new(settings: &Settings) -> Self {
         let writer = Writer::new(settings.clone());
         let policy = &settings.policy;
-        let reports = policy.has_feedback().then(|| report_spread(policy.until.expected));
+        let reports = policy.report_spread();
         // Other FLUTE software may not take packets that have no TOI.
         let has_acks = !policy.coding.is_compat();
-        let offer = OfferInfo { reports, has_acks, ..OfferInfo::default() };
+        let offer = OfferInfo {
+            reports,
+            has_acks,
+            wants_placed: policy.removes_sources(),
+            ..OfferInfo::default()
+        };
         let is_one_way_stream = policy.is_stream() && !policy.has_feedback();
         let placement =
             if is_one_way_stream { OfferPlacement::EveryPage } else { OfferPlacement::FirstPage };
@@ -77,8 +87,42 @@ impl FdtSender {
             final_repeats: Vec::new(),
             queue: VecDeque::new(),
             last_offer: Duration::ZERO,
+            last_heartbeat: None,
+            signed: VecDeque::new(),
             rng: fastrand::Rng::with_seed(settings.seed),
         }
+    }
+
+    pub(super) fn follow(&mut self, settings: &Settings) {
+        self.pages.amend_offer(|offer| offer.reports = settings.policy.report_spread());
+        if self.writer.follow(settings) {
+            self.pages.mark_all_changed();
+        }
+    }
+
+    pub(super) fn poll_request(&mut self) -> Option<SignatureRequest> {
+        self.writer.poll_request()
+    }
+
+    pub(super) fn handle_signature(&mut self, instance: InstanceId, signature: Signature) {
+        self.signed.extend(self.writer.handle_signature(instance, signature));
+    }
+
+    pub(super) fn awaits_signature(&self) -> bool {
+        self.writer.awaits_signature()
+    }
+
+    pub(super) fn set_paused(&mut self, is_paused: bool) {
+        self.pages.amend_offer(|offer| offer.is_paused = is_paused);
+        self.writer.invalidate(PageId::FIRST);
+    }
+
+    /// In a pause, returns a packet of the page with the offer if that `is_due` or has begun.
+    pub(super) fn poll_in_pause(&mut self, now: Now, is_due: bool) -> Option<FdtPacket> {
+        if is_due {
+            self.enqueue(now, PageId::FIRST, true);
+        }
+        self.queue.pop_front()
     }
 
     pub(super) fn add(&mut self, entry: FileEntry) -> Result<Toi, OutOfTois> {
@@ -91,7 +135,11 @@ impl FdtSender {
 
     pub(super) fn remove(&mut self, toi: Toi) {
         if let Some(page) = self.pages.remove(toi) {
-            self.writer.invalidate(page);
+            if self.pages.contains(page) {
+                self.writer.invalidate(page);
+            } else {
+                self.writer.forget(page);
+            }
             self.writer.invalidate(PageId::FIRST);
         }
     }
@@ -105,7 +153,7 @@ impl FdtSender {
     }
 
     pub(super) fn set_report_rate(&mut self, rate: u64) {
-        self.pages.set_report_rate(rate);
+        self.pages.amend_offer(|offer| offer.report_rate = Some(rate));
     }
 
     pub(super) fn set_clock_step(&mut self, step: ClockStep) {
@@ -141,7 +189,11 @@ impl FdtSender {
         }
         if now.elapsed >= self.last_offer + interval {
             // Until receivers have been told of some file, a change of the offer outdates no instance.
-            self.writer.invalidate(PageId::FIRST);
+            let offer = self.pages.offer(PageId::FIRST);
+            if offer != self.last_heartbeat {
+                self.writer.invalidate(PageId::FIRST);
+            }
+            self.last_heartbeat = offer;
             self.enqueue(now, PageId::FIRST, true);
         }
         (self.last_offer + interval).saturating_sub(now.elapsed)
@@ -161,7 +213,13 @@ impl FdtSender {
     }
 
     pub(super) fn has_unsent_changes(&self) -> bool {
-        self.pages.has_changes() || self.queue.iter().any(|packet| !packet.is_repeat)
+        self.pages.has_changes()
+            || self.has_unsent_signatures()
+            || self.queue.iter().any(|packet| !packet.is_repeat)
+    }
+
+    fn has_unsent_signatures(&self) -> bool {
+        self.awaits_signature() || !self.signed.is_empty()
     }
 
     pub(super) fn has_early_repeats(&self) -> bool {
@@ -170,7 +228,10 @@ impl FdtSender {
 
     /// Whether the FDT says all that it will, and has been sent as often as is owed.
     pub(super) fn is_final(&self) -> bool {
-        self.pages.are_final() && self.final_repeats.is_empty() && self.queue.is_empty()
+        self.pages.are_final()
+            && !self.has_unsent_signatures()
+            && self.final_repeats.is_empty()
+            && self.queue.is_empty()
     }
 
     pub(super) fn cycle_time(&self, rate: Rate) -> Duration {
@@ -198,6 +259,9 @@ impl FdtSender {
         while self.queue.is_empty() {
             if let Some(page) = self.pages.take_changed() {
                 self.writer.invalidate(page);
+                self.early_repeats.start(now.elapsed, page);
+                self.enqueue(now, page, false);
+            } else if let Some(page) = self.signed.pop_front() {
                 self.early_repeats.start(now.elapsed, page);
                 self.enqueue(now, page, false);
             } else if let Some(page) = self.early_repeats.take_due(now.elapsed, traffic) {

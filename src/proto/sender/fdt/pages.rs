@@ -140,9 +140,11 @@ impl Pages {
         }
     }
 
-    /// This is no change of what is offered, so the revision stays and confirmations hold.
-    pub(super) fn set_report_rate(&mut self, rate: u64) {
-        if self.offer.report_rate.replace(rate) != Some(rate) && self.has_spoken {
+    /// Makes a change that is none of what is offered, so the revision stays and confirmations hold.
+    pub(super) fn amend_offer(&mut self, change: impl FnOnce(&mut OfferInfo)) {
+        let before = self.offer.clone();
+        change(&mut self.offer);
+        if self.offer != before && self.has_spoken {
             self.changed.insert(PageId::FIRST);
         }
     }

@@ -1,11 +1,12 @@
 //! Turning the FDT's pages into signed instances, and those into packets.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::pages::{PageId, Pages};
-use crate::auth::SIGNATURE_LENGTH;
+use crate::auth::{SIGNATURE_LENGTH, Signature, SigningKey, Unsigned};
 use crate::base::time::Wall;
 use crate::fec::{Oti, PayloadId, Scheme};
 use crate::proto::sender::schedule::LINK_HEADERS;
@@ -30,26 +31,90 @@ const MAX_SYMBOLS: u32 = 1 << 16;
 
 pub(super) struct Writer {
     settings: Settings,
-    instances: BTreeMap<PageId, Instance>,
+    slots: BTreeMap<PageId, Slot>,
+    /// The page of each instance that waits for its signature.
+    unsigned: HashMap<InstanceId, PageId>,
+    requests: VecDeque<SignatureRequest>,
     next_id: u32,
     clock_step: ClockStep,
+}
+
+/// What ssh-agent is to sign. The request lapses with its key.
+pub(crate) struct SignatureRequest {
+    pub(crate) instance: InstanceId,
+    pub(crate) key: Weak<SigningKey>,
+    pub(crate) message: Vec<u8>,
+}
+
+/// What has been written of one page.
+#[derive(Default)]
+struct Slot {
+    /// This goes on being sent while the next waits for its signature.
+    instance: Option<Instance>,
+    next: Option<Unsigned>,
+    /// The last instance that was written says what the page says for this time. It is by the wall
+    /// clock, so that the instance is also renewed when that is set.
+    fresh: Range<Wall>,
 }
 
 struct Instance {
     id: InstanceId,
     document: Vec<u8>,
-    /// This is by the wall clock, so that the instance is also renewed when that is set.
-    fresh: Range<Wall>,
 }
 
 impl Writer {
     pub(super) fn new(settings: Settings) -> Self {
-        Self { settings, instances: BTreeMap::new(), next_id: 0, clock_step: ClockStep::default() }
+        Self {
+            settings,
+            slots: BTreeMap::new(),
+            unsigned: HashMap::new(),
+            requests: VecDeque::new(),
+            next_id: 0,
+            clock_step: ClockStep::default(),
+        }
     }
 
     pub(super) fn set_clock_step(&mut self, step: ClockStep) {
         self.clock_step = step;
-        self.instances.clear();
+        self.slots.values_mut().for_each(|slot| slot.fresh = Range::default());
+    }
+
+    /// Returns whether the key has changed, so that every page has to be sent anew.
+    pub(super) fn follow(&mut self, settings: &Settings) -> bool {
+        let has_new_key = self.settings.key != settings.key;
+        let key = if has_new_key { settings.key.clone() } else { self.settings.key.take() };
+        self.settings = Settings { key, ..settings.clone() };
+        if has_new_key {
+            self.slots.clear();
+            self.unsigned.clear();
+        }
+        has_new_key
+    }
+
+    pub(super) fn poll_request(&mut self) -> Option<SignatureRequest> {
+        self.requests.pop_front()
+    }
+
+    pub(super) fn awaits_signature(&self) -> bool {
+        !self.unsigned.is_empty()
+    }
+
+    /// Returns the page that can now be sent.
+    pub(super) fn handle_signature(
+        &mut self,
+        id: InstanceId,
+        signature: Signature,
+    ) -> Option<PageId> {
+        let page = self.unsigned.remove(&id)?;
+        let slot = self.slots.get_mut(&page)?;
+        slot.instance =
+            Some(Instance { id, document: slot.next.take()?.with(signature).into_bytes() });
+        Some(page)
+    }
+
+    /// The page is gone.
+    pub(super) fn forget(&mut self, page: PageId) {
+        self.slots.remove(&page);
     }
 
     /// The longest packet of the FDT, which is never longer than one that carries a full symbol.
@@ -81,16 +146,18 @@ impl Writer {
 
     /// Has the page written anew, as another instance, when it is next sent.
     pub(super) fn invalidate(&mut self, page: PageId) {
-        self.instances.remove(&page);
+        self.slots.entry(page).and_modify(|slot| slot.fresh = Range::default());
     }
 
     /// The packets of the page's instance.
     pub(super) fn packets(&mut self, now: Wall, pages: &Pages, page: PageId) -> Vec<Vec<u8>> {
-        if !self.instances.get(&page).is_some_and(|instance| instance.fresh.contains(&now)) {
-            let instance = self.write(now, pages, page);
-            self.instances.insert(page, instance);
+        let slot = self.slots.entry(page).or_default();
+        if !slot.fresh.contains(&now) && slot.next.is_none() {
+            self.write(now, pages, page);
         }
-        let Instance { id, document, .. } = &self.instances[&page];
+        let Some(Instance { id, document }) = &self.slots[&page].instance else {
+            return Vec::new();
+        };
         let symbol_size = self.packet_size() - FDT_HEADER;
         let oti = Oti::with_block_length(
             Scheme::NoCode,
@@ -113,19 +180,40 @@ impl Writer {
         packets
     }
 
-    fn write(&mut self, now: Wall, pages: &Pages, page: PageId) -> Instance {
+    fn write(&mut self, now: Wall, pages: &Pages, page: PageId) {
         let files: String = pages.entries(page).map(|entry| self.element(entry)).collect();
         let offer = pages.offer(page);
         // An NTP timestamp has the seconds in its upper half.
         let expires = (now.plus(LIFETIME).ntp() >> u32::BITS) as u32;
-        let mut document =
+        let document =
             fdt::instance(self.settings.policy.coding.dialect, expires, offer.as_ref(), &files);
-        if let Some(key) = &self.settings.key {
-            document = key.sign(self.settings.tsi, &document);
-        }
         let id = InstanceId::wrapping(self.next_id);
         self.next_id = self.next_id.wrapping_add(1);
-        Instance { id, document: document.into_bytes(), fresh: now..now.plus(LIFETIME / 2) }
+        let slot = self.slots.entry(page).or_default();
+        slot.fresh = now..now.plus(LIFETIME / 2);
+        let Some(key) = &self.settings.key else {
+            slot.instance = Some(Instance { id, document: document.into_bytes() });
+            return;
+        };
+        let unsigned = Unsigned::new(&document, key.public());
+        let message = unsigned.message(self.settings.tsi);
+        match &**key {
+            SigningKey::Local(pair) => {
+                slot.instance = Some(Instance {
+                    id,
+                    document: unsigned.with(pair.sign(&message)).into_bytes(),
+                });
+            }
+            SigningKey::InAgent { .. } => {
+                slot.next = Some(unsigned);
+                self.unsigned.insert(id, page);
+                self.requests.push_back(SignatureRequest {
+                    instance: id,
+                    key: Arc::downgrade(key),
+                    message,
+                });
+            }
+        }
     }
 
     fn element(&self, entry: &FileEntry) -> String {

@@ -17,6 +17,7 @@ use receiver::{Heard, RemoteReceiver};
 pub(crate) use receiver::{OfferState, ReceiverId};
 use registry::{Host, Registry};
 
+use self::receiver::ABSENCE_TIME;
 use super::outbox::Outbox;
 use super::schedule::{RepairRequest, SentPackets};
 use super::settings::{Policy, Settings};
@@ -24,7 +25,7 @@ use crate::base::digest::Tag;
 use crate::base::text;
 use crate::event::{HostState, HostStatus, ReceiverSummary, Receivers, SendEvent, SendStatus};
 use crate::wire::report::{Reason, ReportId, RunId, report_interval, report_spread};
-use crate::wire::{Report, Tsi};
+use crate::wire::{Report, Toi, Tsi};
 
 /// The plan is made anew at most this often, which is well within the time between two reports. That
 /// means looking at every receiver, so each lengthens the interval a little.
@@ -62,6 +63,23 @@ pub(super) struct StreamPosition {
     pub(super) position: u64,
     pub(super) has_all: bool,
     pub(super) is_present: bool,
+}
+
+/// What the hosts have said to be in place.
+pub(super) struct Placements<'a> {
+    hosts: Vec<&'a RemoteReceiver>,
+    expected: Option<u32>,
+}
+
+impl Placements<'_> {
+    /// Whether all these objects are in place on as many hosts as are expected.
+    pub(super) fn have_enough(&self, tois: &[Toi]) -> bool {
+        let spare_hosts =
+            self.expected.and_then(|expected| self.hosts.len().checked_sub(expected as usize));
+        let mut lacking =
+            self.hosts.iter().filter(|host| !tois.iter().all(|&toi| host.has_placed(toi)));
+        !tois.is_empty() && spare_hosts.is_some_and(|spare| lacking.nth(spare).is_none())
+    }
 }
 
 /// The hosts that count, as they stood when the plan was last made.
@@ -129,6 +147,26 @@ impl ReceiverSet {
             next_plan: Duration::ZERO,
             has_news: true,
         }
+    }
+
+    pub(super) fn follow(&mut self, settings: &Settings) {
+        let expected = settings.policy.until.expected;
+        if expected != self.policy.until.expected {
+            self.quorum = expected;
+        }
+        self.policy = settings.policy;
+        self.registry.set_list(settings.hosts.clone(), expected);
+        self.planner.follow(settings);
+        // The tally may count hosts that no longer do.
+        self.tally = Tally::default();
+        self.next_plan = self.now;
+        self.has_news = true;
+    }
+
+    pub(super) fn placements(&self, offer: OfferState) -> Placements<'_> {
+        let hosts =
+            self.registry.hosts(self.now, offer).into_iter().filter_map(|host| host.receiver);
+        Placements { hosts: hosts.collect(), expected: self.policy.until.expected }
     }
 
     /// How many hosts have everything.
@@ -237,7 +275,8 @@ impl ReceiverSet {
         }
         self.registry.forget_the_absent(now, offer);
         let served = self.count(now, offer, outbox);
-        let are_expected_served = self.quorum.is_some_and(|quorum| served >= quorum);
+        let are_expected_served =
+            self.policy.is_on_demand || self.quorum.is_some_and(|quorum| served >= quorum);
         let plan = self.planner.update(
             &self.registry,
             &Situation { now, offer, age: self.age(now), are_expected_served },
@@ -276,7 +315,8 @@ impl ReceiverSet {
         };
         let ids: Vec<ReceiverId> = heard().map(RemoteReceiver::id).collect();
         self.announce_news(&ids, offer, outbox);
-        if is_wait_over { served + unheard } else { served }
+        let are_unheard_absent = self.policy.is_standing() && now >= ABSENCE_TIME;
+        if is_wait_over || are_unheard_absent { served + unheard } else { served }
     }
 
     fn announce_news(&mut self, ids: &[ReceiverId], offer: OfferState, outbox: &mut Outbox) {
@@ -387,7 +427,7 @@ impl ReceiverSet {
     }
 
     fn give_notices(&mut self, now: Duration, offer: OfferState, outbox: &mut Outbox) {
-        if self.registry.len() == 0 {
+        if self.registry.len() == 0 && !self.policy.is_on_demand {
             return self.notices.warn_of_silence(now, offer, outbox);
         }
         if !self.notices.is_overview_due(now) {

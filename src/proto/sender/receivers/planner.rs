@@ -25,6 +25,12 @@ const MAX_REPORT_RATE: u64 = 1 << 19;
 const RATE_PER_IDLE_RATE: u64 = 50;
 /// While receivers find out what they hold, it is at most this. It would otherwise cost more than the update.
 const MAX_IDLE_RATE_IN_UPDATE: u64 = 1_000_000;
+/// A sender that stays goes through its offer no faster than in this time while it is idle.
+const MIN_IDLE_ROUND_SECONDS: u64 = 60;
+
+/// This many bits a second keep the FDT going. A sender on demand idles at no more.
+const RESTING_RATE: u64 = 32_000;
+
 /// A carousel of what receivers may hold already waits this long for their first reports.
 const OPENING_TIME: Duration = Duration::from_secs(1);
 
@@ -71,6 +77,11 @@ impl Planner {
         }
     }
 
+    pub(super) fn follow(&mut self, settings: &Settings) {
+        self.policy = settings.policy;
+        self.rate_policy = settings.rate_policy();
+    }
+
     pub(super) fn plan(&self) -> RatePlan {
         self.plan
     }
@@ -85,9 +96,9 @@ impl Planner {
         self.peak_rate = delivery_rates.fold(self.peak_rate, u64::max);
         // Hosts that are not listed are followed only while no listed one needs data.
         let rate = if registry.counted().any(|receiver| receiver.needs_data(now)) {
-            self.choose_rate(now, registry.counted())
+            self.choose_rate(situation, registry.counted())
         } else {
-            self.choose_rate(now, registry.all())
+            self.choose_rate(situation, registry.all())
         };
         let present = registry.all().filter(|receiver| receiver.is_present(now)).count();
         let count = present.max(assumed_receivers(&self.policy));
@@ -113,7 +124,15 @@ impl Planner {
         if self.policy.coding.is_compat() || !is_opening && !are_all_served {
             return None;
         }
-        let most = if is_opening || is_update { MAX_IDLE_RATE_IN_UPDATE } else { u64::MAX };
+        let most = if self.policy.is_on_demand {
+            RESTING_RATE
+        } else if is_opening || is_update {
+            MAX_IDLE_RATE_IN_UPDATE
+        } else if self.policy.is_standing() {
+            (offer.bytes / MIN_IDLE_ROUND_SECONDS * 8).max(RESTING_RATE)
+        } else {
+            u64::MAX
+        };
         Some(
             self.policy
                 .idle_rate
@@ -123,12 +142,13 @@ impl Planner {
 
     fn choose_rate<'a>(
         &mut self,
-        now: Duration,
+        situation: &Situation,
         receivers: impl Iterator<Item = &'a RemoteReceiver> + Clone,
     ) -> Rate {
         let RatePolicy::Auto { min, max } = self.rate_policy else {
             return self.rate_policy.initial_rate();
         };
+        let Situation { now, offer, .. } = *situation;
         let mut slowest: Option<(ReceiverId, &Controller)> = None;
         let mut nonbinding_limits = Vec::new();
         for receiver in receivers.clone().filter(|receiver| receiver.needs_data(now)) {
@@ -149,7 +169,7 @@ impl Planner {
             .into_iter()
             .chain(binding)
             .min()
-            .unwrap_or_else(|| self.rate_without_needs(now, receivers));
+            .unwrap_or_else(|| self.rate_without_needs(now, offer, receivers));
         let holds_back = binding == Some(limit) && limit < max;
         self.limiting = slowest
             .filter(|(_, controller)| holds_back && controller.has_found_limit())
@@ -162,12 +182,15 @@ impl Planner {
     fn rate_without_needs<'a>(
         &self,
         now: Duration,
+        offer: OfferState,
         receivers: impl Iterator<Item = &'a RemoteReceiver>,
     ) -> u64 {
         let mut rate = self.rate_policy.initial_rate().nominal();
         for receiver in receivers {
             let limit = receiver.controller().limit() as u64;
-            if receiver.is_overdue(now) {
+            if receiver.is_overdue(now)
+                && !(self.policy.is_standing() && receiver.is_served(now, offer))
+            {
                 // Its reports may have stopped because the path is full (RFC 8085 §3.1.10).
                 rate = rate.min(limit).min(self.plan.rate.nominal());
             } else if receiver.is_present(now) && receiver.controller().has_found_limit() {

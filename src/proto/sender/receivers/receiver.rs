@@ -7,8 +7,8 @@ use crate::base::text::{self, Printable};
 use crate::event::{HostState, HostStatus, ReceiverSummary};
 use crate::proto::sender::congestion::{Controller, Path};
 use crate::proto::sender::schedule::{Departure, RepairRequest};
-use crate::wire::Report;
-use crate::wire::report::{Condition, HostActivity, Reason, ReportId, RunId};
+use crate::wire::report::{Condition, HostActivity, Placed, Reason, ReportId, RunId};
+use crate::wire::{Report, Toi};
 
 /// A receiver's request holds for this many of its intervals, so that it outlasts a few lost reports,
 /// and for at least this long, so that it outlasts a hiccup.
@@ -21,6 +21,9 @@ const GAP_KEPT: f64 = 0.8;
 /// that has nothing to say reports only every second or two.
 const PRESENT_INTERVALS: u32 = 10;
 const MIN_PRESENT: Duration = Duration::from_secs(5);
+/// A host that has been silent for this long is served at the idle rate until it reports again.
+pub(super) const ABSENCE_TIME: Duration = Duration::from_secs(60);
+
 /// A receiver that was stopped is waited for this long, in case it is only being restarted.
 const RESTART_TIME: Duration = Duration::from_secs(3);
 /// Less loss than this is not worth naming as a reason.
@@ -89,6 +92,7 @@ pub(super) struct RemoteReceiver {
     /// Receivers of version 0.1.0 give none.
     condition: Option<Condition>,
     confirmation: Option<Confirmation>,
+    placed: Placed,
     /// Whether it has compared something since it last had everything.
     is_updating: bool,
     is_failure_announced: bool,
@@ -134,6 +138,7 @@ impl RemoteReceiver {
             held_bytes: None,
             condition: None,
             confirmation: None,
+            placed: Placed::default(),
             is_updating: false,
             is_failure_announced: false,
             follows_stream: false,
@@ -189,6 +194,7 @@ impl RemoteReceiver {
         let detail = report.detail?;
         self.held_bytes = Some(detail.held_bytes);
         self.follows_stream = detail.follows_stream;
+        self.placed = detail.placed.clone();
         let departure = departure.filter(|_| !self.is_dropped)?;
         self.sequence = departure.number;
         self.lists_needs = !detail.wants_carousel;
@@ -463,6 +469,11 @@ impl RemoteReceiver {
             || self.is_present(now) && self.lists_needs && !self.is_overdue(now)
             || self.has_left()
             || self.is_dropped
+            || now >= self.last_heard + ABSENCE_TIME
+    }
+
+    pub(super) fn has_placed(&self, toi: Toi) -> bool {
+        self.placed.contains(toi)
     }
 
     /// Whether it needed data when it was last heard, and that request has lapsed.

@@ -58,6 +58,19 @@ impl Registry {
         Self { slots: BTreeMap::new(), list, capacity, next_serial: 0 }
     }
 
+    pub(super) fn set_list(&mut self, list: Option<Arc<HostList>>, expected: Option<u32>) {
+        self.capacity = expected.unwrap_or(0) as usize + MAX_EXTRA_RECEIVERS;
+        if list != self.list {
+            for slot in self.slots.values_mut() {
+                slot.entry_by_name =
+                    list.as_ref().and_then(|list| list.find_name(slot.receiver.name()));
+                slot.entry_by_address =
+                    list.as_ref().and_then(|list| list.find_address(slot.receiver.address()));
+            }
+            self.list = list;
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.slots.len()
     }

@@ -3,7 +3,7 @@
 //! Any fresh symbol serves every receiver that needs one, so a block gets the largest need that
 //! anyone has reported, and no more. A *pass* goes through the blocks in file order, so that
 //! receivers decode and hash as fast as they receive. Small repairs that arise behind it are *urgent*,
-//! and take turns with it. Neither can starve the other, and no block can hold up either.
+//! and take turns with it, and so do *small* objects. None can starve another, and no block can hold up any.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::sent_counts::SentCounts;
 use super::span::{BlockInSession, Span};
-use crate::wire::Toi;
+use crate::wire::{Sbn, Toi};
 
 /// A need that has been worked out for one block.
 #[derive(Clone, Copy)]
@@ -44,10 +44,25 @@ pub(super) struct RepairQueue {
     entries: BTreeMap<BlockInSession, QueueEntry>,
     /// The block that the pass has come to.
     pass: Option<Turn>,
-    urgent: Option<Turn>,
-    waiting_urgent: VecDeque<BlockInSession>,
-    /// Whether an urgent repair had the last span.
-    was_last_urgent: bool,
+    urgent: Lane,
+    small: Lane,
+    /// This counts the spans, so that the pass and the lanes take turns.
+    turns: u64,
+}
+
+/// Which blocks need not wait for the pass.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Priority {
+    InOrder,
+    Urgent,
+    Small,
+}
+
+/// Blocks that go out of order, one after the other.
+#[derive(Default)]
+struct Lane {
+    current: Option<Turn>,
+    waiting: VecDeque<BlockInSession>,
 }
 
 impl RepairQueue {
@@ -55,23 +70,26 @@ impl RepairQueue {
         self.entries.is_empty()
     }
 
-    /// Takes one receiver's need for a block. With `is_small`, it is worth going out of order for.
+    /// Takes one receiver's need for a block.
     pub(super) fn add(
         &mut self,
         now: Duration,
         block: BlockInSession,
         pending: PendingRepair,
-        is_small: bool,
+        priority: Priority,
     ) {
         let entry = self.entries.entry(block).or_insert(QueueEntry { pending, is_queued: false });
         let known = entry.pending;
         if pending.target >= known.target || now >= known.expires {
             entry.pending = pending;
         }
-        if is_small && !entry.is_queued {
-            entry.is_queued = true;
-            self.waiting_urgent.push_back(block);
+        if priority != Priority::InOrder && !std::mem::replace(&mut entry.is_queued, true) {
+            self.lane(priority).waiting.push_back(block);
         }
+    }
+
+    fn lane(&mut self, priority: Priority) -> &mut Lane {
+        if priority == Priority::Small { &mut self.small } else { &mut self.urgent }
     }
 
     /// Cancels what is pending for a receiver, whose new request supersedes its last. Returns how many
@@ -90,8 +108,10 @@ impl RepairQueue {
     }
 
     pub(super) fn remove_object(&mut self, toi: Toi) {
-        self.entries.retain(|block, _| block.toi != toi);
-        self.waiting_urgent.retain(|block| block.toi != toi);
+        let blocks =
+            BlockInSession { toi, sbn: Sbn(0) }..=BlockInSession { toi, sbn: Sbn(u32::MAX) };
+        // A lane passes over a block that has no entry.
+        self.entries.extract_if(blocks, |_, _| true).for_each(drop);
     }
 
     /// Chooses the next symbols that are pending, and counts them as sent.
@@ -101,33 +121,42 @@ impl RepairQueue {
         counts: &mut SentCounts,
         max_bytes: usize,
     ) -> Option<Span> {
-        if !std::mem::take(&mut self.was_last_urgent)
-            && let Some(span) = self.next_urgent(now, counts, max_bytes)
-        {
-            self.was_last_urgent = true;
-            return Some(span);
+        const ORDER: [Priority; 3] = [Priority::InOrder, Priority::Small, Priority::Urgent];
+        loop {
+            self.turns += 1;
+            match ORDER[(self.turns % ORDER.len() as u64) as usize] {
+                Priority::InOrder => break,
+                lane => {
+                    if let Some(span) = self.next_of_lane(lane, now, counts, max_bytes) {
+                        return Some(span);
+                    }
+                }
+            }
         }
-        // The pass comes round to the urgent ones too, so when it finds nothing, none is pending.
+        // The pass comes round to those in the lanes too, so when it finds nothing, none is pending.
         self.next_of_pass(now, counts, max_bytes)
     }
 
-    fn next_urgent(
+    fn next_of_lane(
         &mut self,
+        priority: Priority,
         now: Duration,
         counts: &mut SentCounts,
         max_bytes: usize,
     ) -> Option<Span> {
         loop {
-            if let Some(span) =
-                self.urgent.and_then(|turn| self.take_span(now, turn, counts, max_bytes))
+            if let Some(span) = self
+                .lane(priority)
+                .current
+                .and_then(|turn| self.take_span(now, turn, counts, max_bytes))
             {
                 return Some(span);
             }
-            self.urgent = None;
-            let block = self.waiting_urgent.pop_front()?;
+            self.lane(priority).current = None;
+            let block = self.lane(priority).waiting.pop_front()?;
             if let Some(entry) = self.entries.get_mut(&block) {
                 entry.is_queued = false;
-                self.urgent = Some(turn(block, entry.pending, counts));
+                self.lane(priority).current = Some(turn(block, entry.pending, counts));
             }
         }
     }

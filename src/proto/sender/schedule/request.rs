@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::repair_queue::{PendingRepair, RepairQueue};
+use super::repair_queue::{PendingRepair, Priority, RepairQueue};
 use super::sent_counts::{SentCounts, margin_for};
 use super::span::BlockInSession;
 use crate::fec::{Oti, Scheme};
-use crate::wire::report::Need;
+use crate::wire::report::{Need, SMALL_OBJECT_BYTES};
 use crate::wire::{Esi, Sbn, Toi};
 
 /// With this many symbols beyond K, a decode fails once in a million times and is at its fastest.
@@ -119,9 +119,15 @@ impl RequestReader<'_> {
             requester: self.request.receiver,
             k,
         };
-        // A file of one block, such as a small one that is new, need not wait behind a large one.
-        let is_urgent = due <= u64::from(k) / 2 && self.repair_queue.has_passed(block);
-        self.repair_queue.add(self.now, block, pending, is_urgent || oti.blocks() == 1 || is_index);
+        let is_top_up = due <= u64::from(k) / 2 && self.repair_queue.has_passed(block);
+        let priority = if oti.transfer_length() <= SMALL_OBJECT_BYTES {
+            Priority::Small
+        } else if is_top_up || oti.blocks() == 1 || is_index {
+            Priority::Urgent
+        } else {
+            Priority::InOrder
+        };
+        self.repair_queue.add(self.now, block, pending, priority);
         due * oti.symbol_size() as u64
     }
 

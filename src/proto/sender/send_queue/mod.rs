@@ -18,7 +18,7 @@ use cursor::Cursor;
 use pacer::Pacer;
 
 use super::schedule::Departure;
-use super::settings::{RatePolicy, Repair, Settings};
+use super::settings::{Repair, Settings};
 use crate::base::Role;
 use crate::base::units::Rate;
 
@@ -124,10 +124,7 @@ impl SendQueue {
             pushed_bytes: 0,
             cursors: (0..links).map(|_| Cursor::new(margin)).collect(),
             rate: settings.rate_policy().initial_rate(),
-            pacer: match settings.rate_policy() {
-                RatePolicy::Fixed(_) => Pacer::for_fixed_rate(),
-                RatePolicy::Auto { .. } => Pacer::for_auto_rate(),
-            },
+            pacer: Pacer::default(),
             overhead,
             totals: SentTotals::default(),
             busy_time: Duration::ZERO,
@@ -136,8 +133,15 @@ impl SendQueue {
             is_closed: false,
             patience: (!waits).then_some(PATIENCE),
             is_strict: policy.removes_sources() && policy.repair != Repair::Endless,
-            skips_when_back: policy.has_feedback() && policy.repair == Repair::Endless,
+            skips_when_back: false,
         }
+    }
+
+    /// Takes the settings that can change during a session.
+    pub(super) fn follow(&mut self, settings: &Settings) {
+        self.pacer.set_rate_policy(settings.rate_policy());
+        self.skips_when_back =
+            settings.policy.has_feedback() && settings.policy.repair == Repair::Endless;
     }
 
     pub(crate) fn totals(&self) -> SentTotals {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::base::units::Rate;
+use crate::proto::sender::RatePolicy;
 
 /// Time that was lost to a busy processor is made up, as far back as this.
 const MAX_LAG: Duration = Duration::from_millis(250);
@@ -14,6 +15,7 @@ const MIN_GAP: f64 = 0.7;
 const SLACK: Duration = Duration::from_micros(350);
 
 /// It is a token bucket that counts time: each burst moves the time at which the next is due.
+#[derive(Default)]
 pub(super) struct Pacer {
     max_lag: Duration,
     /// When the next burst is due at the rate.
@@ -24,12 +26,11 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn for_fixed_rate() -> Self {
-        Self { max_lag: MAX_LAG, due: Duration::ZERO, start: Duration::ZERO, gap: Duration::ZERO }
-    }
-
-    pub(super) fn for_auto_rate() -> Self {
-        Self { max_lag: MAX_AUTO_LAG, ..Self::for_fixed_rate() }
+    pub(super) fn set_rate_policy(&mut self, policy: RatePolicy) {
+        self.max_lag = match policy {
+            RatePolicy::Fixed(_) => MAX_LAG,
+            RatePolicy::Auto { .. } => MAX_AUTO_LAG,
+        };
     }
 
     /// Starts again after a time with nothing to send, which is not to be made up.
@@ -66,7 +67,7 @@ mod tests {
         for bits in [100_000, 50_000_000, 1_000_000_000] {
             let rate = Rate::Bits(bits);
             let mut rng = fastrand::Rng::with_seed(bits);
-            let mut pacer = Pacer::for_fixed_rate();
+            let mut pacer = Pacer { max_lag: MAX_LAG, ..Pacer::default() };
             let burst = rate.bytes(Duration::from_millis(1)).max(1514);
             let mut now = Duration::ZERO;
             let mut times = Vec::new();

@@ -36,6 +36,7 @@ use task::{Handback, TaskKind, TaskLabel, TaskOutput};
 use work::HashInput;
 use write_buffer::WriteBuffer;
 
+use crate::auth::Trust;
 use crate::proto::receiver::{
     AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, MatchRequest, MatchResult,
     MatchStart, Record, Request, Response,
@@ -136,6 +137,7 @@ impl Downloads {
                 self.open.put_aside(attempt);
                 self.forget(attempt);
             }
+            Request::Forget => self.open.sink_mut().forget(attempt.key),
             Request::StartOver => {
                 self.open.start_over(attempt);
                 self.forget(attempt);
@@ -163,6 +165,10 @@ impl Downloads {
         self.comparisons.remove(attempt);
         self.reuses.remove(attempt);
         self.decodes.drop_fresh(|position| position.attempt == attempt);
+    }
+
+    pub(crate) fn reconfigure(&mut self, trust: Option<Trust>, restores: bool) {
+        self.open.sink_mut().reconfigure(trust, restores);
     }
 
     /// Counts a datagram that has been read, whatever becomes of it.
@@ -200,7 +206,7 @@ impl Downloads {
 
     /// Has the sink remove what it has kept for too long.
     pub(crate) fn tidy(&mut self) {
-        self.open.tidy();
+        self.open.sink_mut().tidy();
     }
 
     pub(crate) fn has_open_download(&self) -> bool {

@@ -30,6 +30,10 @@ impl OpenDownloads {
         self.sink.as_ref()
     }
 
+    pub(super) fn sink_mut(&mut self) -> &mut dyn Sink {
+        self.sink.as_mut()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.attempts.is_empty()
     }
@@ -109,9 +113,5 @@ impl OpenDownloads {
                 self.fail(attempt, failure);
             }
         }
-    }
-
-    pub(super) fn tidy(&mut self) {
-        self.sink.tidy();
     }
 }

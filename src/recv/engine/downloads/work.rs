@@ -11,11 +11,11 @@ use crate::sink::{Delivery, FreshBlock, Verifier};
 use crate::wire::Sbn;
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {
-    Response::Compared { is_present: compare() }.into()
+    Response::Compared(compare()).into()
 }
 
 pub(super) fn compare_members(compare: CompareFn) -> TaskOutput {
-    Response::Matched(MatchResult::Members { are_present: compare() }).into()
+    Response::Matched(MatchResult::Members { are_present: compare().is_some() }).into()
 }
 
 pub(super) fn matching(mut matcher: Box<Matcher>, layout: Layout, sbn: Sbn) -> TaskOutput {

@@ -48,10 +48,10 @@ impl Staged {
     pub(crate) fn as_delivered(&self) -> Option<DeliveredFile> {
         let &Content { size, sha256, check, inode, .. } = self.content.as_ref()?;
         let name = self.member.name.clone();
-        Some(DeliveredFile { name, size, sha256, check, inode })
+        Some(DeliveredFile { name, size, sha256, check, signer: self.version.signer, inode })
     }
 
-    /// Returns what the bundle's bundle list keeps of its content.
+    /// Returns what the bundle list keeps of its content.
     pub(crate) fn summary(&self) -> Option<Summary> {
         let &Content { size, sha256, .. } = self.content.as_ref()?;
         Some(Summary { size, sha256 })

@@ -8,7 +8,7 @@ use std::io::{self, BufRead};
 
 use super::destination::Destination;
 use crate::event::Check;
-use crate::proto::receiver::{FileVersion, Version, VersionCheck};
+use crate::proto::receiver::{CommitResult, FileVersion, Version, VersionCheck};
 use crate::sink::directory::bundle_lists;
 use crate::sink::directory::ledger::{Latest, Presence};
 use crate::sink::directory::output::OutputDirectory;
@@ -62,14 +62,18 @@ pub(crate) fn keep_bundle(
     destination: Destination<'_>,
     bundle_list: impl BufRead,
     bundle: &FileVersion,
-) -> io::Result<bool> {
+) -> io::Result<CommitResult> {
     let Destination { output, ledger, .. } = destination;
+    let mut result = CommitResult::Present;
     let mut found = Vec::new();
     let bundle_check = ledger.check_version(&bundle.info.name, bundle.version, Presence::Present);
     bundle_lists::read(bundle_list, |member, summary| {
         let name = &member.name;
         let version = bundle.of_member(&member);
         let version_check = ledger.check_version(name, version, output.presence(name));
+        if version_check == VersionCheck::Taken {
+            result = CommitResult::Taken;
+        }
         if version_check == VersionCheck::Wanted {
             let latest = ledger.latest(name);
             if let Some(file) = find_member(output, &member, summary)? {
@@ -87,7 +91,7 @@ pub(crate) fn keep_bundle(
 
     let mut writer = ledger.writer();
     if found.iter().any(|member| ledger.latest(&member.name) != member.latest) {
-        return Ok(false);
+        return Err(io::ErrorKind::Interrupted.into());
     }
     for Found { name, directory_attributes, .. } in &found {
         if let Some(attributes) = *directory_attributes {
@@ -100,7 +104,7 @@ pub(crate) fn keep_bundle(
         ledger.check_version(name, version, Presence::Present) == VersionCheck::Wanted
     });
     writer.try_record_committed(&versions)?;
-    Ok(true)
+    Ok(result)
 }
 
 /// Fails unless the member is in place. Returns it if it is a file.

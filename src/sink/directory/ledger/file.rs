@@ -1,8 +1,10 @@
 //! The ledger on disk. It is a [`log`] with these records, of which the last for each name counts:
 //!
 //! ```text
-//! hash of the name (16), TSI (8), offered by the sender's clock (8) and by ours (8), flags (1)
+//! hash of the name (16), TSI (8), offered by the sender's clock (8) and by ours (8), flags (1), signer (32)
 //! ```
+//!
+//! Version 1 lacks the signer, and is rewritten when it is loaded.
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -11,6 +13,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use super::rows::{Row, Rows, Stage};
+use crate::auth::PublicKey;
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
 use crate::base::time::Wall;
@@ -22,8 +25,9 @@ use crate::sink::log;
 use crate::sink::log::{Durability, Format};
 use crate::wire::Tsi;
 
-const RECORD_LENGTH: usize = 41;
-const LEDGER: Format<RECORD_LENGTH> = Format { magic: *b"RQLD", version: 1 };
+const RECORD_LENGTH: usize = 73;
+const LEDGER: Format<RECORD_LENGTH> = Format { magic: *b"RQLD", version: 2 };
+const LEDGER_1: Format<41> = Format { magic: LEDGER.magic, version: 1 };
 
 const FLAG_HAS_TSI: u8 = 1;
 const FLAG_SIGNED: u8 = 2;
@@ -52,14 +56,20 @@ impl LedgerFile {
         let mut rows = Rows::default();
         let mut records = 0;
         let mut is_damaged = false;
-        let result = LEDGER.read(&path, |record| {
+        let mut visit = |record: Option<&[u8]>| {
             records += 1;
-            match record.and_then(|bytes| parse(&bytes)) {
+            match record.and_then(parse) {
                 Some(row) => rows.extend(&[row]),
                 None => is_damaged = true,
             }
             ControlFlow::Continue(())
-        });
+        };
+        let mut result =
+            LEDGER.read(&path, |record| visit(record.as_ref().map(|bytes| &bytes[..])));
+        let is_version_1 = matches!(result, Err(log::Error::Version(1)));
+        if is_version_1 {
+            result = LEDGER_1.read(&path, |record| visit(record.as_ref().map(|bytes| &bytes[..])));
+        }
         match result {
             Ok(()) => {}
             Err(log::Error::Version(version)) => return Err(OpenError::Version(path, version)),
@@ -70,7 +80,12 @@ impl LedgerFile {
             tracing::warn!("{path} is damaged; files that it no longer lists may be fetched again");
         }
 
-        let mut file = Self { path, records, needs_rewrite: is_damaged, is_name_synced: false };
+        let mut file = Self {
+            path,
+            records,
+            needs_rewrite: is_damaged || is_version_1,
+            is_name_synced: false,
+        };
         if file.last_known_time(&rows) > now.plus(TIME_RESOLUTION) {
             // Our clock has been set back, or starts anew at each boot.
             rows.forget_local_times();
@@ -108,7 +123,8 @@ impl LedgerFile {
 
     fn try_append(&mut self, rows: &[Row]) -> io::Result<()> {
         // Only a signed version guards against a replay, so only that is worth waiting for the disk.
-        let must_sync = rows.iter().any(|row| row.stage == Stage::Intended && row.version.signed);
+        let must_sync =
+            rows.iter().any(|row| row.stage == Stage::Intended && row.version.signer.is_some());
         let durability = if must_sync { Durability::Synced } else { Durability::Cached };
         self.records += rows.len();
         LEDGER.append(&self.path, rows.iter().map(to_bytes), durability)?;
@@ -144,7 +160,7 @@ fn to_bytes(row: &Row) -> [u8; RECORD_LENGTH] {
     if version.tsi.is_some() {
         flags |= FLAG_HAS_TSI;
     }
-    if version.signed {
+    if version.signer.is_some() {
         flags |= FLAG_SIGNED;
     }
     if *stage == Stage::Committed {
@@ -157,6 +173,7 @@ fn to_bytes(row: &Row) -> [u8; RECORD_LENGTH] {
         &version.offered.0.to_be_bytes(),
         &version.local.0.to_be_bytes(),
         &[flags],
+        &version.signer.unwrap_or(PublicKey::UNKNOWN).0,
     ])
 }
 
@@ -171,8 +188,9 @@ fn parse(bytes: &[u8]) -> Option<Row> {
         tsi: (flags & FLAG_HAS_TSI != 0).then_some(tsi),
         offered,
         local,
-        signed: flags & FLAG_SIGNED != 0,
+        signer: (flags & FLAG_SIGNED != 0)
+            .then(|| fields.array().map_or(PublicKey::UNKNOWN, PublicKey)),
     };
     let stage = if flags & FLAG_COMMITTED != 0 { Stage::Committed } else { Stage::Intended };
-    Some(Row { key, version, stage, is_of_this_run: false })
+    Some(Row { key, version, stage, is_of_this_run: false, is_restorable: false })
 }

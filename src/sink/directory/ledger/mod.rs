@@ -15,6 +15,7 @@ pub(crate) use rows::Latest;
 use rows::{Row, Rows, Stage};
 
 use super::open_error::OpenError;
+use crate::auth::Trust;
 use crate::base::lock;
 use crate::base::time::Wall;
 use crate::proto::receiver::{Version, VersionCheck};
@@ -50,6 +51,10 @@ impl Ledger {
         presence: Presence,
     ) -> VersionCheck {
         lock(&self.rows).check_version(name, version, presence)
+    }
+
+    pub(crate) fn reconfigure(&self, trust: Option<Trust>, restores: bool) {
+        lock(&self.rows).reconfigure(trust, restores);
     }
 
     /// If this is false, every version of the name is wanted.
@@ -117,7 +122,12 @@ mod tests {
     const OLDER: VersionCheck = VersionCheck::Superseded(None);
 
     fn version(tsi: u64, offered: u64, local: u64, signed: bool) -> Version {
-        Version { tsi: Some(Tsi(tsi)), offered: Wall(offered), local: Wall(local), signed }
+        Version {
+            tsi: Some(Tsi(tsi)),
+            offered: Wall(offered),
+            local: Wall(local),
+            signer: signed.then_some(crate::auth::PublicKey([1; 32])),
+        }
     }
 
     fn name() -> Name {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::Presence;
+use crate::auth::{PublicKey, Trust};
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
 use crate::proto::receiver::{SignedTimes, Version, VersionCheck};
@@ -33,11 +34,13 @@ pub(crate) struct Row {
     pub(crate) stage: Stage,
     /// Whether this run has made the row, so that our clock is known not to have gone back since.
     pub(crate) is_of_this_run: bool,
+    /// Whether the file is to be fetched again if it is gone.
+    pub(crate) is_restorable: bool,
 }
 
 impl Row {
     pub(crate) fn new(name: &Name, version: Version, stage: Stage) -> Self {
-        Self { key: key(name), version, stage, is_of_this_run: true }
+        Self { key: key(name), version, stage, is_of_this_run: true, is_restorable: false }
     }
 
     /// Whether the row's version is known to be newer than an unsigned one.
@@ -69,6 +72,7 @@ pub(crate) enum Latest {
 #[derive(Default)]
 pub(crate) struct Rows {
     by_key: HashMap<Tag, Row>,
+    trust: Option<Trust>,
 }
 
 impl Rows {
@@ -94,19 +98,35 @@ impl Rows {
         let Some(row) = row else { return VersionCheck::Wanted };
         let known = row.version;
 
-        if version.signed && known.signed && known.offered > version.offered {
+        // What a revoked key has signed holds back no other version.
+        let is_vouched_for = known.signer.is_some_and(|key| self.trusts(key));
+        if version.signer.is_some() && is_vouched_for && known.offered > version.offered {
             let times = SignedTimes { offered: version.offered, delivered: known.offered };
             return VersionCheck::Superseded(Some(times));
         }
-        if !version.signed && row.is_newer_than(version) {
+        if version.signer.is_none() && row.is_newer_than(version) {
             return VersionCheck::Superseded(None);
         }
         let is_same_version = row.has_session_of(version) && known.offered == version.offered;
-        if is_same_version && row.stage == Stage::Committed && presence == Presence::Absent {
+        if is_same_version
+            && !row.is_restorable
+            && row.stage == Stage::Committed
+            && presence == Presence::Absent
+        {
             VersionCheck::Taken
         } else {
             VersionCheck::Wanted
         }
+    }
+
+    /// With `restores`, what has been delivered so far is wanted again if it is gone.
+    pub(crate) fn reconfigure(&mut self, trust: Option<Trust>, restores: bool) {
+        self.trust = trust;
+        self.by_key.values_mut().for_each(|row| row.is_restorable = restores);
+    }
+
+    fn trusts(&self, key: PublicKey) -> bool {
+        self.trust.as_ref().is_none_or(|trust| trust.includes(key))
     }
 
     pub(crate) fn may_know(&self, name: &Name) -> bool {
@@ -147,15 +167,21 @@ impl Rows {
         let mut newest_signed = None;
         for key in oldest.iter().map(|(_, key)| key).chain([&FORGOTTEN]) {
             if let Some(row) = self.by_key.remove(key)
-                && row.version.signed
+                && row.version.signer.is_some_and(|key| self.trusts(key))
             {
                 newest_signed = newest_signed.max(Some(row.version.offered));
             }
         }
         if let Some(offered) = newest_signed {
-            let version = Version { tsi: None, offered, local: Wall(0), signed: true };
-            let row =
-                Row { key: FORGOTTEN, version, stage: Stage::Intended, is_of_this_run: false };
+            let version =
+                Version { tsi: None, offered, local: Wall(0), signer: Some(PublicKey::UNKNOWN) };
+            let row = Row {
+                key: FORGOTTEN,
+                version,
+                stage: Stage::Intended,
+                is_of_this_run: false,
+                is_restorable: false,
+            };
             self.by_key.insert(FORGOTTEN, row);
         }
     }
@@ -177,7 +203,7 @@ mod tests {
             tsi: Some(Tsi(tsi)),
             offered: Wall(time),
             local: Wall(time),
-            signed: true,
+            signer: Some(PublicKey([1; 32])),
         };
         for n in 1..=MAX_NAMES as u64 + 1 {
             rows.extend(&[Row::new(&name(n), version(1, n), Stage::Committed)]);

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use super::files::Download;
 use super::inventory::Inventory;
 use super::unjournaled::Unjournaled;
+use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::proto::receiver::{
@@ -144,6 +145,14 @@ impl DirectorySink {
 impl Sink for DirectorySink {
     fn check_version(&self, key: Tag, file: &FileVersion) -> VersionCheck {
         self.store.check_version(key, file)
+    }
+
+    fn reconfigure(&mut self, trust: Option<Trust>, restores: bool) {
+        self.store.ledger.reconfigure(trust, restores);
+    }
+
+    fn forget(&mut self, key: Tag) {
+        self.store.bundle_lists.remove(key);
     }
 
     fn has_basis(&self, file: &FileInfo) -> bool {

@@ -3,8 +3,10 @@
 //! ```text
 //! header  "RQPN", version (4), settled (1), next line for an event (8), next for a command (8)
 //! line    struck out (1), length of the body (2), body, CRC-32 of the body (4)
-//! body    size (8), inode (8), SHA-256 (32), check (1), name
+//! body    size (8), inode (8), SHA-256 (32), check (1), flags (1), signer (0 or 32), name
 //! ```
+//!
+//! Version 1 has neither the flags nor what they announce.
 //!
 //! Numbers are big-endian, and a line is given by its offset. Every later change is made in
 //! place, so it needs no new room on most file systems. Those changes are not synced: losing one
@@ -14,6 +16,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
+use crate::auth::PublicKey;
 use crate::base::Fields;
 use crate::base::digest::Digest;
 use crate::event::Check;
@@ -23,7 +26,9 @@ use crate::sys;
 use crate::sys::{FileExt, MetadataExt};
 use crate::wire::Name;
 
-const MAGIC_AND_VERSION: [u8; 8] = *b"RQPN\0\0\0\x01";
+const MAGIC_AND_VERSION: [u8; 8] = *b"RQPN\0\0\0\x02";
+const MAGIC_AND_VERSION_1: [u8; 8] = *b"RQPN\0\0\0\x01";
+const HAS_SIGNER: u8 = 1;
 const SETTLED_OFFSET: u64 = 8;
 const EVENT_POSITION_OFFSET: u64 = 9;
 const COMMAND_POSITION_OFFSET: u64 = 17;
@@ -61,6 +66,7 @@ pub(crate) struct DeliveredFile {
     pub(crate) size: u64,
     pub(crate) sha256: Digest,
     pub(crate) check: Check,
+    pub(crate) signer: Option<PublicKey>,
     /// A rename keeps it, so it shows that the file is in place without any hashing.
     pub(crate) inode: u64,
 }
@@ -95,11 +101,13 @@ impl DeliveredFile {
             Check::Sha256 => 1,
             Check::Md5 => 2,
         });
+        body.push(if self.signer.is_some() { HAS_SIGNER } else { 0 });
+        body.extend(self.signer.iter().flat_map(|key| key.0));
         body.extend(self.name.as_bytes());
         body
     }
 
-    fn parse(body: &[u8]) -> Option<Self> {
+    fn parse(body: &[u8], has_flags: bool) -> Option<Self> {
         let mut fields = Fields(body);
         let size = fields.u64()?;
         let inode = fields.u64()?;
@@ -110,8 +118,10 @@ impl DeliveredFile {
             2 => Check::Md5,
             _ => return None,
         };
+        let flags = if has_flags { fields.u8()? } else { 0 };
+        let signer = if flags & HAS_SIGNER != 0 { Some(PublicKey(fields.array()?)) } else { None };
         let name = Name::new(fields.0).ok()?;
-        Some(Self { name, size, sha256, check, inode })
+        Some(Self { name, size, sha256, check, signer, inode })
     }
 }
 
@@ -126,6 +136,7 @@ pub(crate) struct Line {
 pub(crate) struct Receipt {
     file: File,
     length: u64,
+    has_flags: bool,
 }
 
 impl Receipt {
@@ -153,7 +164,7 @@ impl Receipt {
         drop(writer);
         file.sync_data()?;
         let length = file.metadata()?.len();
-        Ok(Self { file, length })
+        Ok(Self { file, length, has_flags: true })
     }
 
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
@@ -162,11 +173,13 @@ impl Receipt {
         }
         let file = sys::files::refusing_links(File::options().read(true).write(true)).open(path)?;
         let length = file.metadata()?.len();
-        let receipt = Self { file, length };
-        if length < FIRST_LINE || receipt.read_array(0)? != MAGIC_AND_VERSION {
-            return Err(damaged());
+        let receipt = Self { file, length, has_flags: true };
+        match receipt.read_array(0)? {
+            _ if length < FIRST_LINE => Err(damaged()),
+            MAGIC_AND_VERSION => Ok(receipt),
+            MAGIC_AND_VERSION_1 => Ok(Self { has_flags: false, ..receipt }),
+            _ => Err(damaged()),
         }
-        Ok(receipt)
     }
 
     pub(crate) fn is_settled(&self) -> io::Result<bool> {
@@ -216,7 +229,7 @@ impl Receipt {
         if checksum(body) != stored_checksum {
             return Err(damaged());
         }
-        let file = DeliveredFile::parse(body).ok_or_else(damaged)?;
+        let file = DeliveredFile::parse(body, self.has_flags).ok_or_else(damaged)?;
         let end = body_offset + bytes.len() as u64;
         Ok(Some(Line { file, is_struck_out: struck_out == YES, end }))
     }

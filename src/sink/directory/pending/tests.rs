@@ -20,6 +20,7 @@ const RULES: Rules = Rules {
 /// A file whose content is its name.
 fn file(name: &str) -> DeliveredFile {
     DeliveredFile {
+        signer: Some(crate::auth::PublicKey([1; 32])),
         name: Name::new(name.as_bytes()).unwrap(),
         size: name.len() as u64,
         sha256: Digest::of(name.as_bytes()),
@@ -90,13 +91,13 @@ fn after_a_kill_among_the_renames_what_is_in_place_decides() {
 }
 
 #[test]
-fn version_1_has_these_bytes_and_damage_to_it_spares_later_receipts() {
+fn version_1_is_read_and_damage_to_it_spares_later_receipts() {
     let body = [&1u64.to_be_bytes()[..], &[0; 8], &Digest::of(b"a").0, b"\x01a"].concat();
     let position = 25u64.to_be_bytes();
     let checksum = crate::sink::log::checksum(&body);
     let bytes =
         [&b"RQPN\0\0\0\x01\x01"[..], &position, &position, &[0, 0, 50], &body, &checksum].concat();
-    for length in (0..bytes.len()).step_by(9) {
+    for length in (0..bytes.len()).step_by(9).chain([bytes.len()]) {
         let out = tempfile::tempdir().unwrap();
         let store = Store::open(out.path(), RULES).unwrap();
         let first = enqueue(&store, &["a"]);
@@ -104,9 +105,10 @@ fn version_1_has_these_bytes_and_damage_to_it_spares_later_receipts() {
         first.settle(|_| true);
         enqueue(&store, &["b"]).settle(|_| true);
         drop(store);
-        assert_eq!(fs::read(&path).unwrap(), bytes);
+        assert!(fs::read(&path).unwrap().starts_with(b"RQPN\0\0\0\x02"));
 
         fs::write(&path, &bytes[..length]).unwrap();
-        assert_eq!(perform(out.path(), Hook::Event, 9), ["b"]);
+        let expected: &[&str] = if length == bytes.len() { &["a", "b"] } else { &["b"] };
+        assert_eq!(perform(out.path(), Hook::Event, 9), expected);
     }
 }

@@ -5,7 +5,7 @@ use crate::proto::receiver::messages::FailureKind;
 use crate::proto::receiver::session::{Mapped, ToiMap};
 use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers};
 use crate::wire::fdt::{IndexOffer, OfferInfo};
-use crate::wire::report::{Condition, HostActivity, Reason};
+use crate::wire::report::{Condition, HostActivity, Placed, Reason};
 
 /// A session's objects, counted by how they stand. Those that a newer version has superseded, and
 /// those that the user does not want, count nowhere.
@@ -174,6 +174,24 @@ impl Holdings {
         }
         Condition { state, reason, is_leaving: leaving.is_some() }
     }
+}
+
+/// Lists the objects of the offer that are in place.
+pub(crate) fn placed(toi_map: &ToiMap, offer: &OfferInfo, transfers: &Transfers) -> Placed {
+    let mut placed = Placed::default();
+    for (toi, target) in toi_map.iter().filter(|&(toi, _)| offer.contains(toi)) {
+        let is_in_place = match target {
+            Mapped::Transfer(entry) => transfers
+                .get(entry.key)
+                .is_some_and(|transfer| matches!(transfer.state(), State::InPlace)),
+            other => matches!(other, Mapped::Delivered),
+        };
+        if is_in_place {
+            let toi = toi.0 as u32;
+            placed.push(toi, |last| offer.first_after(last) == Some(toi));
+        }
+    }
+    placed
 }
 
 /// The bytes that the transfer has of the object which `object_entry` is for.

@@ -7,7 +7,7 @@ mod timer;
 
 use std::time::Duration;
 
-pub(crate) use holdings::{CommandState, Holdings};
+pub(crate) use holdings::{CommandState, Holdings, placed};
 pub(crate) use need_list::NeedList;
 pub(crate) use reception::Reception;
 pub(crate) use timer::ReportTimer;

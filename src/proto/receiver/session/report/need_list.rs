@@ -6,7 +6,7 @@ use crate::proto::receiver::progress::{BlockNeed, ObjectProgress};
 use crate::proto::receiver::session::{Mapped, ToiMap};
 use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers};
 use crate::wire::fdt::OfferInfo;
-use crate::wire::report::{MAX_NEED_LENGTH, MAX_NEEDS_LENGTH, Need};
+use crate::wire::report::{MAX_NEED_LENGTH, MAX_NEEDS_LENGTH, Need, SMALL_OBJECT_BYTES};
 use crate::wire::{Sbn, Toi};
 
 /// A list takes about as many bytes as the sender allows for reports in this time, and at least so
@@ -15,6 +15,9 @@ const LIST_MILLISECONDS: u64 = 10;
 const MIN_BYTES: usize = 128;
 /// A list covers at most this many blocks and objects, which bounds the work of making it.
 const MAX_ENTRIES: usize = 16_384;
+
+/// So many of the newest small objects are listed ahead of the rest.
+const SMALL_OBJECTS_FIRST: usize = 4;
 
 /// The list has no room for another need.
 struct Full;
@@ -48,12 +51,27 @@ impl NeedList {
             entries: 0,
             awaits_index: None,
         };
-        for (toi, target) in toi_map.iter().filter(|&(toi, _)| offer.contains(toi)) {
-            if let Mapped::Transfer(object_entry) = target
-                && let Some(transfer) = transfers.get(object_entry.key)
-                && list
-                    .add_object(toi, object_entry, transfer, transfers.free_matching_memory())
-                    .is_err()
+        let unsettled = toi_map.iter().filter_map(|(toi, target)| {
+            let Mapped::Transfer(object_entry) = target else { return None };
+            let transfer =
+                transfers.get(object_entry.key).filter(|transfer| transfer.wants_symbols())?;
+            offer.contains(toi).then_some((toi, object_entry, transfer))
+        });
+        let is_small = |entry: &ObjectEntry| {
+            entry.part.is_none() && entry.coding.length <= Some(SMALL_OBJECT_BYTES)
+        };
+        let newest_small: Vec<_> = unsettled
+            .clone()
+            .rev()
+            .filter(|(_, entry, _)| is_small(entry))
+            .take(SMALL_OBJECTS_FIRST)
+            .collect();
+        let others =
+            unsettled.filter(|(toi, ..)| newest_small.iter().all(|(small, ..)| small != toi));
+        for (toi, object_entry, transfer) in newest_small.iter().copied().chain(others) {
+            if list
+                .add_object(toi, object_entry, transfer, transfers.free_matching_memory())
+                .is_err()
             {
                 break;
             }

@@ -183,7 +183,12 @@ mod tests {
     fn a_late_packet_is_no_loss_and_a_copy_hides_none() {
         let mut reception = after(&[1, 3, 2, 2, 6, 3, 4]);
         let Detail { sequence, packets, .. } = reception.detail();
-        assert_eq!((sequence, packets), (6, 5));
+        assert_eq!((sequence, packets), (6, 6), "packet 5 may yet come, as packet 4 did");
+        reception.hear(Duration::ZERO, 9, Duration::ZERO);
+        reception.hear(Duration::ZERO, 8, Duration::ZERO);
+        reception.hear(Duration::ZERO, 7, Duration::ZERO);
+        let Detail { sequence, packets, .. } = reception.detail();
+        assert_eq!((sequence, packets), (9, 8));
         reception.note_symbol(Order::AfterGap(1000));
         assert_eq!(reception.count_last_losses(true), 1);
     }

@@ -191,7 +191,7 @@ impl ReportTimer {
             _ if self.is_owed(now, offer, condition) => {
                 spread(offer) / 4 + self.random_part(spread(offer))
             }
-            Some(allowed) if is_working => {
+            Some(allowed) if is_working && !offer.is_paused => {
                 allowed.max(PAUSE_PER_OBJECT * offer.len().min(u16::MAX.into()) as u32)
             }
             _ => self.routine_pause(offer).max(allowed.unwrap_or_default()),
