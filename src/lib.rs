@@ -57,7 +57,7 @@ mod api;
 #[cfg(all(feature = "delivery", target_os = "linux"))]
 pub use {
     api::{
-        ReceiveConfig, Receiver, ReceiverBuilder, ReceiverHandle, SendConfig, Sender,
+        Preserve, ReceiveConfig, Receiver, ReceiverBuilder, ReceiverHandle, SendConfig, Sender,
         SenderBuilder, SenderHandle, StopHandle,
     },
     base::error::{Error, ErrorKind},

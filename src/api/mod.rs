@@ -8,8 +8,10 @@
 //! Nothing here or below may change the process: its signals, its logger, its allocator, its
 //! standard streams, or the priority of a thread that we did not start.
 
+mod excludes;
 mod first_mistake;
 mod hosts;
+mod preserve;
 mod queue;
 mod receiver;
 mod receiver_builder;
@@ -19,6 +21,7 @@ mod sender_builder;
 mod sender_settings;
 mod sign_key;
 
+pub use preserve::Preserve;
 pub use receiver::{ReceiveConfig, Receiver, ReceiverHandle};
 pub use receiver_builder::ReceiverBuilder;
 pub use run::StopHandle;

@@ -3,10 +3,13 @@
 use std::fs::File;
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Preserve;
+use super::excludes::{self, Exclude};
 use super::first_mistake::{FirstMistake, refuse_if};
 use super::hosts::check_host_name;
 use super::receiver::{ReceiveConfig, Receiver};
@@ -14,10 +17,12 @@ use crate::auth::{Trust, load_secrets};
 use crate::base::Role;
 use crate::base::error::Error;
 use crate::base::handover::Handover;
+use crate::base::text::Printable;
 use crate::net::Group;
 use crate::proto::receiver::{Choice, Mode};
 use crate::recv;
 use crate::recv::{CommandLine, DirectoryTarget, Target};
+use crate::sink::Powers;
 use crate::sink::download::Start;
 use crate::sink::pipe::PipeOutput;
 use crate::sys::FileTypeExt;
@@ -26,6 +31,9 @@ use crate::wire::report::MAX_HOST_LENGTH;
 
 /// No usual file system takes a larger file.
 const DEFAULT_MAX_SIZE: u64 = 16 << 40;
+
+/// These are the live release, and two to go back to.
+const DEFAULT_KEPT_RELEASES: NonZeroU32 = NonZeroU32::new(3).expect("it is not zero");
 
 /// The settings of a [`Receiver`], which have the meanings and the defaults of the flags of `rqcast recv`.
 ///
@@ -47,6 +55,12 @@ pub struct ReceiverBuilder {
     trust: Vec<PathBuf>,
     secrets: Vec<PathBuf>,
     restore: bool,
+    excludes: Vec<Exclude>,
+    basis: Vec<PathBuf>,
+    mirror: bool,
+    atomic: bool,
+    keep: Option<NonZeroU32>,
+    preserve: Vec<Preserve>,
     max_size: u64,
     max_partial: Option<u64>,
     world_readable: bool,
@@ -104,6 +118,12 @@ impl ReceiverBuilder {
             trust: Vec::new(),
             secrets: Vec::new(),
             restore: false,
+            excludes: Vec::new(),
+            basis: Vec::new(),
+            mirror: false,
+            atomic: false,
+            keep: None,
+            preserve: Vec::new(),
             max_size: DEFAULT_MAX_SIZE,
             max_partial: None,
             world_readable: false,
@@ -156,6 +176,49 @@ impl ReceiverBuilder {
     /// Adds a file with a secret. Only packets that are sealed with one of them are then accepted.
     pub fn secret(mut self, file: impl Into<PathBuf>) -> Self {
         self.secrets.push(file.into());
+        self
+    }
+
+    /// Does without what this pattern matches. Patterns are those of gitignore, and a later one wins.
+    pub fn exclude(mut self, pattern: impl Into<String>) -> Self {
+        self.excludes.push(Exclude::Pattern(pattern.into()));
+        self
+    }
+
+    /// Adds the patterns in this file, which has one on each line, as [`exclude`](Self::exclude) does.
+    pub fn exclude_from(mut self, file: impl Into<PathBuf>) -> Self {
+        self.excludes.push(Exclude::File(file.into()));
+        self
+    }
+
+    /// Adds a file, a device or a directory in which older versions of large files may be found.
+    pub fn basis(mut self, path: impl Into<PathBuf>) -> Self {
+        self.basis.push(path.into());
+        self
+    }
+
+    /// Makes each tree equal to its sender's, and so deletes what is gone. This needs [`trust`](Self::trust).
+    pub fn mirror(mut self) -> Self {
+        self.mirror = true;
+        self
+    }
+
+    /// Builds each tree as a mirror beside the live one, and switches in one step. This needs [`trust`](Self::trust).
+    pub fn atomic(mut self) -> Self {
+        self.atomic = true;
+        self
+    }
+
+    /// With [`atomic`](Self::atomic), keeps this many releases, the live one included. The default is 3.
+    pub fn keep(mut self, releases: u32) -> Self {
+        self.keep =
+            self.mistake.check("keep", NonZeroU32::new(releases).ok_or("give a number from 1 up"));
+        self
+    }
+
+    /// Adds something to keep of each tree. This needs [`trust`](Self::trust), and mostly root.
+    pub fn preserve(mut self, what: Preserve) -> Self {
+        self.preserve.push(what);
         self
     }
 
@@ -311,6 +374,7 @@ impl ReceiverBuilder {
             trust: Trust::load(&self.trust, self.role == Role::Service)?,
             secrets: load_secrets(&self.secrets)?,
             restores: self.restore,
+            basis: self.basis,
             max_size: self.max_size,
             is_silent: self.silent,
             simulated_loss: 0.0,
@@ -346,7 +410,53 @@ impl ReceiverBuilder {
             "to",
             "--exec, --max-partial, --restore and --world-readable are for --out; leave them out",
         )?;
+        let is_for_trees = !self.excludes.is_empty() || self.powers()?.are_any();
+        refuse_if(
+            is_for_trees && !matches!(target, Target::Directory(_)),
+            "to",
+            "--exclude, --mirror, --atomic and --preserve are for --out; leave them out",
+        )?;
+        refuse_if(
+            !self.basis.is_empty() && is_pipe,
+            "basis",
+            "--basis is of no use to a stream; leave it out",
+        )?;
+        for path in self.basis.iter().filter(|_| self.role == Role::Command) {
+            refuse_if(
+                !path.exists(),
+                "basis",
+                format!("--basis {} does not exist; check its name", Printable::path(path)),
+            )?;
+        }
         Ok(target)
+    }
+
+    fn powers(&self) -> Result<Powers, Error> {
+        refuse_if(
+            self.keep.is_some() && !self.atomic,
+            "keep",
+            "--keep is for --atomic; give that too",
+        )?;
+        for (setting, is_given) in [
+            ("mirror", self.mirror),
+            ("atomic", self.atomic),
+            ("preserve", !self.preserve.is_empty()),
+        ] {
+            let message = format!(
+                "--{setting} needs --trust; a secret is not enough, since every receiver holds it and it does not stop a replay"
+            );
+            refuse_if(is_given && self.trust.is_empty(), setting, message)?;
+        }
+        let preserves =
+            |what| self.preserve.contains(&what) || self.preserve.contains(&Preserve::All);
+        Ok(Powers {
+            mirrors: self.mirror || self.atomic,
+            kept_releases: self.atomic.then(|| self.keep.unwrap_or(DEFAULT_KEPT_RELEASES)),
+            owner: preserves(Preserve::Owner),
+            special_bits: preserves(Preserve::Special),
+            hard_links: preserves(Preserve::HardLinks),
+            xattrs: preserves(Preserve::Xattrs),
+        })
     }
 
     fn directory(&self, path: PathBuf) -> Result<DirectoryTarget, Error> {
@@ -360,6 +470,8 @@ impl ReceiverBuilder {
             max_partial: self.max_partial,
             world_readable: self.world_readable,
             reads_back: self.read_back,
+            excludes: excludes::load(&self.excludes)?,
+            powers: self.powers()?,
             command: self.command("exec", self.exec.as_deref())?,
         })
     }

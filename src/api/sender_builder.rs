@@ -8,6 +8,7 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::excludes::Exclude;
 use super::first_mistake::FirstMistake;
 use super::hosts::HostSource;
 use super::sender::{SendConfig, Sender};
@@ -63,6 +64,36 @@ impl SenderBuilder {
     /// Only `duration` or a stop ends such a run.
     pub fn watch(mut self, directory: impl Into<PathBuf>) -> Self {
         self.settings.watch = Some(directory.into());
+        self
+    }
+
+    /// Leaves out what this pattern matches. Patterns are those of gitignore, and a later one wins.
+    pub fn exclude(mut self, pattern: impl Into<String>) -> Self {
+        self.settings.excludes.push(Exclude::Pattern(pattern.into()));
+        self
+    }
+
+    /// Adds the patterns in this file, which has one on each line, as [`exclude`](Self::exclude) does.
+    pub fn exclude_from(mut self, file: impl Into<PathBuf>) -> Self {
+        self.settings.excludes.push(Exclude::File(file.into()));
+        self
+    }
+
+    /// Sends a hot folder's names that start with a dot too.
+    pub fn hidden(mut self) -> Self {
+        self.settings.hidden = true;
+        self
+    }
+
+    /// Sends what each symbolic link points to, in place of the link.
+    pub fn copy_links(mut self) -> Self {
+        self.settings.copy_links = true;
+        self
+    }
+
+    /// Sends nothing, and gives a [`SendEvent::WouldSend`](crate::SendEvent::WouldSend) for each thing that would be sent.
+    pub fn dry_run(mut self) -> Self {
+        self.settings.dry_run = true;
         self
     }
 

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::excludes::{self, Exclude};
 use super::first_mistake::refuse_if;
 use super::hosts::{self, HostSource};
 use super::sign_key::{self, PassphrasePrompt};
@@ -22,7 +23,9 @@ use crate::proto::sender::{
 };
 use crate::send;
 use crate::send::{Destination, MIN_MTU, Way};
-use crate::source::{Basis, Disposal, Input, MemoryFile, Reader, Root, cannot_send, check_archive};
+use crate::source::{
+    Basis, Disposal, Input, MemoryFile, Reader, Root, Selection, cannot_send, check_archive,
+};
 use crate::wire::fdt::Dialect;
 
 const DEFAULT_MEMORY: u64 = 512 << 20;
@@ -51,6 +54,10 @@ pub(super) struct SenderSettings {
     pub(super) move_sent: Option<PathBuf>,
     pub(super) delete_sent: bool,
     pub(super) since: Option<PathBuf>,
+    pub(super) excludes: Vec<Exclude>,
+    pub(super) hidden: bool,
+    pub(super) copy_links: bool,
+    pub(super) dry_run: bool,
     pub(super) stream: bool,
     pub(super) wait: Option<Duration>,
     pub(super) drop_after: Option<Duration>,
@@ -108,6 +115,12 @@ impl SenderSettings {
             .transpose()?;
         Ok(send::Config {
             input,
+            selection: Selection {
+                excludes: excludes::load(&self.excludes)?,
+                takes_hidden: self.hidden,
+                follows_links: self.copy_links,
+            },
+            is_dry_run: self.dry_run,
             policy: self.policy(),
             hosts,
             memory: self.memory(),
@@ -238,6 +251,11 @@ impl SenderSettings {
             "--settle is for a hot folder; give --watch",
         )?;
         refuse_if(
+            self.hidden && !is_hot_folder,
+            "hidden",
+            "--hidden is for a hot folder; a tree is sent with all its names",
+        )?;
+        refuse_if(
             self.name.is_some() && self.input_count() != 1,
             "name",
             "--name needs exactly one path",
@@ -284,6 +302,7 @@ impl SenderSettings {
             }
         };
         refuse_if(self.watch.is_none(), key, format!("--{key} is for a hot folder; give --watch"))?;
+        refuse_conflicts(key, &[(self.copy_links, "--copy-links")])?;
         let message = format!(
             "--{key} cannot tell when a file is sent, as repair is endless; give --repair or --expect"
         );
@@ -420,7 +439,7 @@ impl SenderSettings {
                 result => result.map(drop),
             },
             Input::HotFolder { path, disposal: Some(Disposal::Move(archive)), .. } => {
-                check_archive(archive, path)
+                check_archive(archive, path, self.hidden)
             }
             Input::Paths { .. } | Input::HotFolder { .. } | Input::Reader { .. } => Ok(()),
         }

@@ -3,6 +3,7 @@
 pub(crate) mod blocking;
 pub(crate) mod digest;
 pub(crate) mod error;
+pub(crate) mod fields;
 pub(crate) mod handover;
 pub(crate) mod text;
 pub(crate) mod time;
@@ -11,6 +12,7 @@ pub(crate) mod zeros;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub(crate) use fields::Fields;
 use ring::rand::{SecureRandom, SystemRandom};
 
 /// How a sender or a receiver was started.
@@ -39,29 +41,4 @@ pub(crate) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> std::io::Result<std::thread::JoinHandle<T>> {
     std::thread::Builder::new().name(name.into()).spawn(work)
-}
-
-/// Reads big-endian fields off the front of a slice.
-pub(crate) struct Fields<'a>(pub(crate) &'a [u8]);
-
-impl<'a> Fields<'a> {
-    pub(crate) fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..length)
-    }
-
-    pub(crate) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.bytes(N)?.try_into().ok()
-    }
-
-    pub(crate) fn u8(&mut self) -> Option<u8> {
-        self.array().map(u8::from_be_bytes)
-    }
-
-    pub(crate) fn u32(&mut self) -> Option<u32> {
-        self.array().map(u32::from_be_bytes)
-    }
-
-    pub(crate) fn u64(&mut self) -> Option<u64> {
-        self.array().map(u64::from_be_bytes)
-    }
 }

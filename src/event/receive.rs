@@ -105,6 +105,18 @@ pub enum ReceiveEvent {
         /// Why.
         reason: SkipReason,
     },
+    /// A file, a link or a directory is gone from a tree that is mirrored, since its sender no longer has it.
+    #[non_exhaustive]
+    Deleted {
+        /// Which.
+        file: FileName,
+    },
+    /// A new release of a tree is live.
+    #[non_exhaustive]
+    Switched {
+        /// The tree.
+        file: FileName,
+    },
     /// The sender no longer offers a file that was unfinished.
     #[non_exhaustive]
     Withdrawn {

@@ -40,6 +40,14 @@ pub enum SendEvent {
         /// Whether it is one more bundle of a tree that has just had such an event.
         is_sequel: bool,
     },
+    /// A dry run has found something that would be sent.
+    #[non_exhaustive]
+    WouldSend {
+        /// Which file, link or directory.
+        file: FileName,
+        /// The size of a regular file.
+        size: Option<u64>,
+    },
     /// The digest of a file or a bundle is known.
     #[non_exhaustive]
     Hashed {

@@ -1,4 +1,4 @@
-//! What `rqcast doctor`, `demo` and `keygen` need of the library. None of it is a promise.
+//! What `rqcast doctor`, `demo`, `keygen` and `rollback` need of the library. None of it is a promise.
 
 #![allow(missing_docs)]
 
@@ -31,6 +31,11 @@ pub fn size_and_digest(path: &Path) -> io::Result<(u64, String)> {
     let mut hasher = Hasher::new(Algorithms::Sha256);
     let size = hasher.copy(File::open(path)?, io::sink())?;
     Ok((size, hasher.sha256().to_string()))
+}
+
+/// Makes a tree's previous release live, and returns the tree's printable name.
+pub fn roll_back(out: &Path, tree: Option<&Path>) -> io::Result<String> {
+    crate::sink::roll_back(out, tree).map(|name| name.to_string())
 }
 
 /// Moves the process, which must have one thread, into a network of its own.

@@ -9,8 +9,10 @@ use std::time::Duration;
 use crate::auth::{Secret, Trust};
 use crate::net::Group;
 use crate::proto::receiver::{Choice, Mode};
+use crate::sink::Powers;
 use crate::sink::download::Start;
 use crate::sink::pipe::PipeOutput;
+use crate::wire::Patterns;
 
 /// All that a receiver needs to start. It cannot be invalid.
 #[derive(Clone, PartialEq)]
@@ -32,6 +34,8 @@ pub(crate) struct Config {
     /// Whether files that have gone from the directory are fetched again.
     pub(crate) restores: bool,
     pub(crate) max_size: u64,
+    /// Older versions may be at these paths, or below them.
+    pub(crate) basis: Vec<PathBuf>,
     pub(crate) is_silent: bool,
     /// Reports give this in place of the system's name.
     pub(crate) host_name: Option<String>,
@@ -56,6 +60,8 @@ pub(crate) struct DirectoryTarget {
     pub(crate) world_readable: bool,
     pub(crate) reads_back: bool,
     pub(crate) command: Option<CommandLine>,
+    pub(crate) excludes: Patterns,
+    pub(crate) powers: Powers,
 }
 
 impl Config {

@@ -40,7 +40,7 @@ use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::proto::receiver::Choice;
 use crate::sink::download::{Assembler, NoSink, Sink, Start, StreamEnd};
 use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
-use crate::sink::{DeviceSink, DirectorySink, Disk, Rules, Store, Written};
+use crate::sink::{BasisSearch, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
 use crate::wire::report::Reason;
 
 pub(crate) type ReceiveHooks = Caller<ReceiveEvent, ReceiveStatus>;
@@ -126,7 +126,12 @@ impl Run {
         }
         disk.read_back_warning().into_iter().for_each(warn);
         let on_complete = OnComplete::new(config, None, caller);
-        let outcome = self.receive(DeviceSink::new(disk, Arc::clone(&written)), on_complete).await;
+        let outcome = self
+            .receive(
+                DeviceSink::new(disk, Arc::clone(&written), BasisSearch::new(config.basis.clone())),
+                on_complete,
+            )
+            .await;
         // Nothing on a device records how far its download had come.
         lock(&caller.status).resumable_bytes = 0;
         let written = lock(&written).clone();
@@ -165,6 +170,8 @@ impl Run {
             remember: config.capture.is_none() || config.trust.is_some(),
             runs_commands: directory.command.is_some(),
             reads_back: directory.reads_back,
+            excludes: directory.excludes.clone(),
+            powers: directory.powers,
         };
         let out = directory.path.clone();
         let opening = tokio::task::spawn_blocking(move || Store::open(&out, rules));
@@ -181,7 +188,11 @@ impl Run {
         let on_complete =
             OnComplete::new(config, Some((store.completion.clone(), store.pending())), caller);
         let work = async {
-            let sink = DirectorySink::new(store, directory.max_partial);
+            let sink = DirectorySink::new(
+                store,
+                directory.max_partial,
+                BasisSearch::new(config.basis.clone()),
+            );
             let outcome = self.receive(sink, on_complete).await?;
             if outcome == Outcome::Stopped {
                 return Ok(outcome);

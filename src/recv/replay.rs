@@ -18,7 +18,9 @@ use crate::net::{Group, capture};
 use crate::wire::packet::Packet;
 
 /// This is longer than the state machine waits for its next tick after a packet.
-const TICK_MARGIN: Duration = Duration::from_secs(1);
+const TICK_MARGIN: Duration = Duration::from_secs(2);
+/// So many ticks take a tree through all that waits for one: its manifest, its links and its last pass.
+const LAST_TICKS: u32 = 8;
 /// A longer gap in a capture counts as this one, so that no timestamp can overflow the clock.
 const MAX_GAP: Duration = Duration::from_secs(86_400);
 
@@ -52,10 +54,12 @@ pub(super) fn run(
     });
 
     // What waits for the next tick must not be taken for missing.
-    let now = Now { elapsed: clock.now.elapsed + TICK_MARGIN, ..clock.now };
-    engine.tick(now);
-    finish_work(&mut engine, now, stop);
-
+    let mut now = clock.now;
+    for _ in 0..LAST_TICKS {
+        now.elapsed += TICK_MARGIN;
+        engine.tick(now);
+        finish_work(&mut engine, now, stop);
+    }
     if let Ok(flaws) = &flaws {
         if flaws.is_broken {
             engine.warn(BROKEN_CAPTURE);

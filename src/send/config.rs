@@ -7,12 +7,15 @@ use crate::auth::{Secret, SigningKey};
 use crate::net::Group;
 use crate::net::send_socket::Marking;
 use crate::proto::sender::{HostList, Policy, RateChoice, Until};
-use crate::source::Input;
+use crate::source::{Input, Selection};
 
 /// All that a sender needs to start. It cannot be invalid.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Config {
     pub(crate) input: Input,
+    pub(crate) selection: Selection,
+    /// Whether the run only says what it would send.
+    pub(crate) is_dry_run: bool,
     pub(crate) policy: Policy,
     pub(crate) hosts: Option<Arc<HostList>>,
     pub(crate) destination: Destination,

@@ -40,6 +40,12 @@ pub(crate) async fn run(
     caller: Caller<SendEvent, SendStatus>,
 ) -> Result<Outcome, Error> {
     let config = steering.borrow().config.clone();
+    if config.is_dry_run {
+        let listing = tokio::task::spawn_blocking(move || {
+            crate::source::dry_run(&config.input, &config.selection, &caller)
+        });
+        return Ok(listing.await.expect("listing does not panic"));
+    }
     // A service that waits for an old version must not announce itself at each try.
     if let Input::Paths { roots, since: Some(since), .. } = &config.input {
         Basis::find(since, roots)?;

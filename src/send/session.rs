@@ -11,7 +11,7 @@ use super::agent::Agent;
 use super::config::{Config, Way};
 use super::packetizer::{Packetizer, Resources};
 use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, Signature, sealer_id};
-use crate::base::error::Error;
+use crate::base::error::{Error, ErrorKind};
 use crate::base::time::Now;
 use crate::base::{Role, lock, random};
 use crate::event::{Caller, SendEvent, SendStatus};
@@ -180,7 +180,13 @@ impl Session {
         let queue = SendQueue::new(&settings, links, link_overhead(widest));
         let session = Self {
             packetizer: Packetizer::new(&settings, resources).map_err(Error::thread)?,
-            source: Source::start(&config.input, source_settings, source_rate.clone(), outbox)?,
+            source: Source::start(
+                &config.input,
+                config.selection.clone(),
+                source_settings,
+                source_rate.clone(),
+                outbox,
+            )?,
             sender: Sender::new(settings, now),
             source_rate,
             inputs,
@@ -252,6 +258,12 @@ impl Session {
             }
         }
         self.sender.handle_change(change);
+        if self.sender.is_out_of_tois() {
+            self.failure = Some(Error::new(
+                ErrorKind::System,
+                "this run has used up its numbers for files; start it again",
+            ));
+        }
     }
 
     fn handle_datagram(&mut self, now: Now, from: IpAddr, mut datagram: Vec<u8>) {

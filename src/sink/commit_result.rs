@@ -2,8 +2,8 @@
 
 use super::reservations::AwaitedCommand;
 use crate::base::digest::Hasher;
-use crate::event::Check;
-use crate::proto::receiver::{CommitResult, Failure};
+use crate::event::{Check, ReceiveEvent};
+use crate::proto::receiver::{CommitResult, Failure, Plan};
 use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
 
@@ -12,12 +12,18 @@ pub(crate) enum Delivery {
     Mismatch,
     /// Nothing has changed, since an older version has a command that has yet to end.
     Postponed(AwaitedCommand),
-    Done {
-        /// What became of the file, or of each file in the bundle.
-        results: Vec<FileResult>,
-        /// The printable name of each file that failed, with the cause.
-        failures: Vec<(String, Failure)>,
-    },
+    Done(Committed),
+}
+
+#[derive(Default)]
+pub(crate) struct Committed {
+    /// What became of the file, or of each file in the bundle.
+    pub(crate) results: Vec<FileResult>,
+    /// The printable name of each file that failed, with the cause.
+    pub(crate) failures: Vec<(String, Failure)>,
+    pub(crate) events: Vec<ReceiveEvent>,
+    /// There is a plan if a last pass is to follow.
+    pub(crate) plan: Option<Plan>,
 }
 
 #[derive(Debug)]

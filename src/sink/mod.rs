@@ -7,6 +7,10 @@
 //! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
 //! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
 //! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
+//! OUT/.rqcast/digests-v1        the digests of the trees' files, with their sizes and times
+//! OUT/.rqcast/trees-v1/KEY      what is remembered of a tree that is mirrored or switched
+//! OUT/.rqcast/next/             the releases that are being built
+//! OUT/.rqcast/releases-v1/KEY/  a tree's earlier releases
 //! OUT/.rqcast/exec-lock         held by whoever runs those commands
 //! OUT/.rqcast/report-lock       held by whoever gives those events
 //! ```
@@ -16,6 +20,7 @@
 //! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
 //! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
 
+mod basis_search;
 mod commit_result;
 mod device;
 mod directory;
@@ -25,14 +30,16 @@ pub(crate) mod pipe;
 mod read_back;
 mod reservations;
 
-pub(crate) use commit_result::{Delivery, FileResult};
+pub(crate) use basis_search::BasisSearch;
+pub(crate) use commit_result::{Committed, Delivery, FileResult};
 pub(crate) use device::{DeviceSink, Disk, Written};
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::CompleteDownload;
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::Download;
 pub(crate) use directory::{
-    CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Reader, Rules, Store, cure,
+    CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Powers, Reader, Rules, Store,
+    cure, roll_back,
 };
 pub(crate) use download::{FreshBlock, PendingWrite, Verifier};
 pub(crate) use reservations::AwaitedCommand;

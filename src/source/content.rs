@@ -23,13 +23,14 @@ const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
 /// What the metadata says of a file, which changes when it is written to or replaced. A directory's
 /// ignores what is in it, and a block device's never changes.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct FileIdentity {
     inode: u64,
     /// The time of birth tells apart two files that got the same inode. Times are in nanoseconds.
     birth: i64,
     size: u64,
     mode: u32,
+    owner: (u32, u32),
     mtime: i64,
     ctime: i64,
 }
@@ -37,8 +38,9 @@ pub(super) struct FileIdentity {
 impl FileIdentity {
     pub(super) fn of(metadata: &Metadata) -> Self {
         let kind = metadata.file_type();
+        let owner = (metadata.uid(), metadata.gid());
         if kind.is_dir() {
-            return Self { mode: metadata.mode(), ..Self::default() };
+            return Self { mode: metadata.mode(), owner, ..Self::default() };
         }
         if kind.is_block_device() {
             return Self { inode: metadata.rdev(), ..Self::default() };
@@ -53,6 +55,7 @@ impl FileIdentity {
             birth: birth.map_or(0, |birth| birth.as_nanos() as i64),
             size: metadata.size(),
             mode: metadata.mode(),
+            owner,
             mtime: nanoseconds(metadata.mtime(), metadata.mtime_nsec()),
             ctime: nanoseconds(metadata.ctime(), metadata.ctime_nsec()),
         }
@@ -66,7 +69,7 @@ impl FileIdentity {
         sys::files::is_directory_mode(self.mode)
     }
 
-    /// Whether at most the times and the mode delta_maker, so that the bytes may be the same.
+    /// Whether at most the times and the mode differ, so that the bytes may be the same.
     pub(super) fn is_same_file(&self, other: &Self) -> bool {
         self.inode == other.inode && self.birth == other.birth && self.size == other.size
     }

@@ -6,6 +6,7 @@
 //! | [`scan`] | walks the paths again and again, and finds what is new, changed or gone |
 //! | [`list`] | remembers each path that a scan has found, and the item that carries it |
 //! | [`pack`] | makes items: a large file alone, and small ones in bundles |
+//! | [`manifest`] | describes the trees as a whole |
 //! | [`delta`] | makes indexes, and compares files with their basis |
 //! | [`watch`] | tells when a hot folder changes, and when a writer is done |
 //! | [`removal`] | takes the files that are sent out of a hot folder |
@@ -14,15 +15,18 @@
 
 pub(crate) mod content;
 mod delta;
+mod dry_run;
 mod findings;
 mod input;
 mod list;
+mod manifest;
 mod outbox;
 mod pack;
 mod removal;
 mod scan;
 mod scratch;
 mod segmenter;
+mod selection;
 mod settings;
 mod watch;
 
@@ -30,6 +34,7 @@ use std::sync::mpsc;
 
 pub(crate) use delta::Basis;
 use delta::indexer::Indexer;
+pub(crate) use dry_run::dry_run;
 use input::Roots;
 pub(crate) use input::{Disposal, Input, MemoryFile, Reader, Root, cannot_send};
 pub(crate) use outbox::Outbox;
@@ -38,6 +43,7 @@ use pack::DeltaMaker;
 pub(crate) use removal::check_archive;
 use removal::{Removal, RemovalHandle};
 use scan::{ScanLoop, Scanner};
+pub(crate) use selection::Selection;
 pub(crate) use settings::{Settings, SharedRate};
 use tokio_util::sync::CancellationToken;
 
@@ -56,6 +62,7 @@ pub(crate) struct Source {
 impl Source {
     pub(crate) fn start(
         input: &Input,
+        selection: Selection,
         settings: Settings,
         rate: SharedRate,
         outbox: Outbox,
@@ -65,8 +72,16 @@ impl Source {
         let start_indexer = || Indexer::start(outbox.clone(), stop.clone()).map_err(Error::thread);
         let indexer = settings.indexes_on_request().then(start_indexer).transpose()?;
         let new_scanner = |roots| {
-            Scanner::new(roots, settings, rate.clone(), &outbox, &waker, stop.clone())
-                .map_err(Error::thread)
+            Scanner::new(
+                roots,
+                selection.clone(),
+                settings,
+                rate.clone(),
+                &outbox,
+                &waker,
+                stop.clone(),
+            )
+            .map_err(Error::thread)
         };
         let mut removal = None;
         let scanner = match input {

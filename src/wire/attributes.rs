@@ -8,6 +8,8 @@ const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
 /// A sender cannot set the setuid, setgid or sticky bit, which lie above these.
 const PERMISSION_BITS: u32 = 0o777;
+const STICKY: u32 = 0o1000;
+const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Attributes {
@@ -18,6 +20,15 @@ pub(crate) struct Attributes {
 impl Attributes {
     pub(crate) fn new(mode: Option<u32>, mtime: Option<Mtime>) -> Self {
         Self { mode: mode.map(|mode| mode & PERMISSION_BITS), mtime }
+    }
+
+    /// What receivers are to give something that has this whole mode at the sender.
+    pub(crate) fn without_special_bits(mut mode: u32, mtime: Mtime, is_directory: bool) -> Self {
+        // Without the sticky bit, anyone could delete the others' files.
+        if is_directory && mode & STICKY != 0 {
+            mode &= !GROUP_AND_OTHERS_MAY_WRITE;
+        }
+        Self::new(Some(mode), Some(mtime))
     }
 
     pub(crate) fn mode(self) -> Option<u32> {
@@ -34,6 +45,10 @@ pub(crate) struct Mtime {
 }
 
 impl Mtime {
+    pub(super) fn new(seconds: i64, nanos: u32) -> Option<Self> {
+        (i128::from(nanos) < NANOS_PER_SECOND).then_some(Self { seconds, nanos })
+    }
+
     pub(crate) fn of(metadata: &Metadata) -> Self {
         let total_nanos = match metadata.modified().unwrap_or(UNIX_EPOCH).duration_since(UNIX_EPOCH)
         {

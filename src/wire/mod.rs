@@ -8,8 +8,10 @@ mod file_name;
 mod gzip;
 mod ids;
 pub(crate) mod index;
+pub(crate) mod manifest;
 mod name;
 pub(crate) mod packet;
+mod patterns;
 pub(crate) mod report;
 
 pub(crate) use attributes::{Attributes, Mtime};
@@ -17,4 +19,5 @@ pub(crate) use encoding::Encoding;
 pub use file_name::FileName;
 pub(crate) use ids::{Esi, InstanceId, PartIndex, Sbn, Toi, Tsi};
 pub(crate) use name::{Name, NameError, STATE_DIRECTORY};
+pub(crate) use patterns::Patterns;
 pub(crate) use report::Report;

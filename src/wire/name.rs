@@ -106,6 +106,13 @@ impl Name {
         }
     }
 
+    /// Whether it is that name, or lies below it.
+    pub(crate) fn is_within(&self, other: &Self) -> bool {
+        self.0
+            .strip_prefix(&*other.0)
+            .is_some_and(|rest| rest.first().is_none_or(|&byte| byte == b'/'))
+    }
+
     /// The directories above the file, as a path that may be empty.
     pub(crate) fn parents(&self) -> &Path {
         self.as_path().parent().unwrap_or(Path::new(""))

@@ -17,6 +17,7 @@ pub(crate) fn of(command: &str) -> &'static [Example] {
         "status" => STATUS,
         "pause" | "resume" => PAUSE,
         "rate" => RATE,
+        "rollback" => ROLLBACK,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,
@@ -122,6 +123,11 @@ const RATE: &[Example] = &[
         lines: &["rqcast rate auto /var/lib/rqcast/outbox"],
     },
 ];
+
+const ROLLBACK: &[Example] = &[Example {
+    purpose: "Go back one release. Only another release than the one that is left will be made live:",
+    lines: &["rqcast rollback --out /srv app"],
+}];
 
 const DOCTOR: &[Example] = &[
     Example {

@@ -85,6 +85,9 @@ enum Command {
     /// Change the speed of the daemon's senders
     #[command(after_help = examples::help("rate"))]
     Rate(steer::RateOptions),
+    /// Go back to the previous release of a tree
+    #[command(after_help = examples::help("rollback"))]
+    Rollback(commands::rollback::Options),
     /// Check this host's network, and say how to cure what is wrong
     #[command(after_help = examples::help("doctor"))]
     Doctor(doctor::Options),
@@ -146,6 +149,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
         Command::Pause(options) => steer::run(Action::Pause, &options),
         Command::Resume(options) => steer::run(Action::Resume, &options),
         Command::Rate(options) => steer::run(options.rate.into(), &options.target),
+        Command::Rollback(options) => commands::rollback::run(&options),
         Command::Doctor(options) => block_on(Threads::One, |stop| doctor::run(options, stop)),
         Command::Keygen(options) => keygen::run(&options),
         Command::Demo(options) => demo::run(&options),

@@ -20,6 +20,7 @@ mod progress;
 mod session;
 mod summary;
 mod transfer;
+mod trees;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -35,8 +36,8 @@ pub(crate) use layout::{
 };
 pub(crate) use messages::{
     Action, BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchRequest, MatchResult,
-    MatchStart, MatchedBlock, Request, Response, SignedTimes, StreamOnOffer, StreamProgress,
-    SymbolMatch, Version, VersionCheck,
+    MatchStart, MatchedBlock, Plan, Request, Response, SignedTimes, StreamOnOffer, StreamProgress,
+    SymbolMatch, Verdict, Version, VersionCheck, WantedMember,
 };
 use outbox::Outbox;
 pub(crate) use policy::{Choice, Identity, Mode, Policy};
@@ -48,6 +49,7 @@ use transfer::description::Novelty;
 use transfer::{Fingerprints, State, Transfers};
 
 use self::transfer::Transfer;
+use self::trees::Trees;
 use crate::auth::{PublicKey, Trust};
 use crate::base::time::Now;
 use crate::event::Counters;
@@ -76,6 +78,7 @@ pub(crate) struct Receiver {
     /// A receiver with no reporter is silent.
     reporter: Option<Reporter>,
     commands: Commands,
+    trees: Trees,
     last_packet: Duration,
     next_tick: Duration,
     next_report: Duration,
@@ -90,6 +93,7 @@ impl Receiver {
             transfers: Transfers::new(now.elapsed, &policy),
             reporter: policy.identity.clone().map(Reporter::new),
             commands: Commands::new(&policy),
+            trees: Trees::new(&policy),
             policy,
             early_packets: EarlyPackets::default(),
             fingerprints: Fingerprints::default(),
@@ -170,8 +174,8 @@ impl Receiver {
         (!knows_nothing).then_some(self.next_tick.min(self.next_report))
     }
 
-    pub(crate) fn handle_timeout(&mut self, now: Now) {
-        let now = now.elapsed;
+    pub(crate) fn handle_timeout(&mut self, time: Now) {
+        let now = time.elapsed;
         if now < self.next_tick {
             if now >= self.next_report {
                 self.send_reports(now);
@@ -190,6 +194,10 @@ impl Receiver {
             streams::fail_broken_files(now, &self.sessions, &mut self.transfers, &mut self.out);
         }
         mirrors::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
+        for member in self.trees.tick(now, &mut self.sessions, &mut self.transfers, &mut self.out) {
+            self.data_router(time).handle_early_packets(member);
+            self.tick_by(now + PROMPT_TICK);
+        }
         self.transfers.tick(now, &mut self.out);
         self.commands.start_if_due(now, &self.sessions, &self.transfers, &mut self.out);
         self.send_reports(now);
@@ -246,7 +254,24 @@ impl Receiver {
     }
 
     pub(crate) fn handle_response(&mut self, now: Now, attempt: AttemptId, response: Response) {
+        if let Response::VersionChecked { wants_manifest, .. } = response {
+            self.transfers.update(now.elapsed, attempt.key, |transfer| {
+                if transfer.attempt() == attempt {
+                    self.trees.handle_version_check(
+                        now.elapsed,
+                        transfer,
+                        wants_manifest,
+                        &mut self.out,
+                    );
+                }
+            });
+        }
+        let is_plan = matches!(response, Response::Planned(_));
         self.transfers.handle_response(now.elapsed, attempt, response, &mut self.out);
+        if is_plan {
+            self.trees.handle_plan(now.elapsed, attempt.key, &mut self.transfers, &mut self.out);
+            self.tick_by(now.elapsed);
+        }
         let Some(transfer) = self.transfers.get(attempt.key) else { return };
         let is_ready = matches!(transfer.state(), State::Wanted | State::Collecting(_));
         let is_settled = transfer.is_settled();

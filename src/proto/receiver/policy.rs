@@ -19,6 +19,8 @@ pub(crate) struct Policy {
     pub(crate) takes_segments: bool,
     /// Whether a command is to run each time that a whole offer is in place.
     pub(crate) has_command: bool,
+    /// Whether it mirrors, switches or preserves, so that nothing of a tree may be delivered before its manifest has been accepted.
+    pub(crate) has_powers: bool,
 }
 
 /// Which of the files on offer a receiver takes.
@@ -32,7 +34,8 @@ pub(crate) enum Choice {
 
 impl Choice {
     pub(crate) fn passes_over(&self, file: &FileInfo) -> bool {
-        matches!(self, Self::Named(name) if *name != file.name)
+        *self != Self::Everything && file.is_manifest()
+            || matches!(self, Self::Named(name) if *name != file.name)
     }
 }
 

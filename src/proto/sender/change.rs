@@ -46,6 +46,15 @@ pub(crate) struct Item {
     pub(crate) delta: Option<Delta>,
 }
 
+/// The files of a manifest that a report can ask for by themselves.
+pub(crate) trait Members: Send + Sync {
+    /// How many entries the manifest has.
+    fn count(&self) -> u32;
+
+    /// Returns the bytes and the size of the entry with this number, if that is such a file.
+    fn open(&self, number: u32) -> Option<(Arc<dyn Content>, u64)>;
+}
+
 /// With `--since`, what a holder of the basis needs of an item.
 pub(crate) struct Delta {
     pub(crate) index: StoredIndex,
@@ -99,6 +108,8 @@ pub(crate) struct Hashed {
 pub(crate) enum Change {
     /// Adds an item to the offer, or more parts to an item.
     Offer(Box<Item>),
+    /// Adds the manifest to the offer. Any earlier one has been withdrawn.
+    Manifest(Box<Item>, Box<dyn Members>),
     /// An item that was offered without its digest has been hashed.
     Digest {
         item: ItemId,

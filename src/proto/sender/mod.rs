@@ -35,7 +35,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use change::{
-    Change, Content, Delta, Hashed, IndexOutcome, IndexTask, Item, ItemId, ItemObject,
+    Change, Content, Delta, Hashed, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members,
     SourceRequest, StoredIndex, Unreadable,
 };
 use channel::Channel;
@@ -100,6 +100,7 @@ pub(crate) struct Sender {
     /// Once no host is waited for, this says whether all that were expected have everything.
     verdict: Option<bool>,
     has_hinted: bool,
+    is_out_of_tois: bool,
     pause: Option<Pause>,
     /// The driver has yet to take these.
     object_changes: Vec<ObjectChange>,
@@ -173,6 +174,7 @@ impl Sender {
             certain: 0,
             verdict: None,
             has_hinted: false,
+            is_out_of_tois: false,
             pause: None,
             object_changes: Vec::new(),
             outbox,
@@ -183,6 +185,10 @@ impl Sender {
     pub(crate) fn handle_change(&mut self, change: Change) {
         match change {
             Change::Offer(item) => self.add_item(*item),
+            Change::Manifest(item, members) => {
+                self.stage = Stage::Growing;
+                self.is_out_of_tois |= self.offer.add_manifest(*item, members).is_err();
+            }
             Change::Digest { item, size, hashed } => {
                 self.offer.amend(item, |file| {
                     file.size = Some(size);
@@ -293,6 +299,8 @@ impl Sender {
                 self.request_index(item);
             }
         }
+        self.offer.add_members(&request.needs);
+        self.follow_offer();
         self.channel.handle_request(now, &request);
     }
 
@@ -477,6 +485,11 @@ impl Sender {
         self.settings.policy.repair == Repair::Endless && matches!(self.stage, Stage::Sent { .. })
     }
 
+    /// Whether nothing more can be offered in this session.
+    pub(crate) fn is_out_of_tois(&self) -> bool {
+        self.is_out_of_tois
+    }
+
     /// Whether the run is to end now, because no host is waited for any more.
     pub(crate) fn is_finished(&self) -> bool {
         self.verdict.is_some()
@@ -518,9 +531,7 @@ impl Sender {
         if let Some(removals) = &mut self.removals {
             removals.add(&item);
         }
-        if self.offer.add(item).is_err() {
-            self.close();
-        }
+        self.is_out_of_tois |= self.offer.add(item).is_err();
     }
 
     /// Brings the schedule and the phase up to date with the object table.
@@ -569,7 +580,7 @@ impl Sender {
             bytes: self.stream.as_ref().map_or(self.offer.totals().bytes, Stream::offered_bytes),
             omitted: self.offer.omitted(),
             is_empty: self.offer.is_empty(),
-            may_be_held: self.offer.has_offered_index(),
+            may_be_held: self.offer.may_be_held(),
         }
     }
 

@@ -5,15 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::change::{
-    Content, IndexOutcome, IndexTask, Item, ItemId, ItemObject, StoredIndex, Unreadable,
+    Content, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members, StoredIndex, Unreadable,
 };
 use super::fdt::{FdtSender, OutOfTois};
 use super::profile::Profile;
 use super::settings::Settings;
 use crate::event::{LISTED, SendStatus};
 use crate::fec::Oti;
-use crate::wire::fdt::{Coding, FileEntry, FileInfo, IndexInfo, IndexOffer};
+use crate::wire::fdt::{Coding, FileEntry, FileInfo, IndexInfo, IndexOffer, member_oti};
 use crate::wire::packet::Header;
+use crate::wire::report::Need;
 use crate::wire::{Attributes, Name, Toi, Tsi};
 
 pub(super) struct Offer {
@@ -31,14 +32,29 @@ pub(super) struct Offer {
     totals: Totals,
     /// How many files the source has had to leave out.
     omitted: u64,
-    has_offered_index: bool,
+    /// Whether an index or a manifest may show receivers that they hold much already.
+    may_be_held: bool,
+    members: Option<MemberTable>,
     changes: Vec<ObjectChange>,
+}
+
+/// So many members can be in the table at once. Beyond that it starts again, and reports bring back those that are needed.
+const MAX_MEMBERS: usize = 32_768;
+/// One report adds at most this many.
+const MEMBERS_PER_REPORT: usize = 1024;
+
+/// The files of the manifest, each of which becomes an object when a report first asks for it.
+struct MemberTable {
+    manifest: ItemId,
+    first: Toi,
+    source: Box<dyn Members>,
+    objects: Vec<Toi>,
 }
 
 struct OfferedItem {
     name: Name,
-    /// The file or the tree that it is shown as a part of.
-    top: String,
+    /// The file or the tree that it is shown as a part of. The manifest is not shown.
+    top: Option<String>,
     tois: Vec<Toi>,
     totals: Totals,
     /// Whether its index is offered on request, and nobody has asked for it yet.
@@ -76,6 +92,11 @@ pub(crate) enum ObjectChange {
         toi: Toi,
         oti: Oti,
     },
+    /// The object is sent only when a report asks for it.
+    MemberAdded {
+        toi: Toi,
+        oti: Oti,
+    },
     Removed {
         toi: Toi,
         oti: Oti,
@@ -109,7 +130,8 @@ impl Offer {
             lost: HashSet::new(),
             totals: Totals::default(),
             omitted: 0,
-            has_offered_index: false,
+            may_be_held: false,
+            members: None,
             changes: Vec::new(),
         }
     }
@@ -134,8 +156,8 @@ impl Offer {
         self.omitted
     }
 
-    pub(super) fn has_offered_index(&self) -> bool {
-        self.has_offered_index
+    pub(super) fn may_be_held(&self) -> bool {
+        self.may_be_held
     }
 
     pub(super) fn object(&self, toi: Toi) -> Option<&Object> {
@@ -187,11 +209,13 @@ impl Offer {
             added.symbols += oti.source_symbols();
         }
         let offered = self.items.entry(id).or_insert_with(|| {
-            let top = file.file_name().top();
-            *self.tops.entry(top.clone()).or_default() += 1;
+            let top = (!file.is_manifest()).then(|| file.file_name().top());
+            if let Some(top) = &top {
+                *self.tops.entry(top.clone()).or_default() += 1;
+            }
             added.entries = entries;
             let offers_index = delta.is_none() && file.index == IndexOffer::OnRequest;
-            self.has_offered_index |= offers_index;
+            self.may_be_held |= offers_index || file.is_of_manifest();
             OfferedItem {
                 name: file.name,
                 top,
@@ -213,6 +237,43 @@ impl Offer {
         Ok(())
     }
 
+    pub(super) fn add_manifest(
+        &mut self,
+        item: Item,
+        source: Box<dyn Members>,
+    ) -> Result<(), OutOfTois> {
+        let manifest = item.id;
+        self.add(item)?;
+        let first = self.fdt.reserve_members(source.count())?;
+        self.members = Some(MemberTable { manifest, first, source, objects: Vec::new() });
+        Ok(())
+    }
+
+    /// Makes objects of the manifest's files that these needs name.
+    pub(super) fn add_members(&mut self, needs: &[Need]) {
+        let Some(mut members) = self.members.take() else { return };
+        if members.objects.len() >= MAX_MEMBERS {
+            members.objects.drain(..).for_each(|toi| self.remove_object(toi));
+        }
+        let first = members.first.0;
+        let named = needs.iter().flat_map(|need| {
+            let tois = need.tois();
+            tois.start.max(first)..tois.end
+        });
+        for toi in named.take(MEMBERS_PER_REPORT).map(Toi) {
+            if !self.objects.contains_key(&toi)
+                && let Ok(number) = u32::try_from(toi.0 - first)
+                && let Some((content, size)) = members.source.open(number)
+                && let Some(oti) = member_oti(size, self.profile.symbol_size)
+            {
+                self.insert_object(toi, members.manifest, SourceObject { content, offset: 0, oti });
+                self.changes.push(ObjectChange::MemberAdded { toi, oti });
+                members.objects.push(toi);
+            }
+        }
+        self.members = Some(members);
+    }
+
     fn insert_object(&mut self, toi: Toi, item: ItemId, bytes: SourceObject) {
         let oti = bytes.oti;
         let header = Header::new(self.tsi, toi, oti.scheme());
@@ -230,9 +291,14 @@ impl Offer {
         self.lost.remove(&id);
         self.paused.remove(&id);
         let Some(item) = self.items.remove(&id) else { return };
-        match self.tops.get_mut(&item.top) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(self.tops.remove(&item.top)),
+        if let Some(top) = &item.top {
+            match self.tops.get_mut(top) {
+                Some(count) if *count > 1 => *count -= 1,
+                _ => drop(self.tops.remove(top)),
+            }
+        }
+        if let Some(members) = self.members.take_if(|members| members.manifest == id) {
+            members.objects.into_iter().for_each(|toi| self.remove_object(toi));
         }
         self.totals.entries -= item.totals.entries;
         self.totals.bytes -= item.totals.bytes;
@@ -282,6 +348,9 @@ impl Offer {
         let Some(id) = self.objects.get(&toi).map(|object| object.item) else { return };
         if toi.indexed_object().is_some() {
             self.amend(id, |file| file.index = IndexOffer::None);
+            self.remove_object(toi);
+        } else if !self.tois(id).contains(&toi) {
+            // It is a member, and the scan that follows replaces its manifest.
             self.remove_object(toi);
         } else if error == Unreadable::ForGood {
             self.withdraw(id);
@@ -335,9 +404,9 @@ impl Offer {
     }
 
     pub(super) fn write_status(&self, status: &mut SendStatus) {
-        let newest = self.items.values().rev().take(LISTED);
+        let newest = self.items.values().rev().filter(|item| item.top.is_some()).take(LISTED);
         status.transfers = newest.map(|item| item.name.to_lossy_string()).collect();
         status.offering = self.tops.keys().take(LISTED).cloned().collect();
-        status.transfer_count = self.items.len() as u64;
+        status.transfer_count = self.tops.values().sum();
     }
 }

@@ -1,14 +1,17 @@
 //! Telling the user what happens, without flooding the log.
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use super::downloads::{DeliveryResult, FailedMember};
 use crate::base::time::{Now, Throttle};
 use crate::event::{Observer, ReceiveEvent};
 use crate::net::receive_socket::REQUESTED_BUFFER;
-use crate::proto::receiver::Mode;
+use crate::proto::receiver::{Failure, Mode};
 use crate::recv::datagram_filter::SealError;
+use crate::wire::report::Reason;
 
 /// Every packet of a sender with the wrong secret is refused, and one line says it all.
 const SEAL_HINT_INTERVAL: Duration = Duration::from_secs(60);
@@ -18,12 +21,17 @@ const DROP_WARNING_INTERVAL: Duration = Duration::from_secs(600);
 const MEMBER_FAILURE_BURST: u32 = 200;
 const MEMBER_FAILURE_INTERVAL: Duration = Duration::from_millis(500);
 
+/// This is longer than the pause between two tries.
+const BLOCKED_SILENCE: Duration = Duration::from_secs(120);
+
 pub(super) struct Emitter {
     observer: Observer<ReceiveEvent>,
     mode: Mode,
     seal_hints: Throttle,
     drop_warnings: Throttle,
     member_failures: Throttle,
+    /// The names that something has lately been said to be in the way of, and when.
+    blocked: VecDeque<(String, Duration)>,
 }
 
 impl Emitter {
@@ -34,6 +42,7 @@ impl Emitter {
             seal_hints: Throttle::new(1, SEAL_HINT_INTERVAL),
             drop_warnings: Throttle::new(1, DROP_WARNING_INTERVAL),
             member_failures: Throttle::new(MEMBER_FAILURE_BURST, MEMBER_FAILURE_INTERVAL),
+            blocked: VecDeque::new(),
         }
     }
 
@@ -64,15 +73,32 @@ impl Emitter {
         self.warn(format!("this host is dropping packets, which slows delivery; {cure}"));
     }
 
+    /// What is in the way of a name is in the way of all below it, at every try, and is told of once.
+    fn is_news(&mut self, now: Now, name: &str, failure: &Failure) -> bool {
+        if failure.cause != Reason::InTheWay {
+            return true;
+        }
+        self.blocked.retain(|(_, time)| now.elapsed < *time + BLOCKED_SILENCE);
+        if let Some((_, time)) =
+            self.blocked.iter_mut().find(|(blocked, _)| Path::new(name).starts_with(blocked))
+        {
+            *time = now.elapsed;
+            return false;
+        }
+        self.blocked.truncate(MEMBER_FAILURE_BURST as usize);
+        self.blocked.push_front((name.into(), now.elapsed));
+        true
+    }
+
     /// Names the files of a delivery that were skipped, or failed.
     pub(super) fn tell_of_delivery(&mut self, now: Now, receipt: DeliveryResult) {
         let is_retried =
             receipt.worst_failure().is_some_and(|failure| self.mode.retries(failure.kind));
-        for event in receipt.skip_events {
+        for event in receipt.events {
             self.tell(event);
         }
         for FailedMember { name, failure } in receipt.failed_members {
-            if self.member_failures.allows(now.elapsed) {
+            if self.is_news(now, &name, &failure) && self.member_failures.allows(now.elapsed) {
                 let retrying = is_retried && !failure.kind.is_final();
                 self.tell(ReceiveEvent::failed(name, failure.reason, retrying));
             }

@@ -103,6 +103,7 @@ impl Engine {
             choice: config.choice.clone(),
             takes_segments: assembler.is_some(),
             has_command: on_complete.is_some(),
+            has_powers: matches!(&config.target, Target::Directory(directory) if directory.powers.are_any()),
         };
         let (to_engine, inputs) = channel;
 

@@ -130,9 +130,9 @@ impl Packetizer {
     pub(crate) fn follow_objects(&mut self, sender: &mut Sender) {
         for change in sender.poll_object_changes() {
             match change {
-                ObjectChange::Added { oti, .. } | ObjectChange::IndexAdded { oti, .. } => {
-                    self.repair_cache.add_object(&oti)
-                }
+                ObjectChange::Added { oti, .. }
+                | ObjectChange::IndexAdded { oti, .. }
+                | ObjectChange::MemberAdded { oti, .. } => self.repair_cache.add_object(&oti),
                 ObjectChange::Removed { toi, oti } => {
                     self.repair_cache.remove_object(toi, &oti);
                     self.recent_encoders.forget_object(toi);

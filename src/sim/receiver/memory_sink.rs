@@ -11,7 +11,7 @@ use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Re
 use crate::sink::download::{
     Basis, BlockStorage, CompareFn, DeliverFn, Parking, ParkingMemory, Sink, Storage,
 };
-use crate::sink::{Delivery, PendingWrite};
+use crate::sink::{Committed, Delivery, PendingWrite};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, PartIndex};
 
@@ -139,17 +139,17 @@ impl Sink for MemorySink {
             let name = file.info.name;
             lock(&digests).insert(name.clone(), digest);
             deliveries.send(ReceivedFile { name, content }).expect("the receiver owns the sink");
-            Ok(Delivery::Done { results: Vec::new(), failures: Vec::new() })
+            Ok(Delivery::Done(Committed::default()))
         }))
     }
 
-    fn has_basis(&self, _: &FileInfo) -> bool {
+    fn has_basis(&mut self, _: &FileInfo) -> bool {
         self.basis.is_some()
     }
 
     fn basis(&mut self, _: Tag, _: &FileInfo) -> Basis {
         let old_file = self.basis.as_ref().and_then(|file| file.try_clone().ok());
-        Basis { old_file, ..Basis::default() }
+        Basis { old_files: old_file.into_iter().collect(), has_own_name: true, ..Basis::default() }
     }
 
     fn close_failed(&mut self, _: Tag, failure: &mut Failure) {

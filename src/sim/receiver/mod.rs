@@ -43,6 +43,7 @@ pub(super) fn policy() -> Policy {
         choice: Choice::Everything,
         takes_segments: false,
         has_command: false,
+        has_powers: false,
     }
 }
 

@@ -25,7 +25,8 @@ pub fn index(data: &[u8]) {
     let basis = Basis {
         is_in_place: data.last().is_some_and(|last| last % 2 == 0),
         must_match: data.last().is_some_and(|last| last % 4 == 0),
-        old_file: Some(old_file),
+        old_files: vec![old_file],
+        has_own_name: true,
     };
     let file =
         FileInfo { size: Some(size), ..FileInfo::new(Name::new(b"a").expect("it is valid")) };

@@ -24,6 +24,8 @@ const RULES: Rules = Rules {
     remember: true,
     runs_commands: false,
     reads_back: false,
+    excludes: crate::wire::Patterns::NONE,
+    powers: crate::sink::Powers::NONE,
 };
 
 fn scratch() -> tempfile::TempDir {

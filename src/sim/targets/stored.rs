@@ -48,7 +48,11 @@ pub fn state(data: &[u8]) {
         Some(&[7; 1000]),
     );
     let mut core = Receiver::new(policy(), START, 0);
-    let mut downloads = InlineDownloads::new(DirectorySink::new(store, None));
+    let mut downloads = InlineDownloads::new(DirectorySink::new(
+        store,
+        None,
+        crate::sink::BasisSearch::new(Vec::new()),
+    ));
     let journal_version = if flags & PARKED == 0 { 1 } else { 2 };
     let mut journal = Some(log_file(b"RQJN", journal_version, JOURNAL_RECORD_BYTES));
     for (now, packet) in sender.take(40) {
@@ -69,9 +73,11 @@ pub fn state(data: &[u8]) {
             let Some((attempt, response)) = downloads.next_response() else { break };
             let response = match response {
                 // Whatever the ledger says, the journal is to be read too.
-                Response::VersionChecked { has_basis, .. } => {
-                    Response::VersionChecked { result: VersionCheck::Wanted, has_basis }
-                }
+                Response::VersionChecked { has_basis, .. } => Response::VersionChecked {
+                    result: VersionCheck::Wanted,
+                    has_basis,
+                    wants_manifest: false,
+                },
                 Response::Failed(failure) => panic!("damage is no error: {}", failure.reason),
                 response => response,
             };

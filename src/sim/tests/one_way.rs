@@ -218,7 +218,11 @@ fn a_transfer_that_nothing_leads_to_is_forgotten_even_while_it_is_being_compared
                 receiver.handle_response(
                     START,
                     attempt,
-                    Response::VersionChecked { result: VersionCheck::Wanted, has_basis: false },
+                    Response::VersionChecked {
+                        result: VersionCheck::Wanted,
+                        has_basis: false,
+                        wants_manifest: false,
+                    },
                 );
             }
         }

@@ -16,6 +16,7 @@ use crate::sink::download::{
     Basis, BlockStorage, DeliverFn, FailedDownload, Parking, ParkingMemory, PendingWrite, Sink,
     Storage, Verifier, algorithms_for, is_final,
 };
+use crate::sink::{BasisSearch, Committed};
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, IndexOffer};
 use crate::wire::report::Reason;
@@ -47,6 +48,7 @@ pub(crate) struct DeviceSink {
     disk: Arc<Disk>,
     download: Option<DeviceDownload>,
     written: Arc<Mutex<Written>>,
+    basis_search: BasisSearch,
 }
 
 struct DeviceDownload {
@@ -61,8 +63,12 @@ struct DeviceDownload {
 }
 
 impl DeviceSink {
-    pub(crate) fn new(disk: Arc<Disk>, written: Arc<Mutex<Written>>) -> Self {
-        Self { disk, download: None, written }
+    pub(crate) fn new(
+        disk: Arc<Disk>,
+        written: Arc<Mutex<Written>>,
+        basis_search: BasisSearch,
+    ) -> Self {
+        Self { disk, download: None, written, basis_search }
     }
 
     fn download(&mut self, key: Tag) -> &mut DeviceDownload {
@@ -93,6 +99,10 @@ fn taken_by_another() -> Failure {
 
 /// It compares nothing, since reading a whole device would take about as long as writing it.
 impl Sink for DeviceSink {
+    fn has_basis(&mut self, file: &FileInfo) -> bool {
+        !self.basis_search.candidates(file, None).is_empty()
+    }
+
     fn open(
         &mut self,
         key: Tag,
@@ -172,7 +182,12 @@ impl Sink for DeviceSink {
 
     fn basis(&mut self, key: Tag, file: &FileInfo) -> Basis {
         let is_in_place = self.download(key).may_have_basis;
-        Basis { is_in_place, must_match: is_in_place && file.is_delta_only, old_file: None }
+        Basis {
+            is_in_place,
+            must_match: is_in_place && file.is_delta_only && !self.has_basis(file),
+            old_files: self.basis_search.candidates(file, None),
+            has_own_name: false,
+        }
     }
 
     fn close_failed(&mut self, key: Tag, failure: &mut Failure) {
@@ -235,5 +250,5 @@ fn deliver(
         name: file.name,
         commit_result: CommitResult::Delivered { size, sha256, check },
     };
-    Ok(Delivery::Done { results: vec![results], failures: Vec::new() })
+    Ok(Delivery::Done(Committed { results: vec![results], ..Committed::default() }))
 }

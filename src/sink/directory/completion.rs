@@ -30,7 +30,7 @@ pub(crate) struct DueCommand {
 }
 
 impl CompletionRecord {
-    pub(super) fn new(state: StateDirectory) -> Self {
+    pub(crate) fn new(state: StateDirectory) -> Self {
         Self { state }
     }
 

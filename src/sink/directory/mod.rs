@@ -3,6 +3,7 @@
 mod bundle_lists;
 mod commit;
 mod completion;
+mod digests;
 mod ledger;
 mod open_error;
 mod output;
@@ -12,6 +13,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod trees;
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -21,7 +23,7 @@ use std::sync::{Arc, Mutex, Once};
 
 use bundle_lists::BundleLists;
 use commit::file_delivery::FileDelivery;
-use commit::{Destination, Occupants, bundle_delivery, file_delivery, staging, up_to_date};
+use commit::{Destination, Occupants, file_delivery, staging, up_to_date};
 pub(crate) use completion::CompletionRecord;
 use ledger::Ledger;
 use open_error::OpenError;
@@ -33,11 +35,17 @@ pub(crate) use partial::Download;
 use partial::DownloadFile;
 pub(crate) use pending::{DeliveredFile, Hook, Pending, Reader};
 use state::{PARTIALS, StateDirectory, StateLock};
+pub(crate) use tree::Directory;
+pub(crate) use trees::{Powers, roll_back};
 
+use self::commit::bundle_delivery::BundleDelivery;
+use self::digests::Digests;
+use self::trees::{ManifestDelivery, TreeRecords};
 use super::commit_result::Delivery;
 use super::download::{ParkingMemory, Verifier};
 use super::log::open_own;
 use super::read_back;
+use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::base::time::Wall;
@@ -45,13 +53,13 @@ use crate::event::Check;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, VersionCheck};
 use crate::sys;
 pub(crate) use crate::sys::files::{Space, space};
-use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
+use crate::wire::{Encoding, Patterns, STATE_DIRECTORY};
 
 /// This has a byte for the ESI of each symbol that the state machine tracks at once.
 const PARKED_ESI_BYTES: usize = 96 << 20;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(crate) struct Rules {
     /// The largest file, also once its encoding is removed.
     pub(crate) max_size: u64,
@@ -63,6 +71,8 @@ pub(crate) struct Rules {
     pub(crate) runs_commands: bool,
     /// Whether each file is read back from the disk before it gets its name.
     pub(crate) reads_back: bool,
+    pub(crate) excludes: Patterns,
+    pub(crate) powers: Powers,
 }
 
 /// A download whose `size` bytes are all in `data`.
@@ -86,8 +96,13 @@ pub(crate) struct Store {
     pub(crate) has_holes: bool,
     pub(crate) parking_memory: ParkingMemory,
     unsynced: Mutex<HashSet<Tag>>,
-    max_size: u64,
-    reads_back: bool,
+    digests: Digests,
+    trees: TreeRecords,
+    /// With `--atomic`, releases are built here.
+    next: Option<OutputDirectory>,
+    /// A manifest's pass holds this, so that only one manifest is in memory at a time.
+    manifest_turn: Mutex<()>,
+    rules: Rules,
     read_back_warning: Once,
     _lock: StateLock,
 }
@@ -104,6 +119,14 @@ impl Store {
         } else {
             Ledger::in_memory()
         };
+        rules.powers.probe(&state).map_err(|reason| OpenError::Powers(out.into(), reason))?;
+        let trees = TreeRecords::load(state.clone(), rules.powers.are_any())?;
+        let digests =
+            Digests::new(state.path().join("digests-v1"), !rules.powers.makes_hard_links());
+        let next = rules.powers.kept_releases.map(|_| {
+            OutputDirectory::create(&state.subdirectory(trees::NEXT)?, rules.world_readable)
+        });
+        let next = next.transpose().map_err(failed)?;
         let pending = Pending::open(output.clone(), state.clone(), rules.runs_commands);
         Ok(Self {
             output,
@@ -116,8 +139,11 @@ impl Store {
             parking_memory: ParkingMemory::new(PARKED_ESI_BYTES),
             state_directory: state,
             unsynced: Mutex::default(),
-            max_size: rules.max_size,
-            reads_back: rules.reads_back,
+            digests,
+            trees,
+            next,
+            manifest_turn: Mutex::default(),
+            rules,
             read_back_warning: Once::new(),
             _lock: state_lock,
         })
@@ -125,7 +151,7 @@ impl Store {
 
     /// Returns a warning if files are to be read back, and that proves nothing here.
     pub(crate) fn read_back_warning(&self) -> Option<String> {
-        let directory = File::open(&self.state).ok().filter(|_| self.reads_back)?;
+        let directory = File::open(&self.state).ok().filter(|_| self.rules.reads_back)?;
         read_back::warning(&directory, self.output.path())
     }
 
@@ -142,30 +168,56 @@ impl Store {
     /// Says whether this version of the file is worth fetching.
     pub(crate) fn check_version(&self, key: Tag, file: &FileVersion) -> VersionCheck {
         let FileVersion { info: file, version } = file;
-        let presence = if file.is_bundle() {
-            self.bundle_lists.presence(key)
-        } else {
-            self.output.presence(&file.name)
+        let destination = self.destination(file);
+        if file.is_manifest() {
+            return VersionCheck::Wanted;
+        } else if file.is_bundle() {
+            return destination.check_version(
+                &file.name,
+                *version,
+                self.bundle_lists.presence(key),
+            );
+        } else if self.rules.excludes.covers(file.name.as_path(), false) {
+            return VersionCheck::Excluded;
+        }
+        destination.check_version(&file.name, *version, destination.output.presence(&file.name))
+    }
+
+    /// Whether something may be here already of the tree that this belongs to, or not all of that is wanted.
+    pub(crate) fn wants_manifest(&self, file: &FileInfo) -> bool {
+        let has_something = |top: Directory| {
+            top.list().is_ok_and(|names| names.iter().any(|name| name != STATE_DIRECTORY))
         };
-        self.ledger.check_version(&file.name, *version, presence)
+        self.rules.powers.are_any()
+            || !self.rules.excludes.is_empty()
+            || self
+                .output
+                .open_directory(Path::new(sys::os_str(file.top())))
+                .is_ok_and(has_something)
+    }
+
+    pub(crate) fn reconfigure(&self, trust: Option<Trust>, restores: bool) {
+        self.trees.set_trust(trust.clone());
+        self.ledger.reconfigure(trust, restores);
     }
 
     /// Fails if the file could not take its name as things stand, so that it is not fetched in vain.
     pub(crate) fn check_name(&self, file: &FileInfo) -> Result<(), Failure> {
-        if file.is_bundle() {
+        if !file.is_named() {
             return Ok(());
         }
-        let Some(directory) = self.output.parent_of(&file.name) else { return Ok(()) };
+        let destination = self.destination(file);
+        destination.check_release(&file.name)?;
+        let Some(directory) = destination.output.parent_of(&file.name) else { return Ok(()) };
         let was_delivered = self.ledger.is_committed(&file.name);
-        Occupants::new(&self.output).check(&directory, &file.name, was_delivered)
+        Occupants::new(destination.output).check(&directory, &file.name, was_delivered)
     }
 
     /// Says whether the content is in place already. If so, it takes this version's mode and time.
     pub(crate) fn keep(&self, key: Tag, file: &FileVersion) -> Option<CommitResult> {
-        if lock(&self.unsynced).contains(&key) {
-            return None;
-        }
-        let destination = self.destination();
+        let destination = self
+            .destination_to_compare(&file.info)
+            .filter(|_| !lock(&self.unsynced).contains(&key))?;
         if file.info.is_bundle() {
             // A bundle list that cannot be read only means that the bundle is fetched.
             let keep = || up_to_date::keep_bundle(destination, self.bundle_lists.open(key)?, file);
@@ -182,13 +234,20 @@ impl Store {
         bundle_list: &[u8],
         bundle: &FileVersion,
     ) -> Option<CommitResult> {
-        up_to_date::keep_bundle(self.destination(), bundle_list, bundle).ok()
+        up_to_date::keep_bundle(self.destination_to_compare(&bundle.info)?, bundle_list, bundle)
+            .ok()
     }
 
-    /// Opens the regular file that has this file's name now, unless it is empty.
-    pub(crate) fn open_basis_file(&self, file: &FileInfo) -> Option<File> {
-        let directory = self.output.parent_of(&file.name).filter(|_| !file.is_bundle())?;
-        directory.open_file_if(file.name.leaf(), |size| size > 0)
+    /// Returns nothing if what is in place must not be given another mode or time by a mere comparison.
+    fn destination_to_compare(&self, file: &FileInfo) -> Option<Destination<'_>> {
+        let may_touch_release = file.is_bundle() && self.next.is_some();
+        Some(self.destination(file))
+            .filter(|destination| !destination.is_exact() && !may_touch_release)
+    }
+
+    /// Opens the directory in which this file's older version would be.
+    pub(crate) fn directory_of(&self, file: &FileInfo) -> Option<Directory> {
+        self.output.parent_of(&file.name).filter(|_| file.is_named())
     }
 
     /// Verifies a download, and puts its file or files in place.
@@ -201,16 +260,56 @@ impl Store {
         let CompleteDownload { key, data, size } = download;
         file_delivery::finish_hashing(data, size, verifier, &file.info)?;
         let directory = self.directory(PARTIALS)?.join(key.to_string());
-        let destination = self.destination();
+        let destination = self.destination(&file.info);
         let delivery = FileDelivery { destination, key, download: &directory, file };
         let result = match Check::of(&file.info, &verifier.hasher) {
             check if file.info.encoding != Encoding::Identity => delivery.expand(data, size, check),
             None => Ok(Delivery::Mismatch),
-            Some(_) if file.info.is_bundle() => {
-                bundle_delivery::deliver(destination, key, &directory, file, data)
+            Some(_) if !file.info.is_named() => {
+                self.deliver_members(key, &directory, data, file, false)
             }
             Some(check) => delivery.place_data(data, verifier.hasher.sha256(), check),
         };
+        self.clean_up(&directory, data, result)
+    }
+
+    /// Does what a bundle or a manifest has left until the other files are in place.
+    pub(crate) fn finish(
+        &self,
+        key: Tag,
+        data: &DownloadFile,
+        file: &FileVersion,
+    ) -> Result<Delivery, Failure> {
+        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let result = self.deliver_members(key, &directory, data, file, true);
+        self.clean_up(&directory, data, result)
+    }
+
+    fn deliver_members(
+        &self,
+        key: Tag,
+        download: &Path,
+        data: &DownloadFile,
+        file: &FileVersion,
+        is_last_pass: bool,
+    ) -> Result<Delivery, Failure> {
+        let destination = self.destination(&file.info);
+        if file.info.is_bundle() {
+            return BundleDelivery { destination, key, download, bundle: file, data }
+                .run(is_last_pass);
+        }
+        let _turn = lock(&self.manifest_turn);
+        ManifestDelivery { destination, live: &self.output, key, download, file, data }
+            .run(is_last_pass)
+    }
+
+    fn clean_up(
+        &self,
+        directory: &Path,
+        data: &DownloadFile,
+        result: Result<Delivery, Failure>,
+    ) -> Result<Delivery, Failure> {
+        self.digests.save();
         // A download that failed is kept for another try, but what was made from it would only
         // fill the disk. Usually neither of these exists.
         let _ = fs::remove_file(directory.join(file_delivery::EXPANDED));
@@ -226,18 +325,30 @@ impl Store {
         self.state_directory.subdirectory(name)
     }
 
-    fn destination(&self) -> Destination<'_> {
+    fn destination(&self, file: &FileInfo) -> Destination<'_> {
+        let is_listed = file.is_of_manifest();
         Destination {
-            output: &self.output,
+            output: self.next.as_ref().filter(|_| is_listed).unwrap_or(&self.output),
+            is_listed,
+            digests: &self.digests,
+            trees: &self.trees,
+            excludes: &self.rules.excludes,
+            powers: self.rules.powers,
             ledger: &self.ledger,
             bundle_lists: &self.bundle_lists,
             completion: &self.completion,
             pending: &self.pending,
             unsynced: &self.unsynced,
-            max_size: self.max_size,
-            reads_back: self.reads_back,
+            max_size: self.rules.max_size,
+            reads_back: self.rules.reads_back,
             read_back_warning: &self.read_back_warning,
         }
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.digests.save();
     }
 }
 

@@ -9,6 +9,8 @@ use crate::base::text::Printable;
 pub(crate) enum OpenError {
     #[error("cannot write to {path}: {1}; {cure}", path = Printable::path(.0), cure = cure(.1))]
     Io(PathBuf, io::Error),
+    #[error("{path}: {1}", path = Printable::path(.0))]
+    Powers(PathBuf, String),
     #[error("another receiver is using {path}; stop it, or choose another --out", path = Printable::path(.0))]
     Busy(PathBuf),
     #[error("{path} has format {1}, which this rqcast cannot read; upgrade, or choose another --out", path = Printable::path(.0))]

@@ -1,7 +1,7 @@
 //! The output directory, where delivered files have their names.
 
 use std::collections::{BTreeSet, HashSet};
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -85,7 +85,7 @@ impl OutputDirectory {
     }
 
     /// Returns the mode that a file with these attributes is to have here.
-    fn file_mode(&self, attributes: Attributes) -> Option<u32> {
+    pub(crate) fn file_mode(&self, attributes: Attributes) -> Option<u32> {
         let added = if self.world_readable { ALL_MAY_READ } else { 0 };
         attributes.mode().map(|mode| mode | added)
     }
@@ -94,15 +94,18 @@ impl OutputDirectory {
         set_mode_and_time(file, self.file_mode(attributes), attributes.mtime)
     }
 
+    pub(crate) fn directory_mode(&self, attributes: Attributes) -> Option<u32> {
+        let added =
+            if self.world_readable { ALL_MAY_ENTER_AND_LIST } else { OWNER_MAY_ENTER_AND_LIST };
+        attributes.mode().map(|mode| mode | added)
+    }
+
     pub(crate) fn apply_to_directory(
         &self,
         directory: &Directory,
         attributes: Attributes,
     ) -> io::Result<()> {
-        let added =
-            if self.world_readable { ALL_MAY_ENTER_AND_LIST } else { OWNER_MAY_ENTER_AND_LIST };
-        let mode = attributes.mode().map(|mode| mode | added);
-        directory.set_mode_and_time(mode, attributes.mtime)
+        directory.set_mode_and_time(self.directory_mode(attributes), attributes.mtime)
     }
 
     /// Gives new bytes their mode and time. They inherit no special bit from anything.
@@ -133,6 +136,34 @@ impl OutputDirectory {
             }
         }
         Ok(())
+    }
+}
+
+/// It keeps the last directory open, since names come a directory at a time.
+pub(crate) struct Parents<'a> {
+    output: &'a OutputDirectory,
+    last: Option<(PathBuf, Directory)>,
+}
+
+impl<'a> Parents<'a> {
+    pub(crate) fn new(output: &'a OutputDirectory) -> Self {
+        Self { output, last: None }
+    }
+
+    /// Opens the directory that this relative path belongs in.
+    pub(crate) fn of(&mut self, path: &Path) -> io::Result<&Directory> {
+        let parents = path.parent().unwrap_or(Path::new(""));
+        let last = match self.last.take() {
+            Some(last) if last.0 == parents => last,
+            _ => (parents.into(), self.output.open_directory(parents)?),
+        };
+        Ok(&self.last.insert(last).1)
+    }
+
+    /// Looks at what has this name, if anything does.
+    pub(crate) fn find(&mut self, name: &Name) -> Option<(&Directory, Metadata)> {
+        let directory = self.of(name.as_path()).ok()?;
+        Some((directory, directory.metadata(name.leaf()).ok()?))
     }
 }
 

@@ -25,6 +25,8 @@ const RULES: Rules = Rules {
     remember: true,
     runs_commands: false,
     reads_back: false,
+    excludes: crate::wire::Patterns::NONE,
+    powers: crate::sink::Powers::NONE,
 };
 const KEY: Tag = Tag([0xab; 16]);
 

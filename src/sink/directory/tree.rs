@@ -1,7 +1,7 @@
 //! Reaching names below the output directory without ever following a link.
 
-use std::ffi::OsStr;
-use std::fs::{File, Permissions};
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata, Permissions};
 use std::io;
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use crate::wire::Mtime;
 
 const OWNER_MAY_WRITE: u32 = 0o200;
 /// These are the bits that `chmod` sets. The others tell the kind of file.
-const MODE_BITS: u32 = 0o7777;
+pub(crate) const MODE_BITS: u32 = 0o7777;
 const SETUID_AND_SETGID: u32 = 0o6000;
 const STICKY: u32 = 0o1000;
 const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
@@ -32,7 +32,7 @@ pub(crate) fn set_mode_and_time(
 
 /// Returns the mode for something that has the mode `found`, and for which the sender gives the
 /// permission bits `sent`. Its setuid, setgid and sticky bits are the host's own, and stay.
-fn keeping_special_bits(sent: u32, found: u32, is_directory: bool) -> u32 {
+pub(crate) fn keeping_special_bits(sent: u32, found: u32, is_directory: bool) -> u32 {
     let special = found & (SETUID_AND_SETGID | STICKY);
     if is_directory && found & STICKY != 0 {
         // The sender has closed its own sticky directory to others, since that bit does not travel.
@@ -130,7 +130,7 @@ impl Directory {
 
     /// Does the same for something that is in this directory already.
     pub(crate) fn rename(&self, from: &OsStr, name: &OsStr) -> io::Result<()> {
-        directory::rename(&self.file, from, name).map_err(rename_error)
+        directory::rename((&self.file, from), (&self.file, name)).map_err(rename_error)
     }
 
     /// Makes a file that does not exist yet.
@@ -161,6 +161,25 @@ impl Directory {
 
     pub(crate) fn has(&self, name: &OsStr) -> bool {
         directory::exists(&self.file, name)
+    }
+
+    /// The metadata of what has this name, which may be a link.
+    pub(crate) fn metadata(&self, name: &OsStr) -> io::Result<Metadata> {
+        directory::open_metadata(&self.file, name)?.metadata()
+    }
+
+    /// Only a regular file has a size.
+    pub(crate) fn size_of(&self, name: &OsStr) -> Option<u64> {
+        directory::size(&self.file, name)
+    }
+
+    pub(crate) fn list(&self) -> io::Result<Vec<OsString>> {
+        directory::list(&self.file)
+    }
+
+    /// This name in this directory, for a call that involves two directories.
+    pub(crate) fn place<'a>(&'a self, name: &'a OsStr) -> directory::Place<'a> {
+        (&self.file, name)
     }
 
     /// Says what this name is or leads to, if that is a device, a FIFO or a socket.

@@ -21,6 +21,6 @@ pub(crate) use journal::{JOURNAL, PARKED_JOURNAL};
 pub(crate) use matcher::{Basis, Matcher};
 pub(crate) use parking::{Parking, ParkingMemory};
 pub(crate) use pending_write::PendingWrite;
-pub(crate) use sink::{CompareFn, DeliverFn, FailedDownload, NoSink, Sink};
+pub(crate) use sink::{CompareFn, DeliverFn, FailedDownload, LastPassFn, NoSink, Sink};
 pub(crate) use storage::Storage;
 pub(crate) use verifier::{Verifier, algorithms_for, is_final};

@@ -13,6 +13,7 @@ use crate::base::digest::Tag;
 use crate::proto::receiver::{
     BlockInFile, CommitResult, Failure, FileVersion, Record, VersionCheck,
 };
+use crate::sink::Committed;
 use crate::sink::commit_result::Delivery;
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
@@ -22,6 +23,8 @@ pub(crate) type CompareFn = Box<dyn FnOnce() -> Option<CommitResult> + Send>;
 
 /// Hashes what the verifier has not yet seen, and puts the file in place if its digest matches.
 pub(crate) type DeliverFn = Box<dyn FnOnce(&mut Verifier) -> Result<Delivery, Failure> + Send>;
+
+pub(crate) type LastPassFn = Box<dyn FnOnce() -> Result<Delivery, Failure> + Send>;
 
 pub(crate) struct FailedDownload {
     pub(crate) key: Tag,
@@ -48,7 +51,12 @@ pub(crate) trait Sink {
     fn forget(&mut self, _key: Tag) {}
 
     /// Whether an older version is there, with which the file had better be compared before it is fetched.
-    fn has_basis(&self, _file: &FileInfo) -> bool {
+    fn has_basis(&mut self, _file: &FileInfo) -> bool {
+        false
+    }
+
+    /// Whether the manifest that this file belongs to is of any use here.
+    fn wants_manifest(&self, _file: &FileInfo) -> bool {
         false
     }
 
@@ -83,6 +91,11 @@ pub(crate) trait Sink {
         size: u64,
         file: FileVersion,
     ) -> Result<DeliverFn, Failure>;
+
+    /// Prepares the last pass of a delivery whose first has given a plan.
+    fn prepare_last_pass(&mut self, _key: Tag, _file: FileVersion) -> Result<LastPassFn, Failure> {
+        Ok(Box::new(|| Ok(Delivery::Done(Committed::default()))))
+    }
 
     /// Closes a download that has failed, and keeps what it has. The sink may add what it knows of
     /// the cause to the failure.

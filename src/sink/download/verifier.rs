@@ -101,7 +101,7 @@ impl Verifier {
 
 /// Whether the download is the file itself, with nothing to unpack or expand.
 pub(crate) fn is_final(file: &FileInfo) -> bool {
-    file.encoding == Encoding::Identity && !file.is_bundle()
+    file.encoding == Encoding::Identity && file.is_named()
 }
 
 /// MD5 is computed only for a foreign sender that gives no better digest.

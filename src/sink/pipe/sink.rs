@@ -7,6 +7,7 @@ use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::event::Check;
 use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
+use crate::sink::Committed;
 use crate::sink::commit_result::Delivery;
 use crate::sink::download::{
     Assembler, BlockStorage, DeliverFn, PendingWrite, Sink, Storage, charge,
@@ -119,7 +120,7 @@ impl Sink for PipeSink {
                 return Ok(Delivery::Mismatch);
             };
             assembler.add(segment, data.take(), file.version.signer);
-            Ok(Delivery::Done { results: Vec::new(), failures: Vec::new() })
+            Ok(Delivery::Done(Committed::default()))
         }))
     }
 

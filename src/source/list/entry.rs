@@ -57,7 +57,7 @@ pub(crate) struct OfferedVersion {
     /// The digest of a file's bytes or of a link's target, if it is known.
     pub(crate) digest: Option<Digest>,
     /// When it was first offered. By this a receiver knows a file that it has delivered before.
-    pub(super) offered: Wall,
+    pub(crate) offered: Wall,
 }
 
 /// A stretch of time in which a file has not stayed on offer.

@@ -7,6 +7,7 @@ mod problems;
 pub(crate) mod walk;
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -92,6 +93,21 @@ impl FileList {
         &self.offer
     }
 
+    pub(super) fn offer_mut(&mut self) -> &mut OfferedItems {
+        &mut self.offer
+    }
+
+    /// Returns a number that changes with whatever a manifest would say, but for the times of directories.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let hash = |(name, entry): (&Name, &Entry)| {
+            let offered = entry
+                .item()
+                .map(|item| (item, entry.identity(), matches!(entry.state(), State::Offered(_))));
+            BuildHasherDefault::<DefaultHasher>::new().hash_one((name, offered))
+        };
+        self.paths.iter().map(hash).fold(0, u64::wrapping_add)
+    }
+
     pub(super) fn problems(&mut self) -> &mut Problems {
         &mut self.problems
     }
@@ -104,7 +120,7 @@ impl FileList {
         self.paths.get_mut(name)
     }
 
-    /// Whether the path is entry, or has been reported as gone.
+    /// Whether the path is in the list, or has been reported as gone.
     pub(super) fn knows(&self, name: &Name) -> bool {
         self.paths.contains_key(name) || self.vanished.contains(name)
     }

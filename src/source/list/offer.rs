@@ -4,12 +4,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::base::digest::Tag;
 use crate::event::SendEvent;
-use crate::proto::sender::{Change, Delta, Item, ItemId, ItemObject};
+use crate::proto::sender::{Change, Delta, Item, ItemId, ItemObject, Members};
 use crate::source::content::{Invalid, ItemContent};
 use crate::source::outbox::Outbox;
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Attributes, Name};
+
+/// Scans are numbered from 1, so no other item has this cohort.
+const MANIFEST_COHORT: u64 = 0;
 
 /// What the source keeps of an item on offer.
 pub(crate) struct OfferedItem {
@@ -17,6 +21,8 @@ pub(crate) struct OfferedItem {
     /// The paths that it carries. A file that travels alone is its item's only member.
     pub(crate) members: Vec<Name>,
     pub(crate) is_bundle: bool,
+    /// The key by which the manifest names it, if that lists its members.
+    pub(crate) listed_as: Option<Tag>,
     /// Its bytes as they travel.
     pub(crate) size: u64,
     /// The most bytes that its members take in a tar archive.
@@ -90,6 +96,33 @@ impl OfferedItems {
             self.outbox.emit(SendEvent::Hashed { file: file_name, sha256: sha256.0 });
         }
         id
+    }
+
+    /// Offers a manifest, which is none of the items here. Its cohort is its own, so that it need not wait for them.
+    pub(crate) fn add_manifest(
+        &mut self,
+        file: FileInfo,
+        object: ItemObject,
+        content: Arc<ItemContent>,
+        members: Box<dyn Members>,
+    ) -> ItemId {
+        let id = ItemId(self.items_ever);
+        self.items_ever += 1;
+        let item = Item {
+            id,
+            cohort: MANIFEST_COHORT,
+            content,
+            file,
+            parts: vec![object],
+            entries: 0,
+            delta: None,
+        };
+        self.outbox.send(Change::Manifest(Box::new(item), members));
+        id
+    }
+
+    pub(crate) fn withdraw_manifest(&self, id: ItemId) {
+        self.outbox.send(Change::Withdraw(id));
     }
 
     /// Gives receivers the new mode and time of a file that travels alone.

@@ -112,6 +112,10 @@ impl Problems {
         self.outbox.warn(message);
     }
 
+    pub(crate) fn hint(&self, message: String) {
+        self.outbox.emit(SendEvent::Hint { message });
+    }
+
     /// Says how many files went unnamed.
     pub(super) fn finish_scan(&mut self) {
         self.last_scan = mem::take(&mut self.this_scan);

@@ -24,13 +24,6 @@ pub(super) struct Members {
     pub(super) weight: u64,
 }
 
-/// What is still waiting at the end of a scan.
-pub(super) enum Remainder {
-    /// These files, if there are any, are too few to need a bundle.
-    Alone(Vec<Found>),
-    Bundle(Members),
-}
-
 pub(super) struct BundleQueue {
     waiting: Members,
     /// The weight at which the next bundle is full.
@@ -66,24 +59,16 @@ impl BundleQueue {
         Some(mem::take(&mut self.waiting))
     }
 
-    /// Empties the queue into a last bundle, however few things wait.
+    /// Empties the queue at the end of a scan.
     pub(super) fn take_rest(&mut self) -> Members {
         mem::take(&mut self.waiting)
     }
 
-    /// Empties the queue. The next scan starts with a small bundle again.
-    pub(super) fn finish_scan(&mut self) -> Remainder {
-        let rest = mem::take(&mut self.waiting);
+    /// Whether what was left at the end of the scan cannot travel file by file.
+    pub(super) fn needs_bundle(&self, rest: &Members) -> bool {
         // Only a bundle can carry a link or a directory.
-        let needs_bundle = self.has_filled_one
+        self.has_filled_one
             || rest.paths.len() > FEW_FILES
-            || rest.paths.iter().any(|found| !found.metadata.is_file());
-        self.full_weight = FIRST_WEIGHT;
-        self.has_filled_one = false;
-        if needs_bundle && !rest.paths.is_empty() {
-            Remainder::Bundle(rest)
-        } else {
-            Remainder::Alone(rest.paths)
-        }
+            || rest.paths.iter().any(|found| !found.metadata.is_file())
     }
 }

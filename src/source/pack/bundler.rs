@@ -39,7 +39,7 @@ impl Bundle {
     }
 
     /// Lists the members, so that a receiver can tell whether it has them all.
-    pub(super) fn manifest(&self) -> io::Result<Vec<u8>> {
+    pub(super) fn list(&self) -> io::Result<Vec<u8>> {
         let mut writer = bundle::Writer::new(Vec::new(), bundle::Packing::Tight);
         for PackedMember { header, digest, size } in &self.members {
             let summary = Summary { size: *size, sha256: *digest }.to_bytes();

@@ -184,6 +184,10 @@ impl Worker {
             self.outbox.emit(SendEvent::Hashed { file: file_name, sha256: hashed.sha256.0 });
             self.outbox.send(Change::Digest { item, size, hashed });
             self.plan_audit(Task { source, size, purpose: Purpose::Audit });
+            if self.urgent.is_empty() {
+                // The manifest may have been waiting for this.
+                self.ask_for_scan();
+            }
         } else {
             self.ask_for_scan();
         }

@@ -9,12 +9,12 @@ mod regroup;
 mod since;
 mod unreproduced;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Seek, SeekFrom};
 use std::time::{Duration, Instant};
 
 pub(crate) use audit::{AuditPacer, REST_RATIO};
-use bundle_queue::{BundleQueue, Members, Remainder};
+use bundle_queue::{BundleQueue, Members};
 use bundler::Bundler;
 pub(crate) use hasher::{BackgroundHasher, Purpose};
 use regroup::Regrouper;
@@ -31,7 +31,7 @@ use crate::base::random;
 use crate::base::time::Wall;
 use crate::proto::sender::{Hashed, ItemId, ItemObject};
 use crate::sys;
-use crate::wire::fdt::{FileInfo, IndexOffer, Origin, Part};
+use crate::wire::fdt::{FileInfo, IndexOffer, Listing, Origin, Part};
 use crate::wire::{Attributes, Name, PartIndex, fdt};
 
 /// From this size on a file always travels alone. A bundle would save it next to nothing, and
@@ -44,7 +44,7 @@ const MAX_HASHED_AT_ONCE: u64 = 4 << 20;
 const MIN_HOLE_BYTES: u64 = 64 << 10;
 
 /// How the members of a bundle stand to their old versions.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Age {
     New,
     Unchanged,
@@ -52,9 +52,8 @@ enum Age {
 
 pub(super) struct Packer {
     settings: Settings,
-    queue: BundleQueue,
-    /// With `--since`, what is unchanged has bundles of its own, which need not be sent.
-    unchanged: BundleQueue,
+    /// What the manifest lists has bundles of its own. With `--since`, so has what is unchanged, and those need not be sent.
+    queues: BTreeMap<(Age, Listing), BundleQueue>,
     delta_maker: Option<DeltaMaker>,
     bundler: Bundler,
     regrouper: Regrouper,
@@ -72,8 +71,7 @@ impl Packer {
     pub(super) fn new(settings: Settings, rate: SharedRate, hasher: BackgroundHasher) -> Self {
         Self {
             settings,
-            queue: BundleQueue::new(&settings),
-            unchanged: BundleQueue::new(&settings),
+            queues: BTreeMap::new(),
             delta_maker: None,
             bundler: Bundler::new(&settings),
             regrouper: Regrouper::new(&settings, rate),
@@ -118,16 +116,27 @@ impl Packer {
         } else if is_compat {
             // Other receivers make directories from the names of the files in them.
             list.mark_offered(&found.name, ItemId::NONE, None, Wall(0));
-        } else if self
-            .delta_maker
-            .as_ref()
-            .is_some_and(|delta_maker| delta_maker.is_unchanged(&found))
-        {
-            if let Some(members) = self.unchanged.push(found) {
-                self.add_bundle(list, &members, Age::Unchanged);
+        } else {
+            let is_unchanged = self
+                .delta_maker
+                .as_ref()
+                .is_some_and(|delta_maker| delta_maker.is_unchanged(&found));
+            let age = if is_unchanged { Age::Unchanged } else { Age::New };
+            let queue = self
+                .queues
+                .entry((age, self.listing_of(&found)))
+                .or_insert_with(|| BundleQueue::new(&self.settings));
+            if let Some(members) = queue.push(found) {
+                self.add_bundle(list, &members, age);
             }
-        } else if let Some(members) = self.queue.push(found) {
-            self.add_bundle(list, &members, Age::New);
+        }
+    }
+
+    fn listing_of(&self, found: &Found) -> Listing {
+        if found.tree.is_some() && !self.settings.profile.is_compat {
+            Listing::Carrier
+        } else {
+            Listing::Unlisted
         }
     }
 
@@ -147,6 +156,7 @@ impl Packer {
             source: ItemContent::memory(0, content.clone()),
             members: vec![name.clone()],
             is_bundle: false,
+            listed_as: None,
             size,
             weight: size,
             since: Instant::now(),
@@ -156,20 +166,16 @@ impl Packer {
 
     /// Offers what is still waiting for a bundle.
     pub(super) fn finish_scan(&mut self, list: &mut FileList) {
-        match self.queue.finish_scan() {
-            Remainder::Alone(files) => {
-                for found in &files {
-                    self.add_alone(list, found);
-                }
+        for ((age, _), mut queue) in std::mem::take(&mut self.queues) {
+            let rest = queue.take_rest();
+            if age == Age::New && !queue.needs_bundle(&rest) {
+                rest.paths.iter().for_each(|found| self.add_alone(list, found));
+            } else if !rest.paths.is_empty() {
+                self.add_bundle(list, &rest, age);
             }
-            Remainder::Bundle(members) => self.add_bundle(list, &members, Age::New),
-        }
-        let unchanged = self.unchanged.take_rest();
-        if !unchanged.paths.is_empty() {
-            self.add_bundle(list, &unchanged, Age::Unchanged);
         }
         self.trees.clear();
-        if let Some(warning) = self.unreproduced.finish_scan() {
+        for warning in self.unreproduced.finish_scan() {
             list.problems().warn(warning);
         }
     }
@@ -247,6 +253,7 @@ impl Packer {
             sha256,
             attributes,
             origin: Some(Origin { tag, offered }),
+            listing: self.listing_of(found),
             index: if offers_index { IndexOffer::OnRequest } else { IndexOffer::None },
             is_delta_only: delta.is_some() && self.settings.sends_only_deltas(),
             zero_bytes: hole_bytes.max(zero_bytes),
@@ -258,6 +265,7 @@ impl Packer {
             members: vec![name.clone()],
             is_bundle: false,
             size,
+            listed_as: listed_as(&file),
             weight: member::weight(found).max(size),
             since: Instant::now(),
         };
@@ -299,6 +307,7 @@ impl Packer {
             sha256: Some(bundle.sha256),
             origin: Some(Origin { tag, offered }),
             kind: fdt::Kind::Bundle { tree },
+            listing: self.listing_of(&members.paths[0]),
             ..FileInfo::new(bundle.name)
         };
         let parts = self.cut(bundle.size);
@@ -306,6 +315,7 @@ impl Packer {
             source: bundle.source,
             members: bundle.members.iter().map(|member| member.header.name.clone()).collect(),
             is_bundle: true,
+            listed_as: listed_as(&file),
             size: bundle.size,
             weight: members.weight,
             since: Instant::now(),
@@ -365,9 +375,13 @@ impl Packer {
     }
 
     /// Returns the time, but always later than the last, since it orders the versions of a file.
-    fn timestamp(&mut self) -> Wall {
+    pub(super) fn timestamp(&mut self) -> Wall {
         let earliest = Wall(self.last_timestamp.0 + 1);
         self.last_timestamp = Wall::now().max(earliest);
         self.last_timestamp
     }
+}
+
+fn listed_as(file: &FileInfo) -> Option<Tag> {
+    file.origin.filter(|_| file.listing == Listing::Carrier).map(|origin| origin.key(&file.name))
 }

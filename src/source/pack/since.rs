@@ -80,8 +80,8 @@ impl DeltaMaker {
 
     /// Returns the delta for a bundle whose members are all unchanged.
     pub(super) fn of_bundle(&mut self, bundle: &Bundle) -> Option<Delta> {
-        let manifest = bundle.manifest().ok().filter(|bytes| bytes.len() <= index::MAX_LENGTH)?;
-        let index = self.store(&bundle.name, &manifest)?;
+        let list = bundle.list().ok().filter(|bytes| bytes.len() <= index::MAX_LENGTH)?;
+        let index = self.store(&bundle.name, &list)?;
         Some(Delta { index, missing: Vec::new(), assumed_bytes: bundle.size })
     }
 

@@ -1,4 +1,4 @@
-//! Warning of the metadata that files have here and will not have at the receivers.
+//! Warning of what files have here and may not have at the receivers.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -6,11 +6,9 @@ use crate::source::list::Found;
 use crate::sys;
 use crate::sys::MetadataExt;
 use crate::wire::Name;
+use crate::wire::manifest::{SPECIAL_BITS, Xattrs};
 
-const SPECIAL_BITS: u32 = 0o7000;
 const SETGID: u32 = 0o2000;
-/// The other attributes, such as SELinux's labels, are the host's own business.
-const MEANINGFUL_ATTRIBUTES: [&str; 3] = ["user.", "system.posix_acl_", "security.capability"];
 /// The search for two names of one file gives up after so many files that have other names.
 const MAX_LINKED_FILES: usize = 100_000;
 
@@ -42,18 +40,33 @@ pub(super) struct Unreproduced {
     linked: HashMap<(u64, u64), Name>,
     /// The user and the group of the first path in a tree.
     first_owner: Option<(u32, u32)>,
+    /// Whether one of the examples is outside any tree, so that no manifest describes it.
+    has_unlisted: bool,
+    /// The first link that points out of its tree, and whether the user has been told of it.
+    outward_link: Option<(Name, bool)>,
 }
 
 impl Unreproduced {
     pub(super) fn new(minds_owners: bool) -> Self {
-        Self { minds_owners, examples: BTreeMap::new(), linked: HashMap::new(), first_owner: None }
+        Self {
+            minds_owners,
+            examples: BTreeMap::new(),
+            linked: HashMap::new(),
+            first_owner: None,
+            has_unlisted: false,
+            outward_link: None,
+        }
     }
 
     /// Looks at a path that is about to be offered.
     pub(super) fn examine(&mut self, found: &Found) {
+        if self.outward_link.is_none() && found.points_outside() {
+            self.outward_link = Some((found.name.clone(), false));
+        }
         for kind in [Kind::SpecialBits, Kind::Owners, Kind::HardLinks, Kind::Attributes] {
             if !self.examples.contains_key(&kind) && self.is_example_of(kind, found) {
                 self.examples.insert(kind, Some(found.name.clone()));
+                self.has_unlisted |= found.tree.is_none();
             }
         }
     }
@@ -83,26 +96,32 @@ impl Unreproduced {
                         != name
             }
             Kind::Attributes => {
-                let names = sys::files::extended_attribute_names(path);
-                names.split(|&byte| byte == 0).any(|name| {
-                    MEANINGFUL_ATTRIBUTES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
-                })
+                let names = sys::files::extended_attribute_names_at(path);
+                !metadata.is_symlink() && names.split(|&byte| byte == 0).any(Xattrs::travels)
             }
         }
     }
 
-    /// Ends a scan, and returns a warning of the kinds that it was the first to find.
-    pub(super) fn finish_scan(&mut self) -> Option<String> {
+    /// Ends a scan, and returns warnings of what it was the first to find.
+    pub(super) fn finish_scan(&mut self) -> Vec<String> {
         self.linked = HashMap::new();
         let describe = |(kind, example): (&Kind, &mut Option<Name>)| {
             Some(format!("{} (as of {})", kind.words(), example.take()?))
         };
         let kinds: Vec<String> = self.examples.iter_mut().filter_map(describe).collect();
-        (!kinds.is_empty()).then(|| {
-            format!(
-                "receivers do not get {}; to keep those, send a tar archive",
+        let mut warnings = Vec::new();
+        if !kinds.is_empty() {
+            let cure =
+                if self.has_unlisted { "send a tar archive" } else { "give them --preserve" };
+            warnings.push(format!(
+                "receivers do not get {}; to keep those, {cure}",
                 kinds.join(", or ")
-            )
-        })
+            ));
+        }
+        if let Some((link, is_told @ false)) = &mut self.outward_link {
+            *is_told = true;
+            warnings.push(format!("links such as {link} point out of what is sent, and may lead nowhere on receivers; --copy-links sends what they point to"));
+        }
+        warnings
     }
 }

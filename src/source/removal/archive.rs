@@ -15,18 +15,23 @@ const MAX_STEM: usize = 234;
 const MAX_TRIES: u64 = 100;
 
 /// Catches an archive that can never work, before anything is sent.
-pub(crate) fn check_archive(archive: &Path, hot_folder: &Path) -> Result<(), Error> {
+pub(crate) fn check_archive(
+    archive: &Path,
+    hot_folder: &Path,
+    takes_hidden: bool,
+) -> Result<(), Error> {
     let refuse = |reason| {
         Error::in_setting("move-sent", format!("--move-sent {} {reason}", Printable::path(archive)))
     };
     if archive.metadata().is_ok_and(|metadata| !metadata.is_dir()) {
         return Err(refuse("is not a directory; give one, or a new name"));
     }
-    let is_scanned =
-        |below: &Path| !below.iter().any(|name| name.as_encoded_bytes().starts_with(b"."));
+    let is_scanned = |below: &Path| {
+        takes_hidden || !below.iter().any(|name| name.as_encoded_bytes().starts_with(b"."))
+    };
     if resolve(archive).strip_prefix(resolve(hot_folder)).is_ok_and(is_scanned) {
         return Err(refuse(
-            "is in the hot folder, so its files would be sent again; give a directory outside it, or one whose name starts with a dot",
+            "is in the hot folder, so its files would be sent again; give a directory outside it, or without --hidden one whose name starts with a dot",
         ));
     }
     Ok(())

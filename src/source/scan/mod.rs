@@ -86,7 +86,8 @@ impl ScanLoop {
         }
 
         // While the paths are missing, receivers must not take it that they have everything.
-        let is_whole = is_settled && !is_empty && !summary.is_all_missing;
+        let is_whole =
+            is_settled && !is_empty && !summary.is_all_missing && !summary.awaits_digests;
         // No revision may say that the offer is whole with another count than this scan's.
         if !is_whole {
             self.outbox.send(Change::Whole(false));

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::checker::ChangeChecker;
 use super::own_copies::OwnCopies;
 use crate::base::text::Printable;
+use crate::source::Selection;
 use crate::source::content::FileIdentity;
 use crate::source::findings::Findings;
 use crate::source::input::{MemoryFile, Roots};
@@ -18,6 +19,7 @@ use crate::source::list::walk::WalkItem;
 use crate::source::list::{
     Comparison, Consequence, FileList, Found, OfferedItems, Pending, SETTLE, State, walk,
 };
+use crate::source::manifest::ManifestKeeper;
 use crate::source::outbox::{Outbox, Wakeup};
 use crate::source::pack::{BackgroundHasher, DeltaMaker, Packer};
 use crate::source::removal::Removal;
@@ -41,16 +43,22 @@ pub(super) struct ScanResult {
     pub(super) findings: Findings,
     /// Whether every path that was given is missing.
     pub(super) is_all_missing: bool,
+    /// Whether the manifest has yet to be made, for want of digests.
+    pub(super) awaits_digests: bool,
 }
 
 /// Walks the roots, and hands each path to whichever of the others its state calls for.
 pub(crate) struct Scanner {
     roots: Arc<Roots>,
+    selection: Arc<Selection>,
     settings: Settings,
     list: FileList,
     packer: Packer,
     checker: ChangeChecker,
     own_copies: OwnCopies,
+    manifest: Option<ManifestKeeper>,
+    /// Whether the user has been told of a name that starts with a dot.
+    has_named_hidden: bool,
     hot_folder: Option<HotFolder>,
     removal: Option<Removal>,
     /// The first scan offers these, and they never change.
@@ -62,6 +70,7 @@ impl Scanner {
     /// Fails if the hasher's thread cannot be started.
     pub(crate) fn new(
         roots: Roots,
+        selection: Selection,
         settings: Settings,
         rate: SharedRate,
         outbox: &Outbox,
@@ -76,7 +85,11 @@ impl Scanner {
             _ => None,
         };
         Ok(Self {
+            manifest: (hot_folder.is_none() && !settings.profile.is_compat)
+                .then(|| ManifestKeeper::new(settings.profile)),
+            has_named_hidden: false,
             roots: Arc::new(roots),
+            selection: Arc::new(selection),
             settings,
             list: FileList::new(settings, outbox.clone()),
             packer: Packer::new(settings, rate, hasher.clone()),
@@ -135,7 +148,8 @@ impl Scanner {
         let mut findings = Findings::default();
         let mut is_all_missing = self.memory_files.is_empty();
         let roots = self.roots.clone();
-        let flow = walk::walk(&roots, &mut |item| {
+        let selection = self.selection.clone();
+        let flow = walk::walk(&roots, &selection, &mut |item| {
             is_all_missing &= matches!(item, WalkItem::Missing(..) | WalkItem::MissingFolder(_));
             self.handle_walk_item(item, &mut findings);
             if self.stop.is_cancelled() {
@@ -159,7 +173,21 @@ impl Scanner {
         let cost = start
             .elapsed()
             .saturating_sub(self.checker.audit_time() + self.packer.take_time_spent());
-        Some(ScanResult { start, cost, pending, findings, is_all_missing })
+        let awaits_digests = !self.update_manifest(findings.omitted());
+        Some(ScanResult { start, cost, pending, findings, is_all_missing, awaits_digests })
+    }
+
+    /// Returns false if the manifest has to wait for digests.
+    fn update_manifest(&mut self, omitted: u64) -> bool {
+        let Some(manifest) = &mut self.manifest else { return true };
+        !manifest.withdraw_if_outdated(&self.list, omitted)
+            || manifest.offer(
+                &self.roots,
+                &self.selection,
+                &mut self.list,
+                omitted,
+                self.packer.timestamp(),
+            )
     }
 
     fn handle_walk_item(&mut self, item: WalkItem, findings: &mut Findings) {
@@ -179,7 +207,13 @@ impl Scanner {
                 findings.add_wait(&Printable::path(&path), reason);
                 self.report_once(Consequence::HeldBack, &path, reason);
             }
-            WalkItem::Failed(path, error) => {
+            WalkItem::Hidden(path) => {
+                if !std::mem::replace(&mut self.has_named_hidden, true) {
+                    let path = Printable::path(&path);
+                    self.list.problems().hint(format!("names that start with a dot are not sent, such as {path}; --hidden sends them"));
+                }
+            }
+            WalkItem::Failed(path, _, error) => {
                 let reason = error.to_string();
                 findings.add_failure(&Printable::path(&path), &reason);
                 self.report_once(Consequence::Failed, &path, &reason);

@@ -1,6 +1,6 @@
 //! Calls on the names in an open directory. None follows a symbolic link, unless it says so.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::path::Path;
@@ -37,6 +37,56 @@ pub(crate) fn create_file(parent: &File, name: &OsStr) -> io::Result<File> {
     Ok(fs::openat(parent, name, flags, NEW_FILE_MODE)?.into())
 }
 
+/// Makes a file that does not exist yet, and that no other user can open.
+pub(crate) fn create_private_file(parent: &File, name: &OsStr) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(fs::openat(parent, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+}
+
+/// Opens anything that has this name, only so as to look at its metadata.
+pub(crate) fn open_metadata(parent: &File, name: &OsStr) -> io::Result<File> {
+    Ok(fs::openat(parent, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?
+        .into())
+}
+
+pub(crate) fn list(directory: &File) -> io::Result<Vec<OsString>> {
+    let mut names = Vec::new();
+    for child in fs::Dir::read_from(directory)? {
+        let child = child?;
+        let name = child.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            names.push(super::os_str(name).into());
+        }
+    }
+    Ok(names)
+}
+
+/// A name in an open directory.
+pub(crate) type Place<'a> = (&'a File, &'a OsStr);
+
+pub(crate) fn create_hard_link(from: Place<'_>, to: Place<'_>) -> io::Result<()> {
+    Ok(fs::linkat(from.0, from.1, to.0, to.1, AtFlags::empty())?)
+}
+
+/// Gives each of two names to what has had the other, in one step.
+pub(crate) fn exchange(first: Place<'_>, second: Place<'_>) -> io::Result<()> {
+    Ok(fs::renameat_with(first.0, first.1, second.0, second.1, fs::RenameFlags::EXCHANGE)?)
+}
+
+pub(crate) fn set_link_owner(parent: &File, name: &OsStr, user: u32, group: u32) -> io::Result<()> {
+    Ok(fs::chownat(
+        parent,
+        name,
+        Some(fs::Uid::from_raw(user)),
+        Some(fs::Gid::from_raw(group)),
+        AtFlags::SYMLINK_NOFOLLOW,
+    )?)
+}
+
+pub(crate) fn remove_directory(parent: &File, name: &OsStr) -> io::Result<()> {
+    Ok(fs::unlinkat(parent, name, AtFlags::REMOVEDIR)?)
+}
+
 pub(crate) fn create_link(parent: &File, name: &OsStr, target: &[u8]) -> io::Result<()> {
     Ok(fs::symlinkat(target, parent, name)?)
 }
@@ -49,8 +99,8 @@ pub(crate) fn move_into(from: &Path, parent: &File, name: &OsStr) -> io::Result<
     Ok(fs::renameat(CWD, from, parent, name)?)
 }
 
-pub(crate) fn rename(parent: &File, from: &OsStr, to: &OsStr) -> io::Result<()> {
-    Ok(fs::renameat(parent, from, parent, to)?)
+pub(crate) fn rename(from: Place<'_>, to: Place<'_>) -> io::Result<()> {
+    Ok(fs::renameat(from.0, from.1, to.0, to.1)?)
 }
 
 pub(crate) fn remove_file(parent: &File, name: &OsStr) -> io::Result<()> {

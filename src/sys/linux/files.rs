@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fs::{self, File, Metadata, OpenOptions};
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Read, Seek};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -123,22 +123,67 @@ pub(crate) fn memory_file_system(file: &File) -> Option<&'static str> {
 }
 
 /// Returns an extended attribute of the file, if it has that one.
-pub(crate) fn extended_attribute(file: &File, name: &str) -> Option<Vec<u8>> {
-    let length = rustix::fs::fgetxattr(file, name, &mut [0; 0]).ok()?;
-    let mut value = vec![0; length];
-    let length = rustix::fs::fgetxattr(file, name, &mut value).ok()?;
-    value.truncate(length);
-    Some(value)
+pub(crate) fn extended_attribute(file: &File, name: &[u8]) -> Option<Vec<u8>> {
+    read_sized(|buffer| rustix::fs::fgetxattr(file, name, buffer))
 }
 
-/// Returns the names of the path's extended attributes, each followed by a zero byte.
-pub(crate) fn extended_attribute_names(path: &Path) -> Vec<u8> {
-    let mut names = vec![0; rustix::fs::llistxattr(path, &mut [0; 0]).unwrap_or(0)];
-    if !names.is_empty() {
-        let length = rustix::fs::llistxattr(path, &mut names).unwrap_or(0);
-        names.truncate(length);
+/// Returns the names of the file's extended attributes, each followed by a zero byte.
+pub(crate) fn extended_attribute_names(file: &File) -> Vec<u8> {
+    read_sized(|buffer| rustix::fs::flistxattr(file, buffer)).unwrap_or_default()
+}
+
+/// The same as [`extended_attribute`], for what a path leads to.
+pub(crate) fn extended_attribute_at(path: &Path, name: &[u8]) -> Option<Vec<u8>> {
+    read_sized(|buffer| rustix::fs::getxattr(path, name, buffer))
+}
+
+/// The same as [`extended_attribute_names`], for what a path leads to.
+pub(crate) fn extended_attribute_names_at(path: &Path) -> Vec<u8> {
+    read_sized(|buffer| rustix::fs::listxattr(path, buffer)).unwrap_or_default()
+}
+
+/// Makes a call that gives the length of its answer if it has no room for that.
+fn read_sized(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; call(&mut []).ok()?];
+    if !bytes.is_empty() {
+        let length = call(&mut bytes).ok()?;
+        bytes.truncate(length);
     }
-    names
+    Some(bytes)
+}
+
+pub(crate) fn set_extended_attribute(file: &File, name: &[u8], value: &[u8]) -> io::Result<()> {
+    Ok(rustix::fs::fsetxattr(file, name, value, rustix::fs::XattrFlags::empty())?)
+}
+
+pub(crate) fn remove_extended_attribute(file: &File, name: &[u8]) -> io::Result<()> {
+    Ok(rustix::fs::fremovexattr(file, name)?)
+}
+
+/// Two files have the same of these if no mount lies between them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Mount {
+    device: u64,
+    /// Only this tells a bind mount from what is around it. Linux has it from 5.8 on.
+    id: Option<u64>,
+}
+
+impl Mount {
+    pub(crate) fn of(file: &File) -> io::Result<Self> {
+        use rustix::fs::{AtFlags, StatxFlags, statx};
+        let status = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok();
+        let id = status
+            .filter(|status| status.stx_mask & StatxFlags::MNT_ID.bits() != 0)
+            .map(|status| status.stx_mnt_id);
+        Ok(Self { device: file.metadata()?.dev(), id })
+    }
+}
+
+/// Whether something is mounted on the directory that this path leads to.
+pub(crate) fn is_mount_point(path: &Path) -> bool {
+    let mount_of =
+        |path: &Path| Mount::of(&File::options().read(true).custom_flags(libc::O_PATH).open(path)?);
+    matches!((mount_of(path), mount_of(&path.join(".."))), (Ok(own), Ok(outer)) if own != outer)
 }
 
 /// Returns how many of the file's `size` bytes lie in holes of at least `min_length`.
@@ -146,6 +191,19 @@ pub(crate) fn hole_bytes(file: &File, size: u64, min_length: u64) -> u64 {
     let first = next_hole(file, 0, size);
     let holes = std::iter::successors(first, |hole| next_hole(file, hole.end, size));
     holes.map(|hole| hole.end - hole.start).filter(|&length| length >= min_length).sum()
+}
+
+/// Copies the first `size` bytes into an empty file, but for the holes. The file system shares the blocks if it can.
+pub(crate) fn copy_with_holes(mut from: &File, to: &mut File, size: u64) -> io::Result<()> {
+    let mut start = 0;
+    while start < size {
+        let hole = next_hole(from, start, size).unwrap_or(size..size);
+        from.seek(io::SeekFrom::Start(start))?;
+        to.seek(io::SeekFrom::Start(start))?;
+        io::copy(&mut from.take(hole.start - start), to)?;
+        start = hole.end;
+    }
+    to.set_len(size)
 }
 
 fn next_hole(file: &File, offset: u64, size: u64) -> Option<Range<u64>> {

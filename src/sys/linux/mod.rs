@@ -11,7 +11,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 // Another system has to supply traits with those methods of these that are used.
 pub(crate) use std::os::unix::fs::{
-    DirBuilderExt, FileExt, FileTypeExt, MetadataExt, PermissionsExt, lchown, symlink,
+    DirBuilderExt, FileExt, FileTypeExt, MetadataExt, PermissionsExt, fchown, lchown, symlink,
 };
 
 pub(crate) use files::space;

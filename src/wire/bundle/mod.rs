@@ -6,7 +6,7 @@ mod summary;
 mod write;
 
 pub(crate) use member::{Kind, Member};
-pub(crate) use read::{MAX_UNPACKED, read};
+pub(crate) use read::{MAX_UNPACKED, is_link_target, read};
 pub(crate) use summary::Summary;
 pub(crate) use write::{Packing, Writer};
 

@@ -89,18 +89,20 @@ fn parse_offered(comment: &str) -> Option<Wall> {
 
 fn read_member(entry: &tar::Entry<'_, impl Read>, times: Times) -> Result<Member, Refusal> {
     let name = read_name(&entry.path_bytes())?;
-    let is_valid_target =
-        |target: &[u8]| target.len() < TARGET_LENGTH_LIMIT && !target.contains(&0);
     let kind = match (entry.header().entry_type(), entry.link_name_bytes()) {
         (EntryType::Regular, _) => Kind::File,
         (EntryType::Directory, _) => Kind::Directory,
-        (EntryType::Symlink, Some(target)) if is_valid_target(&target) => {
+        (EntryType::Symlink, Some(target)) if is_link_target(&target) => {
             Kind::Link(target.into_owned())
         }
         _ => return Err(Refusal::Kind(name)),
     };
     let attributes = Attributes::new(entry.header().mode().ok(), times.mtime);
     Ok(Member { name, kind, attributes, offered: times.offered })
+}
+
+pub(crate) fn is_link_target(target: &[u8]) -> bool {
+    target.len() < TARGET_LENGTH_LIMIT && !target.contains(&0)
 }
 
 fn read_name(path: &[u8]) -> Result<Name, Refusal> {

@@ -1,12 +1,10 @@
-//! What a manifest holds in place of a file's content.
-//!
-//! A manifest is a bundle whose files hold just their size and digest.
+//! What a list of files has in place of a file's content.
 
 use std::io::{self, Read};
 
 use crate::base::digest::Digest;
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Summary {
     pub(crate) size: u64,
     pub(crate) sha256: Digest,

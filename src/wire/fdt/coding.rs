@@ -73,3 +73,22 @@ impl Coding {
         Some(oti)
     }
 }
+
+/// The coding of a manifest's file that is sent by itself. Both ends work it out, since no FDT entry has it.
+pub(crate) fn member_oti(length: u64, symbol_size: u16) -> Option<Oti> {
+    /// RFC 6330 recommends this alignment.
+    const ALIGNMENT: u16 = 4;
+    /// A bundle's members are small, so more symbols than this would be tiny ones.
+    const MAX_SYMBOLS: u64 = 4096;
+
+    // The symbols are made about equally full, so that the last is not mostly padding.
+    let symbols = length.checked_next_multiple_of(symbol_size.into())? / u64::from(symbol_size);
+    let size = (1..=MAX_SYMBOLS).contains(&symbols).then(|| length.div_ceil(symbols) as u16)?;
+    Oti::with_block_length(
+        Scheme::RaptorQ,
+        length,
+        size.checked_next_multiple_of(ALIGNMENT)?,
+        symbols as u32,
+    )
+    .ok()
+}

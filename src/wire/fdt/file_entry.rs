@@ -56,6 +56,7 @@ pub(crate) struct FileInfo {
     /// A file has this if rqcast sent it, and is then not delivered without a SHA-256.
     pub(crate) origin: Option<Origin>,
     pub(crate) kind: Kind,
+    pub(crate) listing: Listing,
     pub(crate) index: IndexOffer,
     /// With `--since`, receivers are taken to hold so many of its bytes, in an old version.
     pub(crate) assumed_bytes: Option<u64>,
@@ -69,6 +70,16 @@ pub(crate) struct FileInfo {
     pub(crate) clock_step: ClockStep,
 }
 
+/// How a file or a bundle stands to its sender's [manifest](crate::wire::manifest).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Listing {
+    Unlisted,
+    /// All that it carries is in the manifest, or will be in the next.
+    Carrier,
+    /// It is one member of a carrier, and only the manifest describes it.
+    Member,
+}
+
 /// What an entry's bytes are. Only rqcast sends any but plain files.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -76,6 +87,10 @@ pub(crate) enum Kind {
     /// An archive of small files, links and directories. If they are all in one tree, its top
     /// directory is given to be shown.
     Bundle {
+        tree: Option<Name>,
+    },
+    /// The manifest. If it has only one tree, the top directory of that is given.
+    Manifest {
         tree: Option<Name>,
     },
     /// A file that is still growing. Its parts are *segments*, and each has a digest of its own.
@@ -104,6 +119,13 @@ pub(crate) struct Origin {
     pub(crate) offered: Wall,
 }
 
+impl Origin {
+    /// What both ends know a file by that has this origin and this name.
+    pub(crate) fn key(self, name: &Name) -> Tag {
+        Tag::of(&[b"tag", name.as_bytes(), &self.tag.0])
+    }
+}
+
 impl FileInfo {
     pub(crate) fn new(name: Name) -> Self {
         Self {
@@ -116,6 +138,7 @@ impl FileInfo {
             attributes: Attributes::default(),
             origin: None,
             kind: Kind::File,
+            listing: Listing::Unlisted,
             index: IndexOffer::None,
             assumed_bytes: None,
             is_delta_only: false,
@@ -128,8 +151,8 @@ impl FileInfo {
     /// The first component of its name or of its tree's, which all of a tree's objects share.
     pub(crate) fn top(&self) -> &[u8] {
         let name = match &self.kind {
-            Kind::Bundle { tree: Some(tree) } => tree,
-            Kind::Bundle { tree: None } => return &[],
+            Kind::Bundle { tree: Some(tree) } | Kind::Manifest { tree: Some(tree) } => tree,
+            Kind::Bundle { tree: None } | Kind::Manifest { tree: None } => return &[],
             Kind::File | Kind::Stream { .. } | Kind::Segment(_) => &self.name,
         };
         let mut components = name.as_bytes().split(|&byte| byte == b'/');
@@ -139,7 +162,7 @@ impl FileInfo {
     pub(crate) fn file_name(&self) -> FileName {
         match &self.kind {
             Kind::Bundle { tree } => FileName::bundle(self.name.clone(), tree.clone()),
-            Kind::File | Kind::Stream { .. } | Kind::Segment(_) => {
+            Kind::File | Kind::Manifest { .. } | Kind::Stream { .. } | Kind::Segment(_) => {
                 FileName::file(self.name.clone())
             }
         }
@@ -147,6 +170,20 @@ impl FileInfo {
 
     pub(crate) fn is_bundle(&self) -> bool {
         matches!(self.kind, Kind::Bundle { .. })
+    }
+
+    pub(crate) fn is_manifest(&self) -> bool {
+        matches!(self.kind, Kind::Manifest { .. })
+    }
+
+    /// Whether it is the manifest, or brings something that is in there.
+    pub(crate) fn is_of_manifest(&self) -> bool {
+        self.is_manifest() || self.listing != Listing::Unlisted
+    }
+
+    /// Whether it gets a name of its own at a receiver.
+    pub(crate) fn is_named(&self) -> bool {
+        !self.is_bundle() && !self.is_manifest()
     }
 
     pub(crate) fn is_stream(&self) -> bool {

@@ -20,7 +20,7 @@ pub(crate) enum IndexOffer {
     Ready(IndexInfo),
 }
 
-/// The index of a bundle is its manifest.
+/// The index of a bundle is its bundle list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct IndexInfo {
     /// An index is always coded with RaptorQ.

@@ -43,6 +43,8 @@ pub(crate) struct OfferInfo {
     pub(crate) revision: u64,
     /// The ranges are in order, and do not overlap.
     pub(crate) tois: Vec<RangeInclusive<u32>>,
+    /// The first of these is the manifest's, which is on offer too. The others are those of its entries, in order.
+    pub(crate) manifest: Option<RangeInclusive<u32>>,
     /// The lowest TOI that has never been used.
     pub(crate) next: u32,
     /// The sender has nothing more to add for now.
@@ -66,6 +68,23 @@ impl OfferInfo {
     pub(crate) fn contains(&self, toi: Toi) -> bool {
         let index = self.tois.partition_point(|range| u128::from(*range.end()) < toi.0);
         self.tois.get(index).is_some_and(|range| u128::from(*range.start()) <= toi.0)
+            || self.manifest_toi() == Some(toi)
+    }
+
+    pub(crate) fn manifest_toi(&self) -> Option<Toi> {
+        self.manifest.as_ref().map(|range| Toi((*range.start()).into()))
+    }
+
+    /// Whether this is the TOI of one of the manifest's entries, which is sent only on request.
+    pub(crate) fn has_member(&self, toi: Toi) -> bool {
+        self.manifest
+            .as_ref()
+            .is_some_and(|range| toi.0 > (*range.start()).into() && toi.0 <= (*range.end()).into())
+    }
+
+    /// All the TOIs on offer but the manifest's, in order.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Toi> {
+        self.tois.iter().cloned().flatten().map(|toi| Toi(toi.into()))
     }
 
     /// The first TOI on offer that is higher than this one.
@@ -75,10 +94,11 @@ impl OfferInfo {
     }
 
     pub(crate) fn has_withdrawn(&self, toi: Toi) -> bool {
-        toi.0 < self.next.into() && !self.contains(toi)
+        toi.0 < self.next.into() && !self.contains(toi) && !self.has_member(toi)
     }
 
     pub(crate) fn len(&self) -> u64 {
-        self.tois.iter().map(|range| u64::from(range.end() - range.start()) + 1).sum()
+        let lengths = self.tois.iter().map(|range| u64::from(range.end() - range.start()) + 1);
+        lengths.sum::<u64>() + u64::from(self.manifest.is_some())
     }
 }

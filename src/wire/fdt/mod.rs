@@ -10,10 +10,11 @@ mod parse;
 mod write;
 
 pub(crate) use clock_step::ClockStep;
-pub(crate) use coding::Coding;
+pub(crate) use coding::{Coding, member_oti};
 pub(crate) use element::ParseError;
 pub(crate) use file_entry::{
-    FileEntry, FileInfo, Kind, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Refused, Segment,
+    FileEntry, FileInfo, Kind, Listing, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Refused,
+    Segment,
 };
 pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
 pub(crate) use instance::{Fdt, MAX_LENGTH, OfferInfo};

@@ -7,7 +7,9 @@ use std::time::Duration;
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
+use quick_xml::name::{Namespace, ResolveResult};
 
+use super::Listing;
 use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
@@ -15,13 +17,13 @@ use super::file_entry::{
     BUNDLE_FORMAT, FileEntry, FileInfo, Kind, Origin, PART_SUFFIX, Part, Refused,
 };
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
-use super::instance::{Fdt, OfferInfo};
+use super::instance::{Fdt, OUR_NAMESPACE, OfferInfo};
 use crate::base::digest::Tag;
 use crate::base::text::excerpt;
 use crate::base::time::Wall;
 use crate::fec::{Oti, Scheme};
 use crate::wire::report::{ACK_VERSION, DETAIL_VERSION, Reason};
-use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index};
+use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index, manifest};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, ParseError> {
@@ -62,11 +64,16 @@ impl FdtBuilder {
         start: &BytesStart<'_>,
         depth: usize,
     ) -> Result<(), ParseError> {
+        let is_ours = reader.resolver().resolve_element(start.name()).0
+            == ResolveResult::Bound(Namespace(OUR_NAMESPACE));
         match (depth, start.local_name().into_inner()) {
             (0, "FDT-Instance") => self.add_root(Element::read(reader, start)?)?,
             (0, _) => return Err(ParseError::NotAnFdt),
             (1, "File") if self.fdt.entries.len() < MAX_FILES => {
-                self.add_file(Element::read(reader, start)?);
+                self.add_file(Element::read(reader, start)?, read_entry);
+            }
+            (1, "Manifest") if is_ours && self.fdt.entries.len() < MAX_FILES => {
+                self.add_file(Element::read(reader, start)?, read_manifest_entry);
             }
             (1, "File") | (MAX_DEPTH, _) => return Err(ParseError::Limit),
             _ => {
@@ -85,9 +92,13 @@ impl FdtBuilder {
         Ok(())
     }
 
-    fn add_file(&mut self, mut element: Element) {
+    fn add_file(
+        &mut self,
+        mut element: Element,
+        read: fn(&Element) -> Result<FileEntry, FileError>,
+    ) {
         element.inherit(&self.defaults);
-        let entry = read_entry(&element).map_err(|error| refused(&element, &error));
+        let entry = read(&element).map_err(|error| refused(&element, &error));
         self.fdt.entries.push(entry);
     }
 }
@@ -118,9 +129,16 @@ fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
     let Some(revision) = root.optional("rq:Revision")? else { return Ok(None) };
     let report_version: Option<u8> = root.optional("rq:Report-Version")?;
     let reads_detail = report_version.is_some_and(|version| version >= DETAIL_VERSION);
+    let tois = root.optional_with("rq:Offer", parse_ranges)?.unwrap_or_default();
+    let parse_manifest = |text: &str| {
+        parse_ranges(text)?
+            .pop()
+            .filter(|manifest| tois.iter().all(|range| !range.contains(manifest.start())))
+    };
     Ok(Some(OfferInfo {
         revision,
-        tois: root.optional_with("rq:Offer", parse_ranges)?.unwrap_or_default(),
+        manifest: root.optional_with("rq:Manifest", parse_manifest)?,
+        tois,
         next: root.required("rq:Next-TOI")?,
         whole: root.is_true("rq:Whole"),
         omitted: root.optional("rq:Omitted")?.unwrap_or(0),
@@ -194,6 +212,9 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
     file.origin = read_origin(element)?;
     if file.origin.is_some() {
         file.kind = read_kind(element)?;
+        if element.is_true("rq:Listed") {
+            file.listing = Listing::Carrier;
+        }
         file.assumed_bytes = element.if_valid("rq:Assumed");
         file.is_delta_only = element.is_true("rq:Difference-Only");
         file.expected_size = element.if_valid("rq:Expected-Length");
@@ -219,6 +240,26 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         }
     };
     Ok(FileEntry { toi, file, part, coding })
+}
+
+fn read_manifest_entry(element: &Element) -> Result<FileEntry, FileError> {
+    let FileEntry { toi, file, part, coding } = read_entry(element)?;
+    let FileInfo { name, size, sha256, origin, clock_step, .. } = file;
+    let is_modest = size.is_some_and(|size| size <= manifest::MAX_LENGTH);
+    if part.is_some() || origin.is_none() || sha256.is_none() || !is_modest {
+        return Err(ParseError::Attribute("rq:Manifest").into());
+    }
+    let kind = Kind::Manifest { tree: read_tree(element)? };
+    Ok(FileEntry {
+        toi,
+        file: FileInfo { size, sha256, origin, clock_step, kind, ..FileInfo::new(name) },
+        part,
+        coding,
+    })
+}
+
+fn read_tree(element: &Element) -> Result<Option<Name>, ParseError> {
+    element.optional_with("rq:Tree", |text| Name::from_location(text).ok())
 }
 
 /// A file can do without its index, so one that is not valid or over the limit counts as absent.
@@ -278,10 +319,7 @@ fn read_origin(element: &Element) -> Result<Option<Origin>, ParseError> {
 
 fn read_kind(element: &Element) -> Result<Kind, ParseError> {
     match element.get("rq:Bundle") {
-        Some(BUNDLE_FORMAT) => {
-            let tree = element.optional_with("rq:Tree", |text| Name::from_location(text).ok())?;
-            Ok(Kind::Bundle { tree })
-        }
+        Some(BUNDLE_FORMAT) => Ok(Kind::Bundle { tree: read_tree(element)? }),
         Some(_) => Err(ParseError::Attribute("rq:Bundle")),
         None if element.get("rq:Part").is_none() => Ok(Kind::File),
         None => {

@@ -31,6 +31,7 @@ fn our_instances_round_trip() {
     let reports = Some(Duration::from_millis(250));
     let offer = OfferInfo {
         is_paused: true,
+        manifest: Some(3..=4),
         wants_placed: true,
         revision: 4,
         tois: vec![1..=2, 5..=5],

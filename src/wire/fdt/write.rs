@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use super::Listing;
 use super::file_entry::{BUNDLE_FORMAT, FileEntry, Kind, PART_SUFFIX};
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{OUR_NAMESPACE, OfferInfo};
@@ -49,6 +50,7 @@ pub(crate) fn instance(
         let ranges: Vec<String> = offer.tois.iter().map(range_text).collect();
         tag.set("rq:Revision", offer.revision);
         tag.set("rq:Offer", ranges.join(" "));
+        tag.set_if_some("rq:Manifest", offer.manifest.as_ref().map(range_text));
         tag.set("rq:Next-TOI", offer.next);
         tag.set("rq:Whole", offer.whole);
         if offer.omitted > 0 {
@@ -78,7 +80,8 @@ pub(crate) fn element(entry: &FileEntry) -> String {
     if let Some(part) = part {
         location += &format!("{PART_SUFFIX}{:06}", part.index.0);
     }
-    let mut tag = StartTag::new("File");
+    // Other receivers skip an element of ours, and so never take a manifest for a file.
+    let mut tag = StartTag::new(if file.is_manifest() { "rq:Manifest" } else { "File" });
     tag.set("TOI", toi.0);
     tag.set("Content-Location", location);
     tag.set_if_some("Content-Length", coding.length);
@@ -102,8 +105,9 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         tag.set("rq:Tag", origin.tag);
         tag.set("rq:Offered", origin.offered.0);
     }
-    if let Kind::Bundle { tree } = &file.kind {
-        tag.set("rq:Bundle", BUNDLE_FORMAT);
+    tag.set_if_some("rq:Bundle", file.is_bundle().then_some(BUNDLE_FORMAT));
+    tag.set_if_some("rq:Listed", (file.listing == Listing::Carrier).then_some(true));
+    if let Kind::Bundle { tree } | Kind::Manifest { tree } = &file.kind {
         tag.set_if_some("rq:Tree", tree.as_ref().map(Name::location));
     }
     tag.set_if_some("rq:Mode", file.attributes.mode().map(|mode| format!("{mode:o}")));

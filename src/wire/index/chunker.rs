@@ -25,6 +25,11 @@ impl Chunker {
         Self { chunk_size, file_size, position: 0, window: Vec::new() }
     }
 
+    /// Goes on from this offset. Its cuts are soon the same as if it had come all the way.
+    pub(super) fn jump_to(&mut self, offset: u64) {
+        self.position = offset;
+    }
+
     /// Where the next chunk starts.
     pub(crate) fn position(&self) -> u64 {
         self.position

@@ -5,6 +5,9 @@ use super::{Chunker, Index};
 /// This stands for the offset of a chunk that has not been found. No file is that long.
 const NOWHERE: u64 = u64::MAX;
 
+/// A file that shares a fifth of its bytes is missed by this many samples once in thirty times.
+const SAMPLES: u64 = 16;
+
 /// All its methods must be given the index that it was made for.
 pub(crate) struct Locator {
     old_version: Chunker,
@@ -45,6 +48,27 @@ impl Locator {
     /// Where the old version has the chunk with this number, as far as it has been searched.
     pub(crate) fn offset_of(&self, number: usize) -> Option<u64> {
         Some(self.offsets[number]).filter(|&offset| offset != NOWHERE)
+    }
+
+    /// Reads a few stretches of the old version, and returns how many of their bytes the new one has too, zeros apart.
+    pub(crate) fn sample<E>(
+        &self,
+        index: &Index,
+        old_size: u64,
+        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<u64, E> {
+        let mut chunker = Chunker::new(index.chunk_size(), old_size);
+        let mut shared_bytes = 0;
+        for sample in 0..SAMPLES {
+            chunker.jump_to(chunker.position().max(old_size / SAMPLES * sample));
+            for old in chunker.next_chunks(&mut read)?.into_iter().filter(|old| !old.is_zeros()) {
+                let found = self.by_hash.binary_search_by_key(&old.hash(), |&number| {
+                    index.chunks()[number as usize].hash()
+                });
+                shared_bytes += if found.is_ok() { old.length() } else { 0 };
+            }
+        }
+        Ok(shared_bytes)
     }
 
     /// Searches a little further. `read` must fill its buffer from the given offset of the old version.

@@ -34,6 +34,15 @@ pub(crate) enum Need {
 }
 
 impl Need {
+    /// The numbers of the objects that it asks for symbols of.
+    pub(crate) fn tois(self) -> std::ops::Range<u128> {
+        match self {
+            Self::Objects { first, count } => first.0..first.0 + u128::from(count),
+            Self::Blocks { toi, .. } | Self::Symbols { toi, .. } => toi.0..toi.0 + 1,
+            Self::Index { .. } => 0..0,
+        }
+    }
+
     pub(crate) fn write(self, out: &mut Vec<u8>) {
         // Only our own sender asks for reports, and its TOIs have 32 bits.
         let (kind, numbers): (u8, &[u32]) = match self {

@@ -36,6 +36,10 @@ pub(crate) enum Reason {
     NewerVersion,
     /// Its command is not run, since the sender has left files out.
     FilesLeftOut,
+    /// The release on offer is one that the host has been rolled back from.
+    RolledBack,
+    /// It mirrors or switches a tree, and the sender has not described all of that.
+    TreeInDoubt,
 }
 
 impl Reason {
@@ -57,6 +61,8 @@ impl Reason {
             Self::OtherFile => (14, [0, 0]),
             Self::NewerVersion => (15, [0, 0]),
             Self::FilesLeftOut => (16, [0, 0]),
+            Self::RolledBack => (17, [0, 0]),
+            Self::TreeInDoubt => (18, [0, 0]),
         }
     }
 
@@ -77,6 +83,8 @@ impl Reason {
             14 => Self::OtherFile,
             15 => Self::NewerVersion,
             16 => Self::FilesLeftOut,
+            17 => Self::RolledBack,
+            18 => Self::TreeInDoubt,
             _ => Self::Other,
         }
     }
@@ -117,6 +125,10 @@ impl fmt::Display for Reason {
             Self::TimedOut => f.write_str("it gave up after its --timeout"),
             Self::OtherFile => {
                 f.write_str("it takes only one file or stream, and not all that is sent")
+            }
+            Self::RolledBack => f.write_str("it has been rolled back from this release"),
+            Self::TreeInDoubt => {
+                f.write_str("it does not switch to a tree that is empty, or not all there")
             }
             Self::NewerVersion => f.write_str("it has a newer version of a file"),
             Self::FilesLeftOut => f.write_str("its command was not run, since files were left out"),

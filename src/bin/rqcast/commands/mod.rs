@@ -3,6 +3,7 @@
 pub(crate) mod demo;
 pub(crate) mod doctor;
 pub(crate) mod keygen;
+pub(crate) mod rollback;
 pub(crate) mod send_recv;
 pub(crate) mod status;
 pub(crate) mod steer;

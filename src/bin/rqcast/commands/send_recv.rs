@@ -54,7 +54,7 @@ pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit
                 run_sender(options, config, format, style, stop, &mut status)
             })
         });
-    if !options.hosts.is_empty() && format != Format::Json {
+    if !options.hosts.is_empty() && !options.dry_run && format != Format::Json {
         output::print(summary::host_table(&status.hosts));
     } else if options.expect.is_some() || !options.hosts.is_empty() {
         summary::log_lacking_hosts(&status.hosts);
@@ -99,6 +99,8 @@ async fn run_sender(
 fn show_send_event(event: &SendEvent, format: Format, is_update: bool) {
     if format == Format::Json {
         send_events::to_json(event).into_iter().for_each(output::print);
+    } else if let SendEvent::WouldSend { file, .. } = event {
+        output::print_and_wait(format!("{file}\n"));
     } else if let Some(line) = confirmation_line(event, format) {
         output::print(line);
         if format == Format::Terminal && io::stderr().is_terminal() {

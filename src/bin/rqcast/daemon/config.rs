@@ -196,6 +196,7 @@ fn sender(mut options: SendOptions, directory: &Path) -> Result<Table, TableErro
     resolve("watch", &mut options.watch, directory)?;
     resolve("move-sent", &mut options.move_sent, directory)?;
     resolve("since", &mut options.since, directory)?;
+    resolve("exclude-from", &mut options.exclude_from, directory)?;
     resolve_keys("sign-key", &mut options.sign_key, directory)?;
     resolve_keys("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
@@ -211,6 +212,8 @@ fn receiver(
     earlier: &[Table],
 ) -> Result<Table, TableError> {
     resolve("out", [&mut options.out], directory)?;
+    resolve("exclude-from", &mut options.exclude_from, directory)?;
+    resolve("basis", &mut options.basis, directory)?;
     resolve_keys("trust", &mut options.trust, directory)?;
     resolve_keys("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;

@@ -18,6 +18,7 @@ const STANDARD_STREAM: &str = "-";
 pub(crate) const FILE_PREFIX: char = '@';
 
 // Both commands have these headings in their `--help`, after the usual flags.
+const CHOOSING: &str = "Choosing files";
 const KEYS: &str = "Keys";
 const NETWORK: &str = "Network";
 const ADVANCED: &str = "Advanced";

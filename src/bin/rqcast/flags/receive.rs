@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use rqcast::{Receiver, ReceiverBuilder};
 
 use super::keys::one_or_many;
-use super::values::{Group, Size, TimeLimit};
-use super::{ADVANCED, Configure, KEYS, NETWORK, STANDARD_STREAM};
+use super::values::{Group, PreserveList, Size, TimeLimit};
+use super::{ADVANCED, CHOOSING, Configure, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
+const TREES: &str = "Mirroring trees";
 const DISK_OR_PIPE: &str = "Onto a disk or into a pipe";
 
 #[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, clap::Args)]
@@ -60,6 +61,33 @@ pub(crate) struct ReceiveOptions {
     #[arg(long)]
     pub(crate) json: bool,
 
+    /// Make each tree equal to its sender's, and so delete what is gone; needs --trust
+    #[arg(long, help_heading = TREES)]
+    pub(crate) mirror: bool,
+
+    /// Build each tree as a mirror beside the live one, and switch in one step; needs --trust
+    #[arg(long, help_heading = TREES)]
+    pub(crate) atomic: bool,
+
+    /// With --atomic, keep this many releases, the live one included [default: 3]
+    #[arg(long, value_name = "N", help_heading = TREES)]
+    pub(crate) keep: Option<u32>,
+
+    /// Keep `all`, or a list of owner, special (setuid, setgid, sticky), hardlinks and xattrs; needs --trust
+    #[arg(long, value_name = "WHAT", help_heading = TREES)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) preserve: Vec<PreserveList>,
+
+    /// Do without what this pattern matches, as in .gitignore; repeatable
+    #[arg(long, value_name = "PATTERN", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) exclude: Vec<String>,
+
+    /// Do without what the patterns in this file match; repeatable
+    #[arg(long, value_name = "FILE", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) exclude_from: Vec<PathBuf>,
+
     /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit
     #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"], help_heading = DISK_OR_PIPE)]
     #[serde(skip)]
@@ -97,6 +125,11 @@ pub(crate) struct ReceiveOptions {
     /// Never send a packet, even to a sender that asks for reports
     #[arg(long, help_heading = NETWORK)]
     pub(crate) silent: bool,
+
+    /// Look for older versions of large files in this file, device or directory too; repeatable
+    #[arg(long, value_name = "PATH", help_heading = ADVANCED)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) basis: Vec<PathBuf>,
 
     /// Refuse files that are larger than this [default: 16T]
     #[arg(long, value_name = "SIZE", help_heading = ADVANCED)]
@@ -144,6 +177,13 @@ impl ReceiveOptions {
             .each(options.source, ReceiverBuilder::source)
             .each(options.pcap, ReceiverBuilder::pcap)
             .when(options.restore, ReceiverBuilder::restore)
+            .when(options.mirror, ReceiverBuilder::mirror)
+            .when(options.atomic, ReceiverBuilder::atomic)
+            .each(options.keep, ReceiverBuilder::keep)
+            .each(options.preserve.into_iter().flat_map(|list| list.0), ReceiverBuilder::preserve)
+            .each(options.exclude_from, ReceiverBuilder::exclude_from)
+            .each(options.exclude, ReceiverBuilder::exclude)
+            .each(options.basis, ReceiverBuilder::basis)
             .when(options.once, ReceiverBuilder::once)
             .each(options.timeout, |builder, time| builder.timeout(time.0))
             .each(options.trust, ReceiverBuilder::trust)

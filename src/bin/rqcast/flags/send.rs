@@ -9,7 +9,7 @@ use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
 use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
-use super::{ADVANCED, Configure, FILE_PREFIX, KEYS, NETWORK, STANDARD_STREAM};
+use super::{ADVANCED, CHOOSING, Configure, FILE_PREFIX, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
 const GIVING_UP: &str = "Giving up on hosts";
@@ -71,6 +71,24 @@ pub(crate) struct SendOptions {
     #[arg(long)]
     pub(crate) json: bool,
 
+    /// Leave out what this pattern matches, as in .gitignore; repeatable
+    #[arg(long, value_name = "PATTERN", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) exclude: Vec<String>,
+
+    /// Leave out what the patterns in this file match; repeatable
+    #[arg(long, value_name = "FILE", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) exclude_from: Vec<PathBuf>,
+
+    /// Send what each symbolic link points to, in place of the link
+    #[arg(long, help_heading = CHOOSING)]
+    pub(crate) copy_links: bool,
+
+    /// List what would be sent, and send nothing
+    #[arg(long, help_heading = CHOOSING)]
+    pub(crate) dry_run: bool,
+
     /// Give up on hosts that have not been heard after this long [default: 60s with --hosts]
     #[arg(long, value_name = "TIME", help_heading = GIVING_UP)]
     pub(crate) wait: Option<TimeLimit>,
@@ -102,6 +120,10 @@ pub(crate) struct SendOptions {
     /// With --watch, send a file once it has not changed for this long [default: 0.3s]
     #[arg(long, value_name = "TIME", help_heading = HOT_FOLDER)]
     pub(crate) settle: Option<TimeLimit>,
+
+    /// With --watch, send names that start with a dot too
+    #[arg(long, help_heading = HOT_FOLDER)]
+    pub(crate) hidden: bool,
 
     /// With --watch, move each file to this directory when it has been sent
     #[arg(long, value_name = "DIR", help_heading = HOT_FOLDER)]
@@ -187,6 +209,11 @@ impl SendOptions {
         Sender::builder()
             .each(options.paths, add_path)
             .each(options.name, SenderBuilder::name)
+            .each(options.exclude_from, SenderBuilder::exclude_from)
+            .each(options.exclude, SenderBuilder::exclude)
+            .when(options.hidden, SenderBuilder::hidden)
+            .when(options.copy_links, SenderBuilder::copy_links)
+            .when(options.dry_run, SenderBuilder::dry_run)
             .each(options.watch, SenderBuilder::watch)
             .each(options.settle, |builder, time| builder.settle(time.0))
             .each(options.move_sent, SenderBuilder::move_sent)

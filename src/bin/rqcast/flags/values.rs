@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
+use rqcast::Preserve;
+
 use super::keys::deserialize_from_str;
 
 /// The group that is used if none is given.
@@ -55,6 +57,28 @@ impl FromStr for Rate {
             Some(bits) => Ok(Self((bits.round() as u64).min(u64::MAX - 1))),
             None => Err("give bits a second with a unit, such as 800k, 200M or 1G, or `max`"),
         }
+    }
+}
+
+/// What one `--preserve` says.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct PreserveList(pub(crate) Vec<Preserve>);
+
+impl FromStr for PreserveList {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = |word: &str| match word.trim() {
+            "all" => Ok(Preserve::All),
+            "owner" => Ok(Preserve::Owner),
+            "special" => Ok(Preserve::Special),
+            "hardlinks" => Ok(Preserve::HardLinks),
+            "xattrs" => Ok(Preserve::Xattrs),
+            _ => Err(
+                "give `all`, or some of owner, special, hardlinks and xattrs with commas between them",
+            ),
+        };
+        text.split(',').map(parse).collect::<Result<_, _>>().map(Self)
     }
 }
 
@@ -134,7 +158,7 @@ impl FromStr for TimeLimit {
     }
 }
 
-deserialize_from_str!(Group, Rate, RateChoice, Size, Percent, TimeLimit);
+deserialize_from_str!(PreserveList, Group, Rate, RateChoice, Size, Percent, TimeLimit);
 
 #[cfg(test)]
 mod tests {

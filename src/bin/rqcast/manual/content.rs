@@ -23,6 +23,7 @@ pub(super) fn extras(command: &str) -> Extras {
         "recv" => RECV,
         "daemon" => DAEMON,
         "status" | "pause" | "resume" | "rate" => STATUS,
+        "rollback" => ROLLBACK,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,
@@ -129,6 +130,9 @@ const STATUS: Extras = Extras {
     environment: &[],
     see_also: "`rqcast`(1), `rqcast-daemon`(1), `rqcast.toml`(5)",
 };
+
+const ROLLBACK: Extras =
+    Extras { files: &[], environment: &[], see_also: "`rqcast`(1), `rqcast-recv`(1)" };
 
 const DOCTOR: Extras =
     Extras { files: &[SYSCTL_FILE], environment: &[], see_also: "`rqcast`(1), `rqcast-recv`(1)" };

@@ -48,6 +48,8 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
             };
             ("skipped", Some(file), json!({ "reason": reason }))
         }
+        ReceiveEvent::Deleted { file, .. } => ("deleted", Some(file), json!({})),
+        ReceiveEvent::Switched { file, .. } => ("switched", Some(file), json!({})),
         ReceiveEvent::Withdrawn { file, .. } => ("withdrawn", Some(file), json!({})),
         ReceiveEvent::Failed { mismatch: Some(file), .. } => ("mismatch", Some(file), json!({})),
         ReceiveEvent::Failed { name, reason, retrying, .. } => {
@@ -120,6 +122,8 @@ pub(crate) fn log(event: &ReceiveEvent) {
             info!("delivered {file} (SHA-256 {}{signed})", hex(sha256))
         }
         ReceiveEvent::Skipped { file, reason, .. } => log_skip(file, *reason),
+        ReceiveEvent::Deleted { file, .. } => info!("deleted {file}"),
+        ReceiveEvent::Switched { file, .. } => info!("switched {file} to its new release"),
         ReceiveEvent::Withdrawn { file, .. } => info!("the sender withdrew {file}"),
         ReceiveEvent::Failed { mismatch: Some(file), .. } => {
             error!("{file}: digest mismatch; collecting it again")

@@ -47,6 +47,9 @@ pub(crate) fn to_json(event: &SendEvent) -> Option<String> {
         SendEvent::RepairOnly { endless, .. } => {
             ("repair_only", None, json!({ "endless": endless }))
         }
+        SendEvent::WouldSend { file, size, .. } => {
+            ("would_send", Some(file), json!({ "size": size }))
+        }
         SendEvent::Withdrawn { file, .. } => ("withdrawn", Some(file), json!({})),
         SendEvent::Removed { file, .. } => ("removed", Some(file), json!({})),
         SendEvent::Cleared { file, moved_to, .. } => {

@@ -115,7 +115,7 @@ impl DataRouter<'_> {
             Some(Mapped::Delivered | Mapped::Refused(_) | Mapped::PassedOver(_)) => {}
             None if session.has_withdrawn(object.toi) => {}
             None => {
-                session.note_news(self.now.elapsed);
+                session.note_unknown_object(self.now.elapsed, object.toi);
                 self.early_packets.keep(self.now.elapsed, object, datagram);
             }
         }

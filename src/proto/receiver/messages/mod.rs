@@ -2,6 +2,7 @@
 
 mod failure;
 mod matching;
+mod plan;
 mod resumption;
 mod size_limits;
 mod version;
@@ -12,6 +13,7 @@ pub(crate) use failure::{Failure, FailureKind};
 pub(crate) use matching::{
     BasisKind, MatchRequest, MatchResult, MatchStart, MatchedBlock, SymbolMatch,
 };
+pub(crate) use plan::{Plan, Verdict, WantedMember};
 pub(crate) use resumption::Resumption;
 pub(crate) use size_limits::SizeLimits;
 pub(crate) use version::{CommitResult, FileVersion, SignedTimes, Version, VersionCheck};
@@ -66,11 +68,13 @@ pub(crate) enum Request {
         end: u64,
     },
     /// All `size` bytes are final. Verify them and put the file in place, and answer with
-    /// [`Response::Delivered`] or [`Response::Mismatch`].
+    /// [`Response::Delivered`], [`Response::Planned`] or [`Response::Mismatch`].
     Deliver {
         size: u64,
         file: Box<FileVersion>,
     },
+    /// Do the last pass of the delivery, and answer with [`Response::Delivered`].
+    Finish(Box<FileVersion>),
     /// Stop work on the download, and keep what it has for another attempt.
     PutAside,
     /// Stop work on the download, and remove what it has.
@@ -87,6 +91,8 @@ pub(crate) enum Response {
         result: VersionCheck,
         /// Whether the file has an index, and the sink an older version to compare with that.
         has_basis: bool,
+        /// Whether the file is of a manifest, and the sink has a use for that.
+        wants_manifest: bool,
     },
     /// There is a result if the file need not be fetched.
     Compared(Option<CommitResult>),
@@ -100,6 +106,8 @@ pub(crate) enum Response {
         result: Decoded,
     },
     Delivered(CommitResult),
+    /// The delivery needs a last pass.
+    Planned(Plan),
     /// The content does not match its digest.
     Mismatch,
     Failed(Failure),

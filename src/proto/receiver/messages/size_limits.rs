@@ -18,7 +18,7 @@ pub(crate) struct SizeLimits {
 impl SizeLimits {
     pub(crate) fn new(file: &FileInfo, max_size: u64) -> Self {
         Self {
-            max_size: if file.is_bundle() { u64::MAX } else { max_size },
+            max_size: if file.is_named() { max_size } else { u64::MAX },
             file_size: file.size.unwrap_or(u64::MAX).min(limits::FILE_BYTES),
         }
     }

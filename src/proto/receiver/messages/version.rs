@@ -25,7 +25,12 @@ impl Version {
     /// Returns the version of a member of the bundle that has this version. A member that was packed
     /// anew keeps the time of its first offer.
     pub(crate) fn of_member(self, member: &Member, clock_step: ClockStep) -> Self {
-        let offered = member.offered.unwrap_or(self.offered).min(self.offered);
+        self.of_earlier(member.offered.unwrap_or(self.offered), clock_step)
+    }
+
+    /// Returns the version of something that the same sender first offered at this time.
+    pub(crate) fn of_earlier(self, offered: Wall, clock_step: ClockStep) -> Self {
+        let offered = offered.min(self.offered);
         let earlier_by =
             clock_step.correct(self.offered).0.saturating_sub(clock_step.correct(offered).0);
         let local = Wall(self.local.0.saturating_sub(earlier_by));
@@ -36,6 +41,8 @@ impl Version {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum VersionCheck {
     Wanted,
+    /// The user does not want it.
+    Excluded,
     /// This very version was delivered, and its consumer has taken it away.
     Taken,
     /// A newer version was delivered. There are times if signatures have decided that.
@@ -72,6 +79,8 @@ pub(crate) enum CommitResult {
         sha256: Digest,
         check: Check,
     },
+    /// It is not wanted, which is not worth a word.
+    Excluded,
     /// The same content was there already.
     Present,
     /// This version was delivered before, and its consumer has taken it away.
@@ -85,6 +94,7 @@ impl CommitResult {
     pub(crate) fn instead(version_check: VersionCheck) -> Option<Self> {
         match version_check {
             VersionCheck::Wanted => None,
+            VersionCheck::Excluded => Some(Self::Excluded),
             VersionCheck::Taken => Some(Self::Taken),
             VersionCheck::Superseded(times) => Some(Self::Superseded(times)),
         }
@@ -95,7 +105,7 @@ impl CommitResult {
     /// Says why a file is not delivered, unless it is.
     pub(crate) fn skipped_event(self, file: FileName) -> Option<ReceiveEvent> {
         let reason = match self {
-            Self::Delivered { .. } => return None,
+            Self::Delivered { .. } | Self::Excluded => return None,
             Self::Present => SkipReason::Present,
             Self::Taken => SkipReason::Taken,
             Self::Superseded(times) => SkipReason::Superseded {

@@ -99,7 +99,7 @@ impl EntryReader<'_> {
                 return false;
             };
             session.note_news(now);
-            session.toi_map_mut().bind(now, entry, arrival, version, transfers, out);
+            session.toi_map_mut().bind(now, entry, Some(arrival), version, transfers, out);
         }
         let session = self.sessions.get(self.session);
         if let Some(object_entry) =

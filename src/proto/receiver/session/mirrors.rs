@@ -73,7 +73,7 @@ fn should_follow(own: &Transfer, leader: &Transfer, copy_state: &CopyState) -> b
         // One that rests may be waiting for the room, or the device, that the leader has.
         State::Collecting(_) | State::Resting { .. } => true,
         State::CheckingVersion | State::Wanted | State::Opening => copy_state.is_finished,
-        State::Delivering { .. } | State::InPlace | State::Superseded | State::Refused => false,
+        _ => false,
     };
     // A sender that finds its file changed gives the same tag another digest.
     may_give_way && own.file().sha256 == leader.file().sha256

@@ -215,6 +215,13 @@ impl Session {
         self.offer().is_some_and(|offer| offer.has_withdrawn(toi))
     }
 
+    /// Notes a packet of an object that we do not know. One of the manifest's files may be meant for another host.
+    pub(crate) fn note_unknown_object(&mut self, now: Duration, toi: Toi) {
+        if !self.offer().is_some_and(|offer| offer.has_member(toi)) {
+            self.note_news(now);
+        }
+    }
+
     /// How many files the sender says that it has left out.
     pub(crate) fn omitted(&self) -> u64 {
         self.offer().map_or(0, |offer| offer.omitted)
@@ -261,7 +268,7 @@ impl Session {
         self.reception.count_last_losses(self.has_feedback())
     }
 
-    fn has_feedback(&self) -> bool {
+    pub(crate) fn has_feedback(&self) -> bool {
         self.offer().is_some_and(|offer| offer.report_rate.is_some())
     }
 
@@ -563,6 +570,7 @@ impl Session {
             let transfer = transfers.get(object_entry.key)?;
             if !matches!(transfer.state(), State::Wanted | State::Collecting(_))
                 || transfer.is_busy()
+                || transfer.is_held()
             {
                 continue;
             }

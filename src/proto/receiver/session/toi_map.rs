@@ -197,12 +197,12 @@ impl ToiMap {
         true
     }
 
-    /// Makes the entry's TOI stand for its file, whatever it stood for before.
+    /// Makes the entry's TOI stand for its file, whatever it stood for before. A member of the manifest has no arrival.
     pub(crate) fn bind(
         &mut self,
         now: Duration,
         entry: &FileEntry,
-        arrival: Arrival,
+        arrival: Option<Arrival>,
         version: Version,
         transfers: &mut Transfers,
         out: &mut Outbox,
@@ -221,8 +221,8 @@ impl ToiMap {
         };
         let mapping = Mapping {
             target: Mapped::Transfer(object_entry),
-            instance: arrival.instance,
-            expires: arrival.expires,
+            instance: arrival.map_or(InstanceId::wrapping(0), |arrival| arrival.instance),
+            expires: arrival.and_then(|arrival| arrival.expires),
             charge: Charge::Shared {
                 key,
                 transfer_bytes: TRANSFER_BYTES + file.name.as_bytes().len(),
@@ -315,11 +315,17 @@ impl ToiMap {
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {
+        // A manifest is no file that the user could have picked.
+        let target = if entry.file.is_manifest() {
+            Mapped::Delivered
+        } else {
+            Mapped::PassedOver(Box::new(entry.file.file_name()))
+        };
         let mapping = Mapping {
             charge: Charge::Own(
                 MAPPING_BYTES + entry.file.name.as_bytes().len() + entry.file.top().len(),
             ),
-            target: Mapped::PassedOver(Box::new(entry.file.file_name())),
+            target,
             instance: arrival.instance,
             expires: arrival.expires,
         };

@@ -250,7 +250,7 @@ impl Summary<'_> {
             let size = transfer.file().size;
             let received = match transfer.state() {
                 State::Superseded | State::Refused => continue,
-                State::InPlace => size.unwrap_or(0),
+                State::InPlace | State::Deferred => size.unwrap_or(0),
                 _ => transfer.received(),
             };
             total.size = total.size.zip(size).map(|(sum, size)| sum.saturating_add(size));
@@ -287,7 +287,7 @@ impl Summary<'_> {
 }
 
 fn is_unfinished(transfer: &Transfer) -> bool {
-    !matches!(transfer.state(), State::InPlace | State::Superseded)
+    !matches!(transfer.state(), State::InPlace | State::Superseded | State::Deferred)
 }
 
 /// Says what the file lacks, unless it is finished.
@@ -301,6 +301,9 @@ fn missing_file(transfer: &Transfer) -> Option<String> {
         || transfer.failures().has_invalidated_attempts() && received == 0;
     Some(match transfer.file().size {
         _ if has_failed => format!("{name}: failed"),
+        _ if matches!(transfer.state(), State::Finishing { .. }) => {
+            format!("{name}: its links wait for the other files")
+        }
         Some(size) if received >= size && transfer.file().awaits_digest() => {
             format!("{name}: its digest never came")
         }

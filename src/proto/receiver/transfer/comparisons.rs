@@ -15,7 +15,10 @@ pub(crate) struct Comparisons {
 impl Comparisons {
     /// Whether the description has what a comparison needs.
     pub(crate) fn are_possible(file: &FileInfo) -> bool {
-        file.has_digest() && !file.awaits_digest() && file.segment().is_none()
+        file.has_digest()
+            && !file.awaits_digest()
+            && file.segment().is_none()
+            && !file.is_manifest()
     }
 
     /// Counts one more as started, if there may be one, and returns whether it did.

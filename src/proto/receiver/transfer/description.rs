@@ -35,7 +35,7 @@ fn objection(entry: &FileEntry, max_size: u64) -> Option<Failure> {
     let size = sizes.into_iter().flatten().max().unwrap_or(0);
     // The limit is for a bundle's members, which are checked when it is unpacked.
     let is_modest_bundle = file.is_bundle() && size <= bundle::MAX_UNPACKED;
-    if size > max_size && !is_modest_bundle {
+    if size > max_size && !is_modest_bundle && !file.is_manifest() {
         return Some(Failure::over_max_size(size, max_size));
     }
     let encoding_id = coding.encoding_id?;
@@ -52,7 +52,7 @@ pub(crate) fn transfer_key(file: &FileInfo) -> Tag {
     let name = file.name.as_bytes();
     let shape = [file.size.unwrap_or(u64::MAX), file.encoding as u64].map(u64::to_be_bytes);
     match (file.origin, file.sha256, file.md5) {
-        (Some(origin), ..) => Tag::of(&[b"tag", name, &origin.tag.0]),
+        (Some(origin), ..) => origin.key(&file.name),
         (None, Some(sha256), _) => Tag::of(&[b"sha256", name, &sha256.0, shape.as_flattened()]),
         (None, None, Some(md5)) => Tag::of(&[b"md5", name, &md5, shape.as_flattened()]),
         // Nothing would show that two downloads were mixed up, so this one is joined to none.

@@ -6,6 +6,8 @@
 //!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
 //! ```
 //!
+//! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made needless is `Deferred`.
+//!
 //! Beside that, the file that has the name already is compared as soon as a digest is known. If it
 //! is the same, the transfer is in place at once.
 
@@ -18,6 +20,7 @@ mod intake;
 mod segments;
 mod set;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use collector::Collector;
@@ -39,6 +42,8 @@ use super::policy::Mode;
 use super::progress::{FileProgress, Order, Room};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
+use crate::proto::receiver::messages::Plan;
+use crate::wire::Toi;
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
 use crate::wire::report::Reason;
 
@@ -66,6 +71,14 @@ pub(crate) enum State {
         /// Its description has changed meanwhile, and its version must be checked afterwards.
         is_described_anew: bool,
     },
+    /// The delivery waits for other objects before its last pass.
+    Finishing {
+        plan: Arc<Plan>,
+        /// It waits for the objects below this TOI, once that is known.
+        horizon: Option<Toi>,
+    },
+    /// Its files are here, and it is in place once its manifest is.
+    Deferred,
     /// An attempt has failed, and the next starts at this time.
     Resting {
         until: Duration,
@@ -75,6 +88,16 @@ pub(crate) enum State {
     Superseded,
     /// Trying again would not help.
     Refused,
+}
+
+/// What a carrier may not do, since its manifest has yet to say what is needed of it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Hold {
+    None,
+    /// It is not asked for, but takes the packets that come.
+    Requests,
+    /// Nor is it delivered.
+    Delivery,
 }
 
 /// What becomes of a download's data when its attempt ends.
@@ -101,6 +124,7 @@ pub(crate) struct Transfer {
     has_basis: bool,
     /// The user is told that the file is superseded only if what is in place turns out to differ.
     untold_skip: Option<CommitResult>,
+    hold: Hold,
 }
 
 impl Transfer {
@@ -121,6 +145,7 @@ impl Transfer {
             lacks_assumed_version: false,
             has_basis: false,
             untold_skip: None,
+            hold: Hold::None,
         };
         transfer.check_version(out);
         transfer
@@ -177,6 +202,7 @@ impl Transfer {
         match &self.state {
             State::Collecting(intake) => intake.collector().progress().received(),
             State::Delivering { size, .. } => *size,
+            State::Finishing { .. } => self.file().size.unwrap_or(0),
             _ => 0,
         }
     }
@@ -191,7 +217,8 @@ impl Transfer {
     }
 
     pub(crate) fn lacks_bytes(&self) -> bool {
-        self.file().size.is_none_or(|size| self.received() < size)
+        !matches!(self.state, State::Deferred)
+            && self.file().size.is_none_or(|size| self.received() < size)
     }
 
     pub(crate) fn is_settled(&self) -> bool {
@@ -200,7 +227,13 @@ impl Transfer {
 
     /// Whether the driver holds a download for it.
     pub(crate) fn is_open(&self) -> bool {
-        matches!(self.state, State::Opening | State::Collecting(_) | State::Delivering { .. })
+        matches!(
+            self.state,
+            State::Opening
+                | State::Collecting(_)
+                | State::Delivering { .. }
+                | State::Finishing { .. }
+        )
     }
 
     pub(crate) fn wants_symbols(&self) -> bool {
@@ -218,7 +251,61 @@ impl Transfer {
     /// Whether the download is to be opened without waiting for a packet. An empty file has none, and
     /// none is asked for before a basis has been compared, or room has been found.
     pub(crate) fn opens_by_itself(&self) -> bool {
-        self.file().size == Some(0) || self.has_basis && !self.is_comparing() || self.lacks_space()
+        let has_no_packets = self.file().size == Some(0) || self.has_basis && !self.is_comparing();
+        has_no_packets && !self.is_held() || self.lacks_space() || self.file().is_manifest()
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.hold != Hold::None && self.wants_symbols()
+    }
+
+    pub(crate) fn set_hold(&mut self, hold: Hold) {
+        self.hold = hold;
+    }
+
+    /// Lifts the hold as far as this.
+    pub(crate) fn ease_hold(&mut self, hold: Hold, out: &mut Outbox) {
+        if hold < self.hold {
+            self.hold = hold;
+            self.hash_or_deliver(out);
+        }
+    }
+
+    /// Whether it has failed in a way that only someone's action can cure. A lack of room may pass by itself.
+    pub(crate) fn has_failed(&self) -> bool {
+        match self.state {
+            State::Refused => true,
+            State::Resting { .. } => {
+                self.failures.last().is_some_and(|failure| failure.kind == FailureKind::Io)
+            }
+            _ => false,
+        }
+    }
+
+    pub(crate) fn defer(&mut self, out: &mut Outbox) {
+        self.end_attempt(Data::Discard, State::Deferred, out);
+    }
+
+    /// Begins again with the version check, whatever had been found out.
+    pub(crate) fn restart(&mut self, out: &mut Outbox) {
+        self.most_received = 0;
+        self.end_attempt(Data::Keep, State::CheckingVersion, out);
+        self.check_version(out);
+    }
+
+    /// Starts the last pass if no object below the horizon is outstanding. The first horizon that is given stays.
+    pub(crate) fn finish_if_due(
+        &mut self,
+        new_horizon: Option<Toi>,
+        first_outstanding: Option<Toi>,
+        out: &mut Outbox,
+    ) {
+        let State::Finishing { horizon, .. } = &mut self.state else { return };
+        *horizon = horizon.or(new_horizon);
+        if horizon.is_some_and(|horizon| first_outstanding.is_none_or(|toi| toi >= horizon)) {
+            self.state = State::Delivering { size: self.received(), is_described_anew: false };
+            out.request(self.attempt, Request::Finish(Box::new(self.file.clone())));
+        }
     }
 
     /// Whether its last attempt has failed for want of room, and no other has got under way.
@@ -274,11 +361,7 @@ impl Transfer {
         match &mut self.state {
             State::Delivering { is_described_anew, .. } => *is_described_anew = true,
             State::Opening | State::Collecting(_) => self.check_version(out),
-            _ => {
-                self.most_received = 0;
-                self.end_attempt(Data::Keep, State::CheckingVersion, out);
-                self.check_version(out);
-            }
+            _ => self.restart(out),
         }
     }
 
@@ -432,7 +515,7 @@ impl Transfer {
     /// Takes the response of a request of the present attempt.
     pub(crate) fn handle_response(&mut self, now: Duration, response: Response, out: &mut Outbox) {
         match response {
-            Response::VersionChecked { result, has_basis } => {
+            Response::VersionChecked { result, has_basis, .. } => {
                 self.has_basis = has_basis;
                 self.handle_version_check(now, result, out)
             }
@@ -461,6 +544,14 @@ impl Transfer {
                 } else {
                     self.settle(commit_result, out);
                 }
+            }
+            Response::Planned(_)
+                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) =>
+            {
+                self.restart(out)
+            }
+            Response::Planned(plan) => {
+                self.state = State::Finishing { plan: Arc::new(plan), horizon: None }
             }
             Response::Mismatch => self.handle_mismatch(now, out),
             Response::Failed(failure) => self.fail(now, failure, out),
@@ -496,7 +587,11 @@ impl Transfer {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
         let is_first_try = !self.failures.has_invalidated_attempts() || was_refused_room;
-        if is_first_try && self.file().segment().is_none() {
+        if is_first_try
+            && self.file().segment().is_none()
+            && !self.file().is_manifest()
+            && !self.is_held()
+        {
             let name = self.file().file_name();
             let resumed = progress.received();
             out.tell(
@@ -579,7 +674,9 @@ impl Transfer {
 
     /// The newer version may be the very same bytes, from a sender that started later.
     fn may_be_in_place_though_superseded(&self) -> bool {
-        matches!(self.state, State::Superseded) && self.file().origin.is_some()
+        matches!(self.state, State::Superseded)
+            && self.file().origin.is_some()
+            && !self.file().is_manifest()
     }
 
     /// Stops all work on the transfer, which stays wanted.
@@ -626,7 +723,9 @@ impl Transfer {
     fn hash_or_deliver(&mut self, out: &mut Outbox) {
         let State::Collecting(intake) = &mut self.state else { return };
         let collector = intake.collector_mut();
-        let may_deliver = !self.comparisons.are_under_way() && !self.file.info.awaits_digest();
+        let may_deliver = !self.comparisons.are_under_way()
+            && !self.file.info.awaits_digest()
+            && self.hold != Hold::Delivery;
         match self.file.info.size {
             Some(size) if may_deliver && collector.has_finished(size) => {
                 self.state = State::Delivering { size, is_described_anew: false };

@@ -17,8 +17,8 @@ use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::policy::{Choice, Mode, Policy};
 use crate::proto::receiver::progress::{FileProgress, Order, Room};
 use crate::proto::receiver::{Request, limits};
-use crate::wire::Name;
 use crate::wire::fdt::{Coding, FileInfo, IndexInfo, IndexOffer, Part};
+use crate::wire::{Name, Toi};
 
 /// Sessions that are not validated yet get this many downloads at once, and then one in every
 /// interval.
@@ -67,6 +67,8 @@ struct Slot {
     is_withdrawn: bool,
     /// The objects that have early packets for it.
     waiting_objects: Vec<ObjectId>,
+    /// When it last came to be in place.
+    settled_at: Duration,
 }
 
 /// Why an object is no longer mapped to its transfer.
@@ -126,6 +128,17 @@ impl Transfers {
         self.last_progress
     }
 
+    /// Counts the time that a sender needs for its manifest as progress.
+    pub(crate) fn note_progress(&mut self, now: Duration) {
+        self.last_progress = now;
+    }
+
+    pub(crate) fn was_in_place_before(&self, key: Tag, time: Duration) -> bool {
+        self.slots.get(&key).is_some_and(|slot| {
+            matches!(slot.transfer.state(), State::InPlace) && slot.settled_at < time
+        })
+    }
+
     pub(crate) fn stream(&self) -> Option<Tag> {
         self.stream
     }
@@ -153,7 +166,7 @@ impl Transfers {
 
     /// Changes a transfer, if there is one with this key, and keeps the sums right.
     pub(crate) fn update(&mut self, now: Duration, key: Tag, change: impl FnOnce(&mut Transfer)) {
-        let Some(Slot { transfer, .. }) = self.slots.get_mut(&key) else { return };
+        let Some(Slot { transfer, settled_at, .. }) = self.slots.get_mut(&key) else { return };
         let was_settled = transfer.is_settled();
         let most_before = transfer.most_received();
         self.progress_bytes -= transfer.progress().map_or(0, FileProgress::bytes);
@@ -168,6 +181,7 @@ impl Transfers {
             self.last_progress = now;
         }
         if !was_settled && matches!(transfer.state(), State::InPlace | State::Superseded) {
+            *settled_at = now;
             self.abandoned.remove(&transfer.file().name);
             self.may_have_outdated |= transfer.file().origin.is_none();
             if matches!(transfer.state(), State::InPlace) {
@@ -185,8 +199,13 @@ impl Transfers {
         self.next_serial += 1;
         let transfer =
             Transfer::start(AttemptId::first(self.next_serial, key), file, self.mode, out);
-        let slot =
-            Slot { transfer, references: 1, is_withdrawn: false, waiting_objects: Vec::new() };
+        let slot = Slot {
+            transfer,
+            references: 1,
+            is_withdrawn: false,
+            waiting_objects: Vec::new(),
+            settled_at: now,
+        };
         self.slots.insert(key, slot);
     }
 
@@ -194,6 +213,7 @@ impl Transfers {
     pub(crate) fn release(&mut self, now: Duration, key: Tag, why: Release, out: &mut Outbox) {
         let Some(slot) = self.slots.get_mut(&key) else { return };
         slot.references -= 1;
+        slot.is_withdrawn = why == Release::Withdrawn;
         let transfer = &slot.transfer;
         if slot.references > 0 || matches!(transfer.state(), State::Delivering { .. }) {
             return;
@@ -203,7 +223,6 @@ impl Transfers {
             let data = if transfer.is_open() { Data::Discard } else { Data::Keep };
             return self.forget(now, key, data, out);
         }
-        slot.is_withdrawn = why == Release::Withdrawn;
         // Its work may yet finish it, and a later tick forgets it. A sender that empties its hot
         // folder withdraws each file as soon as it is sent, and may then hold no copy.
         let is_withdrawn_segment = slot.is_withdrawn && transfer.file().segment().is_some();
@@ -216,13 +235,21 @@ impl Transfers {
     /// Forgets a transfer that no object is mapped to any more.
     fn forget_released(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
         let Some(Slot { transfer, is_withdrawn, .. }) = self.slots.get(&key) else { return };
+        if *is_withdrawn
+            && matches!(transfer.state(), State::Finishing { .. })
+            && !transfer.file().is_of_manifest()
+        {
+            // A hot folder will not send its links again.
+            return self
+                .update(now, key, |transfer| transfer.finish_if_due(Some(Toi::FDT), None, out));
+        }
         if *is_withdrawn && transfer.file().is_bundle() {
             out.request(transfer.attempt(), Request::Forget);
         }
         if !is_withdrawn || transfer.is_settled() {
             return self.forget(now, key, Data::Keep, out);
         }
-        if transfer.file().segment().is_none() {
+        if transfer.file().segment().is_none() && !transfer.file().is_manifest() {
             out.tell(now, ReceiveEvent::Withdrawn { file: transfer.file().file_name() });
         }
         self.forget(now, key, Data::Discard, out);
@@ -231,7 +258,11 @@ impl Transfers {
     fn forget(&mut self, now: Duration, key: Tag, data: Data, out: &mut Outbox) {
         let Some(transfer) = self.get(key) else { return };
         let is_unfinished = !matches!(transfer.state(), State::InPlace | State::Superseded);
-        if data == Data::Keep && is_unfinished && self.abandoned.len() < limits::ABANDONED_NAMES {
+        if data == Data::Keep
+            && is_unfinished
+            && !transfer.file().is_manifest()
+            && self.abandoned.len() < limits::ABANDONED_NAMES
+        {
             self.abandoned.insert(transfer.file().name.clone());
         }
         self.update(now, key, |transfer| transfer.close(data, out));

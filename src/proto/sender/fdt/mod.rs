@@ -129,6 +129,10 @@ impl FdtSender {
         self.pages.add(entry)
     }
 
+    pub(super) fn reserve_members(&mut self, count: u32) -> Result<Toi, OutOfTois> {
+        self.pages.reserve_members(count)
+    }
+
     pub(super) fn amend(&mut self, toi: Toi, change: impl FnOnce(&mut FileInfo)) {
         self.pages.amend(toi, change);
     }

@@ -90,6 +90,15 @@ impl Pages {
         Ok(Toi(number.into()))
     }
 
+    /// Sets aside TOIs for the entries of the manifest that has just been added, and returns the first.
+    pub(super) fn reserve_members(&mut self, count: u32) -> Result<Toi, OutOfTois> {
+        let first = self.offer.next;
+        self.offer.next =
+            first.checked_add(count).filter(|&next| next <= FIRST_INDEX_TOI).ok_or(OutOfTois)?;
+        self.offer.manifest = Some(first - 1..=self.offer.next - 1);
+        Ok(Toi(first.into()))
+    }
+
     fn page_with_room(&self, length: usize) -> Option<PageId> {
         if self.pages[&PageId::FIRST].is_empty() {
             return Some(PageId::FIRST);
@@ -115,6 +124,7 @@ impl Pages {
     /// page need not be sent at once.
     pub(super) fn remove(&mut self, toi: Toi) -> Option<PageId> {
         let page = self.page_of.remove(&(toi.0 as u32))?;
+        self.offer.manifest.take_if(|manifest| u128::from(*manifest.start()) == toi.0);
         let entries = self.pages.get_mut(&page)?;
         for removed in entries.extract_if(.., |sized| sized.entry.toi == toi) {
             self.awaited_digests -= usize::from(removed.entry.file.awaits_digest());
@@ -233,7 +243,9 @@ impl Pages {
             return None;
         }
         let mut tois: Vec<RangeInclusive<u32>> = Vec::new();
-        for &toi in self.page_of.keys() {
+        // Receivers of version 0.1 would wait for the manifest if it were among these.
+        let manifest = self.offer.manifest.as_ref().map(RangeInclusive::start);
+        for &toi in self.page_of.keys().filter(|&toi| Some(toi) != manifest) {
             match tois.last_mut() {
                 Some(range) if range.end() + 1 == toi => *range = *range.start()..=toi,
                 _ => tois.push(toi..=toi),

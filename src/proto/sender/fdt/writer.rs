@@ -218,9 +218,9 @@ impl Writer {
 
     fn element(&self, entry: &FileEntry) -> String {
         let clock_step = self.clock_step;
-        // A bundle's members may have been offered long before it.
+        // The members of a bundle or a manifest may have been offered long before it.
         let is_affected =
-            |origin: Origin| origin.offered <= clock_step.until || entry.file.is_bundle();
+            |origin: Origin| origin.offered <= clock_step.until || !entry.file.is_named();
         if clock_step.micros == 0 || !entry.file.origin.is_some_and(is_affected) {
             return fdt::element(entry);
         }

@@ -197,7 +197,9 @@ impl RemoteReceiver {
         self.placed = detail.placed.clone();
         let departure = departure.filter(|_| !self.is_dropped)?;
         self.sequence = departure.number;
-        self.lists_needs = !detail.wants_carousel;
+        // One that compares has no use for the carousel yet, even if some objects are unknown to it.
+        self.lists_needs =
+            !detail.wants_carousel || self.activity() == Some(HostActivity::Comparing);
         let lifetime = (interval * LIFETIME_INTERVALS).max(MIN_LIFETIME);
         self.lacks_data =
             !detail.needs.is_empty() || self.activity() == Some(HostActivity::Collecting);

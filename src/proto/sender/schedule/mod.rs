@@ -112,6 +112,7 @@ impl Schedule {
                 }
             }
             ObjectChange::IndexAdded { toi, oti } => self.add_index(toi, oti),
+            ObjectChange::MemberAdded { toi, oti } => self.counts.add_optional(toi, oti),
             ObjectChange::Removed { toi, .. } => self.remove(toi),
             ObjectChange::Resumed(toi) => self.resume(toi),
             ObjectChange::Touched { .. } => {}

@@ -38,6 +38,8 @@ pub(super) struct SentCounts {
 struct ObjectCounts {
     oti: Oti,
     blocks: Vec<BlockCounts>,
+    /// Whether the offer counts as sent without it.
+    is_optional: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -69,15 +71,25 @@ impl SentCounts {
 
     pub(super) fn add(&mut self, toi: Toi, oti: Oti) {
         self.unsent_bytes += oti.transfer_length();
+        self.insert(toi, oti, false);
+    }
+
+    pub(super) fn add_optional(&mut self, toi: Toi, oti: Oti) {
+        self.insert(toi, oti, true);
+    }
+
+    fn insert(&mut self, toi: Toi, oti: Oti, is_optional: bool) {
         self.offered_bytes += oti.transfer_length();
         let blocks = vec![BlockCounts::default(); oti.blocks() as usize];
-        self.objects.insert(toi, ObjectCounts { oti, blocks });
+        self.objects.insert(toi, ObjectCounts { oti, blocks, is_optional });
     }
 
     pub(super) fn remove(&mut self, toi: Toi) {
-        let Some(ObjectCounts { oti, blocks }) = self.objects.remove(&toi) else { return };
+        let Some(ObjectCounts { oti, blocks, is_optional }) = self.objects.remove(&toi) else {
+            return;
+        };
         self.offered_bytes -= oti.transfer_length();
-        for (sbn, counts) in (0..).zip(blocks) {
+        for (sbn, counts) in (0..).zip(blocks).filter(|_| !is_optional) {
             self.unsent_bytes -=
                 oti.block(sbn).map_or(0, |block| unsent_bytes(&oti, block, counts));
         }
@@ -148,12 +160,15 @@ impl SentCounts {
         id: BlockInSession,
         change: impl FnOnce(&Oti, Block, &mut BlockCounts) -> R,
     ) -> Option<R> {
-        let ObjectCounts { oti, blocks } = self.objects.get_mut(&id.toi)?;
+        let ObjectCounts { oti, blocks, is_optional } = self.objects.get_mut(&id.toi)?;
         let block = oti.block(id.sbn.0).ok()?;
         let counts = &mut blocks[id.sbn.0 as usize];
-        self.unsent_bytes -= unsent_bytes(oti, block, *counts);
+        let unsent_before = unsent_bytes(oti, block, *counts);
         let result = change(oti, block, counts);
-        self.unsent_bytes += unsent_bytes(oti, block, *counts);
+        if !*is_optional {
+            self.unsent_bytes =
+                self.unsent_bytes - unsent_before + unsent_bytes(oti, block, *counts);
+        }
         Some(result)
     }
 
@@ -167,7 +182,7 @@ impl SentCounts {
 
     /// Whether every block of the object has had all that it ever will.
     pub(super) fn is_exhausted(&self, toi: Toi) -> bool {
-        let Some(ObjectCounts { oti, blocks }) = self.objects.get(&toi) else { return true };
+        let Some(ObjectCounts { oti, blocks, .. }) = self.objects.get(&toi) else { return true };
         let is_at_limit = |sbn, counts: &BlockCounts| {
             oti.block(sbn).is_ok_and(|block| counts.sent >= self.limit(block.symbols))
         };

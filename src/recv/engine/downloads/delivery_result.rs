@@ -12,7 +12,7 @@ use crate::wire::FileName;
 pub(crate) struct DeliveryResult {
     pub(crate) delivered_files: u64,
     pub(crate) delivered_bytes: u64,
-    pub(crate) skip_events: Vec<ReceiveEvent>,
+    pub(crate) events: Vec<ReceiveEvent>,
     pub(crate) failed_members: Vec<FailedMember>,
 }
 
@@ -71,7 +71,7 @@ impl DeliveryResult {
                 self.delivered_files += 1;
                 self.delivered_bytes += size;
             } else if is_worth_telling(commit_result) {
-                self.skip_events.extend(commit_result.skipped_event(FileName::file(name)));
+                self.events.extend(commit_result.skipped_event(FileName::file(name)));
             }
         }
         if are_all_superseded { CommitResult::Superseded(None) } else { CommitResult::Present }

@@ -8,9 +8,9 @@
 //! Nothing here calls the state machine. Its driver drains the responses, and feeds them to it.
 
 mod block_id;
-mod comparison_queue;
 mod decode_queue;
 mod delivery_result;
+mod file_queue;
 mod hash_queue;
 mod match_queue;
 mod open_downloads;
@@ -23,9 +23,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use block_id::BlockId;
-use comparison_queue::ComparisonQueue;
 use decode_queue::DecodeQueue;
 pub(crate) use delivery_result::{DeliveryResult, FailedMember};
+use file_queue::FileQueue;
 use hash_queue::{HashQueue, HashTurn};
 use match_queue::{MatchQueue, MatchTurn};
 use open_downloads::{FailedAttempt, OpenDownloads};
@@ -57,7 +57,8 @@ pub(crate) struct Downloads {
     writes: WriteBuffer,
     decodes: DecodeQueue,
     hashes: HashQueue,
-    comparisons: ComparisonQueue,
+    comparisons: FileQueue,
+    last_passes: FileQueue,
     reuses: MatchQueue,
     decoders: Pool,
     finishers: Pool,
@@ -77,7 +78,8 @@ impl Downloads {
             writes: WriteBuffer::default(),
             decodes: DecodeQueue::new(decoders.count()),
             hashes: HashQueue::default(),
-            comparisons: ComparisonQueue::default(),
+            comparisons: FileQueue::default(),
+            last_passes: FileQueue::default(),
             reuses: MatchQueue::default(),
             decoders: Pool::new(decoders),
             finishers: Pool::new(finishers),
@@ -90,10 +92,14 @@ impl Downloads {
     pub(crate) fn serve(&mut self, attempt: AttemptId, request: Request) {
         match request {
             Request::CheckVersion(file) => {
-                let sink = self.open.sink();
+                let sink = self.open.sink_mut();
+                let wants_manifest = file.info.is_of_manifest() && sink.wants_manifest(&file.info);
                 let result = sink.check_version(attempt.key, &file);
                 let has_basis = file.info.index != IndexOffer::None && sink.has_basis(&file.info);
-                self.responses.push_back((attempt, Response::VersionChecked { result, has_basis }));
+                self.responses.push_back((
+                    attempt,
+                    Response::VersionChecked { result, has_basis, wants_manifest },
+                ));
             }
             Request::Compare(file) => self.comparisons.push(attempt, file),
             Request::Open { file, mut resumption } => {
@@ -132,6 +138,7 @@ impl Downloads {
             Request::EndMatching => self.reuses.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
+            Request::Finish(file) => self.last_passes.push(attempt, file),
             Request::PutAside => {
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
                 self.open.put_aside(attempt);
@@ -163,6 +170,7 @@ impl Downloads {
     fn forget(&mut self, attempt: AttemptId) {
         self.hashes.remove(attempt);
         self.comparisons.remove(attempt);
+        self.last_passes.remove(attempt);
         self.reuses.remove(attempt);
         self.decodes.drop_fresh(|position| position.attempt == attempt);
     }
@@ -222,6 +230,8 @@ impl Downloads {
         while self.finishers.has_room() {
             if let Some(turn) = self.hashes.pop() {
                 self.start_hash(turn);
+            } else if let Some((attempt, file)) = self.last_passes.pop() {
+                self.start_last_pass(attempt, file);
             } else if let Some((attempt, file)) = self.comparisons.pop() {
                 self.start_comparison(attempt, file);
             } else if let Some(turn) = self.reuses.pop() {
@@ -246,6 +256,16 @@ impl Downloads {
         let compare = self.open.sink().prepare_comparison(attempt.key, file);
         let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
         self.start(label, move || Ok(work::compare(compare)));
+    }
+
+    fn start_last_pass(&mut self, attempt: AttemptId, file: FileVersion) {
+        let Some(last_pass) =
+            self.open.with(attempt, |sink, key| sink.prepare_last_pass(key, file))
+        else {
+            return;
+        };
+        let label = TaskLabel { attempt, kind: TaskKind::Finish, block_bytes: 0 };
+        self.start(label, move || work::finish(last_pass));
     }
 
     fn start_matching(&mut self, turn: MatchTurn) {
@@ -289,14 +309,14 @@ impl Downloads {
             block_bytes: fresh.iter().map(FreshBlock::length).sum(),
         };
         if let Some(file) = delivery {
-            let is_bundle = file.info.is_bundle();
+            let has_members = !file.info.is_named();
             let deliver =
                 self.open.with(attempt, |sink, key| sink.prepare_delivery(key, final_end, file));
             let Some(deliver) = deliver else { return };
             let fresh = self.decodes.take_fresh(attempt, final_end, usize::MAX);
             let label = label_for(&fresh);
             let input = HashInput { verifier, data, fresh };
-            self.start(label, move || work::deliver(input, deliver, is_bundle));
+            self.start(label, move || work::deliver(input, deliver, has_members));
         } else {
             let limit = final_end.min(verifier.position() + MAX_BYTES_PER_HASH);
             let fresh = self.decodes.take_fresh(attempt, limit, MAX_BLOCKS_PER_HASH);

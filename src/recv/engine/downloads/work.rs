@@ -6,8 +6,10 @@ use super::delivery_result::{DeliveryResult, FailedMember};
 use super::hash_queue::Postponed;
 use super::task::{Handback, TaskOutput};
 use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
-use crate::sink::download::{BlockStorage, CompareFn, DecodeOutput, DeliverFn, Matcher, Storage};
-use crate::sink::{Delivery, FreshBlock, Verifier};
+use crate::sink::download::{
+    BlockStorage, CompareFn, DecodeOutput, DeliverFn, LastPassFn, Matcher, Storage,
+};
+use crate::sink::{Committed, Delivery, FreshBlock, Verifier};
 use crate::wire::Sbn;
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {
@@ -65,26 +67,42 @@ pub(super) fn hash(mut input: HashInput, end: u64) -> Result<TaskOutput, Failure
 pub(super) fn deliver(
     mut input: HashInput,
     deliver: DeliverFn,
-    is_bundle: bool,
+    has_members: bool,
 ) -> Result<TaskOutput, Failure> {
     input.hash_fresh_blocks()?;
-    let (results, failures) = match deliver(&mut input.verifier)? {
-        Delivery::Done { results, failures } => (results, failures),
-        Delivery::Mismatch => return Ok(Response::Mismatch.into()),
+    Ok(match deliver(&mut input.verifier)? {
+        Delivery::Done(committed) => conclude(committed, has_members),
+        Delivery::Mismatch => Response::Mismatch.into(),
         Delivery::Postponed(command) => {
             let postponed = Postponed { verifier: input.verifier, command };
-            return Ok(TaskOutput {
-                response: None,
-                handback: Some(Handback::Postponed(postponed)),
-            });
+            TaskOutput { response: None, handback: Some(Handback::Postponed(postponed)) }
         }
-    };
+    })
+}
+
+pub(super) fn finish(last_pass: LastPassFn) -> Result<TaskOutput, Failure> {
+    Ok(match last_pass()? {
+        Delivery::Done(committed) => conclude(committed, true),
+        Delivery::Mismatch => Response::Mismatch.into(),
+        Delivery::Postponed(_) => {
+            Response::Failed(Failure::busy("a link waits for --exec on the file that it replaces"))
+                .into()
+        }
+    })
+}
+
+fn conclude(committed: Committed, has_members: bool) -> TaskOutput {
+    let Committed { results, failures, events, plan } = committed;
     let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });
-    let mut receipt = DeliveryResult::default();
-    let response = if is_bundle {
-        receipt.add_bundle(results, failed.collect())
+    let mut result = DeliveryResult { events, ..DeliveryResult::default() };
+    let response = if has_members {
+        result.add_bundle(results, failed.collect())
     } else {
-        receipt.add_file(results, failed.next_back().map(|file| file.failure))
+        result.add_file(results, failed.next_back().map(|file| file.failure))
     };
-    Ok(TaskOutput { response: Some(response), handback: Some(Handback::DeliveryResult(receipt)) })
+    let response = match (response, plan) {
+        (Response::Delivered(_), Some(plan)) => Response::Planned(plan),
+        (response, _) => response,
+    };
+    TaskOutput { response: Some(response), handback: Some(Handback::DeliveryResult(result)) }
 }

@@ -6,63 +6,119 @@ use std::path::Path;
 use super::Commit;
 use super::destination::Destination;
 use super::staging::{StageError, Staging};
-use crate::base::digest::Tag;
-use crate::proto::receiver::{Failure, FileVersion};
+use crate::base::digest::{Algorithms, Hasher, Tag};
+use crate::proto::receiver::{Failure, FileVersion, Plan};
 use crate::sink::commit_result::Delivery;
+use crate::sink::directory::output::Parents;
 use crate::sink::directory::partial::DownloadFile;
-use crate::wire::{Name, bundle};
+use crate::wire::bundle;
+use crate::wire::bundle::{Kind, Member, Summary};
 
 /// Reads of this size make the system calls cheap beside the unpacking.
 const READ_BUFFER: usize = 64 << 10;
 
-/// Delivers the members in `data`, the verified content of the download `key` in the directory
-/// `download`.
-pub(crate) fn deliver(
-    destination: Destination<'_>,
-    key: Tag,
-    download: &Path,
-    bundle: &FileVersion,
-    data: &DownloadFile,
-) -> Result<Delivery, Failure> {
-    let name = &bundle.info.name;
-    let mut staging = Staging::create(destination, download, bundle)?;
-    let unstaged = stage(&mut staging, name, data)?;
-    let members = staging.members();
-    let mut delivery = Commit::new(destination, key, download)?.run(name, members)?;
-    let Delivery::Done { failures, .. } = &mut delivery else { return Ok(delivery) };
-    failures.extend(unstaged);
-    if failures.is_empty() {
-        let summaries = members.iter().map(|staged| (&staged.member, staged.summary()));
-        // Without its bundle list the bundle is only fetched again, and found to be in place.
-        let _ = destination.bundle_lists.write(key, staging.path(), summaries);
-        destination.ledger.writer().record_committed(&[(name, bundle.version)]);
-    }
-    Ok(delivery)
+/// One pass over a bundle whose verified content is in `data`, which is of the download `key` in the directory `download`.
+pub(crate) struct BundleDelivery<'a> {
+    pub(crate) destination: Destination<'a>,
+    pub(crate) key: Tag,
+    pub(crate) download: &'a Path,
+    pub(crate) bundle: &'a FileVersion,
+    pub(crate) data: &'a DownloadFile,
 }
 
-/// Returns the printable name of each member that could not be staged, with the cause.
-fn stage(
-    staging: &mut Staging<'_>,
-    bundle_name: &Name,
-    data: &DownloadFile,
-) -> io::Result<Vec<(String, Failure)>> {
-    let mut failures = Vec::new();
-    bundle::read(BufReader::with_capacity(READ_BUFFER, data.reader()), |member, content| {
-        let member = match member {
-            Ok(member) => member,
-            Err(refusal) => {
-                failures.push((bundle_name.to_string(), Failure::refused(refusal.to_string())));
-                return Ok(());
+/// What a pass has not staged.
+#[derive(Default)]
+struct Unstaged {
+    /// The printable name of each member that has failed, with the cause.
+    failures: Vec<(String, Failure)>,
+    has_new_links: bool,
+    has_excluded: bool,
+    /// The members that are another pass's, with what the bundle list keeps of them.
+    others: Vec<(Member, Option<Summary>)>,
+}
+
+impl BundleDelivery<'_> {
+    /// The first pass leaves out the links that are new, and the last has only links.
+    pub(crate) fn run(&self, is_last_pass: bool) -> Result<Delivery, Failure> {
+        let Self { destination, key, download, bundle, .. } = *self;
+        let name = &bundle.info.name;
+        let mut staging = Staging::create(destination, download, bundle)?;
+        let unstaged = self.stage(&mut staging, is_last_pass)?;
+        let members = staging.members();
+        let mut delivery = Commit::new(destination, key, download)?.run(name, members)?;
+        let Delivery::Done(committed) = &mut delivery else { return Ok(delivery) };
+        committed.failures.extend(unstaged.failures);
+        if unstaged.has_new_links && !committed.failures.is_empty() {
+            // A bundle that has failed gets no last pass, and its links must not be lost for that.
+            if let Delivery::Done(links) = self.run(true)? {
+                committed.failures.extend(links.failures);
             }
-        };
-        let name = member.name.to_string();
-        match staging.add(member, content) {
-            Ok(()) => {}
-            Err(StageError::Member(failure)) => failures.push((name, failure)),
-            Err(StageError::Bundle(error)) => return Err(error),
+        } else if unstaged.has_new_links {
+            committed.plan = Some(Plan::default());
+        } else if committed.failures.is_empty() && !unstaged.has_excluded && !destination.is_exact()
+        {
+            let others = unstaged.others.iter().map(|(member, summary)| (member, *summary));
+            let summaries =
+                others.chain(members.iter().map(|staged| (&staged.member, staged.summary())));
+            // Without its bundle list the bundle is only fetched again, and found to be in place.
+            let _ = destination.bundle_lists.write(key, staging.path(), summaries);
+            destination.ledger.writer().record_committed(&[(name, bundle.version)]);
         }
-        Ok(())
-    })?;
-    staging.sync(data)?;
-    Ok(failures)
+        Ok(delivery)
+    }
+
+    fn stage(&self, staging: &mut Staging<'_>, is_last_pass: bool) -> io::Result<Unstaged> {
+        let mut unstaged = Unstaged::default();
+        let mut parents = Parents::new(self.destination.output);
+        bundle::read(
+            BufReader::with_capacity(READ_BUFFER, self.data.reader()),
+            |member, content| {
+                let member = match member {
+                    Ok(member) => member,
+                    Err(refusal) => {
+                        unstaged.failures.push((
+                            self.bundle.info.name.to_string(),
+                            Failure::refused(refusal.to_string()),
+                        ));
+                        return Ok(());
+                    }
+                };
+                let name = member.name.clone();
+                match &member.kind {
+                    kind if self
+                        .destination
+                        .excludes
+                        .covers(name.as_path(), *kind == Kind::Directory) =>
+                    {
+                        unstaged.has_excluded = true
+                    }
+                    Kind::Link(target)
+                        if !is_last_pass
+                            && !parents
+                                .of(name.as_path())
+                                .is_ok_and(|parent| parent.is_link_to(name.leaf(), target)) =>
+                    {
+                        unstaged.has_new_links = true;
+                    }
+                    Kind::File | Kind::Directory if is_last_pass => {
+                        let mut hasher = Hasher::new(Algorithms::Sha256);
+                        let size = hasher.copy(content, io::sink())?;
+                        let summary = (member.kind == Kind::File)
+                            .then(|| Summary { size, sha256: hasher.sha256() });
+                        unstaged.others.push((member, summary));
+                    }
+                    _ => match staging.add(member, content) {
+                        Ok(()) => {}
+                        Err(StageError::Member(failure)) => {
+                            unstaged.failures.push((name.to_string(), failure))
+                        }
+                        Err(StageError::Bundle(error)) => return Err(error),
+                    },
+                }
+                Ok(())
+            },
+        )?;
+        staging.sync(self.data)?;
+        Ok(unstaged)
+    }
 }

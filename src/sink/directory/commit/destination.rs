@@ -1,18 +1,31 @@
 //! The parts of the store that a delivery borrows.
 
 use std::collections::HashSet;
+use std::io;
 use std::sync::{Mutex, Once};
 
-use crate::base::digest::Tag;
+use crate::base::digest::{Digest, Tag};
+use crate::proto::receiver::{Failure, Version, VersionCheck};
 use crate::sink::directory::bundle_lists::BundleLists;
 use crate::sink::directory::completion::CompletionRecord;
-use crate::sink::directory::ledger::Ledger;
-use crate::sink::directory::output::OutputDirectory;
+use crate::sink::directory::digests::Digests;
+use crate::sink::directory::ledger::{Ledger, Presence};
+use crate::sink::directory::output::{OutputDirectory, Parents, has_digest};
 use crate::sink::directory::pending::Pending;
+use crate::sink::directory::tree::Directory;
+use crate::sink::directory::trees::{Powers, TreeRecords};
+use crate::wire::bundle::Summary;
+use crate::wire::{Attributes, Name, Patterns};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Destination<'a> {
     pub(crate) output: &'a OutputDirectory,
+    /// Whether the delivery is of a manifest, so that the digests of its files are worth keeping.
+    pub(crate) is_listed: bool,
+    pub(crate) digests: &'a Digests,
+    pub(crate) trees: &'a TreeRecords,
+    pub(crate) excludes: &'a Patterns,
+    pub(crate) powers: Powers,
     pub(crate) ledger: &'a Ledger,
     pub(crate) bundle_lists: &'a BundleLists,
     pub(crate) pending: &'a Pending,
@@ -25,4 +38,71 @@ pub(crate) struct Destination<'a> {
     pub(crate) reads_back: bool,
     /// The user is told once that reading back proves nothing below the output directory.
     pub(crate) read_back_warning: &'a Once,
+}
+
+impl Destination<'_> {
+    /// Whether a manifest decides what is there. Its last pass then sets the attributes of all that stays in place.
+    pub(crate) fn is_exact(&self) -> bool {
+        self.is_listed && self.powers.are_any()
+    }
+
+    /// Whether `output` has the releases that are being built, whose files are not delivered until the switch.
+    pub(crate) fn is_release(&self) -> bool {
+        self.is_listed && self.powers.kept_releases.is_some()
+    }
+
+    pub(crate) fn check_version(
+        &self,
+        name: &Name,
+        version: Version,
+        presence: Presence,
+    ) -> VersionCheck {
+        if !self.is_listed
+            && let Some(times) = self.trees.supersession(name, version)
+        {
+            return VersionCheck::Superseded(Some(times));
+        }
+        match self.ledger.check_version(name, version, presence) {
+            VersionCheck::Taken if self.is_exact() => VersionCheck::Wanted,
+            version_check => version_check,
+        }
+    }
+
+    /// Fails if the name is in a live release, which only a whole new release may change.
+    pub(crate) fn check_release(&self, name: &Name) -> Result<(), Failure> {
+        if !self.is_listed && self.powers.kept_releases.is_some() && self.trees.covers(name) {
+            return Err(Failure::refused(
+                "it is in a release, which --atomic changes only as a whole; send the tree as a path, with a current sender",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Gives the file its mode and time if it is in place with this content, and returns whether it is.
+    pub(crate) fn keep(
+        &self,
+        name: &Name,
+        content: Summary,
+        attributes: Option<Attributes>,
+    ) -> io::Result<bool> {
+        let mut parents = Parents::new(self.output);
+        let Some((directory, found)) = parents.find(name) else { return Ok(false) };
+        let Some(file) = directory.open_file(name.leaf(), content.size) else { return Ok(false) };
+        let is_same = if self.is_listed {
+            self.digests.matches(directory, name, &found, content)
+        } else {
+            has_digest(&file, content.size, content.sha256)
+        };
+        if is_same && let Some(attributes) = attributes {
+            self.output.apply_to_file(&file, attributes)?;
+            self.remember(directory, name, content.sha256);
+        }
+        Ok(is_same)
+    }
+
+    pub(crate) fn remember(&self, directory: &Directory, name: &Name, sha256: Digest) {
+        if self.is_listed {
+            self.digests.remember(directory, name, sha256);
+        }
+    }
 }

@@ -37,8 +37,8 @@ impl Inheritance {
         Ok(Self {
             device: metadata.dev(),
             group: if is_setgid { metadata.gid() } else { sys::process::effective_group() },
-            default_acl: sys::files::extended_attribute(file, "system.posix_acl_default"),
-            selinux_label: sys::files::extended_attribute(file, "security.selinux"),
+            default_acl: sys::files::extended_attribute(file, b"system.posix_acl_default"),
+            selinux_label: sys::files::extended_attribute(file, b"security.selinux"),
         })
     }
 

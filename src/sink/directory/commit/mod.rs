@@ -30,6 +30,7 @@ use super::tree::Directory;
 use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::proto::receiver::{CommitResult, Failure, VersionCheck};
+use crate::sink::Committed;
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::wire::Name;
 use crate::wire::bundle::Kind;
@@ -112,18 +113,23 @@ impl<'a> Commit<'a> {
         staged: &'a [Staged],
     ) -> Result<Delivery, Failure> {
         let Destination { output, ledger, pending, unsynced, .. } = self.destination;
-        let draft = pending.draft(self.download, staged.iter().filter_map(Staged::as_delivered))?;
+        let is_live = !self.destination.is_release();
+        let draft = pending.draft(
+            self.download,
+            staged.iter().filter(|_| is_live).filter_map(Staged::as_delivered),
+        )?;
 
         let mut writer = ledger.writer();
         let wanted = self.check_version(staged);
-        let mut replaced = wanted.iter().filter(|file| !file.is_present).map(Wanted::name);
+        let mut replaced =
+            wanted.iter().filter(|file| is_live && !file.is_present).map(Wanted::name);
         if let Some(command) = replaced.find_map(|name| pending.command_for(name)) {
             return Ok(Delivery::Postponed(command));
         }
         let versions: Vec<_> =
             wanted.iter().map(|file| (file.name(), file.staged.version)).collect();
         writer.record_intent(&versions)?;
-        let is_change = wanted.iter().any(|file| file.changes(output));
+        let is_change = is_live && wanted.iter().any(|file| file.changes(output));
         let _change = is_change.then(|| self.destination.completion.begin_change()).transpose()?;
         let receipt = pending.enqueue(draft)?;
         let mut committed = Vec::new();
@@ -150,7 +156,11 @@ impl<'a> Commit<'a> {
             }
         }
         self.settle(receipt, staged);
-        Ok(Delivery::Done { results: self.results, failures: self.failures })
+        Ok(Delivery::Done(Committed {
+            results: self.results,
+            failures: self.failures,
+            ..Committed::default()
+        }))
     }
 
     /// Returns what is wanted, and notes why the rest is not.
@@ -160,10 +170,14 @@ impl<'a> Commit<'a> {
         let mut wanted = Vec::new();
         for staged in all {
             let name = &staged.member.name;
+            if let Err(failure) = self.destination.check_release(name) {
+                self.failures.push((name.to_string(), failure));
+                continue;
+            }
             // The disk is looked at only where the ledger knows the name, or has forgotten some.
             let presence =
                 if ledger.may_know(name) { output.presence(name) } else { Presence::Absent };
-            let version_check = ledger.check_version(name, staged.version, presence);
+            let version_check = self.destination.check_version(name, staged.version, presence);
             let found_in_place = staged.content.as_ref().and_then(|content| content.found_in_place);
             let is_in_place = found_in_place == Some(ledger.latest(name));
             if let Some(commit_result) = CommitResult::instead(version_check) {
@@ -178,7 +192,7 @@ impl<'a> Commit<'a> {
                 staged,
                 is_present: trusts_what_is_in_place && is_in_place,
                 was_delivered: ledger.is_committed(name),
-                is_repeat: ledger.check_version(name, staged.version, Presence::Absent)
+                is_repeat: self.destination.check_version(name, staged.version, Presence::Absent)
                     == VersionCheck::Taken,
             });
         }
@@ -255,7 +269,10 @@ impl<'a> Commit<'a> {
             && let Some(content) = content
             && let Some(file) = directory.open_file(leaf, content.size)
         {
-            self.destination.output.apply_to_file(&file, member.attributes)?;
+            if !self.destination.is_exact() {
+                self.destination.output.apply_to_file(&file, member.attributes)?;
+                self.destination.remember(directory, &member.name, content.sha256);
+            }
             return Ok(CommitResult::Present);
         }
         // Its consumer may have taken it just now, after the ledger was consulted.
@@ -265,6 +282,7 @@ impl<'a> Commit<'a> {
         mover.put_in_place(wanted.staged)?;
         Ok(match *content {
             Some(Content { size, sha256, check, .. }) => {
+                self.destination.remember(directory, &member.name, sha256);
                 CommitResult::Delivered { size, sha256, check }
             }
             None => CommitResult::Present,

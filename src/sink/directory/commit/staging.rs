@@ -1,16 +1,16 @@
 //! Writing a bundle's members beside its download, where they wait for their names.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use super::destination::Destination;
 use crate::base::digest::{Algorithms, Digest, Hasher};
-use crate::base::text;
+use crate::base::{text, zeros};
 use crate::event::Check;
 use crate::proto::receiver::{Failure, FileVersion, Version};
 use crate::sink::directory::ledger::Latest;
-use crate::sink::directory::output::are_synced_singly;
+use crate::sink::directory::output::{Parents, are_synced_singly};
 use crate::sink::directory::partial::DownloadFile;
 use crate::sink::directory::pending::DeliveredFile;
 use crate::sink::directory::state::create_private;
@@ -18,7 +18,6 @@ use crate::sink::directory::tree::Directory;
 use crate::sink::read_back;
 use crate::sys;
 use crate::sys::MetadataExt;
-use crate::wire::Name;
 use crate::wire::bundle::{Kind, Member, Summary};
 
 /// The directory, within a download's, in which members wait for their names.
@@ -68,21 +67,13 @@ pub(crate) enum StageError {
     Bundle(#[from] io::Error),
 }
 
-/// The directory of the member that came last.
-struct LastParent {
-    path: PathBuf,
-    /// This is nothing if the output directory has no such directory yet.
-    directory: Option<Directory>,
-}
-
 pub(crate) struct Staging<'a> {
     destination: Destination<'a>,
     path: PathBuf,
     directory: Directory,
     bundle: &'a FileVersion,
     staged: Vec<Staged>,
-    /// Members come a directory at a time, so keeping one open spares most of the walks.
-    last_parent: Option<LastParent>,
+    parents: Parents<'a>,
 }
 
 impl<'a> Staging<'a> {
@@ -97,7 +88,14 @@ impl<'a> Staging<'a> {
         let _ = fs::remove_dir_all(&path);
         create_private(&path)?;
         let directory = Directory::root(&path)?;
-        Ok(Self { destination, path, directory, bundle, staged: Vec::new(), last_parent: None })
+        Ok(Self {
+            destination,
+            path,
+            directory,
+            bundle,
+            staged: Vec::new(),
+            parents: Parents::new(destination.output),
+        })
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -113,7 +111,12 @@ impl<'a> Staging<'a> {
         let path = self.path.join(&leaf);
         let mut content = None;
         match &member.kind {
-            Kind::File => content = Some(self.write_file(&member, input, &path)?),
+            Kind::File => {
+                content = Some(
+                    self.write_file(&member, input, &path)
+                        .inspect_err(|_| drop(fs::remove_file(&path)))?,
+                )
+            }
             Kind::Link(target) => {
                 // Not every file system has links, and that is no reason to withhold the files.
                 self.directory
@@ -125,6 +128,12 @@ impl<'a> Staging<'a> {
         let version = self.bundle.of_member(&member);
         self.staged.push(Staged { member, version, path, content });
         Ok(())
+    }
+
+    /// Takes back the member that was added last, unless it has this content. Returns whether it has.
+    pub(crate) fn keep_last_if(&mut self, content: Summary) -> bool {
+        let wrong = self.staged.pop_if(|staged| staged.summary() != Some(content));
+        wrong.inspect(|staged| drop(fs::remove_file(&staged.path))).is_none()
     }
 
     /// Makes the members last through a power cut. `data` was opened before any of them was written.
@@ -143,13 +152,20 @@ impl<'a> Staging<'a> {
         let file = File::create_new(path).map_err(failed)?;
         let inode = file.metadata()?.ino();
         let mut hasher = Hasher::new(Algorithms::Sha256);
-        let size = hasher.copy(input, &file).map_err(|error| match error.raw_os_error() {
+        let copied = if self.bundle.info.is_manifest() {
+            // A file that is copied from elsewhere in the tree may be a large one with holes.
+            hasher
+                .copy(input, SparseWriter(&file))
+                .and_then(|size| file.set_len(size).map(|()| size))
+        } else {
+            hasher.copy(input, &file)
+        };
+        let size = copied.map_err(|error| match error.raw_os_error() {
             Some(_) => failed(error),
             // It is the bundle that cannot be read.
             None => error,
         })?;
         if size > max_size {
-            fs::remove_file(path)?;
             return Err(StageError::Member(Failure::over_max_size(size, max_size)));
         }
         let sha256 = hasher.sha256();
@@ -159,7 +175,11 @@ impl<'a> Staging<'a> {
         }
 
         let mut found_in_place = None;
-        if self.is_name_in_use(&member.name) {
+        if self
+            .parents
+            .of(member.name.as_path())
+            .is_ok_and(|directory| directory.has(member.name.leaf()))
+        {
             let latest = ledger.latest(&member.name);
             if output.find(&member.name, size, sha256).is_some() {
                 found_in_place = Some(latest);
@@ -174,13 +194,21 @@ impl<'a> Staging<'a> {
         }
         Ok(Content { size, sha256, check: Check::Sha256, inode, found_in_place })
     }
+}
 
-    fn is_name_in_use(&mut self, name: &Name) -> bool {
-        self.last_parent.take_if(|last| last.path != name.parents());
-        let parent = self.last_parent.get_or_insert_with(|| LastParent {
-            path: name.parents().into(),
-            directory: self.destination.output.parent_of(name),
-        });
-        parent.directory.as_ref().is_some_and(|directory| directory.has(name.leaf()))
+/// It leaves a hole where it is given only zeros. The file's length has to be set afterwards.
+struct SparseWriter<'a>(&'a File);
+
+impl Write for SparseWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if !zeros::are_all(bytes) {
+            return self.0.write(bytes);
+        }
+        self.0.seek_relative(bytes.len() as i64)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

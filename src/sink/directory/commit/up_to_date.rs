@@ -3,7 +3,6 @@
 //! Hashing takes long, so the ledger is not held for it. What the ledger says of a name is noted
 //! before, and compared afterwards, to see whether another delivery has come between.
 
-use std::fs::File;
 use std::io::{self, BufRead};
 
 use super::destination::Destination;
@@ -11,7 +10,6 @@ use crate::event::Check;
 use crate::proto::receiver::{CommitResult, FileVersion, Version, VersionCheck};
 use crate::sink::directory::bundle_lists;
 use crate::sink::directory::ledger::{Latest, Presence};
-use crate::sink::directory::output::OutputDirectory;
 use crate::sink::download::{Verifier, algorithms_for};
 use crate::wire::bundle::{Kind, Member, Summary};
 use crate::wire::{Attributes, Encoding, Name};
@@ -26,9 +24,16 @@ pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> boo
     let before = ledger.latest(name);
     let Some(found) = destination.output.open_file(name, size) else { return false };
     let mut verifier = Verifier::with_algorithms(algorithms_for(file));
-    let is_same = file.has_digest()
-        && verifier.advance(&found, size).is_ok()
-        && Check::of(file, &verifier.hasher).is_some();
+    let content =
+        file.sha256.filter(|_| destination.is_listed).map(|sha256| Summary { size, sha256 });
+    let is_same = match content {
+        Some(content) => destination.keep(name, content, None).unwrap_or(false),
+        None => {
+            file.has_digest()
+                && verifier.advance(&found, size).is_ok()
+                && Check::of(file, &verifier.hasher).is_some()
+        }
+    };
     if !is_same {
         return false;
     }
@@ -37,8 +42,12 @@ pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> boo
     if ledger.latest(name) != before {
         return false;
     }
-    if ledger.check_version(name, *version, Presence::Present) == VersionCheck::Wanted {
-        if let Err(error) = destination.output.apply_to_file(&found, file.attributes) {
+    if destination.check_version(name, *version, Presence::Present) == VersionCheck::Wanted {
+        let applied = match content {
+            Some(content) => destination.keep(name, content, Some(file.attributes)).map(drop),
+            None => destination.output.apply_to_file(&found, file.attributes),
+        };
+        if let Err(error) = applied {
             tracing::warn!("{name} is in place, but its time cannot be set: {error}");
         }
         writer.record_committed(&[(name, *version)]);
@@ -70,21 +79,22 @@ pub(crate) fn keep_bundle(
     bundle_lists::read(bundle_list, |member, summary| {
         let name = &member.name;
         let version = bundle.of_member(&member);
-        let version_check = ledger.check_version(name, version, output.presence(name));
+        if destination.excludes.covers(name.as_path(), member.kind == Kind::Directory) {
+            return Ok(());
+        }
+        let version_check = destination.check_version(name, version, output.presence(name));
         if version_check == VersionCheck::Taken {
             result = CommitResult::Taken;
         }
         if version_check == VersionCheck::Wanted {
             let latest = ledger.latest(name);
-            if let Some(file) = find_member(output, &member, summary)? {
-                output.apply_to_file(&file, member.attributes)?;
-            }
+            find_member(destination, &member, summary, Some(member.attributes))?;
             let directory_attributes =
                 (member.kind == Kind::Directory).then_some(member.attributes);
             found.push(Found { name: member.name, version, latest, directory_attributes });
         } else if bundle_check != VersionCheck::Wanted {
             // A bundle that is superseded counts only if the very same members are there.
-            find_member(output, &member, summary)?;
+            find_member(destination, &member, summary, None)?;
         }
         Ok(())
     })?;
@@ -107,23 +117,22 @@ pub(crate) fn keep_bundle(
     Ok(result)
 }
 
-/// Fails unless the member is in place. Returns it if it is a file.
+/// Fails unless the member is in place. If it is a file, it gets the attributes.
 fn find_member(
-    output: &OutputDirectory,
+    destination: Destination<'_>,
     member: &Member,
     summary: Option<Summary>,
-) -> io::Result<Option<File>> {
-    use io::ErrorKind::{InvalidData, NotFound};
+    attributes: Option<Attributes>,
+) -> io::Result<()> {
     let name = &member.name;
-    match &member.kind {
-        Kind::Directory => output.open_directory(name.as_path()).map(|_| None),
+    let is_in_place = match &member.kind {
+        Kind::Directory => destination.output.open_directory(name.as_path()).is_ok(),
         Kind::Link(target) => {
-            let directory = output.open_directory(name.parents())?;
-            if directory.is_link_to(name.leaf(), target) { Ok(None) } else { Err(NotFound.into()) }
+            destination.output.open_directory(name.parents())?.is_link_to(name.leaf(), target)
         }
         Kind::File => {
-            let summary = summary.ok_or(InvalidData)?;
-            Ok(Some(output.find(name, summary.size, summary.sha256).ok_or(NotFound)?))
+            destination.keep(name, summary.ok_or(io::ErrorKind::InvalidData)?, attributes)?
         }
-    }
+    };
+    if is_in_place { Ok(()) } else { Err(io::ErrorKind::NotFound.into()) }
 }

@@ -14,10 +14,11 @@ use crate::base::text;
 use crate::proto::receiver::{
     BlockInFile, Failure, FailureKind, FileVersion, Record, VersionCheck,
 };
+use crate::sink::BasisSearch;
 use crate::sink::directory::{CompleteDownload, Store};
 use crate::sink::download::{
-    Basis, BlockStorage, CompareFn, DeliverFn, FailedDownload, PendingWrite, Sink, Storage,
-    is_final,
+    Basis, BlockStorage, CompareFn, DeliverFn, FailedDownload, LastPassFn, PendingWrite, Sink,
+    Storage, is_final,
 };
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
@@ -37,6 +38,7 @@ pub(crate) struct DirectorySink {
     /// These downloads have changed since the last checkpoint.
     changed: HashSet<Tag>,
     unjournaled: Unjournaled,
+    basis_search: BasisSearch,
 }
 
 struct OpenDownload {
@@ -47,7 +49,7 @@ struct OpenDownload {
 
 impl DirectorySink {
     /// Unfinished downloads may take `max_partial` bytes, or by default most of the file system.
-    pub(crate) fn new(store: Store, max_partial: Option<u64>) -> Self {
+    pub(crate) fn new(store: Store, max_partial: Option<u64>, basis_search: BasisSearch) -> Self {
         Self {
             inventory: Inventory::load(&store, max_partial),
             store: Arc::new(store),
@@ -55,6 +57,7 @@ impl DirectorySink {
             with_open_files: VecDeque::new(),
             changed: HashSet::new(),
             unjournaled: Unjournaled::default(),
+            basis_search,
         }
     }
 
@@ -135,6 +138,19 @@ impl DirectorySink {
         }
     }
 
+    fn find_old_files(&mut self, file: &FileInfo) -> Basis {
+        let directory = self.store.directory_of(file);
+        let own = directory
+            .as_ref()
+            .and_then(|directory| directory.open_file_if(file.name.leaf(), |size| size > 0));
+        let others = self.basis_search.candidates(file, directory.as_ref());
+        Basis {
+            has_own_name: own.is_some(),
+            old_files: own.into_iter().chain(others).collect(),
+            ..Basis::default()
+        }
+    }
+
     fn take_open(&mut self, key: Tag) -> Option<OpenDownload> {
         self.changed.remove(&key);
         self.with_open_files.retain(|&other| other != key);
@@ -148,15 +164,19 @@ impl Sink for DirectorySink {
     }
 
     fn reconfigure(&mut self, trust: Option<Trust>, restores: bool) {
-        self.store.ledger.reconfigure(trust, restores);
+        self.store.reconfigure(trust, restores);
     }
 
     fn forget(&mut self, key: Tag) {
         self.store.bundle_lists.remove(key);
     }
 
-    fn has_basis(&self, file: &FileInfo) -> bool {
-        self.store.open_basis_file(file).is_some()
+    fn has_basis(&mut self, file: &FileInfo) -> bool {
+        !self.find_old_files(file).old_files.is_empty()
+    }
+
+    fn wants_manifest(&self, file: &FileInfo) -> bool {
+        self.store.wants_manifest(file)
     }
 
     fn prepare_comparison(&self, key: Tag, file: FileVersion) -> CompareFn {
@@ -218,6 +238,12 @@ impl Sink for DirectorySink {
         }))
     }
 
+    fn prepare_last_pass(&mut self, key: Tag, file: FileVersion) -> Result<LastPassFn, Failure> {
+        let data = self.with_download(key, Download::data_to_hash)?;
+        let store = self.store.clone();
+        Ok(Box::new(move || store.finish(key, &data, &file)))
+    }
+
     fn close_failed(&mut self, key: Tag, failure: &mut Failure) {
         let Some(open) = self.take_open(key) else { return };
         if failure.kind == FailureKind::DiskFull {
@@ -253,8 +279,7 @@ impl Sink for DirectorySink {
     fn basis(&mut self, key: Tag, file: &FileInfo) -> Basis {
         Basis {
             is_in_place: self.open.get(&key).is_some_and(|open| open.download.has_old_data()),
-            must_match: false,
-            old_file: self.store.open_basis_file(file),
+            ..self.find_old_files(file)
         }
     }
 

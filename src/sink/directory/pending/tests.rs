@@ -15,6 +15,8 @@ const RULES: Rules = Rules {
     remember: true,
     runs_commands: true,
     reads_back: false,
+    excludes: crate::wire::Patterns::NONE,
+    powers: crate::sink::Powers::NONE,
 };
 
 /// A file whose content is its name.

@@ -1,6 +1,7 @@
-//! The file that has a download's name now, as a source of its chunks. It is only ever read.
+//! An older version of a download, as a source of its chunks. It is only ever read.
 
 use std::fs::File;
+use std::io::{Seek, SeekFrom};
 
 use crate::sys::{FileExt, MetadataExt};
 use crate::wire::index::{Index, Locator};
@@ -36,10 +37,28 @@ impl Stamp {
 }
 
 impl BasisFile {
-    pub(crate) fn new(file: File, index: &Index) -> Self {
-        let stamp = Stamp::of(&file);
-        let size = stamp.map_or(0, |stamp| stamp.size);
-        Self { file, stamp, locator: Locator::new(index, size), has_failed: false }
+    /// Takes the file of which samples show the most to be of use. One that has the download's own name is searched even
+    /// if they show nothing.
+    pub(crate) fn choose(files: Vec<File>, has_own_name: bool, index: &Index) -> Option<Self> {
+        let has_no_choice = has_own_name && files.len() == 1;
+        let mut best: Option<(u64, Self)> = None;
+        for (position, file) in files.into_iter().enumerate() {
+            // A device's metadata does not have its size.
+            let size = (&file).seek(SeekFrom::End(0)).unwrap_or(0);
+            let locator = Locator::new(index, size);
+            let sample =
+                || locator.sample(index, size, |offset, buffer| file.read_exact_at(buffer, offset));
+            let shared_bytes = if has_no_choice { 0 } else { sample().unwrap_or(0) };
+            if has_own_name && position == 0
+                || shared_bytes > best.as_ref().map_or(0, |(most, _)| *most)
+            {
+                best = Some((
+                    shared_bytes,
+                    Self { stamp: Stamp::of(&file), file, locator, has_failed: false },
+                ));
+            }
+        }
+        best.map(|(_, basis)| basis)
     }
 
     pub(crate) fn file(&self) -> &File {

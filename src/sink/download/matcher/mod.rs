@@ -35,7 +35,10 @@ pub(crate) struct Basis {
     /// That content is the only copy, and is of no use once it is half updated. So nothing may be
     /// written unless it has all that the sender will not send.
     pub(crate) must_match: bool,
-    pub(crate) old_file: Option<File>,
+    /// One of these may be an older version. The likeliest is first.
+    pub(crate) old_files: Vec<File>,
+    /// Whether the first of them has the name of the download.
+    pub(crate) has_own_name: bool,
 }
 
 impl Basis {
@@ -43,7 +46,7 @@ impl Basis {
         match self {
             Self { must_match: true, .. } => BasisKind::OnlyCopy,
             Self { is_in_place: true, .. } => BasisKind::InPlace,
-            Self { old_file: Some(_), .. } => BasisKind::File,
+            Self { old_files, .. } if !old_files.is_empty() => BasisKind::File,
             Self { .. } => BasisKind::Nothing,
         }
     }
@@ -95,7 +98,7 @@ impl Matcher {
         let assumed_bytes = file.assumed_bytes.unwrap_or(0);
         Ok(Self {
             check: basis.must_match.then(|| InPlaceCheck::new(&index, assumed_bytes)),
-            old: basis.old_file.map(|file| BasisFile::new(file, &index)),
+            old: BasisFile::choose(basis.old_files, basis.has_own_name, &index),
             index,
             data,
             is_in_place: basis.is_in_place,

@@ -28,6 +28,9 @@ pub(crate) struct Holdings {
     pub(crate) has_gap: bool,
     /// If the offer is a stream that is taken from its start, how far all of it is there.
     pub(crate) stream_position: Option<u64>,
+    /// The carriers that wait for their manifest, and those of them that it has yet to speak of.
+    waiting: u64,
+    held: u64,
     /// Whether some file is being compared with what is here, so that its needs are not known yet.
     is_comparing: bool,
     /// Why the first object that has failed, or lacks room, is not in place.
@@ -62,6 +65,13 @@ impl Holdings {
         holdings.undescribed = offer.map_or(0, |offer| offer.len() - described);
         holdings.pending += holdings.undescribed;
         holdings.lacking += holdings.undescribed;
+        // If the manifest has failed, nothing will come of waiting for it.
+        if holdings.failed == 0 || holdings.pending > 0 {
+            holdings.pending += holdings.waiting;
+            holdings.lacking += holdings.held;
+            holdings.is_comparing |= holdings.held > 0;
+            holdings.may_find_more |= holdings.held > 0;
+        }
         holdings
     }
 
@@ -90,10 +100,8 @@ impl Holdings {
             self.failed += 1;
             return;
         };
-        // A lack of room may pass by itself, while an I/O error needs someone to act.
         let last_failure = transfer.failures().last().map(|failure| failure.kind);
         let cause = transfer.failures().last().map(|failure| failure.cause);
-        let has_io_error = last_failure == Some(FailureKind::Io);
         self.has_gap |= last_failure == Some(FailureKind::Gap);
         let written = transfers.stream_progress();
         let is_segment = transfer.file().segment().is_some();
@@ -111,8 +119,12 @@ impl Holdings {
             State::Superseded if !transfer.is_comparing() => {
                 self.exception.get_or_insert(Reason::NewerVersion);
             }
-            State::Refused => self.add_failure(cause),
-            State::Resting { .. } if has_io_error => self.add_failure(cause),
+            _ if transfer.has_failed() => self.add_failure(cause),
+            State::Deferred => self.waiting += 1,
+            _ if transfer.is_held() => {
+                self.waiting += 1;
+                self.held += 1;
+            }
             _ => {
                 self.trouble = self.trouble.or(cause.filter(|_| transfer.lacks_space()));
                 let is_on_request = matches!(target, Mapped::Transfer(entry) if entry.index == IndexOffer::OnRequest);
@@ -136,7 +148,9 @@ impl Holdings {
 
     /// Whether there are objects, and every one of them is in place.
     pub(crate) fn is_all_in_place(&self) -> bool {
-        self.in_place > 0 && self.pending + self.failed == 0 && self.exception.is_none()
+        self.in_place > 0
+            && self.pending + self.failed + self.waiting == 0
+            && self.exception.is_none()
     }
 
     /// What the sender is told. With `leaving`, the receiver is about to exit for that reason.
@@ -196,7 +210,10 @@ pub(crate) fn placed(toi_map: &ToiMap, offer: &OfferInfo, transfers: &Transfers)
 
 /// The bytes that the transfer has of the object which `object_entry` is for.
 fn held_bytes(object_entry: &ObjectEntry, transfer: &Transfer) -> u64 {
-    if matches!(transfer.state(), State::Delivering { .. } | State::InPlace) {
+    if matches!(
+        transfer.state(),
+        State::Delivering { .. } | State::Finishing { .. } | State::Deferred | State::InPlace
+    ) {
         return object_entry.coding.length.unwrap_or(0);
     }
     let part = object_entry.part.unwrap_or_default().index;

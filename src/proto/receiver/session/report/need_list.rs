@@ -53,9 +53,10 @@ impl NeedList {
         };
         let unsettled = toi_map.iter().filter_map(|(toi, target)| {
             let Mapped::Transfer(object_entry) = target else { return None };
-            let transfer =
-                transfers.get(object_entry.key).filter(|transfer| transfer.wants_symbols())?;
-            offer.contains(toi).then_some((toi, object_entry, transfer))
+            let transfer = transfers
+                .get(object_entry.key)
+                .filter(|transfer| transfer.wants_symbols() && !transfer.is_held())?;
+            (offer.contains(toi) || offer.has_member(toi)).then_some((toi, object_entry, transfer))
         });
         let is_small = |entry: &ObjectEntry| {
             entry.part.is_none() && entry.coding.length <= Some(SMALL_OBJECT_BYTES)

@@ -1,4 +1,4 @@
-//! The files that wait to be compared with what has their name already.
+//! The files that wait for a worker, to be compared or for their last pass.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -6,11 +6,11 @@ use crate::proto::receiver::{AttemptId, FileVersion};
 
 /// The oldest transfer goes first. An attempt has several files only if it was described anew.
 #[derive(Default)]
-pub(super) struct ComparisonQueue {
+pub(super) struct FileQueue {
     waiting: BTreeMap<AttemptId, VecDeque<Box<FileVersion>>>,
 }
 
-impl ComparisonQueue {
+impl FileQueue {
     pub(super) fn push(&mut self, attempt: AttemptId, file: Box<FileVersion>) {
         self.waiting.entry(attempt).or_default().push_back(file);
     }

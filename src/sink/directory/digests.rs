@@ -1,0 +1,164 @@
+//! The digests of the files in trees, so that one whose size and times are as recorded is not hashed again.
+//!
+//! The file is a [`log`](crate::sink::log) with these records, of which the last for each name counts. It is only a
+//! cache, so whatever cannot be read or written is done without.
+//!
+//! ```text
+//! hash of the name (16), hash of the inode, the size and the times (16), SHA-256 (32)
+//! ```
+
+use std::collections::HashMap;
+use std::fs::{self, Metadata};
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard};
+
+use super::tree::Directory;
+use crate::base::digest::{Algorithms, Digest, Tag};
+use crate::base::{Fields, lock};
+use crate::sink::Verifier;
+use crate::sink::log::{self, Durability, Format};
+use crate::sys::MetadataExt;
+use crate::wire::Name;
+use crate::wire::bundle::Summary;
+use crate::wire::manifest::MAX_ENTRIES;
+
+const DIGESTS: Format<64> = Format { magic: *b"RQDG", version: 1 };
+
+/// The file is rewritten once it has this many records for each name.
+const MAX_RECORDS_PER_NAME: usize = 3;
+
+pub(crate) struct Digests {
+    path: PathBuf,
+    /// A receiver that makes hard links moves the ctimes itself, and has to do without them.
+    minds_ctime: bool,
+    /// It is read when it is first needed.
+    cache: Mutex<Option<Cache>>,
+}
+
+#[derive(Default)]
+struct Cache {
+    by_name: HashMap<Tag, (Tag, Digest)>,
+    unsaved: Vec<Tag>,
+    saved_records: usize,
+}
+
+impl Digests {
+    pub(crate) fn new(path: PathBuf, minds_ctime: bool) -> Self {
+        Self { path, minds_ctime, cache: Mutex::new(None) }
+    }
+
+    /// Whether what has this name in the directory is a regular file with this content.
+    pub(crate) fn matches(
+        &self,
+        directory: &Directory,
+        name: &Name,
+        found: &Metadata,
+        content: Summary,
+    ) -> bool {
+        found.is_file()
+            && found.len() == content.size
+            && self.digest(directory, name, found) == Some(content.sha256)
+    }
+
+    pub(crate) fn digest(
+        &self,
+        directory: &Directory,
+        name: &Name,
+        found: &Metadata,
+    ) -> Option<Digest> {
+        let known = self.load().as_ref()?.by_name.get(&key(name)).copied();
+        if let Some((_, digest)) = known.filter(|&(stamp, _)| stamp == self.stamp(found)) {
+            return Some(digest);
+        }
+        let file = directory.open_file(name.leaf(), found.len())?;
+        let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
+        verifier.advance(&file, found.len()).ok()?;
+        // If the file has changed since it was found, this is never looked up again.
+        self.insert(name, found, verifier.hasher.sha256());
+        Some(verifier.hasher.sha256())
+    }
+
+    /// Notes the digest of a file that has just got its name, its mode or its time.
+    pub(crate) fn remember(&self, directory: &Directory, name: &Name, sha256: Digest) {
+        if let Ok(found) = directory.metadata(name.leaf()) {
+            self.insert(name, &found, sha256);
+        }
+    }
+
+    fn insert(&self, name: &Name, found: &Metadata, sha256: Digest) {
+        let (key, value) = (key(name), (self.stamp(found), sha256));
+        if let Some(cache) = &mut *self.load()
+            && cache.insert(key, value)
+        {
+            cache.unsaved.push(key);
+        }
+    }
+
+    pub(crate) fn save(&self) {
+        let Some(cache) = &mut *lock(&self.cache) else { return };
+        let mut keys = std::mem::take(&mut cache.unsaved);
+        if cache.saved_records + keys.len() > MAX_RECORDS_PER_NAME * cache.by_name.len() {
+            let _ = fs::remove_file(&self.path);
+            cache.saved_records = 0;
+            keys = cache.by_name.keys().copied().collect();
+        }
+        cache.saved_records += keys.len();
+        let to_record = |key: &Tag| {
+            cache
+                .by_name
+                .get(key)
+                .map(|(stamp, sha256)| log::record(&[&key.0, &stamp.0, &sha256.0]))
+        };
+        if !keys.is_empty() {
+            let _ =
+                DIGESTS.append(&self.path, keys.iter().filter_map(to_record), Durability::Cached);
+        }
+    }
+
+    fn load(&self) -> MutexGuard<'_, Option<Cache>> {
+        let mut guard = lock(&self.cache);
+        guard.get_or_insert_with(|| {
+            let mut cache = Cache::default();
+            let parse = |mut fields: Fields<'_>| {
+                Some((Tag(fields.array()?), (Tag(fields.array()?), Digest(fields.array()?))))
+            };
+            let _ = DIGESTS.read(&self.path, |record| {
+                cache.saved_records += 1;
+                if let Some((key, value)) = record.and_then(|bytes| parse(Fields(&bytes))) {
+                    cache.insert(key, value);
+                }
+                ControlFlow::Continue(())
+            });
+            cache
+        });
+        guard
+    }
+
+    fn stamp(&self, found: &Metadata) -> Tag {
+        let ctime = if self.minds_ctime { [found.ctime(), found.ctime_nsec()] } else { [0; 2] };
+        let numbers = [
+            found.ino().cast_signed(),
+            found.len().cast_signed(),
+            found.mtime(),
+            found.mtime_nsec(),
+            ctime[0],
+            ctime[1],
+        ];
+        Tag::of(&[numbers.map(i64::to_be_bytes).as_flattened()])
+    }
+}
+
+impl Cache {
+    /// Returns whether that is news. A cache that is full starts again, which also rids it of the names that are gone.
+    fn insert(&mut self, key: Tag, value: (Tag, Digest)) -> bool {
+        if self.by_name.len() > MAX_ENTRIES {
+            self.by_name.clear();
+        }
+        self.by_name.insert(key, value) != Some(value)
+    }
+}
+
+fn key(name: &Name) -> Tag {
+    Tag::of(&[name.as_bytes()])
+}
