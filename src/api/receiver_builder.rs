@@ -386,7 +386,13 @@ impl ReceiverBuilder {
         let is_fifo = |path: &Path| path.metadata().is_ok_and(|found| found.file_type().is_fifo());
         let target = match self.place.clone() {
             Place::Directory(path) => Target::Directory(self.directory(path)?),
-            Place::Path(path) if is_fifo(&path) => Target::Pipe(PipeOutput::Fifo(path), start),
+            // A service waits for a FIFO that has yet to be made.
+            Place::Path(path)
+                if is_fifo(&path)
+                    || self.role == Role::Service && self.from_now && !path.exists() =>
+            {
+                Target::Pipe(PipeOutput::Fifo(path), start)
+            }
             Place::Path(path) => Target::Device(path),
             Place::Writer(writer) => Target::Pipe(PipeOutput::Writer(writer), start),
         };

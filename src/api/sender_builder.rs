@@ -248,6 +248,18 @@ impl SenderBuilder {
         self
     }
 
+    /// Keeps a hot folder's record of sent files in this directory. The default is systemd's `STATE_DIRECTORY`, or `rqcast` in `XDG_STATE_HOME`.
+    pub fn state(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.settings.state = Some(directory.into());
+        self
+    }
+
+    /// When a hot folder's file has had its [`repair`](Self::repair), sends more for this long while the link would be idle.
+    pub fn resend_for(mut self, time: Duration) -> Self {
+        self.settings.resend_for = self.mistake.check_time("resend-for", time);
+        self
+    }
+
     /// Sends first what a holder of this old version lacks, and with limited repair only that.
     pub fn since(mut self, old_version: impl Into<PathBuf>) -> Self {
         self.settings.since = Some(old_version.into());

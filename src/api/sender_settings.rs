@@ -21,12 +21,12 @@ use crate::net::send_socket::Marking;
 use crate::proto::sender::{
     BlockOrder, CodingChoice, Patience, Policy, RateChoice, Repair, RunKind, StreamLimits, Until,
 };
-use crate::send;
 use crate::send::{Destination, MIN_MTU, Way};
 use crate::source::{
     Basis, Disposal, Input, MemoryFile, Reader, Root, Selection, cannot_send, check_archive,
 };
 use crate::wire::fdt::Dialect;
+use crate::{send, source};
 
 const DEFAULT_MEMORY: u64 = 512 << 20;
 /// A stream with no way back gets enough repair for nearly 20% of loss.
@@ -53,6 +53,8 @@ pub(super) struct SenderSettings {
     pub(super) settle: Option<Duration>,
     pub(super) move_sent: Option<PathBuf>,
     pub(super) delete_sent: bool,
+    pub(super) state: Option<PathBuf>,
+    pub(super) resend_for: Option<Duration>,
     pub(super) since: Option<PathBuf>,
     pub(super) excludes: Vec<Exclude>,
     pub(super) hidden: bool,
@@ -157,7 +159,17 @@ impl SenderSettings {
                 .clone()
                 .map(Disposal::Move)
                 .or(self.delete_sent.then_some(Disposal::Delete));
-            return Ok(Input::HotFolder { path, settle: self.settle, disposal });
+            let state = self
+                .state
+                .clone()
+                .or_else(source::record::default_state)
+                .filter(|state| !source::is_within(state, &path));
+            refuse_if(
+                self.state.is_some() && state.is_none(),
+                "state",
+                "--state is in the hot folder; give a directory outside it",
+            )?;
+            return Ok(Input::HotFolder { path, settle: self.settle, disposal, state });
         }
         let name = self.name.as_deref();
         if let Some(reader) = self.reader.clone() {
@@ -196,6 +208,7 @@ impl SenderSettings {
         };
         Policy {
             kind,
+            resend_time: self.resend_for.unwrap_or_default(),
             repair: self.repair.or(default_repair).map_or(Repair::Endless, Repair::Limited),
             rate: match self.rate {
                 Some(RateChoice::Auto { .. }) => {
@@ -249,6 +262,16 @@ impl SenderSettings {
             self.settle.is_some() && !is_hot_folder,
             "settle",
             "--settle is for a hot folder; give --watch",
+        )?;
+        refuse_if(
+            self.state.is_some() && !is_hot_folder,
+            "state",
+            "--state is for a hot folder; give --watch",
+        )?;
+        refuse_if(
+            self.resend_for.is_some() && (!is_hot_folder || self.repair.is_none()),
+            "resend-for",
+            "--resend-for is for a hot folder whose repair is limited; give --watch and --repair",
         )?;
         refuse_if(
             self.hidden && !is_hot_folder,

@@ -5,6 +5,7 @@ pub(crate) mod digest;
 pub(crate) mod error;
 pub(crate) mod fields;
 pub(crate) mod handover;
+pub(crate) mod line_log;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod units;

@@ -123,6 +123,24 @@ pub enum ReceiveEvent {
         /// Which.
         file: FileName,
     },
+    /// A sender is done with a file of its hot folder that has not arrived.
+    #[non_exhaustive]
+    FileMissed {
+        /// Its address.
+        sender: IpAddr,
+        /// The identifier of its record.
+        record: String,
+        /// The file's number in that record.
+        number: u64,
+        /// This is 1, unless so many files from that number on are known only by their numbers.
+        count: u64,
+        /// The file's name, unless the sender no longer repeats that.
+        file: Option<FileName>,
+        /// Its length in bytes, if that is known.
+        size: Option<u64>,
+        /// Its digest, if that is known.
+        sha256: Option<[u8; 32]>,
+    },
     /// A file could not be stored, or did not match its digest.
     #[non_exhaustive]
     Failed {

@@ -24,6 +24,8 @@ pub struct ReceiveStatus {
     pub failed: Vec<FailedFile>,
     /// How many files the senders that are heard say that they have left out.
     pub omitted: u64,
+    /// How many of the hot folders' files are missed, and have been neither sent again nor written off. Earlier runs count too.
+    pub missed: u64,
     /// The bytes of unfinished downloads that a later run would resume from.
     pub resumable_bytes: u64,
     /// The rate at which UDP payload arrives.
@@ -132,7 +134,7 @@ impl ReceiveStatus {
         for file in &mut failed {
             file.retrying = false;
         }
-        let Self { counters, omitted, resumable_bytes, .. } = *self;
-        *self = Self { counters, failed, omitted, resumable_bytes, ..Self::default() };
+        let Self { counters, omitted, missed, resumable_bytes, .. } = *self;
+        *self = Self { counters, failed, omitted, missed, resumable_bytes, ..Self::default() };
     }
 }

@@ -1,18 +1,21 @@
-//! What `rqcast doctor`, `demo`, `keygen` and `rollback` need of the library. None of it is a promise.
+//! What `rqcast audit`, `doctor`, `demo`, `keygen` and `rollback` need of the library. None of it is a promise.
 
 #![allow(missing_docs)]
 
 mod doctor;
+mod sent;
 
 use std::fs::File;
 use std::io;
 use std::path::Path;
 
 pub use doctor::{Examination, Finding};
+pub use sent::list_sent;
 
 use crate::api::ReceiveConfig;
 use crate::auth::{KeyFiles, KeyPair, Secret};
 use crate::base::digest::{Algorithms, Hasher};
+pub use crate::sink::{AuditedFile, AuditedRecord, FileState, Listing};
 use crate::sys::net::namespace;
 
 /// Returns the texts of a new private key's file and of its public key's.

@@ -11,6 +11,7 @@
 //! own, and gives decoding, hashing and committing to workers. Two more threads [`hook_runner`] each
 //! delivery.
 
+mod auditor;
 mod config;
 mod datagram_filter;
 mod engine;

@@ -34,6 +34,7 @@ pub(crate) fn settings() -> Settings {
         is_repair_only: false,
     };
     let policy = Policy {
+        resend_time: Duration::ZERO,
         kind: RunKind::Files { is_update: false },
         repair: Repair::Endless,
         rate: RateChoice::Fixed(DEFAULT_RATE),

@@ -7,6 +7,7 @@
 //! OUT/.rqcast/partial/KEY/      a download: data, journal, spool-N
 //! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
 //! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
+//! OUT/.rqcast/audit-v1/         which of the hot folders' files have arrived, and which were missed
 //! OUT/.rqcast/digests-v1        the digests of the trees' files, with their sizes and times
 //! OUT/.rqcast/trees-v1/KEY      what is remembered of a tree that is mirrored or switched
 //! OUT/.rqcast/next/             the releases that are being built
@@ -38,8 +39,10 @@ pub(crate) use directory::CompleteDownload;
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::Download;
 pub(crate) use directory::{
-    CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Powers, Reader, Rules, Store,
-    cure, roll_back,
+    Audit, CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Powers, Reader, Rules,
+    Store, cure, roll_back,
 };
+#[cfg(feature = "cli")]
+pub use directory::{AuditedFile, AuditedRecord, FileState, Listing};
 pub(crate) use download::{FreshBlock, PendingWrite, Verifier};
 pub(crate) use reservations::AwaitedCommand;

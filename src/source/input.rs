@@ -28,6 +28,8 @@ pub(crate) enum Input {
         path: PathBuf,
         settle: Option<Duration>,
         disposal: Option<Disposal>,
+        /// Its record is kept in this directory.
+        state: Option<PathBuf>,
     },
     /// It is read once from start to end, as a stream or into a scratch file.
     Reader {

@@ -9,6 +9,7 @@
 //! | [`manifest`] | describes the trees as a whole |
 //! | [`delta`] | makes indexes, and compares files with their basis |
 //! | [`watch`] | tells when a hot folder changes, and when a writer is done |
+//! | [`record`] | numbers a hot folder's files |
 //! | [`removal`] | takes the files that are sent out of a hot folder |
 //! | [`segmenter`] | cuts what a reader gives into parts as it comes |
 //! | [`content`] | reads an item's bytes, and checks that they are still those that were offered |
@@ -22,6 +23,7 @@ mod list;
 mod manifest;
 mod outbox;
 mod pack;
+pub(crate) mod record;
 mod removal;
 mod scan;
 mod scratch;
@@ -40,8 +42,8 @@ pub(crate) use input::{Disposal, Input, MemoryFile, Reader, Root, cannot_send};
 pub(crate) use outbox::Outbox;
 use outbox::Wakeup;
 use pack::DeltaMaker;
-pub(crate) use removal::check_archive;
 use removal::{Removal, RemovalHandle};
+pub(crate) use removal::{check_archive, is_within};
 use scan::{ScanLoop, Scanner};
 pub(crate) use selection::Selection;
 pub(crate) use settings::{Settings, SharedRate};
@@ -49,13 +51,14 @@ use tokio_util::sync::CancellationToken;
 
 use crate::base;
 use crate::base::error::Error;
-use crate::proto::sender::SourceRequest;
+use crate::proto::sender::{ItemId, SourceRequest};
 
 /// The way to the running threads. Dropping it stops them.
 pub(crate) struct Source {
     waker: mpsc::Sender<Wakeup>,
     indexer: Option<Indexer>,
     removal: Option<RemovalHandle>,
+    sent_items: mpsc::Sender<ItemId>,
     stop: CancellationToken,
 }
 
@@ -83,6 +86,7 @@ impl Source {
             )
             .map_err(Error::thread)
         };
+        let (sent_items, sent_queue) = mpsc::channel();
         let mut removal = None;
         let scanner = match input {
             Input::Paths { roots, memory_files, since } => {
@@ -97,8 +101,16 @@ impl Source {
                 }
                 scanner
             }
-            Input::HotFolder { path, disposal, .. } => {
+            Input::HotFolder { path, disposal, state, .. } => {
                 let mut scanner = new_scanner(Roots::Folder(path.clone()))?;
+                scanner.follow_sent_items(sent_queue);
+                if settings.policy.has_record() {
+                    scanner.keep_record(record::Record::open(
+                        state.as_deref(),
+                        path,
+                        outbox.clone(),
+                    ));
+                }
                 if let Some(disposal) = disposal {
                     let (for_scanner, handle) =
                         Removal::start(disposal.clone(), &outbox, &waker, &stop)
@@ -110,12 +122,12 @@ impl Source {
             }
             Input::Reader { name, reader } => {
                 segmenter::start(name.clone(), reader, settings, rate, outbox, wakeups)?;
-                return Ok(Self { waker, indexer, removal, stop });
+                return Ok(Self { waker, indexer, removal, sent_items, stop });
             }
         };
         let scan_loop = ScanLoop::new(scanner, settings, outbox, stop.clone());
         base::spawn("scan", move || scan_loop.run(&wakeups)).map_err(Error::thread)?;
-        Ok(Self { waker, indexer, removal, stop })
+        Ok(Self { waker, indexer, removal, sent_items, stop })
     }
 
     pub(crate) fn handle_request(&self, request: SourceRequest) {
@@ -128,10 +140,10 @@ impl Source {
                     indexer.request(task);
                 }
             }
-            SourceRequest::Remove(item) => {
-                if let Some(removal) = &self.removal {
-                    removal.remove(item);
-                }
+            SourceRequest::NoteSent(item) => {
+                // If the scanner is gone, the files stay, and the next run sends them again.
+                let _ = self.sent_items.send(item);
+                let _ = self.waker.send(Wakeup::Rescan);
             }
         }
     }

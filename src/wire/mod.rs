@@ -12,6 +12,7 @@ pub(crate) mod manifest;
 mod name;
 pub(crate) mod packet;
 mod patterns;
+pub(crate) mod record;
 pub(crate) mod report;
 
 pub(crate) use attributes::{Attributes, Mtime};

@@ -4,6 +4,7 @@
 mod lan;
 mod support;
 
+mod audit;
 mod captures;
 mod clearing;
 mod daemon;

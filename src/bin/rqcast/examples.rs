@@ -17,6 +17,7 @@ pub(crate) fn of(command: &str) -> &'static [Example] {
         "status" => STATUS,
         "pause" | "resume" => PAUSE,
         "rate" => RATE,
+        "audit" => AUDIT,
         "rollback" => ROLLBACK,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
@@ -121,6 +122,21 @@ const RATE: &[Example] = &[
     Example {
         purpose: "Let one sender follow its slowest host:",
         lines: &["rqcast rate auto /var/lib/rqcast/outbox"],
+    },
+];
+
+const AUDIT: &[Example] = &[
+    Example {
+        purpose: "On the far side of a diode, list what has arrived and what is missed:",
+        lines: &["rqcast audit --out incoming"],
+    },
+    Example {
+        purpose: "Give up on a file that will not be sent again:",
+        lines: &["rqcast audit --out incoming --write-off report.pdf"],
+    },
+    Example {
+        purpose: "On the near side, list what the service has sent:",
+        lines: &["rqcast audit --state /var/lib/rqcast"],
     },
 ];
 

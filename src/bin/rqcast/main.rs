@@ -88,6 +88,9 @@ enum Command {
     /// Go back to the previous release of a tree
     #[command(after_help = examples::help("rollback"))]
     Rollback(commands::rollback::Options),
+    /// List which files of a hot folder have arrived, and which are missed
+    #[command(after_help = examples::help("audit"))]
+    Audit(commands::audit::Options),
     /// Check this host's network, and say how to cure what is wrong
     #[command(after_help = examples::help("doctor"))]
     Doctor(doctor::Options),
@@ -149,6 +152,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
         Command::Pause(options) => steer::run(Action::Pause, &options),
         Command::Resume(options) => steer::run(Action::Resume, &options),
         Command::Rate(options) => steer::run(options.rate.into(), &options.target),
+        Command::Audit(options) => commands::audit::run(&options),
         Command::Rollback(options) => commands::rollback::run(&options),
         Command::Doctor(options) => block_on(Threads::One, |stop| doctor::run(options, stop)),
         Command::Keygen(options) => keygen::run(&options),

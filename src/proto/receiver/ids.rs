@@ -37,6 +37,10 @@ impl AttemptId {
         Self { serial, number: 0, key }
     }
 
+    pub(crate) fn serial(self) -> u64 {
+        self.serial
+    }
+
     pub(crate) fn next(self) -> Self {
         Self { number: self.number + 1, ..self }
     }

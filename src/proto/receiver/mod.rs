@@ -17,6 +17,7 @@ mod messages;
 mod outbox;
 mod policy;
 mod progress;
+mod records;
 mod session;
 mod summary;
 mod transfer;
@@ -41,6 +42,7 @@ pub(crate) use messages::{
 };
 use outbox::Outbox;
 pub(crate) use policy::{Choice, Identity, Mode, Policy};
+pub(crate) use records::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
 use session::{EntryReader, Instance, Reporter, Session, Sessions, mirrors, streams};
 pub(crate) use summary::{Completion, Summary};
@@ -79,6 +81,7 @@ pub(crate) struct Receiver {
     reporter: Option<Reporter>,
     commands: Commands,
     trees: Trees,
+    records: records::Records,
     last_packet: Duration,
     next_tick: Duration,
     next_report: Duration,
@@ -94,6 +97,7 @@ impl Receiver {
             reporter: policy.identity.clone().map(Reporter::new),
             commands: Commands::new(&policy),
             trees: Trees::new(&policy),
+            records: records::Records::default(),
             policy,
             early_packets: EarlyPackets::default(),
             fingerprints: Fingerprints::default(),
@@ -199,6 +203,7 @@ impl Receiver {
             self.tick_by(now + PROMPT_TICK);
         }
         self.transfers.tick(now, &mut self.out);
+        self.records.release(now, &self.transfers, &mut self.out);
         self.commands.start_if_due(now, &self.sessions, &self.transfers, &mut self.out);
         self.send_reports(now);
         for session in self.sessions.iter_mut() {
@@ -303,6 +308,7 @@ impl Receiver {
             self.out.counters.lost += session.count_last_losses();
             session.tell_of_close(now.elapsed, &self.transfers, &mut self.out);
         }
+        self.records.release(Duration::MAX, &self.transfers, &mut self.out);
         self.transfers.close_all(now.elapsed, &mut self.out)
     }
 
@@ -364,6 +370,20 @@ impl Receiver {
             && !session.is_closed()
         {
             session.close(now.elapsed, &self.transfers, &mut self.out);
+            if let Some(mark) = session.offer().and_then(|offer| offer.record) {
+                let source = NewsSource {
+                    record: mark.id,
+                    sender: id.source,
+                    signer: session.signer(),
+                    heard: now.wall,
+                    sender_time: None,
+                };
+                self.records.add(
+                    now.elapsed,
+                    RecordNews { source, content: NewsContent::Closed },
+                    &self.transfers,
+                );
+            }
             self.tick_by(now.elapsed);
         }
     }
@@ -387,7 +407,7 @@ impl Receiver {
             self.early_packets.discard_session(id);
         }
         let trust = self.policy.trust.as_ref();
-        if let Some(instance) =
+        if let Some(mut instance) =
             session.read_fdt_packet(now, instance_id, packet, trust, &mut self.out)
         {
             if session.offer().is_none() && instance.fdt.offer.is_some() {
@@ -398,12 +418,35 @@ impl Receiver {
             if instance.arrival.novelty != Novelty::Repeated {
                 self.tick_by(now.elapsed + PROMPT_TICK);
             }
+            self.handle_record(now, id, &mut instance);
             self.handle_entries(now, id, instance);
         }
         let is_within_limit =
             self.sessions.recount_memory(now.elapsed, id, &mut self.transfers, &mut self.out);
         if !is_within_limit && let Some(session) = self.sessions.get_mut(id) {
             session.shed_instances();
+        }
+    }
+
+    fn handle_record(&mut self, now: Now, session: SessionId, instance: &mut Instance) {
+        let mark = instance
+            .fdt
+            .offer
+            .as_ref()
+            .and_then(|offer| offer.record)
+            .map(|mark| (mark.id, NewsContent::Mark(mark)));
+        let entries = instance.fdt.record_page.take().into_iter().flat_map(|page| {
+            page.entries.into_iter().map(move |entry| (page.id, NewsContent::Entry(entry)))
+        });
+        for (record, content) in entries.chain(mark) {
+            let source = NewsSource {
+                record,
+                sender: session.source,
+                signer: instance.arrival.signer,
+                heard: now.wall,
+                sender_time: instance.arrival.sender_time,
+            };
+            self.records.add(now.elapsed, RecordNews { source, content }, &self.transfers);
         }
     }
 

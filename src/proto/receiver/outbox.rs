@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::RecordNews;
 use super::ids::AttemptId;
 use super::messages::{Action, Request};
 use crate::auth::PublicKey;
@@ -48,6 +49,10 @@ impl Outbox {
 
     pub(crate) fn run_command(&mut self, signer: Option<PublicKey>) {
         self.actions.push_back(Action::RunCommand { signer });
+    }
+
+    pub(crate) fn audit(&mut self, news: Vec<RecordNews>) {
+        self.actions.push_back(Action::Audit(news));
     }
 
     /// Passes an event on, or only counts it if there have been too many.

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::digest::{Digest, Md5};
+use crate::base::digest::{Digest, Md5, Tag};
 use crate::fec::Oti;
 use crate::wire::fdt::{FileInfo, Part};
-use crate::wire::{Attributes, Name};
+use crate::wire::{Attributes, Name, record};
 
 /// The bytes of an item. The protocol only hands this on, and its driver does the reading.
 pub(crate) trait Content: Send + Sync {
@@ -104,6 +104,16 @@ pub(crate) struct Hashed {
     pub(crate) zero_bytes: u64,
 }
 
+/// How a hot folder's record stands.
+pub(crate) struct RecordUpdate {
+    pub(crate) id: Tag,
+    pub(crate) last: u64,
+    /// All numbers up to this one have ended.
+    pub(crate) ended: u64,
+    /// These have ended since the last update. The first update of a record has its recent entries.
+    pub(crate) entries: Vec<record::Entry>,
+}
+
 /// What the source tells the sender.
 pub(crate) enum Change {
     /// Adds an item to the offer, or more parts to an item.
@@ -136,6 +146,7 @@ pub(crate) enum Change {
     /// An item that could not be read can be read again.
     Readable(ItemId),
     Withdraw(ItemId),
+    Record(RecordUpdate),
     /// Says how many files are left out. It comes before the `Whole` that it belongs to.
     Omitted(u64),
     /// Says whether there is nothing more to add for now.
@@ -152,8 +163,8 @@ pub(crate) enum SourceRequest {
     MakeIndex(IndexTask),
     /// So many more bytes of a stream may be offered.
     Credit(u64),
-    /// The item is sent, so its files may be removed.
-    Remove(ItemId),
+    /// The item is sent, so its files are recorded as that, and may be removed.
+    NoteSent(ItemId),
 }
 
 #[derive(Clone)]

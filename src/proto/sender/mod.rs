@@ -36,7 +36,7 @@ use std::time::Duration;
 
 pub(crate) use change::{
     Change, Content, Delta, Hashed, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members,
-    SourceRequest, StoredIndex, Unreadable,
+    RecordUpdate, SourceRequest, StoredIndex, Unreadable,
 };
 use channel::Channel;
 pub(crate) use channel::Transmit;
@@ -53,7 +53,7 @@ use receivers::{OfferState, ReceiverSet};
 use removal::Removals;
 #[cfg(any(test, fuzzing))]
 pub(crate) use schedule::LINK_HEADERS;
-pub(crate) use schedule::{BlockInSession, INTERLEAVED_BLOCKS, SPARE_SYMBOLS, Span};
+pub(crate) use schedule::{BlockInSession, INTERLEAVED_BLOCKS, SPARE_SYMBOLS, Span, SymbolLimit};
 #[cfg(any(test, fuzzing))]
 pub(crate) use send_queue::Outgoing;
 pub(crate) use send_queue::{Batch, Burst, LinkCheck, SendQueue, SentTotals};
@@ -169,7 +169,8 @@ impl Sender {
             channel: Channel::new(&settings),
             receivers: ReceiverSet::new(&settings),
             stream,
-            removals: policy.removes_sources().then(Removals::default),
+            removals: (policy.removes_sources() || policy.sends_each_file_once())
+                .then(|| Removals::new(policy.resend_time)),
             carried: 0,
             certain: 0,
             verdict: None,
@@ -210,6 +211,7 @@ impl Sender {
             Change::HasZeros(item) => self.request_index(item),
             Change::Index { item, outcome } => self.offer.handle_index(item, outcome),
             Change::Attributes { item, attributes } => self.offer.set_attributes(item, attributes),
+            Change::Record(update) => self.offer.fdt_mut().update_record(&update),
             Change::Omitted(files) => self.offer.set_omitted(files),
             Change::Readable(item) => self.offer.resume(item),
             Change::Withdraw(item) => {
@@ -383,7 +385,13 @@ impl Sender {
                     &self.receivers.placements(state),
                     &mut self.outbox,
                 );
-                removals.advance(now, &self.offer, &self.channel, self.certain, &mut self.outbox);
+                removals.advance(
+                    now,
+                    &self.offer,
+                    &mut self.channel,
+                    self.certain,
+                    &mut self.outbox,
+                );
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Deciding which items are sent, so that their source files may be removed from the hot folder.
+//! Deciding which items are sent, so that the record can say so, and their files may leave the hot folder.
 //!
 //! With expected receivers, an item is sent once enough of them have it in place. With
 //! limited repair, each item goes through the [stages](Stage) by itself.
@@ -14,10 +14,6 @@ use super::receivers::Placements;
 
 /// The items are looked at this often.
 const INTERVAL: Duration = Duration::from_millis(100);
-/// Symbols are of no use without their FDT entry, which may have only just got its digest. So an
-/// item stays for the time of an instance's early repeats, and for this many cycles of all instances.
-const EARLY_REPEATS_TIME: Duration = Duration::from_millis(500);
-const FDT_CYCLES: u32 = 2;
 /// A receiver of version 0.1.0 may drop a withdrawn file that it is still decoding. So an item also
 /// stays for as long as decoding takes at this many bytes a second.
 const DECODING_SPEED: f64 = 200e6;
@@ -28,20 +24,24 @@ enum Stage {
     Hashing,
     /// Some of its symbols have yet to be made into packets.
     Sending,
-    /// Its FDT entry is repeated until this time.
+    /// It stays until this time, and until its FDT entry is as safe as its symbols.
     Repeating { until: Duration },
     /// It is sent once the packet with this number has left for certain.
     Leaving { number: u64 },
 }
 
-#[derive(Default)]
 pub(super) struct Removals {
+    resend_time: Duration,
     /// The items that the source has not yet been told are sent.
     stages: BTreeMap<ItemId, Stage>,
     next_look: Duration,
 }
 
 impl Removals {
+    pub(super) fn new(resend_time: Duration) -> Self {
+        Self { resend_time, stages: BTreeMap::new(), next_look: Duration::ZERO }
+    }
+
     pub(super) fn add(&mut self, item: &Item) {
         let stage = if item.file.awaits_digest() { Stage::Hashing } else { Stage::Sending };
         self.stages.insert(item.id, stage);
@@ -69,7 +69,7 @@ impl Removals {
     /// Has everything removed, since enough receivers have confirmed it.
     pub(super) fn remove_all(&mut self, outbox: &mut Outbox) {
         for item in std::mem::take(&mut self.stages).into_keys() {
-            outbox.request(SourceRequest::Remove(item));
+            outbox.request(SourceRequest::NoteSent(item));
         }
     }
 
@@ -93,7 +93,7 @@ impl Removals {
             !matches!(stage, Stage::Hashing) && placements.have_enough(offer.tois(item))
         };
         for (item, _) in self.stages.extract_if(.., is_placed) {
-            outbox.request(SourceRequest::Remove(item));
+            outbox.request(SourceRequest::NoteSent(item));
         }
     }
 
@@ -102,30 +102,34 @@ impl Removals {
         &mut self,
         now: Duration,
         offer: &Offer,
-        channel: &Channel,
+        channel: &mut Channel,
         certain: u64,
         outbox: &mut Outbox,
     ) {
-        let fdt_time = EARLY_REPEATS_TIME + FDT_CYCLES * offer.fdt().cycle_time(channel.rate());
-        let is_all_made = |item| {
-            let tois = offer.tois(item);
-            // An item with no objects has been found unreadable.
-            !tois.is_empty()
-                && !offer.fdt().has_unsent_changes()
-                && tois.iter().all(|&toi| channel.schedule().is_exhausted(toi))
-        };
+        let resend_time = self.resend_time;
         self.stages.retain(|&item, stage| {
+            let tois = offer.tois(item);
             match *stage {
-                Stage::Sending if is_all_made(item) => {
+                // An item with no objects has been found unreadable.
+                Stage::Sending
+                    if !tois.is_empty()
+                        && tois.iter().all(|&toi| channel.schedule().is_exhausted(toi)) =>
+                {
                     let decoding_time =
                         Duration::from_secs_f64(offer.bytes(item) as f64 / DECODING_SPEED);
-                    *stage = Stage::Repeating { until: now + fdt_time + decoding_time };
+                    *stage = Stage::Repeating { until: now + decoding_time + resend_time };
+                    for &toi in tois.iter().filter(|_| !resend_time.is_zero()) {
+                        channel.schedule_mut().start_resending(toi);
+                    }
                 }
-                Stage::Repeating { until } if now >= until => {
+                Stage::Repeating { until }
+                    if now >= until && tois.iter().all(|&toi| offer.fdt().is_safe(toi)) =>
+                {
+                    tois.iter().for_each(|&toi| channel.schedule_mut().stop_resending(toi));
                     *stage = Stage::Leaving { number: channel.sent_packets().last_number() };
                 }
                 Stage::Leaving { number } if certain >= number => {
-                    outbox.request(SourceRequest::Remove(item));
+                    outbox.request(SourceRequest::NoteSent(item));
                     return false;
                 }
                 _ => {}

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::hosts::HostList;
 use super::profile::{CodingChoice, Profile};
+use super::schedule::SymbolLimit;
 use super::stream::StreamLimits;
 use crate::auth::SigningKey;
 use crate::base::Role;
@@ -21,6 +22,8 @@ const DEFAULT_MIN_RATE: u64 = 1_000_000;
 pub(crate) struct Policy {
     pub(crate) kind: RunKind,
     pub(crate) repair: Repair,
+    /// When a file has had its repair, an idle link sends more of it for this long.
+    pub(crate) resend_time: Duration,
     pub(crate) rate: RateChoice,
     /// The rate while no receiver needs anything, if the user has given one.
     pub(crate) idle_rate: Option<Rate>,
@@ -130,6 +133,11 @@ impl Policy {
         matches!(self.kind, RunKind::HotFolder { .. })
     }
 
+    /// Whether files are numbered. Other FLUTE software may not take the FDT instances that a record needs.
+    pub(crate) fn has_record(&self) -> bool {
+        self.is_hot_folder() && !self.coding.is_compat()
+    }
+
     pub(crate) fn is_stream(&self) -> bool {
         matches!(self.kind, RunKind::Stream(_))
     }
@@ -205,6 +213,14 @@ impl Settings {
 
     pub(crate) fn rate_policy(&self) -> RatePolicy {
         self.policy.rate.resolve(self.link_speed)
+    }
+
+    /// How many symbols each block gets, unless it is resent.
+    pub(crate) fn symbol_limit(&self) -> SymbolLimit {
+        SymbolLimit {
+            repair: self.policy.repair.limit(),
+            is_repair_only: self.policy.coding.is_repair_only,
+        }
     }
 
     /// Every block starts at this ESI. A sender of only repair starts in the upper half of the ESIs,

@@ -24,6 +24,7 @@ use status_publisher::StatusPublisher;
 use threads::Threads;
 
 use super::ReceiveHooks;
+use super::auditor::Auditor;
 use super::config::{Config, Target};
 use super::datagram_filter::{Content, Datagram};
 use super::hook_runner::OnComplete;
@@ -65,6 +66,7 @@ pub(super) struct Engine {
     inputs: mpsc::Receiver<Input>,
     downloads: Downloads,
     assembler: Option<Arc<Assembler>>,
+    auditor: Option<Auditor>,
     reports: ReportSocket,
     emitter: Emitter,
     publisher: StatusPublisher,
@@ -95,6 +97,8 @@ impl Engine {
         }
         let sends_reports = !config.is_silent && mode != Mode::Capture;
         let assembler = sink.assembler();
+        let auditor =
+            sink.audit().map(|audit| Auditor::start(audit, caller.observer.clone())).transpose()?;
         let policy = Policy {
             trust: config.trust.clone(),
             max_size: config.max_size,
@@ -115,6 +119,7 @@ impl Engine {
             inputs,
             downloads: Downloads::new(sink, Box::new(decoders), Box::new(finishers)),
             assembler,
+            auditor,
             reports: ReportSocket::default(),
             emitter,
             publisher: StatusPublisher::new(caller.status.clone()),
@@ -277,7 +282,11 @@ impl Engine {
         }
         self.start_tasks(now);
         if now.elapsed >= self.publisher.next_due() {
-            self.publisher.publish(now, &self.receiver);
+            self.publisher.publish(
+                now,
+                &self.receiver,
+                self.auditor.as_ref().map_or(0, Auditor::missed),
+            );
             self.may_have_ended = true;
         }
     }
@@ -290,6 +299,11 @@ impl Engine {
                     Action::Request(attempt, request) => self.downloads.serve(attempt, request),
                     Action::SendReport { to, report } => self.reports.send(to, report),
                     Action::RunCommand { signer } => self.start_command(now, signer),
+                    Action::Audit(news) => {
+                        if let Some(auditor) = &self.auditor {
+                            auditor.add(news);
+                        }
+                    }
                     Action::Event(event) => self.emitter.tell(event),
                 }
             }
@@ -361,7 +375,11 @@ impl Engine {
         let resumable_bytes = self.receiver.close_downloads(now);
         self.drive_receiver(now);
         self.publisher.set_resumable_bytes(resumable_bytes);
-        self.publisher.publish(now, &self.receiver);
+        self.publisher.publish(
+            now,
+            &self.receiver,
+            self.auditor.as_ref().map_or(0, Auditor::missed),
+        );
         tracing::debug!("{:?}", self.receiver.counters());
     }
 }

@@ -56,7 +56,7 @@ impl StatusPublisher {
         self.resumable_bytes = bytes;
     }
 
-    pub(super) fn publish(&mut self, now: Now, receiver: &Receiver) {
+    pub(super) fn publish(&mut self, now: Now, receiver: &Receiver, missed: u64) {
         self.next_due = now.elapsed + INTERVAL;
         let counters = receiver.counters();
         self.bytes_per_second = self.bytes.read(now.elapsed, counters.bytes);
@@ -72,6 +72,7 @@ impl StatusPublisher {
             loss: lost as f64 / (lost + symbols).max(1) as f64,
             eta_seconds: seconds_left.filter(|_| of_receiver.transfer_count > 0),
             counters,
+            missed,
             resumable_bytes: self.resumable_bytes,
             ..of_receiver
         };

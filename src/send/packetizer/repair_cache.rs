@@ -15,7 +15,7 @@ use crate::base::units::{Percent, Rate};
 use crate::fec::{BlockEncoder, Oti, Scheme};
 use crate::proto::sender::{
     BlockInSession, BlockOrder, MAX_BLOCK_BYTES, SPARE_SYMBOLS, Settings, SourceObject, Span,
-    Unreadable,
+    SymbolLimit, Unreadable,
 };
 use crate::wire::{Esi, Sbn, Toi};
 
@@ -41,7 +41,8 @@ pub(super) struct RepairCache {
     used: u64,
     /// The memory that the encoders of all blocks on offer would take.
     demand: u64,
-    limit: Option<Percent>,
+    /// There is none if blocks are resent beyond it.
+    limit: Option<SymbolLimit>,
     /// With `--repair-only`, the limit counts from this ESI.
     first_esi: Esi,
     is_hot_folder: bool,
@@ -85,7 +86,7 @@ impl RepairCache {
             budget: if is_interleaved { available - available / WASTE_DIVISOR } else { 0 },
             used: 0,
             demand: 0,
-            limit: settings.policy.repair.limit(),
+            limit: settings.policy.resend_time.is_zero().then(|| settings.symbol_limit()),
             first_esi: settings.first_esi(),
             is_hot_folder: settings.policy.is_hot_folder(),
             rate: settings.rate_policy().initial_rate(),
@@ -249,9 +250,9 @@ impl RepairCache {
 
     /// How many symbols of a block are still to be sent from `first` on.
     fn symbols_left(&self, k: u32, first: Esi) -> u64 {
-        let spare = if self.first_esi == Esi(0) { 0 } else { SPARE_SYMBOLS };
-        let start = u64::from(self.first_esi.0) + spare;
-        let end = self.limit.map_or(u64::MAX, |limit| start + u64::from(k) + limit.of(k));
+        let end = self
+            .limit
+            .map_or(u64::MAX, |limit| limit.of(k).saturating_add(self.first_esi.0.into()));
         end.saturating_sub(first.0.into())
     }
 

@@ -85,6 +85,7 @@ impl SimulatedReceiver {
         loop {
             while let Some(action) = self.receiver.poll_action() {
                 match action {
+                    Action::Audit(_) => {}
                     Action::Request(attempt, request) => self.serve(attempt, request),
                     Action::SendReport { report, .. } => self.reports.push(report),
                     Action::RunCommand { .. } => self.receiver.handle_command_end(now, Ok(())),

@@ -36,7 +36,7 @@ impl Site {
         }
         let requests = std::iter::from_fn(|| self.sender.sender.poll_request());
         self.removals +=
-            requests.filter(|request| matches!(request, SourceRequest::Remove(_))).count();
+            requests.filter(|request| matches!(request, SourceRequest::NoteSent(_))).count();
     }
 
     fn deliveries(&self) -> Vec<usize> {

@@ -1,5 +1,6 @@
 //! The [`Store`], which opens the receiver's directory and delivers into it.
 
+mod audit;
 mod bundle_lists;
 mod commit;
 mod completion;
@@ -21,6 +22,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Once};
 
+pub(crate) use audit::Audit;
+#[cfg(feature = "cli")]
+pub use audit::{AuditedFile, AuditedRecord, FileState, Listing};
 use bundle_lists::BundleLists;
 use commit::file_delivery::FileDelivery;
 use commit::{Destination, Occupants, file_delivery, staging, up_to_date};
@@ -53,7 +57,7 @@ use crate::event::Check;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, VersionCheck};
 use crate::sys;
 pub(crate) use crate::sys::files::{Space, space};
-use crate::wire::fdt::FileInfo;
+use crate::wire::fdt::{FileInfo, Recording};
 use crate::wire::{Encoding, Patterns, STATE_DIRECTORY};
 
 /// This has a byte for the ESI of each symbol that the state machine tracks at once.
@@ -92,6 +96,7 @@ pub(crate) struct Store {
     pub(crate) bundle_lists: BundleLists,
     pub(crate) completion: CompletionRecord,
     pub(crate) pending: Arc<Pending>,
+    pub(crate) audit: Option<Arc<Audit>>,
     /// Where the file system has no holes, new downloads park their symbols.
     pub(crate) has_holes: bool,
     pub(crate) parking_memory: ParkingMemory,
@@ -127,8 +132,21 @@ impl Store {
             OutputDirectory::create(&state.subdirectory(trees::NEXT)?, rules.world_readable)
         });
         let next = next.transpose().map_err(failed)?;
-        let pending = Pending::open(output.clone(), state.clone(), rules.runs_commands);
+        let audit = rules
+            .remember
+            .then(|| Arc::new(Audit::open(state.clone(), output.clone(), rules.excludes.clone())));
+        // A kill may have come between a file's rename and its line in the audit.
+        let note_recovered = |file: &DeliveredFile| {
+            if let (Some(audit), ledger::Latest::Known { offered, .. }) =
+                (&audit, ledger.latest(&file.name))
+            {
+                audit.note_arrivals([file.as_arrival(offered)], audit.follows_records());
+            }
+        };
+        let pending =
+            Pending::open(output.clone(), state.clone(), rules.runs_commands, &note_recovered);
         Ok(Self {
+            audit,
             output,
             state: state.path().into(),
             ledger,
@@ -331,6 +349,8 @@ impl Store {
             output: self.next.as_ref().filter(|_| is_listed).unwrap_or(&self.output),
             is_listed,
             digests: &self.digests,
+            audit: self.audit.as_deref(),
+            is_recorded: file.recording != Recording::None,
             trees: &self.trees,
             excludes: &self.rules.excludes,
             powers: self.rules.powers,

@@ -13,8 +13,8 @@ use crate::base::digest::Tag;
 use crate::proto::receiver::{
     BlockInFile, CommitResult, Failure, FileVersion, Record, VersionCheck,
 };
-use crate::sink::Committed;
 use crate::sink::commit_result::Delivery;
+use crate::sink::{Audit, Committed};
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 
@@ -128,6 +128,11 @@ pub(crate) trait Sink {
 
     /// A decode or a delivery of this download has found no room, and will be tried again.
     fn make_room(&mut self, _key: Tag) {}
+
+    /// A sink that keeps account of what it has missed has this.
+    fn audit(&self) -> Option<Arc<Audit>> {
+        None
+    }
 
     /// A sink that writes a stream in order has this.
     fn assembler(&self) -> Option<Arc<Assembler>> {

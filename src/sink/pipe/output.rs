@@ -12,6 +12,7 @@ use crate::base::handover::Handover;
 use crate::base::text::Printable;
 use crate::base::{self, text};
 use crate::sink::download::{Assembler, Next, StreamEnd};
+use crate::sys::FileTypeExt;
 
 /// Progress is counted after each write of this size, so that a slow reader is seen to make some.
 const WRITE_BYTES: usize = 64 << 10;
@@ -37,7 +38,14 @@ pub(crate) fn start_writing(
         }
         PipeOutput::Fifo(path) => {
             place = format!(" to {}", Printable::path(&path));
-            Box::new(move || Ok(Box::new(File::options().write(true).open(path)?)))
+            Box::new(move || {
+                let fifo = File::options().write(true).open(path)?;
+                if fifo.metadata()?.file_type().is_fifo() {
+                    Ok(Box::new(fifo))
+                } else {
+                    Err(io::Error::other("it is not a FIFO"))
+                }
+            })
         }
     };
     base::spawn("pipe", move || {

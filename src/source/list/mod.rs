@@ -22,12 +22,14 @@ pub(crate) use walk::Found;
 use super::content::{FileIdentity, Invalid, ReadError};
 use super::findings::Findings;
 use super::outbox::Outbox;
+use super::record::{NewFile, Record};
 use super::settings::Settings;
 use crate::base::digest::Digest;
 use crate::base::text;
 use crate::base::time::Wall;
 use crate::event::SendEvent;
 use crate::proto::sender::ItemId;
+use crate::wire::fdt::Recording;
 use crate::wire::{FileName, Name};
 
 /// In a run that must end, a file is given up when it has been found changed this often.
@@ -69,6 +71,8 @@ pub(super) struct FileList {
     offer: OfferedItems,
     problems: Problems,
     outbox: Outbox,
+    /// Only a hot folder has one.
+    record: Option<Record>,
     /// The number of the current scan. The first is 1.
     scan: u64,
     audit_round: u32,
@@ -84,9 +88,62 @@ impl FileList {
             offer: OfferedItems::new(outbox.clone()),
             problems: Problems::new(outbox.clone()),
             outbox,
+            record: None,
             scan: 0,
             audit_round: 0,
         }
+    }
+
+    pub(super) fn keep_record(&mut self, record: Record) {
+        self.record = Some(record);
+    }
+
+    /// Numbers the files of an item that is about to be offered. A version that is only packed anew keeps the number that it has had.
+    pub(super) fn number(
+        &mut self,
+        files: impl Iterator<Item = (Name, Option<Digest>, Wall)>,
+    ) -> Recording {
+        let Some(record) = &mut self.record else { return Recording::None };
+        for (name, sha256, offered) in files {
+            let Some(entry) = self.paths.get(&name) else { continue };
+            if record.is_open(&name)
+                || entry.version().is_none_or(|version| version.offered != offered)
+            {
+                record.number(NewFile { name, identity: entry.identity(), sha256, offered });
+            }
+        }
+        record.save();
+        if self.settings.policy.sends_each_file_once() {
+            Recording::SentOnce
+        } else {
+            Recording::Standing
+        }
+    }
+
+    /// Records the files of these items as sent. If one of an item's files has changed, that item is withdrawn already, and they will all be sent again.
+    pub(super) fn record_as_sent(&mut self, items: &[ItemId]) {
+        let Some(record) = &mut self.record else { return };
+        for item in items.iter().filter_map(|&item| self.offer.get(item)) {
+            // A bundle's source has no digest, and its members have had theirs from the start.
+            item.members.iter().for_each(|name| record.end(name, item.source.digest()));
+        }
+        record.save();
+    }
+
+    fn update_record(&mut self) {
+        let Some(record) = &mut self.record else { return };
+        for (_, item) in self.offer.items() {
+            if let Some(sha256) = item.source.digest() {
+                record.set_digest(&item.members[0], sha256);
+            }
+        }
+        record.end_if(|name| {
+            self.paths.get(name).is_none_or(|entry| {
+                entry.identity().is_directory()
+                    || matches!(entry.state(), State::Failed { .. } | State::Sent { .. })
+            })
+        });
+        record.save();
     }
 
     pub(super) fn offer(&self) -> &OfferedItems {
@@ -159,6 +216,7 @@ impl FileList {
     /// Ends a scan: forgets what it has not seen, and lists what is left out or held back.
     pub(super) fn finish_scan(&mut self, findings: &mut Findings) -> Pending {
         self.forget_unseen();
+        self.update_record();
         for name in &self.vanished {
             if !self.paths.contains_key(name) {
                 findings.add_failure(name, VANISHED);

@@ -254,6 +254,7 @@ impl Packer {
             attributes,
             origin: Some(Origin { tag, offered }),
             listing: self.listing_of(found),
+            recording: list.number(std::iter::once((name.clone(), sha256, offered))),
             index: if offers_index { IndexOffer::OnRequest } else { IndexOffer::None },
             is_delta_only: delta.is_some() && self.settings.sends_only_deltas(),
             zero_bytes: hole_bytes.max(zero_bytes),
@@ -301,6 +302,17 @@ impl Packer {
         let is_first_of_tree = self.trees.insert(tree.clone());
         let is_sequel = !is_first_of_tree || self.is_regrouping;
         let offered = self.timestamp();
+        let files = bundle
+            .members
+            .iter()
+            .filter(|member| member.header.kind == crate::wire::bundle::Kind::File);
+        let recording = list.number(files.map(|member| {
+            (
+                member.header.name.clone(),
+                Some(member.digest),
+                member.header.offered.unwrap_or(offered),
+            )
+        }));
         let tag = Tag::of(&[&bundle.sha256.0, &self.settings.profile.identity()]);
         let file = FileInfo {
             size: Some(bundle.size),
@@ -308,6 +320,7 @@ impl Packer {
             origin: Some(Origin { tag, offered }),
             kind: fdt::Kind::Bundle { tree },
             listing: self.listing_of(&members.paths[0]),
+            recording,
             ..FileInfo::new(bundle.name)
         };
         let parts = self.cut(bundle.size);

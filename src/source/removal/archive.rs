@@ -37,6 +37,11 @@ pub(crate) fn check_archive(
     Ok(())
 }
 
+/// Whether the path is the folder, or lies below it.
+pub(crate) fn is_within(path: &Path, folder: &Path) -> bool {
+    resolve(path).starts_with(resolve(folder))
+}
+
 /// Returns the path without links and `..`, even if its end does not exist yet.
 fn resolve(path: &Path) -> PathBuf {
     let mut resolved = PathBuf::new();

@@ -11,7 +11,7 @@ mod worker;
 use std::io;
 use std::sync::{Arc, Mutex, mpsc};
 
-pub(crate) use archive::check_archive;
+pub(crate) use archive::{check_archive, is_within};
 use remover::{Remover, SentFile};
 use tokio_util::sync::CancellationToken;
 use worker::{RemovalResult, Worker};
@@ -23,21 +23,13 @@ use crate::base::{self, lock};
 use crate::proto::sender::ItemId;
 use crate::wire::Name;
 
-/// The way to say which items are sent.
+/// The way to wait for the worker.
 pub(super) struct RemovalHandle {
-    items: mpsc::Sender<ItemId>,
-    waker: mpsc::Sender<Wakeup>,
     /// The worker holds this during each removal.
     at_work: Arc<Mutex<()>>,
 }
 
 impl RemovalHandle {
-    pub(super) fn remove(&self, item: ItemId) {
-        // If the scanner is gone, the files stay, and the next run sends them again.
-        let _ = self.items.send(item);
-        let _ = self.waker.send(Wakeup::Rescan);
-    }
-
     /// Once the source is stopped, waits until the removal that is under way is done or undone.
     pub(super) fn await_rest(&self) {
         drop(lock(&self.at_work));
@@ -46,7 +38,6 @@ impl RemovalHandle {
 
 /// The scanner's part in removal.
 pub(super) struct Removal {
-    sent_items: mpsc::Receiver<ItemId>,
     files: mpsc::Sender<SentFile>,
     outcomes: mpsc::Receiver<RemovalResult>,
 }
@@ -59,7 +50,6 @@ impl Removal {
         waker: &mpsc::Sender<Wakeup>,
         stop: &CancellationToken,
     ) -> io::Result<(Self, RemovalHandle)> {
-        let (items, sent_items) = mpsc::channel();
         let (files, file_queue) = mpsc::channel();
         let (outcome_sender, outcomes) = mpsc::channel();
         let at_work = Arc::new(Mutex::new(()));
@@ -67,15 +57,15 @@ impl Removal {
         let worker =
             Worker::new(remover, at_work.clone(), outcome_sender, outbox.clone(), waker.clone());
         base::spawn("remove", move || worker.run(&file_queue))?;
-        let handle = RemovalHandle { items, waker: waker.clone(), at_work };
-        Ok((Self { sent_items, files, outcomes }, handle))
+        let handle = RemovalHandle { at_work };
+        Ok((Self { files, outcomes }, handle))
     }
 
-    pub(super) fn start_scan(&self, roots: &Roots, list: &mut FileList) {
+    pub(super) fn start_scan(&self, roots: &Roots, list: &mut FileList, sent_items: &[ItemId]) {
         for outcome in self.outcomes.try_iter() {
             take_outcome(list, outcome);
         }
-        for item in self.sent_items.try_iter() {
+        for &item in sent_items {
             self.hand_over(roots, list, item);
         }
     }

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::checker::ChangeChecker;
 use super::own_copies::OwnCopies;
 use crate::base::text::Printable;
+use crate::proto::sender::ItemId;
 use crate::source::Selection;
 use crate::source::content::FileIdentity;
 use crate::source::findings::Findings;
@@ -22,6 +23,7 @@ use crate::source::list::{
 use crate::source::manifest::ManifestKeeper;
 use crate::source::outbox::{Outbox, Wakeup};
 use crate::source::pack::{BackgroundHasher, DeltaMaker, Packer};
+use crate::source::record::Record;
 use crate::source::removal::Removal;
 use crate::source::settings::{Settings, SharedRate};
 use crate::source::watch::HotFolder;
@@ -61,6 +63,8 @@ pub(crate) struct Scanner {
     has_named_hidden: bool,
     hot_folder: Option<HotFolder>,
     removal: Option<Removal>,
+    /// The sender says here which items are sent.
+    sent_items: Option<mpsc::Receiver<ItemId>>,
     /// The first scan offers these, and they never change.
     memory_files: Vec<MemoryFile>,
     stop: CancellationToken,
@@ -97,6 +101,7 @@ impl Scanner {
             own_copies: OwnCopies::default(),
             hot_folder,
             removal: None,
+            sent_items: None,
             memory_files: Vec::new(),
             stop,
         })
@@ -109,6 +114,14 @@ impl Scanner {
     /// Has only what differs from the old versions sent first.
     pub(crate) fn compare_with(&mut self, delta_maker: DeltaMaker) {
         self.packer.compare_with(delta_maker);
+    }
+
+    pub(crate) fn follow_sent_items(&mut self, items: mpsc::Receiver<ItemId>) {
+        self.sent_items = Some(items);
+    }
+
+    pub(in crate::source) fn keep_record(&mut self, record: Record) {
+        self.list.keep_record(record);
     }
 
     /// Has the files that are sent taken out of the hot folder.
@@ -135,8 +148,11 @@ impl Scanner {
 
         self.checker.start_scan(start);
         self.list.start_scan(self.checker.audit_round());
+        let sent_items: Vec<ItemId> =
+            self.sent_items.iter().flat_map(mpsc::Receiver::try_iter).collect();
+        self.list.record_as_sent(&sent_items);
         if let Some(removal) = &self.removal {
-            removal.start_scan(&self.roots, &mut self.list);
+            removal.start_scan(&self.roots, &mut self.list, &sent_items);
         }
         self.packer.start_scan(&mut self.list);
         if self.offer().items_ever() == 0 {

@@ -299,6 +299,15 @@ pub(crate) fn is_locked_by_another(file: &File) -> bool {
     matches!(locked, Err(Errno::AGAIN | Errno::ACCESS))
 }
 
+/// Opens or creates a file that only its owner may read, to be read and appended to. A link is refused.
+pub(crate) fn open_private_log(path: &Path) -> io::Result<File> {
+    const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
+    refusing_links(
+        File::options().read(true).append(true).create(true).mode(OWNER_MAY_READ_AND_WRITE),
+    )
+    .open(path)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

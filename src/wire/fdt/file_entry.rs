@@ -57,6 +57,7 @@ pub(crate) struct FileInfo {
     pub(crate) origin: Option<Origin>,
     pub(crate) kind: Kind,
     pub(crate) listing: Listing,
+    pub(crate) recording: Recording,
     pub(crate) index: IndexOffer,
     /// With `--since`, receivers are taken to hold so many of its bytes, in an old version.
     pub(crate) assumed_bytes: Option<u64>,
@@ -78,6 +79,16 @@ pub(crate) enum Listing {
     Carrier,
     /// It is one member of a carrier, and only the manifest describes it.
     Member,
+}
+
+/// How a file or a bundle stands to its sender's [record](crate::wire::record).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recording {
+    None,
+    /// Its files are numbered, and are sent for as long as they are in the hot folder.
+    Standing,
+    /// Its files are numbered, and the sender goes on whether or not they have arrived.
+    SentOnce,
 }
 
 /// What an entry's bytes are. Only rqcast sends any but plain files.
@@ -139,6 +150,7 @@ impl FileInfo {
             origin: None,
             kind: Kind::File,
             listing: Listing::Unlisted,
+            recording: Recording::None,
             index: IndexOffer::None,
             assumed_bytes: None,
             is_delta_only: false,

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::file_entry::{FileEntry, Refused};
-use crate::wire::Toi;
+use crate::wire::{Toi, record};
 
 /// The namespace of our own attributes.
 pub(super) const OUR_NAMESPACE: &str = "urn:rqcast:fdt:1";
@@ -21,6 +21,7 @@ pub(crate) struct Fdt {
     pub(crate) complete: bool,
     pub(crate) offer: Option<OfferInfo>,
     pub(crate) entries: Vec<Result<FileEntry, Refused>>,
+    pub(crate) record_page: Option<record::Page>,
 }
 
 impl Fdt {
@@ -62,6 +63,8 @@ pub(crate) struct OfferInfo {
     pub(crate) wants_placed: bool,
     /// The sender has been told to send no data for now. This too may change while the revision stays.
     pub(crate) is_paused: bool,
+    /// A hot folder has this, and it may change while the revision stays.
+    pub(crate) record: Option<record::Mark>,
 }
 
 impl OfferInfo {

@@ -13,13 +13,13 @@ pub(crate) use clock_step::ClockStep;
 pub(crate) use coding::{Coding, member_oti};
 pub(crate) use element::ParseError;
 pub(crate) use file_entry::{
-    FileEntry, FileInfo, Kind, Listing, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Refused,
-    Segment,
+    FileEntry, FileInfo, Kind, Listing, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Recording,
+    Refused, Segment,
 };
 pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
 pub(crate) use instance::{Fdt, MAX_LENGTH, OfferInfo};
 pub(crate) use parse::parse;
-pub(crate) use write::{CLOSING_TAG, Dialect, element, instance};
+pub(crate) use write::{CLOSING_TAG, Dialect, element, instance, record_element};
 
 #[cfg(test)]
 mod tests;

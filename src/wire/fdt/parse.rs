@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use base64::prelude::*;
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use quick_xml::NsReader;
 use quick_xml::events::{BytesStart, Event};
@@ -14,7 +15,7 @@ use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
 use super::file_entry::{
-    BUNDLE_FORMAT, FileEntry, FileInfo, Kind, Origin, PART_SUFFIX, Part, Refused,
+    BUNDLE_FORMAT, FileEntry, FileInfo, Kind, Origin, PART_SUFFIX, Part, Recording, Refused,
 };
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{Fdt, OUR_NAMESPACE, OfferInfo};
@@ -23,7 +24,9 @@ use crate::base::text::excerpt;
 use crate::base::time::Wall;
 use crate::fec::{Oti, Scheme};
 use crate::wire::report::{ACK_VERSION, DETAIL_VERSION, Reason};
-use crate::wire::{Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index, manifest};
+use crate::wire::{
+    Attributes, Encoding, Mtime, Name, NameError, PartIndex, Toi, index, manifest, record,
+};
 
 /// Standard elements may be in any namespace or none. Entities are never expanded.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Fdt, ParseError> {
@@ -74,6 +77,9 @@ impl FdtBuilder {
             }
             (1, "Manifest") if is_ours && self.fdt.entries.len() < MAX_FILES => {
                 self.add_file(Element::read(reader, start)?, read_manifest_entry);
+            }
+            (1, "Record") if is_ours => {
+                self.fdt.record_page = read_record_page(&Element::read(reader, start)?)
             }
             (1, "File") | (MAX_DEPTH, _) => return Err(ParseError::Limit),
             _ => {
@@ -146,8 +152,16 @@ fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
         report_rate: root.optional("rq:Report-Rate")?.filter(|_| reads_detail),
         wants_placed: root.is_true("rq:Report-Placed"),
         is_paused: root.is_true("rq:Paused"),
+        record: root.get("rq:Record").and_then(record::Mark::parse),
         has_acks: report_version.is_some_and(|version| version >= ACK_VERSION),
     }))
+}
+
+fn read_record_page(element: &Element) -> Option<record::Page> {
+    /// Our sender fills one packet, and goes beyond that only for one long name.
+    const MAX_LENGTH: usize = 16 << 10;
+    let entries = element.get("Entries").filter(|text| text.len() <= MAX_LENGTH)?;
+    record::Page::parse(Tag::from_hex(element.get("Id")?)?, &BASE64_STANDARD.decode(entries).ok()?)
 }
 
 /// Reads a list such as `1-4 7`, which must rise.
@@ -215,6 +229,11 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         if element.is_true("rq:Listed") {
             file.listing = Listing::Carrier;
         }
+        file.recording = match element.get("rq:Recorded") {
+            Some("once") => Recording::SentOnce,
+            Some(_) => Recording::Standing,
+            None => Recording::None,
+        };
         file.assumed_bytes = element.if_valid("rq:Assumed");
         file.is_delta_only = element.is_true("rq:Difference-Only");
         file.expected_size = element.if_valid("rq:Expected-Length");

@@ -30,6 +30,7 @@ fn our_instances_round_trip() {
     };
     let reports = Some(Duration::from_millis(250));
     let offer = OfferInfo {
+        record: crate::wire::record::Mark::parse("0123456789abcdef0123456789abcdef 9 8 2 77"),
         is_paused: true,
         manifest: Some(3..=4),
         wants_placed: true,
@@ -47,6 +48,7 @@ fn our_instances_round_trip() {
     let withdrawn: Vec<u128> = (1..9).filter(|&toi| offer.has_withdrawn(Toi(toi))).collect();
     assert_eq!((offer.len(), withdrawn), (3, vec![3, 4, 6]));
     let expected = Fdt {
+        record_page: None,
         expires: Some(77),
         complete: false,
         offer: Some(offer),

@@ -7,10 +7,10 @@ use std::ops::RangeInclusive;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::Listing;
-use super::file_entry::{BUNDLE_FORMAT, FileEntry, Kind, PART_SUFFIX};
+use super::file_entry::{BUNDLE_FORMAT, FileEntry, Kind, PART_SUFFIX, Recording};
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{OUR_NAMESPACE, OfferInfo};
-use crate::base::digest::Digest;
+use crate::base::digest::{Digest, Tag};
 use crate::wire::Name;
 use crate::wire::report::{ACK_VERSION, DETAIL_VERSION};
 
@@ -56,6 +56,7 @@ pub(crate) fn instance(
         if offer.omitted > 0 {
             tag.set("rq:Omitted", offer.omitted);
         }
+        tag.set_if_some("rq:Record", offer.record);
         tag.set_if_some("rq:Paused", offer.is_paused.then_some(true));
         tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
         if let Some(rate) = offer.report_rate {
@@ -106,6 +107,11 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         tag.set("rq:Offered", origin.offered.0);
     }
     tag.set_if_some("rq:Bundle", file.is_bundle().then_some(BUNDLE_FORMAT));
+    match file.recording {
+        Recording::None => {}
+        Recording::Standing => tag.set("rq:Recorded", "standing"),
+        Recording::SentOnce => tag.set("rq:Recorded", "once"),
+    }
     tag.set_if_some("rq:Listed", (file.listing == Listing::Carrier).then_some(true));
     if let Kind::Bundle { tree } | Kind::Manifest { tree } = &file.kind {
         tag.set_if_some("rq:Tree", tree.as_ref().map(Name::location));
@@ -133,6 +139,14 @@ pub(crate) fn element(entry: &FileEntry) -> String {
     tag.set_if_some("rq:Expected-Length", file.expected_size.filter(|_| file.size.is_none()));
     tag.set_if_some("rq:Zeros", Some(file.zero_bytes).filter(|&bytes| bytes > 0));
     tag.set_if_some("rq:Clock-Step", Some(file.clock_step).filter(|step| step.micros > 0));
+    tag.finish_empty()
+}
+
+/// Writes the element for some entries of the record with this identifier.
+pub(crate) fn record_element(id: Tag, entries: &[u8]) -> String {
+    let mut tag = StartTag::new("rq:Record");
+    tag.set("Id", id);
+    tag.set("Entries", to_base64(entries));
     tag.finish_empty()
 }
 

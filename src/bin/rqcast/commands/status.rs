@@ -195,6 +195,12 @@ fn render_receiver(table: &Value, lines: &mut Vec<String>) {
         lines.push(format!("  receiving {name}: {} of {}", size("received"), size("size")));
     }
     render_failures(table, lines);
+    if number("missed") > 0 {
+        lines.push(format!(
+            "  {} missed; `rqcast audit` lists which",
+            text::count(number("missed"), "file")
+        ));
+    }
     if number("omitted") > 0 {
         lines.push(format!("  its senders left out {}", text::count(number("omitted"), "file")));
     }

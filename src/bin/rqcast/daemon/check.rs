@@ -56,7 +56,10 @@ fn examine_receiver(options: &ReceiveOptions, all: &[Table]) -> Vec<Remark> {
     if let Some(capture) = &options.pcap {
         findings.extend(missing_path("pcap", capture));
     }
-    findings.extend(unusable_directory(&options.out));
+    findings.extend(match &options.to {
+        Some(path) => missing_path("to", path),
+        None => unusable_directory(&options.out),
+    });
     for table in all {
         if let Table::Send(sender, _) = table {
             findings.extend(own_sender(options, sender));
@@ -108,7 +111,11 @@ fn own_sender(receiver: &ReceiveOptions, sender: &SendOptions) -> Option<Remark>
     let uses_capture = receiver.pcap.is_some() || sender.pcap.is_some();
     let names_interfaces = !receiver.interface.is_empty() && !sender.interface.is_empty();
     let shares_interface = receiver.interface.iter().any(|name| sender.interface.contains(name));
-    if uses_capture || receiver.source.is_some() || (names_interfaces && !shares_interface) {
+    if uses_capture
+        || receiver.to.is_some()
+        || receiver.source.is_some()
+        || (names_interfaces && !shares_interface)
+    {
         return None;
     }
     let or_default =

@@ -195,6 +195,7 @@ fn sender(mut options: SendOptions, directory: &Path) -> Result<Table, TableErro
     }
     resolve("watch", &mut options.watch, directory)?;
     resolve("move-sent", &mut options.move_sent, directory)?;
+    resolve("state", &mut options.state, directory)?;
     resolve("since", &mut options.since, directory)?;
     resolve("exclude-from", &mut options.exclude_from, directory)?;
     resolve_keys("sign-key", &mut options.sign_key, directory)?;
@@ -211,6 +212,16 @@ fn receiver(
     directory: &Path,
     earlier: &[Table],
 ) -> Result<Table, TableError> {
+    if options.to.is_some() && !options.out.as_os_str().is_empty() {
+        return Err(TableError::new("to", "give `out` or `to`, not both"));
+    }
+    if options.writes_stdout() {
+        return Err(TableError::new(
+            "to",
+            "`to` cannot be the daemon's standard output; give a FIFO",
+        ));
+    }
+    resolve("to", &mut options.to, directory)?;
     resolve("out", [&mut options.out], directory)?;
     resolve("exclude-from", &mut options.exclude_from, directory)?;
     resolve("basis", &mut options.basis, directory)?;
@@ -218,13 +229,17 @@ fn receiver(
     resolve_keys("secret", &mut options.secret, directory)?;
     resolve("pcap", &mut options.pcap, directory)?;
     let has_same_out = |table: &Table| match table {
-        Table::Recv(other, _) => other.out == options.out,
+        Table::Recv(other, _) => other.place() == options.place(),
         Table::Send(..) => false,
     };
     if earlier.iter().any(has_same_out) {
-        let reason =
-            "`out` is that of an earlier section; give one section a list of groups instead";
-        return Err(TableError::new("out", reason));
+        let key = if options.to.is_some() { "to" } else { "out" };
+        return Err(TableError::new(
+            key,
+            format!(
+                "`{key}` is that of an earlier section; give one section a list of groups instead"
+            ),
+        ));
     }
     let builder = options.builder().map_err(|error| TableError::new("out", error))?;
     match builder.service().build() {

@@ -77,6 +77,7 @@ const RECV: &[Metric<ReceiveStatus>] = &[
     counter("mismatches", "Downloads that failed their digest", |s| s.counters.mismatches as f64),
     counter("failures", "Files that could not be stored", |s| s.counters.failures as f64),
     gauge("bits_per_second", "The rate of UDP payload", |s| s.bits_per_second as f64),
+    gauge("missed_files", "Files of hot folders that are missed, and have been neither sent again nor written off", |s| s.missed as f64),
     gauge("loss_ratio", "The share of packets lost lately", |s| s.loss),
     gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];

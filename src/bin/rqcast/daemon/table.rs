@@ -1,6 +1,8 @@
 //! One `[[send]]` or `[[recv]]` table, and one run of it.
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rqcast::text::Printable;
 use rqcast::{Outcome, ReceiveConfig, SendConfig};
@@ -11,6 +13,10 @@ use crate::flags::{ReceiveOptions, SendOptions};
 use crate::output;
 use crate::runtime::until_stopped;
 use crate::screen::{receive_events, send_events, summary};
+use crate::sys::streams;
+
+/// This keeps a stream that fails at once from taking a whole core.
+const PAUSE_BETWEEN_STREAMS: Duration = Duration::from_millis(200);
 
 /// It has the keys as they were written, and the config that they make.
 #[derive(Clone, PartialEq)]
@@ -24,7 +30,7 @@ impl Table {
     pub(super) fn label(&self) -> String {
         let path = match self {
             Self::Send(options, _) => options.watch.as_ref().or(options.paths.first()),
-            Self::Recv(options, _) => Some(&options.out),
+            Self::Recv(options, _) => Some(options.place()),
         };
         path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
     }
@@ -70,13 +76,38 @@ impl Table {
         TableStatus::new(self.label(), run)
     }
 
-    /// Returns how the table ended, or that it has to wait.
+    /// The path that its stream comes from, or that its one file or stream goes to.
+    fn endpoint(&self) -> Option<&PathBuf> {
+        match self {
+            Self::Send(options, _) => options.paths.first().filter(|_| options.stream),
+            Self::Recv(options, _) => options.to.as_ref(),
+        }
+    }
+
+    /// Returns how the table ended, or that it has to wait. A FIFO carries one stream after another.
     pub(super) async fn run(self, status: Arc<TableStatus>, stop: CancellationToken) -> State {
-        let outcome = match &self {
-            Self::Send(options, config) => run_sender(options, config, &status, &stop).await,
-            Self::Recv(options, config) => run_receiver(options, config, &status, &stop).await,
+        loop {
+            if let Some(Err(error)) = self.endpoint().map(|path| path.metadata()) {
+                return State::Waiting(error.to_string());
+            }
+            let state = self.run_once(&status, &stop).await;
+            if matches!(state, State::Waiting(_) | State::Stopped)
+                || !self.endpoint().is_some_and(|path| streams::is_fifo(path))
+            {
+                return state;
+            }
+            if stop.run_until_cancelled(tokio::time::sleep(PAUSE_BETWEEN_STREAMS)).await.is_none() {
+                return State::Stopped;
+            }
+        }
+    }
+
+    async fn run_once(&self, status: &TableStatus, stop: &CancellationToken) -> State {
+        let outcome = match self {
+            Self::Send(options, config) => run_sender(options, config, status, stop).await,
+            Self::Recv(options, config) => run_receiver(options, config, status, stop).await,
         };
-        match (outcome, &self) {
+        match (outcome, self) {
             (Err(error), _) => State::Waiting(error.to_string()),
             (Ok(Outcome::Stopped), _) => State::Stopped,
             (Ok(_), Self::Send(..)) if stop.is_cancelled() => State::Stopped,

@@ -1,4 +1,4 @@
-//! The flags of `rqcast recv`, which but for `--to` and its own are also the keys of a `[[recv]]` table.
+//! The flags of `rqcast recv`, which are also the keys of a `[[recv]]` table.
 
 use std::io;
 use std::net::IpAddr;
@@ -90,17 +90,14 @@ pub(crate) struct ReceiveOptions {
 
     /// Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit
     #[arg(long, value_name = "PATH", conflicts_with_all = ["out", "exec", "max_partial", "world_readable"], help_heading = DISK_OR_PIPE)]
-    #[serde(skip)]
     pub(crate) to: Option<PathBuf>,
 
     /// With --to, take only the file or stream of this name
     #[arg(long, help_heading = DISK_OR_PIPE)]
-    #[serde(skip)]
     pub(crate) name: Option<PathBuf>,
 
     /// With --to and a pipe, join a stream that has begun, and go on after a gap
     #[arg(long, help_heading = DISK_OR_PIPE)]
-    #[serde(skip)]
     pub(crate) from_now: bool,
 
     /// Accept only what one of the public keys in this file has signed; repeatable
@@ -158,12 +155,23 @@ impl ReceiveOptions {
         self.once || self.to.is_some()
     }
 
+    /// The directory, the device or the pipe.
+    pub(crate) fn place(&self) -> &PathBuf {
+        self.to.as_ref().unwrap_or(&self.out)
+    }
+
+    pub(crate) fn writes_stdout(&self) -> bool {
+        self.to
+            .as_ref()
+            .is_some_and(|path| path == Path::new(STANDARD_STREAM) || streams::is_stdout(path))
+    }
+
     /// A stream gets standard output to itself. Whatever else the process would have written there
     /// goes to standard error from then on.
     pub(crate) fn builder(&self) -> io::Result<ReceiverBuilder> {
         let options = self.clone();
         let builder = match options.to {
-            Some(path) if path == Path::new(STANDARD_STREAM) || streams::is_stdout(&path) => {
+            Some(_) if self.writes_stdout() => {
                 Receiver::builder_for_writer(streams::take_stdout()?)
             }
             Some(path) => Receiver::builder_for_path(path),

@@ -132,6 +132,12 @@ pub(crate) struct SendOptions {
     /// With --watch, delete each file when it has been sent
     #[arg(long, help_heading = HOT_FOLDER)]
     pub(crate) delete_sent: bool,
+    /// With --watch and --repair, send more repair of each file for this long while the link is idle, so that a shorter outage costs nothing
+    #[arg(long, value_name = "TIME", help_heading = HOT_FOLDER)]
+    pub(crate) resend_for: Option<TimeLimit>,
+    /// With --watch, keep the record of sent files here [default: $STATE_DIRECTORY, or ~/.local/state/rqcast]
+    #[arg(long, value_name = "DIR", help_heading = HOT_FOLDER)]
+    pub(crate) state: Option<PathBuf>,
 
     /// Send the one PATH in order as it comes, with no temporary file, for `recv --to -`
     #[arg(long, help_heading = STREAMS)]
@@ -218,6 +224,8 @@ impl SendOptions {
             .each(options.settle, |builder, time| builder.settle(time.0))
             .each(options.move_sent, SenderBuilder::move_sent)
             .when(options.delete_sent, SenderBuilder::delete_sent)
+            .each(options.resend_for, |builder, time| builder.resend_for(time.0))
+            .each(options.state, SenderBuilder::state)
             .each(options.since, SenderBuilder::since)
             .when(options.stream, SenderBuilder::stream)
             .each(options.wait, |builder, time| builder.wait(time.0))

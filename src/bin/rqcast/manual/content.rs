@@ -23,7 +23,7 @@ pub(super) fn extras(command: &str) -> Extras {
         "recv" => RECV,
         "daemon" => DAEMON,
         "status" | "pause" | "resume" | "rate" => STATUS,
-        "rollback" => ROLLBACK,
+        "audit" | "rollback" => ROLLBACK,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
         "demo" => DEMO,

@@ -50,6 +50,11 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         }
         ReceiveEvent::Deleted { file, .. } => ("deleted", Some(file), json!({})),
         ReceiveEvent::Switched { file, .. } => ("switched", Some(file), json!({})),
+        ReceiveEvent::FileMissed { sender, record, number, count, file, size, sha256, .. } => (
+            "missed",
+            file.as_ref(),
+            json!({ "sender": sender, "record": record, "number": number, "count": count, "size": size, "sha256": sha256.map(|digest| hex(&digest)) }),
+        ),
         ReceiveEvent::Withdrawn { file, .. } => ("withdrawn", Some(file), json!({})),
         ReceiveEvent::Failed { mismatch: Some(file), .. } => ("mismatch", Some(file), json!({})),
         ReceiveEvent::Failed { name, reason, retrying, .. } => {
@@ -124,6 +129,13 @@ pub(crate) fn log(event: &ReceiveEvent) {
         ReceiveEvent::Skipped { file, reason, .. } => log_skip(file, *reason),
         ReceiveEvent::Deleted { file, .. } => info!("deleted {file}"),
         ReceiveEvent::Switched { file, .. } => info!("switched {file} to its new release"),
+        ReceiveEvent::FileMissed { sender, number, file: Some(file), .. } => {
+            warn!("{file} was missed (number {number} from {sender}); send it again")
+        }
+        ReceiveEvent::FileMissed { sender, number, count, .. } => warn!(
+            "{} from {sender} missed, from number {number} on; `rqcast audit --state` on the sender names them",
+            text::count(*count, "file")
+        ),
         ReceiveEvent::Withdrawn { file, .. } => info!("the sender withdrew {file}"),
         ReceiveEvent::Failed { mismatch: Some(file), .. } => {
             error!("{file}: digest mismatch; collecting it again")

@@ -18,6 +18,7 @@ pub(crate) use resumption::Resumption;
 pub(crate) use size_limits::SizeLimits;
 pub(crate) use version::{CommitResult, FileVersion, SignedTimes, Version, VersionCheck};
 
+use super::RecordNews;
 use super::ids::AttemptId;
 use super::layout::{BlockInFile, DecodeRequest, Decoded, IncomingSymbol, Record};
 use crate::auth::PublicKey;
@@ -38,6 +39,8 @@ pub(crate) enum Action {
     RunCommand {
         signer: Option<PublicKey>,
     },
+    /// The driver is to compare this with what has arrived.
+    Audit(Vec<RecordNews>),
     Event(ReceiveEvent),
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::description::ContentKey;
 use super::{Data, State, Transfer};
 use crate::base::digest::Tag;
+use crate::base::text;
 use crate::base::time::{Throttle, Wall};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
@@ -17,7 +18,7 @@ use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::policy::{Choice, Mode, Policy};
 use crate::proto::receiver::progress::{FileProgress, Order, Room};
 use crate::proto::receiver::{Request, limits};
-use crate::wire::fdt::{Coding, FileInfo, IndexInfo, IndexOffer, Part};
+use crate::wire::fdt::{Coding, FileInfo, IndexInfo, IndexOffer, Part, Recording};
 use crate::wire::{Name, Toi};
 
 /// Sessions that are not validated yet get this many downloads at once, and then one in every
@@ -122,6 +123,11 @@ impl Transfers {
     #[cfg(any(test, fuzzing))]
     pub(crate) fn counts_nothing(&self) -> bool {
         self.progress_bytes == 0 && self.matching_bytes == 0 && self.open_count == 0
+    }
+
+    /// The serial number of the youngest transfer.
+    pub(crate) fn last_serial(&self) -> u64 {
+        self.next_serial
     }
 
     pub(crate) fn last_progress(&self) -> Duration {
@@ -246,7 +252,23 @@ impl Transfers {
         if *is_withdrawn && transfer.file().is_bundle() {
             out.request(transfer.attempt(), Request::Forget);
         }
-        if !is_withdrawn || transfer.is_settled() {
+        // The record will say whether a file of which nothing has come was missed.
+        let awaits_record =
+            transfer.file().recording == Recording::SentOnce && transfer.received() == 0;
+        if !is_withdrawn || transfer.is_settled() || awaits_record {
+            return self.forget(now, key, Data::Keep, out);
+        }
+        if transfer.file().recording == Recording::SentOnce && transfer.received() > 0 {
+            let [received, size] =
+                [transfer.received(), transfer.file().size.unwrap_or(0)].map(text::size);
+            let reason = format!(
+                "its sender went on when {received} of {size} had come; that is kept for the next try"
+            );
+            out.counters.failures += 1;
+            out.tell(
+                now,
+                ReceiveEvent::failed(transfer.file().file_name().to_string(), reason, false),
+            );
             return self.forget(now, key, Data::Keep, out);
         }
         if transfer.file().segment().is_none() && !transfer.file().is_manifest() {

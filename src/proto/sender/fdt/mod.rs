@@ -1,6 +1,7 @@
 //! Sending the FDT: a page goes at once when it changes, and is then [repeated](repeats).
 
 mod pages;
+mod record;
 mod repeats;
 mod writer;
 
@@ -14,6 +15,7 @@ use repeats::{Cycle, EarlyRepeats};
 pub(crate) use writer::SignatureRequest;
 use writer::Writer;
 
+use super::RecordUpdate;
 use super::schedule::LINK_HEADERS;
 use super::settings::Settings;
 use crate::auth::Signature;
@@ -78,7 +80,7 @@ impl FdtSender {
         Self {
             pages: Pages::new(writer.room_for_entries(), offer, placement),
             writer,
-            early_repeats: EarlyRepeats::new(),
+            early_repeats: EarlyRepeats::new(policy.sends_each_file_once()),
             cycle: Cycle::new(if is_one_way_stream {
                 IDLE_STREAM_CYCLE_TIME
             } else {
@@ -154,6 +156,16 @@ impl FdtSender {
 
     pub(super) fn set_omitted(&mut self, files: u64) {
         self.pages.set_omitted(files);
+    }
+
+    pub(super) fn update_record(&mut self, update: &RecordUpdate) {
+        let mark = self.pages.record.update(update, |page| self.writer.forget(page));
+        self.pages.amend_offer(|offer| offer.record = Some(mark));
+    }
+
+    /// Whether the object's entry has been sent so often that no receiver of its symbols lacks it.
+    pub(super) fn is_safe(&self, toi: Toi) -> bool {
+        self.pages.sends(toi) >= repeats::SAFE_SENDS
     }
 
     pub(super) fn set_report_rate(&mut self, rate: u64) {
@@ -271,6 +283,12 @@ impl FdtSender {
             } else if let Some(page) = self.early_repeats.take_due(now.elapsed, traffic) {
                 let bytes = self.enqueue(now, page, true);
                 self.early_repeats.budget.spend(now.elapsed, bytes, rate, &mut self.rng);
+            } else if let Some(page) = self.pages.record.take_due(
+                now.elapsed,
+                rate,
+                self.writer.packet_size() as u64 + LINK_HEADERS,
+            ) {
+                self.enqueue(now, page, true);
             } else if let Some(page) = self.final_repeats.pop() {
                 self.enqueue(now, page, true);
             } else {
@@ -284,7 +302,8 @@ impl FdtSender {
 
     /// With no data to send, how long it is until a page may be due.
     pub(super) fn idle_wait(&self, now: Duration) -> Duration {
-        let next_repeat = self.early_repeats.idle_due().unwrap_or(Duration::MAX);
+        let next_repeat =
+            self.early_repeats.idle_due().unwrap_or(Duration::MAX).min(self.pages.record.due());
         next_repeat.min(self.cycle.idle_due(now, &self.pages)).saturating_sub(now).max(MIN_WAIT)
     }
 
@@ -297,6 +316,10 @@ impl FdtSender {
             self.last_offer = now.elapsed;
         }
         let mut packets = self.writer.packets(now.wall, &self.pages, page);
+        if !packets.is_empty() && !self.writer.is_signing(page) {
+            self.pages.count_send(page);
+        }
+
         if self.writer.is_compat() {
             packets.extend(self.writer.empty_file_packets(&self.pages, page));
         } else if is_repeat {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, RangeInclusive};
 
+use super::record::RecordPages;
 use crate::wire::Toi;
 use crate::wire::fdt::{self, FIRST_INDEX_TOI, FileEntry, FileInfo, IndexOffer, OfferInfo};
 
@@ -18,6 +19,17 @@ pub(super) struct PageId(u32);
 impl PageId {
     /// This page is always there, and also carries the offer.
     pub(super) const FIRST: Self = Self(0);
+
+    /// The record's pages have the upper half of the numbers, which no entry's TOI reaches.
+    pub(super) fn of_record(serial: u32) -> Self {
+        Self(serial | FIRST_INDEX_TOI)
+    }
+
+    /// How many pages of the record this is after the one with this serial number.
+    pub(super) fn record_pages_after(self, serial: u32) -> Option<usize> {
+        (self.0 >= FIRST_INDEX_TOI)
+            .then(|| (self.0.wrapping_sub(serial) % FIRST_INDEX_TOI) as usize)
+    }
 }
 
 /// All the TOIs below those of indexes have been used.
@@ -45,11 +57,14 @@ pub(super) struct Pages {
     has_spoken: bool,
     /// The pages that receivers must hear of at once.
     changed: BTreeSet<PageId>,
+    pub(super) record: RecordPages,
 }
 
 struct SizedEntry {
     entry: FileEntry,
     length: usize,
+    /// How often it has been sent as it is now.
+    sends: u32,
 }
 
 impl Pages {
@@ -63,6 +78,7 @@ impl Pages {
             awaited_digests: 0,
             has_spoken: false,
             changed: BTreeSet::new(),
+            record: RecordPages::new(room),
         }
     }
 
@@ -83,7 +99,7 @@ impl Pages {
             length += INDEX_ROOM;
         }
         let page = self.page_with_room(length).unwrap_or(PageId(number));
-        self.pages.entry(page).or_default().push(SizedEntry { entry, length });
+        self.pages.entry(page).or_default().push(SizedEntry { entry, length, sends: 0 });
         self.page_of.insert(number, page);
         self.changed.insert(page);
         self.revise_tois();
@@ -111,11 +127,13 @@ impl Pages {
     pub(super) fn amend(&mut self, toi: Toi, change: impl FnOnce(&mut FileInfo)) {
         let Some(&page) = self.page_of.get(&(toi.0 as u32)) else { return };
         let mut entries = self.pages.get_mut(&page).into_iter().flatten();
-        let Some(SizedEntry { entry, .. }) = entries.find(|sized| sized.entry.toi == toi) else {
+        let Some(SizedEntry { entry, sends, .. }) = entries.find(|sized| sized.entry.toi == toi)
+        else {
             return;
         };
         self.awaited_digests -= usize::from(entry.file.awaits_digest());
         change(&mut entry.file);
+        *sends = 0;
         self.awaited_digests += usize::from(entry.file.awaits_digest());
         self.changed.insert(page);
     }
@@ -204,9 +222,6 @@ impl Pages {
         self.offer.whole && self.awaited_digests == 0 && self.changed.is_empty()
     }
 
-    pub(super) fn has_changes(&self) -> bool {
-        !self.changed.is_empty()
-    }
 
     pub(super) fn has_changed(&self, page: PageId) -> bool {
         self.changed.contains(&page)
@@ -225,11 +240,27 @@ impl Pages {
     }
 
     pub(super) fn contains(&self, page: PageId) -> bool {
-        self.pages.contains_key(&page)
+        self.pages.contains_key(&page) || self.record.contains(page)
     }
 
     pub(super) fn entries(&self, page: PageId) -> impl Iterator<Item = &FileEntry> {
         self.pages.get(&page).into_iter().flatten().map(|sized| &sized.entry)
+    }
+
+    pub(super) fn count_send(&mut self, page: PageId) {
+        for sized in self.pages.get_mut(&page).into_iter().flatten() {
+            sized.sends = sized.sends.saturating_add(1);
+        }
+    }
+
+    pub(super) fn sends(&self, toi: Toi) -> u32 {
+        let mut entries = self
+            .page_of
+            .get(&(toi.0 as u32))
+            .and_then(|page| self.pages.get(page))
+            .into_iter()
+            .flatten();
+        entries.find(|sized| sized.entry.toi == toi).map_or(0, |sized| sized.sends)
     }
 
     /// The bytes of all the entries.

@@ -11,12 +11,22 @@ use super::pages::{PageId, Pages};
 use crate::base::units::Rate;
 
 /// A changed page is repeated after each of these pauses.
-const EARLY_REPEAT_PAUSES: [Duration; 4] = [
+const EARLY_REPEAT_PAUSES: [Duration; SAFE_SENDS as usize - 1] = [
     Duration::from_millis(5),
     Duration::from_millis(20),
     Duration::from_millis(80),
     Duration::from_millis(250),
+    Duration::from_millis(60),
+    Duration::from_millis(60),
+    Duration::from_millis(60),
 ];
+
+/// Where a page will go on being sent, so many of those are enough.
+const USUAL_EARLY_REPEATS: usize = 4;
+
+/// An entry that has been sent this often is as safe as its symbols. At 15% loss, one in four million is lost.
+pub(crate) const SAFE_SENDS: u32 = 8;
+
 /// This many bytes of data must pass for each byte of an early repeat, and for each byte of the cycle.
 const DATA_PER_EARLY_REPEAT_BYTE: u64 = 10;
 pub(super) const DATA_PER_CYCLE_BYTE: u64 = 50;
@@ -67,6 +77,7 @@ pub(super) struct EarlyRepeats {
     /// Each page has at most one early repeat planned, which is in both of these.
     by_time: BTreeSet<EarlyRepeat>,
     by_page: BTreeMap<PageId, EarlyRepeat>,
+    pauses: &'static [Duration],
     pub(super) budget: Budget,
 }
 
@@ -79,8 +90,13 @@ struct EarlyRepeat {
 }
 
 impl EarlyRepeats {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(sends_each_file_once: bool) -> Self {
         Self {
+            pauses: if sends_each_file_once {
+                &EARLY_REPEAT_PAUSES
+            } else {
+                &EARLY_REPEAT_PAUSES[..USUAL_EARLY_REPEATS]
+            },
             by_time: BTreeSet::new(),
             by_page: BTreeMap::new(),
             budget: Budget::new(DATA_PER_EARLY_REPEAT_BYTE),
@@ -100,7 +116,7 @@ impl EarlyRepeats {
         if let Some(earlier) = self.by_page.remove(&page) {
             self.by_time.remove(&earlier);
         }
-        if let Some(&pause) = EARLY_REPEAT_PAUSES.get(number) {
+        if let Some(&pause) = self.pauses.get(number) {
             let repeat = EarlyRepeat { due: now + pause, page, number };
             self.by_time.insert(repeat);
             self.by_page.insert(page, repeat);

@@ -21,6 +21,9 @@ const LIFETIME: Duration = Duration::from_secs(3600);
 const ROOT_ROOM: usize = 280;
 /// In a session that wants reports, the root element is this much longer.
 const FEEDBACK_ROOM: usize = 48;
+
+/// And with a record, it is this much longer.
+const RECORD_ROOM: usize = 80;
 /// This is the largest UDP payload over IPv4 on plain Ethernet.
 const ETHERNET_PAYLOAD: usize = 1472;
 /// When the data goes in jumbo frames, the FDT's packets keep to this size. It passes any IPv6
@@ -99,6 +102,11 @@ impl Writer {
         !self.unsigned.is_empty()
     }
 
+    /// Whether an older instance still stands in for the page.
+    pub(super) fn is_signing(&self, page: PageId) -> bool {
+        self.slots.get(&page).is_some_and(|slot| slot.next.is_some())
+    }
+
     /// Returns the page that can now be sent.
     pub(super) fn handle_signature(
         &mut self,
@@ -118,7 +126,7 @@ impl Writer {
     }
 
     /// The longest packet of the FDT, which is never longer than one that carries a full symbol.
-    fn packet_size(&self) -> usize {
+    pub(super) fn packet_size(&self) -> usize {
         match self.settings.packet_size {
             size if size > ETHERNET_PAYLOAD => NARROW_PAYLOAD,
             // Symbols are a multiple of four bytes long, and so are their headers.
@@ -130,7 +138,8 @@ impl Writer {
     fn frame_bytes(&self) -> usize {
         let signature = if self.settings.key.is_some() { SIGNATURE_LENGTH } else { 0 };
         let feedback = if self.settings.policy.has_feedback() { FEEDBACK_ROOM } else { 0 };
-        FDT_HEADER + ROOT_ROOM + feedback + signature
+        let record = if self.settings.policy.has_record() { RECORD_ROOM } else { 0 };
+        FDT_HEADER + ROOT_ROOM + feedback + record + signature
     }
 
     /// How many bytes of entries fit in one packet.
@@ -181,7 +190,11 @@ impl Writer {
     }
 
     fn write(&mut self, now: Wall, pages: &Pages, page: PageId) {
-        let files: String = pages.entries(page).map(|entry| self.element(entry)).collect();
+        let files: String = pages
+            .entries(page)
+            .map(|entry| self.element(entry))
+            .chain(pages.record.element(page))
+            .collect();
         let offer = pages.offer(page);
         // An NTP timestamp has the seconds in its upper half.
         let expires = (now.plus(LIFETIME).ntp() >> u32::BITS) as u32;

@@ -35,6 +35,8 @@ pub(super) struct Carousel {
     current: u64,
     /// Whether its visit goes on until it is done, with no turn for another in between.
     keeps_turn: bool,
+    /// Whether it goes on beyond what `--repair` allows.
+    ignores_limit: bool,
 }
 
 /// An object's place in the carousel.
@@ -53,7 +55,12 @@ impl Carousel {
             cohorts: BTreeMap::new(),
             current: 0,
             keeps_turn: false,
+            ignores_limit: false,
         }
+    }
+
+    pub(super) fn without_limit(self) -> Self {
+        Self { ignores_limit: true, ..self }
     }
 
     pub(super) fn rounds_mut(&mut self) -> &mut Rounds {
@@ -167,7 +174,11 @@ impl Carousel {
         for sbn in 0..oti.blocks() {
             let block = BlockInSession { toi, sbn: Sbn(sbn) };
             let k = oti.block(sbn).map_or(0, |block| block.symbols);
-            let shape = BlockShape { scheme: oti.scheme(), k, limit: counts.limit(k) };
+            let shape = BlockShape {
+                scheme: oti.scheme(),
+                k,
+                limit: if self.ignores_limit { u64::MAX } else { counts.limit(k) },
+            };
             let sent = counts.sent(block).unwrap_or(0);
             let target = self.rounds.target(shape, member.rounds_started);
             has_more |= target < shape.limit;

@@ -27,10 +27,11 @@ pub(crate) use request::RepairRequest;
 use request::RequestReader;
 use rounds::Rounds;
 use sent_counts::SentCounts;
-pub(crate) use sent_counts::{LINK_HEADERS, SPARE_SYMBOLS};
+pub(crate) use sent_counts::{LINK_HEADERS, SPARE_SYMBOLS, SymbolLimit};
 pub(crate) use sent_packets::{Departure, SentPackets};
 pub(crate) use span::{BlockInSession, Span};
 
+use super::BlockOrder;
 use super::offer::ObjectChange;
 use super::settings::{Repair, Settings};
 use crate::base::units::Rate;
@@ -60,6 +61,8 @@ const MIN_INDEX_BYTES: u64 = 16 << 10;
 pub(super) struct Schedule {
     counts: SentCounts,
     carousel: Carousel,
+    /// With `--resend-for`, this has the objects that get further repair while the link would be idle.
+    resent: Carousel,
     repair_queue: RepairQueue,
     planned: PlannedRepair,
     /// The indexes on offer, the sum of their lengths, and what the carousel has sent since they went.
@@ -88,6 +91,8 @@ impl Schedule {
         Self {
             counts: SentCounts::new(settings),
             carousel: Carousel::new(Rounds::new(policy.coding.order, rate), settings.seed),
+            resent: Carousel::new(Rounds::new(BlockOrder::Interleaved, rate), settings.seed)
+                .without_limit(),
             repair_queue: RepairQueue::default(),
             planned: PlannedRepair::new(policy.repair.limit()),
             indexes: BTreeSet::new(),
@@ -173,6 +178,7 @@ impl Schedule {
         self.paused.remove(&toi);
         self.counts.remove(toi);
         self.carousel.remove(toi);
+        self.resent.remove(toi);
         self.repair_queue.remove_object(toi);
     }
 
@@ -185,6 +191,7 @@ impl Schedule {
     pub(super) fn pause(&mut self, toi: Toi) {
         self.paused.insert(toi);
         self.carousel.pause(toi);
+        self.resent.pause(toi);
         self.planned.pause(toi);
         self.repair_queue.remove_object(toi);
     }
@@ -192,8 +199,18 @@ impl Schedule {
     fn resume(&mut self, toi: Toi) {
         if self.paused.remove(&toi) {
             self.carousel.resume(toi);
+            self.resent.resume(toi);
             self.planned.resume(toi);
         }
+    }
+
+    pub(super) fn start_resending(&mut self, toi: Toi) {
+        self.resent.add(toi, 0);
+    }
+
+    pub(super) fn stop_resending(&mut self, toi: Toi) {
+        self.resent.pause(toi);
+        self.resent.remove(toi);
     }
 
     pub(super) fn is_exhausted(&self, toi: Toi) -> bool {
@@ -205,7 +222,7 @@ impl Schedule {
     }
 
     pub(super) fn has_work(&self) -> bool {
-        self.carousel.has_work() || !self.planned.is_empty()
+        self.carousel.has_work() || self.resent.has_work() || !self.planned.is_empty()
     }
 
     pub(super) fn has_pending_repair(&self) -> bool {
@@ -298,7 +315,10 @@ impl Schedule {
     }
 
     pub(super) fn next_carousel_span(&mut self, now: Duration, max_bytes: usize) -> Option<Span> {
-        let span = self.carousel.next_span(&mut self.counts, max_bytes)?;
+        let span = self
+            .carousel
+            .next_span(&mut self.counts, max_bytes)
+            .or_else(|| self.resent.next_span(&mut self.counts, max_bytes))?;
         self.repeat_indexes_if_due(self.counts.link_bytes(span));
         let runs_by_itself = self.repair_queue.is_empty() && !self.has_repaired_within(now, GRACE);
         self.repair_lead = if runs_by_itself {

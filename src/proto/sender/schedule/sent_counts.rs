@@ -23,11 +23,26 @@ const MARGIN_SYMBOLS: u64 = 6;
 /// From K repair symbols alone, one block in a hundred cannot be decoded. With these, one in a million.
 pub(crate) const SPARE_SYMBOLS: u64 = 2;
 
+/// How many symbols `--repair` gives a block.
+#[derive(Clone, Copy)]
+pub(crate) struct SymbolLimit {
+    pub(crate) repair: Option<Percent>,
+    pub(crate) is_repair_only: bool,
+}
+
+impl SymbolLimit {
+    /// A share of a small block is too few symbols to outlast bad luck, so every block gets a margin as well.
+    pub(crate) fn of(self, k: u32) -> u64 {
+        let Some(repair) = self.repair.map(|repair| repair.of(k)) else { return u64::MAX };
+        let margin = if repair > 0 { margin_for(repair) } else { 0 };
+        let spare = if self.is_repair_only { SPARE_SYMBOLS } else { 0 };
+        u64::from(k) + repair + margin + spare
+    }
+}
+
 pub(super) struct SentCounts {
     objects: HashMap<Toi, ObjectCounts>,
-    repair: Option<Percent>,
-    /// Whether each block gets a margin on top of its repair.
-    has_margin: bool,
+    limit: SymbolLimit,
     /// Every block starts at this ESI, which is 0 unless only repair is sent.
     first_esi: Esi,
     /// The bytes of the source symbols that have yet to be sent.
@@ -60,9 +75,7 @@ impl SentCounts {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
             objects: HashMap::new(),
-            repair: settings.policy.repair.limit(),
-            // A stream breaks with its unluckiest segment, so each gets a margin for bad luck.
-            has_margin: settings.policy.is_stream(),
+            limit: settings.symbol_limit(),
             first_esi: settings.first_esi(),
             unsent_bytes: 0,
             offered_bytes: 0,
@@ -133,7 +146,7 @@ impl SentCounts {
     /// Passes over the block's ESIs before `fresh`. Repair has to make up for source symbols that
     /// are skipped, so nothing is where there is none.
     pub(super) fn skip_what_receiver_has(&mut self, id: BlockInSession, fresh: Esi) {
-        let has_repair = self.repair.is_none_or(|repair| repair.of(1) > 0);
+        let has_repair = self.limit.repair.is_none_or(|repair| repair.of(1) > 0);
         let Some(scheme) = self.oti(id.toi).map(|oti| oti.scheme()) else { return };
         if has_repair && scheme != Scheme::NoCode && !self.is_repair_only() {
             // Half of all ESIs stay, whatever a report says.
@@ -174,10 +187,7 @@ impl SentCounts {
 
     /// The most symbols that are ever sent of a block with `k` source symbols.
     pub(super) fn limit(&self, k: u32) -> u64 {
-        let Some(repair) = self.repair.map(|repair| repair.of(k)) else { return u64::MAX };
-        let margin = if self.has_margin && repair > 0 { margin_for(repair) } else { 0 };
-        let spare = if self.is_repair_only() { SPARE_SYMBOLS } else { 0 };
-        u64::from(k) + repair + margin + spare
+        self.limit.of(k)
     }
 
     /// Whether every block of the object has had all that it ever will.

@@ -5,7 +5,9 @@ use std::io;
 use std::sync::{Mutex, Once};
 
 use crate::base::digest::{Digest, Tag};
+use crate::base::time::Wall;
 use crate::proto::receiver::{Failure, Version, VersionCheck};
+use crate::sink::directory::audit::{Arrival, Audit};
 use crate::sink::directory::bundle_lists::BundleLists;
 use crate::sink::directory::completion::CompletionRecord;
 use crate::sink::directory::digests::Digests;
@@ -22,6 +24,9 @@ pub(crate) struct Destination<'a> {
     pub(crate) output: &'a OutputDirectory,
     /// Whether the delivery is of a manifest, so that the digests of its files are worth keeping.
     pub(crate) is_listed: bool,
+    /// Whether its sender has numbered its files.
+    pub(crate) is_recorded: bool,
+    pub(crate) audit: Option<&'a Audit>,
     pub(crate) digests: &'a Digests,
     pub(crate) trees: &'a TreeRecords,
     pub(crate) excludes: &'a Patterns,
@@ -98,6 +103,24 @@ impl Destination<'_> {
             self.remember(directory, name, content.sha256);
         }
         Ok(is_same)
+    }
+
+    /// Tells the audit of files that are in place now.
+    pub(crate) fn note_arrivals<'n>(
+        &self,
+        files: impl Iterator<Item = (&'n Name, Summary, Version)>,
+    ) {
+        let arrival = |(name, content, version): (&Name, Summary, Version)| Arrival {
+            name: name.clone(),
+            size: content.size,
+            sha256: content.sha256,
+            offered: version.offered,
+            time: Wall::now(),
+            signer: version.signer,
+        };
+        if let Some(audit) = self.audit.filter(|_| !self.is_release()) {
+            audit.note_arrivals(files.map(arrival), self.is_recorded);
+        }
     }
 
     pub(crate) fn remember(&self, directory: &Directory, name: &Name, sha256: Digest) {

@@ -133,12 +133,18 @@ impl<'a> Commit<'a> {
         let _change = is_change.then(|| self.destination.completion.begin_change()).transpose()?;
         let receipt = pending.enqueue(draft)?;
         let mut committed = Vec::new();
+        let mut arrived = Vec::new();
         for group in wanted.chunk_by(Wanted::is_sibling_of) {
             for (file, result) in group.iter().zip(self.commit_group(group)) {
                 match result {
                     Ok(commit_result) => {
                         self.note_commit_result(file.staged, commit_result);
                         committed.push((file.name(), file.staged.version));
+                        arrived.extend(
+                            file.staged
+                                .summary()
+                                .map(|content| (file.name(), content, file.staged.version)),
+                        );
                     }
                     Err(failure) => self.failures.push((file.name().to_string(), failure)),
                 }
@@ -155,6 +161,7 @@ impl<'a> Commit<'a> {
                 self.failures.push((file_name.to_string(), Failure::unsynced(&error)));
             }
         }
+        self.destination.note_arrivals(arrived.into_iter());
         self.settle(receipt, staged);
         Ok(Delivery::Done(Committed {
             results: self.results,

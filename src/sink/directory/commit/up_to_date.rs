@@ -51,6 +51,9 @@ pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> boo
             tracing::warn!("{name} is in place, but its time cannot be set: {error}");
         }
         writer.record_committed(&[(name, *version)]);
+        destination.note_arrivals(
+            file.sha256.map(|sha256| (name, Summary { size, sha256 }, *version)).into_iter(),
+        );
     }
     true
 }
@@ -59,6 +62,7 @@ pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> boo
 struct Found {
     pub(crate) name: Name,
     version: Version,
+    content: Option<Summary>,
     /// What the ledger said of the name before the member was looked at.
     latest: Latest,
     /// A directory gets these only once no other thread can be changing it.
@@ -91,7 +95,13 @@ pub(crate) fn keep_bundle(
             find_member(destination, &member, summary, Some(member.attributes))?;
             let directory_attributes =
                 (member.kind == Kind::Directory).then_some(member.attributes);
-            found.push(Found { name: member.name, version, latest, directory_attributes });
+            found.push(Found {
+                name: member.name,
+                version,
+                content: summary,
+                latest,
+                directory_attributes,
+            });
         } else if bundle_check != VersionCheck::Wanted {
             // A bundle that is superseded counts only if the very same members are there.
             find_member(destination, &member, summary, None)?;
@@ -114,6 +124,9 @@ pub(crate) fn keep_bundle(
         ledger.check_version(name, version, Presence::Present) == VersionCheck::Wanted
     });
     writer.try_record_committed(&versions)?;
+    destination.note_arrivals(
+        found.iter().filter_map(|member| Some((&member.name, member.content?, member.version))),
+    );
     Ok(result)
 }
 

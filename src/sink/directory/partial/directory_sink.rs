@@ -14,12 +14,12 @@ use crate::base::text;
 use crate::proto::receiver::{
     BlockInFile, Failure, FailureKind, FileVersion, Record, VersionCheck,
 };
-use crate::sink::BasisSearch;
 use crate::sink::directory::{CompleteDownload, Store};
 use crate::sink::download::{
     Basis, BlockStorage, CompareFn, DeliverFn, FailedDownload, LastPassFn, PendingWrite, Sink,
     Storage, is_final,
 };
+use crate::sink::{Audit, BasisSearch};
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 
@@ -165,6 +165,10 @@ impl Sink for DirectorySink {
 
     fn reconfigure(&mut self, trust: Option<Trust>, restores: bool) {
         self.store.reconfigure(trust, restores);
+    }
+
+    fn audit(&self) -> Option<Arc<Audit>> {
+        self.store.audit.clone()
     }
 
     fn forget(&mut self, key: Tag) {

@@ -47,6 +47,7 @@ impl Pending {
         output: OutputDirectory,
         state: StateDirectory,
         runs_commands: bool,
+        on_recovered: &dyn Fn(&DeliveredFile),
     ) -> io::Result<Self> {
         // Starting from the time keeps us from using a number again that a reader of the previous
         // receiver is about to remove.
@@ -59,7 +60,7 @@ impl Pending {
             next = next.max(number + 1);
             let path = directory.join(number.to_string());
             let recover = |receipt: Receipt| {
-                receipt.recover(&output)?;
+                receipt.recover(&output, on_recovered)?;
                 let mut position = receipt.position(Hook::Command)?;
                 while runs_commands && let Some(line) = receipt.line(position)? {
                     reservations.add(NameKey::of(&line.file.name), number);

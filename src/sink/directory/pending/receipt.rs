@@ -19,7 +19,9 @@ use std::path::Path;
 use crate::auth::PublicKey;
 use crate::base::Fields;
 use crate::base::digest::Digest;
+use crate::base::time::Wall;
 use crate::event::Check;
+use crate::sink::directory::audit::Arrival;
 use crate::sink::directory::output::{OutputDirectory, has_digest};
 use crate::sink::log::{CHECKSUM_LENGTH, checksum};
 use crate::sys;
@@ -72,6 +74,17 @@ pub(crate) struct DeliveredFile {
 }
 
 impl DeliveredFile {
+    pub(crate) fn as_arrival(&self, offered: Wall) -> Arrival {
+        Arrival {
+            name: self.name.clone(),
+            size: self.size,
+            sha256: self.sha256,
+            offered,
+            time: Wall::now(),
+            signer: self.signer,
+        }
+    }
+
     pub(crate) fn is_in_place(&self, output: &OutputDirectory) -> bool {
         let Some(file) = output.open_file(&self.name, self.size) else { return false };
         if file.metadata().is_ok_and(|found| found.ino() == self.inode) {
@@ -208,9 +221,15 @@ impl Receipt {
     }
 
     /// Settles the receipt by what is in place, unless its own receiver lived to settle it.
-    pub(crate) fn recover(&self, output: &OutputDirectory) -> io::Result<()> {
+    pub(crate) fn recover(
+        &self,
+        output: &OutputDirectory,
+        on_recovered: &dyn Fn(&DeliveredFile),
+    ) -> io::Result<()> {
         if !self.is_settled()? {
-            self.settle(|_, file| file.is_in_place(output))?;
+            self.settle(|_, file| {
+                Some(file).filter(|file| file.is_in_place(output)).map(on_recovered).is_some()
+            })?;
         }
         Ok(())
     }

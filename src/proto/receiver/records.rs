@@ -1,0 +1,110 @@
+//! Passing on what senders say of their records, once it can no longer change whether a file arrives.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::outbox::Outbox;
+use super::transfer::{Transfer, Transfers};
+use crate::auth::PublicKey;
+use crate::base::digest::Tag;
+use crate::base::time::Wall;
+use crate::wire::record::{Entry, Mark};
+
+/// The packets that came before some news have been dealt with after this long.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// News beyond this much is dropped, and its sender will repeat it.
+const MAX_WAITING_ENTRIES: usize = 65_536;
+
+/// The names in the news that waits take at most this much.
+const MAX_WAITING_NAME_BYTES: usize = 8 << 20;
+
+/// Something that a sender has said of its record.
+#[derive(Debug, Clone)]
+pub(crate) struct RecordNews {
+    pub(crate) source: NewsSource,
+    pub(crate) content: NewsContent,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct NewsSource {
+    pub(crate) record: Tag,
+    pub(crate) sender: IpAddr,
+    pub(crate) signer: Option<PublicKey>,
+    /// When it was heard, by our clock, and as an NTP timestamp of the sender's.
+    pub(crate) heard: Wall,
+    pub(crate) sender_time: Option<u64>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum NewsContent {
+    Mark(Mark),
+    Entry(Entry),
+    /// The sender has ended its session in good order.
+    Closed,
+}
+
+impl NewsSource {
+    /// Turns a time by the sender's clock into one by ours. Only its age counts, so the clocks need not agree.
+    pub(crate) fn local_time(&self, time: Wall) -> Wall {
+        let age = self.sender_time.map_or(0, |now| time.micros_until(now).max(0));
+        Wall(self.heard.0.saturating_sub(age as u64))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Records {
+    waiting: Vec<Waiting>,
+    name_bytes: usize,
+}
+
+struct Waiting {
+    news: RecordNews,
+    due: Duration,
+    /// No transfer that is younger than this one can have the entry's file.
+    last_transfer: u64,
+}
+
+fn name_bytes(news: &RecordNews) -> usize {
+    if let NewsContent::Entry(entry) = &news.content { entry.name.as_bytes().len() } else { 0 }
+}
+
+impl Records {
+    pub(super) fn add(&mut self, now: Duration, news: RecordNews, transfers: &Transfers) {
+        if self.waiting.len() < MAX_WAITING_ENTRIES && self.name_bytes < MAX_WAITING_NAME_BYTES {
+            self.name_bytes += name_bytes(&news);
+            self.waiting.push(Waiting {
+                news,
+                due: now + GRACE,
+                last_transfer: transfers.last_serial(),
+            });
+        }
+    }
+
+    /// Passes on the news that has waited long enough, but no entry whose file may still be put in place.
+    pub(super) fn release(&mut self, now: Duration, transfers: &Transfers, out: &mut Outbox) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let is_finishing = |transfer: &&Transfer| {
+            transfer.is_busy() && (!transfer.lacks_bytes() || transfer.is_comparing())
+        };
+        let finishing: Vec<&Transfer> = transfers.iter().filter(is_finishing).collect();
+        let is_due = |waiting: &mut Waiting| {
+            let may_bring = |transfer: &&Transfer| match &waiting.news.content {
+                NewsContent::Entry(_) if transfer.file().is_bundle() => {
+                    transfer.attempt().serial() <= waiting.last_transfer
+                }
+                NewsContent::Entry(entry) => transfer.file().name == entry.name,
+                NewsContent::Mark(_) | NewsContent::Closed => false,
+            };
+            now >= waiting.due && !finishing.iter().any(may_bring)
+        };
+        let due: Vec<RecordNews> =
+            self.waiting.extract_if(.., is_due).map(|waiting| waiting.news).collect();
+        self.name_bytes -= due.iter().map(name_bytes).sum::<usize>();
+        if !due.is_empty() {
+            out.audit(due);
+        }
+    }
+}
