@@ -35,6 +35,7 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "status" -d 'Show what
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "pause" -d 'Have the daemon\'s senders send no data for now'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "resume" -d 'Have the daemon\'s senders go on after a pause'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "rate" -d 'Change the speed of the daemon\'s senders'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "rollback" -d 'Go back to the previous release of a tree'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check this host\'s network, and say how to cure what is wrong'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
@@ -43,6 +44,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l hosts -d 'Wait fo
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Stop when this many hosts have everything, and send only what hosts say is missing' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude -d 'Leave out what this pattern matches, as in .gitignore; repeatable' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude-from -d 'Leave out what the patterns in this file match; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'Give up on hosts that have not been heard after this long [default: 60s with --hosts]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts or --stream]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after the files and this much repair data, such as 25% [default: send repair without end]' -r
@@ -70,7 +73,10 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l part-size -d 'Cut
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l pcap -d 'Write the packets to this capture file, and open no socket' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l on-demand -d 'Stay for ever, and send only what hosts ask for'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l copy-links -d 'Send what each symbolic link points to, in place of the link'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dry-run -d 'List what would be sent, and send nothing'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair-only -d 'Send only repair data, so as to add to another sender of the same files'
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l hidden -d 'With --watch, send names that start with a dot too'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l delete-sent -d 'With --watch, delete each file when it has been sent'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l stream -d 'Send the one PATH in order as it comes, with no temporary file, for `recv --to -`'
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compat -d 'Send what other FLUTE software can receive: small blocks in order, Content-MD5, and each file on its own'
@@ -83,18 +89,25 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen 
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l on-complete -d 'Run this, without a shell, each time that a whole delivery is in place; the sender hears whether it succeeds' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l host-name -d 'The name that senders know this host by [default: the system\'s]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l keep -d 'With --atomic, keep this many releases, the live one included [default: 3]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l preserve -d 'Keep `all`, or a list of owner, special (setuid, setgid, sticky), hardlinks and xattrs; needs --trust' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exclude -d 'Do without what this pattern matches, as in .gitignore; repeatable' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exclude-from -d 'Do without what the patterns in this file match; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l to -d 'Write one file over this block device or existing file, or one stream to this FIFO or to `-`, and exit' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l name -d 'With --to, take only the file or stream of this name' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l trust -d 'Accept only what one of the public keys in this file has signed; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l secret -d 'Accept only packets that are encrypted with the secret in this file; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l interface -d 'Join on this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l source -d 'Take packets from this sender only (source-specific multicast)' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l basis -d 'Look for older versions of large files in this file, device or directory too; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-size -d 'Refuse files that are larger than this [default: 16T]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l max-partial -d 'Let unfinished downloads take this much disk [default: 95% of the file system]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l pcap -d 'Extract the files from this pcap or pcapng capture, and open no socket' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l once -d 'Exit when all that is being sent is in place'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l restore -d 'Fetch again what has gone from the directory, at the start and at a reload'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l mirror -d 'Make each tree equal to its sender\'s, and so delete what is gone; needs --trust'
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l atomic -d 'Build each tree as a mirror beside the live one, and switch in one step; needs --trust'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l from-now -d 'With --to and a pipe, join a stream that has begun, and go on after a gap'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l silent -d 'Never send a packet, even to a sender that asks for reports'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l world-readable -d 'Make delivered files readable by all local users, whatever their mode at the sender'
@@ -124,6 +137,10 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -l status-socket -d 
 complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand rate" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s o -l out -d 'The directory of a receiver with --atomic, which may be running' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check this group; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F

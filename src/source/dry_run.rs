@@ -32,7 +32,7 @@ pub(crate) fn dry_run(
     let flow = walk::walk(&roots, selection, &mut |item| {
         let failure = match item {
             WalkItem::Found(found) => {
-                tell(&found.name, found.metadata.is_file().then(|| found.metadata.len()));
+                tell(&found.name, found.metadata.is_file().then_some(found.metadata.len()));
                 None
             }
             WalkItem::Skipped(_) | WalkItem::Hidden(_) => None,

@@ -132,6 +132,8 @@ struct Draft<'a> {
     carriers: HashMap<ItemId, usize>,
     /// The number of each inode that has several names, by its device and its own number.
     link_groups: HashMap<(u64, u64), u32>,
+    /// The directories above the walk that are not on offer. Each is listed only if something below it is.
+    unoffered: Vec<Found>,
 }
 
 impl<'a> Draft<'a> {
@@ -151,27 +153,37 @@ impl<'a> Draft<'a> {
             members: MemberFiles::default(),
             carriers,
             link_groups: HashMap::new(),
+            unoffered: Vec::new(),
         }
     }
 
     fn add(&mut self, item: WalkItem) {
         match item {
-            WalkItem::Found(found) if found.tree.is_some() => match self.kind_of(&found) {
-                Some(kind) => self.add_entry(*found, kind),
-                None => self.manifest.unread.push(found.name),
-            },
+            WalkItem::Found(found) if found.tree.is_some() => self.add_found(*found),
             WalkItem::Failed(_, Some(name), _) => self.manifest.unread.push(name),
             _ => {}
         }
     }
 
-    fn kind_of(&self, found: &Found) -> Option<EntryKind> {
-        if found.metadata.is_dir() {
-            return Some(EntryKind::Directory {
-                is_mount_point: sys::files::is_mount_point(&found.path),
-            });
+    fn add_found(&mut self, found: Found) {
+        self.unoffered.retain(|directory| found.name.is_within(&directory.name));
+        let Some(kind) = self.kind_of(&found) else {
+            self.manifest.unread.push(found.name.clone());
+            self.unoffered.extend(found.metadata.is_dir().then_some(found));
+            return;
+        };
+        for directory in std::mem::take(&mut self.unoffered) {
+            let kind = directory_kind(&directory);
+            self.add_entry(directory, kind);
         }
+        self.add_entry(found, kind);
+    }
+
+    fn kind_of(&self, found: &Found) -> Option<EntryKind> {
         let known = self.list.get(&found.name)?;
+        if found.metadata.is_dir() {
+            return Some(directory_kind(found));
+        }
         let version = known
             .version()
             .filter(|version| version.identity == FileIdentity::of(&found.metadata))?;
@@ -233,4 +245,8 @@ impl<'a> Draft<'a> {
         }
         (self.manifest, self.members)
     }
+}
+
+fn directory_kind(directory: &Found) -> EntryKind {
+    EntryKind::Directory { is_mount_point: sys::files::is_mount_point(&directory.path) }
 }

@@ -25,6 +25,10 @@ impl FileName {
         Self { name, tree, is_bundle: true }
     }
 
+    pub(crate) fn manifest(name: Name, tree: Option<Name>) -> Self {
+        Self { name, tree, is_bundle: false }
+    }
+
     /// Its path below a receiver's directory. This comes from the network, and may hold any bytes.
     pub fn path(&self) -> &Path {
         self.name.as_path()
@@ -40,7 +44,7 @@ impl FileName {
         self.is_bundle
     }
 
-    /// For a bundle whose members are all in one tree, the top directory of that.
+    /// For a bundle or a manifest whose members are all in one tree, the top directory of that.
     pub fn tree(&self) -> Option<&Path> {
         self.tree.as_ref().map(Name::as_path)
     }
@@ -59,7 +63,8 @@ impl FileName {
 impl fmt::Display for FileName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.tree {
-            Some(tree) => write!(f, "a bundle of {tree}/"),
+            Some(tree) if self.is_bundle => write!(f, "a bundle of {tree}/"),
+            Some(tree) => write!(f, "the manifest of {tree}/"),
             None if self.is_bundle => f.write_str("a bundle of small files"),
             None => self.name.fmt(f),
         }

@@ -11,7 +11,7 @@ use crate::base::text::excerpt;
 pub(crate) struct Patterns {
     lines: Vec<String>,
     /// There is none without patterns.
-    matcher: Option<Gitignore>,
+    matcher: Option<Box<Gitignore>>,
 }
 
 impl PartialEq for Patterns {
@@ -35,7 +35,10 @@ impl Patterns {
         for line in &lines {
             builder.add_line(None, line).map_err(describe)?;
         }
-        let matcher = (!lines.is_empty()).then(|| builder.build()).transpose().map_err(describe)?;
+        let matcher = (!lines.is_empty())
+            .then(|| builder.build().map(Box::new))
+            .transpose()
+            .map_err(describe)?;
         Ok(Self { lines, matcher })
     }
 

@@ -361,7 +361,8 @@ fn a_bundle_with_no_room_to_be_unpacked_is_kept() {
         sh(&format!("mkdir {out}; mount -t tmpfs -o size=4m none {out}"));
         place.write("out/ballast", vec![1; 3 << 20]);
         for number in 0..400 {
-            place.write(format!("tree/{number}"), [0; 4000]);
+            // Files that were alike would be copied from the first that arrives.
+            place.write(format!("tree/{number}"), format!("{number:4000}"));
         }
         place.packets("--repair 0% tree");
         let first = place.run("recv --pcap sent.pcap --out out --json", 3);

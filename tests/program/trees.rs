@@ -116,7 +116,10 @@ fn a_bundle_is_a_tar_archive_that_other_tools_open() {
     place.write("tree/sub/a", "content");
     let packets = place.packets("--repair 0% --fec none tree");
     let mut bundle = Vec::new();
-    for packet in packets.iter().filter(|packet| is_data(packet)) {
+    // The second object is the manifest.
+    for packet in
+        packets.iter().filter(|packet| is_data(packet) && packet[TOI_FIELD] == [0, 0, 0, 1])
+    {
         bundle.extend_from_slice(&packet[DATA_HEADER..]);
     }
     place.write("bundle.tar.gz", bundle);
@@ -184,4 +187,14 @@ fn a_tree_that_is_in_place_is_not_fetched_again_unless_it_has_been_touched() {
     place.replay(fdt_packets, "--out out", 3);
     let receiver = place.replay(place.packets("--repair 0% tree"), "--out out", 0);
     assert!(receiver.stdout().lines().count() == 1 && place.holds("out/tree/b", content));
+}
+
+#[test]
+fn the_sender_warns_of_extended_attributes() {
+    if !has(&["setfattr"]) {
+        return;
+    }
+    let place = Place::new();
+    place.sh("mkdir tree; touch tree/a; setfattr -n user.colour -v red tree/a");
+    place.run("send --pcap x --repair 0% tree", 0).logged("(as of tree/a)");
 }

@@ -296,7 +296,7 @@ impl Follower<'_> {
                 }
             }
             Stage::Failed if !self.has_powers => {
-                self.update(&carriers, |carrier, out| carrier.ease_hold(Hold::None, out))
+                self.update(&carriers, |carrier, out| carrier.ease_hold(now, Hold::None, out))
             }
             Stage::Failed => {}
             Stage::Awaited if self.has_powers && will_not_come => {
@@ -330,9 +330,10 @@ impl Follower<'_> {
 
     /// Has the carriers go on as if there were no manifest.
     fn release(&mut self, carriers: &BTreeSet<Tag>) {
+        let now = self.now;
         self.update(carriers, |carrier, out| match carrier.state() {
             State::Deferred => carrier.restart(out),
-            _ => carrier.ease_hold(Hold::None, out),
+            _ => carrier.ease_hold(now, Hold::None, out),
         });
     }
 
@@ -349,7 +350,7 @@ impl Follower<'_> {
                 _ => Some(Hold::None),
             };
             self.transfers.update(self.now, key, |carrier| match hold {
-                Some(hold) => carrier.ease_hold(hold, self.out),
+                Some(hold) => carrier.ease_hold(self.now, hold, self.out),
                 None => carrier.defer(self.out),
             });
         }

@@ -142,14 +142,20 @@ pub(crate) fn extended_attribute_names_at(path: &Path) -> Vec<u8> {
     read_sized(|buffer| rustix::fs::listxattr(path, buffer)).unwrap_or_default()
 }
 
-/// Makes a call that gives the length of its answer if it has no room for that.
+/// Makes a call that fails if it has no room for its answer. It is not asked for the length with an empty buffer,
+/// since some versions of rustix then answer with zero.
 fn read_sized(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Option<Vec<u8>> {
-    let mut bytes = vec![0; call(&mut []).ok()?];
-    if !bytes.is_empty() {
-        let length = call(&mut bytes).ok()?;
-        bytes.truncate(length);
+    /// Nearly every answer fits the first of these, and Linux allows none beyond the second.
+    const LENGTHS: [usize; 2] = [256, 64 << 10];
+
+    for length in LENGTHS {
+        let mut bytes = vec![0; length];
+        match call(&mut bytes) {
+            Err(rustix::io::Errno::RANGE) => {}
+            result => return Some(bytes[..result.ok()?].to_vec()),
+        }
     }
-    Some(bytes)
+    None
 }
 
 pub(crate) fn set_extended_attribute(file: &File, name: &[u8], value: &[u8]) -> io::Result<()> {

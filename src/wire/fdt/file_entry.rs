@@ -162,7 +162,8 @@ impl FileInfo {
     pub(crate) fn file_name(&self) -> FileName {
         match &self.kind {
             Kind::Bundle { tree } => FileName::bundle(self.name.clone(), tree.clone()),
-            Kind::File | Kind::Manifest { .. } | Kind::Stream { .. } | Kind::Segment(_) => {
+            Kind::Manifest { tree } => FileName::manifest(self.name.clone(), tree.clone()),
+            Kind::File | Kind::Stream { .. } | Kind::Segment(_) => {
                 FileName::file(self.name.clone())
             }
         }

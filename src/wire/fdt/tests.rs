@@ -45,7 +45,7 @@ fn our_instances_round_trip() {
     let xml = instance(Dialect::Rfc6726, 77, Some(&offer), &(element(&uncut) + &element(&part)));
     assert_eq!(uncut.coding.oti(Scheme::RaptorQ), Some(Ok(oti)));
     let withdrawn: Vec<u128> = (1..9).filter(|&toi| offer.has_withdrawn(Toi(toi))).collect();
-    assert_eq!((offer.len(), withdrawn), (3, vec![3, 4, 6]));
+    assert_eq!((offer.len(), withdrawn), (4, vec![6]));
     let expected = Fdt {
         expires: Some(77),
         complete: false,

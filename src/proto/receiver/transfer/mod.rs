@@ -125,6 +125,8 @@ pub(crate) struct Transfer {
     /// The user is told that the file is superseded only if what is in place turns out to differ.
     untold_skip: Option<CommitResult>,
     hold: Hold,
+    /// Whether the user has yet to be told of the open download, since it may turn out to be needless.
+    is_start_untold: bool,
 }
 
 impl Transfer {
@@ -146,6 +148,7 @@ impl Transfer {
             has_basis: false,
             untold_skip: None,
             hold: Hold::None,
+            is_start_untold: false,
         };
         transfer.check_version(out);
         transfer
@@ -264,9 +267,12 @@ impl Transfer {
     }
 
     /// Lifts the hold as far as this.
-    pub(crate) fn ease_hold(&mut self, hold: Hold, out: &mut Outbox) {
+    pub(crate) fn ease_hold(&mut self, now: Duration, hold: Hold, out: &mut Outbox) {
         if hold < self.hold {
             self.hold = hold;
+            if hold == Hold::None && self.is_start_untold && self.collector().is_some() {
+                self.tell_of_start(now, 0, out);
+            }
             self.hash_or_deliver(out);
         }
     }
@@ -587,28 +593,22 @@ impl Transfer {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
         let is_first_try = !self.failures.has_invalidated_attempts() || was_refused_room;
-        if is_first_try
-            && self.file().segment().is_none()
-            && !self.file().is_manifest()
-            && !self.is_held()
-        {
-            let name = self.file().file_name();
-            let resumed = progress.received();
-            out.tell(
-                now,
-                ReceiveEvent::Receiving {
-                    name: name.to_string(),
-                    file: name,
-                    size: self.file().size,
-                    resumed,
-                },
-            );
-            self.failures.note_recovery();
+        self.is_start_untold =
+            is_first_try && self.file().segment().is_none() && !self.file().is_manifest();
+        if self.is_start_untold && (!self.is_held() || progress.received() > 0) {
+            self.tell_of_start(now, progress.received(), out);
         }
         let matching = self.failures.allows_matching().then(|| Match::new(held));
         let intake = Intake::start(self.attempt, progress, matching, out);
         self.state = State::Collecting(Box::new(intake));
         self.hash_or_deliver(out);
+    }
+
+    fn tell_of_start(&mut self, now: Duration, resumed: u64, out: &mut Outbox) {
+        let (file, size) = (self.file().file_name(), self.file().size);
+        out.tell(now, ReceiveEvent::Receiving { name: file.to_string(), file, size, resumed });
+        self.failures.note_recovery();
+        self.is_start_untold = false;
     }
 
     fn handle_mismatch(&mut self, now: Duration, out: &mut Outbox) {

@@ -76,7 +76,7 @@ impl<'a> Finisher<'a> {
             match (&entry.kind, parents.find(&entry.name)) {
                 (_, Some((_, found))) if is_in_the_way(&found, entry) => {
                     blocked = Some(&entry.name);
-                    let failure = self.in_the_way(&found, entry.name == tree[0].name);
+                    let failure = self.in_the_way(&entry.name, &found, entry.name == tree[0].name);
                     self.committed.failures.push((entry.name.to_string(), failure));
                     continue;
                 }
@@ -94,10 +94,11 @@ impl<'a> Finisher<'a> {
         Ok(entries)
     }
 
-    fn in_the_way(&self, found: &Metadata, is_top: bool) -> Failure {
+    fn in_the_way(&self, name: &Name, found: &Metadata, is_top: bool) -> Failure {
         let (kind, can_be_mirrored) = match found.file_type() {
             kind if kind.is_dir() => ("a directory", true),
-            kind if kind.is_file() || kind.is_symlink() => ("a link or a file", !is_top),
+            kind if kind.is_file() => ("a file", !is_top),
+            kind if kind.is_symlink() => ("a link", !is_top),
             _ => ("a device, a FIFO or a socket", false),
         };
         let cure = if can_be_mirrored && !self.delivery.destination.powers.mirrors {
@@ -107,7 +108,7 @@ impl<'a> Finisher<'a> {
         };
         Failure {
             kind: FailureKind::Io,
-            reason: format!("{kind} has its name; move that away{cure}"),
+            reason: format!("{name} is {kind} here, and not at the sender; move it away{cure}"),
             cause: Reason::InTheWay,
         }
     }

@@ -108,7 +108,7 @@ impl Powers {
             &|| {
                 let other = if file.metadata()?.uid() == 1 { 2 } else { 1 };
                 sys::fchown(&file, Some(other), Some(other))?;
-                file.set_permissions(Permissions::from_mode(0))?;
+                file.set_permissions(Permissions::from_mode(0o000))?;
                 directory::open_file(scratch.file(), name).map(drop)
             },
         )?;
