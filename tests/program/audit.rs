@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::service::start_daemon;
@@ -135,11 +134,11 @@ fn through_outages_and_kills_every_file_is_delivered_or_missed_and_never_both() 
     isolated(|place| {
         let (_relay, is_down) = link();
         let mut rng = fastrand::Rng::with_seed(7);
-        let listen = || place.listen("--silent --out out");
+        let listen = || place.listen("--json --silent --out out");
         let send = || start_sender(place, "--rate 100M --settle 100ms");
         place.sh("mkdir hot");
         let (mut receiver, mut sender) = (listen(), send());
-        receiver.await_log("hearing");
+        wait_until("the sender", || receiver.events("sender").len() == 1);
 
         for round in 0..ROUNDS {
             // The second round is always lost, so that both outcomes are tried.
@@ -152,7 +151,6 @@ fn through_outages_and_kills_every_file_is_delivered_or_missed_and_never_both() 
                 wait_until("the clearing", || place.list("hot").is_empty());
             }
             if rng.bool() {
-                sender.signal(Signal::SIGKILL);
                 drop(sender);
                 sender = send();
             } else {
@@ -190,7 +188,8 @@ fn daemons_carry_one_stream_after_another_between_fifos() {
         let reader = place.spawn(reader, "");
         let _receiver =
             start_daemon(place, "rx", "[[recv]]\nto = 'far'\nname = 'log'\nfrom-now = true");
-        let mut writer = fs::File::options().read(true).write(true).open(place.path("near")).unwrap();
+        let mut writer =
+            fs::File::options().read(true).write(true).open(place.path("near")).unwrap();
         let _sender =
             start_daemon(place, "tx", "[[send]]\npaths = 'near'\nstream = true\nname = 'log'");
         for line in ["first\n", "second\n"] {

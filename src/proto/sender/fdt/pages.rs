@@ -222,7 +222,6 @@ impl Pages {
         self.offer.whole && self.awaited_digests == 0 && self.changed.is_empty()
     }
 
-
     pub(super) fn has_changed(&self, page: PageId) -> bool {
         self.changed.contains(&page)
     }
