@@ -3,6 +3,7 @@
 mod bundle;
 mod codec;
 mod index;
+mod manifest;
 mod receiver;
 mod stored;
 mod wire;
@@ -12,6 +13,7 @@ pub use codec::{raptor, raptorq};
 pub use index::index;
 #[cfg(test)]
 pub(super) use index::{indexed_file, true_index};
+pub use manifest::manifest;
 pub use stored::{receipt, state};
 pub use wire::{capture, fdt, packet};
 

@@ -2,6 +2,10 @@
 //!
 //! With `RQCAST_CORPUS=fuzz/corpus` the valid inputs are also written there, for the fuzzers.
 
+use crate::wire::Encoding;
+use crate::wire::bundle::Summary;
+use crate::wire::manifest::{self, EntryKind};
+use std::io::Read;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -213,6 +217,32 @@ fn bundles() {
         archive(&[("up/x", ""), ("../x", ""), ("up", "dir"), ("h", "hard"), (".rqcast/x", "")]),
     ];
     check("bundle", targets::bundle, seeds, 1000);
+}
+
+#[test]
+fn manifests() {
+    let seed = |names: &[&str]| {
+        let mut manifest = manifest::tests::manifest(names);
+        manifest.unread.clear();
+        for entry in &mut manifest.entries {
+            entry.link_group = 0;
+            // An empty file need not be fetched, so the last pass finds the tree whole.
+            if let EntryKind::File { content, .. } = &mut entry.kind {
+                *content = Summary { size: 0, sha256: Digest::of(b"") };
+            }
+        }
+        let mut plain = Vec::new();
+        Encoding::Gzip.decode(&manifest.to_bytes().unwrap()[..]).read_to_end(&mut plain).unwrap();
+        plain
+    };
+    let trees: [&[&str]; 3] =
+        [&["t/", "t/a/", "t/a/x", "t/gone@"], &["t/", "t/a@", "t/ab"], &["s/u/", "s/u/x", "t/a/"]];
+    // The length of the input chooses between a mirror and a release.
+    let seeds =
+        trees.iter().flat_map(|names| [seed(names), seed(&[names, &["u/", "u/xy"][..]].concat())]);
+    let seeds: Vec<Vec<u8>> = seeds.collect();
+    assert!([0, 1].iter().all(|&parity| seeds.iter().any(|seed| seed.len() % 2 == parity)));
+    check("manifest", targets::manifest, seeds, 3000);
 }
 
 #[test]
