@@ -71,6 +71,28 @@ impl Locator {
         Ok(shared_bytes)
     }
 
+    /// Looks for the last chunk right behind the one before it. The search misses it where more bytes follow the
+    /// old version, as on a device, because only the end of the file had cut it there.
+    pub(crate) fn find_last_chunk<E>(
+        &mut self,
+        index: &Index,
+        read: impl FnOnce(u64, &mut [u8]) -> Result<(), E>,
+    ) {
+        let ([.., before, last], [.., offset_before, offset]) =
+            (index.chunks(), &mut self.offsets[..])
+        else {
+            return;
+        };
+        if *offset_before == NOWHERE || *offset != NOWHERE || last.is_zeros() {
+            return;
+        }
+        let behind = *offset_before + before.length();
+        let mut bytes = vec![0; last.length() as usize];
+        if read(behind, &mut bytes).is_ok() && last.matches(&bytes) {
+            *offset = behind;
+        }
+    }
+
     /// Searches a little further. `read` must fill its buffer from the given offset of the old version.
     pub(crate) fn search<E>(
         &mut self,

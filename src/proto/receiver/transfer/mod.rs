@@ -507,7 +507,8 @@ impl Transfer {
             let name = self.file().file_name();
             let assumed = self.file().assumed_bytes.unwrap_or(0);
             self.lacks_assumed_version = tally.found_bytes + tally.skipped_bytes < assumed;
-            if self.lacks_assumed_version {
+            // The manifest may yet show that a bundle's members are all here.
+            if self.lacks_assumed_version && !(self.is_held() && self.file().is_bundle()) {
                 out.warn(now, format!("{name}: {NOT_THE_ASSUMED_VERSION}"));
             }
             if tally.reused_bytes > 0 {

@@ -80,6 +80,10 @@ impl BasisFile {
             let read = |offset, buffer: &mut [u8]| self.file.read_exact_at(buffer, offset);
             self.has_failed = self.locator.search(index, read).is_err();
         }
+        if self.locator.is_done() {
+            self.locator
+                .find_last_chunk(index, |offset, buffer| self.file.read_exact_at(buffer, offset));
+        }
     }
 
     /// Whether it may no longer hold what the search has found.
