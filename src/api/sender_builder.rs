@@ -12,7 +12,7 @@ use super::excludes::Exclude;
 use super::first_mistake::FirstMistake;
 use super::hosts::HostSource;
 use super::sender::{SendConfig, Sender};
-use super::sender_settings::SenderSettings;
+use super::sender_settings::{DEFAULT_COMPRESSION_LEVEL, SenderSettings};
 use crate::base::error::Error;
 use crate::base::handover::Handover;
 use crate::base::units::{Percent, Rate};
@@ -333,6 +333,17 @@ impl SenderBuilder {
     /// Sets the memory for encoded blocks and repair symbols. The default is 512 MiB.
     pub fn memory(mut self, bytes: u64) -> Self {
         self.settings.memory = Some(bytes);
+        self
+    }
+
+    /// Compresses the files with zstd. Receivers deliver the plain files, and need no setting for that.
+    pub fn compress(self) -> Self {
+        self.compression_level(DEFAULT_COMPRESSION_LEVEL)
+    }
+
+    /// Compresses the files at this level of zstd, from 1 to 19, where [`compress`](Self::compress) takes 3.
+    pub fn compression_level(mut self, level: u8) -> Self {
+        self.settings.compression_level = Some(level);
         self
     }
 

@@ -33,6 +33,10 @@ const DEFAULT_MEMORY: u64 = 512 << 20;
 const DEFAULT_STREAM_REPAIR_PERCENT: f64 = 25.0;
 /// A host may well stall for some seconds, as when a disk spins up, but hardly for this long.
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
+/// This is zstd's own default.
+pub(super) const DEFAULT_COMPRESSION_LEVEL: u8 = 3;
+/// The levels above this one gain only by windows that are larger than a frame.
+const MAX_COMPRESSION_LEVEL: u8 = 19;
 /// The code point has six bits (RFC 2474 §3).
 const MAX_DSCP: u8 = 63;
 /// A sender keeps track of this many receivers that it waits for.
@@ -81,6 +85,7 @@ pub(super) struct SenderSettings {
     pub(super) scheme: Option<Scheme>,
     pub(super) order: Option<BlockOrder>,
     pub(super) compat: bool,
+    pub(super) compression_level: Option<u8>,
     pub(super) part_size: Option<u64>,
     pub(super) memory: Option<u64>,
     pub(super) sign_key: Option<PathBuf>,
@@ -106,6 +111,7 @@ impl SenderSettings {
         self.check_rates()?;
         self.check_stream()?;
         self.check_update()?;
+        self.check_compression()?;
         self.check_demand()?;
         self.check_numbers()?;
         let input = self.input()?;
@@ -228,6 +234,7 @@ impl SenderSettings {
                 dialect: if self.compat { Dialect::Of2005 } else { Dialect::Rfc6726 },
                 part_size: self.part_size,
                 is_repair_only: self.repair_only,
+                compression_level: self.compression_level,
             },
             role: if self.is_service { Role::Service } else { Role::Command },
             is_on_demand: self.on_demand,
@@ -385,6 +392,16 @@ impl SenderSettings {
                 (self.repair.is_some() && self.expect.is_some(), "both --repair and --expect"),
             ],
         )
+    }
+
+    fn check_compression(&self) -> Result<(), Error> {
+        let Some(level) = self.compression_level else { return Ok(()) };
+        refuse_conflicts(
+            "compress",
+            &[(self.since.is_some(), "--since"), (self.compat, "--compat")],
+        )?;
+        let message = format!("--compress takes a level from 1 to {MAX_COMPRESSION_LEVEL}");
+        refuse_if(!(1..=MAX_COMPRESSION_LEVEL).contains(&level), "compress", message)
     }
 
     fn check_update(&self) -> Result<(), Error> {

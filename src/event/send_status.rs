@@ -22,10 +22,14 @@ pub struct SendStatus {
     pub transfers: Vec<String>,
     /// How many files and bundles are on offer.
     pub transfer_count: u64,
-    /// Their size.
+    /// Their size. Of a compressed file, this counts the plain bytes that have been compressed so far.
     pub offered_bytes: u64,
     /// Of that, the bytes that have not yet been sent once.
     pub unsent_bytes: u64,
+    /// With `--compress`, the plain bytes that have been compressed in this run.
+    pub compressed_plain_bytes: u64,
+    /// What those have become.
+    pub compressed_bytes: u64,
     /// The rate on the link, for one group.
     pub bits_per_second: u64,
     /// The packets that have been sent to each group.

@@ -32,6 +32,7 @@ pub(crate) fn settings() -> Settings {
         dialect: Dialect::Rfc6726,
         part_size: None,
         is_repair_only: false,
+        compression_level: None,
     };
     let policy = Policy {
         resend_time: Duration::ZERO,

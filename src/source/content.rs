@@ -111,6 +111,12 @@ pub(super) fn scratch_file() -> io::Result<File> {
     tempfile::tempfile()
 }
 
+/// Returns about how many of the bytes are in long runs of zeros.
+pub(super) fn count_zero_bytes(bytes: &[u8]) -> u64 {
+    let runs = bytes.chunks_exact(ZERO_RUN_BYTES).filter(|piece| zeros::are_all(piece));
+    (runs.count() * ZERO_RUN_BYTES) as u64
+}
+
 /// Why a source will never be read again.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Invalid {
@@ -295,8 +301,7 @@ impl ItemContent {
             let chunk = &mut buffer[..length as usize];
             self.read(offset, chunk)?;
             hasher.update(chunk);
-            let runs = chunk.chunks_exact(ZERO_RUN_BYTES).filter(|piece| zeros::are_all(piece));
-            zero_bytes += (runs.count() * ZERO_RUN_BYTES) as u64;
+            zero_bytes += count_zero_bytes(chunk);
         }
         Ok(zero_bytes)
     }
@@ -319,12 +324,18 @@ impl ItemContent {
     }
 }
 
+impl From<ReadError> for Unreadable {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Leased | ReadError::Touched => Self::ForNow,
+            ReadError::Invalid(_) => Self::ForGood,
+        }
+    }
+}
+
 impl Content for ItemContent {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Unreadable> {
-        self.read(offset, buffer).map_err(|error| match error {
-            ReadError::Leased | ReadError::Touched => Unreadable::ForNow,
-            ReadError::Invalid(_) => Unreadable::ForGood,
-        })
+        self.read(offset, buffer).map_err(Unreadable::from)
     }
 
     fn give_up(&self, reason: String) {

@@ -8,12 +8,14 @@
 //! | [`pack`] | makes items: a large file alone, and small ones in bundles |
 //! | [`manifest`] | describes the trees as a whole |
 //! | [`delta`] | makes indexes, and compares files with their basis |
+//! | [`compress`] | makes the parts of a file that is sent with `--compress` |
 //! | [`watch`] | tells when a hot folder changes, and when a writer is done |
 //! | [`record`] | numbers a hot folder's files |
 //! | [`removal`] | takes the files that are sent out of a hot folder |
 //! | [`segmenter`] | cuts what a reader gives into parts as it comes |
 //! | [`content`] | reads an item's bytes, and checks that they are still those that were offered |
 
+mod compress;
 pub(crate) mod content;
 mod delta;
 mod dry_run;

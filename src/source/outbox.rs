@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use super::findings::Findings;
 use crate::base::lock;
 use crate::event::{Observer, SendEvent, SendStatus};
-use crate::proto::sender::Change;
+use crate::proto::sender::{Change, ItemObject};
 
 /// What wakes the source's main thread.
 pub(crate) enum Wakeup {
@@ -44,6 +44,14 @@ impl Outbox {
 
     pub(super) fn warn(&self, message: String) {
         self.emit(SendEvent::Warning { message });
+    }
+
+    /// Counts a part of a compressed file in the status.
+    pub(super) fn count_compressed(&self, object: &ItemObject) {
+        let length = object.oti.transfer_length();
+        let mut status = lock(&self.status);
+        status.compressed_bytes += length;
+        status.compressed_plain_bytes += object.part.unwrap_or_default().length(length);
     }
 
     /// Tells the status and the receivers what is not being sent.

@@ -34,6 +34,7 @@ impl Settings {
 
     pub(super) fn packing(&self) -> Packing {
         match self.policy.rate.resolve(None) {
+            _ if self.policy.coding.compression_level.is_some() => Packing::Tight,
             RatePolicy::Fixed(rate) if rate.nominal() <= FAST_LINK => Packing::Tight,
             RatePolicy::Fixed(_) | RatePolicy::Auto { .. } => Packing::Fast,
         }
@@ -56,7 +57,9 @@ impl Settings {
 
     /// Whether a file is indexed when a report asks for that.
     pub(super) fn indexes_on_request(&self) -> bool {
-        self.policy.has_feedback() && !self.profile.is_compat
+        self.policy.has_feedback()
+            && !self.profile.is_compat
+            && self.policy.coding.compression_level.is_none()
     }
 }
 

@@ -7,6 +7,7 @@ mod support;
 mod audit;
 mod captures;
 mod clearing;
+mod compression;
 mod daemon;
 mod deliveries;
 mod devices;

@@ -22,7 +22,17 @@ pub(crate) struct Layout {
 impl Layout {
     /// Where the object ends in the file.
     pub(crate) fn end(&self) -> u64 {
-        self.part.offset.saturating_add(self.oti.transfer_length())
+        self.part.offset.saturating_add(self.length())
+    }
+
+    /// How many of the file's bytes the object stands for.
+    pub(crate) fn length(&self) -> u64 {
+        self.part.length(self.oti.transfer_length())
+    }
+
+    /// Whether the object is collected at the start of its place in the file, and then has to be expanded there.
+    pub(crate) fn is_compressed(&self) -> bool {
+        self.length() > self.oti.transfer_length()
     }
 
     /// How many of the block's places a parked symbol fits in. An object's last may be too short.
@@ -77,6 +87,10 @@ pub(crate) enum Record {
     Decoded(BlockInFile),
     /// The block starts again with nothing.
     Reset(BlockInFile),
+    /// The compressed part has its plain bytes in the data file.
+    Expanded(Part),
+    /// The compressed part could not be expanded, and all its blocks start again.
+    PartReset(PartIndex),
 }
 
 /// A symbol that is to be kept.

@@ -118,6 +118,12 @@ pub(crate) struct RecordUpdate {
 pub(crate) enum Change {
     /// Adds an item to the offer, or more parts to an item.
     Offer(Box<Item>),
+    /// Adds a part to an item that was offered with none, unless that has been withdrawn. Its digest follows its last part.
+    Part {
+        item: ItemId,
+        content: Arc<dyn Content>,
+        object: ItemObject,
+    },
     /// Adds the manifest to the offer. Any earlier one has been withdrawn.
     Manifest(Box<Item>, Box<dyn Members>),
     /// An item that was offered without its digest has been hashed.

@@ -186,6 +186,9 @@ impl Sender {
     pub(crate) fn handle_change(&mut self, change: Change) {
         match change {
             Change::Offer(item) => self.add_item(*item),
+            Change::Part { item, content, object } => {
+                self.is_out_of_tois |= self.offer.add_part(item, content, object).is_err();
+            }
             Change::Manifest(item, members) => {
                 self.stage = Stage::Growing;
                 self.is_out_of_tois |= self.offer.add_manifest(*item, members).is_err();
@@ -526,8 +529,12 @@ impl Sender {
         let state = self.offer_state();
         self.offer.write_status(status);
         status.is_paused = self.pause.is_some();
-        status.offered_bytes = state.bytes;
-        status.unsent_bytes = self.channel.schedule().unsent_bytes();
+        // The user is shown plain bytes. A stream counts in those anyway.
+        let Totals { bytes, plain_bytes, .. } = self.offer.totals();
+        status.offered_bytes = if self.stream.is_some() { state.bytes } else { plain_bytes };
+        let unsent = u128::from(self.channel.schedule().unsent_bytes());
+        status.unsent_bytes =
+            (unsent * u128::from(plain_bytes.max(1)) / u128::from(bytes.max(1))) as u64;
         self.receivers.write_status(state, status);
     }
 
@@ -619,7 +626,7 @@ impl Sender {
         if self.offer.is_empty() || self.stream.is_some() {
             return;
         }
-        let Totals { entries, bytes, symbols } = self.offer.totals();
+        let Totals { entries, bytes, symbols, .. } = self.offer.totals();
         let symbol_size = usize::from(self.settings.profile().symbol_size);
         let packet_bytes = (self.settings.packet_overhead + DATA_HEADER + symbol_size) as u64;
         let symbols_time = self.rate().time(symbols * packet_bytes);

@@ -59,6 +59,13 @@ struct OfferedItem {
     totals: Totals,
     /// Whether its index is offered on request, and nobody has asked for it yet.
     offers_index: bool,
+    /// What its parts are to be offered with, if they follow one by one.
+    template: Option<Box<PartTemplate>>,
+}
+
+struct PartTemplate {
+    file: FileInfo,
+    cohort: u64,
 }
 
 pub(crate) struct Object {
@@ -114,6 +121,8 @@ pub(super) struct Totals {
     /// This counts files, links and directories.
     pub(super) entries: u64,
     pub(super) bytes: u64,
+    /// What those bytes are before compression.
+    pub(super) plain_bytes: u64,
     pub(super) symbols: u64,
 }
 
@@ -192,6 +201,8 @@ impl Offer {
             return Ok(());
         }
         file.assumed_bytes = delta.as_ref().map(|delta| delta.assumed_bytes);
+        let template =
+            parts.is_empty().then(|| Box::new(PartTemplate { file: file.clone(), cohort }));
         let mut added = Totals::default();
         let mut tois = Vec::new();
         for ItemObject { part, oti, md5 } in parts {
@@ -206,6 +217,7 @@ impl Offer {
             self.changes.push(ObjectChange::Added { toi, oti, cohort, missing });
             tois.push(toi);
             added.bytes += length;
+            added.plain_bytes += part.unwrap_or_default().length(length);
             added.symbols += oti.source_symbols();
         }
         let offered = self.items.entry(id).or_insert_with(|| {
@@ -222,12 +234,14 @@ impl Offer {
                 tois: Vec::new(),
                 totals: Totals::default(),
                 offers_index,
+                template,
             }
         });
         offered.tois.extend(tois);
         for totals in [&mut offered.totals, &mut self.totals] {
             totals.entries += added.entries;
             totals.bytes += added.bytes;
+            totals.plain_bytes += added.plain_bytes;
             totals.symbols += added.symbols;
         }
         if let Some(delta) = delta {
@@ -235,6 +249,19 @@ impl Offer {
         }
         self.fdt.set_whole(false);
         Ok(())
+    }
+
+    pub(super) fn add_part(
+        &mut self,
+        id: ItemId,
+        content: Arc<dyn Content>,
+        object: ItemObject,
+    ) -> Result<(), OutOfTois> {
+        let Some(template) = self.items.get(&id).and_then(|item| item.template.as_deref()) else {
+            return Ok(());
+        };
+        let (file, cohort) = (template.file.clone(), template.cohort);
+        self.add(Item { id, cohort, content, file, parts: vec![object], entries: 0, delta: None })
     }
 
     pub(super) fn add_manifest(
@@ -302,6 +329,7 @@ impl Offer {
         }
         self.totals.entries -= item.totals.entries;
         self.totals.bytes -= item.totals.bytes;
+        self.totals.plain_bytes -= item.totals.plain_bytes;
         self.totals.symbols -= item.totals.symbols;
         for toi in item.tois {
             self.remove_object(toi.of_index());
@@ -313,6 +341,9 @@ impl Offer {
 
     /// Changes what the FDT says of the item's file, under the same TOIs.
     pub(super) fn amend(&mut self, id: ItemId, change: impl Fn(&mut FileInfo)) {
+        if let Some(template) = self.items.get_mut(&id).and_then(|item| item.template.as_mut()) {
+            change(&mut template.file);
+        }
         for &toi in self.items.get(&id).map_or(&[][..], |item| &item.tois) {
             self.fdt.amend(toi, &change);
         }

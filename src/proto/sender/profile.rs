@@ -132,6 +132,8 @@ pub(crate) struct CodingChoice {
     pub(crate) dialect: Dialect,
     pub(crate) part_size: Option<u64>,
     pub(crate) is_repair_only: bool,
+    /// The level of zstd, with `--compress`.
+    pub(crate) compression_level: Option<u8>,
 }
 
 impl CodingChoice {

@@ -20,7 +20,7 @@ const DECODING_SPEED: f64 = 200e6;
 
 #[derive(Clone, Copy)]
 enum Stage {
-    /// The FDT does not have its digest yet.
+    /// The FDT does not have its digest yet, or not all its parts.
     Hashing,
     /// Some of its symbols have yet to be made into packets.
     Sending,
@@ -43,7 +43,11 @@ impl Removals {
     }
 
     pub(super) fn add(&mut self, item: &Item) {
-        let stage = if item.file.awaits_digest() { Stage::Hashing } else { Stage::Sending };
+        let stage = if item.file.awaits_digest() || item.parts.is_empty() {
+            Stage::Hashing
+        } else {
+            Stage::Sending
+        };
         self.stages.insert(item.id, stage);
     }
 

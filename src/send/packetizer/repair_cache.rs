@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 use super::prefetcher::{Interest, Prefetcher};
 use super::repair::{Form, KeptRepair};
 use super::source_object::{encoder_bytes, total_encoder_bytes};
-use crate::base::units::{Percent, Rate};
+use crate::base::units::Rate;
 use crate::fec::{BlockEncoder, Oti, Scheme};
 use crate::proto::sender::{
-    BlockInSession, BlockOrder, MAX_BLOCK_BYTES, SPARE_SYMBOLS, Settings, SourceObject, Span,
-    SymbolLimit, Unreadable,
+    BlockInSession, BlockOrder, MAX_BLOCK_BYTES, Settings, SourceObject, Span, SymbolLimit,
+    Unreadable,
 };
 use crate::wire::{Esi, Sbn, Toi};
 

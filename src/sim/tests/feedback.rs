@@ -201,7 +201,11 @@ fn a_stream_waits_for_its_receivers_keeps_pace_with_them_and_drops_one_that_stal
             kind: Kind::Stream { segment_sha256: Digest::of(&[]) },
             ..item.file
         };
-        item.parts[0].part = Some(Part { index: PartIndex(index as u32), offset: index * SEGMENT });
+        item.parts[0].part = Some(Part {
+            index: PartIndex(index as u32),
+            offset: index * SEGMENT,
+            plain_length: None,
+        });
         lan.sender.sender.handle_change(Change::Offer(Box::new(item)));
     };
     offer(&mut lan, 0, 0);

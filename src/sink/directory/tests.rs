@@ -37,7 +37,7 @@ fn hex(text: &str) -> Vec<u8> {
 
 fn layout() -> Layout {
     Layout {
-        part: Part { index: PartIndex(1), offset: 8 },
+        part: Part { index: PartIndex(1), offset: 8, plain_length: None },
         oti: Oti::with_block_length(Scheme::RaptorQ, 16, 4, 2).unwrap(),
     }
 }

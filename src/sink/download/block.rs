@@ -126,7 +126,9 @@ impl BlockStorage {
         self.data.read_exact(decoder.load(&request.in_place), start)?;
         self.push_spooled(request, block, &mut decoder)?;
         self.fill_holes(request, start, decoder.decode()?)?;
-        Ok(Some(FreshBlock { offset: start, length: block.length, decoder }))
+        // What is hashed is the plain bytes.
+        let fresh = FreshBlock { offset: start, length: block.length, decoder };
+        Ok((!request.layout.is_compressed()).then_some(fresh))
     }
 
     fn push_spooled(

@@ -6,6 +6,7 @@
 mod allowance;
 mod assembler;
 mod block;
+mod expansion;
 mod hole_maker;
 mod journal;
 mod matcher;
@@ -17,6 +18,7 @@ mod verifier;
 
 pub(crate) use assembler::{Assembler, Next, Start, StreamEnd, charge};
 pub(crate) use block::{BlockStorage, DecodeOutput, FreshBlock};
+pub(crate) use expansion::{ExpansionError, expand};
 pub(crate) use journal::{JOURNAL, PARKED_JOURNAL};
 pub(crate) use matcher::{Basis, Matcher};
 pub(crate) use parking::{Parking, ParkingMemory};

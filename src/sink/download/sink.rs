@@ -81,6 +81,11 @@ pub(crate) trait Sink {
     /// The storage that holds the file's own bytes.
     fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure>;
 
+    /// The same storage, for a worker that expands a compressed part in it.
+    fn data_to_expand(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
+        self.data(key)
+    }
+
     /// The storage in which this block is decoded, which starts at once.
     fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure>;
 

@@ -44,6 +44,11 @@ pub(crate) trait Storage: Send + Sync {
         Ok(())
     }
 
+    /// Writes bytes that are all zeros, or makes a hole in their place.
+    fn write_zeros(&self, zeros: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all(zeros, offset)
+    }
+
     /// Hints that these bytes are zeros or no longer needed, so that they need take no room.
     fn free(&self, _range: Range<u64>) {}
 

@@ -30,6 +30,7 @@ use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
 use crate::proto::sender::{Hashed, ItemId, ItemObject};
+use crate::source::compress::{Compression, FileCompressor, FileTask};
 use crate::sys;
 use crate::wire::fdt::{FileInfo, IndexOffer, Listing, Origin, Part};
 use crate::wire::{Attributes, Name, PartIndex, fdt};
@@ -58,6 +59,7 @@ pub(super) struct Packer {
     bundler: Bundler,
     regrouper: Regrouper,
     hasher: BackgroundHasher,
+    compressor: Option<FileCompressor>,
     unreproduced: Unreproduced,
     /// Whether this scan has withdrawn small items to pack them together.
     is_regrouping: bool,
@@ -68,7 +70,12 @@ pub(super) struct Packer {
 }
 
 impl Packer {
-    pub(super) fn new(settings: Settings, rate: SharedRate, hasher: BackgroundHasher) -> Self {
+    pub(super) fn new(
+        settings: Settings,
+        rate: SharedRate,
+        hasher: BackgroundHasher,
+        compressor: Option<FileCompressor>,
+    ) -> Self {
         Self {
             settings,
             queues: BTreeMap::new(),
@@ -76,6 +83,7 @@ impl Packer {
             bundler: Bundler::new(&settings),
             regrouper: Regrouper::new(&settings, rate),
             hasher,
+            compressor,
             unreproduced: Unreproduced::new(!settings.policy.is_hot_folder()),
             is_regrouping: false,
             trees: HashSet::new(),
@@ -100,6 +108,44 @@ impl Packer {
     /// Whether a later scan will have something to regroup.
     pub(super) fn will_regroup(&self, offer: &OfferedItems) -> bool {
         self.regrouper.has_work(offer)
+    }
+
+    /// Whether some file on offer still lacks parts.
+    pub(super) fn is_compressing(&self, offer: &OfferedItems) -> bool {
+        self.compressor.is_some() && offer.items().any(|(id, _)| offer.lacks_digest(id))
+    }
+
+    /// Returns the tag of the compression, if a file of this size is compressed. An empty one has nothing to compress.
+    fn compression_for(&self, size: u64) -> Option<Tag> {
+        Compression::of(&self.settings).filter(|_| size > 0).map(Compression::tag)
+    }
+
+    /// What two runs must share for a file of this size to have the same symbols.
+    fn identity_for(&self, size: u64) -> Vec<u8> {
+        self.compression_for(size)
+            .map_or_else(|| self.settings.profile.identity(), |tag| tag.0.to_vec())
+    }
+
+    /// Offers a file that travels alone. A compressed one gets its parts afterwards.
+    fn offer_file(&mut self, list: &mut FileList, mut new: NewItem) -> ItemId {
+        let (source, size) = (new.item.source.clone(), new.item.size);
+        let (sha256, file_name) = (new.file.sha256, new.file.file_name());
+        new.file.compression = self.compression_for(size);
+        if let (Some(compressor), Some(_)) = (&mut self.compressor, new.file.compression) {
+            let item = list.add_item(NewItem { parts: Vec::new(), ..new });
+            let unhashed = sha256.is_none().then_some(file_name);
+            compressor.compress(FileTask { item, source, size, unhashed });
+            return item;
+        }
+        let item = list.add_item(new);
+        match sha256 {
+            Some(sha256) => {
+                source.set_digest(source.identity(), sha256);
+                self.hasher.hash(source, size, Purpose::Audit);
+            }
+            None => self.hasher.hash(source, size, Purpose::Announce { item, file_name }),
+        }
+        item
     }
 
     /// Has a path offered, at once or by the end of this scan.
@@ -145,7 +191,7 @@ impl Packer {
         let MemoryFile { name, content } = file;
         let size = content.len() as u64;
         let sha256 = member::sha256_of(content);
-        let tag = Tag::of(&[&sha256.0, name.as_bytes(), &self.settings.profile.identity()]);
+        let tag = Tag::of(&[&sha256.0, name.as_bytes(), &self.identity_for(size)]);
         let file = FileInfo {
             size: Some(size),
             sha256: Some(sha256),
@@ -161,7 +207,10 @@ impl Packer {
             weight: size,
             since: Instant::now(),
         };
-        list.add_item(NewItem { item, file, parts: self.cut(size), is_sequel: false, delta: None });
+        self.offer_file(
+            list,
+            NewItem { item, file, parts: self.cut(size), is_sequel: false, delta: None },
+        );
     }
 
     /// Offers what is still waiting for a bundle.
@@ -243,7 +292,7 @@ impl Packer {
             _ if hides_changes || !metadata.is_file() => Tag(random()),
             _ => identity.content(),
         };
-        let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.settings.profile.identity()]);
+        let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.identity_for(size)]);
         let offered = list.first_offered(name, sha256).unwrap_or_else(|| self.timestamp());
         // A block device's mode and time say nothing about the image on it.
         let attributes =
@@ -260,9 +309,8 @@ impl Packer {
             zero_bytes: hole_bytes.max(zero_bytes),
             ..FileInfo::new(name.clone())
         };
-        let file_name = file.file_name();
         let item = OfferedItem {
-            source: source.clone(),
+            source,
             members: vec![name.clone()],
             is_bundle: false,
             size,
@@ -270,15 +318,8 @@ impl Packer {
             weight: member::weight(found).max(size),
             since: Instant::now(),
         };
-        let item = list.add_item(NewItem { item, file, parts, is_sequel: false, delta });
+        let item = self.offer_file(list, NewItem { item, file, parts, is_sequel: false, delta });
         list.mark_offered(name, item, sha256, offered);
-
-        if let Some(sha256) = sha256 {
-            source.set_digest(Some(identity), sha256);
-            self.hasher.hash(source, size, Purpose::Audit);
-        } else {
-            self.hasher.hash(source, size, Purpose::Announce { item, file_name });
-        }
         Ok(())
     }
 
@@ -361,7 +402,7 @@ impl Packer {
         let mut parts = Vec::new();
         for (range, index) in self.settings.profile.parts(size).zip(0..) {
             let length = range.end - range.start;
-            let part = Part { index: PartIndex(index), offset: range.start };
+            let part = Part { index: PartIndex(index), offset: range.start, plain_length: None };
             parts.push(ItemObject {
                 part: (length < size).then_some(part),
                 oti: self.settings.profile.oti(length),

@@ -13,6 +13,7 @@ use super::own_copies::OwnCopies;
 use crate::base::text::Printable;
 use crate::proto::sender::ItemId;
 use crate::source::Selection;
+use crate::source::compress::{Compression, FileCompressor};
 use crate::source::content::FileIdentity;
 use crate::source::findings::Findings;
 use crate::source::input::{MemoryFile, Roots};
@@ -45,7 +46,7 @@ pub(super) struct ScanResult {
     pub(super) findings: Findings,
     /// Whether every path that was given is missing.
     pub(super) is_all_missing: bool,
-    /// Whether the manifest has yet to be made, for want of digests.
+    /// Whether the manifest has yet to be made, for want of digests, or some file's parts have.
     pub(super) awaits_digests: bool,
 }
 
@@ -82,6 +83,11 @@ impl Scanner {
         stop: CancellationToken,
     ) -> io::Result<Self> {
         let hasher = BackgroundHasher::start(outbox.clone(), waker.clone())?;
+        let compressor = Compression::of(&settings)
+            .map(|compression| {
+                FileCompressor::start(compression, settings.profile, &hasher, outbox, waker, &stop)
+            })
+            .transpose()?;
         let hot_folder = match &roots {
             Roots::Folder(path) => {
                 Some(HotFolder::new(path.clone(), outbox.clone(), waker.clone()))
@@ -96,7 +102,7 @@ impl Scanner {
             selection: Arc::new(selection),
             settings,
             list: FileList::new(settings, outbox.clone()),
-            packer: Packer::new(settings, rate, hasher.clone()),
+            packer: Packer::new(settings, rate, hasher.clone(), compressor),
             checker: ChangeChecker::new(settings, hasher),
             own_copies: OwnCopies::default(),
             hot_folder,
@@ -189,7 +195,8 @@ impl Scanner {
         let cost = start
             .elapsed()
             .saturating_sub(self.checker.audit_time() + self.packer.take_time_spent());
-        let awaits_digests = !self.update_manifest(findings.omitted());
+        let awaits_digests =
+            !self.update_manifest(findings.omitted()) || self.packer.is_compressing(self.offer());
         Some(ScanResult { start, cost, pending, findings, is_all_missing, awaits_digests })
     }
 

@@ -5,6 +5,8 @@ use crate::base::random;
 use crate::base::time::Wall;
 use crate::event::SendEvent;
 use crate::proto::sender::Change;
+use crate::source::compress::Compression;
+use crate::source::content::{Invalid, ReadError};
 use crate::source::findings::Findings;
 use crate::source::outbox::Outbox;
 use crate::wire::fdt::{FileInfo, Origin, Part};
@@ -17,12 +19,22 @@ pub(super) enum Halt {
     Failed(String),
 }
 
+impl From<ReadError> for Halt {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Invalid(Invalid::Failed(reason)) => Self::Failed(reason),
+            _ => Self::Failed("its scratch file cannot be read".into()),
+        }
+    }
+}
+
 pub(super) struct GrowingFile {
     /// It has no size until the input has ended.
     pub(super) info: FileInfo,
     /// What messages call the input.
     pub(super) label: &'static str,
     pub(super) outbox: Outbox,
+    pub(super) compression: Option<Compression>,
     hasher: Hasher,
     size: u64,
     next_part: Part,
@@ -33,10 +45,16 @@ impl GrowingFile {
         name: Name,
         label: &'static str,
         expected_size: Option<u64>,
+        compression: Option<Compression>,
         outbox: Outbox,
     ) -> Self {
         let origin = Some(Origin { tag: Tag(random()), offered: Wall::now() });
-        let info = FileInfo { origin, expected_size, ..FileInfo::new(name) };
+        let info = FileInfo {
+            origin,
+            expected_size,
+            compression: compression.map(Compression::tag),
+            ..FileInfo::new(name)
+        };
         outbox.emit(SendEvent::Offered {
             file: info.file_name(),
             size: None,
@@ -46,6 +64,7 @@ impl GrowingFile {
         Self {
             info,
             label,
+            compression,
             outbox,
             hasher: Hasher::new(Algorithms::Sha256),
             size: 0,
@@ -74,6 +93,7 @@ impl GrowingFile {
             self.next_part = Part {
                 index: PartIndex(part.index.0.wrapping_add(1)),
                 offset: part.offset + length,
+                plain_length: None,
             };
         }
         part

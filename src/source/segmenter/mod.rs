@@ -12,6 +12,7 @@ use growing_file::{GrowingFile, Halt};
 use reader::{expected_size, start_reading};
 use stream::StreamCutter;
 
+use super::compress::Compression;
 use super::input::Reader;
 use super::outbox::{Outbox, Wakeup};
 use super::settings::{Settings, SharedRate};
@@ -33,7 +34,8 @@ pub(super) fn start(
         Reader::Given { label, .. } => label,
         Reader::Path(_) => "the input",
     };
-    let mut file = GrowingFile::new(name, label, expected_size(reader), outbox);
+    let mut file =
+        GrowingFile::new(name, label, expected_size(reader), Compression::of(&settings), outbox);
     let pieces = start_reading(reader)?;
     let work = move || {
         let result = match settings.policy.kind {

@@ -10,11 +10,13 @@ use std::time::{Duration, Instant};
 use super::growing_file::{GrowingFile, Halt};
 use super::reader::{Piece, Pieces};
 use crate::base::digest::{Algorithms, Hasher, Md5};
-use crate::proto::sender::{Change, Hashed, Item, ItemId, ItemObject, Profile};
+use crate::proto::sender::{Change, Content, Hashed, Item, ItemId, ItemObject, Profile};
+use crate::source::compress::{Compression, FinishedPart, PartWriter};
 use crate::source::content;
-use crate::source::content::ItemContent;
+use crate::source::content::{Invalid, ItemContent, ReadError};
 use crate::source::findings::Findings;
 use crate::source::outbox::Wakeup;
+use crate::source::scratch::Scratch;
 
 /// The input is the only item of its run.
 const ITEM: ItemId = ItemId(0);
@@ -28,6 +30,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// Input that pauses for this long is said to be waited for.
 const SILENCE: Duration = Duration::from_secs(5);
 
+/// With `--compress`, input is compressed once there is this much. More would need more scratch space, and less would make more parts.
+const COMPRESSED_BATCH_BYTES: u64 = 128 << 20;
+
 /// Offers all the input, and then stays until the source is stopped.
 pub(super) fn run(
     file: &mut GrowingFile,
@@ -38,7 +43,9 @@ pub(super) fn run(
     let scratch = Arc::new(content::scratch_file().map_err(|error| cannot_keep(file, &error))?);
     // The content has the scratch file to itself, so there is no stretch of it to give back.
     let content = ItemContent::scratch(scratch.clone(), 0..0);
-    let mut spool = Spool { file, profile, scratch, content, is_silent: false, has_warned: false };
+    let compressed = (PartWriter::new(profile), Scratch::default());
+    let mut spool =
+        Spool { file, profile, compressed, scratch, content, is_silent: false, has_warned: false };
     let result = spool.copy(pieces, wakeups).and_then(|()| check_wakeup(wakeups.recv().ok()));
     if result.is_err() {
         file.outbox.send(Change::Withdraw(ITEM));
@@ -62,11 +69,26 @@ fn check_wakeup(wakeup: Option<Wakeup>) -> Result<(), Halt> {
     }
 }
 
+fn offer(file: &GrowingFile, content: Arc<dyn Content>, object: ItemObject) {
+    let item = Item {
+        id: ITEM,
+        cohort: 0,
+        content,
+        file: file.info.clone(),
+        parts: vec![object],
+        entries: 1,
+        delta: None,
+    };
+    file.outbox.send(Change::Offer(Box::new(item)));
+}
+
 struct Spool<'a> {
     file: &'a mut GrowingFile,
     profile: Profile,
     scratch: Arc<File>,
     content: Arc<ItemContent>,
+    /// With `--compress`, the parts are made here and kept there.
+    compressed: (PartWriter, Scratch),
     /// Whether the status says that the input has paused, and whether the log ever has.
     is_silent: bool,
     has_warned: bool,
@@ -101,17 +123,25 @@ impl Spool<'_> {
             self.check_size()?;
             // Other receivers cannot join parts, so for them there are as few as can be.
             let is_due = Instant::now() >= next_cut && !self.profile.is_compat;
-            while self.file.uncut_bytes() >= if is_due { 1 } else { self.profile.part_size } {
-                self.offer_part();
+            let full = if self.file.compression.is_some() {
+                COMPRESSED_BATCH_BYTES
+            } else {
+                self.profile.part_size
+            };
+            while self.file.uncut_bytes() >= if is_due { 1 } else { full } {
+                self.offer_part()?;
                 next_cut = Instant::now() + MIN_PART_TIME.max(start.elapsed() / PART_TIME_DIVISOR);
             }
         }
         let (size, sha256) = self.file.end();
         if size == 0 {
-            self.offer_part();
+            // An empty file has nothing to compress.
+            self.file.compression = None;
+            self.file.info.compression = None;
+            self.offer_part()?;
         }
         while self.file.uncut_bytes() > 0 {
-            self.offer_part();
+            self.offer_part()?;
         }
         self.file.outbox.send(Change::Digest {
             item: ITEM,
@@ -131,25 +161,50 @@ impl Spool<'_> {
     }
 
     /// Offers as much as a part can hold.
-    fn offer_part(&mut self) {
+    fn offer_part(&mut self) -> Result<(), Halt> {
         let length = self.file.uncut_bytes().min(self.profile.part_size);
         let part = self.file.cut(length);
+        if let Some(compression) = self.file.compression {
+            return self.offer_compressed(compression, part.offset..part.offset + length);
+        }
         let is_all = self.file.info.size == Some(length);
         let md5 =
             if self.profile.is_compat { self.md5(part.offset..part.offset + length) } else { None };
-        self.file.outbox.send(Change::Offer(Box::new(Item {
-            id: ITEM,
-            cohort: 0,
-            content: self.content.clone(),
-            file: self.file.info.clone(),
-            parts: vec![ItemObject {
-                part: (!is_all).then_some(part),
-                oti: self.profile.oti(length),
-                md5,
-            }],
-            entries: 1,
-            delta: None,
-        })));
+        let object =
+            ItemObject { part: (!is_all).then_some(part), oti: self.profile.oti(length), md5 };
+        offer(self.file, self.content.clone(), object);
+        Ok(())
+    }
+
+    fn offer_compressed(
+        &mut self,
+        compression: Compression,
+        range: Range<u64>,
+    ) -> Result<(), Halt> {
+        // The room of the plain bytes is given back, unless some part has not shrunk and is sent from there.
+        let plain = ItemContent::scratch(self.scratch.clone(), range.clone());
+        let (parts, scratch) = &mut self.compressed;
+        let finish = |parts: &mut PartWriter| {
+            if let Some(FinishedPart { content, object }) = parts.finish(&plain, range.start) {
+                self.file.outbox.count_compressed(&object);
+                offer(self.file, content, object);
+            }
+        };
+        compression.for_each_frame(
+            range.end - range.start,
+            |offset, buffer| plain.read(offset, buffer),
+            |frame| {
+                if parts
+                    .add(frame, scratch)
+                    .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
+                {
+                    finish(parts);
+                }
+                Ok(())
+            },
+        )?;
+        finish(parts);
+        Ok(())
     }
 
     fn md5(&self, range: Range<u64>) -> Option<Md5> {

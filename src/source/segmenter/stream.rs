@@ -73,7 +73,7 @@ impl<'a> StreamCutter<'a> {
     }
 
     pub(super) fn run(mut self) -> Result<(), Halt> {
-        self.offer(Vec::new());
+        self.offer(Vec::new())?;
         let mut gathered = Vec::new();
         let mut has_ended = false;
         while !has_ended || !gathered.is_empty() {
@@ -84,11 +84,11 @@ impl<'a> StreamCutter<'a> {
                 let length =
                     if gathered.len() < lengths.longest { gathered.len() } else { lengths.full };
                 let rest = gathered.split_off(length);
-                self.offer(std::mem::replace(&mut gathered, rest));
+                self.offer(std::mem::replace(&mut gathered, rest))?;
             }
         }
         let (size, sha256) = self.file.end();
-        self.offer(Vec::new());
+        self.offer(Vec::new())?;
         self.file.outbox.send(Change::StreamEnd { size, sha256 });
         self.file.outbox.send(Change::Whole(true));
         Ok(())
@@ -157,27 +157,36 @@ impl<'a> StreamCutter<'a> {
         }
     }
 
-    fn offer(&mut self, mut bytes: Vec<u8>) {
-        bytes.shrink_to_fit();
+    fn offer(&mut self, mut bytes: Vec<u8>) -> Result<(), Halt> {
         self.file.append(&bytes);
         let length = bytes.len() as u64;
-        let part = self.file.cut(length);
+        let mut part = self.file.cut(length);
         self.credit -= self.limits.credit_for(length) as i64;
         let kind = Kind::Stream { segment_sha256: Digest::of(&bytes) };
+        if let Some(compression) = self.file.compression {
+            part.plain_length = Some(length as u32);
+            bytes = compression.shrink(bytes)?;
+        }
+        bytes.shrink_to_fit();
+        let object = ItemObject {
+            part: Some(part),
+            oti: self.profile.segment_oti(bytes.len() as u64),
+            md5: None,
+        };
+        if self.file.compression.is_some() {
+            self.file.outbox.count_compressed(&object);
+        }
         self.file.outbox.send(Change::Offer(Box::new(Item {
             id: ItemId(self.next_item),
             cohort: 0,
             content: ItemContent::memory(part.offset, bytes.into()),
             file: FileInfo { kind, ..self.file.info.clone() },
-            parts: vec![ItemObject {
-                part: Some(part),
-                oti: self.profile.segment_oti(length),
-                md5: None,
-            }],
+            parts: vec![object],
             entries: 0,
             delta: None,
         })));
         self.next_item += 1;
+        Ok(())
     }
 }
 

@@ -11,6 +11,16 @@ use crate::wire::{Attributes, Encoding, FileName, Name, PartIndex, Toi};
 /// The only value of `rq:Bundle` so far.
 pub(super) const BUNDLE_FORMAT: &str = "tar+gzip";
 
+/// The `Content-Encoding` of every part of a compressed file, also of one that has not shrunk. So a receiver
+/// that does not know it refuses the whole file.
+pub(super) const COMPRESSED_ENCODING: &str = "rqcast-zstd";
+
+/// A compressed part stands for at most this many bytes, which bounds the time that expanding it takes.
+pub(crate) const MAX_PLAIN_PART_BYTES: u64 = 1 << 30;
+
+/// It travels in at most this many, which a receiver holds in memory while it expands them.
+pub(crate) const MAX_COMPRESSED_PART_BYTES: u64 = 40 << 20;
+
 /// In a `Content-Location`, this and a number follow the file's name to make a part's.
 pub(super) const PART_SUFFIX: &str = ".part";
 
@@ -49,6 +59,9 @@ pub(crate) struct FileInfo {
     pub(crate) encoding: Encoding,
     /// Its size once the encoding is removed.
     pub(crate) decoded_size: Option<u64>,
+    /// With `--compress`, each part is compressed by itself, and all sizes and offsets here are plain ones.
+    /// Senders that give the same tag make the same parts of the same content.
+    pub(crate) compression: Option<Tag>,
     pub(crate) sha256: Option<Digest>,
     /// This digest is the object's own, which for a part is not the file's.
     pub(crate) md5: Option<Md5>,
@@ -144,6 +157,7 @@ impl FileInfo {
             size: None,
             encoding: Encoding::Identity,
             decoded_size: None,
+            compression: None,
             sha256: None,
             md5: None,
             attributes: Attributes::default(),
@@ -226,4 +240,14 @@ impl FileInfo {
 pub(crate) struct Part {
     pub(crate) index: PartIndex,
     pub(crate) offset: u64,
+    /// In a compressed file, how many of the file's bytes it stands for. An object that is shorter than that is a run of
+    /// zstd frames. Otherwise it has the bytes as they are.
+    pub(crate) plain_length: Option<u32>,
+}
+
+impl Part {
+    /// How many of the file's bytes it has, if its object is this long.
+    pub(crate) fn length(self, transfer_length: u64) -> u64 {
+        self.plain_length.map_or(transfer_length, u64::from)
+    }
 }

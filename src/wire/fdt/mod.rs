@@ -13,8 +13,8 @@ pub(crate) use clock_step::ClockStep;
 pub(crate) use coding::{Coding, member_oti};
 pub(crate) use element::ParseError;
 pub(crate) use file_entry::{
-    FileEntry, FileInfo, Kind, Listing, MAX_PARTS, MAX_SEGMENT_BYTES, Origin, Part, Recording,
-    Refused, Segment,
+    FileEntry, FileInfo, Kind, Listing, MAX_COMPRESSED_PART_BYTES, MAX_PARTS, MAX_PLAIN_PART_BYTES,
+    MAX_SEGMENT_BYTES, Origin, Part, Recording, Refused, Segment,
 };
 pub(crate) use index_offer::{FIRST_INDEX_TOI, IndexInfo, IndexOffer};
 pub(crate) use instance::{Fdt, MAX_LENGTH, OfferInfo};

@@ -15,7 +15,8 @@ use super::clock_step::ClockStep;
 use super::coding::Coding;
 use super::element::{Element, MAX_DEPTH, MAX_FILES, ParseError, from_base64};
 use super::file_entry::{
-    BUNDLE_FORMAT, FileEntry, FileInfo, Kind, Origin, PART_SUFFIX, Part, Recording, Refused,
+    BUNDLE_FORMAT, COMPRESSED_ENCODING, FileEntry, FileInfo, Kind, MAX_COMPRESSED_PART_BYTES,
+    MAX_PLAIN_PART_BYTES, Origin, PART_SUFFIX, Part, Recording, Refused,
 };
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{Fdt, OUR_NAMESPACE, OfferInfo};
@@ -202,7 +203,8 @@ fn refused(element: &Element, error: &FileError) -> Refused {
 }
 
 fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
-    let encoding = read_encoding(element)?;
+    let is_compressed = element.get("Content-Encoding") == Some(COMPRESSED_ENCODING);
+    let encoding = if is_compressed { Encoding::Identity } else { read_encoding(element)? };
     let mut file = FileInfo::new(read_name(element)?);
     file.encoding = encoding;
 
@@ -240,16 +242,25 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         file.zero_bytes = element.if_valid("rq:Zeros").unwrap_or(0);
         file.clock_step =
             element.get("rq:Clock-Step").and_then(ClockStep::parse).unwrap_or_default();
-        if encoding == Encoding::Identity {
+        if encoding == Encoding::Identity && !is_compressed {
             file.index = read_index(element).unwrap_or_default();
         }
     }
 
+    let mut plain_length = None;
+    if is_compressed {
+        plain_length = Some(read_plain_length(element, &file)?);
+        file.compression = element.optional_with("rq:Compression", Tag::from_hex)?;
+    }
     let part = match element.optional("rq:Part")? {
         Some(index) => {
             file.size = element.optional("rq:File-Length")?;
             file.sha256 = element.sha256("rq:File-Digest")?;
-            Some(Part { index: PartIndex(index), offset: element.required("rq:Offset")? })
+            Some(Part {
+                index: PartIndex(index),
+                offset: element.required("rq:Offset")?,
+                plain_length,
+            })
         }
         None => {
             file.size = coding.length;
@@ -259,6 +270,27 @@ fn read_entry(element: &Element) -> Result<FileEntry, FileError> {
         }
     };
     Ok(FileEntry { toi, file, part, coding })
+}
+
+/// Reads the length that a compressed part expands to, and checks that expanding it is within the limits.
+fn read_plain_length(element: &Element, file: &FileInfo) -> Result<u32, ParseError> {
+    if element.get("rq:Part").is_none()
+        || element.get("rq:Compression").is_none()
+        || !file.is_named()
+    {
+        return Err(ParseError::Attribute("Content-Encoding"));
+    }
+    let plain_length: u32 = element.required("Content-Length")?;
+    let transfer_length: u64 = element.required("Transfer-Length")?;
+    if u64::from(plain_length) > MAX_PLAIN_PART_BYTES {
+        return Err(ParseError::Attribute("Content-Length"));
+    }
+    if transfer_length > MAX_COMPRESSED_PART_BYTES.min(plain_length.into())
+        || transfer_length == 0 && plain_length > 0
+    {
+        return Err(ParseError::Attribute("Transfer-Length"));
+    }
+    Ok(plain_length)
 }
 
 fn read_manifest_entry(element: &Element) -> Result<FileEntry, FileError> {

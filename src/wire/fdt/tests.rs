@@ -25,7 +25,7 @@ fn our_instances_round_trip() {
     let part = FileEntry {
         toi: Toi(2),
         file: FileInfo { size: None, sha256: None, ..file },
-        part: Some(Part { index: PartIndex(3), offset: 1 << 40 }),
+        part: Some(Part { index: PartIndex(3), offset: 1 << 40, plain_length: None }),
         ..uncut
     };
     let reports = Some(Duration::from_millis(250));

@@ -7,7 +7,9 @@ use std::ops::RangeInclusive;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::Listing;
-use super::file_entry::{BUNDLE_FORMAT, FileEntry, Kind, PART_SUFFIX, Recording};
+use super::file_entry::{
+    BUNDLE_FORMAT, COMPRESSED_ENCODING, FileEntry, Kind, PART_SUFFIX, Recording,
+};
 use super::index_offer::{IndexInfo, IndexOffer, ON_REQUEST};
 use super::instance::{OUR_NAMESPACE, OfferInfo};
 use crate::base::digest::{Digest, Tag};
@@ -85,7 +87,14 @@ pub(crate) fn element(entry: &FileEntry) -> String {
     let mut tag = StartTag::new(if file.is_manifest() { "rq:Manifest" } else { "File" });
     tag.set("TOI", toi.0);
     tag.set("Content-Location", location);
-    tag.set_if_some("Content-Length", coding.length);
+    tag.set_if_some(
+        "Content-Length",
+        coding.length.map(|length| part.unwrap_or_default().length(length)),
+    );
+    if let Some(compression) = file.compression {
+        tag.set("Content-Encoding", COMPRESSED_ENCODING);
+        tag.set("rq:Compression", compression);
+    }
     tag.set_if_some("Transfer-Length", coding.length);
     tag.set_if_some("Content-MD5", file.md5.map(to_base64));
     if let Some(Digest(bytes)) = file.sha256 {

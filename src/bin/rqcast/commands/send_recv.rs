@@ -54,6 +54,7 @@ pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit
                 run_sender(options, config, format, style, stop, &mut status)
             })
         });
+    summary::log_compression(&status);
     if !options.hosts.is_empty() && !options.dry_run && format != Format::Json {
         output::print(summary::host_table(&status.hosts));
     } else if options.expect.is_some() || !options.hosts.is_empty() {

@@ -18,7 +18,7 @@ macro_rules! deserialize_from_str {
 }
 pub(crate) use deserialize_from_str;
 
-/// Parses a string, or a number that was meant as one.
+/// Parses a string, or a number or a boolean that was meant as one.
 pub(crate) struct Parsed<T>(pub(crate) PhantomData<T>);
 
 impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Parsed<T> {
@@ -30,6 +30,10 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Parsed<T> {
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
         text.parse().map_err(E::custom)
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<T, E> {
+        self.visit_str(&value.to_string())
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {

@@ -8,7 +8,7 @@ use rqcast::fec::Scheme;
 use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
-use super::values::{Group, Percent, Rate, RateChoice, Size, TimeLimit};
+use super::values::{Compress, Group, Percent, Rate, RateChoice, Size, TimeLimit};
 use super::{ADVANCED, CHOOSING, Configure, FILE_PREFIX, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
@@ -66,6 +66,10 @@ pub(crate) struct SendOptions {
     /// The name that the one PATH arrives under; needed for `-`
     #[arg(long)]
     pub(crate) name: Option<PathBuf>,
+
+    /// Compress with zstd, at level 3 or at a level from 1 to 19; receivers deliver the plain files
+    #[arg(long, value_name = "LEVEL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) compress: Option<Compress>,
 
     /// Print one JSON event a line on standard output
     #[arg(long)]
@@ -258,6 +262,11 @@ impl SendOptions {
             .each(options.order, |builder, order| match order {
                 Order::Interleaved => builder.order(BlockOrder::Interleaved),
                 Order::Sequential => builder.order(BlockOrder::Sequential),
+            })
+            .each(options.compress, |builder, compress| match compress {
+                Compress::No => builder,
+                Compress::AtDefaultLevel => builder.compress(),
+                Compress::Level(level) => builder.compression_level(level),
             })
             .when(options.compat, SenderBuilder::compat)
             .each(options.part_size, |builder, size| builder.part_size(size.0))

@@ -115,6 +115,26 @@ fn parse_with_prefix(text: &str) -> Option<f64> {
     Some(number * factor)
 }
 
+/// What `--compress` says. A config can also say `true` or `false`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Compress {
+    No,
+    AtDefaultLevel,
+    Level(u8),
+}
+
+impl FromStr for Compress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "false" => Ok(Self::No),
+            "true" => Ok(Self::AtDefaultLevel),
+            _ => text.parse().map(Self::Level).map_err(|_| "give a level from 1 to 19, such as 3"),
+        }
+    }
+}
+
 /// A number of bytes. `K`, `M`, `G` and `T` alone are powers of 1,024, as for `dd` and systemd.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Size(pub(crate) u64);
@@ -158,7 +178,7 @@ impl FromStr for TimeLimit {
     }
 }
 
-deserialize_from_str!(PreserveList, Group, Rate, RateChoice, Size, Percent, TimeLimit);
+deserialize_from_str!(Compress, PreserveList, Group, Rate, RateChoice, Size, Percent, TimeLimit);
 
 #[cfg(test)]
 mod tests {

@@ -136,6 +136,9 @@ fn value_form<Table: DeserializeOwned>(key: &str, flag: &clap::Arg) -> String {
     let is_number = try_key::<Table>(key, "1").is_ok() && try_key::<Table>(key, "\"1\"").is_err();
     if matches!(flag.get_action(), clap::ArgAction::Append) {
         format!("[\"{name}\", ...]")
+    } else if flag.is_require_equals_set() {
+        // Only a flag whose value may be left out needs the equals sign.
+        format!("true | {name}")
     } else if is_number {
         name.to_string()
     } else {

@@ -24,7 +24,24 @@ fn print_json(ending: Ending<'_>, mut fields: Value) {
 }
 
 pub(crate) fn print_json_of_sender(ending: Ending<'_>, status: &SendStatus) {
-    print_json(ending, json!({ "hosts": status.hosts, "others": status.other_hosts }));
+    print_json(
+        ending,
+        json!({ "hosts": status.hosts, "others": status.other_hosts, "compression_ratio": compression_ratio(status) }),
+    );
+}
+
+/// There is none if nothing has been compressed.
+fn compression_ratio(status: &SendStatus) -> Option<f64> {
+    (status.compressed_bytes > 0)
+        .then(|| status.compressed_plain_bytes as f64 / status.compressed_bytes as f64)
+}
+
+pub(crate) fn log_compression(status: &SendStatus) {
+    if let Some(ratio) = compression_ratio(status) {
+        let [plain, compressed] =
+            [status.compressed_plain_bytes, status.compressed_bytes].map(text::size);
+        tracing::info!("compressed {plain} to {compressed}, a ratio of {ratio:.1} to 1");
+    }
 }
 
 pub(crate) fn print_json_of_receiver(ending: Ending<'_>, status: &ReceiveStatus) {

@@ -283,7 +283,7 @@ fn memory_for(info: IndexInfo) -> usize {
     MEMORY_PER_INDEX_BYTE * info.oti.transfer_length() as usize
 }
 
-/// With sub-blocks, a symbol is not one stretch of the file.
+/// With sub-blocks or compression, a symbol is not one stretch of the file.
 fn is_matchable(layout: &Layout, block_length: u64) -> bool {
-    layout.oti.sub_blocks() == 1 && block_length <= MAX_BLOCK_BYTES
+    layout.oti.sub_blocks() == 1 && !layout.is_compressed() && block_length <= MAX_BLOCK_BYTES
 }

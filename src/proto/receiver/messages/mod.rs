@@ -20,12 +20,12 @@ pub(crate) use version::{CommitResult, FileVersion, SignedTimes, Version, Versio
 
 use super::RecordNews;
 use super::ids::AttemptId;
-use super::layout::{BlockInFile, DecodeRequest, Decoded, IncomingSymbol, Record};
+use super::layout::{BlockInFile, DecodeRequest, Decoded, IncomingSymbol, Layout, Record};
 use crate::auth::PublicKey;
 use crate::base::digest::Tag;
 use crate::event::ReceiveEvent;
-use crate::wire::fdt::FileInfo;
-use crate::wire::{Name, Report};
+use crate::wire::fdt::{FileInfo, Part};
+use crate::wire::{Name, PartIndex, Report};
 
 #[derive(Debug)]
 pub(crate) enum Action {
@@ -62,6 +62,8 @@ pub(crate) enum Request {
     Record(Record),
     /// Decode a block, and answer with [`Response::Decoded`].
     Decode(DecodeRequest),
+    /// Replace a compressed part with its plain bytes, and answer with [`Response::Expanded`] or [`Response::Unexpandable`].
+    Expand(Layout),
     /// Look for a block among what the sink holds, and answer with [`Response::Matched`].
     Match(MatchRequest),
     /// No more blocks will be looked for.
@@ -108,6 +110,9 @@ pub(crate) enum Response {
         block: BlockInFile,
         result: Decoded,
     },
+    Expanded(Part),
+    /// The part's bytes are not what its entry says, for this reason.
+    Unexpandable(PartIndex, String),
     Delivered(CommitResult),
     /// The delivery needs a last pass.
     Planned(Plan),

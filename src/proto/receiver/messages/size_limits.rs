@@ -60,7 +60,10 @@ mod tests {
     fn a_stream_of_too_many_segments_is_refused_with_the_cure() {
         let size_limits = SizeLimits::new(&FileInfo::new(Name::new(b"log").unwrap()), u64::MAX);
         let oti = Oti::with_block_length(Scheme::RaptorQ, 4, 4, 1).unwrap();
-        let segment = |index| Layout { part: Part { index: PartIndex(index), offset: 0 }, oti };
+        let segment = |index| Layout {
+            part: Part { index: PartIndex(index), offset: 0, plain_length: None },
+            oti,
+        };
         assert!(size_limits.check(&segment(MAX_PARTS - 1)).is_ok());
         let failure = size_limits.check(&segment(MAX_PARTS)).unwrap_err();
         assert!(failure.reason.contains("--to -"));

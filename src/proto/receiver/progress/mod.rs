@@ -72,11 +72,15 @@ impl FileProgress {
     ) -> Option<R> {
         let object = self.objects.get_mut(&part)?;
         self.bytes -= object.bytes();
-        self.received -= object.received();
+        self.received -= object.plain_received();
         let result = change(object);
         self.bytes += object.bytes();
-        self.received += object.received();
+        self.received += object.plain_received();
         Some(result)
+    }
+
+    pub(crate) fn parts(&self) -> Vec<PartIndex> {
+        self.objects.keys().copied().collect()
     }
 
     /// The blocks that have symbols and are not complete.
@@ -119,6 +123,8 @@ impl FileProgress {
                 object.mark_complete(block.sbn);
                 Ok(())
             }),
+            Record::Expanded(part) => self.update(part.index, ObjectProgress::mark_expanded),
+            Record::PartReset(part) => self.update(part, ObjectProgress::reset).map(Ok),
             Record::Reset(block) => self.update(block.part, |object| {
                 object.unfinished_block(block.sbn)?;
                 object.forget_symbols(block.sbn);

@@ -27,6 +27,16 @@ pub(crate) struct ObjectProgress {
     /// The object's bytes that its symbols so far are worth.
     received: u64,
     open_block_bytes: usize,
+    expansion: Expansion,
+}
+
+/// How far a compressed object has come once its blocks are complete.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Expansion {
+    Owed,
+    UnderWay,
+    /// An object that is not compressed starts so.
+    Done,
 }
 
 /// Which symbols there is memory to track. Some block must always be able to finish, and so free
@@ -63,6 +73,7 @@ impl ObjectProgress {
             first_incomplete: Sbn(0),
             received: 0,
             open_block_bytes: 0,
+            expansion: if layout.is_compressed() { Expansion::Owed } else { Expansion::Done },
         }
     }
 
@@ -72,6 +83,38 @@ impl ObjectProgress {
 
     pub(crate) fn received(&self) -> u64 {
         self.received
+    }
+
+    /// The file's bytes that its symbols so far are worth.
+    pub(crate) fn plain_received(&self) -> u64 {
+        if self.layout.is_compressed() {
+            // Both lengths of a compressed part fit in 32 bits, so the product cannot overflow.
+            self.received * self.layout.length() / self.layout.oti.transfer_length().max(1)
+        } else {
+            self.received
+        }
+    }
+
+    /// Returns the layout if the object is to be expanded now, and counts that as under way.
+    pub(crate) fn start_expansion(&mut self) -> Option<Layout> {
+        if self.expansion != Expansion::Owed || !self.is_finished() {
+            return None;
+        }
+        self.expansion = Expansion::UnderWay;
+        Some(self.layout)
+    }
+
+    pub(crate) fn mark_expanded(&mut self) -> Result<(), Inconsistent> {
+        if !self.is_finished() {
+            return Err(Inconsistent);
+        }
+        self.expansion = Expansion::Done;
+        Ok(())
+    }
+
+    /// Starts all its blocks again with nothing.
+    pub(crate) fn reset(&mut self) {
+        *self = Self::new(self.layout);
     }
 
     /// The memory that this takes, as estimated.
@@ -228,6 +271,9 @@ impl ObjectProgress {
 
     /// Where in the file the complete blocks at the object's start end.
     pub(crate) fn final_end(&self) -> u64 {
+        if self.expansion != Expansion::Done {
+            return self.layout.part.offset;
+        }
         match self.layout.oti.block(self.first_incomplete.0) {
             Ok(block) => self.layout.part.offset + block.offset,
             Err(_) => self.layout.end(),

@@ -119,8 +119,6 @@ fn first_on_offer(session: &Session) -> Option<&ObjectEntry> {
 
 /// Where in its stream the segment starts that this object carries.
 fn offset_of(object_entry: &ObjectEntry, transfers: &Transfers) -> Option<u64> {
-    match object_entry.part {
-        Some(part) => Some(part.offset),
-        None => Some(transfers.get(object_entry.key)?.file().segment()?.offset),
-    }
+    let segment = transfers.get(object_entry.key).and_then(|transfer| transfer.file().segment());
+    segment.map(|segment| segment.offset).or(object_entry.part.map(|part| part.offset))
 }

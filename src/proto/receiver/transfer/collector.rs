@@ -1,5 +1,6 @@
 //! Collecting the symbols of an open download, and having its blocks decoded and hashed.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::base::zeros;
@@ -9,8 +10,11 @@ use crate::proto::receiver::layout::{
 };
 use crate::proto::receiver::messages::{MatchedBlock, Request, SymbolMatch};
 use crate::proto::receiver::outbox::Outbox;
-use crate::proto::receiver::progress::{FileProgress, Kept, Order, Overlap, Room, Unwanted};
-use crate::wire::Esi;
+use crate::proto::receiver::progress::{
+    FileProgress, Kept, ObjectProgress, Order, Overlap, Room, Unwanted,
+};
+use crate::wire::fdt::Part;
+use crate::wire::{Esi, PartIndex};
 
 /// A download that nothing has been added to for this long may have to make way for another.
 const IDLE: Duration = Duration::from_secs(1);
@@ -18,6 +22,9 @@ const IDLE: Duration = Duration::from_secs(1);
 /// Where a sender skips what is held already, it skips a chunk or more. So a gap of up to this many
 /// symbols is still loss.
 const MAX_LOSS_AMONG_SKIPS: u32 = 2;
+
+/// A kill or a damaged symbol can spoil a compressed part. One that fails this often was sent that way.
+const MAX_FAILED_EXPANSIONS: u8 = 3;
 
 /// What one symbol has brought, which is nothing unless it was kept.
 #[derive(Default)]
@@ -29,7 +36,9 @@ pub(crate) struct Added {
 pub(crate) struct Collector {
     attempt: AttemptId,
     progress: FileProgress,
+    /// This counts expansions too.
     decodes_under_way: u32,
+    failed_expansions: BTreeMap<PartIndex, u8>,
     /// The driver has been told to hash the file up to here.
     hashed_end: u64,
     last_added: Option<Duration>,
@@ -44,12 +53,16 @@ impl Collector {
             attempt,
             progress,
             decodes_under_way: 0,
+            failed_expansions: BTreeMap::new(),
             hashed_end: 0,
             last_added: None,
             expects_skips: false,
         };
         for block in collector.progress.open_blocks() {
             collector.try_to_complete(block, out);
+        }
+        for part in collector.progress.parts() {
+            collector.try_to_expand(part, out);
         }
         collector
     }
@@ -178,6 +191,32 @@ impl Collector {
             self.decodes_under_way += 1;
             out.request(self.attempt, Request::Decode(decode));
         }
+        self.try_to_expand(block.part, out);
+    }
+
+    fn try_to_expand(&mut self, part: PartIndex, out: &mut Outbox) {
+        if let Some(layout) = self.progress.update(part, ObjectProgress::start_expansion).flatten()
+        {
+            self.decodes_under_way += 1;
+            out.request(self.attempt, Request::Expand(layout));
+        }
+    }
+
+    pub(crate) fn end_expansion(&mut self, part: Part, out: &mut Outbox) {
+        self.decodes_under_way -= 1;
+        if let Some(Ok(())) = self.progress.update(part.index, ObjectProgress::mark_expanded) {
+            out.request(self.attempt, Request::Record(Record::Expanded(part)));
+        }
+    }
+
+    /// Has a part collected again that could not be expanded. Returns whether that is still worth trying.
+    pub(crate) fn fail_expansion(&mut self, part: PartIndex, out: &mut Outbox) -> bool {
+        self.decodes_under_way -= 1;
+        self.progress.update(part, ObjectProgress::reset);
+        out.request(self.attempt, Request::Record(Record::PartReset(part)));
+        let failures = self.failed_expansions.entry(part).or_default();
+        *failures += 1;
+        *failures < MAX_FAILED_EXPANSIONS
     }
 
     /// Whether the first `size` bytes are final, and nothing is being written any more.

@@ -30,7 +30,8 @@ pub(crate) fn screen(entry: FileEntry, policy: &Policy) -> Result<FileEntry, Ref
 
 fn objection(entry: &FileEntry, max_size: u64) -> Option<Failure> {
     let FileEntry { file, coding, .. } = entry;
-    let part_end = entry.part.map(|part| part.offset.saturating_add(coding.length.unwrap_or(0)));
+    let part_end =
+        entry.part.map(|part| part.offset.saturating_add(part.length(coding.length.unwrap_or(0))));
     let sizes = [file.size, file.expected_size, file.decoded_size, part_end];
     let size = sizes.into_iter().flatten().max().unwrap_or(0);
     // The limit is for a bundle's members, which are checked when it is unpacked.
@@ -162,10 +163,11 @@ impl ContentKey {
         let is_plain = !file.is_bundle() && file.segment().is_none() && !file.is_stream();
         let Digest(sha256) = file.sha256.filter(|_| file.origin.is_some() && is_plain)?;
         let oti = coding.stated_oti()?;
-        let partitioning = match part {
-            None => oti.to_bytes(),
+        let partitioning = match (part, file.compression) {
+            (_, Some(compression)) => compression.0.to_vec(),
+            (None, None) => oti.to_bytes(),
             // All parts but the last are equally long, and their length decides how they are cut.
-            Some(part) => {
+            (Some(part), None) => {
                 let length = part.offset.checked_div(part.index.0.into());
                 let sizes = [length.unwrap_or(oti.transfer_length()), oti.symbol_size() as u64];
                 sizes.map(u64::to_be_bytes).concat()

@@ -43,9 +43,9 @@ use super::progress::{FileProgress, Order, Room};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
 use crate::proto::receiver::messages::Plan;
-use crate::wire::Toi;
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
 use crate::wire::report::Reason;
+use crate::wire::{PartIndex, Toi};
 
 /// A download that passes a multiple of this has got over its last failure. A few packets prove
 /// nothing, since they are counted before they are written.
@@ -543,6 +543,13 @@ impl Transfer {
                     self.hash_or_deliver(out);
                 }
             }
+            Response::Expanded(part) => {
+                if let State::Collecting(intake) = &mut self.state {
+                    intake.collector_mut().end_expansion(part, out);
+                    self.hash_or_deliver(out);
+                }
+            }
+            Response::Unexpandable(part, cause) => self.handle_unexpandable(now, part, &cause, out),
             Response::Delivered(commit_result) => {
                 if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
                     self.end_attempt(Data::Discard, State::CheckingVersion, out);
@@ -609,6 +616,23 @@ impl Transfer {
         out.tell(now, ReceiveEvent::Receiving { name: file.to_string(), file, size, resumed });
         self.failures.note_recovery();
         self.is_start_untold = false;
+    }
+
+    fn handle_unexpandable(
+        &mut self,
+        now: Duration,
+        part: PartIndex,
+        cause: &str,
+        out: &mut Outbox,
+    ) {
+        let State::Collecting(intake) = &mut self.state else { return };
+        let reason = format!("its part {} cannot be expanded: {cause}", part.0);
+        if intake.collector_mut().fail_expansion(part, out) {
+            out.warn(now, format!("{}: {reason}; collecting that again", self.file().file_name()));
+        } else {
+            // Forged symbols do the same, so a service tries again later.
+            self.fail(now, Failure { kind: FailureKind::Io, reason, cause: Reason::Other }, out);
+        }
     }
 
     fn handle_mismatch(&mut self, now: Duration, out: &mut Outbox) {

@@ -4,7 +4,8 @@
 //! pipe, each part becomes a transfer of its own, so that it is verified alone and then forgotten.
 
 use crate::base::digest::Tag;
-use crate::wire::fdt::{FileEntry, FileInfo, Kind, Origin, Refused, Segment};
+use crate::wire::PartIndex;
+use crate::wire::fdt::{FileEntry, FileInfo, Kind, Origin, Part, Refused, Segment};
 use crate::wire::report::Reason;
 
 /// Turns the entry of a stream's part into that of a file of its own.
@@ -21,6 +22,7 @@ pub(crate) fn detach(entry: FileEntry) -> Result<FileEntry, Refused> {
             cause: Reason::Other,
         });
     };
+    let length = part.length(length);
     let is_last = length == 0 && file.size == Some(part.offset);
     let segment = Segment {
         stream: origin.tag,
@@ -36,5 +38,7 @@ pub(crate) fn detach(entry: FileEntry) -> Result<FileEntry, Refused> {
         kind: Kind::Segment(segment),
         ..FileInfo::new(file.name)
     };
-    Ok(FileEntry { toi, file, part: None, coding })
+    // A compressed segment is the only part of its file.
+    let part = part.plain_length.map(|_| Part { index: PartIndex(0), offset: 0, ..part });
+    Ok(FileEntry { toi, file, part, coding })
 }

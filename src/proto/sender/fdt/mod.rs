@@ -228,12 +228,6 @@ impl FdtSender {
         self.pages.mark_all_changed();
     }
 
-    pub(super) fn has_unsent_changes(&self) -> bool {
-        self.pages.has_changes()
-            || self.has_unsent_signatures()
-            || self.queue.iter().any(|packet| !packet.is_repeat)
-    }
-
     fn has_unsent_signatures(&self) -> bool {
         self.awaits_signature() || !self.signed.is_empty()
     }

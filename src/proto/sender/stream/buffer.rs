@@ -67,7 +67,7 @@ impl StreamBuffer {
 
     pub(super) fn add(&mut self, item: &Item) {
         for &ItemObject { part, oti, .. } in &item.parts {
-            let length = oti.transfer_length();
+            let length = part.unwrap_or_default().length(oti.transfer_length());
             let offset = part.unwrap_or_default().offset;
             self.segments.push_back(OfferedSegment { item: item.id, offset, length, sent: None });
         }

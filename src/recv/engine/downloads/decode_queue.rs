@@ -57,6 +57,11 @@ impl DecodeQueue {
         self.block_bytes > 0 && self.block_bytes + bytes > self.budget(bytes)
     }
 
+    /// Whether another task may hold so many bytes.
+    pub(super) fn has_memory_for(&self, bytes: u64) -> bool {
+        self.block_bytes + bytes <= MAX_BLOCK_BYTES
+    }
+
     /// Takes the next block, if there is memory for it.
     pub(super) fn pop(&mut self) -> Option<(BlockId, DecodeRequest)> {
         if self.lacks_memory() { None } else { self.waiting.pop_first() }

@@ -19,7 +19,7 @@ mod task;
 mod work;
 mod write_buffer;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use block_id::BlockId;
@@ -38,11 +38,12 @@ use write_buffer::WriteBuffer;
 
 use crate::auth::Trust;
 use crate::proto::receiver::{
-    AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, MatchRequest, MatchResult,
+    AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, Layout, MatchRequest, MatchResult,
     MatchStart, Record, Request, Response,
 };
 use crate::sink::download::{Matcher, NoSink, Sink};
 use crate::sink::{FreshBlock, Verifier};
+use crate::wire::PartIndex;
 use crate::wire::fdt::IndexOffer;
 
 /// A kill loses at most the symbols of this much time, beyond those that are queued.
@@ -56,6 +57,8 @@ pub(crate) struct Downloads {
     open: OpenDownloads,
     writes: WriteBuffer,
     decodes: DecodeQueue,
+    /// The compressed parts that wait to be expanded, in the order of their bytes.
+    expansions: BTreeMap<(AttemptId, PartIndex), Layout>,
     hashes: HashQueue,
     comparisons: FileQueue,
     last_passes: FileQueue,
@@ -77,6 +80,7 @@ impl Downloads {
             open: OpenDownloads::new(sink),
             writes: WriteBuffer::default(),
             decodes: DecodeQueue::new(decoders.count()),
+            expansions: BTreeMap::new(),
             hashes: HashQueue::default(),
             comparisons: FileQueue::default(),
             last_passes: FileQueue::default(),
@@ -130,6 +134,9 @@ impl Downloads {
                 self.open.with(attempt, |sink, key| sink.record(key, record));
             }
             Request::Decode(request) => self.decodes.push(attempt, request),
+            Request::Expand(layout) => {
+                self.expansions.insert((attempt, layout.part.index), layout);
+            }
             Request::Match(request) => {
                 // A symbol that waits to be written keeps all of the last reused block in memory.
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
@@ -241,6 +248,15 @@ impl Downloads {
             }
         }
         while self.decoders.has_room() {
+            if let Some(next) = self.expansions.first_entry() {
+                let bytes = next.get().oti.transfer_length();
+                if !self.decoders.is_idle() && !self.decodes.has_memory_for(bytes) {
+                    break;
+                }
+                let ((attempt, _), layout) = next.remove_entry();
+                self.start_expansion(attempt, layout);
+                continue;
+            }
             if self.decoders.is_idle() && self.decodes.lacks_memory() {
                 // The blocks that wait for an earlier one could hold the memory for ever.
                 self.decodes.drop_fresh(|position| {
@@ -297,6 +313,16 @@ impl Downloads {
         let block_bytes = request.block_bytes();
         let label = TaskLabel { attempt: id.attempt, kind: TaskKind::Decode, block_bytes };
         self.start(label, move || work::decode(&storage, request));
+    }
+
+    fn start_expansion(&mut self, attempt: AttemptId, layout: Layout) {
+        self.writes.flush(&mut self.open, |id| id.attempt == attempt);
+        let Some(data) = self.open.with(attempt, |sink, key| sink.data_to_expand(key)) else {
+            return;
+        };
+        let block_bytes = layout.oti.transfer_length();
+        let label = TaskLabel { attempt, kind: TaskKind::Decode, block_bytes };
+        self.start(label, move || work::expand(layout, data.as_ref()));
     }
 
     fn start_hash(&mut self, turn: HashTurn) {

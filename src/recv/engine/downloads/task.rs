@@ -11,6 +11,7 @@ use crate::sink::{FreshBlock, Verifier};
 /// Each kind of task has workers of its own, so that waiting for the disk holds up no decode.
 #[derive(Clone, Copy)]
 pub(super) enum TaskKind {
+    /// The task decodes a block or expands a part.
     Decode,
     /// The task compares, reuses, hashes or delivers.
     Finish,

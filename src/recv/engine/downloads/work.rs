@@ -7,7 +7,8 @@ use super::hash_queue::Postponed;
 use super::task::{Handback, TaskOutput};
 use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
 use crate::sink::download::{
-    BlockStorage, CompareFn, DecodeOutput, DeliverFn, LastPassFn, Matcher, Storage,
+    self, BlockStorage, CompareFn, DecodeOutput, DeliverFn, ExpansionError, LastPassFn, Matcher,
+    Storage,
 };
 use crate::sink::{Committed, Delivery, FreshBlock, Verifier};
 use crate::wire::Sbn;
@@ -38,6 +39,16 @@ pub(super) fn decode(
         response: Some(Response::Decoded { block, result }),
         handback: fresh.map(|fresh| Handback::Block(Box::new(fresh))),
     })
+}
+
+pub(super) fn expand(layout: Layout, data: &dyn Storage) -> Result<TaskOutput, Failure> {
+    match download::expand(&layout, data) {
+        Ok(()) => Ok(Response::Expanded(layout.part).into()),
+        Err(ExpansionError::Invalid(cause)) => {
+            Ok(Response::Unexpandable(layout.part.index, cause).into())
+        }
+        Err(ExpansionError::Storage(error)) => Err(error.into()),
+    }
 }
 
 /// A download's verifier, and the bytes that it is to hash.

@@ -81,7 +81,8 @@ impl DirectorySink {
         }
         match Download::open(&self.store, key, restore).map_err(Failure::from) {
             Ok(mut download) => {
-                if zero_bytes > 0 {
+                // The zeros of a compressed part have to overwrite what it was collected as.
+                if zero_bytes > 0 && file.compression.is_none() {
                     download.leave_holes();
                 }
                 Ok(OpenDownload { download, size })
@@ -217,7 +218,14 @@ impl Sink for DirectorySink {
     fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
         self.with_download(key, |download| download.record(record))?;
         self.changed.insert(key);
-        Ok(())
+        match record {
+            Record::Expanded(part) => self.inventory.add(key, part.length(0), SystemTime::now()),
+            _ => Ok(()),
+        }
+    }
+
+    fn data_to_expand(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
+        self.with_download(key, Download::data_for_worker)
     }
 
     fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {

@@ -133,6 +133,12 @@ impl Storage for DownloadFile {
         self.file.write_pieces(pieces, offset).map_err(|error| self.write_error(error))
     }
 
+    fn write_zeros(&self, zeros: &[u8], offset: u64) -> io::Result<()> {
+        sys::files::punch_hole(&self.file, offset..offset + zeros.len() as u64)
+            .or_else(|_| self.file.write_all(zeros, offset))
+            .map_err(|error| self.write_error(error))
+    }
+
     fn free(&self, range: Range<u64>) {
         self.file.free(range);
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use super::download_file::DownloadFile;
 use crate::sink::download::Storage;
 
-/// A decode can outlast its attempt, and the next attempt may park symbols where it is about to
+/// A decode can outlast its attempt, and the next attempt may park symbols, or expand a part, where it is about to
 /// write. So dropping this waits for the writes that are under way, and turns all later ones away.
 #[derive(Default)]
 pub(crate) struct Fence {
@@ -41,10 +41,20 @@ impl Storage for FencedFile {
     }
 
     fn write_all(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.while_open(|| self.file.write_all(bytes, offset))
+    }
+
+    fn write_zeros(&self, zeros: &[u8], offset: u64) -> io::Result<()> {
+        self.while_open(|| self.file.write_zeros(zeros, offset))
+    }
+}
+
+impl FencedFile {
+    fn while_open(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let is_closed = self.is_closed.read().unwrap_or_else(PoisonError::into_inner);
         if *is_closed {
             return Err(io::Error::other("its download has been closed"));
         }
-        self.file.write_all(bytes, offset)
+        write()
     }
 }

@@ -38,6 +38,7 @@ pub(crate) struct Download {
     /// These blocks are decoded, but their symbols still take up the spool.
     spent: Vec<BlockInFile>,
     spooling: Spooling,
+    fence: Fence,
     /// Whether the data file has content that no journal tells of, as after a failed digest.
     has_old_data: bool,
     history: History,
@@ -51,7 +52,7 @@ enum Spooling {
     /// Each object has a spool file, which is mostly holes.
     Apart,
     /// Without holes, such a file would be as large as the data. So they are parked in the data.
-    Parked { parking: Parking, fence: Fence },
+    Parked { parking: Parking },
     /// They are parked, and nothing but the journal is written any more.
     ParkedAndClosed,
 }
@@ -78,11 +79,7 @@ impl Download {
             Journal::Apart => false,
             Journal::Parked => true,
         };
-        let spooling = if parks {
-            Spooling::Parked { parking, fence: Fence::default() }
-        } else {
-            Spooling::Apart
-        };
+        let spooling = if parks { Spooling::Parked { parking } } else { Spooling::Apart };
         Ok(Self {
             directory,
             data: None,
@@ -90,6 +87,7 @@ impl Download {
             unrecorded: Vec::new(),
             spent: Vec::new(),
             spooling,
+            fence: Fence::default(),
             has_old_data,
             history: History { is_resumed: has_data, ..History::default() },
             is_being_hashed: false,
@@ -115,7 +113,7 @@ impl Download {
         let file =
             if span.spooled && has_spool { self.spool(span.block.part)? } else { self.data()? };
         let written = match &mut self.spooling {
-            Spooling::Parked { parking, .. } => parking.write(write, &*file)?,
+            Spooling::Parked { parking } => parking.write(write, &*file)?,
             _ => {
                 write.write_to(&*file)?;
                 Some(span)
@@ -155,7 +153,7 @@ impl Download {
             }
         }
         self.unrecorded.push(record);
-        if let Spooling::Parked { parking, .. } = &mut self.spooling {
+        if let Spooling::Parked { parking } = &mut self.spooling {
             parking.record(record)?;
             if matches!(record, Record::Decoded(_)) {
                 // The journal has the block as lost until now. If this fails, so will the next
@@ -164,6 +162,9 @@ impl Download {
             }
         } else if let Record::Decoded(block) = record {
             self.spent.push(block);
+        } else if let Record::PartReset(part) = record {
+            // Their room in the spool is needed again.
+            self.spent.retain(|block| block.part != part);
         }
         Ok(())
     }
@@ -192,6 +193,7 @@ impl Download {
     /// Lets go of all but the records that are not yet in the journal.
     pub(crate) fn close(&mut self) {
         self.close_files();
+        self.fence = Fence::default();
         if matches!(self.spooling, Spooling::Parked { .. }) {
             self.spooling = Spooling::ParkedAndClosed;
         }
@@ -218,10 +220,16 @@ impl Download {
         Ok(data)
     }
 
-    pub(crate) fn block_storage(&mut self, block: BlockInFile) -> io::Result<BlockStorage> {
+    /// Returns the data, for a worker that writes to it.
+    pub(crate) fn data_for_worker(&mut self) -> io::Result<Arc<dyn Storage>> {
         let data = self.data()?;
-        if let Spooling::Parked { parking, fence } = &self.spooling {
-            let storage = BlockStorage::parked(fence.around(data), parking.symbols(block));
+        Ok(self.fence.around(data))
+    }
+
+    pub(crate) fn block_storage(&mut self, block: BlockInFile) -> io::Result<BlockStorage> {
+        let data = self.data_for_worker()?;
+        if let Spooling::Parked { parking } = &self.spooling {
+            let storage = BlockStorage::parked(data, parking.symbols(block));
             self.journal_as_lost(block)?;
             return Ok(storage);
         }

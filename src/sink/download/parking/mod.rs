@@ -93,6 +93,8 @@ impl Parking {
             Record::Decoded(block) | Record::Reset(block) => {
                 self.blocks.remove(&block);
             }
+            // A compressed part is expanded only when none of its blocks has symbols parked.
+            Record::Expanded(_) | Record::PartReset(_) => {}
         }
         Ok(())
     }
