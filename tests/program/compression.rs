@@ -36,7 +36,7 @@ fn a_lossy_capture_gives_the_plain_file_with_its_holes_in_a_directory_and_on_a_d
     place.replay(heard.clone(), "--to disk", 0);
     assert!(place.holds("disk", [&content[..], &[0xff; 10]].concat()));
 
-    place.replay(heard, "--out small --max-size 40M", 1).logged("over --max-size");
+    place.replay(heard, "--out small --max-size 40M", 3).logged("over --max-size");
     assert!(place.list("small").is_empty());
 }
 
@@ -64,7 +64,9 @@ fn a_damaged_part_is_collected_again_by_itself() {
     let content = image(&place, "img");
     let packets = place.packets("--compress --repair 0% img");
     let mut damaged = packets.clone();
-    damaged.iter_mut().find(|packet| is_data(packet)).unwrap()[500] ^= 1;
+    let is_of_first_part =
+        |packet: &&mut Vec<u8>| is_data(packet) && packet[12..16] == [0, 0, 0, 1];
+    damaged.iter_mut().find(is_of_first_part).unwrap()[500] ^= 1;
     place.replay(damaged, "--out out", 3).logged("cannot be expanded");
     assert!(place.list("out").is_empty());
     let receiver = place.replay(packets, "--json --out out", 0);
