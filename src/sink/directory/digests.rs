@@ -1,6 +1,6 @@
 //! The digests of the files in trees, so that one whose size and times are as recorded is not hashed again.
 //!
-//! The file is a [`log`](crate::sink::log) with these records, of which the last for each name counts. It is only a
+//! The file is a [`log`] with these records, of which the last for each name counts. It is only a
 //! cache, so whatever cannot be read or written is done without.
 //!
 //! ```text
