@@ -4,6 +4,7 @@
 //! | Feature | Gives |
 //! |---|---|
 //! | none | The codecs in [`fec`], for any platform |
+//! | `serde` | Also `Serialize` and `Deserialize` for an OTI, a payload ID and a packet |
 //! | `delivery` | Also `Sender` and `Receiver`, which deliver files on your tokio runtime, on Linux |
 //! | `cli`, the default | Also the program |
 
@@ -87,3 +88,7 @@ pub mod sim;
 #[cfg(all(doctest, feature = "delivery"))]
 #[doc = include_str!("../docs/library.md")]
 struct LibraryPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/coming-from-raptorq.md")]
+struct ComingFromRaptorqPage;

@@ -28,6 +28,10 @@ impl BlockEncoder {
         Ok(Self { inner: encoder.map_err(exception)?, scheme, symbol_size })
     }
 
+    fn __copy__(&self) -> Self {
+        Self { inner: self.inner.clone(), ..*self }
+    }
+
     /// K, which is also the first repair symbol's ESI.
     #[getter]
     fn source_symbols(&self) -> u32 {
@@ -98,6 +102,23 @@ impl BlockDecoder {
             out.copy_from_slice(self.lock().decode()?);
             Ok(())
         })
+    }
+
+    /// How many distinct symbols it has. A block that is decoded counts as its K source symbols.
+    #[getter]
+    fn symbols_held(&self, py: Python<'_>) -> u32 {
+        py.detach(|| self.lock().symbols_held())
+    }
+
+    /// The fewest further symbols that could complete the block.
+    #[getter]
+    fn symbols_needed(&self, py: Python<'_>) -> u32 {
+        py.detach(|| self.lock().symbols_needed())
+    }
+
+    /// A decoder with the same symbols, which goes on by itself.
+    fn __copy__(&self, py: Python<'_>) -> Self {
+        Self { inner: Mutex::new(py.detach(|| self.lock().clone())), symbol_size: self.symbol_size }
     }
 
     /// Sets the most unknowns that may be left to dense elimination, whose cost is cubic. Only ESIs

@@ -35,4 +35,8 @@ mod _rqcast {
         object::{ObjectDecoder, ObjectEncoder},
         oti::{Block, Oti, Scheme},
     };
+
+    #[pymodule_export]
+    #[expect(non_upper_case_globals, reason = "it is Python's name")]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
 }

@@ -7,7 +7,7 @@ use pyo3::types::{PyBytes, PyList};
 use rqcast::fec::{self, PayloadId};
 
 use crate::bytes::{self, Input, Span};
-use crate::error::{Error, exception};
+use crate::error::exception;
 use crate::oti::Oti;
 
 /// A packet is a FEC Payload ID of this many bytes, and then its symbols.
@@ -41,6 +41,16 @@ impl ObjectEncoder {
         let oti = oti.inner;
         let encoder = py.detach(|| fec::ObjectEncoder::for_block(oti, sbn, &data));
         Ok(Self { inner: encoder.map_err(exception)?, oti })
+    }
+
+    fn __copy__(&self) -> Self {
+        Self { inner: self.inner.clone(), oti: self.oti }
+    }
+
+    /// Yields each block's source packets and `repair_per_block` of its repair packets, block after
+    /// block. Each is made when it is asked for.
+    fn iter_packets(&self, repair_per_block: u32) -> PacketIterator {
+        PacketIterator(Mutex::new(Box::new(self.inner.packets(repair_per_block))))
     }
 
     /// Makes `count` symbols of a block from the ESI `first` on, end to end.
@@ -107,6 +117,24 @@ impl ObjectEncoder {
     }
 }
 
+type Packets = dyn Iterator<Item = Result<fec::Packet, fec::Error>> + Send;
+
+/// The packets of an object, from `ObjectEncoder.iter_packets`.
+#[pyclass(module = "rqcast", frozen)]
+struct PacketIterator(Mutex<Box<Packets>>);
+
+#[pymethods]
+impl PacketIterator {
+    fn __iter__(slf: Py<Self>) -> Py<Self> {
+        slf
+    }
+
+    fn __next__<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        let next = py.detach(|| self.0.lock().expect("encoding does not panic").next());
+        next.map(|packet| bytes::copied(py, packet.map_err(exception)?.as_bytes())).transpose()
+    }
+}
+
 /// Collects an object's symbols in any order, and decodes each block as soon as it can.
 ///
 /// A block takes its memory when its first symbol comes. Check `oti.transfer_length` before you make
@@ -128,6 +156,11 @@ impl ObjectDecoder {
     /// block is now decoded.
     fn push(&self, py: Python<'_>, sbn: u32, first: u32, symbols: Input) -> PyResult<bool> {
         py.detach(|| self.lock().push(PayloadId { sbn, esi: first }, &symbols)).map_err(exception)
+    }
+
+    /// Adds one packet, and returns whether every block is now decoded.
+    fn push_packet(&self, py: Python<'_>, packet: Input) -> PyResult<bool> {
+        py.detach(|| self.push_batch(&[packet]).map(|()| self.lock().is_complete()))
     }
 
     /// Adds packets, each of a 4-byte FEC Payload ID and one or more symbols. Returns whether every
@@ -153,6 +186,23 @@ impl ObjectDecoder {
     #[getter]
     fn is_complete(&self, py: Python<'_>) -> bool {
         py.detach(|| self.lock().is_complete())
+    }
+
+    /// How many distinct symbols it has. A block that is decoded counts as its K source symbols.
+    #[getter]
+    fn symbols_held(&self, py: Python<'_>) -> u64 {
+        py.detach(|| self.lock().symbols_held())
+    }
+
+    /// The fewest further symbols that could complete the object.
+    #[getter]
+    fn symbols_needed(&self, py: Python<'_>) -> u64 {
+        py.detach(|| self.lock().symbols_needed())
+    }
+
+    /// A decoder with the same symbols, which goes on by itself.
+    fn __copy__(&self, py: Python<'_>) -> Self {
+        Self { inner: Mutex::new(py.detach(|| self.lock().clone())), scheme: self.scheme }
     }
 
     /// Hands over the first block that is decoded and not yet taken, as its offset in the object and
@@ -186,7 +236,7 @@ impl ObjectDecoder {
                     let id = PayloadId::from_bytes(self.scheme, id);
                     decoder.push(id, symbols).map(drop).map_err(exception)
                 }
-                None => Err(Error::new_err("a packet must start with a 4-byte FEC Payload ID")),
+                None => Err(exception(fec::Error::ShortPacket(packet.len()))),
             };
             outcome = outcome.and(pushed);
         }

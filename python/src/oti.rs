@@ -1,15 +1,11 @@
 //! The schemes, and an object's parameters.
 
 use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyString};
 use rqcast::fec;
 
 use crate::bytes::Input;
 use crate::error::exception;
-
-/// The working memory with which the `raptorq` package derives its parameters.
-const RAPTORQ_PACKAGE_WORKING_MEMORY: u64 = 10 << 20;
-/// That package aligns symbols to so many bytes, if they have at least the square of it.
-const RAPTORQ_PACKAGE_ALIGNMENT: u16 = 8;
 
 /// A way of coding a source block.
 #[pyclass(module = "rqcast", frozen, eq, hash, from_py_object)]
@@ -23,6 +19,14 @@ pub(crate) enum Scheme {
     NoCode,
     #[pyo3(name = "REED_SOLOMON")]
     ReedSolomon,
+}
+
+#[pymethods]
+impl Scheme {
+    /// A scheme is pickled by its name, which is also its `repr`.
+    fn __reduce__<'py>(slf: &Bound<'py, Self>) -> PyResult<Bound<'py, PyString>> {
+        slf.as_any().repr()
+    }
 }
 
 impl From<Scheme> for fec::Scheme {
@@ -54,6 +58,9 @@ impl Block {
         format!("Block(offset={offset}, length={length}, symbols={symbols})")
     }
 }
+
+/// F, T, Z, N and Al, in the order in which `Oti` takes them.
+type Parameters = (u64, usize, u32, u16, u8);
 
 /// Everything that a decoder must know about an object: F, T, Z, N and Al of RFC 6330 §4.4.1.2.
 #[pyclass(module = "rqcast", frozen, eq, hash)]
@@ -120,7 +127,7 @@ impl Oti {
     /// The parameters that `with_defaults` of the `raptorq` package takes for these two values.
     #[staticmethod]
     fn from_raptorq_defaults(transfer_length: u64, max_payload: u16) -> PyResult<Self> {
-        let oti = raptorq_package_defaults(transfer_length, max_payload);
+        let oti = fec::Oti::from_raptorq_defaults(transfer_length, max_payload);
         Ok(Self { inner: oti.map_err(exception)?, scheme: Scheme::RaptorQ })
     }
 
@@ -173,6 +180,23 @@ impl Oti {
         self.inner.alignment()
     }
 
+    /// Gives `pickle` and `copy` the arguments that make an equal value.
+    fn __getnewargs_ex__<'py>(
+        &self,
+        py: Python<'py>,
+    ) -> PyResult<(Parameters, Bound<'py, PyDict>)> {
+        let keywords = PyDict::new(py);
+        keywords.set_item("scheme", self.scheme)?;
+        let parameters = (
+            self.transfer_length(),
+            self.symbol_size(),
+            self.blocks(),
+            self.sub_blocks(),
+            self.alignment(),
+        );
+        Ok((parameters, keywords))
+    }
+
     fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
         Ok(format!(
             "Oti({}, {}, {}, {}, {}, scheme={})",
@@ -184,21 +208,4 @@ impl Oti {
             Bound::new(py, self.scheme)?.into_any().repr()?,
         ))
     }
-}
-
-/// The package follows RFC 6330 §4.3 as `Oti::derive` does, but with twice the alignment. So its Z
-/// and N are those that `derive` gives when every length is halved.
-fn raptorq_package_defaults(length: u64, max_payload: u16) -> Result<fec::Oti, fec::Error> {
-    let scheme = fec::Scheme::RaptorQ;
-    let alignment = RAPTORQ_PACKAGE_ALIGNMENT;
-    if max_payload < alignment * alignment {
-        // The largest block of such small symbols fits the working memory whole.
-        let whole =
-            fec::Oti::with_block_length(scheme, length, max_payload, scheme.max_source_symbols())?;
-        return fec::Oti::new(scheme, length, max_payload, whole.blocks(), 1, 1);
-    }
-    let symbol_size = max_payload / alignment * alignment;
-    let memory = RAPTORQ_PACKAGE_WORKING_MEMORY;
-    let half = fec::Oti::derive(scheme, length.div_ceil(2), symbol_size / 2, memory / 2)?;
-    fec::Oti::new(scheme, length, symbol_size, half.blocks(), half.sub_blocks(), alignment as u8)
 }

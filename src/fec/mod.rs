@@ -6,27 +6,26 @@
 //! encoding symbol ID (ESI); the ESIs below K are the source symbols.
 //!
 //! ```
-//! use rqcast::fec::{ObjectDecoder, ObjectEncoder, Oti, PayloadId, Scheme};
+//! use rqcast::fec::{ObjectDecoder, ObjectEncoder, Oti, Packet, Scheme};
 //!
 //! let data: Vec<u8> = (0..100_000u32).map(|n| n as u8).collect();
 //! let oti = Oti::derive(Scheme::RaptorQ, data.len() as u64, 1400, 16 << 20)?;
 //! let encoder = ObjectEncoder::new(oti, &data)?;
 //!
-//! // The receiver needs the OTI, and each symbol with its payload ID.
+//! // The receiver needs the OTI, and enough of the packets.
 //! let mut decoder = ObjectDecoder::new(Oti::from_bytes(Scheme::RaptorQ, &oti.to_bytes())?);
-//! let mut symbol = vec![0; oti.symbol_size()];
-//! for sbn in 0..oti.blocks() {
-//!     for esi in (0..).filter(|esi| esi % 3 != 0) { // every third symbol is lost
-//!         let id = PayloadId { sbn, esi };
-//!         encoder.symbol(id, &mut symbol)?;
-//!         if decoder.push(id, &symbol)? {
-//!             break;
-//!         }
+//! for packet in encoder.packets(100).step_by(2) { // Every other packet is lost.
+//!     let datagram = packet?.into_bytes();
+//!     if decoder.push_packet(&Packet::from_bytes(Scheme::RaptorQ, datagram)?)? {
+//!         break;
 //!     }
 //! }
 //! assert_eq!(decoder.finish()?, data);
 //! # Ok::<(), rqcast::fec::Error>(())
 //! ```
+//!
+//! [`ObjectEncoder::symbol`] and [`ObjectDecoder::push`] do the same in your own buffers. To exchange
+//! packets with the `raptorq` crate's `with_defaults`, start from [`Oti::from_raptorq_defaults`].
 //!
 //! For an object that is too large to hold, there are [`ObjectEncoder::for_block`] and
 //! [`ObjectDecoder::take_block`].
@@ -38,7 +37,7 @@
 
 // From the top down, the files are:
 //
-// - `object`, `oti`: objects, and their division into blocks.
+// - `object`, `oti`, `packet`: objects, and their division into blocks.
 // - `encoder`, `decoder`: one block. Each chooses between `solver`, `direct` and `reed_solomon`.
 // - `direct`: a shortcut for a few symbols, which is not in the RFCs.
 // - `solver`: inactivation decoding on indices, which yields a `program`.
@@ -55,8 +54,11 @@ mod kernel;
 mod memory;
 mod object;
 mod oti;
+mod packet;
 mod program;
 mod scheme;
+#[cfg(feature = "serde")]
+mod serialization;
 mod shape;
 mod solver;
 
@@ -66,6 +68,7 @@ pub use error::Error;
 pub use kernel::Kernel;
 pub use object::{DecodedBlock, ObjectDecoder, ObjectEncoder};
 pub use oti::{Block, Oti};
+pub use packet::Packet;
 pub use scheme::{PayloadId, Scheme};
 
 #[cfg(test)]

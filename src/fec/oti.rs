@@ -23,6 +23,15 @@ const G_MAX: u64 = 10;
 /// A derived Reed-Solomon block leaves half of its ESIs for repair.
 const DERIVED_REED_SOLOMON_K: u32 = REED_SOLOMON_SYMBOLS.div_ceil(2);
 
+/// The working memory with which the `raptorq` crate derives its parameters.
+const RAPTORQ_CRATE_WORKING_MEMORY: u64 = 10 << 20;
+/// That crate aligns symbols to so many bytes, if they have at least the square of it.
+const RAPTORQ_CRATE_ALIGNMENT: u8 = 8;
+
+/// The names of F and Z in errors.
+const TRANSFER_LENGTH: &str = "transfer length";
+const NUMBER_OF_BLOCKS: &str = "number of blocks";
+
 /// Sub-blocks are interleaved for this many symbols at a time, which stay in cache meanwhile. A whole
 /// sub-block at a time would take a pass over the block's memory for each.
 const INTERLEAVED_SYMBOLS: usize = 64;
@@ -93,14 +102,21 @@ impl Oti {
         let max_k = u64::from(scheme.max_source_symbols());
         let max_z = u64::from(scheme.max_blocks());
         let longest = (max_k * max_z * u64::from(symbol_size)).min(MAX_TRANSFER_LENGTH);
-        in_range("transfer length", transfer_length, 0, longest)?;
+        let explain = |_, _| {
+            format!(
+                "the transfer length is {transfer_length}, and {scheme} carries at most {longest} \
+                 bytes in symbols of {symbol_size}; use larger symbols, or split the object"
+            )
+        };
+        in_range(TRANSFER_LENGTH, transfer_length, 0, longest)
+            .map_err(|error| error.explained(TRANSFER_LENGTH, explain))?;
         let symbols = transfer_length.div_ceil(symbol_size.into());
         // An empty object has no blocks, whichever Z its sender wrote.
         let blocks = if symbols == 0 { 0 } else { blocks };
-        in_range("number of blocks", blocks.into(), symbols.div_ceil(max_k), symbols.min(max_z))?;
+        in_range(NUMBER_OF_BLOCKS, blocks.into(), symbols.div_ceil(max_k), symbols.min(max_z))?;
         if !has_sub_blocks(scheme) && symbols > 0 {
             let implied = symbols.div_ceil(symbols.div_ceil(blocks.into()));
-            in_range("number of blocks", blocks.into(), implied, implied)?;
+            in_range(NUMBER_OF_BLOCKS, blocks.into(), implied, implied)?;
         }
         Ok(Self { scheme, transfer_length, symbol_size, blocks, sub_blocks, alignment })
     }
@@ -108,7 +124,18 @@ impl Oti {
     /// As few blocks as possible of at most `max_symbols` each, with no sub-blocks.
     ///
     /// Blocks of a few megabytes stay in cache, and so are coded faster than the large ones that
-    /// [`derive`](Self::derive) gives a large object.
+    /// [`derive`](Self::derive) gives a large object. RaptorQ allows 255 blocks, so a very large
+    /// object needs longer ones. The error says how long.
+    ///
+    /// ```
+    /// use rqcast::fec::{Oti, Scheme};
+    ///
+    /// let length: u64 = 5_000_000_000;
+    /// let max_symbols = length.div_ceil(255 * 1400).max(2800) as u32;
+    /// let oti = Oti::with_block_length(Scheme::RaptorQ, length, 1400, max_symbols)?;
+    /// assert_eq!(oti.blocks(), 255);
+    /// # Ok::<(), rqcast::fec::Error>(())
+    /// ```
     pub fn with_block_length(
         scheme: Scheme,
         transfer_length: u64,
@@ -117,10 +144,21 @@ impl Oti {
     ) -> Result<Self, Error> {
         in_range("symbol size", symbol_size.into(), 1, MAX_SYMBOL_SIZE)?;
         in_range("block length", max_symbols.into(), 1, u32::MAX.into())?;
-        let blocks = transfer_length.div_ceil(symbol_size.into()).div_ceil(max_symbols.into());
+        let symbols = transfer_length.div_ceil(symbol_size.into());
+        let blocks = symbols.div_ceil(max_symbols.into());
         let is_aligned = has_sub_blocks(scheme) && symbol_size.is_multiple_of(AL as u16);
         let alignment = if is_aligned { AL as u8 } else { 1 };
+        let explain = |_, _| {
+            let (max_z, max_k) = (scheme.max_blocks(), scheme.max_source_symbols());
+            let min_k = symbols.div_ceil(max_z.into());
+            format!(
+                "{scheme} cannot cut {transfer_length} bytes into blocks of up to {max_symbols} \
+                 symbols of {symbol_size} bytes, because it allows {max_z} blocks of {max_k} \
+                 symbols; give a block length from {min_k} to {max_k}"
+            )
+        };
         Self::new(scheme, transfer_length, symbol_size, saturate(blocks), 1, alignment)
+            .map_err(|error| error.explained(NUMBER_OF_BLOCKS, explain))
     }
 
     /// Derives the parameters as RFC 6330 §4.3 and RFC 5053 §4.2 recommend, with Al = 4, SS = 8,
@@ -129,6 +167,10 @@ impl Oti {
     /// `max_payload` is the room for symbols in a packet, and `working_memory` the size in bytes
     /// that a sub-block should keep to. Raptor makes the symbols of a small object small, so that
     /// `max_payload / symbol_size()` of them fit a packet.
+    ///
+    /// The `raptorq` crate derives other parameters, and a decoder that has other parameters than
+    /// the encoder returns wrong bytes. For that crate's, see
+    /// [`from_raptorq_defaults`](Self::from_raptorq_defaults).
     pub fn derive(
         scheme: Scheme,
         transfer_length: u64,
@@ -137,31 +179,50 @@ impl Oti {
     ) -> Result<Self, Error> {
         in_range("payload size", max_payload.into(), AL, MAX_SYMBOL_SIZE)?;
         let aligned_payload = u64::from(max_payload) / AL * AL;
-        let max_k = match scheme {
-            Scheme::RaptorQ => {
-                return Self::derive_raptorq(transfer_length, aligned_payload, working_memory);
-            }
-            Scheme::Raptor => {
-                return Self::derive_raptor(transfer_length, aligned_payload, working_memory);
-            }
-            Scheme::NoCode => scheme.max_source_symbols(),
-            Scheme::ReedSolomon => DERIVED_REED_SOLOMON_K,
+        let with_at_most = |max_k: u32| {
+            let k = (working_memory / u64::from(max_payload)).clamp(1, max_k.into());
+            Self::with_block_length(scheme, transfer_length, max_payload, k as u32)
         };
-        let k = (working_memory / u64::from(max_payload)).clamp(1, max_k.into());
-        Self::with_block_length(scheme, transfer_length, max_payload, k as u32)
+        let oti = match scheme {
+            Scheme::RaptorQ => {
+                Self::derive_raptorq(transfer_length, aligned_payload, working_memory, AL)
+            }
+            Scheme::Raptor => Self::derive_raptor(transfer_length, aligned_payload, working_memory),
+            Scheme::NoCode => with_at_most(scheme.max_source_symbols()),
+            Scheme::ReedSolomon => with_at_most(DERIVED_REED_SOLOMON_K),
+        };
+        let explain = |blocks, max_blocks| {
+            format!(
+                "{transfer_length} bytes take {blocks} blocks with payloads of {max_payload} bytes \
+                 and a working memory of {working_memory}, and {scheme} allows {max_blocks}; give \
+                 more working memory, or split the object"
+            )
+        };
+        oti.map_err(|error| error.explained(NUMBER_OF_BLOCKS, explain))
+    }
+
+    /// The parameters that `with_defaults` of the `raptorq` crate, version 2, takes for this length
+    /// and this MTU. As there, `max_payload` does not count the four bytes of the FEC Payload ID.
+    ///
+    /// Use it where the two ends share no OTI, and one of them runs that crate.
+    pub fn from_raptorq_defaults(transfer_length: u64, max_payload: u16) -> Result<Self, Error> {
+        in_range("symbol size", max_payload.into(), 1, MAX_SYMBOL_SIZE)?;
+        let (payload, wide) = (u64::from(max_payload), u64::from(RAPTORQ_CRATE_ALIGNMENT));
+        let al = if payload >= wide * wide { wide } else { 1 };
+        Self::derive_raptorq(transfer_length, payload / al * al, RAPTORQ_CRATE_WORKING_MEMORY, al)
     }
 
     /// Follows RFC 6330 §4.3, with its letters. A symbol fills a packet, so T = P'.
-    fn derive_raptorq(f: u64, t: u64, ws: u64) -> Result<Self, Error> {
-        let n_max = (t / (SS * AL)).max(1);
-        let sub_symbol_size = |n: u64| AL * t.div_ceil(AL * n);
+    fn derive_raptorq(f: u64, t: u64, ws: u64, al: u64) -> Result<Self, Error> {
+        let n_max = (t / (SS * al)).max(1);
+        let sub_symbol_size = |n: u64| al * t.div_ceil(al * n);
         in_range("working memory", ws, MIN_K_PRIME * sub_symbol_size(n_max), u64::MAX)?;
         let kl = |n| raptorq::largest_extended_block(ws / sub_symbol_size(n));
         let kt = f.div_ceil(t);
         let z = kt.div_ceil(kl(n_max));
         let k = kt.div_ceil(z.max(1));
         let n = (1..n_max).find(|&n| k <= kl(n)).unwrap_or(n_max);
-        Self::new(Scheme::RaptorQ, f, t as u16, saturate(z), n as u16, AL as u8)
+        Self::new(Scheme::RaptorQ, f, t as u16, saturate(z), n as u16, al as u8)
     }
 
     /// Follows RFC 5053 §4.2, with its letters.

@@ -11,8 +11,12 @@ pub(super) const MIN_RAPTOR_SYMBOLS: u32 = 4;
 /// A Reed-Solomon block has 2⁸ − 1 symbols, source and repair together (RFC 5510 §5).
 pub(super) const REED_SOLOMON_SYMBOLS: u32 = 255;
 
+/// Every scheme's FEC Payload ID has this many octets.
+pub(super) const PAYLOAD_ID_BYTES: usize = 4;
+
 /// A way of coding a source block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Scheme {
     /// RFC 6330: blocks of 1 to 56,403 symbols.
@@ -93,8 +97,10 @@ impl fmt::Display for Scheme {
     }
 }
 
-/// Names a symbol within an object (RFC 6330 §3.2, RFC 5053 §3.1).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+/// Names a symbol within an object (RFC 6330 §3.2, RFC 5053 §3.1). IDs are ordered by block, and then
+/// by symbol.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct PayloadId {
     /// The source block number.
     pub sbn: u32,

@@ -18,7 +18,16 @@ impl Shape {
     pub(super) fn new(scheme: Scheme, length: usize, symbol_size: usize) -> Result<Self, Error> {
         in_range("symbol size", symbol_size as u64, 1, MAX_SYMBOL_SIZE)?;
         let k = length.div_ceil(symbol_size);
-        in_range("number of source symbols", k as u64, 1, scheme.max_source_symbols().into())?;
+        let explain = |k, max_k| match k {
+            0 => "an empty block has no source symbols; give at least one byte".to_owned(),
+            _ => format!(
+                "a block of {length} bytes has {k} source symbols of {symbol_size} bytes, and \
+                 {scheme} allows {max_k}; use larger symbols, or an object of several blocks"
+            ),
+        };
+        let name = "number of source symbols";
+        in_range(name, k as u64, 1, scheme.max_source_symbols().into())
+            .map_err(|error| error.explained(name, explain))?;
         Ok(Self { scheme, k, symbol_size })
     }
 

@@ -30,6 +30,7 @@ from ._rqcast import (
     Oti,
     Scheme,
     TooCostly,
+    __version__,
     clear_caches,
     kernel,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "Oti",
     "Scheme",
     "TooCostly",
+    "__version__",
     "clear_caches",
     "kernel",
 ]

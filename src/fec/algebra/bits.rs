@@ -3,6 +3,7 @@
 use crate::fec::memory::line::LINE;
 
 /// Rows of bits, lowest first, each padded with zeros to whole lines.
+#[derive(Clone)]
 pub(in crate::fec) struct BitMatrix {
     width: usize,
     /// The bytes from one row to the next.

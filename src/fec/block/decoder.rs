@@ -44,6 +44,7 @@ const LOOKAHEAD: usize = 3;
 /// assert_eq!(decoder.decode()?, block);
 /// # Ok::<(), Error>(())
 /// ```
+#[derive(Clone)]
 pub struct BlockDecoder {
     shape: Shape,
     /// The block's length in bytes, without padding.
@@ -57,6 +58,7 @@ pub struct BlockDecoder {
 }
 
 /// How far the decoder has come in finding a way to the missing symbols.
+#[derive(Clone)]
 enum Planning {
     NotStarted,
     /// The symbols suffice for the direct way. Its plan is dropped when another source symbol
@@ -160,6 +162,30 @@ impl BlockDecoder {
         Ok(&self.rows.bytes()[..self.length])
     }
 
+    /// K, the number of the block's source symbols.
+    pub fn source_symbols(&self) -> u32 {
+        self.shape.k as u32
+    }
+
+    /// How many distinct symbols it has. Once the block is decoded, those are its K source symbols.
+    pub fn symbols_held(&self) -> u32 {
+        if self.missing == 0 { self.source_symbols() } else { self.held() as u32 }
+    }
+
+    /// The fewest further symbols that could complete the block.
+    ///
+    /// At 0, call [`decode`](Self::decode). In the rare case that it finds the symbols too few after
+    /// all, this becomes 1.
+    pub fn symbols_needed(&self) -> u32 {
+        let has_fallen_short = match &self.planning {
+            _ if self.missing == 0 => false,
+            Planning::NotStarted | Planning::Direct(_) => false,
+            Planning::Solving { solver, .. } => !solver.is_solved(),
+            Planning::TooCostly { held } => self.is_too_soon_to_retry(*held),
+        };
+        self.shape.k.saturating_sub(self.held()).max(has_fallen_short.into()) as u32
+    }
+
     /// Gives up the memory of a decoded block, which starts with its source symbols.
     pub(in crate::fec) fn into_symbols(self) -> Buffer {
         debug_assert_eq!(self.missing, 0);
@@ -244,7 +270,7 @@ impl BlockDecoder {
     fn plan_with_solver(&mut self) -> Result<(), Error> {
         match self.planning {
             Planning::Solving { .. } => {}
-            Planning::TooCostly { held } if self.held() <= held + self.shape.k / RETRY_DIVISOR => {
+            Planning::TooCostly { held } if self.is_too_soon_to_retry(held) => {
                 return Err(Error::TooCostly);
             }
             Planning::NotStarted | Planning::Direct(_) | Planning::TooCostly { .. } => {
@@ -255,6 +281,11 @@ impl BlockDecoder {
             Planning::Solving { solver, .. } if solver.is_solved() => Ok(()),
             _ => Err(Error::NeedMoreSymbols),
         }
+    }
+
+    /// Says whether too few symbols have come since the work limit was met with so many `held`.
+    fn is_too_soon_to_retry(&self, held: usize) -> bool {
+        self.held() <= held + self.shape.k / RETRY_DIVISOR
     }
 
     fn start_solver(&mut self) -> Result<(), Error> {

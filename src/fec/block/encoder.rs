@@ -8,7 +8,7 @@ use crate::fec::block::cache::{Cache, Key, SPARSE_SYMBOLS};
 use crate::fec::block::intermediate::Intermediate;
 use crate::fec::code::{CODES, Code};
 use crate::fec::direct::{Demand, Direct, GENERATORS};
-use crate::fec::error::{Error, has_length};
+use crate::fec::error::{Error, has_length, not_whole_symbols};
 use crate::fec::kernel::Kernel;
 use crate::fec::memory::buffer::Buffer;
 use crate::fec::memory::rows::Held;
@@ -66,7 +66,9 @@ pub fn encode_with_kernel(
     kernel: Kernel,
 ) -> Result<(), Error> {
     let shape = Shape::new(scheme, block.len(), symbol_size)?;
-    has_length(out, out.len().next_multiple_of(symbol_size))?;
+    if !out.len().is_multiple_of(symbol_size) {
+        return Err(not_whole_symbols(out.len(), symbol_size));
+    }
     let count = out.len() / symbol_size;
     let limit = shape.encoding_symbols();
     if count > limit.saturating_sub(first) as usize {
@@ -98,10 +100,13 @@ pub fn encode_with_kernel(
 /// encoder.symbol(1_000_000, &mut symbol)?; // and the others repair it
 /// # Ok::<(), rqcast::fec::Error>(())
 /// ```
+///
+/// Clones share their memory.
+#[derive(Clone)]
 pub struct BlockEncoder {
     shape: Shape,
     kernel: Kernel,
-    form: Form,
+    form: Arc<Form>,
 }
 
 /// The form in which an encoder keeps its block.
@@ -143,7 +148,7 @@ impl BlockEncoder {
         } else {
             Form::SourceOnly(padded_copy(block, shape)?)
         };
-        Ok(Self { shape, kernel, form })
+        Ok(Self { shape, kernel, form: Arc::new(form) })
     }
 
     /// Encodes the source symbols in `rows`, and takes that memory for the intermediate ones.
@@ -156,7 +161,7 @@ impl BlockEncoder {
         let kernel = Kernel::best();
         let program = program_for(shape.scheme, &code);
         let intermediate = Intermediate::in_place(code, program, rows, shape, kernel)?;
-        Ok(Self { shape, kernel, form: Form::Intermediate(intermediate) })
+        Ok(Self { shape, kernel, form: Arc::new(Form::Intermediate(intermediate)) })
     }
 
     /// K, which is also the first repair symbol's ESI.
@@ -169,7 +174,7 @@ impl BlockEncoder {
         let Shape { k, symbol_size, .. } = self.shape;
         has_length(out, symbol_size)?;
         self.shape.check_esi(esi)?;
-        match &self.form {
+        match &*self.form {
             Form::Intermediate(intermediate) => intermediate.symbol(k, esi, out),
             Form::ReedSolomon { source, polynomial } if !self.shape.is_source(esi) => {
                 polynomial.evaluate(self.kernel, source, esi, out);

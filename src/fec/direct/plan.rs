@@ -17,6 +17,7 @@ const RESULTS_ROUNDING: usize = 128;
 ///
 /// The first two steps append their symbols to one list of *results*, which the terms of later
 /// steps refer to by place.
+#[derive(Clone)]
 pub(in crate::fec) struct Plan {
     symbol_size: usize,
     kernel: Kernel,
@@ -29,6 +30,7 @@ pub(in crate::fec) struct Plan {
 }
 
 /// A symbol that is wanted, as a sum of results.
+#[derive(Clone)]
 struct Output {
     row: usize,
     terms: Range<usize>,

@@ -1,5 +1,6 @@
 //! Working memory that starts on a cache line. Large buffers are on huge pages, and are reused.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -73,6 +74,16 @@ impl Default for Buffer {
     /// An empty buffer, which takes no memory.
     fn default() -> Self {
         Self { memory: Memory::Heap(Vec::new()), used: 0..0 }
+    }
+}
+
+impl Clone for Buffer {
+    /// `Clone` cannot return an error, so without memory this ends the process, as a `Vec` does.
+    fn clone(&self) -> Self {
+        let mut copy = Self::new(self.len())
+            .unwrap_or_else(|_| handle_alloc_error(Layout::for_value::<[u8]>(self)));
+        copy.copy_from_slice(self);
+        copy
     }
 }
 

@@ -13,6 +13,7 @@ const VACANT: u32 = u32::MAX;
 /// Rows that are full grow by a quarter and this many, so that small blocks also grow seldom.
 const MIN_GROWTH: usize = 16;
 
+#[derive(Clone)]
 pub(in crate::fec) struct Rows {
     k: usize,
     symbol_size: usize,

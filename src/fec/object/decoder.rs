@@ -9,6 +9,7 @@ use crate::fec::error::Error;
 use crate::fec::memory::buffer::Buffer;
 use crate::fec::memory::huge_pages;
 use crate::fec::oti::{Block, Oti};
+use crate::fec::packet::Packet;
 use crate::fec::scheme::PayloadId;
 
 /// Collects an object's symbols in any order, and decodes each block as soon as it can.
@@ -18,6 +19,7 @@ use crate::fec::scheme::PayloadId;
 ///
 /// A block takes its memory when its first symbol comes. Check [`Oti::transfer_length`] before
 /// you make a decoder for an OTI from a stranger.
+#[derive(Clone)]
 pub struct ObjectDecoder {
     oti: Oti,
     /// The blocks that have some symbols, but not enough.
@@ -25,12 +27,37 @@ pub struct ObjectDecoder {
     /// The source symbols, end to end, of the blocks that are decoded and not yet taken.
     decoded: BTreeMap<u32, Buffer>,
     taken: BTreeSet<u32>,
+    /// The source symbols in the blocks that are decoded, taken or not.
+    decoded_symbols: u64,
 }
 
 impl ObjectDecoder {
     /// A decoder that holds no symbols yet.
     pub fn new(oti: Oti) -> Self {
-        Self { oti, open: BTreeMap::new(), decoded: BTreeMap::new(), taken: BTreeSet::new() }
+        Self {
+            oti,
+            open: BTreeMap::new(),
+            decoded: BTreeMap::new(),
+            taken: BTreeSet::new(),
+            decoded_symbols: 0,
+        }
+    }
+
+    /// The object's parameters.
+    pub fn oti(&self) -> Oti {
+        self.oti
+    }
+
+    /// Adds a packet, and returns whether the whole object is now decoded.
+    pub fn push_packet(&mut self, packet: &Packet) -> Result<bool, Error> {
+        if packet.scheme() != self.oti.scheme() {
+            return Err(Error::WrongScheme {
+                expected: self.oti.scheme(),
+                actual: packet.scheme(),
+            });
+        }
+        self.push(packet.id(), packet.payload())?;
+        Ok(self.is_complete())
     }
 
     /// Adds a packet's payload: one symbol, or several with consecutive ESIs. A last source symbol
@@ -53,6 +80,7 @@ impl ObjectDecoder {
         match decoder.decode() {
             Ok(_) => {
                 self.decoded.insert(id.sbn, entry.remove().into_symbols());
+                self.decoded_symbols += u64::from(block.symbols);
                 Ok(true)
             }
             Err(Error::NeedMoreSymbols | Error::TooCostly) => Ok(false),
@@ -63,6 +91,22 @@ impl ObjectDecoder {
     /// Whether every block is decoded, those that were taken included.
     pub fn is_complete(&self) -> bool {
         self.decoded.len() + self.taken.len() == self.oti.blocks() as usize
+    }
+
+    /// How many distinct symbols it has. A block that is decoded counts as its K source symbols.
+    pub fn symbols_held(&self) -> u64 {
+        let open = self.open.values().map(|block| u64::from(block.symbols_held()));
+        self.decoded_symbols + open.sum::<u64>()
+    }
+
+    /// The fewest further symbols that could complete the object. It is 0 only when that is complete.
+    pub fn symbols_needed(&self) -> u64 {
+        let mut needed = self.oti.source_symbols() - self.decoded_symbols;
+        for block in self.open.values() {
+            // A block that is still open takes another push, if only because memory was short.
+            needed -= u64::from(block.source_symbols() - block.symbols_needed().max(1));
+        }
+        needed
     }
 
     /// Hands over the first block that is decoded and not yet taken, if there is one.

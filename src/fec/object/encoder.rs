@@ -1,21 +1,24 @@
 //! The encoder of an object.
 
+use std::sync::Arc;
+
 use super::lazy_encoder::LazyEncoder;
 use crate::fec::error::{Error, not_whole_symbols};
 use crate::fec::oti::Oti;
-use crate::fec::scheme::PayloadId;
+use crate::fec::packet::Packet;
+use crate::fec::scheme::{PAYLOAD_ID_BYTES, PayloadId};
 
 /// Makes any symbol of any block of an object. The [module](crate::fec) has an example.
 ///
 /// It keeps a copy of the object. A block is encoded when its first repair symbol is asked for, on
 /// the thread that asks, so threads that share an encoder can each work on a block. A block's source
-/// symbols cost least before then.
-#[derive(Debug)]
+/// symbols cost least before then. Clones share the copy, and the work that is done on it.
+#[derive(Debug, Clone)]
 pub struct ObjectEncoder {
     oti: Oti,
     /// The SBN of the first of the `blocks`.
     first_sbn: u32,
-    blocks: Vec<LazyEncoder>,
+    blocks: Arc<[LazyEncoder]>,
 }
 
 impl ObjectEncoder {
@@ -28,7 +31,7 @@ impl ObjectEncoder {
             let bytes = &object[block.offset as usize..][..block.length as usize];
             blocks.push(LazyEncoder::new(oti, block, bytes)?);
         }
-        Ok(Self { oti, first_sbn: 0, blocks })
+        Ok(Self { oti, first_sbn: 0, blocks: blocks.into() })
     }
 
     /// An encoder for the block `sbn` alone, so that the object need never be in memory as a whole.
@@ -59,8 +62,42 @@ impl ObjectEncoder {
     pub fn for_block(oti: Oti, sbn: u32, bytes: &[u8]) -> Result<Self, Error> {
         let block = oti.block(sbn)?;
         check_length(bytes, block.length)?;
-        let blocks = vec![LazyEncoder::new(oti, block, bytes)?];
+        let blocks = Arc::new([LazyEncoder::new(oti, block, bytes)?]);
         Ok(Self { oti, first_sbn: sbn, blocks })
+    }
+
+    /// The object's parameters, which its decoder needs.
+    pub fn oti(&self) -> Oti {
+        self.oti
+    }
+
+    /// Yields a packet for each source symbol of a block and for `repair_per_block` of its repair
+    /// symbols, and then does the same for the next block.
+    ///
+    /// Each packet is made when it is asked for, and the only error is [`Error::OutOfMemory`]. A block
+    /// whose scheme has fewer repair symbols yields all that it has.
+    pub fn packets(
+        &self,
+        repair_per_block: u32,
+    ) -> impl Iterator<Item = Result<Packet, Error>> + Clone + Send + Sync + use<> {
+        let encoder = self.clone();
+        let blocks = self.blocks.iter().zip(self.first_sbn..);
+        let counts: Vec<(u32, u32)> =
+            blocks.map(|(block, sbn)| (sbn, block.symbols_with(repair_per_block))).collect();
+        counts
+            .into_iter()
+            .flat_map(|(sbn, count)| (0..count).map(move |esi| PayloadId { sbn, esi }))
+            .map(move |id| encoder.packet(id))
+    }
+
+    /// Makes the packet that has the one symbol `id`.
+    pub fn packet(&self, id: PayloadId) -> Result<Packet, Error> {
+        let scheme = self.oti.scheme();
+        let mut bytes = vec![0; PAYLOAD_ID_BYTES + self.oti.symbol_size()];
+        let (header, symbol) = bytes.split_at_mut(PAYLOAD_ID_BYTES);
+        self.symbol(id, symbol)?;
+        header.copy_from_slice(&id.to_bytes(scheme)?);
+        Packet::from_bytes(scheme, bytes)
     }
 
     /// Fills `out`, which must hold a whole number of symbols, with those from `id` on.
@@ -83,5 +120,9 @@ impl ObjectEncoder {
 
 fn check_length(bytes: &[u8], expected: u64) -> Result<(), Error> {
     let actual = bytes.len() as u64;
-    if actual == expected { Ok(()) } else { Err(Error::Length { expected, actual }) }
+    if actual == expected {
+        Ok(())
+    } else {
+        Err(Error::Length { expected, actual, symbol_size: None })
+    }
 }

@@ -55,6 +55,11 @@ impl LazyEncoder {
         Ok(Self { shape, state: RwLock::new(state) })
     }
 
+    /// Counts the source symbols and so many repair symbols, as far as the block has them.
+    pub(super) fn symbols_with(&self, repair: u32) -> u32 {
+        (self.shape.k as u32).saturating_add(repair).min(self.shape.encoding_symbols())
+    }
+
     /// Writes the symbol `esi` to `out`, which is one symbol long.
     pub(super) fn symbol(&self, esi: u32, out: &mut [u8]) -> Result<(), Error> {
         match &*self.state.read().expect(NOT_POISONED) {

@@ -20,6 +20,7 @@ const FIRST_BATCH_WORDS: usize = 8 - DENSE_WORDS;
 const LATER_BATCH_WORDS: usize = 4;
 
 /// A system of binary rows and dense rows in a few columns.
+#[derive(Clone)]
 pub(in crate::fec) struct DenseSystem {
     /// The words in a set of columns.
     words: usize,

@@ -37,6 +37,7 @@ use super::error::Error;
 use super::program::Program;
 
 /// The first two phases for one set of symbols.
+#[derive(Clone)]
 pub(super) struct Solver {
     code: Arc<Code>,
     /// The LDPC rows, those of the padding symbols, then one for each of the caller's symbols.

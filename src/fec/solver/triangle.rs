@@ -11,6 +11,7 @@ use crate::fec::program::{Slot, Sum};
 ///
 /// Columns are renumbered into slots, which stands for the RFC's exchanges of columns: pivot `i`
 /// solves slot `i`, and the inactive columns follow.
+#[derive(Clone)]
 pub(super) struct Triangle {
     pub(super) pivots: Vec<Pivot>,
     /// The slots in each pivot's row: its own, the earlier ones, then the inactive ones.
@@ -81,6 +82,7 @@ impl Triangle {
 }
 
 /// One row of the triangle.
+#[derive(Clone)]
 pub(super) struct Pivot {
     pub(super) row: u32,
     /// Where its terms start among the triangle's.
