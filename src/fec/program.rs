@@ -1,7 +1,7 @@
 //! A solve, planned on indices: the straight-line program that the kernels replay on data.
 //!
-//! A program loads *rows*, the caller's symbols, into *slots*, works there in place, and writes
-//! its outputs to rows. It is read again for every strip and shares the cache with the slots, so
+//! A program reads *rows*, the caller's symbols, works in *slots*, and writes its outputs to
+//! rows. It is read again for every strip and shares the cache with the slots, so
 //! it is kept small.
 
 use std::sync::Arc;
@@ -11,39 +11,43 @@ use super::code::Code;
 /// The index of a symbol in the program's working memory.
 pub(super) type Slot = u16;
 
-/// Stands for a row that is not used, or a column that is zero.
+/// Stands for a column that is zero.
 pub(super) const NO_SLOT: Slot = Slot::MAX;
+
+/// Stands for the row of a sum that has none.
+pub(super) const NO_ROW: u32 = u32::MAX;
 
 /// The steps run in the order of the fields. `solver/compile.rs` says what each is for.
 pub(super) struct Program {
     /// How many slots it uses.
     pub(super) slots: usize,
-    /// How many of those it reads at random, which decides how wide a strip may be. The others only
-    /// hold what was loaded, and are read in order.
-    pub(super) busy_slots: usize,
-    /// The slot in which it leaves each column's intermediate symbol.
+    /// How many of those, at the start, are the columns that were peeled.
+    pub(super) peeled: usize,
+    /// The slot of each column.
     pub(super) slot_of: Vec<Slot>,
-    /// The slot that each row is loaded into.
-    pub(super) loads: Vec<Slot>,
     /// The slots that the sums add up.
     pub(super) terms: Vec<Slot>,
     /// Forward substitution, and the binary part of the dense system.
     pub(super) forward: Vec<Sum>,
     /// Absent when the binary rows suffice.
     pub(super) dense: Option<DenseStage>,
-    /// Substitution of the inactive columns.
+    /// The rest of the dense system, and what the outputs need of the inactive columns.
     pub(super) backward: Vec<Sum>,
-    /// Sums whose targets are rows, not slots.
+    /// A decoder's are the missing symbols, and their targets are rows. An encoder's are the
+    /// corrections of all the columns, in the order of their slots.
     pub(super) outputs: Vec<Sum>,
 }
 
-/// `target = Σ terms`. The target may be among the terms.
+/// `target = row + Σ terms`. The target may be among the terms.
 #[derive(Clone, Copy)]
 pub(super) struct Sum {
     pub(super) target: u16,
     /// The terms are `length` of the program's, from `start` on.
     pub(super) length: u16,
     pub(super) start: u32,
+    /// One of the caller's rows, or [`NO_ROW`]. Reading it here, and not in a pass of its own, lets
+    /// the other sums go on while it comes from memory.
+    pub(super) row: u32,
 }
 
 impl Sum {

@@ -324,7 +324,9 @@ impl BlockDecoder {
         };
         let row_of: Vec<u32> =
             taken.iter().map(|&index| self.rows.held()[index as usize].row).collect();
-        let program = solver.compile(&row_of, Wanted::Source(&self.rows.missing_esis()));
+        let esis = &self.rows.missing_esis();
+        let program =
+            solver.compile(&row_of, Wanted::Source { esis, symbol_size: self.shape.symbol_size });
         self.replay(&program)
     }
 
@@ -336,7 +338,7 @@ impl BlockDecoder {
     /// Runs a program in place. Each strip is read from all rows before it is written to any.
     fn replay(&mut self, program: &Program) -> Result<(), Error> {
         let symbol_size = self.shape.symbol_size;
-        let strips = self.kernel.strips(symbol_size, program.busy_slots);
+        let strips = self.kernel.strips(symbol_size, program.slots);
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
         for strip in strips.iter() {
             let rows = &self.rows.bytes()[strip.bytes.start..];

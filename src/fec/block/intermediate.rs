@@ -27,14 +27,17 @@ impl Intermediate {
         symbol_size: usize,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let strips = kernel.strips(symbol_size, program.busy_slots);
+        let strips = kernel.strips(symbol_size, program.slots);
         let row_lines = strips.symbol_lines();
         let mut rows = Buffer::new(code.columns * row_lines * LINE)?;
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
         for strip in strips.iter() {
             let source = block.get(strip.bytes.start..).unwrap_or_default();
             kernel.run(&strip, Replay { program: &program, rows: source, symbol_size, slab });
-            kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
+            kernel.run(
+                &strip,
+                Spread { program: &program, slab, rows: &mut rows[strip.bytes.start..], row_lines },
+            );
         }
         Ok(Self { code, program, kernel, rows })
     }
@@ -48,7 +51,7 @@ impl Intermediate {
         shape: Shape,
         kernel: Kernel,
     ) -> Result<Self, Error> {
-        let strips = kernel.strips(shape.symbol_size, program.busy_slots);
+        let strips = kernel.strips(shape.symbol_size, program.slots);
         let row_lines = strips.symbol_lines();
         let stride = row_lines * LINE;
         let slab = &mut Buffer::new(strips.slab_size(program.slots))?[..];
@@ -58,7 +61,10 @@ impl Intermediate {
             let source = &rows[strip.bytes.start..shape.k * stride];
             kernel
                 .run(&strip, Replay { program: &program, rows: source, symbol_size: stride, slab });
-            kernel.run(&strip, Spread { slab, rows: &mut rows[strip.bytes.start..], row_lines });
+            kernel.run(
+                &strip,
+                Spread { program: &program, slab, rows: &mut rows[strip.bytes.start..], row_lines },
+            );
         }
         Ok(Self { code, program, kernel, rows })
     }

@@ -3,9 +3,7 @@
 //!
 //! Its work is one dense matrix times the block. That cost grows with the symbols wanted, but it
 //! reads the block once, in order, and needs little planning. So it beats the solver for a little
-//! repair, and for a block that lost little. As measured, it takes 4% off a gigabit delivery through
-//! 5% loss with GFNI, and 5% with AVX2. At K = 1,000 and 10% loss it decodes 2.7 times as fast as the
-//! solver with GFNI, and 1.4 times with AVX2.
+//! repair, and for a block that lost little. Each kernel says up to how many symbols that holds.
 //!
 //! # The equations
 //!

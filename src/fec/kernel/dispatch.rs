@@ -14,15 +14,18 @@ use super::x86::Avx2;
 #[cfg(target_arch = "x86_64")]
 use super::x86::Avx512;
 use crate::fec::algebra::bits::BitMatrix;
+use crate::fec::memory::line::LINE;
 use crate::fec::program::Slot;
 
 /// Below this many slots, even the widest strip of all of them stays in cache.
 const FEW_SLOTS: usize = 512;
-/// The lines in a strip of more slots than that. As measured, wider ones gain little and cost cache.
-const MEDIUM_STRIP_LINES: usize = 4;
-/// From this many slots on, medium strips take 6 MB, and narrow ones were measured to be as fast.
-const MANY_SLOTS: usize = 24_000;
-const NARROW_STRIP_LINES: usize = 2;
+/// With more slots than that, a strip has from two to four lines. As measured, a narrower one spends
+/// its time on reading the program, and a wider one gains little and costs cache.
+const MIN_STRIP_LINES: usize = 2;
+const MAX_STRIP_LINES: usize = 4;
+/// Within those limits, one strip of all slots takes no more than this. Beyond it, narrow strips were
+/// measured to be faster. They also keep a large decode within 1.3 times its block's memory.
+const SLAB_BYTES: usize = 3 << 19;
 
 /// The most bytes that are asked for from one address, so that huge symbols do not flush the cache.
 const MAX_PREFETCH_BYTES: usize = 2048;
@@ -53,8 +56,9 @@ impl Kernel {
         let register_lines = self.0.properties().register_lines;
         let max_lines = match slots {
             ..FEW_SLOTS => register_lines,
-            FEW_SLOTS..MANY_SLOTS => register_lines.min(MEDIUM_STRIP_LINES),
-            _ => NARROW_STRIP_LINES,
+            _ => (SLAB_BYTES / LINE / slots)
+                .clamp(MIN_STRIP_LINES, MAX_STRIP_LINES)
+                .min(register_lines),
         };
         Strips::new(symbol_size, max_lines)
     }
@@ -184,13 +188,13 @@ impl Backend {
                 Properties { name: "avx512-gfni", register_lines: 8, max_product_rows: 320 }
             }
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(_) => Properties { name: "avx2", register_lines: 6, max_product_rows: 160 },
+            Self::Avx2(_) => Properties { name: "avx2", register_lines: 6, max_product_rows: 125 },
             // Six lines take 24 of its 32 registers. The limit on products was not measured on ARM: it
             // is that of the portable back end on x86-64, whose vectors are as wide.
             #[cfg(target_arch = "aarch64")]
-            Self::Neon(_) => Properties { name: "neon", register_lines: 6, max_product_rows: 130 },
+            Self::Neon(_) => Properties { name: "neon", register_lines: 6, max_product_rows: 105 },
             Self::Portable => {
-                Properties { name: "portable", register_lines: 3, max_product_rows: 130 }
+                Properties { name: "portable", register_lines: 3, max_product_rows: 105 }
             }
         }
     }

@@ -9,13 +9,10 @@ use super::registers::Registers;
 use super::vector::{Operation, Vector};
 use crate::fec::code::{DenseRows, Gamma};
 use crate::fec::memory::line::{LINE, Line};
-use crate::fec::program::{DenseStage, NO_SLOT, Program, Slot};
+use crate::fec::program::{DenseStage, NO_ROW, NO_SLOT, Program, Slot};
 
 /// How many symbols ahead memory is asked for. Fewer would not hide the wait for main memory.
 const LOOKAHEAD: usize = 16;
-
-/// What is larger than this is not expected to stay in any cache, so it is written around them.
-const CACHED_BYTES: usize = 4 << 20;
 
 /// Runs a program, all but its outputs.
 pub(in crate::fec) struct Replay<'a> {
@@ -31,20 +28,21 @@ impl Operation for Replay<'_> {
     fn run<V: Vector, const N: usize>(self, cpu: V) {
         let Self { program, rows, symbol_size, slab } = self;
         let slots = slab.as_chunks_mut::<LINE>().0.as_chunks_mut::<N>().0;
-        for (row, &slot) in program.loads.iter().enumerate() {
-            // A row need not start on a line, so its strip can touch one more.
-            let later = rows.as_ptr().wrapping_add((row + LOOKAHEAD) * symbol_size);
-            prefetch::<V, N>(cpu, later);
-            cpu.prefetch(later.wrapping_add(N * LINE - 1));
-            prefetch_slot(cpu, slots, program.loads.get(row + LOOKAHEAD));
-            if slot != NO_SLOT {
-                Registers::read(cpu, rows, row * symbol_size).store(&mut slots[usize::from(slot)]);
-            }
-        }
         // One loop serves both passes, so that its body is compiled once.
         for (sums, dense) in [(&program.forward, &program.dense), (&program.backward, &None)] {
-            for sum in sums {
-                let total = Registers::sum(cpu, slots, sum.terms(&program.terms));
+            for (index, sum) in sums.iter().enumerate() {
+                if let Some(later) = sums.get(index + LOOKAHEAD)
+                    && later.row != NO_ROW
+                {
+                    let start = rows.as_ptr().wrapping_add(later.row as usize * symbol_size);
+                    prefetch::<V, N>(cpu, start);
+                    // A row need not start on a line, so its strip can touch one more.
+                    cpu.prefetch(start.wrapping_add(N * LINE - 1));
+                }
+                let mut total = Registers::sum(cpu, slots, sum.terms(&program.terms));
+                if sum.row != NO_ROW {
+                    total.add_bytes(rows, sum.row as usize * symbol_size);
+                }
                 total.store(&mut slots[usize::from(sum.target)]);
             }
             if let Some(dense) = dense {
@@ -104,7 +102,7 @@ fn apply_mt_gamma<V: Vector, const N: usize>(
     }
 }
 
-/// Writes a program's outputs to their rows.
+/// Writes the outputs of a decoder's program to their rows.
 pub(in crate::fec) struct Emit<'a> {
     pub(in crate::fec) program: &'a Program,
     pub(in crate::fec) slab: &'a [u8],
@@ -126,10 +124,12 @@ impl Operation for Emit<'_> {
     }
 }
 
-/// Copies a strip of the first slots to as many rows, which start on lines.
+/// Adds to each intermediate symbol its correction, and writes it to the row of its slot's number.
+/// The corrections are the outputs of an encoder's program.
 pub(in crate::fec) struct Spread<'a> {
-    pub(in crate::fec) slab: &'a [u8],
-    /// The rows, from this strip's first byte on.
+    pub(in crate::fec) program: &'a Program,
+    pub(in crate::fec) slab: &'a mut [u8],
+    /// The rows, from this strip's first byte on. They start on lines.
     pub(in crate::fec) rows: &'a mut [u8],
     pub(in crate::fec) row_lines: usize,
 }
@@ -137,15 +137,19 @@ pub(in crate::fec) struct Spread<'a> {
 impl Operation for Spread<'_> {
     #[inline(always)]
     fn run<V: Vector, const N: usize>(self, cpu: V) {
-        let slots = self.slab.as_chunks::<LINE>().0.as_chunks::<N>().0;
-        let is_large = self.rows.len() > CACHED_BYTES;
-        let rows = self.rows.as_chunks_mut::<LINE>().0.chunks_mut(self.row_lines);
-        let pairs = slots.iter().zip(rows).flat_map(|(slot, row)| slot.iter().zip(row));
-        if is_large {
-            cpu.stream(pairs);
-        } else {
-            for (from, to) in pairs {
-                cpu.store(cpu.load(from), to);
+        let Self { program, slab, rows, row_lines } = self;
+        let slots = slab.as_chunks_mut::<LINE>().0.as_chunks_mut::<N>().0;
+        let rows = rows.as_chunks_mut::<LINE>().0.chunks_mut(row_lines);
+        for (sum, row) in program.outputs.iter().zip(rows) {
+            prefetch::<V, N>(cpu, row.as_ptr().wrapping_add(LOOKAHEAD * row_lines).cast());
+            let correction = Registers::sum(cpu, slots, sum.terms(&program.terms));
+            let slot = &mut slots[usize::from(sum.target)];
+            let mut symbol = correction;
+            symbol.add(slot);
+            symbol.store(row.first_chunk_mut().expect("a strip lies within its row"));
+            // Later corrections are sums of this one. An inactive column has none, and stays.
+            if usize::from(sum.target) < program.peeled {
+                correction.store(slot);
             }
         }
     }

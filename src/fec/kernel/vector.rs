@@ -23,14 +23,6 @@ pub(in crate::fec) trait Vector: Copy {
     fn prefetch(self, address: *const u8);
     /// Asks for a line that is not needed at once, and so should stay out of the nearest cache.
     fn prefetch_far(self, address: *const u8);
-
-    /// Copies the first line of each pair to the second, around the caches where the processor can.
-    #[inline(always)]
-    fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
-        for (from, to) in pairs {
-            *to = *from;
-        }
-    }
 }
 
 /// Work on symbol data, in a strip that is `N` lines wide.

@@ -109,11 +109,6 @@ impl Vector for Avx512 {
     fn prefetch_far(self, address: *const u8) {
         prefetch::<_MM_HINT_T1>(address);
     }
-
-    #[inline(always)]
-    fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
-        stream(pairs);
-    }
 }
 
 impl Tiles for Avx512 {
@@ -227,38 +222,10 @@ impl Vector for Avx2 {
     fn prefetch_far(self, address: *const u8) {
         prefetch::<_MM_HINT_T1>(address);
     }
-
-    #[inline(always)]
-    fn stream<'a>(self, pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
-        stream(pairs);
-    }
 }
 
 #[inline(always)]
 fn prefetch<const HINT: i32>(address: *const u8) {
     // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
     unsafe { _mm_prefetch::<HINT>(address.cast()) }
-}
-
-#[inline(always)]
-fn stream<'a>(pairs: impl Iterator<Item = (&'a Line, &'a mut Line)>) {
-    /// Orders the streaming stores before whatever follows, also when unwinding.
-    struct Fence;
-    impl Drop for Fence {
-        fn drop(&mut self) {
-            // SAFETY: every x86-64 processor has SSE.
-            unsafe { _mm_sfence() }
-        }
-    }
-    let _fence = Fence;
-    for (from, to) in pairs {
-        let from = from.as_ptr().cast::<__m128i>();
-        let to = to.as_mut_ptr().cast::<__m128i>();
-        assert!(to.is_aligned(), "rows start on lines");
-        for quarter in 0..4 {
-            // SAFETY: every x86-64 processor has SSE2; both lines are 64 bytes; `to` is aligned,
-            // and stays borrowed until the fence.
-            unsafe { _mm_stream_si128(to.add(quarter), _mm_loadu_si128(from.add(quarter))) }
-        }
-    }
 }

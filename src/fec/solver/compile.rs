@@ -10,32 +10,46 @@
 //! 1. Forward substitution gives `p' = X⁻¹ · D_upper`, which is p as if q were zero. The right sides
 //!    of U_lower are then `D_lower + B · p'`. These are the first phase's row additions.
 //! 2. The second phase's elimination gives q.
-//! 3. Multiplying p' by X gives D_upper back, as in the third phase. That costs less than loading
-//!    the rows again. A small block has no need of this step, because it keeps D_upper in slots apart.
-//! 4. A second substitution gives `p = X⁻¹ · (D_upper + U_upper · q)`. Each row adds its inactive
-//!    terms (the fourth phase) and its earlier ones (the fifth) in one sum.
+//! 3. What is left is `p = p' + X⁻¹ · U_upper · q`. The second term is a column's *correction*.
 //!
-//! Unlike the RFC's phases, steps 3 and 4 visit only the columns that the outputs depend on.
+//! Step 3 stands for the RFC's third to fifth phases, and takes one of three forms:
+//!
+//! - An encoder wants all of p. It finds the corrections by a second substitution, and adds each to
+//!   p' as it writes the column out. So it reads D only once.
+//! - A decoder that lacks few symbols needs no p. It sums each symbol from p', and adds the
+//!   correction of that sum straight from q.
+//! - A decoder that lacks many substitutes again for `p = X⁻¹ · (D_upper + U_upper · q)`, in those
+//!   columns that its outputs depend on.
 
 use std::sync::Arc;
 
 use super::bit_set::WORD_BITS;
+use super::builder::Builder;
+use super::corrections::{self, Corrections};
 use super::dense::{DenseSystem, FreeColumn};
-use super::triangle::{RightSide, Terms, Triangle};
+use super::tables::Tables;
+use super::triangle::{Terms, Triangle};
 use crate::fec::code::{Code, MAX_DEGREE, MAX_DENSE, SparseRows};
-use crate::fec::program::{Combination, DenseStage, NO_SLOT, Program, ScaledSlot, Slot, Sum};
+use crate::fec::memory::line::LINE;
+use crate::fec::program::{
+    Combination, DenseStage, NO_ROW, NO_SLOT, Program, ScaledSlot, Slot, Sum,
+};
 
-/// The method of the four Russians tables the sums of this many right sides at a time.
-const TABLE_SIDES: usize = 4;
+/// The inputs in a table from which up to a few hundred sums are made.
+const TABLE_WIDTH: usize = 4;
+/// Wider tables than this were measured to lose more in cache than they save in operations.
+const MAX_TABLE_WIDTH: usize = 5;
+/// As measured, a second substitution costs as much for each pivot as this many operations on tables.
+/// It has only about ten terms a pivot, but they lie all over the slots, and it reads D again.
+const SUBSTITUTION_OPERATIONS: usize = 18;
+/// Planning an operation on tables costs about as much as running it on this many lines.
+const PLANNING_LINES: usize = 4;
 /// Below this rank, making the tables costs more than they save.
 const MIN_RANK_FOR_TABLES: usize = 40;
 /// The slots for the tables of one word of sides, which are reused so that they stay in cache.
-const TABLE_SLOTS: usize = (WORD_BITS / TABLE_SIDES) << TABLE_SIDES;
+const TABLE_SLOTS: usize = Tables::slots(WORD_BITS, TABLE_WIDTH);
 /// About how many sums each binary row of U_lower adds to a program. It only sizes an allocation.
 const SUMS_PER_LOWER_ROW: usize = 16;
-/// A code with up to this many columns loads D_upper into slots apart from p, which spares step 3 and
-/// doubles the working memory. Up to here, where that is 1.6 MB, it was measured to pay.
-const MAX_COLUMNS_FOR_SYMBOLS_APART: usize = 3_200;
 
 /// Returns the most inactive columns for which a program has slots enough.
 pub(super) fn max_inactive(code: &Code) -> usize {
@@ -44,13 +58,13 @@ pub(super) fn max_inactive(code: &Code) -> usize {
 
 /// What a program is to yield.
 pub(in crate::fec) enum Wanted<'a> {
-    /// Every intermediate symbol, left in its slot.
+    /// Every intermediate symbol, each in the row of its slot's number.
     Intermediate,
     /// The same, but without using the dense rows. The free columns that they would determine are
-    /// loaded instead, from the rows after the caller's symbols.
+    /// read instead, from the rows after the caller's symbols.
     IntermediateGivenFree,
     /// These source symbols, each in the row of its ESI.
-    Source(&'a [u32]),
+    Source { esis: &'a [u32], symbol_size: usize },
 }
 
 /// A solved system, and the program that is being written for it.
@@ -80,49 +94,47 @@ impl<'a> Compiler<'a> {
     /// The caller's n-th symbol is in the row `row_of[n]`.
     pub(super) fn compile(mut self, row_of: &[u32], wanted: Wanted<'_>) -> Program {
         let free = self.dense.solve_free_columns().expect("only a solved system is compiled");
-        let mut loads = Loads::new(row_of, self.constraints);
+        let right_sides = RightSides { row_of, constraints: self.constraints };
 
         // Step 1.
-        let are_symbols_apart = self.code.columns <= MAX_COLUMNS_FOR_SYMBOLS_APART;
-        let slots_apart = if are_symbols_apart { self.triangle.pivots.len() } else { 0 };
-        let first_symbol = if are_symbols_apart { self.builder.allocate(slots_apart) } else { 0 };
-        let mut forward = self.substitute_forward(first_symbol, &mut loads);
-        let first_side = self.sum_right_sides(&mut loads, &mut forward);
+        let mut forward = self.substitute_forward(right_sides);
+        let first_side = self.sum_right_sides(right_sides, &mut forward);
 
         // Step 2.
         self.solve_pivot_columns(first_side, &mut forward);
-        let mut backward = Vec::with_capacity(2 * self.code.columns);
+        let mut backward = Vec::new();
         let mut dense = None;
         if !free.is_empty() {
             if matches!(wanted, Wanted::IntermediateGivenFree) {
-                loads
-                    .slots
-                    .extend(free.iter().map(|free| self.triangle.inactive_slot(free.column)));
+                for (free, row) in free.iter().zip(row_of.len() as u32..) {
+                    let target = self.triangle.inactive_slot(free.column);
+                    backward.push(Sum { row, ..self.builder.sum(target, []) });
+                }
             } else {
                 dense = Some(self.solve_free_columns(&free));
             }
             self.add_free_columns(&free, &mut backward);
         }
 
-        // Steps 3 and 4.
+        // Step 3.
         let mut outputs = Vec::new();
-        let needed = if let Wanted::Source(esis) = wanted {
-            let first_term = self.builder.terms.len();
-            outputs = self.sum_source_symbols(esis);
-            self.pivots_needed_by(&self.builder.terms[first_term..])
+        if let Wanted::Source { esis, symbol_size } = wanted {
+            if let Some(width) = self.width_for_corrections(esis.len(), symbol_size) {
+                outputs = self.correct_source_symbols(esis, width, &mut backward);
+            } else {
+                let first_term = self.builder.terms.len();
+                outputs = self.sum_source_symbols(esis);
+                let needed = self.pivots_needed_by(&self.builder.terms[first_term..]);
+                self.substitute_again(needed.into_iter().rev(), right_sides, &mut backward);
+            }
         } else {
-            (0..self.triangle.pivots.len() as Slot).rev().collect()
-        };
-        if !are_symbols_apart {
-            self.undo_substitution(&needed, &forward, &mut backward);
+            outputs = self.correct_columns(&mut backward);
         }
-        self.substitute_again(&needed, &mut backward);
 
         Program {
             slots: self.builder.slots,
-            busy_slots: self.builder.slots - slots_apart,
+            peeled: self.triangle.pivots.len(),
             slot_of: self.triangle.slot_of,
-            loads: loads.slots,
             terms: self.builder.terms,
             forward,
             dense,
@@ -131,75 +143,48 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// Computes p'. Sum n of the result is that of pivot n, whose symbol is loaded into the slot
-    /// `first_symbol + n`.
-    fn substitute_forward(&mut self, first_symbol: Slot, loads: &mut Loads) -> Vec<Sum> {
+    /// Computes p'.
+    fn substitute_forward(&self, right_sides: RightSides) -> Vec<Sum> {
         let pivots = &self.triangle.pivots;
         let mut sums = Vec::with_capacity(pivots.len() + SUMS_PER_LOWER_ROW * self.dense.rank());
-        sums.extend(pivots.iter().enumerate().map(|(own, pivot)| {
-            let symbol = first_symbol + own as Slot;
-            let right_side = loads.load(pivot.row, symbol);
-            pivot.move_right_side(symbol, &mut self.builder.terms);
-            pivot.sum(own, right_side, Terms::Peeled)
-        }));
+        sums.extend(
+            pivots
+                .iter()
+                .enumerate()
+                .map(|(own, pivot)| pivot.sum(own, right_sides.row(pivot.row), Terms::Peeled)),
+        );
         sums
     }
 
     /// Computes `D_lower + B · p'` for the binary rows, in new slots, and returns the first of those.
-    fn sum_right_sides(&mut self, loads: &mut Loads, sums: &mut Vec<Sum>) -> Slot {
+    fn sum_right_sides(&mut self, right_sides: RightSides, sums: &mut Vec<Sum>) -> Slot {
         let first_side = self.builder.allocate(self.dense.rank());
         let first_inactive = self.triangle.inactive_slot(0);
         for (&row, side) in self.dense.origins().iter().zip(first_side..) {
-            let symbol = (loads.load(row, side) == RightSide::Symbol).then_some(side);
             let slots = self.triangle.slots(self.rows.row(row as usize));
             let peeled = slots.filter(|&slot| slot < first_inactive);
-            sums.push(self.builder.sum(side, peeled.chain(symbol)));
+            sums.push(Sum { row: right_sides.row(row), ..self.builder.sum(side, peeled) });
         }
         first_side
     }
 
     /// Gives each pivot column of the binary basis its sum of right sides. That is its value as if
     /// the free columns were zero.
-    ///
-    /// This uses the method of the four Russians: all sums of a few neighbouring sides are made once,
-    /// and each column then takes one of them in place of half those sides.
     fn solve_pivot_columns(&mut self, first_side: Slot, sums: &mut Vec<Sum>) {
         let rank = self.dense.rank();
-        let has_tables = rank >= MIN_RANK_FOR_TABLES;
         // A table of one side is just that side, and takes no slot.
-        let table_sides = if has_tables { TABLE_SIDES } else { 1 };
-        let table_length = 1 << table_sides;
-        let first_table_slot = self.builder.allocate(if has_tables { TABLE_SLOTS } else { 0 });
+        let width = if rank >= MIN_RANK_FOR_TABLES { TABLE_WIDTH } else { 1 };
+        let first_table_slot = self.builder.allocate(Tables::slots(rank.min(WORD_BITS), width));
 
         for word in 0..rank.div_ceil(WORD_BITS) {
-            // Place n of each table is the slot with the sum of the sides that the bits of n select.
-            let mut tables = Vec::with_capacity(TABLE_SLOTS);
-            let mut next_slot = first_table_slot;
-            let sides = WORD_BITS * word..rank.min(WORD_BITS * (word + 1));
-            for first in sides.step_by(table_sides) {
-                let table = tables.len();
-                tables.push(NO_SLOT);
-                for subset in 1..1usize << table_sides.min(rank - first) {
-                    let lowest = first_side + first as Slot + subset.trailing_zeros() as Slot;
-                    let others = subset & (subset - 1);
-                    if others == 0 {
-                        tables.push(lowest);
-                    } else {
-                        sums.push(self.builder.sum(next_slot, [lowest, tables[table + others]]));
-                        tables.push(next_slot);
-                        next_slot += 1;
-                    }
-                }
-            }
+            let side = |word: usize| first_side + rank.min(WORD_BITS * word) as Slot;
+            let sides = side(word)..side(word + 1);
+            let tables = Tables::new(sides, width, first_table_slot, &mut self.builder, sums);
             for (index, &column) in self.dense.pivots().iter().enumerate() {
-                let selected = self.dense.origins_of(index)[word];
+                let selected = &self.dense.origins_of(index)[word..=word];
                 let target = self.triangle.inactive_slot(column);
-                let picks = tables.chunks(table_length).enumerate().map(|(n, table)| {
-                    table[(selected >> (n * table_sides)) as usize & (table_length - 1)]
-                });
                 let earlier_words = (word > 0).then_some(target);
-                let terms = picks.filter(|&slot| slot != NO_SLOT).chain(earlier_words);
-                sums.push(self.builder.sum(target, terms));
+                sums.push(self.builder.sum(target, tables.terms(selected).chain(earlier_words)));
             }
         }
     }
@@ -251,6 +236,77 @@ impl<'a> Compiler<'a> {
         }
     }
 
+    /// Returns the best width of the tables for correcting so many `outputs`, or `None` if a second
+    /// substitution costs less.
+    fn width_for_corrections(&self, outputs: usize, symbol_size: usize) -> Option<usize> {
+        let inactive = self.triangle.inactive();
+        let operations = |width| Tables::operations(inactive, width, outputs);
+        let width = (1..=MAX_TABLE_WIDTH).min_by_key(|&width| operations(width))?;
+        let lines = symbol_size.div_ceil(LINE);
+        let is_cheaper = operations(width) * (lines + PLANNING_LINES)
+            < SUBSTITUTION_OPERATIONS * self.triangle.pivots.len() * lines;
+        (is_cheaper && self.can_table_inactive(width)).then_some(width)
+    }
+
+    /// Says whether the inactive columns are few enough for corrections, with tables of this width.
+    fn can_table_inactive(&self, width: usize) -> bool {
+        let inactive = self.triangle.inactive();
+        let slots = self.builder.slots + Tables::slots(inactive, width);
+        inactive <= corrections::MAX_INACTIVE && slots <= usize::from(NO_SLOT)
+    }
+
+    /// Makes the tables of q, from which any correction can be summed.
+    fn table_inactive(&mut self, width: usize, sums: &mut Vec<Sum>) -> Tables {
+        let inactive = self.triangle.inactive_slots();
+        let first_slot = self.builder.allocate(Tables::slots(inactive.len(), width));
+        Tables::new(inactive, width, first_slot, &mut self.builder, sums)
+    }
+
+    /// Computes the correction of every column, and adds to `sums` those that must come first.
+    ///
+    /// A pivot's correction is the sum of those of its row's other slots. For a long row, such as an
+    /// LDPC row, it takes fewer terms to sum it straight from q.
+    fn correct_columns(&mut self, sums: &mut Vec<Sum>) -> Vec<Sum> {
+        let pivots = self.triangle.pivots.iter().enumerate();
+        let mut outputs = Vec::with_capacity(self.code.columns);
+        outputs.extend(pivots.map(|(own, pivot)| pivot.sum(own, NO_ROW, Terms::All)));
+        let inactive = self.triangle.inactive();
+        let most_terms = inactive.div_ceil(TABLE_WIDTH);
+        let surplus = outputs.iter().map(|sum| usize::from(sum.length).saturating_sub(most_terms));
+        let do_tables_pay = surplus.sum::<usize>() > Tables::operations(inactive, TABLE_WIDTH, 0);
+        if do_tables_pay && self.can_table_inactive(TABLE_WIDTH) {
+            let corrections = Corrections::new(&self.triangle, &self.builder.terms);
+            let tables = self.table_inactive(TABLE_WIDTH, sums);
+            for sum in outputs.iter_mut().filter(|sum| usize::from(sum.length) > most_terms) {
+                let correction = corrections.sum([sum.target]);
+                *sum = self.builder.sum(sum.target, tables.terms(&correction));
+            }
+        }
+        outputs.extend(self.triangle.inactive_slots().map(|slot| self.builder.sum(slot, [])));
+        outputs
+    }
+
+    /// Computes source symbols from p' and q, with no second substitution.
+    fn correct_source_symbols(
+        &mut self,
+        esis: &[u32],
+        width: usize,
+        sums: &mut Vec<Sum>,
+    ) -> Vec<Sum> {
+        let corrections = Corrections::new(&self.triangle, &self.builder.terms);
+        let tables = self.table_inactive(width, sums);
+        let triangle = &self.triangle;
+        let first_inactive = triangle.inactive_slot(0);
+        let mut columns = [0; MAX_DEGREE];
+        let outputs = esis.iter().map(|&esi| {
+            let columns = self.code.lt_row(esi, &mut columns);
+            let correction = corrections.sum(triangle.slots(columns));
+            let peeled = triangle.slots(columns).filter(|&slot| slot < first_inactive);
+            self.builder.sum(esi as u16, peeled.chain(tables.terms(&correction)))
+        });
+        outputs.collect()
+    }
+
     /// Computes source symbols from the intermediate ones (§5.3.5.3).
     fn sum_source_symbols(&mut self, esis: &[u32]) -> Vec<Sum> {
         let mut columns = [0; MAX_DEGREE];
@@ -279,28 +335,18 @@ impl<'a> Compiler<'a> {
         needed
     }
 
-    /// Computes `D_upper = X · p'`. Addition is its own inverse, so the forward sums do that when
-    /// they are repeated last first. A row that sums to zero has nothing to restore.
-    fn undo_substitution(&self, needed: &[Slot], forward: &[Sum], sums: &mut Vec<Sum>) {
-        for &own in needed {
-            let pivot = &self.triangle.pivots[usize::from(own)];
-            if right_side(pivot.row, self.constraints) == RightSide::Symbol {
-                sums.push(forward[usize::from(own)]);
-            }
-        }
-    }
-
     /// Computes p.
-    fn substitute_again(&self, needed: &[Slot], sums: &mut Vec<Sum>) {
-        sums.extend(needed.iter().rev().map(|&own| {
+    fn substitute_again(
+        &self,
+        needed: impl Iterator<Item = Slot>,
+        right_sides: RightSides,
+        sums: &mut Vec<Sum>,
+    ) {
+        sums.extend(needed.map(|own| {
             let pivot = &self.triangle.pivots[usize::from(own)];
-            pivot.sum(own.into(), right_side(pivot.row, self.constraints), Terms::All)
+            pivot.sum(own.into(), right_sides.row(pivot.row), Terms::All)
         }));
     }
-}
-
-fn right_side(row: u32, constraints: usize) -> RightSide {
-    if (row as usize) < constraints { RightSide::Zero } else { RightSide::Symbol }
 }
 
 /// Makes a combination of those terms that are not zero.
@@ -308,48 +354,17 @@ fn combination(target: Slot, terms: impl Iterator<Item = ScaledSlot>) -> Combina
     Combination { target, terms: terms.filter(|term| term.factor != 0).collect() }
 }
 
-/// The slots that the caller's symbols are loaded into.
-struct Loads<'a> {
+/// Says where the symbols of D are among the caller's rows.
+#[derive(Clone, Copy)]
+struct RightSides<'a> {
     row_of: &'a [u32],
     constraints: usize,
-    /// There is one for each of the caller's rows.
-    slots: Vec<Slot>,
 }
 
-impl<'a> Loads<'a> {
-    fn new(row_of: &'a [u32], constraints: usize) -> Self {
-        let rows = row_of.iter().max().map_or(0, |&row| row as usize + 1);
-        Self { row_of, constraints, slots: vec![NO_SLOT; rows] }
-    }
-
-    /// Loads the symbol that this row of A sums to, if it has one.
+impl RightSides<'_> {
+    /// Returns the caller's row that this row of A sums to, or [`NO_ROW`] if it sums to zero.
     #[inline]
-    fn load(&mut self, row: u32, slot: Slot) -> RightSide {
-        let right_side = right_side(row, self.constraints);
-        if right_side == RightSide::Symbol {
-            self.slots[self.row_of[row as usize - self.constraints] as usize] = slot;
-        }
-        right_side
-    }
-}
-
-/// The slots and the terms that a program has so far.
-struct Builder {
-    slots: usize,
-    terms: Vec<Slot>,
-}
-
-impl Builder {
-    /// Returns the first of `count` new slots.
-    fn allocate(&mut self, count: usize) -> Slot {
-        let first = self.slots as Slot;
-        self.slots += count;
-        first
-    }
-
-    fn sum(&mut self, target: u16, terms: impl IntoIterator<Item = Slot>) -> Sum {
-        let start = self.terms.len();
-        self.terms.extend(terms);
-        Sum { target, length: (self.terms.len() - start) as u16, start: start as u32 }
+    fn row(self, row: u32) -> u32 {
+        (row as usize).checked_sub(self.constraints).map_or(NO_ROW, |symbol| self.row_of[symbol])
     }
 }

@@ -8,21 +8,23 @@
 //! |---|---|---|
 //! | First, §5.4.2.2 | [`peel`] orders most rows into the triangle X, and inactivates u columns. | Forward substitution |
 //! | Second, §5.4.2.3 | [`dense`] forms U_lower and eliminates in it. | The inactive columns are solved. |
-//! | Third, §5.4.2.4 | Nothing, because the sparse U_upper was never changed | The substitution is undone. |
-//! | Fourth and fifth, §5.4.2.5 and §5.4.2.6 | [`compile`] finds the rows that matter. | One more substitution does both. |
+//! | Third to fifth, §5.4.2.4 to §5.4.2.6 | [`corrections`] finds what each column still lacks. | The inactive columns are added where they are lacking. |
 //!
 //! RFC 5053 has the same first two phases. Its third and fourth clear a dense U_upper with a
-//! precomputed matrix, and the last two rows of the table replace them.
+//! precomputed matrix, and the last row of the table replaces them.
 //!
 //! Unlike the RFCs' decoders, a solver that lacks rank does not fail. It takes further rows into the
 //! second phase at any time.
 
 mod bit_set;
+mod builder;
 mod compile;
 mod components;
+mod corrections;
 mod dense;
 mod graph;
 mod peel;
+mod tables;
 mod triangle;
 
 use std::sync::Arc;

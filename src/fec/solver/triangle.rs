@@ -2,10 +2,11 @@
 //! sparse U_upper beside it.
 
 use std::hint::select_unpredictable;
+use std::ops::Range;
 
 use super::graph::Single;
 use crate::fec::code::SparseRows;
-use crate::fec::program::{Slot, Sum};
+use crate::fec::program::{NO_ROW, Slot, Sum};
 
 /// The rows that each solve one column from those before it and the inactive ones.
 ///
@@ -75,6 +76,11 @@ impl Triangle {
         (self.pivots.len() + n) as Slot
     }
 
+    /// The slots of all the inactive columns.
+    pub(super) fn inactive_slots(&self) -> Range<Slot> {
+        self.inactive_slot(0)..self.inactive_slot(self.inactive())
+    }
+
     #[inline]
     pub(super) fn slots(&self, columns: &[u16]) -> impl Iterator<Item = Slot> {
         columns.iter().map(|&column| self.slot_of[usize::from(column)])
@@ -101,40 +107,20 @@ pub(super) enum Terms {
     All,
 }
 
-/// What a row sums to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum RightSide {
-    /// A symbol, which is loaded into the row's own slot or into one apart.
-    Symbol,
-    /// Zero, as for an LDPC row. Nothing is loaded, so the row's own slot must not be read.
-    Zero,
-}
-
 impl Pivot {
-    /// Returns the sum that solves the slot `own`: the right side plus the row's other slots.
+    /// Returns the sum that solves the slot `own`: the caller's `row` plus the pivot's other slots.
     #[inline]
-    pub(super) fn sum(&self, own: usize, right_side: RightSide, terms: Terms) -> Sum {
+    pub(super) fn sum(&self, own: usize, row: u32, terms: Terms) -> Sum {
         let length = match terms {
             Terms::Peeled => self.peeled,
             Terms::All => self.length,
         };
-        let skipped = u16::from(right_side == RightSide::Zero);
-        Sum {
-            target: own as Slot,
-            length: length - skipped,
-            start: self.start + u32::from(skipped),
-        }
-    }
-
-    /// Makes the row's sums read its right side from `slot`, and not from its own.
-    #[inline]
-    pub(super) fn move_right_side(&self, slot: Slot, all: &mut [Slot]) {
-        all[self.start as usize] = slot;
+        Sum { target: own as Slot, length: length - 1, start: self.start + 1, row }
     }
 
     /// Returns the row's slots other than its own, out of `all` the triangle's terms.
     #[inline]
     pub(super) fn other_slots<'a>(&self, terms: Terms, all: &'a [Slot]) -> &'a [Slot] {
-        self.sum(0, RightSide::Zero, terms).terms(all)
+        self.sum(0, NO_ROW, terms).terms(all)
     }
 }
