@@ -6,7 +6,9 @@ use super::algebra::gf256;
 use super::code::{Code, MAX_DEGREE};
 use super::memory::buffer;
 use super::memory::rows::Held;
+use super::program::{NO_ROW, Program};
 use super::shape::Shape;
+use super::solver::{Solver, Wanted};
 use super::*;
 
 pub(crate) fn random_bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
@@ -300,4 +302,55 @@ fn a_block_beyond_the_address_space_is_out_of_memory() {
         let pushed = ObjectDecoder::new(oti).push(PayloadId { sbn: 2, esi: 0 }, &symbol);
         assert_eq!(pushed, Err(Error::OutOfMemory), "{scheme}");
     }
+}
+
+/// The losses span the change from correcting the missing symbols to substituting again, and the
+/// blocks have every width of a set of inactive columns.
+#[test]
+fn a_solve_recovers_a_block_from_light_and_from_heavy_loss() {
+    let mut rng = Rng::with_seed(9);
+    // This is several strips, of which the last is not full.
+    let size = 300;
+    let raptorq = [20, 700, 9000, 20_000].map(|k| (Scheme::RaptorQ, k));
+    for (scheme, k) in raptorq.into_iter().chain([(Scheme::Raptor, 3000)]) {
+        let block = random_bytes(&mut rng, k * size - 7);
+        let encoder = BlockEncoder::new(scheme, &block, size).unwrap();
+        let mut symbol = vec![0; size];
+        for loss_percent in [4, 15, 40, 90] {
+            let mut decoder = BlockDecoder::new(scheme, block.len(), size).unwrap();
+            for esi in (0..).filter(|&esi| esi >= k as u32 || rng.u32(..100) >= loss_percent) {
+                encoder.symbol(esi, &mut symbol).unwrap();
+                decoder.push(esi, &symbol).unwrap();
+                if decoder.decode().is_ok() {
+                    break;
+                }
+            }
+            assert!(decoder.decode().unwrap() == block, "{scheme}, K = {k}, {loss_percent}%");
+        }
+    }
+}
+
+/// Counts the symbols that a program's sums read, for each source symbol.
+fn reads_per_symbol(program: &Program, k: usize) -> f64 {
+    let sums = program.forward.iter().chain(&program.backward).chain(&program.outputs);
+    let reads: usize =
+        sums.map(|sum| usize::from(sum.length) + usize::from(sum.row != NO_ROW)).sum();
+    reads as f64 / k as f64
+}
+
+/// Two whole substitutions would read about 17 symbols for each.
+#[test]
+fn programs_do_less_than_two_whole_substitutions() {
+    let k = 2800;
+    let code = Code::get(Scheme::RaptorQ, k).unwrap();
+    let encoding = reads_per_symbol(&Solver::plan_encoding(&code, Wanted::Intermediate), k);
+    assert!(encoding < 16.0, "{encoding}");
+
+    let lost: Vec<u32> = (0..k as u32).step_by(20).collect();
+    let esis = (0..(k + lost.len() + 2) as u32).filter(|esi| !lost.contains(esi));
+    let isis: Vec<u32> = esis.map(|esi| code.isi(k, esi)).collect();
+    let solver = Solver::new(code, k, isis.iter().copied(), usize::MAX).unwrap();
+    let program = solver.compile(&isis, Wanted::Source { esis: &lost, symbol_size: 1400 });
+    let decoding = reads_per_symbol(&program, k);
+    assert!(decoding < 12.0, "{decoding}");
 }

@@ -37,7 +37,7 @@ use crate::fec::program::{
 
 /// The inputs in a table from which up to a few hundred sums are made.
 const TABLE_WIDTH: usize = 4;
-/// Wider tables than this were measured to lose more in cache than they save in operations.
+/// One more input would save a sixth of the terms at the most, and double the tables' memory.
 const MAX_TABLE_WIDTH: usize = 5;
 /// As measured, a second substitution costs as much for each pivot as this many operations on tables.
 /// It has only about ten terms a pivot, but they lie all over the slots, and it reads D again.
@@ -117,19 +117,22 @@ impl<'a> Compiler<'a> {
         }
 
         // Step 3.
-        let mut outputs = Vec::new();
-        if let Wanted::Source { esis, symbol_size } = wanted {
-            if let Some(width) = self.width_for_corrections(esis.len(), symbol_size) {
-                outputs = self.correct_source_symbols(esis, width, &mut backward);
-            } else {
-                let first_term = self.builder.terms.len();
-                outputs = self.sum_source_symbols(esis);
-                let needed = self.pivots_needed_by(&self.builder.terms[first_term..]);
-                self.substitute_again(needed.into_iter().rev(), right_sides, &mut backward);
+        let outputs = match wanted {
+            Wanted::Intermediate | Wanted::IntermediateGivenFree => {
+                self.correct_columns(&mut backward)
             }
-        } else {
-            outputs = self.correct_columns(&mut backward);
-        }
+            Wanted::Source { esis, symbol_size } => {
+                if let Some(width) = self.width_for_corrections(esis.len(), symbol_size) {
+                    self.correct_source_symbols(esis, width, &mut backward)
+                } else {
+                    let first_term = self.builder.terms.len();
+                    let outputs = self.sum_source_symbols(esis);
+                    let needed = self.pivots_needed_by(&self.builder.terms[first_term..]);
+                    self.substitute_again(&needed, right_sides, &mut backward);
+                    outputs
+                }
+            }
+        };
 
         Program {
             slots: self.builder.slots,
@@ -336,13 +339,8 @@ impl<'a> Compiler<'a> {
     }
 
     /// Computes p.
-    fn substitute_again(
-        &self,
-        needed: impl Iterator<Item = Slot>,
-        right_sides: RightSides,
-        sums: &mut Vec<Sum>,
-    ) {
-        sums.extend(needed.map(|own| {
+    fn substitute_again(&self, needed: &[Slot], right_sides: RightSides, sums: &mut Vec<Sum>) {
+        sums.extend(needed.iter().rev().map(|&own| {
             let pivot = &self.triangle.pivots[usize::from(own)];
             pivot.sum(own.into(), right_sides.row(pivot.row), Terms::All)
         }));
