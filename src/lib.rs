@@ -10,7 +10,10 @@
 
 // Only the program uses some of what the layers have, such as the doctor's probes. The build that
 // includes it finds what is really unused.
-#![cfg_attr(all(feature = "delivery", not(feature = "cli")), allow(dead_code, unused_imports))]
+#![cfg_attr(
+    all(feature = "delivery", not(feature = "cli")),
+    allow(dead_code, unused_imports, unreachable_pub)
+)]
 
 pub mod fec;
 

@@ -157,6 +157,8 @@ pub(crate) enum Change {
     Omitted(u64),
     /// Says whether there is nothing more to add for now.
     Whole(bool),
+    /// Says whether all that is still to be added are parts of the one file that is on offer.
+    OneFile(bool),
     /// There is nothing to send, and never will be.
     Abandon,
 }

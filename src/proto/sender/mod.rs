@@ -230,6 +230,7 @@ impl Sender {
                     self.announce_offer();
                 }
             }
+            Change::OneFile(is_one_file) => self.offer.fdt_mut().set_one_file(is_one_file),
             Change::Abandon => self.abandon(),
         }
         self.receivers.handle_change();

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
@@ -18,6 +18,11 @@ use crate::wire::FileName;
 
 /// A file that cannot be read for the moment is tried again after this long.
 const RETRY: Duration = Duration::from_millis(100);
+
+/// The first parts are offered together, after this long or when they have this many bytes. A tiny part that had the link to itself would get
+/// far ahead of the others in the carousel, and a late receiver would then wait long for more of it.
+const FIRST_PARTS_TIME: Duration = Duration::from_millis(80);
+const FIRST_PARTS_BYTES: u64 = 4 << 20;
 
 pub(in crate::source) struct FileTask {
     pub(in crate::source) item: ItemId,
@@ -117,12 +122,15 @@ impl Worker {
                 result => return result,
             }
         };
-        let offer = |part: Option<FinishedPart>| {
-            if let Some(FinishedPart { content, object }) = part {
+        let offer = |finished: &mut Vec<FinishedPart>| {
+            for FinishedPart { content, object } in finished.drain(..) {
                 outbox.count_compressed(&object);
                 outbox.send(Change::Part { item: task.item, content, object });
             }
         };
+        let start = Instant::now();
+        let mut compressed_bytes = 0;
+        let mut finished = Vec::new();
         let mut parts = PartWriter::new(*profile);
         let mut hasher = Hasher::new(Algorithms::Sha256);
         let mut zero_bytes = 0;
@@ -131,13 +139,18 @@ impl Worker {
                 .add(frame, scratch)
                 .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
             {
-                offer(parts.finish(&task.source, 0));
+                finished.extend(parts.finish(&task.source, 0));
+            }
+            compressed_bytes += frame.compressed.len() as u64;
+            if compressed_bytes >= FIRST_PARTS_BYTES || start.elapsed() >= FIRST_PARTS_TIME {
+                offer(&mut finished);
             }
             hasher.update(&frame.plain);
             zero_bytes += count_zero_bytes(&frame.plain);
             Ok(())
         })?;
-        offer(parts.finish(&task.source, 0));
+        finished.extend(parts.finish(&task.source, 0));
+        offer(&mut finished);
         Ok(Hashed { sha256: hasher.sha256(), zero_bytes })
     }
 }

@@ -99,6 +99,12 @@ impl ScanLoop {
             self.outbox.send(Change::Abandon);
             return ControlFlow::Break(());
         }
+        if self.settings.policy.coding.compression_level.is_some() {
+            // A receiver with `--to` can then begin before the file's last part is made.
+            let is_one_file =
+                is_settled && summary.findings.omitted() == 0 && offer.items().count() == 1;
+            self.outbox.send(Change::OneFile(is_one_file));
+        }
         self.outbox.send(Change::Whole(is_whole));
         ControlFlow::Continue(())
     }

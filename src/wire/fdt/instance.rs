@@ -63,6 +63,8 @@ pub(crate) struct OfferInfo {
     pub(crate) wants_placed: bool,
     /// The sender has been told to send no data for now. This too may change while the revision stays.
     pub(crate) is_paused: bool,
+    /// Whether all that is still to be added are parts of the one file that is on offer.
+    pub(crate) is_one_file: bool,
     /// A hot folder has this, and it may change while the revision stays.
     pub(crate) record: Option<record::Mark>,
 }

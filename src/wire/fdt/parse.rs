@@ -152,6 +152,7 @@ fn read_offer(root: &Element) -> Result<Option<OfferInfo>, ParseError> {
         reports: root.optional("rq:Report-Spread")?.map(Duration::from_millis),
         report_rate: root.optional("rq:Report-Rate")?.filter(|_| reads_detail),
         wants_placed: root.is_true("rq:Report-Placed"),
+        is_one_file: root.is_true("rq:One-File"),
         is_paused: root.is_true("rq:Paused"),
         record: root.get("rq:Record").and_then(record::Mark::parse),
         has_acks: report_version.is_some_and(|version| version >= ACK_VERSION),

@@ -32,6 +32,7 @@ fn our_instances_round_trip() {
     let offer = OfferInfo {
         record: crate::wire::record::Mark::parse("0123456789abcdef0123456789abcdef 9 8 2 77"),
         is_paused: true,
+        is_one_file: true,
         manifest: Some(3..=4),
         wants_placed: true,
         revision: 4,

@@ -59,6 +59,7 @@ pub(crate) fn instance(
             tag.set("rq:Omitted", offer.omitted);
         }
         tag.set_if_some("rq:Record", offer.record);
+        tag.set_if_some("rq:One-File", offer.is_one_file.then_some(true));
         tag.set_if_some("rq:Paused", offer.is_paused.then_some(true));
         tag.set_if_some("rq:Report-Spread", offer.reports.map(|spread| spread.as_millis()));
         if let Some(rate) = offer.report_rate {

@@ -40,7 +40,10 @@ impl Survey {
                 };
                 survey.file_names.insert(file_name);
             }
+            let is_one_file = session.offer().is_some_and(|offer| offer.is_one_file)
+                && session.toi_map().iter().next().is_some();
             let is_known = growing_file.is_some()
+                || is_one_file
                 || session.is_whole(now) && session.holdings(transfers).undescribed == 0;
             survey.is_exhaustive &= is_known || !session.is_accepted() || !session.is_live(now);
         }

@@ -154,6 +154,10 @@ impl FdtSender {
         self.pages.set_whole(is_whole);
     }
 
+    pub(super) fn set_one_file(&mut self, is_one_file: bool) {
+        self.pages.amend_offer(|offer| offer.is_one_file = is_one_file);
+    }
+
     pub(super) fn set_omitted(&mut self, files: u64) {
         self.pages.set_omitted(files);
     }
