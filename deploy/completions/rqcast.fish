@@ -36,6 +36,7 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "pause" -d 'Have the d
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "resume" -d 'Have the daemon\'s senders go on after a pause'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "rate" -d 'Change the speed of the daemon\'s senders'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "rollback" -d 'Go back to the previous release of a tree'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "audit" -d 'List which files of a hot folder have arrived, and which are missed'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "doctor" -d 'Check this host\'s network, and say how to cure what is wrong'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "keygen" -d 'Make a signing key or a shared secret'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "demo" -d 'Send a file to three receivers on this machine, through loss'
@@ -44,6 +45,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l hosts -d 'Wait fo
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Stop when this many hosts have everything, and send only what hosts say is missing' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compress -d 'Compress with zstd, at level 3 or at a level from 1 to 19; receivers deliver the plain files' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude -d 'Leave out what this pattern matches, as in .gitignore; repeatable' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude-from -d 'Leave out what the patterns in this file match; repeatable' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'Give up on hosts that have not been heard after this long [default: 60s with --hosts]' -r
@@ -54,6 +56,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send fi
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l watch -d 'Send what is in this directory, and what is put there later' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l settle -d 'With --watch, send a file once it has not changed for this long [default: 0.3s]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l move-sent -d 'With --watch, move each file to this directory when it has been sent' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l resend-for -d 'With --watch and --repair, send more repair of each file for this long while the link is idle, so that a shorter outage costs nothing' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l state -d 'With --watch, keep the record of sent files here [default: $STATE_DIRECTORY, or ~/.local/state/rqcast]' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 key in this file; ssh-agent signs for a .pub or a key with a passphrase' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Encrypt and authenticate every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
@@ -141,6 +145,13 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s o -l out -d '
 complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand rollback" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -s o -l out -d 'List what has arrived in this directory from hot folders, and what is missed' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -l state -d 'List what a sender with this --state has sent' -r -F
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -l write-off -d 'Give up on a missed file, or with a record\'s identifier on all its missed files and its silence; repeatable' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -l json -d 'Print one line of JSON for each file'
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand audit" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l group -d 'Check this group; repeatable [default: 239.1.1.1:4001]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l interface -d 'Check this interface; repeatable [default: all that can multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand doctor" -l out -d 'Check that files can be delivered here [default: the service\'s directory, or the current one]' -r -F

@@ -347,6 +347,11 @@ impl FileList {
             self.withdraw(id);
             for name in &members {
                 match &why {
+                    // A file from memory is not tracked, so nothing will offer it again.
+                    Invalid::Failed(reason) if !self.paths.contains_key(name) => {
+                        self.problems.report(Consequence::Failed, name.to_string(), reason);
+                        self.vanished.insert(name.clone());
+                    }
                     Invalid::Failed(reason) => self.fail(name, reason),
                     Invalid::Vanished => self.unsettle(name),
                     Invalid::Shrunk { from, to } => self.handle_shrunk(name, *from, *to),

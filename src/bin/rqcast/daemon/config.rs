@@ -395,8 +395,7 @@ mod tests {
     }
 
     #[test]
-    fn every_flag_is_a_key_but_those_that_take_over_a_device_or_a_pipe() {
-        let only_for_commands = [("recv", "to"), ("recv", "name"), ("recv", "from-now")];
+    fn every_flag_is_a_key() {
         fn flags<T: clap::Args>() -> Vec<String> {
             let command = T::augment_args(clap::Command::new("x"));
             command
@@ -409,8 +408,7 @@ mod tests {
         {
             let keys = load(&format!("[[{table}]]\nunheard-of = 1")).err().unwrap();
             for flag in flags {
-                let is_key = keys.contains(&format!("`{flag}`"));
-                assert_eq!(is_key, !only_for_commands.contains(&(table, &flag)), "{flag}: {keys}");
+                assert!(keys.contains(&format!("`{flag}`")), "{flag}: {keys}");
             }
         }
     }

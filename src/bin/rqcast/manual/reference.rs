@@ -58,7 +58,8 @@ fn usage(flag: &clap::Arg) -> String {
     let value = flag.get_value_names().filter(|_| flag.get_action().takes_values());
     let words: Vec<String> =
         name.into_iter().chain(value.map(|names| names[0].to_string())).collect();
-    words.join(" ")
+    // Only a flag whose value may be left out needs the equals sign.
+    if flag.is_require_equals_set() { words.join("[=") + "]" } else { words.join(" ") }
 }
 
 fn meaning(flag: &clap::Arg) -> String {
