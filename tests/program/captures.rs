@@ -35,7 +35,8 @@ fn tshark_reads_the_fields_that_we_wrote() {
             packets.iter().filter(|packet| is_data(packet)).zip(0..).map(line).collect();
         let fields = "-e rmt-lct.tsi -e rmt-lct.toi -e rmt-fec.encoding_id -e rmt-fec.sbn -e rmt-fec.esi -e udp.checksum.status";
         assert_eq!(tshark(&format!("-Y 'alc && rmt-lct.toi == 1' -T fields {fields}")), expected);
-        assert_eq!(expected.lines().count(), 21);
+        // There are 14 source symbols, 7 of repair and a margin of 14.
+        assert_eq!(expected.lines().count(), 35);
 
         let table = tshark("-Y 'rmt-lct.toi == 0' -V");
         let digest =

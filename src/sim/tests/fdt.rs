@@ -162,6 +162,7 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
                 Transmit::Done => break,
             }
         }
-        assert_eq!(next_esi.into_values().collect::<Vec<_>>(), [110; 10]);
+        // Each block has 100 source symbols, 10 of repair and their margin.
+        assert_eq!(next_esi.into_values().collect::<Vec<_>>(), [128; 10]);
     }
 }

@@ -265,7 +265,8 @@ mod tests {
             next[sbn as usize] += 1;
             assert!(next.iter().max().unwrap() - next.iter().min().unwrap() <= 11);
         }
-        assert_eq!(next, [2500; 4]);
+        // The margin for 500 repair symbols is 94.
+        assert_eq!(next, [2594; 4]);
         assert!(schedule.counts.unsent_bytes() == 0 && !schedule.carousel.has_work());
     }
 
@@ -304,7 +305,9 @@ mod tests {
         let mut schedule = Schedule::new(BlockOrder::Sequential, Some(50.0), SLOW);
         schedule.add(1, Scheme::RaptorQ, 4, 2, 0);
         let sent: Vec<_> = schedule.symbols().map(|(_, sbn, esi)| (sbn, esi)).collect();
-        assert_eq!(sent, [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (1, 2)]);
+        // The margin for one repair symbol is 10.
+        let expected = (0..2).flat_map(|sbn| (0..13).map(move |esi| (sbn, esi)));
+        assert_eq!(sent, expected.collect::<Vec<_>>());
     }
 
     #[test]
