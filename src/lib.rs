@@ -5,7 +5,7 @@
 //! |---|---|
 //! | none | The codecs in [`fec`], for any platform |
 //! | `serde` | Also `Serialize` and `Deserialize` for an OTI, a payload ID and a packet |
-//! | `delivery` | Also `Sender` and `Receiver`, which deliver files on your tokio runtime, on Linux |
+//! | `delivery` | Also `Sender`, `Receiver` and `Relay`, which deliver files on your tokio runtime, on Linux |
 //! | `cli`, the default | Also the program |
 
 // Only the program uses some of what the layers have, such as the doctor's probes. The build that
@@ -61,14 +61,14 @@ mod api;
 #[cfg(all(feature = "delivery", target_os = "linux"))]
 pub use {
     api::{
-        Preserve, ReceiveConfig, Receiver, ReceiverBuilder, ReceiverHandle, SendConfig, Sender,
-        SenderBuilder, SenderHandle, StopHandle,
+        Preserve, ReceiveConfig, Receiver, ReceiverBuilder, ReceiverHandle, Relay, RelayBuilder,
+        RelayConfig, RelayHandle, SendConfig, Sender, SenderBuilder, SenderHandle, StopHandle,
     },
     base::error::{Error, ErrorKind},
     event::{
         Check, Counters, FailedFile, HostState, HostStatus, LastHeard, Outcome, ReceiveEvent,
-        ReceiveStatus, ReceiverSummary, Receivers, SendEvent, SendStatus, SenderStatus, SkipReason,
-        TransferStatus, Trouble,
+        ReceiveStatus, ReceiverSummary, Receivers, RelayEvent, RelayStatus, SendEvent, SendStatus,
+        SenderStatus, SkipReason, TransferStatus, Trouble,
     },
     proto::sender::BlockOrder,
     wire::FileName,

@@ -1,13 +1,18 @@
-//! What both builders need to check their settings.
+//! What the builders need to check their settings.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::base::error::Error;
-use crate::net::Group;
+use crate::net::dial::DEFAULT_LISTEN_PORT;
+use crate::net::send_socket::Marking;
+use crate::net::{Endpoint, Group};
 
 /// Longer times are cut to this, so that adding one to a clock cannot overflow.
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// The code point has six bits (RFC 2474 §3).
+const MAX_DSCP: u8 = 63;
 
 /// Keeps the first bad value until the end, so that a builder's methods need not return errors.
 #[derive(Debug, Clone, Default)]
@@ -26,12 +31,31 @@ impl FirstMistake {
         value.ok()
     }
 
-    pub(super) fn check_group(&mut self, address: SocketAddr) -> Option<Group> {
+    pub(super) fn check_group(&mut self, address: SocketAddr) -> Option<Endpoint> {
         let has_port = address.port() != 0;
         self.check(
             "group",
-            has_port.then_some(Group(address)).ok_or("the port must be from 1 to 65535"),
+            has_port
+                .then_some(Endpoint::Address(address))
+                .ok_or("the port must be from 1 to 65535"),
         )
+    }
+
+    pub(super) fn check_group_name(&mut self, name: &str) -> Option<Endpoint> {
+        self.check("group", Endpoint::parse(name, Group::DEFAULT.0.port()))
+    }
+
+    pub(super) fn check_sender(&mut self, sender: &str) -> Option<Endpoint> {
+        let is_no_host =
+            |address: SocketAddr| address.ip().is_multicast() || address.ip().is_unspecified();
+        let sender = Endpoint::parse(sender, DEFAULT_LISTEN_PORT).and_then(|sender| {
+            if sender.address().is_some_and(is_no_host) {
+                Err("give the sender's own name or address")
+            } else {
+                Ok(sender)
+            }
+        });
+        self.check("connect", sender)
     }
 
     pub(super) fn check_time(&mut self, setting: &'static str, time: Duration) -> Option<Duration> {
@@ -55,4 +79,26 @@ pub(super) fn refuse_if(
     message: impl ToString,
 ) -> Result<(), Error> {
     if is_mistake { Err(Error::in_setting(setting, message)) } else { Ok(()) }
+}
+
+/// Checks where a sender or a relay is to send, and how it is to mark its packets.
+pub(super) fn check_destination(groups: &[Endpoint], marking: Marking) -> Result<(), Error> {
+    refuse_if(marking.dscp > MAX_DSCP, "dscp", format!("--dscp must be from 0 to {MAX_DSCP}"))?;
+    let is_unspecified =
+        groups.iter().filter_map(Endpoint::address).any(|address| address.ip().is_unspecified());
+    refuse_if(is_unspecified, "group", "--group needs a multicast group or a host's address")
+}
+
+/// Each of the other flags comes with whether it is given.
+pub(super) fn refuse_conflicts(
+    setting: &'static str,
+    others: &[(bool, &str)],
+) -> Result<(), Error> {
+    others.iter().try_for_each(|&(is_given, other)| {
+        refuse_if(
+            is_given,
+            setting,
+            format!("--{setting} cannot go with {other}; leave one of them out"),
+        )
+    })
 }

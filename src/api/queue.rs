@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use tokio::sync::Notify;
 
 use crate::base::lock;
-use crate::event::{ReceiveEvent, SendEvent};
+use crate::event::{ReceiveEvent, RelayEvent, SendEvent};
 
 /// Beyond this many, events are only counted. A program that reads them never comes near it, unless
 /// a whole tree fails at once.
@@ -25,6 +25,12 @@ impl Droppable for SendEvent {
 }
 
 impl Droppable for ReceiveEvent {
+    fn missed(count: u64) -> Self {
+        Self::Missed { count }
+    }
+}
+
+impl Droppable for RelayEvent {
     fn missed(count: u64) -> Self {
         Self::Missed { count }
     }

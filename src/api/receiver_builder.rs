@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::Preserve;
 use super::excludes::{self, Exclude};
-use super::first_mistake::{FirstMistake, refuse_if};
+use super::first_mistake::{FirstMistake, refuse_conflicts, refuse_if};
 use super::hosts::check_host_name;
 use super::receiver::{ReceiveConfig, Receiver};
 use crate::auth::{Trust, load_secrets};
@@ -18,7 +18,7 @@ use crate::base::Role;
 use crate::base::error::Error;
 use crate::base::handover::Handover;
 use crate::base::text::Printable;
-use crate::net::Group;
+use crate::net::{Endpoint, Group};
 use crate::proto::receiver::{Choice, Mode};
 use crate::recv;
 use crate::recv::{CommandLine, DirectoryTarget, Target};
@@ -46,7 +46,8 @@ pub struct ReceiverBuilder {
     role: Role,
     name: Option<PathBuf>,
     from_now: bool,
-    groups: Vec<Group>,
+    groups: Vec<Endpoint>,
+    connect: Option<Endpoint>,
     interfaces: Vec<String>,
     source: Option<IpAddr>,
     capture: Option<PathBuf>,
@@ -110,6 +111,7 @@ impl ReceiverBuilder {
             name: None,
             from_now: false,
             groups: Vec::new(),
+            connect: None,
             interfaces: Vec::new(),
             source: None,
             capture: None,
@@ -140,6 +142,21 @@ impl ReceiverBuilder {
     /// Adds a multicast group or a local address to listen to. With none, it is `239.1.1.1:4001`.
     pub fn group(mut self, address: SocketAddr) -> Self {
         self.groups.extend(self.mistake.check_group(address));
+        self
+    }
+
+    /// Does the same for a name, which `:PORT` may follow. It is looked up when the run starts.
+    pub fn group_by_name(mut self, name: &str) -> Self {
+        self.groups.extend(self.mistake.check_group_name(name));
+        self
+    }
+
+    /// Asks the [listening](crate::SenderBuilder::listen) sender with this name or address for its files.
+    /// `:PORT` may follow, and the default is 4002.
+    ///
+    /// No group is joined unless one is given too. Multicast is then used where it arrives.
+    pub fn connect(mut self, sender: &str) -> Self {
+        self.connect = self.mistake.check_sender(sender);
         self
     }
 
@@ -337,21 +354,26 @@ impl ReceiverBuilder {
             Mode::Continuous
         };
         // A capture has no default group: without one, all of it is read.
-        let groups = if mode == Mode::Capture {
-            self.groups.clone()
-        } else {
-            Group::or_default(&self.groups)
-        };
+        let mut groups = self.groups.clone();
+        if groups.is_empty() && mode != Mode::Capture && self.connect.is_none() {
+            groups.push(Endpoint::Address(Group::DEFAULT.0));
+        }
+        if self.connect.is_some() {
+            refuse_conflicts(
+                "connect",
+                &[(self.silent, "--silent"), (self.capture.is_some(), "--pcap")],
+            )?;
+        }
         if let Some(sender) = self.source {
             refuse_if(
                 sender.is_multicast(),
                 "source",
                 format!("--source {sender} is a group; give the sender's own address"),
             )?;
-            for group in &groups {
+            for group in groups.iter().filter_map(Endpoint::address) {
                 let message =
                     format!("--source {sender} and --group {group} must both be IPv4 or both IPv6");
-                refuse_if(group.0.is_ipv4() != sender.is_ipv4(), "source", message)?;
+                refuse_if(group.is_ipv4() != sender.is_ipv4(), "source", message)?;
             }
         }
         refuse_if(
@@ -366,6 +388,7 @@ impl ReceiverBuilder {
             target,
             mode,
             groups,
+            connect: self.connect,
             interfaces: self.interfaces,
             source: self.source,
             capture: self.capture,

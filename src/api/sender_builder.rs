@@ -103,6 +103,21 @@ impl SenderBuilder {
         self
     }
 
+    /// Does the same for a name, which `:PORT` may follow. It is looked up when the run starts.
+    pub fn group_by_name(mut self, name: &str) -> Self {
+        self.settings.groups.extend(self.mistake.check_group_name(name));
+        self
+    }
+
+    /// Also serves the receivers and relays that [connect](crate::ReceiverBuilder::connect) to this local
+    /// address, each at its own rate. With port 0, [`SendEvent::Listening`](crate::SendEvent::Listening) says which was chosen.
+    ///
+    /// Without a [`secret`](Self::secret), anyone who can reach the port can fetch the files.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.settings.listen = Some(address);
+        self
+    }
+
     /// Adds an interface to send through, by its name or an address of it. With none, the route decides.
     pub fn interface(mut self, interface: impl Into<String>) -> Self {
         self.settings.interfaces.push(interface.into());
@@ -115,7 +130,8 @@ impl SenderBuilder {
         self
     }
 
-    /// Sends this many bits a second to each group, headers counted. The default is 50,000,000.
+    /// Sends this many bits a second to each group, headers counted. The default is 50,000,000. With
+    /// [`listen`](Self::listen), it bounds the sum of all that is sent.
     pub fn rate(mut self, bits_per_second: u64) -> Self {
         let rate = self.mistake.check("rate", Rate::new(bits_per_second));
         self.settings.rate = rate.map(RateChoice::Fixed);
@@ -279,6 +295,7 @@ impl SenderBuilder {
     }
 
     /// Keeps the automatic rate from falling below this many bits a second. The default is 1,000,000.
+    /// A receiver that is slower and can [connect](crate::ReceiverBuilder::connect) is told to leave the group.
     pub fn min_rate(mut self, bits_per_second: u64) -> Self {
         self.settings.min_rate = self.mistake.check("min-rate", Rate::or_max(bits_per_second));
         self
@@ -324,7 +341,7 @@ impl SenderBuilder {
         self
     }
 
-    /// Sets the largest IP packet. The default is the interface's MTU, up to 9,000.
+    /// Sets the largest IP packet. The default is the interface's MTU, up to 9,000, or with [`listen`](Self::listen) up to 1,280.
     pub fn mtu(mut self, bytes: u16) -> Self {
         self.settings.mtu = Some(bytes);
         self

@@ -2,12 +2,13 @@
 //! they stand for. Nothing below this sees them.
 
 use std::io::Read;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::excludes::{self, Exclude};
-use super::first_mistake::refuse_if;
+use super::first_mistake::{check_destination, refuse_conflicts, refuse_if};
 use super::hosts::{self, HostSource};
 use super::sign_key::{self, PassphrasePrompt};
 use crate::auth::load_secrets;
@@ -16,7 +17,7 @@ use crate::base::error::Error;
 use crate::base::handover::Handover;
 use crate::base::units::{Percent, Rate};
 use crate::fec::Scheme;
-use crate::net::Group;
+use crate::net::Endpoint;
 use crate::net::send_socket::Marking;
 use crate::proto::sender::{
     BlockOrder, CodingChoice, Patience, Policy, RateChoice, Repair, RunKind, StreamLimits, Until,
@@ -37,8 +38,6 @@ const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
 pub(super) const DEFAULT_COMPRESSION_LEVEL: u8 = 3;
 /// The levels above this one gain only by windows that are larger than a frame.
 const MAX_COMPRESSION_LEVEL: u8 = 19;
-/// The code point has six bits (RFC 2474 §3).
-const MAX_DSCP: u8 = 63;
 /// A sender keeps track of this many receivers that it waits for.
 const MAX_EXPECTED: u32 = 100_000;
 /// Sizes below these are most likely numbers whose unit was forgotten.
@@ -67,7 +66,8 @@ pub(super) struct SenderSettings {
     pub(super) stream: bool,
     pub(super) wait: Option<Duration>,
     pub(super) drop_after: Option<Duration>,
-    pub(super) groups: Vec<Group>,
+    pub(super) groups: Vec<Endpoint>,
+    pub(super) listen: Option<SocketAddr>,
     pub(super) interfaces: Vec<String>,
     pub(super) pcap: Option<PathBuf>,
     pub(super) ttl: Option<u8>,
@@ -113,6 +113,7 @@ impl SenderSettings {
         self.check_update()?;
         self.check_compression()?;
         self.check_demand()?;
+        self.check_listening()?;
         self.check_numbers()?;
         let input = self.input()?;
         self.check_host(&input)?;
@@ -135,7 +136,8 @@ impl SenderSettings {
             key: key.map(Arc::new),
             secret: load_secrets(&self.secret)?.pop(),
             destination: Destination {
-                groups: Group::or_default(&self.groups),
+                groups: self.groups,
+                listen: self.listen,
                 way: self.pcap.map_or(Way::Interfaces(self.interfaces), Way::Capture),
                 marking: Marking { ttl: self.ttl, dscp: self.dscp },
                 mtu: self.mtu,
@@ -238,6 +240,7 @@ impl SenderSettings {
             },
             role: if self.is_service { Role::Service } else { Role::Command },
             is_on_demand: self.on_demand,
+            listens: self.listen.is_some(),
             had_feedback: false,
         }
     }
@@ -445,13 +448,36 @@ impl SenderSettings {
         )
     }
 
+    fn check_listening(&self) -> Result<(), Error> {
+        let Some(address) = self.listen else { return Ok(()) };
+        refuse_if(
+            address.ip().is_multicast(),
+            "listen",
+            "--listen needs 0.0.0.0 or an address of this host; give a group with --group",
+        )?;
+        // Limited repair ends the run, or clears a file, when the group has had it.
+        refuse_conflicts(
+            "listen",
+            &[
+                (self.repair.is_some(), "--repair"),
+                (self.repair_only, "--repair-only"),
+                (self.compat, "--compat"),
+                (self.pcap.is_some(), "--pcap"),
+            ],
+        )?;
+        refuse_if(
+            self.stream && self.expect.is_none(),
+            "listen",
+            "--listen with --stream must know whom to keep pace with; give --hosts or --expect",
+        )
+    }
+
     fn check_numbers(&self) -> Result<(), Error> {
         refuse_if(
             self.expect > Some(MAX_EXPECTED),
             "expect",
             format!("--expect can be at most {MAX_EXPECTED}"),
         )?;
-        refuse_if(self.dscp > MAX_DSCP, "dscp", format!("--dscp must be from 0 to {MAX_DSCP}"))?;
         refuse_if(
             self.mtu.is_some_and(|mtu| mtu < MIN_MTU),
             "mtu",
@@ -463,8 +489,7 @@ impl SenderSettings {
             "part-size",
             "--part-size must be at least 64K",
         )?;
-        let is_unspecified = self.groups.iter().any(|group| group.0.ip().is_unspecified());
-        refuse_if(is_unspecified, "group", "--group needs a multicast group or a host's address")
+        check_destination(&self.groups, Marking { ttl: self.ttl, dscp: self.dscp })
     }
 
     /// Finds the mistakes that show only in this host's files.
@@ -484,15 +509,4 @@ impl SenderSettings {
             Input::Paths { .. } | Input::HotFolder { .. } | Input::Reader { .. } => Ok(()),
         }
     }
-}
-
-/// Each of the other flags comes with whether it is given.
-fn refuse_conflicts(setting: &'static str, others: &[(bool, &str)]) -> Result<(), Error> {
-    others.iter().try_for_each(|&(is_given, other)| {
-        refuse_if(
-            is_given,
-            setting,
-            format!("--{setting} cannot go with {other}; leave one of them out"),
-        )
-    })
 }

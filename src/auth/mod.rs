@@ -1,5 +1,6 @@
 //! Signed FDTs, sealed packets and their keys. `docs/security.md` gives the byte layouts.
 
+mod cookie;
 mod key_file;
 mod public_key;
 mod seal;
@@ -8,6 +9,7 @@ mod signature;
 mod signing_key;
 mod trust;
 
+pub(crate) use cookie::CookieKey;
 pub(crate) use key_file::{load_private, load_secrets};
 pub(crate) use public_key::PublicKey;
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed, sealer_id};

@@ -1,10 +1,11 @@
-//! What senders and receivers tell their users: events as they happen, and a status to look at.
+//! What senders, receivers and relays tell their users: events as they happen, and a status to look at.
 //!
 //! The program's JSON, logs, screens and metrics are all views of these types.
 
 mod caller;
 mod receive;
 mod receive_status;
+mod relay;
 mod send;
 mod send_status;
 
@@ -16,6 +17,7 @@ pub use receive::{Check, ReceiveEvent, SkipReason};
 pub use receive_status::{
     Counters, FailedFile, LastHeard, ReceiveStatus, SenderStatus, TransferStatus,
 };
+pub use relay::{RelayEvent, RelayStatus};
 pub use send::SendEvent;
 pub use send_status::{HostState, HostStatus, ReceiverSummary, Receivers, SendStatus, Trouble};
 

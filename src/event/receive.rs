@@ -20,6 +20,14 @@ pub enum ReceiveEvent {
         /// The interface that a group has been joined on.
         interface: Option<String>,
     },
+    /// The sender that was dialled sends to this receiver by unicast from now on.
+    #[non_exhaustive]
+    Connected {
+        /// The address that was dialled.
+        sender: SocketAddr,
+        /// Whether that is because this host is too slow for the group.
+        has_left_group: bool,
+    },
     /// A sender has begun a session, or is back after it was lost.
     #[non_exhaustive]
     Heard {

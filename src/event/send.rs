@@ -28,6 +28,12 @@ pub enum SendEvent {
         /// The bytes of a file in each packet.
         symbol_size: u16,
     },
+    /// Receivers and relays can connect from now on.
+    #[non_exhaustive]
+    Listening {
+        /// The local address and port.
+        address: SocketAddr,
+    },
     /// A file or a bundle is on offer.
     #[non_exhaustive]
     Offered {
@@ -139,6 +145,14 @@ pub enum SendEvent {
         host: String,
         /// The rate.
         bits_per_second: u64,
+    },
+    /// A receiver would hold the group under its least rate. It is told to leave, and gets a channel of its own.
+    #[non_exhaustive]
+    LeftGroup {
+        /// Where its reports come from.
+        address: IpAddr,
+        /// What it calls its host.
+        host: String,
     },
     /// A stream goes on without a receiver that has failed, has left or has made no progress.
     #[non_exhaustive]

@@ -1,5 +1,7 @@
 //! Where packets are sent.
 
+use super::Endpoint;
+use crate::base::error::Error;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -14,20 +16,37 @@ const UDP_HEADER: usize = 8;
 pub(crate) struct Group(pub(crate) SocketAddr);
 
 impl Group {
-    const DEFAULT: Self = Self(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001));
+    pub(crate) const DEFAULT: Self =
+        Self(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001));
 
-    /// The groups that were given, once each, or else the default one.
-    pub(crate) fn or_default(groups: &[Self]) -> Vec<Self> {
-        let mut unique = Vec::new();
-        for group in groups {
-            if !unique.contains(group) {
-                unique.push(*group);
+    /// Does as [`Self::resolve_all`], and returns the default group if none is given.
+    pub(crate) async fn resolve_or_default(endpoints: &[Endpoint]) -> Result<Vec<Self>, Error> {
+        if endpoints.is_empty() {
+            Ok(vec![Self::DEFAULT])
+        } else {
+            Self::resolve_all(endpoints).await
+        }
+    }
+
+    /// Looks up the names, and returns each group once.
+    pub(crate) async fn resolve_all(endpoints: &[Endpoint]) -> Result<Vec<Self>, Error> {
+        let mut groups = Vec::new();
+        for endpoint in endpoints {
+            let addresses = endpoint.resolve().await.map_err(|error| {
+                Error::in_setting("group", format!("cannot look up --group {endpoint}: {error}; check the name, or give an address"))
+            })?;
+            let group = Self(addresses[0]);
+            if !groups.contains(&group) {
+                groups.push(group);
             }
         }
-        if unique.is_empty() {
-            unique.push(Self::DEFAULT);
-        }
-        unique
+        Ok(groups)
+    }
+
+    /// Whether this is a unicast address that has the port of one of these multicast groups.
+    pub(crate) fn shares_port_with(self, groups: &[Self]) -> bool {
+        !self.is_multicast()
+            && groups.iter().any(|other| other.is_multicast() && other.0.port() == self.0.port())
     }
 
     pub(crate) fn is_multicast(self) -> bool {

@@ -1,10 +1,11 @@
-//! A socket that hears one group on one interface.
+//! A socket that hears one group on one interface, or a sender that it has dialled.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
+use socket2::Socket;
 
 use super::Group;
 use super::interface::Interface;
@@ -65,6 +66,10 @@ impl Arrival {
 pub(crate) struct ReceiveSocket {
     socket: UdpSocket,
     membership: Option<Membership>,
+    /// A connected socket also reads the ICMP errors that its own datagrams draw.
+    is_connected: bool,
+    /// Whether it is read on a timer while packets flow.
+    pauses: bool,
     /// Datagrams are read into the front of this and split off, without a copy.
     slab: BytesMut,
     /// The kernel's count of what it dropped for want of buffer, as last seen.
@@ -80,17 +85,22 @@ pub(crate) struct ReceiveSocket {
 }
 
 impl ReceiveSocket {
-    /// Multicast needs an interface; `source` then makes the join source-specific.
+    /// Multicast needs an interface; `source` then makes the join source-specific. With
+    /// `shares_port`, a unicast socket leaves its port to those for multicast groups too.
     pub(crate) fn open(
         group: Group,
         interface: Option<&Interface>,
         source: Option<IpAddr>,
+        shares_port: bool,
     ) -> io::Result<Self> {
-        let socket = udp::open(group.0)?;
-        udp::request_buffer(&socket, REQUESTED_BUFFER)?;
-        udp::try_receive_options(&socket);
+        let socket = open_for_receiving(group.0)?;
         // Unicast goes to one socket only, so there a second receiver is better refused.
-        socket.set_reuse_address(group.is_multicast())?;
+        socket.set_reuse_address(group.is_multicast() || shares_port)?;
+        if shares_port && group.0.is_ipv4() {
+            udp::hear_only_own_groups(&socket)?;
+        } else if shares_port {
+            udp::try_hear_only_own_ipv6_groups(&socket);
+        }
         let mut local = group.0;
         if let SocketAddr::V6(local) = &mut local {
             socket.set_only_v6(true)?;
@@ -112,7 +122,26 @@ impl ReceiveSocket {
             }
             _ => None,
         };
+        Self::new(socket, membership)
+    }
+
+    /// Returns a socket that hears only this address, and a second handle on it for sending.
+    pub(super) fn connect(address: SocketAddr) -> io::Result<(Self, UdpSocket)> {
+        let socket = open_for_receiving(address)?;
+        socket.connect(&address.into())?;
+        let sending = socket.try_clone()?.into();
+        Ok((Self { is_connected: true, ..Self::new(socket, None)? }, sending))
+    }
+
+    /// Has each burst read as soon as it comes, so that it can be passed on at the pace that it came at.
+    pub(crate) fn without_pauses(self) -> Self {
+        Self { pauses: false, ..self }
+    }
+
+    fn new(socket: Socket, membership: Option<Membership>) -> io::Result<Self> {
         Ok(Self {
+            is_connected: false,
+            pauses: true,
             buffer: udp::granted_buffer(&socket)?,
             socket: socket.into(),
             membership,
@@ -138,7 +167,7 @@ impl ReceiveSocket {
     /// Waits for datagrams, and returns those that are there with the number of local drops since
     /// the last call.
     pub(crate) async fn receive(&mut self) -> io::Result<(Vec<Arrival>, u32)> {
-        if self.pause >= MIN_PAUSE {
+        if self.pauses && self.pause >= MIN_PAUSE {
             tokio::time::sleep(self.pause).await;
         }
         self.pause = Duration::ZERO;
@@ -151,7 +180,11 @@ impl ReceiveSocket {
                     bytes += arrival.bytes.len();
                     arrivals.push(arrival);
                 }
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock && !self.is_connected => {
+                    return Err(error);
+                }
+                // A sender that is not up draws an ICMP error for each hello, which a read fetches once.
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => break,
                 Err(_) if arrivals.is_empty() => self.wait_until_readable().await?,
                 Err(_) => {
                     self.plan_pause();
@@ -204,4 +237,11 @@ impl ReceiveSocket {
         self.emptied_at = Instant::now();
         self.bytes_since_empty = 0;
     }
+}
+
+fn open_for_receiving(address: SocketAddr) -> io::Result<Socket> {
+    let socket = udp::open(address)?;
+    udp::request_buffer(&socket, REQUESTED_BUFFER)?;
+    udp::try_receive_options(&socket);
+    Ok(socket)
 }

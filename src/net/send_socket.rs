@@ -23,7 +23,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// The reports of some thousands of hosts can wait in the socket while the sender is held up.
-const REPORT_BUFFER: usize = 4 << 20;
+pub(super) const REPORT_BUFFER: usize = 4 << 20;
 /// Multicast stays on the local network unless the user says otherwise.
 pub(super) const DEFAULT_MULTICAST_TTL: u8 = 1;
 
@@ -41,7 +41,7 @@ impl Marking {
         self.dscp << 2
     }
 
-    fn apply(self, socket: &Socket, to: IpAddr) -> io::Result<()> {
+    pub(super) fn apply(self, socket: &Socket, to: IpAddr) -> io::Result<()> {
         let multicast_ttl = self.ttl.unwrap_or(DEFAULT_MULTICAST_TTL).into();
         // A TTL of 0, which keeps multicast on this host, is not allowed for unicast.
         let unicast_ttl = self.ttl.map(|ttl| u32::from(ttl.max(1)));
@@ -154,7 +154,7 @@ impl SendSocket {
     }
 
     async fn transmit(&self, bytes: &[u8], datagram_length: Option<u16>) -> io::Result<()> {
-        let attempt = || udp::send(&*self.socket, bytes, datagram_length, self.group.0);
+        let attempt = || udp::send(&*self.socket, bytes, datagram_length, None, self.group.0);
         let mut refusal = None;
         let persist = async {
             loop {
@@ -198,7 +198,7 @@ fn local_address(source: Option<IpAddr>, to: IpAddr, interface: &Interface) -> S
     local
 }
 
-fn may_be_due_to_offload(error: &io::Error) -> bool {
+pub(super) fn may_be_due_to_offload(error: &io::Error) -> bool {
     matches!(SendFailure::of(error), SendFailure::Unsupported | SendFailure::TooLong)
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::auth::{Secret, Trust};
-use crate::net::Group;
+use crate::net::Endpoint;
 use crate::proto::receiver::{Choice, Mode};
 use crate::sink::Powers;
 use crate::sink::download::Start;
@@ -20,8 +20,9 @@ pub(crate) struct Config {
     pub(crate) target: Target,
     pub(crate) choice: Choice,
     pub(crate) mode: Mode,
-    /// With none, a capture is read whole. On the network there is at least one.
-    pub(crate) groups: Vec<Group>,
+    /// With none, a capture is read whole. On the network there is at least one, or a sender to dial.
+    pub(crate) groups: Vec<Endpoint>,
+    pub(crate) connect: Option<Endpoint>,
     /// With none, it joins on all that can multicast.
     pub(crate) interfaces: Vec<String>,
     /// Packets are taken only from this address, if there is one.

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use super::Config;
 use crate::auth::{Opener, Secret, is_sealed};
 use crate::base::time::Wall;
+use crate::wire::dial::{Answer, Message};
 
 /// A datagram that has been through the filter.
 pub(super) struct Datagram {
@@ -24,6 +25,8 @@ pub(super) struct Datagram {
 pub(super) enum Content {
     /// It was sealed under this secret, if it was sealed.
     Packet(Bytes, Option<Secret>),
+    /// The sender that is dialled has answered a hello.
+    Answer(Answer),
     /// The receiver goes on as if the datagram had never come.
     Ignored,
     Unauthentic(SealError),
@@ -42,6 +45,7 @@ pub(super) enum SealError {
 #[derive(Clone)]
 pub(super) struct DatagramFilter {
     source: Option<IpAddr>,
+    is_dialled: bool,
     simulated_loss: f64,
     opener: Option<Opener>,
     config: watch::Receiver<Config>,
@@ -50,7 +54,12 @@ pub(super) struct DatagramFilter {
 impl DatagramFilter {
     pub(super) fn new(config: watch::Receiver<Config>) -> Self {
         let Config { source, simulated_loss, secrets, .. } = config.borrow().clone();
-        Self { source, simulated_loss, opener: Opener::new(&secrets), config }
+        Self { source, is_dialled: false, simulated_loss, opener: Opener::new(&secrets), config }
+    }
+
+    /// The filter for a socket that is connected to the sender. `--source` is for the groups.
+    pub(super) fn for_dialled_socket(&self) -> Self {
+        Self { source: None, is_dialled: true, ..self.clone() }
     }
 
     /// Takes up the secrets of a new config, if there is one.
@@ -69,6 +78,10 @@ impl DatagramFilter {
         let length = bytes.len();
         let content = if self.ignores(from.ip()) {
             Content::Ignored
+        } else if self.is_dialled
+            && let Some(Message::Answer(answer)) = Message::parse(&bytes)
+        {
+            Content::Answer(answer)
         } else {
             self.open(bytes).unwrap_or_else(Content::Unauthentic)
         };

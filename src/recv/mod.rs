@@ -18,6 +18,7 @@ mod engine;
 mod hook_runner;
 mod listen;
 mod replay;
+mod socket_control;
 
 use std::convert::Infallible;
 use std::ops::ControlFlow;
@@ -31,6 +32,7 @@ pub(crate) use engine::downloads::{Downloads, FinishedTask, Task, Workers};
 use engine::{Engine, Input};
 pub(crate) use hook_runner::wait_for_commands;
 use hook_runner::{Coverage, HookThreads, OnComplete};
+use socket_control::SocketControl;
 use tokio::sync::watch;
 
 use crate::base::error::{Error, ErrorKind};
@@ -38,6 +40,7 @@ use crate::base::lock;
 use crate::base::text::Printable;
 use crate::base::time::Clock;
 use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
+use crate::net::Group;
 use crate::proto::receiver::Choice;
 use crate::sink::download::{Assembler, NoSink, Sink, Start, StreamEnd};
 use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
@@ -58,7 +61,8 @@ pub(crate) async fn run(
     deliveries: DeliveryObserver,
 ) -> Result<Outcome, Error> {
     let config = updates.borrow().clone();
-    let run = Run { config, updates, caller };
+    let groups = Group::resolve_all(&config.groups).await?;
+    let run = Run { config, groups, updates, caller };
     match &run.config.target {
         Target::Directory(directory) => run.to_directory(directory, deliveries).await,
         Target::Device(path) => run.to_device(path).await,
@@ -70,6 +74,8 @@ pub(crate) async fn run(
 struct Run {
     /// This is the config as it was at the start.
     config: Config,
+    /// These are its groups, with their names looked up.
+    groups: Vec<Group>,
     updates: watch::Receiver<Config>,
     caller: ReceiveHooks,
 }
@@ -258,7 +264,9 @@ impl Run {
         let (ask_for_packets, wants_packets) = tokio::sync::oneshot::channel();
         let stopper = StopOnDrop(inputs.clone());
         let filter = DatagramFilter::new(self.updates.clone());
+        let sockets = Arc::new(SocketControl::default());
         let mut engine = tokio::task::spawn_blocking({
+            let (groups, sockets) = (self.groups.clone(), sockets.clone());
             let (config, caller, filter, results) =
                 (config.clone(), caller.clone(), filter.clone(), inputs.clone());
             move || {
@@ -268,12 +276,13 @@ impl Run {
                     Box::new(sink),
                     on_complete,
                     (results, queue),
+                    sockets,
                     &caller,
                     clock.now(),
                 )
                 .map_err(Error::thread)?;
                 if let Some(path) = &config.capture {
-                    return replay::run(engine, filter, path, &config.groups, &caller.stop);
+                    return replay::run(engine, filter, path, &groups, &caller.stop);
                 }
                 let _ = ask_for_packets.send(());
                 Ok(work(engine, clock))
@@ -292,7 +301,7 @@ impl Run {
             };
             tokio::select! {
                 outcome = &mut engine => return outcome.expect("the engine does not panic"),
-                error = listen::run(config, filter, inputs) => listening = Err(error),
+                error = listen::run(config, &self.groups, filter, &sockets, inputs) => listening = Err(error),
                 never = pass_on_stop => match never {},
             }
         }

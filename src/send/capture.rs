@@ -9,7 +9,8 @@ use tokio_util::sync::CancellationToken;
 use super::config::{Config, Destination};
 use super::links::ETHERNET_MTU;
 use super::packetizer::Output;
-use super::session::{Ending, Inputs, Route, Session, finished_event};
+use super::route::Route;
+use super::session::{Ending, Inputs, Session, finished_event};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::base::text::Printable;
@@ -18,25 +19,26 @@ use crate::base::units::Rate;
 use crate::event::{Caller, SendEvent, SendStatus};
 use crate::net;
 use crate::net::Group;
-use crate::proto::sender::{Cause, LinkCheck, SendQueue, SentTotals};
+use crate::proto::sender::{Cause, ChannelId, LinkCheck, SendQueues, SentTotals};
 use crate::source::Input;
 use crate::sys::MetadataExt;
 
 /// While the source works, the recorder looks this often whether it has been stopped.
 const STOP_POLL: Duration = Duration::from_millis(100);
 /// A capture is one link, which always works.
-const WORKING: [LinkCheck; 1] = [LinkCheck { is_up: true, has_carried: true }];
+const WORKING: [LinkCheck; 1] = [LinkCheck::WORKING];
 
 struct Recorder<'a> {
     writer: net::capture::Writer,
     groups: &'a [Group],
-    queue: SendQueue,
+    queues: SendQueues,
     start: Wall,
     elapsed: Duration,
 }
 
 pub(super) fn run(
     config: &Config,
+    groups: &[Group],
     path: &Path,
     caller: &Caller<SendEvent, SendStatus>,
 ) -> Result<Ending, Error> {
@@ -51,50 +53,51 @@ pub(super) fn run(
     let failed = |error| {
         Error::io(ErrorKind::File, format_args!("cannot write {}", Printable::path(path)), &error)
     };
-    let Destination { groups, marking, mtu, .. } = &config.destination;
+    let Destination { marking, mtu, .. } = &config.destination;
     let writer = net::capture::Writer::create(path, *marking).map_err(failed)?;
     let route = Route {
-        links: groups.iter().map(|&group| (group, None)).collect(),
+        // All groups get the same packets, so the one link is that of the group with the longest headers.
+        groups: groups.iter().copied().max_by_key(|group| group.0.is_ipv6()).into_iter().collect(),
+        open_links: groups.iter().map(|&group| (group, None)).collect(),
         mtu: mtu.map_or(ETHERNET_MTU, usize::from),
         speed: None,
     };
     let start = Wall::now();
     let now = Now { elapsed: Duration::ZERO, wall: start };
-    let (mut session, queue) =
-        Session::start(config, route, WORKING.len(), Inputs::new(), now, caller)?;
-    let mut recorder = Recorder { writer, groups, queue, start, elapsed: Duration::ZERO };
+    let (mut session, queues) = Session::start(config, route, None, Inputs::new(), now, caller)?;
+    let mut recorder = Recorder { writer, groups, queues, start, elapsed: Duration::ZERO };
 
     let cause = loop {
         await_whole_offer(&mut session, recorder.now(), &caller.stop);
         session.failure.take().map_or(Ok(()), Err)?;
-        recorder.queue.handle_checks(recorder.elapsed, &WORKING);
+        recorder.queues.handle_checks(recorder.elapsed, &WORKING);
         if caller.stop.is_cancelled() {
             break Cause::Stopped;
-        } else if recorder.queue.is_over(recorder.elapsed) {
+        } else if recorder.queues.is_over(recorder.elapsed) {
             break Cause::RanOut;
         } else if config.policy.until.duration.is_some_and(|duration| recorder.elapsed >= duration)
         {
             break Cause::TimeUp;
         }
-        session.sender.handle_queue(recorder.now(), &mut recorder.queue);
-        match session.packetizer.make_batch(&mut session.sender, recorder.now()) {
+        session.sender.handle_queues(recorder.now(), &mut recorder.queues);
+        match session.packetizer.make_batch(&mut session.sender, ChannelId::FIRST, recorder.now()) {
             Output::Wait(time) => recorder.elapsed += time,
-            output => drop(output.enqueue(recorder.elapsed, &mut recorder.queue)),
+            output => _ = output.enqueue(recorder.elapsed, ChannelId::FIRST, &mut recorder.queues),
         }
         recorder.record(session.sender.rate()).map_err(failed)?;
         session.dispatch(recorder.elapsed);
-        let totals = recorder.queue.totals();
+        let totals = recorder.queues.totals();
         let mut status = lock(&caller.status);
         status.packets = totals.packets;
         status.bytes = totals.bytes;
     };
-    let mut conclusion = session.conclude(recorder.now(), cause, &mut recorder.queue);
+    let mut conclusion = session.conclude(recorder.now(), cause, &mut recorder.queues);
     // A capture that was interrupted is of little use, however far it had come.
     conclusion.is_complete &= cause != Cause::Stopped;
     recorder.record(session.sender.rate()).map_err(failed)?;
     session.finish(recorder.elapsed);
     recorder.writer.finish().map_err(failed)?;
-    let totals = recorder.queue.totals();
+    let totals = recorder.queues.totals();
     caller.emit(finished_event(
         SentTotals { total_bytes: totals.bytes * groups.len() as u64, ..totals },
         recorder.elapsed,
@@ -133,12 +136,14 @@ impl Recorder<'_> {
 
     /// Writes all that is in the queue.
     fn record(&mut self, rate: Rate) -> io::Result<()> {
-        while let Some(outgoing) = self.queue.take_bursts(self.elapsed, |_| true).pop() {
-            let bytes_before = self.queue.totals().bytes;
-            self.queue.handle_sent(self.elapsed, &outgoing);
+        while let Some(outgoing) =
+            self.queues.take_bursts(self.elapsed, Duration::MAX, |_| true).pop()
+        {
+            let bytes_before = self.queues.totals().bytes;
+            self.queues.handle_sent(self.elapsed, &outgoing);
             let packets = outgoing.burst().packets();
             let packet_time =
-                rate.time(self.queue.totals().bytes - bytes_before) / packets.len() as u32;
+                rate.time(self.queues.totals().bytes - bytes_before) / packets.len() as u32;
             for packet in packets {
                 let time = Duration::from_micros(self.now().wall.0);
                 for &group in self.groups {

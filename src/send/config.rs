@@ -1,10 +1,11 @@
 //! A sender's settings, once they have been checked.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::auth::{Secret, SigningKey};
-use crate::net::Group;
+use crate::net::Endpoint;
 use crate::net::send_socket::Marking;
 use crate::proto::sender::{HostList, Policy, RateChoice, Until};
 use crate::source::{Input, Selection};
@@ -28,8 +29,10 @@ pub(crate) struct Config {
 /// Where the packets go.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Destination {
-    /// There is at least one.
-    pub(crate) groups: Vec<Group>,
+    /// With none, it is the default group.
+    pub(crate) groups: Vec<Endpoint>,
+    /// Receivers and relays can dial this.
+    pub(crate) listen: Option<SocketAddr>,
     pub(crate) way: Way,
     pub(crate) marking: Marking,
     pub(crate) mtu: Option<u16>,

@@ -1,13 +1,13 @@
 //! One group through one interface: its socket, and whether packets really leave through it.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
-use super::session::Inbox;
 use crate::base::error::{Error, ErrorKind};
 use crate::event::{Observer, SendEvent};
 use crate::net::interface::{self, ChosenInterface, Interface};
@@ -23,17 +23,20 @@ const RETRY: Duration = Duration::from_secs(1);
 const RESOLUTION_TIME: Duration = Duration::from_millis(1500);
 
 /// The longest datagram that a report can be.
-const MAX_REPORT: usize = 1280;
+pub(super) const MAX_REPORT: usize = 1280;
 
 /// After an error, such as one that an ICMP message has caused, reading pauses for this long.
-const READ_PAUSE: Duration = Duration::from_millis(10);
+pub(super) const READ_PAUSE: Duration = Duration::from_millis(10);
+
+/// It is given the group of the link that a datagram has come to, its source and its bytes.
+pub(super) type ReportHandler = Arc<dyn Fn(Group, SocketAddr, &[u8]) + Send + Sync>;
 
 /// What all links of a sender have in common.
 #[derive(Clone)]
 pub(super) struct Setup {
     pub(super) marking: Marking,
     /// Where reports go.
-    pub(super) reports: Inbox,
+    pub(super) reports: ReportHandler,
     pub(super) observer: Observer<SendEvent>,
 }
 
@@ -159,7 +162,7 @@ impl Link {
             SendSocket::open(self.group, interface, self.wanted.as_deref(), self.setup.marking)
                 .map_err(|error| cannot_open(self.group, &error))?;
         let mut reader = JoinSet::new();
-        reader.spawn(read_reports(sending.socket.clone(), self.setup.reports.clone()));
+        reader.spawn(read_reports(sending.socket.clone(), self.group, self.setup.reports.clone()));
         self.announce_choice(&choice);
         self.interface_name = Some(choice.interface.name);
         self.was_closed |= self.socket.is_some();
@@ -268,11 +271,11 @@ pub(super) fn cannot_open(group: Group, cause: &io::Error) -> Error {
     Error::io(ErrorKind::Network, format_args!("cannot open a socket for {group}"), cause)
 }
 
-async fn read_reports(socket: Arc<UdpSocket>, inbox: Inbox) {
+async fn read_reports(socket: Arc<UdpSocket>, group: Group, handler: ReportHandler) {
     let mut buffer = [0; MAX_REPORT];
     loop {
         match socket.recv_from(&mut buffer).await {
-            Ok((length, from)) => inbox.enqueue_report(from, &buffer[..length]),
+            Ok((length, from)) => handler(group, from, &buffer[..length]),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(_) => tokio::time::sleep(READ_PAUSE).await,
         }

@@ -1,20 +1,23 @@
-//! All the links of a sender: one for each group on each interface.
+//! All the links of a sender or a relay: one for each group on each interface.
 
 use std::time::Duration;
 
 use super::config::MIN_MTU;
 use super::link::{Link, Setup, cannot_open};
-use super::session::Route;
+use super::route::Route;
 use crate::base::Role;
 use crate::base::error::{Error, ErrorKind};
-use crate::event::{Observer, SendEvent, SendStatus};
+use crate::event::{Observer, SendEvent};
 use crate::net::Group;
 use crate::net::interface::Interface;
-use crate::proto::sender::{Burst, LinkCheck, SendQueue};
+use crate::proto::sender::{Burst, LinkCheck, SendQueues};
 
 /// Beyond this, a larger MTU is used only if `--mtu` asks for it.
 const JUMBO_MTU: usize = 9000;
 pub(super) const ETHERNET_MTU: usize = 1500;
+
+/// The choice of interface is made anew this often, which means listing them all.
+pub(super) const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Links {
     links: Vec<Link>,
@@ -51,18 +54,20 @@ impl Links {
         }
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.links.len()
+    /// The group of each link.
+    pub(super) fn groups(&self) -> impl Iterator<Item = Group> {
+        self.links.iter().map(Link::group)
     }
 
     /// The groups that have a socket, each with its interface.
-    fn interfaces(&self) -> impl Iterator<Item = (Group, &Interface)> {
+    pub(super) fn interfaces(&self) -> impl Iterator<Item = (Group, &Interface)> {
         self.links.iter().filter_map(|link| Some((link.group(), link.interface()?)))
     }
 
     pub(super) fn route(&self, asked_mtu: Option<u16>) -> Result<Route, Error> {
         Ok(Route {
-            links: self
+            groups: self.groups().collect(),
+            open_links: self
                 .interfaces()
                 .map(|(group, interface)| (group, Some(interface.name.clone())))
                 .collect(),
@@ -149,7 +154,7 @@ impl Links {
     }
 
     /// The error that names a link which is down or has missed packets, if there is one.
-    pub(super) fn failure(&self, queue: &SendQueue) -> Option<Error> {
+    pub(super) fn failure(&self, queue: &SendQueues) -> Option<Error> {
         self.links.iter().enumerate().find_map(|(index, link)| {
             let missed = || {
                 queue
@@ -164,14 +169,15 @@ impl Links {
         })
     }
 
-    pub(super) fn write_status(&self, status: &mut SendStatus) {
-        status.sending.clear();
-        status.down.clear();
+    /// The names of the links that are up, and those of the others with their reasons.
+    pub(super) fn describe(&self) -> (Vec<String>, Vec<String>) {
+        let (mut up, mut down) = (Vec::new(), Vec::new());
         for link in &self.links {
             match link.reason() {
-                None => status.sending.push(link.name()),
-                Some(reason) => status.down.push(format!("{}: {reason}", link.name())),
+                None => up.push(link.name()),
+                Some(reason) => down.push(format!("{}: {reason}", link.name())),
             }
         }
+        (up, down)
     }
 }

@@ -8,30 +8,30 @@
 //!
 //! The [`session`] has a thread of its own, since its [`packetizer`] reads and encodes. The
 //! [`transmitter`] is a task, which only waits for timers and sockets. A [`capture`] takes its place
-//! for `--pcap`.
+//! for `--pcap`. A [`relay`] has links too, and gets its packets from another sender.
 
 mod agent;
 mod capture;
 mod config;
 mod link;
 mod links;
+mod listener;
 mod packetizer;
+pub(crate) mod relay;
+mod route;
 mod session;
 mod session_thread;
 mod transmitter;
 
 pub(crate) use config::{Config, Destination, MIN_MTU, Steering, Way};
 #[cfg(any(test, fuzzing))]
-pub(crate) use packetizer::Output;
-#[cfg(any(test, fuzzing))]
-pub(crate) use packetizer::Packetizer;
-#[cfg(any(test, fuzzing))]
-pub(crate) use packetizer::Resources;
+pub(crate) use packetizer::{Output, Packetizer, Resources};
 use session::Ending;
 use tokio::sync::watch;
 
 use crate::base::error::Error;
 use crate::event::{Caller, Outcome, SendEvent, SendStatus};
+use crate::net::Group;
 use crate::proto::sender::{Cause, Conclusion};
 use crate::source::{Basis, Input};
 
@@ -52,14 +52,15 @@ pub(crate) async fn run(
     }
     let is_endless = config.policy.is_endless();
     let has_expected = config.policy.until.expected.is_some();
+    let groups = Group::resolve_or_default(&config.destination.groups).await?;
     let ending = match config.destination.way.clone() {
         Way::Interfaces(interfaces) => {
-            transmitter::run(&config, steering, &interfaces, &caller).await?
+            transmitter::run(&config, steering, &groups, &interfaces, &caller).await?
         }
         Way::Capture(path) => {
             let caller = caller.clone();
             let recording =
-                tokio::task::spawn_blocking(move || capture::run(&config, &path, &caller));
+                tokio::task::spawn_blocking(move || capture::run(&config, &groups, &path, &caller));
             recording.await.expect("recording does not panic")?
         }
     };

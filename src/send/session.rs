@@ -1,7 +1,7 @@
 //! A sender with its source and its packetizer: what comes in is handed to the state machine, and
 //! what comes out is made into packets, events and requests.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -10,25 +10,28 @@ use super::Steering;
 use super::agent::Agent;
 use super::config::{Config, Way};
 use super::packetizer::{Packetizer, Resources};
-use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, Signature, sealer_id};
+use super::route::{GroupChannels, Route};
+use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, Signature};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::time::Now;
 use crate::base::{Role, lock, random};
 use crate::event::{Caller, SendEvent, SendStatus};
-use crate::net::{Group, interface, ip_overhead, link_overhead};
+use crate::net::listen_socket::ListenSocket;
+use crate::net::{interface, ip_overhead, link_overhead};
 use crate::proto::sender::{
-    Cause, Change, Conclusion, IncomingReport, RateChoice, SendQueue, Sender, SentTotals, Settings,
+    Cause, Change, Conclusion, Origin, RateChoice, SendQueues, Sender, SentTotals, Settings,
     SignatureRequest,
 };
 use crate::source;
 use crate::source::{Input, SharedRate, Source};
-use crate::wire::{InstanceId, Report, Tsi};
+use crate::wire::dial::Message;
+use crate::wire::{InstanceId, Tsi};
 
 /// At most this many inputs are taken between two batches, so that neither a large tree nor a flood
 /// delays one.
 const INPUTS_PER_BATCH: usize = 1000;
-/// This many reports may wait to be read.
-const MAX_WAITING_REPORTS: usize = 16_384;
+/// This many datagrams may wait to be read.
+const MAX_WAITING_DATAGRAMS: usize = 16_384;
 /// The status is written at most this often, and takes at most one part in so many of the time.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
 const STATUS_TIME_DIVISOR: u32 = 50;
@@ -38,15 +41,15 @@ const ADDRESS_LIFETIME: Duration = Duration::from_secs(1);
 pub(super) enum SessionInput {
     Change(Change),
     /// A datagram has come to one of the sender's sockets.
-    Report {
-        from: SocketAddr,
+    Datagram {
+        origin: Origin,
         datagram: Vec<u8>,
     },
     Steer(Box<Steering>),
     Signature(InstanceId, Signature),
     /// The run cannot go on.
     Failure(Error),
-    /// The send queue wants a batch.
+    /// A send queue wants a batch.
     Room,
     End(Cause),
 }
@@ -55,22 +58,13 @@ pub(super) enum SessionInput {
 #[derive(Clone)]
 pub(super) struct Inbox {
     inputs: mpsc::Sender<SessionInput>,
-    waiting_reports: Arc<AtomicUsize>,
+    waiting_datagrams: Arc<AtomicUsize>,
 }
 
 /// The session's end of its [`Inbox`].
 pub(super) struct Inputs {
     inbox: Inbox,
     queue: mpsc::Receiver<SessionInput>,
-}
-
-/// What the links have been found to carry.
-pub(super) struct Route {
-    /// Each group, with the name of its interface if it has one.
-    pub(super) links: Vec<(Group, Option<String>)>,
-    pub(super) mtu: usize,
-    /// The bits a second of the slowest interface, if that is known.
-    pub(super) speed: Option<u64>,
 }
 
 /// How things stood when a run ended.
@@ -92,6 +86,8 @@ pub(super) struct Session {
     source_rate: SharedRate,
     inputs: Inputs,
     opener: Option<Opener>,
+    /// Hellos are answered through this.
+    listener: Option<Arc<ListenSocket>>,
     own_addresses: Vec<IpAddr>,
     next_address_listing: Duration,
     next_status: Duration,
@@ -101,7 +97,7 @@ pub(super) struct Session {
 impl Inputs {
     pub(super) fn new() -> Self {
         let (inputs, queue) = mpsc::channel();
-        Self { inbox: Inbox { inputs, waiting_reports: Arc::default() }, queue }
+        Self { inbox: Inbox { inputs, waiting_datagrams: Arc::default() }, queue }
     }
 
     pub(super) fn inbox(&self) -> Inbox {
@@ -115,32 +111,41 @@ impl Inbox {
         let _ = self.inputs.send(input);
     }
 
-    /// A report that finds no room is dropped, and its receiver will send another.
-    pub(super) fn enqueue_report(&self, from: SocketAddr, datagram: &[u8]) {
-        if self.waiting_reports.load(Ordering::Relaxed) < MAX_WAITING_REPORTS {
-            self.waiting_reports.fetch_add(1, Ordering::Relaxed);
-            self.send(SessionInput::Report { from, datagram: datagram.to_vec() });
+    /// A datagram that finds no room is dropped, and its source will send another.
+    pub(super) fn enqueue_datagram(&self, origin: Origin, datagram: &[u8]) {
+        if self.waiting_datagrams.load(Ordering::Relaxed) < MAX_WAITING_DATAGRAMS {
+            self.waiting_datagrams.fetch_add(1, Ordering::Relaxed);
+            self.send(SessionInput::Datagram { origin, datagram: datagram.to_vec() });
         }
     }
 }
 
 impl Session {
-    /// Starts the source's threads. Returns the session with a send queue for so many links.
+    /// Starts the source's threads. Returns the session with its send queues.
     pub(super) fn start(
         config: &Config,
         route: Route,
-        links: usize,
+        listener: Option<Arc<ListenSocket>>,
         inputs: Inputs,
         now: Now,
         caller: &Caller<SendEvent, SendStatus>,
-    ) -> Result<(Self, SendQueue), Error> {
-        let addresses = config.destination.groups.iter().map(|group| group.0.ip());
-        let widest =
-            addresses.max_by_key(|&address| ip_overhead(address)).expect("there is a group");
+    ) -> Result<(Self, SendQueues), Error> {
+        let addresses = route
+            .groups
+            .iter()
+            .map(|group| group.0)
+            .chain(config.destination.listen)
+            .map(|address| address.ip());
+        let channels = GroupChannels::new(&config.policy, &route.groups);
+        let widest = addresses
+            .max_by_key(|&address| ip_overhead(address))
+            .expect("there is a group or a listening port");
         let seal_overhead = if config.secret.is_some() { SEAL_OVERHEAD } else { 0 };
         let settings = Settings {
             policy: config.policy,
             hosts: config.hosts.clone(),
+            channels: channels.kinds(),
+            cookie_key: random(),
             tsi: Tsi(u32::from_ne_bytes(random()).into()),
             packet_size: route.mtu - ip_overhead(widest) - seal_overhead,
             packet_overhead: link_overhead(widest) + seal_overhead,
@@ -150,7 +155,7 @@ impl Session {
         };
         let profile = settings.profile();
         let rate = settings.rate_policy().initial_rate();
-        for (group, interface) in route.links {
+        for (group, interface) in route.open_links {
             caller.emit(SendEvent::Sending {
                 group: group.0,
                 interface,
@@ -177,7 +182,8 @@ impl Session {
             prefetches: true,
             sealer: config.secret.map(Sealer::new),
         };
-        let queue = SendQueue::new(&settings, links, link_overhead(widest));
+        let links: Vec<_> = route.groups.iter().map(|&group| channels.channel_of(group)).collect();
+        let queues = SendQueues::new(&settings, &links, link_overhead(widest));
         let session = Self {
             packetizer: Packetizer::new(&settings, resources).map_err(Error::thread)?,
             source: Source::start(
@@ -191,6 +197,7 @@ impl Session {
             source_rate,
             inputs,
             opener: Opener::new(config.secret.as_slice()),
+            listener,
             failure: None,
             agent: None,
             role: config.policy.role,
@@ -199,7 +206,7 @@ impl Session {
             next_status: Duration::ZERO,
             caller: caller.clone(),
         };
-        Ok((session, queue))
+        Ok((session, queues))
     }
 
     /// Waits for an input for up to this long.
@@ -214,10 +221,10 @@ impl Session {
         for input in std::iter::once(first).chain(inputs) {
             match input {
                 SessionInput::Change(change) => self.handle_change(change),
-                SessionInput::Report { from, datagram } => {
-                    self.handle_datagram(now, from.ip(), datagram)
+                SessionInput::Datagram { origin, datagram } => {
+                    self.handle_datagram(now, origin, &datagram)
                 }
-                SessionInput::Steer(steering) => self.steer(now, &steering),
+                SessionInput::Steer(steering) => self.steer(&steering),
                 SessionInput::Signature(instance, signature) => {
                     self.sender.handle_signature(instance, signature)
                 }
@@ -229,10 +236,10 @@ impl Session {
         None
     }
 
-    pub(super) fn steer(&mut self, now: Now, steering: &Steering) {
+    pub(super) fn steer(&mut self, steering: &Steering) {
         let Config { hosts, key, secret, .. } = steering.config.clone();
         self.sender.reconfigure(steering.policy(), hosts, key);
-        self.sender.set_paused(now, steering.is_paused);
+        self.sender.set_paused(steering.is_paused);
         self.packetizer.set_secret(secret);
         self.opener = Opener::new(secret.as_slice());
         self.next_status = Duration::ZERO;
@@ -266,20 +273,16 @@ impl Session {
         }
     }
 
-    fn handle_datagram(&mut self, now: Now, from: IpAddr, mut datagram: Vec<u8>) {
-        self.inputs.inbox.waiting_reports.fetch_sub(1, Ordering::Relaxed);
-        let sealer = self.opener.as_ref().and_then(|_| sealer_id(&datagram));
-        let plain = match &mut self.opener {
-            Some(opener) => opener.open(&mut datagram).map(|opened| opened.packet),
-            None => Some(0..datagram.len()),
-        };
-        let Some(plain) = plain.map(|range| &datagram[range]) else { return };
-        if let Some(report) = Report::parse(plain) {
-            let is_local = self.is_own_address(now.elapsed, from);
-            self.sender.handle_report(
-                now,
-                IncomingReport { from, is_local, sealer, report, length: plain.len() },
-            );
+    fn handle_datagram(&mut self, now: Now, origin: Origin, datagram: &[u8]) {
+        self.inputs.inbox.waiting_datagrams.fetch_sub(1, Ordering::Relaxed);
+        let is_local = self.is_own_address(now.elapsed, origin.address());
+        let answer =
+            self.sender.handle_datagram(now, origin, is_local, datagram, self.opener.as_mut());
+        if let (Some(answer), Origin::Listener(peer), Some(socket)) =
+            (answer, origin, &self.listener)
+        {
+            // A hello whose answer is lost comes again.
+            let _ = socket.try_send(&Message::Answer(answer).to_bytes(), peer);
         }
     }
 
@@ -316,16 +319,23 @@ impl Session {
         Duration::MAX
     }
 
-    /// Ends the run, and leaves only the close packets in the queue.
-    pub(super) fn conclude(&mut self, now: Now, cause: Cause, queue: &mut SendQueue) -> Conclusion {
-        let conclusion = self.sender.conclude(now, cause, queue);
-        queue.hurry(now.elapsed);
-        while self
-            .packetizer
-            .make_batch(&mut self.sender, now)
-            .enqueue(now.elapsed, queue)
-            .is_zero()
-        {}
+    /// Ends the run, and leaves only the close packets in the queues.
+    pub(super) fn conclude(
+        &mut self,
+        now: Now,
+        cause: Cause,
+        queues: &mut SendQueues,
+    ) -> Conclusion {
+        let conclusion = self.sender.conclude(now, cause, queues);
+        queues.hurry(now.elapsed);
+        for channel in queues.channels() {
+            while self
+                .packetizer
+                .make_batch(&mut self.sender, channel, now)
+                .enqueue(now.elapsed, channel, queues)
+                .is_zero()
+            {}
+        }
         conclusion
     }
 

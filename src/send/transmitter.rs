@@ -1,7 +1,6 @@
-//! A run on sockets: the task that paces the send queue onto the links, and checks that they carry it.
+//! A run on sockets: the task that paces the send queues onto the sockets, and checks that they carry it.
 
 use std::convert::Infallible;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -10,19 +9,20 @@ use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
 use super::link::Setup;
-use super::links::Links;
+use super::links::{Links, REFRESH_INTERVAL};
+use super::listener::Listener;
+use super::route::GroupChannels;
 use super::session::{Ending, Inbox, Inputs, Session, SessionInput, finished_event};
-use super::session_thread::SharedQueue;
+use super::session_thread::SharedQueues;
 use super::{Steering, session_thread};
 use crate::base::error::Error;
 use crate::base::lock;
 use crate::base::time::{Clock, Meter};
 use crate::event::{Caller, SendEvent, SendStatus};
-use crate::proto::sender::{Cause, SendQueue};
+use crate::net::Group;
+use crate::proto::sender::{Cause, Hop, Origin, SendQueues};
 use crate::sys::net::timer::Timer;
 
-/// How often the choice of interface is made anew, which means listing them all.
-const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// How often carriers and neighbours are checked. What was sent since is kept, to be sent again.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// The same while a neighbour's first answer is awaited, since that delays the start.
@@ -32,7 +32,8 @@ const CLOSING_TIME: Duration = Duration::from_millis(250);
 
 struct Transmitter {
     links: Links,
-    shared: Arc<SharedQueue>,
+    listener: Option<Listener>,
+    shared: Arc<SharedQueues>,
     inbox: Inbox,
     clock: Clock,
     timer: Timer,
@@ -45,27 +46,33 @@ struct Transmitter {
 pub(super) async fn run(
     config: &Config,
     mut steering: watch::Receiver<Steering>,
+    groups: &[Group],
     interfaces: &[String],
     caller: &Caller<SendEvent, SendStatus>,
 ) -> Result<Ending, Error> {
     let inputs = Inputs::new();
     let inbox = inputs.inbox();
-    let setup = Setup {
-        marking: config.destination.marking,
-        reports: inbox.clone(),
-        observer: caller.observer.clone(),
-    };
-    let links = Links::open(&config.destination.groups, interfaces, config.policy.role, &setup)?;
+    let listener = config
+        .destination
+        .listen
+        .map(|address| Listener::open(address, config, inbox.clone()))
+        .transpose()?;
+    let links = open_links(config, groups, interfaces, &inbox, caller)?;
     let clock = Clock::start();
     let timer = Timer::new().map_err(Error::thread)?;
-    let route = links.route(config.destination.mtu)?;
-    let (mut session, queue) =
-        Session::start(config, route, links.len(), inputs, clock.now(), caller)?;
-    session.steer(clock.now(), &steering.borrow_and_update());
+    let mut route = links.route(config.destination.mtu)?;
+    if listener.is_some() && config.destination.mtu.is_none() {
+        route.mtu = route.mtu.min(Listener::DEFAULT_MTU);
+    }
+    let socket = listener.as_ref().map(Listener::socket);
+    let (mut session, queues) = Session::start(config, route, socket, inputs, clock.now(), caller)?;
+    session.steer(&steering.borrow_and_update());
     links.warn_of_wireless();
-    let shared = Arc::new(SharedQueue {
-        queue: Mutex::new(queue),
-        is_awaiting_room: AtomicBool::new(true),
+    if let Some(listener) = &listener {
+        listener.announce(config, caller);
+    }
+    let shared = Arc::new(SharedQueues {
+        queues: Mutex::new(queues),
         has_news: Notify::new(),
         settled: CancellationToken::new(),
     });
@@ -75,6 +82,7 @@ pub(super) async fn run(
     });
     let mut transmitter = Transmitter {
         links,
+        listener,
         shared,
         inbox,
         clock,
@@ -103,9 +111,42 @@ pub(super) async fn run(
     failure.map_or(Ok(()), Err)?;
 
     transmitter.write_status(clock.now().elapsed);
-    caller.emit(finished_event(transmitter.queue().totals(), clock.now().elapsed));
-    let link_failure = transmitter.links.failure(&transmitter.queue());
+    caller.emit(finished_event(transmitter.queues().totals(), clock.now().elapsed));
+    let link_failure = transmitter.links.failure(&transmitter.queues());
     Ok(Ending { cause, conclusion, link_failure })
+}
+
+/// A sender that listens does without the default group, if this host cannot send to that.
+fn open_links(
+    config: &Config,
+    groups: &[Group],
+    interfaces: &[String],
+    inbox: &Inbox,
+    caller: &Caller<SendEvent, SendStatus>,
+) -> Result<Links, Error> {
+    let channels = GroupChannels::new(&config.policy, groups);
+    let inbox = inbox.clone();
+    let setup = Setup {
+        marking: config.destination.marking,
+        reports: Arc::new(move |group, from, datagram| {
+            inbox.enqueue_datagram(
+                Origin::Link { channel: channels.channel_of(group), from: from.ip() },
+                datagram,
+            );
+        }),
+        observer: caller.observer.clone(),
+    };
+    let is_optional =
+        config.policy.listens && config.destination.groups.is_empty() && interfaces.is_empty();
+    match Links::open(groups, interfaces, config.policy.role, &setup) {
+        Err(error) if is_optional => {
+            caller.emit(SendEvent::Notice {
+                message: format!("sending only to hosts that connect, since {error}"),
+            });
+            Links::open(&[], interfaces, config.policy.role, &setup)
+        }
+        result => result,
+    }
 }
 
 async fn pass_on_steering(mut steering: watch::Receiver<Steering>, inbox: Inbox) -> Infallible {
@@ -116,8 +157,8 @@ async fn pass_on_steering(mut steering: watch::Receiver<Steering>, inbox: Inbox)
 }
 
 impl Transmitter {
-    fn queue(&self) -> MutexGuard<'_, SendQueue> {
-        lock(&self.shared.queue)
+    fn queues(&self) -> MutexGuard<'_, SendQueues> {
+        lock(&self.shared.queues)
     }
 
     /// Fails if the kernel refuses the packets of every link, since waiting does not cure that.
@@ -131,20 +172,18 @@ impl Transmitter {
             } else if now >= end {
                 return Ok(Cause::TimeUp);
             }
-            if now >= self.next_check || self.queue().needs_check() {
+            if now >= self.next_check || self.queues().needs_check() {
                 self.check(now);
-                if self.queue().is_over(now) {
+                if self.queues().is_over(now) {
                     return Ok(Cause::RanOut);
                 }
             }
-            if self.queue().wants_batch()
-                && self.shared.is_awaiting_room.swap(false, Ordering::Relaxed)
-            {
+            if self.queues().take_new_room() {
                 self.inbox.send(SessionInput::Room);
             }
-            let next_burst = self.queue().next_burst_time(|link| self.links.may_send(link, now));
+            let next_burst = self.queues().next_burst_time(|link| self.links.may_send(link, now));
             match next_burst {
-                Some(time) if time <= now => self.send_bursts(now).await?,
+                Some(time) if time <= now => self.send_bursts(now, now).await?,
                 Some(time) => {
                     self.wait(time.min(self.next_check).min(end).saturating_sub(now)).await?
                 }
@@ -163,24 +202,33 @@ impl Transmitter {
         Ok(())
     }
 
-    async fn send_bursts(&mut self, now: Duration) -> Result<(), Error> {
-        let bursts = self.queue().take_bursts(now, |link| self.links.may_send(link, now));
+    async fn send_bursts(&mut self, now: Duration, due_by: Duration) -> Result<(), Error> {
+        let bursts = self.queues().take_bursts(now, due_by, |link| self.links.may_send(link, now));
         for outgoing in bursts {
-            if self.links.send(outgoing.link, outgoing.burst(), now).await {
-                self.queue().handle_sent(now, &outgoing);
+            let is_sent = match (outgoing.hop, &self.listener) {
+                (Hop::Link(link), _) => self.links.send(link, outgoing.burst(), now).await,
+                (Hop::Listener(peer), Some(listener)) => {
+                    listener.send(outgoing.burst(), peer).await;
+                    true
+                }
+                (Hop::Listener(_), None) => false,
+            };
+            if is_sent {
+                self.queues().handle_sent(now, &outgoing);
             } else {
-                self.queue().handle_not_sent(now, &outgoing);
+                self.queues().handle_not_sent(now, &outgoing);
             }
         }
-        self.links.refusal().map_or(Ok(()), Err)
+        // A firewall that refuses the group's packets is no reason to leave the hosts that connect.
+        self.links.refusal().filter(|_| self.listener.is_none()).map_or(Ok(()), Err)
     }
 
     async fn send_close_packets(&mut self) {
         loop {
             let now = self.clock.now().elapsed;
             let is_pending =
-                self.queue().next_burst_time(|link| self.links.may_send(link, now)).is_some();
-            if !is_pending || self.send_bursts(now).await.is_err() {
+                self.queues().next_burst_time(|link| self.links.may_send(link, now)).is_some();
+            if !is_pending || self.send_bursts(now, Duration::MAX).await.is_err() {
                 return;
             }
         }
@@ -200,16 +248,17 @@ impl Transmitter {
 
     fn check_links(&mut self, now: Duration) {
         let checks = self.links.check(now);
-        let links_with_new_gaps = self.queue().handle_checks(now, &checks);
+        let links_with_new_gaps = self.queues().handle_checks(now, &checks);
         for link in links_with_new_gaps {
             self.links.announce_gap(link);
         }
     }
 
     fn write_status(&mut self, now: Duration) {
-        let totals = self.queue().totals();
+        let totals = self.queues().totals();
         let mut status = lock(&self.caller.status);
-        self.links.write_status(&mut status);
+        (status.sending, status.down) = self.links.describe();
+        status.sending.extend(self.listener.as_ref().map(Listener::name));
         status.packets = totals.packets;
         status.bytes = totals.bytes;
         status.bits_per_second = 8 * self.meter.read(now, totals.bytes);

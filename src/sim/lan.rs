@@ -1,90 +1,55 @@
-//! A sender that gets reports, and its receivers, on a virtual clock and seeded links.
+//! A sender that gets reports, its receivers and a relay, on a virtual clock and seeded links.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::ops::Range;
 use std::time::Duration;
 
-use fastrand::Rng;
+use bytes::Bytes;
 
+use super::path::{Circumstances, InTransit, Path, Reach};
 use super::port::{Port, PortState};
 use super::receiver::{SimulatedReceiver, policy};
-use super::sender::{Emitted, START, SimulatedSender, at, settings_with};
-use crate::event::SendStatus;
-use crate::proto::receiver::{Identity, Policy};
-use crate::proto::sender::{IncomingReport, LINK_HEADERS, Profile, RateChoice, Settings};
-use crate::wire::Report;
+use super::sender::{START, SimulatedSender, at, settings_with};
+use crate::event::{ReceiveEvent, SendStatus};
+use crate::proto::dialer::DialAction;
+use crate::proto::receiver::{Dialled, Identity, Policy};
+use crate::proto::relay::Relay;
+use crate::proto::sender::{
+    ChannelId, Hop, Item, LINK_HEADERS, Origin, Peer, Profile, RateChoice, Settings,
+};
+use crate::wire::dial::Message;
 use crate::wire::report::{Reason, RunId};
 
 /// The sender and the receivers take turns, each for this long.
 const STEP: Duration = Duration::from_millis(4);
 pub(super) const SENDER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 9);
 
-/// How a receiver is connected, and when it is there.
-#[derive(Clone)]
-pub(super) struct Circumstances {
-    /// It hears this one of the sender's links.
-    pub(super) link: usize,
-    pub(super) round_trip: Duration,
-    /// Each packet takes up to this much more or less time, so that packets overtake each other.
-    pub(super) jitter: Duration,
-    /// After a report has got through, none does for this long.
-    pub(super) report_gap: Duration,
-    /// These shares of the packets and of the reports are lost at random.
-    pub(super) loss: f64,
-    pub(super) report_loss: f64,
-    /// A loss takes this many packets in a row.
-    pub(super) burst: u32,
-    pub(super) port: Option<Port>,
-    /// It runs during this time, but for its stall.
-    pub(super) life: Range<Duration>,
-    pub(super) stall: Range<Duration>,
-    /// The earliest receivers' reports have no detail.
-    pub(super) gives_detail: bool,
-}
-
-impl Default for Circumstances {
-    fn default() -> Self {
-        Self {
-            round_trip: Duration::from_micros(200),
-            link: 0,
-            jitter: Duration::ZERO,
-            report_gap: Duration::ZERO,
-            loss: 0.0,
-            report_loss: 0.0,
-            burst: 1,
-            port: None,
-            life: Duration::ZERO..Duration::MAX,
-            stall: Duration::ZERO..Duration::ZERO,
-            gives_detail: true,
-        }
-    }
-}
+const LISTENER: SocketAddr = SocketAddr::new(SENDER.ip(), 4002);
+const RELAY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 9);
 
 struct Host {
     receiver: SimulatedReceiver,
-    circumstances: Circumstances,
-    /// The index of the next packet in the air, and the arrivals and indexes of those on their way.
-    next_packet: usize,
-    on_their_way: BinaryHeap<Reverse<(Duration, usize)>>,
-    port: PortState,
-    next_report: Duration,
-    /// This many more packets are lost in the present burst.
-    burst_left: u32,
-    rng: Rng,
+    address: SocketAddr,
+    path: Path,
+    /// When it first had every file.
+    delivered_at: Option<Duration>,
 }
 
-/// A report with the time at which it reaches the sender, and its source.
-type Returning = Reverse<(Duration, IpAddr, Vec<u8>)>;
+struct SimulatedRelay {
+    relay: Relay,
+    path: Path,
+}
 
 pub(super) struct Lan {
     pub(super) sender: SimulatedSender,
+    /// All that the sender sends passes this first, if there is one.
+    pub(super) uplink: Option<Port>,
+    uplink_state: PortState,
     profile: Profile,
+    has_channel_for_each_link: bool,
     hosts: Vec<Host>,
-    air: Vec<Emitted>,
-    returning: BinaryHeap<Returning>,
+    relay: Option<SimulatedRelay>,
+    returning: InTransit<Origin>,
     files: usize,
     /// The bytes that reports have taken on the link, those that were lost included.
     pub(super) report_bytes: u64,
@@ -105,10 +70,13 @@ impl Lan {
     pub(super) fn with_links(settings: Settings, links: usize) -> Self {
         Self {
             profile: settings.profile(),
+            has_channel_for_each_link: settings.channels.len() > 1,
+            uplink: None,
+            uplink_state: PortState::default(),
             sender: SimulatedSender::with_links(settings, links),
             hosts: Vec::new(),
-            air: Vec::new(),
-            returning: BinaryHeap::new(),
+            relay: None,
+            returning: InTransit::new(),
             files: 0,
             report_bytes: 0,
         }
@@ -116,7 +84,12 @@ impl Lan {
 
     pub(super) fn offer(&mut self, bytes: u64) {
         let oti = self.profile.oti(bytes);
-        self.sender.offer(&self.files.to_string(), oti, None);
+        let item = self.sender.item(&self.files.to_string(), oti, None);
+        self.offer_item(item);
+    }
+
+    pub(super) fn offer_item(&mut self, item: Item) {
+        self.sender.offer_item(item);
         self.files += 1;
     }
 
@@ -137,22 +110,59 @@ impl Lan {
                 run: RunId(number),
                 host: format!("lab-{number:04}").into_bytes(),
             }),
+            dialled: match circumstances.reach {
+                Reach::Group | Reach::BehindRelay => None,
+                reach => {
+                    Some(Dialled { name: "sender".into(), has_group: reach != Reach::Dialling })
+                }
+            },
             ..policy()
         };
+        let mut receiver =
+            SimulatedReceiver::with_basis(policy, basis.is_some(), START, number, basis);
+        receiver.receiver.handle_dial_socket(self.sender.now, LISTENER);
+        let address = SocketAddr::new(Ipv4Addr::from(number as u32).into(), 9);
         self.hosts.push(Host {
-            receiver: SimulatedReceiver::with_basis(policy, basis.is_some(), START, number, basis),
-            circumstances,
-            next_packet: self.air.len(),
-            on_their_way: BinaryHeap::new(),
-            port: PortState::default(),
-            next_report: Duration::ZERO,
-            burst_left: 0,
-            rng: Rng::with_seed(number),
+            receiver,
+            address,
+            path: Path::new(circumstances, number),
+            delivered_at: None,
         });
     }
 
+    /// Only the delay and the loss of its circumstances count.
+    pub(super) fn add_relay(&mut self, circumstances: Circumstances) {
+        self.relay =
+            Some(SimulatedRelay { relay: Relay::new(1), path: Path::new(circumstances, u64::MAX) });
+    }
+
+    /// Puts a new sender in the place of the old one. The same files have to be offered again.
+    pub(super) fn restart_sender(&mut self, settings: Settings) {
+        let now = self.sender.now;
+        self.sender = SimulatedSender::new(settings);
+        self.sender.now = now;
+        self.files = 0;
+    }
+
     pub(super) fn circumstances_mut(&mut self, host: usize) -> &mut Circumstances {
-        &mut self.hosts[host].circumstances
+        &mut self.hosts[host].path.circumstances
+    }
+
+    pub(super) fn bytes_to(&self, host: usize) -> u64 {
+        self.hosts[host].path.bytes
+    }
+
+    pub(super) fn bytes_to_relay(&self) -> u64 {
+        self.relay.as_ref().map_or(0, |relay| relay.path.bytes)
+    }
+
+    /// The seconds on the clock when the host first had every file.
+    pub(super) fn delivery_time(&self, host: usize) -> Option<f64> {
+        self.hosts[host].delivered_at.map(|time| time.as_secs_f64())
+    }
+
+    pub(super) fn events_of(&self, host: usize) -> &[ReceiveEvent] {
+        &self.hosts[host].receiver.events
     }
 
     pub(super) fn now(&self) -> Duration {
@@ -164,15 +174,15 @@ impl Lan {
     }
 
     pub(super) fn sent_bytes(&self) -> u64 {
-        self.sender.queue.totals().bytes
+        self.sender.queues.totals().bytes
     }
 
     pub(super) fn tcp_bytes(&self, host: usize) -> u64 {
-        self.hosts[host].port.tcp_bytes()
+        self.hosts[host].path.port.tcp_bytes()
     }
 
     pub(super) fn last_sequence(&self) -> u32 {
-        self.sender.queue.totals().packets as u32
+        self.sender.queues.totals().packets as u32
     }
 
     pub(super) fn status(&self) -> SendStatus {
@@ -184,7 +194,7 @@ impl Lan {
     /// Whether every receiver that is to stay has every file.
     pub(super) fn is_delivered(&self) -> bool {
         let mut staying =
-            self.hosts.iter().filter(|host| host.circumstances.life.end == Duration::MAX);
+            self.hosts.iter().filter(|host| host.path.circumstances.life.end == Duration::MAX);
         staying.all(|host| host.receiver.files.len() == self.files)
     }
 
@@ -216,91 +226,168 @@ impl Lan {
 
     /// Hands the sender a report that no simulated receiver has made.
     pub(super) fn inject(&mut self, from: IpAddr, bytes: Vec<u8>) {
-        self.returning.push(Reverse((self.now(), from, bytes)));
+        self.returning.push(
+            self.now(),
+            Origin::Link { channel: ChannelId::FIRST, from },
+            bytes.into(),
+        );
     }
 
     pub(super) fn step(&mut self) {
-        self.deliver_reports();
+        self.deliver_to_sender();
         let end = self.now() + STEP;
-
         while let Some(packet) = self.sender.next_before(end) {
-            self.air.push(packet);
+            self.transmit(packet.hop, packet.time.elapsed, &packet.bytes);
         }
-        let now = self.now();
-        for (index, host) in self.hosts.iter_mut().enumerate() {
-            host.run_until(now, &self.air);
-            for mut report in host.receiver.reports.drain(..) {
-                report.detail.take_if(|_| !host.circumstances.gives_detail);
-                let bytes = report.to_bytes();
-                self.report_bytes += bytes.len() as u64 + LINK_HEADERS;
-                if host.rng.f64() >= host.circumstances.report_loss && now >= host.next_report {
-                    host.next_report = now + host.circumstances.report_gap;
-                    let from = Ipv4Addr::from(index as u32).into();
-                    self.returning.push(Reverse((
-                        now + host.circumstances.round_trip / 2,
-                        from,
-                        bytes,
-                    )));
+        self.run_relay();
+        for index in 0..self.hosts.len() {
+            self.run_host(index);
+        }
+    }
+
+    fn deliver_to_sender(&mut self) {
+        let now = self.sender.now;
+        self.sender.sender.handle_queues(now, &mut self.sender.queues);
+        while let Some((_, origin, datagram)) = self.returning.pop(now.elapsed) {
+            let answer = self.sender.sender.handle_datagram(now, origin, false, &datagram, None);
+            if let (Some(answer), Origin::Listener(peer)) = (answer, origin) {
+                self.transmit(
+                    Hop::Listener(peer),
+                    now.elapsed,
+                    &Message::Answer(answer).to_bytes().into(),
+                );
+            }
+        }
+    }
+
+    fn transmit(&mut self, hop: Hop, time: Duration, datagram: &Bytes) {
+        let frame_bytes = datagram.len() as u64 + LINK_HEADERS;
+        let Some(time) =
+            self.uplink.map_or(Some(time), |port| self.uplink_state.pass(port, time, frame_bytes))
+        else {
+            return;
+        };
+        match hop {
+            Hop::Link(link) => {
+                for host in self.hosts.iter_mut().filter(|host| host.hears_link(link)) {
+                    host.path.send(time, SENDER, datagram);
+                }
+            }
+            Hop::Listener(Peer { remote, .. }) => {
+                let path = if remote == RELAY {
+                    self.relay.as_mut().map(|relay| &mut relay.path)
+                } else {
+                    self.hosts
+                        .iter_mut()
+                        .find(|host| host.address == remote)
+                        .map(|host| &mut host.path)
+                };
+                if let Some(path) = path {
+                    path.send(time, LISTENER, datagram);
                 }
             }
         }
     }
 
-    fn deliver_reports(&mut self) {
-        let SimulatedSender { sender, queue, now, .. } = &mut self.sender;
-        sender.handle_queue(*now, queue);
-        while self.returning.peek().is_some_and(|Reverse((arrival, ..))| *arrival <= now.elapsed)
-            && let Some(Reverse((_, from, bytes))) = self.returning.pop()
+    fn run_relay(&mut self) {
+        let now = self.now();
+        let Some(SimulatedRelay { relay, path }) = &mut self.relay else { return };
+        while let Some((arrival, _, datagram)) = path.incoming.pop(now) {
+            if relay.handle_from_sender(arrival, &datagram) {
+                for host in self
+                    .hosts
+                    .iter_mut()
+                    .filter(|host| host.path.circumstances.reach == Reach::BehindRelay)
+                {
+                    host.path.send(arrival, RELAY, &datagram);
+                }
+            }
+        }
+        while let Some(action) = relay.dialer.poll_action(now) {
+            if let DialAction::Send(hello) = action {
+                self.returning.push(
+                    now + path.circumstances.round_trip / 2,
+                    at_listener(RELAY),
+                    hello.into(),
+                );
+            }
+        }
+    }
+
+    fn run_host(&mut self, index: usize) {
+        let now = self.now();
+        let host = &mut self.hosts[index];
+        host.run_until(now);
+        if host.receiver.files.len() == self.files {
+            host.delivered_at.get_or_insert(now);
+        }
+        let Host { receiver, address, path, .. } = host;
+        let arrival = now + path.circumstances.round_trip / 2;
+        for hello in
+            receiver.hellos.drain(..).filter(|_| path.rng.f64() >= path.circumstances.report_loss)
         {
-            let report = Report::parse(&bytes).expect("it is a report");
-            sender.handle_report(
-                *now,
-                IncomingReport { from, is_local: false, sealer: None, report, length: bytes.len() },
-            );
+            self.returning.push(arrival, at_listener(*address), hello.into());
+        }
+        for (to, mut report) in receiver.reports.drain(..) {
+            report.detail.take_if(|_| !path.circumstances.gives_detail);
+            let bytes = report.to_bytes();
+            self.report_bytes += bytes.len() as u64 + LINK_HEADERS;
+            if !path.carries_report(now) {
+                continue;
+            }
+            if to == LISTENER {
+                self.returning.push(arrival, at_listener(*address), bytes.into());
+            } else if to == SENDER {
+                let channel = ChannelId(if self.has_channel_for_each_link {
+                    path.circumstances.link as u64
+                } else {
+                    0
+                });
+                self.returning.push(
+                    arrival,
+                    Origin::Link { channel, from: address.ip() },
+                    bytes.into(),
+                );
+            } else if let Some(SimulatedRelay { relay, path }) = &mut self.relay
+                && let Some(relayed) = relay.handle_from_host(arrival, address.ip(), &bytes)
+            {
+                self.returning.push(
+                    arrival + path.circumstances.round_trip / 2,
+                    at_listener(RELAY),
+                    relayed.into(),
+                );
+            }
         }
     }
 }
 
+pub(super) fn at_listener(remote: SocketAddr) -> Origin {
+    Origin::Listener(Peer { remote, local: LISTENER.ip() })
+}
+
 impl Host {
     fn is_running(&self, time: Duration) -> bool {
-        self.circumstances.life.contains(&time) && !self.circumstances.stall.contains(&time)
+        let Circumstances { life, stall, .. } = &self.path.circumstances;
+        life.contains(&time) && !stall.contains(&time)
     }
 
-    fn run_until(&mut self, now: Duration, air: &[Emitted]) {
-        for (index, packet) in air.iter().enumerate().skip(self.next_packet) {
-            if packet.link == self.circumstances.link
-                && let Some(arrival) = self.arrival(packet.time.elapsed, packet.bytes.len())
-            {
-                self.on_their_way.push(Reverse((arrival, index)));
-            }
-        }
-        self.next_packet = air.len();
-        while let Some(&Reverse((arrival, index))) = self.on_their_way.peek()
-            && arrival <= now
-        {
-            self.on_their_way.pop();
+    /// The switch snoops, so a host that has left the group is not sent its packets.
+    fn hears_link(&self, link: usize) -> bool {
+        let arrives = matches!(
+            self.path.circumstances.reach,
+            Reach::Group | Reach::Both { multicast_arrives: true }
+        );
+        arrives && self.receiver.is_in_group && link == self.path.circumstances.link
+    }
+
+    fn run_until(&mut self, now: Duration) {
+        while let Some((arrival, from, datagram)) = self.path.incoming.pop(now) {
             if self.is_running(arrival) {
-                self.receiver.hear(at(arrival), SENDER, air[index].bytes.clone());
+                self.receiver.hear(at(arrival), from, datagram);
             }
         }
         if self.is_running(now) {
             self.receiver.tick(at(now));
         }
-    }
-
-    /// When a packet reaches the host, unless it is lost.
-    fn arrival(&mut self, departure: Duration, length: usize) -> Option<Duration> {
-        let time = match self.circumstances.port {
-            Some(port) => self.port.pass(port, departure, length as u64 + LINK_HEADERS)?,
-            None => departure,
-        };
-        let Circumstances { loss, burst, round_trip, jitter, .. } = self.circumstances;
-        if self.burst_left == 0 && self.rng.f64() < loss / f64::from(burst) {
-            self.burst_left = burst;
-        }
-        let is_lost = self.burst_left > 0;
-        self.burst_left = self.burst_left.saturating_sub(1);
-        let delay = (round_trip / 2 + jitter.mul_f64(2.0 * self.rng.f64())).saturating_sub(jitter);
-        (!is_lost).then_some(time + delay)
     }
 }

@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod lan;
 #[cfg(test)]
+mod path;
+#[cfg(test)]
 mod port;
 mod receiver;
 pub(crate) mod sender;

@@ -12,8 +12,9 @@ use crate::base::time::{Now, Wall};
 use crate::base::units::Rate;
 use crate::fec::{Oti, Scheme};
 use crate::proto::sender::{
-    BlockOrder, Change, CodingChoice, Content, Item, ItemId, ItemObject, LINK_HEADERS, LinkCheck,
-    Outgoing, Policy, RateChoice, Repair, RunKind, SendQueue, Sender, Settings, Unreadable, Until,
+    BlockOrder, Change, ChannelId, ChannelKind, CodingChoice, Content, Hop, Item, ItemId,
+    ItemObject, LINK_HEADERS, LinkCheck, Outgoing, Policy, RateChoice, Repair, RunKind, SendQueues,
+    Sender, Settings, Unreadable, Until,
 };
 use crate::send::{Output, Packetizer, Resources};
 use crate::wire::fdt::{Dialect, FileInfo, Origin};
@@ -24,6 +25,8 @@ const DEFAULT_RATE: Rate = Rate::Bits(200_000_000);
 const SLOW_RATE: Rate = Rate::Bits(20_000);
 /// The links are checked this often, as the transmitter does.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// Each step looks at every channel, so the timers of a sender that listens are this coarse.
+const TIMER_RESOLUTION: Duration = Duration::from_micros(250);
 
 pub(crate) fn settings() -> Settings {
     let coding = CodingChoice {
@@ -44,11 +47,14 @@ pub(crate) fn settings() -> Settings {
         coding,
         role: Role::Command,
         is_on_demand: false,
+        listens: false,
         had_feedback: false,
     };
     Settings {
         policy,
         hosts: None,
+        channels: vec![ChannelKind::Group],
+        cookie_key: [7; 32],
         tsi: Tsi(7),
         packet_size: 1472,
         packet_overhead: LINK_HEADERS as usize,
@@ -93,7 +99,7 @@ pub(crate) enum LinkState {
 
 /// A packet that has left.
 pub(crate) struct Emitted {
-    pub(crate) link: usize,
+    pub(crate) hop: Hop,
     pub(crate) time: Now,
     pub(crate) bytes: Bytes,
 }
@@ -101,13 +107,14 @@ pub(crate) struct Emitted {
 /// It yields each packet of its first link, with the time at which that has left.
 pub(crate) struct SimulatedSender {
     pub(crate) sender: Sender,
-    pub(crate) queue: SendQueue,
+    pub(crate) queues: SendQueues,
     packetizer: Packetizer,
     pub(crate) links: Vec<LinkState>,
     pub(crate) now: Now,
-    /// The number of each batch's last packet.
+    /// The sequence number of each batch's last packet.
     pub(crate) batch_ends: Vec<u64>,
     emitted: VecDeque<Emitted>,
+    resolution: Duration,
     next_check: Duration,
     next_item: u64,
 }
@@ -118,11 +125,16 @@ impl SimulatedSender {
     }
 
     pub(crate) fn with_links(settings: Settings, links: usize) -> Self {
+        // With several channels, each has one link.
+        let channels: Vec<_> = (0..links as u64)
+            .map(|link| ChannelId(if settings.channels.len() > 1 { link } else { 0 }))
+            .collect();
         // Every encoder is kept, and none is made by another thread, so each run is the same.
         let resources = Resources { memory: u64::MAX, prefetches: false, sealer: None };
         Self {
             packetizer: Packetizer::new(&settings, resources).expect("it starts no thread"),
-            queue: SendQueue::new(&settings, links, LINK_HEADERS as usize),
+            queues: SendQueues::new(&settings, &channels, LINK_HEADERS as usize),
+            resolution: if settings.policy.listens { TIMER_RESOLUTION } else { Duration::ZERO },
             sender: Sender::new(settings, START),
             links: vec![LinkState::Up; links],
             now: START,
@@ -179,9 +191,10 @@ impl SimulatedSender {
     pub(crate) fn next_before(&mut self, end: Duration) -> Option<Emitted> {
         while self.emitted.is_empty()
             && self.now.elapsed < end
-            && !self.queue.is_over(self.now.elapsed)
+            && !self.queues.is_over(self.now.elapsed)
         {
             let wait = self.step();
+            let wait = if wait.is_zero() { wait } else { wait.max(self.resolution) };
             self.now = at(self.now.elapsed.saturating_add(wait).min(end));
         }
         self.emitted.pop_front()
@@ -190,28 +203,32 @@ impl SimulatedSender {
     /// Does what the session's thread and the transmitter would. Returns how long nothing is due.
     fn step(&mut self) -> Duration {
         let now = self.now.elapsed;
-        if now >= self.next_check || self.queue.needs_check() {
+        if now >= self.next_check || self.queues.needs_check() {
             self.next_check = now + CHECK_INTERVAL;
             let check = |&state| LinkCheck {
                 is_up: state != LinkState::Down,
                 has_carried: state != LinkState::Down,
             };
-            self.queue.handle_checks(now, &self.links.iter().map(check).collect::<Vec<_>>());
+            self.queues.handle_checks(now, &self.links.iter().map(check).collect::<Vec<_>>());
         }
         self.sender.handle_timeout(self.now);
-        self.sender.handle_queue(self.now, &mut self.queue);
+        self.sender.handle_queues(self.now, &mut self.queues);
         let mut wait = self.sender.poll_timeout(self.now).min(self.next_check - now);
-        if self.queue.wants_batch() {
-            let output = self.packetizer.make_batch(&mut self.sender, self.now);
+        for channel in self.queues.poll_room() {
+            let output = self.packetizer.make_batch(&mut self.sender, channel, self.now);
             if matches!(output, Output::Packets { .. }) {
-                self.batch_ends.push(self.sender.last_packet_number());
+                self.batch_ends.extend(
+                    self.sender
+                        .channel_mut(channel)
+                        .map(|channel| u64::from(channel.last_sequence())),
+                );
             }
-            wait = wait.min(output.enqueue(now, &mut self.queue));
+            wait = wait.min(output.enqueue(now, channel, &mut self.queues));
         }
         let may_send = |link: usize| self.links[link] != LinkState::Down;
-        match self.queue.next_burst_time(may_send) {
+        match self.queues.next_burst_time(may_send) {
             Some(time) if time <= now => {
-                for outgoing in self.queue.take_bursts(now, may_send) {
+                for outgoing in self.queues.take_bursts(now, now, may_send) {
                     self.emit(&outgoing);
                 }
                 Duration::ZERO
@@ -222,10 +239,10 @@ impl SimulatedSender {
     }
 
     fn emit(&mut self, outgoing: &Outgoing) {
-        self.queue.handle_sent(self.now.elapsed, outgoing);
-        if self.links[outgoing.link] == LinkState::Up {
+        self.queues.handle_sent(self.now.elapsed, outgoing);
+        if !matches!(outgoing.hop, Hop::Link(link) if self.links[link] != LinkState::Up) {
             let emitted = |packet| Emitted {
-                link: outgoing.link,
+                hop: outgoing.hop,
                 time: self.now,
                 bytes: Bytes::copy_from_slice(packet),
             };
@@ -239,7 +256,7 @@ impl Iterator for SimulatedSender {
 
     fn next(&mut self) -> Option<Self::Item> {
         let packet = std::iter::from_fn(|| self.next_before(Duration::MAX))
-            .find(|packet| packet.link == 0)?;
+            .find(|packet| packet.hop == Hop::Link(0))?;
         Some((packet.time, packet.bytes))
     }
 }

@@ -2,6 +2,7 @@
 
 mod attributes;
 pub(crate) mod bundle;
+pub(crate) mod dial;
 mod encoding;
 pub(crate) mod fdt;
 mod file_name;

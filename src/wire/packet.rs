@@ -40,6 +40,8 @@ const EXT_TIME: u8 = 2;
 const EXT_FTI: u8 = 64;
 /// This extension of our own lists the reports that a sender acknowledges.
 const EXT_ACK: u8 = 100;
+/// This one lists the reports whose receivers are to leave the group.
+const EXT_LEAVE: u8 = 101;
 const EXT_FDT: u8 = 192;
 const EXT_CENC: u8 = 193;
 /// Extensions from this type up are one word long, and have no length field.
@@ -74,6 +76,15 @@ pub(crate) enum Malformed {
     Extension,
 }
 
+/// What a sender says to the receivers of some reports, in a packet that has no TOI and no body.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reply {
+    /// The final report has come, and need not be repeated.
+    Ack,
+    /// The receiver is too slow for the group, and is to ask for a channel of its own.
+    LeaveGroup,
+}
+
 /// The encoding that EXT_CENC names, or nothing if it is one that we lack.
 pub(crate) type DeclaredEncoding = Option<Encoding>;
 
@@ -83,7 +94,7 @@ pub(crate) struct Packet<'a> {
     /// The first word of the CCI, in which a sender that is in feedback mode numbers its packets.
     pub(crate) sequence: u32,
     pub(crate) tsi: Tsi,
-    /// A packet that only closes the session or acknowledges reports has no TOI.
+    /// A packet that only closes the session or replies to reports has no TOI.
     pub(crate) toi: Option<Toi>,
     /// The FEC Encoding ID (RFC 6726 §5).
     pub(crate) codepoint: u8,
@@ -98,8 +109,8 @@ pub(crate) struct Packet<'a> {
     pub(crate) time: Option<u64>,
     /// The content of EXT_FTI, which cannot be read until the scheme is known.
     fti: Option<&'a [u8]>,
-    /// The content of EXT_ACK.
-    acks: &'a [u8],
+    /// The content of EXT_ACK or EXT_LEAVE.
+    replies: Option<(Reply, &'a [u8])>,
     /// All that follows the header.
     body: &'a [u8],
 }
@@ -146,7 +157,7 @@ impl<'a> Packet<'a> {
             encoding: None,
             time: None,
             fti: None,
-            acks: &[],
+            replies: None,
             body,
         };
         while !fields.0.is_empty() {
@@ -170,7 +181,8 @@ impl<'a> Packet<'a> {
             }
             (EXT_CENC, &[code, ..]) => self.encoding = Some(Encoding::from_code(code)),
             (EXT_FTI, content) => self.fti = Some(content),
-            (EXT_ACK, content) => self.acks = content,
+            (EXT_ACK, content) => self.replies = Some((Reply::Ack, content)),
+            (EXT_LEAVE, content) => self.replies = Some((Reply::LeaveGroup, content)),
             (EXT_TIME, &[flags, _, ref values @ ..]) if flags & SCT_HIGH != 0 => {
                 self.time = Some(sender_time(flags, values).ok_or(Malformed::Extension)?);
             }
@@ -179,9 +191,14 @@ impl<'a> Packet<'a> {
         Ok(())
     }
 
-    /// The reports that this packet acknowledges.
-    pub(crate) fn acks(&self) -> impl Iterator<Item = ReportId> {
-        let mut fields = Fields(self.acks);
+    pub(crate) fn has_replies(&self) -> bool {
+        self.replies.is_some()
+    }
+
+    /// The reports that this packet gives such a reply to.
+    pub(crate) fn replied_to(&self, reply: Reply) -> impl Iterator<Item = ReportId> {
+        let list = self.replies.filter(|&(kind, _)| kind == reply);
+        let mut fields = Fields(list.map_or(&[], |(_, reports)| reports));
         std::iter::from_fn(move || ReportId::read(&mut fields))
     }
 
@@ -283,15 +300,19 @@ impl Header {
         start_header(TSI_WORD | CLOSE_SESSION, codepoint, tsi)
     }
 
-    /// How many reports a packet of this size can acknowledge. The header's length has one octet.
-    pub(crate) fn max_acks(packet_size: usize) -> usize {
+    /// How many reports a packet of this size can reply to. The header's length has one octet.
+    pub(crate) fn max_replies(packet_size: usize) -> usize {
         (packet_size.min(WORD * usize::from(u8::MAX)) - DATA_HEADER) / ReportId::LENGTH
     }
 
-    /// Makes a packet that acknowledges reports. It has no TOI and no body, so other receivers ignore it.
-    pub(crate) fn ack_packet(tsi: Tsi, reports: &[ReportId]) -> Vec<u8> {
+    /// Makes a packet that replies to reports. It has no TOI and no body, so other receivers ignore it.
+    pub(crate) fn reply_packet(tsi: Tsi, reply: Reply, reports: &[ReportId]) -> Vec<u8> {
         let words = (EXTENSION_PREFIX + reports.len() * ReportId::LENGTH).div_ceil(WORD);
-        let mut extension = vec![EXT_ACK, words as u8];
+        let kind = match reply {
+            Reply::Ack => EXT_ACK,
+            Reply::LeaveGroup => EXT_LEAVE,
+        };
+        let mut extension = vec![kind, words as u8];
         for report in reports {
             report.write(&mut extension);
         }

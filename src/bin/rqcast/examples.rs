@@ -13,6 +13,7 @@ pub(crate) fn of(command: &str) -> &'static [Example] {
     match command {
         "send" => SEND,
         "recv" => RECV,
+        "relay" => RELAY,
         "daemon" => DAEMON,
         "status" => STATUS,
         "pause" | "resume" => PAUSE,
@@ -63,6 +64,10 @@ const SEND: &[Example] = &[
         lines: &["rqcast send --sign-key release.key --secret lab.secret app.tar"],
     },
     Example {
+        purpose: "Also serve the hosts that multicast does not reach, and that run `rqcast recv --connect`:",
+        lines: &["rqcast send --listen 0.0.0.0:4002 --rate auto --expect 30 lab.img"],
+    },
+    Example {
         purpose: "Pass on each file that is put in a folder, and then move it away:",
         lines: &["rqcast send --watch outbox --repair 25% --move-sent sent"],
     },
@@ -86,9 +91,24 @@ const RECV: &[Example] = &[
         lines: &["rqcast recv --to /dev/sda --name lab.img"],
     },
     Example {
+        purpose: "Use multicast where it arrives, and otherwise ask the sender:",
+        lines: &["rqcast recv --out in --group 239.1.1.1 --connect images.example"],
+    },
+    Example {
         purpose: "Unpack a stream as it comes. Its reader cannot tell a gap from the end, so \
                       the shell must:",
         lines: &["set -o pipefail", "rqcast recv --to - | tar -x"],
+    },
+];
+
+const RELAY: &[Example] = &[
+    Example {
+        purpose: "On the sender, take hosts and relays that connect:",
+        lines: &["rqcast send --listen 0.0.0.0:4002 --rate auto --expect 30 lab.img"],
+    },
+    Example {
+        purpose: "On one host at the other site, whose receivers then listen to the group as usual:",
+        lines: &["rqcast relay --connect images.example --group 239.1.1.1"],
     },
 ];
 

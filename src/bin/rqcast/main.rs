@@ -21,7 +21,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use commands::{demo, doctor, keygen, send_recv, status};
 use exit::{Exit, Fatal};
-use flags::{Rate, RateChoice, ReceiveOptions, SendOptions};
+use flags::{Rate, RateChoice, ReceiveOptions, RelayOptions, SendOptions};
 use output::Results;
 use rqcast::text;
 use rqcast::text::Printable;
@@ -63,7 +63,10 @@ enum Command {
     #[command(override_usage = "rqcast recv [OPTIONS] (--out <DIR> | --to <PATH>)")]
     #[command(after_help = examples::help("recv"))]
     Recv(ReceiveOptions),
-    /// Run the senders and receivers of a config file
+    /// Take one copy from a sender at another site, and multicast it here
+    #[command(after_help = examples::help("relay"))]
+    Relay(RelayOptions),
+    /// Run the senders, receivers and relays of a config file
     #[command(after_help = examples::help("daemon"))]
     Daemon {
         /// The config file
@@ -140,6 +143,7 @@ fn run(cli: Cli) -> Result<Exit, Fatal> {
             send_recv::send(&options, style)
         }
         Command::Recv(options) => send_recv::recv(options, style),
+        Command::Relay(options) => commands::relay::run(&options),
         Command::Daemon { config, check: true } => check_config(&config),
         Command::Daemon { config, check: false } => {
             output::use_json();

@@ -44,7 +44,7 @@ pub(super) async fn check(
                 Some(interface) => interface.mtu().ok(),
                 None => largest_mtu(interfaces),
             };
-            match ReceiveSocket::open(group, interface, None) {
+            match ReceiveSocket::open(group, interface, None, group.shares_port_with(groups)) {
                 Ok(socket) => {
                     granted_buffer = Some(socket.buffer() as u64);
                     let heard = Heard { place, mtu, survey: HeardSenders::new(keys.clone()) };
@@ -71,7 +71,8 @@ pub(super) async fn check(
         let cure = format!(
             "if one is running, check its --group and --ttl, and let UDP port {port} and IGMP \
              through the firewall; if traffic stops about 260 s after each join, the switch \
-             snoops IGMP and needs a querier"
+             snoops IGMP and needs a querier. The network may carry no multicast; then use \
+             `rqcast send --listen 0.0.0.0:4002` and `rqcast recv --connect SENDER`"
         );
         diagnosis.note(format!("heard no sender in {}", text::duration(time)), &cure);
     }

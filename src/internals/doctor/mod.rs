@@ -8,7 +8,6 @@ mod senders;
 mod sending;
 mod verdict;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -20,11 +19,12 @@ use tokio_util::sync::CancellationToken;
 use crate::auth::{self, Trust};
 use crate::base::error::{Error, ErrorKind};
 use crate::fec::Kernel;
-use crate::net::{Group, interface};
+use crate::net::{Endpoint, Group, interface};
 
 /// What `rqcast doctor` is to look at.
 pub struct Examination {
-    pub groups: Vec<SocketAddr>,
+    /// Each is a name or an address, which `:PORT` may follow.
+    pub groups: Vec<String>,
     pub interfaces: Vec<String>,
     pub out: Option<PathBuf>,
     /// Senders are listened for during this time.
@@ -40,7 +40,11 @@ impl Examination {
             secrets: auth::load_secrets(&self.secret)?,
             trust: Trust::load(&self.trust, false)?,
         };
-        let groups = Group::or_default(&self.groups.into_iter().map(Group).collect::<Vec<_>>());
+        let endpoints: Result<Vec<Endpoint>, _> =
+            self.groups.iter().map(|text| Endpoint::parse(text, Group::DEFAULT.0.port())).collect();
+        let endpoints =
+            endpoints.map_err(|reason| Error::in_setting("group", format!("--group: {reason}")))?;
+        let groups = Group::resolve_or_default(&endpoints).await?;
         let usable = interface::for_receiving(&self.interfaces)
             .map_err(|error| Error::new(ErrorKind::Network, interface::Error::Io(error)))?;
 

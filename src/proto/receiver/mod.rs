@@ -7,6 +7,7 @@
 //! This file only routes each packet and response to the part that it concerns.
 
 mod command;
+mod connection;
 mod data;
 mod delta;
 mod early_packets;
@@ -28,6 +29,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use command::Commands;
+use connection::{Connection, Passage};
 use data::DataRouter;
 use early_packets::EarlyPackets;
 pub(crate) use ids::AttemptId;
@@ -41,7 +43,7 @@ pub(crate) use messages::{
     SymbolMatch, Verdict, Version, VersionCheck, WantedMember,
 };
 use outbox::Outbox;
-pub(crate) use policy::{Choice, Identity, Mode, Policy};
+pub(crate) use policy::{Choice, Dialled, Identity, Mode, Policy};
 pub(crate) use records::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
 use session::{EntryReader, Instance, Reporter, Session, Sessions, mirrors, streams};
@@ -56,7 +58,8 @@ use crate::auth::{PublicKey, Trust};
 use crate::base::time::Now;
 use crate::event::Counters;
 use crate::wire::Toi;
-use crate::wire::packet::Packet;
+use crate::wire::dial::Answer;
+use crate::wire::packet::{Packet, Reply};
 use crate::wire::report::Reason;
 
 /// The timers run this often while packets come.
@@ -79,6 +82,7 @@ pub(crate) struct Receiver {
     out: Outbox,
     /// A receiver with no reporter is silent.
     reporter: Option<Reporter>,
+    connection: Option<Connection>,
     commands: Commands,
     trees: Trees,
     records: records::Records,
@@ -95,6 +99,10 @@ impl Receiver {
             sessions: Sessions::new(policy.trust.is_some(), seed),
             transfers: Transfers::new(now.elapsed, &policy),
             reporter: policy.identity.clone().map(Reporter::new),
+            connection: policy
+                .dialled
+                .clone()
+                .map(|dialled| Connection::new(dialled.name, dialled.has_group, seed)),
             commands: Commands::new(&policy),
             trees: Trees::new(&policy),
             records: records::Records::default(),
@@ -153,6 +161,10 @@ impl Receiver {
         }
     }
 
+    pub(crate) fn dials(&self) -> bool {
+        self.connection.is_some()
+    }
+
     pub(crate) fn counters(&self) -> Counters {
         self.out.counters
     }
@@ -172,14 +184,16 @@ impl Receiver {
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout), which is never while the state machine knows
-    /// of nothing.
+    /// of nothing and dials nobody.
     pub(crate) fn deadline(&self) -> Option<Duration> {
         let knows_nothing = self.sessions.is_empty() && self.transfers.is_empty();
-        (!knows_nothing).then_some(self.next_tick.min(self.next_report))
+        let of_sessions = (!knows_nothing).then_some(self.next_tick.min(self.next_report));
+        of_sessions.into_iter().chain(self.connection.as_ref().map(Connection::deadline)).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, time: Now) {
         let now = time.elapsed;
+        self.advance_connection(now);
         if now < self.next_tick {
             if now >= self.next_report {
                 self.send_reports(now);
@@ -253,7 +267,14 @@ impl Receiver {
         for id in asking {
             let Some(session) = self.sessions.get_mut(id) else { continue };
             let command = self.commands.state_for(session);
-            let next = session.report(now, reporter, command, &self.transfers, &mut self.out);
+            let next = session.report(
+                now,
+                reporter,
+                command,
+                self.connection.as_mut(),
+                &self.transfers,
+                &mut self.out,
+            );
             self.next_report = self.next_report.min(next.unwrap_or(Duration::MAX));
         }
     }
@@ -299,6 +320,7 @@ impl Receiver {
         if let Some(reporter) = &mut self.reporter {
             reporter.leaving = Some(reason);
         }
+        self.advance_connection(now.elapsed);
         self.send_reports(now.elapsed);
     }
 
@@ -330,6 +352,34 @@ impl Receiver {
         self.waiting_time = time;
     }
 
+    fn advance_connection(&mut self, now: Duration) {
+        if let Some(connection) = &mut self.connection {
+            connection.advance(now, &mut self.out);
+        }
+    }
+
+    /// The driver has a new socket, which is connected to this address of the sender.
+    pub(crate) fn handle_dial_socket(&mut self, now: Now, address: SocketAddr) {
+        if let Some(connection) = &mut self.connection {
+            connection.handle_new_socket(now.elapsed, address);
+        }
+    }
+
+    /// Takes an answer that has come to that socket.
+    pub(crate) fn handle_answer(&mut self, now: Now, answer: Answer) {
+        if let Some(connection) = &mut self.connection {
+            connection.handle_answer(now.elapsed, answer, &mut self.out);
+        }
+    }
+
+    /// Counts a datagram that the driver has turned away for its seal.
+    pub(crate) fn handle_unauthentic(&mut self, now: Now, from: SocketAddr) {
+        self.out.counters.unauthentic += 1;
+        if let Some(connection) = &mut self.connection {
+            connection.handle_unauthentic(now.elapsed, from);
+        }
+    }
+
     pub(crate) fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
         self.out.counters.packets += 1;
         self.out.counters.bytes += datagram.len() as u64;
@@ -339,7 +389,22 @@ impl Receiver {
         };
         self.last_packet = now.elapsed;
         self.tick_by(now.elapsed + TICK);
-        let id = SessionId { source: from.ip(), tsi: packet.tsi };
+        let passage = self.connection.as_mut().and_then(|connection| {
+            connection.handle_packet(now.elapsed, from, packet.tsi, &self.sessions)
+        });
+        let id = passage
+            .as_ref()
+            .map_or(SessionId { source: from.ip(), tsi: packet.tsi }, |passage| passage.session);
+        let waited = self.waiting_time;
+        let hear = |session: &mut Session| {
+            session.hear(now.elapsed, &packet, datagram.len());
+            match passage {
+                Some(Passage { is_in_use: false, .. }) => return,
+                Some(Passage { is_dialled, .. }) => session.use_way(is_dialled, from),
+                None => {}
+            }
+            session.count_packet(now.elapsed, &packet, waited);
+        };
         if let Some(toi) = packet.toi.filter(|_| !packet.is_bare()) {
             if toi == Toi::FDT && packet.instance.is_none() {
                 self.out.counters.malformed += 1;
@@ -352,18 +417,21 @@ impl Receiver {
                 &mut self.transfers,
                 &mut self.out,
             );
-            session.hear(now.elapsed, &packet, datagram.len(), self.waiting_time);
+            hear(session);
             if toi == Toi::FDT {
                 self.handle_fdt_packet(now, id, from, &packet);
             } else {
                 let object = ObjectId { session: id, toi };
                 self.data_router(now).handle_packet(object, &packet, &datagram);
             }
-        } else if packet.acks().next().is_some()
+        } else if packet.has_replies()
             && let Some(session) = self.sessions.get_mut(id)
         {
-            session.hear(now.elapsed, &packet, datagram.len(), self.waiting_time);
+            hear(session);
             self.tick_by(now.elapsed + PROMPT_TICK);
+            if passage.is_some() {
+                self.obey_dismissal(now.elapsed, &packet);
+            }
         }
         if packet.closes_session
             && let Some(session) = self.sessions.get_mut(id)
@@ -385,6 +453,15 @@ impl Receiver {
                 );
             }
             self.tick_by(now.elapsed);
+        }
+    }
+
+    fn obey_dismissal(&mut self, now: Duration, packet: &Packet<'_>) {
+        let run = self.policy.identity.as_ref().map(|identity| identity.run);
+        if packet.replied_to(Reply::LeaveGroup).any(|report| Some(report.run) == run)
+            && let Some(connection) = &mut self.connection
+        {
+            connection.handle_dismissal(now, &mut self.out);
         }
     }
 

@@ -39,6 +39,10 @@ impl Outbox {
         self.actions.pop_front()
     }
 
+    pub(crate) fn push(&mut self, action: Action) {
+        self.actions.push_back(action);
+    }
+
     pub(crate) fn request(&mut self, attempt: AttemptId, request: Request) {
         self.actions.push_back(Action::Request(attempt, request));
     }

@@ -13,6 +13,8 @@ pub(crate) struct Policy {
     pub(crate) max_size: u64,
     /// A receiver with no identity sends no reports.
     pub(crate) identity: Option<Identity>,
+    /// The sender that it dials, if any.
+    pub(crate) dialled: Option<Dialled>,
     pub(crate) mode: Mode,
     pub(crate) choice: Choice,
     /// Whether it takes only a stream, and that segment by segment.
@@ -21,6 +23,14 @@ pub(crate) struct Policy {
     pub(crate) has_command: bool,
     /// Whether it mirrors, switches or preserves, so that nothing of a tree may be delivered before its manifest has been accepted.
     pub(crate) has_powers: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Dialled {
+    /// The sender as the user has named it.
+    pub(crate) name: String,
+    /// Whether the receiver listens to a group too.
+    pub(crate) has_group: bool,
 }
 
 /// Which of the files on offer a receiver takes.

@@ -1,6 +1,6 @@
 //! The sender's state machine.
 //!
-//! Changes of the source, reports, news of the [send queue](SendQueue), failed reads and the time go
+//! Changes of the source, datagrams, news of the [send queues](SendQueues), failed reads and the time go
 //! in through the `handle_` methods of [`Sender`]. Spans of symbols, FDT packets, events, requests to
 //! the source and the next deadline come out of the `poll_` methods. The driver reads, encodes and
 //! seals.
@@ -8,21 +8,22 @@
 //! | Part | Knows |
 //! |---|---|
 //! | [`offer`] | the objects, and the [`fdt`] that describes them |
-//! | [`channel`] | the rate, the [`schedule`] of symbols, and the sent packets |
+//! | [`channel`] | for each way to some receivers: the rate, the [`schedule`] of symbols, and the sent packets |
+//! | [`listener`] | who has dialled the listening port |
 //! | [`receivers`] | who has what, and through [`congestion`] how fast each can take it |
 //! | [`stream`] | how far a stream may run ahead |
 //! | [`removal`] | when a hot folder's file is sent |
 
-mod acks;
 mod change;
 mod channel;
 mod clock;
 mod congestion;
+mod destination;
 mod fdt;
 mod hosts;
+mod listener;
 mod offer;
 mod outbox;
-mod pause;
 mod profile;
 mod receivers;
 mod removal;
@@ -38,11 +39,15 @@ pub(crate) use change::{
     Change, Content, Delta, Hashed, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members,
     RecordUpdate, SourceRequest, StoredIndex, Unreadable,
 };
-use channel::Channel;
-pub(crate) use channel::Transmit;
+use channel::Channels;
+pub(crate) use channel::{Channel, Transmit};
 use clock::SessionClock;
+pub(crate) use destination::{ChannelId, ChannelKind, Origin, Peer};
 pub(crate) use fdt::{FdtPacket, SignatureRequest};
 pub(crate) use hosts::HostList;
+use listener::Listener;
+#[cfg(test)]
+pub(crate) use listener::MAX_DIALLED_CHANNELS;
 use offer::{Object, Offer, Totals};
 pub(crate) use offer::{ObjectChange, SourceObject};
 use outbox::Outbox;
@@ -56,25 +61,23 @@ pub(crate) use schedule::LINK_HEADERS;
 pub(crate) use schedule::{BlockInSession, INTERLEAVED_BLOCKS, SPARE_SYMBOLS, Span, SymbolLimit};
 #[cfg(any(test, fuzzing))]
 pub(crate) use send_queue::Outgoing;
-pub(crate) use send_queue::{Batch, Burst, LinkCheck, SendQueue, SentTotals};
+pub(crate) use send_queue::{Batch, Burst, Hop, LinkCheck, SendQueues, SentTotals};
 pub(crate) use settings::{
     Patience, Policy, RateChoice, RatePolicy, Repair, RunKind, Settings, Until,
 };
 use stream::Stream;
 pub(crate) use stream::StreamLimits;
 
-use self::pause::Pause;
-use crate::auth::{Signature, SigningKey};
+use crate::auth::{Opener, Signature, SigningKey};
 use crate::base::time::Now;
 use crate::base::units::Rate;
 use crate::base::{Role, text};
 use crate::event::{SendEvent, SendStatus};
+use crate::wire::dial::{Answer, Message};
 use crate::wire::packet::DATA_HEADER;
 use crate::wire::report::Need;
 use crate::wire::{InstanceId, Toi};
 
-/// The packet that closes a session is only a hint, so it is sent just a few times.
-const CLOSE_PACKETS: u32 = 3;
 /// A delta leaves long before receivers have read, copied and hashed their basis files. One with a
 /// slow disk does all that at this rate.
 const SLOW_UPDATE: Rate = Rate::Bits(160_000_000);
@@ -87,21 +90,19 @@ pub(crate) struct Sender {
     settings: Settings,
     clock: SessionClock,
     phase: Phase,
-    stage: Stage,
+    /// Whether the user has been told the size of the offer as it is now.
+    is_announced: bool,
     offer: Offer,
-    channel: Channel,
+    channels: Channels,
+    listener: Option<Listener>,
     receivers: ReceiverSet,
     stream: Option<Stream>,
     removals: Option<Removals>,
-    /// Every link has carried the packets up to the first of these as far as can be told yet, and up
-    /// to the second for certain.
-    carried: u64,
-    certain: u64,
     /// Once no host is waited for, this says whether all that were expected have everything.
     verdict: Option<bool>,
     has_hinted: bool,
     is_out_of_tois: bool,
-    pause: Option<Pause>,
+    is_paused: bool,
     /// The driver has yet to take these.
     object_changes: Vec<ObjectChange>,
     outbox: Outbox,
@@ -117,21 +118,7 @@ enum Phase {
     },
     /// Nothing could be sent, and the FDT says so a few times before the session is closed.
     Abandoning,
-    Closing {
-        packets_left: u32,
-    },
-}
-
-/// How far the offer, as it is now, has come.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// It is growing, and the user has yet to be told its size.
-    Growing,
-    Announced,
-    /// All of it has been sent once when the packet with this number has left.
-    Sent {
-        number: u64,
-    },
+    Closing,
 }
 
 /// What has brought a run to its end.
@@ -164,19 +151,18 @@ impl Sender {
         Self {
             clock: SessionClock::new(now),
             phase: Phase::Sending,
-            stage: Stage::Growing,
+            is_announced: false,
             offer: Offer::new(&settings),
-            channel: Channel::new(&settings),
+            channels: Channels::new(&settings),
+            listener: policy.listens.then(|| Listener::new(&settings)),
             receivers: ReceiverSet::new(&settings),
             stream,
             removals: (policy.removes_sources() || policy.sends_each_file_once())
                 .then(|| Removals::new(policy.resend_time)),
-            carried: 0,
-            certain: 0,
             verdict: None,
             has_hinted: false,
             is_out_of_tois: false,
-            pause: None,
+            is_paused: false,
             object_changes: Vec::new(),
             outbox,
             settings,
@@ -190,7 +176,7 @@ impl Sender {
                 self.is_out_of_tois |= self.offer.add_part(item, content, object).is_err();
             }
             Change::Manifest(item, members) => {
-                self.stage = Stage::Growing;
+                self.note_growth();
                 self.is_out_of_tois |= self.offer.add_manifest(*item, members).is_err();
             }
             Change::Digest { item, size, hashed } => {
@@ -225,8 +211,8 @@ impl Sender {
             }
             Change::Whole(is_whole) => {
                 self.offer.set_whole(is_whole);
-                if self.is_whole() && self.stage == Stage::Growing {
-                    self.stage = Stage::Announced;
+                if self.is_whole() && !self.is_announced {
+                    self.is_announced = true;
                     self.announce_offer();
                 }
             }
@@ -250,13 +236,18 @@ impl Sender {
         self.settings = Settings { policy, hosts, key, ..self.settings.clone() };
         self.offer.fdt_mut().follow(&self.settings);
         self.receivers.follow(&self.settings);
-        self.channel.follow(&self.settings);
+        // A sender that asks for no reports makes no plans.
+        if let RatePolicy::Fixed(rate) = self.settings.rate_policy()
+            && !self.has_feedback()
+        {
+            self.channels.for_each(|channel| channel.set_rates(rate, channel.background()));
+        }
     }
 
     /// In a pause, only the offer goes, and no time passes for hosts or repair.
-    pub(crate) fn set_paused(&mut self, now: Now, is_paused: bool) {
-        if is_paused != self.pause.is_some() {
-            self.pause = is_paused.then(|| Pause::new(now.elapsed));
+    pub(crate) fn set_paused(&mut self, is_paused: bool) {
+        if is_paused != self.is_paused {
+            self.is_paused = is_paused;
             self.offer.fdt_mut().set_paused(is_paused);
             self.outbox.emit(if is_paused { SendEvent::Paused {} } else { SendEvent::Resumed {} });
         }
@@ -279,6 +270,54 @@ impl Sender {
         self.settings.policy.has_feedback()
     }
 
+    /// Takes a datagram that has come to one of the sender's sockets. With `is_local` it is from the
+    /// sender's own host. Returns the answer that is to go back, if it is a hello.
+    pub(crate) fn handle_datagram(
+        &mut self,
+        now: Now,
+        origin: Origin,
+        is_local: bool,
+        datagram: &[u8],
+        opener: Option<&mut Opener>,
+    ) -> Option<Answer> {
+        let report = match origin {
+            Origin::Link { channel, from } => {
+                IncomingReport::open(channel, from, is_local, datagram, opener)
+            }
+            Origin::Listener(peer) => {
+                let listener = self.listener.as_mut().filter(|_| self.phase != Phase::Closing)?;
+                match (Message::parse(datagram), listener.connection(peer.remote)) {
+                    (Some(Message::Hello(hello)), _) => {
+                        let Self { channels, settings, outbox, .. } = self;
+                        return Some(listener.handle_hello(
+                            now.elapsed,
+                            peer,
+                            hello,
+                            channels,
+                            settings,
+                            outbox,
+                        ));
+                    }
+                    (Some(Message::Relayed { from, datagram }), Some(connection))
+                        if connection.is_relay =>
+                    {
+                        IncomingReport::open(connection.channel, from, false, datagram, opener)
+                    }
+                    (None, Some(connection)) => IncomingReport::open(
+                        connection.channel,
+                        origin.address(),
+                        is_local,
+                        datagram,
+                        opener,
+                    ),
+                    _ => None,
+                }
+            }
+        };
+        self.handle_report(now, report?);
+        None
+    }
+
     /// Takes a report. What it says of the path goes to the receiver's congestion controller, and
     /// [`Self::handle_timeout`] then sets the rate.
     pub(crate) fn handle_report(&mut self, now: Now, report: IncomingReport) {
@@ -288,16 +327,19 @@ impl Sender {
         let link_time = now.elapsed;
         let now = self.clock.read(now).elapsed;
         let state = self.offer_state();
-        let sent_packets = self.channel.sent_packets();
-        let answer = self.receivers.handle_report(now, link_time, report, sent_packets, state);
+        let channel = report.channel;
+        let request = self.receivers.handle_report(
+            now,
+            link_time,
+            report,
+            state,
+            &mut self.channels,
+            &mut self.outbox,
+        );
         // Other FLUTE software sends no reports, so for that the carousel is all that is sent.
-        if self.settings.policy.coding.is_compat() {
+        let Some(request) = request.filter(|_| !self.settings.policy.coding.is_compat()) else {
             return;
-        }
-        if let Some(report) = answer.ack {
-            self.channel.acknowledge(report);
-        }
-        let Some(request) = answer.request else { return };
+        };
         for need in &request.needs {
             if let Need::Index { toi } = *need
                 && let Some(item) = self.offer.item_of(toi)
@@ -307,41 +349,52 @@ impl Sender {
         }
         self.offer.add_members(&request.needs);
         self.follow_offer();
-        self.channel.handle_request(now, &request);
+        if let Some(channel) = self.channels.get_mut(channel) {
+            channel.handle_request(now, &request, &self.offer, &self.settings);
+        }
     }
 
-    /// Learns from the queue which packets have left, and gives it the rate. It may take back
+    /// Learns from the queues which packets have left, and gives them their rates. It may take back
     /// packets that have not left, or start the schedule again for a link that has missed some.
-    pub(crate) fn handle_queue(&mut self, now: Now, queue: &mut SendQueue) {
-        self.clock.set_halted(now.elapsed, queue.is_halted() || self.pause.is_some());
-        queue.follow(&self.settings);
-        for departure in queue.take_departures() {
-            self.channel.add_departure(departure);
-        }
-        self.carried = queue.carried();
-        self.certain = queue.certain();
-        queue.set_rate(now.elapsed, self.channel.rate());
+    pub(crate) fn handle_queues(&mut self, now: Now, queues: &mut SendQueues) {
+        self.clock.set_halted(now.elapsed, queues.is_halted() || self.is_paused);
+        let policy = self.settings.policy;
         // Endless repair makes up for whatever is taken back.
-        if self.settings.policy.repair == Repair::Endless
-            && !self.is_ending()
-            && queue.is_too_long()
-        {
-            self.take_back_unsent(queue);
+        let may_take_back = policy.repair == Repair::Endless && !self.is_ending();
+        let mut has_gaps = false;
+        for (id, channel) in self.channels.iter_mut() {
+            if let ChannelKind::Dialled(peer) = channel.kind() {
+                queues.add_dialled(now.elapsed, id, peer, &self.settings);
+            }
+            let Some(queue) = queues.get_mut(id) else { continue };
+            channel.handle_queue(now.elapsed, queue);
+            if may_take_back && queue.is_too_long() {
+                channel.take_back_unsent(queue);
+            }
+            // The other links get everything first, so that one which keeps failing cannot keep a large
+            // file from them.
+            has_gaps |= policy.sends_each_file_once()
+                && !channel.schedule().has_work()
+                && queue.take_gaps_of_working_links();
         }
-        // The other links get everything first, so that one which keeps failing cannot keep a large
-        // file from them.
-        let is_all_sent = !self.channel.schedule().has_work();
-        if self.settings.policy.sends_each_file_once()
-            && is_all_sent
-            && queue.take_gaps_of_working_links()
-        {
+        queues.follow(&self.settings, self.phase == Phase::Closing, |id| {
+            self.channels.get(id).is_some()
+        });
+        if has_gaps {
             self.send_anew();
         }
     }
 
     /// Takes back the span that was polled last, whose bytes could not be read.
-    pub(crate) fn handle_read_failure(&mut self, span: Span, error: Unreadable) {
-        self.channel.pause(span);
+    pub(crate) fn handle_read_failure(
+        &mut self,
+        channel: ChannelId,
+        span: Span,
+        error: Unreadable,
+    ) {
+        if let Some(channel) = self.channels.get_mut(channel) {
+            channel.skip_unreadable(span);
+        }
         self.offer.handle_unreadable(span.block.toi, error);
         self.outbox.request(SourceRequest::Rescan);
         self.follow_offer();
@@ -352,19 +405,29 @@ impl Sender {
         if let Some(step) = self.clock.detect_step(now) {
             self.offer.fdt_mut().set_clock_step(step);
         }
+        if let Some(listener) = &mut self.listener {
+            listener.review(now.elapsed, &mut self.channels);
+        }
+        // A sender that listens may have no channel whose polling would take these.
+        self.channels.follow_fdt(self.offer.fdt_mut());
         let now = self.clock.read(now).elapsed;
         let state = self.offer_state();
-        if let Some(plan) = self.receivers.handle_timeout(now, state, &mut self.outbox) {
-            self.channel.set_rates(plan.rate, plan.idle_rate);
-            self.offer.fdt_mut().set_report_rate(plan.report_rate);
+        if let Some(plans) =
+            self.receivers.handle_timeout(now, state, &self.channels, &mut self.outbox)
+        {
+            for plan in plans {
+                if let Some(channel) = self.channels.get_mut(plan.id) {
+                    channel.set_rates(plan.rate, plan.background);
+                }
+            }
+            self.offer.fdt_mut().set_report_rate(self.receivers.report_rate());
         }
         if let Some(stream) = &mut self.stream {
-            let schedule = self.channel.schedule();
             stream.handle_timeout(
                 now,
                 state,
                 &mut self.offer,
-                schedule,
+                &self.channels,
                 &mut self.receivers,
                 &mut self.outbox,
             );
@@ -389,13 +452,12 @@ impl Sender {
                     &self.receivers.placements(state),
                     &mut self.outbox,
                 );
-                removals.advance(
-                    now,
-                    &self.offer,
-                    &mut self.channel,
-                    self.certain,
-                    &mut self.outbox,
-                );
+                // Endless repair never counts a file as sent, not even an empty one.
+                if self.settings.policy.repair != Repair::Endless
+                    && let Some(channel) = self.channels.get_mut(ChannelId::FIRST)
+                {
+                    removals.advance(now, &self.offer, channel, &mut self.outbox);
+                }
             }
         }
     }
@@ -412,28 +474,25 @@ impl Sender {
             .map_or(Duration::MAX, |deadline| deadline.saturating_sub(self.clock.read(now).elapsed))
     }
 
-    /// Returns what to send next. A span of the carousel has at most `max_bytes`, or one symbol.
-    pub(crate) fn poll_transmit(&mut self, now: Now, max_bytes: usize) -> Transmit {
-        if let Phase::Closing { packets_left } = &mut self.phase {
-            if *packets_left == 0 {
-                return Transmit::Done;
-            }
-            *packets_left -= 1;
-            return self.channel.close_packet(self.settings.tsi);
+    /// Returns what to send next on a channel. A span of the carousel has at most `max_bytes`, or one symbol.
+    pub(crate) fn poll_transmit(&mut self, now: Now, id: ChannelId, max_bytes: usize) -> Transmit {
+        let fdt = self.offer.fdt_mut();
+        self.channels.follow_fdt(fdt);
+        let Some(channel) = self.channels.get_mut(id) else { return Transmit::Done };
+        if let Some(transmit) = channel.poll_close(self.settings.tsi) {
+            return transmit;
         }
-        if let Some(pause) = &mut self.pause {
-            let is_due = pause.take_heartbeat(now.elapsed);
-            return match self.offer.fdt_mut().poll_in_pause(self.clock.read(now), is_due) {
-                Some(packet) => self.channel.record_fdt_packet(packet),
-                None => Transmit::Wait(pause.wait(now.elapsed)),
-            };
-        }
+        let real_time = now.elapsed;
         let now = self.clock.read(now);
-        let transmit = self.channel.poll_transmit(now, self.offer.fdt_mut(), max_bytes);
-        self.note_if_all_is_sent();
-        let has_nothing =
-            matches!(transmit, Transmit::Wait(_)) && !self.channel.schedule().has_work();
-        if has_nothing && self.move_towards_end(now.elapsed) {
+        if self.is_paused {
+            return channel.poll_in_pause(now, real_time, fdt);
+        }
+        let transmit = channel.poll_transmit(now, fdt, &self.settings, max_bytes);
+        let has_nothing = matches!(transmit, Transmit::Wait(_)) && !channel.schedule().has_work();
+        if channel.note_if_all_is_sent(fdt) && channel.kind() == ChannelKind::Group {
+            self.announce_repair();
+        }
+        if has_nothing && self.move_towards_end(now.elapsed, id) {
             Transmit::Wait(Duration::ZERO)
         } else {
             transmit
@@ -462,24 +521,13 @@ impl Sender {
         self.offer.paused()
     }
 
+    /// The rate of the sender as a whole.
     pub(crate) fn rate(&self) -> Rate {
-        self.channel.rate()
+        self.receivers.rate()
     }
 
-    pub(crate) fn last_packet_number(&self) -> u64 {
-        self.channel.sent_packets().last_number()
-    }
-
-    /// Says how fast packets really go, and what share of every block's K the driver can send as
-    /// repair without encoding it again.
-    pub(crate) fn set_encoder_state(&mut self, real_rate: Rate, ready_repair: f64) {
-        self.channel.schedule_mut().set_encoder_state(real_rate, ready_repair);
-    }
-
-    /// Has the block of the span that was polled last go on, alone, for up to `symbols` more than
-    /// its round allows. Returns how many it will still send before another block's turn.
-    pub(crate) fn lengthen_visit(&mut self, symbols: u32) -> u64 {
-        self.channel.schedule_mut().lengthen_visit(symbols)
+    pub(crate) fn channel_mut(&mut self, id: ChannelId) -> Option<&mut Channel> {
+        self.channels.get_mut(id)
     }
 
     /// Whether the source has nothing more to add for now.
@@ -489,12 +537,7 @@ impl Sender {
 
     /// Whether the session has been closed or abandoned.
     pub(crate) fn is_ending(&self) -> bool {
-        matches!(self.phase, Phase::Abandoning | Phase::Closing { .. })
-    }
-
-    /// Whether all that can be sent from now on is further repair, of which there is no end.
-    pub(crate) fn has_only_endless_repair(&self) -> bool {
-        self.settings.policy.repair == Repair::Endless && matches!(self.stage, Stage::Sent { .. })
+        matches!(self.phase, Phase::Abandoning | Phase::Closing)
     }
 
     /// Whether nothing more can be offered in this session.
@@ -509,19 +552,24 @@ impl Sender {
 
     /// Ends the run. What has not left yet is taken back, and only the close packets remain to be
     /// polled.
-    pub(crate) fn conclude(&mut self, now: Now, cause: Cause, queue: &mut SendQueue) -> Conclusion {
-        self.handle_queue(now, queue);
+    pub(crate) fn conclude(
+        &mut self,
+        now: Now,
+        cause: Cause,
+        queues: &mut SendQueues,
+    ) -> Conclusion {
+        self.handle_queues(now, queues);
         let state = self.offer_state();
         self.receivers.count(self.clock.read(now).elapsed, state, &mut self.outbox);
         let is_complete = self.is_complete(cause);
         if self.settings.policy.ends_with_confirmations() && !self.receivers.are_satisfied(state) {
             self.receivers.announce_shortfall(state, &mut self.outbox);
         }
-        let has_closed = self.carried == self.last_packet_number()
-            && self.phase == Phase::Closing { packets_left: 0 };
-        if !has_closed {
-            self.channel.take_back_after(queue.take_back_unsent());
-            self.phase = Phase::Closing { packets_left: CLOSE_PACKETS };
+        self.phase = Phase::Closing;
+        for (id, channel) in self.channels.iter_mut() {
+            if let Some(queue) = queues.get_mut(id) {
+                channel.close_now(queue);
+            }
         }
         Conclusion { is_complete, omitted: self.offer.omitted() }
     }
@@ -529,18 +577,20 @@ impl Sender {
     pub(crate) fn write_status(&self, status: &mut SendStatus) {
         let state = self.offer_state();
         self.offer.write_status(status);
-        status.is_paused = self.pause.is_some();
+        status.is_paused = self.is_paused;
         // The user is shown plain bytes. A stream counts in those anyway.
         let Totals { bytes, plain_bytes, .. } = self.offer.totals();
         status.offered_bytes = if self.stream.is_some() { state.bytes } else { plain_bytes };
-        let unsent = u128::from(self.channel.schedule().unsent_bytes());
+        let unsent =
+            self.channels.of_groups().map(|(_, channel)| channel.schedule().unsent_bytes()).min();
+        let unsent = u128::from(unsent.unwrap_or(0));
         status.unsent_bytes =
             (unsent * u128::from(plain_bytes.max(1)) / u128::from(bytes.max(1))) as u64;
         self.receivers.write_status(state, status);
     }
 
     fn add_item(&mut self, item: Item) {
-        self.stage = Stage::Growing;
+        self.note_growth();
         if let Some(stream) = &mut self.stream {
             stream.add(&item);
         }
@@ -553,7 +603,7 @@ impl Sender {
     /// Brings the schedule and the phase up to date with the object table.
     fn follow_offer(&mut self) {
         for change in self.offer.take_changes() {
-            self.channel.schedule_mut().handle_object_change(&change);
+            self.channels.for_each(|channel| channel.handle_object_change(&change));
             self.object_changes.push(change);
         }
         if matches!(self.phase, Phase::Flushing { .. }) && !self.is_whole() {
@@ -567,25 +617,22 @@ impl Sender {
         }
     }
 
-    fn take_back_unsent(&mut self, queue: &mut SendQueue) {
-        let last = queue.take_back_unsent();
-        self.channel.take_back_after(last);
-        if matches!(self.stage, Stage::Sent { number } if number > last) {
-            self.stage = Stage::Announced;
-        }
+    fn note_growth(&mut self) {
+        self.is_announced = false;
+        self.channels.for_each(Channel::forget_sent_once);
     }
 
     /// Sends all that is on offer again, since a link is back that has missed some of it.
     fn send_anew(&mut self) {
         let message = "sending everything anew, for the link that has missed some of it".into();
         self.outbox.emit(SendEvent::Notice { message });
-        self.channel.schedule_mut().restart();
+        self.channels.for_each(|channel| {
+            channel.schedule_mut().restart();
+            channel.forget_sent_once();
+        });
         self.offer.fdt_mut().send_anew();
         if let Some(removals) = &mut self.removals {
             removals.restart();
-        }
-        if matches!(self.stage, Stage::Sent { .. }) {
-            self.stage = Stage::Announced;
         }
     }
 
@@ -607,10 +654,20 @@ impl Sender {
 
     fn is_complete(&self, cause: Cause) -> bool {
         let policy = &self.settings.policy;
-        let has_sent_once = matches!(self.stage, Stage::Sent { number } if self.carried >= number);
-        let has_nothing_left =
-            self.channel.schedule().unsent_bytes() == 0 && self.carried >= self.channel.last_news();
-        let has_sent_repair = has_nothing_left && matches!(self.phase, Phase::Closing { .. });
+        // A host with a channel of its own is not sent what it has.
+        let is_needless = |id, channel: &Channel| {
+            channel.kind() != ChannelKind::Group
+                && self.receivers.are_done_on(id, self.offer_state())
+        };
+        let channels = || {
+            self.channels
+                .of_groups()
+                .filter(|&(id, channel)| !is_needless(id, channel))
+                .map(|(_, channel)| channel)
+        };
+        let has_sent_once = channels().all(Channel::has_sent_once);
+        let has_nothing_left = channels().all(Channel::has_nothing_left);
+        let has_sent_repair = has_nothing_left && self.phase == Phase::Closing;
         match cause {
             Cause::Settled => self.verdict == Some(true),
             _ if policy.is_hot_folder() => has_sent_once || has_nothing_left || self.is_confirmed(),
@@ -658,19 +715,15 @@ impl Sender {
         self.outbox.emit(SendEvent::Hint { message });
     }
 
-    fn note_if_all_is_sent(&mut self) {
-        let is_all_sent =
-            self.channel.schedule().unsent_bytes() == 0 && self.offer.fdt().is_final();
-        if !is_all_sent || matches!(self.stage, Stage::Sent { .. }) {
-            return;
-        }
-        self.stage = Stage::Sent { number: self.last_packet_number() };
+    /// Says that all has been sent once, where only repair follows.
+    fn announce_repair(&mut self) {
         let policy = &self.settings.policy;
         // A delta is all sent only with its repair, and a mirror has sent nothing else.
         let is_plain =
             policy.kind == RunKind::Files { is_update: false } && !policy.coding.is_repair_only;
         if is_plain
             && !policy.is_on_demand
+            && !policy.listens
             && policy.repair.is_any()
             && policy.role == Role::Command
             && !self.offer.is_empty()
@@ -681,32 +734,39 @@ impl Sender {
 
     /// Ends a session that has nothing to send. If files were left out, receivers are told first.
     fn abandon(&mut self) {
-        if !self.offer.fdt().has_only_omissions() {
+        if !self.offer.fdt().has_only_omissions() || self.settings.channels.is_empty() {
             self.close();
         } else if !self.is_ending() {
             self.offer.fdt_mut().set_whole(true);
-            self.offer.fdt_mut().start_final_repeats();
+            self.start_final_repeats();
             self.phase = Phase::Abandoning;
         }
     }
 
-    fn close(&mut self) {
-        if !matches!(self.phase, Phase::Closing { .. }) {
-            self.phase = Phase::Closing { packets_left: CLOSE_PACKETS };
-        }
+    fn start_final_repeats(&mut self) {
+        self.channels.for_each(|channel| channel.fdt_mut().start_final_repeats(self.offer.fdt()));
     }
 
-    /// With nothing to send, enters the next phase if its time has come. Returns whether it has.
-    fn move_towards_end(&mut self, now: Duration) -> bool {
-        let is_final = self.offer.fdt().is_final();
+    fn close(&mut self) {
+        self.phase = Phase::Closing;
+        self.channels.for_each(Channel::close);
+    }
+
+    /// When a channel has nothing to send, enters the next phase if its time has come. Returns whether it has.
+    fn move_towards_end(&mut self, now: Duration, id: ChannelId) -> bool {
+        let Some(channel) = self.channels.get(id).filter(|channel| !channel.kind().is_dialled())
+        else {
+            return false;
+        };
+        let is_final = channel.fdt().is_final(self.offer.fdt());
         match self.phase {
             Phase::Sending
                 if self.settings.policy.ends_with_repair()
                     && is_final
-                    && !self.channel.schedule().has_paused() =>
+                    && !channel.schedule().has_paused() =>
             {
-                self.offer.fdt_mut().start_final_repeats();
-                let updating_time = SLOW_UPDATE.time(self.channel.schedule().bytes_with_basis());
+                let updating_time = SLOW_UPDATE.time(channel.schedule().bytes_with_basis());
+                self.start_final_repeats();
                 let wait = self.receivers.time_for_confirmations().map(|time| time + updating_time);
                 self.phase = Phase::Flushing { until: now + wait.unwrap_or_default() };
             }
@@ -715,7 +775,7 @@ impl Sender {
             {
                 self.close()
             }
-            Phase::Abandoning if !self.offer.fdt().has_early_repeats() => self.close(),
+            Phase::Abandoning if !channel.fdt().has_early_repeats() => self.close(),
             _ => return false,
         }
         true

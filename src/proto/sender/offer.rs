@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::change::{
     Content, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members, StoredIndex, Unreadable,
 };
-use super::fdt::{FdtSender, OutOfTois};
+use super::fdt::{Fdt, OutOfTois};
 use super::profile::Profile;
 use super::settings::Settings;
 use crate::event::{LISTED, SendStatus};
@@ -20,7 +20,7 @@ use crate::wire::{Attributes, Name, Toi, Tsi};
 pub(super) struct Offer {
     tsi: Tsi,
     profile: Profile,
-    fdt: FdtSender,
+    fdt: Fdt,
     items: BTreeMap<ItemId, OfferedItem>,
     objects: HashMap<Toi, Object>,
     /// How many items each file or tree at the top has.
@@ -101,7 +101,6 @@ pub(crate) enum ObjectChange {
     },
     /// The object is sent only when a report asks for it.
     MemberAdded {
-        toi: Toi,
         oti: Oti,
     },
     Removed {
@@ -131,7 +130,7 @@ impl Offer {
         Self {
             tsi: settings.tsi,
             profile: settings.profile(),
-            fdt: FdtSender::new(settings),
+            fdt: Fdt::new(settings),
             items: BTreeMap::new(),
             objects: HashMap::new(),
             tops: BTreeMap::new(),
@@ -145,11 +144,11 @@ impl Offer {
         }
     }
 
-    pub(super) fn fdt(&self) -> &FdtSender {
+    pub(super) fn fdt(&self) -> &Fdt {
         &self.fdt
     }
 
-    pub(super) fn fdt_mut(&mut self) -> &mut FdtSender {
+    pub(super) fn fdt_mut(&mut self) -> &mut Fdt {
         &mut self.fdt
     }
 
@@ -176,6 +175,10 @@ impl Offer {
     /// An item that has been withdrawn has no objects.
     pub(super) fn tois(&self, id: ItemId) -> &[Toi] {
         self.items.get(&id).map_or(&[], |item| &item.tois)
+    }
+
+    pub(super) fn oti(&self, toi: Toi) -> Option<Oti> {
+        self.objects.get(&toi).map(|object| object.oti)
     }
 
     pub(super) fn bytes(&self, id: ItemId) -> u64 {
@@ -294,7 +297,7 @@ impl Offer {
                 && let Some(oti) = member_oti(size, self.profile.symbol_size)
             {
                 self.insert_object(toi, members.manifest, SourceObject { content, offset: 0, oti });
-                self.changes.push(ObjectChange::MemberAdded { toi, oti });
+                self.changes.push(ObjectChange::MemberAdded { oti });
                 members.objects.push(toi);
             }
         }

@@ -101,13 +101,12 @@ impl Removals {
         }
     }
 
-    /// Moves the items on. The packets up to the number `certain` have left for certain.
+    /// Moves the items on, where repair is limited.
     pub(super) fn advance(
         &mut self,
         now: Duration,
         offer: &Offer,
         channel: &mut Channel,
-        certain: u64,
         outbox: &mut Outbox,
     ) {
         let resend_time = self.resend_time;
@@ -132,7 +131,7 @@ impl Removals {
                     tois.iter().for_each(|&toi| channel.schedule_mut().stop_resending(toi));
                     *stage = Stage::Leaving { number: channel.sent_packets().last_number() };
                 }
-                Stage::Leaving { number } if certain >= number => {
+                Stage::Leaving { number } if channel.certain() >= number => {
                     outbox.request(SourceRequest::NoteSent(item));
                     return false;
                 }

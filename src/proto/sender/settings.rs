@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::destination::ChannelKind;
 use super::hosts::HostList;
 use super::profile::{CodingChoice, Profile};
 use super::schedule::SymbolLimit;
@@ -14,7 +15,7 @@ use crate::wire::report::report_spread;
 use crate::wire::{Esi, Tsi};
 
 /// Any wired LAN carries the first of these, and any link that is worth using the second.
-const DEFAULT_RATE: Rate = Rate::Bits(50_000_000);
+pub(super) const DEFAULT_RATE: Rate = Rate::Bits(50_000_000);
 const DEFAULT_MIN_RATE: u64 = 1_000_000;
 
 /// What the user has asked of the protocol.
@@ -32,6 +33,8 @@ pub(crate) struct Policy {
     pub(crate) role: Role,
     /// Whether it stays, and sends only what receivers ask for.
     pub(crate) is_on_demand: bool,
+    /// Whether receivers and relays can ask for channels of their own.
+    pub(crate) listens: bool,
     /// Whether it has asked for reports earlier in the session. It then goes on doing so.
     pub(crate) had_feedback: bool,
 }
@@ -99,6 +102,10 @@ pub(crate) struct Settings {
     pub(crate) policy: Policy,
     /// With a list, only its hosts count towards those that are expected.
     pub(crate) hosts: Option<Arc<HostList>>,
+    /// The channels that are there from the start. A sender that listens may have none.
+    pub(crate) channels: Vec<ChannelKind>,
+    /// The cookies of the listening port are made from these random bytes.
+    pub(crate) cookie_key: [u8; 32],
     pub(crate) tsi: Tsi,
     /// No packet is longer than this before it is sealed.
     pub(crate) packet_size: usize,
@@ -117,6 +124,7 @@ impl Policy {
         self.until.expected.is_some()
             || matches!(self.rate, RateChoice::Auto { .. })
             || self.is_on_demand
+            || self.listens
             || self.had_feedback
     }
 
@@ -140,6 +148,15 @@ impl Policy {
 
     pub(crate) fn is_stream(&self) -> bool {
         matches!(self.kind, RunKind::Stream(_))
+    }
+
+    pub(crate) fn is_one_way_stream(&self) -> bool {
+        self.is_stream() && !self.has_feedback()
+    }
+
+    /// Whether each of several unicast addresses can be sent only what its own reports ask for.
+    pub(crate) fn serves_addresses_apart(&self) -> bool {
+        self.has_feedback() && self.repair == Repair::Endless && !self.coding.is_compat()
     }
 
     pub(crate) fn removes_sources(&self) -> bool {
@@ -213,6 +230,19 @@ impl Settings {
 
     pub(crate) fn rate_policy(&self) -> RatePolicy {
         self.policy.rate.resolve(self.link_speed)
+    }
+
+    /// A sender that listens keeps the sum of its channels within this many bits a second.
+    pub(crate) fn total_rate(&self) -> Option<u64> {
+        let most = match self.rate_policy() {
+            RatePolicy::Fixed(rate) => rate.bits(),
+            RatePolicy::Auto { max, .. } => Some(max),
+        };
+        most.filter(|_| self.policy.listens)
+    }
+
+    pub(crate) fn has_several_channels(&self) -> bool {
+        self.policy.listens || self.channels.len() > 1
     }
 
     /// How many symbols each block gets, unless it is resent.

@@ -15,7 +15,8 @@ use crate::wire::report::Reason;
 /// A receiver that has heard nothing for this long says so.
 const SILENCE: Duration = Duration::from_secs(10);
 const NOTHING_HEARD: &str = "heard nothing yet; check that a sender is running with the same --group, \
-    that the firewall lets its UDP port in, rp_filter, and the sender's --ttl (`rqcast doctor` helps)";
+    that the firewall lets its UDP port in, rp_filter, and the sender's --ttl (`rqcast doctor` helps). \
+    The network may carry no multicast; then use `rqcast send --listen 0.0.0.0:4002` and `rqcast recv --connect SENDER`";
 
 /// A message names this many of the files that there are to pick from.
 const MAX_FILE_NAMES: usize = 20;
@@ -99,7 +100,7 @@ impl EndingRules {
         if !self.has_checked_for_silence && (now.elapsed >= SILENCE || expired.is_some()) {
             self.has_checked_for_silence = true;
             let counters = receiver.counters();
-            if counters.packets + counters.unauthentic == 0 {
+            if counters.packets + counters.unauthentic == 0 && !receiver.dials() {
                 emitter.warn(NOTHING_HEARD);
             }
         }

@@ -4,6 +4,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::downloads::FinishedTask;
 use crate::event::ReceiveEvent;
+use crate::net::dial::Uplink;
 use crate::recv::Config;
 use crate::recv::datagram_filter::Datagram;
 use crate::wire::report::Reason;
@@ -19,6 +20,8 @@ pub(crate) enum Input {
     Finished(FinishedTask),
     /// These are all the groups that are joined now, each with its interface.
     Listening(Vec<String>),
+    /// The sender is dialled through this socket from now on.
+    Dialled(Uplink),
     Event(ReceiveEvent),
     CommandEnded(Result<(), Reason>),
     Reconfigure(Box<Config>),

@@ -28,12 +28,14 @@ use super::auditor::Auditor;
 use super::config::{Config, Target};
 use super::datagram_filter::{Content, Datagram};
 use super::hook_runner::OnComplete;
+use super::socket_control::SocketControl;
 use crate::auth::PublicKey;
 use crate::base::digest::Tag;
 use crate::base::random;
 use crate::base::time::{Clock, ForwardClock, Now, Wall};
 use crate::event::Outcome;
-use crate::proto::receiver::{Action, Identity, Mode, Policy, Receiver, Response};
+use crate::net::dial::Uplink;
+use crate::proto::receiver::{Action, Dialled, Identity, Mode, Policy, Receiver, Response};
 use crate::sink::download::{Assembler, Sink};
 use crate::sink::pipe::PipeOutput;
 use crate::sys;
@@ -68,6 +70,7 @@ pub(super) struct Engine {
     assembler: Option<Arc<Assembler>>,
     auditor: Option<Auditor>,
     reports: ReportSocket,
+    sockets: Arc<SocketControl>,
     emitter: Emitter,
     publisher: StatusPublisher,
     next_tidy: Duration,
@@ -84,15 +87,16 @@ impl Engine {
         sink: Box<dyn Sink>,
         on_complete: Option<Arc<OnComplete>>,
         channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+        sockets: Arc<SocketControl>,
         caller: &ReceiveHooks,
         now: Now,
     ) -> io::Result<Self> {
         let mode = config.mode;
         let emitter = Emitter::new(caller.observer.clone(), mode);
-        if mode == Mode::Continuous && config.is_open_to_anyone() {
+        if mode == Mode::Continuous && config.is_open_to_anyone() && !config.groups.is_empty() {
             emitter.warn(OPEN_TO_ANYONE);
         }
-        if on_complete.is_some() && config.is_open_to_anyone() {
+        if on_complete.is_some() && config.is_open_to_anyone() && !config.groups.is_empty() {
             emitter.warn(COMMAND_FOR_ANYONE);
         }
         let sends_reports = !config.is_silent && mode != Mode::Capture;
@@ -103,6 +107,10 @@ impl Engine {
             trust: config.trust.clone(),
             max_size: config.max_size,
             identity: sends_reports.then(|| identity(config)),
+            dialled: config.connect.as_ref().map(|sender| Dialled {
+                name: sender.to_string(),
+                has_group: !config.groups.is_empty(),
+            }),
             mode,
             choice: config.choice.clone(),
             takes_segments: assembler.is_some(),
@@ -121,6 +129,7 @@ impl Engine {
             assembler,
             auditor,
             reports: ReportSocket::default(),
+            sockets,
             emitter,
             publisher: StatusPublisher::new(caller.status.clone()),
             next_tidy: TIDY_INTERVAL,
@@ -155,6 +164,7 @@ impl Engine {
                 }
                 Ok(Input::Finished(task)) => self.finish_task(now, task),
                 Ok(Input::Listening(places)) => self.publisher.set_listening(places),
+                Ok(Input::Dialled(uplink)) => self.set_uplink(now, uplink),
                 Ok(Input::Event(event)) => self.emitter.tell(event),
                 Ok(Input::CommandEnded(result)) => self.receiver.handle_command_end(now, result),
                 Ok(Input::Reconfigure(config)) => self.reconfigure(now, &config),
@@ -198,11 +208,20 @@ impl Engine {
             while let Some(wait) = next_look.checked_sub(clock.now().elapsed)
                 && let Ok(input) = self.inputs.recv_timeout(wait)
             {
-                if let Input::Arrivals { datagrams, _permit, .. } = input {
-                    self.receive_all(clock.now(), clock.now().wall, datagrams, 0);
+                match input {
+                    Input::Arrivals { datagrams, _permit, .. } => {
+                        self.receive_all(clock.now(), clock.now().wall, datagrams, 0)
+                    }
+                    Input::Dialled(uplink) => self.set_uplink(clock.now(), uplink),
+                    _ => {}
                 }
             }
         }
+    }
+
+    fn set_uplink(&mut self, now: Now, uplink: Uplink) {
+        self.receiver.handle_dial_socket(now, uplink.address);
+        self.reports.uplink = Some(uplink);
     }
 
     fn start_command(&mut self, now: Now, signer: Option<PublicKey>) {
@@ -249,9 +268,10 @@ impl Engine {
                 self.reports.note_secret(from, secret);
                 self.receiver.handle_datagram(now, from, packet);
             }
+            Content::Answer(answer) => self.receiver.handle_answer(now, answer),
             Content::Ignored => {}
             Content::Unauthentic(error) => {
-                self.receiver.counters_mut().unauthentic += 1;
+                self.receiver.handle_unauthentic(now, from);
                 self.emitter.tell_of_seal(now, from.ip(), error);
             }
         }
@@ -298,6 +318,11 @@ impl Engine {
                 match action {
                     Action::Request(attempt, request) => self.downloads.serve(attempt, request),
                     Action::SendReport { to, report } => self.reports.send(to, report),
+                    Action::SendHello(hello) => {
+                        self.reports.uplink.iter().for_each(|uplink| uplink.send(&hello))
+                    }
+                    Action::Redial => self.sockets.redial(),
+                    Action::JoinGroups(joins) => self.sockets.join_groups(joins),
                     Action::RunCommand { signer } => self.start_command(now, signer),
                     Action::Audit(news) => {
                         if let Some(auditor) = &self.auditor {

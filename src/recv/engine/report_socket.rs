@@ -1,21 +1,24 @@
-//! Sending the state machine's reports.
+//! Sending the state machine's reports and hellos.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use crate::auth::{Sealer, Secret};
+use crate::net::dial::Uplink;
 use crate::wire::Report;
 
-/// A socket is opened only when a report is due, so a silent receiver has none.
 /// The secrets of this many senders are remembered. Each that is forgotten comes again with its next packet.
 const MAX_SENDERS: usize = 1024;
 
+/// A socket is opened only when a report is due, so a silent receiver has none.
 #[derive(Default)]
 pub(super) struct ReportSocket {
     /// Each sender is answered under the secret that it has used last.
     sealers: BTreeMap<SocketAddr, Sealer>,
     pub(super) must_seal: bool,
+    /// A sender knows its channel by the port that has dialled it, so its reports go through this.
+    pub(super) uplink: Option<Uplink>,
     ipv4: Option<UdpSocket>,
     ipv6: Option<UdpSocket>,
 }
@@ -49,7 +52,11 @@ impl ReportSocket {
             let plain = std::mem::take(&mut datagram);
             sealer.seal(&mut datagram, |out| out.extend(plain));
         }
-        if let Err(error) = self.socket_for(to).and_then(|socket| socket.send_to(&datagram, to)) {
+        if let Some(uplink) = self.uplink.as_ref().filter(|uplink| uplink.address == to) {
+            uplink.send(&datagram);
+        } else if let Err(error) =
+            self.socket_for(to).and_then(|socket| socket.send_to(&datagram, to))
+        {
             tracing::debug!("cannot report to {to}: {error}");
         }
     }

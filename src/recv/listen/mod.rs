@@ -1,5 +1,6 @@
-//! The tasks that drain the sockets, and keep one open for each group and interface.
+//! The tasks that drain the sockets, and keep one open for each group and interface, and one to the sender that is dialled.
 
+mod dialling;
 mod drain;
 mod places;
 mod rejoin;
@@ -17,8 +18,10 @@ use tokio::task::JoinHandle;
 use super::config::Config;
 use super::datagram_filter::DatagramFilter;
 use super::engine::Input;
+use super::socket_control::SocketControl;
 use crate::base::error::{Error, ErrorKind};
 use crate::event::ReceiveEvent;
+use crate::net::Group;
 use crate::net::receive_socket::ReceiveSocket;
 
 /// This much may wait for the engine while the disk stalls, which is about 0.4 s at 1 Gbit/s.
@@ -29,15 +32,32 @@ const RESCAN_INTERVAL: Duration = Duration::from_secs(1);
 /// Runs until it is dropped, unless a port is taken at the start.
 pub(super) async fn run(
     config: &Config,
+    groups: &[Group],
     filter: DatagramFilter,
+    control: &SocketControl,
     inputs: mpsc::Sender<Input>,
 ) -> Error {
-    let mut listener = Listener::new(config, filter, inputs);
-    loop {
-        if let Err(error) = listener.scan() {
-            return error;
+    let room = Arc::new(Semaphore::new(QUEUE_BYTES));
+    let dialling = dialling::run(
+        config.connect.clone(),
+        filter.for_dialled_socket(),
+        room.clone(),
+        control,
+        inputs.clone(),
+    );
+    let mut listener = Listener::new(config, groups, filter, room, inputs);
+    let listening = async {
+        while !groups.is_empty() {
+            if let Err(error) = listener.scan(control.has_left_groups()) {
+                return error;
+            }
+            let _ = tokio::time::timeout(RESCAN_INTERVAL, control.rescan.notified()).await;
         }
-        tokio::time::sleep(RESCAN_INTERVAL).await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        error = listening => error,
+        never = dialling => match never {},
     }
 }
 
@@ -55,6 +75,7 @@ impl Drop for OpenSocket {
 
 struct Listener<'a> {
     config: &'a Config,
+    groups: &'a [Group],
     /// Each socket gets a copy of this.
     filter: DatagramFilter,
     inputs: mpsc::Sender<Input>,
@@ -68,13 +89,20 @@ struct Listener<'a> {
 }
 
 impl<'a> Listener<'a> {
-    fn new(config: &'a Config, filter: DatagramFilter, inputs: mpsc::Sender<Input>) -> Self {
+    fn new(
+        config: &'a Config,
+        groups: &'a [Group],
+        filter: DatagramFilter,
+        room: Arc<Semaphore>,
+        inputs: mpsc::Sender<Input>,
+    ) -> Self {
         Self {
             config,
+            groups,
             filter,
             inputs,
-            room: Arc::new(Semaphore::new(QUEUE_BYTES)),
-            finder: PlaceFinder::new(config),
+            room,
+            finder: PlaceFinder::new(config, groups),
             sockets: Vec::new(),
             warnings: HashSet::new(),
             is_first_scan: true,
@@ -82,9 +110,10 @@ impl<'a> Listener<'a> {
     }
 
     /// Closes and opens sockets to suit the interfaces as they are now.
-    fn scan(&mut self) -> Result<(), Error> {
+    fn scan(&mut self, has_left_groups: bool) -> Result<(), Error> {
         let mut warnings = HashSet::new();
-        let wanted = self.finder.find(&mut warnings);
+        let mut wanted = self.finder.find(&mut warnings);
+        wanted.retain(|place| !(has_left_groups && place.group.is_multicast()));
 
         let count_before = self.sockets.len();
         self.sockets.retain(|socket| {
@@ -97,7 +126,12 @@ impl<'a> Listener<'a> {
             if self.sockets.iter().any(|socket| socket.place.is_same(&place)) {
                 continue;
             }
-            match ReceiveSocket::open(place.group, place.interface.as_ref(), self.config.source) {
+            match ReceiveSocket::open(
+                place.group,
+                place.interface.as_ref(),
+                self.config.source,
+                place.group.shares_port_with(self.groups),
+            ) {
                 Ok(socket) => {
                     self.start_draining(place, socket);
                     has_changed = true;

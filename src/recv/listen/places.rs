@@ -41,13 +41,14 @@ impl fmt::Display for Place {
 
 pub(super) struct PlaceFinder<'a> {
     config: &'a Config,
+    groups: &'a [Group],
     /// The indices of the interfaces that have had a carrier since they appeared.
     had_carrier: HashSet<u32>,
 }
 
 impl<'a> PlaceFinder<'a> {
-    pub(super) fn new(config: &'a Config) -> Self {
-        Self { config, had_carrier: HashSet::new() }
+    pub(super) fn new(config: &'a Config, groups: &'a [Group]) -> Self {
+        Self { config, groups, had_carrier: HashSet::new() }
     }
 
     /// Returns where to listen now, and adds to `warnings` what stands in the way.
@@ -65,7 +66,7 @@ impl<'a> PlaceFinder<'a> {
         self.check_carriers(&interfaces, warnings);
 
         let mut places = Vec::new();
-        for group in self.config.groups.iter().copied() {
+        for group in self.groups.iter().copied() {
             if named.is_empty() && !group.is_multicast() {
                 places.push(Place { group, interface: None });
                 continue;

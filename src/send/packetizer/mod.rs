@@ -18,8 +18,8 @@ use crate::auth::{Sealer, Secret};
 use crate::base::time::{Meter, Now};
 use crate::base::units::Rate;
 use crate::proto::sender::{
-    Batch, BlockOrder, FdtPacket, INTERLEAVED_BLOCKS, ObjectChange, SPARE_SYMBOLS, SendQueue,
-    Sender, Settings, SourceObject, Span, Transmit, Unreadable,
+    Batch, BlockOrder, ChannelId, FdtPacket, INTERLEAVED_BLOCKS, ObjectChange, Repair,
+    SPARE_SYMBOLS, SendQueues, Sender, Settings, SourceObject, Span, Transmit, Unreadable,
 };
 use crate::wire::Esi;
 use crate::wire::packet::{Header, set_sequence};
@@ -64,6 +64,9 @@ pub(crate) struct Resources {
 
 pub(crate) struct Packetizer {
     order: BlockOrder,
+    is_repair_endless: bool,
+    /// With several channels, this is the memory in which each block is encoded once for all of them.
+    shared_memory: Option<u64>,
     repair_cache: RepairCache,
     recent_encoders: RecentEncoders,
     interleaver: Interleaver,
@@ -75,16 +78,23 @@ pub(crate) struct Packetizer {
 
 /// A batch that is being filled.
 struct Draft {
+    channel: ChannelId,
     /// The batch is to have about this many bytes.
     wanted: usize,
     batch: Batch,
-    /// The number of the packet before its first, if packets carry their numbers.
-    number_before: Option<u64>,
+    /// The sequence number of the packet before its first, if packets carry one.
+    sequence_before: Option<u32>,
 }
 
 impl Output {
-    /// Hands itself to the queue. Returns how long it is until there may be another batch.
-    pub(crate) fn enqueue(self, now: Duration, queue: &mut SendQueue) -> Duration {
+    /// Hands itself to its channel's queue. Returns how long it is until there may be another batch.
+    pub(crate) fn enqueue(
+        self,
+        now: Duration,
+        channel: ChannelId,
+        queues: &mut SendQueues,
+    ) -> Duration {
+        let Some(queue) = queues.get_mut(channel) else { return Duration::MAX };
         match self {
             Self::Packets { batch, is_essential } => {
                 queue.push(now, batch, is_essential);
@@ -108,9 +118,17 @@ impl Packetizer {
     pub(crate) fn new(settings: &Settings, resources: Resources) -> io::Result<Self> {
         let Resources { memory, prefetches, sealer } = resources;
         let has_feedback = settings.policy.has_feedback();
-        let recent_bytes = if has_feedback { (memory / 2).min(MAX_RECENT_BYTES) } else { 0 };
+        let recent_bytes = if settings.has_several_channels() {
+            memory / 2
+        } else if has_feedback {
+            (memory / 2).min(MAX_RECENT_BYTES)
+        } else {
+            0
+        };
         Ok(Self {
             order: settings.policy.coding.order,
+            is_repair_endless: settings.policy.repair == Repair::Endless,
+            shared_memory: settings.has_several_channels().then_some(memory),
             repair_cache: RepairCache::new(memory - recent_bytes, prefetches, settings)?,
             recent_encoders: RecentEncoders::new(recent_bytes),
             interleaver: Interleaver::new(settings.seed),
@@ -132,7 +150,7 @@ impl Packetizer {
             match change {
                 ObjectChange::Added { oti, .. }
                 | ObjectChange::IndexAdded { oti, .. }
-                | ObjectChange::MemberAdded { oti, .. } => self.repair_cache.add_object(&oti),
+                | ObjectChange::MemberAdded { oti } => self.repair_cache.add_object(&oti),
                 ObjectChange::Removed { toi, oti } => {
                     self.repair_cache.remove_object(toi, &oti);
                     self.recent_encoders.forget_object(toi);
@@ -144,27 +162,44 @@ impl Packetizer {
                 ObjectChange::Resumed(_) => {}
             }
         }
+        if let Some(memory) = self.shared_memory {
+            let budget = if self.keeps_every_encoder() {
+                memory - self.repair_cache.used()
+            } else {
+                memory / 2
+            };
+            self.recent_encoders.set_budget(budget);
+        }
     }
 
-    pub(crate) fn make_batch(&mut self, sender: &mut Sender, now: Now) -> Output {
+    /// Several channels are at different places in each block. If all encoders fit, the carousels use the same ones as the requests.
+    fn keeps_every_encoder(&self) -> bool {
+        self.shared_memory.is_some_and(|memory| self.repair_cache.demand() <= memory)
+    }
+
+    pub(crate) fn make_batch(&mut self, sender: &mut Sender, id: ChannelId, now: Now) -> Output {
         self.follow_objects(sender);
         self.repair_cache.set_rate(sender.rate());
-        let real_rate = match sender.rate() {
+        let has_feedback = sender.has_feedback();
+        let Some(channel) = sender.channel_mut(id) else { return Output::Wait(Duration::MAX) };
+        let real_rate = match channel.rate() {
             Rate::Max => Rate::Bits(8 * self.meter.read(now.elapsed, self.made_bytes)),
             rate => rate,
         };
-        sender.set_encoder_state(real_rate, self.repair_cache.share());
-        let is_essential = !sender.has_only_endless_repair();
-        let time = if sender.has_feedback() { FEEDBACK_BATCH_TIME } else { BATCH_TIME };
-        let wanted = sender.rate().bytes(time).clamp(1, MAX_BATCH_BYTES) as usize;
+        let ready_repair = if self.keeps_every_encoder() { 1.0 } else { self.repair_cache.share() };
+        channel.set_encoder_state(real_rate, ready_repair);
+        let is_essential = !(self.is_repair_endless && channel.has_polled_everything());
+        let time = if has_feedback { FEEDBACK_BATCH_TIME } else { BATCH_TIME };
+        let wanted = channel.rate().bytes(time).clamp(1, MAX_BATCH_BYTES) as usize;
         let mut draft = Draft {
+            channel: id,
             wanted,
             batch: Batch::with_capacity(wanted + wanted / 4 + BATCH_SLACK),
-            number_before: sender.has_feedback().then(|| sender.last_packet_number()),
+            sequence_before: has_feedback.then(|| channel.last_sequence()),
         };
         let mut if_empty = Output::Wait(Duration::ZERO);
         while !self.is_full(&draft.batch, wanted) {
-            match sender.poll_transmit(now, wanted / INTERLEAVED_BLOCKS) {
+            match sender.poll_transmit(now, id, wanted / INTERLEAVED_BLOCKS) {
                 Transmit::Fdt(packet) if packet.is_repeat => {
                     self.interleaver.add_fdt_packet(packet.bytes)
                 }
@@ -215,10 +250,10 @@ impl Packetizer {
         }
         match self.fill_carousel_span(sender, span) {
             Ok(Lookup::Missed(time)) if self.order == BlockOrder::Interleaved => {
-                self.make_up_for_miss(sender, span, real_rate.bytes(time));
+                self.make_up_for_miss(sender, draft.channel, span, real_rate.bytes(time));
             }
             Ok(_) => {}
-            Err(error) => sender.handle_read_failure(span, error),
+            Err(error) => sender.handle_read_failure(draft.channel, span, error),
         }
         if self.interleaver.is_full() {
             self.drain_carousel(draft);
@@ -231,7 +266,7 @@ impl Packetizer {
             self.drain_interleaver(draft, 0);
         }
         if let Err(error) = self.fill_requested_span(sender, span) {
-            sender.handle_read_failure(span, error);
+            sender.handle_read_failure(draft.channel, span, error);
         }
         self.drain_interleaver(draft, 0);
     }
@@ -249,6 +284,9 @@ impl Packetizer {
     }
 
     fn fill_carousel_span(&mut self, sender: &Sender, span: Span) -> Result<Lookup, Unreadable> {
+        if self.keeps_every_encoder() {
+            return self.fill_requested_span(sender, span).map(|()| Lookup::Cached);
+        }
         let (header, object) = object_of(sender, span)?;
         let k = object.block(span.block.sbn).symbols;
         let mut lookup = Lookup::Cached;
@@ -267,15 +305,22 @@ impl Packetizer {
 
     /// The link could have carried `idle_bytes` while the span's block was encoded. The block now
     /// keeps the link busy for as long, which is how long the next will take.
-    fn make_up_for_miss(&mut self, sender: &mut Sender, span: Span, idle_bytes: u64) {
+    fn make_up_for_miss(
+        &mut self,
+        sender: &mut Sender,
+        channel: ChannelId,
+        span: Span,
+        idle_bytes: u64,
+    ) {
         let Ok(object) = object_of(sender, span).map(|(_, object)| object.clone()) else { return };
         // Most receivers need little repair, so a visit at most doubles what the block has had.
         let k = object.block(span.block.sbn).symbols;
         let had = span.first.0.saturating_sub(k);
         let most = u64::from(had.clamp(k / FIRST_MISS_DIVISOR, k)) + SPARE_SYMBOLS;
         let symbols = idle_bytes / object.oti.symbol_size() as u64;
-        let still_to_send =
-            sender.lengthen_visit(symbols.max(MIN_SYMBOLS_AFTER_MISS).min(most) as u32);
+        let still_to_send = sender.channel_mut(channel).map_or(0, |channel| {
+            channel.lengthen_visit(symbols.max(MIN_SYMBOLS_AFTER_MISS).min(most) as u32)
+        });
         // Where encoding holds up the link, nothing is made for later until every block has had some.
         let is_holding_up = had == 0 && symbols > most;
         if !is_holding_up {
@@ -307,12 +352,14 @@ fn object_of(sender: &Sender, span: Span) -> Result<(&Header, &SourceObject), Un
 impl Draft {
     /// Adds the packet that `write` appends, with its number and its seal.
     fn push(&mut self, sealer: &mut Option<Sealer>, write: impl FnOnce(&mut Vec<u8>)) {
-        let number = self.number_before.map(|before| before + self.batch.packet_count() as u64 + 1);
+        let sequence = self
+            .sequence_before
+            .map(|before| before.wrapping_add(self.batch.packet_count() as u32 + 1));
         let write_numbered = |out: &mut Vec<u8>| {
             let start = out.len();
             write(out);
-            if let Some(number) = number {
-                set_sequence(&mut out[start..], number as u32);
+            if let Some(sequence) = sequence {
+                set_sequence(&mut out[start..], sequence);
             }
         };
         match sealer {

@@ -101,6 +101,15 @@ impl RepairCache {
         self.rate = rate;
     }
 
+    /// The memory that the encoders of all blocks on offer would take.
+    pub(super) fn demand(&self) -> u64 {
+        self.demand
+    }
+
+    pub(super) fn used(&self) -> u64 {
+        self.used
+    }
+
     pub(super) fn add_object(&mut self, oti: &Oti) {
         self.demand += total_encoder_bytes(oti);
     }

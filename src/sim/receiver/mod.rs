@@ -19,6 +19,7 @@ use crate::event::ReceiveEvent;
 use crate::proto::receiver::{
     Action, AttemptId, Choice, Mode, Policy, Receiver, Request, Response,
 };
+use crate::wire::dial::Message;
 use crate::wire::{Name, Report};
 
 pub(super) struct SimulatedReceiver {
@@ -31,7 +32,9 @@ pub(super) struct SimulatedReceiver {
     deliveries: mpsc::Receiver<ReceivedFile>,
     pub(super) files: BTreeMap<Name, Vec<u8>>,
     pub(super) events: Vec<ReceiveEvent>,
-    pub(super) reports: Vec<Report>,
+    pub(super) reports: Vec<(SocketAddr, Report)>,
+    pub(super) hellos: Vec<Vec<u8>>,
+    pub(super) is_in_group: bool,
 }
 
 pub(super) fn policy() -> Policy {
@@ -39,6 +42,7 @@ pub(super) fn policy() -> Policy {
         trust: None,
         max_size: 1 << 40,
         identity: None,
+        dialled: None,
         mode: Mode::Continuous,
         choice: Choice::Everything,
         takes_segments: false,
@@ -69,11 +73,16 @@ impl SimulatedReceiver {
             files: BTreeMap::new(),
             events: Vec::new(),
             reports: Vec::new(),
+            hellos: Vec::new(),
+            is_in_group: true,
         }
     }
 
     pub(super) fn hear(&mut self, now: Now, from: SocketAddr, datagram: Bytes) {
-        self.receiver.handle_datagram(now, from, datagram);
+        match Message::parse(&datagram) {
+            Some(Message::Answer(answer)) => self.receiver.handle_answer(now, answer),
+            _ => self.receiver.handle_datagram(now, from, datagram),
+        }
         self.tick(now);
     }
 
@@ -85,9 +94,11 @@ impl SimulatedReceiver {
         loop {
             while let Some(action) = self.receiver.poll_action() {
                 match action {
-                    Action::Audit(_) => {}
+                    Action::Audit(_) | Action::Redial => {}
+                    Action::SendHello(hello) => self.hellos.push(hello),
+                    Action::JoinGroups(joins) => self.is_in_group = joins,
                     Action::Request(attempt, request) => self.serve(attempt, request),
-                    Action::SendReport { report, .. } => self.reports.push(report),
+                    Action::SendReport { to, report } => self.reports.push((to, report)),
                     Action::RunCommand { .. } => self.receiver.handle_command_end(now, Ok(())),
                     Action::Event(event) => self.events.push(event),
                 }

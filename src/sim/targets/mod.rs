@@ -2,6 +2,7 @@
 
 mod bundle;
 mod codec;
+mod dial;
 mod index;
 mod manifest;
 mod receiver;
@@ -10,6 +11,7 @@ mod wire;
 
 pub use bundle::bundle;
 pub use codec::{raptor, raptorq};
+pub use dial::dial;
 pub use index::index;
 #[cfg(test)]
 pub(super) use index::{indexed_file, true_index};

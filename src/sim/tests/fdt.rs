@@ -7,6 +7,7 @@ use super::repair;
 use crate::base::units::Rate;
 use crate::event::SendEvent;
 use crate::fec::{Oti, Scheme};
+use crate::proto::sender::ChannelId;
 use crate::proto::sender::{BlockOrder, Change, RateChoice, Settings, Transmit, Unreadable};
 use crate::sim::sender::{Emitted, SimulatedSender, at, settings_with};
 use crate::wire::packet::{FDT_HEADER, Packet};
@@ -139,9 +140,9 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
         let mut paused = Vec::new();
         let mut time = Duration::ZERO;
         loop {
-            match sender.poll_transmit(at(time), 5000) {
+            match sender.poll_transmit(at(time), ChannelId::FIRST, 5000) {
                 Transmit::Carousel(span) if rng.u32(..10) == 0 => {
-                    sender.handle_read_failure(span, Unreadable::ForNow);
+                    sender.handle_read_failure(ChannelId::FIRST, span, Unreadable::ForNow);
                     sender.handle_change(Change::Whole(true));
                     paused.push(span.block.toi);
                 }

@@ -12,7 +12,8 @@ use crate::event::SendEvent;
 use crate::proto::sender::{
     Change, Patience, RateChoice, RunKind, Settings, SourceRequest, StreamLimits,
 };
-use crate::sim::lan::{Circumstances, Lan};
+use crate::sim::lan::Lan;
+use crate::sim::path::Circumstances;
 use crate::sim::sender::{settings, settings_with};
 use crate::wire::fdt::{FileInfo, Kind, Part};
 use crate::wire::report::{Detail, Need};
@@ -129,6 +130,7 @@ fn absurd_report(lan: &Lan, rng: &mut Rng) -> Vec<u8> {
     let detail = Detail {
         placed: Default::default(),
         wants_carousel: false,
+        can_dial: false,
         follows_stream: false,
         sequence: lan.last_sequence().wrapping_sub(number()),
         arrival: Duration::from_micros(number().into()),

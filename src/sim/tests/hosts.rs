@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::{JUMBO, MEGA, fixed, seconds};
 use crate::event::HostState;
-use crate::proto::sender::{HostList, IncomingReport, Patience, Settings};
-use crate::sim::lan::{Circumstances, Lan};
+use crate::proto::sender::{ChannelId, HostList, IncomingReport, Patience, Settings};
+use crate::sim::lan::Lan;
+use crate::sim::path::Circumstances;
 use crate::sim::sender::{settings, settings_with};
 use crate::wire::Report;
 use crate::wire::report::{Condition, Detail, HostActivity, Reason, ReportId, RunId, Standing};
@@ -106,6 +107,7 @@ fn confirm(lan: &mut Lan, run: u64, own_address: u8, from: u8, sequence: u32) ->
     };
     let report = Report::parse(&report.to_bytes()).unwrap();
     let incoming = IncomingReport {
+        channel: ChannelId::FIRST,
         from: [10, 0, 0, from].into(),
         is_local: false,
         sealer: Some(run),

@@ -2,7 +2,7 @@
 
 use super::{MEGA, fixed, oti, repair, seconds};
 use crate::base::units::Rate;
-use crate::proto::sender::{Cause, RunKind, SourceRequest};
+use crate::proto::sender::{Cause, Hop, RunKind, SourceRequest};
 use crate::sim::lan::SENDER;
 use crate::sim::receiver::{SimulatedReceiver, policy};
 use crate::sim::sender::{LinkState, START, SimulatedSender, settings_with};
@@ -32,7 +32,8 @@ impl Site {
         *self.sender.links.last_mut().unwrap() = last_link;
         let end = self.sender.now.elapsed + seconds(time);
         while let Some(packet) = self.sender.next_before(end) {
-            self.hosts[packet.link].hear(packet.time, SENDER, packet.bytes);
+            let Hop::Link(link) = packet.hop else { unreachable!("it does not listen") };
+            self.hosts[link].hear(packet.time, SENDER, packet.bytes);
         }
         let requests = std::iter::from_fn(|| self.sender.sender.poll_request());
         self.removals +=
@@ -44,9 +45,9 @@ impl Site {
     }
 
     fn is_complete(&mut self) -> bool {
-        let SimulatedSender { sender, queue, now, .. } = &mut self.sender;
-        assert!(queue.is_over(now.elapsed));
-        sender.conclude(*now, Cause::RanOut, queue).is_complete
+        let SimulatedSender { sender, queues, now, .. } = &mut self.sender;
+        assert!(queues.is_over(now.elapsed));
+        sender.conclude(*now, Cause::RanOut, queues).is_complete
     }
 }
 
@@ -61,7 +62,7 @@ fn what_a_dying_link_has_swallowed_is_sent_again_and_no_more_than_its_margin() {
     site.run(LinkState::Down, 10.0);
     site.run(LinkState::Up, 10.0);
     assert!(site.deliveries() == [1] && site.is_complete());
-    let totals = site.sender.queue.totals();
+    let totals = site.sender.queues.totals();
     let again = Rate::Bits(50 * MEGA).time(totals.total_bytes - totals.bytes);
     assert!((seconds(1.5)..seconds(1.7)).contains(&again), "{again:?}");
 }
@@ -80,7 +81,7 @@ fn a_command_waits_half_a_minute_for_its_only_link() {
 fn a_link_that_is_down_holds_up_no_other_and_is_known_to_have_missed_packets() {
     let mut site = Site::new(FILES, 2, 50_000_000);
     site.run(LinkState::Down, 9.0);
-    assert!(site.deliveries() == [1, 0] && site.sender.queue.has_gap(1) && !site.is_complete());
+    assert!(site.deliveries() == [1, 0] && site.sender.queues.has_gap(1) && !site.is_complete());
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! What the protocol achieves where time is virtual, and so bounds can be tight.
 
+mod channels;
+
 mod fdt;
 mod feedback;
 mod hosts;
 mod links;
+mod listening_port;
 mod networks;
 mod one_way;
 mod properties;

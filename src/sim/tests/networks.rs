@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::{MEGA, seconds};
 use crate::base::units::Rate;
 use crate::proto::sender::RateChoice;
-use crate::sim::lan::{Circumstances, Lan};
+use crate::sim::lan::Lan;
+use crate::sim::path::Circumstances;
 use crate::sim::port::Port;
 
 /// The seconds that a perfect code would take, in full frames.

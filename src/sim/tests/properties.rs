@@ -4,6 +4,7 @@
 
 use crate::wire::Encoding;
 use crate::wire::bundle::Summary;
+use crate::wire::dial::{Answer, ChannelState, Cookie, Hello, Message};
 use crate::wire::manifest::{self, EntryKind};
 use std::io::Read;
 use std::time::Duration;
@@ -25,7 +26,8 @@ use crate::sim::sender::{SimulatedSender, settings_with};
 use crate::sim::targets;
 use crate::sim::tests::stored_index;
 use crate::wire::packet::{FDT_HEADER, Header};
-use crate::wire::{InstanceId, Toi, Tsi};
+use crate::wire::report::{Detail, Need};
+use crate::wire::{InstanceId, Report, Toi, Tsi};
 
 const FOREIGN_FDT: &str = r#"<FDT-Instance xmlns:rq="urn:rqcast:fdt:1" Expires="5" Complete="true" FEC-OTI-Encoding-Symbol-Length="8" FEC-OTI-Maximum-Source-Block-Length="4"><File TOI="1" Content-Location="http://h/a%20b" Content-Length="40"/><File TOI="2" Content-Location="b" Content-Encoding="gzip" Content-MD5="AAAAAAAAAAAAAAAAAAAAAA=="/><File TOI="3" Content-Location="c.part0" Content-Length="40" rq:Part="0" rq:Offset="0" rq:File-Length="80" rq:Offered="1" rq:Tag="00000000000000000000000000000000"/><File TOI="4" Content-Location="c.part1" Content-Length="40" rq:Part="1" rq:Offset="40" rq:Offered="1" rq:Tag="00000000000000000000000000000000"/></FDT-Instance>"#;
 
@@ -314,4 +316,35 @@ fn the_receiver() {
     let stream = seeds.last().unwrap().clone();
     seeds.extend([4, 12].map(|flags| [&[flags], &stream[1..]].concat()));
     check("receiver", targets::receiver, seeds, 10_000);
+}
+
+#[test]
+fn no_datagram_at_a_dialled_port_upsets_a_sender_a_receiver_or_a_relay() {
+    let needs = vec![Need::Objects { first: Toi(1), count: 1 }];
+    let detail = Some(Detail { needs, can_dial: true, ..Detail::default() });
+    let report = Report {
+        tsi: Tsi(7),
+        revision: 2,
+        receiver: 1,
+        have: 0,
+        total: 1,
+        host: b"a".to_vec(),
+        detail,
+    }
+    .to_bytes();
+    let answer =
+        Answer { state: ChannelState::Open, nonce: 0, cookie: Cookie([1; 16]), tsi: Tsi(7) };
+    let messages = [
+        Message::Hello(Hello { is_relay: true, nonce: 0, cookie: Cookie::NONE }),
+        Message::Answer(answer),
+        Message::Relayed { from: [10, 0, 0, 1].into(), datagram: &report },
+    ];
+    let mut datagrams = messages.map(Message::to_bytes).to_vec();
+    datagrams.push(report.clone());
+    datagrams.extend(sessions().swap_remove(0).into_iter().take(2));
+    let framed = |source: u8, datagram: &[u8]| {
+        [&[source, 20], &(datagram.len() as u16).to_be_bytes(), datagram].concat()
+    };
+    let seed = |source| datagrams.iter().flat_map(|datagram| framed(source, datagram)).collect();
+    check("dial", targets::dial, [0, 20, 29].map(seed).into(), 1000);
 }

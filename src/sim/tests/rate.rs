@@ -9,7 +9,8 @@ use super::networks::{
 };
 use super::{MEGA, auto, fixed, oti, seconds};
 use crate::base::units::Rate;
-use crate::sim::lan::{Circumstances, Lan};
+use crate::sim::lan::Lan;
+use crate::sim::path::Circumstances;
 use crate::sim::sender::{LinkState, settings_with};
 use crate::wire::fdt::IndexOffer;
 
@@ -221,6 +222,6 @@ fn after_a_sharp_cut_no_packet_waits_for_long_in_the_send_queue() {
     *lan.circumstances_mut(1) = behind_port(2, 0.05, 0.0);
     lan.run_until(3.0, |lan| lan.rate() < 10 * MEGA);
     lan.step();
-    let queued = lan.sender.sender.last_packet_number() - lan.sender.queue.totals().packets;
+    let queued = lan.sender.batch_ends.last().unwrap() - lan.sender.queues.totals().packets;
     assert!(Rate::Bits(lan.rate()).time(queued * 1514) <= seconds(0.25), "{queued} packets");
 }

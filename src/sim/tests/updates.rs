@@ -4,7 +4,8 @@ use std::io::Write;
 
 use super::{fixed, oti, random_bytes, seconds, stored_index};
 use crate::proto::sender::{Change, IndexOutcome, SourceRequest};
-use crate::sim::lan::{Circumstances, Lan};
+use crate::sim::lan::Lan;
+use crate::sim::path::Circumstances;
 use crate::wire::fdt::IndexOffer;
 
 /// Returns the bytes that are sent until the holder of `basis` has confirmed `content`.

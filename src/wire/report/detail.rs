@@ -18,6 +18,7 @@ pub(crate) const DETAIL_VERSION: u8 = 2;
 pub(crate) const ACK_VERSION: u8 = 3;
 const WANTS_CAROUSEL: u8 = 1;
 const FOLLOWS_STREAM: u8 = 2;
+const CAN_DIAL: u8 = 4;
 /// Times in microseconds and counts of bytes have this many octets, which is ample for both.
 const WIDE: usize = 6;
 
@@ -30,6 +31,8 @@ pub(crate) struct Detail {
     pub(crate) wants_carousel: bool,
     /// The receiver takes a stream from its start, and `held_bytes` is how far it has all of it.
     pub(crate) follows_stream: bool,
+    /// The sender's listening port has answered the receiver, so it could do without the group.
+    pub(crate) can_dial: bool,
     /// The sequence number, from the CCI, of the last packet that the report takes into account.
     pub(crate) sequence: u32,
     /// When that packet reached the host, on a clock of the receiver's that never steps.
@@ -55,7 +58,9 @@ impl Detail {
         out.push(DETAIL_VERSION);
         let flag = |is_set, bit| if is_set { bit } else { 0 };
         out.push(
-            flag(self.wants_carousel, WANTS_CAROUSEL) | flag(self.follows_stream, FOLLOWS_STREAM),
+            flag(self.wants_carousel, WANTS_CAROUSEL)
+                | flag(self.follows_stream, FOLLOWS_STREAM)
+                | flag(self.can_dial, CAN_DIAL),
         );
         out.extend(self.sequence.to_be_bytes());
         write_wide(self.arrival.as_micros() as u64, out);
@@ -81,6 +86,7 @@ impl Detail {
         Some(Self {
             wants_carousel: flags & WANTS_CAROUSEL != 0,
             follows_stream: flags & FOLLOWS_STREAM != 0,
+            can_dial: flags & CAN_DIAL != 0,
             sequence: fields.u32()?,
             arrival: Duration::from_micros(read_wide(fields)?),
             packets: fields.u32()?,

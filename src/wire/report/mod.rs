@@ -30,6 +30,11 @@ pub(crate) const MAX_NEEDS_LENGTH: usize =
 
 const MAGIC_AND_VERSION: [u8; 4] = *b"RQR\x01";
 
+/// Whether a datagram has the form of a report that is not sealed.
+pub(crate) fn is_report(datagram: &[u8]) -> bool {
+    datagram.starts_with(&MAGIC_AND_VERSION)
+}
+
 /// Linux allows no longer host name.
 pub(crate) const MAX_HOST_LENGTH: usize = 64;
 

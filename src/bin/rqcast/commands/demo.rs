@@ -13,9 +13,7 @@ use rqcast::{Counters, ReceiveConfig, ReceiveEvent, SendEvent, internals, text};
 use tokio_util::sync::CancellationToken;
 
 use crate::exit::{Exit, Fatal};
-use crate::flags::{
-    DEFAULT_GROUP, Group, Rate, RateChoice, ReceiveOptions, SendOptions, TimeLimit,
-};
+use crate::flags::{DEFAULT_GROUP, Rate, RateChoice, ReceiveOptions, SendOptions, TimeLimit};
 use crate::runtime::{Threads, block_on, until_stopped};
 use crate::screen::{console, hex, receive_events, send_events};
 
@@ -59,7 +57,7 @@ pub(crate) struct Options {
 /// The way from the sender to the receivers.
 struct Network {
     /// One for each scenario.
-    groups: Vec<Group>,
+    groups: Vec<String>,
     interfaces: Vec<String>,
     description: &'static str,
 }
@@ -133,7 +131,7 @@ fn namespaces_work(program: &Path) -> bool {
 fn private_network() -> io::Result<Network> {
     internals::enter_network_namespace()?;
     Ok(Network {
-        groups: vec![DEFAULT_GROUP; SCENARIOS.len()],
+        groups: vec![DEFAULT_GROUP.to_string(); SCENARIOS.len()],
         interfaces: vec!["lo".into()],
         description: "multicast to 239.1.1.1, in a private network namespace",
     })
@@ -145,7 +143,7 @@ fn loopback_network() -> io::Result<Network> {
     let mut groups = Vec::new();
     for _ in &SCENARIOS {
         let socket = UdpSocket::bind("127.0.0.1:0")?;
-        groups.push(Group(socket.local_addr()?));
+        groups.push(socket.local_addr()?.to_string());
         sockets.push(socket);
     }
     Ok(Network {
@@ -165,7 +163,7 @@ async fn deliver(
     for (index, scenario) in SCENARIOS.iter().enumerate() {
         let receiver_options = ReceiveOptions {
             out: scratch.join(index.to_string()),
-            group: vec![options.group[index]],
+            group: vec![options.group[index].clone()],
             interface: options.interface.clone(),
             once: true,
             timeout: Some(TimeLimit(RECEIVER_TIMEOUT)),

@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::exit::{Exit, Fatal};
-use crate::flags::{Group, TimeLimit};
+use crate::flags::TimeLimit;
 use crate::output;
 use crate::screen::{console, summary};
 
@@ -16,7 +16,7 @@ use crate::screen::{console, summary};
 pub(crate) struct Options {
     /// Check this group; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
-    group: Vec<Group>,
+    group: Vec<String>,
 
     /// Check this interface; repeatable [default: all that can multicast]
     #[arg(long, value_name = "NAME|ADDR")]
@@ -45,7 +45,7 @@ pub(crate) struct Options {
 
 pub(crate) async fn run(options: Options, stop: CancellationToken) -> Result<Exit, Fatal> {
     let examination = internals::Examination {
-        groups: options.group.iter().map(|group| group.0).collect(),
+        groups: options.group,
         interfaces: options.interface,
         out: options.out,
         duration: options.duration.0,

@@ -63,6 +63,9 @@ fn render(snapshot: &Value) -> String {
     for table in list(&snapshot["recv"]) {
         render_receiver(table, &mut lines);
     }
+    for table in list(&snapshot["relay"]) {
+        render_relay(table, &mut lines);
+    }
     lines.join("\n") + "\n"
 }
 
@@ -72,12 +75,7 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
     if table["paused"] == true {
         lines.push("  paused".into());
     }
-    for link in list(&table["sending"]) {
-        lines.push(format!("  to {}", printable(link)));
-    }
-    for link in list(&table["down"]) {
-        lines.push(format!("  link down: {}", printable(link)));
-    }
+    render_links(table, lines);
     lines.push(format!(
         "  {}; {} in {}, {} not yet sent once; {} failed",
         text::rate(number("bits_per_second")),
@@ -130,6 +128,28 @@ fn render_sender(table: &Value, lines: &mut Vec<String>) {
     for host in list(&table["unconfirmed"]) {
         lines.push(format!("  {} does not have everything", printable(host)));
     }
+}
+
+fn render_links(table: &Value, lines: &mut Vec<String>) {
+    for link in list(&table["sending"]) {
+        lines.push(format!("  to {}", printable(link)));
+    }
+    for link in list(&table["down"]) {
+        lines.push(format!("  link down: {}", printable(link)));
+    }
+}
+
+fn render_relay(table: &Value, lines: &mut Vec<String>) {
+    let number = |key: &str| table[key].as_u64().unwrap_or(0);
+    lines.push(format!("relay {}: {}", printable(&table["path"]), printable(&table["state"])));
+    render_links(table, lines);
+    lines.push(format!(
+        "  {}; {}; {} passed on, and {} back",
+        if table["connected"] == true { "connected" } else { "waiting for the sender" },
+        text::rate(number("bits_per_second")),
+        text::size(number("bytes")),
+        text::count(number("reports"), "report"),
+    ));
 }
 
 /// Says how the receivers that report to a sender stand.

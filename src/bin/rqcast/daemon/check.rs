@@ -1,11 +1,12 @@
 //! What is wrong with a valid config on this host: programs and paths that are not there.
 
+use std::net::SocketAddr;
 use std::path::Path;
 
 use rqcast::text::Printable;
 
 use super::table::Table;
-use crate::flags::{DEFAULT_GROUP, Group, ReceiveOptions, SendOptions};
+use crate::flags::{DEFAULT_GROUP, ReceiveOptions, SendOptions, parse_address};
 use crate::sys::process;
 
 /// Where the C library looks for a program when `PATH` is not set.
@@ -31,6 +32,7 @@ pub(super) fn examine(table: &Table, all: &[Table]) -> Vec<Remark> {
     match table {
         Table::Send(options, _) => examine_sender(options),
         Table::Recv(options, _) => examine_receiver(options, all),
+        Table::Relay(..) => Vec::new(),
     }
 }
 
@@ -112,18 +114,21 @@ fn own_sender(receiver: &ReceiveOptions, sender: &SendOptions) -> Option<Remark>
     let names_interfaces = !receiver.interface.is_empty() && !sender.interface.is_empty();
     let shares_interface = receiver.interface.iter().any(|name| sender.interface.contains(name));
     if uses_capture
+        || receiver.connect.is_some() && receiver.group.is_empty()
         || receiver.to.is_some()
         || receiver.source.is_some()
         || (names_interfaces && !shares_interface)
     {
         return None;
     }
-    let or_default =
-        |groups: &[Group]| if groups.is_empty() { vec![DEFAULT_GROUP] } else { groups.to_vec() };
-    let sent_to = or_default(&sender.group);
-    let heard = or_default(&receiver.group);
-    let Group(group) =
-        heard.iter().find(|group| group.0.ip().is_multicast() && sent_to.contains(group))?;
+    let addresses = |groups: &[String]| -> Vec<SocketAddr> {
+        let given = groups.iter().filter_map(|group| parse_address(group, DEFAULT_GROUP.port()));
+        given.chain(groups.is_empty().then_some(DEFAULT_GROUP)).collect()
+    };
+    let sent_to = addresses(&sender.group);
+    let group = addresses(&receiver.group)
+        .into_iter()
+        .find(|group| group.ip().is_multicast() && sent_to.contains(group))?;
     let message = format!(
         "this section hears this host's own [[send]] to {group}, and stores a copy of its files; \
          if that is not meant, remove one of the two or change its `group`"

@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::check::{self, Remark};
 use super::table::Table;
-use crate::flags::{FILE_PREFIX, ReceiveOptions, SendOptions, home};
+use crate::flags::{FILE_PREFIX, ReceiveOptions, RelayOptions, SendOptions, home};
 use crate::sys::systemd;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +33,8 @@ struct Document {
     send: Vec<SendOptions>,
     #[serde(default)]
     recv: Vec<ReceiveOptions>,
+    #[serde(default)]
+    relay: Vec<RelayOptions>,
 }
 
 /// The same file, read only for where each table's keys stand in it.
@@ -42,6 +44,8 @@ struct Layout {
     send: Vec<TableLayout>,
     #[serde(default)]
     recv: Vec<TableLayout>,
+    #[serde(default)]
+    relay: Vec<TableLayout>,
 }
 
 #[derive(serde::Deserialize)]
@@ -130,8 +134,12 @@ impl Config {
                 receiver(options, directory, &tables).map_err(|error| layout.locate(error))?;
             tables.push(table);
         }
+        for (options, layout) in document.relay.into_iter().zip(&layout.relay) {
+            tables.push(relay(options).map_err(|error| layout.locate(error))?);
+        }
         if tables.is_empty() {
-            let reason = "there is nothing to do; add a [[send]] or a [[recv]] section".into();
+            let reason =
+                "there is nothing to do; add a [[send]], a [[recv]] or a [[relay]] section".into();
             return Err(Fault { offset: None, reason });
         }
 
@@ -144,7 +152,7 @@ impl Config {
         }
 
         let mut findings = Vec::new();
-        let layouts = layout.send.iter().chain(&layout.recv);
+        let layouts = layout.send.iter().chain(&layout.recv).chain(&layout.relay);
         for (table, layout) in tables.iter().zip(layouts) {
             for mut finding in check::examine(table, &tables) {
                 let offset = Some(layout.offset_of(finding.key));
@@ -230,7 +238,7 @@ fn receiver(
     resolve("pcap", &mut options.pcap, directory)?;
     let has_same_out = |table: &Table| match table {
         Table::Recv(other, _) => other.place() == options.place(),
-        Table::Send(..) => false,
+        Table::Send(..) | Table::Relay(..) => false,
     };
     if earlier.iter().any(has_same_out) {
         let key = if options.to.is_some() { "to" } else { "out" };
@@ -245,6 +253,13 @@ fn receiver(
     match builder.service().build() {
         Ok(config) => Ok(Table::Recv(options.into(), config.into())),
         Err(error) => Err(TableError::new(error.setting().unwrap_or("out"), &error)),
+    }
+}
+
+fn relay(options: RelayOptions) -> Result<Table, TableError> {
+    match options.builder().service().build() {
+        Ok(config) => Ok(Table::Relay(options.into(), config.into())),
+        Err(error) => Err(TableError::new(error.setting().unwrap_or("connect"), &error)),
     }
 }
 
@@ -285,7 +300,7 @@ fn resolve_keys<'a>(
 fn explain(message: &str) -> String {
     let cure = match message {
         _ if message.starts_with("invalid type: map, expected a sequence") => {
-            "; write [[send]] and [[recv]] with two brackets"
+            "; write [[send]], [[recv]] and [[relay]] with two brackets"
         }
         _ if message.contains("socket address") => {
             "; give an address and a port, such as \"127.0.0.1:9464\""
@@ -332,7 +347,18 @@ mod tests {
         for (text, line, cure) in [
             ("[[recv]]\nout = 'a'\ngruop = '239.1.1.1'", 3, "`group`"),
             ("[[send]]\npaths = 'a'\n\nrate = 200", 4, "such as 800k"),
-            ("[[send]]\npaths = ['a']\ngroup = ['239.1.1.1',\n'x']", 4, "such as 239.1.1.1"),
+            (
+                "[[send]]\npaths = ['a']\ngroup = ['239.1.1.1',\n'239.1.1']",
+                3,
+                "a host's name or an address",
+            ),
+            (
+                "[[send]]\nwatch = 'a'\nrepair = '5%'\nlisten = '0.0.0.0'",
+                4,
+                "cannot go with --repair",
+            ),
+            ("[[recv]]\nout = 'a'\nconnect = '239.1.1.1'", 3, "the sender's own name"),
+            ("\n[[relay]]\ngroup = '239.1.1.1'", 2, "`connect`: give a host's name"),
             ("[[send]]\nwatch = 'a'\ndelete-sent = true", 3, "give --repair or --expect"),
             ("[[send]]\nwatch = 'a'\nexpect = 1\nmove-sent = 'a/b'", 4, "outside it"),
             ("[[send]]\npaths = '/usr'\nsince = 'c.toml'", 3, "must be the old version"),
@@ -403,9 +429,11 @@ mod tests {
                 .map(|flag| flag.get_long().unwrap_or("paths").to_owned())
                 .collect()
         }
-        for (table, flags) in
-            [("send", flags::<SendOptions>()), ("recv", flags::<ReceiveOptions>())]
-        {
+        for (table, flags) in [
+            ("send", flags::<SendOptions>()),
+            ("recv", flags::<ReceiveOptions>()),
+            ("relay", flags::<RelayOptions>()),
+        ] {
             let keys = load(&format!("[[{table}]]\nunheard-of = 1")).err().unwrap();
             for flag in flags {
                 assert!(keys.contains(&format!("`{flag}`")), "{flag}: {keys}");

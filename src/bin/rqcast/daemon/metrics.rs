@@ -7,7 +7,8 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use rqcast::{
-    HostState, HostStatus, LastHeard, ReceiveStatus, ReceiverSummary, Receivers, SendStatus,
+    HostState, HostStatus, LastHeard, ReceiveStatus, ReceiverSummary, Receivers, RelayStatus,
+    SendStatus,
 };
 
 use super::overview::{Row, Snapshot};
@@ -82,6 +83,15 @@ const RECV: &[Metric<ReceiveStatus>] = &[
     gauge("transfers", "Downloads under way", |s| s.transfer_count as f64),
 ];
 
+#[rustfmt::skip]
+const RELAY: &[Metric<RelayStatus>] = &[
+    counter("packets", "Packets passed on", |s| s.packets as f64),
+    counter("bytes", "Bytes of UDP payload passed on", |s| s.bytes as f64),
+    counter("reports", "Reports passed back", |s| s.reports as f64),
+    gauge("connected", "1 while the sender has a channel open to the relay", |s| f64::from(s.is_connected)),
+    gauge("links_down", "Links that cannot carry packets", |s| s.down.len() as f64),
+];
+
 const HOST_COUNT: &[Metric<usize>] =
     &[gauge("hosts", "Hosts in each `state`", |&count| count as f64)];
 const HOST: &[Metric<HostStatus>] = &[gauge(
@@ -121,6 +131,7 @@ pub(crate) fn descriptions() -> Vec<(String, &'static str)> {
         describe("send", HOST),
         describe("recv", RECV),
         describe("recv", LAST_HEARD),
+        describe("relay", RELAY),
     ]
     .concat()
 }
@@ -171,7 +182,8 @@ impl Collector for SnapshotCollector {
             }
         }
         encode(&mut encoder, "recv", RECV, &receivers)?;
-        encode(&mut encoder, "recv", LAST_HEARD, &heard)
+        encode(&mut encoder, "recv", LAST_HEARD, &heard)?;
+        encode(&mut encoder, "relay", RELAY, &series_of_tables(&self.0.relay))
     }
 }
 

@@ -1,4 +1,4 @@
-//! `rqcast daemon`: any number of senders and receivers from a config file, under systemd or not.
+//! `rqcast daemon`: any number of senders, receivers and relays from a config file, under systemd or not.
 
 mod check;
 mod clients;
@@ -175,9 +175,14 @@ impl Daemon {
     }
 
     fn summary(&self) -> String {
-        let tables = self.supervisors.iter().map(Supervisor::table);
-        let senders = tables.filter(|table| matches!(table, Table::Send(..))).count() as u64;
-        let receivers = self.supervisors.len() as u64 - senders;
-        format!("{}, {}", text::count(senders, "sender"), text::count(receivers, "receiver"))
+        let tables: Vec<Table> = self.supervisors.iter().map(Supervisor::table).collect();
+        let count =
+            |is_of_kind: fn(&&Table) -> bool| tables.iter().filter(is_of_kind).count() as u64;
+        let senders = text::count(count(|table| matches!(table, Table::Send(..))), "sender");
+        let receivers = text::count(count(|table| matches!(table, Table::Recv(..))), "receiver");
+        match count(|table| matches!(table, Table::Relay(..))) {
+            0 => format!("{senders}, {receivers}"),
+            relays => format!("{senders}, {receivers}, {}", text::count(relays, "relay")),
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use rqcast::{ReceiveStatus, SendStatus};
+use rqcast::{ReceiveStatus, RelayStatus, SendStatus};
 use serde::Serialize;
 
 use super::table_status::{RunHandle, TableStatus};
@@ -26,6 +26,7 @@ pub(super) struct Snapshot {
     metrics_error: Option<String>,
     pub(super) send: Vec<Row<SendStatus>>,
     pub(super) recv: Vec<Row<ReceiveStatus>>,
+    pub(super) relay: Vec<Row<RelayStatus>>,
 }
 
 /// One table in a [`Snapshot`].
@@ -65,6 +66,7 @@ impl Overview {
             metrics_error: lock(&self.metrics_error).clone(),
             send: Vec::new(),
             recv: Vec::new(),
+            relay: Vec::new(),
         };
         for table in lock(&self.tables).iter() {
             let path = table.label().to_owned();
@@ -77,6 +79,10 @@ impl Overview {
                 RunHandle::Recv(handle) => {
                     let status = handle.map(|handle| handle.status()).unwrap_or_default();
                     snapshot.recv.push(Row { path, state, status });
+                }
+                RunHandle::Relay(handle) => {
+                    let status = handle.map(|handle| handle.status()).unwrap_or_default();
+                    snapshot.relay.push(Row { path, state, status });
                 }
             }
         }

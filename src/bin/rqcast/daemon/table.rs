@@ -1,18 +1,18 @@
-//! One `[[send]]` or `[[recv]]` table, and one run of it.
+//! One `[[send]]`, `[[recv]]` or `[[relay]]` table, and one run of it.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rqcast::text::Printable;
-use rqcast::{Outcome, ReceiveConfig, SendConfig};
+use rqcast::{Outcome, ReceiveConfig, RelayConfig, SendConfig};
 use tokio_util::sync::CancellationToken;
 
 use super::table_status::{RunHandle, State, TableStatus};
-use crate::flags::{ReceiveOptions, SendOptions};
+use crate::flags::{ReceiveOptions, RelayOptions, SendOptions};
 use crate::output;
 use crate::runtime::until_stopped;
-use crate::screen::{receive_events, send_events, summary};
+use crate::screen::{receive_events, relay_events, send_events, summary};
 use crate::sys::streams;
 
 /// This keeps a stream that fails at once from taking a whole core.
@@ -23,14 +23,16 @@ const PAUSE_BETWEEN_STREAMS: Duration = Duration::from_millis(200);
 pub(crate) enum Table {
     Send(Box<SendOptions>, Box<SendConfig>),
     Recv(Box<ReceiveOptions>, Box<ReceiveConfig>),
+    Relay(Box<RelayOptions>, Box<RelayConfig>),
 }
 
 impl Table {
-    /// Its directory, or its first path.
+    /// Its directory, its first path, or the sender that it relays.
     pub(super) fn label(&self) -> String {
         let path = match self {
             Self::Send(options, _) => options.watch.as_ref().or(options.paths.first()),
             Self::Recv(options, _) => Some(options.place()),
+            Self::Relay(options, _) => return options.connect.clone(),
         };
         path.map(|path| Printable::path(path).to_string()).unwrap_or_default()
     }
@@ -72,6 +74,7 @@ impl Table {
         let run = match self {
             Self::Send(..) => RunHandle::Send(None),
             Self::Recv(..) => RunHandle::Recv(None),
+            Self::Relay(..) => RunHandle::Relay(None),
         };
         TableStatus::new(self.label(), run)
     }
@@ -81,6 +84,7 @@ impl Table {
         match self {
             Self::Send(options, _) => options.paths.first().filter(|_| options.stream),
             Self::Recv(options, _) => options.to.as_ref(),
+            Self::Relay(..) => None,
         }
     }
 
@@ -106,6 +110,7 @@ impl Table {
         let outcome = match self {
             Self::Send(options, config) => run_sender(options, config, status, stop).await,
             Self::Recv(options, config) => run_receiver(options, config, status, stop).await,
+            Self::Relay(options, config) => run_relay(options, config, status, stop).await,
         };
         match (outcome, self) {
             (Err(error), _) => State::Waiting(error.to_string()),
@@ -166,6 +171,23 @@ async fn run_receiver(
     let outcome = until_stopped(receiver.wait(), stop, || handle.stop()).await;
     if prints_json && let Ok(outcome) = outcome {
         summary::print_json_of_receiver(Ok(outcome), &handle.status());
+    }
+    outcome
+}
+
+async fn run_relay(
+    options: &RelayOptions,
+    config: &RelayConfig,
+    status: &TableStatus,
+    stop: &CancellationToken,
+) -> Result<Outcome, rqcast::Error> {
+    let prints_json = options.json;
+    let relay = config.start_with(move |event| relay_events::show(event, prints_json))?;
+    let handle = relay.handle();
+    status.set_run(RunHandle::Relay(Some(handle.clone())));
+    let outcome = until_stopped(relay.wait(), stop, || handle.stop()).await;
+    if prints_json && let Ok(outcome) = outcome {
+        summary::print_json_of_relay(Ok(outcome), &handle.status());
     }
     outcome
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Mutex;
 
-use rqcast::{ReceiverHandle, SenderHandle};
+use rqcast::{ReceiverHandle, RelayHandle, SenderHandle};
 
 use super::control::Action;
 use crate::threads::lock;
@@ -92,6 +92,7 @@ impl TableStatus {
 pub(super) enum RunHandle {
     Send(Option<SenderHandle>),
     Recv(Option<ReceiverHandle>),
+    Relay(Option<RelayHandle>),
 }
 
 /// What a table is doing, or how it ended. `status` shows it as text.

@@ -1,15 +1,17 @@
-//! The flags of `send` and `recv`, which are also config keys, and the builders that they stand for.
+//! The flags of `send`, `recv` and `relay`, which are also config keys, and the builders that they stand for.
 
 pub(crate) mod home;
 pub(crate) mod keys;
 mod receive;
+mod relay;
 mod send;
 mod values;
 
 pub(crate) use receive::ReceiveOptions;
-use rqcast::{ReceiverBuilder, SenderBuilder};
+pub(crate) use relay::RelayOptions;
+use rqcast::{ReceiverBuilder, RelayBuilder, SenderBuilder};
 pub(crate) use send::SendOptions;
-pub(crate) use values::{DEFAULT_GROUP, Group, Rate, RateChoice, TimeLimit};
+pub(crate) use values::{DEFAULT_GROUP, Rate, RateChoice, TimeLimit, parse_address};
 
 /// As a path, this means standard input or standard output.
 const STANDARD_STREAM: &str = "-";
@@ -41,3 +43,4 @@ trait Configure: Sized {
 
 impl Configure for SenderBuilder {}
 impl Configure for ReceiverBuilder {}
+impl Configure for RelayBuilder {}

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use rqcast::{Receiver, ReceiverBuilder};
 
 use super::keys::one_or_many;
-use super::values::{Group, PreserveList, Size, TimeLimit};
+use super::values::{PreserveList, Size, TimeLimit};
 use super::{ADVANCED, CHOOSING, Configure, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
@@ -37,10 +37,14 @@ pub(crate) struct ReceiveOptions {
     #[arg(long, value_name = "TIME")]
     pub(crate) timeout: Option<TimeLimit>,
 
-    /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]
+    /// Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001; with --connect, none]
     #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
-    pub(crate) group: Vec<Group>,
+    pub(crate) group: Vec<String>,
+
+    /// Ask this sender for its files, by unicast; with --group, only where multicast does not arrive [default port: 4002]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    pub(crate) connect: Option<String>,
 
     /// Run this, without a shell, for each delivered file, whose path is the last argument
     #[arg(long, value_name = "COMMAND")]
@@ -53,6 +57,7 @@ pub(crate) struct ReceiveOptions {
     /// Fetch again what has gone from the directory, at the start and at a reload
     #[arg(long)]
     pub(crate) restore: bool,
+
     /// The name that senders know this host by [default: the system's]
     #[arg(long, value_name = "NAME")]
     pub(crate) host_name: Option<String>,
@@ -180,7 +185,8 @@ impl ReceiveOptions {
         Ok(builder
             .each(options.name, ReceiverBuilder::name)
             .when(options.from_now, ReceiverBuilder::from_now)
-            .each(options.group, |builder, group| builder.group(group.0))
+            .each(options.group, |builder, group| builder.group_by_name(&group))
+            .each(options.connect, |builder, sender| builder.connect(&sender))
             .each(options.interface, ReceiverBuilder::interface)
             .each(options.source, ReceiverBuilder::source)
             .each(options.pcap, ReceiverBuilder::pcap)

@@ -8,7 +8,7 @@ use rqcast::fec::Scheme;
 use rqcast::{BlockOrder, Sender, SenderBuilder};
 
 use super::keys::one_or_many;
-use super::values::{Compress, Group, Percent, Rate, RateChoice, Size, TimeLimit};
+use super::values::{Compress, ListenAddress, Percent, Rate, RateChoice, Size, TimeLimit};
 use super::{ADVANCED, CHOOSING, Configure, FILE_PREFIX, KEYS, NETWORK, STANDARD_STREAM};
 use crate::sys::streams;
 
@@ -58,10 +58,15 @@ pub(crate) struct SendOptions {
     /// Stay for ever, and send only what hosts ask for
     #[arg(long)]
     pub(crate) on_demand: bool,
+
     /// Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]
     #[arg(long, value_name = "ADDR[:PORT]")]
     #[serde(deserialize_with = "one_or_many")]
-    pub(crate) group: Vec<Group>,
+    pub(crate) group: Vec<String>,
+
+    /// Also serve the receivers and relays that connect to this local address, such as 0.0.0.0:4002
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    pub(crate) listen: Option<ListenAddress>,
 
     /// The name that the one PATH arrives under; needed for `-`
     #[arg(long)]
@@ -136,9 +141,11 @@ pub(crate) struct SendOptions {
     /// With --watch, delete each file when it has been sent
     #[arg(long, help_heading = HOT_FOLDER)]
     pub(crate) delete_sent: bool,
+
     /// With --watch and --repair, send more repair of each file for this long while the link is idle, so that a shorter outage costs nothing
     #[arg(long, value_name = "TIME", help_heading = HOT_FOLDER)]
     pub(crate) resend_for: Option<TimeLimit>,
+
     /// With --watch, keep the record of sent files here [default: $STATE_DIRECTORY, or ~/.local/state/rqcast]
     #[arg(long, value_name = "DIR", help_heading = HOT_FOLDER)]
     pub(crate) state: Option<PathBuf>,
@@ -160,7 +167,7 @@ pub(crate) struct SendOptions {
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
-    /// With --rate auto, never send slower than this [default: 1M]
+    /// With --rate auto, never send to the group slower than this; a slower host that can connect leaves the group [default: 1M]
     #[arg(long, value_name = "RATE", help_heading = NETWORK)]
     pub(crate) min_rate: Option<Rate>,
 
@@ -180,7 +187,7 @@ pub(crate) struct SendOptions {
     #[arg(long, default_value_t, help_heading = NETWORK)]
     pub(crate) dscp: u8,
 
-    /// The largest IP packet [default: the interface's MTU, up to 9000]
+    /// The largest IP packet [default: the interface's MTU, up to 9000; with --listen, up to 1280]
     #[arg(long, value_name = "BYTES", help_heading = NETWORK)]
     pub(crate) mtu: Option<u16>,
 
@@ -234,7 +241,8 @@ impl SendOptions {
             .when(options.stream, SenderBuilder::stream)
             .each(options.wait, |builder, time| builder.wait(time.0))
             .each(options.drop_after, |builder, time| builder.drop_after(time.0))
-            .each(options.group, |builder, group| builder.group(group.0))
+            .each(options.group, |builder, group| builder.group_by_name(&group))
+            .each(options.listen, |builder, address| builder.listen(address.0))
             .each(options.interface, SenderBuilder::interface)
             .each(options.pcap, SenderBuilder::pcap)
             .each(options.ttl, SenderBuilder::ttl)

@@ -9,26 +9,27 @@ use rqcast::Preserve;
 use super::keys::deserialize_from_str;
 
 /// The group that is used if none is given.
-pub(crate) const DEFAULT_GROUP: Group =
-    Group(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001));
+pub(crate) const DEFAULT_GROUP: SocketAddr =
+    SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001);
+const DEFAULT_LISTEN_PORT: u16 = 4002;
 
-/// A multicast group or a unicast address, whose port may be left out.
+/// Reads an address, whose port may be left out.
+pub(crate) fn parse_address(text: &str, default_port: u16) -> Option<SocketAddr> {
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    text.parse().or_else(|_| bare.parse().map(|ip| SocketAddr::new(ip, default_port))).ok()
+}
+
+/// What `--listen` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Group(pub(crate) SocketAddr);
+pub(crate) struct ListenAddress(pub(crate) SocketAddr);
 
-impl FromStr for Group {
+impl FromStr for ListenAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-        let address = text
-            .parse()
-            .or_else(|_| bare.parse().map(|ip| SocketAddr::new(ip, DEFAULT_GROUP.0.port())));
-        match address {
-            Ok(address) if address.port() == 0 => Err("the port must be from 1 to 65535"),
-            Ok(address) => Ok(Self(address)),
-            Err(_) => Err("give an address such as 239.1.1.1, 239.1.1.1:4001 or [ff15::1]:4001"),
-        }
+        parse_address(text, DEFAULT_LISTEN_PORT)
+            .map(Self)
+            .ok_or("give an address of this host, such as 0.0.0.0:4002, or [::]:4002 for IPv6 too")
     }
 }
 
@@ -178,7 +179,16 @@ impl FromStr for TimeLimit {
     }
 }
 
-deserialize_from_str!(Compress, PreserveList, Group, Rate, RateChoice, Size, Percent, TimeLimit);
+deserialize_from_str!(
+    Compress,
+    PreserveList,
+    ListenAddress,
+    Rate,
+    RateChoice,
+    Size,
+    Percent,
+    TimeLimit
+);
 
 #[cfg(test)]
 mod tests {
@@ -213,12 +223,10 @@ mod tests {
             ("[ff15::1]", "[ff15::1]:4001"),
             ("[ff15::1]:9", "[ff15::1]:9"),
         ] {
-            assert_eq!(text.parse::<Group>().unwrap().0.to_string(), shown);
+            assert_eq!(parse_address(text, 4001).unwrap().to_string(), shown);
         }
         assert!(
-            ["239.1.1", "239.1.1.1:0", "239.1.1.1:70000", ""]
-                .iter()
-                .all(|t| t.parse::<Group>().is_err())
+            ["239.1.1", "239.1.1.1:70000", ""].iter().all(|t| parse_address(t, 4001).is_none())
         );
     }
 }

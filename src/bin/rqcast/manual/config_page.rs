@@ -8,11 +8,11 @@ use serde::de::DeserializeOwned;
 
 use super::content::{CONFIG_FILE, EXAMPLE_CONFIGS};
 use super::{Page, add_listing, add_paragraph, add_see_also, add_terms, marked_up, source};
-use crate::flags::{ReceiveOptions, SendOptions};
+use crate::flags::{ReceiveOptions, RelayOptions, SendOptions};
 
 pub(super) const DESCRIPTION: [&str; 4] = [
-    "The file is TOML, with any number of `[[send]]` and `[[recv]]` sections. Each runs as \
-     `rqcast send` or `rqcast recv` would, and its keys are that command's flags without the \
+    "The file is TOML, with any number of `[[send]]`, `[[recv]]` and `[[relay]]` sections. Each runs as \
+     the command of that name would, and its keys are that command's flags without the \
      leading dashes. An unknown key is an error.",
     "Values are written as on the command line, in quotes. Whole numbers, `true` and \
      `false` have no quotes. A key that is shown with brackets takes one value or a list.",
@@ -46,7 +46,7 @@ pub(super) fn page(program: &clap::Command) -> Page {
     let mut roff = Roff::new();
     roff.control("TH", ["rqcast.toml", "5", "\"\"", &source()]);
     roff.control("SH", ["NAME"]);
-    roff.text([roman("rqcast.toml - the senders and receivers that rqcast daemon runs")]);
+    roff.text([roman("rqcast.toml - the senders, receivers and relays that rqcast daemon runs")]);
     roff.control("SH", ["DESCRIPTION"]);
     for paragraph in DESCRIPTION {
         add_paragraph(&mut roff, paragraph);
@@ -58,6 +58,8 @@ pub(super) fn page(program: &clap::Command) -> Page {
     add_keys(&mut roff, &keys::<SendOptions>(program, "send"));
     roff.control("SH", ["KEYS OF [[recv]]"]);
     add_keys(&mut roff, &keys::<ReceiveOptions>(program, "recv"));
+    roff.control("SH", ["KEYS OF [[relay]]"]);
+    add_keys(&mut roff, &keys::<RelayOptions>(program, "relay"));
 
     roff.control("SH", ["EXAMPLES"]);
     add_paragraph(&mut roff, "Send a hot folder to two groups, and receive from a third:");

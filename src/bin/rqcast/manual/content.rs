@@ -26,7 +26,7 @@ pub(super) fn extras(command: &str) -> Extras {
         "audit" | "rollback" => ROLLBACK,
         "doctor" => DOCTOR,
         "keygen" => KEYGEN,
-        "demo" => DEMO,
+        "demo" | "relay" => ONLY_REFERENCES,
         _ => panic!("`{command}` needs a manual page; add its sections in this file"),
     }
 }
@@ -147,7 +147,7 @@ const KEYGEN: Extras = Extras {
     see_also: "`rqcast`(1), `rqcast-send`(1), `rqcast-recv`(1), `ssh-keygen`(1)",
 };
 
-const DEMO: Extras = Extras {
+const ONLY_REFERENCES: Extras = Extras {
     files: &[],
     environment: &[],
     see_also: "`rqcast`(1), `rqcast-send`(1), `rqcast-recv`(1)",

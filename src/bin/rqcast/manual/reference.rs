@@ -3,7 +3,7 @@
 use super::Page;
 use super::config_page::{self, Key};
 use crate::daemon::metrics;
-use crate::flags::{ReceiveOptions, SendOptions};
+use crate::flags::{ReceiveOptions, RelayOptions, SendOptions};
 
 const NOTICE: &str =
     "<!-- `RQCAST_REGENERATE=1 cargo test --bins` makes this page from the source. -->";
@@ -13,7 +13,7 @@ const VALUES: &str = "\
 
 | Value | Examples | Meaning |
 |---|---|---|
-| Group | `239.1.1.1`, `10.0.0.2:5000`, `[ff15::1]:5000` | A multicast or unicast address. The port is 4001 unless you give one. |
+| Group | `239.1.1.1`, `10.0.0.2:5000`, `[ff15::1]:5000`, `pc01` | A multicast or unicast address, or a name that is looked up at the start. The port is 4001 unless you give one. |
 | Rate | `800k`, `200M`, `10Mb/s`, `1G` | Bits a second. Ethernet, IP and UDP headers count, so `200M` just fills a link of 200 Mbit/s. |
 | Size | `512M`, `20G`, `2GB` | A letter alone is a power of 1,024. With `B` it is a power of 1,000. |
 | Time | `500ms`, `30s`, `10m` | A number and its unit. |
@@ -90,7 +90,8 @@ fn config(program: &clap::Command) -> String {
     text += "\n[`config/`](../../config) has more examples, with comments.\n";
     text += &key_table("Before the first section", &config_page::top_keys());
     text += &key_table("In `[[send]]`", &config_page::keys::<SendOptions>(program, "send"));
-    text + &key_table("In `[[recv]]`", &config_page::keys::<ReceiveOptions>(program, "recv"))
+    text += &key_table("In `[[recv]]`", &config_page::keys::<ReceiveOptions>(program, "recv"));
+    text + &key_table("In `[[relay]]`", &config_page::keys::<RelayOptions>(program, "relay"))
 }
 
 fn key_table(heading: &str, keys: &[Key]) -> String {

@@ -4,6 +4,7 @@ mod bars;
 pub(crate) mod console;
 pub(crate) mod progress;
 pub(crate) mod receive_events;
+pub(crate) mod relay_events;
 pub(crate) mod send_events;
 pub(crate) mod summary;
 

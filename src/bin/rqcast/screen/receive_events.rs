@@ -13,6 +13,9 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         ReceiveEvent::Listening { group, interface, .. } => {
             ("listening", None, json!({ "group": group, "interface": interface }))
         }
+        ReceiveEvent::Connected { sender, has_left_group, .. } => {
+            ("connected", None, json!({ "sender": sender, "left_group": has_left_group }))
+        }
         ReceiveEvent::Heard { sender, tsi: Some(tsi), .. } => {
             ("sender", None, json!({ "sender": sender, "tsi": tsi }))
         }
@@ -95,6 +98,12 @@ pub(crate) fn log(event: &ReceiveEvent) {
             info!("listening to {group} on {interface}")
         }
         ReceiveEvent::Listening { group, .. } => info!("listening at {group}"),
+        ReceiveEvent::Connected { sender, has_left_group: true, .. } => {
+            info!("connected to {sender}, since this host is too slow for the group")
+        }
+        ReceiveEvent::Connected { sender, .. } => {
+            info!("connected to {sender}, which sends by unicast")
+        }
         ReceiveEvent::Heard { sender, tsi: Some(tsi), .. } => {
             info!("heard the sender {sender} (run {tsi})")
         }

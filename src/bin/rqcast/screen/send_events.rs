@@ -30,6 +30,10 @@ pub(crate) fn to_json(event: &SendEvent) -> Option<String> {
                 "symbol_size": symbol_size,
             }),
         ),
+        SendEvent::Listening { address, .. } => ("listening", None, json!({ "address": address })),
+        SendEvent::LeftGroup { address, host, .. } => {
+            ("left_group", None, json!({ "address": address, "host": host }))
+        }
         SendEvent::Offered { file, size, entries, .. } => {
             ("offered", Some(file), json!({ "size": size, "entries": entries }))
         }
@@ -134,6 +138,12 @@ pub(crate) fn log(event: &SendEvent, is_update: bool) {
                 "sending to {group}{on} at {rate}{then} ({scheme}, {symbol_size} bytes of data in a packet)"
             );
         }
+        SendEvent::Listening { address, .. } => {
+            info!("listening at {address} for hosts that connect")
+        }
+        SendEvent::LeftGroup { address, host, .. } => info!(
+            "{address} ({host}) is slower than --min-rate; it leaves the group, and is served at its own rate"
+        ),
         SendEvent::Offered { file, entries, is_sequel: true, .. } => {
             debug!("sending {file}, with {entries} files, links and directories")
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rqcast::{HostState, HostStatus, Outcome, ReceiveStatus, SendStatus, text};
+use rqcast::{HostState, HostStatus, Outcome, ReceiveStatus, RelayStatus, SendStatus, text};
 use serde_json::{Value, json};
 
 use crate::output;
@@ -48,6 +48,13 @@ pub(crate) fn print_json_of_receiver(ending: Ending<'_>, status: &ReceiveStatus)
     print_json(
         ending,
         json!({ "files": status.counters.delivered, "bytes": status.counters.delivered_bytes }),
+    );
+}
+
+pub(crate) fn print_json_of_relay(ending: Ending<'_>, status: &RelayStatus) {
+    print_json(
+        ending,
+        json!({ "packets": status.packets, "bytes": status.bytes, "reports": status.reports }),
     );
 }
 

@@ -35,6 +35,12 @@ pub(crate) enum Action {
         to: SocketAddr,
         report: Report,
     },
+    /// The driver is to send this to the address that it has dialled.
+    SendHello(Vec<u8>),
+    /// The driver is to dial the sender again, from a new socket.
+    Redial,
+    /// The driver is to join the multicast groups, or with false to leave them.
+    JoinGroups(bool),
     /// The driver is to run the command of `--on-complete`, and to say how that ends.
     RunCommand {
         signer: Option<PublicKey>,

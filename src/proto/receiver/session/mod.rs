@@ -26,6 +26,7 @@ pub(crate) use toi_map::{Mapped, ToiMap};
 
 pub(crate) use self::report::{CommandState, Reporter};
 use self::report::{Holdings, NeedList, Reception, ReportTimer};
+use super::connection::Connection;
 use super::ids::SessionId;
 use super::limits;
 use super::outbox::Outbox;
@@ -38,7 +39,7 @@ use crate::base::text;
 use crate::base::time::Now;
 use crate::event::ReceiveEvent;
 use crate::wire::fdt::{FileEntry, OfferInfo};
-use crate::wire::packet::Packet;
+use crate::wire::packet::{Packet, Reply};
 use crate::wire::report::{Detail, HostActivity, Placed, Standing};
 use crate::wire::{InstanceId, Report, Toi};
 
@@ -65,6 +66,8 @@ pub(crate) struct Session {
     serial: u64,
     /// Its last accepted FDT came from here, so reports go here.
     address: SocketAddr,
+    /// If its sender is dialled, this says which way is in use, and reports go back through that.
+    way_in_use: Option<WayInUse>,
     /// The source ports of its first packet and of its FDT packets, the latest first.
     ports: VecDeque<u16>,
     packets: StallWatch,
@@ -92,6 +95,12 @@ pub(crate) struct Session {
     report_timer: ReportTimer,
 }
 
+#[derive(Clone, Copy)]
+struct WayInUse {
+    is_dialled: bool,
+    from: SocketAddr,
+}
+
 impl Session {
     pub(crate) fn new(
         now: Duration,
@@ -104,6 +113,7 @@ impl Session {
             id,
             serial,
             address: from,
+            way_in_use: None,
             ports: VecDeque::from([from.port()]),
             packets: StallWatch::new(now),
             last_news: now,
@@ -238,19 +248,28 @@ impl Session {
         OWN_BYTES + name + self.toi_map.bytes() + self.fdt_reader.bytes() + RANGE_BYTES * ranges
     }
 
-    /// Counts a packet of `length` bytes, which has `waited` on this host.
-    pub(crate) fn hear(
-        &mut self,
-        now: Duration,
-        packet: &Packet<'_>,
-        length: usize,
-        waited: Duration,
-    ) {
+    /// Notes a packet of `length` bytes, whichever way it has come.
+    pub(crate) fn hear(&mut self, now: Duration, packet: &Packet<'_>, length: usize) {
         let has_symbols = packet.toi.is_some_and(|toi| toi != Toi::FDT);
         self.packets.hear(now, length, has_symbols);
-        self.reception.hear(now, packet.sequence, waited);
         if let Some(offer) = &self.offer {
-            packet.acks().for_each(|ack| self.report_timer.handle_ack(now, offer, ack));
+            packet
+                .replied_to(Reply::Ack)
+                .for_each(|ack| self.report_timer.handle_ack(now, offer, ack));
+        }
+    }
+
+    /// Counts a packet of the channel that reports are about. It has `waited` on this host.
+    pub(crate) fn count_packet(&mut self, now: Duration, packet: &Packet<'_>, waited: Duration) {
+        self.reception.hear(now, packet.sequence, waited);
+    }
+
+    /// Has reports go back the way that a packet has come. On another channel, the count starts afresh.
+    pub(crate) fn use_way(&mut self, is_dialled: bool, from: SocketAddr) {
+        let earlier = self.way_in_use.replace(WayInUse { is_dialled, from });
+        if earlier.is_some_and(|way| way.is_dialled) != is_dialled {
+            self.reception = Reception::default();
+            self.report_timer.restart();
         }
     }
 
@@ -492,10 +511,15 @@ impl Session {
         now: Duration,
         reporter: &mut Reporter,
         command: CommandState,
+        connection: Option<&mut Connection>,
         transfers: &Transfers,
         out: &mut Outbox,
     ) -> Option<Duration> {
         let holdings = self.holdings(transfers);
+        let mut connection = connection.filter(|connection| connection.can_dial(self.id.tsi));
+        if let Some(connection) = connection.as_mut().filter(|_| holdings.lacking > 0) {
+            connection.note_needs(now);
+        }
         let offer = self.offer.as_ref()?;
         let condition = holdings.condition(offer, command, reporter.leaving);
         let due = self.report_timer.due(now, offer, condition, self.packets.last_packet());
@@ -508,6 +532,7 @@ impl Session {
                 wants_carousel: wants_more && holdings.undescribed > 0,
                 local_drops: out.counters.local_drops as u16,
                 follows_stream: holdings.stream_position.is_some(),
+                can_dial: connection.is_some(),
                 held_bytes: holdings.stream_position.unwrap_or(holdings.bytes),
                 needs: if wants_more {
                     NeedList::of(&self.toi_map, offer, transfers, rate)
@@ -537,7 +562,7 @@ impl Session {
                 detail,
             };
             self.report_timer.handle_sent(now, id, report.to_bytes().len());
-            out.send_report(self.address, report);
+            out.send_report(self.way_in_use.map_or(self.address, |way| way.from), report);
         }
         Some(self.report_timer.plan_next(now, offer, condition))
     }

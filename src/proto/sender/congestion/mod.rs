@@ -27,8 +27,6 @@ use capacity::Capacity;
 pub(crate) use path::Path;
 use path::Sample;
 
-/// Until its first samples, a path gets this many bits in a round trip, if the sender's rate is higher.
-const INITIAL_WINDOW_BITS: f64 = 8e6;
 /// A queue may hold a packet for this many seconds, which keeps the link busy through a hiccup of the
 /// sender's, and for as long as so many bits take. The slower of two senders thus tolerates more, and
 /// they drift towards equal shares.
@@ -156,10 +154,10 @@ struct Trial {
 }
 
 impl Controller {
-    /// `rate` is the sender's, and `round_trip` the time that the receiver's first report has taken.
-    pub(super) fn new(rate: f64, round_trip: Duration) -> Self {
+    /// The limit holds until the first samples have come.
+    pub(super) fn new(limit: f64) -> Self {
         Self {
-            limit: rate.min(INITIAL_WINDOW_BITS / round_trip.as_secs_f64()),
+            limit,
             step: DOUBLING,
             has_sample: false,
             changed_at: 0,

@@ -14,7 +14,7 @@ const INDEX_ROOM: usize = 80;
 
 /// A page is numbered by the TOI of the entry that it was started for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct PageId(u32);
+pub(crate) struct PageId(u32);
 
 impl PageId {
     /// This page is always there, and also carries the offer.
@@ -222,10 +222,6 @@ impl Pages {
         self.offer.whole && self.awaited_digests == 0 && self.changed.is_empty()
     }
 
-    pub(super) fn has_changed(&self, page: PageId) -> bool {
-        self.changed.contains(&page)
-    }
-
     pub(super) fn take_changed(&mut self) -> Option<PageId> {
         self.changed.pop_first()
     }
@@ -236,6 +232,11 @@ impl Pages {
 
     pub(super) fn after(&self, page: PageId) -> Option<PageId> {
         self.pages.range((Bound::Excluded(page), Bound::Unbounded)).next().map(|(&id, _)| id)
+    }
+
+    /// How many pages there are, with those of the record.
+    pub(super) fn len(&self) -> usize {
+        self.pages.len() + self.record.len()
     }
 
     pub(super) fn contains(&self, page: PageId) -> bool {

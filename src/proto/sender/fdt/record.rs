@@ -1,31 +1,18 @@
-//! The recent part of a hot folder's record, in pages of the FDT, and when each of those goes.
+//! The recent part of a hot folder's record, in pages of the FDT.
 //!
 //! Each page is one packet that can be used by itself, so whatever a receiver hears of the record is of use to it.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::time::Duration;
 
 use super::pages::PageId;
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
-use crate::base::units::Rate;
 use crate::proto::sender::RecordUpdate;
 use crate::wire::fdt;
 use crate::wire::record::{Entry, Mark};
 
 /// So many pages are repeated. With short names, they hold some 20,000 files.
 const MAX_PAGES: usize = 2048;
-
-/// Most outages are short, so every other turn goes to so many of the newest pages.
-const NEWEST_PAGES: usize = 128;
-
-/// A page that has changed goes after each of these times.
-const FIRST_SENDS: [Duration; 3] =
-    [Duration::ZERO, Duration::from_millis(150), Duration::from_millis(600)];
-
-/// Beyond that, the pages take one byte in so many of the link, and all of them take at least this long.
-const BYTES_PER_RECORD_BYTE: u64 = 100;
-const MIN_CYCLE_TIME: Duration = Duration::from_secs(2);
 
 /// The element takes this many bytes around its entries.
 const ELEMENT_BYTES: usize = 64;
@@ -38,10 +25,8 @@ pub(super) struct RecordPages {
     /// The entries of a page take at most this many bytes, unless it has only one.
     room: usize,
     forgotten_time: Wall,
+    /// These pages have changed, and the channels have yet to be told.
     changed: BTreeSet<PageId>,
-    first_sends: BTreeSet<(Duration, PageId)>,
-    turns: usize,
-    next_turn: Duration,
 }
 
 struct RecordPage {
@@ -61,9 +46,6 @@ impl RecordPages {
             room: room.saturating_sub(ELEMENT_BYTES) / 4 * 3,
             forgotten_time: Wall(0),
             changed: BTreeSet::new(),
-            first_sends: BTreeSet::new(),
-            turns: 0,
-            next_turn: Duration::ZERO,
         }
     }
 
@@ -122,7 +104,7 @@ impl RecordPages {
         id
     }
 
-    fn page_id(&self, index: usize) -> PageId {
+    pub(super) fn page_id(&self, index: usize) -> PageId {
         PageId::of_record(self.first_serial.wrapping_add(index as u32))
     }
 
@@ -138,48 +120,22 @@ impl RecordPages {
         Some(fdt::record_element(self.id, &self.get(page)?.entries))
     }
 
-    /// Returns the page that is due, if any is. Each takes `page_bytes` of a link that has this rate.
-    pub(super) fn take_due(
-        &mut self,
-        now: Duration,
-        rate: Rate,
-        page_bytes: u64,
-    ) -> Option<PageId> {
-        for page in std::mem::take(&mut self.changed) {
-            self.first_sends.extend(FIRST_SENDS.map(|delay| (now + delay, page)));
-        }
-        if self.first_sends.first().is_some_and(|&(due, _)| due <= now) {
-            return self.first_sends.pop_first().map(|(_, page)| page);
-        }
-        if self.pages.is_empty() || now < self.next_turn {
-            return None;
-        }
-        let count = self.pages.len();
-        let pause =
-            rate.time(BYTES_PER_RECORD_BYTE * page_bytes).max(MIN_CYCLE_TIME / count as u32);
-        self.next_turn = now + pause;
-        self.turns += 1;
-        let age = match self.turns {
-            turn if count <= 2 * NEWEST_PAGES => turn % count,
-            turn if turn.is_multiple_of(2) => turn / 2 % NEWEST_PAGES,
-            turn => NEWEST_PAGES + turn / 2 % (count - NEWEST_PAGES),
-        };
-        Some(self.page_id(count - 1 - age))
+    pub(super) fn take_changed(&mut self) -> Option<PageId> {
+        self.changed.pop_first()
     }
 
-    /// When a page is next due.
-    pub(super) fn due(&self) -> Duration {
-        if !self.changed.is_empty() {
-            return Duration::ZERO;
-        }
-        let next_turn = if self.pages.is_empty() { Duration::MAX } else { self.next_turn };
-        self.first_sends.first().map_or(next_turn, |&(due, _)| due.min(next_turn))
+    pub(super) fn len(&self) -> usize {
+        self.pages.len()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::base::units::Rate;
+    use crate::proto::sender::fdt::record_turns::RecordTurns;
     use crate::wire::Name;
 
     fn update(numbers: std::ops::RangeInclusive<u64>) -> RecordUpdate {
@@ -207,9 +163,10 @@ mod tests {
         assert_eq!(mark.forgotten, 5);
         assert!(mark.forgotten_time >= Wall(5));
         let rate = Rate::Bits(8_000_000);
+        let mut turns = RecordTurns::default();
         let sent: Vec<PageId> = (0..1_000_000)
             .filter_map(|millisecond| {
-                pages.take_due(Duration::from_millis(millisecond), rate, 1000)
+                turns.take_due(Duration::from_millis(millisecond), &pages, rate, 1000)
             })
             .collect();
         assert_eq!(sent.len(), 10_000);

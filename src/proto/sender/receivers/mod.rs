@@ -3,29 +3,35 @@
 //! The [`registry`] tells the receivers apart, the [`planner`] chooses the rate for them, and
 //! [`notices`] tells the user.
 
+mod audience;
+mod incoming;
 mod notices;
 mod planner;
 mod receiver;
 mod registry;
+mod sharing;
+mod slowness;
 
-use std::net::IpAddr;
 use std::time::Duration;
 
+pub(crate) use incoming::IncomingReport;
 use notices::{Notices, label, overview};
-use planner::{Planner, RatePlan, Situation};
-use receiver::{Heard, RemoteReceiver};
+use planner::{ChannelPlan, Planner};
+use receiver::{ABSENCE_TIME, RemoteReceiver};
 pub(crate) use receiver::{OfferState, ReceiverId};
 use registry::{Host, Registry};
 
-use self::receiver::ABSENCE_TIME;
+use super::channel::Channels;
+use super::destination::{ChannelId, ChannelKind};
 use super::outbox::Outbox;
-use super::schedule::{RepairRequest, SentPackets};
-use super::settings::{Policy, Settings};
-use crate::base::digest::Tag;
+use super::schedule::RepairRequest;
+use super::settings::{Policy, RatePolicy, Settings};
 use crate::base::text;
+use crate::base::units::Rate;
 use crate::event::{HostState, HostStatus, ReceiverSummary, Receivers, SendEvent, SendStatus};
-use crate::wire::report::{Reason, ReportId, RunId, report_interval, report_spread};
-use crate::wire::{Report, Toi, Tsi};
+use crate::wire::packet::Reply;
+use crate::wire::report::{Reason, report_spread};
+use crate::wire::{Toi, Tsi};
 
 /// The plan is made anew at most this often, which is well within the time between two reports. That
 /// means looking at every receiver, so each lengthens the interval a little.
@@ -37,25 +43,6 @@ const QUIET_PLAN_DELAY: Duration = Duration::from_millis(250);
 /// is time for a receiver to decode and verify, and to repeat its confirmation a few times.
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(5);
 const CONFIRMATION_WAIT_SPREADS: u32 = 4;
-
-/// A report that has been unsealed and parsed.
-pub(crate) struct IncomingReport {
-    pub(crate) from: IpAddr,
-    /// Whether that is an address of the sender's own host.
-    pub(crate) is_local: bool,
-    /// If it was sealed, this is the same for all that one run of a receiver seals.
-    pub(crate) sealer: Option<u64>,
-    pub(crate) report: Report,
-    /// Its length in bytes, which tells when the next is due.
-    pub(crate) length: usize,
-}
-
-/// What the channel is to send for a report.
-#[derive(Default)]
-pub(super) struct Answer {
-    pub(super) ack: Option<ReportId>,
-    pub(super) request: Option<RepairRequest>,
-}
 
 /// How far one receiver has come in a stream.
 pub(super) struct StreamPosition {
@@ -96,6 +83,7 @@ struct Tally {
 pub(super) struct ReceiverSet {
     tsi: Tsi,
     policy: Policy,
+    rate_policy: RatePolicy,
     registry: Registry,
     planner: Planner,
     notices: Notices,
@@ -110,33 +98,13 @@ pub(super) struct ReceiverSet {
     has_news: bool,
 }
 
-impl IncomingReport {
-    fn receiver_id(&self) -> ReceiverId {
-        // Receivers of version 0.1.0 do not name their runs.
-        let of_address =
-            || u128::from_be_bytes(Tag::of(&[self.from.to_string().as_bytes()]).0) as u64;
-        let run = match self.report.standing() {
-            Some(standing) => standing.id.run,
-            None => RunId(self.sealer.unwrap_or_else(of_address)),
-        };
-        ReceiverId { number: self.report.receiver, run }
-    }
-
-    /// Anyone can send a copy of a sealed report, so its own word for its address is the better one.
-    fn address(&self) -> IpAddr {
-        self.sealer
-            .and(self.report.standing())
-            .and_then(|standing| standing.address)
-            .unwrap_or(self.from)
-    }
-}
-
 impl ReceiverSet {
     pub(super) fn new(settings: &Settings) -> Self {
         let expected = settings.policy.until.expected;
         Self {
             tsi: settings.tsi,
             policy: settings.policy,
+            rate_policy: settings.rate_policy(),
             registry: Registry::new(settings.hosts.clone(), expected),
             planner: Planner::new(settings),
             notices: Notices::new(report_spread(expected)),
@@ -155,6 +123,7 @@ impl ReceiverSet {
             self.quorum = expected;
         }
         self.policy = settings.policy;
+        self.rate_policy = settings.rate_policy();
         self.registry.set_list(settings.hosts.clone(), expected);
         self.planner.follow(settings);
         // The tally may count hosts that no longer do.
@@ -199,52 +168,80 @@ impl ReceiverSet {
         self.registry.counted().any(|receiver| receiver.is_finishing(self.now))
     }
 
-    /// Takes a report. One for another session is ignored.
+    /// Takes a report, and has its channel reply to it. Returns what that channel is to send for it.
     pub(super) fn handle_report(
         &mut self,
         now: Duration,
         link_time: Duration,
         incoming: IncomingReport,
-        sent_packets: &SentPackets,
         offer: OfferState,
-    ) -> Answer {
+        channels: &mut Channels,
+        outbox: &mut Outbox,
+    ) -> Option<RepairRequest> {
         let id = incoming.receiver_id();
-        let address = incoming.address();
-        let IncomingReport { is_local, mut report, length, .. } = incoming;
-        if report.tsi != self.tsi {
-            return Answer::default();
-        }
+        let IncomingReport { channel: channel_id, is_local, .. } = incoming;
+        let channel = channels.get_mut(channel_id).filter(|_| incoming.report.tsi == self.tsi)?;
+        let mut heard = incoming.into_heard(now, link_time, channel, self.planner.report_rate());
         // A revision that we have not reached must not come true later.
-        if report.revision > offer.revision {
-            report.revision = 0;
+        if heard.report.revision > offer.revision {
+            heard.report.revision = 0;
         }
-        let ack = report
+        if !self.registry.admit(id, &heard, is_local) {
+            return None;
+        }
+        // Other FLUTE software may not take the packets that carry replies.
+        let standing = heard
+            .report
             .standing()
-            .filter(|standing| standing.condition.is_final())
-            .map(|standing| standing.id);
-        let plan = self.planner.plan();
-        let heard = Heard {
-            now,
-            link_time,
-            address,
-            departure: report
-                .detail
-                .as_ref()
-                .and_then(|detail| sent_packets.find_departure(detail.sequence)),
-            last_number: sent_packets.last_departure().number,
-            interval: report_interval(length, plan.report_rate),
-            report,
-        };
-        if !self.registry.admit(id, &heard, is_local, plan.rate.nominal() as f64) {
-            return Answer::default();
+            .filter(|_| heard.channel.is_some() && !self.policy.coding.is_compat());
+        if let Some(standing) = standing.filter(|standing| standing.condition.is_final()) {
+            channel.reply(Reply::Ack, standing.id);
         }
+        let earlier_channel = self
+            .registry
+            .get(id)
+            .filter(|receiver| !receiver.is_outdated(&heard, offer))?
+            .channel();
         self.has_news = true;
         let request = self.registry.handle_report(id, heard, offer);
         // A host that is not listed must not hold up those that are.
-        Answer {
-            ack,
-            request: request.filter(|_| self.registry.counts(id) || !self.tally.has_needs),
+        let is_served = self.registry.counts(id) || !self.tally.has_needs;
+        let receiver = self.registry.get_mut(id)?;
+        if let (ChannelKind::Group, RatePolicy::Auto { min, .. }) =
+            (channel.kind(), self.rate_policy)
+            && receiver.judge_slowness(now, min)
+        {
+            channel.schedule_mut().cancel_requests(receiver.serial());
+            outbox.emit(SendEvent::LeftGroup {
+                address: receiver.address(),
+                host: receiver.name().into(),
+            });
         }
+        if let Some(standing) = standing.filter(|_| receiver.is_dismissed()) {
+            channel.reply(Reply::LeaveGroup, standing.id);
+        }
+        if earlier_channel != receiver.channel()
+            && let Some(earlier) = earlier_channel.and_then(|id| channels.get_mut(id))
+        {
+            earlier.schedule_mut().cancel_requests(receiver.serial());
+        }
+        request.filter(|_| is_served && !receiver.is_dismissed())
+    }
+
+    /// The rate of the sender as a whole.
+    pub(super) fn rate(&self) -> Rate {
+        self.planner.rate()
+    }
+
+    pub(super) fn report_rate(&self) -> u64 {
+        self.planner.report_rate()
+    }
+
+    /// Whether receivers have reported through this channel, and each has everything.
+    pub(super) fn are_done_on(&self, channel: ChannelId, offer: OfferState) -> bool {
+        let mut receivers =
+            self.registry.all().filter(|receiver| receiver.channel() == Some(channel)).peekable();
+        receivers.peek().is_some() && receivers.all(|receiver| receiver.has_all(offer))
     }
 
     /// Has the plan made anew soon, since the offer has changed.
@@ -262,8 +259,9 @@ impl ReceiverSet {
         &mut self,
         now: Duration,
         offer: OfferState,
+        channels: &Channels,
         outbox: &mut Outbox,
-    ) -> Option<RatePlan> {
+    ) -> Option<Vec<ChannelPlan>> {
         if now < self.next_plan || !self.policy.has_feedback() {
             return None;
         }
@@ -277,12 +275,16 @@ impl ReceiverSet {
         let served = self.count(now, offer, outbox);
         let are_expected_served =
             self.policy.is_on_demand || self.quorum.is_some_and(|quorum| served >= quorum);
-        let plan = self.planner.update(
+        let plans = self.planner.update(
+            now,
+            offer,
+            self.age(now),
+            are_expected_served,
             &self.registry,
-            &Situation { now, offer, age: self.age(now), are_expected_served },
+            channels,
         );
         self.give_notices(now, offer, outbox);
-        Some(plan)
+        Some(plans)
     }
 
     fn age(&self, now: Duration) -> Duration {
@@ -418,12 +420,7 @@ impl ReceiverSet {
     }
 
     fn overview(&self, offer: OfferState) -> Receivers {
-        overview(
-            self.summaries(offer).collect(),
-            offer,
-            self.planner.plan().rate,
-            self.limiting(offer),
-        )
+        overview(self.summaries(offer).collect(), offer, self.planner.rate(), self.limiting(offer))
     }
 
     fn give_notices(&mut self, now: Duration, offer: OfferState, outbox: &mut Outbox) {
@@ -434,7 +431,7 @@ impl ReceiverSet {
             return;
         }
         if let Some(limiting) = self.limiting(offer) {
-            self.notices.name_limiting(now, limiting, self.planner.plan().rate, outbox);
+            self.notices.name_limiting(now, limiting, self.planner.rate(), outbox);
         }
         let is_at_work =
             |receiver: &RemoteReceiver| receiver.is_present(now) && !receiver.has_all(offer);

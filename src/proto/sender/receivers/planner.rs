@@ -1,14 +1,18 @@
-//! Choosing the sender's rate, its idle rate and the receivers' allowance for reports.
+//! Choosing the rate of every channel, and the receivers' allowance for reports.
 //!
-//! Each receiver has a congestion controller. With `--rate auto` the sender follows the slowest one
-//! that still needs data, which RFC 5740 calls the current limiting receiver.
+//! Each channel's [`Audience`] says what it could use. A sender that listens then [shares](super::sharing)
+//! its total rate among them.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::receiver::{OfferState, ReceiverId, RemoteReceiver};
+use super::audience::{Audience, Member, Situation};
+use super::receiver::{OfferState, ReceiverId};
 use super::registry::Registry;
+use super::sharing::{Demand, share};
 use crate::base::units::Rate;
-use crate::proto::sender::congestion::Controller;
+use crate::proto::sender::channel::{Background, Channels};
+use crate::proto::sender::destination::ChannelId;
 use crate::proto::sender::settings::{Policy, RatePolicy, Settings};
 
 /// All reports together get this share of the link. That leaves room below 1% for confirmations,
@@ -21,57 +25,44 @@ const MIN_ALLOWANCE_SHARE: f64 = 0.7;
 const ASSUMED_RECEIVERS: usize = 4;
 /// No receiver has a use for more bits a second than this.
 const MAX_REPORT_RATE: u64 = 1 << 19;
-/// Unless the user gives an idle rate, it is one part in so many of the rate.
-const RATE_PER_IDLE_RATE: u64 = 50;
-/// While receivers find out what they hold, it is at most this. It would otherwise cost more than the update.
-const MAX_IDLE_RATE_IN_UPDATE: u64 = 1_000_000;
-/// A sender that stays goes through its offer no faster than in this time while it is idle.
-const MIN_IDLE_ROUND_SECONDS: u64 = 60;
+/// A carousel that no report asks for gives way to the channels that have needs, but keeps one part in
+/// so many of its rate, for the receivers that cannot report.
+const RATE_PER_LEAST_CAROUSEL: u64 = 10;
+/// However many share the total rate, each channel gets this many bits a second.
+const MIN_SHARE: u64 = 1000;
 
-/// This many bits a second keep the FDT going. A sender on demand idles at no more.
-const RESTING_RATE: u64 = 32_000;
-
-/// A carousel of what receivers may hold already waits this long for their first reports.
-const OPENING_TIME: Duration = Duration::from_secs(1);
-
-/// How the sender is to go on, until reports say otherwise.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct RatePlan {
+/// How one channel is to go on, until reports say otherwise.
+pub(crate) struct ChannelPlan {
+    pub(crate) id: ChannelId,
     pub(crate) rate: Rate,
-    /// There is an idle rate if every receiver that is expected or heard can do without the carousel.
-    pub(crate) idle_rate: Option<Rate>,
-    /// Each receiver may use this many bits a second for its reports.
-    pub(crate) report_rate: u64,
+    pub(crate) background: Background,
+    /// So many of its receivers need data.
+    needy: u64,
 }
 
 pub(super) struct Planner {
     policy: Policy,
     rate_policy: RatePolicy,
-    plan: RatePlan,
-    /// The link carries at least this, since some receiver has had it.
+    total_rate: Option<u64>,
+    /// The rate of the sender as a whole.
+    rate: Rate,
+    /// Each receiver may use this many bits a second for its reports.
+    report_rate: u64,
+    /// The sender's link carries at least this, since receivers have had it.
     peak_rate: u64,
-    /// The receiver whose limit the rate was at when it was last planned.
+    /// The receiver whose limit a group's rate was at when it was last planned.
     limiting: Option<ReceiverId>,
-}
-
-/// What the plan depends on, besides the receivers.
-pub(super) struct Situation {
-    pub(super) now: Duration,
-    pub(super) offer: OfferState,
-    /// How long something has been on offer.
-    pub(super) age: Duration,
-    /// Whether all the hosts that are expected can do without the carousel.
-    pub(super) are_expected_served: bool,
 }
 
 impl Planner {
     pub(super) fn new(settings: &Settings) -> Self {
         let rate = settings.rate_policy().initial_rate();
-        let report_rate = report_rate(rate.nominal(), assumed_receivers(&settings.policy), None);
         Self {
             policy: settings.policy,
             rate_policy: settings.rate_policy(),
-            plan: RatePlan { rate, idle_rate: None, report_rate },
+            total_rate: settings.total_rate(),
+            rate,
+            report_rate: report_rate(rate.nominal(), assumed_receivers(&settings.policy), None),
             peak_rate: 0,
             limiting: None,
         }
@@ -80,124 +71,131 @@ impl Planner {
     pub(super) fn follow(&mut self, settings: &Settings) {
         self.policy = settings.policy;
         self.rate_policy = settings.rate_policy();
+        self.total_rate = settings.total_rate();
+        if let RatePolicy::Fixed(rate) = self.rate_policy {
+            self.rate = rate;
+        }
     }
 
-    pub(super) fn plan(&self) -> RatePlan {
-        self.plan
+    pub(super) fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    pub(super) fn report_rate(&self) -> u64 {
+        self.report_rate
     }
 
     pub(super) fn limiting(&self) -> Option<ReceiverId> {
         self.limiting
     }
 
-    pub(super) fn update(&mut self, registry: &Registry, situation: &Situation) -> RatePlan {
-        let now = situation.now;
-        let delivery_rates = registry.all().map(|receiver| receiver.path().delivery_rate());
-        self.peak_rate = delivery_rates.fold(self.peak_rate, u64::max);
-        // Hosts that are not listed are followed only while no listed one needs data.
-        let rate = if registry.counted().any(|receiver| receiver.needs_data(now)) {
-            self.choose_rate(situation, registry.counted())
-        } else {
-            self.choose_rate(situation, registry.all())
-        };
-        let present = registry.all().filter(|receiver| receiver.is_present(now)).count();
-        let count = present.max(assumed_receivers(&self.policy));
-        let report_rate =
-            report_rate(self.peak_rate.max(rate.nominal()), count, Some(self.plan.report_rate));
-        self.plan =
-            RatePlan { rate, idle_rate: self.idle_rate(rate, registry, situation), report_rate };
-        self.plan
-    }
-
-    /// Returns nothing if the carousel is to go at the full rate.
-    fn idle_rate(&self, rate: Rate, registry: &Registry, situation: &Situation) -> Option<Rate> {
-        let Situation { now, offer, .. } = *situation;
-        let present = || registry.counted().filter(|receiver| receiver.is_present(now));
-        let is_opening = situation.age < OPENING_TIME
-            && (offer.may_be_held || offer.is_empty)
-            && present().all(RemoteReceiver::gives_detail);
-        let is_update = present().any(RemoteReceiver::is_updating);
-        let are_all_heard =
-            situation.are_expected_served || self.policy.until.expected.is_none() && is_update;
-        let are_all_served =
-            are_all_heard && present().all(|receiver| receiver.is_served(now, offer));
-        if self.policy.coding.is_compat() || !is_opening && !are_all_served {
-            return None;
-        }
-        let most = if self.policy.is_on_demand {
-            RESTING_RATE
-        } else if is_opening || is_update {
-            MAX_IDLE_RATE_IN_UPDATE
-        } else if self.policy.is_standing() {
-            (offer.bytes / MIN_IDLE_ROUND_SECONDS * 8).max(RESTING_RATE)
-        } else {
-            u64::MAX
-        };
-        Some(
-            self.policy
-                .idle_rate
-                .unwrap_or(Rate::Bits(most.min(rate.nominal() / RATE_PER_IDLE_RATE))),
-        )
-    }
-
-    fn choose_rate<'a>(
+    /// Something has been on offer for `age`. With `are_expected_served`, all the hosts that are expected can do without the carousel.
+    pub(super) fn update(
         &mut self,
-        situation: &Situation,
-        receivers: impl Iterator<Item = &'a RemoteReceiver> + Clone,
-    ) -> Rate {
-        let RatePolicy::Auto { min, max } = self.rate_policy else {
-            return self.rate_policy.initial_rate();
-        };
-        let Situation { now, offer, .. } = *situation;
-        let mut slowest: Option<(ReceiverId, &Controller)> = None;
-        let mut nonbinding_limits = Vec::new();
-        for receiver in receivers.clone().filter(|receiver| receiver.needs_data(now)) {
-            let controller = receiver.controller();
-            if !controller.is_binding() {
-                nonbinding_limits.push((!controller.has_sample(), controller.limit() as u64));
-            } else if slowest.is_none_or(|(_, other)| controller.limit() < other.limit()) {
-                slowest = Some((receiver.id(), controller));
-            }
-        }
-        // Some of a crowd are always late to report, so the rate follows the median of those that have.
-        nonbinding_limits.sort_unstable();
-        let measured = nonbinding_limits.partition_point(|&(is_guess, _)| !is_guess);
-        let count = if measured > 0 { measured } else { nonbinding_limits.len() };
-        let median = nonbinding_limits.get(count.saturating_sub(1) / 2).map(|&(_, limit)| limit);
-        let binding = slowest.map(|(_, controller)| controller.limit() as u64);
-        let limit = median
-            .into_iter()
-            .chain(binding)
-            .min()
-            .unwrap_or_else(|| self.rate_without_needs(now, offer, receivers));
-        let holds_back = binding == Some(limit) && limit < max;
-        self.limiting = slowest
-            .filter(|(_, controller)| holds_back && controller.has_found_limit())
-            .map(|(id, _)| id);
-        Rate::Bits(limit.min(max).max(min))
-    }
-
-    /// The rate while no receiver needs data. The carousel is for those of which nothing is known, but
-    /// it must not swamp the others.
-    fn rate_without_needs<'a>(
-        &self,
         now: Duration,
         offer: OfferState,
-        receivers: impl Iterator<Item = &'a RemoteReceiver>,
-    ) -> u64 {
-        let mut rate = self.rate_policy.initial_rate().nominal();
-        for receiver in receivers {
-            let limit = receiver.controller().limit() as u64;
-            if receiver.is_overdue(now)
-                && !(self.policy.is_standing() && receiver.is_served(now, offer))
-            {
-                // Its reports may have stopped because the path is full (RFC 8085 §3.1.10).
-                rate = rate.min(limit).min(self.plan.rate.nominal());
-            } else if receiver.is_present(now) && receiver.controller().has_found_limit() {
-                rate = rate.min(limit);
-            }
+        age: Duration,
+        are_expected_served: bool,
+        registry: &Registry,
+        channels: &Channels,
+    ) -> Vec<ChannelPlan> {
+        let mut members = members_by_channel(now, registry);
+        let situation = Situation {
+            now,
+            offer,
+            age,
+            are_expected_served,
+            policy: self.policy,
+            rate_policy: self.rate_policy,
+        };
+        self.limiting = None;
+        let mut delivery_rate = 0;
+        let mut plans = Vec::new();
+        for (id, channel) in channels.iter() {
+            let audience =
+                Audience::new(channel, members.remove(&id).unwrap_or_default(), &situation);
+            let (rate, limiting) = audience.choose_rate();
+            self.limiting = self.limiting.or(limiting);
+            delivery_rate += audience.delivery_rate();
+            plans.push(ChannelPlan {
+                id,
+                rate,
+                background: audience.background(rate),
+                needy: audience.needy_count(),
+            });
         }
-        rate
+        if let Some(total) = self.total_rate {
+            keep_within(total, &mut plans);
+        }
+        let of_groups =
+            plans.iter().take(channels.of_groups().count()).map(|plan| plan.rate.nominal()).max();
+        self.rate = match self.rate_policy {
+            RatePolicy::Fixed(rate) => rate,
+            RatePolicy::Auto { .. } => Rate::Bits(
+                of_groups
+                    .unwrap_or(self.rate_policy.initial_rate().nominal())
+                    .max(needed_rate(&plans)),
+            ),
+        };
+        self.peak_rate = self.peak_rate.max(delivery_rate);
+        let present = registry.all().filter(|receiver| receiver.is_present(now)).count();
+        // The limits of many channels can add up to far more than the link carries.
+        let link_rate =
+            if self.policy.listens { self.rate_policy.initial_rate() } else { self.rate };
+        self.report_rate = report_rate(
+            self.peak_rate.max(link_rate.nominal()),
+            present.max(assumed_receivers(&self.policy)),
+            Some(self.report_rate),
+        );
+        plans
+    }
+}
+
+fn members_by_channel(now: Duration, registry: &Registry) -> BTreeMap<ChannelId, Vec<Member<'_>>> {
+    // Hosts that are not listed are followed only while no listed one needs data.
+    let follows_all = !registry.counted().any(|receiver| receiver.needs_data(now));
+    let mut members: BTreeMap<ChannelId, Vec<Member<'_>>> = BTreeMap::new();
+    for receiver in registry.all().filter(|receiver| !receiver.is_dismissed()) {
+        let Some(channel) = receiver.channel() else { continue };
+        let is_counted = registry.counts(receiver.id());
+        members.entry(channel).or_default().push(Member {
+            receiver,
+            is_counted,
+            is_followed: is_counted || follows_all,
+        });
+    }
+    members
+}
+
+/// The sum of the rates of the channels that have needs.
+fn needed_rate(plans: &[ChannelPlan]) -> u64 {
+    plans
+        .iter()
+        .filter(|plan| plan.needy > 0)
+        .map(|plan| plan.rate.nominal())
+        .fold(0, u64::saturating_add)
+}
+
+/// Lowers the rates so that the sum of those in use is within `total`.
+fn keep_within(total: u64, plans: &mut [ChannelPlan]) {
+    let is_unasked = |plan: &ChannelPlan| plan.needy == 0 && plan.background == Background::Full;
+    let least_carousels: u64 = plans
+        .iter()
+        .filter(|plan| is_unasked(plan))
+        .map(|plan| plan.rate.nominal() / RATE_PER_LEAST_CAROUSEL)
+        .sum();
+    let mut rates: Vec<u64> = plans.iter().map(|plan| plan.rate.nominal()).collect();
+    let needy = rates.iter_mut().zip(&*plans).filter(|(_, plan)| plan.needy > 0);
+    let demands =
+        needy.map(|(bits_per_second, plan)| Demand { bits_per_second, receivers: plan.needy });
+    share(total.saturating_sub(least_carousels), demands.collect());
+    for (plan, rate) in plans.iter_mut().zip(rates) {
+        plan.rate = Rate::Bits(rate.min(total).max(MIN_SHARE));
+    }
+    let needed = needed_rate(plans);
+    for plan in plans.iter_mut().filter(|plan| is_unasked(plan)) {
+        let own = plan.rate.nominal();
+        plan.rate = Rate::Bits(own.saturating_sub(needed).max(own / RATE_PER_LEAST_CAROUSEL));
     }
 }
 

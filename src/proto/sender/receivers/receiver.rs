@@ -3,9 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::slowness::Slowness;
 use crate::base::text::{self, Printable};
 use crate::event::{HostState, HostStatus, ReceiverSummary};
 use crate::proto::sender::congestion::{Controller, Path};
+use crate::proto::sender::destination::ChannelId;
 use crate::proto::sender::schedule::{Departure, RepairRequest};
 use crate::wire::report::{Condition, HostActivity, Placed, Reason, ReportId, RunId};
 use crate::wire::{Report, Toi};
@@ -56,9 +58,13 @@ pub(super) struct Heard {
     pub(super) link_time: Duration,
     pub(super) address: IpAddr,
     pub(super) report: Report,
+    /// The channel that it has come through. A dialled one counts only if the report names a recent packet of it.
+    pub(super) channel: Option<ChannelId>,
+    /// If the receiver is new to that channel, it is taken to manage this many bits a second.
+    pub(super) initial_limit: f64,
     /// The departure of the packet that it names, if it names one that we know of.
     pub(super) departure: Option<Departure>,
-    /// The number of the last packet that has left.
+    /// The number of the channel's last packet that has left.
     pub(super) last_number: u64,
     /// The next report is due in about this time.
     pub(super) interval: Duration,
@@ -99,10 +105,16 @@ pub(super) struct RemoteReceiver {
     follows_stream: bool,
     /// A stream has gone on without it, so nothing more is sent for it.
     is_dropped: bool,
+    /// Its reports come through this, and its needs are served there.
+    channel: Option<ChannelId>,
     /// The last packet that a report has taken into account.
-    sequence: u64,
+    last_packet: Departure,
+    /// Whether it could leave the group for a channel of its own.
+    can_dial: bool,
+    slowness: Slowness,
     /// Whether its needs say all that it lacks. Those of the earliest receivers say nothing.
     lists_needs: bool,
+    lacks_fdt: bool,
     /// Whether it lacked data by its last report, and when that report's request lapses.
     lacks_data: bool,
     request_expiry: Duration,
@@ -117,14 +129,7 @@ pub(super) struct RemoteReceiver {
 }
 
 impl RemoteReceiver {
-    /// Until more is known, the host is taken to manage `rate` bits a second.
-    pub(super) fn new(
-        id: ReceiverId,
-        serial: u64,
-        heard: &Heard,
-        is_local: bool,
-        rate: f64,
-    ) -> Self {
+    pub(super) fn new(id: ReceiverId, serial: u64, heard: &Heard, is_local: bool) -> Self {
         Self {
             id,
             serial,
@@ -143,8 +148,12 @@ impl RemoteReceiver {
             is_failure_announced: false,
             follows_stream: false,
             is_dropped: false,
-            sequence: 0,
+            channel: None,
+            last_packet: Departure::default(),
+            can_dial: false,
+            slowness: Slowness::default(),
             lists_needs: false,
+            lacks_fdt: false,
             lacks_data: false,
             request_expiry: Duration::ZERO,
             longest_gap: Duration::ZERO,
@@ -153,12 +162,7 @@ impl RemoteReceiver {
             needs_data_until: Duration::ZERO,
             present_until: Duration::ZERO,
             path: Path::default(),
-            controller: Controller::new(
-                rate,
-                heard.departure.map_or(Duration::ZERO, |departure| {
-                    heard.link_time.saturating_sub(departure.time)
-                }),
-            ),
+            controller: Controller::new(heard.initial_limit),
         }
     }
 
@@ -168,7 +172,7 @@ impl RemoteReceiver {
             (Some(standing), _) => {
                 self.last_report.is_some_and(|last| last.is_at_least(standing.id))
             }
-            (None, Some(departure)) => departure.number < self.sequence,
+            (None, Some(departure)) => departure.order() < self.last_packet.order(),
             // Nothing orders such reports, so none may take back a confirmation.
             (None, None) => self.has_all(offer),
         }
@@ -185,6 +189,12 @@ impl RemoteReceiver {
             self.longest_gap = gap.max(self.longest_gap.mul_f64(GAP_KEPT));
         }
         self.note_standing(&heard, offer);
+        if heard.channel.is_some() && heard.channel != self.channel {
+            self.channel = heard.channel;
+            self.path = Path::default();
+            self.controller = Controller::new(heard.initial_limit);
+            self.slowness = Slowness::default();
+        }
         let Heard { now, report, departure, last_number, interval, .. } = heard;
         self.lists_needs = false;
         self.lacks_data = false;
@@ -194,9 +204,11 @@ impl RemoteReceiver {
         let detail = report.detail?;
         self.held_bytes = Some(detail.held_bytes);
         self.follows_stream = detail.follows_stream;
+        self.can_dial = detail.can_dial;
+        self.lacks_fdt = detail.wants_carousel;
         self.placed = detail.placed.clone();
         let departure = departure.filter(|_| !self.is_dropped)?;
-        self.sequence = departure.number;
+        self.last_packet = departure;
         // One that compares has no use for the carousel yet, even if some objects are unknown to it.
         self.lists_needs =
             !detail.wants_carousel || self.activity() == Some(HostActivity::Comparing);
@@ -418,8 +430,33 @@ impl RemoteReceiver {
         self.is_local
     }
 
-    pub(super) fn sequence(&self) -> u64 {
-        self.sequence
+    pub(super) fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub(super) fn channel(&self) -> Option<ChannelId> {
+        self.channel
+    }
+
+    pub(super) fn last_packet(&self) -> Departure {
+        self.last_packet
+    }
+
+    /// Weighs its last report against the group's least rate. Returns whether it has just been found too slow for that.
+    pub(super) fn judge_slowness(&mut self, now: Duration, min_rate: u64) -> bool {
+        if !self.can_dial {
+            self.slowness = Slowness::default();
+        }
+        let was_dismissed = self.is_dismissed();
+        if self.can_dial && self.needs_data(now) {
+            self.slowness.update(now, &self.controller, &self.path, min_rate);
+        }
+        self.is_dismissed() && !was_dismissed
+    }
+
+    /// Whether it is to leave the group, which does nothing more for it.
+    pub(super) fn is_dismissed(&self) -> bool {
+        self.slowness.is_too_slow()
     }
 
     pub(super) fn last_heard(&self) -> Duration {
@@ -455,6 +492,11 @@ impl RemoteReceiver {
 
     pub(super) fn is_updating(&self) -> bool {
         self.is_updating
+    }
+
+    /// Whether some object has not been described to it.
+    pub(super) fn lacks_fdt(&self) -> bool {
+        self.lacks_fdt
     }
 
     pub(super) fn gives_detail(&self) -> bool {

@@ -35,8 +35,8 @@ struct Slot {
     /// The list may have the receiver by its name, by its address, or by both.
     entry_by_name: Option<usize>,
     entry_by_address: Option<usize>,
-    /// Another run has taken its place, when the packet with this number was the last that had left.
-    replaced_at: Option<u64>,
+    /// Another run has taken its place, at this time by the clock of departures.
+    replaced_at: Option<Duration>,
 }
 
 /// One of the hosts that count: an entry of the list, or without a list any receiver.
@@ -79,14 +79,8 @@ impl Registry {
         self.list.is_some()
     }
 
-    /// Returns whether the receiver is known from now on. A new one is taken to manage `rate`.
-    pub(super) fn admit(
-        &mut self,
-        id: ReceiverId,
-        heard: &Heard,
-        is_local: bool,
-        rate: f64,
-    ) -> bool {
+    /// Returns whether the receiver is known from now on.
+    pub(super) fn admit(&mut self, id: ReceiverId, heard: &Heard, is_local: bool) -> bool {
         if self.slots.contains_key(&id) {
             return true;
         }
@@ -94,16 +88,18 @@ impl Registry {
             return false;
         }
         self.next_serial += 1;
-        let mut receiver = RemoteReceiver::new(id, self.next_serial, heard, is_local, rate);
+        let mut receiver = RemoteReceiver::new(id, self.next_serial, heard, is_local);
         let mut replaced_at = None;
-        let sequence = heard.departure.map_or(0, |departure| departure.number);
+        let packet = heard.departure.unwrap_or_default();
         let others = self.runs_beside(id, heard).filter(|slot| slot.replaced_at.is_none());
         if let Some(other) = others.min_by_key(|slot| slot.receiver.last_heard()) {
             // A report that is older than the other run's may be a copy from a run before that.
-            if heard.report.detail.is_some() && sequence < other.receiver.sequence() {
-                replaced_at = Some(heard.last_number);
+            if heard.report.detail.is_some()
+                && packet.order() < other.receiver.last_packet().order()
+            {
+                replaced_at = Some(heard.link_time);
             } else {
-                other.replaced_at = Some(heard.last_number);
+                other.replaced_at = Some(heard.link_time);
                 receiver.inherit(other.receiver.confirmation());
             }
         }
@@ -124,17 +120,16 @@ impl Registry {
         })
     }
 
-    /// Takes a report of a receiver that has been admitted, and returns what it asks for.
+    /// Takes a report that is not outdated, of a receiver that has been admitted, and returns what it asks for.
     pub(super) fn handle_report(
         &mut self,
         id: ReceiverId,
         heard: Heard,
         offer: OfferState,
     ) -> Option<RepairRequest> {
-        let slot =
-            self.slots.get_mut(&id).filter(|slot| !slot.receiver.is_outdated(&heard, offer))?;
-        let sequence = heard.departure.map_or(0, |departure| departure.number);
-        if slot.replaced_at.take_if(|replaced_at| sequence > *replaced_at).is_some() {
+        let slot = self.slots.get_mut(&id)?;
+        let sent_at = heard.departure.unwrap_or_default().time;
+        if slot.replaced_at.take_if(|replaced_at| sent_at > *replaced_at).is_some() {
             self.runs_beside(id, &heard).for_each(|other| other.receiver.disinherit());
         }
         let slot = self.slots.get_mut(&id)?;

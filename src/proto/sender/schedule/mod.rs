@@ -32,7 +32,7 @@ pub(crate) use sent_packets::{Departure, SentPackets};
 pub(crate) use span::{BlockInSession, Span};
 
 use super::BlockOrder;
-use super::offer::ObjectChange;
+use super::offer::{ObjectChange, Offer};
 use super::settings::{Repair, Settings};
 use crate::base::units::Rate;
 use crate::fec::Oti;
@@ -41,7 +41,7 @@ use crate::wire::{Sbn, Toi};
 /// When the last pending repair is sent, the carousel waits this long for reports of what was lost. Starting
 /// it means encoding blocks that nobody may need, just when receivers want the last few symbols.
 const GRACE: Duration = Duration::from_millis(200);
-/// RepairQueue may keep the carousel waiting for this many times the offer's size, and this much more.
+/// Requests may keep the carousel waiting for this many times the offer's size, and this much more.
 const PATIENCE_FACTOR: u64 = 3;
 const PATIENCE_BYTES: u64 = 4 << 20;
 /// Reading a request costs work for each block and each logged span. Requests get this much in a second,
@@ -117,10 +117,9 @@ impl Schedule {
                 }
             }
             ObjectChange::IndexAdded { toi, oti } => self.add_index(toi, oti),
-            ObjectChange::MemberAdded { toi, oti } => self.counts.add_optional(toi, oti),
             ObjectChange::Removed { toi, .. } => self.remove(toi),
             ObjectChange::Resumed(toi) => self.resume(toi),
-            ObjectChange::Touched { .. } => {}
+            ObjectChange::MemberAdded { .. } | ObjectChange::Touched { .. } => {}
         }
     }
 
@@ -266,11 +265,21 @@ impl Schedule {
         self.carousel.rounds_mut().set_ready_repair(ready_repair);
     }
 
+    pub(super) fn object_count(&self) -> usize {
+        self.counts.object_count()
+    }
+
+    /// Drops what is pending for a receiver.
+    pub(super) fn cancel_requests(&mut self, receiver: u64) {
+        self.repair_queue.cancel(receiver);
+    }
+
     /// Takes what one receiver needs.
     pub(super) fn handle_request(
         &mut self,
         now: Duration,
         request: &RepairRequest,
+        offer: &Offer,
         sent_packets: &SentPackets,
         rate: Rate,
     ) {
@@ -285,6 +294,7 @@ impl Schedule {
         let mut reader = RequestReader {
             now,
             request,
+            offer,
             in_flight: in_flight.symbols,
             horizon_bytes: rate.bytes(request.lifetime).max(1),
             counts: &mut self.counts,

@@ -7,6 +7,7 @@ use super::repair_queue::{PendingRepair, Priority, RepairQueue};
 use super::sent_counts::{SentCounts, margin_for};
 use super::span::BlockInSession;
 use crate::fec::{Oti, Scheme};
+use crate::proto::sender::offer::Offer;
 use crate::wire::report::{Need, SMALL_OBJECT_BYTES};
 use crate::wire::{Esi, Sbn, Toi};
 
@@ -43,6 +44,7 @@ pub(crate) struct RepairRequest {
 pub(super) struct RequestReader<'a> {
     pub(super) now: Duration,
     pub(super) request: &'a RepairRequest,
+    pub(super) offer: &'a Offer,
     /// These symbols were sent after the packet that the request is as of.
     pub(super) in_flight: HashMap<BlockInSession, u64>,
     /// No more than this can be sent while the request holds, so each need is read only that far.
@@ -69,6 +71,15 @@ impl RequestReader<'_> {
         }
     }
 
+    /// An object that is in no carousel is counted from when it is first asked for.
+    fn oti(&mut self, toi: Toi) -> Option<Oti> {
+        self.counts.oti(toi).or_else(|| {
+            let oti = self.offer.oti(toi).filter(|oti| oti.blocks() > 0)?;
+            self.counts.add_optional(toi, oti);
+            Some(oti)
+        })
+    }
+
     fn read_objects(&mut self, first: Toi, count: u32) {
         let mut bytes_left = self.horizon_bytes;
         for toi in (first.0..).take(count as usize) {
@@ -82,7 +93,7 @@ impl RequestReader<'_> {
     /// Returns what is left of `bytes_left`.
     fn read_blocks(&mut self, toi: Toi, first: Sbn, count: u32, mut bytes_left: u64) -> u64 {
         self.blocks_read += 1;
-        let blocks = self.counts.oti(toi).map_or(0, |oti| oti.blocks());
+        let blocks = self.oti(toi).map_or(0, |oti| oti.blocks());
         for sbn in first.0..first.0.saturating_add(count).min(blocks) {
             if bytes_left == 0 || self.blocks_read >= MAX_BLOCKS {
                 break;
@@ -96,7 +107,7 @@ impl RequestReader<'_> {
     /// Enters a need for `count` symbols, or with none for the whole block. Returns the bytes pending.
     fn read_block(&mut self, block: BlockInSession, count: Option<u32>, fresh: Esi) -> u64 {
         self.blocks_read += 1;
-        let Some(oti) = self.counts.oti(block.toi) else { return 0 };
+        let Some(oti) = self.oti(block.toi) else { return 0 };
         let Ok(k) = oti.block(block.sbn.0).map(|block| block.symbols) else { return 0 };
         let Some(sent) = self.counts.sent(block) else { return 0 };
         // The receiver may have symbols from an earlier session, which must not be sent again.

@@ -112,6 +112,10 @@ impl SentCounts {
         self.objects.iter().map(|(&toi, object)| (toi, object.oti)).collect()
     }
 
+    pub(super) fn object_count(&self) -> usize {
+        self.objects.len()
+    }
+
     pub(super) fn offered_bytes(&self) -> u64 {
         self.offered_bytes
     }

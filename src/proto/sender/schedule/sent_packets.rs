@@ -11,11 +11,16 @@ use super::span::{BlockInSession, Span};
 /// The log reaches this many spans and this many bursts back, which is some fifteen seconds at a
 /// gigabit.
 const MAX_ENTRIES: usize = 32_768;
+/// There can be many dialled channels, so each logs only this many, which is four seconds at any rate.
+const MAX_DIALLED_ENTRIES: usize = 4096;
 
 /// Packets are numbered from 1, here and nowhere else. Interleaving moves a packet by up to a few
 /// hundred places within its batch, and the next report makes up for that.
 #[derive(Default)]
 pub(crate) struct SentPackets {
+    max_entries: usize,
+    /// A packet carries the low 32 bits of its number plus this, which is its *sequence number*.
+    sequence_offset: u32,
     last_number: u64,
     spans: VecDeque<NumberedSpan>,
     /// The log does not say what the packets up to this one carried.
@@ -42,6 +47,13 @@ pub(crate) struct Departure {
     pub(crate) busy_time: Duration,
 }
 
+impl Departure {
+    /// Departures sort by this, also those of different channels.
+    pub(crate) fn order(self) -> (Duration, u64) {
+        (self.time, self.number)
+    }
+}
+
 /// The symbols that were sent after some packet.
 pub(super) struct InFlight {
     pub(super) symbols: HashMap<BlockInSession, u64>,
@@ -50,6 +62,15 @@ pub(super) struct InFlight {
 }
 
 impl SentPackets {
+    pub(crate) fn new(is_dialled: bool, sequence_offset: u32) -> Self {
+        let max_entries = if is_dialled { MAX_DIALLED_ENTRIES } else { MAX_ENTRIES };
+        Self { max_entries, sequence_offset, ..Self::default() }
+    }
+
+    pub(crate) fn last_sequence(&self) -> u32 {
+        (self.last_number as u32).wrapping_add(self.sequence_offset)
+    }
+
     pub(crate) fn last_number(&self) -> u64 {
         self.last_number
     }
@@ -61,7 +82,7 @@ impl SentPackets {
 
     pub(crate) fn add_span(&mut self, span: Span) {
         self.last_number += u64::from(span.count);
-        if self.spans.len() == MAX_ENTRIES
+        if self.spans.len() == self.max_entries
             && let Some(oldest) = self.spans.pop_front()
         {
             self.forgotten_until = oldest.last_number;
@@ -92,7 +113,7 @@ impl SentPackets {
     }
 
     pub(crate) fn add_departure(&mut self, departure: Departure) {
-        if self.departures.len() == MAX_ENTRIES
+        if self.departures.len() == self.max_entries
             && let Some(oldest) = self.departures.pop_front()
         {
             self.forgotten_departure = oldest;
@@ -104,8 +125,9 @@ impl SentPackets {
         self.departures.back().copied().unwrap_or(self.forgotten_departure)
     }
 
-    /// Finds the latest packet whose number ends in these 32 bits, if it has left and is in the log.
-    pub(crate) fn find_departure(&self, low_bits: u32) -> Option<Departure> {
+    /// Finds the latest packet with this sequence number, if it has left and is in the log.
+    pub(crate) fn find_departure(&self, sequence: u32) -> Option<Departure> {
+        let low_bits = sequence.wrapping_sub(self.sequence_offset);
         let latest = self.last_departure().number;
         let number = latest.checked_sub((latest as u32).wrapping_sub(low_bits).into())?;
         if number <= self.forgotten_departure.number {

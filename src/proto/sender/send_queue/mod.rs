@@ -1,4 +1,4 @@
-//! The packets that are made and have yet to leave, or may have to leave again.
+//! The packets of one channel that are made and have yet to leave, or may have to leave again.
 //!
 //! The queue is apart from the [`Sender`](super::Sender), so that another thread can pace packets out
 //! while one reads and encodes. Each link has a [`cursor`] of its own. So one that is down holds up no
@@ -7,6 +7,7 @@
 mod batch;
 mod cursor;
 mod pacer;
+mod set;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,9 +17,12 @@ use std::time::Duration;
 pub(crate) use batch::{Batch, Burst};
 use cursor::Cursor;
 use pacer::Pacer;
+#[cfg(any(test, fuzzing))]
+pub(crate) use set::Outgoing;
+pub(crate) use set::{Hop, SendQueues};
 
 use super::schedule::Departure;
-use super::settings::{Repair, Settings};
+use super::settings::{RatePolicy, Repair, Settings};
 use crate::base::Role;
 use crate::base::units::Rate;
 
@@ -87,9 +91,13 @@ pub(crate) struct LinkCheck {
     pub(crate) has_carried: bool,
 }
 
+impl LinkCheck {
+    pub(crate) const WORKING: Self = Self { is_up: true, has_carried: true };
+}
+
 /// The next burst of one link.
-pub(crate) struct Outgoing {
-    pub(crate) link: usize,
+struct LinkBurst {
+    link: usize,
     batch: Arc<Batch>,
     packets: Range<usize>,
     last_number: u64,
@@ -105,14 +113,22 @@ pub(crate) struct SentTotals {
     pub(crate) total_bytes: u64,
 }
 
-impl Outgoing {
-    pub(crate) fn burst(&self) -> Burst<'_> {
+impl SentTotals {
+    fn add(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+        self.total_bytes += other.total_bytes;
+    }
+}
+
+impl LinkBurst {
+    fn burst(&self) -> Burst<'_> {
         self.batch.burst(self.packets.clone(), usize::MAX)
     }
 }
 
 impl SendQueue {
-    pub(crate) fn new(settings: &Settings, links: usize, overhead: usize) -> Self {
+    fn new(settings: &Settings, links: usize, overhead: usize) -> Self {
         let policy = &settings.policy;
         let margin = if policy.repair == Repair::Endless { Duration::ZERO } else { DETECTION_TIME };
         let waits =
@@ -138,13 +154,14 @@ impl SendQueue {
     }
 
     /// Takes the settings that can change during a session.
-    pub(super) fn follow(&mut self, settings: &Settings) {
-        self.pacer.set_rate_policy(settings.rate_policy());
+    fn follow(&mut self, settings: &Settings) {
+        let is_fixed = matches!(settings.rate_policy(), RatePolicy::Fixed(_));
+        self.pacer.set_has_headroom(is_fixed && !settings.policy.listens);
         self.skips_when_back =
             settings.policy.has_feedback() && settings.policy.repair == Repair::Endless;
     }
 
-    pub(crate) fn totals(&self) -> SentTotals {
+    fn totals(&self) -> SentTotals {
         self.totals
     }
 
@@ -181,7 +198,7 @@ impl SendQueue {
         !self.is_closed && furthest.is_some_and(|sent| self.bytes_after(sent) <= limit)
     }
 
-    pub(crate) fn wants_batch(&self) -> bool {
+    fn wants_batch(&self) -> bool {
         self.is_running_low() && !self.is_full()
     }
 
@@ -215,7 +232,7 @@ impl SendQueue {
     }
 
     /// When the next burst is due. Only the links that `may_send` count.
-    pub(crate) fn next_burst_time(&self, may_send: impl Fn(usize) -> bool) -> Option<Duration> {
+    fn next_burst_time(&self, may_send: impl Fn(usize) -> bool) -> Option<Duration> {
         let last = self.last_number();
         let mut cursors = self.cursors.iter().enumerate();
         cursors
@@ -224,11 +241,7 @@ impl SendQueue {
     }
 
     /// Returns the next burst of each link that has one. What becomes of each has to be told.
-    pub(crate) fn take_bursts(
-        &mut self,
-        now: Duration,
-        may_send: impl Fn(usize) -> bool,
-    ) -> Vec<Outgoing> {
+    fn take_bursts(&mut self, now: Duration, may_send: impl Fn(usize) -> bool) -> Vec<LinkBurst> {
         let mut bursts = Vec::new();
         let mut longest = 0;
         for link in (0..self.cursors.len()).filter(|&link| may_send(link)) {
@@ -240,7 +253,7 @@ impl SendQueue {
             let count = burst.packets().len();
             longest = longest.max(burst.link_bytes(self.overhead));
             let last_number = sent + count as u64;
-            bursts.push(Outgoing {
+            bursts.push(LinkBurst {
                 link,
                 batch: entry.batch.clone(),
                 packets: first..first + count,
@@ -253,7 +266,7 @@ impl SendQueue {
     }
 
     /// The socket has taken the burst at this time.
-    pub(crate) fn handle_sent(&mut self, now: Duration, outgoing: &Outgoing) {
+    fn handle_sent(&mut self, now: Duration, outgoing: &LinkBurst) {
         let burst = outgoing.burst();
         self.totals.total_bytes += burst.link_bytes(self.overhead);
         let new_packets = outgoing.last_number.saturating_sub(self.totals.packets);
@@ -273,14 +286,14 @@ impl SendQueue {
     }
 
     /// The socket has not taken the burst.
-    pub(crate) fn handle_not_sent(&mut self, now: Duration, outgoing: &Outgoing) {
+    fn handle_not_sent(&mut self, now: Duration, outgoing: &LinkBurst) {
         let cursor = &mut self.cursors[outgoing.link];
         cursor.sent = outgoing.last_number - outgoing.packets.len() as u64;
         cursor.set_up(now, false);
     }
 
     /// Takes a check of every link. Returns the links that have just come to miss packets for good.
-    pub(crate) fn handle_checks(&mut self, now: Duration, checks: &[LinkCheck]) -> Vec<usize> {
+    fn handle_checks(&mut self, now: Duration, checks: &[LinkCheck]) -> Vec<usize> {
         if self.is_halted() {
             self.pacer.resume(now);
         }
@@ -330,13 +343,13 @@ impl SendQueue {
         }
     }
 
-    pub(crate) fn has_gap(&self, link: usize) -> bool {
+    fn has_gap(&self, link: usize) -> bool {
         self.cursors[link].has_gap()
     }
 
     /// Whether waiting is of no more use. Each link has carried all that it still can, or has been
     /// down for too long.
-    pub(crate) fn is_over(&self, now: Duration) -> bool {
+    fn is_over(&self, now: Duration) -> bool {
         let is_overdue = |cursor: &Cursor| cursor.is_overdue(now, self.patience);
         let is_done = |cursor: &Cursor| {
             cursor.checked() == self.last_number()
@@ -347,7 +360,7 @@ impl SendQueue {
     }
 
     /// Whether a check is all that stands in the way: of more batches, or of the end.
-    pub(crate) fn needs_check(&self) -> bool {
+    fn needs_check(&self) -> bool {
         let last = self.last_number();
         let is_unchecked = |cursor: &Cursor| cursor.checked() < cursor.sent;
         let has_sent_all = self.is_closed && self.working().all(|cursor| cursor.sent == last);
@@ -356,7 +369,7 @@ impl SendQueue {
     }
 
     /// Whether no link carries packets.
-    pub(super) fn is_halted(&self) -> bool {
+    fn is_halted(&self) -> bool {
         self.working().next().is_none()
     }
 
@@ -415,7 +428,7 @@ impl SendQueue {
     }
 
     /// Has all that is queued from now on leave at once, and nothing before it.
-    pub(crate) fn hurry(&mut self, now: Duration) {
+    fn hurry(&mut self, now: Duration) {
         let last = self.last_number();
         for cursor in &mut self.cursors {
             cursor.skip(last);

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use crate::base::units::Rate;
-use crate::proto::sender::RatePolicy;
 
 /// Time that was lost to a busy processor is made up, as far back as this.
 const MAX_LAG: Duration = Duration::from_millis(250);
@@ -26,11 +25,9 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn set_rate_policy(&mut self, policy: RatePolicy) {
-        self.max_lag = match policy {
-            RatePolicy::Fixed(_) => MAX_LAG,
-            RatePolicy::Auto { .. } => MAX_AUTO_LAG,
-        };
+    /// Says whether the path is taken to carry more than the rate, as it is for a rate that the user has given.
+    pub(super) fn set_has_headroom(&mut self, has_headroom: bool) {
+        self.max_lag = if has_headroom { MAX_LAG } else { MAX_AUTO_LAG };
     }
 
     /// Starts again after a time with nothing to send, which is not to be made up.

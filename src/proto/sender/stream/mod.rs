@@ -11,10 +11,10 @@ use buffer::StreamBuffer;
 pub(crate) use buffer::StreamLimits;
 
 use super::change::{Item, ItemId, SourceRequest};
+use super::channel::Channels;
 use super::offer::Offer;
 use super::outbox::Outbox;
 use super::receivers::{OfferState, ReceiverSet};
-use super::schedule::Schedule;
 use super::settings::Until;
 use crate::base::text;
 use crate::event::SendEvent;
@@ -73,7 +73,7 @@ impl Stream {
         now: Duration,
         state: OfferState,
         offer: &mut Offer,
-        schedule: &Schedule,
+        channels: &Channels,
         receivers: &mut ReceiverSet,
         outbox: &mut Outbox,
     ) {
@@ -94,7 +94,10 @@ impl Stream {
             let Some(position) = nodes.position() else { return };
             self.buffer.expire_passed(position)
         } else {
-            let is_sent = |item| offer.tois(item).iter().all(|&toi| schedule.is_exhausted(toi));
+            let is_exhausted = |&toi| {
+                channels.of_groups().all(|(_, channel)| channel.schedule().is_exhausted(toi))
+            };
+            let is_sent = |item| offer.tois(item).iter().all(is_exhausted);
             for item in self.buffer.mark_sent(now, is_sent) {
                 offer.release_bytes(item);
             }

@@ -113,7 +113,7 @@ mod tests {
         let to = listener.local_addr().unwrap().as_socket().unwrap();
         let sender = UdpSocket::bind(local).unwrap();
         let before = Clock::start().now().wall;
-        udp::send(&sender, b"0123456789", Some(4), to).unwrap();
+        udp::send(&sender, b"0123456789", Some(4), None, to).unwrap();
 
         let mut buffer = BytesMut::with_capacity(100);
         let received = receive(&listener, &mut buffer).unwrap();

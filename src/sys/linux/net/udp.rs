@@ -1,11 +1,14 @@
 //! The options and control messages of UDP sockets.
 
-use std::io::{self, IoSlice};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use nix::libc::{self, c_int};
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::ffi::set_option;
@@ -25,6 +28,12 @@ pub(crate) fn forbid_fragments(socket: &Socket, to: IpAddr) -> io::Result<()> {
     let mode =
         if to.is_multicast() { libc::IPV6_PMTUDISC_INTERFACE } else { libc::IPV6_PMTUDISC_DO };
     set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, &mode)
+}
+
+/// Has a packet that is too large for its path cut into fragments, where it would otherwise be lost.
+/// An IPv6 socket may carry both families.
+pub(crate) fn allow_fragments(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)
 }
 
 /// Makes a full device queue an error, where the kernel would drop the packet. This is only for
@@ -51,6 +60,11 @@ pub(crate) fn hear_only_own_groups(socket: &Socket) -> io::Result<()> {
         Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => Ok(()),
         result => result,
     }
+}
+
+/// Does the same for an IPv6 socket, from Linux 4.20 on.
+pub(crate) fn try_hear_only_own_ipv6_groups(socket: &Socket) {
+    let _ = socket.set_multicast_all_v6(false);
 }
 
 /// Chooses the interface for IPv4 multicast by its index, since addresses need not be unique.
@@ -130,18 +144,84 @@ pub(crate) fn disable_checksums(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, &on)
 }
 
-/// Sends the bytes as one packet, or as packets of `datagram_length` bytes each.
+/// Sends the bytes as one packet, or as packets of `datagram_length` bytes each. Without `from`, the
+/// kernel chooses the source address.
 pub(crate) fn send(
     socket: &impl AsRawFd,
     bytes: &[u8],
     datagram_length: Option<u16>,
+    from: Option<IpAddr>,
     to: SocketAddr,
 ) -> io::Result<()> {
-    let control = datagram_length.as_ref().map(ControlMessage::UdpGsoSegments);
+    let (ipv4_source, ipv6_source);
+    let source = match from {
+        None => None,
+        Some(IpAddr::V4(address)) => {
+            let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) };
+            ipv4_source = libc::in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst,
+                ipi_addr: libc::in_addr { s_addr: 0 },
+            };
+            Some(ControlMessage::Ipv4PacketInfo(&ipv4_source))
+        }
+        Some(IpAddr::V6(address)) => {
+            ipv6_source = libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr { s6_addr: address.octets() },
+                ipi6_ifindex: 0,
+            };
+            Some(ControlMessage::Ipv6PacketInfo(&ipv6_source))
+        }
+    };
+    let control: Vec<_> = datagram_length
+        .as_ref()
+        .map(ControlMessage::UdpGsoSegments)
+        .into_iter()
+        .chain(source)
+        .collect();
     let to = SockaddrStorage::from(to);
-    let buffers = [IoSlice::new(bytes)];
-    sendmsg(socket.as_raw_fd(), &buffers, control.as_slice(), MsgFlags::empty(), Some(&to))?;
+    sendmsg(socket.as_raw_fd(), &[IoSlice::new(bytes)], &control, MsgFlags::empty(), Some(&to))?;
     Ok(())
+}
+
+/// Has the kernel say which of this host's addresses each datagram was sent to.
+pub(crate) fn note_destinations(socket: &Socket, local: IpAddr) -> io::Result<()> {
+    match local {
+        IpAddr::V4(_) => Ok(setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?),
+        IpAddr::V6(_) => Ok(setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?),
+    }
+}
+
+/// Reads a datagram from a socket that [notes destinations](note_destinations). Returns its length, its source and its destination.
+pub(crate) fn receive_with_destination(
+    socket: &impl AsRawFd,
+    buffer: &mut [u8],
+) -> io::Result<(usize, SocketAddr, IpAddr)> {
+    let mut control = nix::cmsg_space!(libc::in6_pktinfo);
+    let mut buffers = [IoSliceMut::new(buffer)];
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut buffers,
+        Some(&mut control),
+        MsgFlags::empty(),
+    )?;
+    let destination = message.cmsgs()?.find_map(|control| match control {
+        ControlMessageOwned::Ipv4PacketInfo(info) => {
+            Some(Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()).into())
+        }
+        ControlMessageOwned::Ipv6PacketInfo(info) => {
+            Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).into())
+        }
+        _ => None,
+    });
+    let source = message.address.and_then(|address| {
+        let ipv4 = address.as_sockaddr_in().map(|&address| SocketAddr::from(address));
+        ipv4.or_else(|| address.as_sockaddr_in6().map(|&address| address.into()))
+    });
+    let (source, destination) = source
+        .zip(destination)
+        .ok_or_else(|| io::Error::other("a datagram came without its addresses"))?;
+    Ok((message.bytes, source, destination))
 }
 
 /// Why a send has failed.
@@ -176,6 +256,14 @@ pub(crate) fn request_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
         return Ok(());
     }
     socket.set_recv_buffer_size(bytes)
+}
+
+/// Asks for a send buffer. A privileged process gets it even beyond `net.core.wmem_max`.
+pub(crate) fn request_send_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
+    if setsockopt(socket, sockopt::SndBufForce, &bytes).is_ok() {
+        return Ok(());
+    }
+    socket.set_send_buffer_size(bytes)
 }
 
 /// The receive buffer that was granted. The kernel reports twice that, for its own bookkeeping.

@@ -83,6 +83,11 @@ impl ReportTimer {
         }
     }
 
+    /// Has the next report go as a first one does.
+    pub(crate) fn restart(&mut self) {
+        *self = Self::new(self.rng.u64(..));
+    }
+
     /// Whether this condition is final, and the sender may not have heard of it yet.
     pub(crate) fn is_owed(&self, now: Duration, offer: &OfferInfo, condition: Condition) -> bool {
         let is_done = condition.state == HostActivity::Done;

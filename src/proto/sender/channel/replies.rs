@@ -1,4 +1,4 @@
-//! The acknowledgements of final reports. They go to the whole channel, many in one packet, so they
+//! The replies of one kind to reports. They go to the whole channel, many in one packet, so they
 //! reach a receiver wherever its other packets do.
 
 use std::collections::VecDeque;
@@ -6,27 +6,29 @@ use std::time::Duration;
 
 use crate::base::units::Rate;
 use crate::wire::Tsi;
-use crate::wire::packet::Header;
+use crate::wire::packet::{Header, Reply};
 use crate::wire::report::ReportId;
 
 /// A report that finds no room is repeated by its receiver.
 const MAX_WAITING: usize = 4096;
-/// Packets of acknowledgements are at least this far apart, and take at most one byte in so many.
+/// Packets of replies are at least this far apart, and take at most one byte in so many.
 const MIN_INTERVAL: Duration = Duration::from_millis(2);
-const BYTES_PER_ACK_BYTE: u64 = 20;
+const BYTES_PER_REPLY_BYTE: u64 = 20;
 
-pub(super) struct Acks {
+pub(super) struct Replies {
     tsi: Tsi,
+    reply: Reply,
     per_packet: usize,
     waiting: VecDeque<ReportId>,
     next_packet: Duration,
 }
 
-impl Acks {
-    pub(super) fn new(tsi: Tsi, packet_size: usize) -> Self {
+impl Replies {
+    pub(super) fn new(tsi: Tsi, reply: Reply, packet_size: usize) -> Self {
         Self {
             tsi,
-            per_packet: Header::max_acks(packet_size),
+            reply,
+            per_packet: Header::max_replies(packet_size),
             waiting: VecDeque::new(),
             next_packet: Duration::ZERO,
         }
@@ -49,9 +51,9 @@ impl Acks {
         }
         let reports: Vec<ReportId> =
             self.waiting.drain(..self.per_packet.min(self.waiting.len())).collect();
-        let packet = Header::ack_packet(self.tsi, &reports);
+        let packet = Header::reply_packet(self.tsi, self.reply, &reports);
         self.next_packet =
-            now + rate.time(BYTES_PER_ACK_BYTE * packet.len() as u64).max(MIN_INTERVAL);
+            now + rate.time(BYTES_PER_REPLY_BYTE * packet.len() as u64).max(MIN_INTERVAL);
         Some(packet)
     }
 }
