@@ -38,8 +38,9 @@
 // From the top down, the files are:
 //
 // - `object`, `oti`, `packet`: objects, and their division into blocks.
-// - `encoder`, `decoder`: one block. Each chooses between `solver`, `direct` and `reed_solomon`.
+// - `block`: one block. Its encoder and decoder choose between `solver`, `direct` and `reed_solomon`.
 // - `direct`: a shortcut for a few symbols, which is not in the RFCs.
+// - `intermediate`: the intermediate symbols, which an encoder solves for.
 // - `solver`: inactivation decoding on indices, which yields a `program`.
 // - `kernel`: all arithmetic on symbol data, including the replay of a program.
 // - `code`: the RFCs' equations.
@@ -47,15 +48,19 @@
 // The others are the small types that these share.
 mod algebra;
 mod block;
+mod cache;
 mod code;
 mod direct;
 mod error;
+mod intermediate;
 mod kernel;
 mod memory;
 mod object;
 mod oti;
 mod packet;
+mod payload_id;
 mod program;
+mod reed_solomon;
 mod scheme;
 #[cfg(feature = "serde")]
 mod serialization;
@@ -69,7 +74,8 @@ pub use kernel::Kernel;
 pub use object::{DecodedBlock, ObjectDecoder, ObjectEncoder};
 pub use oti::{Block, Oti};
 pub use packet::Packet;
-pub use scheme::{PayloadId, Scheme};
+pub use payload_id::PayloadId;
+pub use scheme::Scheme;
 
 #[cfg(test)]
 mod tests;

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::block::decoder::BlockDecoder;
 use super::code::raptorq;
 use super::error::{Error, has_length, in_range, not_whole_symbols};
-use super::scheme::{MAX_SYMBOL_SIZE, MIN_RAPTOR_SYMBOLS, PayloadId, REED_SOLOMON_SYMBOLS, Scheme};
+use super::payload_id::PayloadId;
+use super::scheme::{MAX_SYMBOL_SIZE, MIN_RAPTOR_SYMBOLS, REED_SOLOMON_SYMBOLS, Scheme};
 
 /// No scheme's field for F has more than 48 bits.
 const MAX_TRANSFER_LENGTH: u64 = (1 << 48) - 1;

@@ -3,7 +3,8 @@
 use std::fmt;
 
 use super::error::Error;
-use super::scheme::{PAYLOAD_ID_BYTES, PayloadId, Scheme};
+use super::payload_id::PayloadId;
+use super::scheme::{PAYLOAD_ID_BYTES, Scheme};
 
 /// A FEC Payload ID, and then one or more symbols with consecutive ESIs (RFC 6330 §4.4.2).
 ///

@@ -1,5 +1,4 @@
-//! Bit sets, the field GF(256), and a code over it.
+//! Bit sets, and the field GF(256).
 
 pub(super) mod bits;
 pub(super) mod gf256;
-pub(super) mod reed_solomon;

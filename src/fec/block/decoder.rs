@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use crate::fec::algebra::reed_solomon::Interpolation;
 use crate::fec::code::Code;
 use crate::fec::direct::{Demand, Direct, Plan};
 use crate::fec::error::{Error, has_length};
@@ -10,6 +9,7 @@ use crate::fec::kernel::{Emit, Kernel, Replay};
 use crate::fec::memory::buffer::Buffer;
 use crate::fec::memory::rows::{Held, Rows};
 use crate::fec::program::Program;
+use crate::fec::reed_solomon::Interpolation;
 use crate::fec::scheme::Scheme;
 use crate::fec::shape::Shape;
 use crate::fec::solver::{Solver, Wanted};

@@ -3,16 +3,16 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::fec::algebra::reed_solomon::Interpolation;
-use crate::fec::block::cache::{Cache, Key, SPARSE_SYMBOLS};
-use crate::fec::block::intermediate::Intermediate;
+use crate::fec::cache::{Cache, Key, SPARSE_SYMBOLS};
 use crate::fec::code::{CODES, Code};
 use crate::fec::direct::{Demand, Direct, GENERATORS};
 use crate::fec::error::{Error, has_length, not_whole_symbols};
+use crate::fec::intermediate::Intermediate;
 use crate::fec::kernel::Kernel;
 use crate::fec::memory::buffer::Buffer;
 use crate::fec::memory::rows::Held;
 use crate::fec::program::Program;
+use crate::fec::reed_solomon::Interpolation;
 use crate::fec::scheme::Scheme;
 use crate::fec::shape::Shape;
 use crate::fec::solver::{Solver, Wanted};

@@ -17,7 +17,7 @@ use std::sync::Arc;
 pub(super) use dense::{Coefficients, DenseRows, Gamma, MAX_DENSE};
 pub(super) use sparse::{MAX_DEGREE, SparseRows};
 
-use super::block::cache::{Cache, Key, SPARSE_SYMBOLS};
+use super::cache::{Cache, Key, SPARSE_SYMBOLS};
 use super::scheme::{MIN_RAPTOR_SYMBOLS, Scheme};
 
 pub(super) static CODES: Cache<Code> = Cache::new(SPARSE_SYMBOLS);

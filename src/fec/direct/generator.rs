@@ -12,10 +12,10 @@ use std::sync::{Arc, Mutex};
 
 use crate::fec::algebra::bits;
 use crate::fec::algebra::bits::BitMatrix;
-use crate::fec::block::cache::{Cache, Key};
-use crate::fec::block::intermediate::Intermediate;
+use crate::fec::cache::{Cache, Key};
 use crate::fec::code::{Code, Gamma};
 use crate::fec::error::Error;
+use crate::fec::intermediate::Intermediate;
 use crate::fec::kernel::Kernel;
 use crate::fec::memory::buffer::Buffer;
 use crate::fec::scheme::Scheme;

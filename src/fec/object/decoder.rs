@@ -10,7 +10,7 @@ use crate::fec::memory::buffer::Buffer;
 use crate::fec::memory::huge_pages;
 use crate::fec::oti::{Block, Oti};
 use crate::fec::packet::Packet;
-use crate::fec::scheme::PayloadId;
+use crate::fec::payload_id::PayloadId;
 
 /// Collects an object's symbols in any order, and decodes each block as soon as it can.
 ///

@@ -6,7 +6,8 @@ use super::lazy_encoder::LazyEncoder;
 use crate::fec::error::{Error, not_whole_symbols};
 use crate::fec::oti::Oti;
 use crate::fec::packet::Packet;
-use crate::fec::scheme::{PAYLOAD_ID_BYTES, PayloadId};
+use crate::fec::payload_id::PayloadId;
+use crate::fec::scheme::PAYLOAD_ID_BYTES;
 
 /// Makes any symbol of any block of an object. The [module](crate::fec) has an example.
 ///

@@ -3,22 +3,22 @@
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use crate::fec::scheme::Scheme;
+use super::scheme::Scheme;
 
 /// The limit for values that take about 100 bytes a symbol. It holds two of the largest blocks,
 /// because an object's blocks come in two sizes.
-pub(in crate::fec) const SPARSE_SYMBOLS: usize = 120_000;
+pub(super) const SPARSE_SYMBOLS: usize = 120_000;
 /// The values are searched one by one, so there must not be many.
 const MAX_VALUES: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::fec) struct Key {
-    pub(in crate::fec) scheme: Scheme,
+pub(super) struct Key {
+    pub(super) scheme: Scheme,
     /// K' for RaptorQ, and K for Raptor.
-    pub(in crate::fec) symbols: usize,
+    pub(super) symbols: usize,
 }
 
-pub(in crate::fec) struct Cache<T> {
+pub(super) struct Cache<T> {
     /// The least recently used comes first.
     values: Mutex<Vec<Cached<T>>>,
     /// Values are dropped when their keys have more than this many symbols in all.
@@ -31,18 +31,18 @@ struct Cached<T> {
 }
 
 impl<T> Cache<T> {
-    pub(in crate::fec) const fn new(max_symbols: usize) -> Self {
+    pub(super) const fn new(max_symbols: usize) -> Self {
         Self { values: Mutex::new(Vec::new()), max_symbols }
     }
 
-    pub(in crate::fec) fn get(&self, key: Key, make: impl FnOnce() -> T) -> Arc<T> {
+    pub(super) fn get(&self, key: Key, make: impl FnOnce() -> T) -> Arc<T> {
         let Ok(value) = self.try_get::<Infallible>(key, || Ok(make()));
         value
     }
 
     /// Returns the value for `key`. `make` runs without the lock, so a slow one holds up no other
     /// thread.
-    pub(in crate::fec) fn try_get<E>(
+    pub(super) fn try_get<E>(
         &self,
         key: Key,
         make: impl FnOnce() -> Result<T, E>,
@@ -60,11 +60,11 @@ impl<T> Cache<T> {
         Ok(value)
     }
 
-    pub(in crate::fec) fn find(&self, key: Key) -> Option<Arc<T>> {
+    pub(super) fn find(&self, key: Key) -> Option<Arc<T>> {
         self.lock().iter().find(|cached| cached.key == key).map(|cached| cached.value.clone())
     }
 
-    pub(in crate::fec) fn clear(&self) {
+    pub(super) fn clear(&self) {
         self.lock().clear();
     }
 

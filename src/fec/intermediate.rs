@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use crate::fec::code::{Code, MAX_DEGREE};
-use crate::fec::error::Error;
-use crate::fec::kernel::{Kernel, Replay, Spread};
-use crate::fec::memory::buffer::Buffer;
-use crate::fec::memory::line::LINE;
-use crate::fec::program::{Program, Slot};
-use crate::fec::shape::Shape;
+use super::code::{Code, MAX_DEGREE};
+use super::error::Error;
+use super::kernel::{Kernel, Replay, Spread};
+use super::memory::buffer::Buffer;
+use super::memory::line::LINE;
+use super::program::{Program, Slot};
+use super::shape::Shape;
 
 /// The symbols `C[0]` to `C[L−1]` of RFC 6330 §5.3.3.4 and RFC 5053 §5.4.2.4.
-pub(in crate::fec) struct Intermediate {
+pub(super) struct Intermediate {
     code: Arc<Code>,
     program: Arc<Program>,
     kernel: Kernel,
@@ -20,7 +20,7 @@ pub(in crate::fec) struct Intermediate {
 
 impl Intermediate {
     /// Replays an encoder's `program` on the symbols in `block`.
-    pub(in crate::fec) fn new(
+    pub(super) fn new(
         code: Arc<Code>,
         program: Arc<Program>,
         block: &[u8],
@@ -44,7 +44,7 @@ impl Intermediate {
 
     /// Replays an encoder's `program` on the source symbols in the first K of L `rows`, each of whole
     /// lines, and takes those rows for the result. After an error they are untouched.
-    pub(in crate::fec) fn in_place(
+    pub(super) fn in_place(
         code: Arc<Code>,
         program: Arc<Program>,
         rows: &mut Buffer,
@@ -70,17 +70,17 @@ impl Intermediate {
     }
 
     /// The symbols, each padded to whole lines, in the order of their slots.
-    pub(in crate::fec) fn rows(&self) -> &[u8] {
+    pub(super) fn rows(&self) -> &[u8] {
         &self.rows
     }
 
     /// The slot of each column.
-    pub(in crate::fec) fn slots(&self) -> &[Slot] {
+    pub(super) fn slots(&self) -> &[Slot] {
         &self.program.slot_of
     }
 
     /// Says that the symbol `esi` of a block of `k` is needed soon.
-    pub(in crate::fec) fn prefetch(&self, k: usize, esi: u32) {
+    pub(super) fn prefetch(&self, k: usize, esi: u32) {
         let stride = self.rows.len() / self.code.columns;
         for &column in self.code.lt_row(self.code.isi(k, esi), &mut [0; MAX_DEGREE]) {
             let slot = usize::from(self.program.slot_of[usize::from(column)]);
@@ -89,7 +89,7 @@ impl Intermediate {
     }
 
     /// Writes the symbol `esi` of a block of `k` to `out`, which is one symbol long.
-    pub(in crate::fec) fn symbol(&self, k: usize, esi: u32, out: &mut [u8]) {
+    pub(super) fn symbol(&self, k: usize, esi: u32, out: &mut [u8]) {
         let mut columns = [0; MAX_DEGREE];
         let columns = self.code.lt_row(self.code.isi(k, esi), &mut columns);
         let mut slots = [0; MAX_DEGREE];

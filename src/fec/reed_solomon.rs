@@ -8,13 +8,13 @@
 //! y(x) = Π (x + x[i]) · Σ w[j] / (x + x[j]) · y[j]      w[j] = 1 / Π (x[j] + x[i]), for i ≠ j
 //! ```
 
-use crate::fec::algebra::gf256;
-use crate::fec::kernel::{Kernel, ScaledRow};
-use crate::fec::memory::rows::Held;
-use crate::fec::scheme::REED_SOLOMON_SYMBOLS;
+use super::algebra::gf256;
+use super::kernel::{Kernel, ScaledRow};
+use super::memory::rows::Held;
+use super::scheme::REED_SOLOMON_SYMBOLS;
 
 /// The polynomial through K known symbols.
-pub(in crate::fec) struct Interpolation {
+pub(super) struct Interpolation {
     nodes: Vec<Node>,
 }
 
@@ -27,7 +27,7 @@ struct Node {
 
 impl Interpolation {
     /// The `known` symbols must have distinct ESIs.
-    pub(in crate::fec) fn new(known: &[Held]) -> Self {
+    pub(super) fn new(known: &[Held]) -> Self {
         let points: Vec<u8> = known.iter().map(|symbol| point(symbol.esi)).collect();
         let nodes = known.iter().zip(&points).map(|(symbol, &point)| {
             let others = points.iter().filter(|&&other| other != point);
@@ -38,7 +38,7 @@ impl Interpolation {
     }
 
     /// Computes a symbol that is not among the known ones.
-    pub(in crate::fec) fn evaluate(&self, kernel: Kernel, rows: &[u8], esi: u32, out: &mut [u8]) {
+    pub(super) fn evaluate(&self, kernel: Kernel, rows: &[u8], esi: u32, out: &mut [u8]) {
         let x = point(esi);
         let product = self.nodes.iter().map(|node| x ^ node.point).fold(1, gf256::mul);
         let mut terms = [ScaledRow { factor: 0, row: 0 }; REED_SOLOMON_SYMBOLS as usize];
