@@ -4,7 +4,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use super::Secret;
 use crate::base::error::{Error, ErrorKind};
 use crate::base::text::{self, Printable};
 use crate::sys;
@@ -55,13 +54,6 @@ pub(crate) enum FormatError {
     NoPublicKey,
     #[error("it is not a secret; give the NAME.secret that `rqcast keygen --secret NAME` makes")]
     NotASecret,
-}
-
-/// Reads the secrets in these files.
-pub(crate) fn load_secrets<'a>(
-    paths: impl IntoIterator<Item = &'a PathBuf>,
-) -> Result<Vec<Secret>, KeyError> {
-    paths.into_iter().map(|path| load_private("--secret", path)).collect()
 }
 
 /// Reads the private key or the secret that `flag` names.

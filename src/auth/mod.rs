@@ -8,10 +8,10 @@ mod signature;
 mod signing_key;
 mod trust;
 
-pub(crate) use key_file::{load_private, load_secrets};
+pub(crate) use key_file::load_private;
 pub(crate) use public_key::PublicKey;
 pub(crate) use seal::{Opener, SEAL_OVERHEAD, SEALED_PREFIX, Sealer, is_sealed, sealer_id};
-pub(crate) use secret::Secret;
+pub(crate) use secret::{Secret, load_secrets};
 pub(crate) use signature::{SIGNATURE_LENGTH, Signature, Unsigned};
 pub(crate) use signing_key::{KeyFiles, KeyPair, SigningKey, StoredKey};
 pub(crate) use trust::{Distrust, Trust};

@@ -1,10 +1,11 @@
 //! The shared secret that packets are sealed under, and its file of one line.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::key_file::{FormatError, lines};
+use super::key_file::{FormatError, KeyError, lines, load_private};
 
 /// The format's name and version come before the secret's base64.
 const PREFIX: &str = "rqcast-secret-v1:";
@@ -34,4 +35,11 @@ impl FromStr for Secret {
         let bytes = bytes.try_into().map_err(|_| FormatError::NotASecret)?;
         Ok(Self(bytes))
     }
+}
+
+/// Reads the secrets in these files.
+pub(crate) fn load_secrets<'a>(
+    paths: impl IntoIterator<Item = &'a PathBuf>,
+) -> Result<Vec<Secret>, KeyError> {
+    paths.into_iter().map(|path| load_private("--secret", path)).collect()
 }
