@@ -17,6 +17,7 @@ mod messages;
 mod outbox;
 mod policy;
 mod progress;
+mod record_news;
 mod records;
 mod session;
 mod summary;
@@ -42,7 +43,7 @@ pub(crate) use messages::{
 };
 use outbox::Outbox;
 pub(crate) use policy::{Choice, Identity, Mode, Policy};
-pub(crate) use records::{NewsContent, NewsSource, RecordNews};
+pub(crate) use record_news::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
 use session::{EntryReader, Instance, Reporter, Session, Sessions, mirrors, streams};
 pub(crate) use summary::{Completion, Summary};

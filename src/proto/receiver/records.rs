@@ -1,14 +1,10 @@
 //! Passing on what senders say of their records, once it can no longer change whether a file arrives.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use super::outbox::Outbox;
+use super::record_news::{NewsContent, RecordNews};
 use super::transfer::{Transfer, Transfers};
-use crate::auth::PublicKey;
-use crate::base::digest::Tag;
-use crate::base::time::Wall;
-use crate::wire::record::{Entry, Mark};
 
 /// The packets that came before some news have been dealt with after this long.
 const GRACE: Duration = Duration::from_secs(2);
@@ -18,39 +14,6 @@ const MAX_WAITING_ENTRIES: usize = 65_536;
 
 /// The names in the news that waits take at most this much.
 const MAX_WAITING_NAME_BYTES: usize = 8 << 20;
-
-/// Something that a sender has said of its record.
-#[derive(Debug, Clone)]
-pub(crate) struct RecordNews {
-    pub(crate) source: NewsSource,
-    pub(crate) content: NewsContent,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct NewsSource {
-    pub(crate) record: Tag,
-    pub(crate) sender: IpAddr,
-    pub(crate) signer: Option<PublicKey>,
-    /// When it was heard, by our clock, and as an NTP timestamp of the sender's.
-    pub(crate) heard: Wall,
-    pub(crate) sender_time: Option<u64>,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) enum NewsContent {
-    Mark(Mark),
-    Entry(Entry),
-    /// The sender has ended its session in good order.
-    Closed,
-}
-
-impl NewsSource {
-    /// Turns a time by the sender's clock into one by ours. Only its age counts, so the clocks need not agree.
-    pub(crate) fn local_time(&self, time: Wall) -> Wall {
-        let age = self.sender_time.map_or(0, |now| time.micros_until(now).max(0));
-        Wall(self.heard.0.saturating_sub(age as u64))
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Records {
