@@ -6,6 +6,8 @@
 //! | [`scan`] | walks the paths again and again, and finds what is new, changed or gone |
 //! | [`list`] | remembers each path that a scan has found, and the item that carries it |
 //! | [`pack`] | makes items: a large file alone, and small ones in bundles |
+//! | [`hasher`] | hashes large files while they are already being sent |
+//! | [`recheck`] | paces the reading that finds changes which no time shows |
 //! | [`manifest`] | describes the trees as a whole |
 //! | [`delta`] | makes indexes, and compares files with their basis |
 //! | [`compress`] | makes the parts of a file that is sent with `--compress` |
@@ -20,11 +22,13 @@ pub(crate) mod content;
 mod delta;
 mod dry_run;
 mod findings;
+mod hasher;
 mod input;
 mod list;
 mod manifest;
 mod outbox;
 mod pack;
+mod recheck;
 pub(crate) mod record;
 mod removal;
 mod scan;

@@ -11,8 +11,8 @@ use crate::base::digest::{Algorithms, Hasher};
 use crate::event::SendEvent;
 use crate::proto::sender::{Change, Hashed, ItemId, Profile};
 use crate::source::content::{Invalid, ItemContent, ReadError, count_zero_bytes};
+use crate::source::hasher::{BackgroundHasher, Purpose};
 use crate::source::outbox::{Outbox, Wakeup};
-use crate::source::pack::{BackgroundHasher, Purpose};
 use crate::source::scratch::Scratch;
 use crate::wire::FileName;
 
@@ -95,9 +95,9 @@ impl Worker {
                     self.outbox.emit(SendEvent::Hashed { file, sha256: hashed.sha256.0 });
                 }
                 self.outbox.send(Change::Digest { item, size, hashed });
-                // The digest is that of what was sent. If the file has other bytes by now, the audit finds that.
+                // The digest is that of what was sent. If the file has other bytes by now, the recheck finds that.
                 while !source.set_digest(source.identity(), hashed.sha256) {}
-                self.hasher.hash(source, size, Purpose::Audit);
+                self.hasher.hash(source, size, Purpose::Recheck);
             }
             Err(ReadError::Invalid(why)) => source.invalidate(why),
             Err(ReadError::Leased | ReadError::Touched) => source.invalidate(Invalid::Changed),

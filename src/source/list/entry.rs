@@ -75,8 +75,8 @@ pub(crate) struct Entry {
     version: Option<OfferedVersion>,
     /// The last scan that saw it.
     last_scan: u64,
-    /// The last round of the audit that read it.
-    last_audit: u32,
+    /// The last round of the recheck that read it.
+    last_recheck: u32,
     /// How often it has been found changed.
     changes: u8,
     hides_changes: bool,
@@ -94,7 +94,7 @@ impl Entry {
             state,
             version,
             last_scan: 0,
-            last_audit: 0,
+            last_recheck: 0,
             changes: 0,
             hides_changes: false,
             delay: None,
@@ -117,8 +117,8 @@ impl Entry {
         self.last_scan
     }
 
-    pub(crate) fn last_audit(&self) -> u32 {
-        self.last_audit
+    pub(crate) fn last_recheck(&self) -> u32 {
+        self.last_recheck
     }
 
     pub(super) fn changes(&self) -> u8 {
@@ -177,8 +177,8 @@ impl Entry {
         self.version = Some(OfferedVersion { identity: self.identity, digest, offered });
     }
 
-    pub(crate) fn mark_audited(&mut self, round: u32) {
-        self.last_audit = round;
+    pub(crate) fn mark_rechecked(&mut self, round: u32) {
+        self.last_recheck = round;
     }
 
     /// Notes that its times have moved while it is on offer. Returns how often they now have.

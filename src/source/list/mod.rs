@@ -75,7 +75,7 @@ pub(super) struct FileList {
     record: Option<Record>,
     /// The number of the current scan. The first is 1.
     scan: u64,
-    audit_round: u32,
+    recheck_round: u32,
 }
 
 impl FileList {
@@ -90,7 +90,7 @@ impl FileList {
             outbox,
             record: None,
             scan: 0,
-            audit_round: 0,
+            recheck_round: 0,
         }
     }
 
@@ -187,10 +187,10 @@ impl FileList {
         self.get(name)?.first_offered(digest)
     }
 
-    /// Begins a scan. What it offers has just been read, and needs no audit in this round.
-    pub(super) fn start_scan(&mut self, audit_round: u32) {
+    /// Begins a scan. What it offers has just been read, and needs no recheck in this round.
+    pub(super) fn start_scan(&mut self, recheck_round: u32) {
         self.scan += 1;
-        self.audit_round = audit_round;
+        self.recheck_round = recheck_round;
         self.withdraw_invalidated();
     }
 
@@ -241,7 +241,7 @@ impl FileList {
     ) {
         if let Some(entry) = self.paths.get_mut(name) {
             entry.mark_offered(item, digest, offered);
-            entry.mark_audited(self.audit_round);
+            entry.mark_rechecked(self.recheck_round);
         }
         self.vanished.remove(name);
     }

@@ -1,9 +1,7 @@
 //! Making items of what a scan has found: a file on its own, or many small things in a bundle.
 
-mod audit;
 mod bundle_queue;
 mod bundler;
-mod hasher;
 pub(super) mod member;
 mod regroup;
 mod since;
@@ -13,16 +11,16 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Seek, SeekFrom};
 use std::time::{Duration, Instant};
 
-pub(crate) use audit::{AuditPacer, REST_RATIO};
 use bundle_queue::{BundleQueue, Members};
 use bundler::Bundler;
-pub(crate) use hasher::{BackgroundHasher, Purpose};
 use regroup::Regrouper;
 pub(crate) use since::DeltaMaker;
 use unreproduced::Unreproduced;
 
+use super::compress::{Compression, FileCompressor, FileTask};
 use super::content;
 use super::content::{FileIdentity, Invalid, ItemContent, ReadError};
+use super::hasher::{BackgroundHasher, Purpose};
 use super::input::MemoryFile;
 use super::list::{FileList, Found, NewItem, OfferedItem, OfferedItems};
 use super::settings::{Settings, SharedRate};
@@ -30,7 +28,6 @@ use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
 use crate::proto::sender::{Hashed, ItemId, ItemObject};
-use crate::source::compress::{Compression, FileCompressor, FileTask};
 use crate::sys;
 use crate::wire::fdt::{FileInfo, IndexOffer, Listing, Origin, Part};
 use crate::wire::{Attributes, Name, PartIndex, fdt};
@@ -141,7 +138,7 @@ impl Packer {
         match sha256 {
             Some(sha256) => {
                 source.set_digest(source.identity(), sha256);
-                self.hasher.hash(source, size, Purpose::Audit);
+                self.hasher.hash(source, size, Purpose::Recheck);
             }
             None => self.hasher.hash(source, size, Purpose::Announce { item, file_name }),
         }

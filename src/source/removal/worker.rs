@@ -8,7 +8,7 @@ use super::remover::{NotRemoved, Remover, SentFile};
 use crate::base::lock;
 use crate::event::SendEvent;
 use crate::source::outbox::{Outbox, Wakeup};
-use crate::source::pack::REST_RATIO;
+use crate::source::recheck::REST_RATIO;
 use crate::wire::{FileName, Name};
 
 /// Removals that have failed are tried again after this long, or later if trying took long.

@@ -4,14 +4,16 @@
 //! times have moved, the file is hashed again, and its digest decides. Meanwhile none of it is read
 //! for sending. If it is the same, it keeps its TOI, its tag and its place in the schedule.
 //!
-//! Bytes can also change while the times do not, which the [audit](crate::source::pack) finds.
+//! Bytes can also change while the times do not, which the [recheck](crate::source::recheck) finds.
 
 use std::time::{Duration, Instant};
 
 use crate::proto::sender::ItemId;
 use crate::source::content::{FileIdentity, ItemContent};
+use crate::source::hasher::{BackgroundHasher, Purpose};
 use crate::source::list::{FileList, Found};
-use crate::source::pack::{AuditPacer, BackgroundHasher, Purpose, member};
+use crate::source::pack::member;
+use crate::source::recheck::RecheckPacer;
 use crate::source::settings::Settings;
 
 /// A file whose times move more often than this before it can be hashed is being written to.
@@ -20,25 +22,25 @@ const MAX_TOUCHES: u8 = 5;
 pub(super) struct ChangeChecker {
     settings: Settings,
     hasher: BackgroundHasher,
-    audit: AuditPacer,
+    recheck: RecheckPacer,
 }
 
 impl ChangeChecker {
     pub(super) fn new(settings: Settings, hasher: BackgroundHasher) -> Self {
-        Self { settings, hasher, audit: AuditPacer::new(Instant::now()) }
+        Self { settings, hasher, recheck: RecheckPacer::new(Instant::now()) }
     }
 
     pub(super) fn start_scan(&mut self, now: Instant) {
-        self.audit.start_scan(now);
+        self.recheck.start_scan(now);
     }
 
-    pub(super) fn audit_round(&self) -> u32 {
-        self.audit.round()
+    pub(super) fn recheck_round(&self) -> u32 {
+        self.recheck.round()
     }
 
-    /// Returns the time that this scan has spent on the audit.
-    pub(super) fn audit_time(&self) -> Duration {
-        self.audit.spent()
+    /// Returns the time that this scan has spent on the recheck.
+    pub(super) fn recheck_time(&self) -> Duration {
+        self.recheck.spent()
     }
 
     /// Handles a path whose metadata is not what it was `before`.
@@ -105,19 +107,19 @@ impl ChangeChecker {
     }
 
     /// Reads a member of a bundle again, if it is its turn.
-    pub(super) fn audit_member(&mut self, list: &mut FileList, found: &Found, item: ItemId) {
+    pub(super) fn recheck_member(&mut self, list: &mut FileList, found: &Found, item: ItemId) {
         let is_bundled = list.offer().get(item).is_some_and(|item| item.is_bundle);
         if !is_bundled || !found.metadata.is_file() {
             return;
         }
         let Some(entry) = list.get_mut(&found.name) else { return };
         let start = Instant::now();
-        if !self.audit.admits(entry.last_audit(), start) {
+        if !self.recheck.admits(entry.last_recheck(), start) {
             return;
         }
-        entry.mark_audited(self.audit.round());
+        entry.mark_rechecked(self.recheck.round());
         let bytes = compare_member(list, found);
-        self.audit.spend(start.elapsed());
+        self.recheck.spend(start.elapsed());
         if bytes == Bytes::Different {
             list.withdraw(item);
             list.handle_rewritten(&found.name);

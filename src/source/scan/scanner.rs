@@ -16,6 +16,7 @@ use crate::source::Selection;
 use crate::source::compress::{Compression, FileCompressor};
 use crate::source::content::FileIdentity;
 use crate::source::findings::Findings;
+use crate::source::hasher::BackgroundHasher;
 use crate::source::input::{MemoryFile, Roots};
 use crate::source::list::walk::WalkItem;
 use crate::source::list::{
@@ -23,7 +24,7 @@ use crate::source::list::{
 };
 use crate::source::manifest::ManifestKeeper;
 use crate::source::outbox::{Outbox, Wakeup};
-use crate::source::pack::{BackgroundHasher, DeltaMaker, Packer};
+use crate::source::pack::{DeltaMaker, Packer};
 use crate::source::record::Record;
 use crate::source::removal::Removal;
 use crate::source::settings::{Settings, SharedRate};
@@ -153,7 +154,7 @@ impl Scanner {
         let start = Instant::now();
 
         self.checker.start_scan(start);
-        self.list.start_scan(self.checker.audit_round());
+        self.list.start_scan(self.checker.recheck_round());
         let sent_items: Vec<ItemId> =
             self.sent_items.iter().flat_map(mpsc::Receiver::try_iter).collect();
         self.list.record_as_sent(&sent_items);
@@ -194,7 +195,7 @@ impl Scanner {
         // The time for packing says nothing about what the next scan will cost.
         let cost = start
             .elapsed()
-            .saturating_sub(self.checker.audit_time() + self.packer.take_time_spent());
+            .saturating_sub(self.checker.recheck_time() + self.packer.take_time_spent());
         let awaits_digests =
             !self.update_manifest(findings.omitted()) || self.packer.is_compressing(self.offer());
         Some(ScanResult { start, cost, pending, findings, is_all_missing, awaits_digests })
@@ -291,7 +292,7 @@ impl Scanner {
                 self.checker.poll_check(list, &found, item, &check);
             }
             State::Sent { .. } => {}
-            State::Offered(item) => self.checker.audit_member(list, &found, item),
+            State::Offered(item) => self.checker.recheck_member(list, &found, item),
         }
     }
 

@@ -1,17 +1,17 @@
 //! The thread that hashes large files while they are already being sent, and in its spare time
-//! hashes every file that travels alone again, for the [`super::audit`].
+//! hashes every file that travels alone again, for the [`super::recheck`].
 
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::audit;
+use super::content::{FileIdentity, Invalid, ItemContent, ReadError};
+use super::outbox::{Outbox, Wakeup};
+use super::recheck;
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::event::SendEvent;
 use crate::proto::sender::{Change, Hashed, ItemId};
-use crate::source::content::{FileIdentity, Invalid, ItemContent, ReadError};
-use crate::source::outbox::{Outbox, Wakeup};
 use crate::wire::FileName;
 
 /// Files take turns in slices of this size, so that a small one need not wait for a huge one.
@@ -29,7 +29,7 @@ pub(crate) enum Purpose {
     /// The source is waiting for it, and finds it in the source.
     Check,
     /// The source has its digest, and is invalidated if it ever has another.
-    Audit,
+    Recheck,
 }
 
 /// The way to the hashing thread, which ends when the last clone of this is dropped.
@@ -43,7 +43,7 @@ impl BackgroundHasher {
         let (tasks, queue) = mpsc::channel();
         let worker = Worker {
             urgent: VecDeque::new(),
-            audits: VecDeque::new(),
+            rechecks: VecDeque::new(),
             pruned_length: 0,
             rested: Instant::now(),
             outbox,
@@ -115,10 +115,10 @@ struct Worker {
     /// The passes that someone waits for. They take turns, a slice at a time.
     urgent: VecDeque<Pass>,
     /// These go one after the other, while nothing is urgent.
-    audits: VecDeque<Pass>,
-    /// How many audits were left when those of withdrawn files were last removed.
+    rechecks: VecDeque<Pass>,
+    /// How many rechecks were left when those of withdrawn files were last removed.
     pruned_length: usize,
-    /// When the audit may go on.
+    /// When the recheck may go on.
     rested: Instant,
     outbox: Outbox,
     waker: mpsc::Sender<Wakeup>,
@@ -128,12 +128,12 @@ impl Worker {
     fn run(mut self, queue: &mpsc::Receiver<Task>) {
         loop {
             let next_urgent = self.urgent.iter().map(|pass| pass.not_before).min();
-            let next_audit = self.audits.front().map(|pass| pass.not_before.max(self.rested));
-            let next = next_urgent.into_iter().chain(next_audit).min();
+            let next_recheck = self.rechecks.front().map(|pass| pass.not_before.max(self.rested));
+            let next = next_urgent.into_iter().chain(next_recheck).min();
             let pause = next.map_or(Duration::MAX, |at| at.duration_since(Instant::now()));
             match queue.recv_timeout(pause) {
-                Ok(task) if matches!(task.purpose, Purpose::Audit) => {
-                    self.plan_audit(task);
+                Ok(task) if matches!(task.purpose, Purpose::Recheck) => {
+                    self.plan_recheck(task);
                     continue;
                 }
                 Ok(task) => self.urgent.push_front(Pass::new(task, Duration::ZERO)),
@@ -144,8 +144,8 @@ impl Worker {
             let ready = self.urgent.iter().position(|pass| pass.not_before <= now);
             if let Some(pass) = ready.and_then(|index| self.urgent.remove(index)) {
                 self.work_on(pass);
-            } else if next_audit.is_some_and(|at| at <= now) {
-                self.audit();
+            } else if next_recheck.is_some_and(|at| at <= now) {
+                self.recheck();
             }
         }
     }
@@ -183,7 +183,7 @@ impl Worker {
         if let Purpose::Announce { item, file_name } = purpose {
             self.outbox.emit(SendEvent::Hashed { file: file_name, sha256: hashed.sha256.0 });
             self.outbox.send(Change::Digest { item, size, hashed });
-            self.plan_audit(Task { source, size, purpose: Purpose::Audit });
+            self.plan_recheck(Task { source, size, purpose: Purpose::Recheck });
             if self.urgent.is_empty() {
                 // The manifest may have been waiting for this.
                 self.ask_for_scan();
@@ -193,31 +193,31 @@ impl Worker {
         }
     }
 
-    fn plan_audit(&mut self, task: Task) {
-        self.audits.push_back(Pass::new(task, audit::INTERVAL));
+    fn plan_recheck(&mut self, task: Task) {
+        self.rechecks.push_back(Pass::new(task, recheck::INTERVAL));
         // Pruning only when the queue has doubled keeps its cost for each file constant.
-        if self.audits.len() > 2 * self.pruned_length {
-            self.audits.retain(|pass| pass.task.source.invalidated().is_none());
-            self.pruned_length = self.audits.len();
+        if self.rechecks.len() > 2 * self.pruned_length {
+            self.rechecks.retain(|pass| pass.task.source.invalidated().is_none());
+            self.pruned_length = self.rechecks.len();
         }
     }
 
-    fn audit(&mut self) {
-        let Some(mut pass) = self.audits.pop_front() else { return };
+    fn recheck(&mut self) {
+        let Some(mut pass) = self.rechecks.pop_front() else { return };
         if pass.task.source.invalidated().is_some() {
             return;
         }
         let start = Instant::now();
         let outcome = pass.advance();
-        self.rested = Instant::now() + start.elapsed() * audit::REST_RATIO;
+        self.rested = Instant::now() + start.elapsed() * recheck::REST_RATIO;
         match outcome {
-            Ok(None) => self.audits.push_front(pass),
+            Ok(None) => self.rechecks.push_front(pass),
             Ok(digest) if digest != pass.task.source.digest() => {
                 pass.task.source.invalidate(Invalid::Rewritten);
                 self.ask_for_scan();
             }
             Err(ReadError::Invalid(_)) => self.ask_for_scan(),
-            Ok(_) | Err(ReadError::Leased | ReadError::Touched) => self.plan_audit(pass.task),
+            Ok(_) | Err(ReadError::Leased | ReadError::Touched) => self.plan_recheck(pass.task),
         }
     }
 

@@ -1,32 +1,32 @@
 //! The pace at which files on offer are read again.
 //!
 //! A write through a shared mapping, or to a block device, need not change any time. Only the
-//! digest shows it. The hasher audits the files that travel alone, and the scan those in bundles.
+//! digest shows it. The hasher rechecks the files that travel alone, and the scan those in bundles.
 
 use std::time::{Duration, Instant};
 
-/// An audit rests for this many times as long as it has worked, which keeps it to about 3% of a
+/// A recheck rests for this many times as long as it has worked, which keeps it to about 3% of a
 /// core and of the disk's time.
 pub(crate) const REST_RATIO: u32 = 30;
-/// A file is left alone for at least this long between two audits, however small the offer is.
+/// A file is left alone for at least this long between two rechecks, however small the offer is.
 pub(super) const INTERVAL: Duration = Duration::from_secs(2);
-/// However long the audit has rested, it makes one scan longer by no more than this.
+/// However long the recheck has rested, it makes one scan longer by no more than this.
 const MAX_CREDIT: Duration = Duration::from_secs(1);
 
 /// Shares out the time for the members of bundles. Each is read once in a round, which may take
 /// many scans.
-pub(crate) struct AuditPacer {
+pub(crate) struct RecheckPacer {
     round: u32,
     round_start: Instant,
     /// When all the work so far has been rested for.
     rested: Instant,
     /// Whether this scan has had to pass over a member.
     is_behind: bool,
-    /// The time that this scan has given to the audit.
+    /// The time that this scan has given to the recheck.
     spent: Duration,
 }
 
-impl AuditPacer {
+impl RecheckPacer {
     pub(crate) fn new(now: Instant) -> Self {
         Self { round: 0, round_start: now, rested: now, is_behind: false, spent: Duration::ZERO }
     }
@@ -48,9 +48,9 @@ impl AuditPacer {
         }
     }
 
-    /// Whether a member that was last read in the round `last_audit` is to be read now.
-    pub(crate) fn admits(&mut self, last_audit: u32, now: Instant) -> bool {
-        if last_audit == self.round {
+    /// Whether a member that was last read in the round `last_recheck` is to be read now.
+    pub(crate) fn admits(&mut self, last_recheck: u32, now: Instant) -> bool {
+        if last_recheck == self.round {
             return false;
         }
         if now < self.rested {
