@@ -39,9 +39,10 @@ use crate::base::text::Printable;
 use crate::base::time::Clock;
 use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::proto::receiver::Choice;
-use crate::sink::download::{Assembler, NoSink, Sink, Start, StreamEnd};
+use crate::sink::download::{Assembler, Start, StreamEnd};
 use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
 use crate::sink::{BasisSearch, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
+use crate::sink::{NoSink, Sink};
 use crate::wire::report::Reason;
 
 pub(crate) type ReceiveHooks = Caller<ReceiveEvent, ReceiveStatus>;

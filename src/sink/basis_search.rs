@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::directory::Directory;
+use super::out::directory::Directory;
 use crate::sys::{self, FileTypeExt};
 use crate::wire::STATE_DIRECTORY;
 use crate::wire::fdt::{FileInfo, IndexOffer};

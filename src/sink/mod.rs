@@ -21,16 +21,22 @@
 //! to them before they are hashed costs a download. They are hashed only once in a run, as soon as
 //! they are final: damage between then and the rename goes unnoticed, as it does after the rename.
 
+mod audit;
 mod basis_search;
 mod commit_result;
 mod device;
 mod directory;
 pub(crate) mod download;
+mod interface;
 mod log;
+mod out;
 pub(crate) mod pipe;
 mod read_back;
 mod reservations;
 
+pub(crate) use audit::Audit;
+#[cfg(feature = "cli")]
+pub use audit::{AuditedFile, AuditedRecord, FileState, Listing};
 pub(crate) use basis_search::BasisSearch;
 pub(crate) use commit_result::{Committed, Delivery, FileResult};
 pub(crate) use device::{DeviceSink, Disk, Written};
@@ -39,10 +45,10 @@ pub(crate) use directory::CompleteDownload;
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::Download;
 pub(crate) use directory::{
-    Audit, CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Powers, Reader, Rules,
-    Store, cure, roll_back,
+    CompletionRecord, DeliveredFile, DirectorySink, Hook, Pending, Powers, Reader, Rules, Store,
+    roll_back,
 };
-#[cfg(feature = "cli")]
-pub use directory::{AuditedFile, AuditedRecord, FileState, Listing};
 pub(crate) use download::{FreshBlock, PendingWrite, Verifier};
+pub(crate) use interface::{CompareFn, DeliverFn, FailedDownload, LastPassFn, NoSink, Sink};
+pub(crate) use out::open_error::cure;
 pub(crate) use reservations::AwaitedCommand;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::proto::receiver::{AttemptId, Request, Response};
 use crate::recv::{Downloads, FinishedTask, Task, Workers};
-use crate::sink::download::Sink;
+use crate::sink::Sink;
 
 /// It performs each task on the calling thread, where a panic fails the test.
 #[derive(Clone, Default)]

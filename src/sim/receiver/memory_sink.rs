@@ -8,10 +8,9 @@ use super::memory_storage::MemoryStorage;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
-use crate::sink::download::{
-    Basis, BlockStorage, CompareFn, DeliverFn, Parking, ParkingMemory, Sink, Storage,
-};
+use crate::sink::download::{Basis, BlockStorage, Parking, ParkingMemory, Storage};
 use crate::sink::{Committed, Delivery, PendingWrite};
+use crate::sink::{CompareFn, DeliverFn, Sink};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, PartIndex};
 

@@ -13,10 +13,10 @@ use crate::event::Check;
 use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::sink::download::{
-    Basis, BlockStorage, DeliverFn, FailedDownload, Parking, ParkingMemory, PendingWrite, Sink,
-    Storage, Verifier, algorithms_for, is_final,
+    Basis, BlockStorage, Parking, ParkingMemory, PendingWrite, Storage, Verifier, algorithms_for,
+    is_final,
 };
-use crate::sink::{BasisSearch, Committed};
+use crate::sink::{BasisSearch, Committed, DeliverFn, FailedDownload, Sink};
 use crate::wire::Name;
 use crate::wire::fdt::{FileInfo, IndexOffer};
 use crate::wire::report::Reason;

@@ -8,10 +8,10 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::ledger::Presence;
-use super::state::StateDirectory;
 use crate::base::digest::Tag;
 use crate::sink::log::open_own;
+use crate::sink::out::output::Presence;
+use crate::sink::out::state::StateDirectory;
 use crate::wire::bundle::{self, Member, Summary};
 
 pub(crate) const BUNDLE_LISTS: &str = "manifests-v1";

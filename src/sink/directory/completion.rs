@@ -8,8 +8,8 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 
-use super::state::StateDirectory;
 use crate::sink::log::open_own;
+use crate::sink::out::state::StateDirectory;
 
 const DIRECTORY: &str = "on-complete-v1";
 const RUNNING: &str = "running";

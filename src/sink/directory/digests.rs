@@ -13,11 +13,11 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 
-use super::tree::Directory;
 use crate::base::digest::{Algorithms, Digest, Tag};
 use crate::base::{Fields, lock};
 use crate::sink::Verifier;
 use crate::sink::log::{self, Durability, Format};
+use crate::sink::out::directory::Directory;
 use crate::sys::MetadataExt;
 use crate::wire::Name;
 use crate::wire::bundle::Summary;

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::open_error::OpenError;
 use super::partial::{Download, Inventory};
 use super::*;
 use crate::base::digest::{Algorithms, Digest, Tag};
@@ -14,8 +13,9 @@ use crate::proto::receiver::{
     BlockInFile, DecodeRequest, Decoded, Failure, FileVersion, IncomingSymbol, Layout, Record,
     SymbolSpan, Version, VersionCheck,
 };
-use crate::sink::download::{DecodeOutput, PendingWrite};
+use crate::sink::download::{DecodeOutput, PendingWrite, Verifier};
 use crate::sink::log;
+use crate::sink::out::open_error::OpenError;
 use crate::wire::fdt::{FileInfo, Part};
 use crate::wire::{Esi, Name, PartIndex, Sbn, Tsi};
 

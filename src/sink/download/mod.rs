@@ -1,6 +1,6 @@
 //! Unfinished downloads: where their symbols are kept, and how they are decoded and hashed there.
 //!
-//! The receiver reaches all of this through a [`Sink`]. Decoding and hashing need only the
+//! The receiver reaches all of this through a [`Sink`](super::Sink). Decoding and hashing need only the
 //! [`Storage`] that a sink lends them, so they are the same for every sink.
 
 mod allowance;
@@ -12,7 +12,6 @@ mod journal;
 mod matcher;
 mod parking;
 mod pending_write;
-mod sink;
 mod storage;
 mod verifier;
 
@@ -23,6 +22,5 @@ pub(crate) use journal::{JOURNAL, PARKED_JOURNAL};
 pub(crate) use matcher::{Basis, Matcher};
 pub(crate) use parking::{Parking, ParkingMemory};
 pub(crate) use pending_write::PendingWrite;
-pub(crate) use sink::{CompareFn, DeliverFn, FailedDownload, LastPassFn, NoSink, Sink};
 pub(crate) use storage::Storage;
 pub(crate) use verifier::{Verifier, algorithms_for, is_final};

@@ -7,11 +7,9 @@ use super::buffer::Buffer;
 use crate::base::digest::Tag;
 use crate::event::Check;
 use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
-use crate::sink::Committed;
 use crate::sink::commit_result::Delivery;
-use crate::sink::download::{
-    Assembler, BlockStorage, DeliverFn, PendingWrite, Sink, Storage, charge,
-};
+use crate::sink::download::{Assembler, BlockStorage, PendingWrite, Storage, charge};
+use crate::sink::{Committed, DeliverFn, Sink};
 use crate::wire::fdt::{FileInfo, MAX_SEGMENT_BYTES};
 
 /// The segments that are collected or wait to be written take at most this much. A sender that keeps

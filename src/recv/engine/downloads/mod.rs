@@ -41,8 +41,8 @@ use crate::proto::receiver::{
     AttemptId, BasisKind, DecodeRequest, Failure, FileVersion, Layout, MatchRequest, MatchResult,
     MatchStart, Record, Request, Response,
 };
-use crate::sink::download::{Matcher, NoSink, Sink};
-use crate::sink::{FreshBlock, Verifier};
+use crate::sink::download::Matcher;
+use crate::sink::{FreshBlock, NoSink, Sink, Verifier};
 use crate::wire::PartIndex;
 use crate::wire::fdt::IndexOffer;
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use crate::base::digest::Tag;
 use crate::proto::receiver::{AttemptId, Failure, Record};
-use crate::sink::download::{FailedDownload, Sink};
+use crate::sink::{FailedDownload, Sink};
 use crate::wire::fdt::FileInfo;
 
 /// The state machine learns of a failure only after it has made more requests, and tasks outlast their

@@ -6,11 +6,8 @@ use super::delivery_result::{DeliveryResult, FailedMember};
 use super::hash_queue::Postponed;
 use super::task::{Handback, TaskOutput};
 use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
-use crate::sink::download::{
-    self, BlockStorage, CompareFn, DecodeOutput, DeliverFn, ExpansionError, LastPassFn, Matcher,
-    Storage,
-};
-use crate::sink::{Committed, Delivery, FreshBlock, Verifier};
+use crate::sink::download::{self, BlockStorage, DecodeOutput, ExpansionError, Matcher, Storage};
+use crate::sink::{Committed, CompareFn, DeliverFn, Delivery, FreshBlock, LastPassFn, Verifier};
 use crate::wire::Sbn;
 
 pub(super) fn compare(compare: CompareFn) -> TaskOutput {

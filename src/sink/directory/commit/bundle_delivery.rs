@@ -9,8 +9,8 @@ use super::staging::{StageError, Staging};
 use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::proto::receiver::{Failure, FileVersion, Plan};
 use crate::sink::commit_result::Delivery;
-use crate::sink::directory::output::Parents;
-use crate::sink::directory::partial::DownloadFile;
+use crate::sink::directory::download_file::DownloadFile;
+use crate::sink::out::output::Parents;
 use crate::wire::bundle;
 use crate::wire::bundle::{Kind, Member, Summary};
 

@@ -12,7 +12,7 @@ use crate::base::text;
 use crate::event::Check;
 use crate::proto::receiver::{Failure, FileVersion};
 use crate::sink::commit_result::Delivery;
-use crate::sink::directory::partial::DownloadFile;
+use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::download::{Verifier, algorithms_for, is_final};
 use crate::sink::log::open_own;
 use crate::sink::read_back;

@@ -5,7 +5,7 @@
 
 use std::io;
 
-use crate::sink::directory::tree::Directory;
+use crate::sink::out::directory::Directory;
 use crate::sys;
 use crate::sys::MetadataExt;
 

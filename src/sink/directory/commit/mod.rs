@@ -23,15 +23,14 @@ use mover::Mover;
 pub(crate) use occupant::Occupants;
 use staging::{Content, Staged};
 
-use super::ledger::Presence;
-use super::output::OutputDirectory;
 use super::pending::Unsettled;
-use super::tree::Directory;
 use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::proto::receiver::{CommitResult, Failure, VersionCheck};
 use crate::sink::Committed;
 use crate::sink::commit_result::{Delivery, FileResult};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Presence};
 use crate::wire::Name;
 use crate::wire::bundle::Kind;
 

@@ -10,8 +10,8 @@ use std::{fs, io};
 
 use crate::base::text::Printable;
 use crate::proto::receiver::{Failure, FailureKind};
-use crate::sink::directory::output::OutputDirectory;
-use crate::sink::directory::tree::Directory;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::OutputDirectory;
 use crate::wire::Name;
 use crate::wire::report::Reason;
 

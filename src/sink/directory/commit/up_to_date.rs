@@ -9,8 +9,9 @@ use super::destination::Destination;
 use crate::event::Check;
 use crate::proto::receiver::{CommitResult, FileVersion, Version, VersionCheck};
 use crate::sink::directory::bundle_lists;
-use crate::sink::directory::ledger::{Latest, Presence};
+use crate::sink::directory::ledger::Latest;
 use crate::sink::download::{Verifier, algorithms_for};
+use crate::sink::out::output::Presence;
 use crate::wire::bundle::{Kind, Member, Summary};
 use crate::wire::{Attributes, Encoding, Name};
 

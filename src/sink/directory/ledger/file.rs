@@ -19,10 +19,10 @@ use crate::base::text::{self, Printable};
 use crate::base::time::Wall;
 use crate::base::{Fields, lock};
 use crate::proto::receiver::Version;
-use crate::sink::directory::open_error::OpenError;
-use crate::sink::directory::tree::Directory;
 use crate::sink::log;
 use crate::sink::log::{Durability, Format};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::open_error::OpenError;
 use crate::wire::Tsi;
 
 const RECORD_LENGTH: usize = 73;

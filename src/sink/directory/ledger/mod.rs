@@ -14,11 +14,12 @@ use file::LedgerFile;
 pub(crate) use rows::Latest;
 use rows::{Row, Rows, Stage};
 
-use super::open_error::OpenError;
 use crate::auth::Trust;
 use crate::base::lock;
 use crate::base::time::Wall;
 use crate::proto::receiver::{Version, VersionCheck};
+use crate::sink::out::open_error::OpenError;
+use crate::sink::out::output::Presence;
 use crate::wire::Name;
 
 pub(crate) struct Ledger {
@@ -103,13 +104,6 @@ impl LedgerWriter<'_> {
             _ => Ok(()),
         }
     }
-}
-
-/// Whether anything has a name now, whatever it holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Presence {
-    Present,
-    Absent,
 }
 
 #[cfg(test)]

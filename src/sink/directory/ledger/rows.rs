@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use super::Presence;
 use crate::auth::{PublicKey, Trust};
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
 use crate::proto::receiver::{SignedTimes, Version, VersionCheck};
+use crate::sink::out::output::Presence;
 use crate::wire::{Name, Tsi};
 
 /// This bounds the ledger's memory. Beyond it, the names that were delivered longest ago go.

@@ -14,12 +14,9 @@ use crate::base::text;
 use crate::proto::receiver::{
     BlockInFile, Failure, FailureKind, FileVersion, Record, VersionCheck,
 };
-use crate::sink::directory::{CompleteDownload, Store};
-use crate::sink::download::{
-    Basis, BlockStorage, CompareFn, DeliverFn, FailedDownload, LastPassFn, PendingWrite, Sink,
-    Storage, is_final,
-};
-use crate::sink::{Audit, BasisSearch};
+use crate::sink::directory::store::{CompleteDownload, Store};
+use crate::sink::download::{Basis, BlockStorage, PendingWrite, Storage, is_final};
+use crate::sink::{Audit, BasisSearch, CompareFn, DeliverFn, FailedDownload, LastPassFn, Sink};
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use super::download_file::DownloadFile;
+use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::download::Storage;
 
 /// A decode can outlast its attempt, and the next attempt may park symbols, or expand a part, where it is about to

@@ -6,17 +6,17 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::download_file::{Damage, DownloadFile, History};
 use super::fence::Fence;
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::proto::receiver::{BlockInFile, Failure, Record};
-use crate::sink::directory::Store;
-use crate::sink::directory::state::{DATA, PARTIALS, create_private};
+use crate::sink::directory::download_file::{Damage, DownloadFile, History};
+use crate::sink::directory::store::Store;
 use crate::sink::download::{
     BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Storage,
 };
 use crate::sink::log;
+use crate::sink::out::state::{DATA, PARTIALS, create_private};
 use crate::wire::PartIndex;
 
 const JOURNAL_FILE: &str = "journal";

@@ -8,9 +8,9 @@ use std::time::{Duration, SystemTime};
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
 use crate::proto::receiver::{Failure, FailureKind};
-use crate::sink::directory::Store;
 use crate::sink::directory::bundle_lists::BUNDLE_LISTS;
-use crate::sink::directory::state::{PARTIALS, is_directory};
+use crate::sink::directory::store::Store;
+use crate::sink::out::state::{PARTIALS, is_directory};
 use crate::sys::MetadataExt;
 
 /// A download that nothing has been added to for this long is removed.

@@ -1,14 +1,12 @@
 //! The sink that keeps downloads in `.rqcast/partial/`, and delivers them through the store.
 
 mod directory_sink;
-mod download_file;
 mod fence;
 mod files;
 mod inventory;
 mod unjournaled;
 
 pub(crate) use directory_sink::DirectorySink;
-pub(crate) use download_file::DownloadFile;
 #[cfg(any(test, fuzzing))]
 pub(crate) use files::Download;
 #[cfg(test)]

@@ -10,9 +10,9 @@ use std::time::SystemTime;
 use super::receipt::{DeliveredFile, Hook, Receipt};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
-use crate::sink::directory::output::OutputDirectory;
-use crate::sink::directory::state::{StateDirectory, is_directory};
 use crate::sink::log::open_own;
+use crate::sink::out::output::OutputDirectory;
+use crate::sink::out::state::{StateDirectory, is_directory};
 use crate::sink::reservations::{AwaitedCommand, NameKey, Reservations};
 use crate::wire::Name;
 

@@ -2,21 +2,20 @@
 
 use std::fs::{self, Metadata};
 
+use super::delivery::{ManifestDelivery, deletion_event};
 use super::planner::is_in_the_way;
 use super::preserver::Preserver;
 use super::protection::Protection;
-use super::record::{RecordWriter, TreeRecord};
 use super::releases::Switch;
 use super::sweep::{self, Fate, Sweep};
-use super::{ManifestDelivery, deletion_event};
 use crate::base::text;
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{Failure, FailureKind, VersionCheck};
 use crate::sink::Committed;
 use crate::sink::directory::commit::staging::MEMBERS;
-use crate::sink::directory::ledger::Presence;
-use crate::sink::directory::output::Parents;
-use crate::sink::directory::state::create_private;
+use crate::sink::directory::tree_records::{RecordWriter, TreeRecord};
+use crate::sink::out::output::{Parents, Presence};
+use crate::sink::out::state::create_private;
 use crate::sys;
 use crate::wire::manifest::{Entry, EntryKind, Manifest};
 use crate::wire::report::Reason;

@@ -4,18 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::fs::Metadata;
 use std::io::Read;
 
+use super::delivery::{ManifestDelivery, deletion_event};
 use super::protection::Protection;
-use super::record::RecordWriter;
 use super::sweep::{self, Sweep};
-use super::{ManifestDelivery, deletion_event};
 use crate::base::digest::{Digest, Tag};
 use crate::proto::receiver::{
     CommitResult, Failure, FileVersion, Plan, Verdict, VersionCheck, WantedMember,
 };
 use crate::sink::Committed;
-use crate::sink::directory::ledger::Presence;
-use crate::sink::directory::output::Parents;
-use crate::sink::directory::tree::Directory;
+use crate::sink::directory::tree_records::RecordWriter;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{Parents, Presence};
 use crate::sys::directory;
 use crate::wire::bundle::Summary;
 use crate::wire::fdt::{FileInfo, Listing, Origin, member_oti};

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::record::{self, TreeRecord};
 use super::sweep::{Fate, Leftover};
 use crate::base::digest::Tag;
 use crate::proto::receiver::{Failure, Version, VersionCheck};
 use crate::sink::directory::commit::Destination;
-use crate::sink::directory::ledger::Presence;
+use crate::sink::directory::tree_records::{self, TreeRecord};
+use crate::sink::out::output::Presence;
 use crate::wire::manifest::{Entry, EntryKind, Manifest};
 use crate::wire::{Name, Patterns};
 
@@ -58,7 +58,7 @@ impl<'a> Protection<'a> {
         let was_mounted = |entry: &&Entry| {
             entry.kind == EntryKind::Directory { is_mount_point: false }
                 && !record.mount_points.is_empty()
-                && record.mount_points.contains(&record::key(&entry.name))
+                && record.mount_points.contains(&tree_records::key(&entry.name))
         };
         let empty = tree.iter().all(Entry::is_directory).then_some((top, Doubt::Empty));
         let unmounted =
@@ -126,6 +126,10 @@ impl<'a> Protection<'a> {
                 || is_missed
                     && (self.is_repeat || heeded.keys().any(|name| name.is_within(&entry.name)))
         };
-        self.tree.iter().filter(is_mount_point).map(|entry| record::key(&entry.name)).collect()
+        self.tree
+            .iter()
+            .filter(is_mount_point)
+            .map(|entry| tree_records::key(&entry.name))
+            .collect()
     }
 }

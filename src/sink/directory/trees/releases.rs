@@ -10,19 +10,19 @@ use std::fs::Permissions;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::delivery::{ManifestDelivery, content_of, deletion_event};
 use super::preserver::{Preserver, owner_of, set_xattrs, xattrs_of};
 use super::protection::Protection;
-use super::record::{self, RecordWriter, TreeRecord, TreeRecords};
 use super::sweep::{self, Fate, Leftover, Sweep};
-use super::{ManifestDelivery, content_of, deletion_event};
 use crate::base::text::{self, Printable};
 use crate::event::{Check, ReceiveEvent};
 use crate::proto::receiver::{Failure, FailureKind};
 use crate::sink::directory::completion::CompletionRecord;
-use crate::sink::directory::output::{OutputDirectory, Parents};
 use crate::sink::directory::pending::DeliveredFile;
-use crate::sink::directory::state::{StateDirectory, create_private, is_directory};
-use crate::sink::directory::tree::Directory;
+use crate::sink::directory::tree_records::{self, RecordWriter, TreeRecord, TreeRecords};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Parents};
+use crate::sink::out::state::{StateDirectory, create_private, is_directory};
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 use crate::wire::manifest::{Entry, EntryKind};
 use crate::wire::report::Reason;
@@ -43,7 +43,7 @@ struct Releases {
 impl Releases {
     /// Also completes what a kill has cut short.
     fn open(state: &StateDirectory, tree: &Name) -> io::Result<Self> {
-        let path = state.subdirectory(RELEASES)?.join(record::key(tree).to_string());
+        let path = state.subdirectory(RELEASES)?.join(tree_records::key(tree).to_string());
         create_private(&path)?;
         let releases = Self {
             directory: Directory::root(&path)?,

@@ -7,8 +7,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::text;
-use crate::sink::directory::output::{OutputDirectory, Parents};
-use crate::sink::directory::tree::Directory;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Parents};
 use crate::sys::files::Mount;
 use crate::sys::{MetadataExt, directory};
 use crate::wire::manifest::Entry;

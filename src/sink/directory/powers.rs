@@ -5,8 +5,8 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::num::NonZeroU32;
 
-use crate::sink::directory::state::StateDirectory;
-use crate::sink::directory::tree::{Directory, MODE_BITS};
+use crate::sink::out::directory::{Directory, MODE_BITS};
+use crate::sink::out::state::StateDirectory;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 
 const PROBE: &str = "probe";

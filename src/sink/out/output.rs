@@ -5,8 +5,7 @@ use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::ledger::Presence;
-use super::tree::{Directory, overwrite_mode_and_time, set_mode_and_time};
+use super::directory::{Directory, overwrite_mode_and_time, set_mode_and_time};
 use crate::base::digest::{Algorithms, Digest};
 use crate::base::text;
 use crate::sink::download::Verifier;
@@ -18,6 +17,13 @@ const ALL_MAY_READ: u32 = 0o444;
 const ALL_MAY_ENTER_AND_LIST: u32 = 0o555;
 /// We must be able to enter a directory, to deliver what belongs there.
 const OWNER_MAY_ENTER_AND_LIST: u32 = 0o500;
+
+/// Whether anything has a name now, whatever it holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Presence {
+    Present,
+    Absent,
+}
 
 /// No method follows a link below the directory itself.
 #[derive(Clone)]

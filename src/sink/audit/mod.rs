@@ -18,13 +18,13 @@ pub(crate) use line::Arrival;
 use line::{Contact, JudgedFile, Line, Verdict};
 pub use listing::{AuditedFile, AuditedRecord, FileState, Listing};
 
-use super::output::OutputDirectory;
-use super::state::StateDirectory;
 use crate::base::line_log::LineLog;
 use crate::base::time::Wall;
 use crate::base::{lock, text};
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{NewsContent, NewsSource, RecordNews};
+use crate::sink::out::output::OutputDirectory;
+use crate::sink::out::state::StateDirectory;
 use crate::sys;
 use crate::wire::record::{Entry, Mark};
 use crate::wire::{FileName, Patterns};

@@ -18,10 +18,10 @@ use crate::base::text::{self, Printable};
 use crate::base::time::Wall;
 use crate::base::{Fields, lock};
 use crate::proto::receiver::{SignedTimes, Version};
-use crate::sink::directory::open_error::OpenError;
-use crate::sink::directory::state::StateDirectory;
-use crate::sink::directory::tree::Directory;
 use crate::sink::log::{CHECKSUM_LENGTH, checksum, open_own};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::open_error::OpenError;
+use crate::sink::out::state::StateDirectory;
 use crate::wire::Name;
 use crate::wire::manifest::MAX_ENTRIES;
 

@@ -1,20 +1,15 @@
-//! Where a receiver keeps its downloads, and puts what it delivers.
+//! The [`Sink`] trait, through which a receiver keeps its downloads and delivers them.
 
 use std::sync::Arc;
 
-use super::assembler::Assembler;
-use super::block::BlockStorage;
-use super::matcher::Basis;
-use super::pending_write::PendingWrite;
-use super::storage::Storage;
-use super::verifier::Verifier;
+use super::audit::Audit;
+use super::commit_result::{Committed, Delivery};
+use super::download::{Assembler, Basis, BlockStorage, PendingWrite, Storage, Verifier};
 use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::proto::receiver::{
     BlockInFile, CommitResult, Failure, FileVersion, Record, VersionCheck,
 };
-use crate::sink::commit_result::Delivery;
-use crate::sink::{Audit, Committed};
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 
