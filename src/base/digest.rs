@@ -1,4 +1,4 @@
-//! SHA-256 of content, and short tags made with it.
+//! SHA-256 of content, short tags made with it, and checksums.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -115,4 +115,13 @@ impl fmt::Display for Tag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", u128::from_be_bytes(self.0))
     }
+}
+
+pub(crate) const CHECKSUM_LENGTH: usize = 4;
+
+/// The CRC-32 by which a stored format notices damage.
+pub(crate) fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LENGTH] {
+    let mut crc = flate2::Crc::new();
+    crc.update(bytes);
+    crc.sum().to_be_bytes()
 }

@@ -9,6 +9,7 @@ use std::io::{self, BufRead, BufReader, Read, Seek, Write};
 use base64::prelude::*;
 
 use super::Fields;
+use super::digest::checksum;
 
 /// A record has a name of at most 4 kB and a few numbers, so a longer line is damage.
 const MAX_LINE_BYTES: u64 = 16 << 10;
@@ -58,12 +59,6 @@ impl LineLog {
         }
         Ok(())
     }
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 4] {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum().to_be_bytes()
 }
 
 #[cfg(test)]

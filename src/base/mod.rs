@@ -6,6 +6,8 @@ pub(crate) mod error;
 pub(crate) mod fields;
 pub(crate) mod handover;
 pub(crate) mod line_log;
+pub(crate) mod locked_file;
+pub(crate) mod mode;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod units;

@@ -51,6 +51,13 @@ impl Wall {
         let scaled = i128::from(difference) * i128::from(MICROS_PER_SECOND);
         (scaled >> NTP_FRACTION_BITS) as i64
     }
+
+    /// Turns this time of a sender's into one of ours. At the moment that our clock showed `ours`, the
+    /// sender's showed the NTP timestamp `theirs`. Only the age counts, so the clocks need not agree.
+    pub(crate) fn by_our_clock(self, ours: Self, theirs: Option<u64>) -> Self {
+        let age = theirs.map_or(0, |theirs| self.micros_until(theirs).max(0));
+        Self(ours.0.saturating_sub(age as u64))
+    }
 }
 
 /// One moment on two clocks.

@@ -11,10 +11,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use crate::base::Fields;
+use crate::base::digest::{CHECKSUM_LENGTH, checksum};
 use crate::sys;
 use crate::sys::FileExt;
 
-pub(crate) const CHECKSUM_LENGTH: usize = 4;
 /// The length of the magic and the version.
 const SIGNATURE_LENGTH: usize = 8;
 const HEADER: u64 = (SIGNATURE_LENGTH + CHECKSUM_LENGTH) as u64;
@@ -144,12 +144,6 @@ pub(crate) fn record<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
         *slot = byte;
     }
     record
-}
-
-pub(crate) fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LENGTH] {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum().to_be_bytes()
 }
 
 fn push_checked(out: &mut Vec<u8>, bytes: &[u8]) {

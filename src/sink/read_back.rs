@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::download::Verifier;
-use crate::base::digest::{Algorithms, Digest};
+use super::download::sha256_of;
+use crate::base::digest::Digest;
 use crate::base::text::{self, Printable};
 use crate::proto::receiver::Failure;
 use crate::sys;
@@ -20,9 +20,7 @@ fn hash_from_disk(file: &File) -> io::Result<Digest> {
     file.sync_all()?;
     let size = file.metadata()?.len();
     sys::files::release_cache(file, 0..size)?;
-    let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
-    verifier.advance(file, size)?;
-    Ok(verifier.hasher.sha256())
+    sha256_of(file, size)
 }
 
 /// Returns a warning if reading back from the file system of this file or directory proves nothing.

@@ -10,20 +10,10 @@ use crate::wire::Name;
 /// This bounds the memory. While more files than this are owed a command, all names are reserved.
 const MAX_NAMES: usize = 400_000;
 
-/// A name is known by its hash.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct NameKey(Tag);
-
-impl NameKey {
-    pub(crate) fn of(name: &Name) -> Self {
-        Self(Tag::of(&[name.as_bytes()]))
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Reservations {
-    /// The number of the last receipt that has each name.
-    receipts: HashMap<NameKey, u64>,
+    /// The number of the last receipt that has each name, by the [key](Name::key) of that.
+    receipts: HashMap<Tag, u64>,
     /// The last receipt that has names for which there was no room.
     overflow: Option<u64>,
     /// The commands of all receipts before this one have ended.
@@ -33,7 +23,7 @@ pub(crate) struct Reservations {
 }
 
 impl Reservations {
-    pub(crate) fn add(&mut self, name: NameKey, receipt: u64) {
+    pub(crate) fn add(&mut self, name: Tag, receipt: u64) {
         if self.receipts.len() < MAX_NAMES {
             let last = self.receipts.entry(name).or_default();
             *last = receipt.max(*last);
@@ -42,7 +32,7 @@ impl Reservations {
         }
     }
 
-    fn contains(&self, name: NameKey) -> bool {
+    fn contains(&self, name: Tag) -> bool {
         let receipt = self.receipts.get(&name).copied().max(self.overflow);
         receipt.is_some_and(|receipt| receipt >= self.first_unfinished)
     }
@@ -52,7 +42,7 @@ impl Reservations {
     }
 
     /// The command for this name in this receipt has ended.
-    pub(crate) fn release(&mut self, name: NameKey, receipt: u64) {
+    pub(crate) fn release(&mut self, name: Tag, receipt: u64) {
         if self.receipts.get(&name) == Some(&receipt) {
             self.receipts.remove(&name);
         }
@@ -72,13 +62,13 @@ impl Reservations {
 /// A command that a newer version of its file waits for.
 pub(crate) struct AwaitedCommand {
     reservations: Arc<Mutex<Reservations>>,
-    name: NameKey,
+    name: Tag,
 }
 
 impl AwaitedCommand {
     /// Returns nothing if the name is free.
     pub(crate) fn of(reservations: &Arc<Mutex<Reservations>>, name: &Name) -> Option<Self> {
-        let command = Self { reservations: reservations.clone(), name: NameKey::of(name) };
+        let command = Self { reservations: reservations.clone(), name: name.key() };
         (!command.has_ended()).then_some(command)
     }
 

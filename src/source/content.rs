@@ -100,17 +100,6 @@ pub(super) fn open(path: &Path) -> io::Result<File> {
     sys::files::without_waiting(File::options().read(true)).open(path)
 }
 
-/// Makes a nameless file for bundles and standard input, on a disk if there is a choice.
-pub(super) fn scratch_file() -> io::Result<File> {
-    // The default directory, /tmp, is often held in memory.
-    if std::env::var_os("TMPDIR").is_none()
-        && let Ok(file) = tempfile::tempfile_in("/var/tmp")
-    {
-        return Ok(file);
-    }
-    tempfile::tempfile()
-}
-
 /// Returns about how many of the bytes are in long runs of zeros.
 pub(super) fn count_zero_bytes(bytes: &[u8]) -> u64 {
     let runs = bytes.chunks_exact(ZERO_RUN_BYTES).filter(|piece| zeros::are_all(piece));
@@ -143,6 +132,13 @@ pub(super) enum ReadError {
     Invalid(Invalid),
 }
 
+impl ReadError {
+    /// The content cannot be sent, for this reason, which is worded for the user.
+    pub(super) fn failed(reason: impl Into<String>) -> Self {
+        Self::Invalid(Invalid::Failed(reason.into()))
+    }
+}
+
 impl From<io::Error> for ReadError {
     fn from(error: io::Error) -> Self {
         match error.kind() {
@@ -150,10 +146,8 @@ impl From<io::Error> for ReadError {
             io::ErrorKind::NotFound => Self::Invalid(Invalid::Vanished),
             // On NFS, another host has replaced or removed it.
             io::ErrorKind::StaleNetworkFileHandle => Self::Invalid(Invalid::Changed),
-            io::ErrorKind::UnexpectedEof => {
-                Self::Invalid(Invalid::Failed("it has become shorter while it was sent".into()))
-            }
-            _ => Self::Invalid(Invalid::Failed(format!("it cannot be read: {error}"))),
+            io::ErrorKind::UnexpectedEof => Self::failed("it has become shorter while it was sent"),
+            _ => Self::failed(format!("it cannot be read: {error}")),
         }
     }
 }
@@ -191,27 +185,25 @@ struct Known {
 }
 
 impl ItemContent {
+    fn new(place: Place, identity: Option<FileIdentity>) -> Arc<Self> {
+        let known = Mutex::new(Known { identity, ..Known::default() });
+        Arc::new(Self { place, known, invalidated: OnceLock::new() })
+    }
+
     pub(super) fn path(path: PathBuf, identity: FileIdentity) -> Arc<Self> {
-        let known = Mutex::new(Known { identity: Some(identity), ..Known::default() });
-        Arc::new(Self { place: Place::Path(path), known, invalidated: OnceLock::new() })
+        Self::new(Place::Path(path), Some(identity))
     }
 
     pub(super) fn device(file: File, identity: FileIdentity) -> Arc<Self> {
-        let known = Mutex::new(Known { identity: Some(identity), ..Known::default() });
-        Arc::new(Self { place: Place::Device(file), known, invalidated: OnceLock::new() })
+        Self::new(Place::Device(file), Some(identity))
     }
 
     pub(super) fn scratch(file: Arc<File>, range: Range<u64>) -> Arc<Self> {
-        let place = Place::Scratch(file, range);
-        Arc::new(Self { place, known: Mutex::default(), invalidated: OnceLock::new() })
+        Self::new(Place::Scratch(file, range), None)
     }
 
-    pub(crate) fn memory(start: u64, bytes: Bytes) -> Arc<Self> {
-        Arc::new(Self {
-            place: Place::Memory { start, bytes },
-            known: Mutex::default(),
-            invalidated: OnceLock::new(),
-        })
+    pub(super) fn memory(start: u64, bytes: Bytes) -> Arc<Self> {
+        Self::new(Place::Memory { start, bytes }, None)
     }
 
     pub(super) fn is_in_memory(&self) -> bool {

@@ -12,12 +12,13 @@ use super::input::Roots;
 use super::list::walk::{self, WalkItem};
 use super::list::{FileList, Found};
 use crate::base::digest::{Digest, Tag};
+use crate::base::mode::MODE_BITS;
 use crate::base::time::Wall;
 use crate::proto::sender::{Content, ItemId, ItemObject, Members, Profile};
 use crate::sys::{self, MetadataExt};
 use crate::wire::bundle::Summary;
 use crate::wire::fdt::{FileInfo, Kind, Origin};
-use crate::wire::manifest::{Carrier, Entry, EntryKind, Manifest, Owner, SPECIAL_BITS, Xattrs};
+use crate::wire::manifest::{Carrier, Entry, EntryKind, Manifest, Owner, Xattrs};
 use crate::wire::{Mtime, Name};
 
 /// Receivers show this only if the manifest fails.
@@ -221,7 +222,7 @@ impl<'a> Draft<'a> {
                 .map_or(self.offered, |version| version.offered),
             name,
             kind,
-            mode: metadata.mode() & (SPECIAL_BITS | 0o777),
+            mode: metadata.mode() & MODE_BITS,
             mtime: Mtime::of(&metadata),
             owner: Owner { user: metadata.uid(), group: metadata.gid() },
             xattrs: Xattrs::collect(&xattr_names, |name| {

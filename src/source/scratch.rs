@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 use std::sync::{Arc, Weak};
 
-use super::content;
 use super::content::ItemContent;
 
 /// A scratch file of this size gets nothing more. Where holes cannot be punched, the room of what
@@ -26,7 +25,7 @@ impl Scratch {
         {
             return Ok(file);
         }
-        let file = Arc::new(content::scratch_file()?);
+        let file = Arc::new(nameless_file()?);
         self.file = Arc::downgrade(&file);
         Ok(file)
     }
@@ -37,4 +36,15 @@ impl Scratch {
         (&*file).write_all(bytes)?;
         Ok(ItemContent::scratch(file, start..start + bytes.len() as u64))
     }
+}
+
+/// Makes a nameless file for bundles and standard input, on a disk if there is a choice.
+pub(super) fn nameless_file() -> io::Result<File> {
+    // The default directory, /tmp, is often held in memory.
+    if std::env::var_os("TMPDIR").is_none()
+        && let Ok(file) = tempfile::tempfile_in("/var/tmp")
+    {
+        return Ok(file);
+    }
+    tempfile::tempfile()
 }

@@ -4,12 +4,9 @@ use std::fmt;
 use std::fs::Metadata;
 use std::time::UNIX_EPOCH;
 
-const NANOS_PER_SECOND: i128 = 1_000_000_000;
+use crate::base::mode::{GROUP_AND_OTHERS_MAY_WRITE, PERMISSION_BITS, STICKY};
 
-/// A sender cannot set the setuid, setgid or sticky bit, which lie above these.
-const PERMISSION_BITS: u32 = 0o777;
-const STICKY: u32 = 0o1000;
-const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Attributes {
@@ -18,6 +15,7 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
+    /// Only the permission bits are kept, so a sender cannot set the setuid, setgid or sticky bit.
     pub(crate) fn new(mode: Option<u32>, mtime: Option<Mtime>) -> Self {
         Self { mode: mode.map(|mode| mode & PERMISSION_BITS), mtime }
     }

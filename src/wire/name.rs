@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
+use crate::base::digest::Tag;
 use crate::base::text::Printable;
 use crate::sys;
 
@@ -87,6 +88,11 @@ impl Name {
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    /// A hash of the name, which stands for it in memory and in the stored formats.
+    pub(crate) fn key(&self) -> Tag {
+        Tag::of(&[&self.0])
     }
 
     /// Bytes that are not UTF-8 become U+FFFD.

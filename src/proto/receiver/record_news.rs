@@ -33,9 +33,8 @@ pub(crate) enum NewsContent {
 }
 
 impl NewsSource {
-    /// Turns a time by the sender's clock into one by ours. Only its age counts, so the clocks need not agree.
+    /// Turns a time by the sender's clock into one by ours.
     pub(crate) fn local_time(&self, time: Wall) -> Wall {
-        let age = self.sender_time.map_or(0, |now| time.micros_until(now).max(0));
-        Wall(self.heard.0.saturating_sub(age as u64))
+        time.by_our_clock(self.heard, self.sender_time)
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, RwLock};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
 use super::disk::Disk;
 use crate::base::lock;
-use crate::sink::download::Storage;
+use crate::sink::download::{Storage, WriteGate};
 
 /// To write a part of a page, the kernel must first read it from the device. So each chunk of this
 /// size is filled with zeros when it is first written to, which puts its pages in the cache for free.
@@ -19,8 +19,8 @@ static ZEROS: [u8; CHUNK_BYTES as usize] = [0; CHUNK_BYTES as usize];
 pub(crate) struct Image {
     disk: Arc<Disk>,
     chunks: Mutex<Chunks>,
-    /// Workers outlast their download, and must not write into the next. Each write holds this.
-    is_open: RwLock<bool>,
+    /// Workers outlast their download, and must not write into the next.
+    gate: WriteGate,
 }
 
 struct Chunks {
@@ -56,7 +56,7 @@ impl Image {
     pub(crate) fn new(disk: Arc<Disk>, may_have_basis: bool) -> Self {
         let useless = may_have_basis.then(ChunkSet::default);
         let chunks = Mutex::new(Chunks { end: 0, touched: ChunkSet::default(), useless });
-        Self { disk, chunks, is_open: RwLock::new(true) }
+        Self { disk, chunks, gate: WriteGate::default() }
     }
 
     pub(crate) fn grow_to(&self, end: u64) {
@@ -66,18 +66,16 @@ impl Image {
 
     /// Waits for the writes that are under way, and turns all later ones away.
     pub(crate) fn close(&self) {
-        *self.is_open.write().unwrap_or_else(|poisoned| poisoned.into_inner()) = false;
+        self.gate.close();
     }
 
     fn write(&self, range: Range<u64>, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let is_open = self.is_open.read().unwrap_or_else(|poisoned| poisoned.into_inner());
-        if !*is_open {
-            return Err(io::Error::other("its download has been closed"));
-        }
-        // A regular file that has been cut short would grow again, and hide what it has lost.
-        self.disk.check_capacity(range.end)?;
-        let written = self.clear_new_chunks(range).and_then(|()| write());
-        written.map_err(|error| self.disk.error("write to", error))
+        self.gate.pass(|| {
+            // A regular file that has been cut short would grow again, and hide what it has lost.
+            self.disk.check_capacity(range.end)?;
+            let written = self.clear_new_chunks(range).and_then(|()| write());
+            written.map_err(|error| self.disk.error("write to", error))
+        })
     }
 
     fn clear_new_chunks(&self, range: Range<u64>) -> io::Result<()> {

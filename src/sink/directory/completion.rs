@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 
+use crate::base::locked_file::LockedFile;
 use crate::sink::log::open_own;
 use crate::sink::out::state::StateDirectory;
 
@@ -26,7 +27,7 @@ pub(crate) struct ChangeUnderWay<'a>(&'a CompletionRecord);
 /// A command that is due. No other receiver on the directory starts one while this exists.
 pub(crate) struct DueCommand {
     directory: PathBuf,
-    lock: File,
+    _lock: LockedFile,
 }
 
 impl CompletionRecord {
@@ -52,9 +53,8 @@ impl CompletionRecord {
     /// Waits for the command of an earlier receiver. Returns nothing if no command is due then.
     pub(crate) fn begin_command(&self) -> io::Result<Option<DueCommand>> {
         let directory = self.state.subdirectory(DIRECTORY)?;
-        let lock = open_own(&directory.join("lock"))?;
-        lock.lock()?;
-        let due = DueCommand { directory, lock };
+        let lock = LockedFile::lock(open_own(&directory.join("lock"))?)?;
+        let due = DueCommand { directory, _lock: lock };
         if due.directory.join(DONE).is_file() {
             return Ok(None);
         }
@@ -74,12 +74,5 @@ impl DueCommand {
     pub(crate) fn record_success(self) {
         // This fails if the directory has changed meanwhile, and the command is then due again.
         let _ = fs::rename(self.directory.join(RUNNING), self.directory.join(DONE));
-    }
-}
-
-impl Drop for DueCommand {
-    fn drop(&mut self) {
-        // Another command that is just being started may have a copy of the file.
-        let _ = self.lock.unlock();
     }
 }

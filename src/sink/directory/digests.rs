@@ -13,9 +13,9 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 
-use crate::base::digest::{Algorithms, Digest, Tag};
+use crate::base::digest::{Digest, Tag};
 use crate::base::{Fields, lock};
-use crate::sink::Verifier;
+use crate::sink::download::sha256_of;
 use crate::sink::log::{self, Durability, Format};
 use crate::sink::out::directory::Directory;
 use crate::sys::MetadataExt;
@@ -67,16 +67,15 @@ impl Digests {
         name: &Name,
         found: &Metadata,
     ) -> Option<Digest> {
-        let known = self.load().as_ref()?.by_name.get(&key(name)).copied();
+        let known = self.load().as_ref()?.by_name.get(&name.key()).copied();
         if let Some((_, digest)) = known.filter(|&(stamp, _)| stamp == self.stamp(found)) {
             return Some(digest);
         }
         let file = directory.open_file(name.leaf(), found.len())?;
-        let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
-        verifier.advance(&file, found.len()).ok()?;
+        let sha256 = sha256_of(&file, found.len()).ok()?;
         // If the file has changed since it was found, this is never looked up again.
-        self.insert(name, found, verifier.hasher.sha256());
-        Some(verifier.hasher.sha256())
+        self.insert(name, found, sha256);
+        Some(sha256)
     }
 
     /// Notes the digest of a file that has just got its name, its mode or its time.
@@ -87,7 +86,7 @@ impl Digests {
     }
 
     fn insert(&self, name: &Name, found: &Metadata, sha256: Digest) {
-        let (key, value) = (key(name), (self.stamp(found), sha256));
+        let (key, value) = (name.key(), (self.stamp(found), sha256));
         if let Some(cache) = &mut *self.load()
             && cache.insert(key, value)
         {
@@ -157,8 +156,4 @@ impl Cache {
         }
         self.by_name.insert(key, value) != Some(value)
     }
-}
-
-fn key(name: &Name) -> Tag {
-    Tag::of(&[name.as_bytes()])
 }

@@ -5,7 +5,8 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::num::NonZeroU32;
 
-use crate::sink::out::directory::{Directory, MODE_BITS};
+use crate::base::mode::MODE_BITS;
+use crate::sink::out::directory::Directory;
 use crate::sink::out::state::StateDirectory;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 

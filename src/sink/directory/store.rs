@@ -21,6 +21,7 @@ use super::trees::{self, ManifestDelivery};
 use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::base::lock;
+use crate::base::locked_file::LockedFile;
 use crate::base::time::Wall;
 use crate::event::Check;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, VersionCheck};
@@ -31,7 +32,7 @@ use crate::sink::log::open_own;
 use crate::sink::out::directory::Directory;
 use crate::sink::out::open_error::OpenError;
 use crate::sink::out::output::OutputDirectory;
-use crate::sink::out::state::{PARTIALS, StateDirectory, StateLock};
+use crate::sink::out::state::{PARTIALS, StateDirectory};
 use crate::sink::read_back;
 use crate::sys;
 use crate::sys::files::{Space, space};
@@ -68,8 +69,7 @@ pub(crate) struct CompleteDownload<'a> {
 pub(crate) struct Store {
     output: OutputDirectory,
     pub(crate) state_directory: StateDirectory,
-    /// The path of `state_directory`.
-    pub(crate) state: PathBuf,
+
     pub(crate) ledger: Ledger,
     pub(crate) bundle_lists: BundleLists,
     pub(crate) completion: CompletionRecord,
@@ -87,7 +87,7 @@ pub(crate) struct Store {
     manifest_turn: Mutex<()>,
     rules: Rules,
     read_back_warning: Once,
-    _lock: StateLock,
+    _lock: LockedFile,
 }
 
 impl Store {
@@ -126,7 +126,7 @@ impl Store {
         Ok(Self {
             audit,
             output,
-            state: state.path().into(),
+
             ledger,
             bundle_lists: BundleLists::new(state.clone()),
             completion: CompletionRecord::new(state.clone()),
@@ -147,7 +147,8 @@ impl Store {
 
     /// Returns a warning if files are to be read back, and that proves nothing here.
     pub(crate) fn read_back_warning(&self) -> Option<String> {
-        let directory = File::open(&self.state).ok().filter(|_| self.rules.reads_back)?;
+        let directory =
+            File::open(self.state_directory.path()).ok().filter(|_| self.rules.reads_back)?;
         read_back::warning(&directory, self.output.path())
     }
 
@@ -255,7 +256,7 @@ impl Store {
     ) -> Result<Delivery, Failure> {
         let CompleteDownload { key, data, size } = download;
         file_delivery::finish_hashing(data, size, verifier, &file.info)?;
-        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let directory = self.download_directory(key)?;
         let destination = self.destination(&file.info);
         let delivery = FileDelivery { destination, key, download: &directory, file };
         let result = match Check::of(&file.info, &verifier.hasher) {
@@ -276,7 +277,7 @@ impl Store {
         data: &DownloadFile,
         file: &FileVersion,
     ) -> Result<Delivery, Failure> {
-        let directory = self.directory(PARTIALS)?.join(key.to_string());
+        let directory = self.download_directory(key)?;
         let result = self.deliver_members(key, &directory, data, file, true);
         self.clean_up(&directory, data, result)
     }
@@ -318,8 +319,9 @@ impl Store {
         }
     }
 
-    pub(crate) fn directory(&self, name: &str) -> io::Result<PathBuf> {
-        self.state_directory.subdirectory(name)
+    /// Returns the path of the directory that holds this download's files.
+    pub(crate) fn download_directory(&self, key: Tag) -> io::Result<PathBuf> {
+        Ok(self.state_directory.subdirectory(PARTIALS)?.join(key.to_string()))
     }
 
     fn destination(&self, file: &FileInfo) -> Destination<'_> {

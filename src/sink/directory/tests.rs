@@ -146,7 +146,7 @@ fn a_download_that_has_a_spool_keeps_it_on_a_file_system_without_holes() {
     let out = tempfile::tempdir().unwrap();
     let mut store = Store::open(out.path(), RULES).unwrap();
     store.has_holes = false;
-    let directory = store.directory("partial").unwrap().join(KEY.to_string());
+    let directory = store.state_directory.subdirectory("partial").unwrap().join(KEY.to_string());
     fs::create_dir(&directory).unwrap();
     fs::write(directory.join("journal"), hex(JOURNAL_1)).unwrap();
     fs::write(directory.join("data"), [0; 24]).unwrap();
@@ -253,7 +253,7 @@ fn grow(
     blocks: u64,
     now: SystemTime,
 ) -> Result<(), Failure> {
-    let directory = store.directory("partial").unwrap().join(key.to_string());
+    let directory = store.state_directory.subdirectory("partial").unwrap().join(key.to_string());
     fs::create_dir_all(&directory).unwrap();
     let data = fs::File::options().create(true).append(true).open(directory.join("data"));
     std::io::Write::write_all(&mut data.unwrap(), &vec![1; (blocks * BLOCK) as usize]).unwrap();

@@ -6,19 +6,20 @@
 //! ```
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
 use crate::auth::{PublicKey, Trust};
-use crate::base::digest::Tag;
+use crate::base::digest::{CHECKSUM_LENGTH, Tag, checksum};
 use crate::base::fields::{read_list, read_string, write_list, write_string};
+use crate::base::locked_file::LockedFile;
 use crate::base::text::{self, Printable};
 use crate::base::time::Wall;
 use crate::base::{Fields, lock};
 use crate::proto::receiver::{SignedTimes, Version};
-use crate::sink::log::{CHECKSUM_LENGTH, checksum, open_own};
+use crate::sink::log::open_own;
 use crate::sink::out::directory::Directory;
 use crate::sink::out::open_error::OpenError;
 use crate::sink::out::state::StateDirectory;
@@ -90,10 +91,6 @@ impl TreeRecord {
     }
 }
 
-pub(crate) fn key(name: &Name) -> Tag {
-    Tag::of(&[name.as_bytes()])
-}
-
 pub(crate) struct TreeRecords {
     state: StateDirectory,
     /// The thread that takes in packets asks for these, and must not wait for the disk.
@@ -105,7 +102,7 @@ pub(crate) struct TreeRecords {
 pub(crate) struct RecordWriter<'a> {
     records: &'a TreeRecords,
     directory: PathBuf,
-    lock: File,
+    _lock: LockedFile,
 }
 
 impl TreeRecords {
@@ -150,9 +147,8 @@ impl TreeRecords {
 
     pub(crate) fn writer(&self) -> io::Result<RecordWriter<'_>> {
         let directory = self.state.subdirectory(TREES)?;
-        let lock = open_own(&directory.join("lock"))?;
-        lock.lock()?;
-        Ok(RecordWriter { records: self, directory, lock })
+        let lock = LockedFile::lock(open_own(&directory.join("lock"))?)?;
+        Ok(RecordWriter { records: self, directory, _lock: lock })
     }
 }
 
@@ -164,7 +160,7 @@ impl RecordWriter<'_> {
     }
 
     pub(crate) fn read(&self, name: &Name) -> io::Result<TreeRecord> {
-        Ok(self.read_file(key(name))?.unwrap_or_else(|| TreeRecord::new(name.clone())))
+        Ok(self.read_file(name.key())?.unwrap_or_else(|| TreeRecord::new(name.clone())))
     }
 
     /// A record that cannot be read is an error, since it is what guards against a replay.
@@ -184,7 +180,7 @@ impl RecordWriter<'_> {
     }
 
     pub(crate) fn write(&self, record: &TreeRecord) -> io::Result<()> {
-        let path = self.directory.join(key(&record.name).to_string());
+        let path = self.directory.join(record.name.key().to_string());
         let write = || {
             let draft = self.directory.join("new");
             let mut file = open_own(&draft)?;
@@ -197,12 +193,5 @@ impl RecordWriter<'_> {
         write().map_err(|error| text::io_error("write", &path, error))?;
         lock(&self.records.newest).insert(record.name.clone(), (record.offered, record.signer));
         Ok(())
-    }
-}
-
-impl Drop for RecordWriter<'_> {
-    fn drop(&mut self) {
-        // A command that is just being started may have a copy of the file.
-        let _ = self.lock.unlock();
     }
 }

@@ -14,6 +14,7 @@ mod parking;
 mod pending_write;
 mod storage;
 mod verifier;
+mod write_gate;
 
 pub(crate) use assembler::{Assembler, Next, Start, StreamEnd, charge};
 pub(crate) use block::{BlockStorage, DecodeOutput, FreshBlock};
@@ -23,4 +24,5 @@ pub(crate) use matcher::{Basis, Matcher};
 pub(crate) use parking::{Parking, ParkingMemory};
 pub(crate) use pending_write::PendingWrite;
 pub(crate) use storage::Storage;
-pub(crate) use verifier::{Verifier, algorithms_for, is_final};
+pub(crate) use verifier::{Verifier, algorithms_for, is_final, sha256_of};
+pub(crate) use write_gate::WriteGate;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::block::FreshBlock;
 use super::hole_maker::HoleMaker;
 use super::storage::Storage;
-use crate::base::digest::{Algorithms, Hasher};
+use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::wire::Encoding;
 use crate::wire::fdt::FileInfo;
 
@@ -97,6 +97,13 @@ impl Verifier {
             self.written_back = Some(self.position);
         }
     }
+}
+
+/// Reads the first `size` bytes, and returns their SHA-256.
+pub(crate) fn sha256_of(data: &impl Storage, size: u64) -> io::Result<Digest> {
+    let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
+    verifier.advance(data, size)?;
+    Ok(verifier.hasher.sha256())
 }
 
 /// Whether the download is the file itself, with nothing to unpack or expand.

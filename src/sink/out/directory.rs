@@ -5,16 +5,14 @@ use std::fs::{File, Metadata, Permissions};
 use std::io;
 use std::path::Path;
 
+use crate::base::mode::{
+    GROUP_AND_OTHERS_MAY_WRITE, MODE_BITS, SETGID, SETUID, SPECIAL_BITS, STICKY,
+};
 use crate::base::text::Printable;
 use crate::sys::{MetadataExt, PermissionsExt, directory};
 use crate::wire::Mtime;
 
 const OWNER_MAY_WRITE: u32 = 0o200;
-/// These are the bits that `chmod` sets. The others tell the kind of file.
-pub(crate) const MODE_BITS: u32 = 0o7777;
-const SETUID_AND_SETGID: u32 = 0o6000;
-const STICKY: u32 = 0o1000;
-const GROUP_AND_OTHERS_MAY_WRITE: u32 = 0o022;
 
 /// Gives a file or a directory that is in place, and stays, the sender's mode and time.
 pub(crate) fn set_mode_and_time(
@@ -33,11 +31,11 @@ pub(crate) fn set_mode_and_time(
 /// Returns the mode for something that has the mode `found`, and for which the sender gives the
 /// permission bits `sent`. Its setuid, setgid and sticky bits are the host's own, and stay.
 pub(crate) fn keeping_special_bits(sent: u32, found: u32, is_directory: bool) -> u32 {
-    let special = found & (SETUID_AND_SETGID | STICKY);
+    let special = found & SPECIAL_BITS;
     if is_directory && found & STICKY != 0 {
         // The sender has closed its own sticky directory to others, since that bit does not travel.
         sent | special | found & GROUP_AND_OTHERS_MAY_WRITE
-    } else if !is_directory && found & SETUID_AND_SETGID != 0 {
+    } else if !is_directory && found & (SETUID | SETGID) != 0 {
         // No sender may let more users run a privileged program, or write to it.
         sent & found | special
     } else {

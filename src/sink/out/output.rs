@@ -6,9 +6,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::directory::{Directory, overwrite_mode_and_time, set_mode_and_time};
-use crate::base::digest::{Algorithms, Digest};
+use crate::base::digest::Digest;
 use crate::base::text;
-use crate::sink::download::Verifier;
+use crate::sink::download::sha256_of;
 use crate::sys;
 use crate::sys::MetadataExt;
 use crate::wire::{Attributes, Name};
@@ -182,6 +182,5 @@ pub(crate) fn are_synced_singly(count: usize) -> bool {
 
 /// Reads the file's `size` bytes, and says whether they have this digest.
 pub(crate) fn has_digest(file: &File, size: u64, sha256: Digest) -> bool {
-    let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
-    verifier.advance(file, size).is_ok() && verifier.hasher.sha256() == sha256
+    sha256_of(file, size).is_ok_and(|found| found == sha256)
 }

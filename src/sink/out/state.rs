@@ -1,10 +1,11 @@
 //! `OUT/.rqcast`, where a receiver keeps its own files.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use super::open_error::OpenError;
+use crate::base::locked_file::LockedFile;
 use crate::sink::log::open_own;
 use crate::sys::DirBuilderExt;
 use crate::wire::STATE_DIRECTORY;
@@ -43,27 +44,11 @@ impl StateDirectory {
         Ok(path)
     }
 
-    pub(crate) fn lock(&self) -> Result<StateLock, OpenError> {
+    /// No other receiver can use the directory while the result exists.
+    pub(crate) fn lock(&self) -> Result<LockedFile, OpenError> {
         let failed = |error| OpenError::Io(self.out.clone(), error);
         let file = open_own(&self.path.join("lock")).map_err(failed)?;
-        match file.try_lock() {
-            Ok(()) => Ok(StateLock { file }),
-            Err(TryLockError::WouldBlock) => Err(OpenError::Busy(self.out.clone())),
-            Err(TryLockError::Error(error)) => Err(failed(error)),
-        }
-    }
-}
-
-/// No other receiver can use the directory while this exists.
-pub(crate) struct StateLock {
-    file: File,
-}
-
-impl Drop for StateLock {
-    fn drop(&mut self) {
-        // Closing the file is not enough while a command that is just being started has a copy of
-        // it. If this fails, the lock goes a moment later with that copy.
-        let _ = self.file.unlock();
+        LockedFile::try_lock(file).map_err(failed)?.ok_or_else(|| OpenError::Busy(self.out.clone()))
     }
 }
 

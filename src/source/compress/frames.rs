@@ -11,7 +11,7 @@ use super::part_rule::frame_length;
 use crate::base::digest::Tag;
 use crate::proto::sender::Profile;
 use crate::source::Settings;
-use crate::source::content::{Invalid, ReadError};
+use crate::source::content::ReadError;
 
 /// Each thread takes about 12 MiB, and this many outrun any disk.
 const MAX_THREADS: usize = 16;
@@ -122,5 +122,5 @@ impl Compression {
 }
 
 fn failure(error: impl std::fmt::Display) -> ReadError {
-    ReadError::Invalid(Invalid::Failed(format!("it cannot be compressed: {error}")))
+    ReadError::failed(format!("it cannot be compressed: {error}"))
 }

@@ -49,18 +49,18 @@ impl PartWriter {
     }
 
     /// Adds the file's next frame. Returns whether that has filled the part.
-    pub(super) fn add(&mut self, frame: &Frame, scratch: &mut Scratch) -> Result<bool, String> {
+    pub(super) fn add(&mut self, frame: &Frame, scratch: &mut Scratch) -> Result<bool, ReadError> {
         if self.next.index.0 >= MAX_PARTS {
-            return Err(format!(
+            return Err(ReadError::failed(format!(
                 "it needs more than the {MAX_PARTS} parts that receivers take; raise --part-size, or leave out --compress"
-            ));
+            )));
         }
         self.write(frame, scratch).map_err(|error| {
             if let Some(Draft { file, start, .. }) = self.draft.take() {
                 // The room that half a part takes may be enough for a smaller file.
                 let _ = file.set_len(start);
             }
-            format!("its compressed form cannot be written: {error}; set TMPDIR to a directory with room, or leave out --compress")
+            ReadError::failed(format!("its compressed form cannot be written: {error}; set TMPDIR to a directory with room, or leave out --compress"))
         })
     }
 

@@ -135,10 +135,7 @@ impl Worker {
         let mut hasher = Hasher::new(Algorithms::Sha256);
         let mut zero_bytes = 0;
         compression.for_each_frame(task.size, read, |frame| {
-            if parts
-                .add(frame, scratch)
-                .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
-            {
+            if parts.add(frame, scratch)? {
                 finished.extend(parts.finish(&task.source, 0));
             }
             compressed_bytes += frame.compressed.len() as u64;

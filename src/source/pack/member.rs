@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::base::digest::{Algorithms, Digest, Hasher};
+use crate::base::digest::Digest;
 use crate::source::content::{FileIdentity, ItemContent, ReadError};
 use crate::source::list::Found;
 use crate::wire::bundle::Kind;
@@ -31,22 +31,16 @@ pub(crate) fn read(found: &Found, content: &mut Vec<u8>) -> Result<Reading, Read
     let Found { path, metadata, .. } = found;
     content.clear();
     if metadata.is_dir() {
-        return Ok(Reading { kind: Kind::Directory, digest: sha256_of(&[]) });
+        return Ok(Reading { kind: Kind::Directory, digest: Digest::of(&[]) });
     }
     if metadata.is_symlink() {
         let target = fs::read_link(path).map_err(|_| ReadError::Touched)?;
         let target = target.into_os_string().into_encoded_bytes();
-        let digest = sha256_of(&target);
+        let digest = Digest::of(&target);
         return Ok(Reading { kind: Kind::Link(target), digest });
     }
     content.resize(metadata.len() as usize, 0);
     let source = ItemContent::path(path.clone(), FileIdentity::of(metadata));
     source.read(0, content)?;
-    Ok(Reading { kind: Kind::File, digest: sha256_of(content) })
-}
-
-pub(crate) fn sha256_of(bytes: &[u8]) -> Digest {
-    let mut hasher = Hasher::new(Algorithms::Sha256);
-    hasher.update(bytes);
-    hasher.sha256()
+    Ok(Reading { kind: Kind::File, digest: Digest::of(content) })
 }

@@ -19,12 +19,12 @@ use unreproduced::Unreproduced;
 
 use super::compress::{Compression, FileCompressor, FileTask};
 use super::content;
-use super::content::{FileIdentity, Invalid, ItemContent, ReadError};
+use super::content::{FileIdentity, ItemContent, ReadError};
 use super::hasher::{BackgroundHasher, Purpose};
 use super::input::MemoryFile;
 use super::list::{FileList, Found, NewItem, OfferedItem, OfferedItems};
 use super::settings::{Settings, SharedRate};
-use crate::base::digest::{Algorithms, Hasher, Tag};
+use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
 use crate::proto::sender::{Hashed, ItemId, ItemObject};
@@ -187,7 +187,7 @@ impl Packer {
     pub(super) fn add_from_memory(&mut self, list: &mut FileList, file: &MemoryFile) {
         let MemoryFile { name, content } = file;
         let size = content.len() as u64;
-        let sha256 = member::sha256_of(content);
+        let sha256 = Digest::of(content);
         let tag = Tag::of(&[&sha256.0, name.as_bytes(), &self.identity_for(size)]);
         let file = FileInfo {
             size: Some(size),
@@ -246,7 +246,7 @@ impl Packer {
         let size =
             if metadata.is_file() { metadata.len() } else { opened.seek(SeekFrom::End(0))? };
         if let Some(reason) = self.settings.profile.refusal_of_size(size) {
-            return Err(ReadError::Invalid(Invalid::Failed(reason)));
+            return Err(ReadError::failed(reason));
         }
         let is_large = size > MAX_HASHED_AT_ONCE;
         let hole_bytes = if is_large && metadata.is_file() {

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use crate::base::mode::{SETGID, SPECIAL_BITS};
 use crate::source::list::Found;
 use crate::sys;
 use crate::sys::MetadataExt;
 use crate::wire::Name;
-use crate::wire::manifest::{SPECIAL_BITS, Xattrs};
+use crate::wire::manifest::Xattrs;
 
-const SETGID: u32 = 0o2000;
 /// The search for two names of one file gives up after so many files that have other names.
 const MAX_LINKED_FILES: usize = 100_000;
 

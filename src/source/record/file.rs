@@ -1,12 +1,13 @@
 //! A hot folder's record on the disk, as a [`LineLog`]. It is in the state directory, named after the folder's path.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::digest::Tag;
 use crate::base::fields::{read_string, write_string};
 use crate::base::line_log::LineLog;
+use crate::base::locked_file::LockedFile;
 use crate::base::{Fields, text};
 use crate::sys;
 use crate::wire::record::Entry;
@@ -72,7 +73,7 @@ impl Line {
 
 /// No other sender uses the file while this exists.
 pub(super) struct RecordFile {
-    file: File,
+    file: LockedFile,
     path: PathBuf,
 }
 
@@ -85,12 +86,8 @@ impl RecordFile {
             let path = state.join(format!("{PREFIX}{key}-{number}"));
             let failed = |error| text::io_error("use", &path, error);
             let file = sys::files::open_private_log(&path).map_err(failed)?;
-            match file.try_lock() {
-                Ok(()) => {}
-                Err(TryLockError::WouldBlock) => continue,
-                Err(TryLockError::Error(error)) => return Err(failed(error)),
-            }
-            read(&file, visit).map_err(failed)?;
+            let Some(file) = LockedFile::try_lock(file).map_err(failed)? else { continue };
+            read(file.file(), visit).map_err(failed)?;
             File::open(state).and_then(|directory| directory.sync_all()).map_err(failed)?;
             return Ok(Self { file, path });
         }
@@ -100,16 +97,9 @@ impl RecordFile {
     /// Returns when the lines are on the disk.
     pub(super) fn append(&self, lines: &[Line]) -> io::Result<()> {
         FORMAT
-            .append(&self.file, lines.iter().map(Line::to_bytes))
-            .and_then(|()| self.file.sync_data())
+            .append(self.file.file(), lines.iter().map(Line::to_bytes))
+            .and_then(|()| self.file.file().sync_data())
             .map_err(|error| text::io_error("write", &self.path, error))
-    }
-}
-
-impl Drop for RecordFile {
-    fn drop(&mut self) {
-        // A command that is just being started may have a copy of the file.
-        let _ = self.file.unlock();
     }
 }
 

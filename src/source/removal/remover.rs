@@ -12,12 +12,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::archive;
 use crate::base::digest::{Algorithms, Digest, Hasher};
+use crate::base::mode::PERMISSION_BITS;
 use crate::base::random;
 use crate::base::text::Printable;
 use crate::source::content;
 use crate::source::content::FileIdentity;
 use crate::source::input::Disposal;
-use crate::source::pack::member;
 use crate::source::watch::Mounts;
 use crate::sys;
 use crate::sys::{MetadataExt, PermissionsExt};
@@ -25,8 +25,6 @@ use crate::wire::Name;
 
 /// A file is read in pieces of this size, between which a stop is noticed.
 const READ_BYTES: usize = 256 << 10;
-/// A copy belongs to the sender's user, so it never gets setuid, setgid or the sticky bit.
-const PERMISSION_BITS: u32 = 0o777;
 
 /// A file or a link, as it was sent.
 pub(super) struct SentFile {
@@ -148,6 +146,7 @@ impl Remover {
             return Ok(sys::symlink(fs::read_link(&file.path)?, to)?);
         }
         let mut copy = File::create_new(to)?;
+        // The copy belongs to the sender's user, so it never gets setuid, setgid or the sticky bit.
         // Some file systems have no modes, which is no reason to keep the file in the folder.
         let _ = copy.set_permissions(Permissions::from_mode(metadata.mode() & PERMISSION_BITS));
         self.check_content(file, &mut copy)?;
@@ -182,7 +181,7 @@ impl Remover {
     /// Checks the digest, since a write need not move any time. A file's bytes also go to `copy`.
     fn check_content(&self, file: &SentFile, copy: &mut dyn Write) -> Result<(), NotRemoved> {
         let digest = match fs::read_link(&file.path) {
-            Ok(target) => member::sha256_of(target.as_os_str().as_encoded_bytes()),
+            Ok(target) => Digest::of(target.as_os_str().as_encoded_bytes()),
             Err(_) => self.hash(file, copy)?,
         };
         if digest == file.digest { Ok(()) } else { Err(NotRemoved::Changed) }
@@ -225,7 +224,7 @@ mod tests {
         let path = directory.join("a");
         fs::write(&path, content).unwrap();
         let identity = FileIdentity::of(&path.metadata().unwrap());
-        let digest = member::sha256_of(content.as_bytes());
+        let digest = Digest::of(content.as_bytes());
         SentFile { name: Name::new(b"a").unwrap(), path, identity, digest }
     }
 

@@ -12,11 +12,10 @@ use super::reader::{Piece, Pieces};
 use crate::base::digest::{Algorithms, Hasher, Md5};
 use crate::proto::sender::{Change, Content, Hashed, Item, ItemId, ItemObject, Profile};
 use crate::source::compress::{Compression, FinishedPart, PartWriter};
-use crate::source::content;
-use crate::source::content::{Invalid, ItemContent, ReadError};
+use crate::source::content::ItemContent;
 use crate::source::findings::Findings;
 use crate::source::outbox::Wakeup;
-use crate::source::scratch::Scratch;
+use crate::source::scratch::{Scratch, nameless_file};
 
 /// The input is the only item of its run.
 const ITEM: ItemId = ItemId(0);
@@ -40,7 +39,7 @@ pub(super) fn run(
     pieces: &Pieces,
     wakeups: &mpsc::Receiver<Wakeup>,
 ) -> Result<(), Halt> {
-    let scratch = Arc::new(content::scratch_file().map_err(|error| cannot_keep(file, &error))?);
+    let scratch = Arc::new(nameless_file().map_err(|error| cannot_keep(file, &error))?);
     // The content has the scratch file to itself, so there is no stretch of it to give back.
     let content = ItemContent::scratch(scratch.clone(), 0..0);
     let compressed = (PartWriter::new(profile), Scratch::default());
@@ -194,10 +193,7 @@ impl Spool<'_> {
             range.end - range.start,
             |offset, buffer| plain.read(offset, buffer),
             |frame| {
-                if parts
-                    .add(frame, scratch)
-                    .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
-                {
+                if parts.add(frame, scratch)? {
                     finish(parts);
                 }
                 Ok(())

@@ -98,10 +98,10 @@ pub(crate) fn element(entry: &FileEntry) -> String {
     }
     tag.set_if_some("Transfer-Length", coding.length);
     tag.set_if_some("Content-MD5", file.md5.map(to_base64));
-    if let Some(Digest(bytes)) = file.sha256 {
+    if let Some(sha256) = file.sha256 {
         // Other receivers would check a part alone against a `Content-Digest`.
         let name = if part.is_some() { "rq:File-Digest" } else { "Content-Digest" };
-        tag.set(name, format_args!("sha-256=:{}:", to_base64(bytes)));
+        tag.set(name, digest_text(sha256));
     }
 
     tag.set_if_some("FEC-OTI-FEC-Encoding-ID", coding.encoding_id);
@@ -132,16 +132,16 @@ pub(crate) fn element(entry: &FileEntry) -> String {
         tag.set("rq:Part", part.index.0);
         tag.set("rq:Offset", part.offset);
         tag.set_if_some("rq:File-Length", file.size);
-        if let Kind::Stream { segment_sha256: Digest(bytes) } = file.kind {
-            tag.set("rq:Segment-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
+        if let Kind::Stream { segment_sha256: sha256 } = file.kind {
+            tag.set("rq:Segment-Digest", digest_text(sha256));
         }
     }
     match file.index {
         IndexOffer::None => {}
         IndexOffer::OnRequest => tag.set("rq:Index", ON_REQUEST),
-        IndexOffer::Ready(IndexInfo { oti, sha256: Digest(bytes) }) => {
+        IndexOffer::Ready(IndexInfo { oti, sha256 }) => {
             tag.set("rq:Index", to_base64(oti.to_bytes()));
-            tag.set("rq:Index-Digest", format_args!("sha-256=:{}:", to_base64(bytes)));
+            tag.set("rq:Index-Digest", digest_text(sha256));
         }
     }
     tag.set_if_some("rq:Assumed", file.assumed_bytes);
@@ -158,6 +158,11 @@ pub(crate) fn record_element(id: Tag, entries: &[u8]) -> String {
     tag.set("Id", id);
     tag.set("Entries", to_base64(entries));
     tag.finish_empty()
+}
+
+/// Writes a digest as RFC 9530 §2 does.
+fn digest_text(sha256: Digest) -> String {
+    format!("sha-256=:{}:", to_base64(sha256.0))
 }
 
 fn to_base64(bytes: impl AsRef<[u8]>) -> String {

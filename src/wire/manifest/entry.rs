@@ -12,6 +12,7 @@ use super::Xattrs;
 use crate::base::Fields;
 use crate::base::digest::Digest;
 use crate::base::fields::{read_string, write_string};
+use crate::base::mode::MODE_BITS;
 use crate::base::time::Wall;
 use crate::wire::bundle::{self, Member, Summary};
 use crate::wire::{Attributes, Mtime, Name};
@@ -19,9 +20,6 @@ use crate::wire::{Attributes, Mtime, Name};
 const FILE: u8 = 1;
 const DIRECTORY: u8 = 2;
 const LINK: u8 = 3;
-
-/// These are the setuid, setgid and sticky bits.
-pub(crate) const SPECIAL_BITS: u32 = 0o7000;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Entry {
@@ -61,6 +59,14 @@ pub(crate) struct Owner {
 impl Entry {
     pub(crate) fn is_directory(&self) -> bool {
         matches!(self.kind, EntryKind::Directory { .. })
+    }
+
+    /// Only a file has content.
+    pub(crate) fn content(&self) -> Option<Summary> {
+        match self.kind {
+            EntryKind::File { content, .. } => Some(content),
+            EntryKind::Directory { .. } | EntryKind::Link(_) => None,
+        }
     }
 
     /// What a receiver gives it if it preserves nothing more.
@@ -123,7 +129,7 @@ impl Entry {
         let read_id = |fields: &mut Fields<'_>| fields.u32().filter(|&id| id != u32::MAX);
         Some(Self {
             name: Name::new(read_string(fields)?).ok()?,
-            mode: fields.u32().filter(|&mode| mode <= SPECIAL_BITS | 0o777)?,
+            mode: fields.u32().filter(|&mode| mode <= MODE_BITS)?,
             owner: Owner { user: read_id(fields)?, group: read_id(fields)? },
             xattrs: Xattrs::parse(read_string(fields)?)?,
             link_group: fields.u32()?,

@@ -20,7 +20,7 @@ mod xattrs;
 
 use std::io::{self, Read, Write};
 
-pub(crate) use entry::{Entry, EntryKind, Owner, SPECIAL_BITS};
+pub(crate) use entry::{Entry, EntryKind, Owner};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 pub(crate) use xattrs::Xattrs;

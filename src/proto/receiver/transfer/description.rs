@@ -73,8 +73,7 @@ pub(crate) fn version(file: &FileInfo, tsi: Tsi, arrival: Arrival, now: Wall) ->
     };
     // How long it has been on offer is known by the sender's clock alone, so ours may be wrong.
     let offered = file.clock_step.correct(origin.offered);
-    let age = arrival.sender_time.map_or(0, |time| offered.micros_until(time).max(0));
-    let local = Wall(now.0.saturating_sub(age as u64));
+    let local = offered.by_our_clock(now, arrival.sender_time);
     Version { tsi: Some(tsi), offered: origin.offered, local, signer: arrival.signer }
 }
 

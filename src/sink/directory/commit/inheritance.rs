@@ -5,11 +5,10 @@
 
 use std::io;
 
+use crate::base::mode::SETGID;
 use crate::sink::out::directory::Directory;
 use crate::sys;
 use crate::sys::MetadataExt;
-
-const SETGID: u32 = 0o2000;
 
 #[derive(PartialEq, Eq)]
 pub(crate) struct Inheritance {

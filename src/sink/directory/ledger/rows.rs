@@ -40,7 +40,7 @@ pub(crate) struct Row {
 
 impl Row {
     pub(crate) fn new(name: &Name, version: Version, stage: Stage) -> Self {
-        Self { key: key(name), version, stage, is_of_this_run: true, is_restorable: false }
+        Self { key: name.key(), version, stage, is_of_this_run: true, is_restorable: false }
     }
 
     /// Whether the row's version is known to be newer than an unsigned one.
@@ -90,7 +90,7 @@ impl Rows {
         version: Version,
         presence: Presence,
     ) -> VersionCheck {
-        let mut row = self.by_key.get(&key(name));
+        let mut row = self.by_key.get(&name.key());
         if row.is_none() && presence == Presence::Present {
             // What has the name may be a delivery that has been forgotten.
             row = self.by_key.get(&FORGOTTEN);
@@ -130,15 +130,15 @@ impl Rows {
     }
 
     pub(crate) fn may_know(&self, name: &Name) -> bool {
-        self.by_key.contains_key(&FORGOTTEN) || self.by_key.contains_key(&key(name))
+        self.by_key.contains_key(&FORGOTTEN) || self.by_key.contains_key(&name.key())
     }
 
     pub(crate) fn is_committed(&self, name: &Name) -> bool {
-        self.by_key.get(&key(name)).is_some_and(|row| row.stage == Stage::Committed)
+        self.by_key.get(&name.key()).is_some_and(|row| row.stage == Stage::Committed)
     }
 
     pub(crate) fn latest(&self, name: &Name) -> Latest {
-        match self.by_key.get(&key(name)) {
+        match self.by_key.get(&name.key()) {
             Some(row) => Latest::Known { tsi: row.version.tsi, offered: row.version.offered },
             None => Latest::Unknown,
         }
@@ -185,10 +185,6 @@ impl Rows {
             self.by_key.insert(FORGOTTEN, row);
         }
     }
-}
-
-fn key(name: &Name) -> Tag {
-    Tag::of(&[name.as_bytes()])
 }
 
 #[cfg(test)]

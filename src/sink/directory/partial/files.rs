@@ -16,7 +16,7 @@ use crate::sink::download::{
     BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Storage,
 };
 use crate::sink::log;
-use crate::sink::out::state::{DATA, PARTIALS, create_private};
+use crate::sink::out::state::{DATA, create_private};
 use crate::wire::PartIndex;
 
 const JOURNAL_FILE: &str = "journal";
@@ -65,7 +65,7 @@ impl Download {
         key: Tag,
         mut restore: impl FnMut(Record) -> bool,
     ) -> io::Result<Self> {
-        let directory = store.directory(PARTIALS)?.join(key.to_string());
+        let directory = store.download_directory(key)?;
         create_private(&directory).map_err(|error| text::io_error("create", &directory, error))?;
         let has_data = directory.join(DATA).metadata().is_ok_and(|data| data.len() > 0);
         let journal = directory.join(JOURNAL_FILE);

@@ -94,9 +94,13 @@ impl Inventory {
     /// With no `limit`, partial downloads may fill 95% of the file system.
     pub(crate) fn load(store: &Store, limit: Option<u64>) -> Self {
         let limit = limit.unwrap_or(store.space().total / 100 * DEFAULT_LIMIT_PERCENT);
-        let mut inventory =
-            Self { state: store.state.clone(), limit, held: 0, downloads: HashMap::new() };
-        let Ok(directory) = store.directory(PARTIALS) else { return inventory };
+        let mut inventory = Self {
+            state: store.state_directory.path().into(),
+            limit,
+            held: 0,
+            downloads: HashMap::new(),
+        };
+        let Ok(directory) = store.state_directory.subdirectory(PARTIALS) else { return inventory };
         for Child { path, .. } in children(&directory) {
             let Some(key) = path.file_name().and_then(|name| Tag::from_hex(name.to_str()?)) else {
                 continue;

@@ -8,12 +8,13 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use super::receipt::{DeliveredFile, Hook, Receipt};
+use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::base::text::{self, Printable};
 use crate::sink::log::open_own;
 use crate::sink::out::output::OutputDirectory;
 use crate::sink::out::state::{StateDirectory, is_directory};
-use crate::sink::reservations::{AwaitedCommand, NameKey, Reservations};
+use crate::sink::reservations::{AwaitedCommand, Reservations};
 use crate::wire::Name;
 
 pub(crate) const PENDING: &str = "pending-v1";
@@ -63,7 +64,7 @@ impl Pending {
                 receipt.recover(&output, on_recovered)?;
                 let mut position = receipt.position(Hook::Command)?;
                 while runs_commands && let Some(line) = receipt.line(position)? {
-                    reservations.add(NameKey::of(&line.file.name), number);
+                    reservations.add(line.file.name.key(), number);
                     position = line.end;
                 }
                 Ok(())
@@ -93,7 +94,7 @@ impl Pending {
     ) -> io::Result<Draft> {
         let path = directory.join("pending");
         let mut names = Vec::new();
-        let files = files.inspect(|file| names.push(NameKey::of(&file.name)));
+        let files = files.inspect(|file| names.push(file.name.key()));
         let receipt = open_own(&path)
             .and_then(|file| Receipt::create(file, files, self.runs_commands))
             .map_err(|error| text::io_error("write", &path, error))?;
@@ -198,7 +199,7 @@ fn receipt_number(entry: fs::DirEntry) -> Option<u64> {
 pub(crate) struct Draft {
     receipt: Receipt,
     path: PathBuf,
-    names: Vec<NameKey>,
+    names: Vec<Tag>,
 }
 
 /// A receipt in the queue whose files are being renamed. Readers get to it once this is dropped.

@@ -1,6 +1,6 @@
 //! Going through the queue for one hook, oldest delivery first.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use super::queue::{Pending, receipt_numbers};
 use super::receipt::{DeliveredFile, Hook, Receipt};
+use crate::base::locked_file::LockedFile;
 use crate::base::text::Printable;
-use crate::sink::reservations::NameKey;
 
 /// A part of the queue could not be used. The reader has moved past it.
 #[derive(Debug, thiserror::Error)]
@@ -29,7 +29,7 @@ pub(crate) struct Reader {
     /// The lowest number that the next receipt can have.
     next: u64,
     /// This is locked while it is this reader's turn.
-    turn: Option<File>,
+    turn: Option<LockedFile>,
 }
 
 impl Reader {
@@ -40,12 +40,11 @@ impl Reader {
     /// Returns false while an earlier receiver, in this process or another, is still at this hook.
     pub(crate) fn try_take_turn(&mut self) -> bool {
         // Without the lock a hook may be done twice, which is better than never.
-        let Ok(file) = self.pending.open_lock(self.hook) else { return true };
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            return false;
-        }
-        self.turn = Some(file);
-        true
+        let Ok(turn) = self.pending.open_lock(self.hook).and_then(LockedFile::try_lock) else {
+            return true;
+        };
+        self.turn = turn;
+        self.turn.is_some()
     }
 
     /// Waits for the next delivery, and hands `perform` those of its files that it has yet to see.
@@ -103,7 +102,7 @@ impl Reader {
         while let Some(line) = receipt.line(position)? {
             let got_its_name =
                 !line.is_struck_out && (is_settled || line.file.is_in_place(self.pending.output()));
-            let name = NameKey::of(&line.file.name);
+            let name = line.file.name.key();
             if got_its_name && perform(line.file).is_break() {
                 return Ok(ControlFlow::Break(()));
             }

@@ -18,11 +18,10 @@ use std::path::Path;
 
 use crate::auth::PublicKey;
 use crate::base::Fields;
-use crate::base::digest::Digest;
+use crate::base::digest::{CHECKSUM_LENGTH, Digest, checksum};
 use crate::base::time::Wall;
 use crate::event::Check;
 use crate::sink::audit::Arrival;
-use crate::sink::log::{CHECKSUM_LENGTH, checksum};
 use crate::sink::out::output::{OutputDirectory, has_digest};
 use crate::sys;
 use crate::sys::{FileExt, MetadataExt};

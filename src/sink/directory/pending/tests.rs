@@ -96,7 +96,7 @@ fn after_a_kill_among_the_renames_what_is_in_place_decides() {
 fn version_1_is_read_and_damage_to_it_spares_later_receipts() {
     let body = [&1u64.to_be_bytes()[..], &[0; 8], &Digest::of(b"a").0, b"\x01a"].concat();
     let position = 25u64.to_be_bytes();
-    let checksum = crate::sink::log::checksum(&body);
+    let checksum = crate::base::digest::checksum(&body);
     let bytes =
         [&b"RQPN\0\0\0\x01\x01"[..], &position, &position, &[0, 0, 50], &body, &checksum].concat();
     for length in (0..bytes.len()).step_by(9).chain([bytes.len()]) {

@@ -85,8 +85,8 @@ impl ManifestDelivery<'_> {
     }
 }
 
-/// Two releases with the same of these are the same, whenever they were sent.
-pub(super) fn content_of(tree: &[Entry]) -> Tag {
+/// Returns a tag that two releases of a tree share if they are the same, whenever they were sent.
+pub(super) fn release_tag(tree: &[Entry]) -> Tag {
     let mut hasher = Hasher::new(Algorithms::Sha256);
     for entry in tree {
         let content = match &entry.kind {

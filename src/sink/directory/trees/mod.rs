@@ -19,7 +19,7 @@ mod sweep;
 use std::io::Read;
 
 pub(super) use delivery::ManifestDelivery;
-use delivery::content_of;
+use delivery::release_tag;
 use finisher::Finisher;
 use planner::Planner;
 pub(crate) use releases::roll_back;
@@ -91,7 +91,7 @@ fn admit(
     }
     for tree in manifest.trees() {
         let record = writer.read(&tree[0].name)?;
-        if delivery.destination.is_release() && record.left.contains(&content_of(tree)) {
+        if delivery.destination.is_release() && record.left.contains(&release_tag(tree)) {
             let reason = format!(
                 "this host has been rolled back from this release of {}, and waits for another",
                 record.name

@@ -53,12 +53,12 @@ impl<'a> Planner<'a> {
         let sources = self.find_sources(&lacking);
         let (local, mut remote): (Vec<&Entry>, Vec<&Entry>) =
             lacking.into_iter().partition(|entry| {
-                content_of(entry).is_some_and(|content| {
+                entry.content().is_some_and(|content| {
                     content.size == 0 || sources.contains_key(&content.sha256.0)
                 })
             });
         let open = |entry: &Entry| {
-            let content = content_of(entry)?;
+            let content = entry.content()?;
             let file =
                 self.delivery.live.open_file(sources.get(&content.sha256.0)?, content.size)?;
             Some(Box::new(file.take(content.size)) as Box<dyn Read>)
@@ -143,7 +143,7 @@ impl<'a> Planner<'a> {
         let mut live_parents = Parents::new(live);
         let mut lacking = Vec::new();
         for entry in files {
-            let (name, Some(content)) = (&entry.name, content_of(entry)) else { continue };
+            let (name, Some(content)) = (&entry.name, entry.content()) else { continue };
             let has_content = |(directory, found): &(&Directory, Metadata)| {
                 destination.digests.matches(directory, name, found, content)
             };
@@ -182,7 +182,7 @@ impl<'a> Planner<'a> {
         let contents = || {
             lacking
                 .iter()
-                .filter_map(|entry| content_of(entry))
+                .filter_map(|entry| entry.content())
                 .filter(|content| (1..=destination.max_size).contains(&content.size))
         };
         let sizes: HashSet<u64> = contents().map(|content| content.size).collect();
@@ -270,10 +270,6 @@ impl<'a> Planner<'a> {
             oti: member_oti(content.size, self.manifest.symbol_size)?,
         })
     }
-}
-
-fn content_of(entry: &Entry) -> Option<Summary> {
-    if let EntryKind::File { content, .. } = entry.kind { Some(content) } else { None }
 }
 
 /// Whether a rename would not do to put the entry in its place. Files and links can replace each other.

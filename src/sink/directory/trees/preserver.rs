@@ -10,15 +10,16 @@ use std::fs::{File, Metadata, Permissions};
 use std::io;
 use std::path::Path;
 
+use crate::base::mode::{MODE_BITS, SPECIAL_BITS};
 use crate::base::text;
 use crate::proto::receiver::Failure;
 use crate::sink::directory::commit::Destination;
-use crate::sink::out::directory::{Directory, MODE_BITS, keeping_special_bits};
+use crate::sink::out::directory::{Directory, keeping_special_bits};
 use crate::sink::out::output::{Parents, are_synced_singly, has_digest};
 use crate::sys::files::Mount;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 use crate::wire::bundle::Summary;
-use crate::wire::manifest::{Entry, EntryKind, Owner, SPECIAL_BITS, Xattrs};
+use crate::wire::manifest::{Entry, EntryKind, Owner, Xattrs};
 use crate::wire::{Attributes, Mtime};
 
 /// So many copies are synced together, and only then replace their originals.
@@ -225,7 +226,7 @@ impl<'a> Preserver<'a> {
             directory.change(|| {
                 directory::rename(self.scratch.place(&name), directory.place(entry.name.leaf()))
             })?;
-            if let EntryKind::File { content, .. } = entry.kind {
+            if let Some(content) = entry.content() {
                 self.destination.remember(directory, &entry.name, content.sha256);
             }
         }
@@ -249,11 +250,10 @@ impl<'a> Preserver<'a> {
         if source.metadata(leader.name.leaf())?.ino() == target.metadata(entry.name.leaf())?.ino() {
             return Ok(());
         }
-        let is_same = match (&leader.kind, &entry.kind) {
-            (EntryKind::File { content, .. }, EntryKind::File { content: other, .. }) => {
-                content == other
-            }
-            (kind, other) => kind == other,
+        // Two names of one file may travel in different carriers.
+        let is_same = match leader.content() {
+            Some(content) => entry.content() == Some(content),
+            None => leader.kind == entry.kind,
         };
         if !is_same {
             return Err(io::Error::other(
@@ -267,7 +267,7 @@ impl<'a> Preserver<'a> {
             directory::create_hard_link(source.place(leader.name.leaf()), target.place(name))?;
             target.rename(name, entry.name.leaf())
         })?;
-        if let EntryKind::File { content, .. } = entry.kind {
+        if let Some(content) = entry.content() {
             self.destination.remember(&target, &entry.name, content.sha256);
         }
         Ok(())

@@ -7,7 +7,7 @@ use super::sweep::{Fate, Leftover};
 use crate::base::digest::Tag;
 use crate::proto::receiver::{Failure, Version, VersionCheck};
 use crate::sink::directory::commit::Destination;
-use crate::sink::directory::tree_records::{self, TreeRecord};
+use crate::sink::directory::tree_records::TreeRecord;
 use crate::sink::out::output::Presence;
 use crate::wire::manifest::{Entry, EntryKind, Manifest};
 use crate::wire::{Name, Patterns};
@@ -58,7 +58,7 @@ impl<'a> Protection<'a> {
         let was_mounted = |entry: &&Entry| {
             entry.kind == EntryKind::Directory { is_mount_point: false }
                 && !record.mount_points.is_empty()
-                && record.mount_points.contains(&tree_records::key(&entry.name))
+                && record.mount_points.contains(&entry.name.key())
         };
         let empty = tree.iter().all(Entry::is_directory).then_some((top, Doubt::Empty));
         let unmounted =
@@ -126,10 +126,6 @@ impl<'a> Protection<'a> {
                 || is_missed
                     && (self.is_repeat || heeded.keys().any(|name| name.is_within(&entry.name)))
         };
-        self.tree
-            .iter()
-            .filter(is_mount_point)
-            .map(|entry| tree_records::key(&entry.name))
-            .collect()
+        self.tree.iter().filter(is_mount_point).map(|entry| entry.name.key()).collect()
     }
 }

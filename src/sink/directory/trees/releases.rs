@@ -10,7 +10,7 @@ use std::fs::Permissions;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::delivery::{ManifestDelivery, content_of, deletion_event};
+use super::delivery::{ManifestDelivery, deletion_event, release_tag};
 use super::preserver::{Preserver, owner_of, set_xattrs, xattrs_of};
 use super::protection::Protection;
 use super::sweep::{self, Fate, Leftover, Sweep};
@@ -19,7 +19,7 @@ use crate::event::{Check, ReceiveEvent};
 use crate::proto::receiver::{Failure, FailureKind};
 use crate::sink::directory::completion::CompletionRecord;
 use crate::sink::directory::pending::DeliveredFile;
-use crate::sink::directory::tree_records::{self, RecordWriter, TreeRecord, TreeRecords};
+use crate::sink::directory::tree_records::{RecordWriter, TreeRecord, TreeRecords};
 use crate::sink::out::directory::Directory;
 use crate::sink::out::output::{OutputDirectory, Parents};
 use crate::sink::out::state::{StateDirectory, create_private, is_directory};
@@ -43,7 +43,7 @@ struct Releases {
 impl Releases {
     /// Also completes what a kill has cut short.
     fn open(state: &StateDirectory, tree: &Name) -> io::Result<Self> {
-        let path = state.subdirectory(RELEASES)?.join(tree_records::key(tree).to_string());
+        let path = state.subdirectory(RELEASES)?.join(tree.key().to_string());
         create_private(&path)?;
         let releases = Self {
             directory: Directory::root(&path)?,
@@ -224,7 +224,7 @@ impl Switch<'_> {
             return Ok(Vec::new());
         }
         let new_files = changed.iter().filter_map(|&(entry, inode)| {
-            let EntryKind::File { content, .. } = entry.kind else { return None };
+            let content = entry.content()?;
             Some(DeliveredFile {
                 name: entry.name.clone(),
                 size: content.size,
@@ -273,7 +273,7 @@ impl Switch<'_> {
     fn remember_release(&self, record: &mut TreeRecord, inode: u64) {
         record.releases.retain(|&(other, _)| other != inode);
         record.releases.truncate(REMEMBERED_RELEASES);
-        record.releases.insert(0, (inode, content_of(self.tree)));
+        record.releases.insert(0, (inode, release_tag(self.tree)));
     }
 
     /// The entries that the live release does not have just so, each with its inode in the new one.
