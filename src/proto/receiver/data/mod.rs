@@ -92,7 +92,7 @@ impl DataRouter<'_> {
     fn handle_index_packet(&mut self, packet: IndexPacket<'_>, datagram: &Bytes) {
         let IndexPacket { object, key, info, id, payload } = packet;
         let state = self.transfers.get(key).map(Transfer::state);
-        if matches!(state, Some(State::CheckingVersion | State::Wanted | State::Opening)) {
+        if state.is_some_and(State::awaits_download) {
             self.hold_back(object, key, datagram);
             return self.open(object.session, key);
         }
@@ -143,7 +143,7 @@ impl DataRouter<'_> {
             }
             self.transfers.add_object(self.now.elapsed, key, data.layout, self.out);
             let Some(transfer) = self.transfers.get(key) else { return };
-            if matches!(transfer.state(), State::CheckingVersion | State::Wanted | State::Opening) {
+            if transfer.state().awaits_download() {
                 self.hold_back(object, key, datagram);
                 return self.open(object.session, key);
             }

@@ -41,7 +41,7 @@ enum Expansion {
 
 /// Which symbols there is memory to track. Some block must always be able to finish, and so free
 /// its own memory.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Room {
     All,
     OpenBlocks,

@@ -11,14 +11,17 @@
 //! Beside that, the file that has the name already is compared as soon as a digest is known. If it
 //! is the same, the transfer is in place at once.
 
+mod budget;
 mod collector;
 mod comparisons;
 pub(crate) mod description;
 mod failure_history;
 mod fingerprints;
 mod intake;
+mod object_entry;
 mod segments;
 mod set;
+mod state;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,21 +31,22 @@ use comparisons::Comparisons;
 use failure_history::FailureHistory;
 pub(crate) use fingerprints::Fingerprints;
 use intake::Intake;
-pub(crate) use set::{ObjectEntry, Release, Transfers};
+pub(crate) use object_entry::ObjectEntry;
+pub(crate) use set::{Release, Transfers};
+pub(crate) use state::State;
 
 use super::delta::{Match, Tally};
 use super::ids::AttemptId;
 use super::layout::{Layout, Symbol};
 use super::messages::{
-    BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchResult, Request, Response,
-    Resumption, SizeLimits, Version, VersionCheck,
+    BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchResult, Plan, Request,
+    Response, Resumption, SizeLimits, Version, VersionCheck,
 };
 use super::outbox::Outbox;
 use super::policy::Mode;
 use super::progress::{FileProgress, Order, Room};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
-use crate::proto::receiver::messages::Plan;
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
 use crate::wire::report::Reason;
 use crate::wire::{PartIndex, Toi};
@@ -57,38 +61,6 @@ pub(crate) const NOT_THE_ASSUMED_VERSION: &str = "the version here is not the on
 const CANNOT_UPDATE_IN_PLACE: &str = "it cannot be updated in place, since the device has not the \
     version that its sender assumes with --since, or too much of that has moved; send it without \
     --since or without --repair";
-
-pub(crate) enum State {
-    /// The ledger is being asked.
-    CheckingVersion,
-    /// The file takes no disk until one of its packets comes.
-    Wanted,
-    Opening,
-    Collecting(Box<Intake>),
-    /// The file is being verified and put in place.
-    Delivering {
-        size: u64,
-        /// Its description has changed meanwhile, and its version must be checked afterwards.
-        is_described_anew: bool,
-    },
-    /// The delivery waits for other objects before its last pass.
-    Finishing {
-        plan: Arc<Plan>,
-        /// It waits for the objects below this TOI, once that is known.
-        horizon: Option<Toi>,
-    },
-    /// Its files are here, and it is in place once its manifest is.
-    Deferred,
-    /// An attempt has failed, and the next starts at this time.
-    Resting {
-        until: Duration,
-    },
-    InPlace,
-    /// A newer version has been delivered.
-    Superseded,
-    /// Trying again would not help.
-    Refused,
-}
 
 /// What a carrier may not do, since its manifest has yet to say what is needed of it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -240,10 +212,7 @@ impl Transfer {
     }
 
     pub(crate) fn wants_symbols(&self) -> bool {
-        matches!(
-            self.state,
-            State::CheckingVersion | State::Wanted | State::Opening | State::Collecting(_)
-        )
+        self.state.awaits_download() || matches!(self.state, State::Collecting(_))
     }
 
     /// Whether the file that has the name already may yet turn out to be the same.
@@ -320,11 +289,7 @@ impl Transfer {
             .failures
             .last()
             .is_some_and(|failure| matches!(failure.cause, Reason::NoSpace { .. }));
-        was_full
-            && matches!(
-                self.state,
-                State::Resting { .. } | State::CheckingVersion | State::Wanted | State::Opening
-            )
+        was_full && (self.state.awaits_download() || matches!(self.state, State::Resting { .. }))
     }
 
     /// Whether it has yet to find out what it needs, because it has an older version.
@@ -551,22 +516,8 @@ impl Transfer {
                 }
             }
             Response::Unexpandable(part, cause) => self.handle_unexpandable(now, part, &cause, out),
-            Response::Delivered(commit_result) => {
-                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
-                    self.end_attempt(Data::Discard, State::CheckingVersion, out);
-                    self.check_version(out);
-                } else {
-                    self.settle(commit_result, out);
-                }
-            }
-            Response::Planned(_)
-                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) =>
-            {
-                self.restart(out)
-            }
-            Response::Planned(plan) => {
-                self.state = State::Finishing { plan: Arc::new(plan), horizon: None }
-            }
+            Response::Delivered(commit_result) => self.handle_delivery(commit_result, out),
+            Response::Planned(plan) => self.handle_plan(plan, out),
             Response::Mismatch => self.handle_mismatch(now, out),
             Response::Failed(failure) => self.fail(now, failure, out),
         }
@@ -633,6 +584,23 @@ impl Transfer {
         } else {
             // Forged symbols do the same, so a service tries again later.
             self.fail(now, Failure { kind: FailureKind::Io, reason, cause: Reason::Other }, out);
+        }
+    }
+
+    fn handle_delivery(&mut self, commit_result: CommitResult, out: &mut Outbox) {
+        if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+            self.end_attempt(Data::Discard, State::CheckingVersion, out);
+            self.check_version(out);
+        } else {
+            self.settle(commit_result, out);
+        }
+    }
+
+    fn handle_plan(&mut self, plan: Plan, out: &mut Outbox) {
+        if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+            self.restart(out);
+        } else {
+            self.state = State::Finishing { plan: Arc::new(plan), horizon: None };
         }
     }
 

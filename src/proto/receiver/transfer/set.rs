@@ -1,10 +1,10 @@
-//! All the transfers, and the memory and the open downloads that they share.
+//! All the transfers: when each begins, gets its download, makes way and is forgotten.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::description::ContentKey;
-use super::{Data, State, Transfer};
+use super::budget::Budget;
+use super::{Data, ObjectEntry, State, Transfer};
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::base::time::{Throttle, Wall};
@@ -16,9 +16,9 @@ use crate::proto::receiver::layout::{Layout, Symbol};
 use crate::proto::receiver::messages::{CommitResult, FileVersion, Response, StreamProgress};
 use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::policy::{Choice, Mode, Policy};
-use crate::proto::receiver::progress::{FileProgress, Order, Room};
+use crate::proto::receiver::progress::{Order, Room};
 use crate::proto::receiver::{Request, limits};
-use crate::wire::fdt::{Coding, FileInfo, IndexInfo, IndexOffer, Part, Recording};
+use crate::wire::fdt::{FileInfo, IndexInfo, Recording};
 use crate::wire::{Name, Toi};
 
 /// Sessions that are not validated yet get this many downloads at once, and then one in every
@@ -41,12 +41,8 @@ pub(crate) struct Transfers {
     mode: Mode,
     /// No download opens until the file has been chosen.
     is_choosing: bool,
-    max_progress_bytes: usize,
+    budget: Budget,
     next_serial: u64,
-    /// These are the sums over all transfers.
-    progress_bytes: usize,
-    matching_bytes: usize,
-    open_count: usize,
     openings: Throttle,
     next_search: Duration,
     /// When any file last came nearer to being in place.
@@ -90,14 +86,8 @@ impl Transfers {
             max_size: policy.max_size,
             mode: policy.mode,
             is_choosing: policy.choice == Choice::OnlyFile,
-            max_progress_bytes: match policy.choice {
-                Choice::Everything => limits::PROGRESS_BYTES,
-                Choice::OnlyFile | Choice::Named(_) => limits::DEVICE_PROGRESS_BYTES,
-            },
+            budget: Budget::new(&policy.choice),
             next_serial: 0,
-            progress_bytes: 0,
-            matching_bytes: 0,
-            open_count: 0,
             openings: Throttle::new(OPENING_BURST, OPENING_INTERVAL),
             next_search: now,
             last_progress: now,
@@ -122,7 +112,7 @@ impl Transfers {
 
     #[cfg(any(test, fuzzing))]
     pub(crate) fn counts_nothing(&self) -> bool {
-        self.progress_bytes == 0 && self.matching_bytes == 0 && self.open_count == 0
+        self.budget.is_unused()
     }
 
     /// The serial number of the youngest transfer.
@@ -170,18 +160,14 @@ impl Transfers {
         self.abandoned.iter()
     }
 
-    /// Changes a transfer, if there is one with this key, and keeps the sums right.
+    /// Changes a transfer, if there is one with this key, and keeps the budget right.
     pub(crate) fn update(&mut self, now: Duration, key: Tag, change: impl FnOnce(&mut Transfer)) {
         let Some(Slot { transfer, settled_at, .. }) = self.slots.get_mut(&key) else { return };
         let was_settled = transfer.is_settled();
         let most_before = transfer.most_received();
-        self.progress_bytes -= transfer.progress().map_or(0, FileProgress::bytes);
-        self.matching_bytes -= transfer.matching().map_or(0, Match::bytes);
-        self.open_count -= usize::from(transfer.is_open());
+        self.budget.remove(transfer);
         change(transfer);
-        self.progress_bytes += transfer.progress().map_or(0, FileProgress::bytes);
-        self.matching_bytes += transfer.matching().map_or(0, Match::bytes);
-        self.open_count += usize::from(transfer.is_open());
+        self.budget.add(transfer);
 
         if transfer.most_received() > most_before {
             self.last_progress = now;
@@ -330,11 +316,10 @@ impl Transfers {
         if !self.is_wanted(key) {
             return;
         }
-        if self.open_count >= limits::OPEN_TRANSFERS && !self.put_idlest_aside(now, key, out) {
+        if !self.budget.allows_another_download() && !self.put_idlest_aside(now, key, out) {
             return;
         }
-        // A download that is resumed may go over the limit, since the others then make way.
-        let max_bytes = (2 * self.max_progress_bytes).saturating_sub(self.progress_bytes);
+        let max_bytes = self.budget.free_resumption_memory();
         let max_size = self.max_size;
         self.update(now, key, |transfer| transfer.open(max_size, max_bytes, out));
     }
@@ -359,7 +344,7 @@ impl Transfers {
     }
 
     pub(crate) fn add_object(&mut self, now: Duration, key: Tag, layout: Layout, out: &mut Outbox) {
-        if matches!(self.make_room(now, key, out), Room::All) {
+        if self.make_room(now, key, out) == Room::All {
             let max_size = self.max_size;
             self.update(now, key, |transfer| transfer.add_object(now, layout, max_size, out));
         }
@@ -384,7 +369,7 @@ impl Transfers {
     }
 
     pub(crate) fn free_matching_memory(&self) -> usize {
-        limits::MATCHING_BYTES.saturating_sub(self.matching_bytes)
+        self.budget.free_matching_memory()
     }
 
     /// Takes a packet of a file's index. Returns whether that has started the matching.
@@ -434,16 +419,12 @@ impl Transfers {
 
     /// Frees memory at the cost of idle transfers, if need be, and says how much there is then.
     fn make_room(&mut self, now: Duration, spared: Tag, out: &mut Outbox) -> Room {
-        let quarter = self.max_progress_bytes / 4;
-        while self.progress_bytes > self.max_progress_bytes
-            && self.put_idlest_aside(now, spared, out)
-        {}
-        match self.progress_bytes.checked_sub(self.max_progress_bytes) {
-            None | Some(0) => Room::All,
-            Some(excess) if excess < quarter => Room::OpenBlocks,
-            Some(excess) if excess < 2 * quarter => Room::FirstOpenBlock,
-            Some(_) => Room::Nothing,
+        while self.budget.room() != Room::All {
+            if !self.put_idlest_aside(now, spared, out) {
+                break;
+            }
         }
+        self.budget.room()
     }
 
     /// Closes a quarter of the idle transfers, which resume from disk later, and returns whether
@@ -538,27 +519,5 @@ impl Transfers {
                 transfer.skip(now, CommitResult::Superseded(None), out)
             });
         }
-    }
-}
-
-/// How an object feeds a transfer.
-#[derive(Clone, Copy)]
-pub(crate) struct ObjectEntry {
-    pub(crate) key: Tag,
-    pub(crate) part: Option<Part>,
-    pub(crate) coding: Coding,
-    /// Only a file's first object has its index.
-    pub(crate) index: IndexOffer,
-    pub(crate) content: Option<ContentKey>,
-    /// The tag that the object's own sender gives it.
-    pub(crate) tag: Option<Tag>,
-    /// Whether the transfer was started for another copy of the same content.
-    pub(crate) is_joined: bool,
-}
-
-impl ObjectEntry {
-    /// How the object is coded, if its description says so.
-    pub(crate) fn layout(&self) -> Option<Layout> {
-        Some(Layout { part: self.part.unwrap_or_default(), oti: self.coding.stated_oti()? })
     }
 }
