@@ -19,8 +19,7 @@ pub(crate) enum Delivery {
 pub(crate) struct Committed {
     /// What became of the file, or of each file in the bundle.
     pub(crate) results: Vec<FileResult>,
-    /// The printable name of each file that failed, with the cause.
-    pub(crate) failures: Vec<(String, Failure)>,
+    pub(crate) failures: Vec<FailedMember>,
     pub(crate) events: Vec<ReceiveEvent>,
     /// There is a plan if a last pass is to follow.
     pub(crate) plan: Option<Plan>,
@@ -30,6 +29,19 @@ pub(crate) struct Committed {
 pub(crate) struct FileResult {
     pub(crate) name: Name,
     pub(crate) commit_result: CommitResult,
+}
+
+/// A file that could not be delivered. The others of its bundle or its manifest may have been.
+pub(crate) struct FailedMember {
+    /// This is printable.
+    pub(crate) name: String,
+    pub(crate) failure: Failure,
+}
+
+impl FailedMember {
+    pub(super) fn new(name: &Name, failure: Failure) -> Self {
+        Self { name: name.to_string(), failure }
+    }
 }
 
 impl Check {

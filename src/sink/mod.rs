@@ -38,7 +38,7 @@ pub(crate) use audit::Audit;
 #[cfg(feature = "cli")]
 pub use audit::{AuditedFile, AuditedRecord, FileState, Listing};
 pub(crate) use basis_search::BasisSearch;
-pub(crate) use commit_result::{Committed, Delivery, FileResult};
+pub(crate) use commit_result::{Committed, Delivery, FailedMember, FileResult};
 pub(crate) use device::{DeviceSink, Disk, Written};
 #[cfg(any(test, fuzzing))]
 pub(crate) use directory::CompleteDownload;

@@ -5,12 +5,13 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use super::downloads::{DeliveryResult, FailedMember};
+use super::downloads::DeliveryResult;
 use crate::base::time::{Now, Throttle};
 use crate::event::{Observer, ReceiveEvent};
 use crate::net::receive_socket::REQUESTED_BUFFER;
 use crate::proto::receiver::{Failure, Mode};
 use crate::recv::datagram_filter::SealError;
+use crate::sink::FailedMember;
 use crate::wire::report::Reason;
 
 /// Every packet of a sender with the wrong secret is refused, and one line says it all.

@@ -2,6 +2,7 @@
 #![allow(missing_docs)]
 
 use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
 use std::fs::Permissions;
 use std::io;
 use std::net::IpAddr;
@@ -263,59 +264,14 @@ impl Listing {
 
     /// Writes off the missed files that each word stands for: a name, a number, or a record's identifier, which
     /// includes its sender's silence. Fails, and writes off nothing, if a word stands for none.
-    pub fn write_off(&self, out: &Path, words: &[std::ffi::OsString]) -> io::Result<()> {
-        let mut chosen = Vec::new();
+    pub fn write_off(&self, out: &Path, words: &[OsString]) -> io::Result<()> {
+        let mut lines = Vec::new();
         for word in words {
-            let text = word.to_string_lossy();
-            let number: Option<u64> = text.parse().ok();
-            let missed = self.files.iter().filter(|file| file.state == FileState::Missed);
-            let named: Vec<&AuditedFile> = missed
-                .clone()
-                .filter(|file| {
-                    file.file.as_ref().is_some_and(|name| name.path() == Path::new(word))
-                })
-                .collect();
-            let numbered: Vec<&AuditedFile> = missed
-                .filter(|file| {
-                    file.numbers
-                        .as_ref()
-                        .zip(number)
-                        .is_some_and(|(numbers, number)| numbers.contains(&number))
-                })
-                .collect();
-            let shown = Printable::path(Path::new(word));
-            if let Some(record) = self.records.iter().find(|record| record.id == text) {
-                chosen.push((record.id.clone(), 0..=*record.numbers.end()));
-                let later = self.files.iter().filter(|file| {
-                    file.state == FileState::Missed && file.record.as_ref() == Some(&record.id)
-                });
-                chosen
-                    .extend(later.filter_map(|file| file.record.clone().zip(file.numbers.clone())));
-            } else if named.is_empty() && numbered.len() != 1 {
-                let reason = if numbered.is_empty() {
-                    "is not missed; `rqcast audit` lists what is"
-                } else {
-                    "is missed in several records; give a name"
-                };
-                return Err(io::Error::new(
-                    io::ErrorKind::InvalidInput,
-                    format!("{shown} {reason}"),
-                ));
-            } else {
-                let files = if named.is_empty() { numbered } else { named };
-                chosen.extend(
-                    files
-                        .into_iter()
-                        .filter_map(|file| file.record.clone().zip(file.numbers.clone())),
-                );
+            for (id, numbers) in self.numbers_meant_by(word)? {
+                let Some(record) = Tag::from_hex(&id) else { continue };
+                lines.push(Line::WrittenOff { record, numbers, time: Wall::now() }.to_bytes());
             }
         }
-        let lines = chosen.into_iter().filter_map(|(id, numbers)| {
-            Some(
-                Line::WrittenOff { record: Tag::from_hex(&id)?, numbers, time: Wall::now() }
-                    .to_bytes(),
-            )
-        });
         let path = out.join(STATE_DIRECTORY).join(DIRECTORY).join(WRITTEN_OFF);
         let write = || {
             let file = sys::files::open_private_log(&path)?;
@@ -325,5 +281,41 @@ impl Listing {
             file.sync_all()
         };
         write().map_err(|error| text::io_error("write", &path, error))
+    }
+
+    /// Returns the numbers that a word of `--write-off` stands for, each with its record's identifier.
+    fn numbers_meant_by(&self, word: &OsStr) -> io::Result<Vec<(String, RangeInclusive<u64>)>> {
+        let text = word.to_string_lossy();
+        if let Some(record) = self.records.iter().find(|record| record.id == text) {
+            // Number 0 stands for the sender's silence.
+            let mut meant = vec![(record.id.clone(), 0..=*record.numbers.end())];
+            meant.extend(self.missed_numbers(|file| file.record.as_ref() == Some(&record.id)));
+            return Ok(meant);
+        }
+        let named = self.missed_numbers(|file| {
+            file.file.as_ref().is_some_and(|name| name.path() == Path::new(word))
+        });
+        if !named.is_empty() {
+            return Ok(named);
+        }
+        let mut numbered = self.missed_numbers(|_| true);
+        numbered.retain(|(_, numbers)| text.parse().is_ok_and(|number| numbers.contains(&number)));
+        let reason = match numbered.len() {
+            0 => "is not missed; `rqcast audit` lists what is",
+            1 => return Ok(numbered),
+            _ => "is missed in several records; give a name",
+        };
+        let shown = Printable::path(Path::new(word));
+        Err(io::Error::new(io::ErrorKind::InvalidInput, format!("{shown} {reason}")))
+    }
+
+    /// Returns the record's identifier and the numbers of each missed file that is picked.
+    fn missed_numbers(
+        &self,
+        picks: impl Fn(&AuditedFile) -> bool,
+    ) -> Vec<(String, RangeInclusive<u64>)> {
+        let missed =
+            self.files.iter().filter(|file| file.state == FileState::Missed && picks(file));
+        missed.filter_map(|file| file.record.clone().zip(file.numbers.clone())).collect()
     }
 }

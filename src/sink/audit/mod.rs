@@ -18,13 +18,14 @@ pub(crate) use line::Arrival;
 use line::{Contact, JudgedFile, Line, Verdict};
 pub use listing::{AuditedFile, AuditedRecord, FileState, Listing};
 
+use super::out::directory::is_absent;
+use super::out::output::OutputDirectory;
+use super::out::state::StateDirectory;
 use crate::base::line_log::LineLog;
 use crate::base::time::Wall;
 use crate::base::{lock, text};
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{NewsContent, NewsSource, RecordNews};
-use crate::sink::out::output::OutputDirectory;
-use crate::sink::out::state::StateDirectory;
 use crate::sys;
 use crate::wire::record::{Entry, Mark};
 use crate::wire::{FileName, Patterns};
@@ -64,17 +65,12 @@ impl Books {
 }
 
 fn read_lines(path: &Path, mut visit: impl FnMut(Line)) -> io::Result<()> {
-    let opened =
-        sys::files::refusing_links(sys::files::without_waiting(File::options().read(true)))
-            .open(path);
-    match opened.and_then(|file| {
-        FORMAT.read(&file, |fields| Line::parse(fields).into_iter().for_each(&mut visit))
-    }) {
-        Err(error)
-            if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
-        {
-            Err(text::io_error("read", path, error))
-        }
+    let mut options = File::options();
+    sys::files::refusing_links(sys::files::without_waiting(options.read(true)));
+    let read =
+        |file| FORMAT.read(&file, |fields| Line::parse(fields).into_iter().for_each(&mut visit));
+    match options.open(path).and_then(read) {
+        Err(error) if !is_absent(&error) => Err(text::io_error("read", path, error)),
         _ => Ok(()),
     }
 }

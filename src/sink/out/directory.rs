@@ -210,6 +210,11 @@ impl Directory {
     }
 }
 
+/// Whether the error says that nothing has the path, or that something on the way is no directory.
+pub(crate) fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
 fn rename_error(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::IsADirectory | io::ErrorKind::DirectoryNotEmpty => {

@@ -3,7 +3,7 @@
 use crate::base::text;
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{CommitResult, Failure, Response};
-use crate::sink::FileResult;
+use crate::sink::{FailedMember, FileResult};
 use crate::wire::FileName;
 
 /// The state machine hears only how a transfer fared, and a bundle is one transfer. This has the details,
@@ -14,12 +14,6 @@ pub(crate) struct DeliveryResult {
     pub(crate) delivered_bytes: u64,
     pub(crate) events: Vec<ReceiveEvent>,
     pub(crate) failed_members: Vec<FailedMember>,
-}
-
-/// A file of a bundle that could not be delivered.
-pub(crate) struct FailedMember {
-    pub(crate) name: String,
-    pub(crate) failure: Failure,
 }
 
 impl DeliveryResult {

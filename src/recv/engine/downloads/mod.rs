@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use block_id::BlockId;
 use decode_queue::DecodeQueue;
-pub(crate) use delivery_result::{DeliveryResult, FailedMember};
+pub(crate) use delivery_result::DeliveryResult;
 use file_queue::FileQueue;
 use hash_queue::{HashQueue, HashTurn};
 use match_queue::{MatchQueue, MatchTurn};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::delivery_result::{DeliveryResult, FailedMember};
+use super::delivery_result::DeliveryResult;
 use super::hash_queue::Postponed;
 use super::task::{Handback, TaskOutput};
 use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
@@ -100,13 +100,13 @@ pub(super) fn finish(last_pass: LastPassFn) -> Result<TaskOutput, Failure> {
 }
 
 fn conclude(committed: Committed, has_members: bool) -> TaskOutput {
-    let Committed { results, failures, events, plan } = committed;
-    let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });
+    let Committed { results, mut failures, events, plan } = committed;
+
     let mut result = DeliveryResult { events, ..DeliveryResult::default() };
     let response = if has_members {
-        result.add_bundle(results, failed.collect())
+        result.add_bundle(results, failures)
     } else {
-        result.add_file(results, failed.next_back().map(|file| file.failure))
+        result.add_file(results, failures.pop().map(|file| file.failure))
     };
     let response = match (response, plan) {
         (Response::Delivered(_), Some(plan)) => Response::Planned(plan),

@@ -1,6 +1,6 @@
 //! Delivering a bundle's members, which are staged beside the download and then committed together.
 
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, Read};
 use std::path::Path;
 
 use super::Commit;
@@ -8,11 +8,12 @@ use super::destination::Destination;
 use super::staging::{StageError, Staging};
 use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::proto::receiver::{Failure, FileVersion, Plan};
+use crate::sink::FailedMember;
 use crate::sink::commit_result::Delivery;
 use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::out::output::Parents;
-use crate::wire::bundle;
 use crate::wire::bundle::{Kind, Member, Summary};
+use crate::wire::{Name, bundle};
 
 /// Reads of this size make the system calls cheap beside the unpacking.
 const READ_BUFFER: usize = 64 << 10;
@@ -29,8 +30,7 @@ pub(crate) struct BundleDelivery<'a> {
 /// What a pass has not staged.
 #[derive(Default)]
 struct Unstaged {
-    /// The printable name of each member that has failed, with the cause.
-    failures: Vec<(String, Failure)>,
+    failures: Vec<FailedMember>,
     has_new_links: bool,
     has_excluded: bool,
     /// The members that are another pass's, with what the bundle list keeps of them.
@@ -70,55 +70,50 @@ impl BundleDelivery<'_> {
     fn stage(&self, staging: &mut Staging<'_>, is_last_pass: bool) -> io::Result<Unstaged> {
         let mut unstaged = Unstaged::default();
         let mut parents = Parents::new(self.destination.output);
-        bundle::read(
-            BufReader::with_capacity(READ_BUFFER, self.data.reader()),
-            |member, content| {
-                let member = match member {
-                    Ok(member) => member,
-                    Err(refusal) => {
-                        unstaged.failures.push((
-                            self.bundle.info.name.to_string(),
-                            Failure::refused(refusal.to_string()),
-                        ));
-                        return Ok(());
-                    }
-                };
-                let name = member.name.clone();
-                match &member.kind {
-                    kind if self
-                        .destination
-                        .excludes
-                        .covers(name.as_path(), *kind == Kind::Directory) =>
-                    {
-                        unstaged.has_excluded = true
-                    }
-                    Kind::Link(target)
-                        if !is_last_pass
-                            && !parents
-                                .of(name.as_path())
-                                .is_ok_and(|parent| parent.is_link_to(name.leaf(), target)) =>
-                    {
-                        unstaged.has_new_links = true;
-                    }
-                    Kind::File | Kind::Directory if is_last_pass => {
-                        let mut hasher = Hasher::new(Algorithms::Sha256);
-                        let size = hasher.copy(content, io::sink())?;
-                        let summary = (member.kind == Kind::File)
-                            .then(|| Summary { size, sha256: hasher.sha256() });
-                        unstaged.others.push((member, summary));
-                    }
-                    _ => match staging.add(member, content) {
-                        Ok(()) => {}
-                        Err(StageError::Member(failure)) => {
-                            unstaged.failures.push((name.to_string(), failure))
-                        }
-                        Err(StageError::Bundle(error)) => return Err(error),
-                    },
+        let input = BufReader::with_capacity(READ_BUFFER, self.data.reader());
+        bundle::read(input, |member, content| {
+            let member = match member {
+                Ok(member) => member,
+                Err(refusal) => {
+                    let failure = Failure::refused(refusal.to_string());
+                    unstaged.failures.push(FailedMember::new(&self.bundle.info.name, failure));
+                    return Ok(());
                 }
-                Ok(())
-            },
-        )?;
+            };
+            let name = member.name.clone();
+            if self.destination.excludes.covers(name.as_path(), member.kind == Kind::Directory) {
+                unstaged.has_excluded = true;
+                return Ok(());
+            }
+            match &member.kind {
+                Kind::Link(target) if !is_last_pass && !has_link(&mut parents, &name, target) => {
+                    unstaged.has_new_links = true;
+                }
+                Kind::File if is_last_pass => {
+                    unstaged.others.push((member, Some(summarize(content)?)))
+                }
+                Kind::Directory if is_last_pass => unstaged.others.push((member, None)),
+                _ => match staging.add(member, content) {
+                    Ok(()) => {}
+                    Err(StageError::Member(failure)) => {
+                        unstaged.failures.push(FailedMember::new(&name, failure));
+                    }
+                    Err(StageError::Bundle(error)) => return Err(error),
+                },
+            }
+            Ok(())
+        })?;
         staging.sync(self.data)?;
         Ok(unstaged)
     }
+}
+
+fn has_link(parents: &mut Parents<'_>, name: &Name, target: &[u8]) -> bool {
+    parents.of(name.as_path()).is_ok_and(|parent| parent.is_link_to(name.leaf(), target))
+}
+
+fn summarize(content: impl Read) -> io::Result<Summary> {
+    let mut hasher = Hasher::new(Algorithms::Sha256);
+    let size = hasher.copy(content, io::sink())?;
+    Ok(Summary { size, sha256: hasher.sha256() })
 }

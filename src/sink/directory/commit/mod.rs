@@ -28,6 +28,7 @@ use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::proto::receiver::{CommitResult, Failure, VersionCheck};
 use crate::sink::Committed;
+use crate::sink::FailedMember;
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::sink::out::directory::Directory;
 use crate::sink::out::output::{OutputDirectory, Presence};
@@ -84,7 +85,7 @@ pub(crate) struct Commit<'a> {
     occupants: Occupants<'a>,
     changed_directories: BTreeSet<&'a Path>,
     results: Vec<FileResult>,
-    failures: Vec<(String, Failure)>,
+    failures: Vec<FailedMember>,
 }
 
 impl<'a> Commit<'a> {
@@ -145,7 +146,7 @@ impl<'a> Commit<'a> {
                                 .map(|content| (file.name(), content, file.staged.version)),
                         );
                     }
-                    Err(failure) => self.failures.push((file.name().to_string(), failure)),
+                    Err(failure) => self.failures.push(FailedMember::new(file.name(), failure)),
                 }
             }
         }
@@ -157,7 +158,7 @@ impl<'a> Commit<'a> {
             Ok(()) => drop(lock(unsynced).remove(&self.key)),
             Err(error) => {
                 lock(unsynced).insert(self.key);
-                self.failures.push((file_name.to_string(), Failure::unsynced(&error)));
+                self.failures.push(FailedMember::new(file_name, Failure::unsynced(&error)));
             }
         }
         self.destination.note_arrivals(arrived.into_iter());
@@ -177,7 +178,7 @@ impl<'a> Commit<'a> {
         for staged in all {
             let name = &staged.member.name;
             if let Err(failure) = self.destination.check_release(name) {
-                self.failures.push((name.to_string(), failure));
+                self.failures.push(FailedMember::new(name, failure));
                 continue;
             }
             // The disk is looked at only where the ledger knows the name, or has forgotten some.

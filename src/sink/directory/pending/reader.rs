@@ -10,6 +10,7 @@ use super::queue::{Pending, receipt_numbers};
 use super::receipt::{DeliveredFile, Hook, Receipt};
 use crate::base::locked_file::LockedFile;
 use crate::base::text::Printable;
+use crate::sink::out::directory::is_absent;
 
 /// A part of the queue could not be used. The reader has moved past it.
 #[derive(Debug, thiserror::Error)]
@@ -121,8 +122,4 @@ impl Reader {
         }
         Ok(ControlFlow::Continue(()))
     }
-}
-
-fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }

@@ -227,7 +227,11 @@ impl Receipt {
     ) -> io::Result<()> {
         if !self.is_settled()? {
             self.settle(|_, file| {
-                Some(file).filter(|file| file.is_in_place(output)).map(on_recovered).is_some()
+                let is_in_place = file.is_in_place(output);
+                if is_in_place {
+                    on_recovered(file);
+                }
+                is_in_place
             })?;
         }
         Ok(())

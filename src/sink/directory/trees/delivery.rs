@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, Version};
+use crate::sink::FailedMember;
 use crate::sink::directory::commit::staging::{StageError, Staging};
 use crate::sink::directory::commit::{Commit, Destination};
 use crate::sink::directory::download_file::DownloadFile;
@@ -63,7 +64,7 @@ impl ManifestDelivery<'_> {
                     (Ok(()), _) => {}
                     (Err(_), EntryKind::File { .. }) => lacking.push(entry),
                     (Err(StageError::Member(failure)), _) => {
-                        committed.failures.push((entry.name.to_string(), failure))
+                        committed.failures.push(FailedMember::new(&entry.name, failure))
                     }
                     (Err(StageError::Bundle(error)), _) => return Err(error.into()),
                 }

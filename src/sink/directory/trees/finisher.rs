@@ -12,6 +12,7 @@ use crate::base::text;
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{Failure, FailureKind, VersionCheck};
 use crate::sink::Committed;
+use crate::sink::FailedMember;
 use crate::sink::directory::commit::staging::MEMBERS;
 use crate::sink::directory::tree_records::{RecordWriter, TreeRecord};
 use crate::sink::out::output::{Parents, Presence};
@@ -76,7 +77,7 @@ impl<'a> Finisher<'a> {
                 (_, Some((_, found))) if is_in_the_way(&found, entry) => {
                     blocked = Some(&entry.name);
                     let failure = self.in_the_way(&entry.name, &found, entry.name == tree[0].name);
-                    self.committed.failures.push((entry.name.to_string(), failure));
+                    self.committed.failures.push(FailedMember::new(&entry.name, failure));
                     continue;
                 }
                 (EntryKind::Link(target), Some((directory, found)))
@@ -143,7 +144,7 @@ impl<'a> Finisher<'a> {
                 && (is_newest || destination.is_exact())
                 && let Err(failure) = preserver.add(entry, directory, &found)
             {
-                self.committed.failures.push((name.to_string(), failure));
+                self.committed.failures.push(FailedMember::new(name, failure));
             }
             current.extend(is_newest.then_some(entry));
         }
@@ -162,7 +163,7 @@ impl<'a> Finisher<'a> {
             let reason = format!("{reason}, so nothing is deleted or switched in its tree");
             self.committed
                 .failures
-                .push((name.to_string(), Failure { kind: FailureKind::Io, reason, cause }));
+                .push(FailedMember::new(name, Failure { kind: FailureKind::Io, reason, cause }));
         }
         Ok(current)
     }
@@ -234,7 +235,7 @@ impl<'a> Finisher<'a> {
             .and_then(|()| if has_deletions { synced() } else { Ok(()) })
             .and_then(|()| records.write(&record))
         {
-            self.committed.failures.push((record.name.to_string(), error.into()));
+            self.committed.failures.push(FailedMember::new(&record.name, error.into()));
         }
         Ok(())
     }

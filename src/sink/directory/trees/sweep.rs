@@ -7,7 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::text;
-use crate::sink::out::directory::Directory;
+use crate::sink::out::directory::{Directory, is_absent};
 use crate::sink::out::output::{OutputDirectory, Parents};
 use crate::sys::files::Mount;
 use crate::sys::{MetadataExt, directory};
@@ -64,14 +64,7 @@ impl<'a> Sweep<'a> {
         for entry in entries.iter().filter(|entry| entry.is_directory()) {
             let path = entry.name.as_path();
             let directory = match output.open_directory(path) {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-                    ) =>
-                {
-                    continue;
-                }
+                Err(error) if is_absent(&error) => continue,
                 opened => opened.map_err(|error| sweep.error(path, error))?,
             };
             let mount = Mount::of(directory.file())?;
