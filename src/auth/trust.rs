@@ -51,7 +51,7 @@ impl Trust {
         Ok(Some(Self(keys)))
     }
 
-    /// Whether what this key has signed still counts. A key that is not known is taken to.
+    /// Whether what this key has signed still counts. It does if the key is no longer known.
     pub(crate) fn includes(&self, key: PublicKey) -> bool {
         key == PublicKey::UNKNOWN || self.0.contains(&key)
     }

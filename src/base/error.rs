@@ -60,7 +60,7 @@ impl Error {
         Self { setting: Some(key), ..self }
     }
 
-    /// The message is `what` could not be done, and then the cause.
+    /// The message says `what` could not be done, and then gives the cause.
     pub(crate) fn io(kind: ErrorKind, what: impl fmt::Display, cause: &io::Error) -> Self {
         Self::new(kind, format!("{what}: {cause}")).caused_by(cause)
     }

@@ -22,7 +22,7 @@ impl<'a> Printable<'a> {
         Self(bytes)
     }
 
-    /// Nor need the path be.
+    /// The path need not be UTF-8.
     pub fn path(path: &'a Path) -> Self {
         Self(path.as_os_str().as_encoded_bytes())
     }

@@ -1,4 +1,4 @@
-//! The time as the cores are handed it.
+//! The time as the state machines are given it, and what is measured by it.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -63,7 +63,7 @@ impl Wall {
 /// One moment on two clocks.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Now {
-    /// Since some start. It never steps, so all timers use it.
+    /// This counts from the start of a [`Clock`]. It never steps, so all timers use it.
     pub(crate) elapsed: Duration,
     pub(crate) wall: Wall,
 }
@@ -128,7 +128,7 @@ pub(crate) struct Meter {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Reading {
+struct Reading {
     time: Duration,
     total: u64,
 }

@@ -121,7 +121,7 @@ pub(crate) trait Sink {
         Basis::default()
     }
 
-    /// Prepares to see whether the members that a bundle's bundle list lists are all in place.
+    /// Prepares to see whether the members that are in a bundle list are all in place.
     fn prepare_member_comparison(&self, _bundle: FileVersion, _bundle_list: Vec<u8>) -> CompareFn {
         Box::new(|| None)
     }

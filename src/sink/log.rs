@@ -22,6 +22,8 @@ const HEADER: u64 = (SIGNATURE_LENGTH + CHECKSUM_LENGTH) as u64;
 /// Records are short, so many are read in one system call.
 const READ_BUFFER: usize = 64 << 10;
 
+const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
+
 #[derive(Debug)]
 pub(crate) enum Error {
     /// The file has this other version. It is left as it is, for the format that can read it.
@@ -172,8 +174,6 @@ pub(crate) fn open_own(path: &Path) -> io::Result<File> {
     }
     sys::files::refusing_links(File::options().read(true).write(true).create(true)).open(path)
 }
-
-const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
 
 #[cfg(test)]
 mod tests {

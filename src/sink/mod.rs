@@ -8,12 +8,13 @@
 //! OUT/.rqcast/manifests-v1/KEY  what a delivered bundle held
 //! OUT/.rqcast/pending-v1/N      delivered files that still lack their event or their command
 //! OUT/.rqcast/audit-v1/         which of the hot folders' files have arrived, and which were missed
+//! OUT/.rqcast/on-complete-v1/   whether `--on-complete` has succeeded since the last change
 //! OUT/.rqcast/digests-v1        the digests of the trees' files, with their sizes and times
 //! OUT/.rqcast/trees-v1/KEY      what is remembered of a tree that is mirrored or switched
 //! OUT/.rqcast/next/             the releases that are being built
 //! OUT/.rqcast/releases-v1/KEY/  a tree's earlier releases
-//! OUT/.rqcast/exec-lock         held by whoever runs those commands
-//! OUT/.rqcast/report-lock       held by whoever gives those events
+//! OUT/.rqcast/exec-lock         held by whoever runs the commands of `--exec`
+//! OUT/.rqcast/report-lock       held by whoever gives the `delivered` events
 //! ```
 //!
 //! Nothing under `.rqcast` is trusted to be right: whatever it says, a file gets its name only

@@ -106,7 +106,7 @@ pub(super) fn count_zero_bytes(bytes: &[u8]) -> u64 {
     (runs.count() * ZERO_RUN_BYTES) as u64
 }
 
-/// Why a source will never be read again.
+/// Why some content will never be read again.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Invalid {
     /// Its metadata shows that it has other bytes.
@@ -127,7 +127,7 @@ pub(super) enum Invalid {
 pub(super) enum ReadError {
     /// Another program holds a write lease. That passes.
     Leased,
-    /// Its times have moved. It can be read again once the source has accepted the new ones.
+    /// Its times have moved. It can be read again once a scan has accepted the new ones.
     Touched,
     Invalid(Invalid),
 }
@@ -283,7 +283,7 @@ impl ItemContent {
         result
     }
 
-    /// Feeds a range of the source to the hasher. Returns about how many of its bytes are in long
+    /// Feeds a range of the content to the hasher. Returns about how many of its bytes are in long
     /// runs of zeros.
     pub(super) fn hash(&self, range: Range<u64>, hasher: &mut Hasher) -> Result<u64, ReadError> {
         let mut zero_bytes = 0;

@@ -26,9 +26,9 @@ const BYTES_PER_ZERO: u64 = 50;
 pub(crate) enum Purpose {
     /// Receivers are waiting for the digest.
     Announce { item: ItemId, file_name: FileName },
-    /// The source is waiting for it, and finds it in the source.
+    /// A scan is waiting for the digest, and finds it in the content.
     Check,
-    /// The source has its digest, and is invalidated if it ever has another.
+    /// The content has its digest, and is invalidated if it ever has another.
     Recheck,
 }
 
@@ -53,14 +53,14 @@ impl BackgroundHasher {
         Ok(Self { tasks })
     }
 
-    /// Has a source of this size hashed. To call that off, invalidate the source.
-    pub(crate) fn hash(&self, source: Arc<ItemContent>, size: u64, purpose: Purpose) {
-        let _ = self.tasks.send(Task { source, size, purpose });
+    /// Has content of this size hashed. To call that off, invalidate the content.
+    pub(crate) fn hash(&self, content: Arc<ItemContent>, size: u64, purpose: Purpose) {
+        let _ = self.tasks.send(Task { content, size, purpose });
     }
 }
 
 struct Task {
-    source: Arc<ItemContent>,
+    content: Arc<ItemContent>,
     size: u64,
     purpose: Purpose,
 }
@@ -89,17 +89,17 @@ impl Pass {
 
     /// Hashes one more slice, and returns the digest after the last.
     fn advance(&mut self) -> Result<Option<Digest>, ReadError> {
-        let Task { source, size, .. } = &self.task;
+        let Task { content, size, .. } = &self.task;
         if self.position == 0 {
-            self.identity = source.identity();
+            self.identity = content.identity();
         }
         let end = (self.position + SLICE).min(*size);
         // The hasher and the position are taken, so that after an error the pass starts afresh.
         let mut hasher =
             self.hasher.take().unwrap_or_else(|| Box::new(Hasher::new(Algorithms::Sha256)));
         let start = std::mem::take(&mut self.position);
-        self.zero_bytes += source.hash(start..end, &mut hasher)?;
-        if source.identity() != self.identity {
+        self.zero_bytes += content.hash(start..end, &mut hasher)?;
+        if content.identity() != self.identity {
             return Err(ReadError::Touched);
         }
         if end == *size {
@@ -162,7 +162,7 @@ impl Worker {
         match outcome {
             Ok(None) => self.urgent.push_back(pass),
             Ok(Some(sha256)) => {
-                let is_current = pass.task.source.set_digest(pass.identity, sha256);
+                let is_current = pass.task.content.set_digest(pass.identity, sha256);
                 if is_current {
                     self.finish(pass.task, Hashed { sha256, zero_bytes: pass.zero_bytes });
                 } else {
@@ -179,11 +179,11 @@ impl Worker {
     }
 
     fn finish(&mut self, task: Task, hashed: Hashed) {
-        let Task { source, size, purpose } = task;
+        let Task { content, size, purpose } = task;
         if let Purpose::Announce { item, file_name } = purpose {
             self.outbox.emit(SendEvent::Hashed { file: file_name, sha256: hashed.sha256.0 });
             self.outbox.send(Change::Digest { item, size, hashed });
-            self.plan_recheck(Task { source, size, purpose: Purpose::Recheck });
+            self.plan_recheck(Task { content, size, purpose: Purpose::Recheck });
             if self.urgent.is_empty() {
                 // The manifest may have been waiting for this.
                 self.ask_for_scan();
@@ -197,14 +197,14 @@ impl Worker {
         self.rechecks.push_back(Pass::new(task, recheck::INTERVAL));
         // Pruning only when the queue has doubled keeps its cost for each file constant.
         if self.rechecks.len() > 2 * self.pruned_length {
-            self.rechecks.retain(|pass| pass.task.source.invalidated().is_none());
+            self.rechecks.retain(|pass| pass.task.content.invalidated().is_none());
             self.pruned_length = self.rechecks.len();
         }
     }
 
     fn recheck(&mut self) {
         let Some(mut pass) = self.rechecks.pop_front() else { return };
-        if pass.task.source.invalidated().is_some() {
+        if pass.task.content.invalidated().is_some() {
             return;
         }
         let start = Instant::now();
@@ -212,8 +212,8 @@ impl Worker {
         self.rested = Instant::now() + start.elapsed() * recheck::REST_RATIO;
         match outcome {
             Ok(None) => self.rechecks.push_front(pass),
-            Ok(digest) if digest != pass.task.source.digest() => {
-                pass.task.source.invalidate(Invalid::Rewritten);
+            Ok(digest) if digest != pass.task.content.digest() => {
+                pass.task.content.invalidate(Invalid::Rewritten);
                 self.ask_for_scan();
             }
             Err(ReadError::Invalid(_)) => self.ask_for_scan(),

@@ -26,7 +26,7 @@ const NAME: &[u8] = b"rqcast-manifest";
 
 pub(super) struct ManifestKeeper {
     profile: Profile,
-    /// The state of the trees that was last described, and how many paths were then left out.
+    /// The fingerprint of the trees as they were last described, and how many paths were then left out.
     described: Option<(u64, u64)>,
     item: Option<ItemId>,
     has_warned: bool,
@@ -194,7 +194,7 @@ impl<'a> Draft<'a> {
                 fs::read_link(&found.path).ok()?.into_os_string().into_encoded_bytes(),
             ));
         }
-        let sha256 = version.digest.or(self.list.offer().get(item)?.source.digest())?;
+        let sha256 = version.digest.or(self.list.offer().get(item)?.content.digest())?;
         Some(EntryKind::File {
             carrier: *self.carriers.get(&item)?,
             content: Summary { size: found.metadata.len(), sha256 },

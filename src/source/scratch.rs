@@ -1,4 +1,4 @@
-//! The scratch files that hold what the sender makes itself: bundles and indexes.
+//! The scratch files that hold what the sender makes itself: bundles, indexes and compressed parts.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
@@ -10,7 +10,7 @@ use super::content::ItemContent;
 /// is withdrawn comes back only when all in its file is gone.
 const MAX_FILE_BYTES: u64 = 1 << 30;
 
-/// Many things share a file, so that their number costs no descriptors. Their sources keep it open.
+/// Many things share a file, so that their number costs no descriptors. Their contents keep it open.
 #[derive(Default)]
 pub(super) struct Scratch {
     file: Weak<File>,

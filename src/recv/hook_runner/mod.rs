@@ -43,17 +43,13 @@ impl HookThreads {
         caller: &ReceiveHooks,
     ) -> io::Result<Self> {
         let ReceiveHooks { observer, stop, .. } = caller;
-        let hook_runner = HookAction::Event(deliveries, directory.path.clone());
-        let events = Worker::start(pending, hook_runner, observer, CancellationToken::new())?;
-        let hook =
-            directory.command.clone().map(|command| ExecCommand::new(command, &directory.path));
-        let commands = match hook.transpose()? {
-            Some(hook) => Some(Worker::start(
-                pending,
-                HookAction::Command(hook),
-                observer,
-                stop.child_token(),
-            )?),
+        let action = HookAction::Event(deliveries, directory.path.clone());
+        let events = Worker::start(pending, action, observer, CancellationToken::new())?;
+        let commands = match &directory.command {
+            Some(line) => {
+                let action = HookAction::Command(ExecCommand::new(line.clone(), &directory.path)?);
+                Some(Worker::start(pending, action, observer, stop.child_token())?)
+            }
             None => None,
         };
         Ok(Self { events, commands })

@@ -57,11 +57,11 @@ impl Worker {
     /// The thread takes up no further file once `halt` is cancelled.
     pub(super) fn start(
         pending: &Arc<Pending>,
-        hook_runner: HookAction,
+        action: HookAction,
         observer: &Observer<ReceiveEvent>,
         halt: CancellationToken,
     ) -> io::Result<Self> {
-        let (hook, name) = match hook_runner {
+        let (hook, name) = match action {
             HookAction::Command(_) => (Hook::Command, "exec"),
             HookAction::Event(..) => (Hook::Event, "report"),
         };
@@ -69,7 +69,7 @@ impl Worker {
         let has_skipped = Arc::new(AtomicBool::new(false));
         let thread = Thread {
             pending: pending.clone(),
-            hook_runner,
+            action,
             observer: observer.clone(),
             activity: sender,
             has_skipped: has_skipped.clone(),
@@ -136,7 +136,7 @@ impl Drop for Worker {
 /// The thread's own side of a [`Worker`].
 struct Thread {
     pending: Arc<Pending>,
-    hook_runner: HookAction,
+    action: HookAction,
     observer: Observer<ReceiveEvent>,
     activity: watch::Sender<Activity>,
     has_skipped: Arc<AtomicBool>,
@@ -158,7 +158,7 @@ impl Thread {
             // exited before that would run it again at its next start.
             let mut running = None;
             let result = reader.read_receipt(|file| {
-                if matches!(self.hook_runner, HookAction::Command(_)) {
+                if matches!(self.action, HookAction::Command(_)) {
                     running.get_or_insert_with(RunningCommand::new);
                 }
                 self.perform(file)
@@ -181,7 +181,7 @@ impl Thread {
         }
         let name = file.name.clone();
         self.activity.send_replace(Activity::Working { name, since: Instant::now() });
-        match &self.hook_runner {
+        match &self.action {
             HookAction::Command(_) if self.pending.is_replaced(&file) => {
                 let reason = "it is not run, since the file has been replaced or changed".into();
                 (self.observer)(&ReceiveEvent::ExecFailed {
@@ -190,7 +190,7 @@ impl Thread {
                 });
                 ControlFlow::Continue(())
             }
-            HookAction::Command(hook) => hook.run(&file, &self.observer, &self.halt),
+            HookAction::Command(command) => command.run(&file, &self.observer, &self.halt),
             HookAction::Event(observer, directory) => {
                 let DeliveredFile { name, size, sha256, check, signer, .. } = file;
                 observer(&ReceiveEvent::delivered(

@@ -76,9 +76,11 @@ pub(crate) struct Contact {
     pub(crate) sender: IpAddr,
     pub(crate) heard: Wall,
     pub(crate) is_closed: bool,
-    /// The record's last number when it was first heard, and now.
+    /// The record's last number when it was first heard.
     pub(crate) first_last: u64,
+    /// Its last number now.
     pub(crate) last: u64,
+    /// The sender is done with all files up to this number.
     pub(crate) ended: u64,
 }
 

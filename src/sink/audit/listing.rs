@@ -62,7 +62,7 @@ pub struct AuditedRecord {
     pub missed: u64,
     /// The sender is done with so many files whose entries have yet to be heard.
     pub unknown: u64,
-    /// So many numbers are later than those of `numbers`.
+    /// The record has so many numbers beyond the end of `numbers`.
     pub later: u64,
     pub last_heard: SystemTime,
     pub is_closed: bool,

@@ -46,6 +46,7 @@ pub(crate) struct Audit {
     books: Mutex<Books>,
 }
 
+/// What the audit knows, and what of that is not yet on the disk.
 #[derive(Default)]
 struct Books {
     accounts: Accounts,

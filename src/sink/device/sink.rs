@@ -246,9 +246,9 @@ fn deliver(
         signer: version.signer,
         warnings,
     };
-    let results = FileResult {
+    let result = FileResult {
         name: file.name,
         commit_result: CommitResult::Delivered { size, sha256, check },
     };
-    Ok(Delivery::Done(Committed { results: vec![results], ..Committed::default() }))
+    Ok(Delivery::Done(Committed { results: vec![result], ..Committed::default() }))
 }

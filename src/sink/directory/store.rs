@@ -225,7 +225,7 @@ impl Store {
             .then_some(CommitResult::Present)
     }
 
-    /// Says whether all is in place that a bundle's sender lists in this bundle list.
+    /// Says whether all members are in place that are in this bundle list, which is the sender's.
     pub(crate) fn keep_members(
         &self,
         bundle_list: &[u8],
@@ -270,7 +270,7 @@ impl Store {
         self.clean_up(&directory, data, result)
     }
 
-    /// Does what a bundle or a manifest has left until the other files are in place.
+    /// Runs the last pass of a bundle or a manifest, now that the other files are in place.
     pub(crate) fn finish(
         &self,
         key: Tag,

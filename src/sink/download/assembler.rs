@@ -44,7 +44,7 @@ pub(crate) enum Next {
     Finish(Name, Digest),
     /// The bytes from the position on will never come.
     GiveUp,
-    /// The same for a stream that had come to this position. Another may follow it.
+    /// The stream has come to this position, and the rest will never come. Another may follow it.
     BreakOff(u64),
 }
 

@@ -79,11 +79,11 @@ impl PartWriter {
         Ok(self.rule.is_full(draft.plain_length, draft.length))
     }
 
-    /// Ends the part, if it has a frame. `source` has the file's bytes from `source_start` on.
+    /// Ends the part, if it has a frame. `plain` has the file's bytes from `plain_start` on.
     pub(super) fn finish(
         &mut self,
-        source: &Arc<ItemContent>,
-        source_start: u64,
+        plain: &Arc<ItemContent>,
+        plain_start: u64,
     ) -> Option<FinishedPart> {
         let Draft { file, start, length, plain_length } = self.draft.take()?;
         self.rule.count(plain_length, length);
@@ -96,9 +96,9 @@ impl PartWriter {
 
         let frames = ItemContent::scratch(file, start..start + length);
         let content = if length < plain_length {
-            PartContent { bytes: frames, start: part.offset, source: Arc::downgrade(source) }
+            PartContent { bytes: frames, start: part.offset, plain: Arc::downgrade(plain) }
         } else {
-            PartContent { bytes: source.clone(), start: source_start, source: Weak::new() }
+            PartContent { bytes: plain.clone(), start: plain_start, plain: Weak::new() }
         };
         let oti = self.profile.oti(length.min(plain_length));
         Some(FinishedPart {
@@ -114,25 +114,25 @@ struct PartContent {
     /// The offset in the file at which those start.
     start: u64,
     /// The file that the frames were made of, for as long as that is watched for changes.
-    source: Weak<ItemContent>,
+    plain: Weak<ItemContent>,
 }
 
 impl Content for PartContent {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Unreadable> {
-        let source = self.source.upgrade();
-        if let Some(source) = &source {
+        let plain = self.plain.upgrade();
+        if let Some(plain) = &plain {
             // Frames are not sent of a file that has changed.
-            source.read_at(0, &mut [])?;
+            plain.read_at(0, &mut [])?;
         }
         self.bytes.read(offset - self.start, buffer).map_err(|error| {
-            if let (Some(source), ReadError::Invalid(_)) = (source, &error) {
-                source.invalidate(Invalid::Failed("its scratch file cannot be read".into()));
+            if let (Some(plain), ReadError::Invalid(_)) = (plain, &error) {
+                plain.invalidate(Invalid::Failed("its scratch file cannot be read".into()));
             }
             error.into()
         })
     }
 
     fn give_up(&self, reason: String) {
-        self.source.upgrade().as_ref().unwrap_or(&self.bytes).give_up(reason);
+        self.plain.upgrade().as_ref().unwrap_or(&self.bytes).give_up(reason);
     }
 }

@@ -8,8 +8,9 @@ use crate::wire::fdt::{MAX_COMPRESSED_PART_BYTES, MAX_PLAIN_PART_BYTES};
 /// A frame has this many plain bytes. That is twice the window of the default level, so cutting costs little.
 const FRAME_BYTES: u64 = 4 << 20;
 
-/// A part is full with this many compressed bytes, plus one for so many in the parts before it, up to a limit.
+/// The first part is full with this many compressed bytes.
 const FIRST_TARGET_BYTES: u64 = 1 << 20;
+/// A later part may have one byte more for every so many bytes in the parts before it.
 const EARLIER_BYTES_PER_BYTE: u64 = 8;
 
 /// The frame that fills a part may go beyond the target by its own length, and by a little more if it has not shrunk.

@@ -26,9 +26,9 @@ const FIRST_PARTS_BYTES: u64 = 4 << 20;
 
 pub(in crate::source) struct FileTask {
     pub(in crate::source) item: ItemId,
-    pub(in crate::source) source: Arc<ItemContent>,
+    pub(in crate::source) content: Arc<ItemContent>,
     pub(in crate::source) size: u64,
-    /// It has this if the user has yet to be told its digest.
+    /// This is the file's name, if the user has yet to be told its digest.
     pub(in crate::source) unhashed: Option<FileName>,
 }
 
@@ -64,7 +64,7 @@ impl FileCompressor {
         Ok(Self { at_once: new_worker(), tasks })
     }
 
-    /// The source gets its digest after the last part. If that cannot be made, it is invalidated.
+    /// The content gets its digest after the last part. If that cannot be made, it is invalidated.
     pub(in crate::source) fn compress(&mut self, task: FileTask) {
         if task.unhashed.is_some() {
             let _ = self.tasks.send(task);
@@ -87,7 +87,7 @@ struct Worker {
 impl Worker {
     fn perform(&mut self, task: FileTask) {
         let outcome = self.offer_parts(&task);
-        let FileTask { item, source, size, unhashed } = task;
+        let FileTask { item, content, size, unhashed } = task;
         let is_awaited = unhashed.is_some() || outcome.is_err();
         match outcome {
             Ok(hashed) => {
@@ -96,11 +96,11 @@ impl Worker {
                 }
                 self.outbox.send(Change::Digest { item, size, hashed });
                 // The digest is that of what was sent. If the file has other bytes by now, the recheck finds that.
-                while !source.set_digest(source.identity(), hashed.sha256) {}
-                self.hasher.hash(source, size, Purpose::Recheck);
+                while !content.set_digest(content.identity(), hashed.sha256) {}
+                self.hasher.hash(content, size, Purpose::Recheck);
             }
-            Err(ReadError::Invalid(why)) => source.invalidate(why),
-            Err(ReadError::Leased | ReadError::Touched) => source.invalidate(Invalid::Changed),
+            Err(ReadError::Invalid(why)) => content.invalidate(why),
+            Err(ReadError::Leased | ReadError::Touched) => content.invalidate(Invalid::Changed),
         }
         if is_awaited {
             let _ = self.waker.send(Wakeup::Rescan);
@@ -113,7 +113,7 @@ impl Worker {
             if stop.is_cancelled() {
                 return Err(ReadError::Invalid(Invalid::Changed));
             }
-            match task.source.read(offset, buffer) {
+            match task.content.read(offset, buffer) {
                 // Only a scan can accept the file's new times, so the scanning thread must not wait for that.
                 Err(ReadError::Leased | ReadError::Touched) if task.unhashed.is_some() => {
                     let _ = waker.send(Wakeup::Rescan);
@@ -136,7 +136,7 @@ impl Worker {
         let mut zero_bytes = 0;
         compression.for_each_frame(task.size, read, |frame| {
             if parts.add(frame, scratch)? {
-                finished.extend(parts.finish(&task.source, 0));
+                finished.extend(parts.finish(&task.content, 0));
             }
             compressed_bytes += frame.compressed.len() as u64;
             if compressed_bytes >= FIRST_PARTS_BYTES || start.elapsed() >= FIRST_PARTS_TIME {
@@ -146,7 +146,7 @@ impl Worker {
             zero_bytes += count_zero_bytes(&frame.plain);
             Ok(())
         })?;
-        finished.extend(parts.finish(&task.source, 0));
+        finished.extend(parts.finish(&task.content, 0));
         offer(&mut finished);
         Ok(Hashed { sha256: hasher.sha256(), zero_bytes })
     }

@@ -55,8 +55,8 @@ pub(crate) fn make_index(
 
 /// Keeps an index on disk, since those of a large tree would not fit in memory.
 pub(crate) fn store(index: &[u8], scratch: &mut Scratch) -> io::Result<StoredIndex> {
-    let source = scratch.store(index)?;
-    Ok(StoredIndex { content: source, length: index.len() as u64, sha256: Digest::of(index) })
+    let content = scratch.store(index)?;
+    Ok(StoredIndex { content, length: index.len() as u64, sha256: Digest::of(index) })
 }
 
 /// The way to the indexing thread, which ends when this is dropped.

@@ -192,10 +192,10 @@ impl Entry {
         touches
     }
 
-    /// Keeps the source through which a touched file is being hashed.
-    pub(crate) fn start_check(&mut self, source: Arc<ItemContent>) {
+    /// Keeps the content through which a touched file is being hashed.
+    pub(crate) fn start_check(&mut self, content: Arc<ItemContent>) {
         if let State::Touched { check, .. } = &mut self.state {
-            *check = Some(source);
+            *check = Some(content);
         }
     }
 
@@ -213,7 +213,7 @@ impl Entry {
         if !item.is_bundle
             && let Some(version) = &mut self.version
         {
-            version.digest = item.source.digest();
+            version.digest = item.content.digest();
         }
         self.cancel_check();
         self.state = State::Due;

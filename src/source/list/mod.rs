@@ -124,8 +124,8 @@ impl FileList {
     pub(super) fn record_as_sent(&mut self, items: &[ItemId]) {
         let Some(record) = &mut self.record else { return };
         for item in items.iter().filter_map(|&item| self.offer.get(item)) {
-            // A bundle's source has no digest, and its members have had theirs from the start.
-            item.members.iter().for_each(|name| record.end(name, item.source.digest()));
+            // A bundle's content has no digest, and its members have had theirs from the start.
+            item.members.iter().for_each(|name| record.end(name, item.content.digest()));
         }
         record.save();
     }
@@ -133,7 +133,7 @@ impl FileList {
     fn update_record(&mut self) {
         let Some(record) = &mut self.record else { return };
         for (_, item) in self.offer.items() {
-            if let Some(sha256) = item.source.digest() {
+            if let Some(sha256) = item.content.digest() {
                 record.set_digest(&item.members[0], sha256);
             }
         }
@@ -335,7 +335,7 @@ impl FileList {
     fn withdraw_invalidated(&mut self) {
         let mut invalidated = Vec::new();
         for (id, item) in self.offer.items() {
-            if let Some(why) = item.source.invalidated() {
+            if let Some(why) = item.content.invalidated() {
                 invalidated.push(InvalidatedItem {
                     id,
                     why: why.clone(),

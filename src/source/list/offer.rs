@@ -17,7 +17,7 @@ const MANIFEST_COHORT: u64 = 0;
 
 /// What the source keeps of an item on offer.
 pub(crate) struct OfferedItem {
-    pub(crate) source: Arc<ItemContent>,
+    pub(crate) content: Arc<ItemContent>,
     /// The paths that it carries. A file that travels alone is its item's only member.
     pub(crate) members: Vec<Name>,
     pub(crate) is_bundle: bool,
@@ -70,12 +70,12 @@ impl OfferedItems {
 
     /// Whether another program's lease keeps the item from being read.
     pub(super) fn is_leased(&self, id: ItemId) -> bool {
-        self.get(id).is_some_and(|item| item.source.is_leased())
+        self.get(id).is_some_and(|item| item.content.is_leased())
     }
 
     /// Whether the item is a file that is still being hashed.
     pub(crate) fn lacks_digest(&self, id: ItemId) -> bool {
-        self.get(id).is_some_and(|item| !item.is_bundle && item.source.digest().is_none())
+        self.get(id).is_some_and(|item| !item.is_bundle && item.content.digest().is_none())
     }
 
     pub(super) fn add(&mut self, new: NewItem, cohort: u64) -> ItemId {
@@ -84,13 +84,13 @@ impl OfferedItems {
         let file_name = file.file_name();
         let sha256 = file.sha256;
         let entries = item.members.len() as u64;
-        let source = item.source.clone();
+        let content = item.content.clone();
         self.items_ever += 1;
         self.items.insert(id, item);
 
         let size = file.size;
         self.outbox.emit(SendEvent::Offered { file: file_name.clone(), size, entries, is_sequel });
-        let item = Item { id, cohort, content: source, file, parts, entries, delta };
+        let item = Item { id, cohort, content, file, parts, entries, delta };
         self.outbox.send(Change::Offer(Box::new(item)));
         if let Some(sha256) = sha256 {
             self.outbox.emit(SendEvent::Hashed { file: file_name, sha256: sha256.0 });
@@ -134,7 +134,7 @@ impl OfferedItems {
     pub(super) fn withdraw(&mut self, id: ItemId) -> Option<OfferedItem> {
         let item = self.items.remove(&id)?;
         // This stops the threads that are reading it at once.
-        item.source.invalidate(Invalid::Changed);
+        item.content.invalidate(Invalid::Changed);
         self.outbox.send(Change::Withdraw(id));
         Some(item)
     }

@@ -16,7 +16,7 @@ use crate::wire::bundle::{self, Kind, Member, Summary};
 /// A bundle that has been written.
 pub(super) struct Bundle {
     pub(super) name: Name,
-    pub(super) source: Arc<ItemContent>,
+    pub(super) content: Arc<ItemContent>,
     pub(super) size: u64,
     pub(super) sha256: Digest,
     pub(super) members: Vec<PackedMember>,
@@ -74,16 +74,16 @@ impl Bundler {
         };
         let end = (&*scratch).stream_position()?;
         let size = end - start;
-        let source = ItemContent::scratch(scratch, start..end);
+        let content = ItemContent::scratch(scratch, start..end);
 
         let mut hasher = Hasher::new(Algorithms::Sha256);
-        source
+        content
             .hash(0..size, &mut hasher)
             .map_err(|_| io::Error::other("it cannot be read back"))?;
         let sha256 = hasher.sha256();
         let name = format!("rqcast-{:.16}.tar.gz", sha256.to_string());
         let name = Name::new(name.as_bytes()).map_err(io::Error::other)?;
-        Ok(Bundle { name, source, size, sha256, members })
+        Ok(Bundle { name, content, size, sha256, members })
     }
 
     fn write_members(

@@ -40,7 +40,6 @@ pub(crate) fn read(found: &Found, content: &mut Vec<u8>) -> Result<Reading, Read
         return Ok(Reading { kind: Kind::Link(target), digest });
     }
     content.resize(metadata.len() as usize, 0);
-    let source = ItemContent::path(path.clone(), FileIdentity::of(metadata));
-    source.read(0, content)?;
+    ItemContent::path(path.clone(), FileIdentity::of(metadata)).read(0, content)?;
     Ok(Reading { kind: Kind::File, digest: Digest::of(content) })
 }

@@ -125,22 +125,22 @@ impl Packer {
 
     /// Offers a file that travels alone. A compressed one gets its parts afterwards.
     fn offer_file(&mut self, list: &mut FileList, mut new: NewItem) -> ItemId {
-        let (source, size) = (new.item.source.clone(), new.item.size);
+        let (content, size) = (new.item.content.clone(), new.item.size);
         let (sha256, file_name) = (new.file.sha256, new.file.file_name());
         new.file.compression = self.compression_for(size);
         if let (Some(compressor), Some(_)) = (&mut self.compressor, new.file.compression) {
             let item = list.add_item(NewItem { parts: Vec::new(), ..new });
             let unhashed = sha256.is_none().then_some(file_name);
-            compressor.compress(FileTask { item, source, size, unhashed });
+            compressor.compress(FileTask { item, content, size, unhashed });
             return item;
         }
         let item = list.add_item(new);
         match sha256 {
             Some(sha256) => {
-                source.set_digest(source.identity(), sha256);
-                self.hasher.hash(source, size, Purpose::Recheck);
+                content.set_digest(content.identity(), sha256);
+                self.hasher.hash(content, size, Purpose::Recheck);
             }
-            None => self.hasher.hash(source, size, Purpose::Announce { item, file_name }),
+            None => self.hasher.hash(content, size, Purpose::Announce { item, file_name }),
         }
         item
     }
@@ -196,7 +196,7 @@ impl Packer {
             ..FileInfo::new(name.clone())
         };
         let item = OfferedItem {
-            source: ItemContent::memory(0, content.clone()),
+            content: ItemContent::memory(0, content.clone()),
             members: vec![name.clone()],
             is_bundle: false,
             listed_as: None,
@@ -255,7 +255,7 @@ impl Packer {
             0
         };
         let identity = FileIdentity::of(metadata);
-        let source = if metadata.is_file() {
+        let content = if metadata.is_file() {
             ItemContent::path(path.clone(), identity)
         } else {
             ItemContent::device(opened, identity)
@@ -268,12 +268,12 @@ impl Packer {
             || self.delta_maker.is_some()
             || self.settings.is_capture
             || !is_large;
-        let hashed = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+        let hashed = if is_hashed_first { Some(self.hash(&content, &mut parts)?) } else { None };
         let sha256 = hashed.map(|hashed| hashed.sha256);
         let zero_bytes = hashed.filter(|_| is_large).map_or(0, |hashed| hashed.zero_bytes);
 
         let delta = match &mut self.delta_maker {
-            Some(delta_maker) => delta_maker.of_file(name, &source, size)?,
+            Some(delta_maker) => delta_maker.of_file(name, &content, size)?,
             None => None,
         };
         let offers_index = self.settings.indexes_on_request() && size >= LARGE_FILE;
@@ -281,7 +281,7 @@ impl Packer {
         // The tag leaves out the ctime, so that a sender restarted after a `chmod` adds to its
         // earlier run. Bytes that changed under the same mtime then fail their digest.
         let hides_changes = list.get(name).is_some_and(|entry| entry.hides_changes());
-        let content = match sha256 {
+        let content_tag = match sha256 {
             Some(sha256) if !is_large || !metadata.is_file() => {
                 Tag::of(&[&identity.content().0, &sha256.0])
             }
@@ -289,7 +289,7 @@ impl Packer {
             _ if hides_changes || !metadata.is_file() => Tag(random()),
             _ => identity.content(),
         };
-        let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.identity_for(size)]);
+        let tag = Tag::of(&[&content_tag.0, &size.to_be_bytes(), &self.identity_for(size)]);
         let offered = list.first_offered(name, sha256).unwrap_or_else(|| self.timestamp());
         // A block device's mode and time say nothing about the image on it.
         let attributes =
@@ -307,7 +307,7 @@ impl Packer {
             ..FileInfo::new(name.clone())
         };
         let item = OfferedItem {
-            source,
+            content,
             members: vec![name.clone()],
             is_bundle: false,
             size,
@@ -363,7 +363,7 @@ impl Packer {
         };
         let parts = self.cut(bundle.size);
         let item = OfferedItem {
-            source: bundle.source,
+            content: bundle.content,
             members: bundle.members.iter().map(|member| member.header.name.clone()).collect(),
             is_bundle: true,
             listed_as: listed_as(&file),
@@ -409,8 +409,8 @@ impl Packer {
         parts
     }
 
-    /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
-    fn hash(&self, source: &ItemContent, parts: &mut [ItemObject]) -> Result<Hashed, ReadError> {
+    /// Returns the digest of the content. With `--compat` it also gives each part its MD5.
+    fn hash(&self, content: &ItemContent, parts: &mut [ItemObject]) -> Result<Hashed, ReadError> {
         let is_compat = self.settings.profile.is_compat;
         let algorithms = if is_compat { Algorithms::Sha256AndMd5 } else { Algorithms::Sha256 };
         let mut hasher = Hasher::new(algorithms);
@@ -418,7 +418,7 @@ impl Packer {
         let mut zero_bytes = 0;
         for part in parts {
             let length = part.oti.transfer_length();
-            zero_bytes += source.hash(offset..offset + length, &mut hasher)?;
+            zero_bytes += content.hash(offset..offset + length, &mut hasher)?;
             part.md5 = hasher.take_md5();
             offset += length;
         }

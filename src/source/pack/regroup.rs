@@ -68,7 +68,7 @@ fn light_items(offer: &OfferedItems) -> impl Iterator<Item = (ItemId, &OfferedIt
     offer.items().filter(|(_, item)| {
         let limit = if item.is_bundle { LIGHT_BUNDLE } else { LIGHT_FILE };
         // Bundles are packed from what a scan finds on disk.
-        item.weight < limit && !item.source.is_in_memory()
+        item.weight < limit && !item.content.is_in_memory()
     })
 }
 

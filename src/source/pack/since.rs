@@ -38,16 +38,16 @@ impl DeltaMaker {
     pub(super) fn of_file(
         &mut self,
         name: &Name,
-        source: &ItemContent,
+        content: &ItemContent,
         size: u64,
     ) -> Result<Option<Delta>, ReadError> {
         if size < MIN_FILE_BYTES {
             return Ok(None);
         }
-        let index = match indexer::make_index(source, size, &self.stop) {
+        let index = match indexer::make_index(content, size, &self.stop) {
             Ok(index) => index,
             Err(IndexFailure::Unreadable) => {
-                return Err(source
+                return Err(content
                     .invalidated()
                     .cloned()
                     .map_or(ReadError::Touched, ReadError::Invalid));

@@ -1,7 +1,7 @@
 //! Taking the files that are sent out of a hot folder, for `--move-sent` and `--delete-sent`.
 //!
 //! The sender says which items are sent. The next scan withdraws those and hands their files to the
-//! [`worker`], a thread that carries out each removal with the [`remover`]. A later scan takes the outcomes.
+//! [`worker`], a thread that carries out each removal with the [`remover`]. A later scan takes the results.
 //! Directories stay, since a writer may be about to put something in them.
 
 mod archive;
@@ -39,7 +39,7 @@ impl RemovalHandle {
 /// The scanner's part in removal.
 pub(super) struct Removal {
     files: mpsc::Sender<SentFile>,
-    outcomes: mpsc::Receiver<RemovalResult>,
+    results: mpsc::Receiver<RemovalResult>,
 }
 
 impl Removal {
@@ -51,19 +51,19 @@ impl Removal {
         stop: &CancellationToken,
     ) -> io::Result<(Self, RemovalHandle)> {
         let (files, file_queue) = mpsc::channel();
-        let (outcome_sender, outcomes) = mpsc::channel();
+        let (result_sender, results) = mpsc::channel();
         let at_work = Arc::new(Mutex::new(()));
         let remover = Remover::new(disposal, stop.clone());
         let worker =
-            Worker::new(remover, at_work.clone(), outcome_sender, outbox.clone(), waker.clone());
+            Worker::new(remover, at_work.clone(), result_sender, outbox.clone(), waker.clone());
         base::spawn("remove", move || worker.run(&file_queue))?;
         let handle = RemovalHandle { at_work };
-        Ok((Self { files, outcomes }, handle))
+        Ok((Self { files, results }, handle))
     }
 
     pub(super) fn start_scan(&self, roots: &Roots, list: &mut FileList, sent_items: &[ItemId]) {
-        for outcome in self.outcomes.try_iter() {
-            take_outcome(list, outcome);
+        for result in self.results.try_iter() {
+            take_result(list, result);
         }
         for &item in sent_items {
             self.hand_over(roots, list, item);
@@ -98,12 +98,12 @@ fn state_of<'a>(list: &'a FileList, name: &Name) -> Option<&'a State> {
     Some(list.get(name)?.state())
 }
 
-fn take_outcome(list: &mut FileList, outcome: RemovalResult) {
+fn take_result(list: &mut FileList, result: RemovalResult) {
     // In any other state, a scan has meanwhile found a newer file under the name.
-    if !matches!(state_of(list, outcome.name()), Some(State::Sent { .. })) {
+    if !matches!(state_of(list, result.name()), Some(State::Sent { .. })) {
         return;
     }
-    match outcome {
+    match result {
         RemovalResult::Gone(name) => list.remove(&name),
         RemovalResult::Changed(name) => {
             if let Some(entry) = list.get_mut(&name) {

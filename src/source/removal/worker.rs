@@ -38,7 +38,7 @@ pub(super) struct Worker {
     stuck: HashMap<Name, SentFile>,
     next_retry: Instant,
     at_work: Arc<Mutex<()>>,
-    outcomes: mpsc::Sender<RemovalResult>,
+    results: mpsc::Sender<RemovalResult>,
     outbox: Outbox,
     waker: mpsc::Sender<Wakeup>,
 }
@@ -47,12 +47,12 @@ impl Worker {
     pub(super) fn new(
         remover: Remover,
         at_work: Arc<Mutex<()>>,
-        outcomes: mpsc::Sender<RemovalResult>,
+        results: mpsc::Sender<RemovalResult>,
         outbox: Outbox,
         waker: mpsc::Sender<Wakeup>,
     ) -> Self {
         let next_retry = Instant::now() + RETRY;
-        Self { remover, stuck: HashMap::new(), next_retry, at_work, outcomes, outbox, waker }
+        Self { remover, stuck: HashMap::new(), next_retry, at_work, results, outbox, waker }
     }
 
     /// Returns when the scanner is gone.
@@ -85,7 +85,7 @@ impl Worker {
         let _at_work = lock(&self.at_work);
         let name = file.name.clone();
         self.stuck.remove(&name);
-        let outcome = match self.remover.remove(&file) {
+        let result = match self.remover.remove(&file) {
             Ok(new_path) => {
                 self.outbox.emit(SendEvent::Cleared {
                     file: FileName::file(name.clone()),
@@ -101,7 +101,7 @@ impl Worker {
                 RemovalResult::Stuck(name, self.remover.explain(&error))
             }
         };
-        let _ = self.outcomes.send(outcome);
+        let _ = self.results.send(result);
         let _ = self.waker.send(Wakeup::Rescan);
     }
 }

@@ -97,8 +97,8 @@ impl ChangeChecker {
         let digest = check.digest();
         if check.invalidated().is_some() {
             list.withdraw(item);
-        } else if digest == offered.source.digest() {
-            offered.source.accept(FileIdentity::of(&found.metadata));
+        } else if digest == offered.content.digest() {
+            offered.content.accept(FileIdentity::of(&found.metadata));
             update_attributes(list, found, item);
         } else if digest.is_some() {
             list.withdraw(item);
@@ -140,13 +140,13 @@ fn try_to_keep(list: &mut FileList, found: &Found, item: ItemId, before: FileIde
         }
         return is_kept;
     }
-    if offered.source.digest().is_none() {
+    if offered.content.digest().is_none() {
         // There is nothing to compare with yet. The hashing starts again, so the digest that
         // receivers go by will be that of the file as it is now.
         if identity.content() != before.content() {
             return false;
         }
-        if offered.source.accept_unhashed(identity) {
+        if offered.content.accept_unhashed(identity) {
             update_attributes(list, found, item);
             return true;
         }

@@ -38,8 +38,8 @@ struct Pause {
 }
 
 impl Pause {
-    fn after(&self, summary: &ScanResult) -> Duration {
-        self.at_least.max(summary.cost * self.times_cost)
+    fn after(&self, scan: &ScanResult) -> Duration {
+        self.at_least.max(scan.cost * self.times_cost)
     }
 }
 
@@ -65,34 +65,33 @@ impl ScanLoop {
     /// Scans until the source is stopped, or there is nothing left to send.
     pub(super) fn run(mut self, wakeups: &mpsc::Receiver<Wakeup>) {
         while !self.stop.is_cancelled() {
-            let Some(summary) = self.scanner.scan() else { return };
-            if self.announce(&summary).is_break() {
+            let Some(scan) = self.scanner.scan() else { return };
+            if self.announce(&scan).is_break() {
                 return;
             }
-            self.pause(&summary, wakeups);
+            self.pause(&scan, wakeups);
         }
     }
 
     /// Tells the sender how the offer stands. It breaks if the offer is abandoned.
-    fn announce(&mut self, summary: &ScanResult) -> ControlFlow<()> {
+    fn announce(&mut self, scan: &ScanResult) -> ControlFlow<()> {
         let offer = self.scanner.offer();
-        let is_settled = summary.pending != Pending::SettlingFiles;
+        let is_settled = scan.pending != Pending::SettlingFiles;
         let waits_for_files = self.settings.is_service() || self.settings.policy.is_hot_folder();
         let is_empty = is_settled && offer.is_empty() && !waits_for_files;
         if is_empty {
-            self.empty_since.get_or_insert(summary.start);
+            self.empty_since.get_or_insert(scan.start);
         } else {
             self.empty_since = None;
         }
 
         // While the paths are missing, receivers must not take it that they have everything.
-        let is_whole =
-            is_settled && !is_empty && !summary.is_all_missing && !summary.awaits_digests;
+        let is_whole = is_settled && !is_empty && !scan.is_all_missing && !scan.awaits_digests;
         // No revision may say that the offer is whole with another count than this scan's.
         if !is_whole {
             self.outbox.send(Change::Whole(false));
         }
-        self.outbox.publish(&summary.findings);
+        self.outbox.publish(&scan.findings);
         if let Some(since) = self.empty_since
             && (offer.items_ever() == 0 || since.elapsed() > MAX_EMPTY)
         {
@@ -102,21 +101,21 @@ impl ScanLoop {
         if self.settings.policy.coding.compression_level.is_some() {
             // A receiver with `--to` can then begin before the file's last part is made.
             let is_one_file =
-                is_settled && summary.findings.omitted() == 0 && offer.items().count() == 1;
+                is_settled && scan.findings.omitted() == 0 && offer.items().count() == 1;
             self.outbox.send(Change::OneFile(is_one_file));
         }
         self.outbox.send(Change::Whole(is_whole));
         ControlFlow::Continue(())
     }
 
-    fn pause(&self, summary: &ScanResult, wakeups: &mpsc::Receiver<Wakeup>) {
-        let pause = match summary.pending {
+    fn pause(&self, scan: &ScanResult, wakeups: &mpsc::Receiver<Wakeup>) {
+        let pause = match scan.pending {
             Pending::SettlingFiles => WHILE_SETTLING,
             Pending::Nothing if !self.scanner.needs_polling() => WATCHING,
             Pending::Nothing | Pending::OpenFiles => POLLING,
         };
-        if let Ok(Wakeup::Rescan) = wakeups.recv_timeout(pause.after(summary)) {
-            thread::sleep(AFTER_WAKEUP.after(summary));
+        if let Ok(Wakeup::Rescan) = wakeups.recv_timeout(pause.after(scan)) {
+            thread::sleep(AFTER_WAKEUP.after(scan));
             // The next scan serves all who have asked meanwhile.
             while wakeups.try_recv().is_ok() {}
         }

@@ -188,7 +188,7 @@ impl Scanner {
         self.packer.finish_scan(&mut self.list);
         let pending = self.list.finish_scan(&mut findings);
         self.own_copies.finish_scan();
-        // An empty hot folder has no sightings, and is not missing.
+        // The walk finds nothing in an empty hot folder, but that is not missing.
         if self.settings.policy.is_hot_folder() && findings.omitted() == 0 {
             is_all_missing = false;
         }

@@ -48,7 +48,7 @@ impl DataRouter<'_> {
             let packet = IndexPacket { object, key, info, id, payload };
             return self.handle_index_packet(packet, datagram);
         }
-        let Some(object_entry) = self.feed_of(object, datagram) else { return };
+        let Some(object_entry) = self.entry_of(object, datagram) else { return };
         let Some(transfer) = self.transfers.get(object_entry.key) else { return };
         let wants_symbols = transfer.wants_symbols();
         // Only its packets can show that a file with no digest has changed.
@@ -108,7 +108,7 @@ impl DataRouter<'_> {
 
     /// Finds the transfer that the object feeds. If the object has no description yet, its datagram
     /// is kept for when it has.
-    fn feed_of(&mut self, object: ObjectId, datagram: &Bytes) -> Option<ObjectEntry> {
+    fn entry_of(&mut self, object: ObjectId, datagram: &Bytes) -> Option<ObjectEntry> {
         let session = self.sessions.get_mut(object.session)?;
         match session.toi_map().target(self.now.elapsed, object.toi) {
             Some(Mapped::Transfer(object_entry)) => return Some(*object_entry),

@@ -26,9 +26,9 @@ struct IndexBlock {
 }
 
 /// What has come is not the index that was described.
-pub(crate) struct Invalidated;
+pub(crate) struct WrongIndex;
 
-impl From<fec::Error> for Invalidated {
+impl From<fec::Error> for WrongIndex {
     fn from(_: fec::Error) -> Self {
         Self
     }
@@ -52,7 +52,7 @@ impl IndexDownload {
         &mut self,
         id: PayloadId,
         payload: &[u8],
-    ) -> Result<Option<Vec<u8>>, Invalidated> {
+    ) -> Result<Option<Vec<u8>>, WrongIndex> {
         let oti = self.info.oti;
         let Ok((block, symbols)) = oti.split_payload(id, payload) else { return Ok(None) };
         let progress = &mut self.blocks[id.sbn as usize];
@@ -82,16 +82,16 @@ impl IndexDownload {
                 progress.decoder = Some(decoder);
                 Ok(None)
             }
-            Err(_) => Err(Invalidated),
+            Err(_) => Err(WrongIndex),
         }
     }
 
-    fn finish(&mut self) -> Result<Option<Vec<u8>>, Invalidated> {
+    fn finish(&mut self) -> Result<Option<Vec<u8>>, WrongIndex> {
         if !self.blocks.iter().all(|block| block.is_complete) {
             return Ok(None);
         }
         let bytes = std::mem::take(&mut self.bytes);
-        if Digest::of(&bytes) == self.info.sha256 { Ok(Some(bytes)) } else { Err(Invalidated) }
+        if Digest::of(&bytes) == self.info.sha256 { Ok(Some(bytes)) } else { Err(WrongIndex) }
     }
 
     /// What is needed of the index, which travels under `toi`.

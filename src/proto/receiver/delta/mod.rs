@@ -11,7 +11,7 @@ mod index_download;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use index_download::{IndexDownload, Invalidated};
+use index_download::{IndexDownload, WrongIndex};
 
 use super::layout::{BlockInFile, Layout, Symbol};
 use super::messages::{BasisKind, FileVersion, MatchRequest, MatchStart};
@@ -156,7 +156,7 @@ impl Match {
                 let next = BlockInFile { part: PartIndex(0), sbn: Sbn(0) };
                 self.stage = Stage::Matching(Cursor { index: Some(index), next, is_busy: false });
             }
-            Err(Invalidated) => {
+            Err(WrongIndex) => {
                 self.stage = Stage::Awaiting;
                 self.index_memory = 0;
             }

@@ -298,7 +298,7 @@ fn missing_file(transfer: &Transfer) -> Option<String> {
     let name = transfer.file().file_name();
     let received = transfer.received();
     let has_failed = matches!(transfer.state(), State::Refused)
-        || transfer.failures().has_invalidated_attempts() && received == 0;
+        || transfer.failures().has_failed_attempts() && received == 0;
     Some(match transfer.file().size {
         _ if has_failed => format!("{name}: failed"),
         _ if matches!(transfer.state(), State::Finishing { .. }) => {

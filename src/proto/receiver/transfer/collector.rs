@@ -134,19 +134,19 @@ impl Collector {
 
     /// Takes the source symbols of a block that the receiver turns out to hold. Returns the bytes of
     /// those that it still lacked, apart from zeros.
-    pub(crate) fn add_reused(
+    pub(crate) fn add_matched(
         &mut self,
         now: Duration,
-        reused: &MatchedBlock,
+        matched: &MatchedBlock,
         out: &mut Outbox,
     ) -> u64 {
-        let MatchedBlock { layout, sbn, block, .. } = *reused;
+        let MatchedBlock { layout, sbn, block, .. } = *matched;
         let attempt = self.attempt;
-        let symbols = (0..).map(Esi).zip(reused.bytes.chunks(layout.oti.symbol_size()));
+        let symbols = (0..).map(Esi).zip(matched.bytes.chunks(layout.oti.symbol_size()));
         let mut has_added = false;
         let mut reused_bytes = 0;
         self.progress.update(layout.part.index, |object| {
-            for ((esi, bytes), &symbol_match) in symbols.zip(&reused.symbols) {
+            for ((esi, bytes), &symbol_match) in symbols.zip(&matched.symbols) {
                 if symbol_match == SymbolMatch::Missing {
                     continue;
                 }
@@ -156,7 +156,7 @@ impl Collector {
                 if !zeros::are_all(bytes) {
                     reused_bytes += bytes.len() as u64;
                 }
-                let bytes = reused.bytes.slice_ref(bytes);
+                let bytes = matched.bytes.slice_ref(bytes);
                 let is_in_place = symbol_match == SymbolMatch::InPlace && spool_index.is_none();
                 let symbol =
                     IncomingSymbol { layout, sbn, block, esi, spool_index, bytes, is_in_place };

@@ -15,7 +15,7 @@ const MAX_MISMATCHES_WITH_BASIS: u32 = 2;
 #[derive(Default)]
 pub(crate) struct FailureHistory {
     /// This counts the attempts that got under way and then failed.
-    invalidated_attempts: u32,
+    failed_attempts: u32,
     mismatches: u32,
     last: Option<Box<Failure>>,
     /// The user has heard of the last failure, and need not hear of a like one before this time.
@@ -27,8 +27,8 @@ impl FailureHistory {
         self.last.as_deref()
     }
 
-    pub(crate) fn has_invalidated_attempts(&self) -> bool {
-        self.invalidated_attempts > 0
+    pub(crate) fn has_failed_attempts(&self) -> bool {
+        self.failed_attempts > 0
     }
 
     /// Whether the file may still be put together from what is held. An index that is wrong would
@@ -55,7 +55,7 @@ impl FailureHistory {
         // Looking for room again costs little, and every second without it loses packets.
         let pause = if failure.is_no_space() { FIRST_PAUSE } else { self.backoff() };
         if failure.kind != FailureKind::TooLarge {
-            self.invalidated_attempts += 1;
+            self.failed_attempts += 1;
         }
         self.last = Some(Box::new(failure));
         self.quiet_until = now + SAME_FAILURE;
@@ -66,11 +66,11 @@ impl FailureHistory {
     pub(crate) fn add_mismatch(&mut self) -> Duration {
         let pause = self.backoff() - FIRST_PAUSE;
         self.mismatches += 1;
-        self.invalidated_attempts += 1;
+        self.failed_attempts += 1;
         pause
     }
 
     fn backoff(&self) -> Duration {
-        FIRST_PAUSE * (1 << self.invalidated_attempts.min(MAX_DOUBLINGS))
+        FIRST_PAUSE * (1 << self.failed_attempts.min(MAX_DOUBLINGS))
     }
 }

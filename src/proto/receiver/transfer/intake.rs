@@ -15,7 +15,7 @@ use crate::wire::fdt::{FileInfo, IndexInfo};
 pub(crate) struct Intake {
     attempt: AttemptId,
     collector: Collector,
-    /// There is none if reuse has failed too often.
+    /// There is none if matching has failed too often.
     matching: Option<Match>,
 }
 
@@ -101,7 +101,7 @@ impl Intake {
                 None
             }
             MatchResult::Block { block, has_many_hits } => {
-                let reused_bytes = self.collector.add_reused(now, &block, out);
+                let reused_bytes = self.collector.add_matched(now, &block, out);
                 matching.note_block(block.found_bytes, reused_bytes, has_many_hits);
                 self.advance_matching(now, file, out)
             }

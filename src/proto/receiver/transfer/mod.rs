@@ -438,10 +438,10 @@ impl Transfer {
     }
 
     /// Has the next block looked for among what is held, if it is time for that.
-    pub(crate) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
+    pub(crate) fn advance_matching(&mut self, now: Duration, room: Room, out: &mut Outbox) {
         let State::Collecting(intake) = &mut self.state else { return };
         let tally = intake.advance_matching(now, &self.file.info, out);
-        self.follow_scan(now, tally, out);
+        self.follow_matching(now, tally, out);
         if let State::Collecting(intake) = &mut self.state
             && !self.comparisons.are_under_way()
         {
@@ -463,11 +463,11 @@ impl Transfer {
             return self.fail(now, Failure::refused(CANNOT_UPDATE_IN_PLACE), out);
         }
         let tally = intake.handle_match_result(now, match_result, &self.file.info, out);
-        self.follow_scan(now, tally, out);
+        self.follow_matching(now, tally, out);
     }
 
     /// Goes on from a step of the matching. One that has ended has its say before the file is delivered.
-    fn follow_scan(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
+    fn follow_matching(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
         if let Some(tally) = tally {
             let name = self.file().file_name();
             let assumed = self.file().assumed_bytes.unwrap_or(0);
@@ -551,7 +551,7 @@ impl Transfer {
     ) {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
-        let is_first_try = !self.failures.has_invalidated_attempts() || was_refused_room;
+        let is_first_try = !self.failures.has_failed_attempts() || was_refused_room;
         self.is_start_untold =
             is_first_try && self.file().segment().is_none() && !self.file().is_manifest();
         if self.is_start_untold && (!self.is_held() || progress.received() > 0) {
@@ -675,8 +675,7 @@ impl Transfer {
     /// Stops all work on the transfer, which stays wanted.
     pub(crate) fn close(&mut self, data: Data, out: &mut Outbox) {
         // A download with no digest is kept while it rests, and nothing could resume it later.
-        let has_leftovers =
-            !self.file().is_verifiable() && self.failures.has_invalidated_attempts();
+        let has_leftovers = !self.file().is_verifiable() && self.failures.has_failed_attempts();
         if data == Data::Discard
             || self.is_open()
             || self.is_busy()

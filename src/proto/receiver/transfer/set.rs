@@ -381,10 +381,10 @@ impl Transfers {
         id: PayloadId,
         payload: &[u8],
     ) -> bool {
-        let was_scanning = self.is_matching(key);
+        let was_matching = self.is_matching(key);
         let free_memory = self.free_matching_memory();
         self.update(now, key, |transfer| transfer.add_index_packet(info, id, payload, free_memory));
-        !was_scanning && self.is_matching(key)
+        !was_matching && self.is_matching(key)
     }
 
     fn is_matching(&self, key: Tag) -> bool {
@@ -413,7 +413,7 @@ impl Transfers {
     fn resume_matching(&mut self, now: Duration, key: Tag, out: &mut Outbox) {
         if self.is_matching(key) {
             let room = self.make_room(now, key, out);
-            self.update(now, key, |transfer| transfer.advance_scan(now, room, out));
+            self.update(now, key, |transfer| transfer.advance_matching(now, room, out));
         }
     }
 

@@ -23,7 +23,7 @@ impl DeliveryResult {
         results: Vec<FileResult>,
         failure: Option<Failure>,
     ) -> Response {
-        let commit_result = self.add_file_result(results, |_| true);
+        let commit_result = self.add_results(results, |_| true);
         failure.map_or(Response::Delivered(commit_result), Response::Failed)
     }
 
@@ -34,7 +34,7 @@ impl DeliveryResult {
         failed: Vec<FailedMember>,
     ) -> Response {
         // It is usual for many members to be there already, and not worth a line each.
-        let commit_result = self.add_file_result(results, is_superseded);
+        let commit_result = self.add_results(results, is_superseded);
         self.failed_members = failed;
         let Some(&Failure { kind, cause, .. }) = self.worst_failure() else {
             return Response::Delivered(commit_result);
@@ -52,8 +52,8 @@ impl DeliveryResult {
         self.failed_members.iter().map(|member| &member.failure).max_by_key(|failure| failure.kind)
     }
 
-    /// Returns the placement of all the files together.
-    fn add_file_result(
+    /// Counts or tells of each file, and returns what became of them all together.
+    fn add_results(
         &mut self,
         results: Vec<FileResult>,
         is_worth_telling: fn(CommitResult) -> bool,

@@ -9,11 +9,11 @@ use crate::sink::download::Matcher;
 #[derive(Default)]
 pub(super) struct MatchQueue {
     waiting: BTreeMap<AttemptId, MatchRequest>,
-    /// These reusers are between two steps.
+    /// These matchers are between two steps.
     idle: BTreeMap<AttemptId, Box<Matcher>>,
 }
 
-/// A download whose turn has come. It has a reuser unless this is its first step.
+/// A download whose turn has come. It has a matcher unless this is its first step.
 pub(super) struct MatchTurn {
     pub(super) attempt: AttemptId,
     pub(super) request: MatchRequest,

@@ -62,7 +62,7 @@ pub(crate) struct Downloads {
     hashes: HashQueue,
     comparisons: FileQueue,
     last_passes: FileQueue,
-    reuses: MatchQueue,
+    matches: MatchQueue,
     decoders: Pool,
     finishers: Pool,
     responses: VecDeque<(AttemptId, Response)>,
@@ -70,7 +70,7 @@ pub(crate) struct Downloads {
 }
 
 impl Downloads {
-    /// The `finishers` compare, reuse, hash and deliver.
+    /// The `finishers` compare, match, hash and deliver.
     pub(crate) fn new(
         sink: Box<dyn Sink>,
         decoders: Box<dyn Workers>,
@@ -84,7 +84,7 @@ impl Downloads {
             hashes: HashQueue::default(),
             comparisons: FileQueue::default(),
             last_passes: FileQueue::default(),
-            reuses: MatchQueue::default(),
+            matches: MatchQueue::default(),
             decoders: Pool::new(decoders),
             finishers: Pool::new(finishers),
             responses: VecDeque::new(),
@@ -138,11 +138,11 @@ impl Downloads {
                 self.expansions.insert((attempt, layout.part.index), layout);
             }
             Request::Match(request) => {
-                // A symbol that waits to be written keeps all of the last reused block in memory.
+                // A symbol that waits to be written keeps all of the last matched block in memory.
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
-                self.reuses.push(attempt, request);
+                self.matches.push(attempt, request);
             }
-            Request::EndMatching => self.reuses.remove(attempt),
+            Request::EndMatching => self.matches.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
             Request::Finish(file) => self.last_passes.push(attempt, file),
@@ -178,7 +178,7 @@ impl Downloads {
         self.hashes.remove(attempt);
         self.comparisons.remove(attempt);
         self.last_passes.remove(attempt);
-        self.reuses.remove(attempt);
+        self.matches.remove(attempt);
         self.decodes.drop_fresh(|position| position.attempt == attempt);
     }
 
@@ -241,7 +241,7 @@ impl Downloads {
                 self.start_last_pass(attempt, file);
             } else if let Some((attempt, file)) = self.comparisons.pop() {
                 self.start_comparison(attempt, file);
-            } else if let Some(turn) = self.reuses.pop() {
+            } else if let Some(turn) = self.matches.pop() {
                 self.start_matching(turn);
             } else {
                 break;
@@ -363,7 +363,7 @@ impl Downloads {
         self.pool(label.kind).start(Task::new(label, work));
     }
 
-    /// Takes a task back from its worker, and queues its response. A delivery also gives a receipt.
+    /// Takes a task back from its worker, and queues its response. A delivery also says what became of each file.
     pub(crate) fn finish_task(&mut self, task: FinishedTask) -> Option<DeliveryResult> {
         let TaskLabel { attempt, kind, block_bytes } = task.label;
         self.pool(kind).note_finished();
@@ -382,11 +382,11 @@ impl Downloads {
             Handback::Verifier(verifier) => self.hashes.put_verifier(attempt, verifier),
             Handback::Matcher(matcher) => {
                 if self.open.is_open(attempt) {
-                    self.reuses.put_matcher(attempt, matcher);
+                    self.matches.put_matcher(attempt, matcher);
                 }
             }
             Handback::Postponed(postponed) => self.hashes.postpone(attempt, postponed),
-            Handback::DeliveryResult(receipt) => return Some(receipt),
+            Handback::DeliveryResult(result) => return Some(result),
         }
         None
     }

@@ -13,7 +13,7 @@ use crate::sink::{FreshBlock, Verifier};
 pub(super) enum TaskKind {
     /// The task decodes a block or expands a part.
     Decode,
-    /// The task compares, reuses, hashes or delivers.
+    /// The task compares, matches, hashes or delivers.
     Finish,
 }
 

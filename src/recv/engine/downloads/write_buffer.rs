@@ -10,7 +10,7 @@ use crate::sink::PendingWrite;
 /// How many blocks may be gathering symbols for a write at once.
 ///
 /// Our sender interleaves 16 blocks. With fewer slots than that, every packet would evict a span
-/// and be written alone; the rest are for a second sender.
+/// and be written alone. The rest are for a second sender.
 const MAX_PENDING_WRITES: usize = 24;
 
 /// A symbol that waits keeps alive all of the buffer that it arrived in. So everything is written

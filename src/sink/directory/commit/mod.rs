@@ -300,9 +300,9 @@ impl<'a> Commit<'a> {
     fn settle(&self, receipt: Unsettled<'_>, all: &[Staged]) {
         // A bundle can hold a name twice, so the digest is needed to tell which was delivered.
         let mut delivered = HashSet::new();
-        for results in &self.results {
-            if let CommitResult::Delivered { sha256, .. } = results.commit_result {
-                delivered.insert((&results.name, sha256.0));
+        for result in &self.results {
+            if let CommitResult::Delivered { sha256, .. } = result.commit_result {
+                delivered.insert((&result.name, sha256.0));
             }
         }
         let mut got_its_name = Vec::new();

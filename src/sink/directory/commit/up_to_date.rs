@@ -70,7 +70,7 @@ struct Found {
     directory_attributes: Option<Attributes>,
 }
 
-/// Says whether every member that a bundle's bundle list lists is in place, or has been taken by its
+/// Says whether every member in a bundle list is in place, or has been taken by its
 /// consumer during this run. A missing member is an error.
 pub(crate) fn keep_bundle(
     destination: Destination<'_>,

@@ -25,7 +25,7 @@ use crate::wire::{Mtime, Name};
 pub(super) struct Finisher<'a> {
     delivery: ManifestDelivery<'a>,
     manifest: &'a Manifest,
-    /// There is one with powers.
+    /// Only a receiver with powers keeps records of its trees.
     records: Option<RecordWriter<'a>>,
     committed: Committed,
 }

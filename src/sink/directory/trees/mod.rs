@@ -3,7 +3,7 @@
 //! | Part | Does |
 //! |---|---|
 //! | [`planner`] | the first pass: makes directories, copies the files that are here under other names, and says what to fetch |
-//! | [`finisher`] | the last pass: puts the links in place, and has the following done |
+//! | [`finisher`] | the last pass: puts the links in place, and then uses the parts below |
 //! | [`preserver`] | gives everything its attributes |
 //! | [`sweep`], [`protection`] | delete what is gone |
 //! | [`releases`] | switches to a release, and back |

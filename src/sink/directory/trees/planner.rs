@@ -23,14 +23,14 @@ use crate::wire::{FileName, Name};
 
 /// A file that is fetched by itself costs about this much more than its bytes.
 const MEMBER_OVERHEAD: u64 = 200;
-/// Each has a download of its own. So many are asked for of one carrier, and so many of all.
+/// Each member that is asked for has a download of its own. These limit how many are asked for of one carrier, and of all carriers together.
 const MAX_MEMBERS: usize = 512;
 const MAX_ALL_MEMBERS: usize = 8192;
 
 pub(super) struct Planner<'a> {
     delivery: ManifestDelivery<'a>,
     manifest: &'a Manifest,
-    /// There is one with powers.
+    /// Only a receiver with powers keeps records of its trees.
     records: Option<RecordWriter<'a>>,
     committed: Committed,
 }

@@ -31,7 +31,7 @@ use crate::wire::{FileName, Mtime, Name, STATE_DIRECTORY};
 const RELEASES: &str = "releases-v1";
 /// A release has this in place of its number from when it is complete until it is live.
 const INCOMING: &str = "incoming";
-/// The record says what is in this many releases, and has this many that were left.
+/// A tree's record remembers the content of this many releases, and of as many that were rolled back from.
 const REMEMBERED_RELEASES: usize = 256;
 
 /// One tree's releases that are not live.
@@ -118,7 +118,7 @@ pub(super) struct Switch<'a> {
     pub(super) tree: &'a [Entry],
     /// These are the entries of the tree that are wanted here.
     pub(super) entries: &'a [&'a Entry],
-    /// The live release has these beside them.
+    /// The live release has these, and the manifest does not.
     pub(super) leftovers: &'a [Leftover],
 }
 

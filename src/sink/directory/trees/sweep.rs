@@ -34,12 +34,12 @@ pub(crate) struct Leftover {
     pub(crate) fate: Fate,
 }
 
-/// It decides on a name by itself, given whether that is a directory's.
+/// It decides the fate of one path, and is told whether that is a directory.
 pub(crate) type Judge<'a> = &'a dyn Fn(&Path, bool) -> Fate;
 
 pub(crate) struct Sweep<'a> {
     output: &'a OutputDirectory,
-    /// Without one, all goes that can, sockets, FIFOs and devices too.
+    /// Without a judge, everything goes that can be deleted, even a socket, a FIFO or a device.
     judge: Option<Judge<'a>>,
     /// A directory comes after what is in it, and is not here if any of that stays.
     leftovers: Vec<Leftover>,

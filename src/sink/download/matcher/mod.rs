@@ -56,7 +56,7 @@ pub(crate) struct Matcher {
     index: Index,
     data: Arc<dyn Storage>,
     is_in_place: bool,
-    /// There is one until what must match has been found to.
+    /// There is one until the content in place has been found to be the version that the sender assumes.
     check: Option<InPlaceCheck>,
     old: Option<BasisFile>,
     /// Whether what the search has found is hashed again when it is read.
