@@ -6,6 +6,7 @@ use crate::base::digest::Tag;
 use crate::proto::receiver::{AttemptId, Failure, Record};
 use crate::sink::{FailedDownload, Sink};
 use crate::wire::fdt::FileInfo;
+use crate::wire::report::Reason;
 
 /// The state machine learns of a failure only after it has made more requests, and tasks outlast their
 /// attempts. This keeps all of those from a download that has been closed, or opened again.
@@ -74,7 +75,9 @@ impl OpenDownloads {
 
     /// A worker has failed. If that was for want of room, some is made for the next attempt.
     pub(super) fn fail_task(&mut self, attempt: AttemptId, failure: Failure) {
-        if failure.is_no_space() && self.is_open(attempt) {
+        // A task that only waits for a command fails with the same kind, so the cause decides.
+        let lacks_room = matches!(failure.cause, Reason::NoSpace { .. });
+        if lacks_room && self.is_open(attempt) {
             self.sink.make_room(attempt.key);
         }
         self.fail(attempt, failure);
@@ -113,5 +116,83 @@ impl OpenDownloads {
                 self.fail(attempt, failure);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::rc::Rc;
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::proto::receiver::{BlockInFile, FileVersion};
+    use crate::sink::download::{BlockStorage, Storage};
+    use crate::sink::{DeliverFn, NoSink, PendingWrite};
+    use crate::wire::Name;
+
+    /// It opens every download, and notes whether it has been asked to make room.
+    struct CrowdedSink {
+        has_made_room: Rc<Cell<bool>>,
+    }
+
+    impl Sink for CrowdedSink {
+        fn open(
+            &mut self,
+            _: Tag,
+            _: &FileInfo,
+            _: &mut dyn FnMut(Record) -> bool,
+        ) -> Result<(), Failure> {
+            Ok(())
+        }
+
+        fn make_room(&mut self, _: Tag) {
+            self.has_made_room.set(true);
+        }
+
+        fn write(&mut self, key: Tag, write: &PendingWrite) -> Result<(), Failure> {
+            NoSink.write(key, write)
+        }
+
+        fn record(&mut self, key: Tag, record: Record) -> Result<(), Failure> {
+            NoSink.record(key, record)
+        }
+
+        fn data(&mut self, key: Tag) -> Result<Arc<dyn Storage>, Failure> {
+            NoSink.data(key)
+        }
+
+        fn block_storage(&mut self, key: Tag, block: BlockInFile) -> Result<BlockStorage, Failure> {
+            NoSink.block_storage(key, block)
+        }
+
+        fn prepare_delivery(
+            &mut self,
+            key: Tag,
+            size: u64,
+            file: FileVersion,
+        ) -> Result<DeliverFn, Failure> {
+            NoSink.prepare_delivery(key, size, file)
+        }
+
+        fn discard(&mut self, _: Tag) {}
+    }
+
+    fn makes_room_after(failure: Failure) -> bool {
+        let has_made_room = Rc::new(Cell::new(false));
+        let mut open =
+            OpenDownloads::new(Box::new(CrowdedSink { has_made_room: has_made_room.clone() }));
+        let attempt = AttemptId::first(1, Tag([1; 16]));
+        let file = FileInfo::new(Name::new(b"file").unwrap());
+        open.open(attempt, &file, |_| true).unwrap();
+        open.fail_task(attempt, failure);
+        has_made_room.get()
+    }
+
+    #[test]
+    fn other_downloads_make_way_only_for_a_task_that_lacks_room() {
+        assert!(makes_room_after(Failure::no_space(2, 1, "on the disk")));
+        assert!(makes_room_after(std::io::Error::from(std::io::ErrorKind::StorageFull).into()));
+        assert!(!makes_room_after(Failure::busy("a file that it replaces waits for --exec")));
     }
 }
