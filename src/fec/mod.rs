@@ -38,7 +38,7 @@
 // From the top down, the files are:
 //
 // - `object`, `oti`, `packet`: objects, and their division into blocks.
-// - `block`: one block. Its encoder and decoder choose between `solver`, `direct` and `reed_solomon`.
+// - `block`: the encoder and decoder of one block, which use `solver`, `direct` or `reed_solomon`.
 // - `direct`: a shortcut for a few symbols, which is not in the RFCs.
 // - `intermediate`: the intermediate symbols, which an encoder solves for.
 // - `solver`: inactivation decoding on indices, which yields a `program`.

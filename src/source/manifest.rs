@@ -23,6 +23,8 @@ use crate::wire::{Mtime, Name};
 
 /// Receivers show this only if the manifest fails.
 const NAME: &[u8] = b"rqcast-manifest";
+/// No carrier has this key. So receivers find no verdict on one that is listed under it, and take that whole.
+const NO_CARRIER: Tag = Tag([0; 16]);
 
 pub(super) struct ManifestKeeper {
     profile: Profile,
@@ -58,15 +60,12 @@ impl ManifestKeeper {
         omitted: u64,
         offered: Wall,
     ) -> bool {
-        if list
-            .offer()
-            .items()
-            .any(|(id, item)| item.listed_as.is_some() && list.offer().lacks_digest(id))
-        {
+        let offer = list.offer();
+        if offer.items().any(|(id, item)| item.listed_as.is_some() && offer.lacks_digest(id)) {
             return false;
         }
         self.described = Some((list.fingerprint(), omitted));
-        if list.offer().items().all(|(_, item)| item.listed_as.is_none()) {
+        if offer.items().all(|(_, item)| item.listed_as.is_none()) {
             return true;
         }
         let mut draft = Draft::new(list, offered);
@@ -83,14 +82,20 @@ impl ManifestKeeper {
         match manifest.to_bytes() {
             Ok(bytes) => {
                 let file = self.describe(&manifest, &bytes, offered);
-                let object = ItemObject { part: None, oti: self.profile.oti(bytes.len() as u64), md5: None };
+                let object =
+                    ItemObject { part: None, oti: self.profile.oti(bytes.len() as u64), md5: None };
                 let content = ItemContent::memory(0, bytes.into());
-                self.item = Some(list.offer_mut().add_manifest(file, object, content, Box::new(members)));
+                self.item =
+                    Some(list.offer_mut().add_manifest(file, object, content, Box::new(members)));
             }
-            Err(error) if !std::mem::replace(&mut self.has_warned, true) => list.problems().warn(format!(
-                "no manifest is sent, as {error}; updates cost more, and receivers cannot mirror. Send the tree in several runs"
-            )),
-            Err(_) => {}
+            Err(error) => {
+                if !std::mem::replace(&mut self.has_warned, true) {
+                    list.problems().warn(format!(
+                        "no manifest is sent, as {error}; updates cost more, and receivers cannot \
+                         mirror. Send the tree in several runs"
+                    ));
+                }
+            }
         }
         true
     }
@@ -214,12 +219,9 @@ impl<'a> Draft<'a> {
             sys::files::extended_attribute_names_at(&path)
         };
         let is_bundled = matches!(kind, EntryKind::File { carrier, .. } if self.manifest.carriers[carrier].is_bundle);
+        let version = self.list.get(&name).and_then(|known| known.version());
         self.manifest.entries.push(Entry {
-            offered: self
-                .list
-                .get(&name)
-                .and_then(|known| known.version())
-                .map_or(self.offered, |version| version.offered),
+            offered: version.map_or(self.offered, |version| version.offered),
             name,
             kind,
             mode: metadata.mode() & MODE_BITS,
@@ -239,8 +241,7 @@ impl<'a> Draft<'a> {
         for (id, item) in self.list.offer().items() {
             let Some(&carrier) = self.carriers.get(&id) else { continue };
             for name in item.members.iter().filter(|name| !listed.contains(name)) {
-                // No carrier has this key, so receivers take the real one whole.
-                self.manifest.carriers[carrier].key = Tag([0; 16]);
+                self.manifest.carriers[carrier].key = NO_CARRIER;
                 self.manifest.unread.push(name.clone());
             }
         }

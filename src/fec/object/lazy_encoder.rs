@@ -40,8 +40,7 @@ impl LazyEncoder {
         let symbol_size = oti.symbol_size();
         let shape = Shape::new(scheme, bytes.len(), symbol_size)?;
         let state = if let Some(code) = Code::get(scheme, shape.k) {
-            let length = code.columns.checked_mul(stride(shape)).ok_or(Error::OutOfMemory)?;
-            let mut rows = Buffer::new(length)?;
+            let mut rows = Buffer::for_rows(code.columns, stride(shape))?;
             oti.interleave(block, bytes, &mut rows, stride(shape));
             State::Source { code, rows }
         } else if oti.sub_blocks() == 1 {

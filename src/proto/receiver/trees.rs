@@ -279,7 +279,7 @@ impl Follower<'_> {
                     }
                 });
             }
-            _ if !usage.is_used => self.release(&carriers),
+            _ if !usage.is_used => self.go_without_manifest(&carriers),
             Stage::Applied => {
                 self.update(&carriers, |carrier, out| {
                     if matches!(carrier.state(), State::Deferred) {
@@ -287,7 +287,7 @@ impl Follower<'_> {
                     }
                 });
                 if !self.has_powers {
-                    self.release(&carriers);
+                    self.go_without_manifest(&carriers);
                 } else if carriers
                     .iter()
                     .any(|&key| self.transfers.get(key).is_some_and(Transfer::is_held))
@@ -308,20 +308,17 @@ impl Follower<'_> {
                 let is_needless = carriers.is_empty()
                     && self.first_outstanding(true) >= self.manifest_toi()
                     && !manifest.is_empty();
-                if !self.has_powers
-                    && (is_needless
-                        || will_not_come
-                        || !self.session.was_heard_within(now, PATIENCE))
-                {
+                let is_silent_sender = !self.session.was_heard_within(now, PATIENCE);
+                let is_being_made = self.manifest_toi().is_none()
+                    && !carriers.is_empty()
+                    && self.session.is_live(now);
+                if !self.has_powers && (is_needless || will_not_come || is_silent_sender) {
                     usage.is_used = false;
                     self.update(&manifest, |manifest, out| {
                         manifest.skip(now, CommitResult::Excluded, out)
                     });
-                    self.release(&carriers);
-                } else if self.manifest_toi().is_none()
-                    && !carriers.is_empty()
-                    && self.session.is_live(now)
-                {
+                    self.go_without_manifest(&carriers);
+                } else if is_being_made {
                     self.transfers.note_progress(now);
                 }
             }
@@ -329,7 +326,7 @@ impl Follower<'_> {
     }
 
     /// Has the carriers go on as if there were no manifest.
-    fn release(&mut self, carriers: &BTreeSet<Tag>) {
+    fn go_without_manifest(&mut self, carriers: &BTreeSet<Tag>) {
         let now = self.now;
         self.update(carriers, |carrier, out| match carrier.state() {
             State::Deferred => carrier.restart(out),
@@ -403,7 +400,7 @@ impl Follower<'_> {
         hold
     }
 
-    /// The first object on offer that may still bring a file, or `with_links` a link.
+    /// The first object on offer that may still bring a file, or a link too if `with_links` is set.
     fn first_outstanding(&self, with_links: bool) -> Option<Toi> {
         let is_outstanding = |&toi: &Toi| match self.transfer_of(toi) {
             None => !self.session.toi_map().contains(toi),

@@ -104,7 +104,7 @@ impl Manifest {
             gzip.write_all(&plain)?;
             gzip.finish()
         };
-        Ok(compress().expect("memory takes it"))
+        Ok(compress().expect("writing to memory cannot fail"))
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, ManifestError> {

@@ -47,13 +47,13 @@ impl<'a> Finisher<'a> {
             let _ = fs::remove_dir_all(&scratch);
             create_private(&scratch)?;
             let mut preserver = Preserver::new(self.delivery.destination, &scratch)?;
-            let mut names = self.delivery.destination.ledger.writer();
+            let mut ledger_writer = self.delivery.destination.ledger.writer();
             let current = self.keep_files(&entries, &mut preserver)?;
             let versions: Vec<_> = current
                 .iter()
                 .map(|&entry| (&entry.name, self.delivery.version_of(entry)))
                 .collect();
-            names.record_committed(&versions);
+            ledger_writer.record_committed(&versions);
             let may_delete =
                 self.committed.failures.len() == failures_before && !entries.is_empty();
             self.finish_tree(tree, &entries, &current, &preserver, may_delete)?;
@@ -227,14 +227,14 @@ impl<'a> Finisher<'a> {
         apply_to_directories(entries)?;
         // The events of what has been deleted so far must not be lost to an error.
         let top = destination.output.open_directory(record.name.as_path())?;
-        let synced = || {
-            sys::files::sync_file_system(top.file())
-                .map_err(|error| text::io_error("sync", destination.output.path(), error))
-        };
-        if let Err(error) = deleted
-            .and_then(|()| if has_deletions { synced() } else { Ok(()) })
-            .and_then(|()| records.write(&record))
-        {
+        let finished = deleted.and_then(|()| {
+            if has_deletions {
+                sys::files::sync_file_system(top.file())
+                    .map_err(|error| text::io_error("sync", destination.output.path(), error))?;
+            }
+            records.write(&record)
+        });
+        if let Err(error) = finished {
             self.committed.failures.push(FailedMember::new(&record.name, error.into()));
         }
         Ok(())

@@ -102,7 +102,7 @@ impl<'a> Planner<'a> {
     fn change_kind(&mut self, tree: &'a [Entry], entry: &Entry) -> Result<(), Failure> {
         let destination = self.delivery.destination;
         let path = entry.name.as_path();
-        let _names = destination.ledger.writer();
+        let _ledger_writer = destination.ledger.writer();
         if destination.is_release() {
             return Ok(sweep::remove_all(destination.output, path)?);
         }

@@ -34,9 +34,17 @@ const INCOMING: &str = "incoming";
 /// A tree's record remembers the content of this many releases, and of as many that were rolled back from.
 const REMEMBERED_RELEASES: usize = 256;
 
+/// A release that has been live before.
+struct EarlierRelease {
+    number: u64,
+    name: OsString,
+    /// Whether one can go back to it. That is not so if a rollback has left it.
+    is_intact: bool,
+}
+
 /// One tree's releases that are not live.
 struct Releases {
-    path: OutputDirectory,
+    root: OutputDirectory,
     directory: Directory,
 }
 
@@ -47,11 +55,11 @@ impl Releases {
         create_private(&path)?;
         let releases = Self {
             directory: Directory::root(&path)?,
-            path: OutputDirectory::create(&path, false)?,
+            root: OutputDirectory::create(&path, false)?,
         };
         for name in releases.directory.list()? {
             match releases.parse(&name) {
-                Some((INCOMING, true)) => sweep::remove_all(&releases.path, name.as_ref())?,
+                Some((INCOMING, true)) => sweep::remove_all(&releases.root, name.as_ref())?,
                 Some((INCOMING, false)) => releases.keep(&name)?,
                 _ => {}
             }
@@ -65,20 +73,21 @@ impl Releases {
         Some((label, inode.parse() == Ok(self.directory.metadata(name).ok()?.ino())))
     }
 
-    /// Each release's number and name, and whether one can go back to it. The oldest is first.
-    fn list(&self) -> io::Result<Vec<(u64, OsString, bool)>> {
+    /// The oldest is first.
+    fn list(&self) -> io::Result<Vec<EarlierRelease>> {
         let describe = |name: OsString| {
             let (number, is_intact) = self.parse(&name)?;
-            Some((number.parse().ok()?, name.clone(), is_intact))
+            let number = number.parse().ok()?;
+            Some(EarlierRelease { number, name, is_intact })
         };
         let mut all: Vec<_> = self.directory.list()?.into_iter().filter_map(describe).collect();
-        all.sort_unstable();
+        all.sort_unstable_by(|a, b| (a.number, &a.name).cmp(&(b.number, &b.name)));
         Ok(all)
     }
 
     /// Gives the release that was live until now the next number.
     fn keep(&self, name: &OsStr) -> io::Result<()> {
-        let number = self.list()?.last().map_or(1, |(number, ..)| number.saturating_add(1));
+        let number = self.list()?.last().map_or(1, |last| last.number.saturating_add(1));
         let inode = self.directory.metadata(name)?.ino();
         self.directory.rename(name, format!("{number}-{inode}").as_ref())
     }
@@ -86,12 +95,12 @@ impl Releases {
     /// Removes all but the last so many, and those that a rollback has left.
     fn prune(&self, kept: usize) -> io::Result<()> {
         let (intact, left): (Vec<_>, Vec<_>) =
-            self.list()?.into_iter().partition(|&(_, _, is_intact)| is_intact);
+            self.list()?.into_iter().partition(|release| release.is_intact);
         let surplus = &intact[..intact.len().saturating_sub(kept)];
         surplus
             .iter()
             .chain(&left)
-            .try_for_each(|(_, name, _)| sweep::remove_all(&self.path, name.as_ref()))
+            .try_for_each(|release| sweep::remove_all(&self.root, release.name.as_ref()))
     }
 
     /// Makes the directory of this name the live tree, which in turn gets the name.
@@ -334,8 +343,7 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
         }));
     };
     let releases = Releases::open(&state, &record.name)?;
-    let Some((_, earlier, _)) = releases.list()?.into_iter().rfind(|&(_, _, is_intact)| is_intact)
-    else {
+    let Some(earlier) = releases.list()?.into_iter().rfind(|release| release.is_intact) else {
         return Err(io::Error::other(format!(
             "no earlier release of {} is kept; send the one that you want",
             record.name
@@ -357,6 +365,6 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     writer.write(&record)?;
     let completion = CompletionRecord::new(state.clone());
     let _change = completion.begin_change()?;
-    releases.exchange(&earlier, &live, &record.name)?;
+    releases.exchange(&earlier.name, &live, &record.name)?;
     Ok(record.name)
 }
