@@ -1,7 +1,7 @@
 //! Append-only files whose records have any length, and that can be read while they grow.
 //!
-//! The first line names the format and its version. Each other line is a record and its CRC-32, in base64. So damage
-//! to one line costs no other.
+//! The first line names the format and its version. Each other line is a record and its CRC-32, in
+//! base64. So damage to one line costs no other.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, Write};

@@ -17,7 +17,8 @@ const MAX_SIZE_RATIO: u64 = 2;
 /// So many of the nearest in size are tried.
 const CANDIDATES: usize = 4;
 
-/// The thread that takes in packets does the listing. So it looks at no more names than this, and no more often.
+/// The thread that takes in packets does the listing. So it looks at no more names than this, and
+/// no more often.
 const MAX_NAMES: usize = 4096;
 const LISTING_LIFETIME: Duration = Duration::from_secs(1);
 

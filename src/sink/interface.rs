@@ -45,7 +45,8 @@ pub(crate) trait Sink {
     /// Removes what was kept to recognise a bundle by.
     fn forget(&mut self, _key: Tag) {}
 
-    /// Whether an older version is there, with which the file had better be compared before it is fetched.
+    /// Whether an older version is there, with which the file had better be compared before it is
+    /// fetched.
     fn has_basis(&mut self, _file: &FileInfo) -> bool {
         false
     }

@@ -1,4 +1,5 @@
-//! Where a receiver puts what it gets: a [`device`], a [`pipe`], or a directory that is laid out like this.
+//! Where a receiver puts what it gets: a [`device`], a [`pipe`], or a directory that is laid out
+//! like this.
 //!
 //! ```text
 //! OUT/…                         delivered files

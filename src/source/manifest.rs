@@ -23,7 +23,8 @@ use crate::wire::{Mtime, Name};
 
 /// Receivers show this only if the manifest fails.
 const NAME: &[u8] = b"rqcast-manifest";
-/// No carrier has this key. So receivers find no verdict on one that is listed under it, and take that whole.
+/// No carrier has this key. So receivers find no verdict on one that is listed under it, and take
+/// that whole.
 const NO_CARRIER: Tag = Tag([0; 16]);
 
 pub(super) struct ManifestKeeper {
@@ -128,7 +129,8 @@ impl Members for MemberFiles {
     }
 }
 
-/// A manifest while the trees are walked for it. What is no longer as the last scan found it counts as unread.
+/// A manifest while the trees are walked for it. What is no longer as the last scan found it counts
+/// as unread.
 struct Draft<'a> {
     list: &'a FileList,
     offered: Wall,
@@ -138,7 +140,8 @@ struct Draft<'a> {
     carriers: HashMap<ItemId, usize>,
     /// The number of each inode that has several names, by its device and its own number.
     link_groups: HashMap<(u64, u64), u32>,
-    /// The directories above the walk that are not on offer. Each is listed only if something below it is.
+    /// The directories above the walk that are not on offer. Each is listed only if something below
+    /// it is.
     unoffered: Vec<Found>,
 }
 

@@ -50,7 +50,8 @@ impl Patterns {
         self.lines.is_empty()
     }
 
-    /// Whether this very name is excluded. It is tried as it lies in the directory `top`, and then as a whole.
+    /// Whether this very name is excluded. It is tried as it lies in the directory `top`, and then
+    /// as a whole.
     pub(crate) fn matches(&self, name: &Path, top: &Path, is_directory: bool) -> bool {
         let Some(matcher) = &self.matcher else { return false };
         let below_top = name.strip_prefix(top).ok().filter(|below| !below.as_os_str().is_empty());
@@ -59,7 +60,8 @@ impl Patterns {
         answers.find(|answer| !answer.is_none()).is_some_and(|answer| answer.is_ignore())
     }
 
-    /// Whether a name, or a directory above it, is excluded. Its first component is taken for the top of its tree.
+    /// Whether a name, or a directory above it, is excluded. Its first component is taken for the
+    /// top of its tree.
     pub(crate) fn covers(&self, name: &Path, is_directory: bool) -> bool {
         let top = Path::new(name.iter().next().unwrap_or_default());
         let mut paths = name.ancestors().filter(|path| !path.as_os_str().is_empty());

@@ -1,6 +1,7 @@
 //! A hot folder's *record*, which numbers the files that have been sent from it.
 //!
-//! The offer has the record's [`Mark`]. The [`Entry`] of each number follows once the sender is done with its file.
+//! The offer has the record's [`Mark`]. The [`Entry`] of each number follows once the sender is
+//! done with its file.
 
 use std::fmt;
 

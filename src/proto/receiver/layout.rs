@@ -30,7 +30,8 @@ impl Layout {
         self.part.length(self.oti.transfer_length())
     }
 
-    /// Whether the object is collected at the start of its place in the file, and then has to be expanded there.
+    /// Whether the object is collected at the start of its place in the file, and then has to be
+    /// expanded there.
     pub(crate) fn is_compressed(&self) -> bool {
         self.length() > self.oti.transfer_length()
     }

@@ -1,7 +1,8 @@
 //! Following each sender's manifest, and starting the last pass of the deliveries that have two.
 //!
-//! A receiver that holds nothing of a tree has no use for its manifest, and takes every carrier whole. Any other
-//! [holds](Hold) the carriers until the manifest's [`Plan`] says what it lacks of each.
+//! A receiver that holds nothing of a tree has no use for its manifest, and takes every carrier
+//! whole. Any other [holds](Hold) the carriers until the manifest's [`Plan`] says what it lacks of
+//! each.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,7 +20,8 @@ use crate::wire::{Toi, Tsi};
 
 /// A sender that has been silent for this long is not waited for to send its manifest.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A tree that changes so often before one of its manifests could be followed is taken carrier by carrier.
+/// A tree that changes so often before one of its manifests could be followed is taken carrier by
+/// carrier.
 const MAX_UNFINISHED_MANIFESTS: u32 = 3;
 
 const NO_MANIFEST: &str = "its sender has no manifest for the tree, which --mirror, --atomic and --preserve need; \
@@ -50,8 +52,8 @@ impl Trees {
         }
     }
 
-    /// Holds a carrier, or skips a manifest. The first answer of the sink decides for the whole offer, since the
-    /// tree is no longer empty after that.
+    /// Holds a carrier, or skips a manifest. The first answer of the sink decides for the whole
+    /// offer, since the tree is no longer empty after that.
     pub(super) fn handle_version_check(
         &mut self,
         now: Duration,
@@ -103,7 +105,8 @@ impl Trees {
         else {
             return;
         };
-        // A carrier that has been delivered since the manifest came may have been missed by its first pass.
+        // A carrier that has been delivered since the manifest came may have been missed by its
+        // first pass.
         let start = version
             .tsi
             .and_then(|tsi| self.uses.get(&tsi))
@@ -117,7 +120,8 @@ impl Trees {
         );
         let mut restarted: Vec<Tag> =
             needed.map(|(&key, _)| key).filter(|&key| is_wrong(key)).collect();
-        // What an older manifest has let through must not be delivered after this one, unless that is accepted again.
+        // What an older manifest has let through must not be delivered after this one, unless that
+        // is accepted again.
         let is_older = |other: &&Transfer| {
             let is_under_way =
                 other.wants_symbols() || matches!(other.state(), State::Finishing { .. });
@@ -233,8 +237,8 @@ impl Follower<'_> {
         }
     }
 
-    /// The unsettled carriers that are older than the manifest. One that a later session has described too is left to
-    /// that, unless this one is still heard.
+    /// The unsettled carriers that are older than the manifest. One that a later session has
+    /// described too is left to that, unless this one is still heard.
     fn carriers(&self) -> BTreeSet<Tag> {
         let is_open_to_us = |transfer: &&Transfer| {
             let is_ours = transfer.version().tsi == Some(self.session.id().tsi)

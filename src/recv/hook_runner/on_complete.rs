@@ -26,7 +26,8 @@ pub(crate) struct OnComplete {
 }
 
 impl OnComplete {
-    /// With the state of a `directory`, the command runs only if that has changed since it last succeeded.
+    /// With the state of a `directory`, the command runs only if that has changed since it last
+    /// succeeded.
     pub(crate) fn new(
         config: &Config,
         directory: Option<(CompletionRecord, Arc<Pending>)>,

@@ -29,7 +29,8 @@ pub(super) enum Line {
         numbers: RangeInclusive<u64>,
         is_excused: bool,
     },
-    /// The operator has given up those of these numbers that are missed. Number 0 stands for the sender's silence.
+    /// The operator has given up those of these numbers that are missed. Number 0 stands for the
+    /// sender's silence.
     WrittenOff {
         record: Tag,
         numbers: RangeInclusive<u64>,

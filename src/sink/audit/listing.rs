@@ -262,8 +262,9 @@ impl Listing {
         Ok(draft.finish())
     }
 
-    /// Writes off the missed files that each word stands for: a name, a number, or a record's identifier, which
-    /// includes its sender's silence. Fails, and writes off nothing, if a word stands for none.
+    /// Writes off the missed files that each word stands for: a name, a number, or a record's
+    /// identifier, which includes its sender's silence. Fails, and writes off nothing, if a word
+    /// stands for none.
     pub fn write_off(&self, out: &Path, words: &[OsString]) -> io::Result<()> {
         let mut lines = Vec::new();
         for word in words {
@@ -275,7 +276,8 @@ impl Listing {
         let path = out.join(STATE_DIRECTORY).join(DIRECTORY).join(WRITTEN_OFF);
         let write = || {
             let file = sys::files::open_private_log(&path)?;
-            // The operator may be root, and the receiver has to read this. Its directory keeps others out.
+            // The operator may be root, and the receiver has to read this. Its directory keeps
+            // others out.
             let _ = file.set_permissions(Permissions::from_mode(0o644));
             FORMAT.append(&file, lines)?;
             file.sync_all()

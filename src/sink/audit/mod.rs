@@ -1,7 +1,7 @@
 //! The *audit*, which compares what has arrived with what the senders' records say was sent.
 //!
-//! It has three [`LineLog`]s. `log` has the arrivals and the verdicts. `senders` says when each was last heard, and is
-//! replaced as a whole. Only `rqcast audit` writes to `written-off`.
+//! It has three [`LineLog`]s. `log` has the arrivals and the verdicts. `senders` says when each was
+//! last heard, and is replaced as a whole. Only `rqcast audit` writes to `written-off`.
 
 mod accounts;
 mod line;
@@ -36,7 +36,8 @@ const LOG: &str = "log";
 const SENDERS: &str = "senders";
 const WRITTEN_OFF: &str = "written-off";
 
-/// While the disk takes nothing, so many lines wait in memory. Beyond that a restart judges their files anew.
+/// While the disk takes nothing, so many lines wait in memory. Beyond that a restart judges their
+/// files anew.
 const MAX_UNSAVED_LINES: usize = 50_000;
 
 pub(crate) struct Audit {
@@ -101,7 +102,8 @@ impl Audit {
         self.state.path().join(DIRECTORY).join(name)
     }
 
-    /// Notes files that have just got their names. Those that no record numbers count only if they clear a missed one.
+    /// Notes files that have just got their names. Those that no record numbers count only if they
+    /// clear a missed one.
     pub(crate) fn note_arrivals(
         &self,
         files: impl IntoIterator<Item = Arrival>,
@@ -125,7 +127,8 @@ impl Audit {
         !lock(&self.books).accounts.by_record.is_empty()
     }
 
-    /// Takes what a sender has said, and returns the events for what that shows to be missed. This may read a whole file.
+    /// Takes what a sender has said, and returns the events for what that shows to be missed. This
+    /// may read a whole file.
     pub(crate) fn handle(&self, news: RecordNews) -> Vec<ReceiveEvent> {
         let RecordNews { source, content } = news;
         if !lock(&self.books).accounts.has_room_for(source.record) {
@@ -248,7 +251,8 @@ impl Audit {
         Ok(())
     }
 
-    /// Nothing is synced. A verdict that a power cut loses is made again, and an arrival is then looked for on the disk.
+    /// Nothing is synced. A verdict that a power cut loses is made again, and an arrival is then
+    /// looked for on the disk.
     fn append_to(&self, path: &Path, lines: impl Iterator<Item = Vec<u8>>) -> io::Result<()> {
         let file =
             self.state.subdirectory(DIRECTORY).and_then(|_| sys::files::open_private_log(path));
@@ -282,8 +286,8 @@ impl Audit {
     }
 }
 
-/// Whether a number whose sending had `ended` by this time is older than the first receiver here. One that was given
-/// after the record was first heard never is, whatever the clocks have done.
+/// Whether a number whose sending had `ended` by this time is older than the first receiver here.
+/// One that was given after the record was first heard never is, whatever the clocks have done.
 fn is_excused(accounts: &Accounts, source: NewsSource, number: u64, ended: Wall) -> bool {
     let contact = accounts.by_record.get(&source.record).and_then(|account| account.contact);
     contact.is_none_or(|contact| number <= contact.first_last)

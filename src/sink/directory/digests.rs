@@ -1,4 +1,5 @@
-//! The digests of the files in trees, so that one whose size and times are as recorded is not hashed again.
+//! The digests of the files in trees, so that one whose size and times are as recorded is not
+//! hashed again.
 //!
 //! The file is a [`log`] with these records, of which the last for each name counts. It is only a
 //! cache, so whatever cannot be read or written is done without.
@@ -149,7 +150,8 @@ impl Digests {
 }
 
 impl Cache {
-    /// Returns whether that is news. A cache that is full starts again, which also rids it of the names that are gone.
+    /// Returns whether that is news. A cache that is full starts again, which also rids it of the
+    /// names that are gone.
     fn insert(&mut self, key: Tag, value: (Tag, Digest)) -> bool {
         if self.by_name.len() > MAX_ENTRIES {
             self.by_name.clear();

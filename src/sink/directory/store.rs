@@ -180,7 +180,8 @@ impl Store {
         destination.check_version(&file.name, *version, destination.output.presence(&file.name))
     }
 
-    /// Whether something may be here already of the tree that this belongs to, or not all of that is wanted.
+    /// Whether something may be here already of the tree that this belongs to, or not all of that
+    /// is wanted.
     pub(crate) fn wants_manifest(&self, file: &FileInfo) -> bool {
         let has_something = |top: Directory| {
             top.list().is_ok_and(|names| names.iter().any(|name| name != STATE_DIRECTORY))

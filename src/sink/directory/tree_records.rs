@@ -134,7 +134,8 @@ impl TreeRecords {
         lock(&self.newest).keys().any(|top| name.is_within(top))
     }
 
-    /// Returns the times if a manifest that is newer than this version has said all that is in the name's tree.
+    /// Returns the times if a manifest that is newer than this version has said all that is in the
+    /// name's tree.
     pub(crate) fn supersession(&self, name: &Name, version: Version) -> Option<SignedTimes> {
         let is_trusted =
             |signer| lock(&self.trust).as_ref().is_none_or(|trust| trust.includes(signer));

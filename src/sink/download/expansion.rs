@@ -9,7 +9,8 @@ use crate::proto::receiver::Layout;
 /// A piece of this size is still in the processor's cache when it is written.
 const PIECE_BYTES: u64 = 256 << 10;
 
-/// A frame may ask for a window of up to 8 MiB, which RFC 8878 §3.1.1.1.2 recommends that decoders support.
+/// A frame may ask for a window of up to 8 MiB, which RFC 8878 §3.1.1.1.2 recommends that decoders
+/// support.
 const MAX_WINDOW_LOG: u32 = 23;
 
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +22,8 @@ pub(crate) enum ExpansionError {
     Storage(#[from] io::Error),
 }
 
-/// The compressed bytes are read into memory first, since the plain ones overwrite them. Nothing is written beyond the part's end.
+/// The compressed bytes are read into memory first, since the plain ones overwrite them. Nothing is
+/// written beyond the part's end.
 pub(crate) fn expand(layout: &Layout, data: &dyn Storage) -> Result<(), ExpansionError> {
     let invalid = |error: io::Error| match error.kind() {
         io::ErrorKind::UnexpectedEof => ExpansionError::Invalid("it is cut short".into()),

@@ -3,7 +3,8 @@
 use super::storage::Storage;
 use crate::base::zeros;
 
-/// Bytes are looked at in pieces of a page. One that is not all zeros mostly shows that in its first byte.
+/// Bytes are looked at in pieces of a page. One that is not all zeros mostly shows that in its
+/// first byte.
 const PIECE_BYTES: usize = 4096;
 /// A shorter hole would fragment the file for little gain.
 const MIN_HOLE_BYTES: u64 = 64 << 10;

@@ -108,7 +108,8 @@ fn parse_oti(encoding_id: u8, bytes: &[u8]) -> Option<Oti> {
     OTI_LENGTHS.into_iter().find_map(|length| Oti::from_bytes(scheme, bytes.get(..length)?).ok())
 }
 
-/// To fit in a record, the index has three bytes and the offset six. A receiver takes no file that needs more.
+/// To fit in a record, the index has three bytes and the offset six. A receiver takes no file that
+/// needs more.
 fn compressed_part_bytes(part: Part) -> Vec<u8> {
     let plain_length = part.plain_length.unwrap_or(0);
     [&part.index.0.to_be_bytes()[1..], &part.offset.to_be_bytes()[2..], &plain_length.to_be_bytes()]

@@ -1,4 +1,5 @@
-//! An open directory, through which the names below the output directory are reached without ever following a link.
+//! An open directory, through which the names below the output directory are reached without ever
+//! following a link.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata, Permissions};

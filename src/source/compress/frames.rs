@@ -53,7 +53,8 @@ impl Compression {
         let threads =
             thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS).min(count);
 
-        // The frames are dealt out to the threads in turn, so taking one from each in turn keeps their order.
+        // The frames are dealt out to the threads in turn, so taking one from each in turn keeps
+        // their order.
         thread::scope(|scope| {
             let mut lanes = Vec::new();
             for first in 0..threads {

@@ -1,11 +1,13 @@
 //! Where a compressed file is cut into parts.
 //!
-//! The rule depends on the content alone, so all senders of a file make the same parts. They start small, so that the first packet
-//! leaves soon. They then grow, so that a large image has few FDT entries.
+//! The rule depends on the content alone, so all senders of a file make the same parts. They start
+//! small, so that the first packet leaves soon. They then grow, so that a large image has few FDT
+//! entries.
 
 use crate::wire::fdt::{MAX_COMPRESSED_PART_BYTES, MAX_PLAIN_PART_BYTES};
 
-/// A frame has this many plain bytes. That is twice the window of the default level, so cutting costs little.
+/// A frame has this many plain bytes. That is twice the window of the default level, so cutting
+/// costs little.
 const FRAME_BYTES: u64 = 4 << 20;
 
 /// The first part is full with this many compressed bytes.
@@ -13,7 +15,8 @@ const FIRST_TARGET_BYTES: u64 = 1 << 20;
 /// A later part may have one byte more for every so many bytes in the parts before it.
 const EARLIER_BYTES_PER_BYTE: u64 = 8;
 
-/// The frame that fills a part may go beyond the target by its own length, and by a little more if it has not shrunk.
+/// The frame that fills a part may go beyond the target by its own length, and by a little more if
+/// it has not shrunk.
 const MAX_TARGET_BYTES: u64 = MAX_COMPRESSED_PART_BYTES - 2 * FRAME_BYTES;
 
 /// The plain length of a frame, with this `--part-size`.
@@ -36,7 +39,8 @@ impl PartRule {
     /// Whether a part with these lengths takes no further frame.
     pub(super) fn is_full(&self, plain_length: u64, compressed_length: u64) -> bool {
         let target = FIRST_TARGET_BYTES + self.compressed_bytes / EARLIER_BYTES_PER_BYTE;
-        // No part is longer than all before it together, so a file that starts with zeros is not waited for either.
+        // No part is longer than all before it together, so a file that starts with zeros is not
+        // waited for either.
         let max_plain_length = self.plain_bytes.min(self.part_size).min(MAX_PLAIN_PART_BYTES);
         compressed_length >= target.min(MAX_TARGET_BYTES)
             || plain_length + frame_length(self.part_size) > max_plain_length

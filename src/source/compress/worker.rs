@@ -19,8 +19,9 @@ use crate::wire::FileName;
 /// A file that cannot be read for the moment is tried again after this long.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// The first parts are offered together, after this long or when they have this many bytes. A tiny part that had the link to itself would get
-/// far ahead of the others in the carousel, and a late receiver would then wait long for more of it.
+/// The first parts are offered together, after this long or when they have this many bytes. A tiny
+/// part that had the link to itself would get far ahead of the others in the carousel, and a late
+/// receiver would then wait long for more of it.
 const FIRST_PARTS_TIME: Duration = Duration::from_millis(80);
 const FIRST_PARTS_BYTES: u64 = 4 << 20;
 
@@ -32,7 +33,8 @@ pub(in crate::source) struct FileTask {
     pub(in crate::source) unhashed: Option<FileName>,
 }
 
-/// A file that has its digest is compressed at once. Any other goes to a thread, which hashes it in the same pass.
+/// A file that has its digest is compressed at once. Any other goes to a thread, which hashes it in
+/// the same pass.
 pub(in crate::source) struct FileCompressor {
     at_once: Worker,
     tasks: mpsc::Sender<FileTask>,
@@ -95,7 +97,8 @@ impl Worker {
                     self.outbox.emit(SendEvent::Hashed { file, sha256: hashed.sha256.0 });
                 }
                 self.outbox.send(Change::Digest { item, size, hashed });
-                // The digest is that of what was sent. If the file has other bytes by now, the recheck finds that.
+                // The digest is that of what was sent. If the file has other bytes by now, the
+                // recheck finds that.
                 while !content.set_digest(content.identity(), hashed.sha256) {}
                 self.hasher.hash(content, size, Purpose::Recheck);
             }
@@ -114,7 +117,8 @@ impl Worker {
                 return Err(ReadError::Invalid(Invalid::Changed));
             }
             match task.content.read(offset, buffer) {
-                // Only a scan can accept the file's new times, so the scanning thread must not wait for that.
+                // Only a scan can accept the file's new times, so the scanning thread must not wait
+                // for that.
                 Err(ReadError::Leased | ReadError::Touched) if task.unhashed.is_some() => {
                     let _ = waker.send(Wakeup::Rescan);
                     std::thread::sleep(RETRY);

@@ -17,7 +17,8 @@ const MIN_REMEMBERED: usize = 1024;
 #[derive(Default)]
 pub(super) struct AbsentFiles {
     files: HashMap<Name, Absence>,
-    /// The most paths that a scan has had. With room for those, the files that pass through a busy hot folder cannot fill the memory.
+    /// The most paths that a scan has had. With room for those, the files that pass through a busy
+    /// hot folder cannot fill the memory.
     most_paths: usize,
 }
 

@@ -98,7 +98,8 @@ impl FileList {
         self.record = Some(record);
     }
 
-    /// Numbers the files of an item that is about to be offered. A version that is only packed anew keeps the number that it has had.
+    /// Numbers the files of an item that is about to be offered. A version that is only packed anew
+    /// keeps the number that it has had.
     pub(super) fn number(
         &mut self,
         files: impl Iterator<Item = (Name, Option<Digest>, Wall)>,
@@ -120,7 +121,8 @@ impl FileList {
         }
     }
 
-    /// Records the files of these items as sent. If one of an item's files has changed, that item is withdrawn already, and they will all be sent again.
+    /// Records the files of these items as sent. If one of an item's files has changed, that item
+    /// is withdrawn already, and they will all be sent again.
     pub(super) fn record_as_sent(&mut self, items: &[ItemId]) {
         let Some(record) = &mut self.record else { return };
         for item in items.iter().filter_map(|&item| self.offer.get(item)) {
@@ -154,7 +156,8 @@ impl FileList {
         &mut self.offer
     }
 
-    /// Returns a number that changes with whatever a manifest would say, but for the times of directories.
+    /// Returns a number that changes with whatever a manifest would say, but for the times of
+    /// directories.
     pub(super) fn fingerprint(&self) -> u64 {
         let hash = |(name, entry): (&Name, &Entry)| {
             let offered = entry

@@ -98,7 +98,8 @@ impl OfferedItems {
         id
     }
 
-    /// Offers a manifest, which is none of the items here. Its cohort is its own, so that it need not wait for them.
+    /// Offers a manifest, which is none of the items here. Its cohort is its own, so that it need
+    /// not wait for them.
     pub(crate) fn add_manifest(
         &mut self,
         file: FileInfo,

@@ -33,7 +33,8 @@ impl Found {
         )
     }
 
-    /// Whether it is a link whose target is not in its tree or its hot folder, as far as the target's name tells.
+    /// Whether it is a link whose target is not in its tree or its hot folder, as far as the
+    /// target's name tells.
     pub(crate) fn points_outside(&self) -> bool {
         let Some(target) =
             self.metadata.is_symlink().then(|| fs::read_link(&self.path).ok()).flatten()
@@ -79,8 +80,8 @@ pub(crate) enum WalkError {
     Name(NameError),
 }
 
-/// Visits everything that is selected, always in the same order, until `visit` breaks. A link that was named
-/// itself is always followed.
+/// Visits everything that is selected, always in the same order, until `visit` breaks. A link that
+/// was named itself is always followed.
 pub(crate) fn walk(
     roots: &Roots,
     selection: &Selection,

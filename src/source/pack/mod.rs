@@ -50,7 +50,8 @@ enum Age {
 
 pub(super) struct Packer {
     settings: Settings,
-    /// What the manifest lists has bundles of its own. With `--since`, so has what is unchanged, and those need not be sent.
+    /// What the manifest lists has bundles of its own. With `--since`, so has what is unchanged,
+    /// and those need not be sent.
     queues: BTreeMap<(Age, Listing), BundleQueue>,
     delta_maker: Option<DeltaMaker>,
     bundler: Bundler,
@@ -112,7 +113,8 @@ impl Packer {
         self.compressor.is_some() && offer.items().any(|(id, _)| offer.lacks_digest(id))
     }
 
-    /// Returns the tag of the compression, if a file of this size is compressed. An empty one has nothing to compress.
+    /// Returns the tag of the compression, if a file of this size is compressed. An empty one has
+    /// nothing to compress.
     fn compression_for(&self, size: u64) -> Option<Tag> {
         Compression::of(&self.settings).filter(|_| size > 0).map(Compression::tag)
     }

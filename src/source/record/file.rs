@@ -1,4 +1,5 @@
-//! A hot folder's record on the disk, as a [`LineLog`]. It is in the state directory, named after the folder's path.
+//! A hot folder's record on the disk, as a [`LineLog`]. It is in the state directory, named after
+//! the folder's path.
 
 use std::fs::{self, File};
 use std::io;

@@ -1,7 +1,7 @@
 //! Numbering the files of a hot folder, so that a receiver can tell which it has missed.
 //!
-//! A number is *open* from before its file's first packet until the sender is done with that file. It stays open
-//! through a restart, and while its file is packed anew.
+//! A number is *open* from before its file's first packet until the sender is done with that file.
+//! It stays open through a restart, and while its file is packed anew.
 
 mod file;
 
@@ -21,7 +21,8 @@ use crate::proto::sender::{Change, RecordUpdate};
 use crate::wire::Name;
 use crate::wire::record::Entry;
 
-/// A sender that starts is given so many of the last entries to repeat, which is more than it has room for.
+/// A sender that starts is given so many of the last entries to repeat, which is more than it has
+/// room for.
 const RECENT_ENTRIES: usize = 32_768;
 
 /// A version of a regular file that is about to be offered.
@@ -98,7 +99,8 @@ impl Record {
         Ok(recent.into())
     }
 
-    /// A number that is not on the disk would be given again after a restart. So this begins a record with another identifier.
+    /// A number that is not on the disk would be given again after a restart. So this begins a
+    /// record with another identifier.
     fn go_on_in_memory(&mut self, error: &io::Error) {
         self.outbox.warn(format!(
             "the record of sent files lasts only until this run ends: {error}; give --state a directory to keep it in"
@@ -117,7 +119,8 @@ impl Record {
         self.open.contains_key(name)
     }
 
-    /// Gives the file a number, unless it has an open one. That is on the disk after the next [`save`](Self::save).
+    /// Gives the file a number, unless it has an open one. That is on the disk after the next
+    /// [`save`](Self::save).
     pub(super) fn number(&mut self, file: NewFile) {
         let NewFile { name, identity, sha256, offered } = file;
         let content = identity.content();

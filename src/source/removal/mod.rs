@@ -1,8 +1,8 @@
 //! Taking the files that are sent out of a hot folder, for `--move-sent` and `--delete-sent`.
 //!
 //! The sender says which items are sent. The next scan withdraws those and hands their files to the
-//! [`worker`], a thread that carries out each removal with the [`remover`]. A later scan takes the results.
-//! Directories stay, since a writer may be about to put something in them.
+//! [`worker`], a thread that carries out each removal with the [`remover`]. A later scan takes the
+//! results. Directories stay, since a writer may be about to put something in them.
 
 mod archive;
 mod remover;

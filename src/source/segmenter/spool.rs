@@ -29,7 +29,8 @@ const TICK: Duration = Duration::from_millis(100);
 /// Input that pauses for this long is said to be waited for.
 const SILENCE: Duration = Duration::from_secs(5);
 
-/// With `--compress`, input is compressed once there is this much. More would need more scratch space, and less would make more parts.
+/// With `--compress`, input is compressed once there is this much. More would need more scratch
+/// space, and less would make more parts.
 const COMPRESSED_BATCH_BYTES: u64 = 128 << 20;
 
 /// Offers all the input, and then stays until the source is stopped.
@@ -180,7 +181,8 @@ impl Spool<'_> {
         compression: Compression,
         range: Range<u64>,
     ) -> Result<(), Halt> {
-        // The room of the plain bytes is given back, unless some part has not shrunk and is sent from there.
+        // The room of the plain bytes is given back, unless some part has not shrunk and is sent
+        // from there.
         let plain = ItemContent::scratch(self.scratch.clone(), range.clone());
         let (parts, scratch) = &mut self.compressed;
         let finish = |parts: &mut PartWriter| {

@@ -74,7 +74,8 @@ impl Coding {
     }
 }
 
-/// The coding of a manifest's file that is sent by itself. Both ends work it out, since no FDT entry has it.
+/// The coding of a manifest's file that is sent by itself. Both ends work it out, since no FDT
+/// entry has it.
 pub(crate) fn member_oti(length: u64, symbol_size: u16) -> Option<Oti> {
     /// RFC 6330 recommends this alignment.
     const ALIGNMENT: u16 = 4;

@@ -11,8 +11,8 @@ use crate::wire::{Attributes, Encoding, FileName, Name, PartIndex, Toi};
 /// The only value of `rq:Bundle` so far.
 pub(super) const BUNDLE_FORMAT: &str = "tar+gzip";
 
-/// The `Content-Encoding` of every part of a compressed file, also of one that has not shrunk. So a receiver
-/// that does not know it refuses the whole file.
+/// The `Content-Encoding` of every part of a compressed file, also of one that has not shrunk. So a
+/// receiver that does not know it refuses the whole file.
 pub(super) const COMPRESSED_ENCODING: &str = "rqcast-zstd";
 
 /// A compressed part stands for at most this many bytes, which bounds the time that expanding it takes.
@@ -59,8 +59,8 @@ pub(crate) struct FileInfo {
     pub(crate) encoding: Encoding,
     /// Its size once the encoding is removed.
     pub(crate) decoded_size: Option<u64>,
-    /// With `--compress`, each part is compressed by itself, and all sizes and offsets here are plain ones.
-    /// Senders that give the same tag make the same parts of the same content.
+    /// With `--compress`, each part is compressed by itself, and all sizes and offsets here are
+    /// plain ones. Senders that give the same tag make the same parts of the same content.
     pub(crate) compression: Option<Tag>,
     pub(crate) sha256: Option<Digest>,
     /// This digest is the object's own, which for a part is not the file's.
@@ -240,8 +240,8 @@ impl FileInfo {
 pub(crate) struct Part {
     pub(crate) index: PartIndex,
     pub(crate) offset: u64,
-    /// In a compressed file, how many of the file's bytes it stands for. An object that is shorter than that is a run of
-    /// zstd frames. Otherwise it has the bytes as they are.
+    /// In a compressed file, how many of the file's bytes it stands for. An object that is shorter
+    /// than that is a run of zstd frames. Otherwise it has the bytes as they are.
     pub(crate) plain_length: Option<u32>,
 }
 

@@ -44,7 +44,8 @@ pub(crate) struct OfferInfo {
     pub(crate) revision: u64,
     /// The ranges are in order, and do not overlap.
     pub(crate) tois: Vec<RangeInclusive<u32>>,
-    /// The first of these is the manifest's, which is on offer too. The others are those of its entries, in order.
+    /// The first of these is the manifest's, which is on offer too. The others are those of its
+    /// entries, in order.
     pub(crate) manifest: Option<RangeInclusive<u32>>,
     /// The lowest TOI that has never been used.
     pub(crate) next: u32,

@@ -50,7 +50,8 @@ impl Locator {
         Some(self.offsets[number]).filter(|&offset| offset != NOWHERE)
     }
 
-    /// Reads a few stretches of the old version, and returns how many of their bytes the new one has too, zeros apart.
+    /// Reads a few stretches of the old version, and returns how many of their bytes the new one
+    /// has too, zeros apart.
     pub(crate) fn sample<E>(
         &self,
         index: &Index,
@@ -71,8 +72,9 @@ impl Locator {
         Ok(shared_bytes)
     }
 
-    /// Looks for the last chunk right behind the one before it. The search misses it where more bytes follow the
-    /// old version, as on a device, because only the end of the file had cut it there.
+    /// Looks for the last chunk right behind the one before it. The search misses it where more
+    /// bytes follow the old version, as on a device, because only the end of the file had cut it
+    /// there.
     pub(crate) fn find_last_chunk<E>(
         &mut self,
         index: &Index,

@@ -89,7 +89,8 @@ impl Entry {
         }
     }
 
-    /// Whether it may come right after `before`. It may if it is in that directory, or if it is a later sibling of `before` or of a directory above that.
+    /// Whether it may come right after `before`. It may if it is in that directory, or if it is a
+    /// later sibling of `before` or of a directory above that.
     pub(super) fn may_follow(&self, before: &Self) -> bool {
         let Ok(rest) = before.name.as_path().strip_prefix(self.name.parents()) else {
             return false;

@@ -1,4 +1,5 @@
-//! The extended attributes that travel. The others, such as SELinux's labels, are each host's own business.
+//! The extended attributes that travel. The others, such as SELinux's labels, are each host's own
+//! business.
 
 use crate::base::Fields;
 use crate::base::fields::{read_string, write_string};

@@ -46,7 +46,8 @@ impl Budget {
         self.open_count < limits::OPEN_TRANSFERS
     }
 
-    /// The memory that the progress of a resumed download may take. That may go over the limit, since the others then make way.
+    /// The memory that the progress of a resumed download may take. That may go over the limit,
+    /// since the others then make way.
     pub(super) fn free_resumption_memory(&self) -> usize {
         (2 * self.max_progress_bytes).saturating_sub(self.progress_bytes)
     }
@@ -55,7 +56,8 @@ impl Budget {
         limits::MATCHING_BYTES.saturating_sub(self.matching_bytes)
     }
 
-    /// Which symbols can still be tracked. The further the progress is over its limit, the fewer they are.
+    /// Which symbols can still be tracked. The further the progress is over its limit, the fewer
+    /// they are.
     pub(super) fn room(&self) -> Room {
         let quarter = self.max_progress_bytes / 4;
         match self.progress_bytes.saturating_sub(self.max_progress_bytes) {

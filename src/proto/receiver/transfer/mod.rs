@@ -6,7 +6,8 @@
 //!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
 //! ```
 //!
-//! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made needless is `Deferred`.
+//! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made
+//! needless is `Deferred`.
 //!
 //! Beside that, the file that has the name already is compared as soon as a digest is known. If it
 //! is the same, the transfer is in place at once.
@@ -246,7 +247,8 @@ impl Transfer {
         }
     }
 
-    /// Whether it has failed in a way that only someone's action can cure. A lack of room may pass by itself.
+    /// Whether it has failed in a way that only someone's action can cure. A lack of room may pass
+    /// by itself.
     pub(crate) fn has_failed(&self) -> bool {
         match self.state {
             State::Refused => true,
@@ -268,7 +270,8 @@ impl Transfer {
         self.check_version(out);
     }
 
-    /// Starts the last pass if no object below the horizon is outstanding. The first horizon that is given stays.
+    /// Starts the last pass if no object below the horizon is outstanding. The first horizon that
+    /// is given stays.
     pub(crate) fn finish_if_due(
         &mut self,
         new_horizon: Option<Toi>,

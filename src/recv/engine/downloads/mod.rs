@@ -363,7 +363,8 @@ impl Downloads {
         self.pool(label.kind).start(Task::new(label, work));
     }
 
-    /// Takes a task back from its worker, and queues its response. A delivery also says what became of each file.
+    /// Takes a task back from its worker, and queues its response. A delivery also says what became
+    /// of each file.
     pub(crate) fn finish_task(&mut self, task: FinishedTask) -> Option<DeliveryResult> {
         let TaskLabel { attempt, kind, block_bytes } = task.label;
         self.pool(kind).note_finished();

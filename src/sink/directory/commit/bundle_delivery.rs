@@ -18,7 +18,8 @@ use crate::wire::{Name, bundle};
 /// Reads of this size make the system calls cheap beside the unpacking.
 const READ_BUFFER: usize = 64 << 10;
 
-/// One pass over a bundle whose verified content is in `data`, which is of the download `key` in the directory `download`.
+/// One pass over a bundle whose verified content is in `data`, which is of the download `key` in
+/// the directory `download`.
 pub(crate) struct BundleDelivery<'a> {
     pub(crate) destination: Destination<'a>,
     pub(crate) key: Tag,

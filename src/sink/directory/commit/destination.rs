@@ -47,12 +47,14 @@ pub(crate) struct Destination<'a> {
 }
 
 impl Destination<'_> {
-    /// Whether a manifest decides what is there. Its last pass then sets the attributes of all that stays in place.
+    /// Whether a manifest decides what is there. Its last pass then sets the attributes of all that
+    /// stays in place.
     pub(crate) fn is_exact(&self) -> bool {
         self.is_listed && self.powers.are_any()
     }
 
-    /// Whether `output` has the releases that are being built, whose files are not delivered until the switch.
+    /// Whether `output` has the releases that are being built, whose files are not delivered until
+    /// the switch.
     pub(crate) fn is_release(&self) -> bool {
         self.is_listed && self.powers.kept_releases.is_some()
     }

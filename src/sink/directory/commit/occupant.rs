@@ -51,7 +51,8 @@ impl<'a> Occupants<'a> {
             );
             return Err(Failure { kind: FailureKind::Io, reason, cause: Reason::InTheWay });
         }
-        // On a case-sensitive file system, a name that we have delivered needs no listing to be known as ours.
+        // On a case-sensitive file system, a name that we have delivered needs no listing to be
+        // known as ours.
         let may_be_ours_respelled = was_delivered && may_be_respelled(leaf);
         let other_case = swap_case(leaf);
         if may_be_ours_respelled && (other_case == leaf || !directory.has(&other_case)) {
@@ -104,7 +105,8 @@ impl<'a> Occupants<'a> {
         path: &Path,
         leaf: &OsStr,
     ) -> io::Result<bool> {
-        // On a case-sensitive file system, one look-up settles it for a plain name, and spares the listing.
+        // On a case-sensitive file system, one look-up settles it for a plain name, and spares the
+        // listing.
         if !may_be_respelled(leaf) {
             let other_case = swap_case(leaf);
             if other_case == leaf || !directory.has(&other_case) {

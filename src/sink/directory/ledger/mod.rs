@@ -1,7 +1,8 @@
 //! The record of deliveries: for each name, the last version that was put in place.
 //!
 //! The thread that takes in packets asks the ledger too, and must never wait for the disk. So the
-//! [`rows`] in memory have a lock of their own, which nobody holds while the [`file`](mod@file) is written.
+//! [`rows`] in memory have a lock of their own, which nobody holds while the [`file`](mod@file) is
+//! written.
 
 mod file;
 mod rows;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::download::{Storage, WriteGate};
 
-/// A decode can outlast its attempt, and the next attempt may park symbols, or expand a part, where it is about to
-/// write. So dropping this waits for the writes that are under way, and turns all later ones away.
+/// A decode can outlast its attempt, and the next attempt may park symbols, or expand a part, where
+/// it is about to write. So dropping this waits for the writes that are under way, and turns all
+/// later ones away.
 #[derive(Default)]
 pub(crate) struct Fence {
     gate: Arc<WriteGate>,

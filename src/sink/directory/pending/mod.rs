@@ -9,7 +9,8 @@
 //!
 //! A receipt that a kill leaves unsettled is settled at the next start, by what is in place. So each
 //! hook is done at least once for every file that got its name. Until a file's command has ended,
-//! its name is [reserved](crate::sink::reservations), so that the command finds the bytes that it is told of.
+//! its name is [reserved](crate::sink::reservations), so that the command finds the bytes that it
+//! is told of.
 
 mod queue;
 mod reader;

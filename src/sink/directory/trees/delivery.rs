@@ -39,8 +39,8 @@ impl ManifestDelivery<'_> {
         self.file.version.of_earlier(entry.offered, self.file.info.clock_step)
     }
 
-    /// Puts entries in place as a bundle's members would be. `open` gives the bytes of a file. Returns the files for
-    /// which that did not give the right ones.
+    /// Puts entries in place as a bundle's members would be. `open` gives the bytes of a file.
+    /// Returns the files for which that did not give the right ones.
     pub(super) fn commit<'e>(
         &self,
         entries: &[&'e Entry],

@@ -113,7 +113,8 @@ impl<'a> Finisher<'a> {
         }
     }
 
-    /// Gives the files and links their attributes. Returns the entries that are in place, and are no older than what is.
+    /// Gives the files and links their attributes. Returns the entries that are in place, and are
+    /// no older than what is.
     fn keep_files(
         &mut self,
         entries: &[&'a Entry],

@@ -23,7 +23,8 @@ use crate::wire::{FileName, Name};
 
 /// A file that is fetched by itself costs about this much more than its bytes.
 const MEMBER_OVERHEAD: u64 = 200;
-/// Each member that is asked for has a download of its own. These limit how many are asked for of one carrier, and of all carriers together.
+/// Each member that is asked for has a download of its own. These limit how many are asked for of
+/// one carrier, and of all carriers together.
 const MAX_MEMBERS: usize = 512;
 const MAX_ALL_MEMBERS: usize = 8192;
 
@@ -70,7 +71,8 @@ impl<'a> Planner<'a> {
         Ok(self.committed)
     }
 
-    /// Clears the way for the tree's entries, and makes its directories. Returns the files that can then be delivered.
+    /// Clears the way for the tree's entries, and makes its directories. Returns the files that can
+    /// then be delivered.
     fn prepare_directories(&mut self, tree: &'a [Entry]) -> Result<Vec<&'a Entry>, Failure> {
         let mut parents = Parents::new(self.delivery.destination.output);
         let mut blocked: Option<&Name> = None;
@@ -176,7 +178,8 @@ impl<'a> Planner<'a> {
         matches!(entry.kind, EntryKind::File { carrier, .. } if self.manifest.carriers[carrier].is_bundle)
     }
 
-    /// Looks through the trees for files that have the content of a lacking one, and returns them by their digests.
+    /// Looks through the trees for files that have the content of a lacking one, and returns them
+    /// by their digests.
     fn find_sources(&self, lacking: &[&Entry]) -> HashMap<[u8; 32], Name> {
         let ManifestDelivery { destination, live, .. } = self.delivery;
         let contents = || {

@@ -1,8 +1,9 @@
 //! Giving what is in place its mode and its time, and with `--preserve` more.
 //!
-//! A local user may have planted a file that is in place, and a kept release may share it. So nothing but a
-//! mode or a time is ever set on such a file, and with powers that only if it has no other name. Any other
-//! change is made to a verified copy in a directory of our own, which then takes the file's place.
+//! A local user may have planted a file that is in place, and a kept release may share it. So
+//! nothing but a mode or a time is ever set on such a file, and with powers that only if it has no
+//! other name. Any other change is made to a verified copy in a directory of our own, which then
+//! takes the file's place.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -196,7 +197,8 @@ impl<'a> Preserver<'a> {
         if syncs { copy.sync_all() } else { sys::files::flush(&copy) }
     }
 
-    /// A new owner clears the special bits and the capabilities, and an ACL sets the mode. Hence this order.
+    /// A new owner clears the special bits and the capabilities, and an ACL sets the mode. Hence
+    /// this order.
     fn set_all(&self, file: &File, entry: &Entry, mode: u32) -> io::Result<()> {
         let powers = self.destination.powers;
         if powers.owner && owner_of(&file.metadata()?) != entry.owner {
@@ -233,7 +235,8 @@ impl<'a> Preserver<'a> {
         Ok(())
     }
 
-    /// Puts the last copies in place, and makes the hard links. Returns whether any name has got another inode.
+    /// Puts the last copies in place, and makes the hard links. Returns whether any name has got
+    /// another inode.
     pub(super) fn finish_files(&mut self) -> Result<bool, Failure> {
         self.put_copies_in_place()
             .map_err(|error| text::io_error("write to", self.destination.output.path(), error))?;

@@ -114,7 +114,8 @@ impl<'a> Protection<'a> {
             .collect()
     }
 
-    /// The mount points to remember. One that is gone stays among them for as long as it protects something.
+    /// The mount points to remember. One that is gone stays among them for as long as it protects
+    /// something.
     pub(super) fn mount_points(&self, leftovers: &[Leftover]) -> Vec<Tag> {
         let heeded = self.heeded_doubts(leftovers);
         let is_mount_point = |entry: &&Entry| {

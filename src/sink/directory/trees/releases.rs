@@ -1,8 +1,8 @@
 //! Making a release live in one step, keeping the earlier ones, and going back to one.
 //!
-//! A tree's earlier releases are directories named `N-INODE`, where N rises. A switch and a rollback each exchange
-//! the live tree with a directory that has its own inode in its name. So after a kill, a name with another inode
-//! shows that the exchange has been done.
+//! A tree's earlier releases are directories named `N-INODE`, where N rises. A switch and a
+//! rollback each exchange the live tree with a directory that has its own inode in its name. So
+//! after a kill, a name with another inode shows that the exchange has been done.
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -31,7 +31,8 @@ use crate::wire::{FileName, Mtime, Name, STATE_DIRECTORY};
 const RELEASES: &str = "releases-v1";
 /// A release has this in place of its number from when it is complete until it is live.
 const INCOMING: &str = "incoming";
-/// A tree's record remembers the content of this many releases, and of as many that were rolled back from.
+/// A tree's record remembers the content of this many releases, and of as many that were rolled
+/// back from.
 const REMEMBERED_RELEASES: usize = 256;
 
 /// A release that has been live before.
@@ -67,7 +68,8 @@ impl Releases {
         Ok(releases)
     }
 
-    /// Returns what is before the inode in a name, and whether that inode is still the one that has the name.
+    /// Returns what is before the inode in a name, and whether that inode is still the one that has
+    /// the name.
     fn parse<'n>(&self, name: &'n OsStr) -> Option<(&'n str, bool)> {
         let (label, inode) = name.to_str()?.split_once('-')?;
         Some((label, inode.parse() == Ok(self.directory.metadata(name).ok()?.ino())))
@@ -317,7 +319,8 @@ impl Switch<'_> {
     }
 }
 
-/// Makes the release before the live one live, and returns the tree's name. Without a `name` there must be only one tree.
+/// Makes the release before the live one live, and returns the tree's name. Without a `name` there
+/// must be only one tree.
 pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     let shown = Printable::path(out);
     let state_path = out.join(STATE_DIRECTORY);

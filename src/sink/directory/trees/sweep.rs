@@ -1,5 +1,5 @@
-//! Finding what is in a tree here and not in its manifest, and which of that must stay. No link is followed, and no
-//! mount is crossed.
+//! Finding what is in a tree here and not in its manifest, and which of that must stay. No link is
+//! followed, and no mount is crossed.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -157,7 +157,8 @@ impl<'a> Sweep<'a> {
 fn may_be_same(directory: &Directory, listed: &OsStr, other: &OsStr) -> bool {
     let fold = |name: &OsStr| name.to_string_lossy().trim_end_matches(['.', ' ']).to_lowercase();
     let inode = |name| directory.metadata(name).ok().map(|found| found.ino());
-    // Some file systems give each spelling an inode of its own, and Unicode has more spellings than cases.
+    // Some file systems give each spelling an inode of its own, and Unicode has more spellings than
+    // cases.
     inode(listed) == inode(other)
         || fold(listed) == fold(other)
         || !listed.is_ascii() && !other.is_ascii()

@@ -37,8 +37,8 @@ impl Stamp {
 }
 
 impl BasisFile {
-    /// Takes the file of which samples show the most to be of use. One that has the download's own name is searched even
-    /// if they show nothing.
+    /// Takes the file of which samples show the most to be of use. One that has the download's own
+    /// name is searched even if they show nothing.
     pub(crate) fn choose(files: Vec<File>, has_own_name: bool, index: &Index) -> Option<Self> {
         let has_no_choice = has_own_name && files.len() == 1;
         let mut best: Option<(u64, Self)> = None;
