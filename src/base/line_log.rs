@@ -1,7 +1,7 @@
 //! Append-only files whose records have any length, and that can be read while they grow.
 //!
-//! The first line names the format and its version. Each other line is a record and its CRC-32, in base64. So damage
-//! to one line costs no other.
+//! The first line names the format and its version. Each other line is a record and its CRC-32, in
+//! base64. So damage to one line costs no other.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, Write};
@@ -9,6 +9,7 @@ use std::io::{self, BufRead, BufReader, Read, Seek, Write};
 use base64::prelude::*;
 
 use super::Fields;
+use super::digest::checksum;
 
 /// A record has a name of at most 4 kB and a few numbers, so a longer line is damage.
 const MAX_LINE_BYTES: u64 = 16 << 10;
@@ -58,12 +59,6 @@ impl LineLog {
         }
         Ok(())
     }
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 4] {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum().to_be_bytes()
 }
 
 #[cfg(test)]

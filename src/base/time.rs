@@ -1,4 +1,4 @@
-//! The time as the cores are handed it.
+//! The time as the state machines are given it, and what is measured by it.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -51,12 +51,19 @@ impl Wall {
         let scaled = i128::from(difference) * i128::from(MICROS_PER_SECOND);
         (scaled >> NTP_FRACTION_BITS) as i64
     }
+
+    /// Turns this time of a sender's into one of ours. At the moment that our clock showed `ours`, the
+    /// sender's showed the NTP timestamp `theirs`. Only the age counts, so the clocks need not agree.
+    pub(crate) fn by_our_clock(self, ours: Self, theirs: Option<u64>) -> Self {
+        let age = theirs.map_or(0, |theirs| self.micros_until(theirs).max(0));
+        Self(ours.0.saturating_sub(age as u64))
+    }
 }
 
 /// One moment on two clocks.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Now {
-    /// Since some start. It never steps, so all timers use it.
+    /// This counts from the start of a [`Clock`]. It never steps, so all timers use it.
     pub(crate) elapsed: Duration,
     pub(crate) wall: Wall,
 }
@@ -121,7 +128,7 @@ pub(crate) struct Meter {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Reading {
+struct Reading {
     time: Duration,
     total: u64,
 }

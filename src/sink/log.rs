@@ -11,16 +11,18 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use crate::base::Fields;
+use crate::base::digest::{CHECKSUM_LENGTH, checksum};
 use crate::sys;
 use crate::sys::FileExt;
 
-pub(crate) const CHECKSUM_LENGTH: usize = 4;
 /// The length of the magic and the version.
 const SIGNATURE_LENGTH: usize = 8;
 const HEADER: u64 = (SIGNATURE_LENGTH + CHECKSUM_LENGTH) as u64;
 
 /// Records are short, so many are read in one system call.
 const READ_BUFFER: usize = 64 << 10;
+
+const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
 
 #[derive(Debug)]
 pub(crate) enum Error {
@@ -146,12 +148,6 @@ pub(crate) fn record<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     record
 }
 
-pub(crate) fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LENGTH] {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum().to_be_bytes()
-}
-
 fn push_checked(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
     out.extend(checksum(bytes));
@@ -178,8 +174,6 @@ pub(crate) fn open_own(path: &Path) -> io::Result<File> {
     }
     sys::files::refusing_links(File::options().read(true).write(true).create(true)).open(path)
 }
-
-const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
 
 #[cfg(test)]
 mod tests {

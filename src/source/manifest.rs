@@ -12,20 +12,24 @@ use super::input::Roots;
 use super::list::walk::{self, WalkItem};
 use super::list::{FileList, Found};
 use crate::base::digest::{Digest, Tag};
+use crate::base::mode::MODE_BITS;
 use crate::base::time::Wall;
 use crate::proto::sender::{Content, ItemId, ItemObject, Members, Profile};
 use crate::sys::{self, MetadataExt};
 use crate::wire::bundle::Summary;
 use crate::wire::fdt::{FileInfo, Kind, Origin};
-use crate::wire::manifest::{Carrier, Entry, EntryKind, Manifest, Owner, SPECIAL_BITS, Xattrs};
+use crate::wire::manifest::{Carrier, Entry, EntryKind, Manifest, Owner, Xattrs};
 use crate::wire::{Mtime, Name};
 
 /// Receivers show this only if the manifest fails.
 const NAME: &[u8] = b"rqcast-manifest";
+/// No carrier has this key. So receivers find no verdict on one that is listed under it, and take
+/// that whole.
+const NO_CARRIER: Tag = Tag([0; 16]);
 
 pub(super) struct ManifestKeeper {
     profile: Profile,
-    /// The state of the trees that was last described, and how many paths were then left out.
+    /// The fingerprint of the trees as they were last described, and how many paths were then left out.
     described: Option<(u64, u64)>,
     item: Option<ItemId>,
     has_warned: bool,
@@ -57,15 +61,12 @@ impl ManifestKeeper {
         omitted: u64,
         offered: Wall,
     ) -> bool {
-        if list
-            .offer()
-            .items()
-            .any(|(id, item)| item.listed_as.is_some() && list.offer().lacks_digest(id))
-        {
+        let offer = list.offer();
+        if offer.items().any(|(id, item)| item.listed_as.is_some() && offer.lacks_digest(id)) {
             return false;
         }
         self.described = Some((list.fingerprint(), omitted));
-        if list.offer().items().all(|(_, item)| item.listed_as.is_none()) {
+        if offer.items().all(|(_, item)| item.listed_as.is_none()) {
             return true;
         }
         let mut draft = Draft::new(list, offered);
@@ -82,14 +83,20 @@ impl ManifestKeeper {
         match manifest.to_bytes() {
             Ok(bytes) => {
                 let file = self.describe(&manifest, &bytes, offered);
-                let object = ItemObject { part: None, oti: self.profile.oti(bytes.len() as u64), md5: None };
+                let object =
+                    ItemObject { part: None, oti: self.profile.oti(bytes.len() as u64), md5: None };
                 let content = ItemContent::memory(0, bytes.into());
-                self.item = Some(list.offer_mut().add_manifest(file, object, content, Box::new(members)));
+                self.item =
+                    Some(list.offer_mut().add_manifest(file, object, content, Box::new(members)));
             }
-            Err(error) if !std::mem::replace(&mut self.has_warned, true) => list.problems().warn(format!(
-                "no manifest is sent, as {error}; updates cost more, and receivers cannot mirror. Send the tree in several runs"
-            )),
-            Err(_) => {}
+            Err(error) => {
+                if !std::mem::replace(&mut self.has_warned, true) {
+                    list.problems().warn(format!(
+                        "no manifest is sent, as {error}; updates cost more, and receivers cannot \
+                         mirror. Send the tree in several runs"
+                    ));
+                }
+            }
         }
         true
     }
@@ -122,7 +129,8 @@ impl Members for MemberFiles {
     }
 }
 
-/// A manifest while the trees are walked for it. What is no longer as the last scan found it counts as unread.
+/// A manifest while the trees are walked for it. What is no longer as the last scan found it counts
+/// as unread.
 struct Draft<'a> {
     list: &'a FileList,
     offered: Wall,
@@ -132,7 +140,8 @@ struct Draft<'a> {
     carriers: HashMap<ItemId, usize>,
     /// The number of each inode that has several names, by its device and its own number.
     link_groups: HashMap<(u64, u64), u32>,
-    /// The directories above the walk that are not on offer. Each is listed only if something below it is.
+    /// The directories above the walk that are not on offer. Each is listed only if something below
+    /// it is.
     unoffered: Vec<Found>,
 }
 
@@ -193,7 +202,7 @@ impl<'a> Draft<'a> {
                 fs::read_link(&found.path).ok()?.into_os_string().into_encoded_bytes(),
             ));
         }
-        let sha256 = version.digest.or(self.list.offer().get(item)?.source.digest())?;
+        let sha256 = version.digest.or(self.list.offer().get(item)?.content.digest())?;
         Some(EntryKind::File {
             carrier: *self.carriers.get(&item)?,
             content: Summary { size: found.metadata.len(), sha256 },
@@ -213,15 +222,12 @@ impl<'a> Draft<'a> {
             sys::files::extended_attribute_names_at(&path)
         };
         let is_bundled = matches!(kind, EntryKind::File { carrier, .. } if self.manifest.carriers[carrier].is_bundle);
+        let version = self.list.get(&name).and_then(|known| known.version());
         self.manifest.entries.push(Entry {
-            offered: self
-                .list
-                .get(&name)
-                .and_then(|known| known.version())
-                .map_or(self.offered, |version| version.offered),
+            offered: version.map_or(self.offered, |version| version.offered),
             name,
             kind,
-            mode: metadata.mode() & (SPECIAL_BITS | 0o777),
+            mode: metadata.mode() & MODE_BITS,
             mtime: Mtime::of(&metadata),
             owner: Owner { user: metadata.uid(), group: metadata.gid() },
             xattrs: Xattrs::collect(&xattr_names, |name| {
@@ -238,8 +244,7 @@ impl<'a> Draft<'a> {
         for (id, item) in self.list.offer().items() {
             let Some(&carrier) = self.carriers.get(&id) else { continue };
             for name in item.members.iter().filter(|name| !listed.contains(name)) {
-                // No carrier has this key, so receivers take the real one whole.
-                self.manifest.carriers[carrier].key = Tag([0; 16]);
+                self.manifest.carriers[carrier].key = NO_CARRIER;
                 self.manifest.unread.push(name.clone());
             }
         }

@@ -1,7 +1,8 @@
 //! Following each sender's manifest, and starting the last pass of the deliveries that have two.
 //!
-//! A receiver that holds nothing of a tree has no use for its manifest, and takes every carrier whole. Any other
-//! [holds](Hold) the carriers until the manifest's [`Plan`] says what it lacks of each.
+//! A receiver that holds nothing of a tree has no use for its manifest, and takes every carrier
+//! whole. Any other [holds](Hold) the carriers until the manifest's [`Plan`] says what it lacks of
+//! each.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,7 +20,8 @@ use crate::wire::{Toi, Tsi};
 
 /// A sender that has been silent for this long is not waited for to send its manifest.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A tree that changes so often before one of its manifests could be followed is taken carrier by carrier.
+/// A tree that changes so often before one of its manifests could be followed is taken carrier by
+/// carrier.
 const MAX_UNFINISHED_MANIFESTS: u32 = 3;
 
 const NO_MANIFEST: &str = "its sender has no manifest for the tree, which --mirror, --atomic and --preserve need; \
@@ -50,8 +52,8 @@ impl Trees {
         }
     }
 
-    /// Holds a carrier, or skips a manifest. The first answer of the sink decides for the whole offer, since the
-    /// tree is no longer empty after that.
+    /// Holds a carrier, or skips a manifest. The first answer of the sink decides for the whole
+    /// offer, since the tree is no longer empty after that.
     pub(super) fn handle_version_check(
         &mut self,
         now: Duration,
@@ -103,7 +105,8 @@ impl Trees {
         else {
             return;
         };
-        // A carrier that has been delivered since the manifest came may have been missed by its first pass.
+        // A carrier that has been delivered since the manifest came may have been missed by its
+        // first pass.
         let start = version
             .tsi
             .and_then(|tsi| self.uses.get(&tsi))
@@ -117,7 +120,8 @@ impl Trees {
         );
         let mut restarted: Vec<Tag> =
             needed.map(|(&key, _)| key).filter(|&key| is_wrong(key)).collect();
-        // What an older manifest has let through must not be delivered after this one, unless that is accepted again.
+        // What an older manifest has let through must not be delivered after this one, unless that
+        // is accepted again.
         let is_older = |other: &&Transfer| {
             let is_under_way =
                 other.wants_symbols() || matches!(other.state(), State::Finishing { .. });
@@ -233,8 +237,8 @@ impl Follower<'_> {
         }
     }
 
-    /// The unsettled carriers that are older than the manifest. One that a later session has described too is left to
-    /// that, unless this one is still heard.
+    /// The unsettled carriers that are older than the manifest. One that a later session has
+    /// described too is left to that, unless this one is still heard.
     fn carriers(&self) -> BTreeSet<Tag> {
         let is_open_to_us = |transfer: &&Transfer| {
             let is_ours = transfer.version().tsi == Some(self.session.id().tsi)
@@ -279,7 +283,7 @@ impl Follower<'_> {
                     }
                 });
             }
-            _ if !usage.is_used => self.release(&carriers),
+            _ if !usage.is_used => self.go_without_manifest(&carriers),
             Stage::Applied => {
                 self.update(&carriers, |carrier, out| {
                     if matches!(carrier.state(), State::Deferred) {
@@ -287,7 +291,7 @@ impl Follower<'_> {
                     }
                 });
                 if !self.has_powers {
-                    self.release(&carriers);
+                    self.go_without_manifest(&carriers);
                 } else if carriers
                     .iter()
                     .any(|&key| self.transfers.get(key).is_some_and(Transfer::is_held))
@@ -308,20 +312,17 @@ impl Follower<'_> {
                 let is_needless = carriers.is_empty()
                     && self.first_outstanding(true) >= self.manifest_toi()
                     && !manifest.is_empty();
-                if !self.has_powers
-                    && (is_needless
-                        || will_not_come
-                        || !self.session.was_heard_within(now, PATIENCE))
-                {
+                let is_silent_sender = !self.session.was_heard_within(now, PATIENCE);
+                let is_being_made = self.manifest_toi().is_none()
+                    && !carriers.is_empty()
+                    && self.session.is_live(now);
+                if !self.has_powers && (is_needless || will_not_come || is_silent_sender) {
                     usage.is_used = false;
                     self.update(&manifest, |manifest, out| {
                         manifest.skip(now, CommitResult::Excluded, out)
                     });
-                    self.release(&carriers);
-                } else if self.manifest_toi().is_none()
-                    && !carriers.is_empty()
-                    && self.session.is_live(now)
-                {
+                    self.go_without_manifest(&carriers);
+                } else if is_being_made {
                     self.transfers.note_progress(now);
                 }
             }
@@ -329,7 +330,7 @@ impl Follower<'_> {
     }
 
     /// Has the carriers go on as if there were no manifest.
-    fn release(&mut self, carriers: &BTreeSet<Tag>) {
+    fn go_without_manifest(&mut self, carriers: &BTreeSet<Tag>) {
         let now = self.now;
         self.update(carriers, |carrier, out| match carrier.state() {
             State::Deferred => carrier.restart(out),
@@ -403,7 +404,7 @@ impl Follower<'_> {
         hold
     }
 
-    /// The first object on offer that may still bring a file, or `with_links` a link.
+    /// The first object on offer that may still bring a file, or a link too if `with_links` is set.
     fn first_outstanding(&self, with_links: bool) -> Option<Toi> {
         let is_outstanding = |&toi: &Toi| match self.transfer_of(toi) {
             None => !self.session.toi_map().contains(toi),

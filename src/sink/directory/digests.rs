@@ -1,4 +1,5 @@
-//! The digests of the files in trees, so that one whose size and times are as recorded is not hashed again.
+//! The digests of the files in trees, so that one whose size and times are as recorded is not
+//! hashed again.
 //!
 //! The file is a [`log`] with these records, of which the last for each name counts. It is only a
 //! cache, so whatever cannot be read or written is done without.
@@ -13,11 +14,11 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 
-use super::tree::Directory;
-use crate::base::digest::{Algorithms, Digest, Tag};
+use crate::base::digest::{Digest, Tag};
 use crate::base::{Fields, lock};
-use crate::sink::Verifier;
+use crate::sink::download::sha256_of;
 use crate::sink::log::{self, Durability, Format};
+use crate::sink::out::directory::Directory;
 use crate::sys::MetadataExt;
 use crate::wire::Name;
 use crate::wire::bundle::Summary;
@@ -67,16 +68,15 @@ impl Digests {
         name: &Name,
         found: &Metadata,
     ) -> Option<Digest> {
-        let known = self.load().as_ref()?.by_name.get(&key(name)).copied();
+        let known = self.load().as_ref()?.by_name.get(&name.key()).copied();
         if let Some((_, digest)) = known.filter(|&(stamp, _)| stamp == self.stamp(found)) {
             return Some(digest);
         }
         let file = directory.open_file(name.leaf(), found.len())?;
-        let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
-        verifier.advance(&file, found.len()).ok()?;
+        let sha256 = sha256_of(&file, found.len()).ok()?;
         // If the file has changed since it was found, this is never looked up again.
-        self.insert(name, found, verifier.hasher.sha256());
-        Some(verifier.hasher.sha256())
+        self.insert(name, found, sha256);
+        Some(sha256)
     }
 
     /// Notes the digest of a file that has just got its name, its mode or its time.
@@ -87,7 +87,7 @@ impl Digests {
     }
 
     fn insert(&self, name: &Name, found: &Metadata, sha256: Digest) {
-        let (key, value) = (key(name), (self.stamp(found), sha256));
+        let (key, value) = (name.key(), (self.stamp(found), sha256));
         if let Some(cache) = &mut *self.load()
             && cache.insert(key, value)
         {
@@ -150,15 +150,12 @@ impl Digests {
 }
 
 impl Cache {
-    /// Returns whether that is news. A cache that is full starts again, which also rids it of the names that are gone.
+    /// Returns whether that is news. A cache that is full starts again, which also rids it of the
+    /// names that are gone.
     fn insert(&mut self, key: Tag, value: (Tag, Digest)) -> bool {
         if self.by_name.len() > MAX_ENTRIES {
             self.by_name.clear();
         }
         self.by_name.insert(key, value) != Some(value)
     }
-}
-
-fn key(name: &Name) -> Tag {
-    Tag::of(&[name.as_bytes()])
 }

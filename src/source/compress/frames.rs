@@ -11,7 +11,7 @@ use super::part_rule::frame_length;
 use crate::base::digest::Tag;
 use crate::proto::sender::Profile;
 use crate::source::Settings;
-use crate::source::content::{Invalid, ReadError};
+use crate::source::content::ReadError;
 
 /// Each thread takes about 12 MiB, and this many outrun any disk.
 const MAX_THREADS: usize = 16;
@@ -53,7 +53,8 @@ impl Compression {
         let threads =
             thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS).min(count);
 
-        // Each thread makes every so manyth frame, so taking one from each in turn keeps their order.
+        // The frames are dealt out to the threads in turn, so taking one from each in turn keeps
+        // their order.
         thread::scope(|scope| {
             let mut lanes = Vec::new();
             for first in 0..threads {
@@ -122,5 +123,5 @@ impl Compression {
 }
 
 fn failure(error: impl std::fmt::Display) -> ReadError {
-    ReadError::Invalid(Invalid::Failed(format!("it cannot be compressed: {error}")))
+    ReadError::failed(format!("it cannot be compressed: {error}"))
 }

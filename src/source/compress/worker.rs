@@ -11,28 +11,30 @@ use crate::base::digest::{Algorithms, Hasher};
 use crate::event::SendEvent;
 use crate::proto::sender::{Change, Hashed, ItemId, Profile};
 use crate::source::content::{Invalid, ItemContent, ReadError, count_zero_bytes};
+use crate::source::hasher::{BackgroundHasher, Purpose};
 use crate::source::outbox::{Outbox, Wakeup};
-use crate::source::pack::{BackgroundHasher, Purpose};
 use crate::source::scratch::Scratch;
 use crate::wire::FileName;
 
 /// A file that cannot be read for the moment is tried again after this long.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// The first parts are offered together, after this long or when they have this many bytes. A tiny part that had the link to itself would get
-/// far ahead of the others in the carousel, and a late receiver would then wait long for more of it.
+/// The first parts are offered together, after this long or when they have this many bytes. A tiny
+/// part that had the link to itself would get far ahead of the others in the carousel, and a late
+/// receiver would then wait long for more of it.
 const FIRST_PARTS_TIME: Duration = Duration::from_millis(80);
 const FIRST_PARTS_BYTES: u64 = 4 << 20;
 
 pub(in crate::source) struct FileTask {
     pub(in crate::source) item: ItemId,
-    pub(in crate::source) source: Arc<ItemContent>,
+    pub(in crate::source) content: Arc<ItemContent>,
     pub(in crate::source) size: u64,
-    /// It has this if the user has yet to be told its digest.
+    /// This is the file's name, if the user has yet to be told its digest.
     pub(in crate::source) unhashed: Option<FileName>,
 }
 
-/// A file that has its digest is compressed at once. Any other goes to a thread, which hashes it in the same pass.
+/// A file that has its digest is compressed at once. Any other goes to a thread, which hashes it in
+/// the same pass.
 pub(in crate::source) struct FileCompressor {
     at_once: Worker,
     tasks: mpsc::Sender<FileTask>,
@@ -64,7 +66,7 @@ impl FileCompressor {
         Ok(Self { at_once: new_worker(), tasks })
     }
 
-    /// The source gets its digest after the last part. If that cannot be made, it is invalidated.
+    /// The content gets its digest after the last part. If that cannot be made, it is invalidated.
     pub(in crate::source) fn compress(&mut self, task: FileTask) {
         if task.unhashed.is_some() {
             let _ = self.tasks.send(task);
@@ -87,7 +89,7 @@ struct Worker {
 impl Worker {
     fn perform(&mut self, task: FileTask) {
         let outcome = self.offer_parts(&task);
-        let FileTask { item, source, size, unhashed } = task;
+        let FileTask { item, content, size, unhashed } = task;
         let is_awaited = unhashed.is_some() || outcome.is_err();
         match outcome {
             Ok(hashed) => {
@@ -95,12 +97,13 @@ impl Worker {
                     self.outbox.emit(SendEvent::Hashed { file, sha256: hashed.sha256.0 });
                 }
                 self.outbox.send(Change::Digest { item, size, hashed });
-                // The digest is that of what was sent. If the file has other bytes by now, the audit finds that.
-                while !source.set_digest(source.identity(), hashed.sha256) {}
-                self.hasher.hash(source, size, Purpose::Audit);
+                // The digest is that of what was sent. If the file has other bytes by now, the
+                // recheck finds that.
+                while !content.set_digest(content.identity(), hashed.sha256) {}
+                self.hasher.hash(content, size, Purpose::Recheck);
             }
-            Err(ReadError::Invalid(why)) => source.invalidate(why),
-            Err(ReadError::Leased | ReadError::Touched) => source.invalidate(Invalid::Changed),
+            Err(ReadError::Invalid(why)) => content.invalidate(why),
+            Err(ReadError::Leased | ReadError::Touched) => content.invalidate(Invalid::Changed),
         }
         if is_awaited {
             let _ = self.waker.send(Wakeup::Rescan);
@@ -113,8 +116,9 @@ impl Worker {
             if stop.is_cancelled() {
                 return Err(ReadError::Invalid(Invalid::Changed));
             }
-            match task.source.read(offset, buffer) {
-                // Only a scan can accept the file's new times, so the scanning thread must not wait for that.
+            match task.content.read(offset, buffer) {
+                // Only a scan can accept the file's new times, so the scanning thread must not wait
+                // for that.
                 Err(ReadError::Leased | ReadError::Touched) if task.unhashed.is_some() => {
                     let _ = waker.send(Wakeup::Rescan);
                     std::thread::sleep(RETRY);
@@ -135,11 +139,8 @@ impl Worker {
         let mut hasher = Hasher::new(Algorithms::Sha256);
         let mut zero_bytes = 0;
         compression.for_each_frame(task.size, read, |frame| {
-            if parts
-                .add(frame, scratch)
-                .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
-            {
-                finished.extend(parts.finish(&task.source, 0));
+            if parts.add(frame, scratch)? {
+                finished.extend(parts.finish(&task.content, 0));
             }
             compressed_bytes += frame.compressed.len() as u64;
             if compressed_bytes >= FIRST_PARTS_BYTES || start.elapsed() >= FIRST_PARTS_TIME {
@@ -149,7 +150,7 @@ impl Worker {
             zero_bytes += count_zero_bytes(&frame.plain);
             Ok(())
         })?;
-        finished.extend(parts.finish(&task.source, 0));
+        finished.extend(parts.finish(&task.content, 0));
         offer(&mut finished);
         Ok(Hashed { sha256: hasher.sha256(), zero_bytes })
     }

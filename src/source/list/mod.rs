@@ -75,7 +75,7 @@ pub(super) struct FileList {
     record: Option<Record>,
     /// The number of the current scan. The first is 1.
     scan: u64,
-    audit_round: u32,
+    recheck_round: u32,
 }
 
 impl FileList {
@@ -90,7 +90,7 @@ impl FileList {
             outbox,
             record: None,
             scan: 0,
-            audit_round: 0,
+            recheck_round: 0,
         }
     }
 
@@ -98,7 +98,8 @@ impl FileList {
         self.record = Some(record);
     }
 
-    /// Numbers the files of an item that is about to be offered. A version that is only packed anew keeps the number that it has had.
+    /// Numbers the files of an item that is about to be offered. A version that is only packed anew
+    /// keeps the number that it has had.
     pub(super) fn number(
         &mut self,
         files: impl Iterator<Item = (Name, Option<Digest>, Wall)>,
@@ -120,12 +121,13 @@ impl FileList {
         }
     }
 
-    /// Records the files of these items as sent. If one of an item's files has changed, that item is withdrawn already, and they will all be sent again.
+    /// Records the files of these items as sent. If one of an item's files has changed, that item
+    /// is withdrawn already, and they will all be sent again.
     pub(super) fn record_as_sent(&mut self, items: &[ItemId]) {
         let Some(record) = &mut self.record else { return };
         for item in items.iter().filter_map(|&item| self.offer.get(item)) {
-            // A bundle's source has no digest, and its members have had theirs from the start.
-            item.members.iter().for_each(|name| record.end(name, item.source.digest()));
+            // A bundle's content has no digest, and its members have had theirs from the start.
+            item.members.iter().for_each(|name| record.end(name, item.content.digest()));
         }
         record.save();
     }
@@ -133,7 +135,7 @@ impl FileList {
     fn update_record(&mut self) {
         let Some(record) = &mut self.record else { return };
         for (_, item) in self.offer.items() {
-            if let Some(sha256) = item.source.digest() {
+            if let Some(sha256) = item.content.digest() {
                 record.set_digest(&item.members[0], sha256);
             }
         }
@@ -154,7 +156,8 @@ impl FileList {
         &mut self.offer
     }
 
-    /// Returns a number that changes with whatever a manifest would say, but for the times of directories.
+    /// Returns a number that changes with whatever a manifest would say, but for the times of
+    /// directories.
     pub(super) fn fingerprint(&self) -> u64 {
         let hash = |(name, entry): (&Name, &Entry)| {
             let offered = entry
@@ -187,10 +190,10 @@ impl FileList {
         self.get(name)?.first_offered(digest)
     }
 
-    /// Begins a scan. What it offers has just been read, and needs no audit in this round.
-    pub(super) fn start_scan(&mut self, audit_round: u32) {
+    /// Begins a scan. What it offers has just been read, and needs no recheck in this round.
+    pub(super) fn start_scan(&mut self, recheck_round: u32) {
         self.scan += 1;
-        self.audit_round = audit_round;
+        self.recheck_round = recheck_round;
         self.withdraw_invalidated();
     }
 
@@ -241,7 +244,7 @@ impl FileList {
     ) {
         if let Some(entry) = self.paths.get_mut(name) {
             entry.mark_offered(item, digest, offered);
-            entry.mark_audited(self.audit_round);
+            entry.mark_rechecked(self.recheck_round);
         }
         self.vanished.remove(name);
     }
@@ -335,7 +338,7 @@ impl FileList {
     fn withdraw_invalidated(&mut self) {
         let mut invalidated = Vec::new();
         for (id, item) in self.offer.items() {
-            if let Some(why) = item.source.invalidated() {
+            if let Some(why) = item.content.invalidated() {
                 invalidated.push(InvalidatedItem {
                     id,
                     why: why.clone(),

@@ -1,9 +1,7 @@
 //! Making items of what a scan has found: a file on its own, or many small things in a bundle.
 
-mod audit;
 mod bundle_queue;
 mod bundler;
-mod hasher;
 pub(super) mod member;
 mod regroup;
 mod since;
@@ -13,24 +11,23 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Seek, SeekFrom};
 use std::time::{Duration, Instant};
 
-pub(crate) use audit::{AuditPacer, REST_RATIO};
 use bundle_queue::{BundleQueue, Members};
 use bundler::Bundler;
-pub(crate) use hasher::{BackgroundHasher, Purpose};
 use regroup::Regrouper;
 pub(crate) use since::DeltaMaker;
 use unreproduced::Unreproduced;
 
+use super::compress::{Compression, FileCompressor, FileTask};
 use super::content;
-use super::content::{FileIdentity, Invalid, ItemContent, ReadError};
+use super::content::{FileIdentity, ItemContent, ReadError};
+use super::hasher::{BackgroundHasher, Purpose};
 use super::input::MemoryFile;
 use super::list::{FileList, Found, NewItem, OfferedItem, OfferedItems};
 use super::settings::{Settings, SharedRate};
-use crate::base::digest::{Algorithms, Hasher, Tag};
+use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
 use crate::base::random;
 use crate::base::time::Wall;
 use crate::proto::sender::{Hashed, ItemId, ItemObject};
-use crate::source::compress::{Compression, FileCompressor, FileTask};
 use crate::sys;
 use crate::wire::fdt::{FileInfo, IndexOffer, Listing, Origin, Part};
 use crate::wire::{Attributes, Name, PartIndex, fdt};
@@ -53,7 +50,8 @@ enum Age {
 
 pub(super) struct Packer {
     settings: Settings,
-    /// What the manifest lists has bundles of its own. With `--since`, so has what is unchanged, and those need not be sent.
+    /// What the manifest lists has bundles of its own. With `--since`, so has what is unchanged,
+    /// and those need not be sent.
     queues: BTreeMap<(Age, Listing), BundleQueue>,
     delta_maker: Option<DeltaMaker>,
     bundler: Bundler,
@@ -115,7 +113,8 @@ impl Packer {
         self.compressor.is_some() && offer.items().any(|(id, _)| offer.lacks_digest(id))
     }
 
-    /// Returns the tag of the compression, if a file of this size is compressed. An empty one has nothing to compress.
+    /// Returns the tag of the compression, if a file of this size is compressed. An empty one has
+    /// nothing to compress.
     fn compression_for(&self, size: u64) -> Option<Tag> {
         Compression::of(&self.settings).filter(|_| size > 0).map(Compression::tag)
     }
@@ -128,22 +127,22 @@ impl Packer {
 
     /// Offers a file that travels alone. A compressed one gets its parts afterwards.
     fn offer_file(&mut self, list: &mut FileList, mut new: NewItem) -> ItemId {
-        let (source, size) = (new.item.source.clone(), new.item.size);
+        let (content, size) = (new.item.content.clone(), new.item.size);
         let (sha256, file_name) = (new.file.sha256, new.file.file_name());
         new.file.compression = self.compression_for(size);
         if let (Some(compressor), Some(_)) = (&mut self.compressor, new.file.compression) {
             let item = list.add_item(NewItem { parts: Vec::new(), ..new });
             let unhashed = sha256.is_none().then_some(file_name);
-            compressor.compress(FileTask { item, source, size, unhashed });
+            compressor.compress(FileTask { item, content, size, unhashed });
             return item;
         }
         let item = list.add_item(new);
         match sha256 {
             Some(sha256) => {
-                source.set_digest(source.identity(), sha256);
-                self.hasher.hash(source, size, Purpose::Audit);
+                content.set_digest(content.identity(), sha256);
+                self.hasher.hash(content, size, Purpose::Recheck);
             }
-            None => self.hasher.hash(source, size, Purpose::Announce { item, file_name }),
+            None => self.hasher.hash(content, size, Purpose::Announce { item, file_name }),
         }
         item
     }
@@ -190,7 +189,7 @@ impl Packer {
     pub(super) fn add_from_memory(&mut self, list: &mut FileList, file: &MemoryFile) {
         let MemoryFile { name, content } = file;
         let size = content.len() as u64;
-        let sha256 = member::sha256_of(content);
+        let sha256 = Digest::of(content);
         let tag = Tag::of(&[&sha256.0, name.as_bytes(), &self.identity_for(size)]);
         let file = FileInfo {
             size: Some(size),
@@ -199,7 +198,7 @@ impl Packer {
             ..FileInfo::new(name.clone())
         };
         let item = OfferedItem {
-            source: ItemContent::memory(0, content.clone()),
+            content: ItemContent::memory(0, content.clone()),
             members: vec![name.clone()],
             is_bundle: false,
             listed_as: None,
@@ -249,7 +248,7 @@ impl Packer {
         let size =
             if metadata.is_file() { metadata.len() } else { opened.seek(SeekFrom::End(0))? };
         if let Some(reason) = self.settings.profile.refusal_of_size(size) {
-            return Err(ReadError::Invalid(Invalid::Failed(reason)));
+            return Err(ReadError::failed(reason));
         }
         let is_large = size > MAX_HASHED_AT_ONCE;
         let hole_bytes = if is_large && metadata.is_file() {
@@ -258,7 +257,7 @@ impl Packer {
             0
         };
         let identity = FileIdentity::of(metadata);
-        let source = if metadata.is_file() {
+        let content = if metadata.is_file() {
             ItemContent::path(path.clone(), identity)
         } else {
             ItemContent::device(opened, identity)
@@ -271,12 +270,12 @@ impl Packer {
             || self.delta_maker.is_some()
             || self.settings.is_capture
             || !is_large;
-        let hashed = if is_hashed_first { Some(self.hash(&source, &mut parts)?) } else { None };
+        let hashed = if is_hashed_first { Some(self.hash(&content, &mut parts)?) } else { None };
         let sha256 = hashed.map(|hashed| hashed.sha256);
         let zero_bytes = hashed.filter(|_| is_large).map_or(0, |hashed| hashed.zero_bytes);
 
         let delta = match &mut self.delta_maker {
-            Some(delta_maker) => delta_maker.of_file(name, &source, size)?,
+            Some(delta_maker) => delta_maker.of_file(name, &content, size)?,
             None => None,
         };
         let offers_index = self.settings.indexes_on_request() && size >= LARGE_FILE;
@@ -284,7 +283,7 @@ impl Packer {
         // The tag leaves out the ctime, so that a sender restarted after a `chmod` adds to its
         // earlier run. Bytes that changed under the same mtime then fail their digest.
         let hides_changes = list.get(name).is_some_and(|entry| entry.hides_changes());
-        let content = match sha256 {
+        let content_tag = match sha256 {
             Some(sha256) if !is_large || !metadata.is_file() => {
                 Tag::of(&[&identity.content().0, &sha256.0])
             }
@@ -292,7 +291,7 @@ impl Packer {
             _ if hides_changes || !metadata.is_file() => Tag(random()),
             _ => identity.content(),
         };
-        let tag = Tag::of(&[&content.0, &size.to_be_bytes(), &self.identity_for(size)]);
+        let tag = Tag::of(&[&content_tag.0, &size.to_be_bytes(), &self.identity_for(size)]);
         let offered = list.first_offered(name, sha256).unwrap_or_else(|| self.timestamp());
         // A block device's mode and time say nothing about the image on it.
         let attributes =
@@ -310,7 +309,7 @@ impl Packer {
             ..FileInfo::new(name.clone())
         };
         let item = OfferedItem {
-            source,
+            content,
             members: vec![name.clone()],
             is_bundle: false,
             size,
@@ -366,7 +365,7 @@ impl Packer {
         };
         let parts = self.cut(bundle.size);
         let item = OfferedItem {
-            source: bundle.source,
+            content: bundle.content,
             members: bundle.members.iter().map(|member| member.header.name.clone()).collect(),
             is_bundle: true,
             listed_as: listed_as(&file),
@@ -412,8 +411,8 @@ impl Packer {
         parts
     }
 
-    /// Returns the digest of the source. With `--compat` it also gives each part its MD5.
-    fn hash(&self, source: &ItemContent, parts: &mut [ItemObject]) -> Result<Hashed, ReadError> {
+    /// Returns the digest of the content. With `--compat` it also gives each part its MD5.
+    fn hash(&self, content: &ItemContent, parts: &mut [ItemObject]) -> Result<Hashed, ReadError> {
         let is_compat = self.settings.profile.is_compat;
         let algorithms = if is_compat { Algorithms::Sha256AndMd5 } else { Algorithms::Sha256 };
         let mut hasher = Hasher::new(algorithms);
@@ -421,7 +420,7 @@ impl Packer {
         let mut zero_bytes = 0;
         for part in parts {
             let length = part.oti.transfer_length();
-            zero_bytes += source.hash(offset..offset + length, &mut hasher)?;
+            zero_bytes += content.hash(offset..offset + length, &mut hasher)?;
             part.md5 = hasher.take_md5();
             offset += length;
         }

@@ -12,11 +12,10 @@ use super::reader::{Piece, Pieces};
 use crate::base::digest::{Algorithms, Hasher, Md5};
 use crate::proto::sender::{Change, Content, Hashed, Item, ItemId, ItemObject, Profile};
 use crate::source::compress::{Compression, FinishedPart, PartWriter};
-use crate::source::content;
-use crate::source::content::{Invalid, ItemContent, ReadError};
+use crate::source::content::ItemContent;
 use crate::source::findings::Findings;
 use crate::source::outbox::Wakeup;
-use crate::source::scratch::Scratch;
+use crate::source::scratch::{Scratch, nameless_file};
 
 /// The input is the only item of its run.
 const ITEM: ItemId = ItemId(0);
@@ -30,7 +29,8 @@ const TICK: Duration = Duration::from_millis(100);
 /// Input that pauses for this long is said to be waited for.
 const SILENCE: Duration = Duration::from_secs(5);
 
-/// With `--compress`, input is compressed once there is this much. More would need more scratch space, and less would make more parts.
+/// With `--compress`, input is compressed once there is this much. More would need more scratch
+/// space, and less would make more parts.
 const COMPRESSED_BATCH_BYTES: u64 = 128 << 20;
 
 /// Offers all the input, and then stays until the source is stopped.
@@ -40,7 +40,7 @@ pub(super) fn run(
     pieces: &Pieces,
     wakeups: &mpsc::Receiver<Wakeup>,
 ) -> Result<(), Halt> {
-    let scratch = Arc::new(content::scratch_file().map_err(|error| cannot_keep(file, &error))?);
+    let scratch = Arc::new(nameless_file().map_err(|error| cannot_keep(file, &error))?);
     // The content has the scratch file to itself, so there is no stretch of it to give back.
     let content = ItemContent::scratch(scratch.clone(), 0..0);
     let compressed = (PartWriter::new(profile), Scratch::default());
@@ -181,7 +181,8 @@ impl Spool<'_> {
         compression: Compression,
         range: Range<u64>,
     ) -> Result<(), Halt> {
-        // The room of the plain bytes is given back, unless some part has not shrunk and is sent from there.
+        // The room of the plain bytes is given back, unless some part has not shrunk and is sent
+        // from there.
         let plain = ItemContent::scratch(self.scratch.clone(), range.clone());
         let (parts, scratch) = &mut self.compressed;
         let finish = |parts: &mut PartWriter| {
@@ -194,10 +195,7 @@ impl Spool<'_> {
             range.end - range.start,
             |offset, buffer| plain.read(offset, buffer),
             |frame| {
-                if parts
-                    .add(frame, scratch)
-                    .map_err(|reason| ReadError::Invalid(Invalid::Failed(reason)))?
-                {
+                if parts.add(frame, scratch)? {
                     finish(parts);
                 }
                 Ok(())

@@ -20,7 +20,7 @@ mod xattrs;
 
 use std::io::{self, Read, Write};
 
-pub(crate) use entry::{Entry, EntryKind, Owner, SPECIAL_BITS};
+pub(crate) use entry::{Entry, EntryKind, Owner};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 pub(crate) use xattrs::Xattrs;
@@ -104,7 +104,7 @@ impl Manifest {
             gzip.write_all(&plain)?;
             gzip.finish()
         };
-        Ok(compress().expect("memory takes it"))
+        Ok(compress().expect("writing to memory cannot fail"))
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, ManifestError> {

@@ -6,19 +6,23 @@
 //!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
 //! ```
 //!
-//! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made needless is `Deferred`.
+//! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made
+//! needless is `Deferred`.
 //!
 //! Beside that, the file that has the name already is compared as soon as a digest is known. If it
 //! is the same, the transfer is in place at once.
 
+mod budget;
 mod collector;
 mod comparisons;
 pub(crate) mod description;
 mod failure_history;
 mod fingerprints;
 mod intake;
+mod object_entry;
 mod segments;
 mod set;
+mod state;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,21 +32,22 @@ use comparisons::Comparisons;
 use failure_history::FailureHistory;
 pub(crate) use fingerprints::Fingerprints;
 use intake::Intake;
-pub(crate) use set::{ObjectEntry, Release, Transfers};
+pub(crate) use object_entry::ObjectEntry;
+pub(crate) use set::{Release, Transfers};
+pub(crate) use state::State;
 
 use super::delta::{Match, Tally};
 use super::ids::AttemptId;
 use super::layout::{Layout, Symbol};
 use super::messages::{
-    BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchResult, Request, Response,
-    Resumption, SizeLimits, Version, VersionCheck,
+    BasisKind, CommitResult, Failure, FailureKind, FileVersion, MatchResult, Plan, Request,
+    Response, Resumption, SizeLimits, Version, VersionCheck,
 };
 use super::outbox::Outbox;
 use super::policy::Mode;
 use super::progress::{FileProgress, Order, Room};
 use crate::event::ReceiveEvent;
 use crate::fec::PayloadId;
-use crate::proto::receiver::messages::Plan;
 use crate::wire::fdt::{FileInfo, IndexInfo, IndexOffer};
 use crate::wire::report::Reason;
 use crate::wire::{PartIndex, Toi};
@@ -57,38 +62,6 @@ pub(crate) const NOT_THE_ASSUMED_VERSION: &str = "the version here is not the on
 const CANNOT_UPDATE_IN_PLACE: &str = "it cannot be updated in place, since the device has not the \
     version that its sender assumes with --since, or too much of that has moved; send it without \
     --since or without --repair";
-
-pub(crate) enum State {
-    /// The ledger is being asked.
-    CheckingVersion,
-    /// The file takes no disk until one of its packets comes.
-    Wanted,
-    Opening,
-    Collecting(Box<Intake>),
-    /// The file is being verified and put in place.
-    Delivering {
-        size: u64,
-        /// Its description has changed meanwhile, and its version must be checked afterwards.
-        is_described_anew: bool,
-    },
-    /// The delivery waits for other objects before its last pass.
-    Finishing {
-        plan: Arc<Plan>,
-        /// It waits for the objects below this TOI, once that is known.
-        horizon: Option<Toi>,
-    },
-    /// Its files are here, and it is in place once its manifest is.
-    Deferred,
-    /// An attempt has failed, and the next starts at this time.
-    Resting {
-        until: Duration,
-    },
-    InPlace,
-    /// A newer version has been delivered.
-    Superseded,
-    /// Trying again would not help.
-    Refused,
-}
 
 /// What a carrier may not do, since its manifest has yet to say what is needed of it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -240,10 +213,7 @@ impl Transfer {
     }
 
     pub(crate) fn wants_symbols(&self) -> bool {
-        matches!(
-            self.state,
-            State::CheckingVersion | State::Wanted | State::Opening | State::Collecting(_)
-        )
+        self.state.awaits_download() || matches!(self.state, State::Collecting(_))
     }
 
     /// Whether the file that has the name already may yet turn out to be the same.
@@ -277,7 +247,8 @@ impl Transfer {
         }
     }
 
-    /// Whether it has failed in a way that only someone's action can cure. A lack of room may pass by itself.
+    /// Whether it has failed in a way that only someone's action can cure. A lack of room may pass
+    /// by itself.
     pub(crate) fn has_failed(&self) -> bool {
         match self.state {
             State::Refused => true,
@@ -299,7 +270,8 @@ impl Transfer {
         self.check_version(out);
     }
 
-    /// Starts the last pass if no object below the horizon is outstanding. The first horizon that is given stays.
+    /// Starts the last pass if no object below the horizon is outstanding. The first horizon that
+    /// is given stays.
     pub(crate) fn finish_if_due(
         &mut self,
         new_horizon: Option<Toi>,
@@ -320,11 +292,7 @@ impl Transfer {
             .failures
             .last()
             .is_some_and(|failure| matches!(failure.cause, Reason::NoSpace { .. }));
-        was_full
-            && matches!(
-                self.state,
-                State::Resting { .. } | State::CheckingVersion | State::Wanted | State::Opening
-            )
+        was_full && (self.state.awaits_download() || matches!(self.state, State::Resting { .. }))
     }
 
     /// Whether it has yet to find out what it needs, because it has an older version.
@@ -473,10 +441,10 @@ impl Transfer {
     }
 
     /// Has the next block looked for among what is held, if it is time for that.
-    pub(crate) fn advance_scan(&mut self, now: Duration, room: Room, out: &mut Outbox) {
+    pub(crate) fn advance_matching(&mut self, now: Duration, room: Room, out: &mut Outbox) {
         let State::Collecting(intake) = &mut self.state else { return };
         let tally = intake.advance_matching(now, &self.file.info, out);
-        self.follow_scan(now, tally, out);
+        self.follow_matching(now, tally, out);
         if let State::Collecting(intake) = &mut self.state
             && !self.comparisons.are_under_way()
         {
@@ -498,11 +466,11 @@ impl Transfer {
             return self.fail(now, Failure::refused(CANNOT_UPDATE_IN_PLACE), out);
         }
         let tally = intake.handle_match_result(now, match_result, &self.file.info, out);
-        self.follow_scan(now, tally, out);
+        self.follow_matching(now, tally, out);
     }
 
     /// Goes on from a step of the matching. One that has ended has its say before the file is delivered.
-    fn follow_scan(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
+    fn follow_matching(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
         if let Some(tally) = tally {
             let name = self.file().file_name();
             let assumed = self.file().assumed_bytes.unwrap_or(0);
@@ -551,22 +519,8 @@ impl Transfer {
                 }
             }
             Response::Unexpandable(part, cause) => self.handle_unexpandable(now, part, &cause, out),
-            Response::Delivered(commit_result) => {
-                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
-                    self.end_attempt(Data::Discard, State::CheckingVersion, out);
-                    self.check_version(out);
-                } else {
-                    self.settle(commit_result, out);
-                }
-            }
-            Response::Planned(_)
-                if matches!(self.state, State::Delivering { is_described_anew: true, .. }) =>
-            {
-                self.restart(out)
-            }
-            Response::Planned(plan) => {
-                self.state = State::Finishing { plan: Arc::new(plan), horizon: None }
-            }
+            Response::Delivered(commit_result) => self.handle_delivery(commit_result, out),
+            Response::Planned(plan) => self.handle_plan(plan, out),
             Response::Mismatch => self.handle_mismatch(now, out),
             Response::Failed(failure) => self.fail(now, failure, out),
         }
@@ -600,7 +554,7 @@ impl Transfer {
     ) {
         let was_refused_room =
             self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
-        let is_first_try = !self.failures.has_invalidated_attempts() || was_refused_room;
+        let is_first_try = !self.failures.has_failed_attempts() || was_refused_room;
         self.is_start_untold =
             is_first_try && self.file().segment().is_none() && !self.file().is_manifest();
         if self.is_start_untold && (!self.is_held() || progress.received() > 0) {
@@ -633,6 +587,23 @@ impl Transfer {
         } else {
             // Forged symbols do the same, so a service tries again later.
             self.fail(now, Failure { kind: FailureKind::Io, reason, cause: Reason::Other }, out);
+        }
+    }
+
+    fn handle_delivery(&mut self, commit_result: CommitResult, out: &mut Outbox) {
+        if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+            self.end_attempt(Data::Discard, State::CheckingVersion, out);
+            self.check_version(out);
+        } else {
+            self.settle(commit_result, out);
+        }
+    }
+
+    fn handle_plan(&mut self, plan: Plan, out: &mut Outbox) {
+        if matches!(self.state, State::Delivering { is_described_anew: true, .. }) {
+            self.restart(out);
+        } else {
+            self.state = State::Finishing { plan: Arc::new(plan), horizon: None };
         }
     }
 
@@ -707,8 +678,7 @@ impl Transfer {
     /// Stops all work on the transfer, which stays wanted.
     pub(crate) fn close(&mut self, data: Data, out: &mut Outbox) {
         // A download with no digest is kept while it rests, and nothing could resume it later.
-        let has_leftovers =
-            !self.file().is_verifiable() && self.failures.has_invalidated_attempts();
+        let has_leftovers = !self.file().is_verifiable() && self.failures.has_failed_attempts();
         if data == Data::Discard
             || self.is_open()
             || self.is_busy()

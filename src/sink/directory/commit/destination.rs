@@ -7,15 +7,16 @@ use std::sync::{Mutex, Once};
 use crate::base::digest::{Digest, Tag};
 use crate::base::time::Wall;
 use crate::proto::receiver::{Failure, Version, VersionCheck};
-use crate::sink::directory::audit::{Arrival, Audit};
+use crate::sink::audit::{Arrival, Audit};
 use crate::sink::directory::bundle_lists::BundleLists;
 use crate::sink::directory::completion::CompletionRecord;
 use crate::sink::directory::digests::Digests;
-use crate::sink::directory::ledger::{Ledger, Presence};
-use crate::sink::directory::output::{OutputDirectory, Parents, has_digest};
+use crate::sink::directory::ledger::Ledger;
 use crate::sink::directory::pending::Pending;
-use crate::sink::directory::tree::Directory;
-use crate::sink::directory::trees::{Powers, TreeRecords};
+use crate::sink::directory::powers::Powers;
+use crate::sink::directory::tree_records::TreeRecords;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Parents, Presence, has_digest};
 use crate::wire::bundle::Summary;
 use crate::wire::{Attributes, Name, Patterns};
 
@@ -46,12 +47,14 @@ pub(crate) struct Destination<'a> {
 }
 
 impl Destination<'_> {
-    /// Whether a manifest decides what is there. Its last pass then sets the attributes of all that stays in place.
+    /// Whether a manifest decides what is there. Its last pass then sets the attributes of all that
+    /// stays in place.
     pub(crate) fn is_exact(&self) -> bool {
         self.is_listed && self.powers.are_any()
     }
 
-    /// Whether `output` has the releases that are being built, whose files are not delivered until the switch.
+    /// Whether `output` has the releases that are being built, whose files are not delivered until
+    /// the switch.
     pub(crate) fn is_release(&self) -> bool {
         self.is_listed && self.powers.kept_releases.is_some()
     }

@@ -23,15 +23,15 @@ use mover::Mover;
 pub(crate) use occupant::Occupants;
 use staging::{Content, Staged};
 
-use super::ledger::Presence;
-use super::output::OutputDirectory;
 use super::pending::Unsettled;
-use super::tree::Directory;
 use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::proto::receiver::{CommitResult, Failure, VersionCheck};
 use crate::sink::Committed;
+use crate::sink::FailedMember;
 use crate::sink::commit_result::{Delivery, FileResult};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Presence};
 use crate::wire::Name;
 use crate::wire::bundle::Kind;
 
@@ -85,7 +85,7 @@ pub(crate) struct Commit<'a> {
     occupants: Occupants<'a>,
     changed_directories: BTreeSet<&'a Path>,
     results: Vec<FileResult>,
-    failures: Vec<(String, Failure)>,
+    failures: Vec<FailedMember>,
 }
 
 impl<'a> Commit<'a> {
@@ -146,7 +146,7 @@ impl<'a> Commit<'a> {
                                 .map(|content| (file.name(), content, file.staged.version)),
                         );
                     }
-                    Err(failure) => self.failures.push((file.name().to_string(), failure)),
+                    Err(failure) => self.failures.push(FailedMember::new(file.name(), failure)),
                 }
             }
         }
@@ -158,7 +158,7 @@ impl<'a> Commit<'a> {
             Ok(()) => drop(lock(unsynced).remove(&self.key)),
             Err(error) => {
                 lock(unsynced).insert(self.key);
-                self.failures.push((file_name.to_string(), Failure::unsynced(&error)));
+                self.failures.push(FailedMember::new(file_name, Failure::unsynced(&error)));
             }
         }
         self.destination.note_arrivals(arrived.into_iter());
@@ -178,7 +178,7 @@ impl<'a> Commit<'a> {
         for staged in all {
             let name = &staged.member.name;
             if let Err(failure) = self.destination.check_release(name) {
-                self.failures.push((name.to_string(), failure));
+                self.failures.push(FailedMember::new(name, failure));
                 continue;
             }
             // The disk is looked at only where the ledger knows the name, or has forgotten some.
@@ -300,9 +300,9 @@ impl<'a> Commit<'a> {
     fn settle(&self, receipt: Unsettled<'_>, all: &[Staged]) {
         // A bundle can hold a name twice, so the digest is needed to tell which was delivered.
         let mut delivered = HashSet::new();
-        for results in &self.results {
-            if let CommitResult::Delivered { sha256, .. } = results.commit_result {
-                delivered.insert((&results.name, sha256.0));
+        for result in &self.results {
+            if let CommitResult::Delivered { sha256, .. } = result.commit_result {
+                delivered.insert((&result.name, sha256.0));
             }
         }
         let mut got_its_name = Vec::new();

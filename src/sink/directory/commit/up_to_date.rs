@@ -9,8 +9,9 @@ use super::destination::Destination;
 use crate::event::Check;
 use crate::proto::receiver::{CommitResult, FileVersion, Version, VersionCheck};
 use crate::sink::directory::bundle_lists;
-use crate::sink::directory::ledger::{Latest, Presence};
+use crate::sink::directory::ledger::Latest;
 use crate::sink::download::{Verifier, algorithms_for};
+use crate::sink::out::output::Presence;
 use crate::wire::bundle::{Kind, Member, Summary};
 use crate::wire::{Attributes, Encoding, Name};
 
@@ -69,7 +70,7 @@ struct Found {
     directory_attributes: Option<Attributes>,
 }
 
-/// Says whether every member that a bundle's bundle list lists is in place, or has been taken by its
+/// Says whether every member in a bundle list is in place, or has been taken by its
 /// consumer during this run. A missing member is an error.
 pub(crate) fn keep_bundle(
     destination: Destination<'_>,

@@ -1,7 +1,8 @@
 //! The record of deliveries: for each name, the last version that was put in place.
 //!
 //! The thread that takes in packets asks the ledger too, and must never wait for the disk. So the
-//! [`rows`] in memory have a lock of their own, which nobody holds while the [`file`](mod@file) is written.
+//! [`rows`] in memory have a lock of their own, which nobody holds while the [`file`](mod@file) is
+//! written.
 
 mod file;
 mod rows;
@@ -14,11 +15,12 @@ use file::LedgerFile;
 pub(crate) use rows::Latest;
 use rows::{Row, Rows, Stage};
 
-use super::open_error::OpenError;
 use crate::auth::Trust;
 use crate::base::lock;
 use crate::base::time::Wall;
 use crate::proto::receiver::{Version, VersionCheck};
+use crate::sink::out::open_error::OpenError;
+use crate::sink::out::output::Presence;
 use crate::wire::Name;
 
 pub(crate) struct Ledger {
@@ -103,13 +105,6 @@ impl LedgerWriter<'_> {
             _ => Ok(()),
         }
     }
-}
-
-/// Whether anything has a name now, whatever it holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Presence {
-    Present,
-    Absent,
 }
 
 #[cfg(test)]

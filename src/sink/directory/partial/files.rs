@@ -6,17 +6,17 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::download_file::{Damage, DownloadFile, History};
 use super::fence::Fence;
 use crate::base::digest::Tag;
 use crate::base::text;
 use crate::proto::receiver::{BlockInFile, Failure, Record};
-use crate::sink::directory::Store;
-use crate::sink::directory::state::{DATA, PARTIALS, create_private};
+use crate::sink::directory::download_file::{Damage, DownloadFile, History};
+use crate::sink::directory::store::Store;
 use crate::sink::download::{
     BlockStorage, JOURNAL, PARKED_JOURNAL, Parking, PendingWrite, Storage,
 };
 use crate::sink::log;
+use crate::sink::out::state::{DATA, create_private};
 use crate::wire::PartIndex;
 
 const JOURNAL_FILE: &str = "journal";
@@ -65,7 +65,7 @@ impl Download {
         key: Tag,
         mut restore: impl FnMut(Record) -> bool,
     ) -> io::Result<Self> {
-        let directory = store.directory(PARTIALS)?.join(key.to_string());
+        let directory = store.download_directory(key)?;
         create_private(&directory).map_err(|error| text::io_error("create", &directory, error))?;
         let has_data = directory.join(DATA).metadata().is_ok_and(|data| data.len() > 0);
         let journal = directory.join(JOURNAL_FILE);

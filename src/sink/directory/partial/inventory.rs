@@ -8,9 +8,9 @@ use std::time::{Duration, SystemTime};
 use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
 use crate::proto::receiver::{Failure, FailureKind};
-use crate::sink::directory::Store;
 use crate::sink::directory::bundle_lists::BUNDLE_LISTS;
-use crate::sink::directory::state::{PARTIALS, is_directory};
+use crate::sink::directory::store::Store;
+use crate::sink::out::state::{PARTIALS, is_directory};
 use crate::sys::MetadataExt;
 
 /// A download that nothing has been added to for this long is removed.
@@ -94,9 +94,13 @@ impl Inventory {
     /// With no `limit`, partial downloads may fill 95% of the file system.
     pub(crate) fn load(store: &Store, limit: Option<u64>) -> Self {
         let limit = limit.unwrap_or(store.space().total / 100 * DEFAULT_LIMIT_PERCENT);
-        let mut inventory =
-            Self { state: store.state.clone(), limit, held: 0, downloads: HashMap::new() };
-        let Ok(directory) = store.directory(PARTIALS) else { return inventory };
+        let mut inventory = Self {
+            state: store.state_directory.path().into(),
+            limit,
+            held: 0,
+            downloads: HashMap::new(),
+        };
+        let Ok(directory) = store.state_directory.subdirectory(PARTIALS) else { return inventory };
         for Child { path, .. } in children(&directory) {
             let Some(key) = path.file_name().and_then(|name| Tag::from_hex(name.to_str()?)) else {
                 continue;

@@ -18,12 +18,11 @@ use std::path::Path;
 
 use crate::auth::PublicKey;
 use crate::base::Fields;
-use crate::base::digest::Digest;
+use crate::base::digest::{CHECKSUM_LENGTH, Digest, checksum};
 use crate::base::time::Wall;
 use crate::event::Check;
-use crate::sink::directory::audit::Arrival;
-use crate::sink::directory::output::{OutputDirectory, has_digest};
-use crate::sink::log::{CHECKSUM_LENGTH, checksum};
+use crate::sink::audit::Arrival;
+use crate::sink::out::output::{OutputDirectory, has_digest};
 use crate::sys;
 use crate::sys::{FileExt, MetadataExt};
 use crate::wire::Name;
@@ -228,7 +227,11 @@ impl Receipt {
     ) -> io::Result<()> {
         if !self.is_settled()? {
             self.settle(|_, file| {
-                Some(file).filter(|file| file.is_in_place(output)).map(on_recovered).is_some()
+                let is_in_place = file.is_in_place(output);
+                if is_in_place {
+                    on_recovered(file);
+                }
+                is_in_place
             })?;
         }
         Ok(())

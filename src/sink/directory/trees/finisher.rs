@@ -2,21 +2,21 @@
 
 use std::fs::{self, Metadata};
 
+use super::delivery::{ManifestDelivery, deletion_event};
 use super::planner::is_in_the_way;
 use super::preserver::Preserver;
 use super::protection::Protection;
-use super::record::{RecordWriter, TreeRecord};
 use super::releases::Switch;
 use super::sweep::{self, Fate, Sweep};
-use super::{ManifestDelivery, deletion_event};
 use crate::base::text;
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{Failure, FailureKind, VersionCheck};
 use crate::sink::Committed;
+use crate::sink::FailedMember;
 use crate::sink::directory::commit::staging::MEMBERS;
-use crate::sink::directory::ledger::Presence;
-use crate::sink::directory::output::Parents;
-use crate::sink::directory::state::create_private;
+use crate::sink::directory::tree_records::{RecordWriter, TreeRecord};
+use crate::sink::out::output::{Parents, Presence};
+use crate::sink::out::state::create_private;
 use crate::sys;
 use crate::wire::manifest::{Entry, EntryKind, Manifest};
 use crate::wire::report::Reason;
@@ -25,7 +25,7 @@ use crate::wire::{Mtime, Name};
 pub(super) struct Finisher<'a> {
     delivery: ManifestDelivery<'a>,
     manifest: &'a Manifest,
-    /// There is one with powers.
+    /// Only a receiver with powers keeps records of its trees.
     records: Option<RecordWriter<'a>>,
     committed: Committed,
 }
@@ -47,13 +47,13 @@ impl<'a> Finisher<'a> {
             let _ = fs::remove_dir_all(&scratch);
             create_private(&scratch)?;
             let mut preserver = Preserver::new(self.delivery.destination, &scratch)?;
-            let mut names = self.delivery.destination.ledger.writer();
+            let mut ledger_writer = self.delivery.destination.ledger.writer();
             let current = self.keep_files(&entries, &mut preserver)?;
             let versions: Vec<_> = current
                 .iter()
                 .map(|&entry| (&entry.name, self.delivery.version_of(entry)))
                 .collect();
-            names.record_committed(&versions);
+            ledger_writer.record_committed(&versions);
             let may_delete =
                 self.committed.failures.len() == failures_before && !entries.is_empty();
             self.finish_tree(tree, &entries, &current, &preserver, may_delete)?;
@@ -77,7 +77,7 @@ impl<'a> Finisher<'a> {
                 (_, Some((_, found))) if is_in_the_way(&found, entry) => {
                     blocked = Some(&entry.name);
                     let failure = self.in_the_way(&entry.name, &found, entry.name == tree[0].name);
-                    self.committed.failures.push((entry.name.to_string(), failure));
+                    self.committed.failures.push(FailedMember::new(&entry.name, failure));
                     continue;
                 }
                 (EntryKind::Link(target), Some((directory, found)))
@@ -113,7 +113,8 @@ impl<'a> Finisher<'a> {
         }
     }
 
-    /// Gives the files and links their attributes. Returns the entries that are in place, and are no older than what is.
+    /// Gives the files and links their attributes. Returns the entries that are in place, and are
+    /// no older than what is.
     fn keep_files(
         &mut self,
         entries: &[&'a Entry],
@@ -144,7 +145,7 @@ impl<'a> Finisher<'a> {
                 && (is_newest || destination.is_exact())
                 && let Err(failure) = preserver.add(entry, directory, &found)
             {
-                self.committed.failures.push((name.to_string(), failure));
+                self.committed.failures.push(FailedMember::new(name, failure));
             }
             current.extend(is_newest.then_some(entry));
         }
@@ -163,7 +164,7 @@ impl<'a> Finisher<'a> {
             let reason = format!("{reason}, so nothing is deleted or switched in its tree");
             self.committed
                 .failures
-                .push((name.to_string(), Failure { kind: FailureKind::Io, reason, cause }));
+                .push(FailedMember::new(name, Failure { kind: FailureKind::Io, reason, cause }));
         }
         Ok(current)
     }
@@ -227,15 +228,15 @@ impl<'a> Finisher<'a> {
         apply_to_directories(entries)?;
         // The events of what has been deleted so far must not be lost to an error.
         let top = destination.output.open_directory(record.name.as_path())?;
-        let synced = || {
-            sys::files::sync_file_system(top.file())
-                .map_err(|error| text::io_error("sync", destination.output.path(), error))
-        };
-        if let Err(error) = deleted
-            .and_then(|()| if has_deletions { synced() } else { Ok(()) })
-            .and_then(|()| records.write(&record))
-        {
-            self.committed.failures.push((record.name.to_string(), error.into()));
+        let finished = deleted.and_then(|()| {
+            if has_deletions {
+                sys::files::sync_file_system(top.file())
+                    .map_err(|error| text::io_error("sync", destination.output.path(), error))?;
+            }
+            records.write(&record)
+        });
+        if let Err(error) = finished {
+            self.committed.failures.push(FailedMember::new(&record.name, error.into()));
         }
         Ok(())
     }

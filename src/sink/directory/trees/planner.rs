@@ -4,18 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::fs::Metadata;
 use std::io::Read;
 
+use super::delivery::{ManifestDelivery, deletion_event};
 use super::protection::Protection;
-use super::record::RecordWriter;
 use super::sweep::{self, Sweep};
-use super::{ManifestDelivery, deletion_event};
 use crate::base::digest::{Digest, Tag};
 use crate::proto::receiver::{
     CommitResult, Failure, FileVersion, Plan, Verdict, VersionCheck, WantedMember,
 };
 use crate::sink::Committed;
-use crate::sink::directory::ledger::Presence;
-use crate::sink::directory::output::Parents;
-use crate::sink::directory::tree::Directory;
+use crate::sink::directory::tree_records::RecordWriter;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{Parents, Presence};
 use crate::sys::directory;
 use crate::wire::bundle::Summary;
 use crate::wire::fdt::{FileInfo, Listing, Origin, member_oti};
@@ -24,14 +23,15 @@ use crate::wire::{FileName, Name};
 
 /// A file that is fetched by itself costs about this much more than its bytes.
 const MEMBER_OVERHEAD: u64 = 200;
-/// Each has a download of its own. So many are asked for of one carrier, and so many of all.
+/// Each member that is asked for has a download of its own. These limit how many are asked for of
+/// one carrier, and of all carriers together.
 const MAX_MEMBERS: usize = 512;
 const MAX_ALL_MEMBERS: usize = 8192;
 
 pub(super) struct Planner<'a> {
     delivery: ManifestDelivery<'a>,
     manifest: &'a Manifest,
-    /// There is one with powers.
+    /// Only a receiver with powers keeps records of its trees.
     records: Option<RecordWriter<'a>>,
     committed: Committed,
 }
@@ -54,12 +54,12 @@ impl<'a> Planner<'a> {
         let sources = self.find_sources(&lacking);
         let (local, mut remote): (Vec<&Entry>, Vec<&Entry>) =
             lacking.into_iter().partition(|entry| {
-                content_of(entry).is_some_and(|content| {
+                entry.content().is_some_and(|content| {
                     content.size == 0 || sources.contains_key(&content.sha256.0)
                 })
             });
         let open = |entry: &Entry| {
-            let content = content_of(entry)?;
+            let content = entry.content()?;
             let file =
                 self.delivery.live.open_file(sources.get(&content.sha256.0)?, content.size)?;
             Some(Box::new(file.take(content.size)) as Box<dyn Read>)
@@ -71,7 +71,8 @@ impl<'a> Planner<'a> {
         Ok(self.committed)
     }
 
-    /// Clears the way for the tree's entries, and makes its directories. Returns the files that can then be delivered.
+    /// Clears the way for the tree's entries, and makes its directories. Returns the files that can
+    /// then be delivered.
     fn prepare_directories(&mut self, tree: &'a [Entry]) -> Result<Vec<&'a Entry>, Failure> {
         let mut parents = Parents::new(self.delivery.destination.output);
         let mut blocked: Option<&Name> = None;
@@ -103,7 +104,7 @@ impl<'a> Planner<'a> {
     fn change_kind(&mut self, tree: &'a [Entry], entry: &Entry) -> Result<(), Failure> {
         let destination = self.delivery.destination;
         let path = entry.name.as_path();
-        let _names = destination.ledger.writer();
+        let _ledger_writer = destination.ledger.writer();
         if destination.is_release() {
             return Ok(sweep::remove_all(destination.output, path)?);
         }
@@ -144,7 +145,7 @@ impl<'a> Planner<'a> {
         let mut live_parents = Parents::new(live);
         let mut lacking = Vec::new();
         for entry in files {
-            let (name, Some(content)) = (&entry.name, content_of(entry)) else { continue };
+            let (name, Some(content)) = (&entry.name, entry.content()) else { continue };
             let has_content = |(directory, found): &(&Directory, Metadata)| {
                 destination.digests.matches(directory, name, found, content)
             };
@@ -177,13 +178,14 @@ impl<'a> Planner<'a> {
         matches!(entry.kind, EntryKind::File { carrier, .. } if self.manifest.carriers[carrier].is_bundle)
     }
 
-    /// Looks through the trees for files that have the content of a lacking one, and returns them by their digests.
+    /// Looks through the trees for files that have the content of a lacking one, and returns them
+    /// by their digests.
     fn find_sources(&self, lacking: &[&Entry]) -> HashMap<[u8; 32], Name> {
         let ManifestDelivery { destination, live, .. } = self.delivery;
         let contents = || {
             lacking
                 .iter()
-                .filter_map(|entry| content_of(entry))
+                .filter_map(|entry| entry.content())
                 .filter(|content| (1..=destination.max_size).contains(&content.size))
         };
         let sizes: HashSet<u64> = contents().map(|content| content.size).collect();
@@ -271,10 +273,6 @@ impl<'a> Planner<'a> {
             oti: member_oti(content.size, self.manifest.symbol_size)?,
         })
     }
-}
-
-fn content_of(entry: &Entry) -> Option<Summary> {
-    if let EntryKind::File { content, .. } = entry.kind { Some(content) } else { None }
 }
 
 /// Whether a rename would not do to put the entry in its place. Files and links can replace each other.

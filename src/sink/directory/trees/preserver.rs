@@ -1,8 +1,9 @@
 //! Giving what is in place its mode and its time, and with `--preserve` more.
 //!
-//! A local user may have planted a file that is in place, and a kept release may share it. So nothing but a
-//! mode or a time is ever set on such a file, and with powers that only if it has no other name. Any other
-//! change is made to a verified copy in a directory of our own, which then takes the file's place.
+//! A local user may have planted a file that is in place, and a kept release may share it. So
+//! nothing but a mode or a time is ever set on such a file, and with powers that only if it has no
+//! other name. Any other change is made to a verified copy in a directory of our own, which then
+//! takes the file's place.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -10,15 +11,16 @@ use std::fs::{File, Metadata, Permissions};
 use std::io;
 use std::path::Path;
 
+use crate::base::mode::{MODE_BITS, SPECIAL_BITS};
 use crate::base::text;
 use crate::proto::receiver::Failure;
 use crate::sink::directory::commit::Destination;
-use crate::sink::directory::output::{Parents, are_synced_singly, has_digest};
-use crate::sink::directory::tree::{Directory, MODE_BITS, keeping_special_bits};
+use crate::sink::out::directory::{Directory, keeping_special_bits};
+use crate::sink::out::output::{Parents, are_synced_singly, has_digest};
 use crate::sys::files::Mount;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 use crate::wire::bundle::Summary;
-use crate::wire::manifest::{Entry, EntryKind, Owner, SPECIAL_BITS, Xattrs};
+use crate::wire::manifest::{Entry, EntryKind, Owner, Xattrs};
 use crate::wire::{Attributes, Mtime};
 
 /// So many copies are synced together, and only then replace their originals.
@@ -195,7 +197,8 @@ impl<'a> Preserver<'a> {
         if syncs { copy.sync_all() } else { sys::files::flush(&copy) }
     }
 
-    /// A new owner clears the special bits and the capabilities, and an ACL sets the mode. Hence this order.
+    /// A new owner clears the special bits and the capabilities, and an ACL sets the mode. Hence
+    /// this order.
     fn set_all(&self, file: &File, entry: &Entry, mode: u32) -> io::Result<()> {
         let powers = self.destination.powers;
         if powers.owner && owner_of(&file.metadata()?) != entry.owner {
@@ -225,14 +228,15 @@ impl<'a> Preserver<'a> {
             directory.change(|| {
                 directory::rename(self.scratch.place(&name), directory.place(entry.name.leaf()))
             })?;
-            if let EntryKind::File { content, .. } = entry.kind {
+            if let Some(content) = entry.content() {
                 self.destination.remember(directory, &entry.name, content.sha256);
             }
         }
         Ok(())
     }
 
-    /// Puts the last copies in place, and makes the hard links. Returns whether any name has got another inode.
+    /// Puts the last copies in place, and makes the hard links. Returns whether any name has got
+    /// another inode.
     pub(super) fn finish_files(&mut self) -> Result<bool, Failure> {
         self.put_copies_in_place()
             .map_err(|error| text::io_error("write to", self.destination.output.path(), error))?;
@@ -249,11 +253,10 @@ impl<'a> Preserver<'a> {
         if source.metadata(leader.name.leaf())?.ino() == target.metadata(entry.name.leaf())?.ino() {
             return Ok(());
         }
-        let is_same = match (&leader.kind, &entry.kind) {
-            (EntryKind::File { content, .. }, EntryKind::File { content: other, .. }) => {
-                content == other
-            }
-            (kind, other) => kind == other,
+        // Two names of one file may travel in different carriers.
+        let is_same = match leader.content() {
+            Some(content) => entry.content() == Some(content),
+            None => leader.kind == entry.kind,
         };
         if !is_same {
             return Err(io::Error::other(
@@ -267,7 +270,7 @@ impl<'a> Preserver<'a> {
             directory::create_hard_link(source.place(leader.name.leaf()), target.place(name))?;
             target.rename(name, entry.name.leaf())
         })?;
-        if let EntryKind::File { content, .. } = entry.kind {
+        if let Some(content) = entry.content() {
             self.destination.remember(&target, &entry.name, content.sha256);
         }
         Ok(())

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::record::{self, TreeRecord};
 use super::sweep::{Fate, Leftover};
 use crate::base::digest::Tag;
 use crate::proto::receiver::{Failure, Version, VersionCheck};
 use crate::sink::directory::commit::Destination;
-use crate::sink::directory::ledger::Presence;
+use crate::sink::directory::tree_records::TreeRecord;
+use crate::sink::out::output::Presence;
 use crate::wire::manifest::{Entry, EntryKind, Manifest};
 use crate::wire::{Name, Patterns};
 
@@ -58,7 +58,7 @@ impl<'a> Protection<'a> {
         let was_mounted = |entry: &&Entry| {
             entry.kind == EntryKind::Directory { is_mount_point: false }
                 && !record.mount_points.is_empty()
-                && record.mount_points.contains(&record::key(&entry.name))
+                && record.mount_points.contains(&entry.name.key())
         };
         let empty = tree.iter().all(Entry::is_directory).then_some((top, Doubt::Empty));
         let unmounted =
@@ -114,7 +114,8 @@ impl<'a> Protection<'a> {
             .collect()
     }
 
-    /// The mount points to remember. One that is gone stays among them for as long as it protects something.
+    /// The mount points to remember. One that is gone stays among them for as long as it protects
+    /// something.
     pub(super) fn mount_points(&self, leftovers: &[Leftover]) -> Vec<Tag> {
         let heeded = self.heeded_doubts(leftovers);
         let is_mount_point = |entry: &&Entry| {
@@ -126,6 +127,6 @@ impl<'a> Protection<'a> {
                 || is_missed
                     && (self.is_repeat || heeded.keys().any(|name| name.is_within(&entry.name)))
         };
-        self.tree.iter().filter(is_mount_point).map(|entry| record::key(&entry.name)).collect()
+        self.tree.iter().filter(is_mount_point).map(|entry| entry.name.key()).collect()
     }
 }

@@ -1,8 +1,8 @@
 //! Making a release live in one step, keeping the earlier ones, and going back to one.
 //!
-//! A tree's earlier releases are directories named `N-INODE`, where N rises. A switch and a rollback each exchange
-//! the live tree with a directory that has its own inode in its name. So after a kill, a name with another inode
-//! shows that the exchange has been done.
+//! A tree's earlier releases are directories named `N-INODE`, where N rises. A switch and a
+//! rollback each exchange the live tree with a directory that has its own inode in its name. So
+//! after a kill, a name with another inode shows that the exchange has been done.
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -10,19 +10,19 @@ use std::fs::Permissions;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::delivery::{ManifestDelivery, deletion_event, release_tag};
 use super::preserver::{Preserver, owner_of, set_xattrs, xattrs_of};
 use super::protection::Protection;
-use super::record::{self, RecordWriter, TreeRecord, TreeRecords};
 use super::sweep::{self, Fate, Leftover, Sweep};
-use super::{ManifestDelivery, content_of, deletion_event};
 use crate::base::text::{self, Printable};
 use crate::event::{Check, ReceiveEvent};
 use crate::proto::receiver::{Failure, FailureKind};
 use crate::sink::directory::completion::CompletionRecord;
-use crate::sink::directory::output::{OutputDirectory, Parents};
 use crate::sink::directory::pending::DeliveredFile;
-use crate::sink::directory::state::{StateDirectory, create_private, is_directory};
-use crate::sink::directory::tree::Directory;
+use crate::sink::directory::tree_records::{RecordWriter, TreeRecord, TreeRecords};
+use crate::sink::out::directory::Directory;
+use crate::sink::out::output::{OutputDirectory, Parents};
+use crate::sink::out::state::{StateDirectory, create_private, is_directory};
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 use crate::wire::manifest::{Entry, EntryKind};
 use crate::wire::report::Reason;
@@ -31,27 +31,36 @@ use crate::wire::{FileName, Mtime, Name, STATE_DIRECTORY};
 const RELEASES: &str = "releases-v1";
 /// A release has this in place of its number from when it is complete until it is live.
 const INCOMING: &str = "incoming";
-/// The record says what is in this many releases, and has this many that were left.
+/// A tree's record remembers the content of this many releases, and of as many that were rolled
+/// back from.
 const REMEMBERED_RELEASES: usize = 256;
+
+/// A release that has been live before.
+struct EarlierRelease {
+    number: u64,
+    name: OsString,
+    /// Whether one can go back to it. That is not so if a rollback has left it.
+    is_intact: bool,
+}
 
 /// One tree's releases that are not live.
 struct Releases {
-    path: OutputDirectory,
+    root: OutputDirectory,
     directory: Directory,
 }
 
 impl Releases {
     /// Also completes what a kill has cut short.
     fn open(state: &StateDirectory, tree: &Name) -> io::Result<Self> {
-        let path = state.subdirectory(RELEASES)?.join(record::key(tree).to_string());
+        let path = state.subdirectory(RELEASES)?.join(tree.key().to_string());
         create_private(&path)?;
         let releases = Self {
             directory: Directory::root(&path)?,
-            path: OutputDirectory::create(&path, false)?,
+            root: OutputDirectory::create(&path, false)?,
         };
         for name in releases.directory.list()? {
             match releases.parse(&name) {
-                Some((INCOMING, true)) => sweep::remove_all(&releases.path, name.as_ref())?,
+                Some((INCOMING, true)) => sweep::remove_all(&releases.root, name.as_ref())?,
                 Some((INCOMING, false)) => releases.keep(&name)?,
                 _ => {}
             }
@@ -59,26 +68,28 @@ impl Releases {
         Ok(releases)
     }
 
-    /// Returns what is before the inode in a name, and whether that inode is still the one that has the name.
+    /// Returns what is before the inode in a name, and whether that inode is still the one that has
+    /// the name.
     fn parse<'n>(&self, name: &'n OsStr) -> Option<(&'n str, bool)> {
         let (label, inode) = name.to_str()?.split_once('-')?;
         Some((label, inode.parse() == Ok(self.directory.metadata(name).ok()?.ino())))
     }
 
-    /// Each release's number and name, and whether one can go back to it. The oldest is first.
-    fn list(&self) -> io::Result<Vec<(u64, OsString, bool)>> {
+    /// The oldest is first.
+    fn list(&self) -> io::Result<Vec<EarlierRelease>> {
         let describe = |name: OsString| {
             let (number, is_intact) = self.parse(&name)?;
-            Some((number.parse().ok()?, name.clone(), is_intact))
+            let number = number.parse().ok()?;
+            Some(EarlierRelease { number, name, is_intact })
         };
         let mut all: Vec<_> = self.directory.list()?.into_iter().filter_map(describe).collect();
-        all.sort_unstable();
+        all.sort_unstable_by(|a, b| (a.number, &a.name).cmp(&(b.number, &b.name)));
         Ok(all)
     }
 
     /// Gives the release that was live until now the next number.
     fn keep(&self, name: &OsStr) -> io::Result<()> {
-        let number = self.list()?.last().map_or(1, |(number, ..)| number.saturating_add(1));
+        let number = self.list()?.last().map_or(1, |last| last.number.saturating_add(1));
         let inode = self.directory.metadata(name)?.ino();
         self.directory.rename(name, format!("{number}-{inode}").as_ref())
     }
@@ -86,12 +97,12 @@ impl Releases {
     /// Removes all but the last so many, and those that a rollback has left.
     fn prune(&self, kept: usize) -> io::Result<()> {
         let (intact, left): (Vec<_>, Vec<_>) =
-            self.list()?.into_iter().partition(|&(_, _, is_intact)| is_intact);
+            self.list()?.into_iter().partition(|release| release.is_intact);
         let surplus = &intact[..intact.len().saturating_sub(kept)];
         surplus
             .iter()
             .chain(&left)
-            .try_for_each(|(_, name, _)| sweep::remove_all(&self.path, name.as_ref()))
+            .try_for_each(|release| sweep::remove_all(&self.root, release.name.as_ref()))
     }
 
     /// Makes the directory of this name the live tree, which in turn gets the name.
@@ -118,7 +129,7 @@ pub(super) struct Switch<'a> {
     pub(super) tree: &'a [Entry],
     /// These are the entries of the tree that are wanted here.
     pub(super) entries: &'a [&'a Entry],
-    /// The live release has these beside them.
+    /// The live release has these, and the manifest does not.
     pub(super) leftovers: &'a [Leftover],
 }
 
@@ -224,7 +235,7 @@ impl Switch<'_> {
             return Ok(Vec::new());
         }
         let new_files = changed.iter().filter_map(|&(entry, inode)| {
-            let EntryKind::File { content, .. } = entry.kind else { return None };
+            let content = entry.content()?;
             Some(DeliveredFile {
                 name: entry.name.clone(),
                 size: content.size,
@@ -273,7 +284,7 @@ impl Switch<'_> {
     fn remember_release(&self, record: &mut TreeRecord, inode: u64) {
         record.releases.retain(|&(other, _)| other != inode);
         record.releases.truncate(REMEMBERED_RELEASES);
-        record.releases.insert(0, (inode, content_of(self.tree)));
+        record.releases.insert(0, (inode, release_tag(self.tree)));
     }
 
     /// The entries that the live release does not have just so, each with its inode in the new one.
@@ -308,7 +319,8 @@ impl Switch<'_> {
     }
 }
 
-/// Makes the release before the live one live, and returns the tree's name. Without a `name` there must be only one tree.
+/// Makes the release before the live one live, and returns the tree's name. Without a `name` there
+/// must be only one tree.
 pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     let shown = Printable::path(out);
     let state_path = out.join(STATE_DIRECTORY);
@@ -334,8 +346,7 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
         }));
     };
     let releases = Releases::open(&state, &record.name)?;
-    let Some((_, earlier, _)) = releases.list()?.into_iter().rfind(|&(_, _, is_intact)| is_intact)
-    else {
+    let Some(earlier) = releases.list()?.into_iter().rfind(|release| release.is_intact) else {
         return Err(io::Error::other(format!(
             "no earlier release of {} is kept; send the one that you want",
             record.name
@@ -357,6 +368,6 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     writer.write(&record)?;
     let completion = CompletionRecord::new(state.clone());
     let _change = completion.begin_change()?;
-    releases.exchange(&earlier, &live, &record.name)?;
+    releases.exchange(&earlier.name, &live, &record.name)?;
     Ok(record.name)
 }

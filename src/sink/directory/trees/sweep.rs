@@ -1,5 +1,5 @@
-//! Finding what is in a tree here and not in its manifest, and which of that must stay. No link is followed, and no
-//! mount is crossed.
+//! Finding what is in a tree here and not in its manifest, and which of that must stay. No link is
+//! followed, and no mount is crossed.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -7,8 +7,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::text;
-use crate::sink::directory::output::{OutputDirectory, Parents};
-use crate::sink::directory::tree::Directory;
+use crate::sink::out::directory::{Directory, is_absent};
+use crate::sink::out::output::{OutputDirectory, Parents};
 use crate::sys::files::Mount;
 use crate::sys::{MetadataExt, directory};
 use crate::wire::manifest::Entry;
@@ -34,12 +34,12 @@ pub(crate) struct Leftover {
     pub(crate) fate: Fate,
 }
 
-/// It decides on a name by itself, given whether that is a directory's.
+/// It decides the fate of one path, and is told whether that is a directory.
 pub(crate) type Judge<'a> = &'a dyn Fn(&Path, bool) -> Fate;
 
 pub(crate) struct Sweep<'a> {
     output: &'a OutputDirectory,
-    /// Without one, all goes that can, sockets, FIFOs and devices too.
+    /// Without a judge, everything goes that can be deleted, even a socket, a FIFO or a device.
     judge: Option<Judge<'a>>,
     /// A directory comes after what is in it, and is not here if any of that stays.
     leftovers: Vec<Leftover>,
@@ -64,14 +64,7 @@ impl<'a> Sweep<'a> {
         for entry in entries.iter().filter(|entry| entry.is_directory()) {
             let path = entry.name.as_path();
             let directory = match output.open_directory(path) {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-                    ) =>
-                {
-                    continue;
-                }
+                Err(error) if is_absent(&error) => continue,
                 opened => opened.map_err(|error| sweep.error(path, error))?,
             };
             let mount = Mount::of(directory.file())?;
@@ -164,7 +157,8 @@ impl<'a> Sweep<'a> {
 fn may_be_same(directory: &Directory, listed: &OsStr, other: &OsStr) -> bool {
     let fold = |name: &OsStr| name.to_string_lossy().trim_end_matches(['.', ' ']).to_lowercase();
     let inode = |name| directory.metadata(name).ok().map(|found| found.ino());
-    // Some file systems give each spelling an inode of its own, and Unicode has more spellings than cases.
+    // Some file systems give each spelling an inode of its own, and Unicode has more spellings than
+    // cases.
     inode(listed) == inode(other)
         || fold(listed) == fold(other)
         || !listed.is_ascii() && !other.is_ascii()

@@ -5,11 +5,10 @@ use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::ledger::Presence;
-use super::tree::{Directory, overwrite_mode_and_time, set_mode_and_time};
-use crate::base::digest::{Algorithms, Digest};
+use super::directory::{Directory, overwrite_mode_and_time, set_mode_and_time};
+use crate::base::digest::Digest;
 use crate::base::text;
-use crate::sink::download::Verifier;
+use crate::sink::download::sha256_of;
 use crate::sys;
 use crate::sys::MetadataExt;
 use crate::wire::{Attributes, Name};
@@ -18,6 +17,13 @@ const ALL_MAY_READ: u32 = 0o444;
 const ALL_MAY_ENTER_AND_LIST: u32 = 0o555;
 /// We must be able to enter a directory, to deliver what belongs there.
 const OWNER_MAY_ENTER_AND_LIST: u32 = 0o500;
+
+/// Whether anything has a name now, whatever it holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Presence {
+    Present,
+    Absent,
+}
 
 /// No method follows a link below the directory itself.
 #[derive(Clone)]
@@ -176,6 +182,5 @@ pub(crate) fn are_synced_singly(count: usize) -> bool {
 
 /// Reads the file's `size` bytes, and says whether they have this digest.
 pub(crate) fn has_digest(file: &File, size: u64, sha256: Digest) -> bool {
-    let mut verifier = Verifier::with_algorithms(Algorithms::Sha256);
-    verifier.advance(file, size).is_ok() && verifier.hasher.sha256() == sha256
+    sha256_of(file, size).is_ok_and(|found| found == sha256)
 }

@@ -1,20 +1,15 @@
-//! Where a receiver keeps its downloads, and puts what it delivers.
+//! The [`Sink`] trait, through which a receiver keeps its downloads and delivers them.
 
 use std::sync::Arc;
 
-use super::assembler::Assembler;
-use super::block::BlockStorage;
-use super::matcher::Basis;
-use super::pending_write::PendingWrite;
-use super::storage::Storage;
-use super::verifier::Verifier;
+use super::audit::Audit;
+use super::commit_result::{Committed, Delivery};
+use super::download::{Assembler, Basis, BlockStorage, PendingWrite, Storage, Verifier};
 use crate::auth::Trust;
 use crate::base::digest::Tag;
 use crate::proto::receiver::{
     BlockInFile, CommitResult, Failure, FileVersion, Record, VersionCheck,
 };
-use crate::sink::commit_result::Delivery;
-use crate::sink::{Audit, Committed};
 use crate::wire::fdt::FileInfo;
 use crate::wire::report::Reason;
 
@@ -50,7 +45,8 @@ pub(crate) trait Sink {
     /// Removes what was kept to recognise a bundle by.
     fn forget(&mut self, _key: Tag) {}
 
-    /// Whether an older version is there, with which the file had better be compared before it is fetched.
+    /// Whether an older version is there, with which the file had better be compared before it is
+    /// fetched.
     fn has_basis(&mut self, _file: &FileInfo) -> bool {
         false
     }
@@ -126,7 +122,7 @@ pub(crate) trait Sink {
         Basis::default()
     }
 
-    /// Prepares to see whether the members that a bundle's bundle list lists are all in place.
+    /// Prepares to see whether the members that are in a bundle list are all in place.
     fn prepare_member_comparison(&self, _bundle: FileVersion, _bundle_list: Vec<u8>) -> CompareFn {
         Box::new(|| None)
     }

@@ -29,7 +29,8 @@ pub(super) enum Line {
         numbers: RangeInclusive<u64>,
         is_excused: bool,
     },
-    /// The operator has given up those of these numbers that are missed. Number 0 stands for the sender's silence.
+    /// The operator has given up those of these numbers that are missed. Number 0 stands for the
+    /// sender's silence.
     WrittenOff {
         record: Tag,
         numbers: RangeInclusive<u64>,
@@ -76,9 +77,11 @@ pub(crate) struct Contact {
     pub(crate) sender: IpAddr,
     pub(crate) heard: Wall,
     pub(crate) is_closed: bool,
-    /// The record's last number when it was first heard, and now.
+    /// The record's last number when it was first heard.
     pub(crate) first_last: u64,
+    /// Its last number now.
     pub(crate) last: u64,
+    /// The sender is done with all files up to this number.
     pub(crate) ended: u64,
 }
 

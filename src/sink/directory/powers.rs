@@ -5,8 +5,9 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::num::NonZeroU32;
 
-use crate::sink::directory::state::StateDirectory;
-use crate::sink::directory::tree::{Directory, MODE_BITS};
+use crate::base::mode::MODE_BITS;
+use crate::sink::out::directory::Directory;
+use crate::sink::out::state::StateDirectory;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
 
 const PROBE: &str = "probe";
