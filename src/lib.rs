@@ -74,12 +74,6 @@ pub use {
     wire::FileName,
 };
 
-/// The wording of rqcast's own messages, for a program that shows events beside them.
-#[cfg(feature = "delivery")]
-pub mod text {
-    pub use crate::base::text::{Printable, count, duration, is_unsafe, rate, read_file, size};
-}
-
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod internals;

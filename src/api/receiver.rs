@@ -13,7 +13,7 @@ use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::event::{Caller, Observer, Outcome, ReceiveEvent, ReceiveStatus};
 use crate::recv;
-use crate::recv::{DeliveryObserver, wait_for_commands};
+use crate::recv::DeliveryObserver;
 
 /// A receiver that is running, as `rqcast recv --out` does. Dropping it stops it.
 ///
@@ -39,14 +39,6 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Waits for the [commands](crate::ReceiverBuilder::exec) that any receiver of this process is running.
-    ///
-    /// A receiver that is stopped does not wait for its command. If the process exits before that
-    /// has ended, the next receiver on the directory runs it again.
-    pub async fn wait_for_commands() {
-        wait_for_commands().await;
-    }
-
     /// Waits for the next event. There is none once the run has ended and all have been taken.
     ///
     /// No event is lost if the future is dropped, so it can be a branch of `tokio::select!`.

@@ -316,12 +316,14 @@ impl ReceiverBuilder {
     }
 
     /// Has commands write their output and their errors to this file. Without it, both are discarded.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn command_output(mut self, file: Arc<File>) -> Self {
         self.command_output = Some(file);
         self
     }
 
     /// Has the receiver run as a service does: trust files without a key mean that nobody is trusted.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn service(mut self) -> Self {
         self.role = Role::Service;
         self

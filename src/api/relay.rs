@@ -136,6 +136,7 @@ impl RelayBuilder {
     }
 
     /// Has the relay run as a service does: it waits for interfaces that are missing, if it has one.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn service(mut self) -> Self {
         self.role = Role::Service;
         self

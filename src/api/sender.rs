@@ -161,11 +161,6 @@ impl fmt::Debug for SendConfig {
 }
 
 impl SendConfig {
-    /// Whether only a stop ends such a run.
-    pub fn is_endless(&self) -> bool {
-        self.0.policy.is_endless() && !self.0.is_dry_run
-    }
-
     /// Starts to send on the current tokio runtime, which must have I/O and timers enabled.
     ///
     /// # Errors

@@ -169,7 +169,7 @@ impl SenderBuilder {
     }
 
     /// Adds the [`hosts`](Self::hosts) in this file, which has one on each line. A `#` starts a comment.
-    pub fn hosts_file(mut self, file: impl Into<PathBuf>) -> Self {
+    pub fn hosts_from(mut self, file: impl Into<PathBuf>) -> Self {
         self.settings.host_sources.get_or_insert_default().push(HostSource::File(file.into()));
         self
     }
@@ -377,6 +377,7 @@ impl SenderBuilder {
     }
 
     /// Has the sender run as a service does: it waits for paths and interfaces that are missing.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn service(mut self) -> Self {
         self.settings.is_service = true;
         self

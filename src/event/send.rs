@@ -44,6 +44,7 @@ pub enum SendEvent {
         /// How many files, links and directories it carries.
         entries: u64,
         /// Whether it is one more bundle of a tree that has just had such an event.
+        #[doc(hidden)] // This is for the program alone, and no part of the interface.
         is_sequel: bool,
     },
     /// A dry run has found something that would be sent.
@@ -182,6 +183,7 @@ pub enum SendEvent {
         /// Why it cannot be sent.
         reason: String,
         /// Whether several files have just failed for the same reason. A warning then counts them.
+        #[doc(hidden)] // This is for the program alone, and no part of the interface.
         is_repeat: bool,
     },
     /// No data is sent from now on, since the run has been [paused](crate::SenderHandle::pause).

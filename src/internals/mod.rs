@@ -1,4 +1,4 @@
-//! What `rqcast audit`, `doctor`, `demo`, `keygen` and `rollback` need of the library. None of it is a promise.
+//! What the `rqcast` program needs of the library beyond its interface. None of it is a promise.
 
 #![allow(missing_docs)]
 
@@ -12,11 +12,27 @@ use std::path::Path;
 pub use doctor::{Examination, Finding};
 pub use sent::list_sent;
 
-use crate::api::ReceiveConfig;
+use crate::api::{ReceiveConfig, SendConfig};
 use crate::auth::{KeyFiles, KeyPair, Secret};
 use crate::base::digest::{Algorithms, Hasher};
 pub use crate::sink::{AuditedFile, AuditedRecord, FileState, Listing};
 use crate::sys::net::namespace;
+
+/// The wording of the library's messages, which the program's own follow.
+pub mod text {
+    pub use crate::base::text::{Printable, count, duration, is_unsafe, rate, read_file, size};
+}
+
+/// Whether only a stop ends such a run.
+pub fn is_endless(config: &SendConfig) -> bool {
+    config.0.policy.is_endless() && !config.0.is_dry_run
+}
+
+/// Waits for the commands that any receiver of this process is running. If the process exits before
+/// one has ended, the next receiver on the directory runs it again.
+pub async fn wait_for_commands() {
+    crate::recv::wait_for_commands().await;
+}
 
 /// Returns the texts of a new private key's file and of its public key's.
 pub fn generate_key(comment: &str) -> Result<(String, String), String> {

@@ -8,10 +8,11 @@
 //! ```
 //!
 //! Tasks [`listen`] on the sockets, or a capture is [`replay`]ed. The [`engine`] has a thread of its
-//! own, and gives decoding, hashing and committing to workers. Two more threads [`hook_runner`] each
-//! delivery.
+//! own, and gives decoding, hashing and committing to workers. The [`hook_runner`] has two more
+//! threads, which give the events and run the commands for each delivery.
 
 mod auditor;
+mod caller;
 mod config;
 mod datagram_filter;
 mod engine;
@@ -21,10 +22,10 @@ mod replay;
 mod socket_control;
 
 use std::convert::Infallible;
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 
+pub(crate) use caller::{DeliveryObserver, ReceiveCaller};
 pub(crate) use config::{CommandLine, Config, DirectoryTarget, Target};
 use datagram_filter::DatagramFilter;
 #[cfg(any(test, fuzzing))]
@@ -39,7 +40,7 @@ use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::base::text::Printable;
 use crate::base::time::Clock;
-use crate::event::{Caller, Check, Outcome, ReceiveEvent, ReceiveStatus};
+use crate::event::{Caller, Check, Outcome, ReceiveEvent};
 use crate::net::Group;
 use crate::proto::receiver::Choice;
 use crate::sink::download::{Assembler, Start, StreamEnd};
@@ -48,17 +49,11 @@ use crate::sink::{BasisSearch, DeviceSink, DirectorySink, Disk, Rules, Store, Wr
 use crate::sink::{NoSink, Sink};
 use crate::wire::report::Reason;
 
-pub(crate) type ReceiveHooks = Caller<ReceiveEvent, ReceiveStatus>;
-
-/// It hears each [`ReceiveEvent::Delivered`] of a directory on a thread of its own, and may block. It
-/// breaks if nobody is there to take the event, which is then left for the next start.
-pub(crate) type DeliveryObserver = Arc<dyn Fn(&ReceiveEvent) -> ControlFlow<()> + Send + Sync>;
-
 /// Receives until there is nothing more to do, and then waits for the last events and commands.
 /// Once it is stopped it returns promptly, and leaves those for the next start.
 pub(crate) async fn run(
     updates: watch::Receiver<Config>,
-    caller: ReceiveHooks,
+    caller: ReceiveCaller,
     deliveries: DeliveryObserver,
 ) -> Result<Outcome, Error> {
     let config = updates.borrow().clone();
@@ -78,7 +73,7 @@ struct Run {
     /// These are its groups, with their names looked up.
     groups: Vec<Group>,
     updates: watch::Receiver<Config>,
-    caller: ReceiveHooks,
+    caller: ReceiveCaller,
 }
 
 impl Run {
@@ -256,7 +251,7 @@ impl Run {
         &self,
         sink: impl Sink + Send + 'static,
         on_complete: Option<Arc<OnComplete>>,
-        caller: &ReceiveHooks,
+        caller: &ReceiveCaller,
         work: impl FnOnce(Engine, Clock) -> Outcome + Send + 'static,
     ) -> Result<Outcome, Error> {
         let config = &self.config;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::session::{Inbox, SessionInput};
+use super::inbox::{Inbox, SessionInput};
 use crate::auth::{Signature, SigningKey};
 use crate::base::Role;
 use crate::base::error::{Error, ErrorKind};

@@ -7,10 +7,11 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::config::{Config, Destination};
+use super::inbox::Inputs;
 use super::links::ETHERNET_MTU;
 use super::packetizer::Output;
 use super::route::Route;
-use super::session::{Ending, Inputs, Session, finished_event};
+use super::session::{Ending, Session, finished_event};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::base::text::Printable;

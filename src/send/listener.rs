@@ -6,8 +6,8 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 
 use super::config::Config;
+use super::inbox::Inbox;
 use super::link::{MAX_REPORT, READ_PAUSE};
-use super::session::Inbox;
 use crate::base::error::{Error, ErrorKind};
 use crate::event::{Caller, SendEvent, SendStatus};
 use crate::net::listen_socket::ListenSocket;

@@ -13,6 +13,7 @@
 mod agent;
 mod capture;
 mod config;
+mod inbox;
 mod link;
 mod links;
 mod listener;

@@ -2,16 +2,15 @@
 //! what comes out is made into packets, events and requests.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Steering;
 use super::agent::Agent;
-use super::config::{Config, Way};
+use super::config::{Config, Steering, Way};
+use super::inbox::{Inputs, SessionInput};
 use super::packetizer::{Packetizer, Resources};
 use super::route::{GroupChannels, Route};
-use crate::auth::{Opener, SEAL_OVERHEAD, Sealer, Signature};
+use crate::auth::{Opener, SEAL_OVERHEAD, Sealer};
 use crate::base::error::{Error, ErrorKind};
 use crate::base::time::Now;
 use crate::base::{Role, lock, random};
@@ -24,48 +23,17 @@ use crate::proto::sender::{
 };
 use crate::source;
 use crate::source::{Input, SharedRate, Source};
+use crate::wire::Tsi;
 use crate::wire::dial::Message;
-use crate::wire::{InstanceId, Tsi};
 
 /// At most this many inputs are taken between two batches, so that neither a large tree nor a flood
 /// delays one.
 const INPUTS_PER_BATCH: usize = 1000;
-/// This many datagrams may wait to be read.
-const MAX_WAITING_DATAGRAMS: usize = 16_384;
 /// The status is written at most this often, and takes at most one part in so many of the time.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
 const STATUS_TIME_DIVISOR: u32 = 50;
 /// The host's own addresses are listed anew after this long.
 const ADDRESS_LIFETIME: Duration = Duration::from_secs(1);
-
-pub(super) enum SessionInput {
-    Change(Change),
-    /// A datagram has come to one of the sender's sockets.
-    Datagram {
-        origin: Origin,
-        datagram: Vec<u8>,
-    },
-    Steer(Box<Steering>),
-    Signature(InstanceId, Signature),
-    /// The run cannot go on.
-    Failure(Error),
-    /// A send queue wants a batch.
-    Room,
-    End(Cause),
-}
-
-/// The way to a session, from any thread.
-#[derive(Clone)]
-pub(super) struct Inbox {
-    inputs: mpsc::Sender<SessionInput>,
-    waiting_datagrams: Arc<AtomicUsize>,
-}
-
-/// The session's end of its [`Inbox`].
-pub(super) struct Inputs {
-    inbox: Inbox,
-    queue: mpsc::Receiver<SessionInput>,
-}
 
 /// How things stood when a run ended.
 pub(super) struct Ending {
@@ -92,32 +60,6 @@ pub(super) struct Session {
     next_address_listing: Duration,
     next_status: Duration,
     caller: Caller<SendEvent, SendStatus>,
-}
-
-impl Inputs {
-    pub(super) fn new() -> Self {
-        let (inputs, queue) = mpsc::channel();
-        Self { inbox: Inbox { inputs, waiting_datagrams: Arc::default() }, queue }
-    }
-
-    pub(super) fn inbox(&self) -> Inbox {
-        self.inbox.clone()
-    }
-}
-
-impl Inbox {
-    pub(super) fn send(&self, input: SessionInput) {
-        // Once the session has ended, nothing needs an answer.
-        let _ = self.inputs.send(input);
-    }
-
-    /// A datagram that finds no room is dropped, and its source will send another.
-    pub(super) fn enqueue_datagram(&self, origin: Origin, datagram: &[u8]) {
-        if self.waiting_datagrams.load(Ordering::Relaxed) < MAX_WAITING_DATAGRAMS {
-            self.waiting_datagrams.fetch_add(1, Ordering::Relaxed);
-            self.send(SessionInput::Datagram { origin, datagram: datagram.to_vec() });
-        }
-    }
 }
 
 impl Session {
@@ -211,13 +153,12 @@ impl Session {
 
     /// Waits for an input for up to this long.
     pub(super) fn await_input(&self, time: Duration) -> Option<SessionInput> {
-        self.inputs.queue.recv_timeout(time).ok()
+        self.inputs.wait(time)
     }
 
     /// Handles this input and those that wait behind it. Returns the cause if one ends the run.
     pub(super) fn handle_inputs(&mut self, now: Now, first: SessionInput) -> Option<Cause> {
-        let inputs: Vec<SessionInput> =
-            self.inputs.queue.try_iter().take(INPUTS_PER_BATCH).collect();
+        let inputs: Vec<SessionInput> = self.inputs.waiting().take(INPUTS_PER_BATCH).collect();
         for input in std::iter::once(first).chain(inputs) {
             match input {
                 SessionInput::Change(change) => self.handle_change(change),
@@ -274,7 +215,7 @@ impl Session {
     }
 
     fn handle_datagram(&mut self, now: Now, origin: Origin, datagram: &[u8]) {
-        self.inputs.inbox.waiting_datagrams.fetch_sub(1, Ordering::Relaxed);
+        self.inputs.note_datagram_read();
         let is_local = self.is_own_address(now.elapsed, origin.address());
         let answer =
             self.sender.handle_datagram(now, origin, is_local, datagram, self.opener.as_mut());

@@ -8,11 +8,12 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::config::Config;
+use super::inbox::{Inbox, Inputs, SessionInput};
 use super::link::Setup;
 use super::links::{Links, REFRESH_INTERVAL};
 use super::listener::Listener;
 use super::route::GroupChannels;
-use super::session::{Ending, Inbox, Inputs, Session, SessionInput, finished_event};
+use super::session::{Ending, Session, finished_event};
 use super::session_thread::SharedQueues;
 use super::{Steering, session_thread};
 use crate::base::error::Error;

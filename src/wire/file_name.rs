@@ -50,6 +50,7 @@ impl FileName {
     }
 
     /// Names the file or the tree, directly below a receiver's directory, that this belongs to.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn top(&self) -> String {
         match &self.tree {
             Some(tree) => format!("{tree}/"),

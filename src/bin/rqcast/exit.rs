@@ -2,7 +2,7 @@
 
 use rqcast::{ErrorKind, Outcome};
 
-use crate::{daemon, output};
+use crate::output;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Exit {
@@ -56,15 +56,6 @@ impl From<rqcast::Error> for Fatal {
     fn from(error: rqcast::Error) -> Self {
         match error.kind() {
             ErrorKind::Settings | ErrorKind::Key => Self::usage(error),
-            _ => Self::failed(error),
-        }
-    }
-}
-
-impl From<daemon::Error> for Fatal {
-    fn from(error: daemon::Error) -> Self {
-        match error {
-            daemon::Error::Config(_) => Self::usage(error),
             _ => Self::failed(error),
         }
     }

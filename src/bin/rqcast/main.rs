@@ -23,15 +23,15 @@ use commands::{demo, doctor, keygen, send_recv, status};
 use exit::{Exit, Fatal};
 use flags::{Rate, RateChoice, ReceiveOptions, RelayOptions, SendOptions};
 use output::Results;
-use rqcast::text;
-use rqcast::text::Printable;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use runtime::{Threads, block_on};
 use screen::console::LogOptions;
 use screen::progress;
 use sys::process;
 
 use crate::commands::steer;
-use crate::daemon::control::Action;
+use crate::daemon::action::Action;
 use crate::screen::console;
 
 /// Deliver files to any number of LAN hosts over UDP multicast, even with no way back

@@ -3,7 +3,6 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use rqcast::Receiver;
 use tokio::runtime::{Builder, Runtime};
 use tokio_util::sync::CancellationToken;
 
@@ -33,7 +32,7 @@ pub(super) fn block_on<T, F: Future<Output = Result<T, Fatal>>>(
     catch_signals(stop.clone()).map_err(cannot_start)?;
     let runtime = build_runtime(threads).map_err(cannot_start)?;
     let result = runtime.block_on(work(stop));
-    runtime.block_on(Receiver::wait_for_commands());
+    runtime.block_on(rqcast::internals::wait_for_commands());
     runtime.shutdown_background();
     result
 }

@@ -3,7 +3,7 @@
 use std::io;
 
 use clap::error::{ContextKind, ErrorKind};
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 
 use super::exit::{Exit, Fatal};
 

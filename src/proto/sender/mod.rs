@@ -31,6 +31,7 @@ mod schedule;
 mod send_queue;
 mod settings;
 mod stream;
+mod stream_limits;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,7 +67,7 @@ pub(crate) use settings::{
     Patience, Policy, RateChoice, RatePolicy, Repair, RunKind, Settings, Until,
 };
 use stream::Stream;
-pub(crate) use stream::StreamLimits;
+pub(crate) use stream_limits::StreamLimits;
 
 use crate::auth::{Opener, Signature, SigningKey};
 use crate::base::time::Now;

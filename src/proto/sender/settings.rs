@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::destination::ChannelKind;
 use super::hosts::HostList;
 use super::profile::{CodingChoice, Profile};
-use super::schedule::SymbolLimit;
-use super::stream::StreamLimits;
+use super::stream_limits::StreamLimits;
 use crate::auth::SigningKey;
 use crate::base::Role;
 use crate::base::units::{Percent, Rate};
@@ -246,13 +245,6 @@ impl Settings {
     }
 
     /// How many symbols each block gets, unless it is resent.
-    pub(crate) fn symbol_limit(&self) -> SymbolLimit {
-        SymbolLimit {
-            repair: self.policy.repair.limit(),
-            is_repair_only: self.policy.coding.is_repair_only,
-        }
-    }
-
     /// Every block starts at this ESI. A sender of only repair starts in the upper half of the ESIs,
     /// and far from their end.
     pub(crate) fn first_esi(&self) -> Esi {

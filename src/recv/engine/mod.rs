@@ -23,8 +23,8 @@ use report_socket::ReportSocket;
 use status_publisher::StatusPublisher;
 use threads::Threads;
 
-use super::ReceiveHooks;
 use super::auditor::Auditor;
+use super::caller::ReceiveCaller;
 use super::config::{Config, Target};
 use super::datagram_filter::{Content, Datagram};
 use super::hook_runner::OnComplete;
@@ -89,7 +89,7 @@ impl Engine {
         on_complete: Option<Arc<OnComplete>>,
         channel: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
         sockets: Arc<SocketControl>,
-        caller: &ReceiveHooks,
+        caller: &ReceiveCaller,
         now: Now,
     ) -> io::Result<Self> {
         let mode = config.mode;

@@ -21,8 +21,8 @@ use tokio_util::sync::CancellationToken;
 pub(super) use worker::Coverage;
 use worker::{HookAction, Worker};
 
+use super::caller::{DeliveryObserver, ReceiveCaller};
 use super::config::DirectoryTarget;
-use super::{DeliveryObserver, ReceiveHooks};
 use crate::sink::Pending;
 
 /// A receiver that is stopped still gives the events of its last files, for at most this long.
@@ -40,9 +40,9 @@ impl HookThreads {
         pending: &Arc<Pending>,
         directory: &DirectoryTarget,
         deliveries: DeliveryObserver,
-        caller: &ReceiveHooks,
+        caller: &ReceiveCaller,
     ) -> io::Result<Self> {
-        let ReceiveHooks { observer, stop, .. } = caller;
+        let ReceiveCaller { observer, stop, .. } = caller;
         let action = HookAction::Event(deliveries, directory.path.clone());
         let events = Worker::start(pending, action, observer, CancellationToken::new())?;
         let commands = match &directory.command {

@@ -8,7 +8,7 @@ use super::command::{RunningCommand, process_for};
 use crate::auth::PublicKey;
 use crate::base::text::Printable;
 use crate::event::ReceiveEvent;
-use crate::recv::ReceiveHooks;
+use crate::recv::ReceiveCaller;
 use crate::recv::config::{CommandLine, Config};
 use crate::sink::{CompletionRecord, Pending};
 use crate::sys;
@@ -22,7 +22,7 @@ pub(crate) struct OnComplete {
     /// The directory, the device or the pipe.
     target: PathBuf,
     directory: Option<(CompletionRecord, Arc<Pending>)>,
-    caller: ReceiveHooks,
+    caller: ReceiveCaller,
 }
 
 impl OnComplete {
@@ -31,7 +31,7 @@ impl OnComplete {
     pub(crate) fn new(
         config: &Config,
         directory: Option<(CompletionRecord, Arc<Pending>)>,
-        caller: &ReceiveHooks,
+        caller: &ReceiveCaller,
     ) -> Option<Arc<Self>> {
         let command = config.on_complete.clone()?;
         Some(Arc::new(Self {

@@ -86,7 +86,7 @@ impl RepairCache {
             budget: if is_interleaved { available - available / WASTE_DIVISOR } else { 0 },
             used: 0,
             demand: 0,
-            limit: settings.policy.resend_time.is_zero().then(|| settings.symbol_limit()),
+            limit: settings.policy.resend_time.is_zero().then(|| SymbolLimit::new(settings)),
             first_esi: settings.first_esi(),
             is_hot_folder: settings.policy.is_hot_folder(),
             rate: settings.rate_policy().initial_rate(),

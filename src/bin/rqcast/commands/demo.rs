@@ -8,8 +8,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rqcast::fec::Kernel;
-use rqcast::text::Printable;
-use rqcast::{Counters, ReceiveConfig, ReceiveEvent, SendEvent, internals, text};
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
+use rqcast::{Counters, ReceiveConfig, ReceiveEvent, SendEvent, internals};
 use tokio_util::sync::CancellationToken;
 
 use crate::exit::{Exit, Fatal};

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use rqcast::internals;
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 
 use crate::exit::{Exit, Fatal};
 use crate::screen::console;

@@ -1,6 +1,7 @@
 //! `rqcast relay`.
 
-use rqcast::{RelayStatus, text};
+use rqcast::RelayStatus;
+use rqcast::internals::text;
 
 use crate::exit::{Exit, Fatal};
 use crate::flags::RelayOptions;

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use rqcast::text::Printable;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use rqcast::{
     Counters, Outcome, ReceiveConfig, ReceiveEvent, ReceiveStatus, SendConfig, SendEvent,
-    SendStatus, text,
+    SendStatus,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -49,7 +50,7 @@ pub(crate) fn send(options: &SendOptions, style: progress::Style) -> Result<Exit
         .build()
         .map_err(Fatal::from)
         .and_then(|config| {
-            is_endless = config.is_endless();
+            is_endless = rqcast::internals::is_endless(&config);
             block_on(Threads::One, |stop| {
                 run_sender(options, config, format, style, stop, &mut status)
             })

@@ -4,8 +4,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rqcast::text;
-use rqcast::text::Printable;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use serde_json::Value;
 
 use crate::exit::{Exit, Fatal};

@@ -4,9 +4,10 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 
-use crate::daemon::control::{Action, Answer, Request};
+use crate::daemon::action::Action;
+use crate::daemon::control::{Answer, Request};
 use crate::exit::{Exit, Fatal};
 use crate::flags::RateChoice;
 use crate::output::json;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 
 use super::table::Table;
 use crate::flags::{DEFAULT_GROUP, ReceiveOptions, SendOptions, parse_address};

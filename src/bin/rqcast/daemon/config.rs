@@ -5,8 +5,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use rqcast::text;
-use rqcast::text::Printable;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use toml::Spanned;
 
 use super::check::{self, Remark};

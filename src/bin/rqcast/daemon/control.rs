@@ -4,11 +4,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rqcast::text;
+use rqcast::internals::text;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
+use super::action::Action;
 use super::overview::Overview;
 use super::table_status::TableStatus;
 use crate::flags::{Rate, RateChoice};
@@ -17,16 +18,6 @@ use crate::sys::socket;
 
 /// No request is this long.
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Action {
-    Pause,
-    Resume,
-    /// This is in bits a second.
-    Rate(u64),
-    AutoRate,
-}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Request {

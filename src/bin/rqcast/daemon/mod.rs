@@ -1,5 +1,6 @@
 //! `rqcast daemon`: any number of senders, receivers and relays from a config file, under systemd or not.
 
+pub(crate) mod action;
 mod check;
 mod clients;
 pub(crate) mod config;
@@ -19,14 +20,15 @@ use std::sync::Arc;
 
 use config::Config;
 use overview::Overview;
-use rqcast::text;
-use rqcast::text::Printable;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use supervisor::Supervisor;
 use table::Table;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use self::table_status::Steering;
+use crate::exit::Fatal;
 use crate::sys::{process, systemd};
 
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +39,15 @@ pub(crate) enum Error {
     Metrics(SocketAddr, io::Error),
     #[error("cannot handle signals: {0}")]
     Signals(#[from] io::Error),
+}
+
+impl From<Error> for Fatal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Config(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
 }
 
 /// Runs the config at `path` until `stop` is cancelled, and reads it again at each SIGHUP.

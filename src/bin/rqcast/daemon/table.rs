@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 use rqcast::{Outcome, ReceiveConfig, RelayConfig, SendConfig};
 use tokio_util::sync::CancellationToken;
 
@@ -143,7 +143,7 @@ async fn run_sender(
     let outcome = until_stopped(sender.wait(), stop, || handle.stop()).await;
     // A run that ends in an error is started again, and so has no summary.
     if let Ok(outcome) = outcome {
-        if !config.is_endless() {
+        if !rqcast::internals::is_endless(&config) {
             summary::log_lacking_hosts(&handle.status().hosts);
         }
         if prints_json {

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use rqcast::{ReceiverHandle, RelayHandle, SenderHandle};
 
-use super::control::Action;
+use super::action::Action;
 use crate::threads::lock;
 
 pub(super) struct TableStatus {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use rqcast::text::Printable;
+use rqcast::internals::text::Printable;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {

@@ -293,7 +293,7 @@ fn add_path(builder: SenderBuilder, path: PathBuf) -> SenderBuilder {
 
 fn add_hosts(builder: SenderBuilder, hosts: String) -> SenderBuilder {
     match hosts.strip_prefix(FILE_PREFIX) {
-        Some(file) => builder.hosts_file(file),
+        Some(file) => builder.hosts_from(file),
         None => builder.hosts(hosts.split(',').map(str::trim).filter(|host| !host.is_empty())),
     }
 }

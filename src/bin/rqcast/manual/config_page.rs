@@ -7,7 +7,7 @@ use clap_mangen::roff::{Roff, bold, italic, roman};
 use serde::de::DeserializeOwned;
 
 use super::content::{CONFIG_FILE, EXAMPLE_CONFIGS};
-use super::{Page, add_listing, add_paragraph, add_see_also, add_terms, marked_up, source};
+use super::page::{Page, add_listing, add_paragraph, add_see_also, add_terms, marked_up, source};
 use crate::flags::{ReceiveOptions, RelayOptions, SendOptions};
 
 pub(super) const DESCRIPTION: [&str; 4] = [

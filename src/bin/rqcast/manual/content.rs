@@ -1,18 +1,12 @@
 //! What each command's page says beyond its flags. Backquotes mark what is set in bold.
 
-use super::PROGRAM_PAGE;
+use super::page::{PROGRAM_PAGE, Term};
 
 /// The sections that follow a command's flags.
 pub(super) struct Extras {
     pub(super) files: &'static [Term],
     pub(super) environment: &'static [Term],
     pub(super) see_also: &'static str,
-}
-
-/// A file, an environment variable or an exit code.
-pub(super) struct Term {
-    pub(super) name: &'static str,
-    pub(super) meaning: &'static str,
 }
 
 /// Returns the sections for the program or one of its commands.

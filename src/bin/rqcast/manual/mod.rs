@@ -6,22 +6,15 @@
 
 mod config_page;
 mod content;
+mod page;
 pub(super) mod reference;
 
 use clap_mangen::Man;
-use clap_mangen::roff::{Inline, Roff, bold, italic, roman};
-use content::{Extras, Term};
+use clap_mangen::roff::Roff;
+use content::Extras;
+use page::{PROGRAM_PAGE, Page, add_listing, add_paragraph, add_see_also, add_terms, source};
 
 use crate::examples::{self, Example};
-
-/// The command's own page, to which every other page refers.
-const PROGRAM_PAGE: &str = "rqcast";
-
-/// A manual page, in roff.
-pub(super) struct Page {
-    pub(super) file_name: String,
-    pub(super) text: String,
-}
 
 /// Makes every page. The command must have been built.
 pub(super) fn pages(program: &clap::Command) -> Vec<Page> {
@@ -50,63 +43,12 @@ fn command_page(command: &clap::Command) -> Page {
     Page { file_name: man.get_filename(), text }
 }
 
-/// What the foot of each page says that it belongs to.
-fn source() -> String {
-    format!("{PROGRAM_PAGE} {}", env!("CARGO_PKG_VERSION"))
-}
-
 fn add_examples(roff: &mut Roff, examples: &[Example]) {
     roff.control("SH", ["EXAMPLES"]);
     for example in examples {
         add_paragraph(roff, example.purpose);
         add_listing(roff, example.lines);
     }
-}
-
-fn add_paragraph(roff: &mut Roff, text: &str) {
-    roff.control("PP", []);
-    roff.text(marked_up(text));
-}
-
-/// Adds lines that are to be shown as they are, indented.
-fn add_listing(roff: &mut Roff, lines: &[&str]) {
-    roff.control("PP", []);
-    roff.control("RS", ["4"]);
-    roff.control("nf", []);
-    for &line in lines {
-        roff.text([roman(line)]);
-    }
-    roff.control("fi", []);
-    roff.control("RE", []);
-}
-
-/// Adds a section of terms, unless there are none.
-fn add_terms(roff: &mut Roff, heading: &str, terms: &[Term]) {
-    if terms.is_empty() {
-        return;
-    }
-    roff.control("SH", [heading]);
-    for term in terms {
-        roff.control("TP", []);
-        roff.text([italic(term.name)]);
-        roff.text(marked_up(term.meaning));
-    }
-}
-
-fn add_see_also(roff: &mut Roff, pages: &str) {
-    roff.control("SH", ["SEE ALSO"]);
-    roff.text(marked_up(pages));
-    add_paragraph(roff, "The full manual is in /usr/share/doc/rqcast/docs.");
-}
-
-/// Sets in bold what stands between backquotes.
-fn marked_up(text: &str) -> Vec<Inline> {
-    let mut inlines = Vec::new();
-    for (index, piece) in text.split('`').enumerate() {
-        let is_quoted = index % 2 == 1;
-        inlines.push(if is_quoted { bold(piece) } else { roman(piece) });
-    }
-    inlines
 }
 
 #[cfg(test)]

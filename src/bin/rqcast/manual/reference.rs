@@ -1,7 +1,7 @@
 //! The pages of `docs/reference/` that are made from the definitions of flags, keys and metrics.
 
-use super::Page;
 use super::config_page::{self, Key};
+use super::page::Page;
 use crate::daemon::metrics;
 use crate::flags::{ReceiveOptions, RelayOptions, SendOptions};
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::SystemTime;
 
 use rqcast::FileName;
-use rqcast::text::is_unsafe;
+use rqcast::internals::text::is_unsafe;
 use serde_json::Value;
 
 /// One line, with its line end.

@@ -13,7 +13,7 @@ use std::sync::{Arc, LazyLock, Once, OnceLock};
 use std::time::{Duration, Instant};
 
 use queue::Queue;
-use rqcast::text;
+use rqcast::internals::text;
 pub(crate) use stream::BARS;
 use stream::Stream;
 

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use rqcast::text;
+use rqcast::internals::text;
 
 use super::stream::Stream;
 use crate::threads::{lock, spawn};

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use console::Term;
-use rqcast::{HostState, HostStatus, ReceiveStatus, Receivers, SendStatus, text};
+use rqcast::internals::text;
+use rqcast::{HostState, HostStatus, ReceiveStatus, Receivers, SendStatus};
 
 use super::bars::{self, Row};
 use crate::output::BARS;

@@ -1,6 +1,7 @@
 //! A receiver's events as lines of JSON and of the log.
 
-use rqcast::{FileName, ReceiveEvent, SkipReason, text};
+use rqcast::internals::text;
+use rqcast::{FileName, ReceiveEvent, SkipReason};
 use serde_json::json;
 use tracing::{debug, error, info, warn};
 

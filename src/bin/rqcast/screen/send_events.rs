@@ -1,7 +1,8 @@
 //! A sender's events as lines of JSON and of the log.
 
-use rqcast::text::Printable;
-use rqcast::{SendEvent, text};
+use rqcast::SendEvent;
+use rqcast::internals::text;
+use rqcast::internals::text::Printable;
 use serde_json::json;
 use tracing::{debug, error, info, warn};
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use rqcast::{HostState, HostStatus, Outcome, ReceiveStatus, RelayStatus, SendStatus, text};
+use rqcast::internals::text;
+use rqcast::{HostState, HostStatus, Outcome, ReceiveStatus, RelayStatus, SendStatus};
 use serde_json::{Value, json};
 
 use crate::output;

@@ -1,5 +1,6 @@
 //! The FDT. All channels share its [`pages`] and their [instances](writer), and each has a [`sender`] of its own.
 
+mod page_id;
 mod pages;
 mod record;
 mod record_turns;
@@ -10,8 +11,9 @@ mod writer;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+pub(crate) use page_id::PageId;
+pub(crate) use pages::OutOfTois;
 use pages::{OfferPlacement, Pages};
-pub(crate) use pages::{OutOfTois, PageId};
 use repeats::Cycle;
 pub(super) use repeats::Traffic;
 pub(crate) use sender::FdtPacket;

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::pages::PageId;
+use super::page_id::PageId;
 use crate::base::digest::Tag;
 use crate::base::time::Wall;
 use crate::proto::sender::RecordUpdate;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::pages::PageId;
+use super::page_id::PageId;
 use super::record::RecordPages;
 use crate::base::units::Rate;
 

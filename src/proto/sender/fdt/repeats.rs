@@ -7,7 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::pages::{PageId, Pages};
+use super::page_id::PageId;
+use super::pages::Pages;
 use crate::base::units::Rate;
 
 /// A changed page is repeated after each of these pauses.

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::Fdt;
-use super::pages::PageId;
+use super::page_id::PageId;
 use super::record_turns::RecordTurns;
 use super::repeats::{Cycle, DATA_PER_CYCLE_BYTE, EarlyRepeats, Traffic};
 use crate::base::time::Now;

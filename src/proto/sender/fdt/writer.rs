@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::pages::{PageId, Pages};
+use super::page_id::PageId;
+use super::pages::Pages;
 use crate::auth::{SIGNATURE_LENGTH, Signature, SigningKey, Unsigned};
 use crate::base::time::Wall;
 use crate::fec::{Oti, PayloadId, Scheme};

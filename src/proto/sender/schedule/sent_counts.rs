@@ -31,6 +31,13 @@ pub(crate) struct SymbolLimit {
 }
 
 impl SymbolLimit {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        Self {
+            repair: settings.policy.repair.limit(),
+            is_repair_only: settings.policy.coding.is_repair_only,
+        }
+    }
+
     /// A share of a small block is too few symbols to outlast bad luck, so every block gets a margin as well.
     pub(crate) fn of(self, k: u32) -> u64 {
         let Some(repair) = self.repair.map(|repair| repair.of(k)) else { return u64::MAX };
@@ -75,7 +82,7 @@ impl SentCounts {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
             objects: HashMap::new(),
-            limit: settings.symbol_limit(),
+            limit: SymbolLimit::new(settings),
             first_esi: settings.first_esi(),
             unsent_bytes: 0,
             offered_bytes: 0,

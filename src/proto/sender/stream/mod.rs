@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use acking_nodes::{AckingNodes, Window};
 use buffer::StreamBuffer;
-pub(crate) use buffer::StreamLimits;
 
 use super::change::{Item, ItemId, SourceRequest};
 use super::channel::Channels;
@@ -16,6 +15,7 @@ use super::offer::Offer;
 use super::outbox::Outbox;
 use super::receivers::{OfferState, ReceiverSet};
 use super::settings::Until;
+use super::stream_limits::StreamLimits;
 use crate::base::text;
 use crate::event::SendEvent;
 
