@@ -6,6 +6,9 @@ use super::path::Sample;
 
 /// Loss is judged over about this many packets, or over fewer if it is plain by then.
 const WINDOW_PACKETS: u64 = 300;
+/// A slow path would take many seconds to carry those, and its rate could not grow meanwhile. So a
+/// window, that of a trial too, also ends after this many seconds.
+const MAX_WINDOW_SECONDS: f64 = 1.5;
 /// The baseline loss is an average over about this many packets.
 const MEMORY_PACKETS: f64 = 5000.0;
 /// Loss is excessive if it is above the baseline by this share of the packets, by this many packets,
@@ -29,6 +32,7 @@ const MAX_BURSTINESS: f64 = 30.0;
 pub(super) struct Window {
     sent: u64,
     lost: u64,
+    seconds: f64,
     /// Each sample's rates, multiplied by its packets.
     send_rates: f64,
     delivery_rates: f64,
@@ -64,6 +68,7 @@ impl Window {
     pub(super) fn add(&mut self, sample: &Sample) {
         self.sent += sample.sent;
         self.lost += sample.lost;
+        self.seconds += sample.seconds;
         self.queue_delay = self.queue_delay.max(sample.queue_delay);
         self.send_rates += sample.send_rate * sample.sent as f64;
         self.delivery_rates += sample.delivery_rate * sample.sent as f64;
@@ -71,6 +76,10 @@ impl Window {
 
     pub(super) fn sent(self) -> u64 {
         self.sent
+    }
+
+    pub(super) fn has_taken_too_long(self) -> bool {
+        self.seconds >= MAX_WINDOW_SECONDS
     }
 
     pub(super) fn loss(self) -> f64 {
@@ -138,7 +147,7 @@ impl BaselineLoss {
             sent * self.baseline * (1.0 - self.baseline) * (1.0 + sent / self.evidence.max(1.0));
         let threshold = MIN_EXCESS_PACKETS + DEVIATIONS * (variance * self.burstiness).sqrt();
         let is_excessive = excess > threshold.max(MIN_EXCESS * sent);
-        if !is_excessive && window.sent < WINDOW_PACKETS {
+        if !is_excessive && window.sent < WINDOW_PACKETS && !window.has_taken_too_long() {
             return None;
         }
         self.window = Window::default();

@@ -443,7 +443,8 @@ impl Controller {
         let baseline = self.baseline_loss.baseline();
         let midpoint = (baseline + trial.cause.loss()) / 2.0;
         let deviation = (midpoint * (1.0 - midpoint) / trial.window.sent() as f64).sqrt();
-        if TRIAL_DEVIATIONS * deviation > (midpoint - baseline).max(MIN_EXCESS / 2.0) {
+        let is_unsure = TRIAL_DEVIATIONS * deviation > (midpoint - baseline).max(MIN_EXCESS / 2.0);
+        if is_unsure && !trial.window.has_taken_too_long() {
             self.state = State::Trial(trial);
             return;
         }
