@@ -24,6 +24,8 @@ pub(crate) struct Committed {
     pub(crate) events: Vec<ReceiveEvent>,
     /// There is a plan if a last pass is to follow.
     pub(crate) plan: Option<Plan>,
+    /// Whether some member of the bundle is excluded or superseded, and so is not here.
+    pub(crate) is_partial: bool,
 }
 
 #[derive(Debug)]

@@ -5,6 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use crate::lan::{Lan, sh};
+use crate::mirror::{SIGNED, TRUSTING, deliver, make_key};
 use crate::networks::on;
 use crate::support::*;
 
@@ -58,6 +59,56 @@ fn a_move_waits_for_all_who_are_expected_and_replaces_nothing() {
         assert!(place.holds("two/sub/a", &content) && place.holds("sent/sub/a.1", &content));
         assert!(place.holds("sent/sub/a", "earlier"));
         assert_eq!(place.sh("find hot ! -type d"), "");
+    });
+}
+
+/// Writes so many small files that they travel in a bundle.
+fn write_bundled_files(place: &Place) {
+    for number in 0..40 {
+        place.write(format!("hot/small-{number}"), "older");
+    }
+}
+
+#[test]
+fn a_file_that_a_host_excludes_stays_whether_it_travels_alone_or_in_a_bundle() {
+    isolated(|place| {
+        write_bundled_files(place);
+        place.file("hot/small.log", 100);
+        place.file("hot/large.log", 600_000);
+        let listen = |flags: &str| place.listen(&format!("--out out --host-name pc {flags}"));
+        let sender = place.start("send --watch hot --hosts pc --delete-sent --json");
+        // The second receiver finds the rest of the bundle in place. A later file that is cleared shows
+        // that the sender has acted on each receiver's reports.
+        for (round, later) in ["one", "two"].into_iter().enumerate() {
+            let _receiver = listen("--exclude *.log");
+            wait_until("the host's word", || sender.events("host_failed").len() > round);
+            let content = place.file(&format!("hot/{later}"), 600_000);
+            wait_until("the clearing", || !place.path("hot").join(later).exists());
+            assert!(place.holds(format!("out/{later}"), content));
+            assert_eq!(place.sh("ls hot/*.log | wc -l").trim(), "2");
+        }
+        assert!(sender.events("confirmed").is_empty());
+
+        let _receiver = listen("");
+        wait_until("an empty folder", || place.list("hot").is_empty());
+        assert_eq!(place.sh("ls out/*.log out/small-* | wc -l").trim(), "42");
+    });
+}
+
+#[test]
+fn a_bundled_file_stays_if_the_host_keeps_a_newer_version() {
+    isolated(|place| {
+        write_bundled_files(place);
+        make_key(place);
+        let sender =
+            place.start(&format!("send {SIGNED} --watch hot --expect 1 --delete-sent --json"));
+        wait_until("the offer", || !sender.events("offered").is_empty());
+        place.write("small-0", "newer");
+        deliver(place, "small-0", "", 0);
+        let _receiver = place.listen(TRUSTING);
+        sender.await_log("a newer version");
+        assert!(place.holds("hot/small-0", "older") && place.holds("out/small-0", "newer"));
+        assert!(place.holds("out/small-1", "older"));
     });
 }
 

@@ -70,6 +70,12 @@ pub(crate) struct OfferInfo {
 }
 
 impl OfferInfo {
+    /// Whether the sender may delete or move the files that are confirmed. One of version 0.1.0, which
+    /// acknowledges no reports, does not say whether it will.
+    pub(crate) fn may_clear_files(&self) -> bool {
+        self.wants_placed || !self.has_acks
+    }
+
     pub(crate) fn contains(&self, toi: Toi) -> bool {
         let index = self.tois.partition_point(|range| u128::from(*range.end()) < toi.0);
         self.tois.get(index).is_some_and(|range| u128::from(*range.start()) <= toi.0)

@@ -40,6 +40,8 @@ pub(crate) enum Reason {
     RolledBack,
     /// It mirrors or switches a tree, and the sender has not described all of that.
     TreeInDoubt,
+    /// It has all that it wants, but not every file of a sender that may clear what is confirmed.
+    SkippedFile,
 }
 
 impl Reason {
@@ -63,6 +65,7 @@ impl Reason {
             Self::FilesLeftOut => (16, [0, 0]),
             Self::RolledBack => (17, [0, 0]),
             Self::TreeInDoubt => (18, [0, 0]),
+            Self::SkippedFile => (19, [0, 0]),
         }
     }
 
@@ -85,6 +88,7 @@ impl Reason {
             16 => Self::FilesLeftOut,
             17 => Self::RolledBack,
             18 => Self::TreeInDoubt,
+            19 => Self::SkippedFile,
             _ => Self::Other,
         }
     }
@@ -130,6 +134,7 @@ impl fmt::Display for Reason {
             Self::TreeInDoubt => {
                 f.write_str("it does not switch to a tree that is empty, or not all there")
             }
+            Self::SkippedFile => f.write_str("it excludes a file, or has a newer version of one"),
             Self::NewerVersion => f.write_str("it has a newer version of a file"),
             Self::FilesLeftOut => f.write_str("its command was not run, since files were left out"),
         }
@@ -142,7 +147,7 @@ mod tests {
 
     #[test]
     fn every_code_reads_back_and_an_unknown_one_is_still_a_reason() {
-        for code in 1..=16 {
+        for code in 1..=19 {
             assert_eq!(Reason::from_code(code, [3, 4]).to_code().0, code);
         }
         assert_eq!(Reason::from_code(200, [3, 4]), Reason::Other);

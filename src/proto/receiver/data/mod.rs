@@ -112,7 +112,7 @@ impl DataRouter<'_> {
         let session = self.sessions.get_mut(object.session)?;
         match session.toi_map().target(self.now.elapsed, object.toi) {
             Some(Mapped::Transfer(object_entry)) => return Some(*object_entry),
-            Some(Mapped::Delivered | Mapped::Refused(_) | Mapped::PassedOver(_)) => {}
+            Some(Mapped::Delivered { .. } | Mapped::Refused(_) | Mapped::PassedOver(_)) => {}
             None if session.has_withdrawn(object.toi) => {}
             None => {
                 session.note_unknown_object(self.now.elapsed, object.toi);

@@ -1,5 +1,6 @@
 //! Matching a download's blocks against a basis file.
 
+use super::CommitResult;
 use bytes::Bytes;
 
 use super::version::FileVersion;
@@ -49,10 +50,8 @@ pub(crate) enum MatchResult {
         block: Box<MatchedBlock>,
         has_many_hits: bool,
     },
-    /// The download is a bundle, and its members have been looked for instead.
-    Members {
-        are_present: bool,
-    },
+    /// The download is a bundle, and its members have been looked for instead. There is a result if none is needed.
+    Members(Option<CommitResult>),
     UnusableIndex,
     /// What must match does not.
     OtherVersion,

@@ -83,6 +83,8 @@ pub(crate) enum CommitResult {
     Excluded,
     /// The same content was there already.
     Present,
+    /// All that is wanted of a bundle is there, but some member is excluded or superseded.
+    Partial,
     /// This version was delivered before, and its consumer has taken it away.
     Taken,
     /// A newer version was delivered.
@@ -106,7 +108,7 @@ impl CommitResult {
     pub(crate) fn skipped_event(self, file: FileName) -> Option<ReceiveEvent> {
         let reason = match self {
             Self::Delivered { .. } | Self::Excluded => return None,
-            Self::Present => SkipReason::Present,
+            Self::Present | Self::Partial => SkipReason::Present,
             Self::Taken => SkipReason::Taken,
             Self::Superseded(times) => SkipReason::Superseded {
                 offered: times.map(|times| times.offered.system_time()),

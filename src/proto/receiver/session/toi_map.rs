@@ -84,7 +84,9 @@ struct Mapping {
 pub(crate) enum Mapped {
     Transfer(ObjectEntry),
     /// The file is in place, and its transfer has been forgotten to make room.
-    Delivered,
+    Delivered {
+        has_skipped_file: bool,
+    },
     Refused(Box<Refused>),
     /// The user has chosen another file.
     PassedOver(Box<FileName>),
@@ -108,7 +110,7 @@ impl Mapping {
     fn object_entry(&self) -> Option<&ObjectEntry> {
         match &self.target {
             Mapped::Transfer(object_entry) => Some(object_entry),
-            Mapped::Delivered | Mapped::Refused(_) | Mapped::PassedOver(_) => None,
+            Mapped::Delivered { .. } | Mapped::Refused(_) | Mapped::PassedOver(_) => None,
         }
     }
 }
@@ -160,7 +162,7 @@ impl ToiMap {
         let object_entry = match &mut mapping.target {
             Mapped::Transfer(object_entry) => object_entry,
             Mapped::Refused(_) | Mapped::PassedOver(_) => return false,
-            Mapped::Delivered => {
+            Mapped::Delivered { .. } => {
                 mapping.expires = arrival.expires;
                 return true;
             }
@@ -317,7 +319,7 @@ impl ToiMap {
     ) {
         // A manifest is no file that the user could have picked.
         let target = if entry.file.is_manifest() {
-            Mapped::Delivered
+            Mapped::Delivered { has_skipped_file: false }
         } else {
             Mapped::PassedOver(Box::new(entry.file.file_name()))
         };
@@ -389,7 +391,7 @@ impl ToiMap {
     ) -> BTreeSet<Toi> {
         let is_picked = |target: &Mapped| match target {
             Mapped::Transfer(object_entry) => picks(transfers.get(object_entry.key)),
-            Mapped::Delivered => picks(None),
+            Mapped::Delivered { .. } => picks(None),
             Mapped::Refused(_) | Mapped::PassedOver(_) => false,
         };
         self.iter().filter(|(_, target)| is_picked(target)).map(|(toi, _)| toi).collect()
@@ -399,14 +401,14 @@ impl ToiMap {
     pub(crate) fn condense(&mut self, now: Duration, transfers: &mut Transfers, out: &mut Outbox) {
         for mapping in self.by_toi.values_mut() {
             if let Some(key) = mapping.key()
-                && transfers
-                    .get(key)
-                    .is_some_and(|transfer| matches!(transfer.state(), State::InPlace))
+                && let Some(transfer) = transfers.get(key)
+                && matches!(transfer.state(), State::InPlace)
             {
                 self.memory.remove(mapping.charge);
                 mapping.charge = Charge::Own(MAPPING_BYTES);
                 self.memory.add(mapping.charge);
-                mapping.target = Mapped::Delivered;
+                mapping.target =
+                    Mapped::Delivered { has_skipped_file: transfer.has_skipped_file() };
                 transfers.release(now, key, Release::Forgotten, out);
             }
         }

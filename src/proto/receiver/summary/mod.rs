@@ -280,7 +280,7 @@ impl Summary<'_> {
                 reason: refused.reason.clone(),
                 retrying: false,
             }),
-            Mapped::Transfer(_) | Mapped::Delivered | Mapped::PassedOver(_) => None,
+            Mapped::Transfer(_) | Mapped::Delivered { .. } | Mapped::PassedOver(_) => None,
         });
         failed.chain(refused).take(LISTED).collect()
     }

@@ -36,7 +36,7 @@ impl Survey {
                     }
                     Mapped::Refused(refused) => refused.name.clone(),
                     Mapped::PassedOver(file_name) => file_name.to_string(),
-                    Mapped::Delivered => continue,
+                    Mapped::Delivered { .. } => continue,
                 };
                 survey.file_names.insert(file_name);
             }

@@ -105,9 +105,7 @@ impl Intake {
                 matching.note_block(block.found_bytes, reused_bytes, has_many_hits);
                 self.advance_matching(now, file, out)
             }
-            MatchResult::Members { .. }
-            | MatchResult::UnusableIndex
-            | MatchResult::OtherVersion => {
+            MatchResult::Members(_) | MatchResult::UnusableIndex | MatchResult::OtherVersion => {
                 matching.stop();
                 out.request(self.attempt, Request::EndMatching);
                 self.add_due_symbols(now, out);

@@ -83,6 +83,7 @@ pub(crate) enum State {
     Resting {
         until: Duration,
     },
+    /// All that is wanted of it is here, which may be nothing. See [`Transfer::has_skipped_file`].
     InPlace,
     /// A newer version has been delivered.
     Superseded,
@@ -127,6 +128,8 @@ pub(crate) struct Transfer {
     hold: Hold,
     /// Whether the user has yet to be told of the open download, since it may turn out to be needless.
     is_start_untold: bool,
+    /// Whether it was last settled without some file that it carries.
+    was_settled_in_part: bool,
 }
 
 impl Transfer {
@@ -149,6 +152,7 @@ impl Transfer {
             untold_skip: None,
             hold: Hold::None,
             is_start_untold: false,
+            was_settled_in_part: false,
         };
         transfer.check_version(out);
         transfer
@@ -226,6 +230,11 @@ impl Transfer {
 
     pub(crate) fn is_settled(&self) -> bool {
         matches!(self.state, State::InPlace | State::Superseded | State::Refused)
+    }
+
+    /// Whether it counts as in place although this host has not taken a file that it carries.
+    pub(crate) fn has_skipped_file(&self) -> bool {
+        matches!(self.state, State::InPlace) && self.was_settled_in_part
     }
 
     /// Whether the driver holds a download for it.
@@ -486,8 +495,8 @@ impl Transfer {
 
     fn handle_match_result(&mut self, now: Duration, match_result: MatchResult, out: &mut Outbox) {
         let State::Collecting(intake) = &mut self.state else { return };
-        if matches!(match_result, MatchResult::Members { are_present: true }) {
-            return self.skip(now, CommitResult::Present, out);
+        if let MatchResult::Members(Some(commit_result)) = match_result {
+            return self.skip(now, commit_result, out);
         }
         let is_refused = match match_result {
             MatchResult::OtherVersion => true,
@@ -690,6 +699,8 @@ impl Transfer {
 
     fn settle(&mut self, commit_result: CommitResult, out: &mut Outbox) {
         let is_superseded = matches!(commit_result, CommitResult::Superseded(_));
+        self.was_settled_in_part = !self.file().is_manifest()
+            && matches!(commit_result, CommitResult::Excluded | CommitResult::Partial);
         let next = if is_superseded { State::Superseded } else { State::InPlace };
         self.end_attempt(Data::Discard, next, out);
         if self.may_be_in_place_though_superseded() {

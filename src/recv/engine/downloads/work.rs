@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::delivery_result::{DeliveryResult, FailedMember};
 use super::hash_queue::Postponed;
 use super::task::{Handback, TaskOutput};
-use crate::proto::receiver::{DecodeRequest, Failure, Layout, MatchResult, Response};
+use crate::proto::receiver::{CommitResult, DecodeRequest, Failure, Layout, MatchResult, Response};
 use crate::sink::download::{
     self, BlockStorage, CompareFn, DecodeOutput, DeliverFn, ExpansionError, LastPassFn, Matcher,
     Storage,
@@ -18,7 +18,7 @@ pub(super) fn compare(compare: CompareFn) -> TaskOutput {
 }
 
 pub(super) fn compare_members(compare: CompareFn) -> TaskOutput {
-    Response::Matched(MatchResult::Members { are_present: compare().is_some() }).into()
+    Response::Matched(MatchResult::Members(compare())).into()
 }
 
 pub(super) fn matching(mut matcher: Box<Matcher>, layout: Layout, sbn: Sbn) -> TaskOutput {
@@ -103,7 +103,7 @@ pub(super) fn finish(last_pass: LastPassFn) -> Result<TaskOutput, Failure> {
 }
 
 fn conclude(committed: Committed, has_members: bool) -> TaskOutput {
-    let Committed { results, failures, events, plan } = committed;
+    let Committed { results, failures, events, plan, is_partial } = committed;
     let mut failed = failures.into_iter().map(|(name, failure)| FailedMember { name, failure });
     let mut result = DeliveryResult { events, ..DeliveryResult::default() };
     let response = if has_members {
@@ -113,6 +113,9 @@ fn conclude(committed: Committed, has_members: bool) -> TaskOutput {
     };
     let response = match (response, plan) {
         (Response::Delivered(_), Some(plan)) => Response::Planned(plan),
+        (Response::Delivered(CommitResult::Present), None) if is_partial => {
+            Response::Delivered(CommitResult::Partial)
+        }
         (response, _) => response,
     };
     TaskOutput { response: Some(response), handback: Some(Handback::DeliveryResult(result)) }

@@ -6,6 +6,7 @@ use std::path::Path;
 use super::Commit;
 use super::destination::Destination;
 use super::staging::{StageError, Staging};
+use super::up_to_date::is_displaced;
 use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::proto::receiver::{Failure, FileVersion, Plan};
 use crate::sink::commit_result::Delivery;
@@ -48,6 +49,13 @@ impl BundleDelivery<'_> {
         let mut delivery = Commit::new(destination, key, download)?.run(name, members)?;
         let Delivery::Done(committed) = &mut delivery else { return Ok(delivery) };
         committed.failures.extend(unstaged.failures);
+        let others = unstaged.others.iter().map(|(member, summary)| (member, *summary));
+        let summaries =
+            others.chain(members.iter().map(|staged| (&staged.member, staged.summary())));
+        committed.is_partial = unstaged.has_excluded
+            || summaries.clone().any(|(member, summary)| {
+                is_displaced(destination, member, summary, bundle.of_member(member))
+            });
         if unstaged.has_new_links && !committed.failures.is_empty() {
             // A bundle that has failed gets no last pass, and its links must not be lost for that.
             if let Delivery::Done(links) = self.run(true)? {
@@ -57,12 +65,11 @@ impl BundleDelivery<'_> {
             committed.plan = Some(Plan::default());
         } else if committed.failures.is_empty() && !unstaged.has_excluded && !destination.is_exact()
         {
-            let others = unstaged.others.iter().map(|(member, summary)| (member, *summary));
-            let summaries =
-                others.chain(members.iter().map(|staged| (&staged.member, staged.summary())));
             // Without its bundle list the bundle is only fetched again, and found to be in place.
             let _ = destination.bundle_lists.write(key, staging.path(), summaries);
-            destination.ledger.writer().record_committed(&[(name, bundle.version)]);
+            if !committed.is_partial {
+                destination.ledger.writer().record_committed(&[(name, bundle.version)]);
+            }
         }
         Ok(delivery)
     }

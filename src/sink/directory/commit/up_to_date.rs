@@ -70,7 +70,7 @@ struct Found {
 }
 
 /// Says whether every member that a bundle's bundle list lists is in place, or has been taken by its
-/// consumer during this run. A missing member is an error.
+/// consumer during this run. A missing member is an error, unless it is excluded or superseded.
 pub(crate) fn keep_bundle(
     destination: Destination<'_>,
     bundle_list: impl BufRead,
@@ -78,12 +78,14 @@ pub(crate) fn keep_bundle(
 ) -> io::Result<CommitResult> {
     let Destination { output, ledger, .. } = destination;
     let mut result = CommitResult::Present;
+    let mut is_partial = false;
     let mut found = Vec::new();
     let bundle_check = ledger.check_version(&bundle.info.name, bundle.version, Presence::Present);
     bundle_lists::read(bundle_list, |member, summary| {
         let name = &member.name;
         let version = bundle.of_member(&member);
         if destination.excludes.covers(name.as_path(), member.kind == Kind::Directory) {
+            is_partial = true;
             return Ok(());
         }
         let version_check = destination.check_version(name, version, output.presence(name));
@@ -105,6 +107,8 @@ pub(crate) fn keep_bundle(
         } else if bundle_check != VersionCheck::Wanted {
             // A bundle that is superseded counts only if the very same members are there.
             find_member(destination, &member, summary, None)?;
+        } else {
+            is_partial |= is_displaced(destination, &member, summary, version);
         }
         Ok(())
     })?;
@@ -119,7 +123,10 @@ pub(crate) fn keep_bundle(
         }
     }
     let mut versions: Vec<_> = found.iter().map(|member| (&member.name, member.version)).collect();
-    versions.push((&bundle.info.name, bundle.version));
+    // A bundle that is in the ledger can later pass for one that was delivered whole and taken away.
+    if !is_partial {
+        versions.push((&bundle.info.name, bundle.version));
+    }
     versions.retain(|&(name, version)| {
         ledger.check_version(name, version, Presence::Present) == VersionCheck::Wanted
     });
@@ -127,7 +134,20 @@ pub(crate) fn keep_bundle(
     destination.note_arrivals(
         found.iter().filter_map(|member| Some((&member.name, member.content?, member.version))),
     );
-    Ok(result)
+    Ok(if is_partial { CommitResult::Partial } else { result })
+}
+
+/// Whether this file or link of a bundle is not here, because a newer version has its name.
+pub(super) fn is_displaced(
+    destination: Destination<'_>,
+    member: &Member,
+    summary: Option<Summary>,
+    version: Version,
+) -> bool {
+    let version_check = destination.check_version(&member.name, version, Presence::Present);
+    member.kind != Kind::Directory
+        && matches!(version_check, VersionCheck::Superseded(_))
+        && find_member(destination, member, summary, None).is_err()
 }
 
 /// Fails unless the member is in place. If it is a file, it gets the attributes.

@@ -37,6 +37,8 @@ pub(crate) struct Holdings {
     trouble: Option<Reason>,
     /// Why the first object that counts nowhere does so.
     exception: Option<Reason>,
+    /// Whether an object counts as in place although this host has not taken a file that it carries.
+    has_skipped_file: bool,
 }
 
 /// How the command of `--on-complete` stands for one offer.
@@ -83,7 +85,8 @@ impl Holdings {
                 self.bytes = self.bytes.saturating_add(bytes);
                 transfer
             }
-            Mapped::Delivered => {
+            Mapped::Delivered { has_skipped_file } => {
+                self.has_skipped_file |= has_skipped_file;
                 self.in_place += 1;
                 return;
             }
@@ -103,6 +106,7 @@ impl Holdings {
         let last_failure = transfer.failures().last().map(|failure| failure.kind);
         let cause = transfer.failures().last().map(|failure| failure.cause);
         self.has_gap |= last_failure == Some(FailureKind::Gap);
+        self.has_skipped_file |= transfer.has_skipped_file();
         let written = transfers.stream_progress();
         let is_segment = transfer.file().segment().is_some();
         self.is_stream |= is_segment || transfer.file().is_stream();
@@ -164,6 +168,11 @@ impl Holdings {
         let mut state = if offer.whole && self.is_all_in_place() {
             match command {
                 CommandState::Owed => HostActivity::RunningCommand,
+                // The sender would take a confirmation as leave to delete what may be the only copy.
+                CommandState::Succeeded if self.has_skipped_file && offer.may_clear_files() => {
+                    reason = Some(Reason::SkippedFile);
+                    HostActivity::Failed
+                }
                 CommandState::Succeeded => HostActivity::Done,
                 CommandState::Failed(failure) => {
                     reason = Some(failure);
@@ -190,15 +199,15 @@ impl Holdings {
     }
 }
 
-/// Lists the objects of the offer that are in place.
+/// Lists the objects of the offer that are in place with every file that they carry.
 pub(crate) fn placed(toi_map: &ToiMap, offer: &OfferInfo, transfers: &Transfers) -> Placed {
     let mut placed = Placed::default();
     for (toi, target) in toi_map.iter().filter(|&(toi, _)| offer.contains(toi)) {
         let is_in_place = match target {
-            Mapped::Transfer(entry) => transfers
-                .get(entry.key)
-                .is_some_and(|transfer| matches!(transfer.state(), State::InPlace)),
-            other => matches!(other, Mapped::Delivered),
+            Mapped::Transfer(entry) => transfers.get(entry.key).is_some_and(|transfer| {
+                matches!(transfer.state(), State::InPlace) && !transfer.has_skipped_file()
+            }),
+            other => matches!(other, Mapped::Delivered { has_skipped_file: false }),
         };
         if is_in_place {
             let toi = toi.0 as u32;
@@ -219,4 +228,26 @@ fn held_bytes(object_entry: &ObjectEntry, transfer: &Transfer) -> u64 {
     let part = object_entry.part.unwrap_or_default().index;
     let object = transfer.progress().and_then(|progress| progress.object(part));
     object.map_or(0, |object| object.received())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn whole_offer() -> OfferInfo {
+        OfferInfo { whole: true, has_acks: true, ..OfferInfo::default() }
+    }
+
+    #[test]
+    fn a_host_that_skips_a_file_confirms_only_to_a_sender_that_is_known_to_keep_it() {
+        let holdings = Holdings { in_place: 1, has_skipped_file: true, ..Holdings::default() };
+        let told = |offer| {
+            let condition = holdings.condition(&offer, CommandState::Succeeded, None);
+            (condition.state, condition.reason)
+        };
+        let refusal = (HostActivity::Failed, Some(Reason::SkippedFile));
+        assert_eq!(told(whole_offer()), (HostActivity::Done, None));
+        assert_eq!(told(OfferInfo { wants_placed: true, ..whole_offer() }), refusal);
+        assert_eq!(told(OfferInfo { has_acks: false, ..whole_offer() }), refusal);
+    }
 }
