@@ -109,6 +109,40 @@ fn a_reader_never_sees_two_releases_mixed_through_many_kills() {
 }
 
 #[test]
+fn a_file_that_was_overwritten_with_its_size_and_time_kept_is_mended() {
+    for flags in ["--atomic", "--mirror --preserve hardlinks"] {
+        let place = Place::new();
+        make_key(&place);
+        place.write("app/a", "good");
+        deliver(&place, "app", flags, 0);
+        place.sh("printf evil > other; touch -r out/app/a other; cp -p other out/app/a");
+        place.write("app/b", "new");
+        deliver(&place, "app", flags, 0);
+        assert!(place.holds("out/app/a", "good"), "{flags}");
+    }
+}
+
+#[test]
+fn a_file_that_releases_share_is_not_read_again() {
+    const SIZE: usize = 2_000_000;
+    isolated(|place| {
+        make_key(place);
+        place.file("app/shared", SIZE);
+        let receiver = place.listen(&format!("{TRUSTING} --atomic --keep 2"));
+        let bytes_read_after = |version| {
+            write_release(place, version);
+            let _sender = place.run(&format!("send {SIGNED} --rate 200M --expect 1 app"), 0);
+            receiver.bytes_read()
+        };
+        let at_first = bytes_read_after(1);
+        // The third release has the first removed, and the fourth meets the ctime that this has left.
+        let [.., at_last] = [2, 3, 4].map(bytes_read_after);
+        assert_eq!(live_version(place), Some(4));
+        assert!(at_last - at_first < SIZE, "{} bytes were read", at_last - at_first);
+    });
+}
+
+#[test]
 fn a_host_is_rolled_back_and_stays_there_until_a_later_release() {
     let place = Place::new();
     make_key(&place);

@@ -282,6 +282,12 @@ impl Process {
             .collect()
     }
 
+    /// How many bytes it has read from files so far.
+    pub(crate) fn bytes_read(&self) -> usize {
+        let counters = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        counters.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill(nix::unistd::Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }

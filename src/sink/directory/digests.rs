@@ -19,9 +19,9 @@ use crate::base::{Fields, lock};
 use crate::sink::Verifier;
 use crate::sink::log::{self, Durability, Format};
 use crate::sys::MetadataExt;
-use crate::wire::Name;
 use crate::wire::bundle::Summary;
 use crate::wire::manifest::MAX_ENTRIES;
+use crate::wire::{Mtime, Name};
 
 const DIGESTS: Format<64> = Format { magic: *b"RQDG", version: 1 };
 
@@ -30,8 +30,6 @@ const MAX_RECORDS_PER_NAME: usize = 3;
 
 pub(crate) struct Digests {
     path: PathBuf,
-    /// A receiver that makes hard links moves the ctimes itself, and has to do without them.
-    minds_ctime: bool,
     /// It is read when it is first needed.
     cache: Mutex<Option<Cache>>,
 }
@@ -44,8 +42,8 @@ struct Cache {
 }
 
 impl Digests {
-    pub(crate) fn new(path: PathBuf, minds_ctime: bool) -> Self {
-        Self { path, minds_ctime, cache: Mutex::new(None) }
+    pub(crate) fn new(path: PathBuf) -> Self {
+        Self { path, cache: Mutex::new(None) }
     }
 
     /// Whether what has this name in the directory is a regular file with this content.
@@ -67,8 +65,7 @@ impl Digests {
         name: &Name,
         found: &Metadata,
     ) -> Option<Digest> {
-        let known = self.load().as_ref()?.by_name.get(&key(name)).copied();
-        if let Some((_, digest)) = known.filter(|&(stamp, _)| stamp == self.stamp(found)) {
+        if let Some(digest) = self.look_up(name, found) {
             return Some(digest);
         }
         let file = directory.open_file(name.leaf(), found.len())?;
@@ -79,7 +76,36 @@ impl Digests {
         Some(verifier.hasher.sha256())
     }
 
-    /// Notes the digest of a file that has just got its name, its mode or its time.
+    fn look_up(&self, name: &Name, found: &Metadata) -> Option<Digest> {
+        let &(stamp, digest) = self.load().as_ref()?.by_name.get(&key(name))?;
+        (stamp == Self::stamp(found)).then_some(digest)
+    }
+
+    /// Runs `change`, which links, unlinks or sets attributes, and so moves the file's ctime without
+    /// touching its bytes. `new_mtime` is the time that it sets, if it sets one.
+    ///
+    /// The digest stays known only if it was valid just before, and the file shows no sign of another
+    /// change just after. Otherwise the file is hashed again when it is next needed.
+    pub(crate) fn keep_through<R>(
+        &self,
+        directory: &Directory,
+        name: &Name,
+        new_mtime: Option<Mtime>,
+        change: impl FnOnce() -> R,
+    ) -> R {
+        let Ok(before) = directory.metadata(name.leaf()) else { return change() };
+        let Some(digest) = self.look_up(name, &before) else { return change() };
+        let result = change();
+        if let Ok(after) = directory.metadata(name.leaf())
+            && (after.ino(), after.len()) == (before.ino(), before.len())
+            && Mtime::of(&after) == new_mtime.unwrap_or(Mtime::of(&before))
+        {
+            self.insert(name, &after, digest);
+        }
+        result
+    }
+
+    /// Notes the digest of a file that this receiver has written, and has just given its name.
     pub(crate) fn remember(&self, directory: &Directory, name: &Name, sha256: Digest) {
         if let Ok(found) = directory.metadata(name.leaf()) {
             self.insert(name, &found, sha256);
@@ -87,7 +113,7 @@ impl Digests {
     }
 
     fn insert(&self, name: &Name, found: &Metadata, sha256: Digest) {
-        let (key, value) = (key(name), (self.stamp(found), sha256));
+        let (key, value) = (key(name), (Self::stamp(found), sha256));
         if let Some(cache) = &mut *self.load()
             && cache.insert(key, value)
         {
@@ -135,15 +161,15 @@ impl Digests {
         guard
     }
 
-    fn stamp(&self, found: &Metadata) -> Tag {
-        let ctime = if self.minds_ctime { [found.ctime(), found.ctime_nsec()] } else { [0; 2] };
+    /// The ctime is what gives away a write whose mtime has been set back, as by `cp -p`.
+    fn stamp(found: &Metadata) -> Tag {
         let numbers = [
             found.ino().cast_signed(),
             found.len().cast_signed(),
             found.mtime(),
             found.mtime_nsec(),
-            ctime[0],
-            ctime[1],
+            found.ctime(),
+            found.ctime_nsec(),
         ];
         Tag::of(&[numbers.map(i64::to_be_bytes).as_flattened()])
     }
@@ -161,4 +187,43 @@ impl Cache {
 
 fn key(name: &Name) -> Tag {
     Tag::of(&[name.as_bytes()])
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// After this time, a change gets another ctime even from a coarse clock.
+    const CLOCK_TICK: Duration = Duration::from_millis(20);
+
+    #[test]
+    fn a_digest_outlasts_our_own_link_but_no_write_before_or_during_it() {
+        let out = tempfile::tempdir().unwrap();
+        let directory = Directory::root(out.path()).unwrap();
+        let digests = Digests::new(out.path().join("digests"));
+        let (name, path) = (Name::new(b"a").unwrap(), out.path().join("a"));
+        let found = || fs::metadata(&path).unwrap();
+        let link = |other: &str| fs::hard_link(&path, out.path().join(other)).unwrap();
+        let write = |content: &str| {
+            std::thread::sleep(CLOCK_TICK);
+            fs::write(&path, content).unwrap();
+        };
+
+        write("good");
+        digests.remember(&directory, &name, Digest::of(b"good"));
+        std::thread::sleep(CLOCK_TICK);
+        digests.keep_through(&directory, &name, None, || link("b"));
+        assert_eq!(digests.look_up(&name, &found()), Some(Digest::of(b"good")));
+
+        let mtime = found().modified().unwrap();
+        write("evil");
+        fs::File::options().write(true).open(&path).unwrap().set_modified(mtime).unwrap();
+        digests.keep_through(&directory, &name, None, || link("c"));
+        assert_eq!(digests.digest(&directory, &name, &found()), Some(Digest::of(b"evil")));
+
+        digests.keep_through(&directory, &name, None, || write("more"));
+        assert_eq!(digests.digest(&directory, &name, &found()), Some(Digest::of(b"more")));
+    }
 }

@@ -126,8 +126,7 @@ impl Store {
         };
         rules.powers.probe(&state).map_err(|reason| OpenError::Powers(out.into(), reason))?;
         let trees = TreeRecords::load(state.clone(), rules.powers.are_any())?;
-        let digests =
-            Digests::new(state.path().join("digests-v1"), !rules.powers.makes_hard_links());
+        let digests = Digests::new(state.path().join("digests-v1"));
         let next = rules.powers.kept_releases.map(|_| {
             OutputDirectory::create(&state.subdirectory(trees::NEXT)?, rules.world_readable)
         });

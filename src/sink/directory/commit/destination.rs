@@ -1,6 +1,7 @@
 //! The parts of the store that a delivery borrows.
 
 use std::collections::HashSet;
+use std::fs::File;
 use std::io;
 use std::sync::{Mutex, Once};
 
@@ -99,10 +100,25 @@ impl Destination<'_> {
             has_digest(&file, content.size, content.sha256)
         };
         if is_same && let Some(attributes) = attributes {
-            self.output.apply_to_file(&file, attributes)?;
-            self.remember(directory, name, content.sha256);
+            self.apply_to_file(directory, name, &file, attributes)?;
         }
         Ok(is_same)
+    }
+
+    /// Gives a file that is in place its mode and time, without losing what is known of its digest.
+    pub(crate) fn apply_to_file(
+        &self,
+        directory: &Directory,
+        name: &Name,
+        file: &File,
+        attributes: Attributes,
+    ) -> io::Result<()> {
+        let apply = || self.output.apply_to_file(file, attributes);
+        if self.is_listed {
+            self.digests.keep_through(directory, name, attributes.mtime, apply)
+        } else {
+            apply()
+        }
     }
 
     /// Tells the audit of files that are in place now.

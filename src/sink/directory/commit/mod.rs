@@ -277,8 +277,12 @@ impl<'a> Commit<'a> {
             && let Some(file) = directory.open_file(leaf, content.size)
         {
             if !self.destination.is_exact() {
-                self.destination.output.apply_to_file(&file, member.attributes)?;
-                self.destination.remember(directory, &member.name, content.sha256);
+                self.destination.apply_to_file(
+                    directory,
+                    &member.name,
+                    &file,
+                    member.attributes,
+                )?;
             }
             return Ok(CommitResult::Present);
         }

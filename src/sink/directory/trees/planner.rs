@@ -156,7 +156,9 @@ impl<'a> Planner<'a> {
             if destination.is_release()
                 && let Some((source, _)) = live_parents.find(name).filter(has_content)
                 && let Ok(directory) = parents.of(name.as_path())
-                && share(source, directory, name)
+                && destination
+                    .digests
+                    .keep_through(source, name, None, || share(source, directory, name))
             {
                 continue;
             }

@@ -39,7 +39,7 @@ impl Powers {
         self != Self::NONE
     }
 
-    pub(crate) fn makes_hard_links(self) -> bool {
+    fn makes_hard_links(self) -> bool {
         self.hard_links || self.kept_releases.is_some()
     }
 

@@ -17,7 +17,6 @@ use crate::sink::directory::output::{Parents, are_synced_singly, has_digest};
 use crate::sink::directory::tree::{Directory, MODE_BITS, keeping_special_bits};
 use crate::sys::files::Mount;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
-use crate::wire::bundle::Summary;
 use crate::wire::manifest::{Entry, EntryKind, Owner, SPECIAL_BITS, Xattrs};
 use crate::wire::{Attributes, Mtime};
 
@@ -72,9 +71,7 @@ impl<'a> Preserver<'a> {
             && self.taken_inodes.insert((found.dev(), found.ino()), entry).is_some();
         let needs_copy = is_linked_wrongly || powers.owner && owner_of(found) != entry.owner;
         let result = match entry.kind {
-            EntryKind::File { content, .. } => {
-                self.add_file(entry, content, directory, found, needs_copy)
-            }
+            EntryKind::File { .. } => self.add_file(entry, directory, found, needs_copy),
             _ if needs_copy => self.replace(entry, directory, found),
             _ => Ok(()),
         };
@@ -84,7 +81,6 @@ impl<'a> Preserver<'a> {
     fn add_file(
         &mut self,
         entry: &'a Entry,
-        content: Summary,
         directory: &Directory,
         found: &Metadata,
         needs_copy: bool,
@@ -109,8 +105,12 @@ impl<'a> Preserver<'a> {
             let file = open()?;
             // Someone may have put another file in its place meanwhile.
             if file.metadata()?.ino() == found.ino() {
-                output.apply_to_file(&file, entry.attributes())?;
-                self.destination.remember(directory, &entry.name, content.sha256);
+                self.destination.apply_to_file(
+                    directory,
+                    &entry.name,
+                    &file,
+                    entry.attributes(),
+                )?;
             }
         }
         Ok(())
@@ -262,15 +262,12 @@ impl<'a> Preserver<'a> {
         }
         self.has_changed = true;
         let name = OsStr::new(HIDDEN_NAME);
-        target.change(|| {
+        let link = || {
             target.remove(name);
             directory::create_hard_link(source.place(leader.name.leaf()), target.place(name))?;
             target.rename(name, entry.name.leaf())
-        })?;
-        if let EntryKind::File { content, .. } = entry.kind {
-            self.destination.remember(&target, &entry.name, content.sha256);
-        }
-        Ok(())
+        };
+        self.destination.digests.keep_through(&source, &leader.name, None, || target.change(link))
     }
 
     pub(super) fn apply_to_directory(

@@ -84,14 +84,36 @@ impl Releases {
     }
 
     /// Removes all but the last so many, and those that a rollback has left.
-    fn prune(&self, kept: usize) -> io::Result<()> {
+    fn prune(&self, kept: usize, delivery: ManifestDelivery<'_>, tree: &Name) -> io::Result<()> {
         let (intact, left): (Vec<_>, Vec<_>) =
             self.list()?.into_iter().partition(|&(_, _, is_intact)| is_intact);
         let surplus = &intact[..intact.len().saturating_sub(kept)];
         surplus
             .iter()
             .chain(&left)
-            .try_for_each(|(_, name, _)| sweep::remove_all(&self.path, name.as_ref()))
+            .try_for_each(|(_, name, _)| self.remove(name.as_ref(), delivery, tree))
+    }
+
+    /// Removes one release. That moves the ctimes of the files which the live release shares with it.
+    fn remove(
+        &self,
+        release: &Path,
+        delivery: ManifestDelivery<'_>,
+        tree: &Name,
+    ) -> io::Result<()> {
+        let mut live_parents = Parents::new(delivery.live);
+        for leftover in Sweep::of_name(&self.path, release, None)? {
+            let delete = || sweep::delete(&self.path, std::slice::from_ref(&leftover), |_| {});
+            let mut components = leftover.path.iter().skip(1);
+            if let Ok(name) = components.try_fold(tree.clone(), |name, leaf| name.join(leaf))
+                && let Ok(directory) = live_parents.of(name.as_path())
+            {
+                delivery.destination.digests.keep_through(directory, &name, None, delete)?;
+            } else {
+                delete()?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes the directory of this name the live tree, which in turn gets the name.
@@ -260,8 +282,8 @@ impl Switch<'_> {
             deleted.filter_map(|leftover| deletion_event(&leftover.path)).collect();
         events.push(ReceiveEvent::Switched { file: FileName::file(top.clone()) });
         let kept = destination.powers.kept_releases.map_or(0, |count| count.get() as usize - 1);
-        if let Err(error) =
-            Releases::open(destination.trees.state(), top).and_then(|releases| releases.prune(kept))
+        if let Err(error) = Releases::open(destination.trees.state(), top)
+            .and_then(|releases| releases.prune(kept, self.delivery, top))
         {
             events.push(ReceiveEvent::warning(format!(
                 "the oldest release of {top} stays for now: {error}"
