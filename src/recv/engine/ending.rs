@@ -27,6 +27,7 @@ pub(super) struct EndingRules {
     timeout: Option<Duration>,
     has_checked_for_silence: bool,
     has_missed_name: bool,
+    has_timed_out: bool,
     assembler: Option<Arc<Assembler>>,
 }
 
@@ -36,7 +37,14 @@ impl EndingRules {
         timeout: Option<Duration>,
         assembler: Option<Arc<Assembler>>,
     ) -> Self {
-        Self { mode, timeout, has_checked_for_silence: false, has_missed_name: false, assembler }
+        Self {
+            mode,
+            timeout,
+            has_checked_for_silence: false,
+            has_missed_name: false,
+            has_timed_out: false,
+            assembler,
+        }
     }
 
     /// Whether the run can end by nothing happening.
@@ -45,13 +53,15 @@ impl EndingRules {
     }
 
     /// What a sender is told, if the run ends so without all of its offer and no file has failed.
-    pub(super) fn reason_for(&self, outcome: Outcome) -> Reason {
+    pub(super) fn reason_for(&self, outcome: Outcome, choice: &Choice) -> Reason {
         match (self.assembler.as_ref().and_then(|pipe| pipe.end()), outcome) {
             (_, Outcome::Stopped) => Reason::Stopped,
             (Some(StreamEnd::Incomplete(_)), _) => Reason::Gap,
             (Some(StreamEnd::Failed(_)), _) => Reason::ReaderFailed,
-            (_, Outcome::Incomplete) => Reason::TimedOut,
-            _ => Reason::OtherFile,
+            _ if self.has_timed_out => Reason::TimedOut,
+            _ if *choice != Choice::Everything => Reason::OtherFile,
+            (_, Outcome::Complete) => Reason::FinishedElsewhere,
+            (_, Outcome::Failed | Outcome::Incomplete) => Reason::FailedElsewhere,
         }
     }
 
@@ -105,6 +115,7 @@ impl EndingRules {
             }
         }
         let timeout = expired?;
+        self.has_timed_out = true;
         emitter.warn(format!("no progress for {}; giving up", text::duration(timeout)));
         list_missing(&summary, emitter);
         Some(Outcome::Incomplete)
@@ -209,4 +220,25 @@ fn list_missing(summary: &Summary<'_>, emitter: &Emitter) -> usize {
         emitter.tell(ReceiveEvent::incomplete(detail));
     }
     count
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reason_names_only_a_choice_or_a_timeout_that_there_was() {
+        let mut rules = EndingRules::new(Mode::Once, Some(SILENCE), None);
+        for (outcome, choice, reason) in [
+            (Outcome::Complete, Choice::Everything, Reason::FinishedElsewhere),
+            (Outcome::Failed, Choice::Everything, Reason::FailedElsewhere),
+            (Outcome::Incomplete, Choice::Everything, Reason::FailedElsewhere),
+            (Outcome::Stopped, Choice::OnlyFile, Reason::Stopped),
+            (Outcome::Failed, Choice::OnlyFile, Reason::OtherFile),
+        ] {
+            assert_eq!(rules.reason_for(outcome, &choice), reason);
+        }
+        rules.has_timed_out = true;
+        assert_eq!(rules.reason_for(Outcome::Incomplete, &Choice::OnlyFile), Reason::TimedOut);
+    }
 }

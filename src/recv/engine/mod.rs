@@ -179,7 +179,8 @@ impl Engine {
             }
         };
         self.finish_started_tasks(now);
-        self.leave(clock, rules.reason_for(ending), Duration::ZERO);
+        let reason = rules.reason_for(ending, self.receiver.summary(now).choice());
+        self.leave(clock, reason, Duration::ZERO);
         self.shut_down(clock.now());
         ending
     }

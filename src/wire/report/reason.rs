@@ -42,6 +42,12 @@ pub(crate) enum Reason {
     TreeInDoubt,
     /// It has all that it wants, but not every file of a sender that may clear what is confirmed.
     SkippedFile,
+    /// It has exited with all that it could get, which is not all that the sender was asked to send.
+    OfferLacksFiles,
+    /// It has exited because another sender's offer was complete.
+    FinishedElsewhere,
+    /// It has exited because of a failure that no file of this offer is known to have.
+    FailedElsewhere,
 }
 
 impl Reason {
@@ -66,6 +72,9 @@ impl Reason {
             Self::RolledBack => (17, [0, 0]),
             Self::TreeInDoubt => (18, [0, 0]),
             Self::SkippedFile => (19, [0, 0]),
+            Self::OfferLacksFiles => (20, [0, 0]),
+            Self::FinishedElsewhere => (21, [0, 0]),
+            Self::FailedElsewhere => (22, [0, 0]),
         }
     }
 
@@ -89,6 +98,9 @@ impl Reason {
             17 => Self::RolledBack,
             18 => Self::TreeInDoubt,
             19 => Self::SkippedFile,
+            20 => Self::OfferLacksFiles,
+            21 => Self::FinishedElsewhere,
+            22 => Self::FailedElsewhere,
             _ => Self::Other,
         }
     }
@@ -135,6 +147,11 @@ impl fmt::Display for Reason {
                 f.write_str("it does not switch to a tree that is empty, or not all there")
             }
             Self::SkippedFile => f.write_str("it excludes a file, or has a newer version of one"),
+            Self::OfferLacksFiles => f.write_str("it has exited, since the sender left out files"),
+            Self::FinishedElsewhere => f.write_str("it has exited after another delivery"),
+            Self::FailedElsewhere => {
+                f.write_str("it has exited after a failure; its own log says why")
+            }
             Self::NewerVersion => f.write_str("it has a newer version of a file"),
             Self::FilesLeftOut => f.write_str("its command was not run, since files were left out"),
         }
@@ -147,7 +164,7 @@ mod tests {
 
     #[test]
     fn every_code_reads_back_and_an_unknown_one_is_still_a_reason() {
-        for code in 1..=19 {
+        for code in 1..=22 {
             assert_eq!(Reason::from_code(code, [3, 4]).to_code().0, code);
         }
         assert_eq!(Reason::from_code(200, [3, 4]), Reason::Other);

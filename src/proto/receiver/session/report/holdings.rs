@@ -193,7 +193,10 @@ impl Holdings {
         };
         if leaving.is_some() && state != HostActivity::Done {
             state = HostActivity::Failed;
-            reason = reason.or(leaving);
+            let is_senders_fault = leaving == Some(Reason::FailedElsewhere)
+                && offer.omitted > 0
+                && self.pending + self.failed == 0;
+            reason = reason.or(is_senders_fault.then_some(Reason::OfferLacksFiles)).or(leaving);
         }
         Condition { state, reason, is_leaving: leaving.is_some() }
     }
@@ -236,6 +239,17 @@ mod tests {
 
     fn whole_offer() -> OfferInfo {
         OfferInfo { whole: true, has_acks: true, ..OfferInfo::default() }
+    }
+
+    #[test]
+    fn only_the_sender_that_has_left_out_files_is_given_that_as_the_reason() {
+        let told = |omitted, leaving| {
+            let offer = OfferInfo { omitted, ..whole_offer() };
+            Holdings::default().condition(&offer, CommandState::Succeeded, Some(leaving)).reason
+        };
+        assert_eq!(told(1, Reason::FailedElsewhere), Some(Reason::OfferLacksFiles));
+        assert_eq!(told(0, Reason::FailedElsewhere), Some(Reason::FailedElsewhere));
+        assert_eq!(told(1, Reason::Stopped), Some(Reason::Stopped));
     }
 
     #[test]
