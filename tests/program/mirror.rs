@@ -183,6 +183,28 @@ fn a_release_that_preserves_all_leaves_rsync_nothing_to_do() {
 }
 
 #[test]
+fn a_directory_that_is_closed_to_its_owner_stays_so_only_where_owners_are_preserved() {
+    for (flags, modes) in [
+        ("--mirror --preserve all", "0 311 "),
+        ("--atomic --preserve owner", "0 311 "),
+        ("--mirror", "500 711 "),
+    ] {
+        let place = Place::new();
+        if place.sh("touch probe; chown 1234 probe || echo refused").contains("refused") {
+            return lan::skip_for_privilege("only root can give files away");
+        }
+        make_key(&place);
+        place.sh("mkdir -p app/a app/b; chmod 000 app/a; chmod 311 app/b");
+        for content in ["first", "the second"] {
+            place.write("app/a/file", content);
+            let _receiver = deliver(&place, "app", flags, 0);
+            assert!(place.holds("out/app/a/file", content), "{flags}");
+            assert_eq!(place.sh("stat --printf '%a ' out/app/a out/app/b"), modes, "{flags}");
+        }
+    }
+}
+
+#[test]
 fn a_receiver_that_stays_and_answers_follows_random_trees() {
     if !has_judge() {
         return;

@@ -100,6 +100,11 @@ impl OutputDirectory {
         attributes.mode().map(|mode| mode | added)
     }
 
+    /// Returns the mode for a receiver that may enter a directory whatever its mode.
+    pub(crate) fn exact_directory_mode(&self, attributes: Attributes) -> Option<u32> {
+        if self.world_readable { self.directory_mode(attributes) } else { attributes.mode() }
+    }
+
     pub(crate) fn apply_to_directory(
         &self,
         directory: &Directory,

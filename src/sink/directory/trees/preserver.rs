@@ -280,12 +280,20 @@ impl<'a> Preserver<'a> {
             if !powers.owner && !powers.special_bits && !powers.xattrs {
                 return output.apply_to_directory(directory, entry.attributes());
             }
+            // A receiver that preserves owners has shown at its start that no mode keeps it out.
+            let mode_for = |attributes| {
+                if powers.owner {
+                    output.exact_directory_mode(attributes)
+                } else {
+                    output.directory_mode(attributes)
+                }
+            };
             let mode = if powers.special_bits {
-                output.directory_mode(Attributes::new(Some(entry.mode), None)).unwrap_or_default()
+                mode_for(Attributes::new(Some(entry.mode), None)).unwrap_or_default()
                     | entry.mode & SPECIAL_BITS
             } else {
                 keeping_special_bits(
-                    output.directory_mode(entry.attributes()).unwrap_or_default(),
+                    mode_for(entry.attributes()).unwrap_or_default(),
                     directory.file().metadata()?.mode(),
                     true,
                 )
