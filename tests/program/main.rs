@@ -24,6 +24,7 @@ mod links;
 mod mirror;
 mod networks;
 mod places;
+mod reach;
 mod released;
 mod releases;
 mod reports;

@@ -130,7 +130,7 @@ impl Place {
     }
 
     pub(crate) fn spawn(&self, mut command: Command, arguments: &str) -> Process {
-        let is_networked = ["send ", "recv ", "daemon ", "doctor"]
+        let is_networked = ["send ", "recv ", "relay ", "daemon ", "doctor"]
             .iter()
             .any(|start| arguments.starts_with(start));
         let is_harmless =
@@ -280,6 +280,12 @@ impl Process {
             .inspect(assert_documented)
             .filter(|event| event["event"] == kind)
             .collect()
+    }
+
+    /// How many bytes it has read from files so far.
+    pub(crate) fn bytes_read(&self) -> usize {
+        let counters = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        counters.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
     }
 
     pub(crate) fn signal(&self, signal: Signal) {

@@ -143,7 +143,7 @@ async fn run_sender(
     let outcome = until_stopped(sender.wait(), stop, || handle.stop()).await;
     // A run that ends in an error is started again, and so has no summary.
     if let Ok(outcome) = outcome {
-        if !rqcast::internals::is_endless(&config) {
+        if !rqcast::internals::is_endless(config) {
             summary::log_lacking_hosts(&handle.status().hosts);
         }
         if prints_json {

@@ -32,6 +32,7 @@ pub(crate) enum State {
     Resting {
         until: Duration,
     },
+    /// All that is wanted of it is here, which may be nothing.
     InPlace,
     /// A newer version has been delivered.
     Superseded,

@@ -19,7 +19,6 @@ use crate::sink::out::directory::{Directory, keeping_special_bits};
 use crate::sink::out::output::{Parents, are_synced_singly, has_digest};
 use crate::sys::files::Mount;
 use crate::sys::{self, MetadataExt, PermissionsExt, directory};
-use crate::wire::bundle::Summary;
 use crate::wire::manifest::{Entry, EntryKind, Owner, Xattrs};
 use crate::wire::{Attributes, Mtime};
 
@@ -74,9 +73,7 @@ impl<'a> Preserver<'a> {
             && self.taken_inodes.insert((found.dev(), found.ino()), entry).is_some();
         let needs_copy = is_linked_wrongly || powers.owner && owner_of(found) != entry.owner;
         let result = match entry.kind {
-            EntryKind::File { content, .. } => {
-                self.add_file(entry, content, directory, found, needs_copy)
-            }
+            EntryKind::File { .. } => self.add_file(entry, directory, found, needs_copy),
             _ if needs_copy => self.replace(entry, directory, found),
             _ => Ok(()),
         };
@@ -86,7 +83,6 @@ impl<'a> Preserver<'a> {
     fn add_file(
         &mut self,
         entry: &'a Entry,
-        content: Summary,
         directory: &Directory,
         found: &Metadata,
         needs_copy: bool,
@@ -111,8 +107,12 @@ impl<'a> Preserver<'a> {
             let file = open()?;
             // Someone may have put another file in its place meanwhile.
             if file.metadata()?.ino() == found.ino() {
-                output.apply_to_file(&file, entry.attributes())?;
-                self.destination.remember(directory, &entry.name, content.sha256);
+                self.destination.apply_to_file(
+                    directory,
+                    &entry.name,
+                    &file,
+                    entry.attributes(),
+                )?;
             }
         }
         Ok(())
@@ -265,15 +265,12 @@ impl<'a> Preserver<'a> {
         }
         self.has_changed = true;
         let name = OsStr::new(HIDDEN_NAME);
-        target.change(|| {
+        let link = || {
             target.remove(name);
             directory::create_hard_link(source.place(leader.name.leaf()), target.place(name))?;
             target.rename(name, entry.name.leaf())
-        })?;
-        if let Some(content) = entry.content() {
-            self.destination.remember(&target, &entry.name, content.sha256);
-        }
-        Ok(())
+        };
+        self.destination.digests.keep_through(&source, &leader.name, None, || target.change(link))
     }
 
     pub(super) fn apply_to_directory(
@@ -286,12 +283,20 @@ impl<'a> Preserver<'a> {
             if !powers.owner && !powers.special_bits && !powers.xattrs {
                 return output.apply_to_directory(directory, entry.attributes());
             }
+            // A receiver that preserves owners has shown at its start that no mode keeps it out.
+            let mode_for = |attributes| {
+                if powers.owner {
+                    output.exact_directory_mode(attributes)
+                } else {
+                    output.directory_mode(attributes)
+                }
+            };
             let mode = if powers.special_bits {
-                output.directory_mode(Attributes::new(Some(entry.mode), None)).unwrap_or_default()
+                mode_for(Attributes::new(Some(entry.mode), None)).unwrap_or_default()
                     | entry.mode & SPECIAL_BITS
             } else {
                 keeping_special_bits(
-                    output.directory_mode(entry.attributes()).unwrap_or_default(),
+                    mode_for(entry.attributes()).unwrap_or_default(),
                     directory.file().metadata()?.mode(),
                     true,
                 )
