@@ -30,7 +30,8 @@ complete -c rqcast -n "__fish_rqcast_needs_command" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_needs_command" -s V -l version -d 'Print version'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "send" -d 'Send files, directories, disks or streams to any number of hosts'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "recv" -d 'Receive files into a directory, onto a disk or into a pipe'
-complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "daemon" -d 'Run the senders and receivers of a config file'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "relay" -d 'Take one copy from a sender at another site, and multicast it here'
+complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "daemon" -d 'Run the senders, receivers and relays of a config file'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "status" -d 'Show what the daemon is doing'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "pause" -d 'Have the daemon\'s senders send no data for now'
 complete -c rqcast -n "__fish_rqcast_needs_command" -f -a "resume" -d 'Have the daemon\'s senders go on after a pause'
@@ -44,6 +45,7 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l rate -d 'The spee
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l hosts -d 'Wait for these hosts, by name or address, and say how each has fared; @FILE has one on each line' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l expect -d 'Stop when this many hosts have everything, and send only what hosts say is missing' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l group -d 'Send to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l listen -d 'Also serve the receivers and relays that connect to this local address, such as 0.0.0.0:4002' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name that the one PATH arrives under; needed for `-`' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compress -d 'Compress with zstd, at level 3 or at a level from 1 to 19; receivers deliver the plain files' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude -d 'Leave out what this pattern matches, as in .gitignore; repeatable' -r
@@ -61,12 +63,12 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l state -d 'With --
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l sign-key -d 'Sign with the Ed25519 key in this file; ssh-agent signs for a .pub or a key with a passphrase' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l secret -d 'Encrypt and authenticate every packet with the secret in this file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l interface -d 'Send through this interface; repeatable [default: the route to the group]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send slower than this [default: 1M]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l min-rate -d 'With --rate auto, never send to the group slower than this; a slower host that can connect leaves the group [default: 1M]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l max-rate -d 'With --rate auto, never send faster than this [default: the interface\'s speed]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l idle-rate -d 'With --hosts or --expect, the rate while no host is missing anything [default: 2% of the rate]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l mtu -d 'The largest IP packet [default: the interface\'s MTU, up to 9000; with --listen, up to 1280]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l fec -d 'The code that makes the repair data: RFC 6330, RFC 5053, or none, which only repeats the files' -r -f -a "raptorq\t''
 raptor\t''
 none\t''"
@@ -89,7 +91,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s q -l quiet -d 'Sh
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s o -l out -d 'Deliver files into this directory, which is created if need be' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l timeout -d 'Exit with 3 after this long with no progress, such as 30s' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l group -d 'Listen to this multicast group or local address; repeatable [default: 239.1.1.1:4001; with --connect, none]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l connect -d 'Ask this sender for its files, by unicast; with --group, only where multicast does not arrive [default port: 4002]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l exec -d 'Run this, without a shell, for each delivered file, whose path is the last argument' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l on-complete -d 'Run this, without a shell, each time that a whole delivery is in place; the sender hears whether it succeeds' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l host-name -d 'The name that senders know this host by [default: the system\'s]' -r
@@ -119,6 +122,15 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -l read-back -d 'Rea
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
 complete -c rqcast -n "__fish_rqcast_using_subcommand recv" -s h -l help -d 'Print help'
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l connect -d 'The sender, which runs with --listen [default port: 4002]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l group -d 'Pass its packets on to this multicast group or host; repeatable [default: 239.1.1.1:4001]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l interface -d 'Send to the group through this interface; repeatable [default: the route to the group]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l ttl -d 'The routers that a packet may cross, plus one [default: 1 for multicast]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l dscp -d 'The DiffServ code point, from 0 to 63' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -l json -d 'Print one JSON event a line on standard output'
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -s q -l quiet -d 'Show no progress, and log only warnings and errors. Results are still printed'
+complete -c rqcast -n "__fish_rqcast_using_subcommand relay" -s h -l help -d 'Print help'
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l config -d 'The config file' -r -F
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -l check -d 'Only check the file, and the keys, programs and paths that it names'
 complete -c rqcast -n "__fish_rqcast_using_subcommand daemon" -s v -l verbose -d 'Say more; twice for everything. RUST_LOG overrides this'

@@ -188,7 +188,7 @@ impl Host<'_> {
 
     fn start(&self, step: &Step) -> Process {
         let script = format!(
-            "exec 2>&1; mount --bind run /run; hostname {}\n{STAND_INS}\n{}",
+            "exec 2>&1; mount --bind run /run; mount --bind ../hosts /etc/hosts; hostname {}\n{STAND_INS}\n{}",
             self.name,
             self.relocate(&step.command)
         );
@@ -307,6 +307,8 @@ fn run_page(place: &Place, page: &mut Page, first_number: usize) {
         host.furnish(&page.files);
         hosts.insert(name, host);
     }
+    let names = hosts.values().map(|host| format!("10.9.0.{} {}\n", host.number, host.name));
+    place.write(directory.join("hosts"), names.collect::<String>());
     for piece in &mut page.pieces {
         if let Piece::Console(steps) = piece {
             run_block(steps, &hosts);

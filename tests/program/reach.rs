@@ -84,7 +84,7 @@ fn a_relay_has_no_keys_and_the_hosts_behind_it_are_named() {
             "c.toml",
             "status-socket = 's'\n[[relay]]\nconnect = '10.9.0.1'\ngroup = '239.2.2.2'",
         );
-        let send = "send --listen 0.0.0.0:4002 --rate auto --sign-key key --secret lab --compress";
+        let send = "send --listen 0.0.0.0:4002 --rate auto --sign-key key.key --secret lab.secret --compress";
         for (index, relay) in
             ["relay --json --connect 10.9.0.1 --group 239.2.2.2", "daemon --config c.toml"]
                 .into_iter()
@@ -93,7 +93,7 @@ fn a_relay_has_no_keys_and_the_hosts_behind_it_are_named() {
             let relay = start(place, &lan, 2, relay);
             let receivers = [3, 4].map(|host| {
                 let options = format!(
-                    "--trust key.pub --secret lab --host-name pc{host} --out {index}/{host}"
+                    "--trust key.pub --secret lab.secret --host-name pc{host} --out {index}/{host}"
                 );
                 on(place, &lan, host, &format!("recv --once --mirror --group 239.2.2.2 {options}"))
             });
@@ -119,7 +119,7 @@ fn a_stream_reaches_a_host_that_connects() {
     isolated(|place| {
         let content = place.file("a", 3_000_000);
         place.sh("$RQCAST recv --connect 127.0.0.1 --to - >copy &
-                  $RQCAST send --listen 127.0.0.1:4002 --rate auto --expect 1 --stream - <a
+                  $RQCAST send --listen 127.0.0.1:4002 --rate auto --expect 1 --stream --name a - <a
                   wait $!");
         assert!(place.holds("copy", content));
     });
