@@ -16,7 +16,7 @@ use support::{
     on_lan, sh,
 };
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const PATIENCE: Duration = Duration::from_secs(60);
 const MIB: u64 = 1 << 20;
 
 const SENDER: usize = 1;
@@ -144,7 +144,8 @@ fn one_slow_port(lan: &Lan) {
     let ideals =
         [(2, 200), (3, 200), (4, 12)].map(|(host, mbit)| limit_port(lan, host, mbit, 0, bytes));
     // With fast leave and no flooding, a port gets a group's packets only while its host is a member.
-    sh("ip link set switch type bridge mcast_snooping 1 mcast_query_response_interval 10 mcast_querier 1
+    sh("ip link set switch type bridge mcast_query_response_interval 10
+        ip link set switch type bridge mcast_snooping 1 mcast_querier 1; sleep 1
         for port in 2 3 4; do bridge link set dev port$port fastleave on mcast_flood off; done");
     let _receivers = start_receivers(lan, 2..=4, CONNECT_OR_JOIN);
     let _sender = start_sender(lan, "--min-rate 100M --expect 3");
@@ -222,7 +223,7 @@ fn beside_uftp_proxy(lan: &Lan) {
             })
             .collect();
         sleep(4 * RECEIVER_STARTUP);
-        let flags = "-I eth0 -H 10.9.0.4,10.9.0.5 -R 96500 -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1";
+        let flags = "-I eth0 -H 10.9.0.3,10.9.0.4,10.9.0.5 -R 96500 -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1";
         race("UFTP's proxies", &|| {
             Process::start(lan, SENDER, &format!("uftp {flags} {FILES}/payload"))
         });

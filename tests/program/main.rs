@@ -8,6 +8,7 @@ mod audit;
 mod captures;
 mod choosing;
 mod clearing;
+mod combinations;
 mod compression;
 mod daemon;
 mod deliveries;

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use super::networks::{behind_port, lossy};
 use super::{MEGA, auto, fixed, seconds};
@@ -226,6 +227,23 @@ impl Content for CountingEncodes {
 }
 
 #[test]
+fn hosts_that_share_the_senders_link_keep_it_busy_to_the_end() {
+    const SIZE: u64 = 12 * MEGA;
+    for (hosts, queue) in [(8, 0.05), (5, 0.02)] {
+        let mut lan = Lan::with(listening(AUTO, Some(hosts)));
+        lan.offer(SIZE);
+        lan.uplink = behind_port(100, queue, 0.0).port;
+        for host in 0..hosts {
+            let life = seconds(0.04 * f64::from(host))..Duration::MAX;
+            lan.add_host(Circumstances { reach: Reach::Dialling, life, ..lossy(0.0) });
+        }
+        let ratio =
+            lan.run_until(40.0, Lan::is_confirmed) / ideal(u64::from(hosts) * SIZE, 100, 0.0);
+        assert!(ratio < 1.2, "{hosts} hosts: {ratio} times the ideal");
+    }
+}
+
+#[test]
 fn two_hundred_distant_hosts_fill_the_link_and_each_block_is_encoded_once() {
     const BLOCKS: u64 = 20;
     const BLOCK_BYTES: u64 = 64 * 1232;
@@ -254,7 +272,7 @@ fn two_hundred_distant_hosts_fill_the_link_and_each_block_is_encoded_once() {
         (delivered(&lan) - before) as f64 / Rate::Bits(200 * MEGA).bytes(seconds(7.0)) as f64;
     let time = lan.run_until(30.0, Lan::is_confirmed);
     let ratio = time / ideal(200 * BLOCKS * BLOCK_BYTES, 200, 0.01);
-    eprintln!("FIG {share} {ratio}");
+    println!("{share:.3} of the link, {ratio:.2} times the ideal");
     // The hosts get unequal shares, so the last ones finish on a link that is no longer full.
     assert!(share > 0.9 && ratio < 2.0, "{share} of the link, {ratio} times the ideal");
     assert_eq!(encodes.load(Ordering::Relaxed), BLOCKS);

@@ -91,6 +91,8 @@ const FIRST_STEP: f64 = 0.01;
 const STEP_GROWTH: f64 = 1.25;
 const DOUBLING: f64 = 1.0;
 const MIN_GROWTH_PER_SECOND: f64 = 0.1;
+/// The step that tries the room which another channel has left is at most this.
+const MAX_STEP_INTO_ROOM: f64 = 0.9;
 /// Near a limit, the steps are this many packets apart, since fewer would not show a loss. On a slow
 /// path, where a queue shows sooner than that, they are this long apart.
 const PACKETS_PER_STEP: u64 = 100;
@@ -209,6 +211,12 @@ impl Controller {
         if self.limit < limit_before {
             self.cut_at = last_number;
         }
+    }
+
+    /// Another channel has finished. If the two had a bottleneck in common, this share more will now
+    /// pass, so the next step tries that (compare RFC 8699).
+    pub(super) fn expect_room(&mut self, share: f64) {
+        self.step = self.step.max((self.step + share).min(MAX_STEP_INTO_ROOM));
     }
 
     /// Forgets the evidence that was being gathered, since the next samples will not belong to it.

@@ -283,6 +283,11 @@ impl ReceiverSet {
             &self.registry,
             channels,
         );
+        if self.policy.listens && self.planner.freed_share() > 0.0 {
+            for receiver in self.registry.all_mut() {
+                receiver.controller_mut().expect_room(self.planner.freed_share());
+            }
+        }
         self.give_notices(now, offer, outbox);
         Some(plans)
     }

@@ -52,6 +52,9 @@ pub(super) struct Planner {
     peak_rate: u64,
     /// The receiver whose limit a group's rate was at when it was last planned.
     limiting: Option<ReceiverId>,
+    /// What was reaching each channel that had needs when it was last planned, in bits a second.
+    delivery_rates: BTreeMap<ChannelId, u64>,
+    freed_share: f64,
 }
 
 impl Planner {
@@ -65,6 +68,8 @@ impl Planner {
             report_rate: report_rate(rate.nominal(), assumed_receivers(&settings.policy), None),
             peak_rate: 0,
             limiting: None,
+            delivery_rates: BTreeMap::new(),
+            freed_share: 0.0,
         }
     }
 
@@ -89,6 +94,11 @@ impl Planner {
         self.limiting
     }
 
+    /// The rate that was given up by the channels which have just finished, as a share of the others' rate.
+    pub(super) fn freed_share(&self) -> f64 {
+        self.freed_share
+    }
+
     /// Something has been on offer for `age`. With `are_expected_served`, all the hosts that are expected can do without the carousel.
     pub(super) fn update(
         &mut self,
@@ -109,14 +119,16 @@ impl Planner {
             rate_policy: self.rate_policy,
         };
         self.limiting = None;
-        let mut delivery_rate = 0;
+        let mut delivery_rates = BTreeMap::new();
         let mut plans = Vec::new();
         for (id, channel) in channels.iter() {
             let audience =
                 Audience::new(channel, members.remove(&id).unwrap_or_default(), &situation);
             let (rate, limiting) = audience.choose_rate();
             self.limiting = self.limiting.or(limiting);
-            delivery_rate += audience.delivery_rate();
+            if audience.needy_count() > 0 {
+                delivery_rates.insert(id, audience.delivery_rate());
+            }
             plans.push(ChannelPlan {
                 id,
                 rate,
@@ -137,6 +149,12 @@ impl Planner {
                     .max(needed_rate(&plans)),
             ),
         };
+        let delivery_rate: u64 = delivery_rates.values().sum();
+        let finished =
+            self.delivery_rates.iter().filter(|(id, _)| !delivery_rates.contains_key(id));
+        let freed_rate: u64 = finished.map(|(_, rate)| rate).sum();
+        self.freed_share = freed_rate as f64 / delivery_rate.max(1) as f64;
+        self.delivery_rates = delivery_rates;
         self.peak_rate = self.peak_rate.max(delivery_rate);
         let present = registry.all().filter(|receiver| receiver.is_present(now)).count();
         // The limits of many channels can add up to far more than the link carries.

@@ -467,6 +467,10 @@ impl RemoteReceiver {
         &self.path
     }
 
+    pub(super) fn controller_mut(&mut self) -> &mut Controller {
+        &mut self.controller
+    }
+
     pub(super) fn controller(&self) -> &Controller {
         &self.controller
     }

@@ -167,6 +167,10 @@ impl Registry {
         self.current().map(|slot| &slot.receiver)
     }
 
+    pub(super) fn all_mut(&mut self) -> impl Iterator<Item = &mut RemoteReceiver> {
+        self.slots.values_mut().map(|slot| &mut slot.receiver)
+    }
+
     /// The receivers on listed hosts, or all if there is no list.
     pub(super) fn counted(&self) -> impl Iterator<Item = &RemoteReceiver> + Clone {
         self.all().filter(|receiver| self.counts(receiver.id()))
