@@ -223,7 +223,7 @@ fn beside_uftp_proxy(lan: &Lan) {
             })
             .collect();
         sleep(4 * RECEIVER_STARTUP);
-        let flags = "-I eth0 -H 10.9.0.3,10.9.0.4,10.9.0.5 -R 96500 -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1";
+        let flags = "-I eth0 -R 96500 -b 1420 -B 4194304 -s 50 -r 0.01:0.01:1";
         race("UFTP's proxies", &|| {
             Process::start(lan, SENDER, &format!("uftp {flags} {FILES}/payload"))
         });
