@@ -35,7 +35,7 @@ impl Endpoint {
             }
             Some(endpoint) => Ok(endpoint),
             None => Err(
-                "give a host's name or an address, with a port if need be, such as 192.0.2.1, lab.example:5000 or [2001:db8::1]:5000",
+                "give an address or a name, with a port if need be, such as 239.1.1.1 for a group, or lab.example:5000 or [2001:db8::1]:5000 for a host",
             ),
         }
     }
