@@ -135,7 +135,7 @@ impl RelayBuilder {
         self
     }
 
-    /// Has the relay run as a service does: it waits for interfaces that are missing, if it has one.
+    /// Has the relay run as a service does: it waits for an interface that is missing.
     #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn service(mut self) -> Self {
         self.role = Role::Service;

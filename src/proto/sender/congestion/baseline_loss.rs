@@ -6,8 +6,8 @@ use super::path::Sample;
 
 /// Loss is judged over about this many packets, or over fewer if it is plain by then.
 const WINDOW_PACKETS: u64 = 300;
-/// A slow path would take many seconds to carry those, and its rate could not grow meanwhile. So a
-/// window, that of a trial too, also ends after this many seconds.
+/// A slow path would take many seconds to carry `WINDOW_PACKETS`, and its rate could not grow meanwhile.
+/// So a window also ends after this many seconds, and so does a trial.
 const MAX_WINDOW_SECONDS: f64 = 1.5;
 /// The baseline loss is an average over about this many packets.
 const MEMORY_PACKETS: f64 = 5000.0;

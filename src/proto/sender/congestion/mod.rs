@@ -91,7 +91,8 @@ const FIRST_STEP: f64 = 0.01;
 const STEP_GROWTH: f64 = 1.25;
 const DOUBLING: f64 = 1.0;
 const MIN_GROWTH_PER_SECOND: f64 = 0.1;
-/// The step that tries the room which another channel has left is at most this.
+/// When another channel finishes, the next step grows to at most this. It stays below `DOUBLING`, so
+/// that the controller does not forget that it has found a limit.
 const MAX_STEP_INTO_ROOM: f64 = 0.9;
 /// Near a limit, the steps are this many packets apart, since fewer would not show a loss. On a slow
 /// path, where a queue shows sooner than that, they are this long apart.
@@ -213,8 +214,8 @@ impl Controller {
         }
     }
 
-    /// Another channel has finished. If the two had a bottleneck in common, this share more will now
-    /// pass, so the next step tries that (compare RFC 8699).
+    /// Makes the next step larger by `share`, because another channel has finished. If the two had a
+    /// bottleneck in common, this path can now carry that much more (compare RFC 8699).
     pub(super) fn expect_room(&mut self, share: f64) {
         self.step = self.step.max((self.step + share).min(MAX_STEP_INTO_ROOM));
     }
