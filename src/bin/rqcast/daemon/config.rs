@@ -350,7 +350,7 @@ mod tests {
             (
                 "[[send]]\npaths = ['a']\ngroup = ['239.1.1.1',\n'239.1.1']",
                 3,
-                "a host's name or an address",
+                "give an address or a name",
             ),
             (
                 "[[send]]\nwatch = 'a'\nrepair = '5%'\nlisten = '0.0.0.0'",
