@@ -66,9 +66,9 @@ pub use {
     },
     base::error::{Error, ErrorKind},
     event::{
-        Check, Counters, FailedFile, HostState, HostStatus, LastHeard, Outcome, ReceiveEvent,
-        ReceiveStatus, ReceiverSummary, Receivers, RelayEvent, RelayStatus, SendEvent, SendStatus,
-        SenderStatus, SkipReason, TransferStatus, Trouble,
+        DigestCheck, FailedFile, HeardSession, HostState, HostStatus, LastHeard, Outcome,
+        ReceiveCounters, ReceiveEvent, ReceiveStatus, ReceiverProgress, RelayEvent, RelayStatus,
+        ReportSummary, SendEvent, SendStatus, SkipReason, TransferStatus, UnsentPath,
     },
     proto::sender::BlockOrder,
     wire::FileName,

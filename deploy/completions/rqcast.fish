@@ -50,8 +50,8 @@ complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l name -d 'The name
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l compress -d 'Compress with zstd, at level 3 or at a level from 1 to 19; receivers deliver the plain files' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude -d 'Leave out what this pattern matches, as in .gitignore; repeatable' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l exclude-from -d 'Leave out what the patterns in this file match; repeatable' -r -F
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'Give up on hosts that have not been heard after this long [default: 60s with --hosts]' -r
-complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts or --stream]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l wait -d 'Give up on hosts that have not been heard after this long [default: 60s with --hosts or --drop-after]' -r
+complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l drop-after -d 'Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts, --wait or --stream]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l repair -d 'Stop after the files and this much repair data, such as 25% [default: send repair without end]' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l duration -d 'Stop after this long, such as 10m' -r
 complete -c rqcast -n "__fish_rqcast_using_subcommand send" -l since -d 'Send first what has changed since this old version of the file or tree; with --repair, send only that' -r -F

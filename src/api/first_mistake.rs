@@ -42,13 +42,14 @@ impl FirstMistake {
     }
 
     pub(super) fn check_group_name(&mut self, name: &str) -> Option<Endpoint> {
-        self.check("group", Endpoint::parse(name, Group::DEFAULT.0.port()))
+        self.check("group", Group::parse_endpoint(name))
     }
 
     pub(super) fn check_sender(&mut self, sender: &str) -> Option<Endpoint> {
         let is_no_host =
             |address: SocketAddr| address.ip().is_multicast() || address.ip().is_unspecified();
-        let sender = Endpoint::parse(sender, DEFAULT_LISTEN_PORT).and_then(|sender| {
+        let cure = "give a host's name or address, with a port if need be, such as lab.example:5000 or [2001:db8::1]:5000";
+        let sender = Endpoint::parse(sender, DEFAULT_LISTEN_PORT, cure).and_then(|sender| {
             if sender.address().is_some_and(is_no_host) {
                 Err("give the sender's own name or address")
             } else {

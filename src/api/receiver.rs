@@ -111,7 +111,7 @@ impl ReceiverHandle {
         if !self.config.borrow().can_become(&config.0) {
             return Err(Error::new(
                 ErrorKind::Settings,
-                "only keys can change while a receiver runs",
+                "only keys and `restore` can change while a receiver runs",
             ));
         }
         self.config.send_replace(config.0.clone());

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,8 +24,7 @@ use crate::recv;
 use crate::recv::{CommandLine, DirectoryTarget, Target};
 use crate::sink::Powers;
 use crate::sink::download::Start;
-use crate::sink::pipe::PipeOutput;
-use crate::sys::FileTypeExt;
+use crate::sink::pipe::{PipeOutput, is_fifo};
 use crate::wire::Name;
 use crate::wire::report::MAX_HOST_LENGTH;
 
@@ -408,7 +407,7 @@ impl ReceiverBuilder {
 
     fn target(&self) -> Result<Target, Error> {
         let start = if self.from_now { Start::Now } else { Start::Beginning };
-        let is_fifo = |path: &Path| path.metadata().is_ok_and(|found| found.file_type().is_fifo());
+
         let target = match self.place.clone() {
             Place::Directory(path) => Target::Directory(self.directory(path)?),
             // A service waits for a FIFO that has yet to be made.

@@ -1,4 +1,4 @@
-//! What a sender and a receiver have in common: a task on the caller's runtime, its events, and
+//! What a sender, a receiver and a relay have in common: a task on the caller's runtime, its events, and
 //! the way to stop it.
 
 use tokio::runtime::Handle;

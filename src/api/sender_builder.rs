@@ -131,9 +131,9 @@ impl SenderBuilder {
     }
 
     /// Sends this many bits a second to each group, headers counted. The default is 50,000,000. With
-    /// [`listen`](Self::listen), it bounds the sum of all that is sent.
+    /// [`listen`](Self::listen), it bounds the sum of all that is sent. With `u64::MAX` there is no limit.
     pub fn rate(mut self, bits_per_second: u64) -> Self {
-        let rate = self.mistake.check("rate", Rate::new(bits_per_second));
+        let rate = self.mistake.check("rate", Rate::or_max(bits_per_second));
         self.settings.rate = rate.map(RateChoice::Fixed);
         self
     }
@@ -187,6 +187,7 @@ impl SenderBuilder {
     }
 
     /// Has this function ask for the passphrase of the key in the file that it is given, if ssh-agent lacks that key.
+    #[doc(hidden)] // This is for the program alone, and no part of the interface.
     pub fn passphrase_prompt(mut self, prompt: fn(&Path) -> std::io::Result<String>) -> Self {
         self.settings.passphrase_prompt = Some(prompt);
         self
@@ -234,13 +235,14 @@ impl SenderBuilder {
     }
 
     /// Gives up on hosts that have not been heard after this long, and starts a stream without them.
-    /// With [`hosts`](Self::hosts) the default is 60 s.
+    /// With [`hosts`](Self::hosts) or [`drop_after`](Self::drop_after) the default is 60 s.
     pub fn wait(mut self, time: Duration) -> Self {
         self.settings.wait = self.mistake.check_time("wait", time);
         self
     }
 
-    /// Gives up on a host that makes no progress, or lacks space, for this long. The default is 60 s.
+    /// Gives up on a host that makes no progress, or lacks space, for this long. With [`hosts`](Self::hosts),
+    /// [`wait`](Self::wait) or [`stream`](Self::stream) the default is 60 s.
     pub fn drop_after(mut self, time: Duration) -> Self {
         self.settings.drop_after = self.mistake.check_time("drop-after", time);
         self
@@ -285,12 +287,6 @@ impl SenderBuilder {
     /// Sends only repair, from a random symbol on, so as to add to another sender of the same files.
     pub fn repair_only(mut self) -> Self {
         self.settings.repair_only = true;
-        self
-    }
-
-    /// Sends as fast as this host can.
-    pub fn unlimited_rate(mut self) -> Self {
-        self.settings.rate = Some(RateChoice::Fixed(Rate::Max));
         self
     }
 

@@ -263,6 +263,11 @@ impl SenderSettings {
         let has_files = self.input_count() > 0 || !self.memory_files.is_empty();
         let is_hot_folder = self.watch.is_some();
         refuse_if(
+            self.reader_size.is_some() && self.reader.is_none(),
+            "reader_size",
+            "a reader's size needs a reader; give `reader`",
+        )?;
+        refuse_if(
             !has_files && !is_hot_folder,
             "paths",
             "there is nothing to send; give `paths` or `watch`",

@@ -13,13 +13,15 @@ use std::sync::Arc;
 
 pub(crate) use caller::Caller;
 pub use caller::Outcome;
-pub use receive::{Check, ReceiveEvent, SkipReason};
+pub use receive::{DigestCheck, ReceiveEvent, SkipReason};
 pub use receive_status::{
-    Counters, FailedFile, LastHeard, ReceiveStatus, SenderStatus, TransferStatus,
+    FailedFile, HeardSession, LastHeard, ReceiveCounters, ReceiveStatus, TransferStatus,
 };
 pub use relay::{RelayEvent, RelayStatus};
 pub use send::SendEvent;
-pub use send_status::{HostState, HostStatus, ReceiverSummary, Receivers, SendStatus, Trouble};
+pub use send_status::{
+    HostState, HostStatus, ReceiverProgress, ReportSummary, SendStatus, UnsentPath,
+};
 
 /// The most that each list in a status has in it, so that a status stays small.
 pub(crate) const LISTED: usize = 20;

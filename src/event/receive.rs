@@ -101,7 +101,7 @@ pub enum ReceiveEvent {
         /// Whether it has matched a digest from its sender. Only other FLUTE software gives none.
         is_verified: bool,
         /// Which digest that was.
-        check: Check,
+        check: DigestCheck,
         /// The fingerprint of the trusted key that has signed it, as `ssh-keygen -l` prints that.
         signer: Option<String>,
     },
@@ -159,7 +159,7 @@ pub enum ReceiveEvent {
         /// Whether it will be tried again.
         retrying: bool,
         /// The file, if it has failed by not matching its digest.
-        mismatch: Option<FileName>,
+        mismatched_file: Option<FileName>,
     },
     /// The command for a delivered file could not be started, or did not exit with 0.
     #[non_exhaustive]
@@ -188,8 +188,8 @@ pub enum ReceiveEvent {
     Warning {
         /// What it is, and how to cure it.
         message: String,
-        /// Whether it is missing at the end.
-        is_final: bool,
+        /// Whether it names something that is missing at the end of the run.
+        is_missing_at_end: bool,
     },
     /// Events were dropped here, because thousands were waiting to be taken.
     #[non_exhaustive]
@@ -202,7 +202,7 @@ pub enum ReceiveEvent {
 /// The digest from its sender that a delivered file has matched.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Check {
+pub enum DigestCheck {
     /// Every file from rqcast has this.
     Sha256,
     /// Other FLUTE software may give only this.
@@ -229,7 +229,7 @@ pub enum SkipReason {
     },
 }
 
-impl Check {
+impl DigestCheck {
     /// Its name in JSON and in a command's environment.
     pub fn name(self) -> &'static str {
         match self {
@@ -242,21 +242,21 @@ impl Check {
 
 impl ReceiveEvent {
     pub(crate) fn warning(message: impl Into<String>) -> Self {
-        Self::Warning { message: message.into(), is_final: false }
+        Self::Warning { message: message.into(), is_missing_at_end: false }
     }
 
     /// Names something that is missing at the end of the run.
     pub(crate) fn incomplete(message: impl Into<String>) -> Self {
-        Self::Warning { message: message.into(), is_final: true }
+        Self::Warning { message: message.into(), is_missing_at_end: true }
     }
 
     pub(crate) fn failed(name: String, reason: String, retrying: bool) -> Self {
-        Self::Failed { name, reason, retrying, mismatch: None }
+        Self::Failed { name, reason, retrying, mismatched_file: None }
     }
 
     pub(crate) fn mismatch(file: FileName) -> Self {
         let reason = "it does not match its digest".into();
-        Self::Failed { name: file.to_string(), reason, retrying: true, mismatch: Some(file) }
+        Self::Failed { name: file.to_string(), reason, retrying: true, mismatched_file: Some(file) }
     }
 
     pub(crate) fn delivered(
@@ -264,10 +264,10 @@ impl ReceiveEvent {
         name: Name,
         size: u64,
         sha256: Digest,
-        check: Check,
+        check: DigestCheck,
         signer: Option<PublicKey>,
     ) -> Self {
-        let is_verified = check != Check::Unverified;
+        let is_verified = check != DigestCheck::Unverified;
         Self::Delivered {
             path,
             file: FileName::file(name),

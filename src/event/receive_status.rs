@@ -11,7 +11,7 @@ pub struct ReceiveStatus {
     /// Each group with the interface that it is joined on.
     pub listening: Vec<String>,
     /// The sessions that are heard.
-    pub senders: Vec<SenderStatus>,
+    pub senders: Vec<HeardSession>,
     /// The last few rqcast senders that have been heard, however long ago.
     pub last_heard: Vec<LastHeard>,
     /// The largest downloads under way.
@@ -36,13 +36,13 @@ pub struct ReceiveStatus {
     pub eta_seconds: Option<u64>,
     /// The totals since the start.
     #[serde(flatten)]
-    pub counters: Counters,
+    pub counters: ReceiveCounters,
 }
 
 /// A session that is heard.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
-pub struct SenderStatus {
+pub struct HeardSession {
     /// Its sender's address.
     pub address: IpAddr,
     /// Its identifier.
@@ -94,7 +94,7 @@ pub struct FailedFile {
 /// A receiver's totals since its start.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 #[non_exhaustive]
-pub struct Counters {
+pub struct ReceiveCounters {
     /// The packets that were heard.
     pub packets: u64,
     /// Their bytes of UDP payload.

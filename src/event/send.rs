@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::send_status::Receivers;
+use super::send_status::ReportSummary;
 use crate::fec::Scheme;
 use crate::wire::FileName;
 
@@ -136,7 +136,7 @@ pub enum SendEvent {
         reason: String,
     },
     /// This comes once a second while some receiver that reports lacks something.
-    Receivers(Receivers),
+    Reports(ReportSummary),
     /// A receiver keeps the automatic rate from being higher.
     #[non_exhaustive]
     Limited {

@@ -39,9 +39,9 @@ pub struct SendStatus {
     /// How many files cannot be sent.
     pub failures: u64,
     /// The first few of those.
-    pub failed: Vec<Trouble>,
+    pub failed: Vec<UnsentPath>,
     /// The first few paths that are waited for, such as a file that is still being written.
-    pub waiting_for: Vec<Trouble>,
+    pub waiting_for: Vec<UnsentPath>,
     /// How many receivers are expected to confirm.
     pub expected: Option<u32>,
     /// The receivers that have everything. None is listed while nothing is on offer.
@@ -49,7 +49,7 @@ pub struct SendStatus {
     /// The receivers that report lacking something.
     pub unconfirmed: Vec<String>,
     /// This is there if the sender asks for reports.
-    pub receivers: Option<Receivers>,
+    pub receivers: Option<ReportSummary>,
     /// Each host of the list, in its order. Without a list, these are all the hosts that have been heard.
     /// They stay when the run has ended.
     pub hosts: Vec<HostStatus>,
@@ -109,7 +109,7 @@ impl fmt::Display for HostState {
 /// How the receivers that have reported stand. Shares go from 0 to 1.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
-pub struct Receivers {
+pub struct ReportSummary {
     /// How many there are.
     pub count: u64,
     /// Half of them have at least this share of the offer.
@@ -121,16 +121,16 @@ pub struct Receivers {
     /// The receiver that keeps the automatic rate from being higher.
     pub limited_by: Option<String>,
     /// Those that have the least, the one with the very least first.
-    pub slowest: Vec<ReceiverSummary>,
+    pub slowest: Vec<ReceiverProgress>,
 }
 
 // No share is ever NaN.
-impl Eq for Receivers {}
+impl Eq for ReportSummary {}
 
 /// How one receiver stands.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
-pub struct ReceiverSummary {
+pub struct ReceiverProgress {
     /// Where its reports come from.
     pub address: IpAddr,
     /// What it calls its host.
@@ -156,7 +156,7 @@ pub struct ReceiverSummary {
 /// A path that is not being sent.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct Trouble {
+pub struct UnsentPath {
     /// Its name.
     pub name: String,
     /// Why not.

@@ -7,6 +7,7 @@ mod sent;
 
 use std::fs::File;
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 
 pub use doctor::{Examination, Finding};
@@ -15,8 +16,14 @@ pub use sent::list_sent;
 use crate::api::{ReceiveConfig, SendConfig};
 use crate::auth::{KeyFiles, KeyPair, Secret};
 use crate::base::digest::{Algorithms, Hasher};
+use crate::net::Group;
+pub use crate::net::dial::DEFAULT_LISTEN_PORT;
+pub use crate::net::parse_address;
 pub use crate::sink::{AuditedFile, AuditedRecord, FileState, Listing};
 use crate::sys::net::namespace;
+
+/// This group is used if none is given.
+pub const DEFAULT_GROUP: SocketAddr = Group::DEFAULT.0;
 
 /// The wording of the library's messages, which the program's own follow.
 pub mod text {

@@ -8,7 +8,7 @@ use super::receive_socket::ReceiveSocket;
 use crate::base::time::{Clock, Throttle};
 
 /// A sender listens at this port, unless the user gives another.
-pub(crate) const DEFAULT_LISTEN_PORT: u16 = 4002;
+pub const DEFAULT_LISTEN_PORT: u16 = 4002;
 
 /// A sender that cannot be looked up or reached is tried again after this long, and the user is told this seldom.
 const RETRY: Duration = Duration::from_secs(1);

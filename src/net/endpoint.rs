@@ -12,6 +12,12 @@ pub(crate) enum Endpoint {
     Name { host: String, port: u16 },
 }
 
+/// Reads an address, whose port may be left out.
+pub fn parse_address(text: &str, default_port: u16) -> Option<SocketAddr> {
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    text.parse().or_else(|_| bare.parse().map(|ip: IpAddr| SocketAddr::new(ip, default_port))).ok()
+}
+
 impl Endpoint {
     pub(crate) fn address(&self) -> Option<SocketAddr> {
         match self {
@@ -20,23 +26,23 @@ impl Endpoint {
         }
     }
 
-    /// Reads a name or an address, which `:PORT` may follow. Nothing is looked up.
-    pub(crate) fn parse(text: &str, default_port: u16) -> Result<Self, &'static str> {
-        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-        let address = text
-            .parse()
-            .or_else(|_| bare.parse().map(|ip: IpAddr| SocketAddr::new(ip, default_port)));
-        let endpoint =
-            address.ok().map(Self::Address).or_else(|| Self::parse_name(text, default_port));
+    /// Reads a name or an address, which `:PORT` may follow. Nothing is looked up. For text that is
+    /// neither, the error is `cure`.
+    pub(crate) fn parse(
+        text: &str,
+        default_port: u16,
+        cure: &'static str,
+    ) -> Result<Self, &'static str> {
+        let endpoint = parse_address(text, default_port)
+            .map(Self::Address)
+            .or_else(|| Self::parse_name(text, default_port));
         match endpoint {
             Some(Self::Name { port: 0, .. }) => Err("the port must be from 1 to 65535"),
             Some(Self::Address(address)) if address.port() == 0 => {
                 Err("the port must be from 1 to 65535")
             }
             Some(endpoint) => Ok(endpoint),
-            None => Err(
-                "give an address or a name, with a port if need be, such as 239.1.1.1 for a group, or lab.example:5000 or [2001:db8::1]:5000 for a host",
-            ),
+            None => Err(cure),
         }
     }
 
@@ -92,9 +98,11 @@ mod tests {
 
     #[test]
     fn names_and_addresses_get_the_default_port_and_mistyped_addresses_are_no_names() {
-        let parse = |text| Endpoint::parse(text, 7).map(|endpoint| endpoint.to_string()).ok();
+        let parse = |text| Endpoint::parse(text, 7, "").map(|endpoint| endpoint.to_string()).ok();
         for (text, meant) in [
             ("pc-01", "pc-01:7"),
+            ("ff15::1", "[ff15::1]:7"),
+            ("[ff15::1]", "[ff15::1]:7"),
             ("a.example.:9", "a.example.:9"),
             ("10.0.0.1", "10.0.0.1:7"),
             ("::1", "[::1]:7"),

@@ -1,9 +1,10 @@
 //! Where packets are sent.
 
-use super::Endpoint;
-use crate::base::error::Error;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use super::Endpoint;
+use crate::base::error::Error;
 
 /// The lengths of the headers, without options or tags.
 const ETHERNET_HEADER: usize = 14;
@@ -18,6 +19,13 @@ pub(crate) struct Group(pub(crate) SocketAddr);
 impl Group {
     pub(crate) const DEFAULT: Self =
         Self(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001));
+
+    /// Reads what `--group` says. Nothing is looked up.
+    pub(crate) fn parse_endpoint(text: &str) -> Result<Endpoint, &'static str> {
+        let cure = "give an address or a name, with a port if need be, such as 239.1.1.1 for a group, \
+                    or lab.example:5000 or [2001:db8::1]:5000 for a host";
+        Endpoint::parse(text, Self::DEFAULT.0.port(), cure)
+    }
 
     /// Does as [`Self::resolve_all`], and returns the default group if none is given.
     pub(crate) async fn resolve_or_default(endpoints: &[Endpoint]) -> Result<Vec<Self>, Error> {

@@ -13,4 +13,5 @@ pub(crate) mod receive_socket;
 pub(crate) mod send_socket;
 
 pub(crate) use endpoint::Endpoint;
+pub use endpoint::parse_address;
 pub(crate) use group::{Group, ip_overhead, link_overhead};

@@ -40,13 +40,14 @@ use crate::base::error::{Error, ErrorKind};
 use crate::base::lock;
 use crate::base::text::Printable;
 use crate::base::time::Clock;
-use crate::event::{Caller, Check, Outcome, ReceiveEvent};
+use crate::event::{Caller, DigestCheck, Outcome, ReceiveEvent};
 use crate::net::Group;
 use crate::proto::receiver::Choice;
 use crate::sink::download::{Assembler, Start, StreamEnd};
-use crate::sink::pipe::{PipeOutput, PipeSink, start_writing};
-use crate::sink::{BasisSearch, DeviceSink, DirectorySink, Disk, Rules, Store, Written};
-use crate::sink::{NoSink, Sink};
+use crate::sink::pipe::{PipeOutput, PipeSink, is_fifo, start_writing};
+use crate::sink::{
+    BasisSearch, DeviceSink, DirectorySink, Disk, NoSink, Rules, Sink, Store, Written,
+};
 use crate::wire::report::Reason;
 
 /// Receives until there is nothing more to do, and then waits for the last events and commands.
@@ -61,6 +62,10 @@ pub(crate) async fn run(
     let run = Run { config, groups, updates, caller };
     match &run.config.target {
         Target::Directory(directory) => run.to_directory(directory, deliveries).await,
+        // A service may have waited for the path, so only now can its kind be told.
+        Target::Device(path) if is_fifo(path) && run.config.capture.is_none() => {
+            run.to_pipe(&PipeOutput::Fifo(path.clone()), Start::Beginning).await
+        }
         Target::Device(path) => run.to_device(path).await,
         Target::Pipe(output, start) => run.to_pipe(output, *start).await,
     }
@@ -95,7 +100,7 @@ impl Run {
             name,
             size,
             sha256,
-            Check::Sha256,
+            DigestCheck::Sha256,
             assembler.signer(),
         ));
         let counters = &mut lock(&caller.status).counters;

@@ -82,7 +82,7 @@ pub(super) struct Link {
     /// Whether a socket has been closed since the last check, so that nothing vouches for it.
     was_closed: bool,
     /// Whether the kernel has ever taken a packet for it.
-    has_carried: bool,
+    has_ever_sent: bool,
 }
 
 impl Link {
@@ -95,7 +95,7 @@ impl Link {
             interface_name: None,
             outage: None,
             was_closed: false,
-            has_carried: false,
+            has_ever_sent: false,
         }
     }
 
@@ -139,7 +139,7 @@ impl Link {
     /// firewall that has let packets pass may be in the middle of a reload.
     pub(super) fn refusal(&self) -> Option<Error> {
         let Fault::Refused { size, error, .. } = &self.outage.as_ref()?.fault else { return None };
-        if self.has_carried && error.kind() == io::ErrorKind::PermissionDenied {
+        if self.has_ever_sent && error.kind() == io::ErrorKind::PermissionDenied {
             return None;
         }
         let message = format!(
@@ -201,7 +201,7 @@ impl Link {
     pub(super) async fn send(&mut self, burst: Burst<'_>, now: Duration) -> bool {
         let Some(Socket { sending, .. }) = &mut self.socket else { return false };
         let Err(error) = sending.send(burst).await else {
-            self.has_carried = true;
+            self.has_ever_sent = true;
             self.recover();
             return true;
         };

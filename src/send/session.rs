@@ -199,7 +199,7 @@ impl Session {
         if matches!(change, Change::Whole(_)) {
             let readable = self
                 .sender
-                .paused_items()
+                .unreadable_items()
                 .filter(|(_, content)| content.read_at(0, &mut []).is_ok());
             for item in readable.map(|(item, _)| item).collect::<Vec<_>>() {
                 self.sender.handle_change(Change::Readable(item));

@@ -17,7 +17,7 @@ pub(super) struct SharedQueues {
     pub(super) queues: Mutex<SendQueues>,
     /// The session wakes the transmitter with this.
     pub(super) has_news: Notify,
-    /// The session cancels this once no host is waited for any more.
+    /// The session cancels this once no host is waited for any more, or the run has failed.
     pub(super) settled: CancellationToken,
 }
 

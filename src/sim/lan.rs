@@ -9,7 +9,10 @@ use bytes::Bytes;
 use super::path::{Circumstances, InTransit, Path, Reach};
 use super::port::{Port, PortState};
 use super::receiver::{SimulatedReceiver, policy};
-use super::sender::{START, SimulatedSender, at, settings_with};
+use super::sender::{SimulatedSender, at, settings_with};
+use super::source::SimulatedSource;
+use crate::auth::{Opener, Sealer, Secret};
+use crate::base::time::Now;
 use crate::event::{ReceiveEvent, SendStatus};
 use crate::proto::dialer::DialAction;
 use crate::proto::receiver::{Dialled, Identity, Policy};
@@ -17,6 +20,7 @@ use crate::proto::relay::Relay;
 use crate::proto::sender::{
     ChannelId, Hop, Item, LINK_HEADERS, Origin, Peer, Profile, RateChoice, Settings,
 };
+use crate::wire::Report;
 use crate::wire::dial::Message;
 use crate::wire::report::{Reason, RunId};
 
@@ -31,8 +35,15 @@ struct Host {
     receiver: SimulatedReceiver,
     address: SocketAddr,
     path: Path,
+    seal: Option<Seal>,
     /// When it first had every file.
     delivered_at: Option<Duration>,
+}
+
+/// What a host with a secret needs for the sender's packets, and for its own reports.
+struct Seal {
+    opener: Opener,
+    sealer: Sealer,
 }
 
 struct SimulatedRelay {
@@ -45,6 +56,9 @@ pub(super) struct Lan {
     /// All that the sender sends passes this first, if there is one.
     pub(super) uplink: Option<Port>,
     uplink_state: PortState,
+    source: Option<SimulatedSource>,
+    secret: Option<Secret>,
+    opener: Option<Opener>,
     profile: Profile,
     has_channel_for_each_link: bool,
     hosts: Vec<Host>,
@@ -68,12 +82,20 @@ impl Lan {
     }
 
     pub(super) fn with_links(settings: Settings, links: usize) -> Self {
+        Self::with_secret(settings, links, None)
+    }
+
+    /// The sender and all the hosts have the secret.
+    pub(super) fn with_secret(settings: Settings, links: usize, secret: Option<Secret>) -> Self {
         Self {
+            source: None,
+            secret,
+            opener: Opener::new(secret.as_slice()),
             profile: settings.profile(),
             has_channel_for_each_link: settings.channels.len() > 1,
             uplink: None,
             uplink_state: PortState::default(),
-            sender: SimulatedSender::with_links(settings, links),
+            sender: SimulatedSender::with_secret(settings, links, secret),
             hosts: Vec::new(),
             relay: None,
             returning: InTransit::new(),
@@ -103,34 +125,63 @@ impl Lan {
         circumstances: Circumstances,
         basis: Option<File>,
     ) {
+        let has_payloads = basis.is_some();
+        self.add_receiver(circumstances, |policy, now, seed| {
+            SimulatedReceiver::with_basis(policy, has_payloads, now, seed, basis)
+        });
+    }
+
+    /// Adds a host whose receiver `start` makes from a policy, the time and a seed.
+    pub(super) fn add_receiver(
+        &mut self,
+        circumstances: Circumstances,
+        start: impl FnOnce(Policy, Now, u64) -> SimulatedReceiver,
+    ) {
         let number = self.hosts.len() as u64;
-        let policy = Policy {
-            identity: Some(Identity {
-                number,
-                run: RunId(number),
-                host: format!("lab-{number:04}").into_bytes(),
-            }),
-            dialled: match circumstances.reach {
-                Reach::Group | Reach::BehindRelay => None,
-                reach => {
-                    Some(Dialled { name: "sender".into(), has_group: reach != Reach::Dialling })
-                }
-            },
-            ..policy()
-        };
-        let mut receiver =
-            SimulatedReceiver::with_basis(policy, basis.is_some(), START, number, basis);
-        receiver.receiver.handle_dial_socket(self.sender.now, LISTENER);
-        let address = SocketAddr::new(Ipv4Addr::from(number as u32).into(), 9);
+        let receiver = self.start_receiver(number, RunId(number), circumstances.reach, start);
         self.hosts.push(Host {
             receiver,
-            address,
+            address: SocketAddr::new(Ipv4Addr::from(number as u32).into(), 9),
             path: Path::new(circumstances, number),
+            seal: self.secret.map(Seal::new),
             delivered_at: None,
         });
     }
 
-    /// Only the delay and the loss of its circumstances count.
+    /// Drops a host's receiver as a kill would, and only then starts another.
+    pub(super) fn restart_receiver(
+        &mut self,
+        index: usize,
+        start: impl FnOnce(Policy, Now, u64) -> SimulatedReceiver,
+    ) {
+        let Host { receiver, address, path, .. } = self.hosts.remove(index);
+        drop(receiver);
+        let run = RunId(self.now().as_micros() as u64);
+        let receiver = self.start_receiver(index as u64, run, path.circumstances.reach, start);
+        let seal = self.secret.map(Seal::new);
+        self.hosts.insert(index, Host { receiver, address, path, seal, delivered_at: None });
+    }
+
+    fn start_receiver(
+        &self,
+        number: u64,
+        run: RunId,
+        reach: Reach,
+        start: impl FnOnce(Policy, Now, u64) -> SimulatedReceiver,
+    ) -> SimulatedReceiver {
+        let host = format!("lab-{number:04}").into_bytes();
+        let dialled = match reach {
+            Reach::Group | Reach::BehindRelay => None,
+            Reach::Dialling => Some(Dialled { name: "sender".into(), has_group: false }),
+            Reach::Both { .. } => Some(Dialled { name: "sender".into(), has_group: true }),
+        };
+        let policy = Policy { identity: Some(Identity { number, run, host }), dialled, ..policy() };
+        let mut receiver = start(policy, self.sender.now, run.0);
+        receiver.receiver.handle_dial_socket(self.sender.now, LISTENER);
+        receiver
+    }
+
+    /// Only the delay and the loss of its circumstances count. It takes the place of any earlier relay.
     pub(super) fn add_relay(&mut self, circumstances: Circumstances) {
         self.relay =
             Some(SimulatedRelay { relay: Relay::new(1), path: Path::new(circumstances, u64::MAX) });
@@ -139,13 +190,25 @@ impl Lan {
     /// Puts a new sender in the place of the old one. The same files have to be offered again.
     pub(super) fn restart_sender(&mut self, settings: Settings) {
         let now = self.sender.now;
-        self.sender = SimulatedSender::new(settings);
+        self.sender = SimulatedSender::with_secret(settings, 1, self.secret);
         self.sender.now = now;
+        self.source = None;
         self.files = 0;
+    }
+
+    /// Does the same with a sender that offers a tree on disk.
+    pub(super) fn restart_sender_with_tree(&mut self, settings: Settings, tree: &std::path::Path) {
+        self.restart_sender(settings.clone());
+        self.source = Some(SimulatedSource::offer(tree, &settings, &mut self.sender.sender));
     }
 
     pub(super) fn circumstances_mut(&mut self, host: usize) -> &mut Circumstances {
         &mut self.hosts[host].path.circumstances
+    }
+
+    /// Has other packets lost on the path to this host.
+    pub(super) fn reseed(&mut self, host: usize, seed: u64) {
+        self.hosts[host].path.rng.seed(seed);
     }
 
     pub(super) fn bytes_to(&self, host: usize) -> u64 {
@@ -235,6 +298,9 @@ impl Lan {
 
     pub(super) fn step(&mut self) {
         self.deliver_to_sender();
+        if let Some(source) = &self.source {
+            source.serve(&mut self.sender.sender);
+        }
         let end = self.now() + STEP;
         while let Some(packet) = self.sender.next_before(end) {
             self.transmit(packet.hop, packet.time.elapsed, &packet.bytes);
@@ -249,7 +315,13 @@ impl Lan {
         let now = self.sender.now;
         self.sender.sender.handle_queues(now, &mut self.sender.queues);
         while let Some((_, origin, datagram)) = self.returning.pop(now.elapsed) {
-            let answer = self.sender.sender.handle_datagram(now, origin, false, &datagram, None);
+            let answer = self.sender.sender.handle_datagram(
+                now,
+                origin,
+                false,
+                &datagram,
+                self.opener.as_mut(),
+            );
             if let (Some(answer), Origin::Listener(peer)) = (answer, origin) {
                 self.transmit(
                     Hop::Listener(peer),
@@ -321,7 +393,7 @@ impl Lan {
         if host.receiver.files.len() == self.files {
             host.delivered_at.get_or_insert(now);
         }
-        let Host { receiver, address, path, .. } = host;
+        let Host { receiver, address, path, seal, .. } = host;
         let arrival = now + path.circumstances.round_trip / 2;
         for hello in
             receiver.hellos.drain(..).filter(|_| path.rng.f64() >= path.circumstances.report_loss)
@@ -330,7 +402,10 @@ impl Lan {
         }
         for (to, mut report) in receiver.reports.drain(..) {
             report.detail.take_if(|_| !path.circumstances.gives_detail);
-            let bytes = report.to_bytes();
+            let bytes = match seal {
+                Some(seal) => seal.seal(report, address.ip()),
+                None => report.to_bytes(),
+            };
             self.report_bytes += bytes.len() as u64 + LINK_HEADERS;
             if !path.carries_report(now) {
                 continue;
@@ -365,6 +440,33 @@ pub(super) fn at_listener(remote: SocketAddr) -> Origin {
     Origin::Listener(Peer { remote, local: LISTENER.ip() })
 }
 
+impl Seal {
+    fn new(secret: Secret) -> Self {
+        let opener = Opener::new(&[secret]).expect("there is a secret");
+        Self { opener, sealer: Sealer::new(secret) }
+    }
+
+    /// Only the answer to a hello comes without a seal.
+    fn open(&mut self, datagram: Bytes) -> Bytes {
+        if Message::parse(&datagram).is_some() {
+            return datagram;
+        }
+        let mut bytes = datagram.to_vec();
+        let opened = self.opener.open(&mut bytes).expect("the sender seals every packet");
+        Bytes::from(bytes).slice(opened.packet)
+    }
+
+    /// A sealed report names the address that it leaves from.
+    fn seal(&mut self, mut report: Report, from: IpAddr) -> Vec<u8> {
+        if let Some(standing) = report.detail.as_mut().and_then(|detail| detail.standing.as_mut()) {
+            standing.address = Some(from);
+        }
+        let mut sealed = Vec::new();
+        self.sealer.seal(&mut sealed, |out| out.extend(report.to_bytes()));
+        sealed
+    }
+}
+
 impl Host {
     fn is_running(&self, time: Duration) -> bool {
         let Circumstances { life, stall, .. } = &self.path.circumstances;
@@ -383,6 +485,10 @@ impl Host {
     fn run_until(&mut self, now: Duration) {
         while let Some((arrival, from, datagram)) = self.path.incoming.pop(now) {
             if self.is_running(arrival) {
+                let datagram = match &mut self.seal {
+                    Some(seal) => seal.open(datagram),
+                    None => datagram,
+                };
                 self.receiver.hear(at(arrival), from, datagram);
             }
         }

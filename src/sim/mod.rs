@@ -8,6 +8,8 @@ mod path;
 mod port;
 mod receiver;
 pub(crate) mod sender;
+#[cfg(test)]
+mod source;
 pub mod targets;
 #[cfg(test)]
 mod tests;

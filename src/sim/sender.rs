@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::auth::{Sealer, Secret};
 use crate::base::Role;
 use crate::base::digest::{Digest, Tag};
 use crate::base::time::{Now, Wall};
@@ -125,12 +126,17 @@ impl SimulatedSender {
     }
 
     pub(crate) fn with_links(settings: Settings, links: usize) -> Self {
+        Self::with_secret(settings, links, None)
+    }
+
+    pub(crate) fn with_secret(settings: Settings, links: usize, secret: Option<Secret>) -> Self {
         // With several channels, each has one link.
         let channels: Vec<_> = (0..links as u64)
             .map(|link| ChannelId(if settings.channels.len() > 1 { link } else { 0 }))
             .collect();
         // Every encoder is kept, and none is made by another thread, so each run is the same.
-        let resources = Resources { memory: u64::MAX, prefetches: false, sealer: None };
+        let resources =
+            Resources { memory: u64::MAX, prefetches: false, sealer: secret.map(Sealer::new) };
         Self {
             packetizer: Packetizer::new(&settings, resources).expect("it starts no thread"),
             queues: SendQueues::new(&settings, &channels, LINK_HEADERS as usize),

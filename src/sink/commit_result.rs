@@ -2,7 +2,7 @@
 
 use super::reservations::AwaitedCommand;
 use crate::base::digest::Hasher;
-use crate::event::{Check, ReceiveEvent};
+use crate::event::{DigestCheck, ReceiveEvent};
 use crate::proto::receiver::{CommitResult, Failure, Plan};
 use crate::wire::Name;
 use crate::wire::fdt::FileInfo;
@@ -46,7 +46,7 @@ impl FailedMember {
     }
 }
 
-impl Check {
+impl DigestCheck {
     /// Returns nothing if the hashed content does not match the file's digest.
     pub(crate) fn of(file: &FileInfo, hasher: &Hasher) -> Option<Self> {
         if file.awaits_digest() {

@@ -7,13 +7,12 @@ use std::fs;
 use std::fs::{File, Permissions};
 use std::io::{self, BufReader, Read};
 use std::ops::ControlFlow;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use crate::base::Fields;
 use crate::base::digest::{CHECKSUM_LENGTH, checksum};
 use crate::sys;
-use crate::sys::FileExt;
+use crate::sys::{FileExt, MetadataExt, PermissionsExt};
 
 /// The length of the magic and the version.
 const SIGNATURE_LENGTH: usize = 8;

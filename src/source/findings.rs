@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::event::{LISTED, Trouble};
+use crate::event::{LISTED, UnsentPath};
 
 /// What one scan found wrong.
 #[derive(Default)]
@@ -29,11 +29,11 @@ impl Findings {
         self.omitted
     }
 
-    pub(super) fn failed(&self) -> Vec<Trouble> {
+    pub(super) fn failed(&self) -> Vec<UnsentPath> {
         self.failed.troubles()
     }
 
-    pub(super) fn waiting_for(&self) -> Vec<Trouble> {
+    pub(super) fn waiting_for(&self) -> Vec<UnsentPath> {
         self.waiting_for.troubles()
     }
 }
@@ -52,10 +52,10 @@ impl ShortList {
         }
     }
 
-    fn troubles(&self) -> Vec<Trouble> {
+    fn troubles(&self) -> Vec<UnsentPath> {
         self.reasons
             .iter()
-            .map(|(name, reason)| Trouble { name: name.clone(), reason: reason.clone() })
+            .map(|(name, reason)| UnsentPath { name: name.clone(), reason: reason.clone() })
             .collect()
     }
 }

@@ -29,7 +29,7 @@ pub(crate) struct Esi(pub(crate) u32);
 
 impl Esi {
     /// The upper half of a code's ESIs, from this one on, is where `--repair-only` starts.
-    pub(crate) fn first_of_mirrors(scheme: Scheme) -> Self {
+    pub(crate) fn first_of_repair_only(scheme: Scheme) -> Self {
         match scheme {
             Scheme::RaptorQ => Self(1 << 23),
             Scheme::Raptor => Self(32_760),

@@ -65,6 +65,8 @@ const FDT_EXTENSION: usize = WORD;
 const TIME_EXTENSION: usize = 3 * WORD;
 /// The length of our header and payload ID with EXT_FDT, EXT_FTI and EXT_TIME.
 pub(crate) const FDT_HEADER: usize = DATA_HEADER + FDT_EXTENSION + OTI_EXTENSION + TIME_EXTENSION;
+/// This is the largest UDP payload over IPv4 on plain Ethernet.
+pub(crate) const ETHERNET_PAYLOAD: usize = 1472;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Malformed {

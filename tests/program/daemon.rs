@@ -274,6 +274,19 @@ fn a_carousel_waits_for_a_file_that_is_missing_or_being_replaced() {
 }
 
 #[test]
+fn a_fifo_that_is_made_after_the_start_gets_its_stream() {
+    isolated(|place| {
+        let daemon = start(place, "[[recv]]\nto = 'pipe'");
+        daemon.await_log("will keep trying");
+        place.sh("mkfifo pipe");
+        let content = place.file("input", 10_000);
+        let _sender = place.start("send --stream --expect 1 input");
+        place.sh("timeout 60 cat pipe > output");
+        assert!(place.holds("output", content));
+    });
+}
+
+#[test]
 fn a_table_announces_nothing_until_its_old_version_is_there() {
     isolated(|place| {
         let content = place.file("a", 100_000);

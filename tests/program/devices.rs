@@ -75,6 +75,18 @@ fn several_files_are_listed_and_name_picks_one() {
 }
 
 #[test]
+fn a_tree_that_lacks_the_named_file_is_no_success() {
+    crate::support::isolated(|place| {
+        place.write("disk", "old");
+        place.file("tree/other", 1000);
+        let receiver = place.listen("--to disk --name image --timeout 3s");
+        let _sender = place.start("send tree");
+        receiver.exits(3).logged("image is not being sent so far");
+        assert!(place.holds("disk", "old"));
+    });
+}
+
+#[test]
 fn nothing_is_written_of_an_image_that_is_too_large_or_not_signed() {
     let place = Place::new();
     let Some(device) = Device::new(&place) else { return };

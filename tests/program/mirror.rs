@@ -1,12 +1,12 @@
 //! `--mirror` and `--preserve`, with rsync as the judge.
 
-use crate::service::start_daemon;
 use std::fmt::Write;
 use std::process::Command;
 
 use fastrand::Rng;
 
 use crate::lan;
+use crate::service::start_daemon;
 use crate::support::*;
 
 /// Both ends of a delivery with powers need these, after [`make_key`].

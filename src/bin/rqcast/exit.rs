@@ -14,10 +14,10 @@ pub(super) enum Exit {
 
 impl Exit {
     /// A signal is the only way to end a continuous run, so that is no failure.
-    pub(super) fn of(outcome: Outcome, is_standing: bool) -> Self {
+    pub(super) fn of(outcome: Outcome, is_endless: bool) -> Self {
         match outcome {
             Outcome::Complete => Self::Done,
-            Outcome::Stopped if is_standing => Self::Done,
+            Outcome::Stopped if is_endless => Self::Done,
             Outcome::Failed => Self::Failed,
             _ => Self::Incomplete,
         }

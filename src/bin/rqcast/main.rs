@@ -171,7 +171,7 @@ fn check_config(path: &Path) -> Result<Exit, Fatal> {
         return Ok(Exit::Usage);
     }
     let sections = text::count(config.tables.len() as u64, "section");
-    console::print(format!("{} is valid: {sections}\n", Printable::path(path)));
+    output::print(format!("{} is valid: {sections}\n", Printable::path(path)));
     Ok(Exit::Done)
 }
 

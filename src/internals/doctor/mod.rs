@@ -41,7 +41,7 @@ impl Examination {
             trust: Trust::load(&self.trust, false)?,
         };
         let endpoints: Result<Vec<Endpoint>, _> =
-            self.groups.iter().map(|text| Endpoint::parse(text, Group::DEFAULT.0.port())).collect();
+            self.groups.iter().map(|text| Group::parse_endpoint(text)).collect();
         let endpoints =
             endpoints.map_err(|reason| Error::in_setting("group", format!("--group: {reason}")))?;
         let groups = Group::resolve_or_default(&endpoints).await?;

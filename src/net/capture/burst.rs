@@ -6,10 +6,7 @@
 //! first distance at which that header repeats all the way to the end.
 
 use crate::auth::{SEALED_PREFIX, is_sealed};
-use crate::wire::packet::{DATA_HEADER, Packet};
-
-/// The most UDP payload in an ordinary Ethernet frame.
-const ORDINARY_PAYLOAD: usize = 1472;
+use crate::wire::packet::{DATA_HEADER, ETHERNET_PAYLOAD, Packet};
 
 /// Offload joins no more packets than this, even counting those that were lost between them.
 const MAX_PACKETS: u32 = 256;
@@ -26,7 +23,7 @@ fn packet_length(payload: &[u8]) -> Option<usize> {
     }
     let Packet { tsi, sequence, .. } = Packet::parse(payload).ok()?;
     // A file can itself hold packets. A small TSI, unlike a random one, may well recur in them.
-    if payload.len() <= ORDINARY_PAYLOAD && tsi.0 <= u16::MAX.into() {
+    if payload.len() <= ETHERNET_PAYLOAD && tsi.0 <= u16::MAX.into() {
         return None;
     }
     // The first byte has the version. The CCI stays the same, or counts the packets.

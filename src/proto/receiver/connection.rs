@@ -9,7 +9,6 @@ use std::time::Duration;
 use super::ids::SessionId;
 use super::messages::Action;
 use super::outbox::Outbox;
-use super::session::Sessions;
 use crate::event::ReceiveEvent;
 use crate::proto::dialer::{DialAction, Dialer, Wish};
 use crate::wire::Tsi;
@@ -108,13 +107,13 @@ impl Connection {
         }
     }
 
-    /// Returns nothing for a packet of another sender.
+    /// Returns nothing for a packet of another sender. `first_source` says where the TSI was first heard from.
     pub(super) fn handle_packet(
         &mut self,
         now: Duration,
         from: SocketAddr,
         tsi: Tsi,
-        sessions: &Sessions,
+        first_source: impl FnOnce() -> Option<IpAddr>,
     ) -> Option<Passage> {
         let is_dialled = self.address == Some(from);
         if is_dialled {
@@ -130,15 +129,7 @@ impl Connection {
             self.last_in_group = now;
         }
         // The group may have been heard before the sender has answered.
-        let first_heard = || {
-            sessions
-                .iter()
-                .filter(|session| session.id().tsi == tsi)
-                .min_by_key(|session| session.serial())
-        };
-        let source = *self
-            .source
-            .get_or_insert_with(|| first_heard().map_or(from.ip(), |session| session.id().source));
+        let source = *self.source.get_or_insert_with(|| first_source().unwrap_or(from.ip()));
         Some(Passage {
             session: SessionId { source, tsi },
             is_dialled,

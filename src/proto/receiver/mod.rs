@@ -4,7 +4,8 @@
 //! one file. Several sessions can add to one [transfer], which is how a restarted sender goes on from
 //! what its earlier session left. The [progress] of a transfer says which symbols each block has.
 //!
-//! This file only routes each packet and response to the part that it concerns.
+//! This file routes each packet and response to the part that it concerns, runs the timers, and
+//! chooses the file or the stream for `--to`.
 
 mod command;
 mod connection;
@@ -47,7 +48,7 @@ use outbox::Outbox;
 pub(crate) use policy::{Choice, Dialled, Identity, Mode, Policy};
 pub(crate) use record_news::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
-use session::{EntryReader, Instance, Reporter, Session, Sessions, mirrors, streams};
+use session::{EntryReader, Instance, Reporter, Session, Sessions, copies, streams};
 pub(crate) use summary::{Completion, Summary};
 use summary::{SenderPresence, survey};
 use transfer::description::Novelty;
@@ -57,7 +58,7 @@ use self::transfer::Transfer;
 use self::trees::Trees;
 use crate::auth::{PublicKey, Trust};
 use crate::base::time::Now;
-use crate::event::Counters;
+use crate::event::ReceiveCounters;
 use crate::wire::Toi;
 use crate::wire::dial::Answer;
 use crate::wire::packet::{Packet, Reply};
@@ -166,12 +167,12 @@ impl Receiver {
         self.connection.is_some()
     }
 
-    pub(crate) fn counters(&self) -> Counters {
+    pub(crate) fn counters(&self) -> ReceiveCounters {
         self.out.counters
     }
 
     /// The driver counts here what the state machine never sees.
-    pub(crate) fn counters_mut(&mut self) -> &mut Counters {
+    pub(crate) fn counters_mut(&mut self) -> &mut ReceiveCounters {
         &mut self.out.counters
     }
 
@@ -212,7 +213,7 @@ impl Receiver {
         } else {
             streams::fail_broken_files(now, &self.sessions, &mut self.transfers, &mut self.out);
         }
-        mirrors::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
+        copies::join(now, &mut self.sessions, &mut self.transfers, &mut self.out);
         for member in self.trees.tick(now, &mut self.sessions, &mut self.transfers, &mut self.out) {
             self.data_router(time).handle_early_packets(member);
             self.tick_by(now + PROMPT_TICK);
@@ -391,7 +392,9 @@ impl Receiver {
         self.last_packet = now.elapsed;
         self.tick_by(now.elapsed + TICK);
         let passage = self.connection.as_mut().and_then(|connection| {
-            connection.handle_packet(now.elapsed, from, packet.tsi, &self.sessions)
+            connection.handle_packet(now.elapsed, from, packet.tsi, || {
+                self.sessions.first_source(packet.tsi)
+            })
         });
         let id = passage
             .as_ref()

@@ -9,7 +9,7 @@ use super::ids::AttemptId;
 use super::messages::{Action, Request};
 use crate::auth::PublicKey;
 use crate::base::time::Throttle;
-use crate::event::{Counters, ReceiveEvent};
+use crate::event::{ReceiveCounters, ReceiveEvent};
 use crate::wire::Report;
 
 /// Packets can cause events, so a flood of packets must not become a flood of log lines. Trouble
@@ -22,7 +22,7 @@ pub(crate) struct Outbox {
     actions: VecDeque<Action>,
     routine_events: Throttle,
     trouble_events: Throttle,
-    pub(crate) counters: Counters,
+    pub(crate) counters: ReceiveCounters,
 }
 
 impl Outbox {
@@ -31,7 +31,7 @@ impl Outbox {
             actions: VecDeque::new(),
             routine_events: Throttle::new(ROUTINE_BURST, EVENT_INTERVAL),
             trouble_events: Throttle::new(TROUBLE_BURST, EVENT_INTERVAL),
-            counters: Counters::default(),
+            counters: ReceiveCounters::default(),
         }
     }
 

@@ -74,7 +74,7 @@ impl Mode {
         match kind {
             FailureKind::Refused | FailureKind::Gap => false,
             FailureKind::Io => self == Self::Continuous,
-            FailureKind::TooLarge | FailureKind::DiskFull => self != Self::Capture,
+            FailureKind::Unavailable | FailureKind::DiskFull => self != Self::Capture,
         }
     }
 }

@@ -13,7 +13,7 @@ use super::messages::{CommitResult, Failure, Plan, Verdict, WantedMember};
 use super::outbox::Outbox;
 use super::policy::Policy;
 use super::session::{Mapped, Session, Sessions};
-use super::transfer::{Hold, Release, State, Transfer, Transfers};
+use super::transfer::{Hold, State, Transfer, Transfers, Unmapping};
 use crate::base::digest::Tag;
 use crate::wire::fdt::{Coding, FileEntry, Listing};
 use crate::wire::{Toi, Tsi};
@@ -151,13 +151,14 @@ impl Trees {
             let mut follower = Follower {
                 now,
                 has_powers: self.has_powers,
+                is_silent: self.is_silent,
                 session,
                 transfers,
                 out,
                 mapped: Vec::new(),
             };
             if let Some(usage) = self.uses.get_mut(&id.tsi) {
-                follower.follow(usage, self.is_silent);
+                follower.follow(usage);
                 if !follower.session.is_whole(now)
                     || follower.session.holdings(follower.transfers).pending > 0
                 {
@@ -208,6 +209,7 @@ enum Stage {
 struct Follower<'a> {
     now: Duration,
     has_powers: bool,
+    is_silent: bool,
     session: &'a mut Session,
     transfers: &'a mut Transfers,
     out: &'a mut Outbox,
@@ -261,7 +263,7 @@ impl Follower<'_> {
         }
     }
 
-    fn follow(&mut self, usage: &mut ManifestUse, is_silent: bool) {
+    fn follow(&mut self, usage: &mut ManifestUse) {
         let now = self.now;
         let carriers = self.carriers();
         let manifest = self
@@ -272,7 +274,7 @@ impl Follower<'_> {
         let will_not_come = self.session.is_whole(now) && self.manifest_toi().is_none();
         match self.stage() {
             Stage::Planned(plan) => {
-                self.follow_plan(&plan, &carriers, !is_silent && self.session.has_feedback())
+                self.follow_plan(&plan, &carriers, !self.is_silent && self.session.has_feedback())
             }
             Stage::Busy => {}
             Stage::Superseded => {
@@ -361,7 +363,7 @@ impl Follower<'_> {
             |toi| Some(toi) > manifest && offer.has_member(toi) && !needed.contains(&toi);
         self.session.toi_map_mut().remove(
             self.now,
-            Release::Joined,
+            Unmapping::Needless,
             is_needless,
             self.transfers,
             self.out,

@@ -13,12 +13,16 @@
 //! | [`receivers`] | who has what, and through [`congestion`] how fast each can take it |
 //! | [`stream`] | how far a stream may run ahead |
 //! | [`removal`] | when a hot folder's file is sent |
+//! | [`announcer`] | what the user has been told of the offer |
+//! | [`ending`] | how near the run is to its end |
 
+mod announcer;
 mod change;
 mod channel;
 mod clock;
 mod congestion;
 mod destination;
+mod ending;
 mod fdt;
 mod hosts;
 mod listener;
@@ -36,6 +40,7 @@ mod stream_limits;
 use std::sync::Arc;
 use std::time::Duration;
 
+use announcer::{Announcer, announce_repair};
 pub(crate) use change::{
     Change, Content, Delta, Hashed, IndexOutcome, IndexTask, Item, ItemId, ItemObject, Members,
     RecordUpdate, SourceRequest, StoredIndex, Unreadable,
@@ -44,6 +49,8 @@ use channel::Channels;
 pub(crate) use channel::{Channel, Transmit};
 use clock::SessionClock;
 pub(crate) use destination::{ChannelId, ChannelKind, Origin, Peer};
+use ending::Ending;
+pub(crate) use ending::{Cause, Conclusion};
 pub(crate) use fdt::{FdtPacket, SignatureRequest};
 pub(crate) use hosts::HostList;
 use listener::Listener;
@@ -53,12 +60,12 @@ use offer::{Object, Offer, Totals};
 pub(crate) use offer::{ObjectChange, SourceObject};
 use outbox::Outbox;
 pub use profile::BlockOrder;
+#[cfg(any(test, fuzzing))]
+pub(crate) use profile::LINK_HEADERS;
 pub(crate) use profile::{CodingChoice, MAX_BLOCK_BYTES, Profile};
 pub(crate) use receivers::IncomingReport;
 use receivers::{OfferState, ReceiverSet};
 use removal::Removals;
-#[cfg(any(test, fuzzing))]
-pub(crate) use schedule::LINK_HEADERS;
 pub(crate) use schedule::{BlockInSession, INTERLEAVED_BLOCKS, SPARE_SYMBOLS, Span, SymbolLimit};
 #[cfg(any(test, fuzzing))]
 pub(crate) use send_queue::Outgoing;
@@ -72,73 +79,27 @@ pub(crate) use stream_limits::StreamLimits;
 use crate::auth::{Opener, Signature, SigningKey};
 use crate::base::time::Now;
 use crate::base::units::Rate;
-use crate::base::{Role, text};
 use crate::event::{SendEvent, SendStatus};
 use crate::wire::dial::{Answer, Message};
-use crate::wire::packet::DATA_HEADER;
 use crate::wire::report::Need;
 use crate::wire::{InstanceId, Toi};
-
-/// A delta leaves long before receivers have read, copied and hashed their basis files. One with a
-/// slow disk does all that at this rate.
-const SLOW_UPDATE: Rate = Rate::Bits(160_000_000);
-/// `--rate auto` is suggested if the default rate would take this long, and the interface is this
-/// many times as fast.
-const HINT_TIME: Duration = Duration::from_secs(10);
-const HINT_SPEEDUP: u64 = 4;
 
 pub(crate) struct Sender {
     settings: Settings,
     clock: SessionClock,
-    phase: Phase,
-    /// Whether the user has been told the size of the offer as it is now.
-    is_announced: bool,
     offer: Offer,
     channels: Channels,
     listener: Option<Listener>,
     receivers: ReceiverSet,
     stream: Option<Stream>,
     removals: Option<Removals>,
-    /// Once no host is waited for, this says whether all that were expected have everything.
-    verdict: Option<bool>,
-    has_hinted: bool,
+    announcer: Announcer,
+    ending: Ending,
     is_out_of_tois: bool,
     is_paused: bool,
     /// The driver has yet to take these.
     object_changes: Vec<ObjectChange>,
     outbox: Outbox,
-}
-
-/// How near the session is to its end.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Sending,
-    /// All is sent, and the FDT goes on while reports come in.
-    Flushing {
-        until: Duration,
-    },
-    /// Nothing could be sent, and the FDT says so a few times before the session is closed.
-    Abandoning,
-    Closing,
-}
-
-/// What has brought a run to its end.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Cause {
-    /// There was no more to send, or no link left to wait for.
-    RanOut,
-    /// Every host that was waited for has succeeded, has failed or has been given up.
-    Settled,
-    TimeUp,
-    Stopped,
-}
-
-/// How a run has ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Conclusion {
-    /// Whether it has done all that the policy asks for, but for the files that were left out.
-    pub(crate) is_complete: bool,
-    pub(crate) omitted: u64,
 }
 
 impl Sender {
@@ -151,8 +112,7 @@ impl Sender {
         };
         Self {
             clock: SessionClock::new(now),
-            phase: Phase::Sending,
-            is_announced: false,
+
             offer: Offer::new(&settings),
             channels: Channels::new(&settings),
             listener: policy.listens.then(|| Listener::new(&settings)),
@@ -160,8 +120,8 @@ impl Sender {
             stream,
             removals: (policy.removes_sources() || policy.sends_each_file_once())
                 .then(|| Removals::new(policy.resend_time)),
-            verdict: None,
-            has_hinted: false,
+            announcer: Announcer::default(),
+            ending: Ending::default(),
             is_out_of_tois: false,
             is_paused: false,
             object_changes: Vec::new(),
@@ -212,13 +172,17 @@ impl Sender {
             }
             Change::Whole(is_whole) => {
                 self.offer.set_whole(is_whole);
-                if self.is_whole() && !self.is_announced {
-                    self.is_announced = true;
-                    self.announce_offer();
-                }
+                self.announcer.announce_offer(
+                    &self.offer,
+                    self.receivers.rate(),
+                    &self.settings,
+                    &mut self.outbox,
+                );
             }
             Change::OneFile(is_one_file) => self.offer.fdt_mut().set_one_file(is_one_file),
-            Change::Abandon => self.abandon(),
+            Change::Abandon => {
+                self.ending.abandon(&mut self.channels, &mut self.offer, &self.settings)
+            }
         }
         self.receivers.handle_change();
         self.follow_offer();
@@ -286,7 +250,7 @@ impl Sender {
                 IncomingReport::open(channel, from, is_local, datagram, opener)
             }
             Origin::Listener(peer) => {
-                let listener = self.listener.as_mut().filter(|_| self.phase != Phase::Closing)?;
+                let listener = self.listener.as_mut().filter(|_| !self.ending.is_closing())?;
                 match (Message::parse(datagram), listener.connection(peer.remote)) {
                     (Some(Message::Hello(hello)), _) => {
                         let Self { channels, settings, outbox, .. } = self;
@@ -378,9 +342,8 @@ impl Sender {
                 && !channel.schedule().has_work()
                 && queue.take_gaps_of_working_links();
         }
-        queues.follow(&self.settings, self.phase == Phase::Closing, |id| {
-            self.channels.get(id).is_some()
-        });
+        queues
+            .follow(&self.settings, self.ending.is_closing(), |id| self.channels.get(id).is_some());
         if has_gaps {
             self.send_anew();
         }
@@ -434,14 +397,14 @@ impl Sender {
             );
             if stream.is_over() {
                 self.receivers.count(now, state, &mut self.outbox);
-                self.close();
+                self.ending.close(&mut self.channels);
             }
             self.follow_offer();
         }
         let is_confirmed = self.is_confirmed();
         let is_settled = self.stream.is_none() && self.receivers.are_settled(state);
         if self.settings.policy.ends_with_confirmations() && (is_confirmed || is_settled) {
-            self.verdict.get_or_insert(is_confirmed);
+            self.ending.give_verdict(is_confirmed);
         }
         if let Some(removals) = &mut self.removals {
             if is_confirmed {
@@ -491,9 +454,12 @@ impl Sender {
         let transmit = channel.poll_transmit(now, fdt, &self.settings, max_bytes);
         let has_nothing = matches!(transmit, Transmit::Wait(_)) && !channel.schedule().has_work();
         if channel.note_if_all_is_sent(fdt) && channel.kind() == ChannelKind::Group {
-            self.announce_repair();
+            announce_repair(&self.offer, &self.settings.policy, &mut self.outbox);
         }
-        if has_nothing && self.move_towards_end(now.elapsed, id) {
+        let Self { ending, channels, offer, receivers, settings, .. } = self;
+        if has_nothing
+            && ending.advance(now.elapsed, id, channels, offer, receivers, &settings.policy)
+        {
             Transmit::Wait(Duration::ZERO)
         } else {
             transmit
@@ -518,8 +484,8 @@ impl Sender {
     }
 
     /// The items that could not be read. Each waits for a [`Change::Readable`].
-    pub(crate) fn paused_items(&self) -> impl Iterator<Item = (ItemId, &dyn Content)> {
-        self.offer.paused()
+    pub(crate) fn unreadable_items(&self) -> impl Iterator<Item = (ItemId, &dyn Content)> {
+        self.offer.unreadable()
     }
 
     /// The rate of the sender as a whole.
@@ -538,7 +504,7 @@ impl Sender {
 
     /// Whether the session has been closed or abandoned.
     pub(crate) fn is_ending(&self) -> bool {
-        matches!(self.phase, Phase::Abandoning | Phase::Closing)
+        self.ending.has_begun()
     }
 
     /// Whether nothing more can be offered in this session.
@@ -548,7 +514,7 @@ impl Sender {
 
     /// Whether the run is to end now, because no host is waited for any more.
     pub(crate) fn is_finished(&self) -> bool {
-        self.verdict.is_some()
+        self.ending.has_verdict()
     }
 
     /// Ends the run. What has not left yet is taken back, and only the close packets remain to be
@@ -562,16 +528,19 @@ impl Sender {
         self.handle_queues(now, queues);
         let state = self.offer_state();
         self.receivers.count(self.clock.read(now).elapsed, state, &mut self.outbox);
-        let is_complete = self.is_complete(cause);
+        let Self { ending, channels, receivers, settings, .. } = &*self;
+        let is_complete = ending.is_complete(
+            cause,
+            self.is_confirmed(),
+            channels,
+            state,
+            receivers,
+            &settings.policy,
+        );
         if self.settings.policy.ends_with_confirmations() && !self.receivers.are_satisfied(state) {
             self.receivers.announce_shortfall(state, &mut self.outbox);
         }
-        self.phase = Phase::Closing;
-        for (id, channel) in self.channels.iter_mut() {
-            if let Some(queue) = queues.get_mut(id) {
-                channel.close_now(queue);
-            }
-        }
+        self.ending.close_now(&mut self.channels, queues);
         Conclusion { is_complete, omitted: self.offer.omitted() }
     }
 
@@ -607,9 +576,7 @@ impl Sender {
             self.channels.for_each(|channel| channel.handle_object_change(&change));
             self.object_changes.push(change);
         }
-        if matches!(self.phase, Phase::Flushing { .. }) && !self.is_whole() {
-            self.phase = Phase::Sending;
-        }
+        self.ending.follow_offer(&self.offer);
     }
 
     fn request_index(&mut self, item: ItemId) {
@@ -619,7 +586,7 @@ impl Sender {
     }
 
     fn note_growth(&mut self) {
-        self.is_announced = false;
+        self.announcer.note_growth();
         self.channels.for_each(Channel::forget_sent_once);
     }
 
@@ -651,134 +618,5 @@ impl Sender {
     fn is_confirmed(&self) -> bool {
         self.receivers.are_satisfied(self.offer_state())
             && self.stream.as_ref().is_none_or(Stream::is_confirmed)
-    }
-
-    fn is_complete(&self, cause: Cause) -> bool {
-        let policy = &self.settings.policy;
-        // A host with a channel of its own is not sent what it has.
-        let is_needless = |id, channel: &Channel| {
-            channel.kind() != ChannelKind::Group
-                && self.receivers.are_done_on(id, self.offer_state())
-        };
-        let channels = || {
-            self.channels
-                .of_groups()
-                .filter(|&(id, channel)| !is_needless(id, channel))
-                .map(|(_, channel)| channel)
-        };
-        let has_sent_once = channels().all(Channel::has_sent_once);
-        let has_nothing_left = channels().all(Channel::has_nothing_left);
-        let has_sent_repair = has_nothing_left && self.phase == Phase::Closing;
-        match cause {
-            Cause::Settled => self.verdict == Some(true),
-            _ if policy.is_hot_folder() => has_sent_once || has_nothing_left || self.is_confirmed(),
-            _ if policy.until.expected.is_some() => self.is_confirmed(),
-            Cause::Stopped if policy.ends_with_repair() => has_sent_repair,
-            Cause::RanOut => has_sent_once && has_sent_repair,
-            Cause::Stopped | Cause::TimeUp => has_sent_once,
-        }
-    }
-
-    /// Says what is on offer, and how long a receiver that joins at the worst moment needs for it:
-    /// one cycle of the FDT to hear of every object, and then the time of their symbols.
-    fn announce_offer(&mut self) {
-        if self.offer.is_empty() || self.stream.is_some() {
-            return;
-        }
-        let Totals { entries, bytes, symbols, .. } = self.offer.totals();
-        let symbol_size = usize::from(self.settings.profile().symbol_size);
-        let packet_bytes = (self.settings.packet_overhead + DATA_HEADER + symbol_size) as u64;
-        let symbols_time = self.rate().time(symbols * packet_bytes);
-        let time = symbols_time + self.offer.fdt().cycle_time(self.rate());
-        self.outbox.emit(SendEvent::Ready { entries, bytes, time });
-        if symbols_time >= HINT_TIME {
-            self.suggest_auto_rate(symbols_time);
-        }
-    }
-
-    /// Says once what `--rate auto` would do for an offer that takes `time` at the default rate.
-    fn suggest_auto_rate(&mut self, time: Duration) {
-        let policy = &self.settings.policy;
-        let rate = self.rate().nominal();
-        let Some(speed) = self.settings.link_speed.filter(|&speed| speed >= HINT_SPEEDUP * rate)
-        else {
-            return;
-        };
-        if policy.rate != RateChoice::Default || policy.coding.is_compat() || self.has_hinted {
-            return;
-        }
-        self.has_hinted = true;
-        let best = text::duration(time.mul_f64(rate as f64 / speed as f64));
-        let message = format!(
-            "the interface carries {}; with --rate auto this would go as fast as the slowest receiver takes it, in {best} at best",
-            text::rate(speed)
-        );
-        self.outbox.emit(SendEvent::Hint { message });
-    }
-
-    /// Says that all has been sent once, where only repair follows.
-    fn announce_repair(&mut self) {
-        let policy = &self.settings.policy;
-        // A delta is all sent only with its repair, and a mirror has sent nothing else.
-        let is_plain =
-            policy.kind == RunKind::Files { is_update: false } && !policy.coding.is_repair_only;
-        if is_plain
-            && !policy.is_on_demand
-            && !policy.listens
-            && policy.repair.is_any()
-            && policy.role == Role::Command
-            && !self.offer.is_empty()
-        {
-            self.outbox.emit(SendEvent::RepairOnly { endless: policy.is_endless() });
-        }
-    }
-
-    /// Ends a session that has nothing to send. If files were left out, receivers are told first.
-    fn abandon(&mut self) {
-        if !self.offer.fdt().has_only_omissions() || self.settings.channels.is_empty() {
-            self.close();
-        } else if !self.is_ending() {
-            self.offer.fdt_mut().set_whole(true);
-            self.start_final_repeats();
-            self.phase = Phase::Abandoning;
-        }
-    }
-
-    fn start_final_repeats(&mut self) {
-        self.channels.for_each(|channel| channel.fdt_mut().start_final_repeats(self.offer.fdt()));
-    }
-
-    fn close(&mut self) {
-        self.phase = Phase::Closing;
-        self.channels.for_each(Channel::close);
-    }
-
-    /// When a channel has nothing to send, enters the next phase if its time has come. Returns whether it has.
-    fn move_towards_end(&mut self, now: Duration, id: ChannelId) -> bool {
-        let Some(channel) = self.channels.get(id).filter(|channel| !channel.kind().is_dialled())
-        else {
-            return false;
-        };
-        let is_final = channel.fdt().is_final(self.offer.fdt());
-        match self.phase {
-            Phase::Sending
-                if self.settings.policy.ends_with_repair()
-                    && is_final
-                    && !channel.schedule().has_paused() =>
-            {
-                let updating_time = SLOW_UPDATE.time(channel.schedule().bytes_with_basis());
-                self.start_final_repeats();
-                let wait = self.receivers.time_for_confirmations().map(|time| time + updating_time);
-                self.phase = Phase::Flushing { until: now + wait.unwrap_or_default() };
-            }
-            Phase::Flushing { until }
-                if now >= until && is_final && !self.receivers.is_any_finishing() =>
-            {
-                self.close()
-            }
-            Phase::Abandoning if !channel.fdt().has_early_repeats() => self.close(),
-            _ => return false,
-        }
-        true
     }
 }

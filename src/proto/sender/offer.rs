@@ -26,7 +26,7 @@ pub(super) struct Offer {
     /// How many items each file or tree at the top has.
     tops: BTreeMap<String, u64>,
     /// These items cannot be read just now.
-    paused: HashSet<ItemId>,
+    unreadable: HashSet<ItemId>,
     /// These items have been withdrawn here, and the source has yet to learn of it.
     lost: HashSet<ItemId>,
     totals: Totals,
@@ -134,7 +134,7 @@ impl Offer {
             items: BTreeMap::new(),
             objects: HashMap::new(),
             tops: BTreeMap::new(),
-            paused: HashSet::new(),
+            unreadable: HashSet::new(),
             lost: HashSet::new(),
             totals: Totals::default(),
             omitted: 0,
@@ -185,8 +185,8 @@ impl Offer {
         self.items.get(&id).map_or(0, |item| item.totals.bytes)
     }
 
-    pub(super) fn paused(&self) -> impl Iterator<Item = (ItemId, &dyn Content)> {
-        self.paused.iter().filter_map(|&id| Some((id, &**self.content(id)?)))
+    pub(super) fn unreadable(&self) -> impl Iterator<Item = (ItemId, &dyn Content)> {
+        self.unreadable.iter().filter_map(|&id| Some((id, &**self.content(id)?)))
     }
 
     fn content(&self, id: ItemId) -> Option<&Arc<dyn Content>> {
@@ -319,7 +319,7 @@ impl Offer {
 
     pub(super) fn withdraw(&mut self, id: ItemId) {
         self.lost.remove(&id);
-        self.paused.remove(&id);
+        self.unreadable.remove(&id);
         let Some(item) = self.items.remove(&id) else { return };
         if let Some(top) = &item.top {
             match self.tops.get_mut(top) {
@@ -367,7 +367,7 @@ impl Offer {
 
     /// Says whether the source has nothing more to add for now.
     pub(super) fn set_whole(&mut self, is_whole: bool) {
-        self.fdt.set_whole(is_whole && self.lost.is_empty() && self.paused.is_empty());
+        self.fdt.set_whole(is_whole && self.lost.is_empty() && self.unreadable.is_empty());
     }
 
     /// Lets go of the item's bytes, which will not be read again.
@@ -377,7 +377,7 @@ impl Offer {
         }
     }
 
-    /// Withdraws the object's item if it will never be readable again, and else leaves it paused.
+    /// Withdraws the object's item if it will never be readable again, and else holds it back.
     pub(super) fn handle_unreadable(&mut self, toi: Toi, error: Unreadable) {
         let Some(id) = self.objects.get(&toi).map(|object| object.item) else { return };
         if toi.indexed_object().is_some() {
@@ -390,13 +390,13 @@ impl Offer {
             self.withdraw(id);
             self.lost.insert(id);
         } else {
-            self.paused.insert(id);
+            self.unreadable.insert(id);
         }
         self.fdt.set_whole(false);
     }
 
     pub(super) fn resume(&mut self, id: ItemId) {
-        if self.paused.remove(&id) {
+        if self.unreadable.remove(&id) {
             let tois = self.items[&id].tois.iter();
             self.changes.extend(tois.map(|&toi| ObjectChange::Resumed(toi)));
         }

@@ -7,6 +7,9 @@ use crate::fec::{Oti, Scheme};
 use crate::wire::fdt::{Dialect, MAX_PARTS};
 use crate::wire::packet::{DATA_HEADER, OTI_EXTENSION};
 
+/// The Ethernet, IPv4 and UDP headers, which is near enough for sharing out any link.
+pub(crate) const LINK_HEADERS: u64 = 42;
+
 /// The K that is aimed for. A larger one needs less luck under loss, and decodes more slowly:
 /// this is about the largest at which a tenth of a block is still recovered the direct way
 /// with AVX-512.

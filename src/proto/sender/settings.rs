@@ -132,7 +132,7 @@ impl Policy {
     }
 
     /// Whether the sender stays when every host has everything.
-    pub(crate) fn is_standing(&self) -> bool {
+    pub(crate) fn stays_when_done(&self) -> bool {
         self.is_hot_folder() || self.is_on_demand
     }
 
@@ -169,7 +169,7 @@ impl Policy {
 
     /// Whether the run is over once the expected receivers have confirmed.
     pub(crate) fn ends_with_confirmations(&self) -> bool {
-        self.until.expected.is_some() && !self.is_standing()
+        self.until.expected.is_some() && !self.stays_when_done()
     }
 
     /// Whether each file that comes is sent once, while the sender stays.
@@ -244,14 +244,13 @@ impl Settings {
         self.policy.listens || self.channels.len() > 1
     }
 
-    /// How many symbols each block gets, unless it is resent.
     /// Every block starts at this ESI. A sender of only repair starts in the upper half of the ESIs,
     /// and far from their end.
     pub(crate) fn first_esi(&self) -> Esi {
         if !self.policy.coding.is_repair_only {
             return Esi(0);
         }
-        let Esi(half) = Esi::first_of_mirrors(self.policy.coding.scheme);
+        let Esi(half) = Esi::first_of_repair_only(self.policy.coding.scheme);
         Esi(half + fastrand::Rng::with_seed(self.seed).u32(..half - half / 4))
     }
 }

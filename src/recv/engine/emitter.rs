@@ -92,13 +92,13 @@ impl Emitter {
     }
 
     /// Names the files of a delivery that were skipped, or failed.
-    pub(super) fn tell_of_delivery(&mut self, now: Now, receipt: DeliveryResult) {
+    pub(super) fn tell_of_delivery(&mut self, now: Now, delivery: DeliveryResult) {
         let is_retried =
-            receipt.worst_failure().is_some_and(|failure| self.mode.retries(failure.kind));
-        for event in receipt.events {
+            delivery.worst_failure().is_some_and(|failure| self.mode.retries(failure.kind));
+        for event in delivery.events {
             self.tell(event);
         }
-        for FailedMember { name, failure } in receipt.failed_members {
+        for FailedMember { name, failure } in delivery.failed_members {
             if self.is_news(now, &name, &failure) && self.member_failures.allows(now.elapsed) {
                 let retrying = is_retried && !failure.kind.is_final();
                 self.tell(ReceiveEvent::failed(name, failure.reason, retrying));

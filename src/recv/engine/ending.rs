@@ -94,6 +94,8 @@ impl EndingRules {
         if self.mode == Mode::Once && self.assembler.is_none() {
             match summary.completion() {
                 Completion::Waiting => {}
+                // The one file that is wanted has not come, so all that is on offer has been passed over.
+                Completion::Complete if *summary.choice() != Choice::Everything => {}
                 _ if summary.owes_reports() => return None,
                 Completion::Complete => return Some(Outcome::Complete),
                 Completion::Failed => {

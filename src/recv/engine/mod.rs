@@ -348,11 +348,11 @@ impl Engine {
     }
 
     fn finish_task(&mut self, now: Now, task: FinishedTask) {
-        if let Some(receipt) = self.downloads.finish_task(task) {
+        if let Some(delivery) = self.downloads.finish_task(task) {
             let counters = self.receiver.counters_mut();
-            counters.delivered += receipt.delivered_files;
-            counters.delivered_bytes += receipt.delivered_bytes;
-            self.emitter.tell_of_delivery(now, receipt);
+            counters.delivered += delivery.delivered_files;
+            counters.delivered_bytes += delivery.delivered_bytes;
+            self.emitter.tell_of_delivery(now, delivery);
             self.may_have_ended = true;
         }
         self.drive_receiver(now);

@@ -9,8 +9,7 @@ use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
 use crate::sink::download::{Basis, BlockStorage, Parking, ParkingMemory, Storage};
-use crate::sink::{Committed, Delivery, PendingWrite};
-use crate::sink::{CompareFn, DeliverFn, Sink};
+use crate::sink::{Committed, CompareFn, DeliverFn, Delivery, PendingWrite, Sink};
 use crate::wire::fdt::FileInfo;
 use crate::wire::{Name, PartIndex};
 

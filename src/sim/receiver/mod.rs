@@ -1,4 +1,4 @@
-//! A receiver whose sink is memory, and whose workers answer at once.
+//! A receiver whose workers answer at once. Its sink is memory, unless it is given another.
 
 mod inline_downloads;
 mod memory_sink;
@@ -19,6 +19,7 @@ use crate::event::ReceiveEvent;
 use crate::proto::receiver::{
     Action, AttemptId, Choice, Mode, Policy, Receiver, Request, Response,
 };
+use crate::sink::Sink;
 use crate::wire::dial::Message;
 use crate::wire::{Name, Report};
 
@@ -64,12 +65,24 @@ impl SimulatedReceiver {
         basis: Option<File>,
     ) -> Self {
         let (from_sink, deliveries) = mpsc::channel();
+        let sink = MemorySink::new(from_sink, basis);
+        Self { has_payloads, deliveries, ..Self::with_sink(policy, sink, now, seed) }
+    }
+
+    /// What such a sink delivers is not listed in [`Self::files`].
+    pub(super) fn with_sink(
+        policy: Policy,
+        mut sink: impl Sink + 'static,
+        now: Now,
+        seed: u64,
+    ) -> Self {
+        sink.reconfigure(policy.trust.clone(), false);
         Self {
             receiver: Receiver::new(policy, now, seed),
-            downloads: InlineDownloads::new(MemorySink::new(from_sink, basis)),
-            has_payloads,
+            downloads: InlineDownloads::new(sink),
+            has_payloads: true,
             final_ends: HashMap::new(),
-            deliveries,
+            deliveries: mpsc::channel().1,
             files: BTreeMap::new(),
             events: Vec::new(),
             reports: Vec::new(),

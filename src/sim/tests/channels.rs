@@ -76,6 +76,17 @@ fn without_multicast_each_host_falls_back_and_goes_at_its_own_rate() {
 }
 
 #[test]
+fn random_loss_among_the_few_packets_of_a_slow_start_is_not_taken_for_a_policer() {
+    let path = Circumstances { report_loss: 0.1, round_trip: seconds(0.1), ..lossy(0.1) };
+    for seed in 0..100 {
+        let mut lan = lan_with(auto(1, 10), 3 * MEGA, &[(Reach::Dialling, path.clone())]);
+        lan.reseed(0, seed);
+        // Most runs take 6 s. One that had found a policer would take minutes.
+        lan.run_until(15.0, Lan::is_confirmed);
+    }
+}
+
+#[test]
 fn where_multicast_arrives_one_copy_serves_all_and_no_channel_is_opened() {
     let mut lan =
         lan_with(AUTO, 20 * MEGA, &vec![(MULTICAST_ARRIVES, behind_port(50, 0.05, 0.02)); 3]);

@@ -1,16 +1,21 @@
 //! The FDT's packets as they would leave, and what patterns of loss let through.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::repair;
+use crate::auth::{KeyPair, SigningKey, Trust};
+use crate::base::digest::Tag;
 use crate::base::units::Rate;
 use crate::event::SendEvent;
 use crate::fec::{Oti, Scheme};
-use crate::proto::sender::ChannelId;
-use crate::proto::sender::{BlockOrder, Change, RateChoice, Settings, Transmit, Unreadable};
-use crate::sim::sender::{Emitted, SimulatedSender, at, settings_with};
+use crate::proto::sender::{
+    BlockOrder, Change, ChannelId, RateChoice, RecordUpdate, Settings, Transmit, Unreadable,
+};
+use crate::sim::sender::{Emitted, START, SimulatedSender, at, settings_with};
 use crate::wire::packet::{FDT_HEADER, Packet};
+use crate::wire::{Name, record};
 
 const RATE: Rate = Rate::Bits(20_000_000);
 
@@ -153,7 +158,8 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
                 }
                 Transmit::Wait(pause) => {
                     time += pause;
-                    for item in sender.paused_items().map(|(item, _)| item).collect::<Vec<_>>() {
+                    for item in sender.unreadable_items().map(|(item, _)| item).collect::<Vec<_>>()
+                    {
                         sender.handle_change(Change::Readable(item));
                     }
                     sender.handle_change(Change::Whole(true));
@@ -165,5 +171,45 @@ fn a_paused_object_loses_no_symbol_and_a_bounded_run_waits_for_it() {
         }
         // Each block has 100 source symbols, 10 of repair and their margin.
         assert_eq!(next_esi.into_values().collect::<Vec<_>>(), [128; 10]);
+    }
+}
+
+#[test]
+fn a_record_that_changes_while_the_agent_signs_gets_the_signature_of_its_new_page() {
+    let pair = KeyPair::from_seed([1; 32]);
+    let key = SigningKey::InAgent { key: pair.public(), socket: "agent".into() };
+    let settings = Settings { key: Some(Arc::new(key)), ..settings_for(1472) };
+    let tsi = settings.tsi;
+    let mut sender = sender(settings, 1, 0);
+    let mut sent = Vec::new();
+    for number in 1..=2 {
+        let entry = record::Entry {
+            number,
+            name: Name::new(b"file").unwrap(),
+            size: 1,
+            sha256: None,
+            offered: START.wall,
+            ended: START.wall,
+            is_replaced: false,
+        };
+        let update =
+            RecordUpdate { id: Tag([1; 16]), last: number, ended: number, entries: vec![entry] };
+        sender.sender.handle_change(Change::Record(update));
+        sent.extend(std::iter::from_fn(|| sender.next_before(Duration::from_secs(number))));
+    }
+    for second in 3..6 {
+        while let Some(request) = sender.sender.poll_signature_request() {
+            sender.sender.handle_signature(request.instance, pair.sign(&request.message));
+        }
+        sent.extend(std::iter::from_fn(|| sender.next_before(Duration::from_secs(second))));
+    }
+    let is_fdt = |packet: &&Emitted| Packet::parse(&packet.bytes).unwrap().instance.is_some();
+    let instances: BTreeSet<_> =
+        sent.iter().filter(is_fdt).map(|packet| &packet.bytes[FDT_HEADER..]).collect();
+    assert!(
+        instances.iter().any(|instance| String::from_utf8_lossy(instance).contains("<rq:Record "))
+    );
+    for instance in instances {
+        assert_eq!(Trust(vec![pair.public()]).verify(tsi, instance).err(), None);
     }
 }

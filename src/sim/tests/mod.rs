@@ -1,7 +1,7 @@
 //! What the protocol achieves where time is virtual, and so bounds can be tight.
 
 mod channels;
-
+mod combinations;
 mod fdt;
 mod feedback;
 mod hosts;

@@ -2,10 +2,6 @@
 //!
 //! With `RQCAST_CORPUS=fuzz/corpus` the valid inputs are also written there, for the fuzzers.
 
-use crate::wire::Encoding;
-use crate::wire::bundle::Summary;
-use crate::wire::dial::{Answer, ChannelState, Cookie, Hello, Message};
-use crate::wire::manifest::{self, EntryKind};
 use std::io::Read;
 use std::time::Duration;
 
@@ -25,9 +21,12 @@ use crate::proto::sender::{Change, Delta, RunKind};
 use crate::sim::sender::{SimulatedSender, settings_with};
 use crate::sim::targets;
 use crate::sim::tests::stored_index;
+use crate::wire::bundle::Summary;
+use crate::wire::dial::{Answer, ChannelState, Cookie, Hello, Message};
+use crate::wire::manifest::{self, EntryKind};
 use crate::wire::packet::{FDT_HEADER, Header};
 use crate::wire::report::{Detail, Need};
-use crate::wire::{InstanceId, Report, Toi, Tsi};
+use crate::wire::{Encoding, InstanceId, Report, Toi, Tsi};
 
 const FOREIGN_FDT: &str = r#"<FDT-Instance xmlns:rq="urn:rqcast:fdt:1" Expires="5" Complete="true" FEC-OTI-Encoding-Symbol-Length="8" FEC-OTI-Maximum-Source-Block-Length="4"><File TOI="1" Content-Location="http://h/a%20b" Content-Length="40"/><File TOI="2" Content-Location="b" Content-Encoding="gzip" Content-MD5="AAAAAAAAAAAAAAAAAAAAAA=="/><File TOI="3" Content-Location="c.part0" Content-Length="40" rq:Part="0" rq:Offset="0" rq:File-Length="80" rq:Offered="1" rq:Tag="00000000000000000000000000000000"/><File TOI="4" Content-Location="c.part1" Content-Length="40" rq:Part="1" rq:Offset="40" rq:Offered="1" rq:Tag="00000000000000000000000000000000"/></FDT-Instance>"#;
 

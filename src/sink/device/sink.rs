@@ -9,7 +9,7 @@ use crate::auth::PublicKey;
 use crate::base::digest::{Digest, Tag};
 use crate::base::lock;
 use crate::base::text::{self, Printable};
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{BlockInFile, CommitResult, Failure, FileVersion, Record};
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::sink::download::{
@@ -37,7 +37,7 @@ pub(crate) enum Written {
         name: Name,
         size: u64,
         sha256: Digest,
-        check: Check,
+        check: DigestCheck,
         signer: Option<PublicKey>,
         /// What the user has yet to do before its partitions can be used.
         warnings: Vec<String>,
@@ -236,7 +236,9 @@ fn deliver(
     if !is_as_received {
         return Err(Failure::misread(&disk.path));
     }
-    let Some(check) = Check::of(&file, &read_back.hasher) else { return Ok(Delivery::Mismatch) };
+    let Some(check) = DigestCheck::of(&file, &read_back.hasher) else {
+        return Ok(Delivery::Mismatch);
+    };
     let warnings = disk.reread_partitions();
     *lock(written) = Written::Image {
         name: file.name.clone(),

@@ -23,7 +23,7 @@ use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::base::locked_file::LockedFile;
 use crate::base::time::Wall;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, VersionCheck};
 use crate::sink::audit::Audit;
 use crate::sink::commit_result::Delivery;
@@ -259,7 +259,7 @@ impl Store {
         let directory = self.download_directory(key)?;
         let destination = self.destination(&file.info);
         let delivery = FileDelivery { destination, key, download: &directory, file };
-        let result = match Check::of(&file.info, &verifier.hasher) {
+        let result = match DigestCheck::of(&file.info, &verifier.hasher) {
             check if file.info.encoding != Encoding::Identity => delivery.expand(data, size, check),
             None => Ok(Delivery::Mismatch),
             Some(_) if !file.info.is_named() => {

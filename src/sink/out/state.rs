@@ -1,8 +1,7 @@
 //! `OUT/.rqcast`, where a receiver keeps its own files.
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use super::open_error::OpenError;
 use crate::base::locked_file::LockedFile;

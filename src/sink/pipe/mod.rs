@@ -8,5 +8,5 @@ mod buffer;
 mod output;
 mod sink;
 
-pub(crate) use output::{PipeOutput, start_writing};
+pub(crate) use output::{PipeOutput, is_fifo, start_writing};
 pub(crate) use sink::PipeSink;

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::blocking::Blocking;
@@ -22,6 +22,10 @@ pub(crate) enum PipeOutput {
     Writer(Handover<Box<dyn Write + Send>>),
     /// It is opened by the thread, since that waits for a reader.
     Fifo(PathBuf),
+}
+
+pub(crate) fn is_fifo(path: &Path) -> bool {
+    path.metadata().is_ok_and(|found| found.file_type().is_fifo())
 }
 
 /// Starts the thread. It tells `warn` of each gap that it goes on after.

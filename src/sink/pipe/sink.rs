@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::buffer::Buffer;
 use crate::base::digest::Tag;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{BlockInFile, Failure, FileVersion, Record};
 use crate::sink::commit_result::Delivery;
 use crate::sink::download::{Assembler, BlockStorage, PendingWrite, Storage, charge};
@@ -112,8 +112,8 @@ impl Sink for PipeSink {
         let assembler = self.assembler.clone();
         Ok(Box::new(move |verifier| {
             verifier.advance(data.as_ref(), size)?;
-            let (Some(Check::Sha256), Some(segment)) =
-                (Check::of(&file.info, &verifier.hasher), file.info.segment())
+            let (Some(DigestCheck::Sha256), Some(segment)) =
+                (DigestCheck::of(&file.info, &verifier.hasher), file.info.segment())
             else {
                 return Ok(Delivery::Mismatch);
             };

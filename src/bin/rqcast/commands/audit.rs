@@ -5,8 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use rqcast::internals::text;
-use rqcast::internals::{self, AuditedFile, AuditedRecord, FileState, Listing};
+use rqcast::internals::{self, AuditedFile, AuditedRecord, FileState, Listing, text};
 use serde_json::json;
 use tracing::{info, warn};
 

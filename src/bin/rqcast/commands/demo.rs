@@ -8,15 +8,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rqcast::fec::Kernel;
-use rqcast::internals::text;
 use rqcast::internals::text::Printable;
-use rqcast::{Counters, ReceiveConfig, ReceiveEvent, SendEvent, internals};
+use rqcast::internals::{DEFAULT_GROUP, text};
+use rqcast::{ReceiveConfig, ReceiveCounters, ReceiveEvent, SendEvent, internals};
 use tokio_util::sync::CancellationToken;
 
 use crate::exit::{Exit, Fatal};
-use crate::flags::{DEFAULT_GROUP, Rate, RateChoice, ReceiveOptions, SendOptions, TimeLimit};
+use crate::flags::{Rate, RateChoice, ReceiveOptions, SendOptions, TimeLimit};
+use crate::output;
 use crate::runtime::{Threads, block_on, until_stopped};
-use crate::screen::{console, hex, receive_events, send_events};
+use crate::screen::{hex, receive_events, send_events};
 
 /// This variable is set in a child that only tries whether a namespace works. The demo does not try
 /// that itself, because a namespace that half works cannot be left.
@@ -65,7 +66,7 @@ struct Network {
 
 /// How one receiver fared.
 struct Reception {
-    counters: Counters,
+    counters: ReceiveCounters,
     time: Duration,
     /// The digest of what it delivered, if anything.
     digest: Option<String>,
@@ -99,10 +100,10 @@ pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
         loopback_network().map_err(Fatal::failed)?
     };
     let rate = (size * 8 / SENDING_TIME.as_secs()).clamp(MIN_RATE, MAX_RATE);
-    console::print(format!("file     {shown} ({})\n", text::size(size)));
-    console::print(format!("SHA-256  {digest}\n"));
-    console::print(format!("network  {}\n", network.description));
-    console::print(format!(
+    output::print(format!("file     {shown} ({})\n", text::size(size)));
+    output::print(format!("SHA-256  {digest}\n"));
+    output::print(format!("network  {}\n", network.description));
+    output::print(format!(
         "sending  RaptorQ at {}, on the {} kernel\n\n",
         text::rate(rate),
         Kernel::best().name()
@@ -234,5 +235,5 @@ fn print_results(receptions: &[Reception], expected: &str) {
 }
 
 fn print_row(name: &str, heard: &str, lost: &str, time: &str, verdict: &str) {
-    console::print(format!("{name:<10}{heard:>8}{lost:>8}{time:>8}  {verdict}\n"));
+    output::print(format!("{name:<10}{heard:>8}{lost:>8}{time:>8}  {verdict}\n"));
 }

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use crate::exit::{Exit, Fatal};
 use crate::flags::TimeLimit;
 use crate::output;
-use crate::screen::{console, summary};
+use crate::screen::summary;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -67,7 +67,7 @@ pub(crate) async fn run(options: Options, stop: CancellationToken) -> Result<Exi
 
 fn print_text(Finding { level, message, cure }: Finding) {
     let cure = cure.map(|cure| format!("         cure: {cure}\n")).unwrap_or_default();
-    console::print(format!("{level:8} {message}\n{cure}"));
+    output::print(format!("{level:8} {message}\n{cure}"));
 }
 
 fn print_json(Finding { level, message, cure }: Finding) {

@@ -8,7 +8,7 @@ use rqcast::internals;
 use rqcast::internals::text::Printable;
 
 use crate::exit::{Exit, Fatal};
-use crate::screen::console;
+use crate::output;
 use crate::sys::process;
 
 const PRIVATE_MODE: u32 = 0o600;
@@ -52,7 +52,7 @@ pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
         }
         summary += &format!("{path}: {}\n", file.advice);
     }
-    console::print(summary);
+    output::print(summary);
     Ok(Exit::Done)
 }
 

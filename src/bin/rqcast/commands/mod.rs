@@ -1,5 +1,6 @@
 //! The subcommands, but for the daemon.
 
+mod ask_daemon;
 pub(crate) mod audit;
 pub(crate) mod demo;
 pub(crate) mod doctor;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use rqcast::internals;
 
 use crate::exit::{Exit, Fatal};
-use crate::screen::console;
+use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -20,6 +20,6 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
     let tree =
         internals::roll_back(&options.out, options.tree.as_deref()).map_err(Fatal::failed)?;
-    console::print(format!("{tree} is back at its previous release\n"));
+    output::print(format!("{tree} is back at its previous release\n"));
     Ok(Exit::Done)
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rqcast::internals::text;
 use rqcast::internals::text::Printable;
 use rqcast::{
-    Counters, Outcome, ReceiveConfig, ReceiveEvent, ReceiveStatus, SendConfig, SendEvent,
+    Outcome, ReceiveConfig, ReceiveCounters, ReceiveEvent, ReceiveStatus, SendConfig, SendEvent,
     SendStatus,
 };
 use tokio_util::sync::CancellationToken;
@@ -142,8 +142,8 @@ pub(crate) fn recv(mut options: ReceiveOptions, style: progress::Style) -> Resul
     if format == Format::Json {
         summary::print_json_of_receiver(ending.as_ref().copied().map_err(Fatal::message), &status);
     }
-    let is_standing = !options.ends_by_itself() && options.pcap.is_none();
-    ending.map(|outcome| Exit::of(outcome, is_standing))
+    let is_endless = !options.ends_by_itself() && options.pcap.is_none();
+    ending.map(|outcome| Exit::of(outcome, is_endless))
 }
 
 fn receiver_config(options: &mut ReceiveOptions) -> Result<ReceiveConfig, Fatal> {
@@ -176,11 +176,12 @@ async fn run_receiver(
     })?;
     let handle = receiver.handle();
     let outcome = tokio::select! {
-        outcome = until_stopped(receiver.wait(), &stop, || handle.stop()) => outcome?,
+        outcome = until_stopped(receiver.wait(), &stop, || handle.stop()) => outcome,
         never = progress::show(style, || progress::receiving(&handle.status())) => match never {},
     };
 
     *status = handle.status();
+    let outcome = outcome?;
     log_dropped_packets(&status.counters);
     if options.ends_by_itself() {
         let time = first_heard.get().map(Instant::elapsed);
@@ -213,8 +214,8 @@ fn show_receive_event(event: &ReceiveEvent, format: Format) {
     }
 }
 
-fn log_dropped_packets(counters: &Counters) {
-    let Counters { malformed, invalid, duplicates, unauthentic, .. } = counters;
+fn log_dropped_packets(counters: &ReceiveCounters) {
+    let ReceiveCounters { malformed, invalid, duplicates, unauthentic, .. } = counters;
     if malformed + invalid + unauthentic > 0 {
         tracing::info!(
             "dropped {malformed} malformed, {invalid} out-of-range, {unauthentic} unauthentic and {duplicates} duplicate packets"
@@ -223,7 +224,7 @@ fn log_dropped_packets(counters: &Counters) {
 }
 
 /// What a run has brought. `time` counts from when a sender was first heard, if one was.
-fn totals(counters: &Counters, time: Option<Duration>) -> String {
+fn totals(counters: &ReceiveCounters, time: Option<Duration>) -> String {
     let files = text::count(counters.delivered, "file");
     let size = text::size(counters.delivered_bytes);
     let mut line = format!("received {files} ({size})");

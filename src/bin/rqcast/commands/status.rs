@@ -1,22 +1,15 @@
 //! `rqcast status`.
 
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use rqcast::internals::text;
 use rqcast::internals::text::Printable;
 use serde_json::Value;
 
+use super::ask_daemon::{ask, no_answer};
 use crate::exit::{Exit, Fatal};
-use crate::output::json;
-use crate::screen::console;
+use crate::output::{self, json};
 use crate::sys::socket;
-use crate::sys::socket::LocalStream;
-
-/// Whatever has the socket can neither hold this command up nor fill its memory.
-const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_ANSWER_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -31,21 +24,10 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: &Options) -> Result<Exit, Fatal> {
     let path = socket::find(options.status_socket.as_deref());
-    let snapshot = fetch(&path).map_err(|error| {
-        Fatal::failed(format!(
-            "no daemon answers at {}: {error}; start it, or give --status-socket",
-            Printable::path(&path)
-        ))
-    })?;
-    console::print(if options.json { json::line(&snapshot) } else { render(&snapshot) });
+    // The answer is left untyped, so that this also reads a daemon of another version.
+    let snapshot: Value = ask(&path, "").map_err(|error| no_answer(&path, &error))?;
+    output::print(if options.json { json::line(&snapshot) } else { render(&snapshot) });
     Ok(Exit::Done)
-}
-
-/// The answer is left untyped, so that this also reads a daemon of another version.
-fn fetch(path: &Path) -> io::Result<Value> {
-    let socket = LocalStream::connect(path)?;
-    socket.set_read_timeout(Some(TIMEOUT))?;
-    Ok(serde_json::from_reader(io::BufReader::new(socket.take(MAX_ANSWER_BYTES)))?)
 }
 
 fn render(snapshot: &Value) -> String {

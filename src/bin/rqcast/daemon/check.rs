@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use rqcast::internals::text::Printable;
+use rqcast::internals::{DEFAULT_GROUP, parse_address};
 
 use super::table::Table;
-use crate::flags::{DEFAULT_GROUP, ReceiveOptions, SendOptions, parse_address};
+use crate::flags::{ReceiveOptions, SendOptions};
 use crate::sys::process;
 
 /// Where the C library looks for a program when `PATH` is not set.

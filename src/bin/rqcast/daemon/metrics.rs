@@ -7,7 +7,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use rqcast::{
-    HostState, HostStatus, LastHeard, ReceiveStatus, ReceiverSummary, Receivers, RelayStatus,
+    HostState, HostStatus, LastHeard, ReceiveStatus, ReceiverProgress, RelayStatus, ReportSummary,
     SendStatus,
 };
 
@@ -46,7 +46,7 @@ const SEND: &[Metric<SendStatus>] = &[
 
 /// A sender has these if it asks for reports.
 #[rustfmt::skip]
-const RECEIVERS: &[Metric<Receivers>] = &[
+const RECEIVERS: &[Metric<ReportSummary>] = &[
     gauge("receivers", "Receivers that have reported", |r| r.count as f64),
     gauge("receivers_median_progress_ratio", "The share of the files that half of the receivers have", |r| r.median_progress),
     gauge("receivers_worst_loss_ratio", "The largest share of packets that a receiver loses", |r| r.worst_loss),
@@ -55,7 +55,7 @@ const RECEIVERS: &[Metric<Receivers>] = &[
 
 /// Only the slowest few receivers have these, so that the number of series stays small.
 #[rustfmt::skip]
-const RECEIVER: &[Metric<ReceiverSummary>] = &[
+const RECEIVER: &[Metric<ReceiverProgress>] = &[
     gauge("receiver_progress_ratio", "The share of the files that a receiver has", |h| h.progress),
     gauge("receiver_bits_per_second", "The rate at which packets reach a receiver", |h| h.bits_per_second as f64),
     gauge("receiver_loss_ratio", "The share of packets that a receiver loses", |h| h.loss),

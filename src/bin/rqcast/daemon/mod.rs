@@ -55,7 +55,7 @@ pub(crate) async fn run(path: &Path, stop: CancellationToken) -> Result<(), Erro
     let mut hangups = process::catch_reload_signal()?;
     let mut daemon = Daemon::default();
     daemon.load(path).await?;
-    // Each message to the watchdog shows that the runtime turns, and that no table hangs with its lock.
+    // Each message to the watchdog shows that the runtime runs its tasks, and that no table's lock is stuck.
     let overview = daemon.overview.clone();
     let _watchdog = systemd::feed_watchdog(move || drop(overview.snapshot()));
     systemd::notify_ready(&daemon.summary());

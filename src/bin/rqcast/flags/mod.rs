@@ -11,7 +11,7 @@ pub(crate) use receive::ReceiveOptions;
 pub(crate) use relay::RelayOptions;
 use rqcast::{ReceiverBuilder, RelayBuilder, SenderBuilder};
 pub(crate) use send::SendOptions;
-pub(crate) use values::{DEFAULT_GROUP, Rate, RateChoice, TimeLimit, parse_address};
+pub(crate) use values::{Rate, RateChoice, TimeLimit};
 
 /// As a path, this means standard input or standard output.
 const STANDARD_STREAM: &str = "-";
@@ -19,7 +19,7 @@ const STANDARD_STREAM: &str = "-";
 /// In `--hosts`, a file's name follows this.
 pub(crate) const FILE_PREFIX: char = '@';
 
-// Both commands have these headings in their `--help`, after the usual flags.
+// The commands share these headings in their `--help`, after the usual flags.
 const CHOOSING: &str = "Choosing files";
 const KEYS: &str = "Keys";
 const NETWORK: &str = "Network";

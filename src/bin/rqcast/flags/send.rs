@@ -98,11 +98,11 @@ pub(crate) struct SendOptions {
     #[arg(long, help_heading = CHOOSING)]
     pub(crate) dry_run: bool,
 
-    /// Give up on hosts that have not been heard after this long [default: 60s with --hosts]
+    /// Give up on hosts that have not been heard after this long [default: 60s with --hosts or --drop-after]
     #[arg(long, value_name = "TIME", help_heading = GIVING_UP)]
     pub(crate) wait: Option<TimeLimit>,
 
-    /// Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts or --stream]
+    /// Give up on a host that makes no progress, or lacks space, for this long [default: 60s with --hosts, --wait or --stream]
     #[arg(long, value_name = "TIME", help_heading = GIVING_UP)]
     pub(crate) drop_after: Option<TimeLimit>,
 
@@ -250,7 +250,7 @@ impl SendOptions {
             .each(options.mtu, SenderBuilder::mtu)
             .each(options.rate, |builder, rate| match rate {
                 RateChoice::Auto => builder.auto_rate(),
-                RateChoice::Fixed(Rate::MAX) => builder.unlimited_rate(),
+
                 RateChoice::Fixed(rate) => builder.rate(rate.0),
             })
             .each(options.min_rate, |builder, rate| builder.min_rate(rate.0))

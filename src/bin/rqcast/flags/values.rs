@@ -1,23 +1,13 @@
 //! Values as flags and config keys spell them. The library checks their ranges.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
 use rqcast::Preserve;
+use rqcast::internals::{DEFAULT_LISTEN_PORT, parse_address};
 
 use super::keys::deserialize_from_str;
-
-/// The group that is used if none is given.
-pub(crate) const DEFAULT_GROUP: SocketAddr =
-    SocketAddr::new(IpAddr::V4(Ipv4Addr::new(239, 1, 1, 1)), 4001);
-const DEFAULT_LISTEN_PORT: u16 = 4002;
-
-/// Reads an address, whose port may be left out.
-pub(crate) fn parse_address(text: &str, default_port: u16) -> Option<SocketAddr> {
-    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-    text.parse().or_else(|_| bare.parse().map(|ip| SocketAddr::new(ip, default_port))).ok()
-}
 
 /// What `--listen` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -212,21 +202,5 @@ mod tests {
         );
         assert_eq!("2.5%".parse(), Ok(Percent(2.5)));
         assert!("25".parse::<Percent>().is_err() && "0s".parse::<TimeLimit>().is_err());
-    }
-
-    #[test]
-    fn the_port_is_optional() {
-        for (text, shown) in [
-            ("239.1.1.1", "239.1.1.1:4001"),
-            ("10.0.0.2:9", "10.0.0.2:9"),
-            ("ff15::1", "[ff15::1]:4001"),
-            ("[ff15::1]", "[ff15::1]:4001"),
-            ("[ff15::1]:9", "[ff15::1]:9"),
-        ] {
-            assert_eq!(parse_address(text, 4001).unwrap().to_string(), shown);
-        }
-        assert!(
-            ["239.1.1", "239.1.1.1:70000", ""].iter().all(|t| parse_address(t, 4001).is_none())
-        );
     }
 }

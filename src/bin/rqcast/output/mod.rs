@@ -150,14 +150,8 @@ fn report_stalls() {
 
 /// A line for standard output that a reader of results can tell from them.
 fn notice(message: &str) -> String {
-    #[derive(serde::Serialize)]
-    struct Warning<'a> {
-        event: &'static str,
-        message: &'a str,
-    }
-
     if PRINTS_JSON.load(Ordering::Relaxed) {
-        json::line(&Warning { event: "warning", message })
+        json::event("warning", None, serde_json::json!({ "message": message }))
     } else {
         // `sha256sum --check` skips comments.
         format!("# {message}\n")

@@ -18,11 +18,6 @@ use super::hex;
 use crate::output;
 use crate::sys::streams::stderr_is_journal;
 
-/// Prints results, without waiting for their reader.
-pub(crate) fn print(bytes: impl AsRef<[u8]>) {
-    output::print(bytes.as_ref());
-}
-
 /// The line that `sha256sum` prints for a file, except that it never has a control character.
 pub(crate) fn checksum_line(digest: &[u8], path: &Path, for_terminal: bool) -> Vec<u8> {
     let raw_name = path.as_os_str().as_encoded_bytes();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use console::Term;
 use rqcast::internals::text;
-use rqcast::{HostState, HostStatus, ReceiveStatus, Receivers, SendStatus};
+use rqcast::{HostState, HostStatus, ReceiveStatus, ReportSummary, SendStatus};
 
 use super::bars::{self, Row};
 use crate::output::BARS;
@@ -99,7 +99,7 @@ fn host_rows(status: &SendStatus, style: Style) -> Vec<Row> {
     hosts.into_iter().map(row).collect()
 }
 
-fn summarize(receivers: &Receivers) -> String {
+fn summarize(receivers: &ReportSummary) -> String {
     let count = text::count(receivers.count, "receiver");
     match &receivers.limited_by {
         Some(host) => format!("{count}, held back by {host}"),

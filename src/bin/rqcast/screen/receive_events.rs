@@ -60,7 +60,9 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
             json!({ "sender": sender, "record": record, "number": number, "count": count, "size": size, "sha256": sha256.map(|digest| hex(&digest)) }),
         ),
         ReceiveEvent::Withdrawn { file, .. } => ("withdrawn", Some(file), json!({})),
-        ReceiveEvent::Failed { mismatch: Some(file), .. } => ("mismatch", Some(file), json!({})),
+        ReceiveEvent::Failed { mismatched_file: Some(file), .. } => {
+            ("mismatch", Some(file), json!({}))
+        }
         ReceiveEvent::Failed { name, reason, retrying, .. } => {
             ("failed", None, json!({ "name": name, "reason": reason, "retrying": retrying }))
         }
@@ -73,7 +75,7 @@ pub(crate) fn to_json(event: &ReceiveEvent) -> Option<String> {
         ReceiveEvent::Refused { sender, reason, .. } => {
             ("refused", None, json!({ "sender": sender, "reason": reason }))
         }
-        ReceiveEvent::Warning { message, is_final: true, .. } => {
+        ReceiveEvent::Warning { message, is_missing_at_end: true, .. } => {
             ("incomplete", None, json!({ "detail": message }))
         }
         ReceiveEvent::Warning { message, .. } => ("warning", None, json!({ "message": message })),
@@ -147,7 +149,7 @@ pub(crate) fn log(event: &ReceiveEvent) {
             text::count(*count, "file")
         ),
         ReceiveEvent::Withdrawn { file, .. } => info!("the sender withdrew {file}"),
-        ReceiveEvent::Failed { mismatch: Some(file), .. } => {
+        ReceiveEvent::Failed { mismatched_file: Some(file), .. } => {
             error!("{file}: digest mismatch; collecting it again")
         }
         ReceiveEvent::Failed { name, reason, retrying: true, .. } => {
@@ -162,7 +164,9 @@ pub(crate) fn log(event: &ReceiveEvent) {
             error!("--on-complete failed: {reason}")
         }
         ReceiveEvent::Refused { sender, reason, .. } => warn!("refused from {sender}: {reason}"),
-        ReceiveEvent::Warning { message, is_final: true, .. } => error!("incomplete: {message}"),
+        ReceiveEvent::Warning { message, is_missing_at_end: true, .. } => {
+            error!("incomplete: {message}")
+        }
         ReceiveEvent::Warning { message, .. } => warn!("{message}"),
         other => debug!("{other:?}"),
     }

@@ -79,7 +79,7 @@ pub(crate) fn to_json(event: &SendEvent) -> Option<String> {
         SendEvent::HostFailed { address, host, reason, .. } => {
             ("host_failed", None, json!({ "address": address, "host": host, "reason": reason }))
         }
-        SendEvent::Receivers(receivers) => ("receivers", None, json!(receivers)),
+        SendEvent::Reports(receivers) => ("receivers", None, json!(receivers)),
         SendEvent::Limited { address, host, bits_per_second, .. } => (
             "limited",
             None,

@@ -23,8 +23,8 @@ pub(crate) enum FailureKind {
     Gap,
     /// The file system failed, or something is in the way. That may pass.
     Io,
-    /// It does not fit, as could be seen beforehand.
-    TooLarge,
+    /// The room or the device that it needs is not free, as was seen before anything was written.
+    Unavailable,
     /// The disk filled up on the way.
     DiskFull,
 }
@@ -48,7 +48,7 @@ impl Failure {
 
     /// Something else has what the file needs. That may pass, so it is tried again every second.
     pub(crate) fn busy(reason: &str) -> Self {
-        Self { kind: FailureKind::TooLarge, reason: reason.into(), cause: Reason::Other }
+        Self { kind: FailureKind::Unavailable, reason: reason.into(), cause: Reason::Other }
     }
 
     pub(crate) fn no_space(needed: u64, room: u64, place: &str) -> Self {
@@ -57,7 +57,11 @@ impl Failure {
             text::size(needed),
             text::size(room)
         );
-        Self { kind: FailureKind::TooLarge, reason, cause: Reason::NoSpace { needed, free: room } }
+        Self {
+            kind: FailureKind::Unavailable,
+            reason,
+            cause: Reason::NoSpace { needed, free: room },
+        }
     }
 
     /// The disk has taken a file's bytes without an error, and does not give them back.
@@ -76,7 +80,7 @@ impl Failure {
     }
 
     pub(crate) fn is_no_space(&self) -> bool {
-        matches!(self.kind, FailureKind::TooLarge | FailureKind::DiskFull)
+        matches!(self.kind, FailureKind::Unavailable | FailureKind::DiskFull)
     }
 }
 

@@ -1,8 +1,8 @@
 //! Matching a download's blocks against a basis file.
 
-use super::CommitResult;
 use bytes::Bytes;
 
+use super::CommitResult;
 use super::version::FileVersion;
 use crate::fec::Block;
 use crate::proto::receiver::layout::Layout;
@@ -12,7 +12,9 @@ use crate::wire::Sbn;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum BasisKind {
     Nothing,
+    /// The basis is another file than the download.
     File,
+    /// The basis is the device that the download overwrites.
     InPlace,
     /// It is in place, and must match before anything is written.
     OnlyCopy,

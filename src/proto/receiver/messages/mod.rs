@@ -85,7 +85,7 @@ pub(crate) enum Request {
         file: Box<FileVersion>,
     },
     /// Do the last pass of the delivery, and answer with [`Response::Delivered`].
-    Finish(Box<FileVersion>),
+    LastPass(Box<FileVersion>),
     /// Stop work on the download, and keep what it has for another attempt.
     PutAside,
     /// Stop work on the download, and remove what it has.

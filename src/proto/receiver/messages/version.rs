@@ -3,7 +3,7 @@
 use crate::auth::PublicKey;
 use crate::base::digest::Digest;
 use crate::base::time::Wall;
-use crate::event::{Check, ReceiveEvent, SkipReason};
+use crate::event::{DigestCheck, ReceiveEvent, SkipReason};
 use crate::wire::bundle::Member;
 use crate::wire::fdt::{ClockStep, FileInfo};
 use crate::wire::{FileName, Tsi};
@@ -77,9 +77,9 @@ pub(crate) enum CommitResult {
     Delivered {
         size: u64,
         sha256: Digest,
-        check: Check,
+        check: DigestCheck,
     },
-    /// It is not wanted, which is not worth a word.
+    /// The user has excluded it, and no event is given.
     Excluded,
     /// The same content was there already.
     Present,
@@ -101,9 +101,7 @@ impl CommitResult {
             VersionCheck::Superseded(times) => Some(Self::Superseded(times)),
         }
     }
-}
 
-impl CommitResult {
     /// Says why a file is not delivered, unless it is.
     pub(crate) fn skipped_event(self, file: FileName) -> Option<ReceiveEvent> {
         let reason = match self {

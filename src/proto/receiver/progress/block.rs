@@ -97,8 +97,9 @@ impl BlockProgress {
         scheme: Scheme,
     ) -> Result<Kept, Unwanted> {
         let order = self.note_order(esi);
-        // A sender must not be sent after the symbols of another that sends only repair.
-        if esi < Esi::first_of_mirrors(scheme) {
+        // The ESIs of `--repair-only` senders do not raise `fresh`, or a report would ask the main sender
+        // for those too.
+        if esi < Esi::first_of_repair_only(scheme) {
             self.fresh = self.fresh.max(esi.plus(1));
         }
         if self.has(esi) {

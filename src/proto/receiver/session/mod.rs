@@ -1,10 +1,10 @@
 //! What is known of one session: its sender, its FDT, and what its objects stand for.
 
 mod assembly;
+pub(crate) mod copies;
 mod entry_reader;
 mod fdt_reader;
 mod growing_file;
-pub(crate) mod mirrors;
 mod refusal;
 mod report;
 mod set;
@@ -25,14 +25,14 @@ use stall::{Stall, StallWatch};
 pub(crate) use toi_map::{Mapped, ToiMap};
 
 pub(crate) use self::report::{CommandState, Reporter};
-use self::report::{Holdings, NeedList, Reception, ReportTimer};
+use self::report::{Feedback, Holdings, Subject};
 use super::connection::Connection;
 use super::ids::SessionId;
 use super::limits;
 use super::outbox::Outbox;
 use super::progress::Order;
 use super::transfer::description::Novelty;
-use super::transfer::{Release, State, Transfer, Transfers};
+use super::transfer::{State, Transfer, Transfers, Unmapping};
 use crate::auth::{PublicKey, Trust};
 use crate::base::digest::Tag;
 use crate::base::text;
@@ -40,8 +40,7 @@ use crate::base::time::Now;
 use crate::event::ReceiveEvent;
 use crate::wire::fdt::{FileEntry, OfferInfo};
 use crate::wire::packet::{Packet, Reply};
-use crate::wire::report::{Detail, HostActivity, Placed, Standing};
-use crate::wire::{InstanceId, Report, Toi};
+use crate::wire::{InstanceId, Toi};
 
 /// A sender that has been silent for this long no longer counts as offering anything.
 const LIVE: Duration = Duration::from_secs(2);
@@ -64,10 +63,6 @@ pub(crate) struct Session {
     id: SessionId,
     /// Sessions are numbered in the order in which they were first heard.
     serial: u64,
-    /// Its last accepted FDT came from here, so reports go here.
-    address: SocketAddr,
-    /// If its sender is dialled, this says which way is in use, and reports go back through that.
-    way_in_use: Option<WayInUse>,
     /// The source ports of its first packet and of its FDT packets, the latest first.
     ports: VecDeque<u16>,
     packets: StallWatch,
@@ -91,14 +86,7 @@ pub(crate) struct Session {
     refusals: Vec<Tag>,
     growing_file: Option<GrowingFile>,
     has_offered_file_to_pipe: bool,
-    reception: Reception,
-    report_timer: ReportTimer,
-}
-
-#[derive(Clone, Copy)]
-struct WayInUse {
-    is_dialled: bool,
-    from: SocketAddr,
+    feedback: Feedback,
 }
 
 impl Session {
@@ -112,8 +100,7 @@ impl Session {
         Self {
             id,
             serial,
-            address: from,
-            way_in_use: None,
+
             ports: VecDeque::from([from.port()]),
             packets: StallWatch::new(now),
             last_news: now,
@@ -129,8 +116,7 @@ impl Session {
             refusals: Vec::new(),
             growing_file: None,
             has_offered_file_to_pipe: false,
-            reception: Reception::default(),
-            report_timer: ReportTimer::new(seed),
+            feedback: Feedback::new(from, seed),
         }
     }
 
@@ -163,7 +149,7 @@ impl Session {
         out: &mut Outbox,
     ) {
         let picked = self.toi_map.tois_of(picks, transfers);
-        self.toi_map.remove(now, Release::Forgotten, |toi| picked.contains(&toi), transfers, out);
+        self.toi_map.remove(now, Unmapping::Forgotten, |toi| picked.contains(&toi), transfers, out);
         self.fdt_reader.forget_instances();
     }
 
@@ -255,36 +241,31 @@ impl Session {
         if let Some(offer) = &self.offer {
             packet
                 .replied_to(Reply::Ack)
-                .for_each(|ack| self.report_timer.handle_ack(now, offer, ack));
+                .for_each(|ack| self.feedback.timer.handle_ack(now, offer, ack));
         }
     }
 
     /// Counts a packet of the channel that reports are about. It has `waited` on this host.
     pub(crate) fn count_packet(&mut self, now: Duration, packet: &Packet<'_>, waited: Duration) {
-        self.reception.hear(now, packet.sequence, waited);
+        self.feedback.reception.hear(now, packet.sequence, waited);
     }
 
-    /// Has reports go back the way that a packet has come. On another channel, the count starts afresh.
     pub(crate) fn use_way(&mut self, is_dialled: bool, from: SocketAddr) {
-        let earlier = self.way_in_use.replace(WayInUse { is_dialled, from });
-        if earlier.is_some_and(|way| way.is_dialled) != is_dialled {
-            self.reception = Reception::default();
-            self.report_timer.restart();
-        }
+        self.feedback.use_way(is_dialled, from);
     }
 
     pub(crate) fn note_symbol(&mut self, order: Order) {
-        self.reception.note_symbol(order);
+        self.feedback.reception.note_symbol(order);
     }
 
     /// Returns how many more symbols have turned out to be lost.
     pub(crate) fn count_losses(&mut self, now: Duration) -> u64 {
-        self.reception.count_losses(now, self.has_feedback())
+        self.feedback.reception.count_losses(now, self.has_feedback())
     }
 
     /// Does the same when nothing more will come.
     pub(crate) fn count_last_losses(&mut self) -> u64 {
-        self.reception.count_last_losses(self.has_feedback())
+        self.feedback.reception.count_last_losses(self.has_feedback())
     }
 
     pub(crate) fn has_feedback(&self) -> bool {
@@ -341,7 +322,7 @@ impl Session {
         }
         self.is_complete = false;
         self.fdt_reader = FdtReader::default();
-        self.toi_map.remove(now, Release::Forgotten, |_| true, transfers, out);
+        self.toi_map.remove(now, Unmapping::Forgotten, |_| true, transfers, out);
         true
     }
 
@@ -383,7 +364,7 @@ impl Session {
         out: &mut Outbox,
     ) {
         let fdt = &instance.fdt;
-        self.address = from;
+        self.feedback.set_address(from);
         self.signer = instance.arrival.signer;
         self.is_complete &= instance.arrival.novelty != Novelty::ReusedId;
         self.is_complete |= fdt.complete;
@@ -420,7 +401,7 @@ impl Session {
         self.offer = Some(offer.clone());
         self.toi_map.remove(
             now,
-            Release::Withdrawn,
+            Unmapping::Withdrawn,
             |toi| offer.has_withdrawn(toi),
             transfers,
             out,
@@ -501,7 +482,7 @@ impl Session {
     ) -> bool {
         self.offer().is_some_and(|offer| {
             let condition = self.holdings(transfers).condition(offer, command, reporter.leaving);
-            self.report_timer.is_owed(now, offer, condition)
+            self.feedback.timer.is_owed(now, offer, condition)
         })
     }
 
@@ -520,51 +501,17 @@ impl Session {
         if let Some(connection) = connection.as_mut().filter(|_| holdings.lacking > 0) {
             connection.note_needs(now);
         }
-        let offer = self.offer.as_ref()?;
-        let condition = holdings.condition(offer, command, reporter.leaving);
-        let due = self.report_timer.due(now, offer, condition, self.packets.last_packet());
-        if now < due {
-            return Some(due);
-        }
-        if let Some(id) = reporter.next_id(now) {
-            let wants_more = !condition.is_final();
-            let detail = offer.report_rate.map(|rate| Detail {
-                wants_carousel: wants_more && holdings.undescribed > 0,
-                local_drops: out.counters.local_drops as u16,
-                follows_stream: holdings.stream_position.is_some(),
-                can_dial: connection.is_some(),
-                held_bytes: holdings.stream_position.unwrap_or(holdings.bytes),
-                needs: if wants_more {
-                    NeedList::of(&self.toi_map, offer, transfers, rate)
-                } else {
-                    Vec::new()
-                },
-                standing: Some(Standing { id, condition, address: None }),
-                // A file does not count before the command for its delivery has succeeded.
-                placed: if offer.wants_placed && command == CommandState::Succeeded {
-                    report::placed(&self.toi_map, offer, transfers)
-                } else {
-                    Placed::default()
-                },
-                ..self.reception.detail()
-            });
-            let total = offer.len().try_into().unwrap_or(u32::MAX);
-            // To have all objects is to confirm, which must wait for the command.
-            let most =
-                if condition.state == HostActivity::Done { total } else { total.saturating_sub(1) };
-            let report = Report {
-                tsi: self.id.tsi,
-                revision: offer.revision,
-                receiver: reporter.identity.number,
-                have: (holdings.in_place as u32).min(most),
-                total,
-                host: reporter.identity.host.clone(),
-                detail,
-            };
-            self.report_timer.handle_sent(now, id, report.to_bytes().len());
-            out.send_report(self.way_in_use.map_or(self.address, |way| way.from), report);
-        }
-        Some(self.report_timer.plan_next(now, offer, condition))
+        let subject = Subject {
+            tsi: self.id.tsi,
+            offer: self.offer.as_ref()?,
+            toi_map: &self.toi_map,
+            transfers,
+            holdings,
+            command,
+            can_dial: connection.is_some(),
+            last_heard: self.packets.last_packet(),
+        };
+        Some(self.feedback.report(now, &subject, reporter, out))
     }
 
     /// Tells the user what the session is waited for, once nothing has moved for a while.

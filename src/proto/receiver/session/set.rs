@@ -1,14 +1,15 @@
 //! All the sessions that have been heard, within the memory that they share.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::refusal::FdtRefusal;
 use super::{Session, limits};
 use crate::proto::receiver::ids::SessionId;
 use crate::proto::receiver::outbox::Outbox;
-use crate::proto::receiver::transfer::{Release, Transfers};
+use crate::proto::receiver::transfer::{Transfers, Unmapping};
+use crate::wire::Tsi;
 
 /// Looking through a full session for settled files is slow, so it is done only this often.
 const SHEDDING_PAUSE: Duration = Duration::from_millis(200);
@@ -63,6 +64,12 @@ impl Sessions {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Session> {
         self.slots.values().map(|slot| &slot.session)
+    }
+
+    /// The address from which this TSI was heard first.
+    pub(crate) fn first_source(&self, tsi: Tsi) -> Option<IpAddr> {
+        let sessions = self.iter().filter(|session| session.id().tsi == tsi);
+        sessions.min_by_key(|session| session.serial()).map(|session| session.id().source)
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Session> {
@@ -194,7 +201,7 @@ impl Sessions {
     ) {
         if let Some(mut slot) = self.slots.remove(&id) {
             self.bytes -= slot.counted_bytes;
-            slot.session.toi_map_mut().remove(now, Release::Forgotten, |_| true, transfers, out);
+            slot.session.toi_map_mut().remove(now, Unmapping::Forgotten, |_| true, transfers, out);
         }
     }
 

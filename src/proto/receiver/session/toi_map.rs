@@ -10,7 +10,7 @@ use crate::proto::receiver::outbox::Outbox;
 use crate::proto::receiver::transfer::description::{
     Arrival, ContentKey, Novelty, is_same_file, transfer_key,
 };
-use crate::proto::receiver::transfer::{ObjectEntry, Release, State, Transfer, Transfers};
+use crate::proto::receiver::transfer::{ObjectEntry, State, Transfer, Transfers, Unmapping};
 use crate::wire::fdt::{FileEntry, FileInfo, IndexOffer, Refused};
 use crate::wire::{FileName, InstanceId, Toi};
 
@@ -249,7 +249,7 @@ impl ToiMap {
             {
                 let file = FileVersion { info: own.file().clone(), version: own.version() };
                 transfers.acquire(now, chosen, file, out);
-                transfers.release(now, object_entry.key, Release::Joined, out);
+                transfers.release(now, object_entry.key, Unmapping::Needless, out);
                 object_entry.key = chosen;
                 object_entry.is_joined = true;
             }
@@ -278,7 +278,7 @@ impl ToiMap {
         );
         let old_key = std::mem::replace(&mut object_entry.key, transfer_key(&info));
         transfers.acquire(now.elapsed, object_entry.key, FileVersion { info, version }, out);
-        transfers.release(now.elapsed, old_key, Release::Forgotten, out);
+        transfers.release(now.elapsed, old_key, Unmapping::Forgotten, out);
     }
 
     /// If the TOI has been refused in the same words before, renews that and returns true.
@@ -344,7 +344,7 @@ impl ToiMap {
     ) {
         self.memory.add(mapping.charge);
         if let Some(old) = self.by_toi.insert(toi, mapping) {
-            self.dispose(now, old, Release::Forgotten, transfers, out);
+            self.dispose(now, old, Unmapping::Forgotten, transfers, out);
         }
     }
 
@@ -352,7 +352,7 @@ impl ToiMap {
     pub(crate) fn remove(
         &mut self,
         now: Duration,
-        why: Release,
+        why: Unmapping,
         picks: impl Fn(Toi) -> bool,
         transfers: &mut Transfers,
         out: &mut Outbox,
@@ -379,7 +379,7 @@ impl ToiMap {
         };
         let picked: Vec<_> = self.by_toi.extract_if(.., |_, mapping| is_picked(mapping)).collect();
         for (_, mapping) in picked {
-            self.dispose(now, mapping, Release::Forgotten, transfers, out);
+            self.dispose(now, mapping, Unmapping::Forgotten, transfers, out);
         }
     }
 
@@ -409,7 +409,7 @@ impl ToiMap {
                 self.memory.add(mapping.charge);
                 mapping.target =
                     Mapped::Delivered { has_skipped_file: transfer.has_skipped_file() };
-                transfers.release(now, key, Release::Forgotten, out);
+                transfers.release(now, key, Unmapping::Forgotten, out);
             }
         }
     }
@@ -418,7 +418,7 @@ impl ToiMap {
         &mut self,
         now: Duration,
         mapping: Mapping,
-        why: Release,
+        why: Unmapping,
         transfers: &mut Transfers,
         out: &mut Outbox,
     ) {

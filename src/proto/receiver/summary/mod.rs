@@ -18,7 +18,7 @@ use super::policy::{Choice, Policy};
 use super::session::{CommandState, Mapped, Reporter, Session, Sessions};
 use super::transfer::{NOT_THE_ASSUMED_VERSION, State, Transfer, Transfers};
 use crate::base::text;
-use crate::event::{FailedFile, ReceiveStatus, SenderStatus, TransferStatus};
+use crate::event::{FailedFile, HeardSession, ReceiveStatus, TransferStatus};
 use crate::wire::Name;
 
 /// The status lists a sender for this long after it was last heard.
@@ -205,13 +205,13 @@ impl Summary<'_> {
         self.transfers.iter().filter(|transfer| transfer.is_open())
     }
 
-    fn senders(&self) -> Vec<SenderStatus> {
+    fn senders(&self) -> Vec<HeardSession> {
         let is_listed = |session: &&Session| {
             session.is_accepted() && session.was_heard_within(self.now, LISTED_SILENCE)
         };
         let mut sessions: Vec<&Session> = self.sessions.iter().filter(is_listed).collect();
         sessions.sort_unstable_by_key(|session| session.serial());
-        let status = |session: &Session| SenderStatus {
+        let status = |session: &Session| HeardSession {
             address: session.id().source,
             tsi: session.id().tsi.0,
             objects: session.toi_map().len() as u64,

@@ -54,7 +54,7 @@ impl FailureHistory {
     pub(crate) fn add_failure(&mut self, now: Duration, failure: Failure) -> Duration {
         // Looking for room again costs little, and every second without it loses packets.
         let pause = if failure.is_no_space() { FIRST_PAUSE } else { self.backoff() };
-        if failure.kind != FailureKind::TooLarge {
+        if failure.kind != FailureKind::Unavailable {
             self.failed_attempts += 1;
         }
         self.last = Some(Box::new(failure));

@@ -1,9 +1,9 @@
 //! One version of one file on its way in, from its first description until it is settled.
 //!
 //! ```text
-//! Checking ─▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
-//!    ▲                                                             Superseded
-//!    └──────────── Resting ◀── a failure in any state ──────────▶  Refused
+//! CheckingVersion ─▶ Wanted ──▶ Opening ──▶ Collecting ──▶ Delivering ──▶ InPlace
+//!        ▲                                                                Superseded
+//!        └─────────────── Resting ◀── a failure in any state ──────────▶  Refused
 //! ```
 //!
 //! A delivery with two passes is `Finishing` between them. A carrier that its manifest has made
@@ -33,7 +33,7 @@ use failure_history::FailureHistory;
 pub(crate) use fingerprints::Fingerprints;
 use intake::Intake;
 pub(crate) use object_entry::ObjectEntry;
-pub(crate) use set::{Release, Transfers};
+pub(crate) use set::{Transfers, Unmapping};
 pub(crate) use state::State;
 
 use super::delta::{Match, Tally};
@@ -290,7 +290,7 @@ impl Transfer {
         *horizon = horizon.or(new_horizon);
         if horizon.is_some_and(|horizon| first_outstanding.is_none_or(|toi| toi >= horizon)) {
             self.state = State::Delivering { size: self.received(), is_described_anew: false };
-            out.request(self.attempt, Request::Finish(Box::new(self.file.clone())));
+            out.request(self.attempt, Request::LastPass(Box::new(self.file.clone())));
         }
     }
 
@@ -477,7 +477,7 @@ impl Transfer {
         self.follow_matching(now, tally, out);
     }
 
-    /// Goes on from a step of the matching. One that has ended has its say before the file is delivered.
+    /// Handles a step of the matching. If that has ended, its events are given before the file is delivered.
     fn follow_matching(&mut self, now: Duration, tally: Option<Tally>, out: &mut Outbox) {
         if let Some(tally) = tally {
             let name = self.file().file_name();
@@ -561,7 +561,7 @@ impl Transfer {
         out: &mut Outbox,
     ) {
         let was_refused_room =
-            self.failures.last().is_some_and(|failure| failure.kind == FailureKind::TooLarge);
+            self.failures.last().is_some_and(|failure| failure.kind == FailureKind::Unavailable);
         let is_first_try = !self.failures.has_failed_attempts() || was_refused_room;
         self.is_start_untold =
             is_first_try && self.file().segment().is_none() && !self.file().is_manifest();

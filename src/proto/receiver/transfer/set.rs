@@ -70,13 +70,13 @@ struct Slot {
 
 /// Why an object is no longer mapped to its transfer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Release {
+pub(crate) enum Unmapping {
     /// Its sender has withdrawn it, so what was collected is of no more use.
     Withdrawn,
     /// Its session is gone or has other things to say, and another may add to what was collected.
     Forgotten,
-    /// It feeds the transfer of another copy of the same content now.
-    Joined,
+    /// Another transfer brings the same content, or the manifest no longer needs it.
+    Needless,
 }
 
 impl Transfers {
@@ -202,15 +202,15 @@ impl Transfers {
     }
 
     /// Counts one object fewer as mapped to the transfer. With the last, the transfer goes.
-    pub(crate) fn release(&mut self, now: Duration, key: Tag, why: Release, out: &mut Outbox) {
+    pub(crate) fn release(&mut self, now: Duration, key: Tag, why: Unmapping, out: &mut Outbox) {
         let Some(slot) = self.slots.get_mut(&key) else { return };
         slot.references -= 1;
-        slot.is_withdrawn = why == Release::Withdrawn;
+        slot.is_withdrawn = why == Unmapping::Withdrawn;
         let transfer = &slot.transfer;
         if slot.references > 0 || matches!(transfer.state(), State::Delivering { .. }) {
             return;
         }
-        if why == Release::Joined {
+        if why == Unmapping::Needless {
             // One that is not open has not been weighed, and may have much on disk.
             let data = if transfer.is_open() { Data::Discard } else { Data::Keep };
             return self.forget(now, key, data, out);

@@ -85,6 +85,13 @@ impl Window {
     pub(super) fn loss(self) -> f64 {
         self.lost as f64 / self.sent.max(1) as f64
     }
+
+    /// The standard deviation of the difference between the losses of two windows, if chance alone makes it.
+    pub(super) fn deviation_from(self, other: Self) -> f64 {
+        let [sent, other_sent] = [self.sent, other.sent].map(|sent| sent.max(1) as f64);
+        let loss = (self.lost + other.lost) as f64 / (sent + other_sent);
+        (loss * (1.0 - loss) * (1.0 / sent + 1.0 / other_sent)).sqrt()
+    }
 }
 
 pub(super) struct BaselineLoss {
@@ -118,7 +125,7 @@ impl BaselineLoss {
         self.evidence > 0.0
     }
 
-    /// Takes the loss among so many packets, which a lower rate has not cured, as the baseline one.
+    /// Takes the loss among so many packets, which a lower rate has not cured, as the baseline.
     pub(super) fn set_baseline(&mut self, loss: f64, packets: u64) {
         self.evidence = packets as f64;
         self.baseline = loss;
@@ -151,7 +158,7 @@ impl BaselineLoss {
             return None;
         }
         self.window = Window::default();
-        // Only a window that has lost less than baseline is sure to owe nothing to congestion.
+        // Only a window that has lost less than the baseline is sure to owe nothing to congestion.
         if variance >= 1.0 && excess < 0.0 {
             let observed = (excess * excess / variance).min(MAX_SURPRISE * self.burstiness);
             self.burstiness += BURSTINESS_WEIGHT * (observed - self.burstiness);

@@ -77,12 +77,15 @@ const CONGESTED_SHARE: f64 = 0.97;
 /// At a policer, another flow would take up what a trial leaves, and keep the loss as it is. So there a
 /// trial runs at this share, as it does for a loss that is too high to be likely random.
 const DEEP_TRIAL_SHARE: f64 = 0.5;
-/// Chance hardly makes this much difference between the loss before a trial and the loss in it.
+/// A trial has plainly changed the loss if it has done so by this share of the packets, and by this many
+/// standard deviations. On a slow path, chance alone often makes the first, and to take that for a policer
+/// would hold the rate down for good.
 const PLAIN_LOSS: f64 = 0.05;
+const PLAIN_DEVIATIONS: f64 = 3.0;
 /// A trial lasts until chance would have to be this many standard deviations to reverse its verdict.
 const TRIAL_DEVIATIONS: f64 = 2.5;
 /// In a crowd, samples are longer than this many seconds, and a trial for each receiver's loss would
-/// never end. So there a first loss up to this share is taken to be the baseline one.
+/// never end. So there a first loss up to this share is taken to be the baseline.
 const SLOW_SAMPLE: f64 = 0.2;
 const MAX_TRUSTED_LOSS: f64 = 0.4;
 /// After a cut the limit grows by the first of these shares, and each step is larger than the last
@@ -459,7 +462,9 @@ impl Controller {
         }
         let loss = trial.window.loss();
         let has_queue = sample.queue_delay.as_secs_f64() > self.tolerated_delay(sample);
-        let has_worsened = loss > trial.cause.loss() + PLAIN_LOSS;
+        let plain_change =
+            PLAIN_LOSS.max(PLAIN_DEVIATIONS * trial.cause.deviation_from(trial.window));
+        let has_worsened = loss > trial.cause.loss() + plain_change;
         if has_worsened || has_queue && loss > midpoint.max(baseline + PLAIN_LOSS) {
             // The path is still overloaded, so this trial shows nothing.
             self.note_congestion(now, self.carried(trial.window), trial.window.send_rate());
@@ -470,7 +475,7 @@ impl Controller {
             let full_queue = trial.queue_delay.as_secs_f64();
             if full_queue > MIN_FULL_QUEUE {
                 self.bottleneck = Bottleneck::Queue(full_queue);
-            } else if trial.cause.loss() - loss > PLAIN_LOSS {
+            } else if trial.cause.loss() - loss > plain_change {
                 self.bottleneck = Bottleneck::Policer(trial.carried);
             }
             self.limit = CONGESTED_SHARE * trial.carried;

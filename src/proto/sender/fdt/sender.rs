@@ -9,7 +9,7 @@ use super::record_turns::RecordTurns;
 use super::repeats::{Cycle, DATA_PER_CYCLE_BYTE, EarlyRepeats, Traffic};
 use crate::base::time::Now;
 use crate::base::units::Rate;
-use crate::proto::sender::schedule::LINK_HEADERS;
+use crate::proto::sender::profile::LINK_HEADERS;
 use crate::proto::sender::settings::Policy;
 
 /// The last packets of a session are as likely to be lost as any, so all pages go this many times

@@ -10,10 +10,10 @@ use super::pages::Pages;
 use crate::auth::{SIGNATURE_LENGTH, Signature, SigningKey, Unsigned};
 use crate::base::time::Wall;
 use crate::fec::{Oti, PayloadId, Scheme};
-use crate::proto::sender::schedule::LINK_HEADERS;
+use crate::proto::sender::profile::LINK_HEADERS;
 use crate::proto::sender::settings::Settings;
 use crate::wire::fdt::{ClockStep, FileEntry, FileInfo, Origin};
-use crate::wire::packet::{FDT_HEADER, Header};
+use crate::wire::packet::{ETHERNET_PAYLOAD, FDT_HEADER, Header};
 use crate::wire::{InstanceId, Toi, fdt};
 
 /// An instance expires after this long, and is renewed after half of it.
@@ -25,8 +25,6 @@ const FEEDBACK_ROOM: usize = 48;
 
 /// And with a record, it is this much longer.
 const RECORD_ROOM: usize = 80;
-/// This is the largest UDP payload over IPv4 on plain Ethernet.
-const ETHERNET_PAYLOAD: usize = 1472;
 /// When the data goes in jumbo frames, the FDT's packets keep to this size. It passes any IPv6
 /// path, so a receiver behind a narrower link learns the symbol size and can say why it gets no data.
 const NARROW_PAYLOAD: usize = 1200;
@@ -121,9 +119,12 @@ impl Writer {
         Some(page)
     }
 
-    /// The page is gone.
+    /// Drops what was written of a page that is gone, or of a page of the record that has changed. A
+    /// signature that is still to come for it would not fit the next instance.
     pub(super) fn forget(&mut self, page: PageId) {
-        self.slots.remove(&page);
+        if self.slots.remove(&page).is_some_and(|slot| slot.next.is_some()) {
+            self.unsigned.retain(|_, signed_page| *signed_page != page);
+        }
     }
 
     /// The longest packet of the FDT, which is never longer than one that carries a full symbol.

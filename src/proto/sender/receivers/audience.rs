@@ -40,7 +40,7 @@ pub(super) struct Situation {
     pub(super) rate_policy: RatePolicy,
 }
 
-pub(super) struct Member<'a> {
+pub(super) struct AudienceEntry<'a> {
     pub(super) receiver: &'a RemoteReceiver,
     /// Whether it is on the list of hosts, if there is one.
     pub(super) is_counted: bool,
@@ -50,14 +50,14 @@ pub(super) struct Member<'a> {
 
 pub(super) struct Audience<'a> {
     channel: &'a Channel,
-    members: Vec<Member<'a>>,
+    members: Vec<AudienceEntry<'a>>,
     situation: &'a Situation,
 }
 
 impl<'a> Audience<'a> {
     pub(super) fn new(
         channel: &'a Channel,
-        members: Vec<Member<'a>>,
+        members: Vec<AudienceEntry<'a>>,
         situation: &'a Situation,
     ) -> Self {
         Self { channel, members, situation }
@@ -130,7 +130,8 @@ impl<'a> Audience<'a> {
         let mut rate = rate_policy.initial_rate().nominal();
         for receiver in self.followed() {
             let limit = receiver.controller().limit() as u64;
-            if receiver.is_overdue(now) && !(policy.is_standing() && receiver.is_served(now, offer))
+            if receiver.is_overdue(now)
+                && !(policy.stays_when_done() && receiver.is_served(now, offer))
             {
                 // Its reports may have stopped because the path is full (RFC 8085 §3.1.10).
                 rate = rate.min(limit).min(self.channel.rate().nominal());
@@ -201,7 +202,7 @@ impl<'a> Audience<'a> {
             RESTING_RATE
         } else if is_opening || is_update {
             MAX_IDLE_RATE_IN_UPDATE
-        } else if policy.is_standing() {
+        } else if policy.stays_when_done() {
             (offer.bytes / MIN_IDLE_ROUND_SECONDS * 8).max(RESTING_RATE)
         } else {
             u64::MAX

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 pub(crate) use incoming::IncomingReport;
 use notices::{Notices, label, overview};
-use planner::{ChannelPlan, Planner};
+use planner::{ChannelRates, Planner};
 use receiver::{ABSENCE_TIME, RemoteReceiver};
 pub(crate) use receiver::{OfferState, ReceiverId};
 use registry::{Host, Registry};
@@ -28,7 +28,7 @@ use super::schedule::RepairRequest;
 use super::settings::{Policy, RatePolicy, Settings};
 use crate::base::text;
 use crate::base::units::Rate;
-use crate::event::{HostState, HostStatus, ReceiverSummary, Receivers, SendEvent, SendStatus};
+use crate::event::{HostState, HostStatus, ReceiverProgress, ReportSummary, SendEvent, SendStatus};
 use crate::wire::packet::Reply;
 use crate::wire::report::{Reason, report_spread};
 use crate::wire::{Toi, Tsi};
@@ -261,7 +261,7 @@ impl ReceiverSet {
         offer: OfferState,
         channels: &Channels,
         outbox: &mut Outbox,
-    ) -> Option<Vec<ChannelPlan>> {
+    ) -> Option<Vec<ChannelRates>> {
         if now < self.next_plan || !self.policy.has_feedback() {
             return None;
         }
@@ -322,7 +322,7 @@ impl ReceiverSet {
         };
         let ids: Vec<ReceiverId> = heard().map(RemoteReceiver::id).collect();
         self.announce_news(&ids, offer, outbox);
-        let are_unheard_absent = self.policy.is_standing() && now >= ABSENCE_TIME;
+        let are_unheard_absent = self.policy.stays_when_done() && now >= ABSENCE_TIME;
         if is_wait_over || are_unheard_absent { served + unheard } else { served }
     }
 
@@ -416,15 +416,15 @@ impl ReceiverSet {
         }
     }
 
-    fn summaries(&self, offer: OfferState) -> impl Iterator<Item = ReceiverSummary> {
+    fn summaries(&self, offer: OfferState) -> impl Iterator<Item = ReceiverProgress> {
         self.registry.counted().map(move |receiver| receiver.summary(self.now, offer))
     }
 
-    fn limiting(&self, offer: OfferState) -> Option<ReceiverSummary> {
+    fn limiting(&self, offer: OfferState) -> Option<ReceiverProgress> {
         Some(self.registry.get(self.planner.limiting()?)?.summary(self.now, offer))
     }
 
-    fn overview(&self, offer: OfferState) -> Receivers {
+    fn overview(&self, offer: OfferState) -> ReportSummary {
         overview(self.summaries(offer).collect(), offer, self.planner.rate(), self.limiting(offer))
     }
 
@@ -441,14 +441,14 @@ impl ReceiverSet {
         let is_at_work =
             |receiver: &RemoteReceiver| receiver.is_present(now) && !receiver.has_all(offer);
         if !offer.is_empty && self.registry.counted().any(is_at_work) {
-            outbox.emit(SendEvent::Receivers(self.overview(offer)));
+            outbox.emit(SendEvent::Reports(self.overview(offer)));
         }
     }
 
     /// Names those that lack something, at the end of a run for which too few have confirmed.
     pub(super) fn announce_shortfall(&self, offer: OfferState, outbox: &mut Outbox) {
         for lacking in self.summaries(offer).filter(|summary| !summary.has_all) {
-            let ReceiverSummary { address, host, have, total, .. } = lacking;
+            let ReceiverProgress { address, host, have, total, .. } = lacking;
             outbox.emit(SendEvent::Unconfirmed { address, host, have, total });
         }
         let expected = self.policy.until.expected.unwrap_or(0);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::receiver::OfferState;
 use crate::base::units::Rate;
-use crate::event::{LISTED, ReceiverSummary, Receivers, SendEvent};
+use crate::event::{LISTED, ReceiverProgress, ReportSummary, SendEvent};
 use crate::proto::sender::outbox::Outbox;
 
 /// While some receiver lacks something, an event says this often how they all stand.
@@ -51,7 +51,7 @@ impl Notices {
     pub(super) fn name_limiting(
         &mut self,
         now: Duration,
-        limiting: ReceiverSummary,
+        limiting: ReceiverProgress,
         rate: Rate,
         outbox: &mut Outbox,
     ) {
@@ -61,11 +61,11 @@ impl Notices {
         }
         self.named_limiting = label;
         self.next_limiting = now + LIMITING_INTERVAL;
-        let ReceiverSummary { address, host, .. } = limiting;
+        let ReceiverProgress { address, host, .. } = limiting;
         outbox.emit(SendEvent::Limited { address, host, bits_per_second: rate.nominal() });
     }
 
-    /// Notes that no receiver has reported so far.
+    /// Warns once if the offer has been whole for some time and no receiver has reported.
     pub(super) fn warn_of_silence(
         &mut self,
         now: Duration,
@@ -84,11 +84,11 @@ impl Notices {
 }
 
 pub(super) fn overview(
-    mut all: Vec<ReceiverSummary>,
+    mut all: Vec<ReceiverProgress>,
     offer: OfferState,
     rate: Rate,
-    limiting: Option<ReceiverSummary>,
-) -> Receivers {
+    limiting: Option<ReceiverProgress>,
+) -> ReportSummary {
     let count = all.len() as u64;
     let worst_loss = all.iter().map(|receiver| receiver.loss).fold(0.0, f64::max);
     if offer.is_empty {
@@ -103,7 +103,7 @@ pub(super) fn overview(
         None => 0.0,
     };
     all.truncate(LISTED);
-    Receivers {
+    ReportSummary {
         count,
         median_progress,
         worst_loss,
@@ -113,7 +113,7 @@ pub(super) fn overview(
     }
 }
 
-pub(super) fn label(receiver: &ReceiverSummary) -> String {
+pub(super) fn label(receiver: &ReceiverProgress) -> String {
     let place = if receiver.this_host { ", this host" } else { "" };
     format!("{} ({}{place})", receiver.address, receiver.host)
 }

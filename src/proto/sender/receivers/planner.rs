@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::audience::{Audience, Member, Situation};
+use super::audience::{Audience, AudienceEntry, Situation};
 use super::receiver::{OfferState, ReceiverId};
 use super::registry::Registry;
 use super::sharing::{Demand, share};
@@ -32,7 +32,7 @@ const RATE_PER_LEAST_CAROUSEL: u64 = 10;
 const MIN_SHARE: u64 = 1000;
 
 /// How one channel is to go on, until reports say otherwise.
-pub(crate) struct ChannelPlan {
+pub(crate) struct ChannelRates {
     pub(crate) id: ChannelId,
     pub(crate) rate: Rate,
     pub(crate) background: Background,
@@ -108,7 +108,7 @@ impl Planner {
         are_expected_served: bool,
         registry: &Registry,
         channels: &Channels,
-    ) -> Vec<ChannelPlan> {
+    ) -> Vec<ChannelRates> {
         let mut members = members_by_channel(now, registry);
         let situation = Situation {
             now,
@@ -129,7 +129,7 @@ impl Planner {
             if audience.needy_count() > 0 {
                 delivery_rates.insert(id, audience.delivery_rate());
             }
-            plans.push(ChannelPlan {
+            plans.push(ChannelRates {
                 id,
                 rate,
                 background: audience.background(rate),
@@ -169,14 +169,17 @@ impl Planner {
     }
 }
 
-fn members_by_channel(now: Duration, registry: &Registry) -> BTreeMap<ChannelId, Vec<Member<'_>>> {
+fn members_by_channel(
+    now: Duration,
+    registry: &Registry,
+) -> BTreeMap<ChannelId, Vec<AudienceEntry<'_>>> {
     // Hosts that are not listed are followed only while no listed one needs data.
     let follows_all = !registry.counted().any(|receiver| receiver.needs_data(now));
-    let mut members: BTreeMap<ChannelId, Vec<Member<'_>>> = BTreeMap::new();
+    let mut members: BTreeMap<ChannelId, Vec<AudienceEntry<'_>>> = BTreeMap::new();
     for receiver in registry.all().filter(|receiver| !receiver.is_dismissed()) {
         let Some(channel) = receiver.channel() else { continue };
         let is_counted = registry.counts(receiver.id());
-        members.entry(channel).or_default().push(Member {
+        members.entry(channel).or_default().push(AudienceEntry {
             receiver,
             is_counted,
             is_followed: is_counted || follows_all,
@@ -186,7 +189,7 @@ fn members_by_channel(now: Duration, registry: &Registry) -> BTreeMap<ChannelId,
 }
 
 /// The sum of the rates of the channels that have needs.
-fn needed_rate(plans: &[ChannelPlan]) -> u64 {
+fn needed_rate(plans: &[ChannelRates]) -> u64 {
     plans
         .iter()
         .filter(|plan| plan.needy > 0)
@@ -195,8 +198,8 @@ fn needed_rate(plans: &[ChannelPlan]) -> u64 {
 }
 
 /// Lowers the rates so that the sum of those in use is within `total`.
-fn keep_within(total: u64, plans: &mut [ChannelPlan]) {
-    let is_unasked = |plan: &ChannelPlan| plan.needy == 0 && plan.background == Background::Full;
+fn keep_within(total: u64, plans: &mut [ChannelRates]) {
+    let is_unasked = |plan: &ChannelRates| plan.needy == 0 && plan.background == Background::Full;
     let least_carousels: u64 = plans
         .iter()
         .filter(|plan| is_unasked(plan))

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::slowness::Slowness;
 use crate::base::text::{self, Printable};
-use crate::event::{HostState, HostStatus, ReceiverSummary};
+use crate::event::{HostState, HostStatus, ReceiverProgress};
 use crate::proto::sender::congestion::{Controller, Path};
 use crate::proto::sender::destination::ChannelId;
 use crate::proto::sender::schedule::{Departure, RepairRequest};
@@ -112,7 +112,7 @@ pub(super) struct RemoteReceiver {
     /// Whether it could leave the group for a channel of its own.
     can_dial: bool,
     slowness: Slowness,
-    /// Whether its needs say all that it lacks. Those of the earliest receivers say nothing.
+    /// Whether its needs say all that it lacks. A report without detail lists none.
     lists_needs: bool,
     lacks_fdt: bool,
     /// Whether it lacked data by its last report, and when that report's request lapses.
@@ -350,8 +350,8 @@ impl RemoteReceiver {
         self.needs_data_until = Duration::ZERO;
     }
 
-    pub(super) fn summary(&self, now: Duration, offer: OfferState) -> ReceiverSummary {
-        ReceiverSummary {
+    pub(super) fn summary(&self, now: Duration, offer: OfferState) -> ReceiverProgress {
+        ReceiverProgress {
             address: self.address,
             host: self.name.clone(),
             id: format!("{:016x}", self.id.number),

@@ -52,14 +52,18 @@ impl Slot {
     }
 }
 
+fn capacity_for(expected: Option<u32>) -> usize {
+    expected.unwrap_or(0) as usize + MAX_EXTRA_RECEIVERS
+}
+
 impl Registry {
     pub(super) fn new(list: Option<Arc<HostList>>, expected: Option<u32>) -> Self {
-        let capacity = expected.unwrap_or(0) as usize + MAX_EXTRA_RECEIVERS;
+        let capacity = capacity_for(expected);
         Self { slots: BTreeMap::new(), list, capacity, next_serial: 0 }
     }
 
     pub(super) fn set_list(&mut self, list: Option<Arc<HostList>>, expected: Option<u32>) {
-        self.capacity = expected.unwrap_or(0) as usize + MAX_EXTRA_RECEIVERS;
+        self.capacity = capacity_for(expected);
         if list != self.list {
             for slot in self.slots.values_mut() {
                 slot.entry_by_name =

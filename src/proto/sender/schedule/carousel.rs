@@ -92,7 +92,7 @@ impl Carousel {
         }
     }
 
-    /// Lets a paused object go on, with the round that was cut short.
+    /// Lets an object go on that was unreadable, with the round that was cut short.
     pub(super) fn resume(&mut self, toi: Toi) {
         let Some(member) = self.members.get_mut(&toi) else { return };
         member.rounds_started = member.rounds_started.saturating_sub(1);

@@ -27,7 +27,7 @@ pub(crate) use request::RepairRequest;
 use request::RequestReader;
 use rounds::Rounds;
 use sent_counts::SentCounts;
-pub(crate) use sent_counts::{LINK_HEADERS, SPARE_SYMBOLS, SymbolLimit};
+pub(crate) use sent_counts::{SPARE_SYMBOLS, SymbolLimit};
 pub(crate) use sent_packets::{Departure, SentPackets};
 pub(crate) use span::{BlockInSession, Span};
 
@@ -74,7 +74,7 @@ pub(super) struct Schedule {
     /// The bytes of all the objects that have been offered as a delta.
     bytes_with_basis: u64,
     /// The objects that are left out for now, because their bytes cannot be read.
-    paused: HashSet<Toi>,
+    unreadable: HashSet<Toi>,
     /// When the last span that was pending was chosen.
     last_repair: Option<Duration>,
     /// Until this time the carousel may not idle, because some request has been dropped.
@@ -100,7 +100,7 @@ impl Schedule {
             bytes_with_basis: 0,
             bytes_since_indexes: 0,
             is_repair_limited: policy.repair != Repair::Endless,
-            paused: HashSet::new(),
+            unreadable: HashSet::new(),
             last_repair: None,
             stands_in_until: Duration::ZERO,
             repair_lead: 0,
@@ -126,7 +126,7 @@ impl Schedule {
     /// Starts every object of the carousel again from its first symbol.
     pub(super) fn restart(&mut self) {
         for (toi, oti) in self.counts.objects() {
-            if toi.indexed_object().is_none() && !self.paused.contains(&toi) {
+            if toi.indexed_object().is_none() && !self.unreadable.contains(&toi) {
                 self.remove(toi);
                 self.add(toi, oti, 0);
             }
@@ -174,7 +174,7 @@ impl Schedule {
         }
         // Plans for an object that is gone end at their turn.
         self.planned.resume(toi);
-        self.paused.remove(&toi);
+        self.unreadable.remove(&toi);
         self.counts.remove(toi);
         self.carousel.remove(toi);
         self.resent.remove(toi);
@@ -188,7 +188,7 @@ impl Schedule {
 
     /// Leaves the object out until it is resumed.
     pub(super) fn pause(&mut self, toi: Toi) {
-        self.paused.insert(toi);
+        self.unreadable.insert(toi);
         self.carousel.pause(toi);
         self.resent.pause(toi);
         self.planned.pause(toi);
@@ -196,7 +196,7 @@ impl Schedule {
     }
 
     fn resume(&mut self, toi: Toi) {
-        if self.paused.remove(&toi) {
+        if self.unreadable.remove(&toi) {
             self.carousel.resume(toi);
             self.resent.resume(toi);
             self.planned.resume(toi);
@@ -216,8 +216,8 @@ impl Schedule {
         self.counts.is_exhausted(toi)
     }
 
-    pub(super) fn has_paused(&self) -> bool {
-        !self.paused.is_empty()
+    pub(super) fn has_unreadable(&self) -> bool {
+        !self.unreadable.is_empty()
     }
 
     pub(super) fn has_work(&self) -> bool {
@@ -305,7 +305,7 @@ impl Schedule {
         let work = reader.blocks_read + in_flight.spans + entries / ENTRIES_PER_WORK;
         self.work_done_until =
             self.work_done_until.max(now) + Duration::from_secs_f64(work as f64 / WORK_PER_SECOND);
-        for &toi in &self.paused {
+        for &toi in &self.unreadable {
             self.repair_queue.remove_object(toi);
         }
     }
@@ -345,13 +345,13 @@ impl Schedule {
             return;
         }
         self.bytes_since_indexes = 0;
-        for &toi in self.indexes.iter().filter(|toi| !self.paused.contains(toi)) {
+        for &toi in self.indexes.iter().filter(|toi| !self.unreadable.contains(toi)) {
             self.planned.add_index(toi, &self.counts);
         }
     }
 
-    /// Whether requests have gone on for so long that they may never end, as a forged or a deaf
-    /// receiver's would not.
+    /// Whether requests have kept the carousel waiting for too long. Those of a forged report, or of a
+    /// receiver that hears nothing, never end.
     fn is_carousel_overdue(&self) -> bool {
         self.has_work()
             && self.repair_lead > PATIENCE_FACTOR * self.counts.offered_bytes() + PATIENCE_BYTES

@@ -49,13 +49,13 @@ pub(super) struct PlannedRepair {
     repair: Option<Percent>,
     plans: BTreeMap<Rank, Plan>,
     /// These plans are of objects that cannot be read for now.
-    paused: BTreeMap<Rank, Plan>,
+    unreadable: BTreeMap<Rank, Plan>,
     next_serial: u64,
 }
 
 impl PlannedRepair {
     pub(super) fn new(repair: Option<Percent>) -> Self {
-        Self { repair, plans: BTreeMap::new(), paused: BTreeMap::new(), next_serial: 0 }
+        Self { repair, plans: BTreeMap::new(), unreadable: BTreeMap::new(), next_serial: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -130,11 +130,11 @@ impl PlannedRepair {
     }
 
     pub(super) fn pause(&mut self, toi: Toi) {
-        self.paused.extend(self.plans.extract_if(.., |_, plan| plan.block.toi == toi));
+        self.unreadable.extend(self.plans.extract_if(.., |_, plan| plan.block.toi == toi));
     }
 
     pub(super) fn resume(&mut self, toi: Toi) {
-        self.plans.extend(self.paused.extract_if(.., |_, plan| plan.block.toi == toi));
+        self.plans.extend(self.unreadable.extract_if(.., |_, plan| plan.block.toi == toi));
     }
 
     /// Chooses the next symbols, and counts them as sent. A plan ends only at its next turn, so a

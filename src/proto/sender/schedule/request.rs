@@ -4,15 +4,13 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::repair_queue::{PendingRepair, Priority, RepairQueue};
-use super::sent_counts::{SentCounts, margin_for};
+use super::sent_counts::{SPARE_SYMBOLS, SentCounts, margin_for};
 use super::span::BlockInSession;
 use crate::fec::{Oti, Scheme};
 use crate::proto::sender::offer::Offer;
 use crate::wire::report::{Need, SMALL_OBJECT_BYTES};
 use crate::wire::{Esi, Sbn, Toi};
 
-/// With this many symbols beyond K, a decode fails once in a million times and is at its fastest.
-const SPARE_SYMBOLS: f64 = 2.0;
 /// A repair covers the loss that is to be expected, and this many standard deviations more. Where more
 /// can follow at once, little is needed. Where reports are slow, a second one is dear.
 const PROMPT_DEVIATIONS: f64 = 0.5;
@@ -40,7 +38,7 @@ pub(crate) struct RepairRequest {
     pub(crate) lifetime: Duration,
 }
 
-/// Enters one request's needs as requests.
+/// Turns the needs of one request into pending repair.
 pub(super) struct RequestReader<'a> {
     pub(super) now: Duration,
     pub(super) request: &'a RepairRequest,
@@ -153,7 +151,7 @@ impl RequestReader<'_> {
         if next_esi + u64::from(needed) <= k.into() && !self.counts.is_repair_only() {
             return needed.into();
         }
-        let needed = f64::from(needed) + SPARE_SYMBOLS;
+        let needed = f64::from(needed) + SPARE_SYMBOLS as f64;
         let loss = self.request.loss.min(MAX_LOSS);
         let deviations =
             if self.request.interval <= PROMPT { PROMPT_DEVIATIONS } else { SLOW_DEVIATIONS };

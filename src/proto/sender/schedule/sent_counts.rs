@@ -5,12 +5,10 @@ use std::collections::HashMap;
 use super::span::{BlockInSession, Span};
 use crate::base::units::Percent;
 use crate::fec::{Block, Oti, Scheme};
+use crate::proto::sender::profile::LINK_HEADERS;
 use crate::proto::sender::settings::Settings;
 use crate::wire::packet::DATA_HEADER;
 use crate::wire::{Esi, Toi};
-
-/// The Ethernet, IPv4 and UDP headers, which is near enough for sharing out any link.
-pub(crate) const LINK_HEADERS: u64 = 42;
 
 /// RFC 5053's repair symbols repeat from this ESI on.
 const RAPTOR_PERIOD: u32 = 65_521;
@@ -154,14 +152,14 @@ impl SentCounts {
         self.objects.get(&block.toi)?.blocks.get(block.sbn.0 as usize).copied()
     }
 
-    /// Passes over the block's ESIs before `fresh`. Repair has to make up for source symbols that
-    /// are skipped, so nothing is where there is none.
+    /// Passes over the block's ESIs before `fresh`. It does nothing if no repair is sent, since
+    /// only repair can replace a source symbol that is skipped.
     pub(super) fn skip_what_receiver_has(&mut self, id: BlockInSession, fresh: Esi) {
         let has_repair = self.limit.repair.is_none_or(|repair| repair.of(1) > 0);
         let Some(scheme) = self.oti(id.toi).map(|oti| oti.scheme()) else { return };
         if has_repair && scheme != Scheme::NoCode && !self.is_repair_only() {
             // Half of all ESIs stay, whatever a report says.
-            self.jump_to(id, fresh.min(Esi::first_of_mirrors(scheme)).0.into());
+            self.jump_to(id, fresh.min(Esi::first_of_repair_only(scheme)).0.into());
         }
     }
 

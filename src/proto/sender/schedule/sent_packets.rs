@@ -41,7 +41,7 @@ struct NumberedSpan {
 pub(crate) struct Departure {
     pub(crate) number: u64,
     pub(crate) time: Duration,
-    /// The session had put this many bytes on the link once the packet had left.
+    /// The channel had sent this many bytes once the packet had left.
     pub(crate) bytes: u64,
     /// All those bytes were allowed this much time, at the rates that they were sent at.
     pub(crate) busy_time: Duration,

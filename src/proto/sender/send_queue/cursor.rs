@@ -15,7 +15,7 @@ pub(super) struct Cursor {
     /// As far as this, checks have found the link working.
     checked: u64,
     /// As far as this, they did so at least `margin` later too.
-    certain: u64,
+    past_margin: u64,
     /// The checks since then, oldest first.
     checks: VecDeque<Check>,
     /// The link has missed packets after this one for good.
@@ -36,7 +36,7 @@ impl Cursor {
             is_up: false,
             sent: 0,
             checked: 0,
-            certain: 0,
+            past_margin: 0,
             checks: VecDeque::new(),
             gap_after: None,
             stall: None,
@@ -48,8 +48,8 @@ impl Cursor {
     }
 
     /// No packet up to this one has to be sent on this link again.
-    pub(super) fn settled(&self) -> u64 {
-        self.certain
+    pub(super) fn past_margin(&self) -> u64 {
+        self.past_margin
     }
 
     /// As far as this the link has carried every packet, as far as its checks can tell yet.
@@ -59,7 +59,7 @@ impl Cursor {
 
     /// As far as this it has done so for certain.
     pub(super) fn certain(&self) -> u64 {
-        self.carried().min(self.certain)
+        self.carried().min(self.past_margin)
     }
 
     pub(super) fn has_gap(&self) -> bool {
@@ -67,7 +67,7 @@ impl Cursor {
     }
 
     pub(super) fn mark_gap(&mut self) {
-        self.gap_after.get_or_insert(self.certain);
+        self.gap_after.get_or_insert(self.past_margin);
     }
 
     pub(super) fn forget_gap(&mut self) {
@@ -79,7 +79,7 @@ impl Cursor {
         self.checked = self.sent;
         self.checks.push_back(Check { time: now, number: self.sent });
         while let Some(old) = self.checks.pop_front_if(|check| check.time + self.margin <= now) {
-            self.certain = old.number;
+            self.past_margin = old.number;
         }
     }
 
@@ -87,7 +87,7 @@ impl Cursor {
     /// after the packet `dropped`.
     pub(super) fn rewind(&mut self, dropped: u64) {
         self.checks.clear();
-        self.sent = self.certain.max(dropped);
+        self.sent = self.past_margin.max(dropped);
         self.checked = self.sent;
     }
 
@@ -102,16 +102,16 @@ impl Cursor {
     /// Goes on after this packet, and takes all before it as made up for.
     pub(super) fn rejoin(&mut self, number: u64) {
         self.skip(number);
-        self.certain = self.certain.max(number);
+        self.past_margin = self.past_margin.max(number);
     }
 
     /// A stall lasts until the link gets further than it was, so that one which keeps flapping is
     /// given up too.
     pub(super) fn set_up(&mut self, now: Duration, is_up: bool) {
         self.is_up = is_up;
-        self.stall.take_if(|stall| is_up && self.certain > stall.number);
+        self.stall.take_if(|stall| is_up && self.past_margin > stall.number);
         if !is_up {
-            self.stall.get_or_insert(Check { time: now, number: self.certain });
+            self.stall.get_or_insert(Check { time: now, number: self.past_margin });
         }
     }
 

@@ -311,7 +311,7 @@ impl SendQueue {
                 cursor.confirm(now);
             } else {
                 // At a high rate, what a dying link may have swallowed is no longer all kept.
-                if self.is_strict && cursor.settled() < self.dropped && cursor.sent > 0 {
+                if self.is_strict && cursor.past_margin() < self.dropped && cursor.sent > 0 {
                     cursor.mark_gap();
                 }
                 cursor.rewind(self.dropped);
@@ -329,7 +329,7 @@ impl SendQueue {
             let needed_after = if self.is_full() {
                 self.working().map(Cursor::checked).min()
             } else {
-                self.cursors.iter().map(Cursor::settled).min()
+                self.cursors.iter().map(Cursor::past_margin).min()
             };
             let is_needless = |entry: &mut QueuedBatch| Some(entry.numbers.end - 1) <= needed_after;
             let Some(entry) = self.entries.pop_front_if(is_needless) else { return };

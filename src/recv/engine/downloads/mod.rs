@@ -145,7 +145,7 @@ impl Downloads {
             Request::EndMatching => self.matches.remove(attempt),
             Request::Hash { end } => self.hashes.request(attempt, end, None),
             Request::Deliver { size, file } => self.hashes.request(attempt, size, Some(*file)),
-            Request::Finish(file) => self.last_passes.push(attempt, file),
+            Request::LastPass(file) => self.last_passes.push(attempt, file),
             Request::PutAside => {
                 self.writes.flush(&mut self.open, |id| id.attempt == attempt);
                 self.open.put_aside(attempt);

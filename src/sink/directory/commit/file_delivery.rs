@@ -9,7 +9,7 @@ use super::destination::Destination;
 use super::staging::{Content, Staged};
 use crate::base::digest::{Algorithms, Digest, Hasher, Tag};
 use crate::base::text;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{Failure, FileVersion};
 use crate::sink::commit_result::Delivery;
 use crate::sink::directory::download_file::DownloadFile;
@@ -61,7 +61,7 @@ struct Verified<'a> {
     file: &'a File,
     path: &'a Path,
     sha256: Digest,
-    check: Check,
+    check: DigestCheck,
 }
 
 /// The delivery of one file that is not a bundle.
@@ -79,7 +79,7 @@ impl FileDelivery<'_> {
         &self,
         data: &DownloadFile,
         sha256: Digest,
-        check: Check,
+        check: DigestCheck,
     ) -> Result<Delivery, Failure> {
         let content = Verified { file: data.file(), path: data.path(), sha256, check };
         let reads_back = self.destination.reads_back || data.needs_read_back();
@@ -95,7 +95,7 @@ impl FileDelivery<'_> {
         &self,
         data: &DownloadFile,
         encoded_size: u64,
-        encoded_check: Option<Check>,
+        encoded_check: Option<DigestCheck>,
     ) -> Result<Delivery, Failure> {
         let limit = self.expansion_limit(encoded_size);
         let path = self.download.join(EXPANDED);
@@ -117,7 +117,7 @@ impl FileDelivery<'_> {
                 ..Failure::refused(reason)
             });
         }
-        let Some(check) = encoded_check.or(Check::of(&self.file.info, &hasher)) else {
+        let Some(check) = encoded_check.or(DigestCheck::of(&self.file.info, &hasher)) else {
             return Ok(Delivery::Mismatch);
         };
         let content = Verified { file: &expanded, path: &path, sha256: hasher.sha256(), check };

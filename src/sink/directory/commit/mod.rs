@@ -27,11 +27,10 @@ use super::pending::Unsettled;
 use crate::base::digest::Tag;
 use crate::base::lock;
 use crate::proto::receiver::{CommitResult, Failure, VersionCheck};
-use crate::sink::Committed;
-use crate::sink::FailedMember;
 use crate::sink::commit_result::{Delivery, FileResult};
 use crate::sink::out::directory::Directory;
 use crate::sink::out::output::{OutputDirectory, Presence};
+use crate::sink::{Committed, FailedMember};
 use crate::wire::Name;
 use crate::wire::bundle::Kind;
 

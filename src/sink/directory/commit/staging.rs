@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::destination::Destination;
 use crate::base::digest::{Algorithms, Digest, Hasher};
 use crate::base::{text, zeros};
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{Failure, FileVersion, Version};
 use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::directory::ledger::Latest;
@@ -36,7 +36,7 @@ pub(crate) struct Staged {
 pub(crate) struct Content {
     pub(crate) size: u64,
     pub(crate) sha256: Digest,
-    pub(crate) check: Check,
+    pub(crate) check: DigestCheck,
     pub(crate) inode: u64,
     /// If the same content is in place already, this is what the ledger said when that was found.
     pub(crate) found_in_place: Option<Latest>,
@@ -192,7 +192,7 @@ impl<'a> Staging<'a> {
         } else {
             sys::files::flush(&file).map_err(failed)?;
         }
-        Ok(Content { size, sha256, check: Check::Sha256, inode, found_in_place })
+        Ok(Content { size, sha256, check: DigestCheck::Sha256, inode, found_in_place })
     }
 }
 

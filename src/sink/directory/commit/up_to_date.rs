@@ -6,7 +6,7 @@
 use std::io::{self, BufRead};
 
 use super::destination::Destination;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::proto::receiver::{CommitResult, FileVersion, Version, VersionCheck};
 use crate::sink::directory::bundle_lists;
 use crate::sink::directory::ledger::Latest;
@@ -32,7 +32,7 @@ pub(crate) fn keep_file(destination: Destination<'_>, file: &FileVersion) -> boo
         None => {
             file.has_digest()
                 && verifier.advance(&found, size).is_ok()
-                && Check::of(file, &verifier.hasher).is_some()
+                && DigestCheck::of(file, &verifier.hasher).is_some()
         }
     };
     if !is_same {

@@ -1,10 +1,9 @@
 //! Going through the queue for one hook, oldest delivery first.
 
-use std::fs;
-use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
 use super::queue::{Pending, receipt_numbers};
 use super::receipt::{DeliveredFile, Hook, Receipt};

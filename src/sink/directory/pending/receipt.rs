@@ -20,7 +20,7 @@ use crate::auth::PublicKey;
 use crate::base::Fields;
 use crate::base::digest::{CHECKSUM_LENGTH, Digest, checksum};
 use crate::base::time::Wall;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::sink::audit::Arrival;
 use crate::sink::out::output::{OutputDirectory, has_digest};
 use crate::sys;
@@ -66,7 +66,7 @@ pub(crate) struct DeliveredFile {
     pub(crate) name: Name,
     pub(crate) size: u64,
     pub(crate) sha256: Digest,
-    pub(crate) check: Check,
+    pub(crate) check: DigestCheck,
     pub(crate) signer: Option<PublicKey>,
     /// A rename keeps it, so it shows that the file is in place without any hashing.
     pub(crate) inode: u64,
@@ -109,9 +109,9 @@ impl DeliveredFile {
         body.extend(self.inode.to_be_bytes());
         body.extend(self.sha256.0);
         body.push(match self.check {
-            Check::Unverified => 0,
-            Check::Sha256 => 1,
-            Check::Md5 => 2,
+            DigestCheck::Unverified => 0,
+            DigestCheck::Sha256 => 1,
+            DigestCheck::Md5 => 2,
         });
         body.push(if self.signer.is_some() { HAS_SIGNER } else { 0 });
         body.extend(self.signer.iter().flat_map(|key| key.0));
@@ -125,9 +125,9 @@ impl DeliveredFile {
         let inode = fields.u64()?;
         let sha256 = Digest(fields.array()?);
         let check = match fields.u8()? {
-            0 => Check::Unverified,
-            1 => Check::Sha256,
-            2 => Check::Md5,
+            0 => DigestCheck::Unverified,
+            1 => DigestCheck::Sha256,
+            2 => DigestCheck::Md5,
             _ => return None,
         };
         let flags = if has_flags { fields.u8()? } else { 0 };

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::queue::PENDING;
 use super::*;
 use crate::base::digest::Digest;
-use crate::event::Check;
+use crate::event::DigestCheck;
 use crate::sink::{Rules, Store};
 use crate::wire::Name;
 
@@ -26,7 +26,7 @@ fn file(name: &str) -> DeliveredFile {
         name: Name::new(name.as_bytes()).unwrap(),
         size: name.len() as u64,
         sha256: Digest::of(name.as_bytes()),
-        check: Check::Sha256,
+        check: DigestCheck::Sha256,
         inode: 0,
     }
 }

@@ -6,12 +6,11 @@ use std::path::Path;
 use crate::base::digest::{Algorithms, Hasher, Tag};
 use crate::event::ReceiveEvent;
 use crate::proto::receiver::{CommitResult, Failure, FileVersion, Version};
-use crate::sink::FailedMember;
 use crate::sink::directory::commit::staging::{StageError, Staging};
 use crate::sink::directory::commit::{Commit, Destination};
 use crate::sink::directory::download_file::DownloadFile;
 use crate::sink::out::output::OutputDirectory;
-use crate::sink::{Committed, Delivery};
+use crate::sink::{Committed, Delivery, FailedMember};
 use crate::wire::manifest::{Entry, EntryKind};
 use crate::wire::{FileName, Name};
 

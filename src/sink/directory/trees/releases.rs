@@ -15,7 +15,7 @@ use super::preserver::{Preserver, owner_of, set_xattrs, xattrs_of};
 use super::protection::Protection;
 use super::sweep::{self, Fate, Leftover, Sweep};
 use crate::base::text::{self, Printable};
-use crate::event::{Check, ReceiveEvent};
+use crate::event::{DigestCheck, ReceiveEvent};
 use crate::proto::receiver::{Failure, FailureKind};
 use crate::sink::directory::completion::CompletionRecord;
 use crate::sink::directory::pending::DeliveredFile;
@@ -262,7 +262,7 @@ impl Switch<'_> {
                 name: entry.name.clone(),
                 size: content.size,
                 sha256: content.sha256,
-                check: Check::Sha256,
+                check: DigestCheck::Sha256,
                 signer: file.version.signer,
                 inode,
             })

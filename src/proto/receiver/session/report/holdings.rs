@@ -168,7 +168,7 @@ impl Holdings {
         let mut state = if offer.whole && self.is_all_in_place() {
             match command {
                 CommandState::Owed => HostActivity::RunningCommand,
-                // The sender would take a confirmation as leave to delete what may be the only copy.
+                // After a confirmation, the sender may delete what could be the only copy.
                 CommandState::Succeeded if self.has_skipped_file && offer.may_clear_files() => {
                     reason = Some(Reason::SkippedFile);
                     HostActivity::Failed
