@@ -237,9 +237,12 @@ dpkg-deb -Znone --build package mirror/pool; cd mirror; deb=pool/tool_${version}
 "#;
 
 /// Fetches the index and then the package that it names, with nothing of this machine's own configuration.
+///
+/// With `copy:`, apt keeps a copy of the index, as it does over HTTP. With `file:` it would keep a symbolic link to
+/// the mirror's, and fail whenever that changed between two of its own readings.
 const FETCH: &str = r#"
 rm -rf client; mkdir -p client/etc/apt/apt.conf.d client/etc/apt/preferences.d client/var/lib/apt/lists/partial; cd client
-echo "deb [trusted=yes] file:$PWD/../out/mirror ./" > etc/apt/sources.list; touch status
+echo "deb [trusted=yes] copy:$PWD/../out/mirror ./" > etc/apt/sources.list; touch status
 echo "Dir \"$PWD\"; Dir::State::status \"$PWD/status\"; APT::Sandbox::User root;" > config
 export APT_CONFIG=$PWD/config; apt-get -qq --error-on=any update; apt-get -qq download tool; ls *.deb
 "#;
