@@ -4,9 +4,9 @@
 //! one file. Several sessions can add to one [transfer], which is how a restarted sender goes on from
 //! what its earlier session left. The [progress] of a transfer says which symbols each block has.
 //!
-//! This file routes each packet and response to the part that it concerns, runs the timers, and
-//! chooses the file or the stream for `--to`.
+//! This file routes each packet and response to the part that it concerns, and runs the timers.
 
+mod choosing;
 mod command;
 mod connection;
 mod data;
@@ -49,8 +49,8 @@ pub(crate) use policy::{Choice, Dialled, Identity, Mode, Policy};
 pub(crate) use record_news::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
 use session::{EntryReader, Instance, Reporter, Session, Sessions, copies, streams};
+use summary::SenderPresence;
 pub(crate) use summary::{Completion, Summary};
-use summary::{SenderPresence, survey};
 use transfer::description::Novelty;
 use transfer::{Fingerprints, State, Transfers};
 
@@ -207,9 +207,9 @@ impl Receiver {
         let session_timeout = if is_capture { Duration::MAX } else { limits::SESSION_TIMEOUT };
         self.early_packets.expire(now);
         self.sessions.expire(now, session_timeout, &mut self.transfers, &mut self.out);
-        self.choose(now);
+        choosing::choose_only_file(now, &mut self.policy, &self.sessions, &mut self.transfers);
         if self.policy.takes_segments {
-            self.choose_stream();
+            choosing::choose_stream(&self.policy.choice, &self.sessions, &mut self.transfers);
         } else {
             streams::fail_broken_files(now, &self.sessions, &mut self.transfers, &mut self.out);
         }
@@ -231,29 +231,6 @@ impl Receiver {
             for session in self.sessions.iter_mut() {
                 session.explain_stall(now, &self.transfers, &mut self.out);
             }
-        }
-    }
-
-    /// Settles on the only file, once it is known that there is no other.
-    fn choose(&mut self, now: Duration) {
-        if self.policy.choice != Choice::OnlyFile {
-            return;
-        }
-        let survey = survey::Survey::take(now, &self.policy, &self.sessions, &self.transfers);
-        let name = self.transfers.iter().next().map(|transfer| transfer.file().name.clone());
-        if let Some(name) = name.filter(|_| survey.is_exhaustive && survey.file_names.len() == 1) {
-            self.policy.choice = Choice::Named(name);
-            self.transfers.end_choosing();
-        }
-    }
-
-    /// Settles on a stream for the pipe, at the start and whenever one has broken off.
-    fn choose_stream(&mut self) {
-        let Choice::Named(name) = &self.policy.choice else { return };
-        let broken_off = self.transfers.stream_progress().broken_off;
-        if self.transfers.stream().is_none_or(|stream| Some(stream) == broken_off) {
-            let newest = streams::newest(name, &self.sessions);
-            self.transfers.set_stream(newest.filter(|&stream| Some(stream) != broken_off));
         }
     }
 
@@ -343,10 +320,7 @@ impl Receiver {
 
     /// The stream that a pipe is to take, once there is one.
     pub(crate) fn stream(&self, now: Now) -> Option<StreamOnOffer> {
-        let Choice::Named(name) = &self.policy.choice else { return None };
-        let tag = self.transfers.stream()?;
-        let oldest = streams::oldest(now.elapsed, tag, &self.sessions, &self.transfers);
-        Some(StreamOnOffer { tag, name: name.clone(), oldest })
+        choosing::chosen_stream(now.elapsed, &self.policy.choice, &self.sessions, &self.transfers)
     }
 
     /// Says how long the datagrams that follow have waited since they reached this host.
@@ -442,20 +416,7 @@ impl Receiver {
             && !session.is_closed()
         {
             session.close(now.elapsed, &self.transfers, &mut self.out);
-            if let Some(mark) = session.offer().and_then(|offer| offer.record) {
-                let source = NewsSource {
-                    record: mark.id,
-                    sender: id.source,
-                    signer: session.signer(),
-                    heard: now.wall,
-                    sender_time: None,
-                };
-                self.records.add(
-                    now.elapsed,
-                    RecordNews { source, content: NewsContent::Closed },
-                    &self.transfers,
-                );
-            }
+            self.records.handle_close(now, session, &self.transfers);
             self.tick_by(now.elapsed);
         }
     }
@@ -499,35 +460,13 @@ impl Receiver {
             if instance.arrival.novelty != Novelty::Repeated {
                 self.tick_by(now.elapsed + PROMPT_TICK);
             }
-            self.handle_record(now, id, &mut instance);
+            self.records.handle_instance(now, id, &mut instance, &self.transfers);
             self.handle_entries(now, id, instance);
         }
         let is_within_limit =
             self.sessions.recount_memory(now.elapsed, id, &mut self.transfers, &mut self.out);
         if !is_within_limit && let Some(session) = self.sessions.get_mut(id) {
             session.shed_instances();
-        }
-    }
-
-    fn handle_record(&mut self, now: Now, session: SessionId, instance: &mut Instance) {
-        let mark = instance
-            .fdt
-            .offer
-            .as_ref()
-            .and_then(|offer| offer.record)
-            .map(|mark| (mark.id, NewsContent::Mark(mark)));
-        let entries = instance.fdt.record_page.take().into_iter().flat_map(|page| {
-            page.entries.into_iter().map(move |entry| (page.id, NewsContent::Entry(entry)))
-        });
-        for (record, content) in entries.chain(mark) {
-            let source = NewsSource {
-                record,
-                sender: session.source,
-                signer: instance.arrival.signer,
-                heard: now.wall,
-                sender_time: instance.arrival.sender_time,
-            };
-            self.records.add(now.elapsed, RecordNews { source, content }, &self.transfers);
         }
     }
 

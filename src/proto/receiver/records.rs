@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use super::ids::SessionId;
 use super::outbox::Outbox;
-use super::record_news::{NewsContent, RecordNews};
+use super::record_news::{NewsContent, NewsSource, RecordNews};
+use super::session::{Instance, Session};
 use super::transfer::{Transfer, Transfers};
+use crate::base::time::Now;
 
 /// The packets that came before some news have been dealt with after this long.
 const GRACE: Duration = Duration::from_secs(2);
@@ -33,7 +36,49 @@ fn name_bytes(news: &RecordNews) -> usize {
 }
 
 impl Records {
-    pub(super) fn add(&mut self, now: Duration, news: RecordNews, transfers: &Transfers) {
+    /// Takes the record's page out of an FDT instance, and notes how far the record has come.
+    pub(super) fn handle_instance(
+        &mut self,
+        now: Now,
+        session: SessionId,
+        instance: &mut Instance,
+        transfers: &Transfers,
+    ) {
+        let mark = instance
+            .fdt
+            .offer
+            .as_ref()
+            .and_then(|offer| offer.record)
+            .map(|mark| (mark.id, NewsContent::Mark(mark)));
+        let entries = instance.fdt.record_page.take().into_iter().flat_map(|page| {
+            page.entries.into_iter().map(move |entry| (page.id, NewsContent::Entry(entry)))
+        });
+        for (record, content) in entries.chain(mark) {
+            let source = NewsSource {
+                record,
+                sender: session.source,
+                signer: instance.arrival.signer,
+                heard: now.wall,
+                sender_time: instance.arrival.sender_time,
+            };
+            self.add(now.elapsed, RecordNews { source, content }, transfers);
+        }
+    }
+
+    /// Notes that a sender has closed its session, if it keeps a record.
+    pub(super) fn handle_close(&mut self, now: Now, session: &Session, transfers: &Transfers) {
+        let Some(mark) = session.offer().and_then(|offer| offer.record) else { return };
+        let source = NewsSource {
+            record: mark.id,
+            sender: session.id().source,
+            signer: session.signer(),
+            heard: now.wall,
+            sender_time: None,
+        };
+        self.add(now.elapsed, RecordNews { source, content: NewsContent::Closed }, transfers);
+    }
+
+    fn add(&mut self, now: Duration, news: RecordNews, transfers: &Transfers) {
         if self.waiting.len() < MAX_WAITING_ENTRIES && self.name_bytes < MAX_WAITING_NAME_BYTES {
             self.name_bytes += name_bytes(&news);
             self.waiting.push(Waiting {
