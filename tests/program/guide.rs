@@ -232,7 +232,9 @@ impl Host<'_> {
                 self.await_lines(step, &process);
                 interruption.wait();
             } else {
-                process = process.exits(code);
+                wait_until(&step.command, || !process.is_running());
+                let exit = process.child.wait().unwrap().code();
+                assert_eq!(exit, Some(code), "`{}` printed:\n{}", step.command, process.stdout());
             }
             if is_regenerating() && step.output.is_empty() {
                 step.output = self.output(&process);
