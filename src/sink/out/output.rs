@@ -5,7 +5,7 @@ use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::directory::{Directory, overwrite_mode_and_time, set_mode_and_time};
+use super::directory::{Directory, is_absent, overwrite_mode_and_time, set_mode_and_time};
 use crate::base::digest::Digest;
 use crate::base::text;
 use crate::sink::download::sha256_of;
@@ -154,11 +154,13 @@ impl OutputDirectory {
 pub(crate) struct Parents<'a> {
     output: &'a OutputDirectory,
     last: Option<(PathBuf, Directory)>,
+    /// The last directory that was looked into and is not there. In a first delivery, none is.
+    absent: Option<PathBuf>,
 }
 
 impl<'a> Parents<'a> {
     pub(crate) fn new(output: &'a OutputDirectory) -> Self {
-        Self { output, last: None }
+        Self { output, last: None, absent: None }
     }
 
     /// Opens the directory that this relative path belongs in.
@@ -173,7 +175,13 @@ impl<'a> Parents<'a> {
 
     /// Looks at what has this name, if anything does.
     pub(crate) fn find(&mut self, name: &Name) -> Option<(&Directory, Metadata)> {
-        let directory = self.of(name.as_path()).ok()?;
+        if self.absent.as_deref() == Some(name.parents()) {
+            return None;
+        }
+        if let Err(error) = self.of(name.as_path()) {
+            self.absent = is_absent(&error).then(|| name.parents().into());
+        }
+        let (_, directory) = self.last.as_ref()?;
         Some((directory, directory.metadata(name.leaf()).ok()?))
     }
 }

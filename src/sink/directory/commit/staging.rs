@@ -175,11 +175,7 @@ impl<'a> Staging<'a> {
         }
 
         let mut found_in_place = None;
-        if self
-            .parents
-            .of(member.name.as_path())
-            .is_ok_and(|directory| directory.has(member.name.leaf()))
-        {
+        if self.parents.find(&member.name).is_some() {
             let latest = ledger.latest(&member.name);
             if output.find(&member.name, size, sha256).is_some() {
                 found_in_place = Some(latest);
