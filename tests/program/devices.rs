@@ -81,7 +81,8 @@ fn a_tree_that_lacks_the_named_file_is_no_success() {
         place.file("tree/other", 1000);
         let receiver = place.listen("--to disk --name image --timeout 3s");
         let _sender = place.start("send tree");
-        receiver.exits(3).logged("image is not being sent so far");
+        let receiver = receiver.exits(3);
+        receiver.logged("image is not being sent so far; --name cannot pick a small file");
         assert!(place.holds("disk", "old"));
     });
 }

@@ -19,7 +19,7 @@ pub(super) fn choose_only_file(
         return;
     }
     let survey = Survey::take(now, policy, sessions, transfers);
-    let is_only_one = survey.is_exhaustive && survey.file_names.len() == 1;
+    let is_only_one = survey.is_exhaustive && survey.count() == 1;
     let name = transfers.iter().next().map(|transfer| transfer.file().name.clone());
     if let Some(name) = name.filter(|_| is_only_one) {
         policy.choice = Choice::Named(name);

@@ -50,6 +50,7 @@ pub(crate) use record_news::{NewsContent, NewsSource, RecordNews};
 pub(crate) use session::CommandState;
 use session::{EntryReader, Instance, Reporter, Session, Sessions, copies, streams};
 use summary::SenderPresence;
+pub(crate) use summary::survey::Survey;
 pub(crate) use summary::{Completion, Summary};
 use transfer::description::Novelty;
 use transfer::{Fingerprints, State, Transfers};

@@ -1,6 +1,5 @@
 //! Deciding when and how reception ends, from the state machine alone.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use super::emitter::Emitter;
 use crate::base::text;
 use crate::base::time::Now;
 use crate::event::{Outcome, ReceiveEvent};
+use crate::proto::receiver::Survey;
 use crate::proto::receiver::{Choice, CommandState, Completion, Mode, Receiver, Summary};
 use crate::sink::download::{Assembler, StreamEnd};
 use crate::wire::report::Reason;
@@ -177,11 +177,11 @@ fn tell_of_several(summary: &Summary<'_>, emitter: &Emitter) -> bool {
         return false;
     }
     let survey = summary.survey();
-    let are_several = survey.file_names.len() > 1
-        && (survey.is_exhaustive || survey.file_names.len() > MAX_FILE_NAMES);
+    let are_several =
+        survey.count() > 1 && (survey.is_exhaustive || survey.count() > MAX_FILE_NAMES);
     if are_several {
         let detail =
-            format!("--to takes one file; pick it with --name from {}", list(&survey.file_names));
+            format!("--to takes one file, and several are being sent; {}", choices(&survey));
         emitter.tell(ReceiveEvent::incomplete(detail));
     }
     are_several
@@ -195,23 +195,27 @@ fn tell_of_missing_name(summary: &Summary<'_>, emitter: &Emitter) -> bool {
     }
     let survey = summary.survey();
     let is_missing = survey.is_exhaustive
-        && !survey.file_names.is_empty()
+        && survey.count() > 0
         && !survey.file_names.contains(&name.to_string());
     if is_missing {
-        emitter.warn(format!(
-            "{name} is not being sent so far; --name can pick from {}",
-            list(&survey.file_names)
-        ));
+        emitter.warn(format!("{name} is not being sent so far; {}", choices(&survey)));
     }
     is_missing
 }
 
-fn list(file_names: &BTreeSet<String>) -> String {
+/// Says what `--name` can pick.
+fn choices(survey: &Survey) -> String {
+    const BUNDLED: &str = "--name cannot pick a small file that is sent with many others, so send such a file by itself";
+    let Survey { file_names, other_names, .. } = survey;
+    if file_names.is_empty() {
+        return BUNDLED.into();
+    }
     let mut shown: Vec<&str> = file_names.iter().map(String::as_str).take(MAX_FILE_NAMES).collect();
     if file_names.len() > MAX_FILE_NAMES {
         shown.push("and more");
     }
-    shown.join(", ")
+    let list = format!("--name can pick from {}", shown.join(", "));
+    if other_names.is_empty() { list } else { format!("{list}; {BUNDLED}") }
 }
 
 /// Returns how many things were listed.

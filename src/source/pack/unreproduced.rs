@@ -111,12 +111,12 @@ impl Unreproduced {
         let kinds: Vec<String> = self.examples.iter_mut().filter_map(describe).collect();
         let mut warnings = Vec::new();
         if !kinds.is_empty() {
-            let cure =
-                if self.has_unlisted { "send a tar archive" } else { "give them --preserve" };
-            warnings.push(format!(
-                "receivers do not get {}; to keep those, {cure}",
-                kinds.join(", or ")
-            ));
+            let kinds = kinds.join(", or ");
+            warnings.push(if self.has_unlisted {
+                format!("receivers do not get {kinds}; to keep those, send a tar archive")
+            } else {
+                format!("receivers without --preserve do not get {kinds}")
+            });
         }
         if let Some((link, is_told @ false)) = &mut self.outward_link {
             *is_told = true;
