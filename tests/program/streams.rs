@@ -200,6 +200,24 @@ fn when_a_sender_is_killed_and_starts_anew_only_from_now_goes_on() {
 }
 
 #[test]
+fn from_now_takes_every_short_stream_of_a_sender_that_is_killed_again_and_again() {
+    isolated(|place| {
+        let receiver = place.listen("--to - --from-now");
+        for line in ["one\n", "two\n", "three\n"] {
+            let witness = place.listen("--to -");
+            // Dropping the sender kills it.
+            let sender = place.start("send --stream --name log -");
+            sender.child.stdin.as_ref().unwrap().write_all(line.as_bytes()).unwrap();
+            wait_until(line, || witness.stdout() == line);
+        }
+        place.sh("echo four | $RQCAST send --stream --name log -");
+        let receiver = receiver.exits(3);
+        assert_eq!(receiver.stdout(), "one\ntwo\nthree\nfour\n");
+        assert_eq!(receiver.log().matches("breaks off").count(), 3);
+    });
+}
+
+#[test]
 fn a_busy_one_way_stream_outlasts_an_outage_anywhere_even_at_its_end() {
     isolated(|place| {
         let content = place.file("image", 2_100_000);

@@ -32,8 +32,7 @@ pub(super) fn choose_stream(choice: &Choice, sessions: &Sessions, transfers: &mu
     let Choice::Named(name) = choice else { return };
     let broken_off = transfers.stream_progress().broken_off;
     if transfers.stream().is_none_or(|stream| Some(stream) == broken_off) {
-        let newest = streams::newest(name, sessions);
-        transfers.set_stream(newest.filter(|&stream| Some(stream) != broken_off));
+        transfers.set_stream(streams::next(name, broken_off, sessions));
     }
 }
 

@@ -27,12 +27,21 @@ fn stream_of(session: &Session) -> Option<(&Name, Tag)> {
     Some((&file.name, file.tag))
 }
 
-/// The stream of this name that began last.
-pub(crate) fn newest(name: &Name, sessions: &Sessions) -> Option<Tag> {
-    let streams =
-        sessions.iter().filter_map(|session| Some((session.serial(), stream_of(session)?)));
-    let named = streams.filter(|(_, (other, _))| *other == name);
-    named.max_by_key(|(serial, _)| *serial).map(|(_, (_, tag))| tag)
+/// The stream of this name that a pipe is to take. That is the one which began last, unless `previous` has
+/// broken off and its sender has begun others since. Those are taken in their order, however short they were.
+pub(crate) fn next(name: &Name, previous: Option<Tag>, sessions: &Sessions) -> Option<Tag> {
+    let mut streams: Vec<(&Session, Tag)> = sessions
+        .iter()
+        .filter_map(|session| {
+            stream_of(session).filter(|(other, _)| *other == name).map(|(_, tag)| (session, tag))
+        })
+        .collect();
+    streams.sort_unstable_by_key(|(session, _)| session.serial());
+    let successor = streams.iter().position(|&(_, tag)| Some(tag) == previous).and_then(|index| {
+        let sender = streams[index].0.id().source;
+        streams[index + 1..].iter().find(|(session, _)| session.id().source == sender)
+    });
+    successor.or(streams.last()).map(|&(_, tag)| tag).filter(|&tag| Some(tag) != previous)
 }
 
 /// The offset before which no segment of the stream can come any more, as far as is known.
@@ -52,8 +61,11 @@ pub(crate) fn oldest(
             .unwrap_or(0)
     };
     let on_offer = sessions.iter().filter(carries_it).map(oldest_of_session).min();
-    // A segment that has all its symbols is finished even if it is withdrawn.
-    let at_work = transfers.iter().filter(|transfer| transfer.is_busy());
+    // A segment that has all its symbols is finished even if it is withdrawn. So may one be whose packets
+    // came while the pipe still waited for an earlier stream.
+    let at_work = transfers
+        .iter()
+        .filter(|transfer| transfer.is_busy() || transfers.is_about_to_open(transfer));
     let segments = at_work.filter_map(|transfer| transfer.file().segment());
     let offsets = segments.filter(|segment| segment.stream == stream).map(|segment| segment.offset);
     offsets.fold(on_offer.unwrap_or(NOTHING), u64::min)
