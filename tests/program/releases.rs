@@ -174,6 +174,45 @@ fn a_host_is_rolled_back_and_stays_there_until_a_later_release() {
 }
 
 #[test]
+fn a_release_that_comes_again_with_new_times_is_not_one_to_go_back_to() {
+    for kept in [2, 3] {
+        let place = Place::new();
+        make_key(&place);
+        let flags = format!("--atomic --keep {kept}");
+        // Each writing gives the files new times.
+        for version in [1, 2, 2, 2] {
+            write_release(&place, version);
+            deliver(&place, "app", &flags, 0);
+        }
+        assert_eq!(place.sh("ls out/.rqcast/releases-v1/*").lines().count(), kept - 1);
+        place.run("rollback --out out", 0);
+        assert_eq!(live_version(&place), Some(1));
+        place.run("rollback --out out", 1).logged("no earlier release");
+
+        write_release(&place, 3);
+        deliver(&place, "app", &flags, 0);
+        place.run("rollback --out out", 0);
+        assert_eq!(live_version(&place), Some(1));
+        place.run("rollback --out out", 1).logged("no earlier release");
+    }
+}
+
+#[test]
+fn a_release_that_changes_only_a_hard_link_is_one_to_go_back_from() {
+    let place = Place::new();
+    make_key(&place);
+    let flags = "--atomic --preserve hardlinks";
+    place.sh("mkdir app; echo same > app/a; echo same > app/b");
+    deliver(&place, "app", flags, 0);
+    place.sh("ln -f app/a app/b");
+    deliver(&place, "app", flags, 0);
+    let inode = |name: &str| place.path(name).metadata().unwrap().ino();
+    assert_eq!(inode("out/app/a"), inode("out/app/b"));
+    place.run("rollback --out out", 0);
+    assert_ne!(inode("out/app/a"), inode("out/app/b"));
+}
+
+#[test]
 fn a_receiver_runs_its_command_after_each_switch_and_tells_the_sender_of_a_rollback() {
     isolated(|place| {
         make_key(place);

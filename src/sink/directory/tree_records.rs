@@ -44,6 +44,11 @@ pub(crate) struct TreeRecord {
 }
 
 impl TreeRecord {
+    /// What is in the release whose top directory has this inode.
+    pub(crate) fn content_of(&self, inode: u64) -> Option<Tag> {
+        self.releases.iter().find(|&&(other, _)| other == inode).map(|&(_, content)| content)
+    }
+
     pub(crate) fn new(name: Name) -> Self {
         Self {
             name,

@@ -156,9 +156,13 @@ impl Summary<'_> {
     /// Lists the session's objects that have no transfer.
     fn list_missing_objects(&self, session: &Session, lines: &mut Vec<String>) {
         let source = session.id().source;
-        for (toi, target) in session.toi_map().iter() {
-            if matches!(target, Mapped::Refused(_)) {
-                lines.push(format!("file number {} from {source}: refused", toi.0));
+        // Each part of a file is refused by itself.
+        let mut refused_names = HashSet::new();
+        for (_, target) in session.toi_map().iter() {
+            if let Mapped::Refused(refused) = target
+                && refused_names.insert(&refused.name)
+            {
+                lines.push(format!("{} from {source}: refused", refused.name));
             }
         }
         if session.omitted() > 0 {

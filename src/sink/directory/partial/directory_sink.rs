@@ -274,8 +274,9 @@ impl Sink for DirectorySink {
 
     fn discard(&mut self, key: Tag) {
         self.unjournaled.forget(key);
-        self.inventory.remove(key);
+        // With FUSE and NFS, a directory cannot be removed while one of its files is open.
         self.take_open(key);
+        self.inventory.remove(key);
     }
 
     fn start_over(&mut self, key: Tag) {

@@ -279,7 +279,8 @@ fn children(directory: &Path) -> Vec<Child> {
 }
 
 fn remove(path: &Path) {
-    if let Err(error) = fs::remove_dir_all(path).or_else(|_| fs::remove_file(path))
+    let removed = if is_directory(path) { fs::remove_dir_all(path) } else { fs::remove_file(path) };
+    if let Err(error) = removed
         && error.kind() != std::io::ErrorKind::NotFound
     {
         tracing::warn!("cannot remove {}: {error}", Printable::path(path));

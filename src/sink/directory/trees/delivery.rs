@@ -1,5 +1,6 @@
 //! What both passes over a manifest work with.
 
+use std::collections::HashMap;
 use std::io::{self, Read};
 use std::path::Path;
 
@@ -88,6 +89,8 @@ impl ManifestDelivery<'_> {
 /// Returns a tag that two releases of a tree share if they are the same, whenever they were sent.
 pub(super) fn release_tag(tree: &[Entry]) -> Tag {
     let mut hasher = Hasher::new(Algorithms::Sha256);
+    // The numbers of link groups also depend on names outside the tree, so a group is known by its first name.
+    let mut first_names = HashMap::new();
     for entry in tree {
         let content = match &entry.kind {
             EntryKind::File { content, .. } => &content.sha256.0[..],
@@ -96,6 +99,13 @@ pub(super) fn release_tag(tree: &[Entry]) -> Tag {
         };
         let numbers = [entry.mode, entry.owner.user, entry.owner.group].map(u32::to_be_bytes);
         hasher.update(&Tag::of(&[entry.name.as_bytes(), content, numbers.as_flattened()]).0);
+        for (name, value) in entry.xattrs.iter() {
+            hasher.update(&Tag::of(&[name, value]).0);
+        }
+        let first_name = *first_names.entry(entry.link_group).or_insert(&entry.name);
+        if entry.link_group != 0 && *first_name != entry.name {
+            hasher.update(&first_name.key().0);
+        }
     }
     Tag::of(&[&hasher.sha256().0])
 }

@@ -4,7 +4,7 @@
 //! rollback each exchange the live tree with a directory that has its own inode in its name. So
 //! after a kill, a name with another inode shows that the exchange has been done.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::Permissions;
 use std::io;
@@ -14,6 +14,7 @@ use super::delivery::{ManifestDelivery, deletion_event, release_tag};
 use super::preserver::{Preserver, owner_of, set_xattrs, xattrs_of};
 use super::protection::Protection;
 use super::sweep::{self, Fate, Leftover, Sweep};
+use crate::base::digest::Tag;
 use crate::base::text::{self, Printable};
 use crate::event::{DigestCheck, ReceiveEvent};
 use crate::proto::receiver::{Failure, FailureKind};
@@ -39,7 +40,9 @@ const REMEMBERED_RELEASES: usize = 256;
 struct EarlierRelease {
     number: u64,
     name: OsString,
-    /// Whether one can go back to it. That is not so if a rollback has left it.
+    /// What is in it, if the tree's record remembers that.
+    content: Option<Tag>,
+    /// Whether one can go back to it. That is not so if a rollback has left it, or another with its content.
     is_intact: bool,
 }
 
@@ -76,11 +79,13 @@ impl Releases {
     }
 
     /// The oldest is first.
-    fn list(&self) -> io::Result<Vec<EarlierRelease>> {
+    fn list(&self, record: &TreeRecord) -> io::Result<Vec<EarlierRelease>> {
         let describe = |name: OsString| {
             let (number, is_intact) = self.parse(&name)?;
             let number = number.parse().ok()?;
-            Some(EarlierRelease { number, name, is_intact })
+            let content = record.content_of(self.directory.metadata(&name).ok()?.ino());
+            let is_left = content.is_some_and(|content| record.left.contains(&content));
+            Some(EarlierRelease { number, name, content, is_intact: is_intact && !is_left })
         };
         let mut all: Vec<_> = self.directory.list()?.into_iter().filter_map(describe).collect();
         all.sort_unstable_by(|a, b| (a.number, &a.name).cmp(&(b.number, &b.name)));
@@ -89,20 +94,32 @@ impl Releases {
 
     /// Gives the release that was live until now the next number.
     fn keep(&self, name: &OsStr) -> io::Result<()> {
-        let number = self.list()?.last().map_or(1, |last| last.number.saturating_add(1));
+        let names = self.directory.list()?;
+        let numbers = names.iter().filter_map(|name| self.parse(name)?.0.parse::<u64>().ok());
+        let number = numbers.max().map_or(1, |last| last.saturating_add(1));
         let inode = self.directory.metadata(name)?.ino();
         self.directory.rename(name, format!("{number}-{inode}").as_ref())
     }
 
-    /// Removes all but the last so many, and those that a rollback has left.
-    fn prune(&self, kept: usize, delivery: ManifestDelivery<'_>, tree: &Name) -> io::Result<()> {
+    /// Removes all but so many, and those that a rollback has left. One whose content a later release has
+    /// too goes first, so that sending the same release again does not push out the one before it.
+    fn prune(
+        &self,
+        kept: usize,
+        delivery: ManifestDelivery<'_>,
+        record: &TreeRecord,
+    ) -> io::Result<()> {
         let (intact, left): (Vec<_>, Vec<_>) =
-            self.list()?.into_iter().partition(|release| release.is_intact);
-        let surplus = &intact[..intact.len().saturating_sub(kept)];
+            self.list(record)?.into_iter().partition(|release| release.is_intact);
+        let live_content = record.releases.first().map(|&(_, content)| content);
+        let mut seen: HashSet<Tag> = live_content.into_iter().collect();
+        let is_distinct =
+            |release: &&EarlierRelease| release.content.is_none_or(|content| seen.insert(content));
+        let (distinct, repeated): (Vec<_>, Vec<_>) = intact.iter().rev().partition(is_distinct);
+        let surplus = distinct.into_iter().chain(repeated).skip(kept);
         surplus
-            .iter()
             .chain(&left)
-            .try_for_each(|release| self.remove(release.name.as_ref(), delivery, tree))
+            .try_for_each(|release| self.remove(release.name.as_ref(), delivery, &record.name))
     }
 
     /// Removes one release. That moves the ctimes of the files which the live release shares with it.
@@ -288,18 +305,18 @@ impl Switch<'_> {
         };
         switch(record)
             .map_err(|error| text::io_error("switch", &live.path().join(top.as_path()), error))?;
-        record.left.clear();
         let mut events: Vec<ReceiveEvent> =
             deleted.filter_map(|leftover| deletion_event(&leftover.path)).collect();
         events.push(ReceiveEvent::Switched { file: FileName::file(top.clone()) });
         let kept = destination.powers.kept_releases.map_or(0, |count| count.get() as usize - 1);
         if let Err(error) = Releases::open(destination.trees.state(), top)
-            .and_then(|releases| releases.prune(kept, self.delivery, top))
+            .and_then(|releases| releases.prune(kept, self.delivery, record))
         {
             events.push(ReceiveEvent::warning(format!(
                 "the oldest release of {top} stays for now: {error}"
             )));
         }
+        record.left.clear();
         Ok(events)
     }
 
@@ -341,7 +358,7 @@ impl Switch<'_> {
     }
 }
 
-/// Makes the release before the live one live, and returns the tree's name. Without a `name` there
+/// Makes the last release with other content than the live one live, and returns the tree's name. Without a `name` there
 /// must be only one tree.
 pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     let shown = Printable::path(out);
@@ -368,25 +385,23 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
         }));
     };
     let releases = Releases::open(&state, &record.name)?;
-    let Some(earlier) = releases.list()?.into_iter().rfind(|release| release.is_intact) else {
-        return Err(io::Error::other(format!(
-            "no earlier release of {} is kept; send the one that you want",
-            record.name
-        )));
-    };
     let live = OutputDirectory::create(out, false)?;
     let inode = live
         .open_directory(record.name.as_path())
         .and_then(|top| top.file().metadata())
         .ok()
         .map(|top| top.ino());
-    let content = record
-        .releases
-        .iter()
-        .find(|&&(other, _)| Some(other) == inode)
-        .or(record.releases.first());
+    let newest = record.releases.first().map(|&(_, content)| content);
+    let content = inode.and_then(|inode| record.content_of(inode)).or(newest);
     record.left.truncate(REMEMBERED_RELEASES);
-    record.left.extend(content.map(|&(_, content)| content));
+    record.left.extend(content);
+    let Some(earlier) = releases.list(&record)?.into_iter().rfind(|release| release.is_intact)
+    else {
+        return Err(io::Error::other(format!(
+            "no earlier release of {} is kept; send the one that you want",
+            record.name
+        )));
+    };
     writer.write(&record)?;
     let completion = CompletionRecord::new(state.clone());
     let _change = completion.begin_change()?;
