@@ -17,6 +17,21 @@ fn hosts(sender: &Process) -> Value {
 }
 
 #[test]
+fn a_host_needs_no_room_for_a_file_that_it_has_and_uses_a_disk_that_has_grown() {
+    isolated(|place| {
+        // A file of this size is offered before its digest is known.
+        let content = place.file("lab.img", 6_000_000);
+        place.sh("mkdir out; mount -t tmpfs -o size=1m none out");
+        let _receiver = place.listen("--host-name pc --out out");
+        place.sh("mount -o remount,size=11m out");
+        for _ in 0..2 {
+            place.run("send --hosts pc --drop-after 20s lab.img", 0);
+            assert!(place.holds("out/lab.img", &content));
+        }
+    });
+}
+
+#[test]
 fn every_listed_host_is_named_with_its_reason() {
     isolated(|place| {
         let content = place.file("lab.img", 2_000_000);

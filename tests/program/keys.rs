@@ -124,6 +124,23 @@ fn what_a_revoked_key_signed_holds_back_nothing() {
 }
 
 #[test]
+fn a_file_that_a_revoked_key_has_replaced_comes_back_with_no_restart() {
+    isolated(|place| {
+        place.sh("$RQCAST keygen good; $RQCAST keygen stolen; cat good.pub stolen.pub >trusted");
+        let honest = place.file("honest/app", 1000);
+        let _sender = place.start("send --sign-key good.key honest/app");
+        let receiver = start_daemon(place, "rx", "[[recv]]\nout = 'out'\ntrust = 'trusted'");
+        place.await_file("out/app", &honest);
+        let forged = place.file("forged/app", 1000);
+        place.run("send --sign-key stolen.key --expect 1 forged/app", 0);
+        assert!(place.holds("out/app", forged));
+        place.sh("cp good.pub trusted");
+        reload(&receiver);
+        place.await_file("out/app", &honest);
+    });
+}
+
+#[test]
 fn a_bare_name_finds_a_credential() {
     let place = Place::new();
     place.sh("mkdir credentials; $RQCAST keygen credentials/lab; $RQCAST keygen --secret credentials/lab");

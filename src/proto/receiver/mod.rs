@@ -131,7 +131,8 @@ impl Receiver {
             .map(|transfer| (transfer.state(), transfer.version()))
         {
             Some((State::Superseded, _)) => has_other_keys,
-            Some((State::InPlace, _)) | None => restores,
+            // A key that is revoked now may have replaced the file since.
+            Some((State::InPlace, _)) | None => restores || has_other_keys,
             Some((_, version)) => is_revoked(version.signer),
         };
         self.sessions.set_checks_signatures(trust.is_some());

@@ -95,6 +95,8 @@ pub(crate) struct Transfer {
     lacks_assumed_version: bool,
     /// Whether an older version is there, which the file's index can be compared with.
     has_basis: bool,
+    /// Whether a comparison has shown that the file is not in place already.
+    is_known_to_differ: bool,
     /// The user is told that the file is superseded only if what is in place turns out to differ.
     untold_skip: Option<CommitResult>,
     hold: Hold,
@@ -121,6 +123,7 @@ impl Transfer {
             failures: FailureHistory::default(),
             lacks_assumed_version: false,
             has_basis: false,
+            is_known_to_differ: false,
             untold_skip: None,
             hold: Hold::None,
             is_start_untold: false,
@@ -227,6 +230,12 @@ impl Transfer {
     /// Whether the file that has the name already may yet turn out to be the same.
     pub(crate) fn is_comparing(&self) -> bool {
         self.comparisons.are_under_way()
+    }
+
+    /// Whether its download is not to be opened yet. Another lack of room would end the comparison, which
+    /// may show that no room is needed.
+    pub(crate) fn awaits_comparison(&self) -> bool {
+        self.lacks_space() && self.is_comparing() && !self.is_known_to_differ
     }
 
     /// Whether the download is to be opened without waiting for a packet. An empty file has none, and
@@ -505,6 +514,7 @@ impl Transfer {
             Response::Compared(Some(commit_result)) => self.skip(now, commit_result, out),
             Response::Compared(None) => {
                 self.comparisons.end_one();
+                self.is_known_to_differ = true;
                 if let Some(commit_result) = self.untold_skip.take() {
                     self.tell_of_skip(now, commit_result, out);
                 }

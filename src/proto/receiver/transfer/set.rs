@@ -345,7 +345,9 @@ impl Transfers {
 
     fn is_wanted(&self, key: Tag) -> bool {
         let is_wanted = |transfer: &Transfer| {
-            matches!(transfer.state(), State::Wanted) && !self.is_of_other_stream(transfer.file())
+            matches!(transfer.state(), State::Wanted)
+                && !transfer.awaits_comparison()
+                && !self.is_of_other_stream(transfer.file())
         };
         !self.is_choosing && self.get(key).is_some_and(is_wanted)
     }

@@ -7,6 +7,7 @@ mod audience;
 mod incoming;
 mod notices;
 mod planner;
+mod progress_clock;
 mod receiver;
 mod registry;
 mod sharing;

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::progress_clock::{ProgressClock, Signs};
 use super::slowness::Slowness;
 use crate::base::text::{self, Printable};
 use crate::event::{HostState, HostStatus, ReceiverProgress};
@@ -121,7 +122,7 @@ pub(super) struct RemoteReceiver {
     /// The longest time lately from such a report to the next.
     longest_gap: Duration,
     last_heard: Duration,
-    last_progress: Duration,
+    progress_clock: ProgressClock,
     needs_data_until: Duration,
     present_until: Duration,
     path: Path,
@@ -158,7 +159,7 @@ impl RemoteReceiver {
             request_expiry: Duration::ZERO,
             longest_gap: Duration::ZERO,
             last_heard: heard.now,
-            last_progress: heard.now,
+            progress_clock: ProgressClock::new(heard.now),
             needs_data_until: Duration::ZERO,
             present_until: Duration::ZERO,
             path: Path::default(),
@@ -239,18 +240,17 @@ impl RemoteReceiver {
             self.last_report = Some(standing.id);
             self.condition = Some(standing.condition);
         }
-        let held_bytes = report.detail.as_ref().map(|detail| detail.held_bytes);
-        // A receiver that is busy, or waits for the sender, is not to blame for the time that takes.
         let is_excused = match self.activity() {
             Some(activity) => !matches!(activity, HostActivity::Collecting | HostActivity::Failed),
             None => !offer.is_whole,
         };
-        if report.have > self.have
-            || held_bytes > self.held_bytes
-            || is_excused && self.reason().is_none()
-        {
-            self.last_progress = now;
-        }
+        let signs = Signs {
+            has_more_objects: report.have > self.have,
+            held_bytes: report.detail.as_ref().map(|detail| detail.held_bytes),
+            is_excused,
+            has_trouble: self.reason().is_some(),
+        };
+        self.progress_clock.update(now, signs);
         self.name = Printable(&report.host).to_string();
         self.revision = report.revision;
         self.have = report.have;
@@ -336,7 +336,9 @@ impl RemoteReceiver {
         } else if self.has_left() {
             self.reason() != Some(Reason::Stopped) || now >= self.last_heard + RESTART_TIME
         } else {
-            self.is_dropped || self.has_failed(offer) || now >= self.last_progress + drop_after
+            self.is_dropped
+                || self.has_failed(offer)
+                || now >= self.progress_clock.last_progress() + drop_after
         }
     }
 

@@ -38,6 +38,9 @@ const DEFAULT_LIMIT_PERCENT: u64 = 95;
 /// Counts the room that each download takes, open or not, and decides which must make way.
 pub(crate) struct Inventory {
     state: PathBuf,
+    /// The limit that the user has set.
+    max_partial: Option<u64>,
+    /// The limit as of the last download that was admitted, since a file system can be resized.
     limit: u64,
     held: u64,
     downloads: HashMap<Tag, Usage>,
@@ -91,12 +94,12 @@ fn is_recent(time: SystemTime, now: SystemTime) -> bool {
 }
 
 impl Inventory {
-    /// With no `limit`, partial downloads may fill 95% of the file system.
-    pub(crate) fn load(store: &Store, limit: Option<u64>) -> Self {
-        let limit = limit.unwrap_or(store.space().total / 100 * DEFAULT_LIMIT_PERCENT);
+    /// With no `max_partial`, partial downloads may fill 95% of the file system.
+    pub(crate) fn load(store: &Store, max_partial: Option<u64>) -> Self {
         let mut inventory = Self {
             state: store.state_directory.path().into(),
-            limit,
+            max_partial,
+            limit: 0,
             held: 0,
             downloads: HashMap::new(),
         };
@@ -122,7 +125,9 @@ impl Inventory {
         size: u64,
         now: SystemTime,
     ) -> Result<(), Failure> {
-        let free = store.space().free;
+        let space = store.space();
+        let free = space.free;
+        self.limit = self.max_partial.unwrap_or(space.total / 100 * DEFAULT_LIMIT_PERCENT);
         if size > free.min(self.limit.saturating_sub(self.held)) {
             self.replace_estimates();
         }
