@@ -283,6 +283,7 @@ impl Transfer {
     /// Begins again with the version check, whatever had been found out.
     pub(crate) fn restart(&mut self, out: &mut Outbox) {
         self.most_received = 0;
+        self.is_known_to_differ = false;
         self.end_attempt(Data::Keep, State::CheckingVersion, out);
         self.check_version(out);
     }
