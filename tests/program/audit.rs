@@ -47,7 +47,9 @@ fn missed_files_are_named_until_they_are_sent_again_or_written_off() {
         let first = place.file("hot/first", 5000);
         let sender = start_sender(place, "");
         place.await_file("out/first", first);
-        wait_until("the first entry", || audit(place, "--out out").1[0]["number"] == 1);
+        wait_until("the first entry", || {
+            audit(place, "--out out").1.first().is_some_and(|line| line["number"] == 1)
+        });
 
         is_down.store(true, Ordering::Relaxed);
         let again = place.file("hot/again", 200_000);
@@ -123,7 +125,9 @@ fn a_sender_that_cannot_keep_its_record_warns_and_sends() {
         let content = place.file("hot/a", 100);
         let sender = start_sender(place, "");
         place.await_file("out/a", content);
-        assert!(sender.events("warning").iter().any(|event| event.to_string().contains("record")));
+        wait_until("the warning", || {
+            sender.events("warning").iter().any(|event| event.to_string().contains("record"))
+        });
     });
 }
 

@@ -246,8 +246,9 @@ fn a_file_that_changes_in_flight_is_withdrawn_and_sent_anew() {
         place.write("tree/b", &small);
         place.await_file("out/a", large);
         place.await_file("out/tree/b", small);
-        sender.logged("a has changed");
-        assert!(!receiver.logged("withdrew a").log().contains("mismatch"));
+        sender.await_log("a has changed");
+        receiver.await_log("withdrew a");
+        assert!(!receiver.log().contains("mismatch"));
     });
 }
 

@@ -71,6 +71,7 @@ fn a_pause_sends_no_data_and_outlasts_a_reload() {
         assert!(status["paused"] == true && status["bytes"].as_u64() < Some(50_000), "{status}");
         place.run("resume --status-socket tx.sock 1", 0);
         place.await_file("out/file", &content);
+        wait_until("the event", || !receiver.events("resumed").is_empty());
         assert_eq!(receiver.events("resumed").len(), 1);
         place.run("pause --status-socket tx.sock other", 2).logged("give one of");
         place.run("rate 0.1k --status-socket tx.sock", 2).logged("from 1k");

@@ -112,6 +112,7 @@ fn a_change_of_metadata_keeps_the_object_and_a_change_of_bytes_under_the_old_tim
 
         place.sh("printf x | dd of=a conv=notrunc; touch -d 2001-01-01 a");
         place.await_file("out/a", fs::read(place.path("a")).unwrap());
+        wait_until("the second offer", || sender.events("offered").len() >= 2);
         assert_eq!(sender.events("offered").len(), 2);
     });
 }
