@@ -220,7 +220,10 @@ fn a_failed_digest_costs_only_the_damaged_part() {
         wait_until("half of the file", || first.events("receivers").iter().any(has_most));
         drop(first);
         receiver.stop(0);
-        place.sh("printf damage | dd of=$(echo out/.rqcast/partial/*/data) seek=1000000 bs=1 conv=notrunc");
+        // A busy host may have dropped the packet of any one place, and damage there would be overwritten.
+        for offset in [10_000, 500_000, 1_000_000, 1_500_000] {
+            place.sh(&format!("printf damage | dd of=$(echo out/.rqcast/partial/*/data) seek={offset} bs=1 conv=notrunc"));
+        }
 
         let receiver = on(place, &lan, 2, "recv --out out --json");
         let second = on(place, &lan, 1, "send --rate 10M --expect 1 --json image").exits(0);
