@@ -105,34 +105,32 @@ fn a_key_and_a_secret_are_rotated_with_no_delivery_missed() {
 
 #[test]
 fn what_a_revoked_key_signed_holds_back_nothing() {
-    isolated(|place| {
-        place.sh("$RQCAST keygen good; $RQCAST keygen stolen; cat good.pub stolen.pub >trusted");
-        let honest = place.file("honest/app", 1000);
-        let _sender = place.start("send --sign-key good.key honest/app");
-        let receiver = start_daemon(place, "rx", "[[recv]]\nout = 'out'\ntrust = 'trusted'");
-        place.await_file("out/app", &honest);
-        let forged = place.file("forged/app", 1000);
-        place.run("send --sign-key stolen.key --expect 1 forged/app", 0);
+    revoke_a_key_that_has_replaced_a_file(|place, receiver| {
         receiver.stop(0);
-        let receiver = start_daemon(place, "rx", "[[recv]]\nout = 'out'\ntrust = 'trusted'");
+        let receiver = start_daemon(place, "rx", TRUSTING_BOTH);
         receiver.await_log("older than");
-        assert!(place.holds("out/app", forged));
-        place.sh("cp good.pub trusted");
-        reload(&receiver);
-        place.await_file("out/app", &honest);
+        receiver
     });
 }
 
 #[test]
 fn a_file_that_a_revoked_key_has_replaced_comes_back_with_no_restart() {
+    revoke_a_key_that_has_replaced_a_file(|_, receiver| receiver);
+}
+
+const TRUSTING_BOTH: &str = "[[recv]]\nout = 'out'\ntrust = 'trusted'";
+
+/// `before_revoking` is given the receiver once it has the forged file, and returns the one to reload.
+fn revoke_a_key_that_has_replaced_a_file(before_revoking: impl FnOnce(&Place, Process) -> Process) {
     isolated(|place| {
         place.sh("$RQCAST keygen good; $RQCAST keygen stolen; cat good.pub stolen.pub >trusted");
         let honest = place.file("honest/app", 1000);
         let _sender = place.start("send --sign-key good.key honest/app");
-        let receiver = start_daemon(place, "rx", "[[recv]]\nout = 'out'\ntrust = 'trusted'");
+        let receiver = start_daemon(place, "rx", TRUSTING_BOTH);
         place.await_file("out/app", &honest);
         let forged = place.file("forged/app", 1000);
         place.run("send --sign-key stolen.key --expect 1 forged/app", 0);
+        let receiver = before_revoking(place, receiver);
         assert!(place.holds("out/app", forged));
         place.sh("cp good.pub trusted");
         reload(&receiver);

@@ -7,8 +7,7 @@ use super::emitter::Emitter;
 use crate::base::text;
 use crate::base::time::Now;
 use crate::event::{Outcome, ReceiveEvent};
-use crate::proto::receiver::Survey;
-use crate::proto::receiver::{Choice, CommandState, Completion, Mode, Receiver, Summary};
+use crate::proto::receiver::{Choice, CommandState, Completion, Mode, Receiver, Summary, Survey};
 use crate::sink::download::{Assembler, StreamEnd};
 use crate::wire::report::Reason;
 

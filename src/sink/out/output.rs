@@ -154,7 +154,7 @@ impl OutputDirectory {
 pub(crate) struct Parents<'a> {
     output: &'a OutputDirectory,
     last: Option<(PathBuf, Directory)>,
-    /// The last directory that was looked into and is not there. In a first delivery, none is.
+    /// The last directory that was found to be missing. In a first delivery, most directories are missing.
     absent: Option<PathBuf>,
 }
 

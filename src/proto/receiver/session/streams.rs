@@ -30,18 +30,19 @@ fn stream_of(session: &Session) -> Option<(&Name, Tag)> {
 /// The stream of this name that a pipe is to take. That is the one which began last, unless `previous` has
 /// broken off and its sender has begun others since. Those are taken in their order, however short they were.
 pub(crate) fn next(name: &Name, previous: Option<Tag>, sessions: &Sessions) -> Option<Tag> {
-    let mut streams: Vec<(&Session, Tag)> = sessions
-        .iter()
-        .filter_map(|session| {
-            stream_of(session).filter(|(other, _)| *other == name).map(|(_, tag)| (session, tag))
-        })
-        .collect();
-    streams.sort_unstable_by_key(|(session, _)| session.serial());
-    let successor = streams.iter().position(|&(_, tag)| Some(tag) == previous).and_then(|index| {
-        let sender = streams[index].0.id().source;
-        streams[index + 1..].iter().find(|(session, _)| session.id().source == sender)
+    let tag_of = |session: &Session| {
+        stream_of(session).filter(|&(other, _)| other == name).map(|(_, tag)| tag)
+    };
+    let named = || sessions.iter().filter(|session| tag_of(session).is_some());
+    let carrying_previous = named().filter(|session| tag_of(session) == previous);
+    let successor = carrying_previous.min_by_key(|session| session.serial()).and_then(|old| {
+        let later = named().filter(|session| session.serial() > old.serial());
+        later
+            .filter(|session| session.id().source == old.id().source)
+            .min_by_key(|session| session.serial())
     });
-    successor.or(streams.last()).map(|&(_, tag)| tag).filter(|&tag| Some(tag) != previous)
+    let chosen = successor.or_else(|| named().max_by_key(|session| session.serial()))?;
+    tag_of(chosen).filter(|&tag| Some(tag) != previous)
 }
 
 /// The offset before which no segment of the stream can come any more, as far as is known.
@@ -61,8 +62,8 @@ pub(crate) fn oldest(
             .unwrap_or(0)
     };
     let on_offer = sessions.iter().filter(carries_it).map(oldest_of_session).min();
-    // A segment that has all its symbols is finished even if it is withdrawn. So may one be whose packets
-    // came while the pipe still waited for an earlier stream.
+    // A segment that has all its symbols is finished even if it is withdrawn. A segment whose packets
+    // came while the pipe still waited for an earlier stream may have them all too.
     let at_work = transfers
         .iter()
         .filter(|transfer| transfer.is_busy() || transfers.is_about_to_open(transfer));

@@ -313,9 +313,11 @@ impl Transfers {
 
     /// Whether the transfer has yet to get its download, and needs no further packet for that.
     pub(crate) fn is_about_to_open(&self, transfer: &Transfer) -> bool {
-        let slot = self.slots.get(&transfer.attempt().key);
-        let has_early_packets = slot.is_some_and(|slot| !slot.waiting_objects.is_empty());
-        transfer.state().awaits_download() && (has_early_packets || transfer.opens_by_itself())
+        let has_early_packets = || {
+            let slot = self.slots.get(&transfer.attempt().key);
+            slot.is_some_and(|slot| !slot.waiting_objects.is_empty())
+        };
+        transfer.state().awaits_download() && (has_early_packets() || transfer.opens_by_itself())
     }
 
     /// Gives a wanted transfer its download, if there is room for one more.

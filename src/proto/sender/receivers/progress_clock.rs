@@ -8,7 +8,7 @@ const RETRY_TIME: Duration = Duration::from_secs(5);
 
 /// What one report says of a receiver's progress.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Signs {
+pub(super) struct ProgressSample {
     pub(super) has_more_objects: bool,
     pub(super) held_bytes: Option<u64>,
     /// A receiver that is busy, or waits for the sender, is not to blame for the time that takes.
@@ -32,17 +32,18 @@ impl ProgressClock {
         self.last_progress
     }
 
-    pub(super) fn update(&mut self, now: Duration, signs: Signs) {
-        if signs.has_trouble {
+    pub(super) fn update(&mut self, now: Duration, progress: ProgressSample) {
+        if progress.has_trouble {
             self.retries_until = now + RETRY_TIME;
         }
         // A receiver that fails again and again seems to lose its bytes each time, and then to get them back.
         let is_retrying = now < self.retries_until;
-        let has_more = signs.has_more_objects || signs.held_bytes > self.bytes;
-        if has_more || signs.is_excused && !is_retrying {
+        let has_more = progress.has_more_objects || progress.held_bytes > self.bytes;
+        if has_more || progress.is_excused && !is_retrying {
             self.last_progress = now;
         }
-        self.bytes = if is_retrying { self.bytes.max(signs.held_bytes) } else { signs.held_bytes };
+        self.bytes =
+            if is_retrying { self.bytes.max(progress.held_bytes) } else { progress.held_bytes };
     }
 }
 
@@ -53,12 +54,13 @@ mod tests {
     #[test]
     fn trying_again_is_progress_only_once_it_gets_further() {
         let at = Duration::from_secs;
-        let holding = |bytes| Signs { held_bytes: Some(bytes), ..Signs::default() };
+        let holding =
+            |bytes| ProgressSample { held_bytes: Some(bytes), ..ProgressSample::default() };
         let mut clock = ProgressClock::new(at(0));
         clock.update(at(1), holding(700));
         for second in (2..60).step_by(2) {
-            clock.update(at(second), Signs { has_trouble: true, ..holding(0) });
-            clock.update(at(second + 1), Signs { is_excused: true, ..holding(700) });
+            clock.update(at(second), ProgressSample { has_trouble: true, ..holding(0) });
+            clock.update(at(second + 1), ProgressSample { is_excused: true, ..holding(700) });
         }
         assert_eq!(clock.last_progress(), at(1));
         clock.update(at(60), holding(701));

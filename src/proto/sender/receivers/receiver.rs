@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::progress_clock::{ProgressClock, Signs};
+use super::progress_clock::{ProgressClock, ProgressSample};
 use super::slowness::Slowness;
 use crate::base::text::{self, Printable};
 use crate::event::{HostState, HostStatus, ReceiverProgress};
@@ -244,13 +244,13 @@ impl RemoteReceiver {
             Some(activity) => !matches!(activity, HostActivity::Collecting | HostActivity::Failed),
             None => !offer.is_whole,
         };
-        let signs = Signs {
+        let progress = ProgressSample {
             has_more_objects: report.have > self.have,
             held_bytes: report.detail.as_ref().map(|detail| detail.held_bytes),
             is_excused,
             has_trouble: self.reason().is_some(),
         };
-        self.progress_clock.update(now, signs);
+        self.progress_clock.update(now, progress);
         self.name = Printable(&report.host).to_string();
         self.revision = report.revision;
         self.have = report.have;

@@ -43,7 +43,7 @@ struct EarlierRelease {
     /// What is in it, if the tree's record remembers that.
     content: Option<Tag>,
     /// Whether one can go back to it. That is not so if a rollback has left it, or another with its content.
-    is_intact: bool,
+    can_be_restored: bool,
 }
 
 /// One tree's releases that are not live.
@@ -81,11 +81,16 @@ impl Releases {
     /// The oldest is first.
     fn list(&self, record: &TreeRecord) -> io::Result<Vec<EarlierRelease>> {
         let describe = |name: OsString| {
-            let (number, is_intact) = self.parse(&name)?;
+            let (number, has_own_inode) = self.parse(&name)?;
             let number = number.parse().ok()?;
             let content = record.content_of(self.directory.metadata(&name).ok()?.ino());
             let is_left = content.is_some_and(|content| record.left.contains(&content));
-            Some(EarlierRelease { number, name, content, is_intact: is_intact && !is_left })
+            Some(EarlierRelease {
+                number,
+                name,
+                content,
+                can_be_restored: has_own_inode && !is_left,
+            })
         };
         let mut all: Vec<_> = self.directory.list()?.into_iter().filter_map(describe).collect();
         all.sort_unstable_by(|a, b| (a.number, &a.name).cmp(&(b.number, &b.name)));
@@ -109,13 +114,13 @@ impl Releases {
         delivery: ManifestDelivery<'_>,
         record: &TreeRecord,
     ) -> io::Result<()> {
-        let (intact, left): (Vec<_>, Vec<_>) =
-            self.list(record)?.into_iter().partition(|release| release.is_intact);
+        let (restorable, left): (Vec<_>, Vec<_>) =
+            self.list(record)?.into_iter().partition(|release| release.can_be_restored);
         let live_content = record.releases.first().map(|&(_, content)| content);
         let mut seen: HashSet<Tag> = live_content.into_iter().collect();
         let is_distinct =
             |release: &&EarlierRelease| release.content.is_none_or(|content| seen.insert(content));
-        let (distinct, repeated): (Vec<_>, Vec<_>) = intact.iter().rev().partition(is_distinct);
+        let (distinct, repeated): (Vec<_>, Vec<_>) = restorable.iter().rev().partition(is_distinct);
         let surplus = distinct.into_iter().chain(repeated).skip(kept);
         surplus
             .chain(&left)
@@ -358,8 +363,8 @@ impl Switch<'_> {
     }
 }
 
-/// Makes the last release with other content than the live one live, and returns the tree's name. Without a `name` there
-/// must be only one tree.
+/// Makes the last release with other content than the live one live, and returns the tree's name.
+/// Without a `name` there must be only one tree.
 pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     let shown = Printable::path(out);
     let state_path = out.join(STATE_DIRECTORY);
@@ -395,7 +400,8 @@ pub(crate) fn roll_back(out: &Path, name: Option<&Path>) -> io::Result<Name> {
     let content = inode.and_then(|inode| record.content_of(inode)).or(newest);
     record.left.truncate(REMEMBERED_RELEASES);
     record.left.extend(content);
-    let Some(earlier) = releases.list(&record)?.into_iter().rfind(|release| release.is_intact)
+    let Some(earlier) =
+        releases.list(&record)?.into_iter().rfind(|release| release.can_be_restored)
     else {
         return Err(io::Error::other(format!(
             "no earlier release of {} is kept; send the one that you want",
